@@ -1,0 +1,32 @@
+"""The errors that users meet. Each message names the cause and the cure."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The request was refused, and nothing was changed. The command line exits with 2."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """The request was refused because it would not fit in memory."""
+
+
+class RunError(RuntimeError):
+    """A run stopped before its end. Finished units are kept. The command line exits with 1."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The nearest of `choices` as a question, or all of them where none is near."""
+    known = list(choices)
+    near = difflib.get_close_matches(str(word).lower(), known, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
+
+
+def size_text(count: float) -> str:
+    """A number of bytes in binary units, such as '1.5 GiB'."""
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
+        count /= 1024
+    return f"{count:.1f} PiB"

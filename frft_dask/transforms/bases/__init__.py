@@ -1,0 +1,1 @@
+"""Orthonormal eigenbases, held as their even and odd halves."""

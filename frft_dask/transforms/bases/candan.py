@@ -1,0 +1,52 @@
+"""Eigenvectors of a discrete harmonic oscillator that commutes with the DFT (Candan, 1998)."""
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from frft_dask.transforms.bases.basis import Basis, Fold
+from frft_dask.transforms.grid import Array
+
+
+def symbol(n: int, approx_order: int | None) -> Array:
+    """Minus the second difference of that order, at each DFT frequency. None gives its limit."""
+    angle = 2 * np.pi * scipy.fft.fftfreq(n)
+    if approx_order is None:
+        return angle**2
+    base = 2 - 2 * np.cos(angle)
+    term, total = base.copy(), base.copy()
+    for p in range(1, approx_order // 2):
+        term *= base * (p * p / ((2 * p + 1) * (2 * p + 2)))
+        total += term
+    return total
+
+
+def tridiagonal_vectors(diagonal: Array, beside: Array) -> Array:
+    """Eigenvectors as columns, from the least eigenvalue up."""
+    if len(diagonal) < 2:
+        return np.eye(len(diagonal))
+    return scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)[1]
+
+
+def block_vectors(n: int, approx_order: int | None, parity: int) -> Array:
+    """The eigenvectors of the even (0) or odd (1) block, as columns, from the smoothest up."""
+    fold = Fold(n)
+    potential = symbol(n, approx_order)
+    stencil = scipy.fft.ifft(potential).real
+    at = np.arange(fold.sizes[parity]) + parity
+    sign = 1 - 2 * parity
+    scale = np.ones(len(at)) if parity else fold.norms() / np.sqrt(2)
+    if approx_order == 2 or len(at) < 2:
+        diagonal = (stencil[0] + sign * stencil[2 * at % n]) * scale**2 + potential[at]
+        beside = (stencil[1 % n] + sign * stencil[(2 * at[:-1] + 1) % n]) * scale[:-1] * scale[1:]
+        return tridiagonal_vectors(diagonal, beside)
+    block = scipy.linalg.toeplitz(stencil[: len(at)])
+    block += scipy.linalg.hankel(sign * stencil[(at[0] + at) % n], sign * stencil[(at[-1] + at) % n])
+    block *= scale
+    block *= scale[:, None]
+    block[np.diag_indices_from(block)] += potential[at]
+    return scipy.linalg.eigh(block.T, driver="evd", overwrite_a=True, check_finite=False)[1]
+
+
+def build(n: int, approx_order: int | None) -> Basis:
+    return Basis.from_blocks(Fold(n), block_vectors(n, approx_order, 0), block_vectors(n, approx_order, 1))

@@ -1,0 +1,52 @@
+"""Sampled Hermite-Gauss functions, projected on the DFT's eigenspaces and orthogonalised (Pei et al., 1999)."""
+
+import numpy as np
+import scipy.linalg
+
+from frft_dask.transforms.bases.basis import Basis, Fold
+from frft_dask.transforms.bases.candan import block_vectors
+from frft_dask.transforms.grid import Array
+
+# The highest functions overflow the grid, and what each adds to the span of the lower ones shrinks to
+# rounding. From the first that adds less than this, the vectors come from the oscillator instead.
+_LEAST_NEW_PART = 1e-2
+
+
+def hermite_gauss(count: int, x: Array) -> Array:
+    """The first `count` functions at `x`, as rows, up to one common factor."""
+    table = np.empty((count, len(x)))
+    u = np.sqrt(2 * np.pi) * x
+    # exp(-u^2 / 2) underflows at the edges, so it is carried as a logarithm.
+    log_scale, before, now = -(u**2) / 2, np.zeros(len(x)), np.ones(len(x))
+    for k in range(count):
+        table[k] = now * np.exp(log_scale)
+        before, now = now, np.sqrt(2 / (k + 1)) * u * now - np.sqrt(k / (k + 1)) * before
+        size = np.maximum(np.abs(now), 1)
+        before, now, log_scale = before / size, now / size, log_scale + np.log(size)
+    return table
+
+
+def _orthogonalise(space: Array, functions: Array) -> Array:
+    """Gram-Schmidt on the rows of `functions`, within the span of the columns of `space`."""
+    if space.size == 0:
+        return space
+    q, r = scipy.linalg.qr(space.T @ functions.T)
+    faint = np.abs(np.diag(r)) < _LEAST_NEW_PART * np.linalg.norm(functions, axis=1)
+    if faint.any():
+        rest = q[:, np.argmax(faint) :]
+        rest[...] = rest @ scipy.linalg.eigh((rest.T * np.arange(len(q))) @ rest)[1]
+    return space @ q
+
+
+def build(n: int) -> Basis:
+    fold = Fold(n)
+    table = hermite_gauss(n + 1, np.arange(fold.sizes[0]) / np.sqrt(n)) * fold.norms()
+    blocks = []
+    for parity, size in enumerate(fold.sizes):
+        # Any eigenbasis of the DFT spans its eigenspaces; this one is the cheapest.
+        vectors = block_vectors(n, 2, parity)
+        functions = table[parity::2][:size, parity : parity + size]
+        for first in (0, 1):
+            vectors[:, first::2] = _orthogonalise(vectors[:, first::2], functions[first::2])
+        blocks.append(vectors)
+    return Basis.from_blocks(fold, *blocks)

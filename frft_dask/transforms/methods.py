@@ -1,0 +1,110 @@
+"""The table of methods, and the choice of one with its options checked."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from frft_dask.errors import InputError, suggest
+from frft_dask.transforms import fresnel, ozaktas, polyphase, shear, weighted, whole
+from frft_dask.transforms.bases import library
+from frft_dask.transforms.bases.library import BasisKey
+from frft_dask.transforms.cache import ByteCache
+from frft_dask.transforms.eigen import EigenPlan, HalfPlan, phases
+from frft_dask.transforms.grid import Array, DType, reduce_order
+from frft_dask.transforms.tiling import Plan
+
+FFT_METHODS: dict[str, Callable[[int, float, DType], Plan]] = {
+    "shear": shear.plan,
+    "polyphase": polyphase.plan,
+    "ozaktas": ozaktas.plan,
+    "fresnel": fresnel.plan,
+    "weighted": weighted.plan,
+}
+BASIS_METHODS = tuple(library.FAMILIES)
+METHODS = (*FFT_METHODS, *(name for name in BASIS_METHODS if name != "givens"))
+MAX_APPROX_ORDER = 100_000
+
+PLANS: ByteCache[Plan] = ByteCache(128 << 20)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A transform, short of its length and order. `kind` is fourier, multi, cosine or sine."""
+
+    name: str
+    approx_order: int | None = None
+    kind: str = "fourier"
+
+    def basis_key(self, n: int) -> BasisKey | None:
+        """The eigenbasis that signals of length `n` need, if any."""
+        if self.name in FFT_METHODS or n == 1 and self.kind == "cosine":
+            return None
+        return BasisKey(
+            self.name, {"cosine": 2 * n - 2, "sine": 2 * n + 2}.get(self.kind, n), self.approx_order
+        )
+
+    def check_fits(self, n: int) -> None:
+        if key := self.basis_key(n):
+            key.check_fits()
+
+    def plan(self, n: int, order: float | Array, dtype: DType) -> Plan:
+        """`order` is an array, with an entry for each eigenvector, where `kind` is multi."""
+        key = self.basis_key(n)
+        if not isinstance(order, np.ndarray):
+            order = reduce_order(order)
+            powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
+            if order == 0 or powers_of_dft and order.is_integer():
+                turn = int(order)
+                return PLANS.get((n, turn, dtype), lambda: whole.plan(n, turn, dtype))
+            if key is None:
+                if n == 1:
+                    return whole.plan(n, 0, dtype)
+                angle = order
+                return PLANS.get(
+                    (self.name, n, angle, dtype), lambda: FFT_METHODS[self.name](n, angle, dtype)
+                )
+        assert key is not None
+        basis = library.get(key, dtype)
+        if self.kind in ("cosine", "sine"):
+            return HalfPlan.build(basis, self.kind == "sine", float(order), dtype)
+        return EigenPlan(basis, phases(basis, order, dtype))
+
+
+def choose(name: Any, approx_order: Any = None, kind: str = "fourier") -> Method:
+    """The method of that name, in any letter case, or an error that says what is wrong with the request."""
+    if approx_order is not None:
+        try:
+            approx_order = operator.index(approx_order)
+        except TypeError:
+            raise InputError(f"approx_order is {approx_order!r}. Give an even whole number.") from None
+    return _choose(str(name), approx_order, kind)
+
+
+@lru_cache(maxsize=64)
+def _choose(name: str, approx_order: int | None, kind: str) -> Method:
+    name = name.strip().lower()
+    allowed = {"fourier": METHODS, "multi": BASIS_METHODS}.get(kind, ("candan",))
+    if name not in allowed:
+        if name in (*METHODS, *BASIS_METHODS):
+            what = {"fourier": "a transform of one order", "multi": "one order per eigenvector"}
+            cure = "Use mfrft, or the method weighted. " if kind == "fourier" else ""
+            raise InputError(
+                f"The method {name} does not give {what.get(kind, f'the {kind} transform')}. "
+                f"{cure}Choose from: {', '.join(allowed)}."
+            )
+        raise InputError(f"There is no method '{name}'. {suggest(name, allowed)}")
+    if approx_order is not None:
+        if name != "candan":
+            raise InputError(
+                f"The method {name} takes no approx_order. Leave it out, or use the method candan."
+            )
+        if approx_order % 2 or not 2 <= approx_order <= MAX_APPROX_ORDER:
+            raise InputError(
+                f"approx_order is {approx_order}. Give an even number from 2 to {MAX_APPROX_ORDER}, "
+                "or leave it out for the exact limit."
+            )
+    return Method(name, approx_order, kind)

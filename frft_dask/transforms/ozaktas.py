@@ -1,0 +1,9 @@
+"""Method II of Ozaktas, Arikan, Kutay and Bozdagi (1996), in its plain form."""
+
+from frft_dask.transforms.doubling import Doubled, chirp_kernel, half_lags, steep_part
+from frft_dask.transforms.grid import DType
+
+
+def plan(n: int, order: float, dtype: DType) -> Doubled:
+    quarters, alpha = steep_part(order)
+    return Doubled.build(n, quarters, alpha, chirp_kernel(alpha, half_lags(n), n), dtype)
