@@ -1,0 +1,74 @@
+"""Fractional Fourier transforms, and the finding and removal of chirps, from one signal to terabytes.
+
+The names in ``__all__`` are the public interface. The modules below this one are private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from frft_dask.errors import InputError, RunError
+from frft_dask.version import __version__
+
+if TYPE_CHECKING:
+    from frft_dask.arrays.chirps import find_chirps, find_chirps2, remove_chirps, remove_chirps2
+    from frft_dask.arrays.transforms import (
+        Eigenbasis,
+        coordinates,
+        eigenbasis,
+        frct,
+        frft,
+        frft2,
+        frst,
+        ifrft,
+        ifrft2,
+        imfrft,
+        mfrft,
+        sweep,
+        sweep2,
+    )
+    from frft_dask.chirps.results import Chirps, Chirps2
+    from frft_dask.engine.api import run
+    from frft_dask.engine.summary import Summary
+
+__all__ = [
+    "Chirps",
+    "Chirps2",
+    "Eigenbasis",
+    "InputError",
+    "RunError",
+    "Summary",
+    "__version__",
+    "coordinates",
+    "eigenbasis",
+    "find_chirps",
+    "find_chirps2",
+    "frct",
+    "frft",
+    "frft2",
+    "frst",
+    "ifrft",
+    "ifrft2",
+    "imfrft",
+    "mfrft",
+    "remove_chirps",
+    "remove_chirps2",
+    "run",
+    "sweep",
+    "sweep2",
+]
+
+# Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
+_HOMES = ("arrays.transforms", "arrays.chirps", "engine.api")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""The public functions: NumPy, Dask and xarray in and out."""

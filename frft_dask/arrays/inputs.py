@@ -1,0 +1,113 @@
+"""Checks the arguments of the public functions."""
+
+import math
+import operator
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frft_dask.errors import InputError, suggest
+from frft_dask.transforms.grid import Array, complex_dtype, float_dtype
+
+
+class Input(NamedTuple):
+    data: Any  # A NumPy or Dask array.
+    axes: tuple[int, ...]
+    labelled: Any = None  # The DataArray that held it.
+
+
+def _is_instance(x: Any, module: str, name: str) -> bool:
+    """Without importing a module that the caller does not use."""
+    return isinstance(x, getattr(sys.modules.get(module), name, ()))
+
+
+def is_lazy(x: Any) -> bool:
+    return _is_instance(x, "dask.array", "Array")
+
+
+def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int, ...]:
+    """Indices from 0 for `axes`, which are indices or among the dimensions' `names`."""
+    found = []
+    for axis in axes:
+        if isinstance(axis, str):
+            if axis not in names:
+                cure = (
+                    suggest(axis, map(str, names))
+                    if names
+                    else "The dimensions have no names: give an index."
+                )
+                raise InputError(f"There is no axis '{axis}'. {cure}")
+            found.append(names.index(axis))
+            continue
+        try:
+            index = operator.index(axis)
+        except TypeError:
+            raise InputError(f"The axis is {axis!r}. Give an index or a dimension's name.") from None
+        if not -ndim <= index < ndim:
+            cure = f"Give an axis from {-ndim} to {ndim - 1}." if ndim else "Give an array, not one number."
+            raise InputError(f"There is no axis {index} in an array of {ndim} dimension(s). {cure}")
+        found.append(index % ndim)
+    if len(found) == 2 and found[0] == found[1]:
+        raise InputError(f"The axes {list(axes)} are the same axis. Give two different ones.")
+    return tuple(found)
+
+
+def two_axes(axes: Any) -> tuple[Any, ...]:
+    if isinstance(axes, str) or not np.iterable(axes) or len(pair := tuple(axes)) != 2:
+        raise InputError(f"axes is {axes!r}. Give two axes, such as (-2, -1).")
+    return pair
+
+
+def unwrap(x: Any, axes: tuple[Any, ...]) -> Input:
+    labelled = None
+    if type(x) is not np.ndarray:
+        if _is_instance(x, "xarray", "DataArray"):
+            labelled, x = x, x.data
+        if isinstance(x, np.ma.MaskedArray):
+            x = x.astype(float_dtype(x.dtype)).filled(np.nan)
+        if not is_lazy(x):
+            x = np.asarray(x)
+    complex_dtype(x.dtype)
+    found = resolve_axes(axes, x.ndim, () if labelled is None else labelled.dims)
+    for axis in found:
+        if not x.shape[axis] >= 1:
+            if x.shape[axis] == 0:
+                raise InputError(f"Axis {axis} is empty. A signal needs at least one sample.")
+            raise InputError(f"The length of axis {axis} is unknown. Call compute_chunk_sizes() first.")
+    return Input(x, found, labelled)
+
+
+def real_orders(orders: Any) -> Array:
+    try:
+        values = np.asarray(orders)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"An order must be a real number, not {orders!r}.")
+    if not np.isfinite(values).all():
+        raise InputError("An order is NaN or infinite. Give finite orders.")
+    return values.astype(np.float64)
+
+
+def order_per_axis(order: Any, count: int) -> list[float]:
+    if type(order) is float and math.isfinite(order):
+        return [order] * count
+    values = real_orders(order)
+    if values.ndim and (count == 1 or values.shape != (count,)):
+        wanted = (
+            "one number; sweep takes many" if count == 1 else "one number, or one for each of the two axes"
+        )
+        raise InputError(f"The order has the shape {values.shape}. Give {wanted}.")
+    return np.broadcast_to(values, count).tolist()
+
+
+def order_table(orders: Any, count: int) -> Array:
+    """The orders of a sweep, with a column for each of `count` axes."""
+    values = real_orders(orders)
+    if values.ndim == 1:
+        return np.repeat(values[:, None], count, axis=1)
+    if count == 1 or values.shape[1:] != (count,):
+        wanted = "a list of orders" if count == 1 else "a list of orders, or of pairs of orders"
+        raise InputError(f"The orders have the shape {values.shape}. Give {wanted}.")
+    return values

@@ -1,0 +1,71 @@
+"""The transforms on Dask arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.utils import parse_bytes
+
+from frft_dask.transforms import batch
+from frft_dask.transforms.bases import library
+from frft_dask.transforms.bases.basis import Basis
+from frft_dask.transforms.grid import Array, complex_dtype
+from frft_dask.transforms.methods import Method
+
+
+def whole_along(x: da.Array, axes: Sequence[int]) -> da.Array:
+    """`x` in blocks that hold the whole of `axes`, and shrink along the others to make room."""
+    if all(x.numblocks[axis] == 1 for axis in axes):
+        return x
+    merged = x.rechunk(dict.fromkeys(axes, -1))
+    if np.prod(merged.chunksize) * x.dtype.itemsize > _block_bytes():
+        return x.rechunk({axis: -1 if axis in axes else "auto" for axis in range(x.ndim)})
+    return merged
+
+
+def _block_bytes() -> int:
+    return parse_bytes(dask.config.get("array.chunk-size"))
+
+
+def _keys(x: Any, axes: Sequence[int], method: Method) -> list[library.BasisKey]:
+    return [key for axis in axes if (key := method.basis_key(x.shape[axis]))]
+
+
+def _build(*key: Any) -> Basis:
+    return library.get(library.BasisKey(*key))
+
+
+def _shared_bases(x: da.Array, axes: Sequence[int], method: Method) -> list[Any]:
+    """One task for each eigenbasis, so that a cluster builds it once."""
+    return [dask.delayed(_build, pure=True)(*key) for key in _keys(x, axes, method)]
+
+
+def _block(x: Array, *bases: Basis, call: Any, orders: Any, axes: Sequence[int], method: Method) -> Array:
+    with library.supplied_by(dict(zip(_keys(x, axes, method), bases, strict=True)).__getitem__):
+        return call(x, orders, axes, method)
+
+
+def _map(x: da.Array, call: Any, orders: Any, axes: Sequence[int], method: Method, **layout: Any) -> da.Array:
+    meta = np.empty((0,) * len(layout.get("chunks", x.chunks)), complex_dtype(x.dtype))
+    options = {"call": call, "orders": orders, "axes": axes, "method": method}
+    return da.map_blocks(_block, x, *_shared_bases(x, axes, method), meta=meta, **options, **layout)
+
+
+def transform(x: da.Array, orders: Sequence[float | Array], axes: Sequence[int], method: Method) -> da.Array:
+    return _map(whole_along(x, axes), batch.transform, orders, axes, method)
+
+
+def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da.Array:
+    """A block holds as many orders as Dask's preferred block size allows."""
+    x = whole_along(x, axes)
+    one = np.prod(x.chunksize) * complex_dtype(x.dtype).itemsize
+    step = int(max(1, _block_bytes() // one)) if one > 0 else 1
+    parts = [orders[start : start + step] for start in range(0, max(1, len(orders)), step)]
+    return da.concatenate(
+        [
+            _map(x, batch.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks))
+            for part in parts
+        ]
+    )

@@ -1,0 +1,243 @@
+"""The fractional Fourier transform and its relatives."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from frft_dask.arrays.inputs import Input, order_per_axis, order_table, real_orders, two_axes, unwrap
+from frft_dask.arrays.labelled import label_sweep, relabel
+from frft_dask.errors import InputError
+from frft_dask.transforms import batch
+from frft_dask.transforms.bases import library
+from frft_dask.transforms.grid import Array, offsets
+from frft_dask.transforms.methods import Method, choose
+from frft_dask.transforms.tiling import thread_count
+
+Axis = int | str
+
+
+def _compute(name: str, given: Input, orders: Any, method: Method, workers: int | None) -> Any:
+    threads = thread_count(workers)
+    for axis in given.axes:
+        method.check_fits(given.data.shape[axis])
+    if isinstance(given.data, np.ndarray):
+        return getattr(batch, name)(given.data, orders, given.axes, method, threads)
+    from frft_dask.arrays import lazy
+
+    return getattr(lazy, name)(given.data, orders, given.axes, method)
+
+
+def _transform(given: Input, orders: Sequence[float | Array], method: Method, workers: int | None) -> Any:
+    result = _compute("transform", given, orders, method, workers)
+    return (
+        result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
+    )
+
+
+def _sweep(given: Input, orders: ArrayLike, method: Method, workers: int | None) -> Any:
+    table = order_table(orders, len(given.axes))
+    result = _compute("sweep", given, table, method, workers)
+    return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
+
+
+def frft(
+    x: Any,
+    order: float,
+    axis: Axis = -1,
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """The fractional Fourier transform of `x` along `axis`.
+
+    Sample n of N lies at ``t = (n - N//2) / sqrt(N)``, before and after. With ``a = order * pi/2``::
+
+        F(u) = sqrt(1 - i cot a) * integral exp(i pi ((t^2 + u^2) cot a - 2 t u csc a)) f(t) dt
+
+    Order 1 is ``fftshift(fft(ifftshift(x), norm="ortho"))``.
+
+    Parameters
+    ----------
+    x
+        A NumPy array, a Dask array (the result is lazy) or an xarray DataArray. It is not changed.
+        All other axes are a batch.
+    order
+        Any finite number. The period is 4.
+    axis
+        An index, or for a DataArray a dimension's name.
+    method
+        shear, polyphase, ozaktas, fresnel, candan, pei, krawtchouk or weighted. ``shear`` is the
+        fastest and inverts exactly; ``polyphase`` keeps the whole peak of a chirp that fills the
+        band, but inverts only what lies within the disc of the time-frequency plane.
+    approx_order
+        For ``candan``, the even order of its difference formula. The default is the exact limit.
+    workers
+        Threads for a NumPy array; -1 means every core.
+
+    Returns
+    -------
+    An array like `x`: complex64 for single precision and integers of up to 16 bits, else complex128.
+
+    Examples
+    --------
+    >>> t = coordinates(256)
+    >>> focused = frft(np.exp(1j * np.pi * 0.5 * t**2), 1 + 2 / np.pi * np.arctan(0.5))
+    >>> int(np.abs(focused).argmax())
+    128
+    """
+    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose(method, approx_order), workers)
+
+
+def ifrft(
+    x: Any,
+    order: float,
+    axis: Axis = -1,
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """The inverse of `frft`: the transform at ``-order``."""
+    back = -order_per_axis(order, 1)[0]
+    return frft(x, back, axis, method=method, approx_order=approx_order, workers=workers)
+
+
+def frft2(
+    x: Any,
+    order: float | Sequence[float],
+    axes: Sequence[Axis] = (-2, -1),
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """`frft` along two axes, at one order or at one for each."""
+    return _transform(
+        unwrap(x, two_axes(axes)), order_per_axis(order, 2), choose(method, approx_order), workers
+    )
+
+
+def ifrft2(
+    x: Any,
+    order: float | Sequence[float],
+    axes: Sequence[Axis] = (-2, -1),
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """The inverse of `frft2`."""
+    back = [-each for each in order_per_axis(order, 2)]
+    return frft2(x, back, axes, method=method, approx_order=approx_order, workers=workers)
+
+
+def sweep(
+    x: Any,
+    orders: ArrayLike,
+    axis: Axis = -1,
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """`frft` at each of `orders`, with the shape ``(len(orders), *x.shape)``.
+
+    A method with an eigenbasis projects once, and is far faster where the orders are evenly spaced.
+    """
+    return _sweep(unwrap(x, (axis,)), orders, choose(method, approx_order), workers)
+
+
+def sweep2(
+    x: Any,
+    orders: ArrayLike,
+    axes: Sequence[Axis] = (-2, -1),
+    *,
+    method: str = "shear",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """`frft2` at each of `orders`, which has the shape (K,) or (K, 2). The result has ``(K, *x.shape)``."""
+    return _sweep(unwrap(x, two_axes(axes)), orders, choose(method, approx_order), workers)
+
+
+def mfrft(
+    x: Any,
+    orders: ArrayLike,
+    axis: Axis = -1,
+    *,
+    method: str = "candan",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """The multi-parametric transform: eigenvector j, of index k, is multiplied by ``exp(-i k orders[j] pi/2)``.
+
+    `method` is candan, pei, krawtchouk or givens. `eigenbasis` gives the vectors, in this sequence.
+    """
+    given, values = unwrap(x, (axis,)), real_orders(orders)
+    n = given.data.shape[given.axes[0]]
+    if values.shape != (n,):
+        raise InputError(f"The orders have the shape {values.shape}. Give {n}: one for each eigenvector.")
+    return _transform(given, [values], choose(method, approx_order, "multi"), workers)
+
+
+def imfrft(
+    x: Any,
+    orders: ArrayLike,
+    axis: Axis = -1,
+    *,
+    method: str = "candan",
+    approx_order: int | None = None,
+    workers: int | None = None,
+) -> Any:
+    """The inverse of `mfrft`."""
+    return mfrft(x, -real_orders(orders), axis, method=method, approx_order=approx_order, workers=workers)
+
+
+def frct(x: Any, order: float, axis: Axis = -1, *, workers: int | None = None) -> Any:
+    """The fractional cosine transform. Order 1 is the orthonormal DCT-I, and the period is 2."""
+    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="cosine"), workers)
+
+
+def frst(x: Any, order: float, axis: Axis = -1, *, workers: int | None = None) -> Any:
+    """The fractional sine transform. Order 1 is the orthonormal DST-I, and the period is 2."""
+    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="sine"), workers)
+
+
+class Eigenbasis(NamedTuple):
+    """At order a, the column ``vectors[:, j]`` is multiplied by ``exp(-i indices[j] a pi/2)``."""
+
+    vectors: Array
+    indices: Array
+
+
+def _length(n: Any) -> int:
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise InputError(f"The length is {n!r}. Give a whole number from 1.")
+    return operator.index(n)
+
+
+def eigenbasis(n: int, method: str = "candan", *, approx_order: int | None = None) -> Eigenbasis:
+    """The orthonormal basis of candan, pei, krawtchouk or givens for length `n`, by ascending index.
+
+    >>> eigenbasis(6).indices
+    array([0, 1, 2, 3, 4, 6])
+    """
+    chosen = choose(method, approx_order, "multi")
+    return Eigenbasis(*library.get(library.BasisKey(chosen.name, _length(n), chosen.approx_order)).dense())
+
+
+def coordinates(n: int, method: str = "shear") -> Array:
+    """Where the `n` samples lie, in every fractional domain: ``(arange(n) - n//2) / sqrt(n)``.
+
+    The method krawtchouk alone is centred on ``(n - 1) / 2``.
+
+    >>> coordinates(4)
+    array([-1. , -0.5,  0. ,  0.5])
+    """
+    n = _length(n)
+    name = choose(method, kind="multi" if method == "givens" else "fourier").name
+    return (np.arange(n) - (n - 1) / 2 if name == "krawtchouk" else offsets(n)) / np.sqrt(n)

@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """No test reads or fills the user's cache folder, or asks a cloud for credentials."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FRFT_DASK_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of other people's recordings and images."""
+    folder = os.environ.get("FRFT_DASK_TEST_DATA")
+    if not folder:
+        pytest.skip("FRFT_DASK_TEST_DATA is not set")
+    assert Path(folder).is_dir(), f"FRFT_DASK_TEST_DATA names {folder}, which is missing"
+    return Path(folder).resolve()

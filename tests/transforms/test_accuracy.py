@@ -1,0 +1,84 @@
+"""Each method against the continuous transform and against published programs."""
+
+import numpy as np
+import pytest
+import scipy.io
+
+import frft_dask as fd
+from tests.oracles import error, grid, hermite_gauss, noise, packets
+
+HALVES = np.arange(-3.5, 4, 1)
+ORDERS = [*np.arange(-4, 5), *np.linspace(-3.93, 3.91, 15), *HALVES, *(HALVES - 1e-9), *(HALVES + 1e-9)]
+CONTINUOUS = ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei"]
+
+
+@pytest.mark.parametrize("method", CONTINUOUS)
+@pytest.mark.parametrize("n", [255, 256, 257, 258, 509, 1024])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex128, 1e-9), (np.complex64, 1e-5)])
+def test_closed_form(method, n, dtype, tolerance):
+    reach = 0.4 if method == "pei" else 0.5
+    x = packets(n, 0, reach).astype(dtype)
+    for order in ORDERS:
+        got = fd.frft(x, order, method=method)
+        assert got.dtype == dtype
+        assert error(got, packets(n, order, reach)) < tolerance, order
+
+
+def test_pei_where_the_gaussian_underflows():
+    for order in (0.3, 1.4):
+        assert error(fd.frft(packets(2048, 0, 0.4), order, method="pei"), packets(2048, order, 0.4)) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["shear", "polyphase"])
+def test_single_precision_holds_for_long_signals(method):
+    n = 65536
+    assert error(fd.frft(packets(n, 0).astype(np.complex64), 0.77, method=method), packets(n, 0.77)) < 1e-5
+
+
+@pytest.mark.parametrize("method", CONTINUOUS)
+@pytest.mark.parametrize("order", [1e-12, -1e-15, 1e-300, 2 - 1e-12, 4 + 1e-12])
+def test_orders_beside_a_whole_one(method, order):
+    assert error(fd.frft(packets(256, 0, 0.4), order, method=method), packets(256, round(order), 0.4)) < 1e-9
+
+
+@pytest.mark.parametrize("method", CONTINUOUS)
+@pytest.mark.parametrize("n", [255, 256])
+def test_hermite_gauss_functions_are_eigenfunctions(method, n):
+    k = np.arange(8)
+    functions = np.stack([hermite_gauss(each, n) for each in k])
+    for order in (0.2, 0.77, -1.7):
+        expected = np.exp(-0.5j * np.pi * order * k)[:, None] * functions
+        assert error(fd.frft(functions, order, method=method), expected) < 1e-9
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 16, 37, 74, 128])
+def test_polyphase_is_method_two_on_any_signal(n):
+    x = noise((3, n))
+    for order in (0.3, 0.77, 1.7, -0.2, -1.6):
+        assert error(fd.frft(x, order, method="polyphase"), fd.frft(x, order, method="ozaktas")) < 1e-12
+
+
+def test_coordinates():
+    np.testing.assert_array_equal(fd.coordinates(9), grid(9))
+    np.testing.assert_array_equal(fd.coordinates(4, "krawtchouk"), [-0.75, -0.25, 0.25, 0.75])
+
+
+def test_candans_matlab_matrix(data):
+    matrix = scipy.io.loadmat(data / "reference/dFRT_N128_a125.mat")["matrix"]
+    ours = fd.frft(np.eye(128), 1.25, axis=0, method="candan", approx_order=2)
+    assert error(np.fft.ifftshift(ours), matrix) < 1e-10
+
+
+def test_published_programs(data):
+    published = np.load(data / "reference/published_programs.npz")
+    orders = published["orders"]
+    outputs = [name for name in published if name.startswith(("Disfrft", "fracF", "frft"))]
+    assert len(outputs) == 14
+    for name in outputs:
+        program, length, *p = name.split("_")
+        if program == "Disfrft":
+            x, choices = published[f"noise_{length}"], [{"method": "candan", "approx_order": int(p[0][1:])}]
+        else:
+            x, choices = published[f"packets_{length}"], [{"method": "ozaktas"}, {"method": "polyphase"}]
+        for options in choices:
+            assert error(fd.sweep(x, orders, **options), published[name]) < 1e-10, name

@@ -1,0 +1,90 @@
+"""A basis must not hang on rounding, and a cache must be bounded and safe under threads."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import frft_dask as fd
+from frft_dask.transforms.bases import givens, library, pei
+from frft_dask.transforms.cache import ByteCache
+from tests.oracles import error, hermite_gauss, noise, packets
+
+
+@pytest.mark.parametrize(("module", "source"), [(pei, "hermite_gauss"), (givens, "_half_dft")])
+@pytest.mark.parametrize("n", [16, 64, 255, 512])
+def test_rounding_does_not_change_a_basis(monkeypatch, module, source, n):
+    clean, exact = module.build(n).dense()[0], getattr(module, source)
+
+    def rounded_otherwise(*args):
+        values = exact(*args)
+        return values * (1 + 1e-15 * noise(values.shape).real)
+
+    monkeypatch.setattr(module, source, rounded_otherwise)
+    assert np.abs(module.build(n).dense()[0] - clean).max() < 1e-10
+
+
+@pytest.mark.parametrize("method", ["candan", "pei"])
+def test_vectors_are_the_hermite_gauss_functions_with_their_signs(method):
+    vectors, indices = fd.eigenbasis(256, method)
+    assert list(indices) == [*range(255), 256]
+    assert error(vectors[:, :30], np.stack([hermite_gauss(k, 256) for k in range(30)], axis=1)) < 1e-10
+
+
+def test_one_basis_serves_every_order_and_precision():
+    built = []
+    library.CACHE.clear()
+    with library.supplied_by(lambda key: built.append(key) or key.build()):
+        for order in (0.1, 0.2):
+            for dtype in (np.complex64, np.complex128):
+                fd.frft(noise(50, dtype=dtype), order, method="candan")
+    assert len(built) == 1
+
+
+def test_cache_is_bounded_and_drops_the_least_recent():
+    cache = ByteCache(30_000)
+    first = cache.get(0, lambda: np.zeros(1000))
+    for key in range(1, 20):
+        cache.get(key, lambda: np.zeros(1000))
+        assert cache.get(0, lambda: np.ones(1)) is first
+        assert cache.nbytes <= 30_000
+    assert cache.get(1, lambda: np.ones(1)).size == 1
+
+
+def test_cache_builds_once_under_threads():
+    cache, builders = ByteCache(1 << 20), []
+
+    def build():
+        builders.append(threading.get_ident())
+        time.sleep(0.05)
+        return np.zeros(3)
+
+    with ThreadPoolExecutor(8) as pool:
+        values = list(pool.map(lambda _: cache.get("key", build), range(8)))
+    assert len(builders) == 1
+    assert all(value is values[0] for value in values)
+
+
+@pytest.mark.parametrize("backend", ["scipy", "fftw"])
+@pytest.mark.parametrize("method", ["shear", "polyphase", "fresnel", "weighted", "candan"])
+def test_many_tiles_on_many_threads(monkeypatch, backend, method):
+    monkeypatch.setenv("FRFT_DASK_FFT", backend)
+    x = np.tile(packets(257, 0), (101, 1))
+    expected = np.tile(fd.frft(x[:7], 0.3, method=method), (101, 1))
+    with ThreadPoolExecutor(4) as pool:
+        for got in pool.map(lambda workers: fd.frft(x, 0.3, method=method, workers=workers), [1, 2, -1, 3]):
+            assert error(got, expected) < 1e-13
+
+
+def test_wisdom_is_saved_and_a_damaged_file_is_replaced(tmp_path):
+    wisdom = tmp_path / "fftw-wisdom.json"
+    wisdom.write_text('["(garbage"')
+    code = "import numpy, frft_dask; frft_dask.frft(numpy.ones((512, 256)), 0.3)"
+    env = {**os.environ, "FRFT_DASK_CACHE": str(tmp_path), "FRFT_DASK_FFT": "fftw"}
+    subprocess.run([sys.executable, "-c", code], env=env, check=True)
+    assert "fftw_codelet" in wisdom.read_text()
