@@ -1,4 +1,4 @@
-"""The transforms on Dask arrays."""
+"""The transforms and the chirp search on Dask arrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,13 @@ import dask.array as da
 import numpy as np
 from dask.utils import parse_bytes
 
+from frft_dask.chirps import batch as chirps
+from frft_dask.chirps.options import Search
+from frft_dask.chirps.results import record_dtype
 from frft_dask.transforms import batch
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import Array, complex_dtype
+from frft_dask.transforms.grid import Array, complex_dtype, float_dtype
 from frft_dask.transforms.methods import Method
 
 
@@ -69,3 +72,32 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
             for part in parts
         ]
     )
+
+
+def _part(pair: tuple[Array, Array], name: str | None) -> Array:
+    return pair[0] if name is None else np.ascontiguousarray(pair[1][name])
+
+
+def analyse(
+    x: da.Array, axes: Sequence[int], search: Search, mode: str | None
+) -> tuple[da.Array | None, dict[str, da.Array]]:
+    """The cleaned data and each field of the chirps. Computed together, they share one search."""
+    x = whole_along(x, axes)
+    every = tuple(range(x.ndim))
+    batch_axes = tuple(axis for axis in every if axis not in axes)
+    # Each block of this array is really a pair, which only `_part` reads.
+    meta = np.empty((0,) * x.ndim, float_dtype(x.dtype))
+    pairs = da.map_blocks(chirps.analyse, x, axes=axes, search=search, mode=mode, meta=meta)
+    found = {}
+    record = record_dtype(len(axes) == 2, search.max_chirps)
+    for name in record.names or ():
+        extra = dict(enumerate(record[name].shape, x.ndim))
+        index = (*batch_axes, *extra)
+        empty = np.empty((0,) * len(index))
+        found[name] = da.blockwise(_field, index, pairs, every, name, None, new_axes=extra, meta=empty)
+    return (da.map_blocks(_part, pairs, None, meta=meta) if mode else None), found
+
+
+def _field(nested: Any, name: str) -> Array:
+    """Dask wraps a block in a list for each axis that the result drops."""
+    return _field(nested[0], name) if isinstance(nested, list) else _part(nested, name)

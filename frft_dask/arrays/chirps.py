@@ -1,0 +1,157 @@
+"""Finding and removing chirps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from frft_dask.arrays.inputs import Input, two_axes, unwrap
+from frft_dask.arrays.labelled import free_name, relabel
+from frft_dask.chirps import batch
+from frft_dask.chirps.options import Search, positive, word
+from frft_dask.chirps.results import Chirps, Chirps2
+from frft_dask.errors import InputError
+from frft_dask.transforms.tiling import thread_count
+
+Axis = int | str
+Rates = tuple[float, float] | None
+MODES = ("subtract", "notch")
+
+
+def _analyse(
+    given: Input, search: Search, mode: str | None, workers: int | None
+) -> tuple[Any, dict[str, Any]]:
+    threads = thread_count(workers)
+    if isinstance(given.data, np.ndarray):
+        cleaned, records = batch.analyse(given.data, given.axes, search, mode, threads)
+        found = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
+    else:
+        from frft_dask.arrays import lazy
+
+        cleaned, found = lazy.analyse(given.data, given.axes, search, mode)
+    if (source := given.labelled) is not None:
+        dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
+        dims += [free_name(source, "chirp"), free_name(source, "axis")]
+        for name, values in found.items():
+            found[name] = relabel(source, values, given.axes, dims[: values.ndim]).rename(name)
+            found[name].attrs = {}
+        cleaned = None if cleaned is None else source.copy(deep=False, data=cleaned)
+    return cleaned, found
+
+
+def _period(sample_rate: Any) -> tuple[float]:
+    return (1 / positive("sample_rate", sample_rate),)
+
+
+def _spacings(spacing: Any) -> tuple[float, ...]:
+    pair = tuple(spacing) if np.iterable(spacing) else (spacing, spacing)
+    if len(pair) != 2:
+        raise InputError(f"spacing is {spacing!r}. Give one number, or one for each of the two axes.")
+    return tuple(positive("spacing", each) for each in pair)
+
+
+def find_chirps(
+    x: Any,
+    axis: Axis = -1,
+    *,
+    sample_rate: float = 1.0,
+    max_chirps: int = 1,
+    search: str = "fast",
+    false_alarm: float = 1e-3,
+    rates: Rates = None,
+    min_rate: float = 0.0,
+    workers: int | None = None,
+) -> Chirps:
+    """Find and measure the linear chirps in each signal along `axis`, with no starting guess.
+
+    Parameters
+    ----------
+    x
+        Real or complex signals, as a NumPy array, a Dask array or a DataArray. The fields of the
+        result are of the same kind. A signal that holds NaN or infinity reports nothing.
+    sample_rate
+        In Hz. The results are in Hz and seconds.
+    max_chirps
+        The most to report for one signal. The search stops sooner when only noise is left.
+    search
+        ``"fast"``, or ``"exhaustive"``, which tries every rate and finds chirps about 3 dB weaker.
+    false_alarm
+        The most that the chance may be that one signal of noise alone yields a chirp.
+    rates, min_rate
+        Report only rates within ``(low, high)``, and at least `min_rate` in size. A tone has rate 0.
+    workers
+        Threads for a NumPy array; -1 means every core.
+
+    Examples
+    --------
+    >>> t = np.arange(1024) / 256
+    >>> found = find_chirps(np.exp(-1j * np.pi * 24 * t**2), sample_rate=256)
+    >>> found.rate.round(6), found.order.round(4)
+    (array([-24.]), array([0.7716]))
+    """
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate)
+    return Chirps(**_analyse(unwrap(x, (axis,)), options, None, workers)[1])
+
+
+def remove_chirps(
+    x: Any,
+    axis: Axis = -1,
+    *,
+    mode: str = "subtract",
+    sample_rate: float = 1.0,
+    max_chirps: int = 1,
+    search: str = "fast",
+    false_alarm: float = 1e-3,
+    rates: Rates = None,
+    min_rate: float | None = None,
+    workers: int | None = None,
+) -> tuple[Any, Chirps]:
+    """`x` without the chirps that `find_chirps` finds, and those chirps. Real input gives real output.
+
+    `mode` is ``"subtract"``, which fits each chirp and subtracts it, or ``"notch"``, which transforms,
+    replaces the peak by the mean of its neighbours and transforms back. `min_rate` defaults to the least
+    rate that can be told from a tone, so tones and offsets stay.
+    """
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate)
+    cleaned, found = _analyse(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers)
+    return cleaned, Chirps(**found)
+
+
+def find_chirps2(
+    x: Any,
+    axes: Sequence[Axis] = (-2, -1),
+    *,
+    spacing: float | Sequence[float] = (1.0, 1.0),
+    max_chirps: int = 1,
+    search: str = "fast",
+    false_alarm: float = 1e-3,
+    rates: Rates = None,
+    min_rate: float = 0.0,
+    workers: int | None = None,
+) -> Chirps2:
+    """Find and measure ring patterns, which are chirps along both `axes`, in each image.
+
+    The options are those of `find_chirps`, with rates in cycles per unit of `spacing` squared. Both of a
+    chirp's rates must lie within `rates`; one of them must reach `min_rate`.
+    """
+    options = Search.checked(_spacings(spacing), max_chirps, search, false_alarm, rates, min_rate)
+    return Chirps2(**_analyse(unwrap(x, two_axes(axes)), options, None, workers)[1])
+
+
+def remove_chirps2(
+    x: Any,
+    axes: Sequence[Axis] = (-2, -1),
+    *,
+    mode: str = "subtract",
+    spacing: float | Sequence[float] = (1.0, 1.0),
+    max_chirps: int = 1,
+    search: str = "fast",
+    false_alarm: float = 1e-3,
+    rates: Rates = None,
+    min_rate: float | None = None,
+    workers: int | None = None,
+) -> tuple[Any, Chirps2]:
+    """`x` without the chirps that `find_chirps2` finds, and those chirps. See `remove_chirps`."""
+    options = Search.checked(_spacings(spacing), max_chirps, search, false_alarm, rates, min_rate)
+    cleaned, found = _analyse(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers)
+    return cleaned, Chirps2(**found)

@@ -1,0 +1,98 @@
+"""The settings of a search, checked and in units of samples."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from frft_dask.errors import InputError, suggest
+from frft_dask.transforms.grid import Array
+
+MAX_CHIRPS = 1000
+# Tones and other chirps that are not asked for are fitted too, up to this many, so that they hide nothing.
+MAX_UNREPORTED = 12
+
+
+def word(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if (text := str(value).strip().lower()) not in choices:
+        raise InputError(f"{name} is {value!r}. {suggest(text, choices)}")
+    return text
+
+
+def positive(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}. Give a finite number above 0.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Search:
+    """`steps` holds the distance between samples on each axis. The limits on rates are in the user's units."""
+
+    steps: tuple[float, ...]
+    max_chirps: int
+    exhaustive: bool
+    false_alarm: float
+    rates: tuple[float, float]
+    min_rate: float | None  # None: whatever can be told from a tone.
+
+    @classmethod
+    def checked(
+        cls,
+        steps: tuple[float, ...],
+        max_chirps: Any,
+        search: Any,
+        false_alarm: Any,
+        rates: Any,
+        min_rate: Any,
+    ) -> "Search":
+        if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
+            raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
+        if not isinstance(false_alarm, Real) or not 0 < float(false_alarm) < 1:
+            raise InputError(
+                f"false_alarm is {false_alarm!r}. Give a probability between 0 and 1, such as 1e-3."
+            )
+        try:
+            low, high = (-math.inf, math.inf) if rates is None else map(float, rates)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise InputError(f"rates is {rates!r}. Give two numbers, (low, high), with low below high.")
+        if min_rate is not None:
+            if not isinstance(min_rate, Real) or not 0 <= float(min_rate) < math.inf:
+                raise InputError(
+                    f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0."
+                )
+            if (min_rate := float(min_rate)) > max(-low, high):
+                raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
+        exhaustive = word("search", search, ("fast", "exhaustive")) == "exhaustive"
+        return cls(steps, int(max_chirps), exhaustive, float(false_alarm), (low, high), min_rate)
+
+    def span(self, axis: int = 0) -> tuple[float, float]:
+        """`rates` in cycles per sample squared."""
+        return self.rates[0] * self.steps[axis] ** 2, self.rates[1] * self.steps[axis] ** 2
+
+    def within(self, rate: Array, axis: int = 0) -> Array:
+        low, high = self.span(axis)
+        return (low <= rate) & (rate <= high)
+
+    def steep(self, rate: Array, length: Array, snr: Array, axis: int = 0) -> Array:
+        """Whether a chirp of `length` samples, with `snr` in its focusing domain, passes `min_rate`."""
+        if self.min_rate is not None:
+            return np.abs(rate) >= self.min_rate * self.steps[axis] ** 2
+        # It must sweep two resolution cells, and five standard errors of a tone's fitted sweep.
+        return np.abs(rate) * length**2 >= np.maximum(2, 15 / np.sqrt(np.maximum(snr, 1)))
+
+
+def threshold(cells: float, false_alarm: float, dimensions: int = 2) -> float:
+    """The peak over floor that noise passes with that chance, anywhere among `cells` resolution cells.
+
+    A search refined past its grid sees a smooth random field, whose excursions above T number about
+    ``cells * (T/pi)^(dimensions/2) * exp(-T)``.
+    """
+    level = base = math.log(max(cells, 1) / false_alarm)
+    for _ in range(4):
+        level = base + dimensions / 2 * math.log(max(level / math.pi, 1))
+    return level

@@ -1,0 +1,75 @@
+"""What a search reports."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from frft_dask.transforms.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Chirps:
+    """Arrays of shape ``(*batch, max_chirps)``, strongest first, and NaN where there is no more to report.
+
+    A chirp is ``amplitude * exp(i*(phase + 2*pi*frequency*(t - time) + pi*rate*(t - time)**2))`` for
+    ``|t - time| <= duration/2``. For real input it is the real part of that, with ``frequency >= 0``.
+    """
+
+    order: Any
+    """The order in (0, 2) that focuses it."""
+    position: Any
+    """Where its peak lies in that domain, as a fractional sample index."""
+    rate: Any
+    """In Hz/s."""
+    time: Any
+    """Its middle, in seconds from the first sample."""
+    duration: Any
+    frequency: Any
+    amplitude: Any
+    phase: Any
+    snr_db: Any
+    """Peak power over the noise floor in the focusing domain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chirps2:
+    """Arrays of shape ``(*batch, max_chirps)``; the first five have one more axis, an entry per image axis.
+
+    `frequency` and `phase` are taken at sample ``N//2``. A real image cannot tell a chirp from its
+    conjugate, so its first rate is never negative.
+    """
+
+    order: Any
+    position: Any
+    rate: Any
+    frequency: Any
+    center: Any
+    """Where the phase is stationary, from the first sample, in the units of `spacing`."""
+    amplitude: Any
+    phase: Any
+    snr_db: Any
+
+
+FIELDS = tuple(field.name for field in fields(Chirps))
+FIELDS2 = tuple(field.name for field in fields(Chirps2))
+PER_AXIS = FIELDS2[:5]
+
+
+def record_dtype(images: bool, max_chirps: int) -> np.dtype[Any]:
+    """The whole report on one signal or image, as one structured value."""
+    if not images:
+        return np.dtype([(name, "f8", (max_chirps,)) for name in FIELDS])
+    return np.dtype(
+        [(name, "f8", (max_chirps, 2) if name in PER_AXIS else (max_chirps,)) for name in FIELDS2]
+    )
+
+
+def blank(shape: tuple[int, ...], images: bool, max_chirps: int) -> Array:
+    return np.full(shape, np.nan, record_dtype(images, max_chirps))
+
+
+def focus(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:
+    """The order that focuses a chirp with `frequency` at sample ``n // 2``, and the place of its peak."""
+    k = rate * n
+    return 1 + 2 / np.pi * np.arctan(k), n // 2 + n * frequency / np.hypot(1, k)
