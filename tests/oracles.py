@@ -30,9 +30,7 @@ def packets(n, order, reach=0.5, p=1.0 + 0.2j):
         return np.exp(-np.pi * p * (u - x0) ** 2 + 2j * np.pi * f0 * u)
     cot, csc = 1 / np.tan(order * np.pi / 2), 1 / np.sin(order * np.pi / 2)
     a, b = p - 1j * cot, p * x0 + 1j * f0 - 1j * u * csc
-    return (
-        np.sqrt(1 - 1j * cot) / np.sqrt(a) * np.exp(1j * np.pi * u**2 * cot + np.pi * (b**2 / a - p * x0**2))
-    )
+    return np.sqrt(1 - 1j * cot) / np.sqrt(a) * np.exp(1j * np.pi * u**2 * cot + np.pi * (b**2 / a - p * x0**2))
 
 
 def hermite_gauss(k, n):

@@ -18,10 +18,10 @@ Rates = tuple[float, float] | None
 MODES = ("subtract", "notch")
 
 
-def _analyse(
-    given: Input, search: Search, mode: str | None, workers: int | None
-) -> tuple[Any, dict[str, Any]]:
+def _analyse(given: Input, search: Search, mode: str | None, workers: int | None) -> tuple[Any, dict[str, Any]]:
     threads = thread_count(workers)
+    cleaned: Any
+    found: dict[str, Any]
     if isinstance(given.data, np.ndarray):
         cleaned, records = batch.analyse(given.data, given.axes, search, mode, threads)
         found = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}

@@ -32,11 +32,7 @@ def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int
     for axis in axes:
         if isinstance(axis, str):
             if axis not in names:
-                cure = (
-                    suggest(axis, map(str, names))
-                    if names
-                    else "The dimensions have no names: give an index."
-                )
+                cure = suggest(axis, map(str, names)) if names else "The dimensions have no names: give an index."
                 raise InputError(f"There is no axis '{axis}'. {cure}")
             found.append(names.index(axis))
             continue
@@ -65,7 +61,7 @@ def unwrap(x: Any, axes: tuple[Any, ...]) -> Input:
         if _is_instance(x, "xarray", "DataArray"):
             labelled, x = x, x.data
         if isinstance(x, np.ma.MaskedArray):
-            x = x.astype(float_dtype(x.dtype)).filled(np.nan)
+            x = np.ma.filled(x.astype(float_dtype(x.dtype)), np.nan)
         if not is_lazy(x):
             x = np.asarray(x)
     complex_dtype(x.dtype)
@@ -95,9 +91,7 @@ def order_per_axis(order: Any, count: int) -> list[float]:
         return [order] * count
     values = real_orders(order)
     if values.ndim and (count == 1 or values.shape != (count,)):
-        wanted = (
-            "one number; sweep takes many" if count == 1 else "one number, or one for each of the two axes"
-        )
+        wanted = "one number; sweep takes many" if count == 1 else "one number, or one for each of the two axes"
         raise InputError(f"The order has the shape {values.shape}. Give {wanted}.")
     return np.broadcast_to(values, count).tolist()
 

@@ -17,9 +17,7 @@ def relabel(source: Any, data: Any, axes: Sequence[int], dims: Sequence[Any], **
 def free_name(source: Any, name: str) -> str:
     """`name`, or with a number where `source` already uses it."""
     taken = {*source.dims, *source.coords}
-    return next(
-        each for each in (name, *(f"{name}_{j}" for j in range(2, len(taken) + 3))) if each not in taken
-    )
+    return next(each for each in (name, *(f"{name}_{j}" for j in range(2, len(taken) + 3))) if each not in taken)
 
 
 def label_sweep(source: Any, data: Any, axes: Sequence[int], orders: Array) -> Any:

@@ -67,10 +67,7 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
     step = int(max(1, _block_bytes() // one)) if one > 0 else 1
     parts = [orders[start : start + step] for start in range(0, max(1, len(orders)), step)]
     return da.concatenate(
-        [
-            _map(x, batch.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks))
-            for part in parts
-        ]
+        [_map(x, batch.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
     )
 
 

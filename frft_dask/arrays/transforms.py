@@ -32,9 +32,7 @@ def _compute(name: str, given: Input, orders: Any, method: Method, workers: int 
 
 def _transform(given: Input, orders: Sequence[float | Array], method: Method, workers: int | None) -> Any:
     result = _compute("transform", given, orders, method, workers)
-    return (
-        result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
-    )
+    return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
 def _sweep(given: Input, orders: ArrayLike, method: Method, workers: int | None) -> Any:
@@ -116,9 +114,7 @@ def frft2(
     workers: int | None = None,
 ) -> Any:
     """`frft` along two axes, at one order or at one for each."""
-    return _transform(
-        unwrap(x, two_axes(axes)), order_per_axis(order, 2), choose(method, approx_order), workers
-    )
+    return _transform(unwrap(x, two_axes(axes)), order_per_axis(order, 2), choose(method, approx_order), workers)
 
 
 def ifrft2(

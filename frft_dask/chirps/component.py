@@ -32,14 +32,7 @@ class Component:
         wave *= envelope
         flags = np.zeros(count, int), np.zeros(count, bool)
         return cls(
-            guess.rate,
-            guess.frequency,
-            np.ones(count, complex),
-            guess.start,
-            guess.stop,
-            *flags,
-            envelope,
-            wave,
+            guess.rate, guess.frequency, np.ones(count, complex), guess.start, guess.stop, *flags, envelope, wave
         )
 
     def __getitem__(self, rows: Array) -> "Component":

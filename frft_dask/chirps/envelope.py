@@ -46,9 +46,7 @@ def regate(chirp: Component, residual: Array, rows: Array, noise: Noise | None =
         weighted = weighted * noise[rows].trust(chirp.rate[rows], chirp.frequency[rows], n)
         if len(faint := np.flatnonzero(chirp.whitened[rows])):
             model = model.copy()
-            model[faint], misfit[faint] = (
-                noise[rows[faint]].whiten(each[faint], True) for each in (model, misfit)
-            )
+            model[faint], misfit[faint] = (noise[rows[faint]].whiten(each[faint], True) for each in (model, misfit))
             weighted[faint] = model[faint].conj()
     # Sums of the misfit stay small, so single precision holds for long signals too.
     excess, weight = _running((weighted * misfit).real), _running((weighted * model).real)
@@ -122,17 +120,10 @@ def taper(chirp: Component, residual: Array, rows: Array) -> Array:
     basebands = ((1 + real) * residual[rows] + chirp.wave[rows]) * endless.conj() / power[:, None]
     tapered = []
     for row, baseband, wave, size in zip(rows, basebands, endless, power, strict=True):
-        envelope, terms = _smooth(
-            baseband, chirp.start[row], chirp.stop[row], rounding_floor(residual) / size
-        )
+        envelope, terms = _smooth(baseband, chirp.start[row], chirp.stop[row], rounding_floor(residual) / size)
         if terms:
             (start,), (stop,) = _best_run(_running(envelope[None] - _EDGE_LEVEL))
-            chirp.start[row], chirp.stop[row], chirp.terms[row], chirp.envelope[row] = (
-                start,
-                stop,
-                terms,
-                envelope,
-            )
+            chirp.start[row], chirp.stop[row], chirp.terms[row], chirp.envelope[row] = (start, stop, terms, envelope)
             residual[row] += seen(chirp.wave[row] - wave * envelope, residual)
             chirp.wave[row] = wave * envelope
             tapered.append(row)

@@ -39,9 +39,7 @@ def _may_fade(fit: Fit, flat: Rings, gain: float, level: float) -> tuple[Rings, 
     rate = np.where(flat.rate == 0, 1e-30, flat.rate)
     centre = (-wrapped(flat.frequency) / rate).clip(-shape / 2, shape / 2)
     starts = [flat, *(flat.faded(centre, np.full(2, shape.min() / parts)) for parts in (4, 8, 16))]
-    rings, reached = fit.refined(
-        max((fit.scaled(start) for start in starts), key=lambda each: each[1])[0], True, level
-    )
+    rings, reached = fit.refined(max((fit.scaled(start) for start in starts), key=lambda each: each[1])[0], True, level)
     return (rings, reached) if reached > gain + _FADE_EVIDENCE else (flat, gain)
 
 
@@ -52,9 +50,9 @@ def _clutter(transformed: Array, weights: Array, rings: Rings) -> float:
     expected = np.abs(scipy.fft.fft(factors[0], norm="ortho")) ** 2 @ weights
     expected = expected @ np.abs(scipy.fft.fft(factors[1], norm="ortho")) ** 2
     rows, columns = (
-        (
-            factor.conj() * np.exp(-2j * np.pi * np.outer(np.arange(-5, 6) / length, np.arange(len(factor))))
-        ).astype(SINGLE)
+        (factor.conj() * np.exp(-2j * np.pi * np.outer(np.arange(-5, 6) / length, np.arange(len(factor))))).astype(
+            SINGLE
+        )
         for factor, length in zip(factors, rings.extent()[1], strict=True)
     )
     around = np.abs(rows @ white @ columns.T) ** 2 / max(expected, 1e-300)
@@ -71,7 +69,7 @@ def _fit(image: Array, rings: Rings, fit: Fit, level: float = 0) -> _Found:
             rings, gain = fit.refined(rings, True, level)
         else:
             rings, gain = _may_fade(fit, flat, gain, level)
-        if gain < level / 3 or level and rings.fades and _cells(rings).max() < _FEWEST_CELLS / 2:
+        if gain < level / 3 or (level and rings.fades and _cells(rings).max() < _FEWEST_CELLS / 2):
             return _Found(rings, 0)
         left = backdrop.spectrum(_subtracted(image, rings))
         fit = Fit(whole, backdrop.weights(left), fit.real)
@@ -93,7 +91,7 @@ def _cells(rings: Rings) -> Array:
 def _next(image: Array, search: Search) -> _Found | None:
     real = image.dtype.kind != "c"
     # Two more dimensions than a signal has, and a margin for weights that are themselves estimated.
-    level = 1.2 * threshold(np.prod(0.85 * np.square(image.shape, dtype=float)), search.false_alarm, 4)
+    level = 1.2 * threshold((0.85 * image.size) ** 2, search.false_alarm, 4)
     transformed = backdrop.spectrum(image)
     fit = Fit(transformed, backdrop.weights(transformed), real)
     # Faint chirps need the backdrop white; rings that fade fast are whitened away with it.

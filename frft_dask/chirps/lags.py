@@ -47,9 +47,7 @@ def lines(n: int, low: float, high: float, count: int = 8, oversample: int = 1) 
 
     def build() -> Lines:
         # Short lags see short pulses; long ones resolve the rate.
-        lags = np.unique(
-            np.rint(np.geomspace(min(math.sqrt(n) / 2, n / 8), n / 3.7, count)).clip(1).astype(int)
-        )
+        lags = np.unique(np.rint(np.geomspace(min(math.sqrt(n) / 2, n / 8), n / 3.7, count)).clip(1).astype(int))
         width = scipy.fft.next_fast_len(oversample * n)
         step = 1 / (lags[-1] * oversample)
         rates = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step / n
@@ -66,7 +64,5 @@ def peaks(scores: Array, count: int, apart: int = 2) -> Array:
     found, rows = [], np.arange(len(scores))[:, None]
     for _ in range(count):
         found.append(scores.argmax(axis=1))
-        scores[
-            rows, (found[-1][:, None] + np.arange(-apart, apart + 1)).clip(0, scores.shape[1] - 1)
-        ] = -np.inf
+        scores[rows, (found[-1][:, None] + np.arange(-apart, apart + 1)).clip(0, scores.shape[1] - 1)] = -np.inf
     return np.stack(found, axis=1)

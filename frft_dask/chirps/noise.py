@@ -66,16 +66,12 @@ class Noise:
         if len(rows := self.coloured):
             spectrum = scipy.fft.fft(wave[rows])
             tiny = np.finfo(float).tiny
-            ratio[rows] = (energy(spectrum / self[rows]._response(wave.shape[1])) + tiny) / (
-                energy(spectrum) + tiny
-            )
+            ratio[rows] = (energy(spectrum / self[rows]._response(wave.shape[1])) + tiny) / (energy(spectrum) + tiny)
         return ratio
 
     def trust(self, rate: Array, frequency: Array, n: int) -> Array:
         """At each sample of a chirp, 1, or less where the noise at its momentary frequency is above the mean."""
-        bins = (
-            np.rint((frequency[:, None] + rate[:, None] * (np.arange(n) - (n - 1) / 2)) * n).astype(int) % n
-        )
+        bins = np.rint((frequency[:, None] + rate[:, None] * (np.arange(n) - (n - 1) / 2)) * n).astype(int) % n
         return np.take_along_axis(np.abs(self._response(n)) ** 2, bins, axis=1).clip(None, 1)
 
     def whiten(self, x: Array, zero_phase: bool = False) -> Array:
@@ -86,7 +82,5 @@ class Noise:
         if zero_phase:
             response, valid = np.abs(response), valid & (t < n - order)
         shape = (len(x), *[1] * (x.ndim - 2), n)
-        white = scipy.fft.ifft(scipy.fft.fft(x) * response.reshape(shape), overwrite_x=True) * valid.reshape(
-            shape
-        )
+        white = scipy.fft.ifft(scipy.fft.fft(x) * response.reshape(shape), overwrite_x=True) * valid.reshape(shape)
         return white if x.dtype.kind == "c" else white.real

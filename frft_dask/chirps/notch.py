@@ -18,7 +18,7 @@ def notch(x: Array, orders: Sequence[float], positions: Sequence[float], shares:
     box, around = [], []
     for n, order, position, share in zip(x.shape, orders, positions, shares, strict=True):
         lobe = abs(math.sin(order * math.pi / 2)) / share
-        half = min(math.ceil(6 * lobe), max(0, (n - 3) // 4))
+        half = min(math.ceil(3 * lobe), max(0, (n - 3) // 4))
         box.append((round(position) + np.arange(-half, half + 1)) % n)
         around.append((round(position) + np.arange(-half - 1, half + 2)) % n)
     inner, outer = focused[np.ix_(*box)], focused[np.ix_(*around)]

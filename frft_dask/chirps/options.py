@@ -40,20 +40,12 @@ class Search:
 
     @classmethod
     def checked(
-        cls,
-        steps: tuple[float, ...],
-        max_chirps: Any,
-        search: Any,
-        false_alarm: Any,
-        rates: Any,
-        min_rate: Any,
+        cls, steps: tuple[float, ...], max_chirps: Any, search: Any, false_alarm: Any, rates: Any, min_rate: Any
     ) -> "Search":
         if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
             raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
         if not isinstance(false_alarm, Real) or not 0 < float(false_alarm) < 1:
-            raise InputError(
-                f"false_alarm is {false_alarm!r}. Give a probability between 0 and 1, such as 1e-3."
-            )
+            raise InputError(f"false_alarm is {false_alarm!r}. Give a probability between 0 and 1, such as 1e-3.")
         try:
             low, high = (-math.inf, math.inf) if rates is None else map(float, rates)
         except (TypeError, ValueError):
@@ -62,9 +54,7 @@ class Search:
             raise InputError(f"rates is {rates!r}. Give two numbers, (low, high), with low below high.")
         if min_rate is not None:
             if not isinstance(min_rate, Real) or not 0 <= float(min_rate) < math.inf:
-                raise InputError(
-                    f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0."
-                )
+                raise InputError(f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0.")
             if (min_rate := float(min_rate)) > max(-low, high):
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
         exhaustive = word("search", search, ("fast", "exhaustive")) == "exhaustive"

@@ -73,9 +73,7 @@ def _refit(chirp: Component, residual: Array, noise: Noise, rows: Array) -> None
     _shape(chirp, residual, np.concatenate(uneven))
 
 
-def _evidence(
-    chirp: Component, before: Array, after: Array, colour: Array | float, least: Array | float
-) -> Array:
+def _evidence(chirp: Component, before: Array, after: Array, colour: Array | float, least: Array | float) -> Array:
     """The log-likelihood ratio of each chirp against noise, judged by the noise within its own span.
 
     So neither a click, nor a burst of noise, nor the silence around them passes for a chirp.
@@ -97,9 +95,7 @@ def _survives_whitening(chirp: Component, before: Array, after: Array, level: fl
 
 def _drifts(chirp: Component) -> Array:
     """No model of the noise resolves its lowest few frequencies, so what stays among them may be drift."""
-    highest = (
-        np.abs(wrapped(chirp.frequency + chirp.rate * chirp.lead)) + np.abs(chirp.rate) * chirp.length / 2
-    )
+    highest = np.abs(wrapped(chirp.frequency + chirp.rate * chirp.lead)) + np.abs(chirp.rate) * chirp.length / 2
     return highest * chirp.length < _DRIFT_CYCLES
 
 
@@ -145,9 +141,7 @@ def _next(residual: Array, rows: Array, search: Search) -> tuple[Array, Componen
         passed, more, after = _attempt(residual[failed[coloured]], search, noise[coloured])
         residual[failed[coloured[passed]]] = after
         found = np.concatenate([found, failed[coloured[passed]]])
-        parts = (
-            np.concatenate([getattr(each, field.name) for each in (chirp, more)]) for field in fields(chirp)
-        )
+        parts = (np.concatenate([getattr(each, field.name) for each in (chirp, more)]) for field in fields(chirp))
         chirp = Component(*parts)
     return found, chirp
 
@@ -176,9 +170,7 @@ def _shadows(new: Component, old: Component, real: bool) -> Array:
     ends = np.stack([new.start, new.stop]) - n / 2
     cell = 1 / np.minimum(new.length, old.length)
     width = (
-        2.5 * cell
-        + old.terms / (2 * old.length)
-        + 0.05 * np.abs(old.rate) * old.length * (new.length < old.length / 2)
+        2.5 * cell + old.terms / (2 * old.length) + 0.05 * np.abs(old.rate) * old.length * (new.length < old.length / 2)
     )
     on_track = np.zeros(len(cell), bool)
     for sign in (1, -1)[: 1 + real]:

@@ -69,9 +69,7 @@ def polish(chirp: Component, residual: Array, rows: Array, noise: Noise | None =
         step /= np.maximum(1, np.abs(step[:, 2:4]).sum(axis=1) / 2)[:, None]
         linear, square = step[:, 2] / half, step[:, 3] / half**2
         change = 1 + step[:, 0] + 1j * step[:, 1]
-        change = np.where(
-            np.abs(step[:, 1]) < 1, np.exp(1j * step[:, 1]) * (1 + step[:, 0].clip(-0.9, 9)), change
-        )
+        change = np.where(np.abs(step[:, 1]) < 1, np.exp(1j * step[:, 1]) * (1 + step[:, 0].clip(-0.9, 9)), change)
         chirp.rate[rows] += square / np.pi
         chirp.frequency[rows] += (linear - 2 * square * lead) / (2 * np.pi)
         chirp.amplitude[rows] *= change * np.exp(1j * (square * lead - linear) * lead)

@@ -60,9 +60,7 @@ def record_dtype(images: bool, max_chirps: int) -> np.dtype[Any]:
     """The whole report on one signal or image, as one structured value."""
     if not images:
         return np.dtype([(name, "f8", (max_chirps,)) for name in FIELDS])
-    return np.dtype(
-        [(name, "f8", (max_chirps, 2) if name in PER_AXIS else (max_chirps,)) for name in FIELDS2]
-    )
+    return np.dtype([(name, "f8", (max_chirps, 2) if name in PER_AXIS else (max_chirps,)) for name in FIELDS2])
 
 
 def blank(shape: tuple[int, ...], images: bool, max_chirps: int) -> Array:

@@ -91,9 +91,7 @@ class Fit:
         """Normal equations for the real, then the imaginary, amplitudes of ``outer(rows[j], columns[which[j]])``."""
         which = np.append(which, len(columns))
         # One more term, a constant, takes up the image's offset and is eliminated below.
-        factors = (
-            np.vstack([each, np.ones(each.shape[1])]) * border(each.shape[1]) for each in (rows, columns)
-        )
+        factors = (np.vstack([each, np.ones(each.shape[1])]) * border(each.shape[1]) for each in (rows, columns))
         spectra = [scipy.fft.fft(each, norm="ortho") for each in factors]
         conjugates = [each.conj() for each in spectra]
         match = np.sum(conjugates[0].T * (self.weighted @ conjugates[1].T)[:, which], axis=0)
@@ -124,9 +122,7 @@ class Fit:
         rings, gain = self.scaled(replace(rings, widths=(1.0,)))
         free = np.arange(10) if fading else np.array([0, 5, 6, 7, 8, 9])
         for _ in range(_MAX_STEPS):
-            terms = [
-                rings.factors(axis) * np.vander(offsets(n), 3, True).T for axis, n in enumerate(rings.shape)
-            ]
+            terms = [rings.factors(axis) * np.vander(offsets(n), 3, True).T for axis, n in enumerate(rings.shape)]
             matrix, match = self.equations(terms[0][_POWERS[0]] * rings.amplitudes, terms[1], _POWERS[1])
             gradient, step = (match - matrix[0])[free], np.zeros(10)
             step[free] = solve(matrix[np.ix_(free, free)], gradient, 1e-12)

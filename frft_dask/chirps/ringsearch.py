@@ -46,9 +46,7 @@ def _rates_from_lags(image: Array, real: bool) -> Array:
 
 def _gathered(image: Array, rate: float) -> tuple[Array, Array]:
     """With `rate` undone along the last axis: the spectra of the rows, and the energy at each frequency."""
-    spectra = scipy.fft.fft(
-        image * carrier(np.array(-rate), 0.0, image.shape[1]), norm="ortho", overwrite_x=True
-    )
+    spectra = scipy.fft.fft(image * carrier(np.array(-rate), 0.0, image.shape[1]), norm="ortho", overwrite_x=True)
     parts = spectra.view(np.float32)
     return spectra, np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
 

@@ -63,10 +63,9 @@ def _spans(n: int) -> tuple[Array, Array, Array]:
     """The edges of blocks of samples, and the first and last edge of spans of them at every scale."""
     count = max(1, min(_BLOCKS, n // 8))
     sizes = {max(1, round(count / 2 ** (j / 2))) for j in range(14)}
-    spans = [
-        (first, first + size) for size in sizes for first in range(0, count - size + 1, max(1, size // 4))
-    ]
-    return np.linspace(0, n, count + 1).astype(int), *np.array(spans).T
+    spans = [(first, first + size) for size in sizes for first in range(0, count - size + 1, max(1, size // 4))]
+    firsts, lasts = np.array(spans).T
+    return np.linspace(0, n, count + 1).astype(int), firsts, lasts
 
 
 def _localise(z: Array, rate: Array, frequency: Array) -> Guess:
@@ -163,11 +162,7 @@ def _best_on_grid(windows: Array, rates: Array) -> tuple[Array, Array, Array]:
             peak = sizes[np.arange(len(rows)), at]
             better = peak > height[rows]
             rows, at = rows[better], at[better]
-            height[rows], best_rate[rows], frequency[rows] = (
-                peak[better],
-                some[at // width],
-                at % width / width,
-            )
+            height[rows], best_rate[rows], frequency[rows] = (peak[better], some[at // width], at % width / width)
     return height, best_rate, frequency
 
 

@@ -29,9 +29,7 @@ def transform(
     if len(axes) == 1:
         apply_along(method.plan(x.shape[axes[0]], orders[0], dtype), x, out, axes[0], threads)
         return out
-    first, second = (
-        method.plan(x.shape[axis], order, dtype) for axis, order in zip(axes, orders, strict=True)
-    )
+    first, second = (method.plan(x.shape[axis], order, dtype) for axis, order in zip(axes, orders, strict=True))
     src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
     groups = list(tiles(src.shape[:-2], max(1, _IMAGE_BYTES // (math.prod(src.shape[-2:]) * dtype.itemsize))))
     inner = threads if len(groups) < threads else 1

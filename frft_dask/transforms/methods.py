@@ -41,11 +41,9 @@ class Method:
 
     def basis_key(self, n: int) -> BasisKey | None:
         """The eigenbasis that signals of length `n` need, if any."""
-        if self.name in FFT_METHODS or n == 1 and self.kind == "cosine":
+        if self.name in FFT_METHODS or (n == 1 and self.kind == "cosine"):
             return None
-        return BasisKey(
-            self.name, {"cosine": 2 * n - 2, "sine": 2 * n + 2}.get(self.kind, n), self.approx_order
-        )
+        return BasisKey(self.name, {"cosine": 2 * n - 2, "sine": 2 * n + 2}.get(self.kind, n), self.approx_order)
 
     def check_fits(self, n: int) -> None:
         if key := self.basis_key(n):
@@ -57,16 +55,14 @@ class Method:
         if not isinstance(order, np.ndarray):
             order = reduce_order(order)
             powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
-            if order == 0 or powers_of_dft and order.is_integer():
+            if order == 0 or (powers_of_dft and order.is_integer()):
                 turn = int(order)
                 return PLANS.get((n, turn, dtype), lambda: whole.plan(n, turn, dtype))
             if key is None:
                 if n == 1:
                     return whole.plan(n, 0, dtype)
                 angle = order
-                return PLANS.get(
-                    (self.name, n, angle, dtype), lambda: FFT_METHODS[self.name](n, angle, dtype)
-                )
+                return PLANS.get((self.name, n, angle, dtype), lambda: FFT_METHODS[self.name](n, angle, dtype))
         assert key is not None
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):
@@ -99,9 +95,7 @@ def _choose(name: str, approx_order: int | None, kind: str) -> Method:
         raise InputError(f"There is no method '{name}'. {suggest(name, allowed)}")
     if approx_order is not None:
         if name != "candan":
-            raise InputError(
-                f"The method {name} takes no approx_order. Leave it out, or use the method candan."
-            )
+            raise InputError(f"The method {name} takes no approx_order. Leave it out, or use the method candan.")
         if approx_order % 2 or not 2 <= approx_order <= MAX_APPROX_ORDER:
             raise InputError(
                 f"approx_order is {approx_order}. Give an even number from 2 to {MAX_APPROX_ORDER}, "

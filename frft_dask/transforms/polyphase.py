@@ -8,14 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.transforms.chain import (
-    Chain,
-    ChainBuilder,
-    kernel_spectrum,
-    multiply_in,
-    multiply_out,
-    smooth_length,
-)
+from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, multiply_in, multiply_out, smooth_length
 from frft_dask.transforms.doubling import chirp_kernel, midpoints, steep_part
 from frft_dask.transforms.grid import Array, DType, chirp, frozen, offsets
 from frft_dask.transforms.tiling import rows_for
@@ -32,9 +25,7 @@ class Polyphase:
 
     @property
     def nbytes(self) -> int:
-        return (
-            (self.even.nbytes if self.even else 0) + self.odd.nbytes + self.edge.nbytes + self.spectra.nbytes
-        )
+        return (self.even.nbytes if self.even else 0) + self.odd.nbytes + self.edge.nbytes + self.spectra.nbytes
 
     def rows(self, fftw: bool) -> int:
         return rows_for(self.spectra[0].nbytes, fftw)

@@ -16,7 +16,14 @@ from frft_dask.transforms.grid import Array, DType
 # What a thread keeps between calls.
 KEPT_BYTES = 8 << 20
 _ALIGNMENT = 64
-_local = threading.local()
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.kept: dict[tuple[object, ...], Workspace] = {}
+
+
+_local = _PerThread()
 
 
 @cache
@@ -83,12 +90,12 @@ class Scratch:
         self.fftw = fftw
 
     def __call__(self, width: int, dtype: DType, slot: int = 0) -> Workspace:
-        kept: dict[tuple[object, ...], Workspace] = _local.__dict__
+        kept = _local.kept
         key = (self.rows, width, dtype, self.fftw, slot)
         if (space := kept.get(key)) is None:
             space = Workspace(self.rows, width, dtype, self.fftw)
             # The few newest stay whatever their size: one plan uses up to four at once.
-            while len(kept) > 3 and sum(old.nbytes for old in kept.values()) > KEPT_BYTES or len(kept) > 64:
+            while (len(kept) > 3 and sum(old.nbytes for old in kept.values()) > KEPT_BYTES) or len(kept) > 64:
                 del kept[next(iter(kept))]
             kept[key] = space
         return space
@@ -96,6 +103,6 @@ class Scratch:
 
 def release_large() -> None:
     """Free this thread's workspaces where very long signals have made them large."""
-    kept: dict[tuple[object, ...], Workspace] = _local.__dict__
+    kept = _local.kept
     if sum(space.nbytes for space in kept.values()) > 4 * KEPT_BYTES:
         kept.clear()

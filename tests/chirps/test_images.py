@@ -56,15 +56,11 @@ def test_exact_without_noise(search, real, k):
         assert np.abs(np.unravel_index(peak, shape) - found.position[0]).max() <= 0.6
 
 
-@pytest.mark.parametrize(
-    "fade", [lambda r: np.exp(-(r**2)), lambda r: 1 / (1 + 2 * r**2), lambda r: np.exp(-1.5 * r)]
-)
+@pytest.mark.parametrize("fade", [lambda r: np.exp(-(r**2)), lambda r: 1 / (1 + 2 * r**2), lambda r: np.exp(-1.5 * r)])
 def test_fading_rings_in_uneven_light(fade):
     y, x = np.indices((240, 300))
     scene = 90 + 0.3 * x + 40 * np.cos(y / 90) + 3 * noise(y.shape).real
-    pattern = (
-        40 * fade(np.hypot(y - 80, x - 190) / 70) * rings(y.shape, (0.5, 0.625), (80, 190), phase=1).real
-    )
+    pattern = 40 * fade(np.hypot(y - 80, x - 190) / 70) * rings(y.shape, (0.5, 0.625), (80, 190), phase=1).real
     cleaned, found = fd.remove_chirps2(np.rint(scene + pattern).astype(np.uint8), max_chirps=3)
     assert cleaned.dtype == np.float32
     assert np.isfinite(found.amplitude).sum() == 1

@@ -36,19 +36,13 @@ def test_precision_reaches_the_bound(search, snr_db, count):
 
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("n", [64, 255, 1024])
-@pytest.mark.parametrize(
-    ("k", "frequency"), [(0.3, 0.2), (-0.11, 0.31), (0.9, 0.05), (-2.7, 0.4), (0.02, 0.1)]
-)
+@pytest.mark.parametrize(("k", "frequency"), [(0.3, 0.2), (-0.11, 0.31), (0.9, 0.05), (-2.7, 0.4), (0.02, 0.1)])
 def test_exact_without_noise(real, n, k, frequency):
     x = pulse(n, k / n, frequency, 2.5, 0.7) + 3
     found = fd.find_chirps(x.real if real else x, sample_rate=50, max_chirps=3)
     assert reports(found) == 1
-    got = [
-        getattr(found, name)[0] for name in ("rate", "frequency", "amplitude", "phase", "time", "duration")
-    ]
-    np.testing.assert_allclose(
-        got, [k / n * 2500, frequency * 50, 2.5, 0.7, (n - 1) / 100, n / 50], rtol=1e-8
-    )
+    got = [getattr(found, name)[0] for name in ("rate", "frequency", "amplitude", "phase", "time", "duration")]
+    np.testing.assert_allclose(got, [k / n * 2500, frequency * 50, 2.5, 0.7, (n - 1) / 100, n / 50], rtol=1e-8)
 
 
 @pytest.mark.parametrize("order", [0.02, 0.05, 0.1, 0.3, 0.5, 0.77, 1.0, 1.2, 1.6, 1.9, 1.98])
@@ -100,11 +94,7 @@ def coloured(kind, count, seed=3):
         return white[:, :N] * (np.abs(np.arange(N) - 300) < 60)
     if kind == "clicks":
         return white[:, :N] * (1 + 50 * (np.arange(N) % 400 == 77))
-    filters = {
-        "red": ([1], [1, -0.95]),
-        "walk": ([1], [1, -1]),
-        "band": scipy.signal.butter(4, [0.2, 0.4], "band"),
-    }
+    filters = {"red": ([1], [1, -0.95]), "walk": ([1], [1, -1]), "band": scipy.signal.butter(4, [0.2, 0.4], "band")}
     return scipy.signal.lfilter(*filters[kind], white)[:, -N:]
 
 
@@ -147,14 +137,9 @@ def test_parallel_chirps_stay_apart():
 @pytest.mark.parametrize("real", [False, True])
 def test_short_pulses(real):
     rng = np.random.default_rng(5)
-    starts, rates = (
-        rng.integers(0, N - 127, 200),
-        rng.choice([-1, 1], 200) * rng.uniform(0.7, 0.95, 200) / 128,
-    )
+    starts, rates = (rng.integers(0, N - 127, 200), rng.choice([-1, 1], 200) * rng.uniform(0.7, 0.95, 200) / 128)
     rates, middle = (rates / 2, 0.25) if real else (rates, 0.0)
-    x = np.stack(
-        [pulse(N, rate, middle, 10**0.5, 1, at, 128) for rate, at in zip(rates, starts, strict=True)]
-    )
+    x = np.stack([pulse(N, rate, middle, 10**0.5, 1, at, 128) for rate, at in zip(rates, starts, strict=True)])
     x += noise(x.shape)
     found = fd.find_chirps(x.real if real else x)
     np.testing.assert_allclose(found.rate[:, 0], rates, rtol=0.01)

@@ -58,9 +58,7 @@ def test_shear_is_the_literal_product_of_its_factors(n):
         alpha = rest * np.pi / 2
         outer = np.exp(-1j * np.pi * np.tan(alpha / 2) * u)
         inner = np.exp(-1j * np.pi * np.sin(alpha) * u)
-        expected = (
-            np.exp(0.5j * alpha) * outer * dft_power(inner * dft_power(outer * dft_power(x, quarters), 1), -1)
-        )
+        expected = np.exp(0.5j * alpha) * outer * dft_power(inner * dft_power(outer * dft_power(x, quarters), 1), -1)
         assert error(fd.frft(x, quarters + rest), expected) < 1e-13
 
 

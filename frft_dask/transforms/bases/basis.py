@@ -70,9 +70,7 @@ class Basis:
     indices: tuple[Array, Array]
 
     @classmethod
-    def from_blocks(
-        cls, fold: Fold, even: Array, odd: Array, indices: tuple[Array, Array] | None = None
-    ) -> "Basis":
+    def from_blocks(cls, fold: Fold, even: Array, odd: Array, indices: tuple[Array, Array] | None = None) -> "Basis":
         """From orthogonal matrices whose columns are eigenvectors in the halves' orthonormal coordinates."""
         halves = []
         for block, norms in ((even, fold.norms()), (odd, np.sqrt(2))):

@@ -49,4 +49,4 @@ def build(n: int) -> Basis:
         for first in (0, 1):
             vectors[:, first::2] = _orthogonalise(vectors[:, first::2], functions[first::2])
         blocks.append(vectors)
-    return Basis.from_blocks(fold, *blocks)
+    return Basis.from_blocks(fold, blocks[0], blocks[1])
