@@ -1,0 +1,76 @@
+"""The arrays that we write: how they are stored, and the encoding of whole chunks."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
+from zarr.storage import MemoryStore, StorePath
+
+from frft_dask.storage.files import Content
+from frft_dask.storage.source import Region
+from frft_dask.transforms.grid import Array, DType
+
+CODECS: dict[str, Any] = {
+    "none": None,
+    "zstd": ZstdCodec(level=1),
+    "gzip": GzipCodec(level=4),
+    "blosc": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+    "lz4": BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    name: str
+    shape: tuple[int, ...]
+    dtype: DType
+    dims: tuple[str, ...]
+    chunks: tuple[int, ...]
+    shards: tuple[int, ...] | None = None
+    compression: str = "auto"
+    attrs: dict[str, Any] = field(default_factory=dict)
+    fill: int = 0  # For integers; floats are filled with NaN.
+
+    def create(self, store: Any) -> Any:
+        kind = self.dtype.kind
+        # Measured floats barely compress, and a codec would cost most of a run's time.
+        codec = CODECS[("none" if kind in "fc" else "zstd") if self.compression == "auto" else self.compression]
+        fills = {"f": np.nan, "c": complex(np.nan, np.nan), "i": self.fill}
+        return zarr.create_array(
+            store,
+            name=self.name,
+            shape=self.shape,
+            dtype=self.dtype,
+            chunks=self.chunks,
+            shards=self.shards,
+            compressors=[*filter(None, [codec]), Crc32cCodec()],
+            fill_value=fills.get(kind),
+            dimension_names=self.dims,
+            attributes=self.attrs,
+        )
+
+
+def contents(buffers: dict[str, Any]) -> dict[str, Content]:
+    """Empty the dictionary behind a MemoryStore, and give its files."""
+    return {key: memoryview(buffers.pop(key).as_numpy_array()).cast("B") for key in list(buffers)}
+
+
+def encode(name: str, metadata: Any, region: Region, values: Array) -> dict[str, Content]:
+    """The files that hold `values`, which must cover whole chunks or shards.
+
+    They are made in memory, so a damaged file that they replace is never read, and every chunk is
+    written, without a comparison with the fill value.
+    """
+    buffers: dict[str, Any] = {}
+    path = StorePath(MemoryStore(buffers), name)
+    array = zarr.Array(zarr.AsyncArray(metadata, path, config={"write_empty_chunks": True}))
+    grid = array.shards or array.chunks
+    for part, step, size, given in zip(region, grid, array.shape, values.shape, strict=True):
+        aligned = part.start % step == 0 and (part.stop % step == 0 or part.stop == size)
+        # Zarr itself would drop, broadcast or race without a word.
+        if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
+            raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {name}")
+    array[region or ...] = values
+    return contents(buffers)

@@ -1,0 +1,69 @@
+"""Finds the array that a workflow means within a store."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import zarr
+
+from frft_dask.errors import InputError, suggest
+from frft_dask.storage.stores import Node, quietly
+
+# The keys in a group's attributes that mark a result, and a store that `ingest` made.
+RESULT_MARK = "frft_dask"
+INGEST_MARK = "frft_dask_ingest"
+_LISTED = 30
+
+
+def dimension_names(array: Node) -> tuple[str | None, ...]:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return tuple(names) if names and len(names) == array.ndim else (None,) * array.ndim
+
+
+def multiscales(group: Node) -> list[dict[str, Any]]:
+    """The images that an OME-Zarr 0.4 or 0.5 group describes."""
+    found = group.attrs.get("ome", group.attrs).get("multiscales")
+    return [each for each in found if each.get("datasets")] if isinstance(found, list) else []
+
+
+def _candidates(group: Node, prefix: str = "") -> Iterator[str]:
+    """The arrays that hold data: no coordinates, reduced levels, or results that lie beside the input."""
+    if (images := multiscales(group)) and RESULT_MARK not in group.attrs:
+        yield from (prefix + image["datasets"][0]["path"] for image in images)
+        return
+    members = dict(sorted(group.members()))
+    labels = {
+        name
+        for node in (group, *members.values())
+        for key in ("coordinates", "bounds")
+        for name in str(node.attrs.get(key, "")).split()
+    }
+    for name, node in members.items():
+        if isinstance(node, zarr.Group):
+            if RESULT_MARK not in node.attrs and not name.startswith("_frft_dask"):
+                yield from _candidates(node, f"{prefix}{name}/")
+        elif node.ndim and name not in labels and name not in dimension_names(node):
+            yield prefix + name
+
+
+def find_array(root: Node, name: str | None, location: str) -> str:
+    """The path of the array below `root`."""
+    name = (name or "").strip("/")
+    if isinstance(root, zarr.Array):
+        if name:
+            raise InputError(f"{location} is itself an array, with no '{name}' in it. Leave input.array out.")
+        return ""
+    if not root.attrs.get(INGEST_MARK, {}).get("complete", True):
+        raise InputError(f"The ingest into {location} did not finish. Run it again with --overwrite.")
+    with quietly():
+        node = root if not name else None if {".", ".."} & set(name.split("/")) else root.get(name)
+        if node is None:
+            raise InputError(f"{location} has no array '{name}'. {suggest(name, _candidates(root))}")
+        if isinstance(node, zarr.Array):
+            return name
+        found = list(_candidates(node, f"{name}/" if name else ""))
+    if not found:
+        raise InputError(f"{location} holds no array of data. Check the path.")
+    if len(found) > 1:
+        listed = ", ".join(found[:_LISTED]) + (", ..." if len(found) > _LISTED else "")
+        raise InputError(f"{location} holds {len(found)} arrays: {listed}. Name one as input.array.")
+    return found[0]

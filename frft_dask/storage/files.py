@@ -1,0 +1,227 @@
+"""Whole files under one location. A reader sees a file's old content or its new one, never a part."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import fsspec
+
+from frft_dask.errors import InputError
+from frft_dask.storage.locations import is_local, join
+from frft_dask.storage.retry import patiently
+
+Content = bytes | memoryview
+
+
+class Entry(NamedTuple):
+    key: str
+    size: int
+    stamp: str  # Changes when the file is written again.
+
+
+class Files(ABC):
+    """Holds no connection and no credentials, so it can travel in a task."""
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+
+    @staticmethod
+    def at(location: str, drafts: str = "") -> "Files":
+        """`drafts` is the folder, within the location, for local files that are still being written."""
+        return _Local(location, drafts) if is_local(location) else _Remote(location)
+
+    @abstractmethod
+    def read(self, key: str) -> bytes | None:
+        """None where there is no such file."""
+
+    @abstractmethod
+    def write_all(self, contents: Mapping[str, Content]) -> None:
+        """When this returns, the files would outlast a power cut."""
+
+    @abstractmethod
+    def create(self, key: str, content: bytes) -> bool:
+        """Write a file unless it exists. Of several who try at once, one gets True."""
+
+    @abstractmethod
+    def remove(self, key: str) -> None:
+        """Remove a file or a folder, if it exists."""
+
+    @abstractmethod
+    def names(self, key: str = "") -> list[str]:
+        """What a folder holds directly."""
+
+    @abstractmethod
+    def walk(self, key: str = "") -> Iterator[Entry]:
+        """Every file below a folder, with keys that start from it."""
+
+    def write(self, key: str, content: Content) -> None:
+        self.write_all({key: content})
+
+    def read_json(self, key: str) -> Any:
+        """None where the file is missing or damaged."""
+        with contextlib.suppress(ValueError):
+            return json.loads(self.read(key) or b"null")
+        return None
+
+    def write_json(self, key: str, value: Any) -> None:
+        self.write(key, json.dumps(value, allow_nan=False).encode())
+
+
+def _sync_folder(path: str) -> None:
+    # Windows and some network file systems cannot do this, and need not.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class _Local(Files):
+    def __init__(self, location: str, drafts: str) -> None:
+        super().__init__(location)
+        self._drafts = join(location, drafts)
+
+    @patiently
+    def read(self, key: str) -> bytes | None:
+        try:
+            with open(join(self.location, key), "rb") as file:
+                return file.read()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    @contextlib.contextmanager
+    def _drafted(self, contents: Mapping[str, Content]) -> Iterator[dict[str, str]]:
+        """Synced drafts by the paths that they are for, whose folders then exist."""
+        drafts = {join(self.location, key): f"{self._drafts}/{uuid.uuid4().hex}.draft" for key in contents}
+        folders = {os.path.dirname(path) for path in drafts}
+        try:
+            for folder in {self._drafts, *folders}:
+                while not os.path.isdir(folder):
+                    folders.add(folder := os.path.dirname(folder))
+            for folder in {self._drafts, *folders}:
+                os.makedirs(folder, exist_ok=True)
+            for draft, content in zip(drafts.values(), contents.values(), strict=True):
+                with open(draft, "wb") as file:
+                    file.write(content)
+            # Syncing after all are written lets the disk take them together.
+            for draft in drafts.values():
+                with open(draft, "rb+") as file:
+                    os.fsync(file.fileno())
+            yield drafts
+            for folder in folders:
+                _sync_folder(folder)
+        finally:
+            for draft in drafts.values():
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+
+    @patiently
+    def write_all(self, contents: Mapping[str, Content]) -> None:
+        with self._drafted(contents) as drafts:
+            for path, draft in drafts.items():
+                os.replace(draft, path)
+
+    @patiently
+    def create(self, key: str, content: bytes) -> bool:
+        with self._drafted({key: content}) as drafts, contextlib.suppress(FileExistsError):
+            ((path, draft),) = drafts.items()
+            try:
+                os.link(draft, path)
+            except OSError:
+                # Some file systems have no hard links. If the file exists, this fails too.
+                with open(path, "xb") as file:
+                    file.write(content)
+        return self.read(key) == content
+
+    @patiently
+    def remove(self, key: str) -> None:
+        path = join(self.location, key)
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+
+    @patiently
+    def names(self, key: str = "") -> list[str]:
+        try:
+            return os.listdir(join(self.location, key))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def walk(self, key: str = "") -> Iterator[Entry]:
+        with contextlib.suppress(FileNotFoundError), os.scandir(join(self.location, key)) as entries:
+            for entry in entries:
+                if entry.is_dir():
+                    below = self.walk(f"{key}/{entry.name}" if key else entry.name)
+                    yield from (each._replace(key=f"{entry.name}/{each.key}") for each in below)
+                else:
+                    with contextlib.suppress(FileNotFoundError):
+                        status = entry.stat()
+                        yield Entry(entry.name, status.st_size, str(status.st_mtime_ns))
+
+
+def file_system(location: str) -> tuple[Any, str]:
+    """fsspec's file system for a URL, and the path in it."""
+    try:
+        return fsspec.core.url_to_fs(location)
+    except ImportError as error:
+        cure = "Install it with: pip install 'frft-dask[s3]'" if "s3" in location.partition("://")[0] else error
+        raise InputError(f"The library that reads {location} is missing. {cure}") from None
+    except ValueError as error:
+        raise InputError(f"{location} cannot be opened: {error}. Give a path or a URL such as s3://...") from None
+
+
+class _Remote(Files):
+    def _at(self, key: str) -> tuple[Any, str]:
+        fs, root = file_system(self.location)
+        # Listings that fsspec has cached know nothing of other writers.
+        fs.invalidate_cache()
+        return fs, join(root, key) if root else key
+
+    @patiently
+    def read(self, key: str) -> bytes | None:
+        fs, path = self._at(key)
+        with contextlib.suppress(FileNotFoundError, IsADirectoryError):
+            return fs.cat_file(path)
+        return None
+
+    @patiently
+    def write_all(self, contents: Mapping[str, Content]) -> None:
+        fs, root = self._at("")
+        fs.pipe({join(root, key): bytes(content) for key, content in contents.items()})
+
+    @patiently
+    def create(self, key: str, content: bytes) -> bool:
+        fs, path = self._at(key)
+        with contextlib.suppress(FileExistsError):
+            fs.pipe_file(path, content, mode="create")
+        # An earlier try may have landed although its answer was lost.
+        return self.read(key) == content
+
+    @patiently
+    def remove(self, key: str) -> None:
+        fs, path = self._at(key)
+        with contextlib.suppress(FileNotFoundError):
+            fs.rm(path, recursive=True)
+
+    @patiently
+    def names(self, key: str = "") -> list[str]:
+        fs, path = self._at(key)
+        with contextlib.suppress(FileNotFoundError):
+            found = [name.rstrip("/") for name in fs.ls(path, detail=False)]
+            return [name.rpartition("/")[2] for name in found if name != path]
+        return []
+
+    @patiently
+    def walk(self, key: str = "") -> Iterator[Entry]:
+        fs, path = self._at(key)
+        found = fs.find(path, detail=True)
+        stamps = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "CRC", "created")
+        return (
+            Entry(name[len(path) :].lstrip("/"), info["size"], next((str(info[s]) for s in stamps if s in info), ""))
+            for name, info in found.items()
+        )

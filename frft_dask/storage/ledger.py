@@ -1,0 +1,54 @@
+"""The record of finished units. A unit is done only when its record, written after its data, exists."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import xxhash
+
+from frft_dask.storage.files import Content, Files
+
+_RECORD = re.compile(r"\d+/(\d+)-(\d+)\.json")
+
+
+def digests(contents: Mapping[str, Content]) -> dict[str, str]:
+    # Not crc32c: over a chunk that ends in its own crc32c, that is the same for all.
+    return {key: xxhash.xxh3_64_hexdigest(content) for key, content in contents.items()}
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """A record's name holds the unit and its count of signals with NaN, so that a listing tells both."""
+
+    files: Files
+    folder: str
+
+    def _key(self, unit: int, spoiled: int) -> str:
+        return f"{self.folder}/{unit // 1000}/{unit}-{spoiled}.json"
+
+    def record(self, unit: int, spoiled: int, written: dict[str, str]) -> None:
+        self.files.write_json(self._key(unit, spoiled), {"files": written})
+
+    def done(self) -> Iterator[tuple[int, int]]:
+        """Each finished unit, and its count of signals with NaN."""
+        for entry in self.files.walk(self.folder):
+            if (match := _RECORD.fullmatch(entry.key)) and entry.size:
+                yield int(match[1]), int(match[2])
+
+    def faults(self, unit: int, spoiled: int) -> list[str]:
+        """What is wrong with the stored files of a finished unit."""
+        try:
+            written = dict(json.loads(self.files.read(self._key(unit, spoiled)) or b"")["files"])
+        except (ValueError, KeyError, TypeError):
+            return ["its record is damaged"]
+        found = []
+        for key, digest in written.items():
+            if (content := self.files.read(key)) is None:
+                found.append(f"{key} is missing")
+            elif digests({key: content})[key] != digest:
+                found.append(f"{key} is truncated or altered")
+        return found
+
+    def forget(self, unit: int, spoiled: int) -> None:
+        self.files.remove(self._key(unit, spoiled))

@@ -1,0 +1,47 @@
+"""A location is an absolute local path or an fsspec URL."""
+
+import os
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+from frft_dask.errors import InputError
+
+_SECRET = re.compile(r"://[^/]*:[^/]*@|://.*[?&][^=&]*(sig|token|key|secret|credential|password)[^=&]*=", re.I)
+
+
+def is_local(location: str) -> bool:
+    return "://" not in location
+
+
+def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
+    """The location that `text` names. A relative path starts from `base`, else from the working folder."""
+    text = os.fspath(text)
+    if _SECRET.search(text):
+        raise InputError(
+            "The URL holds a password or a token, which would be stored with the result and sent to the workers. "
+            "Leave it out, and give every machine its credentials through its own environment."
+        )
+    # fsspec's own local store overwrites files in place, so these take the safe local route too.
+    if match := re.match(r"(?:file|local)://(?:localhost)?(.*)", text):
+        text = match[1] if os.path.exists(match[1]) else unquote(match[1])
+    if not is_local(text):
+        return text.rstrip("/")
+    if "\0" in text:
+        raise InputError("The path holds a NUL character. Remove it.")
+    return os.path.realpath((base or Path.cwd()) / os.path.expanduser(text))
+
+
+def join(location: str, key: str) -> str:
+    return f"{location}/{key}" if key else location
+
+
+def contains(outer: str, inner: str) -> bool:
+    """Whether `inner` is `outer` or lies within it, whatever links or spellings lead there."""
+    if is_local(outer) and is_local(inner):
+        path = Path(os.path.realpath(inner))
+        if os.path.exists(outer):
+            return any(each.exists() and each.samefile(outer) for each in (path, *path.parents))
+        return path.is_relative_to(outer)
+    outer, inner = (re.sub(r"/+", "/", each.rpartition("://")[2]) for each in (outer, inner))
+    return f"{inner}/".startswith(f"{outer}/")
