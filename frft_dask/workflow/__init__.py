@@ -1,0 +1,1 @@
+"""The schema of workflows, their steps, and the planner."""

@@ -1,0 +1,107 @@
+"""Opens a workflow's input, and works out the flow that its first step gets."""
+
+from dataclasses import dataclass
+
+from frft_dask.arrays.inputs import resolve_axes
+from frft_dask.errors import InputError
+from frft_dask.storage.discovery import find_array
+from frft_dask.storage.locations import locate
+from frft_dask.storage.sampling import Spacing, Surroundings
+from frft_dask.storage.source import Source
+from frft_dask.storage.stores import open_node
+from frft_dask.workflow.document import Document
+from frft_dask.workflow.flow import Axis, Flow
+from frft_dask.workflow.framing import Framing
+from frft_dask.workflow.schema import Input
+from frft_dask.workflow.steps.chirps import given_steps
+
+
+@dataclass(frozen=True)
+class Bound:
+    source: Source
+    surroundings: Surroundings
+    flow: Flow
+    axes: tuple[int, ...]
+    notes: tuple[str, ...]
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    return name if name not in taken else _unused(f"{name}_", taken)
+
+
+def _names(dims: tuple[str | None, ...], axes: tuple[int, ...]) -> list[str]:
+    defaults = dict(zip(axes, ["time"] if len(axes) == 1 else ["y", "x"], strict=True))
+    names: list[str] = []
+    for at, dim in enumerate(dims):
+        taken = [*names, "chirp", "axis", *([] if dim else filter(None, dims))]
+        names.append(_unused(dim or defaults.get(at, f"dim_{at}"), taken))
+    return names
+
+
+def _sampling(given: Input, around: Surroundings, axes: tuple[int, ...]) -> tuple[list[Spacing], list[str]]:
+    signals = len(axes) == 1
+    if steps := given_steps(given.sample_rate, given.spacing, len(axes)):
+        return [Spacing(step, "s" if given.sample_rate else "unit", "the workflow") for step in steps], []
+    found, notes = [around.spacing(axis) for axis in axes], []
+    for each in filter(None, found):
+        if each.descending and signals:
+            raise InputError(
+                f"{each.origin.capitalize()} is descending, which would turn the sign of every rate. "
+                "Sort the data, or set input.sample_rate to take it in its stored sequence."
+            )
+        if each.descending:
+            notes.append(
+                f"{each.origin.capitalize()} is descending; places and frequencies follow the stored sequence."
+            )
+    spacings = [each or Spacing(1.0, None, "") for each in found]
+    origins = " and ".join(dict.fromkeys(each.origin for each in filter(None, found)))
+    if not origins:
+        key = "sample_rate" if signals else "spacing"
+        notes.append(f"The store gives no {key.replace('_', ' ')}, so results are per sample. Set input.{key}.")
+    elif signals and spacings[0].unit == "s":
+        notes.append(f"Sample rate {1 / spacings[0].step:.10g} Hz, from {origins}.")
+    else:
+        sizes = " by ".join(f"{each.step:.10g} {each.unit or ''}".strip() for each in spacings)
+        notes.append(f"Spacing {sizes}, from {origins}.")
+    return spacings, notes
+
+
+def _flow(
+    given: Input, source: Source, names: list[str], core: tuple[int, ...], spacings: list[Spacing], merged: bool
+) -> Flow:
+    dims = list(zip(names, source.shape, strict=True))
+    framing, recording = None, ""
+    if frames := given.frames:
+        (at,) = core
+        recording, samples = dims[at]
+        framing = Framing(samples, frames.length, frames.hop or frames.length, frames.window, merged)
+        dims[at : at + 1] = [(_unused("frame", names), framing.count), (_unused("sample", names), frames.length)]
+        core = (at + 1,)
+    batch = [at for at in range(len(dims)) if at not in core]
+    axes = tuple(Axis(name, size, batch.index(at) if at in batch else None) for at, (name, size) in enumerate(dims))
+    steps, units = tuple(each.step for each in spacings), tuple(each.unit for each in spacings)
+    return Flow(axes, core, source.dtype, steps, units, source.units, framing, recording)
+
+
+def bind(given: Input, document: Document, merged: bool) -> Bound | None:
+    """None, with the fault noted in the document, where the input will not do."""
+    key = "path"
+    try:
+        location = locate(given.path, document.folder)
+        root = open_node(location)
+        key = "array" if given.array else key
+        path = find_array(root, given.array, location)
+        around = Surroundings.of(root, path)
+        source = Source.of(around.array, location, path)
+        key = "axes"
+        dims = around.dims()
+        axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
+        spacings, notes = _sampling(given, around, axes)
+    except InputError as error:
+        document.fault(("input", key), str(error))
+        return None
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
+        document.fault(("input", key), f"The store's metadata cannot be understood ({error!r}). It may be damaged.")
+        return None
+    flow = _flow(given, source, _names(dims, axes), axes, spacings, merged)
+    return Bound(source, around, flow, axes, tuple(notes))

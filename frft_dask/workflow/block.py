@@ -1,0 +1,56 @@
+"""A block of items on its way through the steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from frft_dask.storage.source import Region
+from frft_dask.transforms.grid import Array, real_dtype
+from frft_dask.workflow.flow import Flow
+
+# Takes an output's name, its values for the block, and the first order that they are for.
+Sink = Callable[[str, Array, int], None]
+
+
+@dataclass
+class Block:
+    """`data` has the shape (*batch, *item). It holds the items of `box`, after any halo of earlier frames."""
+
+    data: Array
+    box: Region
+    sink: Sink
+    frames: slice | None = None  # With the halo.
+
+    @classmethod
+    def read(cls, reader: Callable[[Region], Array], flow: Flow, box: Region, sink: Sink) -> "Block":
+        region = [slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in flow.axes]
+        if (framing := flow.framing) is None:
+            return cls(np.moveaxis(reader(tuple(region)), flow.core, flow.last), box, sink)
+        at = flow.frame_axis
+        frames = slice(max(0, box[at].start - framing.halo), box[at].stop)
+        region[at : at + 2] = [framing.span(frames)]
+        cut = framing.cut(np.moveaxis(reader(tuple(region)), at, -1), frames)
+        return cls(np.moveaxis(cut, -2, at), box, sink, frames)
+
+    def own(self, flow: Flow, values: Array) -> Array:
+        """Without the halo, for values whose first axes are the batch."""
+        if self.frames is None:
+            return values
+        at = flow.frame_axis
+        return values[(slice(None),) * at + (slice(self.box[at].start - self.frames.start, None),)]
+
+    def windowed(self, flow: Flow) -> Array:
+        """The data as ``flow.with_window()`` describes it."""
+        if flow.with_window() is flow or flow.framing is None or self.frames is None:
+            return self.data
+        weights = flow.framing.weights(self.frames).astype(real_dtype(flow.dtype))
+        return self.data * weights.reshape(len(weights), *[1] * (self.data.ndim - flow.frame_axis - 2), -1)
+
+    def spoiled(self, flow: Flow) -> int:
+        """The number of its own items that hold NaN or infinity."""
+        if self.data.dtype.kind not in "fc":
+            return 0
+        own = self.own(flow, self.data)
+        parts = own.view(own.real.dtype) if own.strides[-1] == own.itemsize else own
+        return int(np.count_nonzero(~np.isfinite(parts).all(axis=flow.last)))

@@ -1,0 +1,112 @@
+"""What passes from step to step, as it is known before any data is read, and what steps declare."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frft_dask.transforms.bases.library import BasisKey
+from frft_dask.transforms.grid import Array, DType, float_dtype
+from frft_dask.workflow.framing import Framing
+
+
+class Axis(NamedTuple):
+    """A dimension of an array. One that follows batch axis `batch` has `scale` entries per item along it."""
+
+    name: str
+    size: int
+    batch: int | None = None
+    scale: int = 1
+
+
+@dataclass(frozen=True)
+class Flow:
+    """An item is one signal, frame or image. Within a task, its axes come last."""
+
+    axes: tuple[Axis, ...]  # In the input's sequence, with `frame` just before the transform axis.
+    core: tuple[int, ...]  # Which of them an item spans.
+    dtype: DType
+    steps: tuple[float, ...]  # The distance between samples on each core axis.
+    step_units: tuple[str | None, ...]
+    units: str | None
+    framing: Framing | None = None
+    recording: str = ""  # The name of the axis that was cut into frames.
+    tapered: bool = False
+    turned: tuple[float, ...] = (0.0, 0.0)  # The sum of the orders so far, or NaN in some other domain.
+
+    @property
+    def batch(self) -> tuple[Axis, ...]:
+        return tuple(axis for axis in self.axes if axis.batch is not None)
+
+    @property
+    def item_shape(self) -> tuple[int, ...]:
+        return tuple(self.axes[at].size for at in self.core)
+
+    @property
+    def samples(self) -> int:
+        return prod(self.item_shape)
+
+    @property
+    def last(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.core), 0))
+
+    @property
+    def frame_axis(self) -> int:
+        """The place of `frame` among the batch axes."""
+        return self.core[0] - 1
+
+    @property
+    def images(self) -> bool:
+        return len(self.core) == 2
+
+    def with_window(self) -> "Flow":
+        """After the frames' window has been applied."""
+        if self.framing is None or self.tapered or self.framing.window == "boxcar":
+            return self
+        return replace(self, tapered=True, dtype=float_dtype(self.dtype))
+
+    def as_stored(self, data: Array) -> Array:
+        """With the item's axes back in their places. Any leading axes beyond the flow's stay in front."""
+        return np.moveaxis(data, self.last, [at - len(self.axes) for at in self.core])
+
+
+@dataclass(frozen=True)
+class Output:
+    """An array that a step writes. One that is `bulky` has about the size of the data, not of a summary."""
+
+    name: str
+    axes: tuple[Axis, ...]
+    dtype: DType
+    attrs: dict[str, Any] = field(default_factory=dict)
+    bulky: bool = False
+    by_order: bool = False  # Whether it is written `scale` entries of its first axis at a time.
+    turned: tuple[float, ...] | None = None  # The domain of its samples, if it holds the data.
+    fill: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def item_bytes(self) -> int:
+        """What one item adds to one write."""
+        sizes = [axis.size if axis.batch is None else axis.scale for axis in self.axes]
+        sizes[0] = self.axes[0].scale if self.by_order else sizes[0]
+        return prod(sizes) * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a step declares. Bytes are beside those of its input."""
+
+    after: Flow
+    outputs: tuple[Output, ...] = ()
+    tables: Mapping[str, tuple[tuple[str, ...], Array]] = field(default_factory=dict)  # Known beforehand.
+    cost: float = 1  # Roughly, in FFTs of the data.
+    item_bytes: int = 0
+    tile_bytes: int = 0  # For each item of a tile, of up to `tile_items`.
+    tile_items: int = 0
+    plan_bytes: int = 0
+    bases: tuple[BasisKey, ...] = ()

@@ -1,0 +1,85 @@
+"""Arithmetic on regular grids of boxes."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import gcd, prod
+
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`shape` cut into boxes of the shape `step`, numbered with the last axis fastest."""
+
+    shape: Shape
+    step: Shape
+
+    def __len__(self) -> int:
+        return prod(map(ceil_div, self.shape, self.step))
+
+    def box(self, number: int) -> Box:
+        found = []
+        for size, step in zip(reversed(self.shape), reversed(self.step), strict=True):
+            number, at = divmod(number, ceil_div(size, step))
+            found.append(slice(at * step, min(size, (at + 1) * step)))
+        return tuple(reversed(found))
+
+
+def split(box: Box, step: Sequence[int]) -> Iterator[Box]:
+    cuts = (
+        [slice(at, min(at + size, part.stop)) for at in range(part.start, part.stop, size)]
+        for part, size in zip(box, step, strict=True)
+    )
+    return itertools.product(*cuts)
+
+
+def grow(base: Sequence[int], limit: Sequence[int], items: int) -> Shape:
+    """The largest box of whole `base` boxes, within `limit`, that has at most `items`; at least `base`."""
+    box = list(map(min, base, limit))
+    for axis in reversed(range(len(box))):
+        room = items // (prod(box) // box[axis])
+        box[axis] = limit[axis] if room >= limit[axis] else max(1, room // box[axis]) * box[axis]
+    return tuple(box)
+
+
+def divide(box: Sequence[int], whole: Sequence[int], grain: Sequence[int], items: int, slack: int = 4) -> Shape:
+    """A box of about `items` that tiles `box` and is made of `grain`s.
+
+    Where `box` spans the `whole` axis, the last tile may be short. Elsewhere the sizes must divide, and
+    rather than fall far below `items` for want of a divisor, the result may lie above.
+    """
+    part = list(box)
+    for axis in range(len(part)):
+        if prod(part) <= items:
+            break
+        wanted = max(1, items // (prod(part) // part[axis]) // grain[axis])
+        if box[axis] == whole[axis]:
+            pieces = ceil_div(ceil_div(box[axis], grain[axis]), wanted)
+            part[axis] = min(box[axis], ceil_div(ceil_div(box[axis], grain[axis]), pieces) * grain[axis])
+            continue
+        count = box[axis] // grain[axis]
+        below = next(size for size in range(min(wanted, count), 0, -1) if count % size == 0)
+        if below * slack < wanted:
+            part[axis] = next(size for size in range(wanted, count + 1) if count % size == 0) * grain[axis]
+            break
+        part[axis] = below * grain[axis]
+    return tuple(part)
+
+
+def rereads(size: int, chunk: int, step: int, length: int) -> float:
+    """How often, on average, a chunk is read by pieces of `length` that start every `step` along an axis."""
+    chunks, pieces = ceil_div(size, chunk), ceil_div(size, step)
+    if pieces == 1:
+        return 1.0
+    if pieces <= 64:
+        touched = sum((min(at + length, size) - 1) // chunk - at // chunk + 1 for at in range(0, size, step))
+        return touched / chunks
+    # Pieces start at every multiple of the common divisor within a chunk equally often.
+    common = gcd(chunk, step)
+    return size / step * min(chunks, 1 + (ceil_div(length, common) - 1) * common / chunk) / chunks

@@ -1,0 +1,91 @@
+"""The base of the schema's models, their common field types, and pydantic's errors in plain words."""
+
+import re
+import typing
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from frft_dask.errors import suggest
+from frft_dask.workflow.document import Document, Place
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True)
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"Give a number, not {str(value).lower()}.")
+    if isinstance(value, str) and re.fullmatch(r"[-+\d.]+(,[\d.]+)+", value.strip()):
+        raise ValueError(f"'{value}' has a comma. Write a decimal point, and no marks between thousands.")
+    return value
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"[^\W_][\w.\- ]{0,99}", name) or name.lower() == "zarr.json" or name[-1] in ". ":
+        raise ValueError(f"'{name}' cannot name an array. Start with a letter or digit, and use no slashes.")
+    return name
+
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_switch)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_a_switch)]
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
+Name = Annotated[str, AfterValidator(_check_name)]
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+def by_form(value: Any) -> str:
+    """Picks the member of a union by the form of the value, so that only its errors are reported."""
+    return (
+        "<mapping>" if isinstance(value, dict | BaseModel) else "<list>" if isinstance(value, list | tuple) else "<one>"
+    )
+
+
+def _keys_by_parent(model: type[BaseModel], parent: str | None, table: dict[str | None, list[str]]) -> None:
+    def visit(annotation: Any, key: str) -> None:
+        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            _keys_by_parent(annotation, key, table)
+        for inner in typing.get_args(annotation):
+            visit(inner, key)
+
+    table[parent] = [field.alias or name for name, field in model.model_fields.items()]
+    for name, field in model.model_fields.items():
+        visit(field.annotation, name)
+
+
+def _explain(error: Any, place: Place, model: type[BaseModel]) -> str:
+    kind, given = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        if str(place[-1]).isdecimal() and given is None:
+            return "A comma has split a number here. Write a decimal point."
+        table: dict[str | None, list[str]] = {}
+        _keys_by_parent(model, None, table)
+        parent = next((part for part in reversed(place[:-1]) if isinstance(part, str)), None)
+        return f"Unknown {'step' if parent == 'steps' else 'key'}. {suggest(place[-1], table.get(parent, []))}"
+    if kind == "missing":
+        return "This is required. Add it."
+    if kind == "literal_error":
+        return f"Unknown value {given!r}. {suggest(given, re.findall(r'[a-z][a-z0-9]*', error['ctx']['expected'].replace(' or ', ' ')))}"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    if kind in ("model_type", "dict_type"):
+        return f"Give keys and their values here, not {given!r:.60}."
+    return (
+        f"{error['msg'].replace('Input should', 'This should').replace(' after validation', '')}; it is {given!r:.60}."
+    )
+
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def validate(model: type[M], document: Document) -> M | None:
+    """The model, or None with every fault noted in the document."""
+    try:
+        return model.model_validate(document.data)
+    except ValidationError as errors:
+        for error in errors.errors():
+            place = tuple(part for part in error["loc"] if not str(part).startswith("<"))
+            document.fault(place, _explain(error, place, model))
+    return None

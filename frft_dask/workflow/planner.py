@@ -1,0 +1,118 @@
+"""Cuts a batch into units that fit in memory. Arithmetic on shapes, with no Dask or Zarr in it.
+
+Three boxes nest, each a shape over the batch axes:
+
+- a cell is what one chunk or shard of a bulky output holds;
+- a slab is what a task holds in memory at once: whole cells;
+- a unit is what one task does and one record vouches for: whole slabs.
+
+Cells and units are fixed when a result is created. Slabs follow the memory of each run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+
+from frft_dask.errors import TooLargeError, size_text
+from frft_dask.workflow.grid import Shape, ceil_div, divide, grow
+
+# A unit's size: large beside a task's overhead, and small beside what a killed run should lose.
+# Work is counted in samples through one FFT, a few nanoseconds each.
+_UNIT_SAMPLES = 1 << 21
+_UNIT_WORK = 1 << 30
+_LEAST_UNIT_SAMPLES = 1 << 16
+_FEWEST_UNITS = 32
+# Staging gives each unit a piece of every block, so there larger units mean far fewer files.
+_STAGED_UNIT_SAMPLES = 1 << 24
+_CELL_BYTES = (1 << 19, 1 << 24)
+_CELLS = 512
+
+
+@dataclass(frozen=True)
+class Problem:
+    batch: Shape
+    chunk: Shape  # The items that one chunk of the input touches.
+    grain: Shape  # Cells are multiples of this, because the user chose the output's chunks.
+    samples: int  # In one item.
+    cost: float  # In FFTs of the data.
+    stored: int  # Bytes of the bulkiest output for one item.
+    memory: Callable[[Shape, Shape], int]  # For a slab, within a unit.
+
+
+@dataclass(frozen=True)
+class Layout:
+    unit: Shape
+    cell: Shape
+
+
+def _refuse(needed: int, budget: int, why: str) -> TooLargeError:
+    return TooLargeError(
+        f"{why} needs {size_text(needed)}, and a thread may use {size_text(budget)}. "
+        f"--memory {ceil_div(needed, 1 << 20)}MiB would fit. Shorter signals (input.frames), smaller chunks "
+        "in the input or the output, or a method without an eigenbasis would need less."
+    )
+
+
+def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: int) -> Shape:
+    """The box for the most items, up to `most`, that fits. The one for a single item must."""
+    low, high = 1, most
+    if fits(make(most)):
+        return make(most)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if fits(make(middle)) else (low, middle)
+    return make(low)
+
+
+def lay_out(problem: Problem, budget: int) -> Layout:
+    batch, samples = problem.batch, problem.samples
+    grain = tuple(map(min, problem.grain, batch))
+    if (least := problem.memory(grain, grain)) > budget:
+        raise _refuse(least, budget, "The smallest unit of this workflow")
+
+    def fits(box: Shape) -> bool:
+        return problem.memory(box, box) <= budget
+
+    timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
+    share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // _FEWEST_UNITS)
+    target = max(1, min(timely, min(_UNIT_SAMPLES, share) // samples))
+    aligned = tuple(min(size, ceil_div(a, b) * b) for size, a, b in zip(batch, problem.chunk, grain, strict=True))
+    if fits(aligned) and prod(aligned) <= max(timely, _STAGED_UNIT_SAMPLES // samples // 64):
+        unit = _largest(lambda items: grow(aligned, batch, items), fits, target)
+    else:
+        most = max(1, min(timely, _STAGED_UNIT_SAMPLES // samples))
+        unit = _largest(lambda items: divide(aligned, aligned, grain, items), fits, most)
+    cell_bytes = min(max(_CELL_BYTES[0], prod(batch) * problem.stored // _CELLS), _CELL_BYTES[1])
+    cell_items = max(1, cell_bytes // problem.stored) if problem.stored else 1
+    return Layout(unit, divide(unit, batch, grain, cell_items))
+
+
+def fit_slab(problem: Problem, layout: Layout, budget: int) -> Shape:
+    if (least := problem.memory(layout.cell, layout.unit)) > budget:
+        raise _refuse(least, budget, "The smallest part of this result's units")
+    return _largest(
+        lambda items: grow(layout.cell, layout.unit, items),
+        lambda slab: problem.memory(slab, layout.unit) <= budget,
+        prod(layout.unit),
+    )
+
+
+@dataclass(frozen=True)
+class Staging:
+    """A copy of the input in chunks that suit the units. One task copies one `block`, of whole `chunk`s."""
+
+    block: Shape
+    chunk: Shape
+
+
+def stage(shape: Shape, chunk: Shape, piece: Shape, samples: int) -> Staging | None:
+    """For units that each read a `piece` of the input, with blocks of at most `samples`; None if none fits."""
+    base, limit = [], []
+    for size, stored, wanted in zip(shape, chunk, piece, strict=True):
+        stored = min(stored, size)
+        base.append(min(size, ceil_div(stored, wanted) * wanted) if wanted < stored else stored)
+        limit.append(base[-1] if wanted < stored else size if wanted == size else wanted // stored * stored)
+    if prod(base) > samples:
+        return None
+    block = grow(base, limit, samples)
+    return Staging(block, tuple(map(min, block, piece)))

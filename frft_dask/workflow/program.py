@@ -1,0 +1,141 @@
+"""A workflow, checked against its input: the steps with what each gets, writes and needs."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from frft_dask.errors import InputError
+from frft_dask.storage import locations
+from frft_dask.transforms.bases.library import BasisKey
+from frft_dask.workflow import document as documents
+from frft_dask.workflow.binding import Bound, bind
+from frft_dask.workflow.block import Block
+from frft_dask.workflow.document import Document
+from frft_dask.workflow.flow import Flow, Needs, Output
+from frft_dask.workflow.models import validate
+from frft_dask.workflow.schema import Input, Workflow
+from frft_dask.workflow.steps.base import Step, Transforming
+
+WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Stage:
+    step: Step
+    flow: Flow
+    needs: Needs
+
+
+@dataclass(frozen=True)
+class Program:
+    flow: Flow
+    stages: tuple[Stage, ...]
+
+    @property
+    def outputs(self) -> list[Output]:
+        return [output for stage in self.stages for output in stage.needs.outputs]
+
+    @property
+    def bases(self) -> list[BasisKey]:
+        return list(dict.fromkeys(key for stage in self.stages for key in stage.needs.bases))
+
+    def apply(self, block: Block) -> None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            for stage in self.stages:
+                block.data = stage.step.apply(block, stage.flow)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Everything about a workflow that holds wherever it runs."""
+
+    document: Document
+    workflow: Workflow
+    bound: Bound
+    program: Program
+    output: str
+
+    def resolved(self) -> dict[str, Any]:
+        """The workflow with every default filled in, as plain JSON that can be run again."""
+        flow, source = self.program.flow, self.bound.source
+        given = self.workflow.input.model_dump(mode="json")
+        given |= {"path": source.location, "array": source.path or None, "axes": list(self.bound.axes)}
+        if flow.images:
+            given["spacing"] = list(flow.steps)
+        elif not given["sample_rate"]:
+            given |= {"sample_rate": 1 / flow.steps[0], "spacing": None}
+        if flow.framing:
+            given["frames"]["hop"] = flow.framing.hop
+        steps = []
+        for entry in self.workflow.steps:
+            options = entry.step.model_dump(by_alias=True)
+            if isinstance(entry.step, Transforming):
+                options["method"] = entry.step.chosen().name
+            steps.append({entry.kind: options})
+        output = self.workflow.output.model_dump(mode="json") | {"path": self.output}
+        # An unbounded rate is infinite, which JSON can hold only as text.
+        return json.loads(json.dumps({"input": given, "steps": steps, "output": output}), parse_constant=str)
+
+
+def _compile(workflow: Workflow, bound: Bound, document: Document) -> Program:
+    flow, stages = bound.flow, []
+    labels = {axis.name for axis in flow.axes} | {flow.recording, *bound.surroundings.coordinates()}
+    taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
+    for j, entry in enumerate(workflow.steps):
+        try:
+            needs = entry.step.declare(flow)
+        except InputError as error:
+            document.fault(("steps", j, entry.kind), str(error))
+            continue
+        if name := getattr(entry.step, "name", None):
+            if name.lower() in taken:
+                document.fault(
+                    ("steps", j, entry.kind), f"'{name}' also names {taken[name.lower()]}. Give another name."
+                )
+            taken[name.lower()] = f"what steps[{j}] writes"
+        stages.append(Stage(entry.step, flow, needs))
+        flow = needs.after
+    program = Program(bound.flow, tuple(stages))
+    if len(stages) == len(workflow.steps) and not program.outputs:
+        document.fault(("steps",), "No step writes anything. End with one that does, such as `- save: result`.")
+    return program
+
+
+def _output(workflow: Workflow, bound: Bound | None, document: Document) -> str:
+    try:
+        output = locations.locate(workflow.output.path, document.folder)
+        if bound and (locations.contains(output, bound.source.url) or locations.contains(bound.source.url, output)):
+            raise InputError(f"{output} is the input, holds it, or lies within its array. Choose another place.")
+    except InputError as error:
+        document.fault(("output", "path"), str(error))
+        return ""
+    return output
+
+
+def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> Checked:
+    """Raises one InputError with every fault that can be found. Reads only metadata."""
+    document = documents.read(source)
+    for assignment in overrides:
+        document.override(assignment)
+    if not isinstance(document.data, dict):
+        document.fault((), "A workflow has the keys input, steps and output.")
+        document.refuse_faults()
+    workflow = validate(Workflow, document)
+    try:
+        # Faults of the input are worth reporting even where other parts have their own.
+        given = Input.model_validate(document.data.get("input"))
+    except ValidationError:
+        document.refuse_faults()
+        raise
+    merged = any(entry.save and entry.save.merge_frames for entry in (workflow.steps if workflow else ()))
+    bound = bind(given, document, merged)
+    output = _output(workflow, bound, document) if workflow else ""
+    program = _compile(workflow, bound, document) if workflow and bound else None
+    document.refuse_faults()
+    assert workflow and bound and program
+    return Checked(document, workflow, bound, program, output)

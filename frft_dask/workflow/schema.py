@@ -1,0 +1,136 @@
+"""The schema of a workflow."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from frft_dask.storage.arrays import CODECS
+from frft_dask.workflow.framing import WINDOWS
+from frft_dask.workflow.models import AnyCase, Count, Model, Positive, Whole, by_form
+from frft_dask.workflow.steps.base import Step
+from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps, Spacing, given_steps
+from frft_dask.workflow.steps.save import Save
+from frft_dask.workflow.steps.sweep import Sweep
+from frft_dask.workflow.steps.transform import Filter, Transform
+
+MAX_STEPS = 100
+
+Location = Annotated[str, Field(min_length=1)]
+AxisName = Annotated[
+    Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],
+    Discriminator(lambda value: "<name>" if isinstance(value, str) else "<index>"),
+]
+Shape = Annotated[
+    Annotated[list[Whole], Tag("<list>")] | Annotated[dict[str, Whole], Tag("<mapping>")],
+    Discriminator(
+        by_form, custom_error_type="shape", custom_error_message="Give a list of sizes, or sizes by dimension name"
+    ),
+]
+_SYNONYMS = {"none": "boxcar", "rect": "boxcar", "rectangular": "boxcar", "hanning": "hann", None: "boxcar"}
+_Window = BeforeValidator(lambda value: _SYNONYMS.get(value, value) if isinstance(value, str | None) else value)
+_NoCodec = BeforeValidator(lambda value: "none" if value is None or value is False else value)
+
+
+class Frames(Model):
+    """Cuts a long recording into frames. The last is padded with zeros."""
+
+    length: Count
+    hop: Count | None = None
+    """The samples from one frame's start to the next. By default, the length."""
+    window: Annotated[Literal[tuple(WINDOWS)], _Window, AnyCase] = "boxcar"  # type: ignore[valid-type]
+
+
+class Input(Model):
+    path: Location
+    """A Zarr store: a path, relative to this file, or an fsspec URL."""
+    array: str | None = None
+    """The array within a group. It may be left out where there is one candidate."""
+    axes: Annotated[
+        list[AxisName],
+        Field(min_length=1, max_length=2),
+        BeforeValidator(lambda value: [value] if isinstance(value, int | str) else value),
+    ] = Field([-1])
+    """One axis for signals, two for images: indices or dimension names."""
+    sample_rate: Positive | None = None
+    """In Hz. By default it comes from the store's metadata, else it is 1."""
+    spacing: Spacing | None = None
+    """For images: [dy, dx]."""
+    frames: Frames | None = None
+    missing_chunks: Annotated[Literal["fill", "error"], AnyCase] = "fill"
+    """Whether chunks that the store lacks read as its fill value, or refuse the run."""
+
+    @model_validator(mode="after")
+    def _suits_the_axes(self) -> Self:
+        given_steps(self.sample_rate, self.spacing, len(self.axes))
+        if self.frames and len(self.axes) == 2:
+            raise ValueError("Only signals can be cut into frames. Give one axis, or leave frames out.")
+        return self
+
+
+class Entry(Model):
+    """One step."""
+
+    transform: Transform | None = None
+    filter: Filter | None = None
+    sweep: Sweep | None = None
+    find_chirps: FindChirps | None = None
+    remove_chirps: RemoveChirps | None = None
+    save: Save | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_step(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            value = {value: None}
+        if not isinstance(value, dict) or len(value) != 1:
+            raise ValueError(
+                "Each entry is one step, such as `- transform: {order: 0.5}`. Indent its options under it."
+            )
+        return {name: {} if options is None else options for name, options in value.items()}
+
+    @property
+    def kind(self) -> str:
+        return next(iter(self.model_fields_set))
+
+    @property
+    def step(self) -> Step:
+        return getattr(self, self.kind)
+
+
+class Destination(Model):
+    path: Location
+    """Where the result goes: a path, relative to this file, or an fsspec URL."""
+    chunks: Shape | None = None
+    """For the saved arrays: a list of sizes, or sizes by dimension name. -1 is the whole axis."""
+    shards: Shape | None = None
+    """Like chunks, and a multiple of them."""
+    compression: Annotated[Literal[("auto", *CODECS)], _NoCodec, AnyCase] = "auto"  # type: ignore[valid-type]
+    """auto compresses integers with zstd, and leaves floats as they are."""
+
+
+class Workflow(Model):
+    """A frft-dask workflow. The data flows down the list of steps."""
+
+    input: Input
+    steps: Annotated[list[Entry], Field(min_length=1, max_length=MAX_STEPS)]
+    output: Destination
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. The short forms, which validators expand, are added to what pydantic sees."""
+    schema = Workflow.model_json_schema()
+    models = schema["$defs"]
+    steps = models["Entry"]["properties"]
+    bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]
+    bare.remove("transform")
+    models["Entry"] = {"anyOf": [{**models["Entry"], "minProperties": 1, "maxProperties": 1}, {"enum": bare}]}
+    models["Save"] = {"anyOf": [models["Save"], {"type": "string"}]}
+    for model, key, short in (
+        ("Input", "axes", {"type": ["integer", "string"]}),
+        ("Input", "array", {"type": "integer"}),
+        ("Filter", "keep", {"type": "array", "items": {"type": "integer"}}),
+        ("Filter", "remove", {"type": "array", "items": {"type": "integer"}}),
+    ):
+        long = models[model]["properties"][key]
+        models[model]["properties"][key] = {"description": long.pop("description"), "anyOf": [long, short]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -1,0 +1,1 @@
+"""The steps. A new one is a module here and a field of `schema.Entry`."""

@@ -1,0 +1,104 @@
+"""What every step offers, and what those that transform share."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from frft_dask.errors import InputError
+from frft_dask.transforms.grid import Array, DType, complex_dtype, real_dtype
+from frft_dask.transforms.methods import BASIS_METHODS, FFT_METHODS, Method, choose
+from frft_dask.workflow.block import Block
+from frft_dask.workflow.flow import Flow, Needs
+from frft_dask.workflow.models import AnyCase, Model, Number, Whole, by_form
+
+MAX_ORDERS = 100_000
+
+Order = Annotated[
+    Annotated[Number, Tag("<one>")] | Annotated[tuple[Number, Number], Tag("<list>")],
+    Discriminator(
+        by_form, custom_error_type="order", custom_error_message="Give a number, or for images a pair of numbers"
+    ),
+]
+MethodName = Annotated[Literal[(*FFT_METHODS, *BASIS_METHODS)], AnyCase]  # type: ignore[valid-type]
+
+# Per method: its cost in FFTs, and the size of a plan in signals.
+_EFFORT = {"shear": (4, 4), "weighted": (4, 2)}
+_OTHER_EFFORT = (12, 12)
+
+
+class Step(Model):
+    def declare(self, flow: Flow) -> Needs:
+        """What it passes on, writes and needs. Raises InputError where it does not suit the flow."""
+        raise NotImplementedError
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        """Write its outputs to the block's sink, and return the data for the next step."""
+        raise NotImplementedError
+
+
+class Transforming(Step):
+    method: MethodName | None = None
+    """shear unless given; candan where only an eigenbasis will do."""
+    approx_order: Annotated[Whole | None, Field(description="For candan: its difference formula's order.")] = None
+
+    def _kind(self) -> str:
+        return "fourier"
+
+    def chosen(self) -> Method:
+        return choose(
+            self.method or ("shear" if self._kind() == "fourier" else "candan"), self.approx_order, self._kind()
+        )
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        self.chosen()
+        return self
+
+    def effort(self, flow: Flow, transforms: int) -> dict[str, Any]:
+        """The fields of `Needs` for so many transforms of each item."""
+        method, itemsize = self.chosen(), complex_dtype(flow.dtype).itemsize
+        bases = tuple(key for n in flow.item_shape if (key := method.basis_key(n)))
+        for key in bases:
+            key.check_fits()
+        cost, size = _EFFORT.get(method.name, _OTHER_EFFORT)
+        longest = max(flow.item_shape)
+        # Tables are made in double precision, and an awkward length doubles them and the tiles.
+        scratch = max(1 << 20, 8 * size * longest * itemsize)
+        return {
+            "cost": transforms * (len(flow.core) * 4 + sum(flow.item_shape) / 60 if bases else cost),
+            "plan_bytes": scratch + (0 if bases else 2 * transforms * size * sum(flow.item_shape) * itemsize),
+            "tile_bytes": 3 * flow.samples * itemsize if bases else 0,
+            "tile_items": -(-max(120 * longest, 1 << 15) // flow.samples),
+            "bases": bases,
+        }
+
+
+def per_axis(order: float | Sequence[float], flow: Flow) -> list[float]:
+    if not isinstance(order, Sequence):
+        return [order] * len(flow.core)
+    if not flow.images:
+        raise InputError("A pair of orders is for images. Give one number, or two input.axes.")
+    return list(order)
+
+
+def converted(data: Array, form: str | None) -> Array:
+    if form in (None, "complex"):
+        return data
+    if data.dtype.kind not in "fc":
+        data = data.astype(real_dtype(data.dtype))
+    if form in ("magnitude", "power"):
+        size = np.abs(data)
+        return size if form == "magnitude" else np.square(size, out=size)
+    return np.angle(data) if form == "phase" else data.real
+
+
+def converted_dtype(dtype: DType, form: str | None) -> DType:
+    return converted(np.zeros(1, dtype), form).dtype
+
+
+def converted_units(units: str | None, form: str | None) -> dict[str, str]:
+    if form == "phase":
+        return {"units": "rad"}
+    return {"units": f"({units})^2" if form == "power" else units} if units else {}

@@ -1,0 +1,92 @@
+"""The step `save`."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from frft_dask.errors import InputError
+from frft_dask.transforms.grid import Array, DType, float_dtype
+from frft_dask.workflow.block import Block
+from frft_dask.workflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.models import AnyCase, Name
+from frft_dask.workflow.steps.base import Step, converted, converted_dtype, converted_units
+
+Stored = Literal[
+    "complex64", "complex128", "float16", "float32", "float64",
+    "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64",
+]  # fmt: skip
+# Below this overlap of the squared windows, merging would magnify rounding and edge effects.
+_LEAST_COVER = 1e-2
+
+
+def _cast(data: Array, dtype: DType) -> Array:
+    """Integers are rounded and clipped to their range, and NaN becomes 0."""
+    if dtype.kind in "iu" and not np.can_cast(data.dtype, dtype):
+        limits = np.iinfo(dtype)
+        if data.dtype.kind == "f":
+            # The largest 64-bit integers round up, out of range, as floats.
+            highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+            data = np.nan_to_num(np.rint(data, dtype=np.float64).clip(limits.min, highest, dtype=np.float64))
+        else:
+            own = np.iinfo(data.dtype)
+            data = data.clip(max(limits.min, own.min), min(limits.max, own.max))
+    return data.astype(dtype, copy=False)
+
+
+class Save(Step):
+    """Writes the data as an array, and passes on its input."""
+
+    name: Name
+    form: Annotated[Literal["magnitude", "power", "phase", "real"], AnyCase] | None = Field(None, alias="as")
+    """By default the data is saved as it is."""
+    dtype: Annotated[Stored, AnyCase] | None = None
+    """Integer types round and clip."""
+    merge_frames: bool = False
+    """Add the frames up into a recording again."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str | int) else value
+
+    def _dtype(self, flow: Flow) -> DType:
+        natural = converted_dtype(float_dtype(flow.dtype) if self.merge_frames else flow.with_window().dtype, self.form)
+        if natural.kind == "c" and self.dtype and not self.dtype.startswith("complex"):
+            raise InputError(
+                f"The data is complex here, and {self.dtype} would drop half of it. "
+                "Add `as: real` or `as: magnitude`, or choose a complex dtype."
+            )
+        return np.dtype(self.dtype or natural)
+
+    def _merged_axes(self, flow: Flow) -> tuple[Axis, ...]:
+        if (framing := flow.framing) is None:
+            raise InputError("There are no frames to merge. Set input.frames, or leave merge_frames out.")
+        if framing.hop > framing.length:
+            raise InputError("The frames leave gaps, so they cannot be merged. Make hop at most length.")
+        if flow.tapered and framing.least_cover() < _LEAST_COVER:
+            raise InputError(
+                f"The {framing.window} windows overlap too little to be undone. "
+                "Make hop at most half of length, or use `window: boxcar`."
+            )
+        at = flow.frame_axis
+        return (*flow.axes[:at], Axis(flow.recording, framing.samples, at, framing.hop), *flow.axes[at + 2 :])
+
+    def declare(self, flow: Flow) -> Needs:
+        axes, dtype = self._merged_axes(flow) if self.merge_frames else flow.axes, self._dtype(flow)
+        output = Output(self.name, axes, dtype, converted_units(flow.units, self.form), True, turned=flow.turned)
+        size = float_dtype(flow.dtype).itemsize
+        copies = (
+            3 * size * bool(flow.framing) + size * bool(self.form) + 24 * (dtype.kind in "iu" and dtype != flow.dtype)
+        )
+        return Needs(flow, (output,), item_bytes=copies * flow.samples)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        if self.merge_frames and flow.framing and block.frames:
+            at = flow.frame_axis
+            frames = np.moveaxis(block.data.astype(float_dtype(flow.dtype), copy=False), at, -2)
+            data = np.moveaxis(flow.framing.merge(frames, block.frames, block.box[at], flow.tapered), -1, at)
+        else:
+            data = flow.as_stored(block.own(flow, block.windowed(flow)))
+        block.sink(self.name, _cast(converted(data, self.form), self._dtype(flow)), 0)
+        return block.data
