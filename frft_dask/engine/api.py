@@ -1,0 +1,127 @@
+"""Plans and runs workflows."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from frft_dask import machine
+from frft_dask.engine import planning
+from frft_dask.engine.driver import Driver, Listener, explain
+from frft_dask.engine.pools import Pool, Threads
+from frft_dask.engine.settings import IN_PROCESS, WITHOUT_ADDRESS, Settings, load
+from frft_dask.engine.summary import Summary
+from frft_dask.errors import RunError
+from frft_dask.storage.lease import Lease
+from frft_dask.storage.retry import is_storage_error
+from frft_dask.workflow.program import Checked, WorkflowLike, check
+
+__all__ = ["Summary", "run"]
+
+
+@dataclass(frozen=True)
+class Request:
+    checked: Checked
+    settings: Settings
+    overwrite: bool = False
+
+    def thread_count(self) -> int:
+        return 1 if self.settings.scheduler == "sync" else self.settings.workers or machine.cores()
+
+    def plan(self, budget: int) -> planning.Plan:
+        return planning.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
+
+    def preview(self) -> planning.Plan:
+        """The plan, checked against the cluster if there is one already."""
+        if self.settings.scheduler in WITHOUT_ADDRESS:
+            return self.plan(Threads(self.thread_count()).memory())
+        with self.pool() as pool:
+            plan = self.plan(pool.memory())
+            pool.probe(plan.job.source)
+            return plan
+
+    def claim(self, pool: Pool) -> tuple[planning.Plan, planning.Job, Lease]:
+        """Plan for this pool, check its workers, and only then touch the output."""
+        plan = self.plan(pool.memory())
+        fft = pool.probe(plan.job.source)
+        try:
+            return plan, *planning.claim(plan, self.overwrite, fft)
+        except Exception as error:
+            if is_storage_error(error):
+                raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
+            raise
+
+    @contextmanager
+    def pool(self, client: Any = None) -> Iterator[Pool]:
+        if client is None and self.settings.scheduler in IN_PROCESS:
+            with Threads(0 if self.settings.scheduler == "sync" else self.thread_count()) as threads:
+                yield threads
+            return
+        from frft_dask.engine.cluster import Cluster, connect
+
+        if client is not None:
+            yield Cluster(client, self.settings.timeout)
+            return
+        with connect(self.settings) as own:
+            yield Cluster(own, self.settings.timeout)
+
+    def run(self, client: Any = None, listener: Listener | None = None) -> Summary:
+        began = time.perf_counter()
+        with self.pool(client) as pool:
+            plan, job, held = self.claim(pool)
+            tally = Driver(job, held, pool, listener).run()
+        return Summary(
+            output=job.output,
+            units_total=len(job.grid),
+            units_computed=tally.computed,
+            units_skipped=tally.skipped,
+            basis_builds=tally.basis_builds,
+            basis_loads=tally.basis_loads,
+            nan_signals=tally.spoiled,
+            missing_chunks=job.manifest["input"]["absent"],
+            seconds=time.perf_counter() - began,
+            notes=plan.notes,
+        )
+
+
+def run(
+    workflow: WorkflowLike,
+    *,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    timeout: float | None = None,
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: Listener | None = None,
+) -> Summary:
+    """Run a workflow to its end. Run again, it does only what is missing.
+
+    Parameters
+    ----------
+    workflow
+        The path of a YAML file, or the same as a mapping, whose paths start from the working folder.
+    client
+        A `distributed.Client` to run on, in place of `scheduler`. It is left open.
+    scheduler, workers, memory, config, overwrite
+        As the command line's flags of those names.
+    timeout
+        How many seconds a cluster may be without workers.
+    overrides
+        Assignments such as ``"input.path=pings.zarr"``, as ``--set`` takes them.
+    progress
+        Called with the name of a phase, its finished units and their total, as each unit ends.
+
+    Raises
+    ------
+    InputError
+        The workflow, its input or its output was refused, and nothing was written.
+    RunError
+        The run stopped early. Finished units are kept.
+    """
+    settings = load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return Request(check(workflow, overrides), settings, overwrite).run(client, progress)

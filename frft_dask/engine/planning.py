@@ -1,0 +1,188 @@
+"""From a checked workflow to a job: what is there already, what is left, and in which pieces."""
+
+import math
+import uuid
+from dataclasses import dataclass, replace
+from importlib import metadata
+from typing import Any
+
+from frft_dask.errors import InputError
+from frft_dask.storage import fingerprint, lease
+from frft_dask.storage.arrays import StoredArray
+from frft_dask.storage.discovery import RESULT_MARK
+from frft_dask.storage.result import ResultStore
+from frft_dask.storage.retry import is_storage_error
+from frft_dask.storage.source import Source
+from frft_dask.version import __version__
+from frft_dask.workflow import chunking, labels, planner
+from frft_dask.workflow.grid import Grid, Shape, rereads
+from frft_dask.workflow.planner import Layout, Staging
+from frft_dask.workflow.program import Checked, Program
+from frft_dask.workflow.sizing import WRITE_COPIES, Sizing
+
+# Staging reads the input, writes it and reads it again, so it pays above this many readings.
+STAGE_ABOVE = 3.0
+_STAGE_BLOCK_BYTES = 256 << 20
+_LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the driver of a run needs. It holds no open store and no secret."""
+
+    output: str
+    source: Source
+    program: Program
+    arrays: tuple[StoredArray, ...]
+    grid: Grid
+    slab: Shape
+    staging: Staging | None
+    manifest: dict[str, Any]
+    cache: str | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    checked: Checked
+    job: Job
+    resumes: bool
+    units_done: int
+    memory_per_task: int
+    bytes_read: int
+    bytes_written: int
+    notes: tuple[str, ...]
+
+
+def _differences(old: Any, new: Any, place: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict) and (old.keys() == new.keys() or not place.endswith("]")):
+        # A key that an earlier release did not have is no change while it is unset.
+        keys = {**old, **new}
+        return [line for key in keys for line in _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))]
+    if place == "steps" and len(old) == len(new):
+        return [
+            line for j, pair in enumerate(zip(old, new, strict=True)) for line in _differences(*pair, f"steps[{j}]")
+        ]
+    if place == "steps":
+        old, new = ([next(iter(step)) for step in steps] for steps in (old, new))
+    return [] if old == new else [f"{place} was {old!r:.80} and is now {new!r:.80}"]
+
+
+def _identity(resolved: dict[str, Any]) -> dict[str, Any]:
+    """The parts of a workflow that shape its result. The input is known by its fingerprint, so both may move."""
+    given, output = (
+        {key: value for key, value in resolved[part].items() if key not in ("path", "missing_chunks")}
+        for part in ("input", "output")
+    )
+    return {"input": given, "steps": resolved["steps"], "output": output}
+
+
+def _refuse_changes(old: dict[str, Any], new: dict[str, Any], output: str) -> None:
+    changes = _differences(old["workflow"], new["workflow"]) + fingerprint.changes(old["input"], new["input"])
+    if changes:
+        listed = "".join(f"\n  - {line}" for line in changes)
+        raise InputError(
+            f"{output} holds the result of another workflow or input:{listed}\n"
+            "Choose another output.path, or replace it with --overwrite."
+        )
+
+
+def _survey(checked: Checked, overwrite: bool) -> tuple[dict[str, Any] | None, dict[str, Any], int]:
+    """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
+    store = ResultStore(checked.output)
+    try:
+        old = store.inspect(overwrite)
+        done = len(dict(store.ledger(old).done())) if old else 0
+        return old, fingerprint.take(checked.bound.source), done
+    except Exception as error:
+        if not is_storage_error(error):
+            raise
+        raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
+
+
+def _staging(sizing: Sizing, layout: Layout, budget: int, share_left: float) -> tuple[Staging | None, int]:
+    """The copy to make first, if that pays, and the memory that one of its tasks takes."""
+    source = sizing.source
+    if sizing.rereads(layout.unit) * share_left <= STAGE_ABOVE:
+        return None, 0
+    per_sample = source.dtype.itemsize * WRITE_COPIES + source.stored_dtype.itemsize
+    samples = min((budget - source.buffer_bytes()) // per_sample, _STAGE_BLOCK_BYTES // source.dtype.itemsize)
+    found = planner.stage(source.shape, source.chunks, sizing.piece(layout.unit)[0], samples)
+    # Frames that overlap are read more than once from any copy.
+    if found is None or sizing.rereads(layout.unit) * share_left <= 2 + sizing.rereads(layout.unit, found.chunk):
+        return None, 0
+    return found, source.buffer_bytes() + math.prod(found.block) * per_sample
+
+
+def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> Plan:
+    """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
+    program, destination, source = checked.program, checked.workflow.output, checked.bound.source
+    try:
+        chunking.check(destination, program.outputs)
+    except InputError as error:
+        checked.document.fault(("output",), str(error))
+        checked.document.refuse_faults()
+    old, taken, done = _survey(checked, overwrite)
+    manifest = {"id": uuid.uuid4().hex, "workflow": _identity(checked.resolved()), "input": taken}
+    if old:
+        _refuse_changes(old, manifest, checked.output)
+    notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
+    if absent := taken["absent"]:
+        lacks = f"The input lacks {absent} of its {absent + taken['stored']} chunks"
+        if strict:
+            raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
+        notes.append(f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value.")
+    source = replace(source, complete=strict or absent == 0)
+
+    sizing = Sizing(program, source)
+    problem = sizing.problem(chunking.grain(destination, program.outputs, len(sizing.batch)))
+    layout = Layout(tuple(old["unit"]), tuple(old["cell"])) if old else planner.lay_out(problem, budget)
+    grid, slab = Grid(sizing.batch, layout.unit), planner.fit_slab(problem, layout, budget)
+    manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}
+    arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
+    left = 1 - done / len(grid)
+    staging, copy_memory = _staging(sizing, layout, budget, left)
+
+    size = math.prod(source.shape) * source.stored_dtype.itemsize
+    read = left * size * sizing.rereads(slab, staging.chunk if staging else None)
+    written = left * sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+    if staging:
+        read += size * math.prod(map(rereads, source.shape, source.chunks, staging.block, staging.block))
+        written += math.prod(source.shape) * source.dtype.itemsize
+        notes.append(
+            "The input's chunks run across the units, so it is first copied into a staging array in the output."
+        )
+    job = Job(checked.output, source, program, arrays, grid, slab, staging, manifest, cache)
+    memory = max(problem.memory(slab, layout.unit), copy_memory)
+    return Plan(checked, job, old is not None, done, memory, round(read), round(written), tuple(notes))
+
+
+def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
+    """Take the output's lease, and create the result unless it is there to resume."""
+    job, store = plan.job, ResultStore(plan.job.output)
+    holder = lease.current(store.files)
+    lease.refuse_if_held(store.files, holder)
+    held = lease.Lease.take(store.files, holder)
+    try:
+        found = store.inspect(overwrite)
+        if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
+            raise InputError(f"Another job changed {job.output} just now. Run again.")
+        store.tidy()
+        if not plan.resumes:
+            libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
+            versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
+            mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
+            attrs = {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}
+            job = replace(
+                job, manifest=store.create(*labels.label(plan.checked, list(job.arrays)), attrs, job.manifest)
+            )
+    except BaseException as error:
+        held.release("failed", str(error))
+        raise
+    return job, held
+
+
+def _version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None

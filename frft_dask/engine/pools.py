@@ -1,0 +1,82 @@
+"""Where tasks run: the interface, and this process's own threads."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
+
+from frft_dask import machine
+from frft_dask.storage.source import Source
+from frft_dask.transforms.workspace import backend
+
+
+class Pool(Protocol):
+    shared_memory: bool
+    """Whether tasks run in this process."""
+
+    def threads(self) -> int:
+        """How many tasks can run at once. Raises RunError once it is plain that none ever will."""
+
+    def memory(self) -> int:
+        """What one task may use unless the user says otherwise."""
+
+    def probe(self, source: Source) -> str:
+        """Check that the workers can do the job, and name their FFT library."""
+
+    def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """A function that starts ``task(argument)`` and returns its future."""
+
+    def lost(self, error: BaseException) -> bool:
+        """Whether the error only says that a task's worker died."""
+
+    def abandon(self, futures: list[Any]) -> None:
+        """Drop the tasks that have not begun."""
+
+
+class Threads:
+    """`count` threads, or with 0 the calling thread itself."""
+
+    shared_memory = True
+
+    def __init__(self, count: int) -> None:
+        self._count = max(1, count)
+        self._executor = ThreadPoolExecutor(count, "frft-dask") if count else None
+
+    def __enter__(self) -> "Threads":
+        # Each task has one core. Left alone, BLAS would start all its threads in each.
+        self._limits = threadpool_limits(1)
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._executor:
+            self._executor.shutdown(cancel_futures=True)
+        self._limits.restore_original_limits()
+
+    def threads(self) -> int:
+        return self._count
+
+    def memory(self) -> int:
+        return machine.memory() // (2 * self._count)
+
+    def probe(self, source: Source) -> str:
+        return backend()
+
+    def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def start(argument: Any) -> Future[Any]:
+            if self._executor:
+                return self._executor.submit(task, argument)
+            future: Future[Any] = Future()
+            future.set_result(task(argument))
+            return future
+
+        return start
+
+    def lost(self, error: BaseException) -> bool:
+        return False
+
+    def abandon(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.cancel()
+        if self._executor:
+            self._executor.shutdown()

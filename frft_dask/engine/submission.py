@@ -1,0 +1,84 @@
+"""Hands a job to a cluster, where one worker drives it while the client goes away."""
+
+import pickle
+import time
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distributed import Client, fire_and_forget, worker_client
+
+from frft_dask.engine import worker
+from frft_dask.engine.api import Request
+from frft_dask.engine.cluster import Cluster, connect
+from frft_dask.engine.driver import Driver, explain
+from frft_dask.engine.planning import Job, Plan
+from frft_dask.engine.settings import WITHOUT_ADDRESS
+from frft_dask.errors import InputError, RunError
+from frft_dask.storage import lease
+from frft_dask.storage.result import ResultStore
+from frft_dask.version import __version__
+
+_HANDOVER_SECONDS = 15.0
+# A job that nobody watches should outwait the replacement of all its workers.
+_LEAST_PATIENCE = 3600.0
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
+
+    job: Job
+    name: str
+    timeout: float
+
+    def send(self, client: Client, generation: int) -> Any:
+        key = f"frft-driver-{uuid.uuid4().hex}"
+        future = client.submit(
+            worker.call, __version__, pickle.dumps(self), generation, key=key, pure=False, priority=100
+        )
+        fire_and_forget(future)
+        return future
+
+    def __call__(self, generation: int) -> None:
+        files = ResultStore(self.job.output).files
+        if (holder := lease.current(files)) is None:
+            raise RunError(
+                f"A worker cannot see the output {self.job.output}. Every worker needs it at that path or URL."
+            )
+        if holder.job != self.name or holder.state not in ("queued", "running"):
+            return
+        with worker_client() as client:
+            if holder.generation != generation:
+                # Dask has restarted this task because its worker died, and does so only a few times. A new
+                # task starts with a clean count. Taking the lease stops a predecessor that still lives.
+                held = lease.Lease.take(files, holder, "queued", self.name)
+                self.send(client, held.holder.generation)
+                return
+            held = lease.Lease.take(files, holder, job=self.name)
+            Driver(self.job, held, Cluster(client, self.timeout)).run()
+
+
+def submit(request: Request) -> Plan:
+    """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
+    if request.settings.scheduler in WITHOUT_ADDRESS:
+        raise InputError(
+            "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use `frft-dask run`."
+        )
+    with connect(request.settings) as client:
+        plan, job, held = request.claim(Cluster(client, request.settings.timeout))
+        files, name = held.files, held.holder.job
+        held = lease.Lease.take(files, held.holder, "queued", name)
+        try:
+            drive = Drive(job, name, max(request.settings.timeout, _LEAST_PATIENCE))
+            future, deadline = (drive.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
+            while lease.current(files) == held.holder and time.monotonic() < deadline:
+                if future.done():
+                    future.result()
+                time.sleep(0.1)
+        except BaseException as error:
+            if lease.current(files) != held.holder and isinstance(error, Exception):
+                return replace(plan, job=job)
+            held.release("failed", explain(error))
+            raise RunError(explain(error)) from error
+    return replace(plan, job=job)
