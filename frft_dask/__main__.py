@@ -1,0 +1,4 @@
+from frft_dask.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""The command `demo`."""
+
+from pathlib import Path
+
+import click
+
+from frft_dask.cli.common import Command, examples, progress
+
+
+@click.command(cls=Command, epilog=examples("demo", "demo /tmp/try"))
+@click.argument("folder", default="frft-demo", metavar="[DIR]")
+def demo(folder: str) -> None:
+    """Make sample data and workflows in DIR, and run them."""
+    from frft_dask.engine.api import run
+    from frft_dask.report import page, showcase
+    from frft_dask.report.reading import Result
+
+    root = Path(folder)
+    showcase.prepare(root)
+    for name, findings in showcase.WORKFLOWS.items():
+        click.echo(f"\nfrft-dask run {root / name}.yaml")
+        with progress() as listener:
+            summary = run(root / f"{name}.yaml", overwrite=True, progress=listener)
+        result = Result(summary.output)
+        for line in findings(result):
+            click.echo(f"  {line}")
+        page.write(result, str(root / f"{name}.html"))
+    click.echo(f"\nThe report on the images is {root / 'images.html'}")
+    click.echo(f"Open the report on the pings: {root / 'pings.html'}")

@@ -1,0 +1,69 @@
+"""The commands `status`, `cancel` and `verify`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from frft_dask.cli.common import FAILED, Command, counted, examples, json_option, say
+
+if TYPE_CHECKING:
+    from frft_dask.engine.jobs import Status
+
+_SHOWN = 20
+
+
+def _show(found: "Status", as_json: bool) -> None:
+    say(
+        as_json,
+        asdict(found),
+        f"{found.state}: {found.units_done:,} of {counted(found.units_total, 'unit')}",
+        found.error,
+    )
+
+
+@click.command(cls=Command, epilog=examples("status results.zarr", "status s3://survey/results.zarr --json"))
+@click.argument("output")
+@json_option
+def status(output: str, as_json: bool) -> None:
+    """Show how the job that writes OUTPUT stands."""
+    from frft_dask.engine import jobs
+
+    _show(jobs.status(output), as_json)
+
+
+@click.command(cls=Command, epilog=examples("cancel results.zarr"))
+@click.argument("output")
+@json_option
+def cancel(output: str, as_json: bool) -> None:
+    """Stop the job that writes OUTPUT. Finished units stay."""
+    from frft_dask.engine import jobs
+
+    found = jobs.cancel(output)
+    _show(found, as_json)
+    if found.state not in ("cancelled", "running") and not as_json:
+        click.echo("The job had already ended.")
+
+
+@click.command(cls=Command, epilog=examples("verify results.zarr"))
+@click.argument("output")
+@json_option
+def verify(output: str, as_json: bool) -> None:
+    """Check every stored unit, and mark bad ones to be redone."""
+    from frft_dask.engine import jobs
+
+    verdict = jobs.verify(output)
+    cure = "Run the workflow again" + (
+        " to redo them." if verdict.repairable else " with --overwrite: its metadata is damaged."
+    )
+    undone = verdict.units_total - verdict.units_checked
+    say(
+        as_json,
+        asdict(verdict),
+        *verdict.faults[:_SHOWN],
+        f"... and {len(verdict.faults) - _SHOWN} more." if len(verdict.faults) > _SHOWN else None,
+        f"Checked {counted(verdict.units_checked, 'unit')}: "
+        + ("all are sound." if verdict.sound else f"{verdict.units_bad:,} bad, and {undone:,} more not done. {cure}"),
+    )
+    if not verdict.sound:
+        raise SystemExit(FAILED)

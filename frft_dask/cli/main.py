@@ -1,0 +1,43 @@
+"""The program `frft-dask`."""
+
+import click
+
+from frft_dask.cli import demo, files, jobs, running
+from frft_dask.cli.common import examples
+from frft_dask.version import __version__
+
+_COMMANDS = [
+    demo.demo,
+    files.ingest,
+    running.plan,
+    running.run,
+    running.submit,
+    jobs.status,
+    jobs.cancel,
+    jobs.verify,
+    files.export,
+    files.report,
+    files.schema,
+]
+
+
+class _InSequence(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    "frft-dask",
+    cls=_InSequence,
+    commands=_COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=examples(
+        "demo", "ingest recording.wav recording.zarr", "run chirps.yaml", "report results.zarr report.html"
+    ),
+)
+@click.version_option(__version__, prog_name="frft-dask")
+def main() -> None:
+    """Fractional Fourier transforms and chirp removal for Zarr archives.
+
+    Exit status: 0 done, 1 the run or the verification failed, 2 the input was refused.
+    """

@@ -1,0 +1,123 @@
+"""The commands `run`, `plan` and `submit`."""
+
+import os
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from frft_dask.cli.common import Command, counted, examples, json_option, progress, say
+from frft_dask.errors import size_text
+
+if TYPE_CHECKING:
+    from frft_dask.engine.api import Request
+    from frft_dask.engine.summary import Summary
+
+_OPTIONS = [
+    click.argument("workflow"),
+    click.option("--scheduler", metavar="WHERE", help="threads (the default), sync, local (processes), or an address."),
+    click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
+    click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
+    click.option("--timeout", type=float, metavar="SECONDS", help="How long a cluster may lack workers. Default: 30."),
+    click.option("--config", metavar="FILE", help="These settings, TLS and the cache folder, as YAML."),
+    click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a key of the workflow."),
+    click.option("--overwrite", is_flag=True, help="Replace an earlier result. Nothing else is ever deleted."),
+    json_option,
+]
+
+
+def _workflow_options(function: Any) -> Any:
+    for option in reversed(_OPTIONS):
+        function = option(function)
+    return function
+
+
+def _request(workflow: str, config: str | None, overrides: tuple[str, ...], overwrite: bool, **flags: Any) -> "Request":
+    from frft_dask.engine import settings
+    from frft_dask.engine.api import Request
+    from frft_dask.workflow.program import check
+
+    chosen = settings.load(config, **flags)
+    if chosen.cache:
+        # FFTW's wisdom goes there too, in this process and in the workers that it starts.
+        os.environ["FRFT_DASK_CACHE"] = chosen.cache
+    return Request(check(workflow, overrides), chosen, overwrite)
+
+
+def summary_lines(summary: "Summary") -> list[str | None]:
+    skipped = f", {summary.units_skipped:,} already done" if summary.units_skipped else ""
+    return [
+        *summary.notes,
+        f"Signals or images that hold NaN or infinity: {summary.nan_signals:,}." if summary.nan_signals else None,
+        f"Done: {counted(summary.units_computed, 'unit')} computed{skipped}, in {summary.seconds:.1f} s.",
+        f"Result: {summary.output}",
+    ]
+
+
+@click.command(
+    cls=Command,
+    epilog=examples(
+        "run chirps.yaml",
+        "run chirps.yaml --scheduler local --workers 8 --memory 2GiB",
+        "run chirps.yaml --set input.path=monday.zarr --set output.path=monday-chirps.zarr",
+    ),
+)
+@_workflow_options
+def run(as_json: bool, **options: Any) -> None:
+    """Run a workflow; run again, it does only what is missing."""
+    request = _request(**options)
+    with progress() as listener:
+        summary = request.run(listener=listener)
+    say(as_json, summary, *summary_lines(summary))
+
+
+@click.command(cls=Command, epilog=examples("plan chirps.yaml --memory 512MiB"))
+@_workflow_options
+def plan(as_json: bool, **options: Any) -> None:
+    """Check a workflow and show its size, without writing."""
+    found = _request(**options).preview()
+    job = found.job
+    facts = {
+        "units_total": len(job.grid),
+        "units_done": found.units_done,
+        "unit_shape": job.grid.step,
+        "memory_per_task": found.memory_per_task,
+        "bytes_read": found.bytes_read,
+        "bytes_written": found.bytes_written,
+        "staged": job.staging is not None,
+        "missing_chunks": job.manifest["input"]["absent"],
+        "arrays": {
+            each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in job.arrays
+        },
+        "notes": found.notes,
+    }
+    done = f", of which {found.units_done:,} done" if found.resumes else ""
+    say(
+        as_json,
+        facts,
+        f"Input:   {job.source.url}  {job.source.stored_dtype} {job.source.shape}, in chunks of {job.source.chunks}",
+        f"Output:  {job.output}",
+        *(f"           {each.name}  {each.dtype} {each.shape}" for each in job.arrays),
+        f"Work:    {counted(len(job.grid), 'unit')} of {job.grid.step or 1}{done}",
+        f"Bytes:   {size_text(found.bytes_read)} to read and {size_text(found.bytes_written)} to write, uncompressed",
+        f"Memory:  {size_text(found.memory_per_task)} for each worker thread, beside Python and its libraries",
+        *found.notes,
+    )
+
+
+@click.command(cls=Command, epilog=examples("submit chirps.yaml --scheduler tcp://scheduler:8786"))
+@_workflow_options
+def submit(as_json: bool, **options: Any) -> None:
+    """Hand a workflow to a cluster, and return."""
+    from frft_dask.engine import submission
+
+    found = submission.submit(_request(**options))
+    output, total = found.job.output, len(found.job.grid)
+    facts = {"output": output, "units_total": total, "units_done": found.units_done, "notes": found.notes}
+    say(
+        as_json,
+        facts,
+        *found.notes,
+        f"Submitted {counted(total - found.units_done, 'unit')}. Follow them with:",
+        f"    frft-dask status {shlex.quote(output)}",
+    )

@@ -1,0 +1,109 @@
+"""A result's chirps as a table, one row each, written a box of the batch at a time."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from xarray.coding.times import decode_cf_datetime
+
+from frft_dask.errors import InputError
+from frft_dask.report.pulses import repeats
+from frft_dask.report.reading import ChirpGroup, Result, read, replacing
+from frft_dask.storage.formats.base import library
+from frft_dask.transforms.grid import Array
+from frft_dask.workflow.grid import Box, Grid, grow
+
+_BOX_ITEMS = 1 << 16
+_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
+
+
+def _found(result: Result, chirps: ChirpGroup, box: Box, distinct: bool) -> tuple[dict[str, Array], Array]:
+    """The fields within `box`, and which of their entries get a row."""
+    given = result.workflow["input"]
+    if not (distinct and given["frames"]):
+        found = chirps.read(box)
+        return found, np.isfinite(found["snr_db"])
+    axis, reach = given["axes"][0], (given["frames"]["length"] - 1) // given["frames"]["hop"]
+    start = max(0, box[axis].start - reach)
+    found = chirps.read((*box[:axis], slice(start, box[axis].stop + reach), *box[axis + 1 :]))
+    own = (*[slice(None)] * axis, slice(box[axis].start - start, box[axis].stop - start))
+    step = next(
+        options
+        for step in result.workflow["steps"]
+        for options in step.values()
+        if options.get("name") == chirps.group.basename
+    )
+    rate = step["sample_rate"] or (1 / step["spacing"] if step["spacing"] else given["sample_rate"])
+    kept = np.isfinite(found["snr_db"]) & ~repeats(found, axis, reach, rate)
+    return {name: values[own] for name, values in found.items()}, kept[own]
+
+
+def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ...]) -> Any:
+    axes = [dims.index(dim) for dim in array.metadata.dimension_names or ()]
+    values = read(array, tuple(box[axis] for axis in axes))
+    if " since " in (units := str(array.attrs.get("units"))):
+        with contextlib.suppress(ValueError, OverflowError, ImportError):
+            values = decode_cf_datetime(values, units, array.attrs.get("calendar"), use_cftime=False)
+    values = np.broadcast_to(values[tuple(at[axis] for axis in axes)], at[0].shape)
+    return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
+
+
+def _frames(result: Result, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
+    dims, stored = chirps.dims, chirps.grid
+    coordinates = {name: array for name, array in sorted(chirps.group.arrays()) if name not in (*chirps.fields, "axis")}
+    boxes = Grid(stored.shape, grow(stored.step, stored.shape, _BOX_ITEMS))
+    for box in map(boxes.box, range(len(boxes))):
+        found, kept = _found(result, chirps, box, distinct)
+        at = np.nonzero(kept)
+        columns: dict[str, Any] = {}
+        for axis, dim in enumerate(dims):
+            columns[f"{dim}_index" if dim in coordinates else dim] = at[axis] + box[axis].start
+        columns |= {name: _coordinate(array, box, at, dims) for name, array in coordinates.items()}
+        columns["chirp"] = at[-1]
+        for field, values in found.items():
+            if values.ndim > kept.ndim:
+                columns |= {f"{field}_{name}": values[at][:, j] for j, name in enumerate(chirps.axis_names)}
+            else:
+                columns[field] = values[at]
+        for field in _WITH_UNITS:
+            if field in found and (unit := chirps.unit(field)):
+                columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")
+        yield pd.DataFrame(columns)
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text
+
+
+def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for j, frame in enumerate(frames):
+            for name in frame.select_dtypes("string"):
+                frame[name] = frame[name].map(_inert)
+            frame.rename(columns=_inert).to_csv(file, header=j == 0, index=False, lineterminator="\r\n")
+            yield len(frame)
+
+
+def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
+    arrow, parquet = library("pyarrow"), library("pyarrow.parquet")
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for frame in frames:
+            table = arrow.Table.from_pandas(frame, preserve_index=False)
+            writer = writer or stack.enter_context(parquet.ParquetWriter(path, table.schema))
+            writer.write_table(table)
+            yield len(frame)
+
+
+def export(result: Result, file: str, name: str | None = None, distinct: bool = False) -> int:
+    """Returns the number of rows. With `distinct`, a pulse that overlapping frames share gets one."""
+    writers = {".csv": _write_csv, ".parquet": _write_parquet}
+    if (write := writers.get(Path(file).suffix.lower())) is None:
+        raise InputError(f"{file} names no table format. End it in .csv or .parquet.")
+    chirps = result.chirps(name)
+    with replacing(file) as draft:
+        return sum(write(_frames(result, chirps, distinct), draft))

@@ -1,0 +1,89 @@
+"""A result as the tables and the page see it: groups of arrays, read a box of the batch at a time."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frft_dask.chirps.results import FIELDS, FIELDS2
+from frft_dask.errors import InputError, suggest
+from frft_dask.storage.locations import locate
+from frft_dask.storage.result import ResultStore
+from frft_dask.transforms.grid import Array
+from frft_dask.workflow.grid import Box, Grid
+
+
+class Result:
+    def __init__(self, output: str) -> None:
+        self.location = locate(output)
+        self.root, self.description = ResultStore(self.location).open()
+        self.workflow = self.description["workflow"]
+
+    def groups(self, *kinds: str) -> list[str]:
+        """The groups that steps of these kinds wrote, in the sequence of `kinds`."""
+        return [step[kind]["name"] for kind in kinds for step in self.workflow["steps"] if kind in step]
+
+    def chirp_groups(self) -> list[str]:
+        return self.groups("find_chirps", "remove_chirps")
+
+    def chirps(self, name: str | None = None) -> "ChirpGroup":
+        if not (names := self.chirp_groups()):
+            raise InputError(f"{self.location} holds no chirps. Add find_chirps or remove_chirps to its workflow.")
+        if name not in (None, *names):
+            raise InputError(f"{self.location} has no chirps named '{name}'. {suggest(name, names)}")
+        return ChirpGroup(self.root[name or names[0]])
+
+
+@dataclass(frozen=True)
+class ChirpGroup:
+    group: Any
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return FIELDS2 if "center" in self.group else FIELDS
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.group["snr_db"].metadata.dimension_names[:-1])
+
+    @property
+    def grid(self) -> Grid:
+        """The batch, in the boxes that chunks hold."""
+        array = self.group["snr_db"]
+        return Grid(array.shape[:-1], array.chunks[:-1])
+
+    @property
+    def axis_names(self) -> list[str]:
+        return [str(name) for name in self.group["axis"][:]] if "center" in self.group else []
+
+    def unit(self, field: str) -> str:
+        return str(self.group[field].attrs.get("units", ""))
+
+    def read(self, box: Box, fields: tuple[str, ...] = ()) -> dict[str, Array]:
+        return {field: read(self.group[field], box) for field in fields or self.fields}
+
+
+def read(array: Any, region: Any) -> Array:
+    try:
+        return np.asarray(array[region or ...])
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{array.path} is damaged ({error}). Run `frft-dask verify`, then the workflow.") from None
+
+
+@contextmanager
+def replacing(file: str) -> Iterator[Path]:
+    """A path to write to, which becomes `file` only once it is whole."""
+    path = Path(file).expanduser()
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{file} cannot be written: give a file in a folder that exists.")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+    try:
+        yield draft
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
