@@ -33,8 +33,8 @@ def _analyse(given: Input, search: Search, mode: str | None, workers: int | None
         dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
         dims += [free_name(source, "chirp"), free_name(source, "axis")]
         for name, values in found.items():
-            found[name] = relabel(source, values, given.axes, dims[: values.ndim]).rename(name)
-            found[name].attrs = {}
+            field = relabel(source, values, given.axes, dims[: values.ndim])
+            found[name] = field.rename(name).drop_attrs(deep=False)
         cleaned = None if cleaned is None else source.copy(deep=False, data=cleaned)
     return cleaned, found
 

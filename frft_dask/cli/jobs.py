@@ -53,9 +53,7 @@ def verify(output: str, as_json: bool) -> None:
     from frft_dask.engine import jobs
 
     verdict = jobs.verify(output)
-    cure = "Run the workflow again" + (
-        " to redo them." if verdict.repairable else " with --overwrite: its metadata is damaged."
-    )
+    cure = "Run the workflow again to mend it."
     undone = verdict.units_total - verdict.units_checked
     say(
         as_json,

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import pickle
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -14,6 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster, Security
 
 from frft_dask import machine
 from frft_dask.engine import worker
+from frft_dask.engine.pools import LostTaskError
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.source import Source
@@ -21,6 +24,20 @@ from frft_dask.version import __version__
 
 _CONNECT_SECONDS = 10.0
 _PROBE_SECONDS = 60.0
+
+
+def _within(seconds: float, call: Callable[[], Any]) -> Any:
+    """Dask's own timeouts do not cover a peer that accepts a connection and then says nothing."""
+    outcome: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return outcome.result(seconds)
 
 
 def _security(settings: Settings) -> Security | None:
@@ -59,13 +76,15 @@ def connect(settings: Settings) -> Iterator[Client]:
             address = f"{'tls' if security else 'tcp'}://{address}"
         seconds = min(settings.timeout, _CONNECT_SECONDS)
         try:
-            client = Client(address, timeout=seconds, security=security, set_as_default=False)
+            client = _within(
+                seconds + 2, lambda: Client(address, timeout=seconds, security=security, set_as_default=False)
+            )
         except ValueError as error:
             raise InputError(f"{address} is no scheduler's address ({error}). Write it like tcp://host:8786.") from None
         except Exception as error:
             raise RunError(
                 f"The scheduler at {address} did not answer within {seconds:g} s, or refused the connection "
-                f"({error.__cause__ or error}). Check that it runs, its address, and any TLS certificates."
+                f"({error.__cause__ or error!r}). Check that it runs, its address, and any TLS certificates."
             ) from None
         try:
             yield client
@@ -140,8 +159,11 @@ class Cluster:
 
     def probe(self, source: Source) -> str:
         arguments = (__version__, pickle.dumps(source), _PROBE_SECONDS)
-        # A worker that dies just now gives no answer, and that is no fault of the job.
-        answers = self.client.run(_prober(), *arguments, on_error="ignore")
+        try:
+            # A worker that dies just now gives no answer, and that is no fault of the job.
+            answers = _within(_PROBE_SECONDS + 5, lambda: self.client.run(_prober(), *arguments, on_error="ignore"))
+        except OSError:
+            raise RunError("A worker or the scheduler has stopped answering. Restart it, and run again.") from None
         for address, (_, fault) in answers.items():
             if fault:
                 raise RunError(f"The worker {address} {fault}")
@@ -157,8 +179,18 @@ class Cluster:
 
         return start
 
-    def lost(self, error: BaseException) -> bool:
-        return isinstance(error, KilledWorker)
+    def collect(self, future: Any) -> Any:
+        try:
+            return future.result(timeout=_CONNECT_SECONDS)
+        except KilledWorker:
+            raise LostTaskError from None
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            raise LostTaskError from None
+        finally:
+            # Else Dask would compute it again, should its worker die.
+            future.release()
 
     def abandon(self, futures: list[Any]) -> None:
         for future in futures:

@@ -15,7 +15,7 @@ import numpy as np
 from zarr.storage import MemoryStore
 
 from frft_dask.engine.planning import Job
-from frft_dask.engine.pools import Pool
+from frft_dask.engine.pools import LostTaskError, Pool
 from frft_dask.engine.tasks import Compute, Copy, Writer
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage import fingerprint, lease
@@ -209,10 +209,8 @@ class Driver:
                     continue
                 argument = flying.pop(future)
                 try:
-                    result = future.result()
-                except Exception as error:
-                    if not self.pool.lost(error):
-                        raise
+                    result = self.pool.collect(future)
+                except LostTaskError:
                     restarts[argument] += 1
                     if restarts[argument] > _RESTARTS:
                         raise RunError(f"Workers keep dying on unit {argument}. Try a lower --memory.") from None

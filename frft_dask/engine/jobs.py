@@ -8,7 +8,6 @@ from itertools import islice
 from frft_dask import machine
 from frft_dask.errors import InputError
 from frft_dask.storage import lease
-from frft_dask.storage.ledger import digests
 from frft_dask.storage.locations import locate
 from frft_dask.storage.result import ResultStore
 
@@ -35,7 +34,7 @@ def status(output: str) -> Status:
     state, error = (holder.state, holder.error) if holder else ("done", None)
     if holder and state in ("queued", "running") and not holder.active:
         state, error = ("interrupted", f"Its process on {holder.host} is gone. Run or submit it again to do the rest.")
-    elif state == "done" and (len(done) < total or not manifest):
+    elif state == "done" and (len(done) < total or not manifest or store.damaged()):
         state, error = "interrupted", "Some units must be done again. Run or submit the workflow again."
     return Status(state, len(done), total, error, sum(done.values()), absent)
 
@@ -64,7 +63,6 @@ class Verdict:
     units_checked: int
     units_bad: int
     faults: list[str]
-    repairable: bool  # Whether running again mends it all.
 
     @property
     def sound(self) -> bool:
@@ -76,15 +74,7 @@ def verify(output: str) -> Verdict:
     store = ResultStore(locate(output))
     if (manifest := store.manifest()) is None:
         raise store.not_a_result()
-    files, ledger = store.files, store.ledger(manifest)
-    faults = [
-        f"{key} is missing or altered"
-        for key, digest in manifest["constants"].items()
-        # Users and later results may add to a group's own metadata.
-        if (content := files.read(key)) is None
-        or (digests({key: content})[key] != digest and b'"node_type": "group"' not in content)
-    ]
-    repairable, checked, bad = not faults, 0, 0
+    ledger, faults, checked, bad = store.ledger(manifest), store.check_description(manifest), 0, 0
     records = ledger.done()
     with ThreadPoolExecutor(2 * machine.cores()) as pool:
         while some := list(islice(records, 1000)):
@@ -93,4 +83,4 @@ def verify(output: str) -> Verdict:
                 if found:
                     faults += [f"unit {record[0]}: {fault}" for fault in found]
                     ledger.forget(*record)
-    return Verdict(manifest["units_total"], checked, bad, faults, repairable)
+    return Verdict(manifest["units_total"], checked, bad, faults)

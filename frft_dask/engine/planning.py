@@ -53,17 +53,21 @@ class Plan:
     notes: tuple[str, ...]
 
 
+def _kinds(steps: list[dict[str, Any]]) -> str:
+    return ", ".join(next(iter(step)) for step in steps)
+
+
 def _differences(old: Any, new: Any, place: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict) and (old.keys() == new.keys() or not place.endswith("]")):
+    if isinstance(old, dict) and isinstance(new, dict):
         # A key that an earlier release did not have is no change while it is unset.
         keys = {**old, **new}
         return [line for key in keys for line in _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))]
-    if place == "steps" and len(old) == len(new):
+    if place == "steps" and _kinds(old) != _kinds(new):
+        return [f"the steps were {_kinds(old)} and are now {_kinds(new)}"]
+    if place == "steps":
         return [
             line for j, pair in enumerate(zip(old, new, strict=True)) for line in _differences(*pair, f"steps[{j}]")
         ]
-    if place == "steps":
-        old, new = ([next(iter(step)) for step in steps] for steps in (old, new))
     return [] if old == new else [f"{place} was {old!r:.80} and is now {new!r:.80}"]
 
 
@@ -105,12 +109,14 @@ def _staging(sizing: Sizing, layout: Layout, budget: int, share_left: float) -> 
     if sizing.rereads(layout.unit) * share_left <= STAGE_ABOVE:
         return None, 0
     per_sample = source.dtype.itemsize * WRITE_COPIES + source.stored_dtype.itemsize
-    samples = min((budget - source.buffer_bytes()) // per_sample, _STAGE_BLOCK_BYTES // source.dtype.itemsize)
+    samples = min(
+        (budget - source.buffer_bytes(source.shape)) // per_sample, _STAGE_BLOCK_BYTES // source.dtype.itemsize
+    )
     found = planner.stage(source.shape, source.chunks, sizing.piece(layout.unit)[0], samples)
     # Frames that overlap are read more than once from any copy.
     if found is None or sizing.rereads(layout.unit) * share_left <= 2 + sizing.rereads(layout.unit, found.chunk):
         return None, 0
-    return found, source.buffer_bytes() + math.prod(found.block) * per_sample
+    return found, source.buffer_bytes(source.shape) + math.prod(found.block) * per_sample
 
 
 def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> Plan:
@@ -175,6 +181,8 @@ def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
             job = replace(
                 job, manifest=store.create(*labels.label(plan.checked, list(job.arrays)), attrs, job.manifest)
             )
+        elif store.damaged():
+            store.describe(*labels.label(plan.checked, list(job.arrays)), job.manifest)
     except BaseException as error:
         held.release("failed", str(error))
         raise

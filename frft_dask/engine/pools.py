@@ -11,6 +11,10 @@ from frft_dask.storage.source import Source
 from frft_dask.transforms.workspace import backend
 
 
+class LostTaskError(Exception):
+    """A task, or its result, went down with its worker."""
+
+
 class Pool(Protocol):
     shared_memory: bool
     """Whether tasks run in this process."""
@@ -27,8 +31,8 @@ class Pool(Protocol):
     def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """A function that starts ``task(argument)`` and returns its future."""
 
-    def lost(self, error: BaseException) -> bool:
-        """Whether the error only says that a task's worker died."""
+    def collect(self, future: Any) -> Any:
+        """The result of a task that has ended. Raises its error, or LostTaskError."""
 
     def abandon(self, futures: list[Any]) -> None:
         """Drop the tasks that have not begun."""
@@ -72,8 +76,8 @@ class Threads:
 
         return start
 
-    def lost(self, error: BaseException) -> bool:
-        return False
+    def collect(self, future: Any) -> Any:
+        return future.result()
 
     def abandon(self, futures: list[Any]) -> None:
         for future in futures:

@@ -63,7 +63,7 @@ def submit(request: Request) -> Plan:
     """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
     if request.settings.scheduler in WITHOUT_ADDRESS:
         raise InputError(
-            "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use `frft-dask run`."
+            "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use run."
         )
     with connect(request.settings) as client:
         plan, job, held = request.claim(Cluster(client, request.settings.timeout))

@@ -25,6 +25,7 @@ STAGE = f"{JOB}/stage"
 BASES = f"{JOB}/bases"
 # Lists the entries that are ours while a result is being made or replaced.
 _CREATING = f"{JOB}/creating.json"
+_DAMAGED = f"{JOB}/damaged"
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
 
@@ -114,17 +115,35 @@ class ResultStore:
         self.files.write_json(_CREATING, sorted({*old, *entries}))
         for key in (MANIFEST, f"{JOB}/done", STAGE, BASES, *old):
             self.files.remove(key)
+        mark = {"format_version": FORMAT_VERSION, **attrs[RESULT_MARK], "entries": entries}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            **manifest,
+            "entries": entries,
+            "attrs": attrs | {RESULT_MARK: mark},
+        }
+        manifest = self.describe(arrays, constants, manifest)
+        self.files.remove(_CREATING)
+        return manifest
+
+    def describe(
+        self, arrays: Sequence[StoredArray], constants: Sequence[Constant], manifest: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Write everything but the units: the metadata, the coordinates, and the manifest with their digests."""
         buffers: dict[str, Any] = {}
         store = MemoryStore(buffers)
-        mark = {"format_version": FORMAT_VERSION, **attrs[RESULT_MARK], "entries": entries}
         with quietly():
-            root = zarr.create_group(store, attributes={**attrs, RESULT_MARK: mark})
+            root = zarr.create_group(store, attributes=manifest["attrs"])
+            stored = [*arrays, *(each.stored for each in constants)]
             metadata = {each.name: each.create(store).metadata for each in stored}
+            groups = [*root.group_keys(), ""]
             # Nothing in the metadata changes after this, so its consolidated copies cannot go stale.
-            for path in (*root.group_keys(), ""):
+            for path in groups:
                 zarr.consolidate_metadata(store, path)
         files = contents(buffers)
-        written = digests(files)
+        written: dict[str, str | None] = {**digests(files)}
+        # Users, and results beside this one, may add to a group's metadata. It need only exist.
+        written |= {f"{path}/zarr.json".lstrip("/"): None for path in groups}
         self.files.write("zarr.json", files.pop("zarr.json"))
         self.files.write_all({**files, f"{JOB}/zarr.json": _GROUP})
         for each in constants:
@@ -133,10 +152,26 @@ class ResultStore:
                 chunks = encode(each.stored.name, metadata[each.stored.name], region, values)
                 self.files.write_all(chunks)
                 written |= digests(chunks)
-        manifest = {"format_version": FORMAT_VERSION, **manifest, "entries": entries, "constants": written}
+        manifest = {**manifest, "constants": written}
         self.files.write_json(MANIFEST, manifest)
-        self.files.remove(_CREATING)
+        self.files.remove(_DAMAGED)
         return manifest
+
+    def check_description(self, manifest: dict[str, Any]) -> list[str]:
+        """What is wrong with the files that `describe` wrote. If anything is, the next run writes them anew."""
+        faults = []
+        for key, digest in manifest["constants"].items():
+            if digest is None:
+                sound = isinstance(self.files.read_json(key), dict)
+            else:
+                sound = digests({key: self.files.read(key) or b""})[key] == digest
+            faults += [] if sound else [f"{key} is missing or altered"]
+        if faults:
+            self.files.write(_DAMAGED, b"damaged")
+        return faults
+
+    def damaged(self) -> bool:
+        return self.files.read(_DAMAGED) is not None
 
     def tidy(self, everything: bool = False) -> None:
         """Remove what killed writers left; with `everything`, also what only a running job needs."""

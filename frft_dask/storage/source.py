@@ -125,9 +125,10 @@ class Source:
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.stored_dtype.itemsize
 
-    def buffer_bytes(self) -> int:
-        """What Zarr holds beside a block while it reads: chunks as stored, decoded, and copied."""
-        count = math.prod(-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True))
+    def buffer_bytes(self, block: tuple[int, ...]) -> int:
+        """What Zarr holds while it reads a block of that shape: chunks as stored, decoded, and copied."""
+        spans = zip(self.shape, block, self.chunks, strict=True)
+        count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
         return self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
 
     @patiently

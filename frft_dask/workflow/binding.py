@@ -12,7 +12,7 @@ from frft_dask.storage.stores import open_node
 from frft_dask.workflow.document import Document
 from frft_dask.workflow.flow import Axis, Flow
 from frft_dask.workflow.framing import Framing
-from frft_dask.workflow.schema import Input
+from frft_dask.workflow.schema import Entry, Input
 from frft_dask.workflow.steps.chirps import given_steps
 
 
@@ -29,11 +29,12 @@ def _unused(name: str, taken: list[str]) -> str:
     return name if name not in taken else _unused(f"{name}_", taken)
 
 
-def _names(dims: tuple[str | None, ...], axes: tuple[int, ...]) -> list[str]:
+def _names(dims: tuple[str | None, ...], axes: tuple[int, ...], reserved: list[str]) -> list[str]:
+    """The input's own names, else ours, which give way to the names of what the steps write."""
     defaults = dict(zip(axes, ["time"] if len(axes) == 1 else ["y", "x"], strict=True))
     names: list[str] = []
     for at, dim in enumerate(dims):
-        taken = [*names, "chirp", "axis", *([] if dim else filter(None, dims))]
+        taken = [*names, "chirp", "axis", *([] if dim else [*filter(None, dims), *reserved])]
         names.append(_unused(dim or defaults.get(at, f"dim_{at}"), taken))
     return names
 
@@ -67,23 +68,34 @@ def _sampling(given: Input, around: Surroundings, axes: tuple[int, ...]) -> tupl
 
 
 def _flow(
-    given: Input, source: Source, names: list[str], core: tuple[int, ...], spacings: list[Spacing], merged: bool
+    given: Input,
+    source: Source,
+    labels: tuple[str | None, ...],
+    core: tuple[int, ...],
+    spacings: list[Spacing],
+    steps: list[Entry],
 ) -> Flow:
+    reserved = [name.lower() for entry in steps if (name := getattr(entry.step, "name", None))]
+    names = _names(labels, core, reserved)
     dims = list(zip(names, source.shape, strict=True))
     framing, recording = None, ""
     if frames := given.frames:
         (at,) = core
         recording, samples = dims[at]
+        merged = any(entry.save and entry.save.merge_frames for entry in steps)
         framing = Framing(samples, frames.length, frames.hop or frames.length, frames.window, merged)
-        dims[at : at + 1] = [(_unused("frame", names), framing.count), (_unused("sample", names), frames.length)]
+        dims[at : at + 1] = [
+            (_unused("frame", names + reserved), framing.count),
+            (_unused("sample", names + reserved), frames.length),
+        ]
         core = (at + 1,)
     batch = [at for at in range(len(dims)) if at not in core]
     axes = tuple(Axis(name, size, batch.index(at) if at in batch else None) for at, (name, size) in enumerate(dims))
-    steps, units = tuple(each.step for each in spacings), tuple(each.unit for each in spacings)
-    return Flow(axes, core, source.dtype, steps, units, source.units, framing, recording)
+    distances, units = tuple(each.step for each in spacings), tuple(each.unit for each in spacings)
+    return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording)
 
 
-def bind(given: Input, document: Document, merged: bool) -> Bound | None:
+def bind(given: Input, document: Document, steps: list[Entry]) -> Bound | None:
     """None, with the fault noted in the document, where the input will not do."""
     key = "path"
     try:
@@ -103,5 +115,5 @@ def bind(given: Input, document: Document, merged: bool) -> Bound | None:
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
         document.fault(("input", key), f"The store's metadata cannot be understood ({error!r}). It may be damaged.")
         return None
-    flow = _flow(given, source, _names(dims, axes), axes, spacings, merged)
+    flow = _flow(given, source, dims, axes, spacings, steps)
     return Bound(source, around, flow, axes, tuple(notes))

@@ -67,7 +67,8 @@ def _explain(error: Any, place: Place, model: type[BaseModel]) -> str:
     if kind == "missing":
         return "This is required. Add it."
     if kind == "literal_error":
-        return f"Unknown value {given!r}. {suggest(given, re.findall(r'[a-z][a-z0-9]*', error['ctx']['expected'].replace(' or ', ' ')))}"
+        choices = re.findall(r"'(\w+)'", error["ctx"]["expected"])
+        return f"Unknown value {given!r:.60}. {suggest(given, choices)}"
     if kind == "value_error":
         return str(error["ctx"]["error"])
     if kind in ("model_type", "dict_type"):

@@ -132,8 +132,7 @@ def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> Checked:
     except ValidationError:
         document.refuse_faults()
         raise
-    merged = any(entry.save and entry.save.merge_frames for entry in (workflow.steps if workflow else ()))
-    bound = bind(given, document, merged)
+    bound = bind(given, document, workflow.steps if workflow else [])
     output = _output(workflow, bound, document) if workflow else ""
     program = _compile(workflow, bound, document) if workflow and bound else None
     document.refuse_faults()

@@ -46,7 +46,7 @@ class Sizing:
             items += items // slab[flow.frame_axis] * flow.framing.halo
         copies = source.stored_dtype.itemsize * (1 + bool(flow.framing)) + source.dtype.itemsize
         block = prod(self.piece(slab)[1]) * copies + items * flow.samples * 2
-        peak = block + source.buffer_bytes()
+        peak = block + source.buffer_bytes(self.piece(slab)[1])
         for stage in program.stages:
             needs = stage.needs
             bulky = sum(out.item_bytes for out in needs.outputs if out.bulky)
