@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.support import Processes
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -25,3 +27,10 @@ def data():
         pytest.skip("FRFT_DASK_TEST_DATA is not set")
     assert Path(folder).is_dir(), f"FRFT_DASK_TEST_DATA names {folder}, which is missing"
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def processes(tmp_path_factory):
+    started = Processes(tmp_path_factory.mktemp("logs"))
+    yield started
+    started.end()

@@ -1,0 +1,346 @@
+"""Nothing is lost, and nothing that is not ours is touched."""
+
+import errno
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+import frft_dask as fd
+from frft_dask.storage import files, fingerprint, lease
+from frft_dask.storage.files import Files
+from tests.oracles import error, noise
+from tests.support import (
+    PROGRAM,
+    arrays_of,
+    assert_same_result,
+    cli,
+    command,
+    records,
+    snapshot,
+    store,
+    until,
+    workflow,
+    written,
+)
+
+TRANSFORM = [{"transform": {"order": 0.4}}, {"save": "y"}]
+
+
+def stop_after(count, phase="computing"):
+    def listener(name, done, total):
+        if name == phase and done >= count:
+            raise KeyboardInterrupt
+
+    return listener
+
+
+def interrupted(flow, count, phase="computing", **options):
+    with pytest.raises(KeyboardInterrupt):
+        fd.run(flow, scheduler="sync", progress=stop_after(count, phase), **options)
+
+
+@pytest.fixture
+def small(tmp_path):
+    x = noise((1000, 256), dtype=np.complex64)
+    store(tmp_path / "in.zarr", x, (100, 100))
+    return workflow(tmp_path, TRANSFORM), x
+
+
+def test_kill_9_at_ten_seeded_points(case, processes):
+    rng = random.Random(5)
+    for target in [0, 0, *sorted(rng.sample(range(1, case.units - 6), 8))]:
+        leases = len(list(case.output.glob("_frft_dask/leases/*")))
+        process = processes.start(*PROGRAM, "run", case.path, "--workers", rng.choice([1, 2]))
+        # The first two fall within the creation of the store.
+        until(lambda: len(list(case.output.glob("_frft_dask/leases/*"))) > leases and records(case.output) >= target)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.02))
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+        assert cli("status", case.output, "--json")["state"] == "interrupted"
+    done = records(case.output)
+    summary = command("run", case.path, "--json")
+    assert (summary["units_skipped"], summary["units_computed"], summary["nan_signals"]) == (done, case.units - done, 1)
+    case.assert_right()
+    assert not list(case.output.rglob("*.draft"))
+    cli("verify", case.output)
+
+
+def test_a_failure_at_every_write_of_a_replacement(tmp_path, monkeypatch):
+    store(tmp_path / "in.zarr", noise((4, 16)))
+    flow, older = workflow(tmp_path, TRANSFORM), workflow(tmp_path, ["find_chirps"])
+    expected = fd.run(workflow(tmp_path, TRANSFORM, {"path": tmp_path / "expected.zarr"})).output
+    replace = os.replace
+    for allowed in range(100):
+        fd.run(older, overwrite=True)
+        left = iter(range(allowed))
+
+        def failing(source, target, left=left):
+            if next(left, None) is None:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            replace(source, target)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(files.os, "replace", failing)
+            try:
+                fd.run(flow, overwrite=True)
+                break
+            except fd.RunError as failure:
+                assert "disk is full" in str(failure)
+        fd.run(flow, overwrite=allowed == 0)
+        assert_same_result(tmp_path / "out.zarr", expected)
+    assert allowed > 5
+
+
+@pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_and_a_second_writer(case, processes, sign):
+    process = processes.start(
+        *PROGRAM, "run", case.path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    until(lambda: records(case.output))
+    process.send_signal(signal.SIGSTOP)
+    assert cli("status", case.output, "--json")["state"] == "running"
+    for flags in ([], ["--overwrite"]):
+        assert f"process {process.pid}" in cli("run", case.path, *flags, status=2)
+    process.send_signal(sign)
+    process.send_signal(signal.SIGCONT)
+    assert process.wait() == 1
+    assert cli("status", case.output, "--json")["state"] == "interrupted"
+    assert fd.run(case.flow).units_skipped
+    case.assert_right()
+
+
+def test_a_full_disk(case):
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    assert "disk is full" in command("run", case.path, status=1, preexec_fn=small_files)
+    assert "disk is full" in cli("status", case.output, "--json")["error"]
+    fd.run(case.flow)
+    case.assert_right()
+
+
+def test_unfinished_parts_are_nan_and_other_settings_resume(tmp_path):
+    x = noise((8192, 1024), dtype=np.complex64)
+    store(tmp_path / "in.zarr", x, (64, 1024), compressors=None)
+    flow = workflow(tmp_path, TRANSFORM)
+    path = written(tmp_path / "w.yaml", flow)
+    interrupted(flow, 3)
+    roomy, y = cli("plan", path, "--json"), zarr.open_array(tmp_path / "out.zarr/y")
+    assert np.isfinite(y[:]).all(axis=1).sum() == roomy["units_done"] * roomy["unit_shape"][0] > 0
+    assert np.isnan(y[-1]).all()
+    cli("verify", tmp_path / "out.zarr", status=1)
+    tight = roomy["memory_per_task"] * 3 // 4
+    assert cli("plan", path, "--memory", tight, "--json")["memory_per_task"] <= tight
+    assert fd.run(flow, memory=tight, workers=3).units_skipped == roomy["units_done"]
+    assert error(y[:], fd.frft(x, 0.4)) < 1e-6
+    assert fd.run(flow)["units_computed"] == 0
+
+
+def flip(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("output", [{}, {"chunks": [10, 64], "shards": [100, 256], "compression": "zstd"}], ids=str)
+@pytest.mark.parametrize(
+    "damage",
+    [
+        Path.unlink,
+        flip,
+        lambda path: path.write_bytes(path.read_bytes()[:999]),
+        lambda path: shutil.copy(path.parent.parent / "0/0", path),
+    ],
+    ids=["missing", "flipped", "truncated", "swapped"],
+)
+def test_verify_finds_damage_and_the_next_run_mends_it(tmp_path, small, output, damage):
+    flow = workflow(tmp_path, TRANSFORM, output)
+    expected = arrays_of(fd.run(flow).output)["y"]
+    damage(tmp_path / "out.zarr/y/c/1/0")
+    if damage is flip:
+        with pytest.raises(ValueError, match="checksum"):
+            arrays_of(tmp_path / "out.zarr")
+    assert "y/c/1/0 is" in cli("verify", tmp_path / "out.zarr", status=1)
+    assert cli("status", tmp_path / "out.zarr", "--json")["state"] == "interrupted"
+    assert fd.run(flow).units_computed == 1
+    np.testing.assert_array_equal(arrays_of(tmp_path / "out.zarr")["y"], expected)
+    cli("verify", tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize("key", ["sweep/order/c/0", "sweep/peak/zarr.json"])
+def test_damaged_coordinates_and_metadata_are_mended_too(tmp_path, small, key):
+    flow = workflow(tmp_path, [{"sweep": {"orders": [0.1, 0.2]}}])
+    before = snapshot(f"{fd.run(flow).output}/sweep")
+    (tmp_path / "out.zarr" / key).unlink()
+    assert key in cli("verify", tmp_path / "out.zarr", status=1)
+    assert fd.run(flow).units_computed == 0
+    assert snapshot(tmp_path / "out.zarr/sweep") == before
+    cli("verify", tmp_path / "out.zarr")
+
+
+def test_changes_are_refused_by_name(tmp_path, small, monkeypatch):
+    flow, x = small
+    interrupted(flow, 1)
+    before = snapshot(tmp_path / "out.zarr")
+
+    def refused(words, *overrides):
+        with pytest.raises(fd.InputError, match=words):
+            fd.run(flow, overrides=overrides)
+        assert snapshot(tmp_path / "out.zarr") == before
+
+    refused(r"steps\[0\].transform.order was 0.4 and is now 0.5", "steps.0.transform.order=0.5")
+    refused("input.sample_rate was 1.0 and is now 2.0", "input.sample_rate=2")
+    refused("steps were transform, save and are now find_chirps, save", "steps.0=find_chirps")
+    zarr.open_array(tmp_path / "in.zarr")[999, 0] = 5
+    refused("chunks were written again or altered")
+    store(tmp_path / "in.zarr", x[1:], (100, 100))
+    refused(r"shape was \[1000, 256\] and is now \[999, 256\]")
+    store(tmp_path / "moved.zarr", x, (100, 100))
+    assert fd.run(flow, overrides=[f"input.path={tmp_path}/moved.zarr"]).units_skipped
+    monkeypatch.setattr(fingerprint, "HASHED_BYTES", 0)
+    fd.run(flow, overwrite=True)
+    before = snapshot(tmp_path / "out.zarr")
+    os.utime(tmp_path / "in.zarr/c/0/0", (0, 0))
+    refused("chunks were written again")
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (Path.unlink, "is gone"),
+        (lambda path: path.write_bytes(b"x"), "damaged within"),
+        (lambda path: shutil.rmtree(path.parents[2]), "cannot be seen"),
+    ],
+)
+def test_an_input_that_decays_during_the_run(tmp_path, small, damage, words):
+    def listener(phase, done, total):
+        if done == 0:
+            damage(tmp_path / "in.zarr/c/9/0")
+
+    with pytest.raises(fd.RunError, match=words):
+        fd.run(small[0], progress=listener)
+    assert cli("status", tmp_path / "out.zarr", "--json")["state"] == "failed"
+    store(tmp_path / "in.zarr", small[1], (100, 100))
+    assert error(arrays_of(fd.run(small[0]).output)["y"], fd.frft(small[1], 0.4)) < 1e-6
+
+
+def test_an_input_that_changes_during_the_run(tmp_path, small):
+    def listener(phase, done, total):
+        zarr.open_array(tmp_path / "in.zarr")[999, 0] = 7
+
+    with pytest.raises(fd.RunError, match="During the run"):
+        fd.run(small[0], progress=listener)
+    assert records(tmp_path / "out.zarr") == 0
+
+
+def test_only_our_own_store_is_ever_deleted(tmp_path, small):
+    flow = small[0]
+    fd.run(flow)
+    (tmp_path / "out.zarr/notes.txt").write_text("mine")
+    (tmp_path / "papers").mkdir()
+    (tmp_path / "papers/thesis.tex").write_text("mine")
+    (tmp_path / "link").symlink_to(tmp_path / "in.zarr")
+    store(tmp_path / "other.zarr", np.ones(3))
+    before = snapshot(tmp_path)
+    for target in ("out.zarr", "papers", "papers/thesis.tex", "other.zarr", "in.zarr", "link", "in.zarr/c", "."):
+        with pytest.raises(fd.InputError, match=r"output\.path"):
+            fd.run(flow, overwrite=True, overrides=[f"output.path={tmp_path / target}"])
+    with pytest.raises(fd.InputError, match="is the input"):
+        fd.run(flow, overwrite=True, overrides=[f"input.path={tmp_path}/out.zarr"])
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+def test_a_result_beside_its_input(tmp_path):
+    x = noise((3, 16))
+    zarr.create_group(tmp_path / "in.zarr").create_array("iq", data=x)
+    zarr.consolidate_metadata(tmp_path / "in.zarr")
+    flow = workflow(tmp_path, [*TRANSFORM, "find_chirps"], {"path": tmp_path / "in.zarr/result"})
+    for options in ({}, {}, {"overwrite": True}):
+        fd.run(flow, **options)
+        got = arrays_of(tmp_path / "in.zarr")
+        np.testing.assert_array_equal(got["iq"], x)
+        assert error(got["result/y"], fd.frft(x, 0.4)) < 1e-12
+        assert got["result/chirps/rate"].shape == (3, 1)
+
+
+def test_a_later_format_is_refused(tmp_path, small):
+    fd.run(small[0])
+    path = tmp_path / "out.zarr/_frft_dask/manifest.json"
+    path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 2}))
+    with pytest.raises(fd.InputError, match="Upgrade"):
+        fd.run(small[0])
+
+
+def test_a_writer_on_another_host_is_trusted_while_it_beats_and_fenced_after(tmp_path, small):
+    flow, place = small[0], Files.at(str(tmp_path / "out.zarr"))
+    interrupted(flow, 1)
+    other = lease.Lease.take(place, lease.current(place))
+    key = f"{lease.FOLDER}/{other.holder.generation}.json"
+    place.write_json(key, {**place.read_json(key), "host": "elsewhere"})
+    with pytest.raises(fd.InputError, match="on elsewhere"):
+        fd.run(flow)
+    place.write_json(key, {**place.read_json(key), "beat": time.time() - 61})
+    assert fd.run(flow).units_computed
+    with pytest.raises(fd.RunError, match="taken over"):
+        other.beat()
+    with pytest.raises(fd.InputError, match="just started"):
+        lease.Lease.take(place, other.holder)
+
+
+def test_a_stack_of_frames_is_staged_and_the_copy_resumes(tmp_path):
+    x = noise((200, 90, 110)).real.astype(np.float32)
+    store(tmp_path / "in.zarr", x, (1, 90, 110))
+    flow = workflow(tmp_path, TRANSFORM, axes=[0])
+    plan = cli("plan", written(tmp_path / "w.yaml", flow), "--memory", "12MiB", "--json")
+    assert plan["staged"]
+    assert plan["units_total"] > 8
+    assert plan["bytes_read"] <= 2.1 * x.nbytes
+    interrupted(flow, 2, "staging", memory="12MiB")
+    seen = []
+    with pytest.raises(fd.RunError, match="staging copy was damaged"):
+
+        def listener(phase, done, total):
+            seen.append((phase, done))
+            if (phase, done) == ("computing", 0):
+                flip(
+                    next(path for path in (tmp_path / "out.zarr/_frft_dask/stage/data/c").rglob("*") if path.is_file())
+                )
+
+        fd.run(flow, memory="12MiB", progress=listener)
+    assert seen[0][1] >= 2
+    assert error(arrays_of(fd.run(flow, memory="12MiB").output)["y"], fd.frft(x, 0.4, 0)) < 1e-6
+    assert not (tmp_path / "out.zarr/_frft_dask/stage").exists()
+
+
+def test_ten_terabytes_are_planned_and_begun(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", shape=(305_175_782, 4096), chunks=(256, 4096), dtype="c8")
+    flow = workflow(tmp_path, TRANSFORM)
+    plan = cli("plan", written(tmp_path / "w.yaml", flow), "--memory", "256MiB", "--json")
+    assert plan["bytes_read"] == pytest.approx(1e13, rel=1e-3)
+    interrupted(flow, 1)
+    assert 1 <= records(tmp_path / "out.zarr") <= 3
+
+
+def test_a_basis_is_kept_on_disk_and_a_damaged_one_rebuilt(tmp_path, small):
+    path = written(
+        tmp_path / "w.yaml", workflow(tmp_path, [{"transform": {"order": 0.4, "method": "pei"}}, {"save": "y"}])
+    )
+    (tmp_path / "settings.yaml").write_text("cache: kept")
+    counts = []
+    for damage in (None, None, flip):
+        if damage:
+            damage(*(tmp_path / "kept/bases").iterdir())
+        summary = command("run", path, "--overwrite", "--config", tmp_path / "settings.yaml", "--json")
+        counts.append((summary["basis_builds"], summary["basis_loads"]))
+        assert error(arrays_of(summary["output"])["y"], fd.frft(small[1], 0.4, method="pei")) < 1e-6
+    assert counts == [(1, 1), (0, 1), (1, 1)]

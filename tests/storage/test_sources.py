@@ -1,0 +1,146 @@
+"""Stores as people have them."""
+
+import shutil
+
+import numpy as np
+import ome_zarr_models.v05
+import pytest
+import xarray as xr
+import zarr
+
+import frft_dask as fd
+from tests.oracles import noise, pulse, rings
+from tests.support import result_of, store, workflow
+
+pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+COPY = [{"save": "copy"}]
+
+
+@pytest.mark.parametrize(
+    "options", [{"zarr_format": 2}, {"zarr_format": 2, "order": "F"}, {"shards": (4, 20)}], ids=str
+)
+@pytest.mark.parametrize("packed", [None, "content", "folder", "url"])
+def test_formats_and_zips(tmp_path, options, packed):
+    x = noise((9, 33)).real.astype(">f4" if "order" in options else "f4")
+    path = store(tmp_path / "in.zarr", x, (2, 10), **options)
+    if packed == "url":
+        path = f"file://{path}"
+    elif packed:
+        path = shutil.make_archive(tmp_path / "in", "zip", *((path,) if packed == "content" else (tmp_path, "in.zarr")))
+    summary = fd.run(workflow(tmp_path, COPY, path=path))
+    np.testing.assert_array_equal(zarr.open_array(f"{summary.output}/copy"), x)
+    assert summary.missing_chunks == 0
+
+
+def test_large_chunks_are_read_one_by_one(tmp_path):
+    x = noise((700, 1500)).real
+    store(tmp_path / "in.zarr", x, (600, 1000), compressors=None)
+    np.testing.assert_array_equal(result_of(workflow(tmp_path, COPY))["copy"], x)
+
+
+def archive(**coords):
+    waves = np.stack([pulse(256, 1e-3, 0.2).real * 7 + 20] * 3)
+    waves[1, 9] = np.nan
+    days = np.array(["2024-01-01", "2024-03-01", "2024-03-02"], "M8[ns]")
+    coords = {
+        "ping": days,
+        "site": ("ping", ["a", "é", "c"]),
+        "t": ("t", np.arange(256) * 2.0, {"units": "ms"}),
+        **coords,
+    }
+    return xr.Dataset({"volts": (("ping", "t"), waves, {"units": "V"})}, coords)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    "encoding", [{"dtype": "i2", "scale_factor": 0.01, "add_offset": 20, "_FillValue": -999}, {"_FillValue": -1.5}]
+)
+def test_written_by_xarray(tmp_path, zarr_format, encoding):
+    given = archive()
+    given.to_zarr(tmp_path / "in.zarr", zarr_format=zarr_format, encoding={"volts": encoding})
+    summary = fd.run(workflow(tmp_path, ["find_chirps", *COPY], axes=["t"]))
+    assert (summary.nan_signals, summary.notes) == (1, ("Sample rate 500 Hz, from the coordinate 't'.",))
+    xr.testing.assert_allclose(xr.open_zarr(summary.output)["copy"], given.volts, atol=0.006)
+    chirps = xr.open_zarr(summary.output, group="chirps")
+    np.testing.assert_allclose(chirps.rate[:, 0], [250, np.nan, 250], rtol=1e-3)
+    xr.testing.assert_equal(chirps.ping, given.ping)
+    assert chirps.amplitude.units == "V"
+
+
+def test_a_batch_dimension_named_like_a_field(tmp_path):
+    archive().rename(ping="time").to_zarr(tmp_path / "in.zarr")
+    chirps = xr.open_zarr(fd.run(workflow(tmp_path, ["find_chirps"])).output, group="chirps")
+    assert chirps.time.dims == ("input_time", "chirp")
+    np.testing.assert_array_equal(chirps.input_time, archive().ping)
+
+
+def test_a_fractional_domain_has_its_own_coordinates(tmp_path):
+    archive().to_zarr(tmp_path / "in.zarr")
+    output = fd.run(workflow(tmp_path, [{"transform": {"order": 0.5}}, *COPY])).output
+    np.testing.assert_array_equal(xr.open_zarr(output).t, (np.arange(256) - 128) / 16)
+
+
+@pytest.mark.parametrize(
+    ("t", "words"), [(np.arange(256.0) ** 1.1, "'t' is uneven"), (-np.arange(256), "'t' is descending")]
+)
+def test_awkward_coordinates_are_refused_by_name(tmp_path, t, words):
+    archive(t=t).to_zarr(tmp_path / "in.zarr")
+    with pytest.raises(fd.InputError, match=words):
+        fd.run(workflow(tmp_path, COPY))
+    assert fd.run(workflow(tmp_path, COPY, sample_rate=5)).units_computed == 1
+
+
+def test_a_descending_image_axis(tmp_path):
+    coords = {"y": -0.5 * np.arange(40), "x": 2.0 * np.arange(50)}
+    xr.DataArray(rings((40, 50), (0.4, 0.5)), coords, name="a").to_zarr(tmp_path / "in.zarr")
+    summary = fd.run(workflow(tmp_path, ["find_chirps"], axes=["y", "x"]))
+    assert "'y' is descending" in summary.notes[0]
+    np.testing.assert_allclose(zarr.open_array(f"{summary.output}/chirps/rate")[0], [0.04, 0.0025])
+
+
+@pytest.mark.parametrize("name", ["bcsd_v2.zarr", "bcsd_v3.zarr"])
+def test_climate_grids(data, tmp_path, name):
+    given = {"path": data / "containers" / name, "axes": ["latitude", "longitude"]}
+    with pytest.raises(fd.InputError, match="2 arrays: pr, tas"):
+        fd.run(workflow(tmp_path, COPY, **given))
+    got = xr.open_zarr(fd.run(workflow(tmp_path, COPY, array="pr", **given)).output)["copy"]
+    expected = xr.open_zarr(data / "containers/bcsd_v2.zarr").pr
+    assert np.isnan(expected).any()
+    xr.testing.assert_equal(got, expected)
+
+
+@pytest.mark.parametrize(("name", "level"), [("rome_v04", "0"), ("rome_v05", "0"), ("bioformats2raw.zarr", "0/0")])
+def test_ome_zarr(data, tmp_path, name, level):
+    steps = [*COPY, {"transform": {"order": 1}}, {"save": "complex"}]
+    got = result_of(workflow(tmp_path, steps, path=data / "containers" / name, axes=["y", "x"]))
+    np.testing.assert_array_equal(got["copy"], zarr.open_array(data / "containers" / name / level, mode="r"))
+    image = ome_zarr_models.v05.Image.from_zarr(got)
+    assert [each.datasets[0].path for each in image.attributes.ome.multiscales] == ["copy"]
+
+
+def test_ome_pixel_sizes(tmp_path):
+    axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "yx"]
+    levels = [
+        {"path": str(j), "coordinateTransformations": [{"type": "scale", "scale": [0.5 * 2**j, 0.25 * 2**j]}]}
+        for j in (0, 1)
+    ]
+    root = zarr.create_group(
+        tmp_path / "in.zarr",
+        attributes={"ome": {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels}]}},
+    )
+    for j in (0, 1):
+        root.create_array(str(j), data=rings((64, 64), (0.4, 0.4), (20, 40)).real[:: 2**j, :: 2**j])
+    got = result_of(workflow(tmp_path, ["remove_chirps", *COPY], axes=[0, 1]))
+    np.testing.assert_allclose(got["removed/center"][0], [10, 10])
+    assert got["removed/center"].attrs["units"] == "micrometer"
+    assert got.attrs["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"] == [0.5, 0.25]
+
+
+def test_absent_chunks_are_counted_or_refused(tmp_path):
+    store(tmp_path / "in.zarr", np.ones((6, 8)), (2, 4))
+    (tmp_path / "in.zarr/c/1/0").unlink()
+    with pytest.raises(fd.InputError, match="lacks 1 of its 6 chunks"):
+        fd.run(workflow(tmp_path, COPY, missing_chunks="error"))
+    assert not (tmp_path / "out.zarr").exists()
+    summary = fd.run(workflow(tmp_path, COPY))
+    assert (summary.missing_chunks, zarr.open_array(f"{summary.output}/copy")[:].sum()) == (1, 40)

@@ -1,0 +1,127 @@
+"""Stores, commands and processes for the tests."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import zarr
+from click.testing import CliRunner
+
+import frft_dask as fd
+from frft_dask.cli.main import main
+
+ROOT = Path(__file__).resolve().parent.parent
+PROGRAM = [sys.executable, "-m", "frft_dask"]
+
+
+def store(path, values, chunks=None, **options):
+    zarr.create_array(path, data=values, chunks=chunks or values.shape, overwrite=True, **options)
+    return str(path)
+
+
+def workflow(folder, steps, output=None, **given):
+    return {
+        "input": {"path": str(folder / "in.zarr"), **given},
+        "steps": steps,
+        "output": {"path": str(folder / "out.zarr"), **(output or {})},
+    }
+
+
+def written(path, flow):
+    """JSON is YAML."""
+    path.write_text(json.dumps(flow, indent=1))
+    return str(path)
+
+
+def result_of(flow, **options):
+    return zarr.open_group(fd.run(flow, **options).output, mode="r")
+
+
+def arrays_of(output):
+    members = zarr.open_group(str(output), mode="r").members(max_depth=None)
+    return {name: node[...] for name, node in members if isinstance(node, zarr.Array)}
+
+
+def assert_same_result(output, expected):
+    """Bit for bit."""
+    got, wanted = arrays_of(output), arrays_of(expected)
+    assert got.keys() == wanted.keys()
+    for name in wanted:
+        np.testing.assert_array_equal(got[name], wanted[name], name)
+
+
+def snapshot(folder):
+    return {str(path): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def cli(*arguments, status=0):
+    """Run a command in this process. An exception that escapes it fails the test."""
+    outcome = CliRunner().invoke(main, [str(each) for each in arguments], catch_exceptions=False)
+    assert outcome.exit_code == status, outcome.output
+    return json.loads(outcome.stdout) if "--json" in arguments else outcome.output
+
+
+def command(*arguments, status=0, **options):
+    """Run a command in a process of its own."""
+    outcome = subprocess.run([*PROGRAM, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert outcome.returncode == status, outcome.stdout + outcome.stderr
+    assert "Traceback" not in outcome.stderr
+    return json.loads(outcome.stdout) if "--json" in arguments else outcome.stdout + outcome.stderr
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return value
+
+
+def records(output):
+    return len(list(Path(output).glob("_frft_dask/done/*/*/*.json")))
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Processes:
+    """Starts processes, and ends those that it started."""
+
+    def __init__(self, folder):
+        self.folder, self.started = folder, []
+
+    def start(self, *arguments, env=None, **options):
+        with open(self.folder / f"process-{len(self.started)}.log", "w") as log:
+            environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", **(env or {})}
+            arguments = [str(each) for each in arguments]
+            self.started.append(subprocess.Popen(arguments, stdout=log, stderr=log, env=environment, **options))
+        return self.started[-1]
+
+    def scheduler(self, *extra, protocol="tcp"):
+        port = free_port()
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        process = self.start("dask", "scheduler", "--port", port, "--protocol", protocol, *loopback, *extra)
+        until(lambda: listening(port))
+        return f"{protocol}://127.0.0.1:{port}", process
+
+    def worker(self, address, *extra, **options):
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return self.start("dask", "worker", address, "--nthreads", 1, "--no-nanny", *loopback, *extra, **options)
+
+    def end(self):
+        for process in self.started:
+            process.kill()
+            process.wait()
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
