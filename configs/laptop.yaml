@@ -1,0 +1,3 @@
+# Threads in this process, one for each core.
+scheduler: threads
+memory: 1GiB          # for each thread
