@@ -1,6 +1,7 @@
 """Formulas that share no code with the product."""
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.special import eval_hermite, factorial
 
 
@@ -67,3 +68,14 @@ def rings(shape, k, center=None, amplitude=1.0, phase=0.0):
 
 def psnr(image, truth):
     return 10 * np.log10(255**2 / max(np.mean((image - truth) ** 2.0), 1e-30))
+
+
+def radon_of_wigner(signal, order):
+    """The Wigner distribution of a well-confined signal, summed along lines at the order's angle."""
+    n, alpha = len(signal), order * np.pi / 2
+    padded, at, lags = np.pad(signal, n), np.arange(n)[:, None] + n, np.arange(n) - n // 2
+    # Lags of two samples halve the band, so the frequencies lie twice as densely as the times.
+    wigner = 2 * dft_power(padded[at + lags] * padded[at - lags].conj(), 1).real
+    u, v = grid(n)[:, None], grid(n)
+    x, f = u * np.cos(alpha) - v * np.sin(alpha), u * np.sin(alpha) + v * np.cos(alpha)
+    return map_coordinates(wigner, [x * n**0.5 + n // 2, 2 * f * n**0.5 + n // 2], order=5).sum(axis=1) / n**0.5

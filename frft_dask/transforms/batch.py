@@ -9,7 +9,7 @@ from frft_dask.transforms import eigensweep
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.grid import Array, complex_dtype
 from frft_dask.transforms.methods import Method
-from frft_dask.transforms.tiling import Tile, apply_along, share, tiles
+from frft_dask.transforms.tiling import Tile, apply_along, share, tiles, tune
 
 # Images take both passes a few at a time, so that the second pass finds them in the cache.
 _IMAGE_BYTES = 2 << 20
@@ -27,17 +27,19 @@ def transform(
     dtype = complex_dtype(x.dtype)
     out = np.empty(x.shape, dtype) if out is None else out
     if len(axes) == 1:
-        apply_along(method.plan(x.shape[axes[0]], orders[0], dtype), x, out, axes[0], threads)
+        tuning = tune(x.size, n := x.shape[axes[0]], dtype)
+        apply_along(method.plan(n, orders[0], tuning), tuning, x, out, axes[0], threads)
         return out
-    first, second = (method.plan(x.shape[axis], order, dtype) for axis, order in zip(axes, orders, strict=True))
+    tunings = [tune(x.size, x.shape[axis], dtype) for axis in axes]
+    first, second = (method.plan(x.shape[axes[j]], orders[j], tunings[j]) for j in (0, 1))
     src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
     groups = list(tiles(src.shape[:-2], max(1, _IMAGE_BYTES // (math.prod(src.shape[-2:]) * dtype.itemsize))))
     inner = threads if len(groups) < threads else 1
 
     def work(tile: Tile) -> None:
         images = dst[tile]
-        apply_along(second, src[tile], images, images.ndim - 1, inner)
-        apply_along(first, images, images, images.ndim - 2, inner)
+        apply_along(second, tunings[1], src[tile], images, images.ndim - 1, inner)
+        apply_along(first, tunings[0], images, images, images.ndim - 2, inner)
 
     share(work, groups, threads // inner)
     return out

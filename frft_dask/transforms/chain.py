@@ -5,15 +5,17 @@ factor, the FFTs are of a smooth length about twice as great: a circular convolu
 two of them, where two FFTs of the awkward length would cost four.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 
-from frft_dask.transforms.grid import Array, DType, frozen, offsets, turns
+from frft_dask.transforms.grid import Array, offsets, turns
+from frft_dask.transforms.layout import Layout, Tuning
 from frft_dask.transforms.tiling import rows_for
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.workspace import Scratch, Workspace
 
 # Above this, the FFT libraries' general radix costs more than doubling the length.
 _LARGEST_DIRECT_FACTOR = 31
@@ -41,48 +43,36 @@ def kernel_spectrum(kernel: Array, width: int) -> Array:
 
 @dataclass(frozen=True)
 class Chain:
-    n: int
-    width: int
+    layout: Layout
     factors: tuple[Array, ...]
     inverse: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, width: int, factors: Sequence[Array], inverse: Sequence[bool], tuning: Tuning) -> "Chain":
+        layout = tuning.layout(width)
+        return cls(
+            layout, tuple(layout.arrange(each, tuning.dtype, j % 2 == 1) for j, each in enumerate(factors)), (*inverse,)
+        )
 
     @property
     def nbytes(self) -> int:
         return sum(factor.nbytes for factor in self.factors)
 
-    def rows(self, fftw: bool) -> int:
-        return rows_for(self.width * self.factors[0].itemsize, fftw)
+    def rows(self) -> int:
+        return rows_for(self.layout, self.factors[0].dtype)
 
-    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        first, *middle, last = self.factors
-        space = scratch(self.width, first.dtype)
-        head = tile = space.tile(src.shape[:-1])
-        if self.width > self.n:
-            head = tile[..., : self.n]
-            tile[..., self.n :] = 0
-        multiply_in(src, first, head)
+    def run(self, src: Array, space: Workspace) -> Array:
+        """The tile, with all but the last factor applied."""
+        tile = space.load(src, self.factors[0])
         space.fft(self.inverse[0])
-        for factor, inverse in zip(middle, self.inverse[1:], strict=True):
+        for factor, inverse in zip(self.factors[1:], self.inverse[1:], strict=False):
             tile *= factor
             space.fft(inverse)
-        multiply_out(head, last, dst)
+        return tile
 
-
-def multiply_in(src: Array, factor: Array, tile: Array) -> None:
-    """``tile = src * factor``. A plain copy gathers columns faster than a product does."""
-    if src.dtype != tile.dtype or src.strides[-1] != src.itemsize:
-        tile[...] = src
-        src = tile
-    np.multiply(src, factor, out=tile)
-
-
-def multiply_out(tile: Array, factor: Array, dst: Array) -> None:
-    """``dst = tile * factor``, which may spoil the tile."""
-    if dst.strides[-1] == dst.itemsize:
-        np.multiply(tile, factor, out=dst)
-    else:
-        tile *= factor
-        dst[...] = tile
+    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
+        space = scratch(self.layout, dst.dtype)
+        space.store(self.run(src, space), self.factors[-1], dst)
 
 
 class ChainBuilder:
@@ -134,11 +124,8 @@ class ChainBuilder:
         self._inverse.append(inverse)
         self._factors.append(factor)
 
-    def build(self, dtype: DType, adjoint: bool = False) -> Chain:
-        first, *middle, last = self._factors
-        factors = [first, *(np.pad(factor, (0, self.width - len(factor))) for factor in middle), last]
-        inverse = self._inverse
+    def build(self, tuning: Tuning, adjoint: bool = False) -> Chain:
         if adjoint:
-            factors = [factor.conj() for factor in reversed(factors)]
-            inverse = [not each for each in reversed(inverse)]
-        return Chain(self.n, self.width, tuple(frozen(each, dtype) for each in factors), tuple(inverse))
+            factors = [factor.conj() for factor in reversed(self._factors)]
+            return Chain.of(self.width, factors, [not each for each in reversed(self._inverse)], tuning)
+        return Chain.of(self.width, self._factors, self._inverse, tuning)

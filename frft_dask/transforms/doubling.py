@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from frft_dask.transforms import whole
-from frft_dask.transforms.chain import ChainBuilder, kernel_spectrum, multiply_out, smooth_length
-from frft_dask.transforms.grid import Array, DType, chirp, frozen, offsets, turns
-from frft_dask.transforms.tiling import Plan, rows_for
+from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
+from frft_dask.transforms.grid import Array, chirp, offsets, turns
+from frft_dask.transforms.layout import Tuning
+from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch
 
 
@@ -40,39 +41,30 @@ def chirp_kernel(alpha: float, lags: Array, n: int) -> Array:
 class Doubled:
     """Interpolate by two, multiply by a chirp, convolve, multiply again, and decimate."""
 
-    n: int
     even: Plan
     odd: Plan
-    edge: Array
-    spectrum: Array
+    dense: Chain
 
     @classmethod
-    def build(cls, n: int, quarters: int, alpha: float, kernel: Array, dtype: DType) -> "Doubled":
+    def build(cls, n: int, quarters: int, alpha: float, kernel: Array, tuning: Tuning) -> "Doubled":
         """`kernel` is given at every half sample from ``1/2 - n`` to ``n - 1/2``."""
-        edge = chirp(-math.tan(alpha / 2), np.arange(2 * n) / 2 - n // 2, n)
-        spectrum = kernel_spectrum(kernel, smooth_length(4 * n - 1))
-        odd = midpoints(n, quarters).build(dtype)
-        return cls(n, whole.plan(n, quarters, dtype), odd, frozen(edge, dtype), frozen(spectrum, dtype))
+        edge, width = chirp(-math.tan(alpha / 2), np.arange(2 * n) / 2 - n // 2, n), smooth_length(4 * n - 1)
+        dense = Chain.of(width, [edge, kernel_spectrum(kernel, width), edge], [False, True], tuning)
+        return cls(whole.plan(n, quarters, tuning), midpoints(n, quarters).build(tuning), dense)
 
     @property
     def nbytes(self) -> int:
-        return self.even.nbytes + self.odd.nbytes + self.edge.nbytes + self.spectrum.nbytes
+        return self.even.nbytes + self.odd.nbytes + self.dense.nbytes
 
-    def rows(self, fftw: bool) -> int:
-        return rows_for(self.spectrum.nbytes, fftw)
+    def rows(self) -> int:
+        return self.dense.rows()
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        space = scratch(len(self.spectrum), self.spectrum.dtype, slot=1)
-        tile = space.tile(src.shape[:-1])
-        dense = tile[..., : 2 * self.n]
-        self.even.apply(src, dense[..., ::2], scratch)
-        self.odd.apply(src, dense[..., 1::2], scratch)
-        dense *= self.edge
-        tile[..., 2 * self.n :] = 0
-        space.fft()
-        tile *= self.spectrum
-        space.fft(inverse=True)
-        multiply_out(dense[..., ::2], self.edge[::2], dst)
+        samples = scratch.plain(src.shape[:-1], 2 * src.shape[-1], dst.dtype, 0)
+        self.even.apply(src, samples[..., ::2], scratch)
+        self.odd.apply(src, samples[..., 1::2], scratch)
+        self.dense.apply(samples, samples, scratch)
+        dst[...] = samples[..., ::2]
 
 
 def half_lags(n: int) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import Array, DType, turns
+from frft_dask.transforms.bases.basis import Basis, Fold
+from frft_dask.transforms.grid import Array, DType, frozen, turns
 from frft_dask.transforms.workspace import Scratch
 
 
@@ -59,8 +59,7 @@ def tile_rows(n: int) -> int:
 def column_tiles(src: Array, dtype: DType, scratch: Scratch, count: int) -> list[Array]:
     """`count` scratch matrices with a column for each signal of `src`."""
     rows, n = math.prod(src.shape[:-1]), src.shape[-1]
-    plain = Scratch(scratch.rows, False)
-    return [plain(n, dtype, slot).tile((rows,)).reshape(n, rows) for slot in range(count)]
+    return [scratch.plain((rows,), n, dtype, slot).reshape(n, rows) for slot in range(count)]
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class EigenPlan:
     def nbytes(self) -> int:
         return self.eigenvalues.nbytes
 
-    def rows(self, fftw: bool) -> int:
+    def rows(self) -> int:
         return tile_rows(self.basis.fold.n)
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
@@ -80,6 +79,45 @@ class EigenPlan:
         project(self.basis, src, coefficients, spare)
         coefficients *= self.eigenvalues
         synthesise(self.basis, coefficients, dst, spare)
+
+
+@dataclass(frozen=True)
+class MultipliedOut:
+    """One order as a complex matrix for each half. It takes as many operations, but no transposing."""
+
+    fold: Fold
+    matrices: tuple[Array, ...]
+
+    @classmethod
+    def build(cls, basis: Basis, eigenvalues: Array) -> "MultipliedOut":
+        parts = zip(basis.halves, np.split(eigenvalues, [basis.fold.sizes[0]]), strict=True)
+        even, odd = (product(half.T, half * each) for half, each in parts)
+        even[basis.fold.norms() == 1] /= 2  # `apply` counts a sample without a partner twice.
+        return cls(basis.fold, (frozen(even, even.dtype), frozen(odd, odd.dtype)))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(matrix.nbytes for matrix in self.matrices)
+
+    def rows(self) -> int:
+        return max(256, (1 << 17) // self.fold.n)
+
+    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
+        # Each side, from the centre outward, gets a contiguous array, on which NumPy adds fastest.
+        # A sample without a partner stands on both sides.
+        fold, centre, count = self.fold, self.fold.n // 2, self.fold.sizes[0]
+        right, left, spare = (scratch.plain(src.shape[:-1], count, dst.dtype, slot) for slot in range(3))
+        inner = fold.n - centre
+        right[..., :inner], right[..., inner:] = src[..., centre:], src[..., :1]
+        left[...] = src[..., centre + fold.lead - 1 :: -1]
+        even, odd = np.add(right, left, out=spare), np.subtract(right, left, out=left)
+        paired = slice(fold.lead, fold.lead + fold.pairs)
+        np.matmul(even.reshape(-1, count), self.matrices[0], out=right.reshape(-1, count))
+        np.matmul(odd.reshape(-1, count)[:, paired], self.matrices[1], out=spare.reshape(-1, count)[:, paired])
+        even, odd = right, spare
+        odd[..., : paired.start] = odd[..., paired.stop :] = 0
+        dst[..., centre + fold.lead - 1 :: -1] = np.subtract(even, odd, out=left)
+        dst[..., centre:] = np.add(even, odd, out=left)[..., :inner]
 
 
 @dataclass(frozen=True)
@@ -101,7 +139,7 @@ class HalfPlan:
     def nbytes(self) -> int:
         return self.eigenvalues.nbytes
 
-    def rows(self, fftw: bool) -> int:
+    def rows(self) -> int:
         return tile_rows(len(self.half))
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:

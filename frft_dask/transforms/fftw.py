@@ -16,14 +16,14 @@ _PLANNING_SECONDS = 2.0
 _planning = threading.Lock()
 
 
-def plan(buffer: Array, inverse: bool) -> Callable[[], None]:
-    """An unscaled FFT of the rows of `buffer`, in place. Planning overwrites the buffer."""
+def plan(buffer: Array, axis: int, inverse: bool) -> Callable[[], None]:
+    """An unscaled FFT along `axis` of `buffer`, in place. Planning overwrites the buffer."""
     import pyfftw
 
     def make(*flags: str) -> Any:
         direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
         return pyfftw.FFTW(
-            buffer, buffer, (-1,), direction, ("FFTW_MEASURE", *flags), planning_timelimit=_PLANNING_SECONDS
+            buffer, buffer, (axis,), direction, ("FFTW_MEASURE", *flags), planning_timelimit=_PLANNING_SECONDS
         ).execute
 
     with _planning:

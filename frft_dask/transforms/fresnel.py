@@ -6,18 +6,19 @@ import numpy as np
 from scipy.special import erf, wofz
 
 from frft_dask.transforms.doubling import Doubled, half_lags
-from frft_dask.transforms.grid import Array, DType, turns
+from frft_dask.transforms.grid import Array, turns
+from frft_dask.transforms.layout import Tuning
 
 # A smaller angle changes no digit of the result, and would overflow the kernel's terms.
 _LEAST_SINE = 1e-30
 
 
-def plan(n: int, order: float, dtype: DType) -> Doubled:
+def plan(n: int, order: float, tuning: Tuning) -> Doubled:
     mirrored = abs(order) > 1
     alpha = (order - math.copysign(2, order) if mirrored else order) * math.pi / 2
     kernel = _band_limited_chirp(max(abs(math.sin(alpha)), _LEAST_SINE), half_lags(n), n)
     kernel = (kernel if alpha > 0 else kernel.conj()) * np.exp(0.5j * alpha) / (2 * math.sqrt(n))
-    return Doubled.build(n, 2 if mirrored else 0, alpha, kernel, dtype)
+    return Doubled.build(n, 2 if mirrored else 0, alpha, kernel, tuning)
 
 
 def _band_limited_chirp(sine: float, lags: Array, n: int) -> Array:

@@ -13,11 +13,12 @@ from frft_dask.transforms import fresnel, ozaktas, polyphase, shear, weighted, w
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.transforms.cache import ByteCache
-from frft_dask.transforms.eigen import EigenPlan, HalfPlan, phases
-from frft_dask.transforms.grid import Array, DType, reduce_order
+from frft_dask.transforms.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
+from frft_dask.transforms.grid import Array, reduce_order
+from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 
-FFT_METHODS: dict[str, Callable[[int, float, DType], Plan]] = {
+FFT_METHODS: dict[str, Callable[[int, float, Tuning], Plan]] = {
     "shear": shear.plan,
     "polyphase": polyphase.plan,
     "ozaktas": ozaktas.plan,
@@ -49,7 +50,7 @@ class Method:
         if key := self.basis_key(n):
             key.check_fits()
 
-    def plan(self, n: int, order: float | Array, dtype: DType) -> Plan:
+    def plan(self, n: int, order: float | Array, tuning: Tuning) -> Plan:
         """`order` is an array, with an entry for each eigenvector, where `kind` is multi."""
         key = self.basis_key(n)
         if not isinstance(order, np.ndarray):
@@ -57,16 +58,19 @@ class Method:
             powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
             if order == 0 or (powers_of_dft and order.is_integer()):
                 turn = int(order)
-                return PLANS.get((n, turn, dtype), lambda: whole.plan(n, turn, dtype))
+                return PLANS.get((n, turn, tuning), lambda: whole.plan(n, turn, tuning))
             if key is None:
                 if n == 1:
-                    return whole.plan(n, 0, dtype)
+                    return whole.plan(n, 0, tuning)
                 angle = order
-                return PLANS.get((self.name, n, angle, dtype), lambda: FFT_METHODS[self.name](n, angle, dtype))
+                return PLANS.get((self.name, n, angle, tuning), lambda: FFT_METHODS[self.name](n, angle, tuning))
         assert key is not None
+        dtype = tuning.dtype
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):
             return HalfPlan.build(basis, self.kind == "sine", float(order), dtype)
+        if tuning.many and not isinstance(order, np.ndarray):
+            return PLANS.get((key, order, dtype), lambda: MultipliedOut.build(basis, phases(basis, order, dtype)))
         return EigenPlan(basis, phases(basis, order, dtype))
 
 

@@ -1,9 +1,9 @@
 """Method II of Ozaktas, Arikan, Kutay and Bozdagi (1996), in its plain form."""
 
 from frft_dask.transforms.doubling import Doubled, chirp_kernel, half_lags, steep_part
-from frft_dask.transforms.grid import DType
+from frft_dask.transforms.layout import Tuning
 
 
-def plan(n: int, order: float, dtype: DType) -> Doubled:
+def plan(n: int, order: float, tuning: Tuning) -> Doubled:
     quarters, alpha = steep_part(order)
-    return Doubled.build(n, quarters, alpha, chirp_kernel(alpha, half_lags(n), n), dtype)
+    return Doubled.build(n, quarters, alpha, chirp_kernel(alpha, half_lags(n), n), tuning)

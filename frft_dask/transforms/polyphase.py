@@ -1,6 +1,8 @@
 """Method II on the given and the interpolated samples apart.
 
-Only the output samples that survive decimation are computed, by FFTs of about twice the length.
+Only the output samples that survive decimation are computed. Their two convolutions need FFTs of twice the
+length, but half of each input is zero and half of the output unused. So the even and the odd bins are
+transformed apart, and no FFT is longer than the signal.
 """
 
 import math
@@ -8,52 +10,68 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, multiply_in, multiply_out, smooth_length
+from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
 from frft_dask.transforms.doubling import chirp_kernel, midpoints, steep_part
-from frft_dask.transforms.grid import Array, DType, chirp, frozen, offsets
+from frft_dask.transforms.grid import Array, chirp, frozen, offsets, turns
+from frft_dask.transforms.layout import Layout, Tuning
 from frft_dask.transforms.tiling import rows_for
 from frft_dask.transforms.workspace import Scratch
 
 
 @dataclass(frozen=True)
 class Polyphase:
-    n: int
-    even: Chain | None
-    odd: Chain
-    edge: Array
+    """`edges` and `spectra` are indexed by the parity of the bins, then by that of the samples."""
+
+    layout: Layout
+    samples: tuple[Chain | None, Chain]
+    edges: Array
     spectra: Array
+    ends: Array  # What joins the odd bins to the even ones, and the last chirp.
 
     @property
     def nbytes(self) -> int:
-        return (self.even.nbytes if self.even else 0) + self.odd.nbytes + self.edge.nbytes + self.spectra.nbytes
+        return sum(part.nbytes for part in (*self.samples, self.edges, self.spectra, self.ends) if part is not None)
 
-    def rows(self, fftw: bool) -> int:
-        return rows_for(self.spectra[0].nbytes, fftw)
+    def rows(self) -> int:
+        return rows_for(self.layout, self.edges.dtype)
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        n, dtype = self.n, self.edge.dtype
-        spaces = [scratch(self.spectra.shape[1], dtype, slot) for slot in (1, 2)]
-        even, odd = halves = [space.tile(src.shape[:-1]) for space in spaces]
-        if self.even:
-            self.even.apply(src, even[..., :n], scratch)
-        else:
-            multiply_in(src, self.edge, even[..., :n])
-        self.odd.apply(src, odd[..., :n], scratch)
-        for space, tile, spectrum in zip(spaces, halves, self.spectra, strict=True):
-            tile[..., n:] = 0
-            space.fft()
-            tile *= spectrum
-        even += odd
-        spaces[0].fft(inverse=True)
-        multiply_out(even[..., :n], self.edge, dst)
+        *sums, helper = (scratch(self.layout, dst.dtype, slot) for slot in (1, 2, 0))
+        tiles: list[Array] = []
+        for parity, chain in enumerate(self.samples):
+            samples = src
+            if chain and chain.layout.lines == 1:
+                # The samples stay in the chain's tile, and its last factor is part of `edges`.
+                samples = chain.run(src, scratch(chain.layout, dst.dtype, 3))[..., : src.shape[-1]]
+            elif chain:
+                chain.apply(src, samples := scratch.plain(src.shape[:-1], src.shape[-1], dst.dtype, 0), scratch)
+            for bins in (0, 1):
+                space = helper if parity else sums[bins]
+                tile = space.load(samples, self.edges[bins, parity])
+                space.fft()
+                tile *= self.spectra[bins, parity]
+                if parity:
+                    tiles[bins] += tile
+                    sums[bins].fft(inverse=True)
+                else:
+                    tiles.append(tile)
+        tiles[1] *= self.ends[0]
+        tiles[0] += tiles[1]
+        sums[0].store(tiles[0], self.ends[1], dst)
 
 
-def plan(n: int, order: float, dtype: DType) -> Polyphase:
+def plan(n: int, order: float, tuning: Tuning) -> Polyphase:
     quarters, alpha = steep_part(order)
-    rate = -math.tan(alpha / 2)
-    edge = chirp(rate, offsets(n), n)
-    even = ChainBuilder(n).dft(quarters).multiply(edge).build(dtype) if quarters else None
-    odd = midpoints(n, quarters).multiply(chirp(rate, offsets(n) + 0.5, n)).build(dtype)
-    lags, width = np.arange(1 - n, n), smooth_length(2 * n - 1)
-    spectra = [kernel_spectrum(chirp_kernel(alpha, lags - half, n), width) for half in (0, 0.5)]
-    return Polyphase(n, even, odd, frozen(edge, dtype), frozen(np.stack(spectra), dtype))
+    width, dtype = smooth_length(n), tuning.dtype
+    layout, twiddle = tuning.layout(width), turns(np.arange(n) / (2 * width))
+    edge, odd_edge = (chirp(-math.tan(alpha / 2), offsets(n) + half, n) for half in (0, 0.5))
+    chains = ChainBuilder(n).dft(quarters).build(tuning) if quarters else None, midpoints(n, quarters).build(tuning)
+    chirps = [
+        each * chain.factors[-1][:n] if chain and chain.layout.lines == 1 else each
+        for each, chain in zip((edge, odd_edge), chains, strict=True)
+    ]
+    kernels = [kernel_spectrum(chirp_kernel(alpha, np.arange(1 - n, n) - half, n), 2 * width) for half in (0, 0.5)]
+    edges = [[layout.arrange(each * shift, dtype) for each in chirps] for shift in (1, twiddle.conj())]
+    spectra = [[layout.arrange(each[bins::2], dtype, transposed=True) for each in kernels] for bins in (0, 1)]
+    ends = [layout.arrange(each, dtype) for each in (twiddle, edge)]
+    return Polyphase(layout, chains, *(frozen(np.array(each), dtype) for each in (edges, spectra, ends)))

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from frft_dask.transforms.chain import Chain, ChainBuilder
-from frft_dask.transforms.grid import DType, chirp, offsets
+from frft_dask.transforms.grid import chirp, offsets
+from frft_dask.transforms.layout import Tuning
 
 
-def plan(n: int, order: float, dtype: DType) -> Chain:
+def plan(n: int, order: float, tuning: Tuning) -> Chain:
     """`order` lies in (-2, 2). A negative one is the adjoint of the positive, so it inverts exactly."""
     quarters = math.ceil(abs(order) - 0.5)
     alpha = (abs(order) - quarters) * math.pi / 2
@@ -19,4 +20,4 @@ def plan(n: int, order: float, dtype: DType) -> Chain:
     chain.multiply(outer)
     chain.filter(chirp(-math.sin(alpha), offsets(n), n), mirrored=quarters == 2)
     chain.multiply(outer * np.exp(0.5j * alpha))
-    return chain.build(dtype, adjoint=order < 0)
+    return chain.build(tuning, adjoint=order < 0)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frft_dask.transforms import whole
-from frft_dask.transforms.grid import Array, DType, frozen, mirror, turns
+from frft_dask.transforms.grid import Array, frozen, mirror, turns
+from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch
 
@@ -19,8 +20,8 @@ class Weighted:
     def nbytes(self) -> int:
         return self.dft.nbytes + self.weights.nbytes
 
-    def rows(self, fftw: bool) -> int:
-        return self.dft.rows(fftw)
+    def rows(self) -> int:
+        return self.dft.rows()
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
         signal = src.astype(self.weights.dtype)
@@ -30,7 +31,7 @@ class Weighted:
         dst += self.weights[0] * signal + self.weights[1] * spectrum
 
 
-def plan(n: int, order: float, dtype: DType) -> Weighted:
+def plan(n: int, order: float, tuning: Tuning) -> Weighted:
     powers = np.arange(4)
     weights = turns(np.outer(powers - order, powers) / 4).mean(axis=1)
-    return Weighted(whole.plan(n, 1, dtype), frozen(weights, dtype))
+    return Weighted(whole.plan(n, 1, tuning), frozen(weights, tuning.dtype))

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from frft_dask.transforms.chain import ChainBuilder
-from frft_dask.transforms.grid import Array, DType, mirror
+from frft_dask.transforms.grid import Array, mirror
+from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch
 
@@ -16,7 +17,7 @@ class Permutation:
     mirrored: bool
     nbytes: int = 0
 
-    def rows(self, fftw: bool) -> int:
+    def rows(self) -> int:
         return max(1, (1 << 16) // self.n)
 
     def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
@@ -26,7 +27,7 @@ class Permutation:
             dst[...] = src
 
 
-def plan(n: int, order: int, dtype: DType) -> Plan:
+def plan(n: int, order: int, tuning: Tuning) -> Plan:
     if order % 2 == 0 or n == 1:
         return Permutation(n, order % 4 == 2)
-    return ChainBuilder(n).dft(1 if order % 4 == 1 else -1).build(dtype)
+    return ChainBuilder(n).dft(1 if order % 4 == 1 else -1).build(tuning)

@@ -1,6 +1,7 @@
 """Scratch tiles that a thread reuses, and the FFT that works on them in place."""
 
 import importlib.util
+import itertools
 import math
 import os
 import threading
@@ -12,9 +13,12 @@ import scipy.fft
 
 from frft_dask.errors import InputError
 from frft_dask.transforms.grid import Array, DType
+from frft_dask.transforms.layout import Layout
 
 # What a thread keeps between calls.
 KEPT_BYTES = 8 << 20
+# An FFTW plan has a fixed number of rows. With one for each part of a tile, a short tile wastes little.
+FFTW_PARTS = 4
 _ALIGNMENT = 64
 
 
@@ -42,42 +46,89 @@ def backend() -> str:
 
 
 class Workspace:
-    """Room for `rows` signals of `width` samples, and unscaled FFTs along them."""
+    """Room for `rows` signals in a layout, and unscaled FFTs along them."""
 
-    def __init__(self, rows: int, width: int, dtype: DType, fftw: bool) -> None:
-        size = rows * width * dtype.itemsize
-        raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    def __init__(self, rows: int, layout: Layout, dtype: DType, fftw: bool) -> None:
+        self.layout, self.nbytes = layout, rows * layout.size * dtype.itemsize
+        raw = np.zeros(self.nbytes + _ALIGNMENT, np.uint8)
         start = -raw.ctypes.data % _ALIGNMENT
-        self._buffer = raw[start : start + size].view(dtype).reshape(rows, width)
-        self._live = self._buffer
-        self.nbytes = size
-        self._plans: list[Callable[[], None]] = []
+        self._live = self._buffer = raw[start : start + self.nbytes].view(dtype).reshape(rows, -1)
+        self._transposed = False
+        self._plans: dict[tuple[int, bool], list[Callable[[], None]]] = {}
+        self._part = -(-rows // FFTW_PARTS)
         if fftw:
             from frft_dask.transforms.fftw import plan
 
-            self._plans = [plan(self._buffer, inverse) for inverse in (False, True)]
+            axes = (-1,) if layout.lines == 1 else (-1, -2)
+            parts = [layout.matrices(self._buffer[at : at + self._part]) for at in range(0, rows, self._part)]
+            for axis, back in itertools.product(axes, (False, True)):
+                self._plans[axis, back] = [plan(part, axis, back) for part in parts]
+            self._buffer[...] = 0
 
     def tile(self, batch: tuple[int, ...]) -> Array:
-        """The scratch array, of shape ``(*batch, width)``, on which `fft` will act."""
+        """The scratch array, of shape ``(*batch, layout.size)``, on which `fft` will act."""
         rows = math.prod(batch)
-        self._live = self._buffer[:rows]
-        if self._plans:
+        self._live, self._transposed = self._buffer[:rows], False
+        if self._plans and rows % self._part:
             # FFTW transforms the idle rows too; stale values there would grow without bound.
-            self._buffer[rows:] = 0
+            self._buffer[rows : rows - rows % self._part + self._part] = 0
         return self._live.reshape(*batch, -1)
 
-    def fft(self, inverse: bool = False) -> None:
-        if self._plans:
-            self._plans[inverse]()
+    def load(self, src: Array, factor: Array) -> Array:
+        """The tile, holding `src` times an arranged `factor`, and zeros after it."""
+        tile, n, layout = self.tile(src.shape[:-1]), src.shape[-1], self.layout
+        end = n // layout.columns * layout.stride + n % layout.columns
+        head = tile
+        if end < layout.size:
+            head, tile[..., end:] = tile[..., :end], 0
+        if layout.lines > 1:
+            for target, part in layout.pairs(tile, src):
+                target[...] = part
+            src = head
+        elif src.dtype != tile.dtype or src.strides[-1] != src.itemsize:
+            # A plain copy gathers columns faster than a product does.
+            head[...] = src
+            src = head
+        np.multiply(src, factor[:end], out=head)
+        return tile
+
+    def store(self, tile: Array, factor: Array, dst: Array) -> None:
+        """Fill `dst` from the start of the tile, times an arranged `factor`. It spoils the tile."""
+        n, layout = dst.shape[-1], self.layout
+        if layout.lines == 1 and dst.strides[-1] == dst.itemsize:
+            np.multiply(tile[..., :n], factor[:n], out=dst)
             return
-        live = self._live
-        if inverse:
-            result = scipy.fft.ifft(live, norm="forward", overwrite_x=True, workers=1)
+        head = tile[..., : -(-n // layout.columns) * layout.stride if layout.lines > 1 else n]
+        head *= factor[: head.shape[-1]]
+        if self._transposed:
+            dst.reshape(*dst.shape[:-1], -1, layout.lines)[...] = layout.matrices(tile).swapaxes(-1, -2)
         else:
-            result = scipy.fft.fft(live, overwrite_x=True, workers=1)
+            for part, target in layout.pairs(tile, dst):
+                target[...] = part
+
+    def fft(self, inverse: bool = False) -> None:
+        if self.layout.lines == 1:
+            self._along(self._live, -1, inverse)
+            return
+        first, second = (-1, -2) if self._transposed else (-2, -1)
+        matrices = self.layout.matrices(self._live)
+        self._along(matrices, first, inverse)
+        self._live *= self.layout.twiddles(matrices.dtype, inverse)
+        self._along(matrices, second, inverse)
+        self._transposed = not self._transposed
+
+    def _along(self, view: Array, axis: int, inverse: bool) -> None:
+        if self._plans:
+            for execute in self._plans[axis, inverse][: -(-len(view) // self._part)]:
+                execute()
+            return
+        if inverse:
+            result = scipy.fft.ifft(view, axis=axis, norm="forward", overwrite_x=True, workers=1)
+        else:
+            result = scipy.fft.fft(view, axis=axis, overwrite_x=True, workers=1)
         # SciPy may work in place, and does today, but does not promise to.
-        if result.base is not live.base and not np.may_share_memory(result, live):
-            live[...] = result
+        if result.base is not view.base and not np.may_share_memory(result, view):
+            view[...] = result
 
 
 class Scratch:
@@ -89,13 +140,20 @@ class Scratch:
         self.rows = rows
         self.fftw = fftw
 
-    def __call__(self, width: int, dtype: DType, slot: int = 0) -> Workspace:
+    def __call__(self, layout: Layout, dtype: DType, slot: int = 0) -> Workspace:
+        return self._kept(layout, dtype, self.fftw, slot)
+
+    def plain(self, batch: tuple[int, ...], width: int, dtype: DType, slot: int) -> Array:
+        """A scratch array of shape ``(*batch, width)``."""
+        return self._kept(Layout(1, width, width), dtype, False, -1 - slot).tile(batch)
+
+    def _kept(self, layout: Layout, dtype: DType, fftw: bool, slot: int) -> Workspace:
         kept = _local.kept
-        key = (self.rows, width, dtype, self.fftw, slot)
+        key = (self.rows, layout, dtype, fftw, slot)
         if (space := kept.get(key)) is None:
-            space = Workspace(self.rows, width, dtype, self.fftw)
-            # The few newest stay whatever their size: one plan uses up to four at once.
-            while (len(kept) > 3 and sum(old.nbytes for old in kept.values()) > KEPT_BYTES) or len(kept) > 64:
+            space = Workspace(self.rows, layout, dtype, fftw)
+            # The few newest stay whatever their size: one plan uses up to five at once.
+            while (len(kept) > 4 and sum(old.nbytes for old in kept.values()) > KEPT_BYTES) or len(kept) > 64:
                 del kept[next(iter(kept))]
             kept[key] = space
         return space

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import frft_dask as fd
-from tests.oracles import error, grid, hermite_gauss, noise, packets
+from tests.oracles import dft_power, error, grid, hermite_gauss, noise, packets
 
 HALVES = np.arange(-3.5, 4, 1)
 ORDERS = [*np.arange(-4, 5), *np.linspace(-3.93, 3.91, 15), *HALVES, *(HALVES - 1e-9), *(HALVES + 1e-9)]
@@ -29,10 +29,22 @@ def test_pei_where_the_gaussian_underflows():
         assert error(fd.frft(packets(2048, 0, 0.4), order, method="pei"), packets(2048, order, 0.4)) < 1e-9
 
 
-@pytest.mark.parametrize("method", ["shear", "polyphase"])
-def test_single_precision_holds_for_long_signals(method):
-    n = 65536
-    assert error(fd.frft(packets(n, 0).astype(np.complex64), 0.77, method=method), packets(n, 0.77)) < 1e-5
+@pytest.mark.parametrize("library", ["scipy", "fftw"])
+@pytest.mark.parametrize("method", ["shear", "polyphase", "fresnel"])
+@pytest.mark.parametrize("n", [20_011, 48_000, 65_536])
+def test_long_signals_in_single_precision(monkeypatch, library, method, n):
+    monkeypatch.setenv("FRFT_DASK_FFT", library)
+    x = packets(n, 0).astype(np.complex64)
+    for order in (0.3, 0.77, 1, -1.4, 1.8):
+        expected = packets(n, order)
+        assert error(fd.frft(x, order, method=method), expected) < 1e-5
+        assert error(fd.frft(x.T.copy(), order, 0, method=method), expected.T) < 1e-5
+
+
+def test_two_million_samples(monkeypatch):
+    monkeypatch.setenv("FRFT_DASK_FFT", "scipy")
+    x = noise(1 << 21)
+    assert error(fd.frft(x, 1), dft_power(x, 1)) < 1e-14
 
 
 @pytest.mark.parametrize("method", CONTINUOUS)

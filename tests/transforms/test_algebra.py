@@ -134,3 +134,12 @@ def test_a_sweep_is_the_transform_at_each_order(method, n, orders):
     expected = np.stack([fd.frft(x, order, axis=1, method=method) for order in orders])
     assert error(fd.sweep(x, orders, axis=1, method=method), expected) < TOLERANCE
     assert error(fd.sweep(x[0, :, 0], orders, method=method), expected[:, 0, :, 0]) < TOLERANCE
+
+
+@pytest.mark.parametrize("method", ["candan", "krawtchouk"])
+def test_a_large_batch_equals_its_signals_one_by_one(method):
+    """Many signals take a matrix for their order, and few take the basis itself."""
+    for n in (1, 2, 3, 4, 5, 6, 31, 32):
+        x = noise((2, 40, n), n)
+        expected = np.array([[fd.frft(row, 0.7, method=method) for row in rows] for rows in x])
+        assert error(fd.frft(x, 0.7, method=method), expected) < TOLERANCE

@@ -44,17 +44,19 @@ class Fold(NamedTuple):
         """Unscaled sums and differences along the first axis of `x`."""
         right, left = self._sides(x)
         stop = self.lead + self.pairs
-        np.add(right, left, out=even[self.lead : stop])
-        np.subtract(right, left, out=odd)
+        # NumPy copies backward quickly, but adds backward slowly.
+        odd[...] = left
+        np.add(right, odd, out=even[self.lead : stop])
+        np.subtract(right, odd, out=odd)
         even[: self.lead] = x[self.n // 2]
         even[stop:] = x[0]
 
     def join(self, even: Array, odd: Array, x: Array) -> None:
-        """The transpose of `split`."""
+        """The transpose of `split`. It spoils `odd`."""
         right, left = self._sides(x)
         stop = self.lead + self.pairs
         np.add(even[self.lead : stop], odd, out=right)
-        np.subtract(even[self.lead : stop], odd, out=left)
+        left[...] = np.subtract(even[self.lead : stop], odd, out=odd)
         if self.lead:
             x[self.n // 2] = even[0]
         if stop < len(even):

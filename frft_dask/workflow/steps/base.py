@@ -9,6 +9,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from frft_dask.errors import InputError
 from frft_dask.transforms.grid import Array, DType, complex_dtype, real_dtype
 from frft_dask.transforms.methods import BASIS_METHODS, FFT_METHODS, Method, choose
+from frft_dask.transforms.tiling import LONGEST_MATRIX, TILE_BYTES
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Flow, Needs
 from frft_dask.workflow.models import AnyCase, Model, Number, Whole, by_form
@@ -23,9 +24,9 @@ Order = Annotated[
 ]
 MethodName = Annotated[Literal[(*FFT_METHODS, *BASIS_METHODS)], AnyCase]  # type: ignore[valid-type]
 
-# Per method: its cost in FFTs, and the size of a plan in signals.
-_EFFORT = {"shear": (4, 4), "weighted": (4, 2)}
-_OTHER_EFFORT = (12, 12)
+# Per method: its cost in FFTs, the size of a plan in signals, and its scratch in tiles.
+_EFFORT = {"shear": (4, 4, 1), "weighted": (4, 2, 5)}
+_OTHER_EFFORT = (12, 16, 5)
 
 
 class Step(Model):
@@ -62,15 +63,16 @@ class Transforming(Step):
         bases = tuple(key for n in flow.item_shape if (key := method.basis_key(n)))
         for key in bases:
             key.check_fits()
-        cost, size = _EFFORT.get(method.name, _OTHER_EFFORT)
+        cost, size, tiles = _EFFORT.get(method.name, _OTHER_EFFORT)
         longest = max(flow.item_shape)
         # Tables are made in double precision, and an awkward length doubles them and the tiles.
-        scratch = max(1 << 20, 8 * size * longest * itemsize)
+        scratch = max((1 if bases else tiles) * TILE_BYTES * len(set(flow.item_shape)), 8 * size * longest * itemsize)
+        tables = sum(min(n, LONGEST_MATRIX) ** 2 // 2 if bases else 2 * size * n for n in flow.item_shape)
         return {
             "cost": transforms * (len(flow.core) * 4 + sum(flow.item_shape) / 60 if bases else cost),
-            "plan_bytes": scratch + (0 if bases else 2 * transforms * size * sum(flow.item_shape) * itemsize),
+            "plan_bytes": scratch + transforms * tables * itemsize,
             "tile_bytes": 3 * flow.samples * itemsize if bases else 0,
-            "tile_items": -(-max(120 * longest, 1 << 15) // flow.samples),
+            "tile_items": -(-max(256 * longest, 1 << 17) // flow.samples),
             "bases": bases,
         }
 

@@ -101,6 +101,9 @@ class Sweep(Transforming):
         pairs = any(isinstance(order, tuple) for order in self.listed())
         tables = {f"{self.name}/order": (("order", "axis"), table) if pairs else (("order",), table[:, 0])}
         effort = self.effort(flow, len(table))
+        if effort["bases"] and not flow.images:
+            # The orders share one projection, and none has a plan of its own.
+            effort["plan_bytes"] = self.effort(flow, 0)["plan_bytes"]
         # The transforms, their magnitudes, and the halves of a folded sweep.
         held = 3 * self.together(flow) * flow.samples * dtype.itemsize
         effort["plan_bytes"] += 2 * sum(key.nbytes for key in effort["bases"])
