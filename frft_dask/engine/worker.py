@@ -1,12 +1,17 @@
 """The entry points that a Dask worker calls."""
 
+import ctypes
 import pickle
+import platform
 from functools import cache, lru_cache
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from frft_dask.errors import RunError
+
+# M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
+_MALLOC_OPTIONS = {-3: 16 << 20, -1: 64 << 20}
 
 
 def check_version(expected: str) -> None:
@@ -20,8 +25,13 @@ def check_version(expected: str) -> None:
 
 
 @cache
-def _one_blas_thread() -> None:
+def _prepare_process() -> None:
     threadpool_limits(1)
+    # Dask's nanny sets MALLOC_TRIM_THRESHOLD_, after which glibc maps fresh pages for every temporary
+    # array. That makes a chirp search three times as slow.
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 @lru_cache(maxsize=8)
@@ -33,5 +43,5 @@ def call(version: str, task: bytes, argument: Any) -> Any:
     """The task stays pickled until it is known that this worker's classes are the same."""
     check_version(version)
     unpacked = _unpack(task)
-    _one_blas_thread()
+    _prepare_process()
     return unpacked(argument)
