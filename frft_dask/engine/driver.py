@@ -3,8 +3,6 @@
 import errno
 import json
 import queue
-import threading
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -30,14 +28,8 @@ from frft_dask.workflow.grid import Grid
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]
-_BEAT_SECONDS = 5.0
-_POLL_SECONDS = 0.5
 # Dask itself gives a task up after its worker has died four times; this is how often we start it anew.
 _RESTARTS = 2
-
-
-class CancelledJobError(RunError):
-    """Someone asked for the job to stop."""
 
 
 @dataclass
@@ -68,41 +60,28 @@ class Driver:
         self.job, self.held, self.pool = job, held, pool
         self.store = ResultStore(job.output)
         self.listener = listener or (lambda *_: None)
-        self._stop: BaseException | None = None
 
     def run(self) -> Tally:
         """Whatever happens, the lease ends up saying how the job ended."""
-        ended = threading.Event()
-        heart = threading.Thread(target=self._beat, args=(ended,), name="frft-dask-heartbeat", daemon=True)
-        heart.start()
         state, message = "done", None
         try:
-            return self._work()
+            with self.held.beating():
+                return self._work()
         except BaseException as error:
             interrupted = isinstance(error, CancelledError) or not isinstance(error, Exception)
-            state = "cancelled" if isinstance(error, CancelledJobError) else "interrupted" if interrupted else "failed"
+            state = (
+                "cancelled"
+                if isinstance(error, lease.CancelledJobError)
+                else "interrupted"
+                if interrupted
+                else "failed"
+            )
             message = explain(error)
             if isinstance(error, RunError | KeyboardInterrupt | SystemExit):
                 raise
             raise RunError(message) from error
         finally:
-            ended.set()
-            heart.join()
             self.held.release(state, message)
-
-    def _beat(self, ended: threading.Event) -> None:
-        while not ended.wait(_POLL_SECONDS):
-            try:
-                if lease.cancel_requested(self.store.files, self.held.holder.job):
-                    self._stop = CancelledJobError("The job was cancelled. Run again to do the rest.")
-                if time.time() - self.held.holder.beat > _BEAT_SECONDS:
-                    self.held.beat()
-            except RunError as error:
-                self._stop = error
-            except Exception as error:
-                # The tasks meet a lasting fault of the storage too, and report it.
-                if not is_storage_error(error):
-                    self._stop = error
 
     def _work(self) -> Tally:
         job, tally = self.job, Tally()
@@ -196,15 +175,15 @@ class Driver:
 
         try:
             while True:
-                if self._stop:
-                    raise self._stop
+                if self.held.stop:
+                    raise self.held.stop
                 window = 2 * self.pool.threads() + 1
                 while len(flying) < window and finished.empty() and (argument := next(arguments, None)) is not None:
                     launch(argument)
                 if not flying:
                     return
                 try:
-                    future = finished.get(timeout=_POLL_SECONDS)
+                    future = finished.get(timeout=lease.POLL_SECONDS)
                 except queue.Empty:
                     continue
                 argument = flying.pop(future)

@@ -22,6 +22,8 @@ from frft_dask.workflow.sizing import WRITE_COPIES, Sizing
 
 # Staging reads the input, writes it and reads it again, so it pays above this many readings.
 STAGE_ABOVE = 3.0
+# A reading is not worth saving where the steps cost this many FFTs for it.
+_NEGLIGIBLE_READING = 100
 _STAGE_BLOCK_BYTES = 256 << 20
 _LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
 
@@ -106,7 +108,8 @@ def _survey(checked: Checked, overwrite: bool) -> tuple[dict[str, Any] | None, d
 def _staging(sizing: Sizing, layout: Layout, budget: int, share_left: float) -> tuple[Staging | None, int]:
     """The copy to make first, if that pays, and the memory that one of its tasks takes."""
     source = sizing.source
-    if sizing.rereads(layout.unit) * share_left <= STAGE_ABOVE:
+    cost = sum(stage.needs.cost for stage in sizing.program.stages)
+    if sizing.rereads(layout.unit) * share_left <= max(STAGE_ABOVE, cost / _NEGLIGIBLE_READING):
         return None, 0
     per_sample = source.dtype.itemsize * WRITE_COPIES + source.stored_dtype.itemsize
     samples = min(
@@ -162,31 +165,36 @@ def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> P
     return Plan(checked, job, old is not None, done, memory, round(read), round(written), tuple(notes))
 
 
-def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
-    """Take the output's lease, and create the result unless it is there to resume."""
+def _prepare(plan: Plan, overwrite: bool, fft: str) -> dict[str, Any]:
+    """Create the result, unless it is there to resume. Returns its manifest."""
     job, store = plan.job, ResultStore(plan.job.output)
-    holder = lease.current(store.files)
-    lease.refuse_if_held(store.files, holder)
-    held = lease.Lease.take(store.files, holder)
+    found = store.inspect(overwrite)
+    if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
+        raise InputError(f"Another job changed {job.output} just now. Run again.")
+    store.tidy()
+    if plan.resumes and not store.damaged():
+        return job.manifest
+    arrays, constants = labels.label(plan.checked, list(job.arrays))
+    if plan.resumes:
+        return store.describe(arrays, constants, job.manifest)
+    libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
+    versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
+    mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
+    return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
+
+
+def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
+    """Take the output's lease, and make the output ready for the job."""
+    files = ResultStore(plan.job.output).files
+    holder = lease.current(files)
+    lease.refuse_if_held(files, holder)
+    held = lease.Lease.take(files, holder)
     try:
-        found = store.inspect(overwrite)
-        if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
-            raise InputError(f"Another job changed {job.output} just now. Run again.")
-        store.tidy()
-        if not plan.resumes:
-            libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
-            versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
-            mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
-            attrs = {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}
-            job = replace(
-                job, manifest=store.create(*labels.label(plan.checked, list(job.arrays)), attrs, job.manifest)
-            )
-        elif store.damaged():
-            store.describe(*labels.label(plan.checked, list(job.arrays)), job.manifest)
+        with held.beating():
+            return replace(plan.job, manifest=_prepare(plan, overwrite, fft)), held
     except BaseException as error:
-        held.release("failed", str(error))
+        held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
         raise
-    return job, held
 
 
 def _version(name: str) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from frft_dask import machine
+from frft_dask.engine.tasks import finished
 from frft_dask.storage.source import Source
 from frft_dask.transforms.workspace import backend
 
@@ -45,7 +46,9 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self._count = max(1, count)
-        self._executor = ThreadPoolExecutor(count, "frft-dask") if count else None
+        # Twice as many threads as may compute: the others are waiting for the disk to take their units.
+        self._executor = ThreadPoolExecutor(2 * count, "frft-dask") if count else None
+        self._computing = ThreadPoolExecutor(count, "frft-dask-compute") if count else None
 
     def __enter__(self) -> "Threads":
         # Each task has one core. Left alone, BLAS would start all its threads in each.
@@ -53,8 +56,7 @@ class Threads:
         return self
 
     def __exit__(self, *details: object) -> None:
-        if self._executor:
-            self._executor.shutdown(cancel_futures=True)
+        self.abandon([])
         self._limits.restore_original_limits()
 
     def threads(self) -> int:
@@ -68,10 +70,10 @@ class Threads:
 
     def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def start(argument: Any) -> Future[Any]:
-            if self._executor:
-                return self._executor.submit(task, argument)
+            if self._executor and (computing := self._computing):
+                return self._executor.submit(lambda: finished(computing.submit(task, argument).result()))
             future: Future[Any] = Future()
-            future.set_result(task(argument))
+            future.set_result(finished(task(argument)))
             return future
 
         return start
@@ -80,7 +82,5 @@ class Threads:
         return future.result()
 
     def abandon(self, futures: list[Any]) -> None:
-        for future in futures:
-            future.cancel()
-        if self._executor:
-            self._executor.shutdown()
+        for executor in filter(None, (self._computing, self._executor)):
+            executor.shutdown(cancel_futures=True)

@@ -1,12 +1,14 @@
 """What a worker does: one task reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frft_dask.storage.arrays import encode
 from frft_dask.storage.bases import BasisStore
+from frft_dask.storage.files import Content, Drafts
 from frft_dask.storage.lease import Lease
 from frft_dask.storage.ledger import Ledger, digests
 from frft_dask.storage.source import Region, Source
@@ -31,15 +33,44 @@ class Writer:
     ledger: Ledger
     metadata: dict[str, Any]
 
-    def write(self, name: str, region: Region, values: Array) -> dict[str, str]:
-        """Returns the digests of the files."""
-        return self.store(encode(name, self.metadata[name], region, values))
 
-    def store(self, contents: dict[str, Any]) -> dict[str, str]:
+@dataclass
+class Unit:
+    """A unit's files, from their drafts to its record. A task returns it for its pool to `finish`."""
+
+    writer: Writer
+    number: int
+    outcome: Outcome = field(default_factory=Outcome)
+    drafts: Drafts = field(default_factory=dict)
+    digests: dict[str, str] = field(default_factory=dict)
+
+    def __enter__(self) -> "Unit":
+        return self
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        if kind:
+            self.writer.lease.files.discard(self.drafts)
+
+    def write(self, *parts: tuple[str, Region, Array]) -> None:
+        contents: dict[str, Content] = {}
+        for name, region, values in parts:
+            contents |= encode(name, self.writer.metadata[name], region, values)
         # A worker that was taken for dead must not write into its successor's result.
-        self.lease.check()
-        self.lease.files.write_all(contents)
-        return digests(contents)
+        self.writer.lease.check()
+        self.drafts |= self.writer.lease.files.draft(contents)
+        self.digests |= digests(contents)
+
+    def finish(self) -> Outcome:
+        """Waits for the disk, and needs neither a core nor the unit's memory."""
+        with self:
+            self.writer.lease.check()
+            self.writer.lease.files.publish(self.drafts)
+            self.writer.ledger.record(self.number, self.outcome.spoiled, self.digests)
+        return self.outcome
+
+
+def finished(result: Any) -> Any:
+    return result.finish() if isinstance(result, Unit) else result
 
 
 @dataclass(frozen=True)
@@ -50,13 +81,11 @@ class Copy:
     grid: Grid
     writer: Writer
 
-    def __call__(self, unit: int) -> Outcome:
-        (name,) = self.writer.metadata
-        box = self.grid.box(unit)
-        self.writer.write(name, box, self.source.reader()(box))
-        # Chunks carry their own checksums, and nothing verifies the copy.
-        self.writer.ledger.record(unit, 0, {})
-        return Outcome()
+    def __call__(self, number: int) -> Unit:
+        (name,), box = self.writer.metadata, self.grid.box(number)
+        with Unit(self.writer, number) as unit:
+            unit.write((name, box, self.source.reader()(box)))
+        return unit
 
 
 @dataclass(frozen=True)
@@ -95,36 +124,33 @@ class Compute:
                 library.get(key)
         return sum(fetched), len(fetched)
 
-    def __call__(self, unit: int) -> Outcome:
-        whole, flow, writer = self.grid.box(unit), self.program.flow, self.writer
+    def __call__(self, number: int) -> Unit:
+        whole, flow = self.grid.box(number), self.program.flow
         outputs = {output.name: output for output in self.program.outputs}
         regions = {name: self._region(output, whole) for name, output in outputs.items() if not output.bulky}
         summaries = {
             name: np.empty([part.stop - part.start for part in region], outputs[name].dtype)
             for name, region in regions.items()
         }
-        read, written, spoiled = self.source.reader(), {}, 0
-        builds, loads = self._load_bases()
-        for box in split(whole, self.slab):
 
-            def sink(name: str, values: Array, first: int, box: Region = box) -> None:
-                region = self._region(outputs[name], box)
-                if name in summaries:
-                    shifts = zip(region, regions[name], strict=True)
-                    summaries[name][tuple(slice(a.start - b.start, a.stop - b.start) for a, b in shifts)] = values
-                    return
-                if outputs[name].by_order:
-                    region[0] = slice(first, first + len(values))
-                written.update(writer.write(name, tuple(region), values))
+        def sink(box: Region, name: str, values: Array, first: int) -> None:
+            region = self._region(outputs[name], box)
+            if name in summaries:
+                shifts = zip(region, regions[name], strict=True)
+                summaries[name][tuple(slice(a.start - b.start, a.stop - b.start) for a, b in shifts)] = values
+                return
+            if outputs[name].by_order:
+                region[0] = slice(first, first + len(values))
+            unit.write((name, tuple(region), values))
 
-            block = Block.read(read, flow, box, sink)
-            spoiled += block.spoiled(flow)
-            self.program.apply(block)
-            del block
-        contents: dict[str, Any] = {}
-        for name, values in summaries.items():
-            contents |= encode(name, writer.metadata[name], tuple(regions[name]), values)
-        if contents:
-            written |= writer.store(contents)
-        writer.ledger.record(unit, spoiled, written)
-        return Outcome(spoiled, builds, loads)
+        read, spoiled, fetched = self.source.reader(), 0, self._load_bases()
+        with Unit(self.writer, number) as unit:
+            for box in split(whole, self.slab):
+                block = Block.read(read, flow, box, partial(sink, box))
+                spoiled += block.spoiled(flow)
+                self.program.apply(block)
+                del block
+            if summaries:
+                unit.write(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
+        unit.outcome = Outcome(spoiled, *fetched)
+        return unit

@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from frft_dask.engine.tasks import finished
 from frft_dask.errors import RunError
 
 # M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
@@ -44,4 +45,4 @@ def call(version: str, task: bytes, argument: Any) -> Any:
     check_version(version)
     unpacked = _unpack(task)
     _prepare_process()
-    return unpacked(argument)
+    return finished(unpacked(argument))

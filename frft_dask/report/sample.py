@@ -74,7 +74,9 @@ def replay(result: Result, index: tuple[int, ...] | None, group: str | None) -> 
         checked = check(result.workflow)
         flow, source = checked.program.flow, checked.bound.source
         example.index = index or (0,) * len(flow.batch)
-        example.label = ", ".join(f"{axis.name} {j}" for axis, j in zip(flow.batch, example.index, strict=True))
+        example.label = ", ".join(
+            f"index {j} along {axis.name}" for axis, j in zip(flow.batch, example.index, strict=True)
+        )
         piece = Sizing(checked.program, source).piece((1,) * len(flow.batch))[1]
         if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or flow.samples > _ITEM_SAMPLES:
             example.notes.append("One signal or image of the input is too costly to read, so none is shown.")

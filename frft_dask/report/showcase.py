@@ -4,7 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import scipy.io.wavfile
 import scipy.ndimage
+from PIL import Image
 
 from frft_dask.errors import InputError
 from frft_dask.report.reading import Result
@@ -57,20 +59,37 @@ def _images() -> tuple[Array, Array]:
     scenes = 70 + 0.2 * x + 70 / (1 + np.exp(6 - 200 * blobs)) + rng.normal(0, 2, blobs.shape)
     cy, cx = rng.uniform([60, 80], [130, 180], (6, 2)).T[..., None, None]
     rings = 22 * np.cos(np.pi * (1.6e-3 * (y - cy) ** 2 + 2.1e-3 * (x - cx) ** 2))
-    return (scenes + rings).astype(np.float32), scenes
+    return np.rint(scenes + rings).clip(0, 255).astype(np.uint8), scenes
+
+
+def _recording() -> Array:
+    """Two seconds with eight tapered calls, a whistle and noise, for the tutorial."""
+    rng, t = np.random.default_rng(3), np.arange(96_000) / _SAMPLE_RATE
+    sound = 0.03 * rng.normal(size=len(t)) + 0.05 * np.sin(2 * np.pi * 1000 * t)
+    for middle in np.arange(0.15, 2, 0.24):
+        u = t - middle
+        sound += (
+            0.4 * np.cos(np.pi * (rng.normal(5e5, 5e4) * u**2 + 2e4 * u)) * np.clip((0.01 - np.abs(u)) / 0.003, 0, 1)
+        )
+    return (sound * 32767).astype(np.int16)
 
 
 def prepare(folder: Path) -> None:
-    names = [f"{name}{end}" for name in _TEXTS for end in (".npy", ".zarr", ".yaml", ".html", "-result.zarr")]
-    if folder.is_file() or (not (folder / _MARK).exists() and any((folder / name).exists() for name in names)):
+    names = [f"{name}{end}" for name in _TEXTS for end in (".zarr", ".yaml", ".html", "-result.zarr")]
+    taken = any((folder / name).exists() for name in (*names, "pings.npy", "frames", "recording.wav"))
+    if folder.is_file() or (taken and not (folder / _MARK).exists()):
         raise InputError(f"{folder} holds files that the demo would replace. Give a new folder.")
-    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "frames").mkdir(parents=True, exist_ok=True)
     (folder / _MARK).touch()
-    made = {"pings": (_pings()[0], Options(sample_rate=_SAMPLE_RATE)), "images": (_images()[0], Options(axes=(1, 2)))}
-    for name, (data, options) in made.items():
-        np.save(folder / f"{name}.npy", data)
-        ingest([str(folder / f"{name}.npy")], str(folder / f"{name}.zarr"), options, overwrite=True)
-        (folder / f"{name}.yaml").write_text(_TEXTS[name])
+    scipy.io.wavfile.write(folder / "recording.wav", int(_SAMPLE_RATE), _recording())
+    np.save(folder / "pings.npy", _pings()[0])
+    ingest([str(folder / "pings.npy")], str(folder / "pings.zarr"), Options(sample_rate=_SAMPLE_RATE), overwrite=True)
+    frames = {str(folder / f"frames/frame{j}.png"): image for j, image in enumerate(_images()[0], 1)}
+    for path, image in frames.items():
+        Image.fromarray(image).save(path)
+    ingest(list(frames), str(folder / "images.zarr"), Options(), overwrite=True)
+    for name, text in _TEXTS.items():
+        (folder / f"{name}.yaml").write_text(text)
 
 
 def _about_pings(result: Result) -> list[str]:

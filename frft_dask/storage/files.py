@@ -6,7 +6,7 @@ import os
 import shutil
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import fsspec
@@ -16,6 +16,7 @@ from frft_dask.storage.locations import is_local, join
 from frft_dask.storage.retry import patiently
 
 Content = bytes | memoryview
+Drafts = dict[str, str]
 
 
 class Entry(NamedTuple):
@@ -40,8 +41,15 @@ class Files(ABC):
         """None where there is no such file."""
 
     @abstractmethod
-    def write_all(self, contents: Mapping[str, Content]) -> None:
-        """When this returns, the files would outlast a power cut."""
+    def draft(self, contents: Mapping[str, Content]) -> Drafts:
+        """Begin to write files. Their contents are not needed after this."""
+
+    @abstractmethod
+    def publish(self, drafts: Drafts) -> None:
+        """When this returns, the files are in place and would outlast a power cut."""
+
+    @abstractmethod
+    def discard(self, drafts: Drafts) -> None: ...
 
     @abstractmethod
     def create(self, key: str, content: bytes) -> bool:
@@ -58,6 +66,9 @@ class Files(ABC):
     @abstractmethod
     def walk(self, key: str = "") -> Iterator[Entry]:
         """Every file below a folder, with keys that start from it."""
+
+    def write_all(self, contents: Mapping[str, Content]) -> None:
+        self.publish(self.draft(contents))
 
     def write(self, key: str, content: Content) -> None:
         self.write_all({key: content})
@@ -82,6 +93,14 @@ def _sync_folder(path: str) -> None:
             os.close(descriptor)
 
 
+def _make_folders(folders: Iterable[str]) -> None:
+    for folder in folders:
+        if not os.path.isdir(folder):
+            _make_folders([parent := os.path.dirname(folder)])
+            os.makedirs(folder, exist_ok=True)
+            _sync_folder(parent)
+
+
 class _Local(Files):
     def __init__(self, location: str, drafts: str) -> None:
         super().__init__(location)
@@ -95,48 +114,51 @@ class _Local(Files):
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
-    @contextlib.contextmanager
-    def _drafted(self, contents: Mapping[str, Content]) -> Iterator[dict[str, str]]:
-        """Synced drafts by the paths that they are for, whose folders then exist."""
-        drafts = {join(self.location, key): f"{self._drafts}/{uuid.uuid4().hex}.draft" for key in contents}
-        folders = {os.path.dirname(path) for path in drafts}
+    @patiently
+    def draft(self, contents: Mapping[str, Content]) -> Drafts:
+        drafts = {key: f"{self._drafts}/{uuid.uuid4().hex}.draft" for key in contents}
         try:
-            for folder in {self._drafts, *folders}:
-                while not os.path.isdir(folder):
-                    folders.add(folder := os.path.dirname(folder))
-            for folder in {self._drafts, *folders}:
-                os.makedirs(folder, exist_ok=True)
-            for draft, content in zip(drafts.values(), contents.values(), strict=True):
-                with open(draft, "wb") as file:
+            _make_folders([self._drafts])
+            for key, content in contents.items():
+                with open(drafts[key], "wb") as file:
                     file.write(content)
-            # Syncing after all are written lets the disk take them together.
-            for draft in drafts.values():
+        except BaseException:
+            self.discard(drafts)
+            raise
+        return drafts
+
+    def publish(self, drafts: Drafts, move: Callable[[str, str], None] | None = None) -> None:
+        paths = {draft: join(self.location, key) for key, draft in drafts.items()}
+        folders = {os.path.dirname(path) for path in paths.values()}
+        try:
+            for draft in paths:
+                # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
                 with open(draft, "rb+") as file:
                     os.fsync(file.fileno())
-            yield drafts
+            patiently(_make_folders)(folders)
+            for draft, path in paths.items():
+                patiently(move or os.replace)(draft, path)
             for folder in folders:
                 _sync_folder(folder)
         finally:
-            for draft in drafts.values():
-                with contextlib.suppress(OSError):
-                    os.unlink(draft)
+            self.discard(drafts)
 
-    @patiently
-    def write_all(self, contents: Mapping[str, Content]) -> None:
-        with self._drafted(contents) as drafts:
-            for path, draft in drafts.items():
-                os.replace(draft, path)
+    def discard(self, drafts: Drafts) -> None:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                os.unlink(draft)
 
-    @patiently
     def create(self, key: str, content: bytes) -> bool:
-        with self._drafted({key: content}) as drafts, contextlib.suppress(FileExistsError):
-            ((path, draft),) = drafts.items()
+        def exclusively(draft: str, path: str) -> None:
             try:
                 os.link(draft, path)
             except OSError:
                 # Some file systems have no hard links. If the file exists, this fails too.
                 with open(path, "xb") as file:
                     file.write(content)
+
+        with contextlib.suppress(FileExistsError):
+            self.publish(self.draft({key: content}), exclusively)
         return self.read(key) == content
 
     @patiently
@@ -190,9 +212,17 @@ class _Remote(Files):
         return None
 
     @patiently
-    def write_all(self, contents: Mapping[str, Content]) -> None:
+    def draft(self, contents: Mapping[str, Content]) -> Drafts:
+        """An object appears whole or not at all, so it needs no draft."""
         fs, root = self._at("")
         fs.pipe({join(root, key): bytes(content) for key, content in contents.items()})
+        return {}
+
+    def publish(self, drafts: Drafts) -> None:
+        pass
+
+    def discard(self, drafts: Drafts) -> None:
+        pass
 
     @patiently
     def create(self, key: str, content: bytes) -> bool:

@@ -8,8 +8,10 @@ import contextlib
 import json
 import os
 import socket
+import threading
 import time
 import uuid
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 
@@ -17,19 +19,22 @@ import psutil
 
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.files import Files
+from frft_dask.storage.retry import is_storage_error
 
 JOB = "_frft_dask"
 FOLDER = f"{JOB}/leases"
 # How long a silent holder on another host counts as alive, and how long a job may wait for a worker.
 SILENCE_SECONDS = 60.0
 QUEUE_SECONDS = 600.0
+POLL_SECONDS = 0.5
+_BEAT_SECONDS = 5.0
 
 # The leases that this process has let go, in case a full disk kept it from saying so.
 _released: set[str] = set()
 
 
-class SupersededError(RunError):
-    """Another writer has taken the output over."""
+class CancelledJobError(RunError):
+    """Someone asked for the job to stop."""
 
 
 def _pid_space() -> str:
@@ -61,6 +66,8 @@ class Holder:
             return False
         if (self.host, self.pid_space) != (socket.gethostname(), _pid_space()):
             return time.time() - self.beat < SILENCE_SECONDS
+        if time.time() - self.beat > QUEUE_SECONDS:
+            return False  # A process may outlive its job, and a full disk may have kept it from saying so.
         try:
             process = psutil.Process(self.pid)
             return abs(process.create_time() - self.born) < 2 and process.status() != psutil.STATUS_ZOMBIE
@@ -68,8 +75,8 @@ class Holder:
             return False
 
 
-def _key(generation: int, suffix: str = "json") -> str:
-    return f"{FOLDER}/{generation}.{suffix}"
+def _key(generation: int) -> str:
+    return f"{FOLDER}/{generation}.json"
 
 
 def current(files: Files) -> Holder | None:
@@ -95,6 +102,7 @@ def refuse_if_held(files: Files, holder: Holder | None) -> None:
 class Lease:
     files: Files
     holder: Holder
+    stop: Exception | None = None
 
     @classmethod
     def take(cls, files: Files, after: Holder | None, state: str = "running", job: str | None = None) -> "Lease":
@@ -106,7 +114,7 @@ class Lease:
 
     def check(self) -> None:
         if self.files.read(_key(self.holder.generation + 1)) is not None:
-            raise SupersededError(f"Another job has taken over {self.files.location}, so this one stopped.")
+            raise RunError(f"Another job has taken over {self.files.location}, so this one stopped.")
         if self.files.read(_key(self.holder.generation)) is None:
             raise RunError(
                 f"The output {self.files.location} was removed, or cannot be seen from {socket.gethostname()}. "
@@ -116,6 +124,31 @@ class Lease:
     def beat(self) -> None:
         self.check()
         self._write(replace(self.holder, beat=time.time()))
+
+    @contextlib.contextmanager
+    def beating(self) -> Iterator[None]:
+        """Show signs of life, and note in `stop` any reason why the job should not go on."""
+        ended = threading.Event()
+
+        def watch() -> None:
+            while not ended.wait(POLL_SECONDS):
+                try:
+                    if cancel_requested(self.files, self.holder.job):
+                        self.stop = CancelledJobError("The job was cancelled. Run again to do the rest.")
+                    if time.time() - self.holder.beat > _BEAT_SECONDS:
+                        self.beat()
+                except Exception as error:
+                    # The tasks meet a lasting fault of the storage too, and report it.
+                    if not is_storage_error(error):
+                        self.stop = error
+
+        heart = threading.Thread(target=watch, name="frft-dask-heartbeat", daemon=True)
+        heart.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            heart.join()
 
     def release(self, state: str, error: str | None = None) -> None:
         _released.add(self.holder.nonce)

@@ -9,7 +9,7 @@ from frft_dask.workflow.grid import Shape, ceil_div, rereads
 from frft_dask.workflow.planner import Problem
 from frft_dask.workflow.program import Program
 
-# Python's own objects in a task, and what the allocator holds back.
+# Python's own objects in a task. Beside them, the allocator holds back up to a third of what was freed.
 _OVERHEAD = 1 << 20
 # An output exists as values, as chunks cut from them, and as those with their checksums or compressed.
 WRITE_COPIES = 4
@@ -56,7 +56,7 @@ class Sizing:
         summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
         plans = [stage.needs.plan_bytes for stage in program.stages]
         tables = min(sum(plans), PLANS.limit + 200 * flow.samples + 2 * sum(key.nbytes for key in program.bases))
-        return _OVERHEAD + peak + summaries + tables + sum(key.build_bytes for key in program.bases)
+        return _OVERHEAD + peak + peak // 3 + summaries + tables + sum(key.build_bytes for key in program.bases)
 
     def problem(self, grain: Shape) -> Problem:
         program, flow = self.program, self.program.flow

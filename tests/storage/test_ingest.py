@@ -227,6 +227,7 @@ TABLE = "time (ms),a,b\n0,0.5,-1.25\n2,1000000,48000\n4,3.5,4\n"
                 "sep=;\nRun 7;;\n\n" + TABLE.replace(",", ";").replace(".", ","),
                 TABLE.replace("0.5", '"0,5"').replace("-1.25", '"-1,25"').replace("3.5", '"3,5"'),
                 TABLE.replace("1000000", "1e6").replace("48000", "48_000").replace("-", "\u2212"),
+                "site,time (ms),a,b,remark\nnorth,0,0.5,-1.25,ok\nnorth,2,1000000,48000,\nsouth,4,3.5,4,gain low\n",
                 "# made today\n# " + TABLE,
                 ",time (ms),a,b\n0,0,0.5,-1.25\n1,2,1000000,48000\n2,4,3.5,4",
             ]
@@ -248,6 +249,7 @@ def test_tables_as_people_save_them(tmp_path, ingested, content):
         ("1,5\n2,25\n", ["--delimiter", ","], [[1, 2], [5, 25]]),
         ("1,-5\n2,25\n", [], [[1, 2], [-5, 25]]),
         ("1;\n2;7\n;8\n", [], [[1, 2, np.nan], [np.nan, 7, 8]]),
+        ("t,a,b\n0,1,\n1,2,\n", [], [[1, 2], [np.nan, np.nan]]),
         ("1 2 3 4\n", [], [1, 2, 3, 4]),
     ],
 )
@@ -263,6 +265,7 @@ def test_other_tables(tmp_path, ingested, text, flags, expected):
         ("1,500;2\n2,250;3\n", "decimals or thousands"),
         (TABLE.replace("3.5", "3.5V"), "Line 4: '3.5V' is not a number"),
         (TABLE.replace("0.5", "O.5"), "Line 2: 'O.5' is not a number"),
+        (TABLE.replace("\n0,", "\n#DIV/0!,"), "Line 2: '#DIV/0!' is not a number"),
         (TABLE + "6,1\n", "Line 5 has 2 values"),
         (TABLE + "9,1,1\n", "'time (ms)' is uneven"),
         ("", "No row"),

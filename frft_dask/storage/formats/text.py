@@ -30,6 +30,7 @@ def _parse(file: IO[str], found: dialect.Dialect, spool: IO[bytes]) -> Array:
     for row in dialect.rows(file, found.delimiter):
         if row.line < found.first_line or row.comment:
             continue
+        row = row.without(found.words) if found.words else row
         if len(row.cells) < found.width or row.width > found.width:
             raise InputError(
                 f"Line {row.line} has {row.width} values, where others have {found.width}. Mend or remove it."
@@ -63,7 +64,8 @@ def read(path: Path, options: Options, stack: ExitStack) -> Recording:
         return Recording.of(table[0], (0,))
     names = found.header or ["?"] * found.width
     columns = [j for j in range(found.width) if names[j] not in ("", "?") or not np.isnan(table[:, j]).all()]
-    attrs, notes = {}, []
+    columns = [j for j in columns if j not in found.words]
+    attrs, notes = {}, [f"Column {j + 1} holds text, and was left out." for j in sorted(found.words)]
     for j in list(columns) if len(table) > 1 else []:
         if len(columns) > 1 and names[j].lower() in _INDEX and (np.diff(table[:_SAMPLED_LINES, j]) == 1).all():
             columns.remove(j)

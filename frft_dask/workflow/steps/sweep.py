@@ -118,10 +118,11 @@ class Sweep(Transforming):
         shape, dtype = data.shape[: -len(flow.core)], complex_dtype(flow.dtype)
         peak = np.empty((len(table), *shape), real_dtype(dtype))
         position = np.empty(peak.shape, np.int64)
-        for first in range(0, len(table), together := self.together(flow)):
+        together, rows = self.together(flow), self._rows(flow)
+        for first in range(0, len(table), together):
             some = slice(first, first + together)
             kept = np.empty((len(table[some]), *data.shape), converted_dtype(dtype, self.keep)) if self.keep else None
-            for tile in tiles(shape, self._rows(flow)):
+            for tile in tiles(shape, rows):
                 part, at = data[tile], (some, *tile)
                 values = batch.sweep(part, table[some], [axis % part.ndim for axis in flow.last], method)
                 sizes = np.abs(values).reshape(*values.shape[: -len(flow.core)], -1)
