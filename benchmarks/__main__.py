@@ -1,0 +1,24 @@
+"""Prints each part's figures as a Markdown table."""
+
+import importlib
+
+import click
+from threadpoolctl import threadpool_limits
+
+PARTS = ("transforms", "chirps", "peers", "runs", "scale")
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+def main(parts: tuple[str, ...]) -> None:
+    """Run the named parts, or all. `peers` and `runs` need torch-frft; `scale` needs 21 GiB of disk."""
+    for part in parts or PARTS:
+        module = importlib.import_module(f"benchmarks.{part}")
+        click.echo(f"\n### {part}\n\n| work | measure | value | goal |\n| --- | --- | ---: | --- |")
+        with threadpool_limits(1):
+            for row in module.rows():
+                click.echo(row)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Against torch-frft and torch-frft2d, each at the batch size that suits it best."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch_frft.dfrft_module import dfrftmtx
+from torch_frft.frft_module import frft
+from torch_frft2d import frft2d_multi
+
+import frft_dask as fd
+from benchmarks.harness import ORDERS, Row, fft_library, race, require_close
+from benchmarks.transforms import batch, checked
+from frft_dask.transforms.bases import library
+from tests.oracles import noise, packets
+
+torch.set_num_threads(1)
+torch.set_grad_enabled(False)
+# The peers work out their chirps' phases in single precision.
+PEER_TOLERANCE = 1e-2
+
+
+def in_batches(call: Callable[[Any], Any], items: Any, size: int) -> list[Any]:
+    return [call(items[start : start + size]) for start in range(0, len(items), size)]
+
+
+def best_size(call: Callable[[Any], Any], items: Any, sizes: Sequence[int]) -> int:
+    times = race({size: partial(in_batches, call, items, size) for size in sizes}, 2)
+    return min(times, key=times.__getitem__)
+
+
+def frft2d(images: Any, order: float) -> Any:
+    return frft2d_multi(images, torch.full((len(images), 1), order * np.pi / 2))[:, 0]
+
+
+def signals() -> Iterator[Row]:
+    for n in (1024, 4096):
+        x = batch(n)
+        tensor = torch.from_numpy(x)
+        size = best_size(partial(frft, a_param=0.77), tensor[:128], (1, 2, 4, 8, 16, 32, 64, 128))
+        require_close(frft(tensor[:7], 0.77), packets(n, 0.77), PEER_TOLERANCE)
+        calls = {("peer", a): partial(in_batches, partial(frft, a_param=a), tensor, size) for a in ORDERS}
+        calls |= {(name, a): call for name in ("shear", "polyphase") for a, call in checked(x, name).items()}
+        times = race(calls, 5)
+        for method, goal in (("shear", 25), ("polyphase", 10)):
+            ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
+            yield Row(f"`{method}`, N = {n}", "times as fast as torch-frft", ratio, at_least=goal)
+
+
+def images() -> Iterator[Row]:
+    def packet(order: float) -> np.ndarray:
+        return np.outer(*packets(512, order)[:2])
+
+    x = noise((8, 512, 512), dtype=np.complex64)
+    x[0] = packet(0)
+    tensor, orders = torch.from_numpy(x), np.linspace(0.1, 1.9, 16)
+    size = best_size(lambda some: frft2d(some, 0.77), tensor, (1, 2, 8))
+    require_close(frft2d(tensor[:1], 0.77)[0], packet(0.77), PEER_TOLERANCE)
+    many, angles = (
+        (lambda some: frft2d_multi(tensor[:1], some[None])),
+        torch.tensor(orders * np.pi / 2, dtype=torch.float32),
+    )
+    at_once = best_size(many, angles, (1, 2, 4, 16))
+    for method, goal in (("shear", 4), ("polyphase", 1.5)):
+        calls = {("peer", a): partial(in_batches, lambda some, a=a: frft2d(some, a), tensor, size) for a in ORDERS}
+        calls |= {(method, a): partial(fd.frft2, x, a, method=method) for a in ORDERS}
+        calls["peer", "sweep"] = partial(in_batches, many, angles, at_once)
+        calls[method, "sweep"] = partial(fd.sweep2, x[:1], orders, method=method)
+        require_close(calls[method, 0.77]()[0], packet(0.77))
+        require_close(calls[method, "sweep"]()[3, 0], packet(orders[3]))
+        times = race(calls, 5)
+        for name, cases in (("frft2", ORDERS), ("sweep2", ["sweep"])):
+            ratio = min(times["peer", case] / times[method, case] for case in cases)
+            work = f"`{name}`, `{method}`, 512 by 512" + (", 16 orders" if name == "sweep2" else "")
+            yield Row(work, "times as fast as torch-frft2d", ratio, at_least=goal)
+
+
+def bases() -> Iterator[Row]:
+    x = packets(4096, 0, 0.02).astype(np.complex64)
+
+    def build(approx_order: int | None) -> np.ndarray:
+        library.CACHE.clear()
+        return fd.frft(x, 0.77, method="candan", approx_order=approx_order)
+
+    require_close(build(None), packets(4096, 0.77, 0.02))
+    require_close(build(2), packets(4096, 0.77, 0.02), 1e-2)
+    times = race({"peer": partial(dfrftmtx, 4096, 0.77), None: partial(build, None), 2: partial(build, 2)}, 3, False)
+    for approx_order, goal in ((None, 3), (2, 15)):
+        work = "`candan` basis, N = 4096" + (", `approx_order=2`" if approx_order else "")
+        yield Row(work, "times as fast as torch-frft's `dfrftmtx`", times["peer"] / times[approx_order], at_least=goal)
+
+
+def rows() -> Iterator[Row]:
+    with fft_library("scipy"):
+        yield from signals()
+        yield from images()
+        yield from bases()

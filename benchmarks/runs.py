@@ -1,0 +1,67 @@
+"""A whole run, Zarr to Zarr on two threads, against the scripts that people would write."""
+
+import os
+import shutil
+import statistics
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import torch
+import zarr
+
+import frft_dask as fd
+from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, workflow
+from benchmarks.harness import Row, fft_library, require_close, seconds
+from benchmarks.peers import best_size, frft, in_batches
+from benchmarks.transforms import batch
+from tests.oracles import packets
+
+
+def rows() -> Iterator[Row]:
+    peer = partial(frft, a_param=0.77)
+    size = best_size(peer, torch.from_numpy(batch(LENGTH)[:128]), (2, 4, 8, 16, 32, 64))
+
+    def with_peer(block: np.ndarray) -> np.ndarray:
+        return torch.cat(in_batches(peer, torch.from_numpy(block), size)).numpy()
+
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2), fft_library("scipy"):
+        source, target = archive(Path(folder) / "input.zarr", 2 * GIB), Path(folder) / "result.zarr"
+        lazy = da.from_zarr(source)
+
+        def bare_copy() -> None:
+            bare = zarr.create_array(target, shape=lazy.shape, chunks=lazy.chunksize, dtype="c8", compressors=None)
+            lazy.store(bare.with_config({"write_empty_chunks": True}), lock=False)
+
+        def with_fftw() -> None:
+            with fft_library("fftw"):
+                calls["ours"]()
+
+        calls = {
+            "ours": partial(fd.run, workflow(source, TRANSFORM), workers=2),
+            "fftw": with_fftw,
+            "copy": partial(lazy.to_zarr, target),
+            "bare": bare_copy,
+            "synced": lambda: (bare_copy(), os.sync()),
+            "peer": partial(lazy.map_blocks(with_peer, dtype="c8").to_zarr, target),
+        }
+        times: dict[str, list[float]] = {name: [] for name in calls}
+        for _ in range(3):
+            for name, call in calls.items():
+                times[name].append(seconds(call))
+                if name in ("ours", "fftw"):
+                    require_close(zarr.open_array(target / "y")[-1024:-1017], packets(LENGTH, 0.77))
+                shutil.rmtree(target)
+                os.sync()
+    ours, fftw, copy, bare, synced, theirs = map(statistics.median, times.values())
+    work = "a `transform` run, 2 GiB"
+    yield Row(work, "MB/s", 2 * GIB / ours / 1e6)
+    yield Row(work, "times a default Dask copy, which pays for zstd", ours / copy, at_most=1)
+    yield Row(work, "times a copy that writes no compression", ours / bare)
+    yield Row(work, "times that copy when it also syncs the disk", ours / synced)
+    yield Row(work, "times as fast as torch-frft in `map_blocks`", theirs / ours, at_least=8)
+    yield Row(f"{work}, with fftw", "times as fast as torch-frft in `map_blocks`", theirs / fftw, at_least=8)

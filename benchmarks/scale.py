@@ -1,0 +1,123 @@
+"""Memory and time as the input grows, and what a cluster adds."""
+
+import contextlib
+import logging
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import psutil
+import zarr
+from distributed import Client, LocalCluster
+
+import frft_dask as fd
+from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
+from benchmarks.chirps import chirps
+from benchmarks.harness import Row, race, seconds
+from tests.oracles import noise, rings
+
+
+def _run(flow: Path, *flags: object) -> tuple[dict, int]:
+    found = command("run", flow, *flags)
+    shutil.rmtree(flow.parent / "result.zarr")
+    return found
+
+
+def _idle(folder: Path) -> int:
+    """What Python and the libraries hold: the peak of a run on almost nothing."""
+    zarr.create_array(folder / "tiny.zarr", data=noise((2, 64)), overwrite=True)
+    return _run(workflow(folder / "tiny.zarr", TRANSFORM))[1]
+
+
+def growth(folder: Path) -> Iterator[Row]:
+    found = {}
+    for size in (1, 10):
+        flow = workflow(archive(folder / "input.zarr", size * GIB, compressors=None), TRANSFORM)
+        runs = [_run(flow, "--workers", 2) for _ in range(3)]
+        found[size] = statistics.median(run[0]["seconds"] for run in runs), statistics.median(run[1] for run in runs)
+        shutil.rmtree(folder / "input.zarr")
+    yield Row("10 GiB against 1 GiB", "times the peak memory", found[10][1] / found[1][1], at_most=1.15)
+    yield Row("10 GiB against 1 GiB", "times the time", found[10][0] / found[1][0])
+
+
+def promises(folder: Path) -> Iterator[Row]:
+    signals, idle = archive(folder / "input.zarr", GIB // 8, chirps(1024, 0)[0]), _idle(folder)
+    stack = (noise((128, 512, 512)).real + rings((512, 512), (0.3, 0.6)).real).astype(np.float32)
+    zarr.create_array(images := folder / "images.zarr", data=stack, chunks=(1, 512, 512))
+    sweep = {"sweep": {"orders": {"start": 0, "stop": 2, "count": 24}, "keep": "magnitude", "method": "candan"}}
+    merging = ["remove_chirps", {"save": {"name": "y", "merge_frames": True}}]
+    cases = {
+        "`transform`": (signals, TRANSFORM, {}),
+        "`sweep` with a basis, kept": (signals, [sweep], {}),
+        "`find_chirps`": (signals, [{"find_chirps": {"max_chirps": 2}}], {}),
+        "frames, cleaned and merged": (signals, merging, {"frames": {"length": 512, "hop": 256, "window": "hann"}}),
+        "images, cleaned": (images, ["remove_chirps", {"save": "clean"}], {"axes": [1, 2]}),
+        "a stack, staged": (images, TRANSFORM, {"axes": [0]}),
+    }
+    for name, (source, steps, given) in cases.items():
+        flow, flags = workflow(source, steps, **given), ("--workers", 2, "--memory", "128MiB")
+        promised = 2 * command("plan", flow, *flags)[0]["memory_per_task"]
+        yield Row(f"peak memory: {name}", "of what `plan` said", (_run(flow, *flags)[1] - idle) / promised, at_most=1)
+    yield Row("Python and its libraries", "MB", idle / 1e6)
+
+
+def ten_terabytes(folder: Path) -> Iterator[Row]:
+    zarr.create_array(folder / "input.zarr", shape=(10**13 // (8 * LENGTH), LENGTH), chunks=(1024, LENGTH), dtype="c8")
+    flow, peaks = workflow(folder / "input.zarr", TRANSFORM), []
+    yield Row("`plan` of 10 TB", "seconds", seconds(lambda: peaks.append(command("plan", flow)[1])), at_most=5)
+    yield Row("`plan` of 10 TB", "MB", peaks[0] / 1e6, at_most=500)
+    process = subprocess.Popen([sys.executable, "-m", "frft_dask", "run", flow], stderr=subprocess.DEVNULL)
+
+    def first_record() -> None:
+        while not any(folder.glob("result.zarr/_frft_dask/done/*/*/*.json")):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                raise SystemExit(f"The run ended early, with the status {process.wait(0.05)}.")
+
+    try:
+        yield Row("a run on 10 TB", "seconds to its first unit", seconds(first_record), at_most=15)
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextlib.contextmanager
+def _client(workers: int) -> Iterator[Client]:
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        yield client
+
+
+def processes(folder: Path) -> Iterator[Row]:
+    flow = workflow(archive(folder / "input.zarr", GIB // 2, chirps(1024, 0)[0]), ["find_chirps"])
+    with _client(1) as first, _client(2) as second:
+        times = race({each: partial(fd.run, flow, client=each, overwrite=True) for each in (first, second)}, 3, False)
+    yield Row("`find_chirps`, two worker processes", "times as fast as one", times[first] / times[second], at_least=1.7)
+    yield Row("`find_chirps`, one worker process", "MB/s", GIB / 2 / times[first] / 1e6)
+
+
+def scheduling(folder: Path) -> Iterator[Row]:
+    """Many tiny units. The scheduler and the driver live in this process, so its processor time is their cost."""
+    zarr.create_array(folder / "input.zarr", shape=(200_000, 64), chunks=(10, 64), dtype="f4")
+    flow = workflow(folder / "input.zarr", [{"save": "y"}])
+    with _client(2) as client:
+        began = sum(psutil.Process().cpu_times()[:2])
+        summary = fd.run(flow, client=client, memory="1.25MiB")
+        spent = sum(psutil.Process().cpu_times()[:2]) - began
+    yield Row("scheduler and driver", "ms of processor for each unit", 1e3 * spent / summary.units_total)
+
+
+def rows() -> Iterator[Row]:
+    yield Row("`frft-dask --help`", "seconds", statistics.median(seconds(_help) for _ in range(5)), at_most=0.5)
+    for part in (promises, growth, ten_terabytes, processes, scheduling):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from part(Path(folder))
+
+
+def _help() -> None:
+    subprocess.run([sys.executable, "-m", "frft_dask", "--help"], check=True, capture_output=True)
