@@ -1,0 +1,50 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import frft_dask as fd
+from frft_dask.cli.main import main
+from tests.support import ROOT, cli
+
+
+def call(*words, **options):
+    outcome = subprocess.run([str(word) for word in words], capture_output=True, text=True, **options)
+    assert outcome.returncode == 0, outcome.stdout + outcome.stderr
+    return outcome.stdout
+
+
+@pytest.mark.timeout(600)
+def test_a_wheel_and_a_git_url_each_run_the_demo(tmp_path):
+    """In a new environment without the extras, so that a dependency that is not declared shows."""
+    source, programs = tmp_path / "source", tmp_path / "env/bin"
+    shutil.copytree(ROOT / "frft_dask", source / "frft_dask", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
+        call(*git, *words)
+    call(sys.executable, "-m", "build", "--wheel", source)
+    call(sys.executable, "-m", "venv", programs.parent)
+    for target in (*source.glob("dist/*.whl"), f"git+{source.as_uri()}"):
+        call(programs / "pip", "install", "--no-compile", target)
+        assert "Found 192 chirps" in call(programs / "frft-dask", "demo", cwd=tmp_path)
+        call(programs / "pip", "uninstall", "-y", "frft-dask")
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, frft_dask.cli.main; print(*{'numpy', 'scipy', 'dask', 'zarr', 'pydantic'} & set(sys.modules))"
+    assert call(sys.executable, "-c", code).strip() == ""
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_help_has_examples(name):
+    assert f"  frft-dask {name}" in cli(name, "--help").partition("Examples:")[2]
+
+
+def test_every_public_name_exists_and_is_documented():
+    manual = (ROOT / "docs/python.md").read_text("utf-8").lower()
+    for name in set(fd.__all__) - {"__version__"}:
+        assert getattr(fd, name).__doc__
+        assert f"`{name.lower()}" in manual
