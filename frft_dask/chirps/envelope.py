@@ -98,7 +98,7 @@ def _smooth(baseband: Array, start: int, stop: int, floor: float) -> tuple[Array
     levels = np.array([1 / 4, 1 / 16, 1 / 64, 1 / 1024])[:, None]
     spans = {(start, stop), *zip(*_best_run(_running(baseband.real - levels)), strict=True)}
     for first, last in sorted(spans):
-        series = scipy.fft.dct(baseband[first:last], norm="ortho")[: min(_MAX_TERMS, (last - first) // 4)]
+        series = scipy.fft.dct(baseband[first:last], norm="ortho")[: min(_MAX_TERMS, (last - first) // 2)]
         explained = np.cumsum(series.real**2 - 3 * variance)
         merit = explained - np.cumsum(series.imag**2)
         terms = int(merit.argmax())

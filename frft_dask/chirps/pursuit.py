@@ -20,6 +20,7 @@ _WHITENED_MARGIN = 5.0
 _HOPELESS = 10.0
 _BEYOND_DOUBT = 6.0
 _DRIFT_CYCLES = 6.0
+_DRIFT_FREQUENCY = 0.1
 _MAX_ROUNDS = 8
 
 
@@ -96,7 +97,7 @@ def _survives_whitening(chirp: Component, before: Array, after: Array, level: fl
 def _drifts(chirp: Component) -> Array:
     """No model of the noise resolves its lowest few frequencies, so what stays among them may be drift."""
     highest = np.abs(wrapped(chirp.frequency + chirp.rate * chirp.lead)) + np.abs(chirp.rate) * chirp.length / 2
-    return highest * chirp.length < _DRIFT_CYCLES
+    return highest < np.minimum(_DRIFT_CYCLES / chirp.length, _DRIFT_FREQUENCY)
 
 
 def _attempt(signals: Array, search: Search, colour: Noise | None) -> tuple[Array, Component, Array]:

@@ -14,10 +14,13 @@ from frft_dask.transforms.grid import Array
 def _describe(each: Found, noise: Noise, scale: Array, step: float, real: bool) -> dict[str, Array]:
     chirp, n = each.chirp, each.chirp.wave.shape[1]
     lead = chirp.lead
-    frequency = wrapped(chirp.frequency + chirp.rate * lead)
+    middle, unwrapped = lead + (n - 1) / 2, chirp.frequency + chirp.rate * lead
+    frequency = wrapped(unwrapped)
     phase = np.angle(chirp.amplitude) + 2 * np.pi * (chirp.frequency + chirp.rate * lead / 2) * lead
+    # Aliases agree on the samples, but are half a turn apart midway between two.
+    phase -= 2 * np.pi * (np.rint(unwrapped - frequency) * middle % 1)
     sign = np.where(real & (frequency < 0), -1, 1)
-    rate, frequency, middle = sign * chirp.rate, sign * frequency, lead + (n - 1) / 2
+    rate, frequency = sign * chirp.rate, sign * frequency
     order, position = focus(rate, frequency + rate * (n // 2 - middle), n)
     snr = energy(chirp.wave) / (1 + 3 * real) / (noise.power * noise.colour(chirp.wave))
     return {

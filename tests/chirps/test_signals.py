@@ -45,6 +45,21 @@ def test_exact_without_noise(real, n, k, frequency):
     np.testing.assert_allclose(got, [k / n * 2500, frequency * 50, 2.5, 0.7, (n - 1) / 100, n / 50], rtol=1e-8)
 
 
+@pytest.mark.parametrize("real", [False, True])
+def test_the_reported_formula_gives_the_signal_back(real):
+    rng = np.random.default_rng(9)
+    lengths = [N, N - 1] * 20 + list(rng.integers(100, 900, 80))
+    x = np.stack(
+        [pulse(N, rng.uniform(-1, 1) / n, rng.uniform(-0.5, 0.5), 2, n, rng.integers(N - n + 1), n) for n in lengths]
+    )
+    x = x.real if real else x
+    found = fd.find_chirps(x)
+    t = np.arange(N) - found.time
+    wave = found.amplitude * np.exp(1j * (found.phase + 2 * np.pi * found.frequency * t + np.pi * found.rate * t**2))
+    wave *= np.abs(t) <= found.duration / 2
+    assert np.abs((wave.real if real else wave) - x).max() < 1e-6
+
+
 @pytest.mark.parametrize("order", [0.02, 0.05, 0.1, 0.3, 0.5, 0.77, 1.0, 1.2, 1.6, 1.9, 1.98])
 def test_any_order_and_the_peak_is_where_it_says(order):
     k = np.tan((order - 1) * np.pi / 2)
@@ -176,6 +191,11 @@ def test_radar_interference(real, length):
     assert max(map(decibels, cleaned - tones, burst)) < -30
     change = np.abs(np.fft.fft(cleaned)[:, bins] / np.fft.fft(tones)[:, bins])
     assert np.abs(20 * np.log10(change)).max() < 0.5
+
+
+def test_a_burst_of_a_few_cycles_is_not_drift():
+    tones = sum(pulse(N, 0, frequency) for frequency in (0.11, -0.23, 0.37))
+    assert fd.find_chirps(tones + pulse(N, 0.04, 0, 30, start=500, length=16)).rate[0] == pytest.approx(0.04, rel=0.02)
 
 
 def test_tones_and_offsets_stay_and_hide_nothing():
