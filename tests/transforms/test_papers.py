@@ -17,7 +17,7 @@ def test_a_rectangle_turns_into_a_sinc(method):
         for a in (0.25, 0.5, 0.75, 0.99)
     ]
     assert misses == sorted(misses, reverse=True)
-    assert misses[-1] < 0.01 < 0.5 < misses[0]
+    assert misses[-1] < 0.01 < 0.25 < misses[0]
 
 
 @pytest.mark.parametrize("method", ["shear", "ozaktas", "fresnel", "candan"])

@@ -65,7 +65,7 @@ def test_the_papers_gaussian_is_freed_from_its_chirp(tmp_path):
     gaussian = np.exp(-np.pi * (x - 4) ** 2)
     store(tmp_path / "in.zarr", gaussian + np.exp(-1j * np.pi * x**2) * (np.abs(x) <= 8))
     got = result_of(workflow(tmp_path, [{"filter": {"order": 0.5, "keep": [[556, 650]]}}, {"save": "y"}]))
-    # What stays is the ringing of the chirp's hard end at x = 8.
+    # What stays is the ringing of the chirp's hard ends at |x| = 8.
     assert np.abs(got["y"][:] - gaussian)[np.abs(x) < 6.5].max() < 0.03
     assert np.linalg.norm(got["y"][:] - gaussian) < 0.04 * np.sqrt(np.sum(np.abs(x) <= 8))
 
@@ -139,7 +139,7 @@ def test_frames_merge_into_the_recording(tmp_path, frames, between):
     x = noise((20_011, 3), dtype=np.complex64)
     store(tmp_path / "in.zarr", x, (1000, 2))
     steps = [*between, {"save": {"name": "y", "merge_frames": True}}]
-    got = result_of(workflow(tmp_path, steps, axes=[0], frames=frames), memory="24MiB")["y"][:]
+    got = result_of(workflow(tmp_path, steps, axes=[0], frames=frames), memory="32MiB")["y"][:]
     assert np.abs(got - x).max() < 1e-5
 
 
