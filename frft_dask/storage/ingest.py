@@ -215,6 +215,12 @@ def _check_target(location: str, paths: list[Path], overwrite: bool) -> None:
             raise InputError(f"{location} exists. Name a new store, or replace it with --overwrite.")
 
 
+def _empty(files: Files) -> None:
+    """Entry by entry, because the location may be a whole bucket. The mark that it is ours goes last."""
+    for name in sorted(set(files.names()) - LITTER, key="zarr.json".__eq__):
+        files.remove(name)
+
+
 def ingest(names: Sequence[str], store: str, options: Options, overwrite: bool = False) -> Ingested:
     """Several files are stacked, in natural order, along a first axis `file`."""
     location, paths = locate(store), _gather(names, options)
@@ -224,11 +230,11 @@ def ingest(names: Sequence[str], store: str, options: Options, overwrite: bool =
     files = Files.at(draft)
     if draft == location:
         with _opened(paths[0], options):
-            files.remove("")
+            _empty(files)
     try:
         array, first = _write(files, paths, options)
     except BaseException:
-        files.remove("")
+        _empty(files) if draft == location else files.remove("")
         raise
     if draft != location:
         if os.path.isdir(location):

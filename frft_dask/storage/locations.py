@@ -26,6 +26,9 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
     if match := re.match(r"(?:file|local)://(?:localhost)?(.*)", text):
         text = match[1] if os.path.exists(match[1]) else unquote(match[1])
     if not is_local(text):
+        if re.search(r"[*?\[]", text) and not text.startswith("http"):
+            # fsspec would take these for a pattern, and a deletion could then reach other files.
+            raise InputError(f"{text} holds *, ? or [. Give the URL of one store, without those.")
         return text.rstrip("/")
     if "\0" in text:
         raise InputError("The path holds a NUL character. Remove it.")

@@ -15,7 +15,7 @@ from zarr.storage import WrapperStore
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.discovery import dimension_names
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import is_storage_error, patiently
+from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.stores import Node, open_store
 from frft_dask.transforms.grid import Array, DType, complex_dtype, float_dtype
 
@@ -131,7 +131,6 @@ class Source:
         count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
         return self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
 
-    @patiently
     def _open(self) -> tuple[Node, _Watched]:
         store, root = open_store(self.location)
         watched = _Watched(store)
@@ -166,7 +165,6 @@ class Source:
 
         return read
 
-    @patiently
     def _read(self, array: Node, region: Region) -> Array:
         if self.chunk_bytes <= _LARGE_CHUNK:
             return np.asarray(array[region])

@@ -4,14 +4,14 @@ import os
 import shlex
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from frft_dask.errors import InputError
 from frft_dask.storage.files import file_system
@@ -58,20 +58,33 @@ def _zipped(path: str, modified: int) -> tuple[Store, str]:
     return store, min(roots, key=len)
 
 
+class _Patient(WrapperStore[Any]):
+    """Tries each request again by itself, so that one passing error does not fail a walk or a large read."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        return await patiently(self._store.get)(key, prototype, byte_range)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async def names() -> list[str]:
+            return [name async for name in self._store.list_dir(prefix)]
+
+        for name in await patiently(names)():
+            yield name
+
+
 def open_store(location: str) -> tuple[Store, str]:
     """A read-only store, and the path of its root node."""
     if not is_local(location):
         url = f"zip::{location}" if is_zip(location) and "::" not in location else location
         file_system(url)
-        return FsspecStore.from_url(url, read_only=True), ""
+        return _Patient(FsspecStore.from_url(url, read_only=True)), ""
     if not os.path.exists(location):
         raise InputError(f"{location} does not exist. Check the path.")
     if is_zip(location):
         return _zipped(location, os.stat(location).st_mtime_ns)
-    return LocalStore(location, read_only=True), ""
+    return _Patient(LocalStore(location, read_only=True)), ""
 
 
-@patiently
 def _open(location: str) -> Node:
     store, root = open_store(location)
     # Consolidated metadata goes stale, but is all there is to go by where a server gives no listings.

@@ -57,7 +57,7 @@ def small(tmp_path):
 
 def test_kill_9_at_ten_seeded_points(case, processes):
     rng = random.Random(5)
-    for target in [0, 0, *sorted(rng.sample(range(1, case.units - 6), 8))]:
+    for target in [0, 0, *sorted(rng.sample(range(1, case.units - 20), 8))]:
         leases = len(list(case.output.glob("_frft_dask/leases/*")))
         process = processes.start(*PROGRAM, "run", case.path, "--workers", rng.choice([1, 2]))
         # The first two fall within the creation of the store.

@@ -111,6 +111,7 @@ SAVE = {"save": "y"}
         ([SAVE], {"axes": ["time"]}, {}, "no axis 'time'"),
         ([SAVE], {"axes": [0, 1], "sample_rate": 5}, {}, "spacing"),
         ([SAVE], {"path": "s3://key:hunter2@bucket/x"}, {}, "password"),
+        ([SAVE], {}, {"path": "memory://results/*"}, "without those"),
         ([SAVE], {"path": "nowhere://x"}, {}, "cannot be opened"),
         ([SAVE], {}, {"chunks": [2, 2, 2]}, "3 sizes"),
         ([SAVE], {}, {"chunks": [2, 3], "shards": [2, 4]}, "whole chunks"),
