@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from distributed import Client, LocalCluster
 import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
 from benchmarks.chirps import chirps
-from benchmarks.harness import Row, race, seconds
+from benchmarks.harness import Row, seconds
 from tests.oracles import noise, rings
 
 
@@ -95,10 +94,16 @@ def _client(workers: int) -> Iterator[Client]:
 
 def processes(folder: Path) -> Iterator[Row]:
     flow = workflow(archive(folder / "input.zarr", GIB // 2, chirps(1024, 0)[0]), ["find_chirps"])
-    with _client(1) as first, _client(2) as second:
-        times = race({each: partial(fd.run, flow, client=each, overwrite=True) for each in (first, second)}, 3, False)
-    yield Row("`find_chirps`, two worker processes", "times as fast as one", times[first] / times[second], at_least=1.7)
-    yield Row("`find_chirps`, one worker process", "MB/s", GIB / 2 / times[first] / 1e6)
+    warm_up = archive(folder / "warm-up.zarr", 8 << 20, chirps(128, 0)[0])
+    times: dict[int, list[float]] = {1: [], 2: []}
+    for count in (1, 2) * 3:
+        # One cluster at a time: even an idle one takes processor time from the other.
+        with _client(count) as client:
+            fd.run(flow, client=client, overwrite=True, overrides=[f"input.path={warm_up}"])
+            times[count].append(fd.run(flow, client=client, overwrite=True).seconds)
+    one, two = map(statistics.median, times.values())
+    yield Row("`find_chirps`, two worker processes", "times as fast as one", one / two, at_least=1.7)
+    yield Row("`find_chirps`, one worker process", "MB/s", GIB / 2 / one / 1e6)
 
 
 def scheduling(folder: Path) -> Iterator[Row]:

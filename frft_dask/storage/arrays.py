@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
 from frft_dask.storage.files import Content
@@ -19,6 +20,7 @@ CODECS: dict[str, Any] = {
     "blosc": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
     "lz4": BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
 }
+_PLAIN = (BytesCodec(endian="little"), Crc32cCodec())
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,17 @@ def contents(buffers: dict[str, Any]) -> dict[str, Content]:
     return {key: memoryview(buffers.pop(key).as_numpy_array()).cast("B") for key in list(buffers)}
 
 
+def _plain_chunks(name: str, metadata: Any, region: Region, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
+    """An uncompressed chunk is its samples and their checksum. Zarr's codecs would copy them twice to say so."""
+    found: dict[str, Content] = {}
+    for at in np.ndindex(*np.floor_divide(values.shape, grid)):
+        chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, grid, strict=True))]
+        raw = np.ascontiguousarray(chunk).reshape(-1).view(np.uint8)
+        index = tuple(part.start // step + j for part, step, j in zip(region, grid, at, strict=True))
+        found[f"{name}/{metadata.encode_chunk_key(index)}"] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
+    return found
+
+
 def encode(name: str, metadata: Any, region: Region, values: Array) -> dict[str, Content]:
     """The files that hold `values`, which must cover whole chunks or shards.
 
@@ -72,5 +85,7 @@ def encode(name: str, metadata: Any, region: Region, values: Array) -> dict[str,
         # Zarr itself would drop, broadcast or race without a word.
         if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
             raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {name}")
+    if metadata.codecs == _PLAIN and region and np.little_endian and not np.any(np.mod(values.shape, grid)):
+        return _plain_chunks(name, metadata, region, values, grid)
     array[region or ...] = values
     return contents(buffers)

@@ -15,8 +15,13 @@ from frft_dask.errors import InputError
 from frft_dask.storage.locations import is_local, join
 from frft_dask.storage.retry import patiently
 
-Content = bytes | memoryview
+Part = bytes | memoryview
+Content = Part | tuple[Part, ...]
 Drafts = dict[str, str]
+
+
+def parts(content: Content) -> tuple[Part, ...]:
+    return content if isinstance(content, tuple) else (content,)
 
 
 class Entry(NamedTuple):
@@ -121,7 +126,7 @@ class _Local(Files):
             _make_folders([self._drafts])
             for key, content in contents.items():
                 with open(drafts[key], "wb") as file:
-                    file.write(content)
+                    file.writelines(parts(content))
         except BaseException:
             self.discard(drafts)
             raise
@@ -215,7 +220,7 @@ class _Remote(Files):
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
         """An object appears whole or not at all, so it needs no draft."""
         fs, root = self._at("")
-        fs.pipe({join(root, key): bytes(content) for key, content in contents.items()})
+        fs.pipe({join(root, key): b"".join(parts(content)) for key, content in contents.items()})
         return {}
 
     def publish(self, drafts: Drafts) -> None:

@@ -7,14 +7,20 @@ from dataclasses import dataclass
 
 import xxhash
 
-from frft_dask.storage.files import Content, Files
+from frft_dask.storage.files import Content, Files, parts
 
 _RECORD = re.compile(r"\d+/(\d+)-(\d+)\.json")
 
 
 def digests(contents: Mapping[str, Content]) -> dict[str, str]:
     # Not crc32c: over a chunk that ends in its own crc32c, that is the same for all.
-    return {key: xxhash.xxh3_64_hexdigest(content) for key, content in contents.items()}
+    found = {}
+    for key, content in contents.items():
+        digest = xxhash.xxh3_64()
+        for part in parts(content):
+            digest.update(part)
+        found[key] = digest.hexdigest()
+    return found
 
 
 @dataclass(frozen=True)
