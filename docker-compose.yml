@@ -8,6 +8,9 @@ x-service: &service
   working_dir: /data
   environment:
     FRFT_DASK_CACHE: /data/.cache
+    OMP_NUM_THREADS: "1"
+    MKL_NUM_THREADS: "1"
+    OPENBLAS_NUM_THREADS: "1"
   volumes:
     - "${FRFT_DATA:-./data}:/data"
   init: true

@@ -1,6 +1,7 @@
 """The entry points that a Dask worker calls."""
 
 import ctypes
+import os
 import pickle
 import platform
 from functools import cache, lru_cache
@@ -27,7 +28,10 @@ def check_version(expected: str) -> None:
 
 @cache
 def _prepare_process() -> None:
-    threadpool_limits(1)
+    # threadpoolctl walks the loaded libraries under the loader's lock, which can deadlock with an import on
+    # another thread. Under a nanny, BLAS has one thread already.
+    if any(os.environ.get(f"{name}_NUM_THREADS") != "1" for name in ("OMP", "MKL", "OPENBLAS")):
+        threadpool_limits(1)
     # Dask's nanny sets MALLOC_TRIM_THRESHOLD_, after which glibc maps fresh pages for every temporary
     # array. That makes a chirp search three times as slow.
     if platform.libc_ver()[0] == "glibc":
