@@ -24,8 +24,9 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.draw
 	$(BIN)/frft-dask schema > workflows/workflow.schema.json
 
+# The pip that comes with Python 3.11 takes minutes to find a boto3 that suits s3fs.
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv --upgrade-deps $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
