@@ -13,6 +13,7 @@ from typing import Any
 
 import dask
 from distributed import Client, KilledWorker, LocalCluster, Security
+from distributed.comm import CommClosedError
 
 from frft_dask import machine
 from frft_dask.engine import worker
@@ -182,7 +183,7 @@ class Cluster:
     def collect(self, future: Any) -> Any:
         try:
             return future.result(timeout=_CONNECT_SECONDS)
-        except KilledWorker:
+        except (KilledWorker, CommClosedError):
             raise LostTaskError from None
         except TimeoutError:
             if future.status == "error":

@@ -7,6 +7,7 @@ import shutil
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import fsspec
@@ -18,6 +19,7 @@ from frft_dask.storage.retry import patiently
 Part = bytes | memoryview
 Content = Part | tuple[Part, ...]
 Drafts = dict[str, str]
+_UPLOADS_AT_ONCE = 8
 
 
 def parts(content: Content) -> tuple[Part, ...]:
@@ -216,11 +218,17 @@ class _Remote(Files):
             return fs.cat_file(path)
         return None
 
-    @patiently
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
         """An object appears whole or not at all, so it needs no draft."""
         fs, root = self._at("")
-        fs.pipe({join(root, key): b"".join(parts(content)) for key, content in contents.items()})
+
+        # Each file is tried again by itself: among many, one or another would fail every time.
+        @patiently
+        def put(key: str) -> None:
+            fs.pipe_file(join(root, key), b"".join(parts(contents[key])))
+
+        with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
+            list(pool.map(put, contents))
         return {}
 
     def publish(self, drafts: Drafts) -> None:

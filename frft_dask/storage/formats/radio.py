@@ -62,7 +62,7 @@ def read_sigmf(path: Path, options: Options, stack: ExitStack) -> Recording:
         raise InputError("Its .sigmf-data file is missing. Put it beside the .sigmf-meta file.")
     if any(each.get("core:header_bytes") for each in captures[1:]):
         raise InputError("It has headers between its captures. Convert it to a conforming SigMF dataset.")
-    channels = capture.get_num_channels()
+    channels = field("core:num_channels") or 1
     size = capture.sample_count * capture.get_sample_size() * channels
     found = _samples(
         Path(capture.data_file or path), field("core:datatype"), stack, channels, capture.data_offset, size
