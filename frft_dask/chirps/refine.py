@@ -57,11 +57,10 @@ def polish(chirp: Component, residual: Array, rows: Array, noise: Noise | None =
     for _ in range(_MAX_STEPS):
         if not len(rows):
             return
-        every = slice(None) if len(rows) == len(residual) else rows
         lead, half = chirp.lead[rows], chirp.length[rows] / 2
         t = np.arange(n, dtype=dtype) - (lead + (n - 1) / 2).astype(dtype)[:, None]
         t *= (1 / half).astype(dtype)[:, None]
-        old, left = chirp.wave[every], residual[every]
+        old, left = chirp.wave[rows], residual[rows]
         matrix, gradient = _normal_equations(old, t, left, None if noise is None else noise[rows])
         step = solve(matrix, gradient, 1e3 * np.finfo(dtype).eps)
         gain = np.vecdot(step, gradient)
@@ -75,9 +74,9 @@ def polish(chirp: Component, residual: Array, rows: Array, noise: Noise | None =
         chirp.amplitude[rows] *= change * np.exp(1j * (square * lead - linear) * lead)
         new = chirp.endless(rows)
         if (chirp.length[rows] < n).any() or chirp.terms[rows].any():
-            new *= chirp.envelope[every]
+            new *= chirp.envelope[rows]
         left += seen(old, left)
         left -= seen(new, left)
         left -= (step[:, 4] + (1j * step[:, 5] if step.shape[1] > 5 else 0)).astype(left.dtype)[:, None]
-        chirp.wave[every], residual[every] = new, left
+        chirp.wave[rows], residual[rows] = new, left
         rows = rows[gain > _SETTLED * (energy(left) / n + rounding_floor(left))]

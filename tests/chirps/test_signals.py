@@ -4,6 +4,7 @@ import scipy.signal
 
 import frft_dask as fd
 from tests.oracles import error, noise, pulse, rate_bound
+from tests.scenes import framed_pulses
 
 N = 1024
 
@@ -191,6 +192,15 @@ def test_radar_interference(real, length):
     assert max(map(decibels, cleaned - tones, burst)) < -30
     change = np.abs(np.fft.fft(cleaned)[:, bins] / np.fft.fft(tones)[:, bins])
     assert np.abs(20 * np.log10(change)).max() < 0.5
+
+
+def test_pulses_that_a_frame_cuts_are_removed_from_a_whole_batch():
+    """Every row is refitted here, some in coloured noise and some in white, so not in their own sequence."""
+    pulses, hiss = framed_pulses(64, seed=0)
+    cleaned, _ = fd.remove_chirps(pulses + hiss, sample_rate=48e3, max_chirps=2)
+    one_by_one = [fd.remove_chirps(frame, sample_rate=48e3, max_chirps=2)[0] for frame in pulses + hiss]
+    np.testing.assert_allclose(cleaned, one_by_one, atol=1e-9)
+    assert np.median(list(map(decibels, cleaned - hiss, pulses))) < -38
 
 
 def test_a_burst_of_a_few_cycles_is_not_drift():
