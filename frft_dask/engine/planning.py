@@ -14,7 +14,7 @@ from frft_dask.storage.result import ResultStore
 from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.source import Source
 from frft_dask.version import __version__
-from frft_dask.workflow import chunking, labels, planner
+from frft_dask.workflow import chunking, identity, labels, planner
 from frft_dask.workflow.grid import Grid, Shape, rereads
 from frft_dask.workflow.planner import Layout, Staging
 from frft_dask.workflow.program import Checked, Program
@@ -55,39 +55,12 @@ class Plan:
     notes: tuple[str, ...]
 
 
-def _kinds(steps: list[dict[str, Any]]) -> str:
-    return ", ".join(next(iter(step)) for step in steps)
-
-
-def _differences(old: Any, new: Any, place: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        # A key that an earlier release did not have is no change while it is unset.
-        keys = {**old, **new}
-        return [line for key in keys for line in _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))]
-    if place == "steps" and _kinds(old) != _kinds(new):
-        return [f"the steps were {_kinds(old)} and are now {_kinds(new)}"]
-    if place == "steps":
-        return [
-            line for j, pair in enumerate(zip(old, new, strict=True)) for line in _differences(*pair, f"steps[{j}]")
-        ]
-    return [] if old == new else [f"{place} was {old!r:.80} and is now {new!r:.80}"]
-
-
-def _identity(resolved: dict[str, Any]) -> dict[str, Any]:
-    """The parts of a workflow that shape its result. The input is known by its fingerprint, so both may move."""
-    given, output = (
-        {key: value for key, value in resolved[part].items() if key not in ("path", "missing_chunks")}
-        for part in ("input", "output")
-    )
-    return {"input": given, "steps": resolved["steps"], "output": output}
-
-
-def _refuse_changes(old: dict[str, Any], new: dict[str, Any], output: str) -> None:
-    changes = _differences(old["workflow"], new["workflow"]) + fingerprint.changes(old["input"], new["input"])
+def _refuse_changes(old: dict[str, Any], checked: Checked, taken: dict[str, Any]) -> None:
+    changes = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
         raise InputError(
-            f"{output} holds the result of another workflow or input:{listed}\n"
+            f"{checked.output} holds the result of another workflow or input:{listed}\n"
             "Choose another output.path, or replace it with --overwrite."
         )
 
@@ -131,9 +104,9 @@ def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> P
         checked.document.fault(("output",), str(error))
         checked.document.refuse_faults()
     old, taken, done = _survey(checked, overwrite)
-    manifest = {"id": uuid.uuid4().hex, "workflow": _identity(checked.resolved()), "input": taken}
+    manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
     if old:
-        _refuse_changes(old, manifest, checked.output)
+        _refuse_changes(old, checked, taken)
     notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
     if absent := taken["absent"]:
         lacks = f"The input lacks {absent} of its {absent + taken['stored']} chunks"

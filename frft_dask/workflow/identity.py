@@ -1,0 +1,44 @@
+"""The parts of a workflow that shape its result, and how they differ from those of an earlier run."""
+
+from typing import Any
+
+from frft_dask.workflow.program import Checked
+
+# The input is known by its fingerprint, so both it and the result may move.
+_NO_PART = ("path", "missing_chunks")
+
+
+def of(checked: Checked) -> dict[str, Any]:
+    resolved = checked.resolved()
+    given, output = (
+        {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
+    )
+    return {"input": given, "steps": resolved["steps"], "output": output}
+
+
+def changes(old: dict[str, Any], checked: Checked) -> list[str]:
+    """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
+    new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
+    found = _differences(old["input"], new["input"], chosen["input"], "input")
+    if _kinds(old) != _kinds(new):
+        found.append(f"the steps were {_kinds(old)} and are now {_kinds(new)}")
+    else:
+        for j, step in enumerate(old["steps"]):
+            found += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
+    return found + _differences(old["output"], new["output"], chosen["output"], "output")
+
+
+def _kinds(identity: dict[str, Any]) -> str:
+    return ", ".join(next(iter(step)) for step in identity["steps"])
+
+
+def _differences(old: Any, new: Any, chosen: Any, place: str) -> list[str]:
+    """`chosen` is `new` without the keys that are at their defaults."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return [] if old == new else [f"{place} was {old!r:.80} and is now {new!r:.80}"]
+    chosen = chosen or {}
+    return [
+        line
+        for key in old | chosen
+        for line in _differences(old.get(key), new.get(key), chosen.get(key), f"{place}.{key}")
+    ]
