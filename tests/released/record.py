@@ -1,0 +1,140 @@
+"""Records what a release offers and stores, so that later code can be held to it.
+
+Run it once for each release, with that release's code first on the path, and commit the folder that it writes:
+
+    git worktree add ../release COMMIT
+    PYTHONPATH=../release .venv/bin/python tests/released/record.py /data
+
+The stores name the folder in which they were made, so give a neutral one that does not exist yet.
+"""
+
+import json
+import os
+import re
+import shutil
+import socket
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import zarr
+from click.testing import CliRunner
+from surface import surface
+
+import frft_dask as fd
+from frft_dask.cli.main import main
+
+CHIRP_STEPS = [{"find_chirps": {"max_chirps": 2, "rates": ["-inf", "inf"]}}, "remove_chirps", {"save": "cleaned"}]
+SIGNAL_STEPS = [
+    {"sweep": {"orders": {"start": 0.1, "stop": 1.9, "count": 3}, "keep": "magnitude"}},
+    *CHIRP_STEPS,
+    {"filter": {"order": 0.8, "remove": [10, 20], "method": "polyphase"}},
+    {"transform": {"order": 0.5, "method": "candan"}},
+    {"save": {"name": "power", "as": "power", "dtype": "uint16"}},
+]
+IMAGE_STEPS = [
+    {"sweep": {"orders": [[0.3, 0.9], [1.2, 0.6]], "keep": "complex"}},
+    *CHIRP_STEPS,
+    {"filter": {"order": [0.8, 0.7], "keep": [[4, 20], [4, 30]]}},
+    {"transform": {"order": [0.5, 0.2]}},
+    {"save": "turned"},
+]
+MERGE = {"save": {"name": "merged", "merge_frames": True}}
+FRAMES = {"length": 128, "hop": 64, "window": "hann"}
+# So many orders that they are stored in more than one chunk along `order`.
+WIDE_SWEEP = {"sweep": {"orders": {"start": 0.1, "stop": 1.9, "count": 70}, "keep": "magnitude"}}
+
+# By name: the input, the steps, and more keys of the output.
+FINISHED = {
+    "signals": ({"path": "pings.zarr"}, SIGNAL_STEPS, {}),
+    "frames": ({"path": "recording.zarr", "frames": FRAMES}, [*SIGNAL_STEPS, MERGE], {"compression": "zstd"}),
+    "images": ({"path": "stack.zarr", "axes": ["y", "x"]}, IMAGE_STEPS, {"chunks": {"y": 12}, "shards": {"y": 24}}),
+}
+# By name: the input, the steps, and the phase in the middle of which the process dies.
+STOPPED = {
+    "halfway": ({"path": "pings.zarr"}, [WIDE_SWEEP, *SIGNAL_STEPS[1:]], "computing"),
+    "staging": ({"path": "series.zarr", "axes": [0]}, [{"transform": {"order": 0.3}}, {"save": "y"}], "staging"),
+}
+
+
+def cli(*words):
+    outcome = CliRunner().invoke(main, [*map(str, words), "--json"])
+    assert outcome.exit_code == 0, outcome.output
+    return json.loads(outcome.stdout)
+
+
+def make_inputs():
+    """Returns what `ingest` printed."""
+    rng, t = np.random.default_rng(0), np.arange(256) - 128
+    hiss = rng.normal(size=(8, 256, 2)) @ [0.1, 0.1j]
+    pings = hiss + np.exp(1j * np.pi * np.linspace(-2e-3, 2e-3, 8)[:, None] * t**2)
+    pings[1:3], pings[5, 7] = 0, np.nan
+    np.save("pings.npy", pings.astype(np.complex64))
+    call = np.pad(np.cos(np.pi * (3e-3 * t[88:168] ** 2 + 0.5 * t[88:168])), (150, 270))
+    np.save("recording.npy", (call + 0.02 * rng.normal(size=500)).astype(np.float32))
+    y, x = np.indices((24, 32))
+    rings = 40 * np.cos(np.pi * (0.02 * (y - 11) ** 2 + 0.015 * (x - 17) ** 2))
+    tifffile.imwrite("stack.tif", (120 + rings + rng.normal(size=(2, 24, 32))).astype(np.uint8), photometric=1)
+    series = np.add.outer(np.arange(64) % 7, np.indices((96, 96)).sum(axis=0) % 3).astype(np.float32)
+    zarr.create_array("series.zarr", data=series, chunks=(1, 96, 96))
+    cli("ingest", "pings.npy", "pings.zarr", "--sample-rate", 48e3)
+    cli("ingest", "recording.npy", "recording.zarr", "--sample-rate", 8e3)
+    return cli("ingest", "stack.tif", "stack.zarr", "--spacing", "0.2,0.25")
+
+
+def write_workflow(name, given, steps, output):
+    flow = {"input": given, "steps": steps, "output": {"path": f"{name}-result.zarr", **output}}
+    Path(f"{name}.yaml").write_text(json.dumps(flow, indent=1))
+    return f"{name}.yaml"
+
+
+def run_until_killed(workflow, phase):
+    """With little more than the least memory that will do, so that there are several units."""
+    try:
+        fd.run(workflow, memory=1)
+    except fd.InputError as refusal:
+        least = int(re.search(r"--memory (\d+)MiB would fit", str(refusal))[1])
+    memory = f"{max(least, 6)}MiB"
+
+    def die(now, done, total):
+        if now == phase and done >= total // 2 > 0:
+            os._exit(0)
+
+    if (child := os.fork()) == 0:
+        fd.run(workflow, scheduler="sync", memory=memory, progress=die)
+        os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0, f"{workflow} was not stopped while {phase}"
+
+
+def make_stores():
+    """Returns the keys that each command printed with --json."""
+    printed = {"ingest": make_inputs()}
+    for name, (given, steps, output) in FINISHED.items():
+        workflow, result = write_workflow(name, given, steps, output), f"{name}-result.zarr"
+        printed |= {command: cli(command, workflow) for command in ("plan", "run")}
+        printed |= {command: cli(command, result) for command in ("status", "verify", "cancel")}
+        printed["export"] = cli("export", result, f"{name}.csv")
+    for name, (given, steps, phase) in STOPPED.items():
+        run_until_killed(write_workflow(name, given, steps, {}), phase)
+    return {command: sorted(facts) for command, facts in printed.items()}
+
+
+def record(scratch):
+    target = Path(__file__).resolve().parent / fd.__version__
+    print(f"Recording {Path(fd.__file__).parent} in {target}")
+    target.mkdir()
+    scratch.mkdir()
+    os.chdir(scratch)
+    socket.gethostname = lambda: "laptop"
+    interface = surface() | {"printed": make_stores()}
+    (target / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
+    with zipfile.ZipFile(target / "stores.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for path in sorted(Path().rglob("*")):
+            archive.write(path)
+    shutil.rmtree(scratch)
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]).resolve())

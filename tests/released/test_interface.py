@@ -1,0 +1,93 @@
+"""What a release offered, every later one offers. `record.py` tells how a release is added."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import frft_dask as fd
+from tests.released.surface import BOUNDS, surface
+from tests.support import cli, store, workflow, written
+
+RELEASES = {path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")}
+
+
+@pytest.fixture(scope="module")
+def today():
+    return surface()
+
+
+@pytest.fixture(params=sorted(RELEASES))
+def released(request):
+    return RELEASES[request.param]
+
+
+def test_calls_still_work(released, today):
+    for name, old in released["python"].items():
+        new = today["python"][name]
+        assert new["positional"][: len(old["positional"])] == old["positional"], name
+        assert set(old["keyword"]) <= {*new["keyword"], *new["positional"]}, name
+        added = {*new["positional"], *new["keyword"]} - {*old["positional"], *old["keyword"]}
+        assert all("=" in each for each in added), f"{name} has a new argument without a default"
+        assert set(old["bases"]) <= set(new["bases"]), name
+
+
+def assert_still_accepted(place, old, new):
+    assert set(old["accepts"]) <= set(new["accepts"]), place
+    assert old["required"] or not new["required"], place
+    assert old["required"] or new.get("default") == old.get("default"), place
+
+
+def test_flags_still_work(released, today):
+    for flag, old in released["commands"].items():
+        new = today["commands"][flag]
+        assert_still_accepted(flag, old, new)
+        assert (new["form"], new["many"]) == (old["form"], old["many"]), flag
+    old_commands = {flag.split()[0] for flag in released["commands"]}
+    for flag in today["commands"].keys() - released["commands"].keys():
+        assert flag.split()[0] not in old_commands or not today["commands"][flag]["required"], flag
+
+
+def test_yaml_keys_still_work(released, today):
+    for key, old in released["yaml"].items():
+        new = today["yaml"][key]
+        assert_still_accepted(key, old, new)
+        for bound in new.keys() & set(BOUNDS):
+            assert new[bound] <= old[bound] if "min" in bound.lower() else new[bound] >= old[bound], (key, bound)
+    for key in today["yaml"].keys() - released["yaml"].keys():
+        assert key.rpartition(".")[0] not in released["yaml"] or not today["yaml"][key]["required"], key
+
+
+def test_extras_still_install(released, today):
+    assert set(released["extras"]) <= set(today["extras"])
+
+
+def test_commands_still_print_their_keys(released, tmp_path):
+    np.save(tmp_path / "in.npy", np.ones((2, 16, 16)))
+    path, result = written(tmp_path / "w.yaml", workflow(tmp_path, ["find_chirps"])), tmp_path / "out.zarr"
+    arguments = {
+        "ingest": [tmp_path / "in.npy", tmp_path / "in.zarr", "--axes", "1,2", "--spacing", 2],
+        "plan": [path],
+        "run": [path],
+        "export": [result, tmp_path / "table.csv"],
+    }
+    for command, keys in released["printed"].items():
+        assert set(keys) <= set(cli(command, *arguments.get(command, [result]), "--json")), command
+
+
+def test_settings_keep_their_keys(tmp_path):
+    store(tmp_path / "in.zarr", np.ones((2, 16)))
+    (pem := tmp_path / "any.pem").touch()
+    tls = dict.fromkeys(["ca_file", "cert", "key"], str(pem))
+    config = {"scheduler": "sync", "workers": 1, "memory": "1GiB", "timeout": 5, "cache": str(tmp_path), "tls": tls}
+    assert fd.run(workflow(tmp_path, [{"save": "y"}]), config=config).units_computed == 1
+
+
+def test_the_version_is_above_every_recorded_one():
+    """Workers are told apart by their version, so changed code must not pass for a release."""
+
+    def numbers(version):
+        return [int(part) for part in version.split(".")]
+
+    assert numbers(fd.__version__) > max(map(numbers, RELEASES))
