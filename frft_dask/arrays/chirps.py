@@ -11,7 +11,7 @@ from frft_dask.chirps import batch
 from frft_dask.chirps.options import Search, positive, word
 from frft_dask.chirps.results import Chirps, Chirps2
 from frft_dask.errors import InputError
-from frft_dask.transforms.tiling import thread_count
+from frft_dask.threads import thread_count
 
 Axis = int | str
 Rates = tuple[float, float] | None

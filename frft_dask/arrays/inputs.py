@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError, suggest
-from frft_dask.transforms.grid import Array, complex_dtype, float_dtype
 
 
 class Input(NamedTuple):

@@ -11,10 +11,10 @@ from dask.utils import parse_bytes
 from frft_dask.chirps import batch as chirps
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
+from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.transforms import batch
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import Array, complex_dtype, float_dtype
 from frft_dask.transforms.methods import Method
 
 

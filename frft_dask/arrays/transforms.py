@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from frft_dask.arrays.inputs import Input, order_per_axis, order_table, real_orders, two_axes, unwrap
 from frft_dask.arrays.labelled import label_sweep, relabel
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
+from frft_dask.threads import thread_count
 from frft_dask.transforms import batch
 from frft_dask.transforms.bases import library
-from frft_dask.transforms.grid import Array, offsets
+from frft_dask.transforms.grid import offsets
 from frft_dask.transforms.methods import Method, choose
-from frft_dask.transforms.tiling import thread_count
 
 Axis = int | str
 

@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.ndimage
 
 from frft_dask.chirps.waves import rounding_floor
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _SMOOTHING = 11
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from frft_dask.boxes import Tile, tiles
 from frft_dask.chirps import images, signals
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
-from frft_dask.transforms.grid import Array, float_dtype
-from frft_dask.transforms.tiling import Tile, share, tiles
+from frft_dask.dtypes import Array, float_dtype
+from frft_dask.threads import share
 
 TILE_SAMPLES = 1 << 17
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from frft_dask.chirps.search import Guess
 from frft_dask.chirps.waves import carrier
-from frft_dask.transforms.grid import Array, DType, real_dtype
+from frft_dask.dtypes import Array, DType, real_dtype
 
 
 @dataclass

@@ -6,7 +6,7 @@ import scipy.fft
 from frft_dask.chirps.component import Component, gate
 from frft_dask.chirps.noise import Noise
 from frft_dask.chirps.waves import energy, rounding_floor, seen
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 SHORTEST = 8
 # The log-likelihood that an end must gain to leave the window's edge. Precision goes as length^2.5.

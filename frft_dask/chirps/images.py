@@ -12,7 +12,7 @@ from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.rings import Fit, Rings
 from frft_dask.chirps.waves import SINGLE, energy, rounding_floor, seen, wrapped
-from frft_dask.transforms.grid import Array, complex_dtype
+from frft_dask.dtypes import Array, complex_dtype
 
 # The log-likelihood that an envelope must gain.
 _FADE_EVIDENCE = 15.0

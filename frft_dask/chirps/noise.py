@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from frft_dask.chirps.waves import SINGLE, energy, rounding_floor
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _MAX_ORDER = 32
 # A white floor this far below the mean power keeps the model stable on noise with empty bands.

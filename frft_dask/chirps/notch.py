@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms import batch
-from frft_dask.transforms.grid import Array
 from frft_dask.transforms.methods import choose
 
 

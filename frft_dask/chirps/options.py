@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
-from frft_dask.transforms.grid import Array
 
 MAX_CHIRPS = 1000
 # Tones and other chirps that are not asked for are fitted too, up to this many, so that they hide nothing.

@@ -11,7 +11,7 @@ from frft_dask.chirps.noise import Noise
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
 from frft_dask.chirps.refine import polish, scale_to
 from frft_dask.chirps.waves import energy, rounding_floor, seen, wrapped
-from frft_dask.transforms.grid import Array, complex_dtype
+from frft_dask.dtypes import Array, complex_dtype
 
 # Free ends, and a noise colour that is itself estimated, each let noise reach this much higher.
 _SHORTENED_MARGIN = 4.0

@@ -5,7 +5,7 @@ import numpy as np
 from frft_dask.chirps.component import Component
 from frft_dask.chirps.noise import Noise
 from frft_dask.chirps.waves import energy, rounding_floor, seen
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _MAX_STEPS = 12
 # A step that gains less than this share of one sample's noise is the last; it is still taken.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 
 @dataclass(frozen=True, eq=False)

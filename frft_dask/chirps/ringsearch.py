@@ -15,7 +15,7 @@ from frft_dask.chirps.lags import lines, peaks
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.rings import Rings
 from frft_dask.chirps.waves import SINGLE, carrier
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _RATES_TRIED = 3
 _REACH = 4.0

@@ -10,7 +10,7 @@ import scipy.fft
 from frft_dask.chirps.lags import lines, peaks
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE, carrier, energy
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 # Normalised rates k = rate * n. Steeper pulses than this reach are sought in the spectrum, at -1/k.
 _REACH = 8.0

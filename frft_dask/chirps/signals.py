@@ -8,7 +8,7 @@ from frft_dask.chirps.options import Search
 from frft_dask.chirps.pursuit import Found, pursue
 from frft_dask.chirps.results import FIELDS, focus
 from frft_dask.chirps.waves import energy, seen, wrapped
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 
 def _describe(each: Found, noise: Noise, scale: Array, step: float, real: bool) -> dict[str, Array]:

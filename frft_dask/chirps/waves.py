@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from frft_dask.transforms.grid import Array, DType, frozen
+from frft_dask.dtypes import Array, DType, frozen
 
 SINGLE = np.dtype(np.complex64)
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from zarr.storage import MemoryStore
 
+from frft_dask.boxes import Grid
 from frft_dask.engine.planning import Job
 from frft_dask.engine.pools import LostTaskError, Pool
 from frft_dask.engine.tasks import Compute, Copy, Writer
@@ -24,7 +25,6 @@ from frft_dask.storage.result import STAGE, ResultStore
 from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.source import Source, UnreadableError
 from frft_dask.storage.stores import quietly
-from frft_dask.workflow.grid import Grid
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
+from frft_dask.boxes import Grid, Shape, rereads
 from frft_dask.errors import InputError
 from frft_dask.storage import fingerprint, lease
 from frft_dask.storage.arrays import StoredArray
@@ -15,7 +16,6 @@ from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.source import Source
 from frft_dask.version import __version__
 from frft_dask.workflow import chunking, identity, labels, planner
-from frft_dask.workflow.grid import Grid, Shape, rereads
 from frft_dask.workflow.planner import Layout, Staging
 from frft_dask.workflow.program import Checked, Program
 from frft_dask.workflow.sizing import WRITE_COPIES, Sizing

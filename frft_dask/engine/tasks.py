@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask.boxes import Box, Grid, Shape, split
+from frft_dask.dtypes import Array
 from frft_dask.storage.arrays import encode
 from frft_dask.storage.bases import BasisStore
 from frft_dask.storage.files import Content, Drafts
 from frft_dask.storage.lease import Lease
 from frft_dask.storage.ledger import Ledger, digests
-from frft_dask.storage.source import Region, Source
+from frft_dask.storage.source import Source
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import Array
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Output
-from frft_dask.workflow.grid import Grid, Shape, split
 from frft_dask.workflow.program import Program
 
 
@@ -51,7 +51,7 @@ class Unit:
         if kind:
             self.writer.lease.files.discard(self.drafts)
 
-    def write(self, *parts: tuple[str, Region, Array]) -> None:
+    def write(self, *parts: tuple[str, Box, Array]) -> None:
         contents: dict[str, Content] = {}
         for name, region, values in parts:
             contents |= encode(name, self.writer.metadata[name], region, values)
@@ -97,7 +97,7 @@ class Compute:
     slab: Shape
     bases: BasisStore
 
-    def _region(self, output: Output, box: Region) -> list[slice]:
+    def _region(self, output: Output, box: Box) -> list[slice]:
         region = []
         for axis in output.axes:
             if axis.batch is None:
@@ -133,7 +133,7 @@ class Compute:
             for name, region in regions.items()
         }
 
-        def sink(box: Region, name: str, values: Array, first: int) -> None:
+        def sink(box: Box, name: str, values: Array, first: int) -> None:
             region = self._region(outputs[name], box)
             if name in summaries:
                 shifts = zip(region, regions[name], strict=True)

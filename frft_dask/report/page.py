@@ -11,11 +11,11 @@ import matplotlib
 import numpy as np
 from ruamel.yaml import YAML
 
+from frft_dask.dtypes import Array
 from frft_dask.engine import jobs
 from frft_dask.errors import InputError
 from frft_dask.report import plots, sample
 from frft_dask.report.reading import ChirpGroup, Result, replacing
-from frft_dask.transforms.grid import Array
 
 _LISTED_VALUES = 12
 

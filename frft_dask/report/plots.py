@@ -9,7 +9,7 @@ import numpy as np
 import scipy.signal
 from matplotlib.figure import Figure
 
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _MARK = "#ff4f3a"
 _INK = "#24599e"

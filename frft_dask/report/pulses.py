@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 # Two sightings agree where their frequencies differ by less than this many resolution cells.
 _CELLS = 3

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.boxes import Box, Grid
 from frft_dask.chirps.results import FIELDS, FIELDS2
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.locations import locate
 from frft_dask.storage.result import ResultStore
-from frft_dask.transforms.grid import Array
-from frft_dask.workflow.grid import Box, Grid
 
 
 class Result:

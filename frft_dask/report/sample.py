@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from frft_dask.boxes import Box, Grid
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, RunError
 from frft_dask.report.reading import ChirpGroup, Result, read
 from frft_dask.transforms import batch
-from frft_dask.transforms.grid import Array
 from frft_dask.transforms.methods import choose
 from frft_dask.workflow.block import Block
-from frft_dask.workflow.grid import Box, Grid
 from frft_dask.workflow.program import check
 from frft_dask.workflow.sizing import Sizing
 from frft_dask.workflow.steps.chirps import RemoveChirps

@@ -8,11 +8,11 @@ import scipy.io.wavfile
 import scipy.ndimage
 from PIL import Image
 
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.report.reading import Result
 from frft_dask.storage.formats.base import Options
 from frft_dask.storage.ingest import ingest
-from frft_dask.transforms.grid import Array
 
 _MARK = ".frft-dask-demo"
 _SAMPLE_RATE = 48_000.0

@@ -9,9 +9,9 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, DType
 from frft_dask.storage.files import Content
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array, DType
 
 CODECS: dict[str, Any] = {
     "none": None,
@@ -59,7 +59,7 @@ def contents(buffers: dict[str, Any]) -> dict[str, Content]:
     return {key: memoryview(buffers.pop(key).as_numpy_array()).cast("B") for key in list(buffers)}
 
 
-def _plain_chunks(name: str, metadata: Any, region: Region, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
+def _plain_chunks(name: str, metadata: Any, region: Box, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
     """An uncompressed chunk is its samples and their checksum. Zarr's codecs would copy them twice to say so."""
     found: dict[str, Content] = {}
     for at in np.ndindex(*np.floor_divide(values.shape, grid)):
@@ -70,7 +70,7 @@ def _plain_chunks(name: str, metadata: Any, region: Region, values: Array, grid:
     return found
 
 
-def encode(name: str, metadata: Any, region: Region, values: Array) -> dict[str, Content]:
+def encode(name: str, metadata: Any, region: Box, values: Array) -> dict[str, Content]:
     """The files that hold `values`, which must cover whole chunks or shards.
 
     They are made in memory, so a damaged file that they replace is never read, and every chunk is

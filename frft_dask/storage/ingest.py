@@ -16,6 +16,7 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
+from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
 from frft_dask.storage.arrays import StoredArray, contents, encode
 from frft_dask.storage.discovery import INGEST_MARK
@@ -25,7 +26,6 @@ from frft_dask.storage.formats.table import READERS, reader_for
 from frft_dask.storage.locations import contains, is_local, locate
 from frft_dask.storage.result import FORMAT_VERSION, LITTER
 from frft_dask.storage.stores import quietly
-from frft_dask.transforms.grid import complex_dtype
 
 _CHUNK_BYTES = 2 << 20
 # Formats decode an image whole, so up to this size it is also copied whole.

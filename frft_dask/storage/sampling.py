@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.storage.discovery import dimension_names, multiscales
 from frft_dask.storage.source import Packing
 from frft_dask.storage.stores import Node, quietly
-from frft_dask.transforms.grid import Array
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1.0),

@@ -12,14 +12,14 @@ import numpy as np
 import zarr
 from zarr.storage import WrapperStore
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.discovery import dimension_names
 from frft_dask.storage.locations import join
 from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.stores import Node, open_store
-from frft_dask.transforms.grid import Array, DType, complex_dtype, float_dtype
 
-Region = tuple[slice, ...]
 # Zarr decodes this many chunks at once. Larger chunks than this are asked for one by one.
 _AT_ONCE = 10
 _LARGE_CHUNK = 4 << 20
@@ -137,7 +137,7 @@ class Source:
         path = "/".join(filter(None, (root, self.path)))
         return zarr.open_array(watched, path=path, mode="r", zarr_format=self.zarr_format), watched
 
-    def reader(self) -> Callable[[Region], Array]:
+    def reader(self) -> Callable[[Box], Array]:
         """A function from a region to its values."""
         try:
             array, watched = self._open()
@@ -148,7 +148,7 @@ class Source:
         if (array.shape, array.dtype) != (self.shape, self.stored_dtype):
             raise UnreadableError(f"The shape or type of the input {self.url} changed during the run.")
 
-        def read(region: Region) -> Array:
+        def read(region: Box) -> Array:
             watched.absent.clear()
             try:
                 stored = self._read(array, region)
@@ -165,7 +165,7 @@ class Source:
 
         return read
 
-    def _read(self, array: Node, region: Region) -> Array:
+    def _read(self, array: Node, region: Box) -> Array:
         if self.chunk_bytes <= _LARGE_CHUNK:
             return np.asarray(array[region])
         block = np.empty([each.stop - each.start for each in region], self.stored_dtype)

@@ -12,7 +12,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from frft_dask.transforms.grid import Array, offsets, turns
+from frft_dask.dtypes import Array
+from frft_dask.transforms.grid import offsets, turns
 from frft_dask.transforms.layout import Layout, Tuning
 from frft_dask.transforms.tiling import rows_for
 from frft_dask.transforms.workspace import Scratch, Workspace

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms import whole
 from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
-from frft_dask.transforms.grid import Array, chirp, offsets, turns
+from frft_dask.transforms.grid import chirp, offsets, turns
 from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frft_dask.dtypes import Array, DType, frozen
 from frft_dask.transforms.bases.basis import Basis, Fold
-from frft_dask.transforms.grid import Array, DType, frozen, turns
+from frft_dask.transforms.grid import turns
 from frft_dask.transforms.workspace import Scratch
 
 

@@ -6,10 +6,12 @@ from fractions import Fraction
 import numpy as np
 import scipy.fft
 
+from frft_dask.boxes import Tile, tiles
+from frft_dask.dtypes import Array, DType
+from frft_dask.threads import share
 from frft_dask.transforms import eigen
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import Array, DType, turns
-from frft_dask.transforms.tiling import Tile, share, tiles
+from frft_dask.transforms.grid import turns
 from frft_dask.transforms.workspace import Scratch
 
 _FEWEST_TO_FOLD = 8

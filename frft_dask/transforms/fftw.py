@@ -10,7 +10,7 @@ from typing import Any
 from filelock import FileLock
 
 from frft_dask import machine
-from frft_dask.transforms.grid import Array
+from frft_dask.dtypes import Array
 
 _PLANNING_SECONDS = 2.0
 _planning = threading.Lock()

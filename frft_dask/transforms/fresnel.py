@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy.special import erf, wofz
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms.doubling import Doubled, half_lags
-from frft_dask.transforms.grid import Array, turns
+from frft_dask.transforms.grid import turns
 from frft_dask.transforms.layout import Tuning
 
 # A smaller angle changes no digit of the result, and would overflow the kernel's terms.

@@ -1,34 +1,10 @@
 """The convention that every method shares: where samples lie, precision, and whole orders."""
 
 import math
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from frft_dask.errors import InputError
-
-Array = NDArray[Any]
-DType = np.dtype[Any]
-
-
-@lru_cache(maxsize=64)
-def complex_dtype(dtype: DType) -> DType:
-    """The precision in which data of this type is transformed."""
-    if dtype.kind not in "biufc":
-        raise InputError(f"The data has the type {dtype}, which is no number. Give real or complex numbers.")
-    single = dtype.itemsize <= {"b": 0, "i": 2, "u": 2, "f": 4, "c": 8}[dtype.kind]
-    return np.dtype(np.complex64 if single else np.complex128)
-
-
-def real_dtype(dtype: DType) -> DType:
-    return np.dtype(np.float32 if complex_dtype(dtype) == np.complex64 else np.float64)
-
-
-def float_dtype(dtype: DType) -> DType:
-    """The working type that keeps real data real."""
-    return complex_dtype(dtype) if dtype.kind == "c" else real_dtype(dtype)
+from frft_dask.dtypes import Array
 
 
 def offsets(n: int) -> Array:
@@ -58,10 +34,3 @@ def mirror(src: Array, dst: Array) -> None:
     else:
         dst[..., 0] = src[..., 0]
         dst[..., 1:] = src[..., :0:-1]
-
-
-def frozen(values: Array, dtype: DType | type) -> Array:
-    """A contiguous, read-only copy, as plans hold their tables."""
-    table = np.array(values, dtype=dtype, order="C")
-    table.flags.writeable = False
-    return table

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.transforms.cache import ByteCache
-from frft_dask.transforms.grid import Array, DType, frozen, turns
+from frft_dask.caching import ByteCache
+from frft_dask.dtypes import Array, DType, frozen
+from frft_dask.transforms.grid import turns
 
 # Rows that lie a power of two apart would compete for the same cache sets.
 _GAP = 8

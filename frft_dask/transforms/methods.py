@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.caching import ByteCache
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.transforms import fresnel, ozaktas, polyphase, shear, weighted, whole
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
-from frft_dask.transforms.cache import ByteCache
 from frft_dask.transforms.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
-from frft_dask.transforms.grid import Array, reduce_order
+from frft_dask.transforms.grid import reduce_order
 from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frft_dask.dtypes import Array, frozen
 from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
 from frft_dask.transforms.doubling import chirp_kernel, midpoints, steep_part
-from frft_dask.transforms.grid import Array, chirp, frozen, offsets, turns
+from frft_dask.transforms.grid import chirp, offsets, turns
 from frft_dask.transforms.layout import Layout, Tuning
 from frft_dask.transforms.tiling import rows_for
 from frft_dask.transforms.workspace import Scratch

@@ -1,15 +1,12 @@
 """Takes a batch through a plan in tiles that fit the processor's cache."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
-from frft_dask import machine
-from frft_dask.errors import InputError
-from frft_dask.transforms.grid import Array, DType
+from frft_dask.boxes import tiles
+from frft_dask.dtypes import Array, DType
+from frft_dask.threads import share
 from frft_dask.transforms.layout import Layout, Tuning
 from frft_dask.transforms.workspace import FFTW_PARTS, Scratch, backend, release_large
 
@@ -18,12 +15,7 @@ TILE_BYTES = 1 << 20
 # SciPy transforms several rows at once in SIMD registers, which pays even when they overflow the cache.
 _SIMD_ROWS = 4
 _SIMD_BYTES = 1 << 20
-# Below its buffer's size, NumPy copies the rows of a product into it, which here only costs time.
-_UFUNC_BUFFER = 256
 LONGEST_MATRIX = 1024
-
-Tile = tuple[Any, ...]
-T = TypeVar("T")
 
 
 class Plan(Protocol):
@@ -43,54 +35,6 @@ def rows_for(layout: Layout, dtype: DType) -> int:
     """The signals in a tile: a power of two."""
     rows = 1 << (max(1, TILE_BYTES // (layout.lines * layout.columns * dtype.itemsize)).bit_length() - 1)
     return max(rows, _SIMD_ROWS) if layout.lines == 1 and layout.size * dtype.itemsize <= 4 * _SIMD_BYTES else rows
-
-
-def tiles(batch: Sequence[int], rows: int) -> Iterator[Tile]:
-    """Indices that cut a batch into pieces of at most `rows` items, without reshaping it."""
-    axis, inner = len(batch), 1
-    while axis and inner * batch[axis - 1] <= rows:
-        axis -= 1
-        inner *= batch[axis]
-    if axis == 0:
-        yield (...,)
-        return
-    step = rows // inner
-    for outer in np.ndindex(*batch[: axis - 1]):
-        for start in range(0, batch[axis - 1], step):
-            yield (*outer, slice(start, start + step))
-
-
-def thread_count(workers: int | None) -> int:
-    """The threads that `workers` asks for. As in SciPy, -1 means every core."""
-    if workers is None:
-        return 1
-    try:
-        count = operator.index(workers)
-    except TypeError:
-        count = 0
-    if count < 0:
-        count += machine.cores() + 1
-    if count < 1:
-        raise InputError(f"workers is {workers!r}. Give a whole number of threads, or -1 for every core.")
-    return count
-
-
-def share(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
-    """Do `work` for each item, on up to `threads` threads. NaN in the data raises no warning."""
-
-    def some(part: Sequence[T]) -> None:
-        with np.errstate(invalid="ignore", over="ignore"):
-            np.setbufsize(_UFUNC_BUFFER)  # The context puts it back.
-            for item in part:
-                work(item)
-
-    threads = min(threads, len(items))
-    if threads <= 1:
-        some(items)
-        return
-    step = -(-len(items) // threads)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(some, [items[start : start + step] for start in range(0, len(items), step)]))
 
 
 def tune(size: int, n: int, dtype: DType) -> Tuning:

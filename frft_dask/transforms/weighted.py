@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frft_dask.dtypes import Array, frozen
 from frft_dask.transforms import whole
-from frft_dask.transforms.grid import Array, frozen, mirror, turns
+from frft_dask.transforms.grid import mirror, turns
 from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch

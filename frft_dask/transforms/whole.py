@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms.chain import ChainBuilder
-from frft_dask.transforms.grid import Array, mirror
+from frft_dask.transforms.grid import mirror
 from frft_dask.transforms.layout import Tuning
 from frft_dask.transforms.tiling import Plan
 from frft_dask.transforms.workspace import Scratch

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 import scipy.fft
 
+from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError
-from frft_dask.transforms.grid import Array, DType
 from frft_dask.transforms.layout import Layout
 
 # What a thread keeps between calls.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array, real_dtype
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, real_dtype
 from frft_dask.workflow.flow import Flow
 
 # Takes an output's name, its values for the block, and the first order that they are for.
@@ -18,12 +18,12 @@ class Block:
     """`data` has the shape (*batch, *item). It holds the items of `box`, after any halo of earlier frames."""
 
     data: Array
-    box: Region
+    box: Box
     sink: Sink
     frames: slice | None = None  # With the halo.
 
     @classmethod
-    def read(cls, reader: Callable[[Region], Array], flow: Flow, box: Region, sink: Sink) -> "Block":
+    def read(cls, reader: Callable[[Box], Array], flow: Flow, box: Box, sink: Sink) -> "Block":
         region = [slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in flow.axes]
         if (framing := flow.framing) is None:
             return cls(np.moveaxis(reader(tuple(region)), flow.core, flow.last), box, sink)

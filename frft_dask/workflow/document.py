@@ -12,9 +12,9 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
+from frft_dask.charsets import encoding_of
 from frft_dask.errors import InputError, size_text
 from frft_dask.storage.locations import locate
-from frft_dask.storage.text import encoding_of
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 32

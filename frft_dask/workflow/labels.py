@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.dtypes import Array
 from frft_dask.storage.arrays import StoredArray
 from frft_dask.storage.result import Constant
 from frft_dask.storage.source import Packing
-from frft_dask.transforms.grid import Array
 from frft_dask.workflow.flow import Output
 from frft_dask.workflow.program import Checked
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import prod
 
+from frft_dask.boxes import Shape, ceil_div, rereads
 from frft_dask.storage.source import Source
 from frft_dask.transforms.methods import PLANS
-from frft_dask.workflow.grid import Shape, ceil_div, rereads
 from frft_dask.workflow.planner import Problem
 from frft_dask.workflow.program import Program
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from frft_dask.boxes import Grid, rereads, split
 from frft_dask.errors import TooLargeError
 from frft_dask.workflow import planner
-from frft_dask.workflow.grid import Grid, rereads, split
 
 
 def shapes(rank, most):

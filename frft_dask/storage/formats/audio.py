@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import scipy.io.wavfile
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array
 from frft_dask.storage.formats.base import Options, Recording, library
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array
 
 
 def _wide_wav(path: Path) -> Recording:
@@ -32,7 +32,7 @@ def read(path: Path, options: Options, stack: ExitStack) -> Recording:
         return _wide_wav(path)
     dtype = np.dtype(np.float64 if sound.subtype in ("PCM_32", "DOUBLE") else np.float32)
 
-    def part(region: Region) -> Array:
+    def part(region: Box) -> Array:
         sound.seek(region[0].start)
         return sound.read(region[0].stop - region[0].start, dtype.name)[(slice(None), *region[1:])]
 

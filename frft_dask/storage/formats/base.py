@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError, suggest
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array, DType
 
 MAX_PIXELS = 1 << 29
 
@@ -32,7 +32,7 @@ class Recording:
 
     shape: tuple[int, ...]
     dtype: DType
-    read: Callable[[Region], Array]
+    read: Callable[[Box], Array]
     core: tuple[int, ...]
     names: dict[int, str] = field(default_factory=dict)
     labels: dict[int, list[str]] = field(default_factory=dict)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, complex_dtype
 from frft_dask.storage.formats.base import Options, Recording, library, pick
 from frft_dask.storage.sampling import RATE_KEYS
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array, complex_dtype
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
 _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
@@ -76,7 +76,7 @@ def read_hdf5(path: Path, options: Options, stack: ExitStack, matlab: bool = Fal
     parts = dataset.dtype.names
     dtype = complex_dtype(dataset.dtype[0]) if parts else dataset.dtype
 
-    def part(region: Region) -> Array:
+    def part(region: Box) -> Array:
         # MATLAB writes its axes in reverse.
         values = dataset[region[::-1]].T if matlab else dataset[region]
         return (values[parts[0]] + 1j * values[parts[1]]).astype(dtype) if parts else values

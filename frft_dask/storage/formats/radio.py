@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
 from frft_dask.storage.formats.base import Options, Recording, library
-from frft_dask.storage.source import Region
-from frft_dask.transforms.grid import Array, complex_dtype, real_dtype
 
 _TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
 _NUMPY_NAMES = {"complex64": "cf32", "complex128": "cf64", "float32": "rf32", "float64": "rf64"}
@@ -34,7 +34,7 @@ def _samples(
         )
     dtype, file = (complex_dtype if parts == 2 else real_dtype)(stored), stack.enter_context(path.open("rb"))
 
-    def part(region: Region) -> Array:
+    def part(region: Box) -> Array:
         file.seek(offset + region[0].start * stride)
         values = np.frombuffer(file.read((region[0].stop - region[0].start) * stride), stored).astype(
             real_dtype(stored)

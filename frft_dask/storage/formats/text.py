@@ -10,13 +10,13 @@ from typing import IO
 
 import numpy as np
 
+from frft_dask.boxes import Box
+from frft_dask.charsets import encoding_of
+from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.storage.formats import dialect
 from frft_dask.storage.formats.base import Options, Recording
 from frft_dask.storage.sampling import even_step, in_seconds
-from frft_dask.storage.source import Region
-from frft_dask.storage.text import encoding_of
-from frft_dask.transforms.grid import Array
 
 _SAMPLED_LINES = 1000
 _TIME = re.compile(r"(?:t|time|timestamp|times|seconds)(?:[\s_/(\[]+([a-z\u00b5\u03bc]+)[)\]]?)?", re.I)
@@ -81,7 +81,7 @@ def read(path: Path, options: Options, stack: ExitStack) -> Recording:
     labels = [names[j] for j in columns]
     paired = [label.lower() for label in labels] in _COMPLEX
 
-    def part(region: Region) -> Array:
+    def part(region: Box) -> Array:
         values = np.ascontiguousarray(table[region[0]][:, columns])
         values = values.view(np.complex128) if paired else values
         return values[:, region[1]] if len(region) > 1 else values[:, 0]

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
-from frft_dask.transforms.grid import Array
 
 
 def symbol(n: int, approx_order: int | None) -> Array:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask import machine
+from frft_dask.caching import ByteCache
+from frft_dask.dtypes import DType
 from frft_dask.errors import TooLargeError, size_text
 from frft_dask.transforms.bases import candan, givens, krawtchouk, pei
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.cache import ByteCache
-from frft_dask.transforms.grid import DType
 
 
 class Family(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
+from frft_dask.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.candan import block_vectors
-from frft_dask.transforms.grid import Array
 
 # The highest functions overflow the grid, and what each adds to the span of the lower ones shrinks to
 # rounding. From the first that adds less than this, the vectors come from the oscillator instead.

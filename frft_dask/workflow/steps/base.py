@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms.grid import Array, DType, complex_dtype, real_dtype
 from frft_dask.transforms.methods import BASIS_METHODS, FFT_METHODS, Method, choose
 from frft_dask.transforms.tiling import LONGEST_MATRIX, TILE_BYTES
 from frft_dask.workflow.block import Block

@@ -9,8 +9,8 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from frft_dask.chirps import batch
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.results import FIELDS, FIELDS2, PER_AXIS
+from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms.grid import Array, complex_dtype, float_dtype
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.models import AnyCase, Name, Number, Positive, Whole, by_form

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
+from frft_dask.dtypes import Array, DType, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms.grid import Array, DType, float_dtype
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.models import AnyCase, Name

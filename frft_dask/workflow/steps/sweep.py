@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from frft_dask.boxes import tiles
+from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
 from frft_dask.transforms import batch
-from frft_dask.transforms.grid import Array, complex_dtype, real_dtype
-from frft_dask.transforms.tiling import tiles
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.models import AnyCase, Model, Name, Number, Whole, by_form

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from frft_dask.dtypes import Array, complex_dtype
 from frft_dask.errors import InputError
 from frft_dask.transforms import batch
-from frft_dask.transforms.grid import Array, complex_dtype
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Flow, Needs
 from frft_dask.workflow.models import AnyCase, Number, Whole

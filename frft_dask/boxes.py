@@ -4,9 +4,11 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import gcd, prod
+from typing import Any
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+Tile = tuple[Any, ...]  # An index that picks some items of a batch.
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -83,3 +85,18 @@ def rereads(size: int, chunk: int, step: int, length: int) -> float:
     # Pieces start at every multiple of the common divisor within a chunk equally often.
     common = gcd(chunk, step)
     return size / step * min(chunks, 1 + (ceil_div(length, common) - 1) * common / chunk) / chunks
+
+
+def tiles(batch: Sequence[int], rows: int) -> Iterator[Tile]:
+    """Indices that cut a batch into pieces of at most `rows` items, without reshaping it."""
+    axis, inner = len(batch), 1
+    while axis and inner * batch[axis - 1] <= rows:
+        axis -= 1
+        inner *= batch[axis]
+    if axis == 0:
+        yield (...,)
+        return
+    step = rows // inner
+    for outer in itertools.product(*map(range, batch[: axis - 1])):
+        for start in range(0, batch[axis - 1], step):
+            yield (*outer, slice(start, start + step))
