@@ -10,8 +10,8 @@ from frft_dask.errors import InputError, RunError
 from frft_dask.version import __version__
 
 if TYPE_CHECKING:
-    from frft_dask.arrays.chirps import find_chirps, find_chirps2, remove_chirps, remove_chirps2
-    from frft_dask.arrays.transforms import (
+    from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2, remove_chirps, remove_chirps2
+    from frft_dask.arrays.transform_functions import (
         Eigenbasis,
         coordinates,
         eigenbasis,
@@ -58,7 +58,7 @@ __all__ = [
 ]
 
 # Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
-_HOMES = ("arrays.transforms", "arrays.chirps", "engine.api")
+_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "engine.api")
 
 
 def __getattr__(name: str) -> Any:

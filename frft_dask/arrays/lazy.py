@@ -12,10 +12,10 @@ from frft_dask.chirps import batch as chirps
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
-from frft_dask.transforms import batch
+from frft_dask.transforms import apply
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.methods import Method
+from frft_dask.transforms.catalogue import Method
 
 
 def whole_along(x: da.Array, axes: Sequence[int]) -> da.Array:
@@ -57,7 +57,7 @@ def _map(x: da.Array, call: Any, orders: Any, axes: Sequence[int], method: Metho
 
 
 def transform(x: da.Array, orders: Sequence[float | Array], axes: Sequence[int], method: Method) -> da.Array:
-    return _map(whole_along(x, axes), batch.transform, orders, axes, method)
+    return _map(whole_along(x, axes), apply.transform, orders, axes, method)
 
 
 def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da.Array:
@@ -67,7 +67,7 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
     step = int(max(1, _block_bytes() // one)) if one > 0 else 1
     parts = [orders[start : start + step] for start in range(0, max(1, len(orders)), step)]
     return da.concatenate(
-        [_map(x, batch.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
+        [_map(x, apply.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
     )
 
 

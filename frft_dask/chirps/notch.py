@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from frft_dask.dtypes import Array
-from frft_dask.transforms import batch
-from frft_dask.transforms.methods import choose
+from frft_dask.transforms import apply
+from frft_dask.transforms.catalogue import choose
 
 
 def notch(x: Array, orders: Sequence[float], positions: Sequence[float], shares: Sequence[float]) -> Array:
     """One signal or image without the peak at `positions`. The chirp fills `shares` of each axis."""
     axes, method = range(x.ndim), choose("shear")
     # The mean is no part of a chirp, and its edges would spread over the focusing domain.
-    focused = batch.transform(x - x.mean(), orders, axes, method)
+    focused = apply.transform(x - x.mean(), orders, axes, method)
     box, around = [], []
     for n, order, position, share in zip(x.shape, orders, positions, shares, strict=True):
         lobe = abs(math.sin(order * math.pi / 2)) / share
@@ -24,6 +24,6 @@ def notch(x: Array, orders: Sequence[float], positions: Sequence[float], shares:
     inner, outer = focused[np.ix_(*box)], focused[np.ix_(*around)]
     peak = np.zeros_like(focused)
     peak[np.ix_(*box)] = inner - (outer.sum() - inner.sum()) / (outer.size - inner.size)
-    removed = batch.transform(peak, [-order for order in orders], axes, method, out=peak)
+    removed = apply.transform(peak, [-order for order in orders], axes, method, out=peak)
     # A real chirp has a second peak, at the mirrored order, which holds the conjugate.
     return x - (removed if x.dtype.kind == "c" else 2 * removed.real)

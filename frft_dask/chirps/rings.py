@@ -12,7 +12,7 @@ import scipy.fft
 from frft_dask.chirps.backdrop import border
 from frft_dask.chirps.refine import solve
 from frft_dask.dtypes import Array
-from frft_dask.transforms.grid import offsets
+from frft_dask.transforms.convention import offsets
 
 _MAX_STEPS = 25
 _NARROWEST = 3.0

@@ -108,7 +108,7 @@ def _prober() -> Callable[..., Any]:
                     "",
                     f"has frft-dask {frft_dask.__version__}, not {version}. Install the same version everywhere.",
                 )
-            from frft_dask.transforms.workspace import backend
+            from frft_dask.transforms.fft.workspace import backend
 
             try:
                 pickle.loads(source).reader()

@@ -9,8 +9,8 @@ from frft_dask.boxes import Box, Grid
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, RunError
 from frft_dask.report.reading import ChirpGroup, Result, read
-from frft_dask.transforms import batch
-from frft_dask.transforms.methods import choose
+from frft_dask.transforms import apply
+from frft_dask.transforms.catalogue import choose
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.program import check
 from frft_dask.workflow.sizing import Sizing
@@ -115,7 +115,7 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
         return None
     orders = np.unique([*np.linspace(0, 2, 401 if len(signal) <= 1 << 15 else 51), *marked])
     signal, method = np.nan_to_num(signal - np.nan_to_num(signal).mean()), choose("polyphase")
-    return orders, np.vstack([pooled(np.abs(batch.transform(signal, [float(a)], [0], method))[None]) for a in orders])
+    return orders, np.vstack([pooled(np.abs(apply.transform(signal, [float(a)], [0], method))[None]) for a in orders])
 
 
 def stored_sweep(result: Result, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:

@@ -1,1 +1,1 @@
-"""The transforms on NumPy arrays: one module a method, each an immutable plan for a length."""
+"""The transforms on NumPy arrays: the methods, their eigenbases, and their application to whole arrays."""

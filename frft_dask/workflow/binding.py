@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from frft_dask.arrays.inputs import resolve_axes
+from frft_dask.arrays.arguments import resolve_axes
 from frft_dask.errors import InputError
 from frft_dask.storage.discovery import find_array
 from frft_dask.storage.locations import locate

@@ -5,7 +5,7 @@ from math import prod
 
 from frft_dask.boxes import Shape, ceil_div, rereads
 from frft_dask.storage.source import Source
-from frft_dask.transforms.methods import PLANS
+from frft_dask.transforms.catalogue import PLANS
 from frft_dask.workflow.planner import Problem
 from frft_dask.workflow.program import Program
 

@@ -7,12 +7,12 @@ import pytest
 import xarray as xr
 
 import frft_dask as fd
-from frft_dask.arrays import chirps, transforms
+from frft_dask.arrays import chirp_functions, transform_functions
 from tests.arrays.test_transforms import never
 from tests.oracles import noise, pulse, rings
 
 
-@pytest.mark.parametrize("module", [chirps, transforms])
+@pytest.mark.parametrize("module", [chirp_functions, transform_functions])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted

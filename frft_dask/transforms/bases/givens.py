@@ -13,7 +13,7 @@ from scipy.linalg.blas import drot
 
 from frft_dask.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
-from frft_dask.transforms.grid import turns
+from frft_dask.transforms.convention import turns
 
 # A pivot is the first entry within this fraction of the largest. The DFT's symmetries make exact
 # ties, which rounding would break differently on each machine; no ratio meets this odd value.

@@ -8,8 +8,8 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms.methods import BASIS_METHODS, FFT_METHODS, Method, choose
-from frft_dask.transforms.tiling import LONGEST_MATRIX, TILE_BYTES
+from frft_dask.transforms.catalogue import BASIS_METHODS, FFT_METHODS, Method, choose
+from frft_dask.transforms.fft.tiling import LONGEST_MATRIX, TILE_BYTES
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Flow, Needs
 from frft_dask.workflow.models import AnyCase, Model, Number, Whole, by_form

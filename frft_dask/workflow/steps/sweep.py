@@ -9,7 +9,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from frft_dask.boxes import tiles
 from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms import batch
+from frft_dask.transforms import apply
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.models import AnyCase, Model, Name, Number, Whole, by_form
@@ -124,7 +124,7 @@ class Sweep(Transforming):
             kept = np.empty((len(table[some]), *data.shape), converted_dtype(dtype, self.keep)) if self.keep else None
             for tile in tiles(shape, rows):
                 part, at = data[tile], (some, *tile)
-                values = batch.sweep(part, table[some], [axis % part.ndim for axis in flow.last], method)
+                values = apply.sweep(part, table[some], [axis % part.ndim for axis in flow.last], method)
                 sizes = np.abs(values).reshape(*values.shape[: -len(flow.core)], -1)
                 position[at] = sizes.argmax(axis=-1)
                 peak[at] = np.take_along_axis(sizes, position[at][..., None], axis=-1)[..., 0]

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from frft_dask.dtypes import Array, complex_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms import batch
+from frft_dask.transforms import apply
 from frft_dask.workflow.block import Block
 from frft_dask.workflow.flow import Flow, Needs
 from frft_dask.workflow.models import AnyCase, Number, Whole
@@ -62,7 +62,7 @@ class Transform(Transforming):
         return _needs(self, flow, 1, turned=tuple(a + b for a, b in zip(flow.turned, added, strict=False)))
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return batch.transform(
+        return apply.transform(
             block.windowed(flow), self._orders(flow), _positive(flow.last, block.data), self.chosen()
         )
 
@@ -126,6 +126,6 @@ class Filter(Transforming):
         mask = np.full(flow.item_shape, self.keep is None)
         for box in self._boxes(flow):
             mask[box] = self.keep is not None
-        data = batch.transform(block.windowed(flow), orders, axes, self.chosen())
+        data = apply.transform(block.windowed(flow), orders, axes, self.chosen())
         data *= mask
-        return batch.transform(data, [-order for order in orders], axes, self.chosen(), out=data)
+        return apply.transform(data, [-order for order in orders], axes, self.chosen(), out=data)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from frft_dask.transforms.chain import Chain, ChainBuilder
-from frft_dask.transforms.grid import chirp, offsets
-from frft_dask.transforms.layout import Tuning
+from frft_dask.transforms.convention import chirp, offsets
+from frft_dask.transforms.fft.chain import Chain, ChainBuilder
+from frft_dask.transforms.fft.layout import Tuning
 
 
 def plan(n: int, order: float, tuning: Tuning) -> Chain:

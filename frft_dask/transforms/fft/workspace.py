@@ -13,7 +13,7 @@ import scipy.fft
 
 from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError
-from frft_dask.transforms.layout import Layout
+from frft_dask.transforms.fft.layout import TileLayout
 
 # What a thread keeps between calls.
 KEPT_BYTES = 8 << 20
@@ -48,7 +48,7 @@ def backend() -> str:
 class Workspace:
     """Room for `rows` signals in a layout, and unscaled FFTs along them."""
 
-    def __init__(self, rows: int, layout: Layout, dtype: DType, fftw: bool) -> None:
+    def __init__(self, rows: int, layout: TileLayout, dtype: DType, fftw: bool) -> None:
         self.layout, self.nbytes = layout, rows * layout.size * dtype.itemsize
         raw = np.zeros(self.nbytes + _ALIGNMENT, np.uint8)
         start = -raw.ctypes.data % _ALIGNMENT
@@ -57,7 +57,7 @@ class Workspace:
         self._plans: dict[tuple[int, bool], list[Callable[[], None]]] = {}
         self._part = -(-rows // FFTW_PARTS)
         if fftw:
-            from frft_dask.transforms.fftw import plan
+            from frft_dask.transforms.fft.fftw import plan
 
             axes = (-1,) if layout.lines == 1 else (-1, -2)
             parts = [layout.matrices(self._buffer[at : at + self._part]) for at in range(0, rows, self._part)]
@@ -140,14 +140,14 @@ class Scratch:
         self.rows = rows
         self.fftw = fftw
 
-    def __call__(self, layout: Layout, dtype: DType, slot: int = 0) -> Workspace:
+    def __call__(self, layout: TileLayout, dtype: DType, slot: int = 0) -> Workspace:
         return self._kept(layout, dtype, self.fftw, slot)
 
     def plain(self, batch: tuple[int, ...], width: int, dtype: DType, slot: int) -> Array:
         """A scratch array of shape ``(*batch, width)``."""
-        return self._kept(Layout(1, width, width), dtype, False, -1 - slot).tile(batch)
+        return self._kept(TileLayout(1, width, width), dtype, False, -1 - slot).tile(batch)
 
-    def _kept(self, layout: Layout, dtype: DType, fftw: bool, slot: int) -> Workspace:
+    def _kept(self, layout: TileLayout, dtype: DType, fftw: bool, slot: int) -> Workspace:
         kept = _local.kept
         key = (self.rows, layout, dtype, fftw, slot)
         if (space := kept.get(key)) is None:

@@ -8,10 +8,10 @@ import numpy as np
 from frft_dask.boxes import Tile, tiles
 from frft_dask.dtypes import Array, complex_dtype
 from frft_dask.threads import share
-from frft_dask.transforms import eigensweep
 from frft_dask.transforms.bases import library
-from frft_dask.transforms.methods import Method
-from frft_dask.transforms.tiling import apply_along, tune
+from frft_dask.transforms.catalogue import Method
+from frft_dask.transforms.fft.tiling import apply_along, tune
+from frft_dask.transforms.methods import eigensweep
 
 # Images take both passes a few at a time, so that the second pass finds them in the cache.
 _IMAGE_BYTES = 2 << 20

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from frft_dask.dtypes import Array
-from frft_dask.transforms.chain import ChainBuilder
-from frft_dask.transforms.grid import mirror
-from frft_dask.transforms.layout import Tuning
-from frft_dask.transforms.tiling import Plan
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import mirror
+from frft_dask.transforms.fft.chain import ChainBuilder
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.fft.tiling import TransformPlan
+from frft_dask.transforms.fft.workspace import Scratch
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Permutation:
             dst[...] = src
 
 
-def plan(n: int, order: int, tuning: Tuning) -> Plan:
+def plan(n: int, order: int, tuning: Tuning) -> TransformPlan:
     if order % 2 == 0 or n == 1:
         return Permutation(n, order % 4 == 2)
     return ChainBuilder(n).dft(1 if order % 4 == 1 else -1).build(tuning)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import erf, wofz
 
 from frft_dask.dtypes import Array
-from frft_dask.transforms.doubling import Doubled, half_lags
-from frft_dask.transforms.grid import turns
-from frft_dask.transforms.layout import Tuning
+from frft_dask.transforms.convention import turns
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.methods.doubling import Doubled, half_lags
 
 # A smaller angle changes no digit of the result, and would overflow the kernel's terms.
 _LEAST_SINE = 1e-30

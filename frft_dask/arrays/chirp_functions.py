@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.inputs import Input, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import batch
 from frft_dask.chirps.options import Search, positive, word
@@ -13,12 +13,11 @@ from frft_dask.chirps.results import Chirps, Chirps2
 from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
 
-Axis = int | str
 Rates = tuple[float, float] | None
 MODES = ("subtract", "notch")
 
 
-def _analyse(given: Input, search: Search, mode: str | None, workers: int | None) -> tuple[Any, dict[str, Any]]:
+def _analyse(given: Operand, search: Search, mode: str | None, workers: int | None) -> tuple[Any, dict[str, Any]]:
     threads = thread_count(workers)
     cleaned: Any
     found: dict[str, Any]
@@ -52,7 +51,7 @@ def _spacings(spacing: Any) -> tuple[float, ...]:
 
 def find_chirps(
     x: Any,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     sample_rate: float = 1.0,
     max_chirps: int = 1,
@@ -95,7 +94,7 @@ def find_chirps(
 
 def remove_chirps(
     x: Any,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     mode: str = "subtract",
     sample_rate: float = 1.0,
@@ -119,7 +118,7 @@ def remove_chirps(
 
 def find_chirps2(
     x: Any,
-    axes: Sequence[Axis] = (-2, -1),
+    axes: Sequence[AxisLike] = (-2, -1),
     *,
     spacing: float | Sequence[float] = (1.0, 1.0),
     max_chirps: int = 1,
@@ -140,7 +139,7 @@ def find_chirps2(
 
 def remove_chirps2(
     x: Any,
-    axes: Sequence[Axis] = (-2, -1),
+    axes: Sequence[AxisLike] = (-2, -1),
     *,
     mode: str = "subtract",
     spacing: float | Sequence[float] = (1.0, 1.0),

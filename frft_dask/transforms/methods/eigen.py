@@ -7,8 +7,8 @@ import numpy as np
 
 from frft_dask.dtypes import Array, DType, frozen
 from frft_dask.transforms.bases.basis import Basis, Fold
-from frft_dask.transforms.grid import turns
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import turns
+from frft_dask.transforms.fft.workspace import Scratch
 
 
 def product(matrix: Array, columns: Array, out: Array | None = None) -> Array:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from frft_dask.dtypes import Array
-from frft_dask.transforms import whole
-from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
-from frft_dask.transforms.grid import chirp, offsets, turns
-from frft_dask.transforms.layout import Tuning
-from frft_dask.transforms.tiling import Plan
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import chirp, offsets, turns
+from frft_dask.transforms.fft.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.fft.tiling import TransformPlan
+from frft_dask.transforms.fft.workspace import Scratch
+from frft_dask.transforms.methods import whole
 
 
 def midpoints(n: int, quarters: int) -> ChainBuilder:
@@ -42,8 +42,8 @@ def chirp_kernel(alpha: float, lags: Array, n: int) -> Array:
 class Doubled:
     """Interpolate by two, multiply by a chirp, convolve, multiply again, and decimate."""
 
-    even: Plan
-    odd: Plan
+    even: TransformPlan
+    odd: TransformPlan
     dense: Chain
 
     @classmethod

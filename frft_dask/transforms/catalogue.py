@@ -11,15 +11,15 @@ import numpy as np
 from frft_dask.caching import ByteCache
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
-from frft_dask.transforms import fresnel, ozaktas, polyphase, shear, weighted, whole
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
-from frft_dask.transforms.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
-from frft_dask.transforms.grid import reduce_order
-from frft_dask.transforms.layout import Tuning
-from frft_dask.transforms.tiling import Plan
+from frft_dask.transforms.convention import reduce_order
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.fft.tiling import TransformPlan
+from frft_dask.transforms.methods import fresnel, ozaktas, polyphase, shear, weighted, whole
+from frft_dask.transforms.methods.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
 
-FFT_METHODS: dict[str, Callable[[int, float, Tuning], Plan]] = {
+FFT_METHODS: dict[str, Callable[[int, float, Tuning], TransformPlan]] = {
     "shear": shear.plan,
     "polyphase": polyphase.plan,
     "ozaktas": ozaktas.plan,
@@ -30,7 +30,7 @@ BASIS_METHODS = tuple(library.FAMILIES)
 METHODS = (*FFT_METHODS, *(name for name in BASIS_METHODS if name != "givens"))
 MAX_APPROX_ORDER = 100_000
 
-PLANS: ByteCache[Plan] = ByteCache(128 << 20)
+PLANS: ByteCache[TransformPlan] = ByteCache(128 << 20)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Method:
         if key := self.basis_key(n):
             key.check_fits()
 
-    def plan(self, n: int, order: float | Array, tuning: Tuning) -> Plan:
+    def plan(self, n: int, order: float | Array, tuning: Tuning) -> TransformPlan:
         """`order` is an array, with an entry for each eigenvector, where `kind` is multi."""
         key = self.basis_key(n)
         if not isinstance(order, np.ndarray):

@@ -11,14 +11,14 @@ import numpy as np
 
 from frft_dask.caching import ByteCache
 from frft_dask.dtypes import Array, DType, frozen
-from frft_dask.transforms.grid import turns
+from frft_dask.transforms.convention import turns
 
 # Rows that lie a power of two apart would compete for the same cache sets.
 _GAP = 8
 _TWIDDLES: ByteCache[Array] = ByteCache(32 << 20)
 
 
-class Layout(NamedTuple):
+class TileLayout(NamedTuple):
     lines: int
     columns: int
     stride: int
@@ -61,8 +61,8 @@ class Tuning(NamedTuple):
     split: bool = False  # Whether long signals are laid out as matrices.
     many: bool = False  # Whether there are enough signals to pay for a matrix for one order.
 
-    def layout(self, width: int) -> Layout:
+    def layout(self, width: int) -> TileLayout:
         for lines, least in ((512, 1 << 21), (64, 1 << 15), (16, 1 << 14)) if self.split else ():
             if width >= least and width % lines == 0:
-                return Layout(lines, width // lines, width // lines + _GAP)
-        return Layout(1, width, width)
+                return TileLayout(lines, width // lines, width // lines + _GAP)
+        return TileLayout(1, width, width)

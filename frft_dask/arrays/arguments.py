@@ -10,8 +10,10 @@ import numpy as np
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError, suggest
 
+AxisLike = int | str
 
-class Input(NamedTuple):
+
+class Operand(NamedTuple):
     data: Any  # A NumPy or Dask array.
     axes: tuple[int, ...]
     labelled: Any = None  # The DataArray that held it.
@@ -55,7 +57,7 @@ def two_axes(axes: Any) -> tuple[Any, ...]:
     return pair
 
 
-def unwrap(x: Any, axes: tuple[Any, ...]) -> Input:
+def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
     labelled = None
     if type(x) is not np.ndarray:
         if _is_instance(x, "xarray", "DataArray"):
@@ -71,7 +73,7 @@ def unwrap(x: Any, axes: tuple[Any, ...]) -> Input:
             if x.shape[axis] == 0:
                 raise InputError(f"Axis {axis} is empty. A signal needs at least one sample.")
             raise InputError(f"The length of axis {axis} is unknown. Call compute_chunk_sizes() first.")
-    return Input(x, found, labelled)
+    return Operand(x, found, labelled)
 
 
 def real_orders(orders: Any) -> Array:

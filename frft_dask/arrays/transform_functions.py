@@ -7,36 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.inputs import Input, order_per_axis, order_table, real_orders, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, order_per_axis, order_table, real_orders, two_axes, unwrap
 from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
-from frft_dask.transforms import batch
+from frft_dask.transforms import apply
 from frft_dask.transforms.bases import library
-from frft_dask.transforms.grid import offsets
-from frft_dask.transforms.methods import Method, choose
-
-Axis = int | str
+from frft_dask.transforms.catalogue import Method, choose
+from frft_dask.transforms.convention import offsets
 
 
-def _compute(name: str, given: Input, orders: Any, method: Method, workers: int | None) -> Any:
+def _compute(name: str, given: Operand, orders: Any, method: Method, workers: int | None) -> Any:
     threads = thread_count(workers)
     for axis in given.axes:
         method.check_fits(given.data.shape[axis])
     if isinstance(given.data, np.ndarray):
-        return getattr(batch, name)(given.data, orders, given.axes, method, threads)
+        return getattr(apply, name)(given.data, orders, given.axes, method, threads)
     from frft_dask.arrays import lazy
 
     return getattr(lazy, name)(given.data, orders, given.axes, method)
 
 
-def _transform(given: Input, orders: Sequence[float | Array], method: Method, workers: int | None) -> Any:
+def _transform(given: Operand, orders: Sequence[float | Array], method: Method, workers: int | None) -> Any:
     result = _compute("transform", given, orders, method, workers)
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
-def _sweep(given: Input, orders: ArrayLike, method: Method, workers: int | None) -> Any:
+def _sweep(given: Operand, orders: ArrayLike, method: Method, workers: int | None) -> Any:
     table = order_table(orders, len(given.axes))
     result = _compute("sweep", given, table, method, workers)
     return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
@@ -45,7 +43,7 @@ def _sweep(given: Input, orders: ArrayLike, method: Method, workers: int | None)
 def frft(
     x: Any,
     order: float,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -94,7 +92,7 @@ def frft(
 def ifrft(
     x: Any,
     order: float,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -108,7 +106,7 @@ def ifrft(
 def frft2(
     x: Any,
     order: float | Sequence[float],
-    axes: Sequence[Axis] = (-2, -1),
+    axes: Sequence[AxisLike] = (-2, -1),
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -121,7 +119,7 @@ def frft2(
 def ifrft2(
     x: Any,
     order: float | Sequence[float],
-    axes: Sequence[Axis] = (-2, -1),
+    axes: Sequence[AxisLike] = (-2, -1),
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -135,7 +133,7 @@ def ifrft2(
 def sweep(
     x: Any,
     orders: ArrayLike,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -151,7 +149,7 @@ def sweep(
 def sweep2(
     x: Any,
     orders: ArrayLike,
-    axes: Sequence[Axis] = (-2, -1),
+    axes: Sequence[AxisLike] = (-2, -1),
     *,
     method: str = "shear",
     approx_order: int | None = None,
@@ -164,7 +162,7 @@ def sweep2(
 def mfrft(
     x: Any,
     orders: ArrayLike,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     method: str = "candan",
     approx_order: int | None = None,
@@ -184,7 +182,7 @@ def mfrft(
 def imfrft(
     x: Any,
     orders: ArrayLike,
-    axis: Axis = -1,
+    axis: AxisLike = -1,
     *,
     method: str = "candan",
     approx_order: int | None = None,
@@ -194,12 +192,12 @@ def imfrft(
     return mfrft(x, -real_orders(orders), axis, method=method, approx_order=approx_order, workers=workers)
 
 
-def frct(x: Any, order: float, axis: Axis = -1, *, workers: int | None = None) -> Any:
+def frct(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
     """The fractional cosine transform. Order 1 is the orthonormal DCT-I, and the period is 2."""
     return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="cosine"), workers)
 
 
-def frst(x: Any, order: float, axis: Axis = -1, *, workers: int | None = None) -> Any:
+def frst(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
     """The fractional sine transform. Order 1 is the orthonormal DST-I, and the period is 2."""
     return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="sine"), workers)
 

@@ -1,7 +1,7 @@
 """Method II of Ozaktas, Arikan, Kutay and Bozdagi (1996), in its plain form."""
 
-from frft_dask.transforms.doubling import Doubled, chirp_kernel, half_lags, steep_part
-from frft_dask.transforms.layout import Tuning
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.methods.doubling import Doubled, chirp_kernel, half_lags, steep_part
 
 
 def plan(n: int, order: float, tuning: Tuning) -> Doubled:

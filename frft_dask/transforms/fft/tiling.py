@@ -7,8 +7,8 @@ import numpy as np
 from frft_dask.boxes import tiles
 from frft_dask.dtypes import Array, DType
 from frft_dask.threads import share
-from frft_dask.transforms.layout import Layout, Tuning
-from frft_dask.transforms.workspace import FFTW_PARTS, Scratch, backend, release_large
+from frft_dask.transforms.fft.layout import TileLayout, Tuning
+from frft_dask.transforms.fft.workspace import FFTW_PARTS, Scratch, backend, release_large
 
 # Smaller tiles lose more to the overhead of each call than they gain from a nearer cache.
 TILE_BYTES = 1 << 20
@@ -18,7 +18,7 @@ _SIMD_BYTES = 1 << 20
 LONGEST_MATRIX = 1024
 
 
-class Plan(Protocol):
+class TransformPlan(Protocol):
     """One transform for one length, order and precision. It never changes, so threads share it."""
 
     @property
@@ -31,7 +31,7 @@ class Plan(Protocol):
         """Transform the last axis of `src` into `dst`, which may be the same array."""
 
 
-def rows_for(layout: Layout, dtype: DType) -> int:
+def rows_for(layout: TileLayout, dtype: DType) -> int:
     """The signals in a tile: a power of two."""
     rows = 1 << (max(1, TILE_BYTES // (layout.lines * layout.columns * dtype.itemsize)).bit_length() - 1)
     return max(rows, _SIMD_ROWS) if layout.lines == 1 and layout.size * dtype.itemsize <= 4 * _SIMD_BYTES else rows
@@ -46,7 +46,7 @@ def tune(size: int, n: int, dtype: DType) -> Tuning:
     return Tuning(dtype, fftw, split, n <= LONGEST_MATRIX and size >= n * n)
 
 
-def apply_along(plan: Plan, tuning: Tuning, src: Array, dst: Array, axis: int, threads: int = 1) -> None:
+def apply_along(plan: TransformPlan, tuning: Tuning, src: Array, dst: Array, axis: int, threads: int = 1) -> None:
     """Transform `axis` of `src` into `dst`, which may be the same array."""
     if axis != src.ndim - 1:
         src, dst = np.moveaxis(src, axis, -1), np.moveaxis(dst, axis, -1)

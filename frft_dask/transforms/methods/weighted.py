@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from frft_dask.dtypes import Array, frozen
-from frft_dask.transforms import whole
-from frft_dask.transforms.grid import mirror, turns
-from frft_dask.transforms.layout import Tuning
-from frft_dask.transforms.tiling import Plan
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import mirror, turns
+from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.fft.tiling import TransformPlan
+from frft_dask.transforms.fft.workspace import Scratch
+from frft_dask.transforms.methods import whole
 
 
 @dataclass(frozen=True)
 class Weighted:
-    dft: Plan
+    dft: TransformPlan
     weights: Array
 
     @property

@@ -11,19 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from frft_dask.dtypes import Array, frozen
-from frft_dask.transforms.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
-from frft_dask.transforms.doubling import chirp_kernel, midpoints, steep_part
-from frft_dask.transforms.grid import chirp, offsets, turns
-from frft_dask.transforms.layout import Layout, Tuning
-from frft_dask.transforms.tiling import rows_for
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import chirp, offsets, turns
+from frft_dask.transforms.fft.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
+from frft_dask.transforms.fft.layout import TileLayout, Tuning
+from frft_dask.transforms.fft.tiling import rows_for
+from frft_dask.transforms.fft.workspace import Scratch
+from frft_dask.transforms.methods.doubling import chirp_kernel, midpoints, steep_part
 
 
 @dataclass(frozen=True)
 class Polyphase:
     """`edges` and `spectra` are indexed by the parity of the bins, then by that of the samples."""
 
-    layout: Layout
+    layout: TileLayout
     samples: tuple[Chain | None, Chain]
     edges: Array
     spectra: Array

@@ -1,4 +1,4 @@
-"""The convention that every method shares: where samples lie, precision, and whole orders."""
+"""The convention that every method shares: where samples lie, chirps on them, and whole orders."""
 
 import math
 

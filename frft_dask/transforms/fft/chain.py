@@ -13,10 +13,10 @@ import numpy as np
 import scipy.fft
 
 from frft_dask.dtypes import Array
-from frft_dask.transforms.grid import offsets, turns
-from frft_dask.transforms.layout import Layout, Tuning
-from frft_dask.transforms.tiling import rows_for
-from frft_dask.transforms.workspace import Scratch, Workspace
+from frft_dask.transforms.convention import offsets, turns
+from frft_dask.transforms.fft.layout import TileLayout, Tuning
+from frft_dask.transforms.fft.tiling import rows_for
+from frft_dask.transforms.fft.workspace import Scratch, Workspace
 
 # Above this, the FFT libraries' general radix costs more than doubling the length.
 _LARGEST_DIRECT_FACTOR = 31
@@ -44,7 +44,7 @@ def kernel_spectrum(kernel: Array, width: int) -> Array:
 
 @dataclass(frozen=True)
 class Chain:
-    layout: Layout
+    layout: TileLayout
     factors: tuple[Array, ...]
     inverse: tuple[bool, ...]
 

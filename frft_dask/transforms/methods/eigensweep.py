@@ -9,10 +9,10 @@ import scipy.fft
 from frft_dask.boxes import Tile, tiles
 from frft_dask.dtypes import Array, DType
 from frft_dask.threads import share
-from frft_dask.transforms import eigen
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.transforms.grid import turns
-from frft_dask.transforms.workspace import Scratch
+from frft_dask.transforms.convention import turns
+from frft_dask.transforms.fft.workspace import Scratch
+from frft_dask.transforms.methods import eigen
 
 _FEWEST_TO_FOLD = 8
 _FOLDED_BYTES = 2 << 20
@@ -28,7 +28,7 @@ def folding_step(orders: Array, n: int) -> Fraction | None:
     return half if np.abs(orders - exact).max() <= 4 * np.spacing(np.abs(orders).max()) else None
 
 
-class _Folding:
+class _ByResidue:
     """Vectors whose indices differ by twice the period turn alike at every order of the sweep.
 
     So their contributions are added first, and one FFT over the period then gives every order.
@@ -73,7 +73,7 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
     """Transform the last axis of `src` at each order, into ``dst[j]``."""
     n, dtype = basis.fold.n, dst.dtype
     step = folding_step(orders, n)
-    folding = None if step is None else _Folding(basis, orders, step, dtype)
+    folding = None if step is None else _ByResidue(basis, orders, step, dtype)
     scratch = Scratch(min(eigen.tile_rows(n), math.prod(src.shape[:-1])), False)
 
     def work(tile: Tile) -> None:
