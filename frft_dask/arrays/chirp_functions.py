@@ -7,7 +7,7 @@ import numpy as np
 
 from frft_dask.arrays.arguments import AxisLike, Operand, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
-from frft_dask.chirps import batch
+from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, word
 from frft_dask.chirps.results import Chirps, Chirps2
 from frft_dask.errors import InputError
@@ -22,7 +22,7 @@ def _analyse(given: Operand, search: Search, mode: str | None, workers: int | No
     cleaned: Any
     found: dict[str, Any]
     if isinstance(given.data, np.ndarray):
-        cleaned, records = batch.analyse(given.data, given.axes, search, mode, threads)
+        cleaned, records = analysis.analyse(given.data, given.axes, search, mode, threads)
         found = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
     else:
         from frft_dask.arrays import lazy

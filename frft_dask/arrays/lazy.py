@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.utils import parse_bytes
 
-from frft_dask.chirps import batch as chirps
+from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
@@ -84,7 +84,7 @@ def analyse(
     batch_axes = tuple(axis for axis in every if axis not in axes)
     # Each block of this array is really a pair, which only `_part` reads.
     meta = np.empty((0,) * x.ndim, float_dtype(x.dtype))
-    pairs = da.map_blocks(chirps.analyse, x, axes=axes, search=search, mode=mode, meta=meta)
+    pairs = da.map_blocks(analysis.analyse, x, axes=axes, search=search, mode=mode, meta=meta)
     found = {}
     record = record_dtype(len(axes) == 2, search.max_chirps)
     for name in record.names or ():

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from frft_dask.chirps import batch
+from frft_dask.chirps import analysis
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.results import FIELDS, FIELDS2, PER_AXIS
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
@@ -89,14 +89,14 @@ class FindChirps(Step):
             item_bytes=size if self._mode() else 0,
             # A signal's search holds its lag spectra, a Jacobian, and every chirp that it has fitted.
             tile_bytes=size * (22 if flow.images else 36 + 2 * self.max_chirps),
-            tile_items=1 if flow.images else max(1, batch.TILE_SAMPLES // flow.samples),
+            tile_items=1 if flow.images else max(1, analysis.TILE_SAMPLES // flow.samples),
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
         )
 
     def apply(self, block: Block, flow: Flow) -> Array:
         # Frames are searched without their window: the fit has its own envelope, and amplitudes stay true.
         data = block.data if self._mode() else block.own(flow, block.data)
-        cleaned, records = batch.analyse(data, flow.last, self.options(flow), self._mode())
+        cleaned, records = analysis.analyse(data, flow.last, self.options(flow), self._mode())
         records = block.own(flow, records) if self._mode() else records
         if flow.framing:
             frames, at = block.box[flow.frame_axis], flow.frame_axis

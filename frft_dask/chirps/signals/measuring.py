@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from frft_dask.chirps.noise import Noise
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import Search
-from frft_dask.chirps.pursuit import Found, pursue
 from frft_dask.chirps.results import FIELDS, focus
+from frft_dask.chirps.signals.noise import Noise
+from frft_dask.chirps.signals.pursuit import Found, pursue
 from frft_dask.chirps.waves import energy, seen, wrapped
 from frft_dask.dtypes import Array
 

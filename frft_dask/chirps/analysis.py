@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from frft_dask.boxes import Tile, tiles
-from frft_dask.chirps import images, signals
+from frft_dask.chirps.images import ring_measuring
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
+from frft_dask.chirps.signals import measuring
 from frft_dask.dtypes import Array, float_dtype
 from frft_dask.threads import share
 
@@ -32,7 +33,7 @@ def analyse(
         usable = np.flatnonzero(np.isfinite(peak) & (peak > np.finfo(peak.dtype).tiny))
         some = items if len(usable) == len(items) else items[usable]
         records = blank((len(usable),), two, search.max_chirps)
-        (images if two else signals).analyse(some, peak[usable], search, mode, records)
+        (ring_measuring if two else measuring).analyse(some, peak[usable], search, mode, records)
         report[tile].flat[usable] = records
         if cleaned is not None:
             items[usable] = some

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from frft_dask.chirps.search import Guess
+from frft_dask.chirps.signals.proposal import Guess
 from frft_dask.chirps.waves import carrier
 from frft_dask.dtypes import Array, DType, real_dtype
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.fft
 
-from frft_dask.chirps.component import Component, gate
-from frft_dask.chirps.noise import Noise
+from frft_dask.chirps.signals.component import Component, gate
+from frft_dask.chirps.signals.noise import Noise
 from frft_dask.chirps.waves import energy, rounding_floor, seen
 from frft_dask.dtypes import Array
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from frft_dask.chirps.lags import lines, peaks
 from frft_dask.chirps.options import Search
+from frft_dask.chirps.signals.lags import lines, peaks
 from frft_dask.chirps.waves import SINGLE, carrier, energy
 from frft_dask.dtypes import Array
 

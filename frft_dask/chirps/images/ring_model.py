@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from frft_dask.chirps.backdrop import border
-from frft_dask.chirps.refine import solve
+from frft_dask.chirps.images.backdrop import border
+from frft_dask.chirps.leastsquares import solve
 from frft_dask.dtypes import Array
 from frft_dask.transforms.convention import offsets
 
@@ -74,7 +74,7 @@ class Rings:
         return (self.factors(0).T * self.amplitudes).astype(dtype) @ self.factors(1).astype(dtype)
 
 
-class Fit:
+class RingFit:
     """Fits chirps to one image's spectrum under given weights."""
 
     def __init__(self, transformed: Array, weights: Array, real: bool) -> None:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from frft_dask.chirps import search as searching
-from frft_dask.chirps.component import Component, gate
-from frft_dask.chirps.envelope import SHORTEST, regate, taper
-from frft_dask.chirps.noise import Noise
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
-from frft_dask.chirps.refine import polish, scale_to
+from frft_dask.chirps.signals import proposal
+from frft_dask.chirps.signals.component import Component, gate
+from frft_dask.chirps.signals.envelope import SHORTEST, regate, taper
+from frft_dask.chirps.signals.noise import Noise
+from frft_dask.chirps.signals.refine import polish, scale_to
 from frft_dask.chirps.waves import energy, rounding_floor, seen, wrapped
 from frft_dask.dtypes import Array, complex_dtype
 
@@ -36,7 +36,7 @@ class Found:
 
 def _level(search: Search, n: int, real: bool) -> float:
     low, high = search.span()
-    least, most = searching.reach(search, n)
+    least, most = proposal.reach(search, n)
     span = min((high - low) * n, most - least)
     # The phase's spread over frequency and over rate, times the range of each.
     cells = 1.81 * n * (0.234 * n * span + 1) / (1 + real)
@@ -106,10 +106,10 @@ def _attempt(signals: Array, search: Search, colour: Noise | None) -> tuple[Arra
     level = _level(search, n, real)
     view = signals if colour is None else colour.whiten(signals, zero_phase=True)
     size = np.sqrt(energy(view) / n).clip(1e-30)
-    guess = searching.propose(searching.analytic(view * (1 / size[:, None]).astype(view.real.dtype)), search)
+    guess = proposal.propose(proposal.analytic(view * (1 / size[:, None]).astype(view.real.dtype)), search)
     share = (guess.score / n * (1 + real)).clip(0, 1 - 1e-9)
     rows = np.flatnonzero((-n / (1 + real) * np.log1p(-share) > level - _HOPELESS) | (share > 0.2))
-    guess = searching.Guess(*(getattr(guess, field.name)[rows] for field in fields(guess)))
+    guess = proposal.Guess(*(getattr(guess, field.name)[rows] for field in fields(guess)))
     chirp = Component.from_guess(guess, n, complex_dtype(signals.dtype))
     before, after, every = signals[rows], view[rows], np.arange(len(rows))
     if not len(rows):

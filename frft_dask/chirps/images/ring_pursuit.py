@@ -1,16 +1,13 @@
-"""The chirps of images, in the user's units, and the images without them."""
+"""Finds the chirps of one image one by one: search, fit, test, subtract, refit the earlier ones."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-from frft_dask.chirps import backdrop, ringsearch
-from frft_dask.chirps.envelope import SHORTEST
-from frft_dask.chirps.notch import notch
+from frft_dask.chirps.images import backdrop, ring_proposal
+from frft_dask.chirps.images.ring_model import RingFit, Rings
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
-from frft_dask.chirps.results import focus
-from frft_dask.chirps.rings import Fit, Rings
 from frft_dask.chirps.waves import SINGLE, energy, rounding_floor, seen, wrapped
 from frft_dask.dtypes import Array, complex_dtype
 
@@ -23,7 +20,7 @@ _FEWEST_CELLS = 12.0
 
 
 @dataclass
-class _Found:
+class Pattern:
     rings: Rings
     snr: float
 
@@ -33,7 +30,7 @@ def _subtracted(image: Array, rings: Rings) -> Array:
     return left - left.mean()
 
 
-def _may_fade(fit: Fit, flat: Rings, gain: float, level: float) -> tuple[Rings, float]:
+def _may_fade(fit: RingFit, flat: Rings, gain: float, level: float) -> tuple[Rings, float]:
     """The fit with an envelope, where that is plainly better."""
     shape = np.array(flat.shape)
     rate = np.where(flat.rate == 0, 1e-30, flat.rate)
@@ -60,7 +57,7 @@ def _clutter(transformed: Array, weights: Array, rings: Rings) -> float:
     return float(max(1, around.mean(), around[5].mean() / 2, around[:, 5].mean() / 2))
 
 
-def _fit(image: Array, rings: Rings, fit: Fit, level: float = 0) -> _Found:
+def _fit(image: Array, rings: Rings, fit: RingFit, level: float = 0) -> Pattern:
     """Fit with `fit`'s weights, then with those of the backdrop that the chirp leaves."""
     whole = backdrop.spectrum(image)
     for _ in range(2):
@@ -70,33 +67,33 @@ def _fit(image: Array, rings: Rings, fit: Fit, level: float = 0) -> _Found:
         else:
             rings, gain = _may_fade(fit, flat, gain, level)
         if gain < level / 3 or (level and rings.fades and _cells(rings).max() < _FEWEST_CELLS / 2):
-            return _Found(rings, 0)
+            return Pattern(rings, 0)
         left = backdrop.spectrum(_subtracted(image, rings))
-        fit = Fit(whole, backdrop.weights(left), fit.real)
+        fit = RingFit(whole, backdrop.weights(left), fit.real)
         if fit.scaled(rings)[1] < level / 2:
-            return _Found(rings, 0)
+            return Pattern(rings, 0)
     clutter = _clutter(left, fit.weights, rings)
     flat, flat_gain = fit.refined(flat, False)
     rings, gain = fit.refined(rings, True) if rings.fades else (flat, flat_gain)
     if gain < flat_gain * (1 + 1e-9) + _FADE_EVIDENCE * clutter:
-        return _Found(flat, flat_gain / clutter)
+        return Pattern(flat, flat_gain / clutter)
     richer, reached = fit.scaled(replace(rings, widths=_WIDTHS))
-    return _Found(richer if reached > gain + 2 * _FADE_EVIDENCE * clutter else rings, gain / clutter)
+    return Pattern(richer if reached > gain + 2 * _FADE_EVIDENCE * clutter else rings, gain / clutter)
 
 
 def _cells(rings: Rings) -> Array:
     return np.abs(rings.rate) * rings.extent()[1] ** 2
 
 
-def _next(image: Array, search: Search) -> _Found | None:
+def _next(image: Array, search: Search) -> Pattern | None:
     real = image.dtype.kind != "c"
     # Two more dimensions than a signal has, and a margin for weights that are themselves estimated.
     level = 1.2 * threshold((0.85 * image.size) ** 2, search.false_alarm, 4)
     transformed = backdrop.spectrum(image)
-    fit = Fit(transformed, backdrop.weights(transformed), real)
+    fit = RingFit(transformed, backdrop.weights(transformed), real)
     # Faint chirps need the backdrop white; rings that fade fast are whitened away with it.
     for whitening in (1.0, 0.6):
-        guess = ringsearch.propose(ringsearch.levelled(transformed, fit.weights, whitening, real), search)
+        guess = ring_proposal.propose(ring_proposal.levelled(transformed, fit.weights, whitening, real), search)
         found = _fit(image, guess, fit, level)
         if not found.rings.fades:
             if found.snr > level:
@@ -113,17 +110,17 @@ def _oriented(rings: Rings, real: bool) -> Rings:
     return rings
 
 
-def _wanted(each: _Found, search: Search) -> bool:
+def _wanted(each: Pattern, search: Search) -> bool:
     rate, length = each.rings.rate, each.rings.extent()[1]
     steep = any(search.steep(rate[axis], length[axis], np.array(each.snr), axis) for axis in (0, 1))
     return steep and all(search.within(rate[axis], axis) for axis in (0, 1))
 
 
-def _pursue(image: Array, search: Search) -> list[_Found]:
+def pursue(image: Array, search: Search) -> list[Pattern]:
     real, dtype = image.dtype.kind != "c", complex_dtype(image.dtype)
     residual = image - image.mean()
-    found: list[_Found] = []
-    wanted: list[_Found] = []
+    found: list[Pattern] = []
+    wanted: list[Pattern] = []
     while len(wanted) < search.max_chirps and len(found) - len(wanted) <= MAX_UNREPORTED // 3:
         if energy(residual.ravel()) <= residual.size * rounding_floor(residual) * 1e4:
             break
@@ -135,45 +132,12 @@ def _pursue(image: Array, search: Search) -> list[_Found]:
             before = energy(residual.ravel())
             for j, each in enumerate(found):
                 alone = residual + seen(each.rings.wave(dtype), residual)
-                fit = Fit(backdrop.spectrum(alone), backdrop.weights(backdrop.spectrum(residual)), real)
+                fit = RingFit(backdrop.spectrum(alone), backdrop.weights(backdrop.spectrum(residual)), real)
                 found[j] = _fit(alone, each.rings, fit)
                 residual = _subtracted(alone, found[j].rings)
             if energy(residual.ravel()) > 0.9 * before:
                 break
-        found = [_Found(_oriented(each.rings, real), each.snr) for each in found]
+        found = [Pattern(_oriented(each.rings, real), each.snr) for each in found]
         wanted = [each for each in found if _wanted(each, search)]
     strongest = sorted(wanted, key=lambda each: -energy(each.rings.wave(dtype).ravel()))
     return strongest[: search.max_chirps]
-
-
-def _describe(each: _Found, scale: float, steps: Array) -> dict[str, Array | float]:
-    rings, shape = each.rings, np.array(each.rings.shape)
-    rate, middle = rings.rate, rings.extent()[0]
-    frequency = wrapped(rings.frequency + rate * middle) - rate * middle
-    order, position = focus(rate, frequency, shape)
-    amplitude = rings.amplitudes.sum()
-    return {
-        "order": order,
-        "position": position,
-        "rate": rate / steps**2,
-        "frequency": frequency / steps,
-        "center": (shape // 2 - frequency / np.where(rate == 0, np.nan, rate)) * steps,
-        "amplitude": abs(amplitude) * scale,
-        "phase": np.angle(amplitude),
-        "snr_db": 10 * np.log10(max(each.snr, 1e-30)),
-    }
-
-
-def analyse(x: Array, scale: Array, search: Search, mode: str | None, report: Array) -> None:
-    """Fill `report` for the images `x`, whose peaks are `scale`. With a `mode`, clean `x` in place."""
-    if min(x.shape[1:]) < SHORTEST:
-        return
-    for row, image in enumerate(x):
-        for j, each in enumerate(_pursue(image / scale[row], search)):
-            for name, value in _describe(each, scale[row], np.array(search.steps)).items():
-                report[name][row, j] = value
-            if mode == "subtract":
-                image -= seen(each.rings.wave(complex_dtype(x.dtype)), image) * scale[row]
-            elif mode == "notch":
-                shares = each.rings.extent()[1] / image.shape
-                image[...] = notch(image, report["order"][row, j], report["position"][row, j], shares)

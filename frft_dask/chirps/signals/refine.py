@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from frft_dask.chirps.component import Component
-from frft_dask.chirps.noise import Noise
+from frft_dask.chirps.leastsquares import solve
+from frft_dask.chirps.signals.component import Component
+from frft_dask.chirps.signals.noise import Noise
 from frft_dask.chirps.waves import energy, rounding_floor, seen
 from frft_dask.dtypes import Array
 
@@ -13,13 +14,6 @@ _SETTLED = 0.5
 # The unknowns of a complex signal: which column of the Jacobian each uses, and times what.
 _COLUMN = np.array([0, 0, 1, 2, 3, 3])
 _FACTOR = np.array([1, 1j, 1j, 1j, 1, 1j])
-
-
-def solve(matrix: Array, vector: Array, damping: float) -> Array:
-    """Normal equations, scaled and slightly damped so that a degenerate fit stays put."""
-    scale = 1 / np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(1e-300))
-    balanced = matrix * scale[..., None] * scale[..., None, :] + damping * np.eye(vector.shape[-1])
-    return np.linalg.solve(balanced, (vector * scale)[..., None])[..., 0] * scale
 
 
 def _normal_equations(wave: Array, t: Array, residual: Array, noise: Noise | None) -> tuple[Array, Array]:

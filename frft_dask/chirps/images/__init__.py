@@ -1,0 +1,1 @@
+"""The search in images, where a chirp is a pattern of rings."""
