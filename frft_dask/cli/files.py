@@ -55,14 +55,14 @@ def ingest(files: tuple[str, ...], store: str, overwrite: bool, as_json: bool, *
     Reads WAV, FLAC, SigMF, raw I/Q, .npy, MATLAB, HDF5, text tables, TIFF, PNG and JPEG. Several files,
     or a folder of them, are stacked in natural order. Time, or y and x, come last.
     """
-    from frft_dask.storage import ingest as ingesting
-    from frft_dask.storage.formats.base import Options
+    from frft_dask.engine import ingest as ingesting
+    from frft_dask.formats.recording import Stated
 
     if stated["sample_rate"] is not None and math.isnan(stated["sample_rate"]):
         raise click.BadParameter("give a number.", param_hint="--sample-rate")
     stated["spacing"] = stated["spacing"] and (stated["spacing"] * 2)[:2]
     stated["delimiter"] = {"tab": "\t", "space": " "}.get(stated["delimiter"], stated["delimiter"])
-    made = ingesting.ingest(files, store, Options(**stated), overwrite)
+    made = ingesting.ingest(files, store, Stated(**stated), overwrite)
     array, attrs = made.array, made.array.attrs
     sizes = ", ".join(f"{dim} {size:,}" for dim, size in zip(array.dims, array.shape, strict=True))
     if "spacing" in attrs:

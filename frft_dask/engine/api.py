@@ -14,7 +14,7 @@ from frft_dask.engine.pools import Pool, Threads
 from frft_dask.engine.settings import IN_PROCESS, WITHOUT_ADDRESS, Settings, load
 from frft_dask.engine.summary import Summary
 from frft_dask.errors import RunError
-from frft_dask.storage.lease import Lease
+from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.retry import is_storage_error
 from frft_dask.workflow.program import Checked, WorkflowLike, check
 

@@ -20,7 +20,7 @@ from frft_dask.engine import worker
 from frft_dask.engine.pools import LostTaskError
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, RunError
-from frft_dask.storage.source import Source
+from frft_dask.storage.sources.source import Source
 from frft_dask.version import __version__
 
 _CONNECT_SECONDS = 10.0

@@ -17,14 +17,15 @@ from frft_dask.engine.planning import Job
 from frft_dask.engine.pools import LostTaskError, Pool
 from frft_dask.engine.tasks import Compute, Copy, Writer
 from frft_dask.errors import InputError, RunError
-from frft_dask.storage import fingerprint, lease
-from frft_dask.storage.arrays import StoredArray, contents
-from frft_dask.storage.bases import BasisStore
-from frft_dask.storage.ledger import Ledger
-from frft_dask.storage.result import STAGE, ResultStore
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.basis_store import BasisStore
+from frft_dask.storage.results.ledger import Ledger
+from frft_dask.storage.results.result_store import STAGE, ResultStore
 from frft_dask.storage.retry import is_storage_error
-from frft_dask.storage.source import Source, UnreadableError
-from frft_dask.storage.stores import quietly
+from frft_dask.storage.sources import fingerprint
+from frft_dask.storage.sources.source import Source, UnreadableError
+from frft_dask.storage.zarr_reading import quietly
+from frft_dask.storage.zarr_writing import StoredArray, contents
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]

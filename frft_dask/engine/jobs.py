@@ -7,9 +7,9 @@ from itertools import islice
 
 from frft_dask import machine
 from frft_dask.errors import InputError
-from frft_dask.storage import lease
 from frft_dask.storage.locations import locate
-from frft_dask.storage.result import ResultStore
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.result_store import ResultStore
 
 _CANCEL_SECONDS = 20.0
 

@@ -8,12 +8,13 @@ from typing import Any
 
 from frft_dask.boxes import Grid, Shape, rereads
 from frft_dask.errors import InputError
-from frft_dask.storage import fingerprint, lease
-from frft_dask.storage.arrays import StoredArray
-from frft_dask.storage.discovery import RESULT_MARK
-from frft_dask.storage.result import ResultStore
+from frft_dask.storage.marks import RESULT_MARK
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.retry import is_storage_error
-from frft_dask.storage.source import Source
+from frft_dask.storage.sources import fingerprint
+from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.version import __version__
 from frft_dask.workflow import chunking, identity, labels, planner
 from frft_dask.workflow.planner import Layout, Staging

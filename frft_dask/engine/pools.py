@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from frft_dask import machine
 from frft_dask.engine.tasks import finished
-from frft_dask.storage.source import Source
+from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.fft.workspace import backend
 
 

@@ -15,8 +15,8 @@ from frft_dask.engine.driver import Driver, explain
 from frft_dask.engine.planning import Job, Plan
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.errors import InputError, RunError
-from frft_dask.storage import lease
-from frft_dask.storage.result import ResultStore
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.version import __version__
 
 _HANDOVER_SECONDS = 15.0

@@ -8,12 +8,12 @@ import numpy as np
 
 from frft_dask.boxes import Box, Grid, Shape, split
 from frft_dask.dtypes import Array
-from frft_dask.storage.arrays import encode
-from frft_dask.storage.bases import BasisStore
 from frft_dask.storage.files import Content, Drafts
-from frft_dask.storage.lease import Lease
-from frft_dask.storage.ledger import Ledger, digests
-from frft_dask.storage.source import Source
+from frft_dask.storage.results.basis_store import BasisStore
+from frft_dask.storage.results.lease import Lease
+from frft_dask.storage.results.ledger import Ledger, digests
+from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_writing import encode
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.workflow.block import Block

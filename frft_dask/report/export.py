@@ -12,9 +12,9 @@ from xarray.coding.times import decode_cf_datetime
 from frft_dask.boxes import Box, Grid, grow
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
+from frft_dask.formats.recording import library
 from frft_dask.report.pulses import repeats
 from frft_dask.report.reading import ChirpGroup, Result, read, replacing
-from frft_dask.storage.formats.base import library
 
 _BOX_ITEMS = 1 << 16
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")

@@ -15,7 +15,7 @@ from frft_dask.chirps.results import FIELDS, FIELDS2
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.locations import locate
-from frft_dask.storage.result import ResultStore
+from frft_dask.storage.results.result_store import ResultStore
 
 
 class Result:

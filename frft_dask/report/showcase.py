@@ -9,10 +9,10 @@ import scipy.ndimage
 from PIL import Image
 
 from frft_dask.dtypes import Array
+from frft_dask.engine.ingest import ingest
 from frft_dask.errors import InputError
+from frft_dask.formats.recording import Stated
 from frft_dask.report.reading import Result
-from frft_dask.storage.formats.base import Options
-from frft_dask.storage.ingest import ingest
 
 _MARK = ".frft-dask-demo"
 _SAMPLE_RATE = 48_000.0
@@ -83,11 +83,11 @@ def prepare(folder: Path) -> None:
     (folder / _MARK).touch()
     scipy.io.wavfile.write(folder / "recording.wav", int(_SAMPLE_RATE), _recording())
     np.save(folder / "pings.npy", _pings()[0])
-    ingest([str(folder / "pings.npy")], str(folder / "pings.zarr"), Options(sample_rate=_SAMPLE_RATE), overwrite=True)
+    ingest([str(folder / "pings.npy")], str(folder / "pings.zarr"), Stated(sample_rate=_SAMPLE_RATE), overwrite=True)
     frames = {str(folder / f"frames/frame{j}.png"): image for j, image in enumerate(_images()[0], 1)}
     for path, image in frames.items():
         Image.fromarray(image).save(path)
-    ingest(list(frames), str(folder / "images.zarr"), Options(), overwrite=True)
+    ingest(list(frames), str(folder / "images.zarr"), Stated(), overwrite=True)
     for name, text in _TEXTS.items():
         (folder / f"{name}.yaml").write_text(text)
 

@@ -1,1 +1,1 @@
-"""Sources, result stores, the record of finished units, the basis store and file readers."""
+"""Access to bytes and to Zarr, wherever they are kept. `sources` and `results` build on that."""

@@ -26,7 +26,7 @@ def parts(content: Content) -> tuple[Part, ...]:
     return content if isinstance(content, tuple) else (content,)
 
 
-class Entry(NamedTuple):
+class Listed(NamedTuple):
     key: str
     size: int
     stamp: str  # Changes when the file is written again.
@@ -71,7 +71,7 @@ class Files(ABC):
         """What a folder holds directly."""
 
     @abstractmethod
-    def walk(self, key: str = "") -> Iterator[Entry]:
+    def walk(self, key: str = "") -> Iterator[Listed]:
         """Every file below a folder, with keys that start from it."""
 
     def write_all(self, contents: Mapping[str, Content]) -> None:
@@ -181,7 +181,7 @@ class _Local(Files):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def walk(self, key: str = "") -> Iterator[Entry]:
+    def walk(self, key: str = "") -> Iterator[Listed]:
         with contextlib.suppress(FileNotFoundError), os.scandir(join(self.location, key)) as entries:
             for entry in entries:
                 if entry.is_dir():
@@ -190,7 +190,7 @@ class _Local(Files):
                 else:
                     with contextlib.suppress(FileNotFoundError):
                         status = entry.stat()
-                        yield Entry(entry.name, status.st_size, str(status.st_mtime_ns))
+                        yield Listed(entry.name, status.st_size, str(status.st_mtime_ns))
 
 
 def file_system(location: str) -> tuple[Any, str]:
@@ -260,11 +260,11 @@ class _Remote(Files):
         return []
 
     @patiently
-    def walk(self, key: str = "") -> Iterator[Entry]:
+    def walk(self, key: str = "") -> Iterator[Listed]:
         fs, path = self._at(key)
         found = fs.find(path, detail=True)
         stamps = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "CRC", "created")
         return (
-            Entry(name[len(path) :].lstrip("/"), info["size"], next((str(info[s]) for s in stamps if s in info), ""))
+            Listed(name[len(path) :].lstrip("/"), info["size"], next((str(info[s]) for s in stamps if s in info), ""))
             for name, info in found.items()
         )

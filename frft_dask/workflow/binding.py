@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from frft_dask.arrays.arguments import resolve_axes
 from frft_dask.errors import InputError
-from frft_dask.storage.discovery import find_array
 from frft_dask.storage.locations import locate
-from frft_dask.storage.sampling import Spacing, Surroundings
-from frft_dask.storage.source import Source
-from frft_dask.storage.stores import open_node
+from frft_dask.storage.sources.discovery import find_array
+from frft_dask.storage.sources.sampling import Spacing, Surroundings
+from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.document import Document
 from frft_dask.workflow.flow import Axis, Flow
 from frft_dask.workflow.framing import Framing

@@ -4,7 +4,7 @@ from math import gcd, lcm, prod
 
 from frft_dask.boxes import Shape, ceil_div
 from frft_dask.errors import InputError, suggest
-from frft_dask.storage.arrays import StoredArray
+from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.flow import Output
 from frft_dask.workflow.planner import Layout
 from frft_dask.workflow.schema import Destination

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from frft_dask.dtypes import Array
-from frft_dask.storage.arrays import StoredArray
-from frft_dask.storage.result import Constant
-from frft_dask.storage.source import Packing
+from frft_dask.storage.results.result_store import Constant
+from frft_dask.storage.sources.source import Packing
+from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.flow import Output
 from frft_dask.workflow.program import Checked
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from frft_dask.storage.arrays import CODECS
+from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.framing import WINDOWS
 from frft_dask.workflow.models import AnyCase, Count, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps.base import Step

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import prod
 
 from frft_dask.boxes import Shape, ceil_div, rereads
-from frft_dask.storage.source import Source
+from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.catalogue import PLANS
 from frft_dask.workflow.planner import Problem
 from frft_dask.workflow.program import Program

@@ -15,8 +15,10 @@ import pytest
 import zarr
 
 import frft_dask as fd
-from frft_dask.storage import files, fingerprint, lease
+from frft_dask.storage import files
 from frft_dask.storage.files import Files
+from frft_dask.storage.results import lease
+from frft_dask.storage.sources import fingerprint
 from tests.oracles import error, noise
 from tests.support import (
     PROGRAM,

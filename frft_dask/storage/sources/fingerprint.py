@@ -9,10 +9,10 @@ from typing import Any
 
 import xxhash
 
-from frft_dask.storage.files import Entry, Files
+from frft_dask.storage.files import Files, Listed
 from frft_dask.storage.locations import is_local
-from frft_dask.storage.source import Source
-from frft_dask.storage.stores import is_zip, open_store
+from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_reading import is_zip, open_store
 
 # A local input of up to this many bytes is known by its content, so it may be copied or written anew.
 HASHED_BYTES = 256 << 20
@@ -41,7 +41,7 @@ def _entries(source: Source) -> Any:
         prefix = "".join(f"{part}/" for part in (open_store(source.location)[1], source.path) if part)
         with zipfile.ZipFile(source.location) as archive:
             inside = {each.filename: each for each in archive.infolist() if each.filename.startswith(prefix)}
-        return [Entry(name[len(prefix) :], each.file_size, str(each.CRC)) for name, each in inside.items()]
+        return [Listed(name[len(prefix) :], each.file_size, str(each.CRC)) for name, each in inside.items()]
     if "::" in source.location or is_zip(source.location) or source.location.startswith("http"):
         return None
     return Files.at(source.url).walk()

@@ -14,9 +14,9 @@ from frft_dask.boxes import Box
 from frft_dask.charsets import encoding_of
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
-from frft_dask.storage.formats import dialect
-from frft_dask.storage.formats.base import Options, Recording
-from frft_dask.storage.sampling import even_step, in_seconds
+from frft_dask.formats import dialect
+from frft_dask.formats.recording import Recording, Stated
+from frft_dask.storage.sources.sampling import even_step, in_seconds
 
 _SAMPLED_LINES = 1000
 _TIME = re.compile(r"(?:t|time|timestamp|times|seconds)(?:[\s_/(\[]+([a-z\u00b5\u03bc]+)[)\]]?)?", re.I)
@@ -51,7 +51,7 @@ def _parse(file: IO[str], found: dialect.Dialect, spool: IO[bytes]) -> Array:
     return np.memmap(spool, np.float64, "r", shape=(count, found.width))
 
 
-def read(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     with path.open("rb") as raw:
         encoding = encoding_of(raw.read(4))
     # Numbers are the same in every code page; only a heading could be misspelt.

@@ -9,9 +9,9 @@ import zarr
 
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
-from frft_dask.storage.discovery import dimension_names, multiscales
-from frft_dask.storage.source import Packing
-from frft_dask.storage.stores import Node, quietly
+from frft_dask.storage.sources.discovery import dimension_names, multiscales
+from frft_dask.storage.sources.source import Packing
+from frft_dask.storage.zarr_reading import Node, quietly
 
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1.0),

@@ -11,14 +11,13 @@ from zarr.storage import MemoryStore
 
 from frft_dask.errors import InputError
 from frft_dask.storage import locations
-from frft_dask.storage.arrays import StoredArray, contents, encode
-from frft_dask.storage.discovery import RESULT_MARK
 from frft_dask.storage.files import Files
-from frft_dask.storage.lease import JOB
-from frft_dask.storage.ledger import Ledger, digests
-from frft_dask.storage.stores import open_store, quietly
+from frft_dask.storage.marks import FORMAT_VERSION, LITTER, RESULT_MARK
+from frft_dask.storage.results.lease import JOB
+from frft_dask.storage.results.ledger import Ledger, digests
+from frft_dask.storage.zarr_reading import open_store, quietly
+from frft_dask.storage.zarr_writing import StoredArray, contents, encode
 
-FORMAT_VERSION = 1
 MANIFEST = f"{JOB}/manifest.json"
 DRAFTS = f"{JOB}/drafts"
 STAGE = f"{JOB}/stage"
@@ -26,7 +25,6 @@ BASES = f"{JOB}/bases"
 # Lists the entries that are ours while a result is being made or replaced.
 _CREATING = f"{JOB}/creating.json"
 _DAMAGED = f"{JOB}/damaged"
-LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
 
 

@@ -15,10 +15,10 @@ from zarr.storage import WrapperStore
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.errors import InputError, RunError
-from frft_dask.storage.discovery import dimension_names
 from frft_dask.storage.locations import join
 from frft_dask.storage.retry import is_storage_error
-from frft_dask.storage.stores import Node, open_store
+from frft_dask.storage.sources.discovery import dimension_names
+from frft_dask.storage.zarr_reading import Node, open_store
 
 # Zarr decodes this many chunks at once. Larger chunks than this are asked for one by one.
 _AT_ONCE = 10

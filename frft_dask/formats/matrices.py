@@ -10,8 +10,8 @@ import scipy.io
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.storage.formats.base import Options, Recording, library, pick
-from frft_dask.storage.sampling import RATE_KEYS
+from frft_dask.formats.recording import Recording, Stated, library, pick
+from frft_dask.storage.sources.sampling import RATE_KEYS
 
 _NUMERIC_CLASSES = ("double", "single", "int", "uint", "logical")
 _PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
@@ -24,7 +24,7 @@ def _rate(*sources: Mapping[str, Any]) -> dict[str, float]:
     return {}
 
 
-def _with_time(found: Recording, options: Options, columns: bool = False) -> Recording:
+def _with_time(found: Recording, options: Stated, columns: bool = False) -> Recording:
     """Time is the last axis, except in a vector, and in MATLAB's tall matrices, whose `columns` are signals."""
     shape = found.shape
     if len(shape) == 2 and 1 in shape and options.axes is None:
@@ -40,12 +40,12 @@ def _with_time(found: Recording, options: Options, columns: bool = False) -> Rec
     return found
 
 
-def read_npy(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     return _with_time(Recording.of(array, (array.ndim - 1,)), options)
 
 
-def read_matlab(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_matlab(path: Path, options: Stated, stack: ExitStack) -> Recording:
     with path.open("rb") as file:
         if file.read(8) == b"\x89HDF\r\n\x1a\n" or scipy.io.matlab.matfile_version(file)[0] == 2:
             return read_hdf5(path, options, stack, matlab=True)
@@ -59,7 +59,7 @@ def read_matlab(path: Path, options: Options, stack: ExitStack) -> Recording:
     return _with_time(Recording.of(array, (array.ndim - 1,), attrs=_rate(loaded)), options, columns=True)
 
 
-def read_hdf5(path: Path, options: Options, stack: ExitStack, matlab: bool = False) -> Recording:
+def read_hdf5(path: Path, options: Stated, stack: ExitStack, matlab: bool = False) -> Recording:
     h5py = library("h5py")
     file = stack.enter_context(h5py.File(path, "r"))
     numeric = {}

@@ -13,7 +13,7 @@ MAX_PIXELS = 1 << 29
 
 
 @dataclass(frozen=True)
-class Options:
+class Stated:
     """What the user states, where a file does not."""
 
     sample_rate: float | None = None

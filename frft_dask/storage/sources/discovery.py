@@ -6,11 +6,9 @@ from typing import Any
 import zarr
 
 from frft_dask.errors import InputError, suggest
-from frft_dask.storage.stores import Node, quietly
+from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
+from frft_dask.storage.zarr_reading import Node, quietly
 
-# The keys in a group's attributes that mark a result, and a store that `ingest` made.
-RESULT_MARK = "frft_dask"
-INGEST_MARK = "frft_dask_ingest"
 _LISTED = 30
 
 

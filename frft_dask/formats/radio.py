@@ -10,7 +10,7 @@ import numpy as np
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.storage.formats.base import Options, Recording, library
+from frft_dask.formats.recording import Recording, Stated, library
 
 _TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
 _NUMPY_NAMES = {"complex64": "cf32", "complex128": "cf64", "float32": "rf32", "float64": "rf64"}
@@ -47,13 +47,13 @@ def _samples(
     return Recording(shape, dtype, part, (0,), {1: "channel"})
 
 
-def read_raw(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_raw(path: Path, options: Stated, stack: ExitStack) -> Recording:
     if options.dtype is None:
         raise InputError("A raw file does not say what its samples are. State it, such as --dtype ci16_le.")
     return _samples(path, options.dtype, stack)
 
 
-def read_sigmf(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         capture = library("sigmf").sigmffile.fromfile(str(path))

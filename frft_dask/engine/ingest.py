@@ -18,14 +18,13 @@ from zarr.storage import MemoryStore
 
 from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
-from frft_dask.storage.arrays import StoredArray, contents, encode
-from frft_dask.storage.discovery import INGEST_MARK
+from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.suffixes import READERS, reader_for
 from frft_dask.storage.files import Files
-from frft_dask.storage.formats.base import Options, Recording
-from frft_dask.storage.formats.table import READERS, reader_for
 from frft_dask.storage.locations import contains, is_local, locate
-from frft_dask.storage.result import FORMAT_VERSION, LITTER
-from frft_dask.storage.stores import quietly
+from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK, LITTER
+from frft_dask.storage.zarr_reading import quietly
+from frft_dask.storage.zarr_writing import StoredArray, contents, encode
 
 _CHUNK_BYTES = 2 << 20
 # Formats decode an image whole, so up to this size it is also copied whole.
@@ -45,7 +44,7 @@ def _natural(path: Path) -> list[Any]:
     return [int(part) if j % 2 else part.lower() for j, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _gather(names: Sequence[str], options: Options) -> list[Path]:
+def _gather(names: Sequence[str], options: Stated) -> list[Path]:
     found = []
     for path in (Path(name).expanduser() for name in names):
         if path.is_dir():
@@ -76,7 +75,7 @@ def _blamed(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(path: Path, options: Options) -> Iterator[Recording]:
+def _opened(path: Path, options: Stated) -> Iterator[Recording]:
     with ExitStack() as stack:
         with _blamed(path):
             found = reader_for(path, options)(path, options, stack)
@@ -105,7 +104,7 @@ def _chunk(found: Recording) -> tuple[int, ...]:
     return tuple(reversed(sizes))
 
 
-def _survey(paths: list[Path], options: Options, stack: ExitStack) -> Recording:
+def _survey(paths: list[Path], options: Stated, stack: ExitStack) -> Recording:
     """The first file, with the shape that all will have."""
     first = stack.enter_context(_opened(paths[0], options))
     shape = list(first.shape)
@@ -116,7 +115,7 @@ def _survey(paths: list[Path], options: Options, stack: ExitStack) -> Recording:
     return replace(first, shape=tuple(shape)) if len(paths) > 1 else first
 
 
-def _check_alike(found: Recording, first: Recording, options: Options, name: str) -> None:
+def _check_alike(found: Recording, first: Recording, options: Stated, name: str) -> None:
     fixed = [at for at in range(len(first.shape)) if not (options.pad and at in first.core)]
     if len(found.shape) != len(first.shape) or any(found.shape[at] != first.shape[at] for at in fixed):
         raise InputError(
@@ -130,7 +129,7 @@ def _check_alike(found: Recording, first: Recording, options: Options, name: str
             raise InputError(f"Its {key} is {ours}, and that of {name} {theirs}. Use a store for each.")
 
 
-def _describe(first: Recording, paths: list[Path], options: Options) -> tuple[StoredArray, list[int], dict[str, Any]]:
+def _describe(first: Recording, paths: list[Path], options: Stated) -> tuple[StoredArray, list[int], dict[str, Any]]:
     """The array, the sequence in which it holds a file's axes, and the labels of its dimensions."""
     order = [at for at in range(len(first.shape)) if at not in first.core] + list(first.core)
     names = first.names | dict(zip(first.core, ["time"] if len(first.core) == 1 else ["y", "x"], strict=True))
@@ -154,7 +153,7 @@ def _describe(first: Recording, paths: list[Path], options: Options) -> tuple[St
     return StoredArray("data", tuple(shape), dtype, tuple(dims), tuple(chunks), attrs=attrs), order, labels
 
 
-def _write(files: Files, paths: list[Path], options: Options) -> tuple[StoredArray, Recording]:
+def _write(files: Files, paths: list[Path], options: Stated) -> tuple[StoredArray, Recording]:
     with ExitStack() as stack:
         first = _survey(paths, options, stack)
         array, order, labels = _describe(first, paths, options)
@@ -221,7 +220,7 @@ def _empty(files: Files) -> None:
         files.remove(name)
 
 
-def ingest(names: Sequence[str], store: str, options: Options, overwrite: bool = False) -> Ingested:
+def ingest(names: Sequence[str], store: str, options: Stated, overwrite: bool = False) -> Ingested:
     """Several files are stacked, in natural order, along a first axis `file`."""
     location, paths = locate(store), _gather(names, options)
     _check_target(location, paths, overwrite)

@@ -9,7 +9,7 @@ import scipy.io.wavfile
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
-from frft_dask.storage.formats.base import Options, Recording, library
+from frft_dask.formats.recording import Recording, Stated, library
 
 
 def _wide_wav(path: Path) -> Recording:
@@ -22,7 +22,7 @@ def _wide_wav(path: Path) -> Recording:
     return Recording.of(samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate})
 
 
-def read(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     soundfile = library("soundfile")
     try:
         sound = stack.enter_context(soundfile.SoundFile(stack.enter_context(path.open("rb"))))

@@ -9,7 +9,7 @@ import xxhash
 
 from frft_dask import machine
 from frft_dask.storage.files import Files
-from frft_dask.storage.result import BASES
+from frft_dask.storage.results.result_store import BASES
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.library import BasisKey
 

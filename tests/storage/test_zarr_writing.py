@@ -3,8 +3,8 @@ import pytest
 import zarr
 from zarr.storage import MemoryStore
 
-from frft_dask.storage.arrays import StoredArray, encode
 from frft_dask.storage.files import parts
+from frft_dask.storage.zarr_writing import StoredArray, encode
 from tests.oracles import noise
 
 

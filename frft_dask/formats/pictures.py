@@ -8,14 +8,14 @@ import numpy as np
 import zarr
 from PIL import ImageOps, ImageSequence, JpegImagePlugin, PngImagePlugin
 
-from frft_dask.storage.formats.base import Options, Recording, check_pixels, library, pick
+from frft_dask.formats.recording import Recording, Stated, check_pixels, library, pick
 
 _TIFF_AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
 # Programs write these dots per inch when they know of no pixel size.
 _NOMINAL_RESOLUTIONS = (0, 1, 72, 96)
 
 
-def read_picture(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_picture(path: Path, options: Stated, stack: ExitStack) -> Recording:
     file = stack.enter_context(path.open("rb"))
     head = file.read(26)
     file.seek(0)
@@ -55,7 +55,7 @@ def _pixel_size(tifffile: Any, tiff: Any, index: int) -> dict[str, Any]:
     return {"spacing": [float(size) for size in sizes], "spacing_unit": unit}
 
 
-def read_tiff(path: Path, options: Options, stack: ExitStack) -> Recording:
+def read_tiff(path: Path, options: Stated, stack: ExitStack) -> Recording:
     tifffile = library("tifffile")
     tiff = stack.enter_context(tifffile.TiffFile(path))
     all_series = tiff.series

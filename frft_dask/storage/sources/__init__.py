@@ -1,0 +1,1 @@
+"""Inputs: finding the array, reading it, its sampling, and whether it has changed."""
