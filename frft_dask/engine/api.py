@@ -16,14 +16,14 @@ from frft_dask.engine.summary import Summary
 from frft_dask.errors import RunError
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.retry import is_storage_error
-from frft_dask.workflow.program import Checked, WorkflowLike, check
+from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check
 
 __all__ = ["Summary", "run"]
 
 
 @dataclass(frozen=True)
 class Request:
-    checked: Checked
+    checked: CheckedWorkflow
     settings: Settings
     overwrite: bool = False
 

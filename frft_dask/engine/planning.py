@@ -16,10 +16,12 @@ from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.version import __version__
-from frft_dask.workflow import chunking, identity, labels, planner
-from frft_dask.workflow.planner import Layout, Staging
-from frft_dask.workflow.program import Checked, Program
-from frft_dask.workflow.sizing import WRITE_COPIES, Sizing
+from frft_dask.workflow import identity, labels
+from frft_dask.workflow.planning import chunking, units
+from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
+from frft_dask.workflow.planning.staging import Staging, stage
+from frft_dask.workflow.planning.units import UnitLayout
+from frft_dask.workflow.program import CheckedWorkflow, Program
 
 # Staging reads the input, writes it and reads it again, so it pays above this many readings.
 STAGE_ABOVE = 3.0
@@ -46,7 +48,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Plan:
-    checked: Checked
+    checked: CheckedWorkflow
     job: Job
     resumes: bool
     units_done: int
@@ -56,7 +58,7 @@ class Plan:
     notes: tuple[str, ...]
 
 
-def _refuse_changes(old: dict[str, Any], checked: Checked, taken: dict[str, Any]) -> None:
+def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any]) -> None:
     changes = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
@@ -66,7 +68,7 @@ def _refuse_changes(old: dict[str, Any], checked: Checked, taken: dict[str, Any]
         )
 
 
-def _survey(checked: Checked, overwrite: bool) -> tuple[dict[str, Any] | None, dict[str, Any], int]:
+def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, dict[str, Any], int]:
     """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
     store = ResultStore(checked.output)
     try:
@@ -79,24 +81,24 @@ def _survey(checked: Checked, overwrite: bool) -> tuple[dict[str, Any] | None, d
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
 
 
-def _staging(sizing: Sizing, layout: Layout, budget: int, share_left: float) -> tuple[Staging | None, int]:
+def _staging(sizing: Sizing, layout: UnitLayout, budget: int, share_left: float) -> tuple[Staging | None, int]:
     """The copy to make first, if that pays, and the memory that one of its tasks takes."""
     source = sizing.source
-    cost = sum(stage.needs.cost for stage in sizing.program.stages)
+    cost = sum(declared.needs.cost for declared in sizing.program.steps)
     if sizing.rereads(layout.unit) * share_left <= max(STAGE_ABOVE, cost / _NEGLIGIBLE_READING):
         return None, 0
     per_sample = source.dtype.itemsize * WRITE_COPIES + source.stored_dtype.itemsize
     samples = min(
         (budget - source.buffer_bytes(source.shape)) // per_sample, _STAGE_BLOCK_BYTES // source.dtype.itemsize
     )
-    found = planner.stage(source.shape, source.chunks, sizing.piece(layout.unit)[0], samples)
+    found = stage(source.shape, source.chunks, sizing.piece(layout.unit)[0], samples)
     # Frames that overlap are read more than once from any copy.
     if found is None or sizing.rereads(layout.unit) * share_left <= 2 + sizing.rereads(layout.unit, found.chunk):
         return None, 0
     return found, source.buffer_bytes(source.shape) + math.prod(found.block) * per_sample
 
 
-def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> Plan:
+def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Plan:
     """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
     program, destination, source = checked.program, checked.workflow.output, checked.bound.source
     try:
@@ -118,8 +120,8 @@ def make(checked: Checked, budget: int, overwrite: bool, cache: str | None) -> P
 
     sizing = Sizing(program, source)
     problem = sizing.problem(chunking.grain(destination, program.outputs, len(sizing.batch)))
-    layout = Layout(tuple(old["unit"]), tuple(old["cell"])) if old else planner.lay_out(problem, budget)
-    grid, slab = Grid(sizing.batch, layout.unit), planner.fit_slab(problem, layout, budget)
+    layout = UnitLayout(tuple(old["unit"]), tuple(old["cell"])) if old else units.lay_out(problem, budget)
+    grid, slab = Grid(sizing.batch, layout.unit), units.fit_slab(problem, layout, budget)
     manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}
     arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
     left = 1 - done / len(grid)

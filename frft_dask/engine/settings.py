@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field
 
 from frft_dask.errors import suggest
 from frft_dask.storage.locations import locate
-from frft_dask.workflow import document as documents
-from frft_dask.workflow.models import Count, Model, Positive, validate
+from frft_dask.workflow.language import document as documents
+from frft_dask.workflow.language.validation import Count, Model, Positive, validate
 
 IN_PROCESS = ("threads", "sync")
 WITHOUT_ADDRESS = (*IN_PROCESS, "local")

@@ -16,8 +16,8 @@ from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import encode
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.flow import Output
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.program import Program
 
 

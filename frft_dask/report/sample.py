@@ -11,11 +11,12 @@ from frft_dask.errors import InputError, RunError
 from frft_dask.report.reading import ChirpGroup, Result, read
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
-from frft_dask.workflow.block import Block
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.planning.sizing import Sizing
 from frft_dask.workflow.program import check
-from frft_dask.workflow.sizing import Sizing
-from frft_dask.workflow.steps.chirps import RemoveChirps
-from frft_dask.workflow.steps.transform import Filter, Transform
+from frft_dask.workflow.steps.chirp_steps import RemoveChirps
+from frft_dask.workflow.steps.filter import Filter
+from frft_dask.workflow.steps.transform import Transform
 
 MAX_BOXES = 64
 _READ_BYTES = 512 << 20
@@ -87,14 +88,14 @@ def replay(result: Result, index: tuple[int, ...] | None, group: str | None) -> 
             return np.array(block.own(flow, block.data)).reshape(flow.item_shape)
 
         example.searched = example.before = item()
-        for stage in checked.program.stages:
-            if group and getattr(stage.step, "name", None) == group:
+        for declared in checked.program.steps:
+            if group and getattr(declared.step, "name", None) == group:
                 example.searched = item()
-            cleans = isinstance(stage.step, RemoveChirps | Filter)
+            cleans = isinstance(declared.step, RemoveChirps | Filter)
             if cleans and not example.cleaned:
                 example.before, example.cleaned = item(), True
-            if cleans or isinstance(stage.step, Transform):
-                block.data = stage.step.apply(block, stage.flow)
+            if cleans or isinstance(declared.step, Transform):
+                block.data = declared.step.apply(block, declared.flow)
                 if cleans or not example.cleaned:
                     example.after = item()
     except (InputError, RunError, ValueError, OSError):

@@ -1,1 +1,1 @@
-"""The schema of workflows, their steps, and the planner."""
+"""From a YAML file to a program of steps, and to the units in which it will run."""

@@ -9,15 +9,15 @@ from frft_dask.storage.sources.discovery import find_array
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import open_node
-from frft_dask.workflow.document import Document
-from frft_dask.workflow.flow import Axis, Flow
-from frft_dask.workflow.framing import Framing
+from frft_dask.workflow.dataflow.flow import Axis, Flow
+from frft_dask.workflow.dataflow.framing import FrameCutter
+from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Entry, Input
-from frft_dask.workflow.steps.chirps import given_steps
+from frft_dask.workflow.steps.chirp_steps import given_steps
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundInput:
     source: Source
     surroundings: Surroundings
     flow: Flow
@@ -83,7 +83,7 @@ def _flow(
         (at,) = core
         recording, samples = dims[at]
         merged = any(entry.save and entry.save.merge_frames for entry in steps)
-        framing = Framing(samples, frames.length, frames.hop or frames.length, frames.window, merged)
+        framing = FrameCutter(samples, frames.length, frames.hop or frames.length, frames.window, merged)
         dims[at : at + 1] = [
             (_unused("frame", names + reserved), framing.count),
             (_unused("sample", names + reserved), frames.length),
@@ -95,7 +95,7 @@ def _flow(
     return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording)
 
 
-def bind(given: Input, document: Document, steps: list[Entry]) -> Bound | None:
+def bind(given: Input, document: Document, steps: list[Entry]) -> BoundInput | None:
     """None, with the fault noted in the document, where the input will not do."""
     key = "path"
     try:
@@ -116,4 +116,4 @@ def bind(given: Input, document: Document, steps: list[Entry]) -> Bound | None:
         document.fault(("input", key), f"The store's metadata cannot be understood ({error!r}). It may be damaged.")
         return None
     flow = _flow(given, source, dims, axes, spacings, steps)
-    return Bound(source, around, flow, axes, tuple(notes))
+    return BoundInput(source, around, flow, axes, tuple(notes))

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from frft_dask.workflow.program import Checked
+from frft_dask.workflow.program import CheckedWorkflow
 
 # The input is known by its fingerprint, so both it and the result may move.
 _NO_PART = ("path", "missing_chunks")
 
 
-def of(checked: Checked) -> dict[str, Any]:
+def of(checked: CheckedWorkflow) -> dict[str, Any]:
     resolved = checked.resolved()
     given, output = (
         {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
@@ -16,7 +16,7 @@ def of(checked: Checked) -> dict[str, Any]:
     return {"input": given, "steps": resolved["steps"], "output": output}
 
 
-def changes(old: dict[str, Any], checked: Checked) -> list[str]:
+def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
     """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
     new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
     found = _differences(old["input"], new["input"], chosen["input"], "input")

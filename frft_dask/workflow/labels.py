@@ -10,8 +10,8 @@ from frft_dask.dtypes import Array
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.source import Packing
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.workflow.flow import Output
-from frft_dask.workflow.program import Checked
+from frft_dask.workflow.dataflow.flow import Output
+from frft_dask.workflow.program import CheckedWorkflow
 
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
@@ -48,7 +48,7 @@ def _untransformed(output: Output) -> bool:
     return all(abs(math.remainder(order, 4)) < 1e-12 for order in output.turned or ())
 
 
-def _coordinates(checked: Checked, group: str, outputs: list[Output]) -> list[Constant]:
+def _coordinates(checked: CheckedWorkflow, group: str, outputs: list[Output]) -> list[Constant]:
     flow = checked.program.flow
     sizes = {axis.name: axis.size for output in outputs for axis in output.axes}
     ramps: dict[str, tuple[str, float, float, str | None]] = {}
@@ -86,7 +86,7 @@ def _coordinates(checked: Checked, group: str, outputs: list[Output]) -> list[Co
     return list(found.values())
 
 
-def label(checked: Checked, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
+def label(checked: CheckedWorkflow, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
     """The arrays with their coordinates named in their attributes, and those coordinates."""
     groups: dict[str, list[Output]] = {}
     for output in checked.program.outputs:
@@ -106,13 +106,13 @@ def label(checked: Checked, arrays: list[StoredArray]) -> tuple[list[StoredArray
             names = [each.stored.name.removeprefix(group) for each in found if set(each.stored.dims) <= set(array.dims)]
             extra = " ".join(name for name in names if name not in array.dims)
             by_name[output.name] = replace(array, attrs=array.attrs | ({"coordinates": extra} if extra else {}))
-    for stage in checked.program.stages:
-        for name, (dims, values) in stage.needs.tables.items():
+    for declared in checked.program.steps:
+        for name, (dims, values) in declared.needs.tables.items():
             constants.append(_constant(name, dims, values.shape, values, units="1"))
     return list(by_name.values()), constants
 
 
-def group_attributes(checked: Checked) -> dict[str, Any]:
+def group_attributes(checked: CheckedWorkflow) -> dict[str, Any]:
     """OME-Zarr 0.5 metadata for each saved array that is a real image like the input."""
     image, shape = checked.bound.surroundings.image, checked.bound.source.shape
     if image is None or checked.program.flow.framing:

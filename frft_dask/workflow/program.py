@@ -12,20 +12,21 @@ from pydantic import ValidationError
 from frft_dask.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.transforms.bases.library import BasisKey
-from frft_dask.workflow import document as documents
-from frft_dask.workflow.binding import Bound, bind
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.document import Document
-from frft_dask.workflow.flow import Flow, Needs, Output
-from frft_dask.workflow.models import validate
+from frft_dask.workflow.binding import BoundInput, bind
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Flow, Needs, Output
+from frft_dask.workflow.language import document as documents
+from frft_dask.workflow.language.document import Document
+from frft_dask.workflow.language.validation import validate
 from frft_dask.workflow.schema import Input, Workflow
-from frft_dask.workflow.steps.base import Step, Transforming
+from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.with_method import MethodStep
 
 WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Stage:
+class DeclaredStep:
     step: Step
     flow: Flow
     needs: Needs
@@ -34,29 +35,29 @@ class Stage:
 @dataclass(frozen=True)
 class Program:
     flow: Flow
-    stages: tuple[Stage, ...]
+    steps: tuple[DeclaredStep, ...]
 
     @property
     def outputs(self) -> list[Output]:
-        return [output for stage in self.stages for output in stage.needs.outputs]
+        return [output for declared in self.steps for output in declared.needs.outputs]
 
     @property
     def bases(self) -> list[BasisKey]:
-        return list(dict.fromkeys(key for stage in self.stages for key in stage.needs.bases))
+        return list(dict.fromkeys(key for declared in self.steps for key in declared.needs.bases))
 
     def apply(self, block: Block) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
-            for stage in self.stages:
-                block.data = stage.step.apply(block, stage.flow)
+            for declared in self.steps:
+                block.data = declared.step.apply(block, declared.flow)
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedWorkflow:
     """Everything about a workflow that holds wherever it runs."""
 
     document: Document
     workflow: Workflow
-    bound: Bound
+    bound: BoundInput
     program: Program
     output: str
 
@@ -74,7 +75,7 @@ class Checked:
         steps = []
         for entry in self.workflow.steps:
             options = entry.step.model_dump(by_alias=True)
-            if isinstance(entry.step, Transforming):
+            if isinstance(entry.step, MethodStep):
                 options["method"] = entry.step.chosen().name
             steps.append({entry.kind: options})
         output = self.workflow.output.model_dump(mode="json") | {"path": self.output}
@@ -82,8 +83,8 @@ class Checked:
         return json.loads(json.dumps({"input": given, "steps": steps, "output": output}), parse_constant=str)
 
 
-def _compile(workflow: Workflow, bound: Bound, document: Document) -> Program:
-    flow, stages = bound.flow, []
+def _compile(workflow: Workflow, bound: BoundInput, document: Document) -> Program:
+    flow, steps = bound.flow, []
     labels = {axis.name for axis in flow.axes} | {flow.recording, *bound.surroundings.coordinates()}
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
     for j, entry in enumerate(workflow.steps):
@@ -98,15 +99,15 @@ def _compile(workflow: Workflow, bound: Bound, document: Document) -> Program:
                     ("steps", j, entry.kind), f"'{name}' also names {taken[name.lower()]}. Give another name."
                 )
             taken[name.lower()] = f"what steps[{j}] writes"
-        stages.append(Stage(entry.step, flow, needs))
+        steps.append(DeclaredStep(entry.step, flow, needs))
         flow = needs.after
-    program = Program(bound.flow, tuple(stages))
-    if len(stages) == len(workflow.steps) and not program.outputs:
+    program = Program(bound.flow, tuple(steps))
+    if len(steps) == len(workflow.steps) and not program.outputs:
         document.fault(("steps",), "No step writes anything. End with one that does, such as `- save: result`.")
     return program
 
 
-def _output(workflow: Workflow, bound: Bound | None, document: Document) -> str:
+def _output(workflow: Workflow, bound: BoundInput | None, document: Document) -> str:
     try:
         output = locations.locate(workflow.output.path, document.folder)
         if bound and (locations.contains(output, bound.source.url) or locations.contains(bound.source.url, output)):
@@ -117,7 +118,7 @@ def _output(workflow: Workflow, bound: Bound | None, document: Document) -> str:
     return output
 
 
-def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> Checked:
+def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> CheckedWorkflow:
     """Raises one InputError with every fault that can be found. Reads only metadata."""
     document = documents.read(source)
     for assignment in overrides:
@@ -137,4 +138,4 @@ def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> Checked:
     program = _compile(workflow, bound, document) if workflow and bound else None
     document.refuse_faults()
     assert workflow and bound and program
-    return Checked(document, workflow, bound, program, output)
+    return CheckedWorkflow(document, workflow, bound, program, output)

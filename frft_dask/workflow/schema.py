@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from frft_dask.storage.zarr_writing import CODECS
-from frft_dask.workflow.framing import WINDOWS
-from frft_dask.workflow.models import AnyCase, Count, Model, Positive, Whole, by_form
-from frft_dask.workflow.steps.base import Step
-from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps, Spacing, given_steps
+from frft_dask.workflow.dataflow.framing import WINDOWS
+from frft_dask.workflow.language.validation import AnyCase, Count, Model, Positive, Whole, by_form
+from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
+from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.save import Save
+from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.sweep import Sweep
-from frft_dask.workflow.steps.transform import Filter, Transform
+from frft_dask.workflow.steps.transform import Transform
 
 MAX_STEPS = 100
 
@@ -20,7 +21,7 @@ AxisName = Annotated[
     Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<index>"),
 ]
-Shape = Annotated[
+ChunkSizes = Annotated[
     Annotated[list[Whole], Tag("<list>")] | Annotated[dict[str, Whole], Tag("<mapping>")],
     Discriminator(
         by_form, custom_error_type="shape", custom_error_message="Give a list of sizes, or sizes by dimension name"
@@ -53,7 +54,7 @@ class Input(Model):
     """One axis for signals, two for images: indices or dimension names."""
     sample_rate: Positive | None = None
     """In Hz. By default it comes from the store's metadata, else it is 1."""
-    spacing: Spacing | None = None
+    spacing: SpacingOption | None = None
     """For images: [dy, dx]."""
     frames: Frames | None = None
     missing_chunks: Annotated[Literal["fill", "error"], AnyCase] = "fill"
@@ -100,9 +101,9 @@ class Entry(Model):
 class Destination(Model):
     path: Location
     """Where the result goes: a path, relative to this file, or an fsspec URL."""
-    chunks: Shape | None = None
+    chunks: ChunkSizes | None = None
     """For the saved arrays: a list of sizes, or sizes by dimension name. -1 is the whole axis."""
-    shards: Shape | None = None
+    shards: ChunkSizes | None = None
     """Like chunks, and a multiple of them."""
     compression: Annotated[Literal[("auto", *CODECS)], _NoCodec, AnyCase] = "auto"  # type: ignore[valid-type]
     """auto compresses integers with zstd, and leaves floats as they are."""

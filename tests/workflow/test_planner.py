@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from frft_dask.boxes import Grid, rereads, split
 from frft_dask.errors import TooLargeError
-from frft_dask.workflow import planner
+from frft_dask.workflow.planning import staging, units
 
 
 def shapes(rank, most):
@@ -25,7 +25,7 @@ def problems(draw):
     def memory(slab, unit):
         return 1000 + 40 * samples * prod(slab) + 72 * prod(unit)
 
-    return planner.Problem(batch, chunk, grain, samples, cost, stored, memory)
+    return units.Problem(batch, chunk, grain, samples, cost, stored, memory)
 
 
 budgets = st.integers(10, 34).map(lambda power: 1 << power)
@@ -38,15 +38,15 @@ def test_boxes_nest_and_fit_or_the_refusal_says_what_would(problem, first, secon
         return int(str(error).partition("--memory ")[2].partition("MiB")[0]) << 20
 
     try:
-        layout = planner.lay_out(problem, first)
+        layout = units.lay_out(problem, first)
     except TooLargeError as error:
         assert suggested(error) > first
-        layout = planner.lay_out(problem, first := suggested(error))
+        layout = units.lay_out(problem, first := suggested(error))
     assert problem.memory(layout.unit, layout.unit) <= first
     try:
-        slab = planner.fit_slab(problem, layout, second)
+        slab = units.fit_slab(problem, layout, second)
     except TooLargeError as error:
-        slab = planner.fit_slab(problem, layout, second := suggested(error))
+        slab = units.fit_slab(problem, layout, second := suggested(error))
     assert problem.memory(slab, layout.unit) <= second
     for size, unit, part, cell, grain in zip(problem.batch, layout.unit, slab, layout.cell, problem.grain, strict=True):
         assert 1 <= cell <= part <= unit <= size
@@ -75,7 +75,7 @@ def test_rereads_against_counting(size, chunk, step, overlap):
 def test_a_staging_block_fits_and_owns_its_chunks(sizes, samples):
     shape, chunk, piece = sizes
     piece = tuple(map(min, piece, shape))
-    if found := planner.stage(shape, chunk, piece, samples):
+    if found := staging.stage(shape, chunk, piece, samples):
         assert prod(found.block) <= samples
         for size, block, stored, original in zip(shape, found.block, found.chunk, chunk, strict=True):
             assert block % stored == 0 or block == size

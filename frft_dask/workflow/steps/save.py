@@ -7,10 +7,11 @@ from pydantic import Field, model_validator
 
 from frft_dask.dtypes import Array, DType, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.flow import Axis, Flow, Needs, Output
-from frft_dask.workflow.models import AnyCase, Name
-from frft_dask.workflow.steps.base import Step, converted, converted_dtype, converted_units
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.language.validation import AnyCase, Name
+from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
+from frft_dask.workflow.steps.step import Step
 
 Stored = Literal[
     "complex64", "complex128", "float16", "float32", "float64",

@@ -10,18 +10,11 @@ from frft_dask.boxes import tiles
 from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
 from frft_dask.transforms import apply
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.flow import Axis, Flow, Needs, Output
-from frft_dask.workflow.models import AnyCase, Model, Name, Number, Whole, by_form
-from frft_dask.workflow.steps.base import (
-    MAX_ORDERS,
-    Order,
-    Transforming,
-    converted,
-    converted_dtype,
-    converted_units,
-    per_axis,
-)
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.language.validation import AnyCase, Model, Name, Number, Whole, by_form
+from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
+from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis
 
 # The transformed samples that a sweep holds at once, unless one item at one order is more.
 _HELD_SAMPLES = 1 << 17
@@ -51,7 +44,7 @@ Orders = Annotated[
 ]
 
 
-class Sweep(Transforming):
+class Sweep(MethodStep):
     """Writes the largest magnitude at each order and its place, and passes on its input."""
 
     orders: Orders

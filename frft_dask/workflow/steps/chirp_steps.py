@@ -11,18 +11,18 @@ from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.results import FIELDS, FIELDS2, PER_AXIS
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.flow import Axis, Flow, Needs, Output
-from frft_dask.workflow.models import AnyCase, Name, Number, Positive, Whole, by_form
-from frft_dask.workflow.steps.base import Step
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole, by_form
+from frft_dask.workflow.steps.step import Step
 
-Spacing = Annotated[
+SpacingOption = Annotated[
     Annotated[Positive, Tag("<one>")] | Annotated[tuple[Positive, Positive], Tag("<list>")],
     Discriminator(by_form, custom_error_type="spacing", custom_error_message="Give a number, or [dy, dx]"),
 ]
 
 
-def given_steps(sample_rate: float | None, spacing: Spacing | None, count: int) -> tuple[float, ...] | None:
+def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count: int) -> tuple[float, ...] | None:
     """The distance between samples on each of `count` axes, where the user states it."""
     if sample_rate is not None and (count == 2 or spacing is not None):
         raise InputError("Give sample_rate for signals, or spacing: [dy, dx] for images.")
@@ -53,7 +53,7 @@ class FindChirps(Step):
     """The least absolute rate to report."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
-    spacing: Spacing | None = None
+    spacing: SpacingOption | None = None
     """In place of the input's, for this step."""
 
     def _mode(self) -> str | None:

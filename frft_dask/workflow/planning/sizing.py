@@ -6,7 +6,7 @@ from math import prod
 from frft_dask.boxes import Shape, ceil_div, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.catalogue import PLANS
-from frft_dask.workflow.planner import Problem
+from frft_dask.workflow.planning.units import Problem
 from frft_dask.workflow.program import Program
 
 # Python's own objects in a task. Beside them, the allocator holds back up to a third of what was freed.
@@ -47,14 +47,14 @@ class Sizing:
         copies = source.stored_dtype.itemsize * (1 + bool(flow.framing)) + source.dtype.itemsize
         block = prod(self.piece(slab)[1]) * copies + items * flow.samples * 2
         peak = block + source.buffer_bytes(self.piece(slab)[1])
-        for stage in program.stages:
-            needs = stage.needs
+        for declared in program.steps:
+            needs = declared.needs
             bulky = sum(out.item_bytes for out in needs.outputs if out.bulky)
-            held = block + items * flow.samples * stage.flow.dtype.itemsize * (stage is not program.stages[0])
+            held = block + items * flow.samples * declared.flow.dtype.itemsize * (declared is not program.steps[0])
             working = items * (needs.item_bytes + WRITE_COPIES * bulky)
             peak = max(peak, held + working + min(items, needs.tile_items) * needs.tile_bytes)
         summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
-        plans = [stage.needs.plan_bytes for stage in program.stages]
+        plans = [declared.needs.plan_bytes for declared in program.steps]
         tables = min(sum(plans), PLANS.limit + 200 * flow.samples + 2 * sum(key.nbytes for key in program.bases))
         return _OVERHEAD + peak + peak // 3 + summaries + tables + sum(key.build_bytes for key in program.bases)
 
@@ -66,5 +66,5 @@ class Sizing:
             chunks[at : at + 1] = [ceil_div(chunks[at], flow.framing.hop), 1]
         chunk = tuple(size for size, axis in zip(chunks, flow.axes, strict=True) if axis.batch is not None)
         stored = [out.item_bytes for out in program.outputs if out.bulky]
-        cost = sum(stage.needs.cost for stage in program.stages)
+        cost = sum(declared.needs.cost for declared in program.steps)
         return Problem(self.batch, chunk, grain, flow.samples, cost, max(stored, default=0), self.memory)

@@ -7,7 +7,7 @@ import numpy as np
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, real_dtype
-from frft_dask.workflow.flow import Flow
+from frft_dask.workflow.dataflow.flow import Flow
 
 # Takes an output's name, its values for the block, and the first order that they are for.
 Sink = Callable[[str, Array, int], None]

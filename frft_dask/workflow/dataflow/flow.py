@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.dtypes import Array, DType, float_dtype
 from frft_dask.transforms.bases.library import BasisKey
-from frft_dask.workflow.framing import Framing
+from frft_dask.workflow.dataflow.framing import FrameCutter
 
 
 class Axis(NamedTuple):
@@ -31,7 +31,7 @@ class Flow:
     steps: tuple[float, ...]  # The distance between samples on each core axis.
     step_units: tuple[str | None, ...]
     units: str | None
-    framing: Framing | None = None
+    framing: FrameCutter | None = None
     recording: str = ""  # The name of the axis that was cut into frames.
     tapered: bool = False
     turned: tuple[float, ...] = (0.0, 0.0)  # The sum of the orders so far, or NaN in some other domain.
@@ -51,6 +51,11 @@ class Flow:
     @property
     def last(self) -> tuple[int, ...]:
         return tuple(range(-len(self.core), 0))
+
+    @property
+    def item_axes(self) -> tuple[int, ...]:
+        """`last`, counted from the first axis of a block."""
+        return tuple(len(self.axes) + axis for axis in self.last)
 
     @property
     def frame_axis(self) -> int:

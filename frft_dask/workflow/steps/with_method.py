@@ -1,18 +1,18 @@
-"""What every step offers, and what those that transform share."""
+"""What the steps that take a `method` share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
+from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
 from frft_dask.transforms.catalogue import BASIS_METHODS, FFT_METHODS, Method, choose
 from frft_dask.transforms.fft.tiling import LONGEST_MATRIX, TILE_BYTES
-from frft_dask.workflow.block import Block
-from frft_dask.workflow.flow import Flow, Needs
-from frft_dask.workflow.models import AnyCase, Model, Number, Whole, by_form
+from frft_dask.workflow.dataflow.flow import Flow, Needs
+from frft_dask.workflow.language.validation import AnyCase, Number, Whole, by_form
+from frft_dask.workflow.steps.step import Step
 
 MAX_ORDERS = 100_000
 
@@ -22,24 +22,16 @@ Order = Annotated[
         by_form, custom_error_type="order", custom_error_message="Give a number, or for images a pair of numbers"
     ),
 ]
+
 MethodName = Annotated[Literal[(*FFT_METHODS, *BASIS_METHODS)], AnyCase]  # type: ignore[valid-type]
 
 # Per method: its cost in FFTs, the size of a plan in signals, and its scratch in tiles.
 _EFFORT = {"shear": (4, 4, 1), "weighted": (4, 2, 5)}
+
 _OTHER_EFFORT = (12, 16, 5)
 
 
-class Step(Model):
-    def declare(self, flow: Flow) -> Needs:
-        """What it passes on, writes and needs. Raises InputError where it does not suit the flow."""
-        raise NotImplementedError
-
-    def apply(self, block: Block, flow: Flow) -> Array:
-        """Write its outputs to the block's sink, and return the data for the next step."""
-        raise NotImplementedError
-
-
-class Transforming(Step):
+class MethodStep(Step):
     method: MethodName | None = None
     """shear unless given; candan where only an eigenbasis will do."""
     approx_order: Annotated[Whole | None, Field(description="For candan: its difference formula's order.")] = None
@@ -85,22 +77,7 @@ def per_axis(order: float | Sequence[float], flow: Flow) -> list[float]:
     return list(order)
 
 
-def converted(data: Array, form: str | None) -> Array:
-    if form in (None, "complex"):
-        return data
-    if data.dtype.kind not in "fc":
-        data = data.astype(real_dtype(data.dtype))
-    if form in ("magnitude", "power"):
-        size = np.abs(data)
-        return size if form == "magnitude" else np.square(size, out=size)
-    return np.angle(data) if form == "phase" else data.real
-
-
-def converted_dtype(dtype: DType, form: str | None) -> DType:
-    return converted(np.zeros(1, dtype), form).dtype
-
-
-def converted_units(units: str | None, form: str | None) -> dict[str, str]:
-    if form == "phase":
-        return {"units": "rad"}
-    return {"units": f"({units})^2" if form == "power" else units} if units else {}
+def transformed_needs(step: MethodStep, flow: Flow, transforms: int, **changes: Any) -> Needs:
+    after = replace(flow.with_window(), dtype=complex_dtype(flow.dtype), **changes)
+    copies = 1 if flow.with_window() is flow else 3
+    return Needs(after, item_bytes=copies * flow.samples * after.dtype.itemsize, **step.effort(flow, transforms))

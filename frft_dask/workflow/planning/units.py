@@ -40,7 +40,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Layout:
+class UnitLayout:
     unit: Shape
     cell: Shape
 
@@ -64,7 +64,7 @@ def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: 
     return make(low)
 
 
-def lay_out(problem: Problem, budget: int) -> Layout:
+def lay_out(problem: Problem, budget: int) -> UnitLayout:
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
     if (least := problem.memory(grain, grain)) > budget:
@@ -84,10 +84,10 @@ def lay_out(problem: Problem, budget: int) -> Layout:
         unit = _largest(lambda items: divide(aligned, aligned, grain, items), fits, most)
     cell_bytes = min(max(_CELL_BYTES[0], prod(batch) * problem.stored // _CELLS), _CELL_BYTES[1])
     cell_items = max(1, cell_bytes // problem.stored) if problem.stored else 1
-    return Layout(unit, divide(unit, batch, grain, cell_items))
+    return UnitLayout(unit, divide(unit, batch, grain, cell_items))
 
 
-def fit_slab(problem: Problem, layout: Layout, budget: int) -> Shape:
+def fit_slab(problem: Problem, layout: UnitLayout, budget: int) -> Shape:
     if (least := problem.memory(layout.cell, layout.unit)) > budget:
         raise _refuse(least, budget, "The smallest part of this result's units")
     return _largest(
@@ -95,24 +95,3 @@ def fit_slab(problem: Problem, layout: Layout, budget: int) -> Shape:
         lambda slab: problem.memory(slab, layout.unit) <= budget,
         prod(layout.unit),
     )
-
-
-@dataclass(frozen=True)
-class Staging:
-    """A copy of the input in chunks that suit the units. One task copies one `block`, of whole `chunk`s."""
-
-    block: Shape
-    chunk: Shape
-
-
-def stage(shape: Shape, chunk: Shape, piece: Shape, samples: int) -> Staging | None:
-    """For units that each read a `piece` of the input, with blocks of at most `samples`; None if none fits."""
-    base, limit = [], []
-    for size, stored, wanted in zip(shape, chunk, piece, strict=True):
-        stored = min(stored, size)
-        base.append(min(size, ceil_div(stored, wanted) * wanted) if wanted < stored else stored)
-        limit.append(base[-1] if wanted < stored else size if wanted == size else wanted // stored * stored)
-    if prod(base) > samples:
-        return None
-    block = grow(base, limit, samples)
-    return Staging(block, tuple(map(min, block, piece)))

@@ -5,8 +5,8 @@ from math import gcd, lcm, prod
 from frft_dask.boxes import Shape, ceil_div
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.workflow.flow import Output
-from frft_dask.workflow.planner import Layout
+from frft_dask.workflow.dataflow.flow import Output
+from frft_dask.workflow.planning.units import UnitLayout
 from frft_dask.workflow.schema import Destination
 
 _LARGEST_CHUNK = 64 << 20
@@ -68,7 +68,7 @@ def grain(destination: Destination, outputs: list[Output], rank: int) -> Shape:
     return tuple(found)
 
 
-def stored(destination: Destination, output: Output, layout: Layout, batch: Shape) -> StoredArray:
+def stored(destination: Destination, output: Output, layout: UnitLayout, batch: Shape) -> StoredArray:
     box = layout.cell if output.bulky else layout.unit
     natural = [
         axis.size if axis.batch is None or box[axis.batch] == batch[axis.batch] else box[axis.batch] * axis.scale

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from frft_dask.errors import suggest
-from frft_dask.workflow.document import Document, Place
+from frft_dask.workflow.language.document import Document, Place
 
 
 class Model(BaseModel):

@@ -14,7 +14,7 @@ _LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
-class Framing:
+class FrameCutter:
     samples: int
     length: int
     hop: int

@@ -1,0 +1,1 @@
+"""What passes from step to step: its description before a run, and its blocks during one."""

@@ -1,0 +1,1 @@
+"""From YAML to checked models, with every fault reported by its line."""
