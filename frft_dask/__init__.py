@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         sweep2,
     )
     from frft_dask.chirps.results import Chirps, Chirps2
-    from frft_dask.engine.api import run
+    from frft_dask.engine.running import run
     from frft_dask.engine.summary import Summary
 
 __all__ = [
@@ -58,7 +58,7 @@ __all__ = [
 ]
 
 # Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
-_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "engine.api")
+_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "engine.running")
 
 
 def __getattr__(name: str) -> Any:

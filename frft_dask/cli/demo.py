@@ -11,17 +11,18 @@ from frft_dask.cli.common import Command, examples, progress
 @click.argument("folder", default="frft-demo", metavar="[DIR]")
 def demo(folder: str) -> None:
     """Make sample data and workflows in DIR, and run them."""
-    from frft_dask.engine.api import run
-    from frft_dask.report import page, showcase
-    from frft_dask.report.reading import Result
+    from frft_dask.cli import demo_data
+    from frft_dask.engine.running import run
+    from frft_dask.outputs import page
+    from frft_dask.outputs.reading import OpenResult
 
     root = Path(folder)
-    showcase.prepare(root)
-    for name, findings in showcase.WORKFLOWS.items():
+    demo_data.prepare(root)
+    for name, findings in demo_data.WORKFLOWS.items():
         click.echo(f"\nfrft-dask run {root / name}.yaml")
         with progress() as listener:
             summary = run(root / f"{name}.yaml", overwrite=True, progress=listener)
-        result = Result(summary.output)
+        result = OpenResult(summary.output)
         for line in findings(result):
             click.echo(f"  {line}")
         page.write(result, str(root / f"{name}.html"))

@@ -2,22 +2,22 @@
 
 import click
 
-from frft_dask.cli import demo, files, jobs, running
+from frft_dask.cli import demo, file_commands, job_commands, run_commands
 from frft_dask.cli.common import examples
 from frft_dask.version import __version__
 
 _COMMANDS = [
     demo.demo,
-    files.ingest,
-    running.plan,
-    running.run,
-    running.submit,
-    jobs.status,
-    jobs.cancel,
-    jobs.verify,
-    files.export,
-    files.report,
-    files.schema,
+    file_commands.ingest,
+    run_commands.plan,
+    run_commands.run,
+    run_commands.submit,
+    job_commands.status,
+    job_commands.cancel,
+    job_commands.verify,
+    file_commands.export,
+    file_commands.report,
+    file_commands.schema,
 ]
 
 

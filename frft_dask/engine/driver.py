@@ -13,8 +13,8 @@ import numpy as np
 from zarr.storage import MemoryStore
 
 from frft_dask.boxes import Grid
-from frft_dask.engine.planning import Job
 from frft_dask.engine.pools import LostTaskError, Pool
+from frft_dask.engine.preparation import Job
 from frft_dask.engine.tasks import Compute, Copy, Writer
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.results import lease

@@ -9,10 +9,10 @@ from typing import Any
 from distributed import Client, fire_and_forget, worker_client
 
 from frft_dask.engine import worker
-from frft_dask.engine.api import Request
 from frft_dask.engine.cluster import Cluster, connect
 from frft_dask.engine.driver import Driver, explain
-from frft_dask.engine.planning import Job, Plan
+from frft_dask.engine.preparation import Job, Plan
+from frft_dask.engine.running import Request
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.results import lease
@@ -25,7 +25,7 @@ _LEAST_PATIENCE = 3600.0
 
 
 @dataclass(frozen=True)
-class Drive:
+class DriverTask:
     """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
 
     job: Job
@@ -70,7 +70,7 @@ def submit(request: Request) -> Plan:
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)
         try:
-            drive = Drive(job, name, max(request.settings.timeout, _LEAST_PATIENCE))
+            drive = DriverTask(job, name, max(request.settings.timeout, _LEAST_PATIENCE))
             future, deadline = (drive.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
             while lease.current(files) == held.holder and time.monotonic() < deadline:
                 if future.done():

@@ -21,7 +21,7 @@ from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.program import Program
 
 
-class Outcome(NamedTuple):
+class UnitCounts(NamedTuple):
     spoiled: int = 0
     basis_builds: int = 0
     basis_loads: int = 0
@@ -40,7 +40,7 @@ class Unit:
 
     writer: Writer
     number: int
-    outcome: Outcome = field(default_factory=Outcome)
+    outcome: UnitCounts = field(default_factory=UnitCounts)
     drafts: Drafts = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
 
@@ -60,7 +60,7 @@ class Unit:
         self.drafts |= self.writer.lease.files.draft(contents)
         self.digests |= digests(contents)
 
-    def finish(self) -> Outcome:
+    def finish(self) -> UnitCounts:
         """Waits for the disk, and needs neither a core nor the unit's memory."""
         with self:
             self.writer.lease.check()
@@ -152,5 +152,5 @@ class Compute:
                 del block
             if summaries:
                 unit.write(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
-        unit.outcome = Outcome(spoiled, *fetched)
+        unit.outcome = UnitCounts(spoiled, *fetched)
         return unit

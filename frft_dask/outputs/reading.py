@@ -18,7 +18,7 @@ from frft_dask.storage.locations import locate
 from frft_dask.storage.results.result_store import ResultStore
 
 
-class Result:
+class OpenResult:
     def __init__(self, output: str) -> None:
         self.location = locate(output)
         self.root, self.description = ResultStore(self.location).open()

@@ -9,7 +9,7 @@ import click
 from frft_dask.cli.common import Command, counted, examples, json_option, say
 
 if TYPE_CHECKING:
-    from frft_dask.report.reading import Result
+    from frft_dask.outputs.reading import OpenResult
 
 
 def _numbers(kind: type, example: str, positive: bool = True) -> Any:
@@ -87,11 +87,11 @@ def ingest(files: tuple[str, ...], store: str, overwrite: bool, as_json: bool, *
     )
 
 
-def _result(output: str) -> "Result":
-    from frft_dask.engine import jobs
-    from frft_dask.report.reading import Result
+def _result(output: str) -> "OpenResult":
+    from frft_dask.engine import oversight
+    from frft_dask.outputs.reading import OpenResult
 
-    result, found = Result(output), jobs.status(output)
+    result, found = OpenResult(output), oversight.status(output)
     if found.state != "done":
         click.echo(
             f"Warning: the job is {found.state}, with {found.units_done} of {found.units_total} units done.", err=True
@@ -109,7 +109,7 @@ def _result(output: str) -> "Result":
 @json_option
 def export(output: str, file: str, name: str | None, distinct: bool, as_json: bool) -> None:
     """Write the chirps of OUTPUT as a .csv or .parquet table."""
-    from frft_dask.report import export as exporting
+    from frft_dask.outputs import export as exporting
 
     result = _result(output)
     rows = exporting.export(result, file, name, distinct)
@@ -128,7 +128,7 @@ def export(output: str, file: str, name: str | None, distinct: bool, as_json: bo
 @json_option
 def report(output: str, file: str, as_json: bool) -> None:
     """Write one self-contained page of plots about OUTPUT."""
-    from frft_dask.report import page
+    from frft_dask.outputs import page
 
     page.write(_result(output), file)
     say(as_json, {"file": file}, f"Wrote {file}.")

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import frft_dask as fd
-from frft_dask.report import export, sample
+from frft_dask.outputs import export, sample
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, store, workflow
 

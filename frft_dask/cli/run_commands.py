@@ -10,7 +10,7 @@ from frft_dask.cli.common import Command, counted, examples, json_option, progre
 from frft_dask.errors import size_text
 
 if TYPE_CHECKING:
-    from frft_dask.engine.api import Request
+    from frft_dask.engine.running import Request
     from frft_dask.engine.summary import Summary
 
 _OPTIONS = [
@@ -34,7 +34,7 @@ def _workflow_options(function: Any) -> Any:
 
 def _request(workflow: str, config: str | None, overrides: tuple[str, ...], overwrite: bool, **flags: Any) -> "Request":
     from frft_dask.engine import settings
-    from frft_dask.engine.api import Request
+    from frft_dask.engine.running import Request
     from frft_dask.workflow.program import check
 
     chosen = settings.load(config, **flags)

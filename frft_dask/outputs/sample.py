@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.boxes import Box, Grid
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, RunError
-from frft_dask.report.reading import ChirpGroup, Result, read
+from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
 from frft_dask.workflow.dataflow.block import Block
@@ -68,7 +68,7 @@ class Example:
         return tuple(slice(j, j + 1) for j in self.index)
 
 
-def replay(result: Result, index: tuple[int, ...] | None, group: str | None) -> Example:
+def replay(result: OpenResult, index: tuple[int, ...] | None, group: str | None) -> Example:
     """The item at `index`, or the first. `group` names the step whose input is `searched`."""
     example = Example(index or ())
     try:
@@ -119,7 +119,7 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
     return orders, np.vstack([pooled(np.abs(apply.transform(signal, [float(a)], [0], method))[None]) for a in orders])
 
 
-def stored_sweep(result: Result, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
+def stored_sweep(result: OpenResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
     """The orders, peaks and positions that the first sweep stored for one item; for images, along x."""
     if not (names := result.groups("sweep")):
         return None

@@ -12,10 +12,10 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from frft_dask.dtypes import Array
-from frft_dask.engine import jobs
+from frft_dask.engine import oversight
 from frft_dask.errors import InputError
-from frft_dask.report import plots, sample
-from frft_dask.report.reading import ChirpGroup, Result, replacing
+from frft_dask.outputs import plots, sample
+from frft_dask.outputs.reading import ChirpGroup, OpenResult, replacing
 
 _LISTED_VALUES = 12
 
@@ -59,7 +59,7 @@ def _table(chirps: ChirpGroup, own: dict[str, Array]) -> dict[str, Any]:
     return {"heads": heads, "rows": rows}
 
 
-def _example_sections(result: Result, example: sample.Example, own: dict[str, Array]) -> list[Section]:
+def _example_sections(result: OpenResult, example: sample.Example, own: dict[str, Array]) -> list[Section]:
     # For images, everything is shown along the last axis.
     orders, positions = (np.atleast_2d(own.get(name, np.zeros(0)).T)[-1] for name in ("order", "position"))
     sweep, signal, sections = sample.stored_sweep(result, example.index), example.searched, []
@@ -84,7 +84,7 @@ def _example_sections(result: Result, example: sample.Example, own: dict[str, Ar
     return sections
 
 
-def write(result: Result, file: str) -> None:
+def write(result: OpenResult, file: str) -> None:
     if Path(file).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{file} is no name for a page. End it in .html.")
     with replacing(file) as draft, matplotlib.rc_context(plots.STYLE):
@@ -104,7 +104,7 @@ def write(result: Result, file: str) -> None:
         given = result.workflow["input"]
         text = page.render(
             name=result.location.rpartition("/")[2],
-            status=jobs.status(result.location),
+            status=oversight.status(result.location),
             description=result.description,
             workflow=_workflow_text(result.workflow),
             items="frames" if given["frames"] else "images" if len(given["axes"]) == 2 else "signals",

@@ -3,20 +3,16 @@
 import math
 import uuid
 from dataclasses import dataclass, replace
-from importlib import metadata
 from typing import Any
 
 from frft_dask.boxes import Grid, Shape, rereads
 from frft_dask.errors import InputError
-from frft_dask.storage.marks import RESULT_MARK
-from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.version import __version__
-from frft_dask.workflow import identity, labels
+from frft_dask.workflow import identity
 from frft_dask.workflow.planning import chunking, units
 from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
 from frft_dask.workflow.planning.staging import Staging, stage
@@ -28,7 +24,6 @@ STAGE_ABOVE = 3.0
 # A reading is not worth saving where the steps cost this many FFTs for it.
 _NEGLIGIBLE_READING = 100
 _STAGE_BLOCK_BYTES = 256 << 20
-_LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
 
 
 @dataclass(frozen=True)
@@ -139,42 +134,3 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     job = Job(checked.output, source, program, arrays, grid, slab, staging, manifest, cache)
     memory = max(problem.memory(slab, layout.unit), copy_memory)
     return Plan(checked, job, old is not None, done, memory, round(read), round(written), tuple(notes))
-
-
-def _prepare(plan: Plan, overwrite: bool, fft: str) -> dict[str, Any]:
-    """Create the result, unless it is there to resume. Returns its manifest."""
-    job, store = plan.job, ResultStore(plan.job.output)
-    found = store.inspect(overwrite)
-    if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
-        raise InputError(f"Another job changed {job.output} just now. Run again.")
-    store.tidy()
-    if plan.resumes and not store.damaged():
-        return job.manifest
-    arrays, constants = labels.label(plan.checked, list(job.arrays))
-    if plan.resumes:
-        return store.describe(arrays, constants, job.manifest)
-    libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
-    versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
-    mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
-    return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
-
-
-def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
-    """Take the output's lease, and make the output ready for the job."""
-    files = ResultStore(plan.job.output).files
-    holder = lease.current(files)
-    lease.refuse_if_held(files, holder)
-    held = lease.Lease.take(files, holder)
-    try:
-        with held.beating():
-            return replace(plan.job, manifest=_prepare(plan, overwrite, fft)), held
-    except BaseException as error:
-        held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
-        raise
-
-
-def _version(name: str) -> str | None:
-    try:
-        return metadata.version(name)
-    except metadata.PackageNotFoundError:
-        return None

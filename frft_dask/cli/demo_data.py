@@ -12,7 +12,7 @@ from frft_dask.dtypes import Array
 from frft_dask.engine.ingest import ingest
 from frft_dask.errors import InputError
 from frft_dask.formats.recording import Stated
-from frft_dask.report.reading import Result
+from frft_dask.outputs.reading import OpenResult
 
 _MARK = ".frft-dask-demo"
 _SAMPLE_RATE = 48_000.0
@@ -92,7 +92,7 @@ def prepare(folder: Path) -> None:
         (folder / f"{name}.yaml").write_text(text)
 
 
-def _about_pings(result: Result) -> list[str]:
+def _about_pings(result: OpenResult) -> list[str]:
     truth, rates = _pings()[1], result.root["chirps/rate"][:]
     misses = np.nanmin(np.abs(rates[:, None] / truth[..., None] - 1), axis=-1)
     found = " and ".join(f"{rate / 1e3:,.1f}" for rate in rates[0][np.isfinite(rates[0])])
@@ -103,7 +103,7 @@ def _about_pings(result: Result) -> list[str]:
     ]
 
 
-def _about_images(result: Result) -> list[str]:
+def _about_images(result: OpenResult) -> list[str]:
     spoiled, scenes = _images()
     before, after = (
         10 * np.log10(255**2 / np.mean((each - scenes) ** 2)) for each in (spoiled, result.root["cleaned"][:])
@@ -112,4 +112,4 @@ def _about_images(result: Result) -> list[str]:
     return [f"Removed rings from {count} of {len(scenes)} images: PSNR rose from {before:.1f} to {after:.1f} dB."]
 
 
-WORKFLOWS: dict[str, Callable[[Result], list[str]]] = {"pings": _about_pings, "images": _about_images}
+WORKFLOWS: dict[str, Callable[[OpenResult], list[str]]] = {"pings": _about_pings, "images": _about_images}

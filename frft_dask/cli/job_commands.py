@@ -8,7 +8,7 @@ import click
 from frft_dask.cli.common import FAILED, Command, counted, examples, json_option, say
 
 if TYPE_CHECKING:
-    from frft_dask.engine.jobs import Status
+    from frft_dask.engine.oversight import Status
 
 _SHOWN = 20
 
@@ -27,9 +27,9 @@ def _show(found: "Status", as_json: bool) -> None:
 @json_option
 def status(output: str, as_json: bool) -> None:
     """Show how the job that writes OUTPUT stands."""
-    from frft_dask.engine import jobs
+    from frft_dask.engine import oversight
 
-    _show(jobs.status(output), as_json)
+    _show(oversight.status(output), as_json)
 
 
 @click.command(cls=Command, epilog=examples("cancel results.zarr"))
@@ -37,9 +37,9 @@ def status(output: str, as_json: bool) -> None:
 @json_option
 def cancel(output: str, as_json: bool) -> None:
     """Stop the job that writes OUTPUT. Finished units stay."""
-    from frft_dask.engine import jobs
+    from frft_dask.engine import oversight
 
-    found = jobs.cancel(output)
+    found = oversight.cancel(output)
     _show(found, as_json)
     if found.state not in ("cancelled", "running") and not as_json:
         click.echo("The job had already ended.")
@@ -50,9 +50,9 @@ def cancel(output: str, as_json: bool) -> None:
 @json_option
 def verify(output: str, as_json: bool) -> None:
     """Check every stored unit, and mark bad ones to be redone."""
-    from frft_dask.engine import jobs
+    from frft_dask.engine import oversight
 
-    verdict = jobs.verify(output)
+    verdict = oversight.verify(output)
     cure = "Run the workflow again to mend it."
     undone = verdict.units_total - verdict.units_checked
     say(

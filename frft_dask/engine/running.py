@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from frft_dask import machine
-from frft_dask.engine import planning
+from frft_dask.engine import claiming, preparation
 from frft_dask.engine.driver import Driver, Listener, explain
 from frft_dask.engine.pools import Pool, Threads
 from frft_dask.engine.settings import IN_PROCESS, WITHOUT_ADDRESS, Settings, load
@@ -30,10 +30,10 @@ class Request:
     def thread_count(self) -> int:
         return 1 if self.settings.scheduler == "sync" else self.settings.workers or machine.cores()
 
-    def plan(self, budget: int) -> planning.Plan:
-        return planning.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
+    def plan(self, budget: int) -> preparation.Plan:
+        return preparation.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
 
-    def preview(self) -> planning.Plan:
+    def preview(self) -> preparation.Plan:
         """The plan, checked against the cluster if there is one already."""
         if self.settings.scheduler in WITHOUT_ADDRESS:
             return self.plan(Threads(self.thread_count()).memory())
@@ -42,12 +42,12 @@ class Request:
             pool.probe(plan.job.source)
             return plan
 
-    def claim(self, pool: Pool) -> tuple[planning.Plan, planning.Job, Lease]:
+    def claim(self, pool: Pool) -> tuple[preparation.Plan, preparation.Job, Lease]:
         """Plan for this pool, check its workers, and only then touch the output."""
         plan = self.plan(pool.memory())
         fft = pool.probe(plan.job.source)
         try:
-            return plan, *planning.claim(plan, self.overwrite, fft)
+            return plan, *claiming.claim(plan, self.overwrite, fft)
         except Exception as error:
             if is_storage_error(error):
                 raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error

@@ -13,14 +13,14 @@ from frft_dask.boxes import Box, Grid, grow
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.formats.recording import library
-from frft_dask.report.pulses import repeats
-from frft_dask.report.reading import ChirpGroup, Result, read, replacing
+from frft_dask.outputs.pulses import repeats
+from frft_dask.outputs.reading import ChirpGroup, OpenResult, read, replacing
 
 _BOX_ITEMS = 1 << 16
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
 
 
-def _found(result: Result, chirps: ChirpGroup, box: Box, distinct: bool) -> tuple[dict[str, Array], Array]:
+def _found(result: OpenResult, chirps: ChirpGroup, box: Box, distinct: bool) -> tuple[dict[str, Array], Array]:
     """The fields within `box`, and which of their entries get a row."""
     given = result.workflow["input"]
     if not (distinct and given["frames"]):
@@ -51,7 +51,7 @@ def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ..
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 
 
-def _frames(result: Result, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
+def _frames(result: OpenResult, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
     dims, stored = chirps.dims, chirps.grid
     coordinates = {name: array for name, array in sorted(chirps.group.arrays()) if name not in (*chirps.fields, "axis")}
     boxes = Grid(stored.shape, grow(stored.step, stored.shape, _BOX_ITEMS))
@@ -99,7 +99,7 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
             yield len(frame)
 
 
-def export(result: Result, file: str, name: str | None = None, distinct: bool = False) -> int:
+def export(result: OpenResult, file: str, name: str | None = None, distinct: bool = False) -> int:
     """Returns the number of rows. With `distinct`, a pulse that overlapping frames share gets one."""
     writers = {".csv": _write_csv, ".parquet": _write_parquet}
     if (write := writers.get(Path(file).suffix.lower())) is None:

@@ -1,0 +1,54 @@
+"""Takes an output's lease, and creates the result or readies it to be resumed."""
+
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+from frft_dask.engine.preparation import Job, Plan
+from frft_dask.errors import InputError
+from frft_dask.storage.marks import RESULT_MARK
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.version import __version__
+from frft_dask.workflow import labels
+
+_LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
+
+
+def _prepare(plan: Plan, overwrite: bool, fft: str) -> dict[str, Any]:
+    """Create the result, unless it is there to resume. Returns its manifest."""
+    job, store = plan.job, ResultStore(plan.job.output)
+    found = store.inspect(overwrite)
+    if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
+        raise InputError(f"Another job changed {job.output} just now. Run again.")
+    store.tidy()
+    if plan.resumes and not store.damaged():
+        return job.manifest
+    arrays, constants = labels.label(plan.checked, list(job.arrays))
+    if plan.resumes:
+        return store.describe(arrays, constants, job.manifest)
+    libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
+    versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
+    mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
+    return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
+
+
+def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
+    """Take the output's lease, and make the output ready for the job."""
+    files = ResultStore(plan.job.output).files
+    holder = lease.current(files)
+    lease.refuse_if_held(files, holder)
+    held = lease.Lease.take(files, holder)
+    try:
+        with held.beating():
+            return replace(plan.job, manifest=_prepare(plan, overwrite, fft)), held
+    except BaseException as error:
+        held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
+        raise
+
+
+def _version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
