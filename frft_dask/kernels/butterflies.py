@@ -1,0 +1,61 @@
+"""The DFTs of 2, 3, 4, 5 and 8 slots."""
+
+import math
+from typing import Any
+
+from numba.extending import overload
+
+from frft_dask.kernels.lanes import OPTIONS, times_minus_i
+from frft_dask.kernels.memory import Several
+
+_ROOT_HALF = math.sqrt(0.5)
+_SIN_THIRD = math.sin(2 * math.pi / 3)
+_COS_FIFTH, _COS_TWO_FIFTHS = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 5)
+_SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
+
+
+def _of_two(x: Several) -> Several:
+    return x[0] + x[1], x[0] - x[1]
+
+
+def _of_three(x: Several) -> Several:
+    """As in `_of_five`."""
+    total, turned = x[1] + x[2], times_minus_i(x[1] - x[2]) * _SIN_THIRD
+    middle = x[0] - total * 0.5
+    return x[0] + total, middle + turned, middle - turned
+
+
+def _of_four(x: Several) -> Several:
+    even_sum, even_difference = x[0] + x[2], x[0] - x[2]
+    odd_sum, odd_difference = x[1] + x[3], times_minus_i(x[1] - x[3])
+    return even_sum + odd_sum, even_difference + odd_difference, even_sum - odd_sum, even_difference - odd_difference
+
+
+def _of_five(x: Several) -> Several:
+    """Samples j and -j share a cosine, and have opposite sines. So do the results k and -k."""
+    near_sum, near_difference = x[1] + x[4], times_minus_i(x[1] - x[4])
+    far_sum, far_difference = x[2] + x[3], times_minus_i(x[2] - x[3])
+    cosines_1 = x[0] + near_sum * _COS_FIFTH + far_sum * _COS_TWO_FIFTHS
+    cosines_2 = x[0] + near_sum * _COS_TWO_FIFTHS + far_sum * _COS_FIFTH
+    sines_1 = near_difference * _SIN_FIFTH + far_difference * _SIN_TWO_FIFTHS
+    sines_2 = near_difference * _SIN_TWO_FIFTHS - far_difference * _SIN_FIFTH
+    return x[0] + near_sum + far_sum, cosines_1 + sines_1, cosines_2 + sines_2, cosines_2 - sines_2, cosines_1 - sines_1
+
+
+def _of_eight(x: Several) -> Several:
+    """Two DFTs of four and one step of radix 2, without a trip through memory between them."""
+    even, odd = butterfly((x[0], x[2], x[4], x[6])), butterfly((x[1], x[3], x[5], x[7]))
+    first, second = (odd[1] + times_minus_i(odd[1])) * _ROOT_HALF, times_minus_i(odd[2])
+    third = (times_minus_i(odd[3]) - odd[3]) * _ROOT_HALF
+    sums = even[0] + odd[0], even[1] + first, even[2] + second, even[3] + third
+    return (*sums, even[0] - odd[0], even[1] - first, even[2] - second, even[3] - third)
+
+
+def butterfly(x: Several) -> Several:
+    """The DFT of a tuple of slots."""
+    raise TypeError("butterfly can be called only from compiled code.")
+
+
+@overload(butterfly, jit_options={"forceinline": True, **OPTIONS})
+def _by_length(x: Several) -> Any:
+    return {2: _of_two, 3: _of_three, 4: _of_four, 5: _of_five, 8: _of_eight}[len(x)]

@@ -1,0 +1,99 @@
+"""Compiles an entry point once for each precision, and keeps the machine code in the cache folder.
+
+Numba's cache looks only at the entry point's own file, trusts what it reads, and can mix up entries that two
+processes save at once. So each entry gets a checksum, a lock, and a folder that is named after all that shapes it.
+"""
+
+import contextlib
+import logging
+import shutil
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import xxhash
+from filelock import FileLock
+
+from frft_dask import machine
+from frft_dask.kernels import processor
+from frft_dask.kernels.lanes import OPTIONS
+
+# Another process that is compiling is waited for this long. One that has died has let go of the lock.
+_PATIENCE_SECONDS = 120
+_PACKAGE = Path(__file__).parent
+
+_log = logging.getLogger("frft_dask")
+_lock = threading.Lock()
+_loaded: dict[tuple[Any, str], Any] = {}
+
+
+def _digest(folder: Path, pattern: str) -> str:
+    digest = xxhash.xxh3_128()
+    for path in sorted(folder.rglob(pattern)):
+        digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+# Taken as the modules are loaded: a file that is edited later is not what this process would compile.
+_SOURCES = _digest(_PACKAGE, "*.py")
+
+
+def _folder(cache: Path, function: Any, variant: str) -> Path:
+    # Numba files an entry under the source's own path, so two installs cannot share one.
+    tools = (sys.version, numba.__version__, llvmlite.__version__, str(_PACKAGE))
+    settings = (processor.CONFIG.OPT, processor.CONFIG.BOUNDSCHECK)
+    facts = repr((_SOURCES, tools, settings, processor.NAME, processor.FEATURES, processor.VECTOR_BYTES))
+    return cache / "kernels" / f"{function.__name__}-{variant}-{xxhash.xxh3_64_hexdigest(facts.encode())}"
+
+
+def _dispatcher(function: Any, signature: Any, folder: Path | None) -> Any:
+    dispatcher = numba.njit(**OPTIONS)(function)
+    if folder:
+        before, processor.CONFIG.CACHE_DIR = processor.CONFIG.CACHE_DIR, str(folder)
+        try:
+            dispatcher.enable_caching()
+        finally:
+            processor.CONFIG.CACHE_DIR = before
+        if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
+            raise PermissionError(f"Numba will not keep its code in {folder}.")
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+def _through_the_cache(function: Any, signature: Any, variant: str, folder: Path) -> Any:
+    checksum = folder / "checksum"
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.with_suffix(".lock"), timeout=_PATIENCE_SECONDS):
+        if checksum.exists() and checksum.read_bytes() == _digest(folder, "*.nb?").encode():
+            return _dispatcher(function, signature, folder)
+        if folder.exists():
+            shutil.rmtree(folder)
+        _log.warning("Compiling the %s kernels for this processor. That takes some seconds, once.", variant)
+        dispatcher = _dispatcher(function, signature, folder)
+        with contextlib.suppress(OSError):
+            checksum.write_text(_digest(folder, "*.nb?"))
+        return dispatcher
+
+
+def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]], cache: str | None = None) -> Any:
+    """`function` as machine code, for arguments of the types of `example()`. `variant` names those types."""
+    with _lock:
+        if (function, variant) not in _loaded:
+            signature = tuple(map(numba.typeof, example()))
+            root = Path(cache) if cache and "://" not in cache else machine.cache_folder()
+            try:
+                found = _through_the_cache(function, signature, variant, _folder(root, function, variant))
+            except OSError as error:
+                _log.warning(
+                    "Compiling the %s kernels for this process alone, since the cache folder cannot be used (%s). "
+                    "Set FRFT_DASK_CACHE to a folder that can be written, and they are kept.",
+                    *(variant, error),
+                )
+                found = _dispatcher(function, signature, None)
+            _loaded[function, variant] = found
+        return _loaded[function, variant]

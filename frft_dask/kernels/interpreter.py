@@ -1,0 +1,109 @@
+"""The one compiled entry point of the transforms: it takes each group of signals through a list of instructions.
+
+A transform is such a list, so a new length, order or method needs nothing compiled.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frft_dask.dtypes import Array
+from frft_dask.kernels.fft import fft
+from frft_dask.kernels.lanes import Lanes, inlined, louder, zeros
+from frft_dask.kernels.memory import Tile, count_lanes, load, pointer_to, store, tile_at, write_run
+from frft_dask.kernels.schedule import Schedule
+from frft_dask.kernels.transfer import Factor, Strided, read, times, write
+
+
+class Operation(IntEnum):
+    READ = 0  # target = the signals * factor
+    COPY = 1  # target = source * factor
+    ADD = 2  # target += source * factor
+    CLEAR = 3  # target = 0, from `slots` up to the schedule's length
+    FFT = 4  # target = FFT(target * factor); with no `slots`, there is no factor
+    INVERSE_FFT = 5
+    EMIT = 6  # result number `target` = source * factor
+
+
+class Instruction(NamedTuple):
+    """Tiles are named by the slot of the room at which they start."""
+
+    operation: int
+    target: int
+    source: int = 0
+    slots: int = 0
+    factor: int = 0  # Where it starts in the table of factors.
+    schedule: int = 0
+    scrambled: int = 0  # Whether the slots that are read lie as that schedule's `places` tell.
+
+
+INSTRUCTION = np.dtype([(name, np.intp) for name in Instruction._fields])
+
+
+class Batch(NamedTuple):
+    """Signals in an array at `address`. `starts` has a row for each group: see `Strided`."""
+
+    address: int
+    starts: Array
+    step: int
+    result_step: int  # From one result to the next, in bytes.
+
+
+@inlined
+def _combine(source: Tile, places: Array, factor: Factor, slots: int, add: bool, target: Tile) -> None:
+    for k in range(slots):
+        value = times(load(source, places[k]), factor, k, count_lanes(source))
+        store(target, k, load(target, k) + value if add else value)
+
+
+@inlined
+def _peak(source: Tile, places: Array, factor: Factor, slots: int, tie: float) -> Lanes:
+    best = zeros(source)
+    for k in range(slots):
+        best = louder(best, times(load(source, places[k]), factor, k, count_lanes(source)), k, tie)
+    return best
+
+
+def execute(
+    instructions: Any,
+    factors: Array,
+    schedules: tuple[Schedule, Schedule],
+    natural: Array,
+    lengthwise: bool,
+    last_lanes: int,
+    room: Array,
+    given: Batch,
+    results: Batch,
+    tie: float,
+) -> None:
+    """`natural` counts from 0, and `room` holds the tiles, of which the first is the FFT's spare.
+
+    With a `tie` other than 0, each result is only its peaks: the one slot that `louder` gives.
+    """
+    spare = tile_at(room, 0)
+    inputs = pointer_to(given.address, spare)
+    for group in range(len(given.starts)):
+        for j in range(len(instructions)):
+            each = instructions[j]
+            operation, slots, schedule = each.operation, each.slots, schedules[each.schedule]
+            source, target = tile_at(room, each.source), tile_at(room, each.target)
+            factor, places = Factor(factors, each.factor, lengthwise), schedule.places if each.scrambled else natural
+            if operation == Operation.READ:
+                read(Strided(inputs, given.starts[group], given.step, slots, last_lanes), factor, target)
+            elif operation == Operation.COPY or operation == Operation.ADD:
+                _combine(source, places, factor, slots, operation == Operation.ADD, target)
+            elif operation == Operation.CLEAR:
+                for k in range(slots, len(schedule.places)):
+                    store(target, k, zeros(target))
+            elif operation == Operation.FFT or operation == Operation.INVERSE_FFT:
+                own = factors[each.factor : each.factor + slots]
+                fft(target, spare, schedule, operation == Operation.INVERSE_FFT, each.scrambled != 0, own)
+            else:
+                result = pointer_to(results.address + each.target * results.result_step, spare)
+                if tie:
+                    write_run(result, results.starts[group, 0], _peak(source, places, factor, slots, tie))
+                else:
+                    write(
+                        source, places, factor, Strided(result, results.starts[group], results.step, slots, last_lanes)
+                    )

@@ -1,0 +1,157 @@
+"""`Lanes`, a complex number in every lane of two vector registers, and its arithmetic.
+
+Numba has no vector types, so this module and `memory` write LLVM's instructions for them. An intrinsic is called
+with the types of its arguments, and returns its signature and a function that emits its instructions. All other
+kernels are plain Python on top of these.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, njit, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from frft_dask.kernels.processor import SLOT_BYTES
+
+# Kernels allocate nothing and raise nothing. Without reference counting, passing an array to a helper is free.
+OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_FOR_KERNELS_ONLY: Any = {"no_cpython_wrapper": True, **OPTIONS}
+helper: Any = njit(**_FOR_KERNELS_ONLY)
+inlined: Any = njit(forceinline=True, **_FOR_KERNELS_ONLY)
+# Callers leave out an intrinsic's first argument, which its annotations cannot express.
+intrinsic: Any = extending.intrinsic
+
+Lanes = Any  # For annotations; Numba works out the real types.
+Intrinsic = tuple[Any, Callable[..., Any]]
+
+# A product and a sum may fuse, which only rounds less. Nothing else is relaxed, so NaN behaves as ever.
+_FUSED = ("contract",)
+
+
+class LanesType(types.Type):
+    def __init__(self, element: Any) -> None:
+        """`element` is complex64 or complex128."""
+        self.element, self.count = element, 8 * SLOT_BYTES // element.bitwidth
+        super().__init__(f"Lanes({element}, {self.count})")
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.element == types.complex64 else ir.DoubleType(), self.count)
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        super().__init__(manager, kind, ir.LiteralStructType([kind.vector, kind.vector]))
+
+
+def parts(builder: Any, pair: Any) -> tuple[Any, Any]:
+    """The real and the imaginary part, of `Lanes` or of one complex number."""
+    return builder.extract_value(pair, 0), builder.extract_value(pair, 1)
+
+
+def joined(builder: Any, real: Any, imag: Any) -> Any:
+    empty = ir.LiteralStructType([real.type, real.type])(ir.Undefined)
+    return builder.insert_value(builder.insert_value(empty, real, 0), imag, 1)
+
+
+def shuffled(builder: Any, left: Any, right: Any, picks: Iterable[int]) -> Any:
+    """`picks` counts through the lanes of `left`, and on through those of `right`."""
+    chosen = list(picks)
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
+
+
+def _spread(builder: Any, number: Any, vector: ir.VectorType) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), number, ir.IntType(32)(0))
+    return shuffled(builder, first, first, [0] * vector.count)
+
+
+def _spread_real(context: Any, builder: Any, double: Any, kind: LanesType) -> Any:
+    return _spread(builder, context.cast(builder, double, types.float64, kind.element.underlying_float), kind.vector)
+
+
+def product(builder: Any, left: Any, right: Any) -> Any:
+    """Of `Lanes` with `Lanes`, or with one complex number."""
+    (a, b), (c, d) = parts(builder, left), parts(builder, right)
+    if c.type != a.type:
+        c, d = _spread(builder, c, a.type), _spread(builder, d, a.type)
+    ac, bd, ad, bc = (builder.fmul(p, q, flags=_FUSED) for p, q in ((a, c), (b, d), (a, d), (b, c)))
+    return joined(builder, builder.fsub(ac, bd, flags=_FUSED), builder.fadd(ad, bc, flags=_FUSED))
+
+
+def _same_lanes(context: Any) -> Callable[[Any, Any], Any]:
+    return lambda left, right: left if isinstance(left, LanesType) and right == left else None
+
+
+type_callable(operator.add)(_same_lanes)
+type_callable(operator.sub)(_same_lanes)
+
+
+@type_callable(operator.mul)
+def _lanes_times(context: Any) -> Callable[[Any, Any], Any]:
+    def result(left: Any, right: Any) -> Any:
+        return left if isinstance(left, LanesType) and right in (left, left.element, types.float64) else None
+
+    return result
+
+
+def _part_by_part(operation: Callable[..., Any], builder: Any, pair: Sequence[Any]) -> Any:
+    both = zip(parts(builder, pair[0]), parts(builder, pair[1]), strict=True)
+    return joined(builder, *(operation(left, right, flags=_FUSED) for left, right in both))
+
+
+@lower_builtin(operator.add, LanesType, LanesType)
+def _add(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _part_by_part(builder.fadd, builder, values)
+
+
+@lower_builtin(operator.sub, LanesType, LanesType)
+def _subtract(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _part_by_part(builder.fsub, builder, values)
+
+
+@lower_builtin(operator.mul, LanesType, LanesType)
+@lower_builtin(operator.mul, LanesType, types.Complex)
+def _multiply(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return product(builder, *values)
+
+
+@lower_builtin(operator.mul, LanesType, types.Float)
+def _scale(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    scale = _spread_real(context, builder, values[1], signature.return_type)
+    return _part_by_part(builder.fmul, builder, (values[0], joined(builder, scale, scale)))
+
+
+@intrinsic
+def times_minus_i(typing: Any, value: LanesType) -> Intrinsic:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, imag = parts(builder, values[0])
+        return joined(builder, imag, builder.fneg(real))
+
+    return value(value), emit
+
+
+@intrinsic
+def zeros(typing: Any, tile: Any) -> Intrinsic:
+    """In the precision of `tile`."""
+    return tile.lanes(tile), lambda context, *_: context.get_constant_null(tile.lanes)
+
+
+@intrinsic
+def louder(typing: Any, best: LanesType, value: LanesType, place: Any, tie: Any) -> Intrinsic:
+    """`best` holds each lane's highest power so far as its real part, and the place of that as its imaginary part.
+
+    `value` takes over where its power is still higher after it is multiplied by `tie`, which is just under 1.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (highest, where), (real, imag) = parts(builder, values[0]), parts(builder, values[1])
+        here = _spread(builder, builder.sitofp(values[2], best.vector.element), best.vector)
+        power = builder.fadd(*(builder.fmul(part, part, flags=_FUSED) for part in (real, imag)), flags=_FUSED)
+        lowered = builder.fmul(power, _spread_real(context, builder, values[3], best))
+        higher = builder.fcmp_ordered(">", lowered, highest)
+        return joined(builder, builder.select(higher, power, highest), builder.select(higher, here, where))
+
+    return best(best, value, types.intp, types.float64), emit

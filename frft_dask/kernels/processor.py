@@ -1,0 +1,40 @@
+"""The processor that Numba compiles for, and the width of its vectors."""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core.codegen import get_host_cpu_features
+
+from frft_dask.dtypes import DType
+
+CONFIG: Any = numba.config
+
+_WIDEST_SUM = """
+define <16 x float> @twice(<16 x float> %x) {
+  %sum = fadd <16 x float> %x, %x
+  ret <16 x float> %sum
+}
+"""
+
+
+def _vector_bytes(name: str, features: str) -> int:
+    """LLVM knows what a processor's name implies, so it is given a wide sum, and its choice of registers is read."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(name, features)
+    assembly = machine.emit_assembly(llvm.parse_assembly(_WIDEST_SUM))
+    return 64 if "zmm" in assembly else 32 if "ymm" in assembly else 16
+
+
+# NUMBA_CPU_NAME and NUMBA_CPU_FEATURES stand in for the host. Given only a name, Numba would add the host's features
+# to it, but the width is still the one that the name implies.
+NAME = CONFIG.CPU_NAME or llvm.get_host_cpu_name()
+FEATURES = get_host_cpu_features() if CONFIG.CPU_FEATURES is None else CONFIG.CPU_FEATURES
+VECTOR_BYTES = _vector_bytes(NAME, (CONFIG.CPU_FEATURES or "") if CONFIG.CPU_NAME else FEATURES)
+SLOT_BYTES = 2 * VECTOR_BYTES
+
+
+def lane_count(dtype: DType) -> int:
+    """For a complex type."""
+    return SLOT_BYTES // dtype.itemsize

@@ -1,0 +1,108 @@
+"""Brings signals from NumPy's arrays into a tile and back, with any strides, multiplying them on the way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import Lanes, inlined, zeros
+from frft_dask.kernels.memory import (
+    Pointer,
+    Tile,
+    count_lanes,
+    index_in_memory,
+    lane_of,
+    load,
+    load_listed,
+    read_rows,
+    read_run,
+    store,
+    store_several,
+    times_each,
+    with_lane,
+    write_rows,
+    write_run,
+)
+
+
+class Factor(NamedTuple):
+    """A number for each sample. Signals that lie abreast all get the same ones."""
+
+    table: Array
+    first: int
+    lengthwise: bool
+
+
+class Strided(NamedTuple):
+    """Slot k of a lane is ``numbers[starts[lane] + k * step]``, and the last slot has only `last_lanes` lanes."""
+
+    numbers: Pointer
+    starts: Array
+    step: int
+    slots: int
+    last_lanes: int
+
+
+@inlined
+def times(value: Lanes, factor: Factor, slot: int, lanes: int) -> Lanes:
+    if factor.lengthwise:
+        return value * read_run(factor.table, factor.first + slot * lanes)
+    return value * factor.table[np.uintp(factor.first + slot)]
+
+
+@inlined
+def _quick_slots(signals: Strided, factor: Factor, lanes: int) -> tuple[int, int]:
+    """How many slots can be moved as whole vectors: along rows, or else, as in an image's columns, across them."""
+    if signals.step == 1 and signals.slots >= lanes // 2 and not factor.lengthwise:
+        return signals.slots, 0
+    for lane in range(lanes):
+        if signals.starts[lane] != signals.starts[0] + lane:
+            return 0, 0
+    return 0, signals.slots - (signals.last_lanes < lanes)
+
+
+@inlined
+def _row_blocks(signals: Strided, slots: int, size: int) -> range:
+    """Where blocks of `size` samples start, if those within the rows are to be aligned like vectors.
+
+    A block that straddled two cache lines would fetch both, and with rows a power of two apart they are evicted
+    before the next block. The blocks at the two ends are clipped to the rows, and overlap their neighbours.
+    """
+    misaligned = (index_in_memory(signals.numbers) + signals.starts[0]) % size
+    return range(-misaligned if slots else 0, slots, size)
+
+
+@inlined
+def read(signals: Strided, factor: Factor, tile: Tile) -> None:
+    numbers, starts, step, slots, last_lanes = signals
+    lanes, origin = count_lanes(tile), starts[0]
+    in_rows, in_runs = _quick_slots(signals, factor, lanes)
+    for block in _row_blocks(signals, in_rows, lanes // 2):
+        k = min(max(block, 0), slots - lanes // 2)
+        store_several(tile, k, 1, times_each(read_rows(numbers, starts, k), factor.table, factor.first + k, 1, 0))
+    for k in range(in_runs):
+        store(tile, k, times(read_run(numbers, origin + k * step), factor, k, lanes))
+    for k in range(in_rows + in_runs, slots):
+        value = zeros(tile)
+        for lane in range(lanes):
+            if k < slots - 1 or lane < last_lanes:
+                value = with_lane(value, lane, numbers[starts[lane] + k * step])
+        store(tile, k, times(value, factor, k, lanes))
+
+
+@inlined
+def write(tile: Tile, places: Array, factor: Factor, signals: Strided) -> None:
+    """Slot k comes from ``places[k]`` of the tile."""
+    numbers, starts, step, slots, last_lanes = signals
+    lanes, origin = count_lanes(tile), starts[0]
+    in_rows, in_runs = _quick_slots(signals, factor, lanes)
+    for block in _row_blocks(signals, in_rows, lanes // 2):
+        k = min(max(block, 0), slots - lanes // 2)
+        write_rows(numbers, starts, k, times_each(load_listed(tile, places, k), factor.table, factor.first + k, 1, 0))
+    for k in range(in_runs):
+        write_run(numbers, origin + k * step, times(load(tile, places[k]), factor, k, lanes))
+    for k in range(in_rows + in_runs, slots):
+        value = times(load(tile, places[k]), factor, k, lanes)
+        for lane in range(lanes):
+            if k < slots - 1 or lane < last_lanes:
+                numbers[starts[lane] + k * step] = lane_of(value, lane)
