@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.buffer.cpu import NDBuffer
 from zarr.storage import WrapperStore
 
 from frft_dask.boxes import Box
@@ -175,5 +176,5 @@ class Source:
         ]
         for part in itertools.product(*cuts):
             within = tuple(slice(a - each.start, b - each.start) for (a, b), each in zip(part, region, strict=True))
-            block[within] = array[tuple(slice(a, b) for a, b in part)]
+            array.get_basic_selection(tuple(slice(a, b) for a, b in part), out=NDBuffer.from_numpy_array(block[within]))
         return block
