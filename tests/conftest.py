@@ -29,6 +29,12 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(params=["numba", "scipy"])
+def either_fft(request, monkeypatch):
+    """Runs a test on the kernels and on SciPy's FFT, however small its data."""
+    monkeypatch.setenv("FRFT_DASK_FFT", request.param)
+
+
 @pytest.fixture
 def processes(tmp_path_factory):
     started = Processes(tmp_path_factory.mktemp("logs"))

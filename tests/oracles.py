@@ -46,6 +46,20 @@ def dft_power(x, power):
     return x
 
 
+def method_two(x, order):
+    """The defining integral as a sum over twice the samples, after the whole turn that keeps its kernel gentle."""
+    n, sign = x.shape[-1], np.sign(order)
+    quarters = -sign if abs(order) < 0.5 else sign if abs(order) > 1.5 else 0
+    u, halves = grid(n), (np.arange(2 * n) / 2 - n // 2) / np.sqrt(n)
+    waves = np.exp(-2j * np.pi * (quarters or -1) * np.outer(u, halves)) / np.sqrt(n)
+    if quarters == 0 and n % 2 == 0:
+        waves[0] = waves[0].real  # The highest frequency is shared between its two signs.
+    dense = (x if quarters else dft_power(x, 1)) @ waves
+    cot, csc = (1 / wave((order - quarters) * np.pi / 2) for wave in (np.tan, np.sin))
+    kernel = np.exp(1j * np.pi * (np.add.outer(halves**2, u**2) * cot - 2 * np.outer(halves, u) * csc))
+    return np.sqrt(1 - 1j * cot) / (2 * np.sqrt(n)) * dense @ kernel
+
+
 def pulse(n, rate, frequency=0.0, amplitude=1.0, phase=0.0, start=0, length=None):
     """A chirp in units of samples, with its frequency and phase taken at its middle."""
     length = n - start if length is None else length

@@ -12,7 +12,7 @@ from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
-from frft_dask.transforms import apply
+from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.catalogue import Method
@@ -67,7 +67,7 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
     step = int(max(1, _block_bytes() // one)) if one > 0 else 1
     parts = [orders[start : start + step] for start in range(0, max(1, len(orders)), step)]
     return da.concatenate(
-        [_map(x, apply.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
+        [_map(x, many_orders.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
     )
 
 

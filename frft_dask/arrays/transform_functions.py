@@ -12,10 +12,12 @@ from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
-from frft_dask.transforms import apply
+from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose
 from frft_dask.transforms.convention import offsets
+
+_EAGER: dict[str, Any] = {"transform": apply.transform, "sweep": many_orders.sweep}
 
 
 def _compute(name: str, given: Operand, orders: Any, method: Method, workers: int | None) -> Any:
@@ -23,7 +25,7 @@ def _compute(name: str, given: Operand, orders: Any, method: Method, workers: in
     for axis in given.axes:
         method.check_fits(given.data.shape[axis])
     if isinstance(given.data, np.ndarray):
-        return getattr(apply, name)(given.data, orders, given.axes, method, threads)
+        return _EAGER[name](given.data, orders, given.axes, method, threads)
     from frft_dask.arrays import lazy
 
     return getattr(lazy, name)(given.data, orders, given.axes, method)

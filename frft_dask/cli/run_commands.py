@@ -1,6 +1,5 @@
 """The commands `run`, `plan` and `submit`."""
 
-import os
 import shlex
 from typing import TYPE_CHECKING, Any
 
@@ -38,9 +37,6 @@ def _request(workflow: str, config: str | None, overrides: tuple[str, ...], over
     from frft_dask.workflow.program import check
 
     chosen = settings.load(config, **flags)
-    if chosen.cache:
-        # FFTW's wisdom goes there too, in this process and in the workers that it starts.
-        os.environ["FRFT_DASK_CACHE"] = chosen.cache
     return Request(check(workflow, overrides), chosen, overwrite)
 
 

@@ -9,31 +9,44 @@ from frft_dask.errors import InputError
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.transforms.fft import backend
 from frft_dask.version import __version__
 from frft_dask.workflow import labels
 
 _LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
 
 
-def _prepare(plan: Plan, overwrite: bool, fft: str) -> dict[str, Any]:
+def _prepare(plan: Plan, overwrite: bool, fft: set[str]) -> dict[str, Any]:
     """Create the result, unless it is there to resume. Returns its manifest."""
     job, store = plan.job, ResultStore(plan.job.output)
     found = store.inspect(overwrite)
     if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
         raise InputError(f"Another job changed {job.output} just now. Run again.")
     store.tidy()
-    if plan.resumes and not store.damaged():
-        return job.manifest
-    arrays, constants = labels.label(plan.checked, list(job.arrays))
+    if any(each.needs.scipy_ffts for each in job.program.steps):
+        fft = fft | {backend.SCIPY}
     if plan.resumes:
-        return store.describe(arrays, constants, job.manifest)
-    libraries = (*_LIBRARIES, *(["pyfftw"] if fft == "fftw" else []))
+        manifest = job.manifest
+        if store.damaged():
+            manifest = store.describe(*labels.label(plan.checked, list(job.arrays)), manifest)
+        if plan.units_done >= len(job.grid):
+            return manifest
+        # The units that are left may get another FFT than those that are done.
+        earlier = manifest["attrs"][RESULT_MARK]["fft"].split("+") if plan.units_done else ()
+        return store.amend(manifest, {"fft": "+".join(sorted({*earlier, *fft}))})
+    arrays, constants = labels.label(plan.checked, list(job.arrays))
+    libraries = (*_LIBRARIES, *(["numba", "llvmlite"] if backend.KERNELS in fft else []))
     versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
-    mark = {"workflow": plan.checked.resolved(), "versions": versions, "fft": fft, "notes": plan.notes}
+    mark = {
+        "workflow": plan.checked.resolved(),
+        "versions": versions,
+        "fft": "+".join(sorted(fft)),
+        "notes": plan.notes,
+    }
     return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
 
 
-def claim(plan: Plan, overwrite: bool, fft: str) -> tuple[Job, lease.Lease]:
+def claim(plan: Plan, overwrite: bool, fft: set[str]) -> tuple[Job, lease.Lease]:
     """Take the output's lease, and make the output ready for the job."""
     files = ResultStore(plan.job.output).files
     holder = lease.current(files)

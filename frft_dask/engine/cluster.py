@@ -97,7 +97,7 @@ def connect(settings: Settings) -> Iterator[Client]:
 def _prober() -> Callable[..., Any]:
     """A function that is pickled whole, so that it runs on a worker that lacks this package or has another."""
 
-    async def probe(version: str, source: bytes, seconds: float) -> tuple[str, str]:
+    async def probe(version: str, source: bytes, fft_work: int, seconds: float) -> tuple[str, str]:
         def look() -> tuple[str, str]:
             try:
                 import frft_dask
@@ -108,13 +108,13 @@ def _prober() -> Callable[..., Any]:
                     "",
                     f"has frft-dask {frft_dask.__version__}, not {version}. Install the same version everywhere.",
                 )
-            from frft_dask.transforms.fft.workspace import backend
+            from frft_dask.transforms.fft import backend
 
             try:
                 pickle.loads(source).reader()
             except Exception as error:
                 return "", f"cannot see the store: {error}"
-            return backend(), ""
+            return backend.name_for(fft_work), ""
 
         try:
             return await asyncio.wait_for(asyncio.to_thread(look), seconds)
@@ -158,8 +158,8 @@ class Cluster:
         shares = [(each["memory_limit"] or machine.memory()) // (2 * each["nthreads"]) for each in workers]
         return min(shares, default=machine.memory() // 2)
 
-    def probe(self, source: Source) -> str:
-        arguments = (__version__, pickle.dumps(source), _PROBE_SECONDS)
+    def probe(self, source: Source, fft_work: int) -> set[str]:
+        arguments = (__version__, pickle.dumps(source), fft_work, _PROBE_SECONDS)
         try:
             # A worker that dies just now gives no answer, and that is no fault of the job.
             answers = _within(_PROBE_SECONDS + 5, lambda: self.client.run(_prober(), *arguments, on_error="ignore"))
@@ -168,7 +168,7 @@ class Cluster:
         for address, (_, fault) in answers.items():
             if fault:
                 raise RunError(f"The worker {address} {fault}")
-        return "+".join(sorted({name for name, _ in answers.values()}))
+        return {name for name, _ in answers.values()}
 
     def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
         packed = pickle.dumps(task)

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from frft_dask import machine
 from frft_dask.engine.tasks import finished
 from frft_dask.storage.sources.source import Source
-from frft_dask.transforms.fft.workspace import backend
+from frft_dask.transforms.fft import backend
 
 
 class LostTaskError(Exception):
@@ -26,8 +26,8 @@ class Pool(Protocol):
     def memory(self) -> int:
         """What one task may use unless the user says otherwise."""
 
-    def probe(self, source: Source) -> str:
-        """Check that the workers can do the job, and name their FFT library."""
+    def probe(self, source: Source, fft_work: int) -> set[str]:
+        """Check that the workers can do the job, and name what they will run its FFTs on."""
 
     def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """A function that starts ``task(argument)`` and returns its future."""
@@ -65,8 +65,8 @@ class Threads:
     def memory(self) -> int:
         return machine.memory() // (2 * self._count)
 
-    def probe(self, source: Source) -> str:
-        return backend()
+    def probe(self, source: Source, fft_work: int) -> set[str]:
+        return {backend.name_for(fft_work)}
 
     def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def start(argument: Any) -> Future[Any]:

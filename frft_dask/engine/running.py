@@ -39,13 +39,13 @@ class Request:
             return self.plan(Threads(self.thread_count()).memory())
         with self.pool() as pool:
             plan = self.plan(pool.memory())
-            pool.probe(plan.job.source)
+            pool.probe(plan.job.source, plan.job.program.fft_work)
             return plan
 
     def claim(self, pool: Pool) -> tuple[preparation.Plan, preparation.Job, Lease]:
         """Plan for this pool, check its workers, and only then touch the output."""
         plan = self.plan(pool.memory())
-        fft = pool.probe(plan.job.source)
+        fft = pool.probe(plan.job.source, plan.job.program.fft_work)
         try:
             return plan, *claiming.claim(plan, self.overwrite, fft)
         except Exception as error:

@@ -16,6 +16,7 @@ from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import encode
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
+from frft_dask.transforms.fft import backend
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.program import Program
@@ -144,7 +145,7 @@ class Compute:
             unit.write((name, tuple(region), values))
 
         read, spoiled, fetched = self.source.reader(), 0, self._load_bases()
-        with Unit(self.writer, number) as unit:
+        with Unit(self.writer, number) as unit, backend.for_work(self.program.fft_work, self.bases.cache):
             for box in split(whole, self.slab):
                 block = Block.read(read, flow, box, partial(sink, box))
                 spoiled += block.spoiled(flow)

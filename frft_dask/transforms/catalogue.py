@@ -1,34 +1,51 @@
 """The table of methods, and the choice of one with its options checked."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from frft_dask.caching import ByteCache
-from frft_dask.dtypes import Array
+from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError, suggest
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.transforms.convention import reduce_order
-from frft_dask.transforms.fft.layout import Tuning
-from frft_dask.transforms.fft.tiling import TransformPlan
-from frft_dask.transforms.methods import fresnel, ozaktas, polyphase, shear, weighted, whole
+from frft_dask.transforms.fft.backend import Route
+from frft_dask.transforms.fft.formula import Formula
+from frft_dask.transforms.methods import fresnel, polyphase, shear, weighted
 from frft_dask.transforms.methods.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
+from frft_dask.transforms.methods.whole import Permutation
 
-FFT_METHODS: dict[str, Callable[[int, float, Tuning], TransformPlan]] = {
-    "shear": shear.plan,
-    "polyphase": polyphase.plan,
-    "ozaktas": ozaktas.plan,
-    "fresnel": fresnel.plan,
-    "weighted": weighted.plan,
+FFT_METHODS: dict[str, Callable[[Formula, float], Formula]] = {
+    "shear": shear.rotated,
+    "polyphase": polyphase.rotated,
+    "ozaktas": polyphase.rotated,  # The paper's plain form gives the same numbers, with more work.
+    "fresnel": fresnel.rotated,
+    "weighted": weighted.rotated,
 }
 BASIS_METHODS = tuple(library.FAMILIES)
 METHODS = (*FFT_METHODS, *(name for name in BASIS_METHODS if name != "givens"))
 MAX_APPROX_ORDER = 100_000
+LONGEST_MATRIX = 1024
+
+
+class TransformPlan(Protocol):
+    """One transform for one length, order and precision. It never changes, so threads share it."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    @property
+    def rows(self) -> int:
+        """How many signals to give `apply` at once."""
+
+    def apply(self, src: Array, dst: Array) -> None:
+        """Transform the last axis of `src` into `dst`, which may be the same array."""
+
 
 PLANS: ByteCache[TransformPlan] = ByteCache(128 << 20)
 
@@ -51,28 +68,42 @@ class Method:
         if key := self.basis_key(n):
             key.check_fits()
 
-    def plan(self, n: int, order: float | Array, tuning: Tuning) -> TransformPlan:
-        """`order` is an array, with an entry for each eigenvector, where `kind` is multi."""
+    def _formula(self, x: Formula, order: float) -> Formula:
+        return x.dft(int(order)) if order.is_integer() else FFT_METHODS[self.name](x, order)
+
+    def fft_plan(self, n: int, orders: Sequence[float], route: Route) -> Any:
+        """One plan for all of `orders`. None `only_moves`, and for a method with an eigenbasis they are whole."""
+        reduced = tuple(map(reduce_order, orders))
+
+        def build() -> Any:
+            x = Formula.input(n, route.dtype, route.lengths)
+            return route.plan([self._formula(x, order) for order in reduced])
+
+        return PLANS.get((self.name, n, reduced, route), build)
+
+    def plan(self, n: int, order: float | Array, count: int, dtype: DType) -> TransformPlan:
+        """For `count` signals. `order` is an array, with an entry for each eigenvector, where `kind` is multi."""
         key = self.basis_key(n)
         if not isinstance(order, np.ndarray):
             order = reduce_order(order)
             powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
-            if order == 0 or (powers_of_dft and order.is_integer()):
-                turn = int(order)
-                return PLANS.get((n, turn, tuning), lambda: whole.plan(n, turn, tuning))
-            if key is None:
-                if n == 1:
-                    return whole.plan(n, 0, tuning)
-                angle = order
-                return PLANS.get((self.name, n, angle, tuning), lambda: FFT_METHODS[self.name](n, angle, tuning))
+            if order == 0 or key is None or (powers_of_dft and order.is_integer()):
+                if only_moves(order, n):
+                    return Permutation(n, mirrored=order != 0)
+                return self.fft_plan(n, [order], Route.of(n, count, dtype))
         assert key is not None
-        dtype = tuning.dtype
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):
             return HalfPlan.build(basis, self.kind == "sine", float(order), dtype)
-        if tuning.many and not isinstance(order, np.ndarray):
+        # A matrix for one order costs about as much to make as to apply to n signals.
+        if n <= min(count, LONGEST_MATRIX) and not isinstance(order, np.ndarray):
             return PLANS.get((key, order, dtype), lambda: MultipliedOut.build(basis, phases(basis, order, dtype)))
         return EigenPlan(basis, phases(basis, order, dtype))
+
+
+def only_moves(order: float, n: int) -> bool:
+    """Whether a method without an eigenbasis has nothing to compute."""
+    return n == 1 or order % 2 == 0
 
 
 def choose(name: Any, approx_order: Any = None, kind: str = "fourier") -> Method:

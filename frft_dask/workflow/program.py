@@ -1,6 +1,7 @@
 """A workflow, checked against its input: the steps with what each gets, writes and needs."""
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -44,6 +45,11 @@ class Program:
     @property
     def bases(self) -> list[BasisKey]:
         return list(dict.fromkeys(key for declared in self.steps for key in declared.needs.bases))
+
+    @property
+    def fft_work(self) -> int:
+        """For the whole input. It decides whether the kernels are used, so that all units round alike."""
+        return math.prod(axis.size for axis in self.flow.batch) * sum(each.needs.fft_work for each in self.steps)
 
     def apply(self, block: Block) -> None:
         with np.errstate(invalid="ignore", over="ignore"):

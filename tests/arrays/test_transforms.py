@@ -8,6 +8,8 @@ import frft_dask as fd
 from frft_dask import machine
 from tests.oracles import error, noise
 
+pytestmark = pytest.mark.usefixtures("either_fft")
+
 METHODS = ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei", "krawtchouk", "weighted"]
 
 

@@ -124,6 +124,7 @@ def run_on(folder, x, chunk, memory, **given):
     return found, summary.units_total
 
 
+@pytest.mark.usefixtures("either_fft")
 @pytest.mark.parametrize("scene", SCENES)
 def test_every_step_gives_each_item_its_own_result(tmp_path, scene):
     given = {"frames": {"length": 512, "hop": 256, "window": "hann"}} if scene == "frames" else {}

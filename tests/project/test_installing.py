@@ -34,7 +34,8 @@ def test_a_wheel_and_a_git_url_each_run_the_demo(tmp_path):
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys, frft_dask.cli.main; print(*{'numpy', 'scipy', 'dask', 'zarr', 'pydantic'} & set(sys.modules))"
+    heavy = {"numpy", "scipy", "dask", "zarr", "pydantic", "numba"}
+    code = f"import sys, frft_dask.cli.main; print(*{heavy} & set(sys.modules))"
     assert call(sys.executable, "-c", code).strip() == ""
 
 

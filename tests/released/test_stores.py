@@ -115,6 +115,7 @@ def test_a_run_that_was_killed_halfway_resumes(scheduler):
     assert "Warning" in cli("export", "halfway-result.zarr", "part.csv")
     assert "Warning" in cli("report", "halfway-result.zarr", "part.html")
     before = data_files("halfway-result.zarr")
+    del before["halfway-result.zarr/zarr.json"]  # It names the FFTs that ran.
     assert fd.run("halfway.yaml", scheduler=scheduler, workers=1).units_skipped == found["units_done"]
     assert before.items() <= data_files("halfway-result.zarr").items()
     cli("verify", "halfway-result.zarr")

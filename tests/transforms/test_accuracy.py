@@ -5,7 +5,9 @@ import pytest
 import scipy.io
 
 import frft_dask as fd
-from tests.oracles import dft_power, error, grid, hermite_gauss, noise, packets
+from tests.oracles import dft_power, error, grid, hermite_gauss, method_two, noise, packets
+
+pytestmark = pytest.mark.usefixtures("either_fft")
 
 HALVES = np.arange(-3.5, 4, 1)
 ORDERS = [*np.arange(-4, 5), *np.linspace(-3.93, 3.91, 15), *HALVES, *(HALVES - 1e-9), *(HALVES + 1e-9)]
@@ -29,11 +31,9 @@ def test_pei_where_the_gaussian_underflows():
         assert error(fd.frft(packets(2048, 0, 0.4), order, method="pei"), packets(2048, order, 0.4)) < 1e-9
 
 
-@pytest.mark.parametrize("library", ["scipy", "fftw"])
 @pytest.mark.parametrize("method", ["shear", "polyphase", "fresnel"])
 @pytest.mark.parametrize("n", [20_011, 48_000, 65_536])
-def test_long_signals_in_single_precision(monkeypatch, library, method, n):
-    monkeypatch.setenv("FRFT_DASK_FFT", library)
+def test_long_signals_in_single_precision(method, n):
     x = packets(n, 0).astype(np.complex64)
     for order in (0.3, 0.77, 1, -1.4, 1.8):
         expected = packets(n, order)
@@ -41,8 +41,7 @@ def test_long_signals_in_single_precision(monkeypatch, library, method, n):
         assert error(fd.frft(x.T.copy(), order, 0, method=method), expected.T) < 1e-5
 
 
-def test_two_million_samples(monkeypatch):
-    monkeypatch.setenv("FRFT_DASK_FFT", "scipy")
+def test_two_million_samples():
     x = noise(1 << 21)
     assert error(fd.frft(x, 1), dft_power(x, 1)) < 1e-14
 
@@ -67,7 +66,8 @@ def test_hermite_gauss_functions_are_eigenfunctions(method, n):
 def test_polyphase_is_method_two_on_any_signal(n):
     x = noise((3, n))
     for order in (0.3, 0.77, 1.7, -0.2, -1.6):
-        assert error(fd.frft(x, order, method="polyphase"), fd.frft(x, order, method="ozaktas")) < 1e-12
+        for method in ("polyphase", "ozaktas"):
+            assert error(fd.frft(x, order, method=method), method_two(x, order) if n > 1 else x) < 1e-12
 
 
 def test_coordinates():

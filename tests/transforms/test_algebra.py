@@ -20,6 +20,7 @@ ADDITIVE = [
 TOLERANCE = 1e-11
 
 
+@pytest.mark.usefixtures("either_fft")
 @pytest.mark.parametrize("options", [{"method": "shear"}, *ADDITIVE], ids=str)
 def test_inverts_and_keeps_the_norm(options):
     for n in [*LENGTHS, *([4099, 65536, 2 * 10007] if options["method"] in ("shear", "weighted") else [])]:
@@ -43,6 +44,7 @@ def test_orders_add_and_reach_the_powers_of_the_dft(options):
 
 
 @pytest.mark.parametrize("method", ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei", "weighted"])
+@pytest.mark.usefixtures("either_fft")
 def test_whole_orders(method):
     for n in LENGTHS:
         x = noise((2, n), n)
@@ -51,6 +53,7 @@ def test_whole_orders(method):
 
 
 @pytest.mark.parametrize("n", [5, 8, 37, 74, 101])
+@pytest.mark.usefixtures("either_fft")
 def test_shear_is_the_literal_product_of_its_factors(n):
     """Lengths with a large prime factor take another route, which must give the same matrix."""
     x, u = noise(n), (np.arange(n) - n // 2) ** 2 / n

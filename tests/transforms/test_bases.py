@@ -1,8 +1,5 @@
 """A basis must not hang on rounding, and a cache must be bounded and safe under threads."""
 
-import os
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -70,21 +67,11 @@ def test_cache_builds_once_under_threads():
     assert all(value is values[0] for value in values)
 
 
-@pytest.mark.parametrize("backend", ["scipy", "fftw"])
+@pytest.mark.usefixtures("either_fft")
 @pytest.mark.parametrize("method", ["shear", "polyphase", "fresnel", "weighted", "candan"])
-def test_many_tiles_on_many_threads(monkeypatch, backend, method):
-    monkeypatch.setenv("FRFT_DASK_FFT", backend)
+def test_many_tiles_on_many_threads(method):
     x = np.tile(packets(257, 0), (101, 1))
     expected = np.tile(fd.frft(x[:7], 0.3, method=method), (101, 1))
     with ThreadPoolExecutor(4) as pool:
         for got in pool.map(lambda workers: fd.frft(x, 0.3, method=method, workers=workers), [1, 2, -1, 3]):
             assert error(got, expected) < 1e-13
-
-
-def test_wisdom_is_saved_and_a_damaged_file_is_replaced(tmp_path):
-    wisdom = tmp_path / "fftw-wisdom.json"
-    wisdom.write_text('["(garbage"')
-    code = "import numpy, frft_dask; frft_dask.frft(numpy.ones((512, 256)), 0.3)"
-    env = {**os.environ, "FRFT_DASK_CACHE": str(tmp_path), "FRFT_DASK_FFT": "fftw"}
-    subprocess.run([sys.executable, "-c", code], env=env, check=True)
-    assert "fftw_codelet" in wisdom.read_text()

@@ -135,7 +135,7 @@ class ResultStore:
             stored = [*arrays, *(each.stored for each in constants)]
             metadata = {each.name: each.create(store).metadata for each in stored}
             groups = [*root.group_keys(), ""]
-            # Nothing in the metadata changes after this, so its consolidated copies cannot go stale.
+            # No array's metadata changes after this, so its consolidated copies cannot go stale.
             for path in groups:
                 zarr.consolidate_metadata(store, path)
         files = contents(buffers)
@@ -153,6 +153,20 @@ class ResultStore:
         manifest = {**manifest, "constants": written}
         self.files.write_json(MANIFEST, manifest)
         self.files.remove(_DAMAGED)
+        return manifest
+
+    def amend(self, manifest: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
+        """Change facts in our entry of the group's attributes, and leave the rest. Returns the new manifest."""
+        mark = manifest["attrs"][RESULT_MARK] | facts
+        if mark == manifest["attrs"][RESULT_MARK]:
+            return manifest
+        if self.description() is not None:
+            root = self.files.read_json("zarr.json")
+            root["attributes"][RESULT_MARK] |= facts
+            self.files.write("zarr.json", json.dumps(root, indent=2).encode())
+        # Last, so that the next run does this again if it is cut short.
+        manifest = manifest | {"attrs": manifest["attrs"] | {RESULT_MARK: mark}}
+        self.files.write_json(MANIFEST, manifest)
         return manifest
 
     def check_description(self, manifest: dict[str, Any]) -> list[str]:

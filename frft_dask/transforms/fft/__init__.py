@@ -1,1 +1,1 @@
-"""What the methods that rest on FFTs share: chains of products and FFTs, and their scratch memory."""
+"""Transforms that are products and FFTs: written as a `Formula`, and run by the kernels or by SciPy."""

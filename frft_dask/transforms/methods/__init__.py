@@ -1,1 +1,1 @@
-"""One module for each method, each an immutable plan for a length and an order. `catalogue` lists them."""
+"""One module for each method: a formula of FFTs, or a plan on an eigenbasis. `catalogue` lists them."""

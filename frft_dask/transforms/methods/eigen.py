@@ -8,7 +8,6 @@ import numpy as np
 from frft_dask.dtypes import Array, DType, frozen
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.convention import turns
-from frft_dask.transforms.fft.workspace import Scratch
 
 
 def product(matrix: Array, columns: Array, out: Array | None = None) -> Array:
@@ -57,10 +56,9 @@ def tile_rows(n: int) -> int:
     return max(120, (1 << 15) // n // 16 * 16 + 8)
 
 
-def column_tiles(src: Array, dtype: DType, scratch: Scratch, count: int) -> list[Array]:
+def column_tiles(src: Array, dtype: DType, count: int) -> Array:
     """`count` scratch matrices with a column for each signal of `src`."""
-    rows, n = math.prod(src.shape[:-1]), src.shape[-1]
-    return [scratch.plain((rows,), n, dtype, slot).reshape(n, rows) for slot in range(count)]
+    return np.empty((count, src.shape[-1], math.prod(src.shape[:-1])), dtype)
 
 
 @dataclass(frozen=True)
@@ -72,11 +70,12 @@ class EigenPlan:
     def nbytes(self) -> int:
         return self.eigenvalues.nbytes
 
+    @property
     def rows(self) -> int:
         return tile_rows(self.basis.fold.n)
 
-    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        coefficients, spare = column_tiles(src, self.eigenvalues.dtype, scratch, 2)
+    def apply(self, src: Array, dst: Array) -> None:
+        coefficients, spare = column_tiles(src, self.eigenvalues.dtype, 2)
         project(self.basis, src, coefficients, spare)
         coefficients *= self.eigenvalues
         synthesise(self.basis, coefficients, dst, spare)
@@ -100,14 +99,15 @@ class MultipliedOut:
     def nbytes(self) -> int:
         return sum(matrix.nbytes for matrix in self.matrices)
 
+    @property
     def rows(self) -> int:
         return max(256, (1 << 17) // self.fold.n)
 
-    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
+    def apply(self, src: Array, dst: Array) -> None:
         # Each side, from the centre outward, gets a contiguous array, on which NumPy adds fastest.
         # A sample without a partner stands on both sides.
         fold, centre, count = self.fold, self.fold.n // 2, self.fold.sizes[0]
-        right, left, spare = (scratch.plain(src.shape[:-1], count, dst.dtype, slot) for slot in range(3))
+        right, left, spare = np.empty((3, *src.shape[:-1], count), dst.dtype)
         inner = fold.n - centre
         right[..., :inner], right[..., inner:] = src[..., centre:], src[..., :1]
         left[...] = src[..., centre + fold.lead - 1 :: -1]
@@ -140,11 +140,12 @@ class HalfPlan:
     def nbytes(self) -> int:
         return self.eigenvalues.nbytes
 
+    @property
     def rows(self) -> int:
         return tile_rows(len(self.half))
 
-    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        columns, coefficients = column_tiles(src, self.eigenvalues.dtype, scratch, 2)
+    def apply(self, src: Array, dst: Array) -> None:
+        columns, coefficients = column_tiles(src, self.eigenvalues.dtype, 2)
         as_columns(src, columns)
         columns *= self.norms
         product(self.half, columns, coefficients)

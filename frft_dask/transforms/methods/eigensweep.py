@@ -1,6 +1,5 @@
 """Many orders from one projection on an eigenbasis."""
 
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -11,7 +10,6 @@ from frft_dask.dtypes import Array, DType
 from frft_dask.threads import share
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.convention import turns
-from frft_dask.transforms.fft.workspace import Scratch
 from frft_dask.transforms.methods import eigen
 
 _FEWEST_TO_FOLD = 8
@@ -74,10 +72,9 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
     n, dtype = basis.fold.n, dst.dtype
     step = folding_step(orders, n)
     folding = None if step is None else _ByResidue(basis, orders, step, dtype)
-    scratch = Scratch(min(eigen.tile_rows(n), math.prod(src.shape[:-1])), False)
 
     def work(tile: Tile) -> None:
-        coefficients, turned, spare = eigen.column_tiles(src[tile], dtype, scratch, 3)
+        coefficients, turned, spare = eigen.column_tiles(src[tile], dtype, 3)
         eigen.project(basis, src[tile], coefficients, spare)
         target = dst[(slice(None), *tile)]
         if folding is None:
@@ -90,4 +87,4 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
         for outer in np.ndindex(*target.shape[1:-2]):
             folding.write(lines[(slice(None), *outer)], target[(slice(None), *outer)])
 
-    share(work, list(tiles(src.shape[:-1], scratch.rows)), threads)
+    share(work, list(tiles(src.shape[:-1], eigen.tile_rows(n))), threads)

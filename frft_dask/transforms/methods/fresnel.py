@@ -7,19 +7,22 @@ from scipy.special import erf, wofz
 
 from frft_dask.dtypes import Array
 from frft_dask.transforms.convention import turns
-from frft_dask.transforms.fft.layout import Tuning
-from frft_dask.transforms.methods.doubling import Doubled, half_lags
+from frft_dask.transforms.fft.formula import Formula
+from frft_dask.transforms.methods.polyphase import densely
 
 # A smaller angle changes no digit of the result, and would overflow the kernel's terms.
 _LEAST_SINE = 1e-30
 
 
-def plan(n: int, order: float, tuning: Tuning) -> Doubled:
+def rotated(x: Formula, order: float) -> Formula:
     mirrored = abs(order) > 1
     alpha = (order - math.copysign(2, order) if mirrored else order) * math.pi / 2
-    kernel = _band_limited_chirp(max(abs(math.sin(alpha)), _LEAST_SINE), half_lags(n), n)
-    kernel = (kernel if alpha > 0 else kernel.conj()) * np.exp(0.5j * alpha) / (2 * math.sqrt(n))
-    return Doubled.build(n, 2 if mirrored else 0, alpha, kernel, tuning)
+
+    def kernel(lags: Array) -> Array:
+        taps = _band_limited_chirp(max(abs(math.sin(alpha)), _LEAST_SINE), lags, x.n)
+        return (taps if alpha > 0 else taps.conj()) * np.exp(0.5j * alpha) / (2 * math.sqrt(x.n))
+
+    return densely(x, 2 if mirrored else 0, alpha, kernel)
 
 
 def _band_limited_chirp(sine: float, lags: Array, n: int) -> Array:

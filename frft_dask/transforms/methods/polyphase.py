@@ -1,78 +1,51 @@
-"""Method II on the given and the interpolated samples apart.
+"""Method II of Ozaktas, Arikan, Kutay and Bozdagi (1996).
 
-Only the output samples that survive decimation are computed. Their two convolutions need FFTs of twice the
-length, but half of each input is zero and half of the output unused. So the even and the odd bins are
-transformed apart, and no FFT is longer than the signal.
+The paper interpolates by two, multiplies by a chirp, convolves, multiplies again, and decimates. Here the given and
+the interpolated samples are convolved apart, so that only the samples which survive the decimation are computed.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from frft_dask.dtypes import Array, frozen
+from frft_dask.dtypes import Array
 from frft_dask.transforms.convention import chirp, offsets, turns
-from frft_dask.transforms.fft.chain import Chain, ChainBuilder, kernel_spectrum, smooth_length
-from frft_dask.transforms.fft.layout import TileLayout, Tuning
-from frft_dask.transforms.fft.tiling import rows_for
-from frft_dask.transforms.fft.workspace import Scratch
-from frft_dask.transforms.methods.doubling import chirp_kernel, midpoints, steep_part
+from frft_dask.transforms.fft.formula import Formula
 
 
-@dataclass(frozen=True)
-class Polyphase:
-    """`edges` and `spectra` are indexed by the parity of the bins, then by that of the samples."""
-
-    layout: TileLayout
-    samples: tuple[Chain | None, Chain]
-    edges: Array
-    spectra: Array
-    ends: Array  # What joins the odd bins to the even ones, and the last chirp.
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in (*self.samples, self.edges, self.spectra, self.ends) if part is not None)
-
-    def rows(self) -> int:
-        return rows_for(self.layout, self.edges.dtype)
-
-    def apply(self, src: Array, dst: Array, scratch: Scratch) -> None:
-        *sums, helper = (scratch(self.layout, dst.dtype, slot) for slot in (1, 2, 0))
-        tiles: list[Array] = []
-        for parity, chain in enumerate(self.samples):
-            samples = src
-            if chain and chain.layout.lines == 1:
-                # The samples stay in the chain's tile, and its last factor is part of `edges`.
-                samples = chain.run(src, scratch(chain.layout, dst.dtype, 3))[..., : src.shape[-1]]
-            elif chain:
-                chain.apply(src, samples := scratch.plain(src.shape[:-1], src.shape[-1], dst.dtype, 0), scratch)
-            for bins in (0, 1):
-                space = helper if parity else sums[bins]
-                tile = space.load(samples, self.edges[bins, parity])
-                space.fft()
-                tile *= self.spectra[bins, parity]
-                if parity:
-                    tiles[bins] += tile
-                    sums[bins].fft(inverse=True)
-                else:
-                    tiles.append(tile)
-        tiles[1] *= self.ends[0]
-        tiles[0] += tiles[1]
-        sums[0].store(tiles[0], self.ends[1], dst)
+def _midpoints(x: Formula, quarters: int) -> Formula:
+    """The signal after `quarters` (-1 to 2) whole turns, half a sample on from each sample."""
+    delay = turns(offsets(x.n) / (2 * x.n))
+    if quarters % 2:
+        # A shift after the DFT is a phase ramp before it, which saves two FFTs.
+        return (x * (delay.conj() if quarters == 1 else delay)).dft(quarters)
+    if x.n % 2 == 0:
+        delay[0] = 0  # The Nyquist bin, shared between its two signs, vanishes at the midpoints.
+    return x.filtered(delay.conj() if quarters else delay, mirrored=quarters == 2)
 
 
-def plan(n: int, order: float, tuning: Tuning) -> Polyphase:
-    quarters, alpha = steep_part(order)
-    width, dtype = smooth_length(n), tuning.dtype
-    layout, twiddle = tuning.layout(width), turns(np.arange(n) / (2 * width))
-    edge, odd_edge = (chirp(-math.tan(alpha / 2), offsets(n) + half, n) for half in (0, 0.5))
-    chains = ChainBuilder(n).dft(quarters).build(tuning) if quarters else None, midpoints(n, quarters).build(tuning)
-    chirps = [
-        each * chain.factors[-1][:n] if chain and chain.layout.lines == 1 else each
-        for each, chain in zip((edge, odd_edge), chains, strict=True)
-    ]
-    kernels = [kernel_spectrum(chirp_kernel(alpha, np.arange(1 - n, n) - half, n), 2 * width) for half in (0, 0.5)]
-    edges = [[layout.arrange(each * shift, dtype) for each in chirps] for shift in (1, twiddle.conj())]
-    spectra = [[layout.arrange(each[bins::2], dtype, transposed=True) for each in kernels] for bins in (0, 1)]
-    ends = [layout.arrange(each, dtype) for each in (twiddle, edge)]
-    return Polyphase(layout, chains, *(frozen(np.array(each), dtype) for each in (edges, spectra, ends)))
+def _samples(x: Formula, quarters: int) -> Formula:
+    if quarters == 2:
+        return x.shared("mirrored", lambda: x.filtered(np.ones(x.n), mirrored=True))
+    return x.dft(quarters) if quarters else x
+
+
+def densely(x: Formula, quarters: int, alpha: float, kernel: Callable[[Array], Array]) -> Formula:
+    """After whole turns, the rotation by `alpha`. `kernel` takes lags, in samples, and gives the convolution's taps."""
+    n = x.n
+    given, between = _samples(x, quarters), x.shared(("midpoints", quarters), lambda: _midpoints(x, quarters))
+    edge, edge_between = (chirp(-math.tan(alpha / 2), offsets(n) + half, n) for half in (0, 0.5))
+    lags = np.arange(1.0 - n, n)
+    spectrum = (given * edge).convolving(kernel(lags)) + (between * edge_between).convolving(kernel(lags - 0.5))
+    return spectrum.back() * edge
+
+
+def rotated(x: Formula, order: float) -> Formula:
+    # The kernel can be sampled only for an angle of 0.5 to 1.5 quarter turns, either way.
+    sign = 1 if order > 0 else -1
+    quarters = -sign if abs(order) < 0.5 else sign if abs(order) > 1.5 else 0
+    alpha = (order - quarters) * math.pi / 2
+    # The integral's constant, and its step of half a sample.
+    scale = np.sqrt(1 - 1j / math.tan(alpha)) / (2 * math.sqrt(x.n))
+    return densely(x, quarters, alpha, lambda lags: scale * chirp(1 / math.sin(alpha), lags, x.n))

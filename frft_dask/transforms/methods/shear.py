@@ -5,19 +5,14 @@ import math
 import numpy as np
 
 from frft_dask.transforms.convention import chirp, offsets
-from frft_dask.transforms.fft.chain import Chain, ChainBuilder
-from frft_dask.transforms.fft.layout import Tuning
+from frft_dask.transforms.fft.formula import Formula
 
 
-def plan(n: int, order: float, tuning: Tuning) -> Chain:
-    """`order` lies in (-2, 2). A negative one is the adjoint of the positive, so it inverts exactly."""
-    quarters = math.ceil(abs(order) - 0.5)
-    alpha = (abs(order) - quarters) * math.pi / 2
-    outer = chirp(-math.tan(alpha / 2), offsets(n), n)
-    chain = ChainBuilder(n)
-    if quarters == 1:
-        chain.dft(1)
-    chain.multiply(outer)
-    chain.filter(chirp(-math.sin(alpha), offsets(n), n), mirrored=quarters == 2)
-    chain.multiply(outer * np.exp(0.5j * alpha))
-    return chain.build(tuning, adjoint=order < 0)
+def rotated(x: Formula, order: float) -> Formula:
+    """`order` lies in (-2, 2). A negative one takes the steps of the positive one in reverse, so it inverts exactly."""
+    quarters = int(math.copysign(math.ceil(abs(order) - 0.5), order))
+    alpha = (order - quarters) * math.pi / 2
+    outer, inner = (chirp(-rate, offsets(x.n), x.n) for rate in (math.tan(alpha / 2), math.sin(alpha)))
+    y = x.dft(1) if quarters == 1 else x
+    y = (y * outer).filtered(inner, mirrored=abs(quarters) == 2) * (outer * np.exp(0.5j * alpha))
+    return y.dft(-1) if quarters == -1 else y

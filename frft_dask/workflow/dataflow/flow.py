@@ -113,5 +113,9 @@ class Needs:
     item_bytes: int = 0
     tile_bytes: int = 0  # For each item of a tile, of up to `tile_items`.
     tile_items: int = 0
-    plan_bytes: int = 0
+    plan_bytes: int = 0  # Tables that stay in a cache.
+    scratch_bytes: int = 0  # However many items there are.
+    room_bytes: tuple[int, int] = (0, 0)  # The kernels' tiles: for each item, and at most.
+    fft_work: int = 0  # For one item: the samples times the transforms that the kernels can take.
+    scipy_ffts: bool = False  # Whether it takes FFTs with SciPy, whatever the kernels do.
     bases: tuple[BasisKey, ...] = ()

@@ -47,16 +47,21 @@ class Sizing:
         copies = source.stored_dtype.itemsize * (1 + bool(flow.framing)) + source.dtype.itemsize
         block = prod(self.piece(slab)[1]) * copies + items * flow.samples * 2
         peak = block + source.buffer_bytes(self.piece(slab)[1])
+        scratch = 0
         for declared in program.steps:
             needs = declared.needs
             bulky = sum(out.item_bytes for out in needs.outputs if out.bulky)
             held = block + items * flow.samples * declared.flow.dtype.itemsize * (declared is not program.steps[0])
             working = items * (needs.item_bytes + WRITE_COPIES * bulky)
             peak = max(peak, held + working + min(items, needs.tile_items) * needs.tile_bytes)
+            room_per_item, most_room = needs.room_bytes
+            scratch = max(scratch, needs.scratch_bytes + min(items * room_per_item, most_room))
         summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
         plans = [declared.needs.plan_bytes for declared in program.steps]
         tables = min(sum(plans), PLANS.limit + 200 * flow.samples + 2 * sum(key.nbytes for key in program.bases))
-        return _OVERHEAD + peak + peak // 3 + summaries + tables + sum(key.build_bytes for key in program.bases)
+        return (
+            _OVERHEAD + peak + peak // 3 + summaries + tables + scratch + sum(key.build_bytes for key in program.bases)
+        )
 
     def problem(self, grain: Shape) -> Problem:
         program, flow = self.program, self.program.flow

@@ -90,6 +90,7 @@ class FindChirps(Step):
             # A signal's search holds its lag spectra, a Jacobian, and every chirp that it has fitted.
             tile_bytes=size * (22 if flow.images else 36 + 2 * self.max_chirps),
             tile_items=1 if flow.images else max(1, analysis.TILE_SAMPLES // flow.samples),
+            scipy_ffts=True,
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
         )
 

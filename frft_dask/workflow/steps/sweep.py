@@ -9,7 +9,9 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from frft_dask.boxes import tiles
 from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms import apply
+from frft_dask.transforms import many_orders
+from frft_dask.transforms.fft import footprint
+from frft_dask.transforms.ties import highest
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Model, Name, Number, Whole, by_form
@@ -19,6 +21,9 @@ from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, 
 # The transformed samples that a sweep holds at once, unless one item at one order is more.
 _HELD_SAMPLES = 1 << 17
 _HELD_WITH_BASIS = 1 << 20
+_FEWEST_ITEMS = 8
+# A peak and its place, as each of the lanes gives them and as they are put together.
+_PEAK_BYTES = 512
 
 
 class Range(Model):
@@ -71,8 +76,8 @@ class Sweep(MethodStep):
         return _HELD_WITH_BASIS if self.chosen().basis_key(flow.item_shape[-1]) else _HELD_SAMPLES
 
     def together(self, flow: Flow) -> int:
-        """How many orders are computed, and stored, at once."""
-        items = min(8, int(np.prod([axis.size for axis in flow.batch])))
+        """How many orders are computed, and stored, at once. It sets the chunks of `values`, so it must not change."""
+        items = min(_FEWEST_ITEMS, int(np.prod([axis.size for axis in flow.batch])))
         return min(len(self.listed()), max(1, self._held(flow) // (flow.samples * items)))
 
     def declare(self, flow: Flow) -> Needs:
@@ -93,22 +98,36 @@ class Sweep(MethodStep):
             outputs.append(values)
         pairs = any(isinstance(order, tuple) for order in self.listed())
         tables = {f"{self.name}/order": (("order", "axis"), table) if pairs else (("order",), table[:, 0])}
-        effort = self.effort(flow, len(table))
-        if effort["bases"] and not flow.images:
-            # The orders share one projection, and none has a plan of its own.
-            effort["plan_bytes"] = self.effort(flow, 0)["plan_bytes"]
-        # The transforms, their magnitudes, and the halves of a folded sweep.
-        held = 3 * self.together(flow) * flow.samples * dtype.itemsize
-        effort["plan_bytes"] += 2 * sum(key.nbytes for key in effort["bases"])
-        effort["tile_bytes"], effort["tile_items"] = held + effort["tile_bytes"], self._rows(flow)
-        return Needs(flow, tuple(outputs), tables, item_bytes=item_bytes, **effort)
+        return Needs(flow, tuple(outputs), tables, item_bytes=item_bytes, **self._sweep_effort(flow, len(table)))
+
+    def _stores(self, flow: Flow) -> bool:
+        """Whether the transforms are held in memory, not only their peaks."""
+        return bool(self.keep or self.chosen().basis_key(flow.item_shape[-1]))
+
+    def _sweep_effort(self, flow: Flow, count: int) -> dict[str, Any]:
+        effort, size = self.effort(flow, count, swept=True), flow.samples * complex_dtype(flow.dtype).itemsize
+        if bases := effort.get("bases"):
+            # The orders of signals share one projection, and none has a plan of its own.
+            effort["plan_bytes"] = effort["plan_bytes"] * flow.images + 2 * sum(key.nbytes for key in bases)
+            # The transforms, their magnitudes, and the halves of a folded sweep.
+            held = 3 * self.together(flow) * size + effort["tile_bytes"]
+            return effort | {"tile_bytes": held, "tile_items": self._rows(flow), "scipy_ffts": True}
+        if self.keep:
+            # The transforms, their magnitudes, and the form that is kept.
+            return effort | {"tile_bytes": 2 * self.together(flow) * size, "tile_items": self._rows(flow)}
+        # A piece as complex numbers, one transform of it with its magnitudes, and the peaks of a plan's orders.
+        rows = footprint.piece_rows(flow.item_shape[0], footprint.PEAK_PIECE_SAMPLES)
+        lines = min(count, footprint.orders_together(flow.item_shape[0])) * flow.samples // flow.item_shape[0]
+        items = -(-rows * flow.item_shape[0] // flow.samples)
+        return effort | {"tile_bytes": 4 * size + _PEAK_BYTES * lines, "tile_items": items}
 
     def _rows(self, flow: Flow) -> int:
-        return max(1, self._held(flow) // (self.together(flow) * flow.samples))
+        """The items that are transformed at once. For the kernels, twice `_FEWEST_ITEMS` fill the widest vectors."""
+        rows = max(1, self._held(flow) // (self.together(flow) * flow.samples))
+        return rows if flow.images or self._held(flow) == _HELD_WITH_BASIS else 2 * rows
 
-    def apply(self, block: Block, flow: Flow) -> Array:
-        data, table, method = block.own(flow, block.windowed(flow)), self._table(flow), self.chosen()
-        shape, dtype = data.shape[: -len(flow.core)], complex_dtype(flow.dtype)
+    def _stored_peaks(self, data: Array, block: Block, flow: Flow) -> tuple[Array, Array]:
+        table, shape, dtype = self._table(flow), data.shape[: -len(flow.core)], complex_dtype(flow.dtype)
         peak = np.empty((len(table), *shape), real_dtype(dtype))
         position = np.empty(peak.shape, np.int64)
         together, rows = self.together(flow), self._rows(flow)
@@ -117,17 +136,22 @@ class Sweep(MethodStep):
             kept = np.empty((len(table[some]), *data.shape), converted_dtype(dtype, self.keep)) if self.keep else None
             for tile in tiles(shape, rows):
                 part, at = data[tile], (some, *tile)
-                values = apply.sweep(part, table[some], [axis % part.ndim for axis in flow.last], method)
-                sizes = np.abs(values).reshape(*values.shape[: -len(flow.core)], -1)
-                position[at] = sizes.argmax(axis=-1)
-                peak[at] = np.take_along_axis(sizes, position[at][..., None], axis=-1)[..., 0]
+                values = many_orders.sweep(part, table[some], [axis % part.ndim for axis in flow.last], self.chosen())
+                sizes = np.abs(values)
+                peak[at], position[at] = highest(sizes.reshape(*values.shape[: -len(flow.core)], -1))
                 if kept is not None:
-                    reusable = self.keep == "magnitude"
-                    kept[(slice(None), *tile)] = (
-                        sizes.reshape(values.shape) if reusable else converted(values, self.keep)
-                    )
+                    kept[(slice(None), *tile)] = sizes if self.keep == "magnitude" else converted(values, self.keep)
+                del values, sizes
             if kept is not None:
                 block.sink(f"{self.name}/values", flow.as_stored(kept), first)
+        return peak, position
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        data = block.own(flow, block.windowed(flow))
+        if self._stores(flow):
+            peak, position = self._stored_peaks(data, block, flow)
+        else:
+            peak, position = many_orders.peaks(data, self._table(flow), self.chosen())
         places = np.stack(np.divmod(position, flow.item_shape[1]), axis=-1) if flow.images else position
         places[~np.isfinite(peak)] = -1
         block.sink(f"{self.name}/peak", peak, 0)

@@ -8,8 +8,8 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
-from frft_dask.transforms.catalogue import BASIS_METHODS, FFT_METHODS, Method, choose
-from frft_dask.transforms.fft.tiling import LONGEST_MATRIX, TILE_BYTES
+from frft_dask.transforms.catalogue import BASIS_METHODS, FFT_METHODS, LONGEST_MATRIX, PLANS, Method, choose
+from frft_dask.transforms.fft import footprint
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import AnyCase, Number, Whole, by_form
 from frft_dask.workflow.steps.step import Step
@@ -25,10 +25,12 @@ Order = Annotated[
 
 MethodName = Annotated[Literal[(*FFT_METHODS, *BASIS_METHODS)], AnyCase]  # type: ignore[valid-type]
 
-# Per method: its cost in FFTs, the size of a plan in signals, and its scratch in tiles.
-_EFFORT = {"shear": (4, 4, 1), "weighted": (4, 2, 5)}
 
-_OTHER_EFFORT = (12, 16, 5)
+# In FFTs of the data, for each axis.
+_COSTS = {"shear": 1, "weighted": 2}
+_DENSE_COST = 3
+# What SciPy's route, or an eigenbasis, works in however short the signals are.
+_LEAST_SCRATCH = 1 << 20
 
 
 class MethodStep(Step):
@@ -49,23 +51,31 @@ class MethodStep(Step):
         self.chosen()
         return self
 
-    def effort(self, flow: Flow, transforms: int) -> dict[str, Any]:
+    def effort(self, flow: Flow, transforms: int, swept: bool = False) -> dict[str, Any]:
         """The fields of `Needs` for so many transforms of each item."""
         method, itemsize = self.chosen(), complex_dtype(flow.dtype).itemsize
         bases = tuple(key for n in flow.item_shape if (key := method.basis_key(n)))
         for key in bases:
             key.check_fits()
-        cost, size, tiles = _EFFORT.get(method.name, _OTHER_EFFORT)
-        longest = max(flow.item_shape)
-        # Tables are made in double precision, and an awkward length doubles them and the tiles.
-        scratch = max((1 if bases else tiles) * TILE_BYTES * len(set(flow.item_shape)), 8 * size * longest * itemsize)
-        tables = sum(min(n, LONGEST_MATRIX) ** 2 // 2 if bases else 2 * size * n for n in flow.item_shape)
+        if bases:
+            longest = max(flow.item_shape)
+            matrices = sum(min(n, LONGEST_MATRIX) ** 2 // 2 for n in flow.item_shape)
+            return {
+                "cost": transforms * (len(flow.core) * 4 + sum(flow.item_shape) / 60),
+                "plan_bytes": transforms * matrices * itemsize,
+                "scratch_bytes": max(_LEAST_SCRATCH * len(set(flow.item_shape)), 128 * longest * itemsize),
+                "tile_bytes": 3 * flow.samples * itemsize,
+                "tile_items": -(-max(256 * longest, 1 << 17) // flow.samples),
+                "bases": bases,
+            }
+        sizes = [footprint.of(method.name, n, itemsize, transforms if swept else 1) for n in flow.item_shape]
+        room, tables = max(each.room for each in sizes), sum(each.tables for each in sizes)
         return {
-            "cost": transforms * (len(flow.core) * 4 + sum(flow.item_shape) / 60 if bases else cost),
-            "plan_bytes": scratch + transforms * tables * itemsize,
-            "tile_bytes": 3 * flow.samples * itemsize if bases else 0,
-            "tile_items": -(-max(256 * longest, 1 << 17) // flow.samples),
-            "bases": bases,
+            "cost": transforms * len(flow.core) * _COSTS.get(method.name, _DENSE_COST),
+            "plan_bytes": min(transforms * tables, PLANS.limit + tables),
+            "scratch_bytes": max(_LEAST_SCRATCH, *(each.building for each in sizes)),
+            "room_bytes": (room if flow.images else sizes[0].room_per_signal, room),
+            "fft_work": transforms * len(flow.core) * flow.samples,
         }
 
 

@@ -1,0 +1,87 @@
+"""Chooses what runs a formula: the compiled kernels, or SciPy where the work is too small to repay loading them."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, NamedTuple
+
+from frft_dask.dtypes import DType
+from frft_dask.errors import InputError
+from frft_dask.transforms.fft import with_scipy
+from frft_dask.transforms.fft.formula import Formula, Lengths
+
+KERNELS, SCIPY = "numba", "scipy"
+# In samples times transforms. SciPy does this much in 2 ms. The choice never depends on what has been loaded
+# already, so that a call always rounds the same way.
+_LEAST_WORK = 1 << 17
+
+
+class _Decision(NamedTuple):
+    name: str
+    cache: str | None
+
+
+_decided: ContextVar[_Decision | None] = ContextVar("backend", default=None)
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        from frft_dask.kernels.processor import CONFIG
+    except ImportError as error:
+        # Numba refuses a NumPy that is newer than it knows.
+        logging.getLogger("frft_dask").warning(
+            "Numba cannot be loaded (%s), so SciPy's slower FFT is used. Try: pip install --upgrade numba", error
+        )
+        return False
+    return not CONFIG.DISABLE_JIT
+
+
+def name_for(work: int) -> str:
+    asked = os.environ.get("FRFT_DASK_FFT", "").lower()
+    # fftw once asked for the fastest there was, and still gets that.
+    if asked not in ("", "fftw", KERNELS, SCIPY):
+        raise InputError(f"FRFT_DASK_FFT is '{asked}'. Set it to {KERNELS} or {SCIPY}, or unset it.")
+    if asked == SCIPY or work < (1 if asked == KERNELS else _LEAST_WORK):
+        return SCIPY
+    return KERNELS if _numba_works() else SCIPY
+
+
+@contextmanager
+def for_work(work: int, cache: str | None = None) -> Iterator[None]:
+    """Within this, calls of any size run on what suits the whole of `work`. `cache` is the folder for the kernels."""
+    token = _decided.set(_decided.get() or _Decision(name_for(work), cache))
+    try:
+        yield
+    finally:
+        _decided.reset(token)
+
+
+class Route(NamedTuple):
+    """How a batch goes through its FFTs. It is what a plan is made for, beside its length and orders."""
+
+    backend: str
+    dtype: DType
+    lengths: Lengths
+
+    @classmethod
+    def of(cls, n: int, count: int, dtype: DType) -> "Route":
+        """For `count` signals of length `n`."""
+        decided = _decided.get()
+        if (decided.name if decided else name_for(n * count)) == SCIPY:
+            return cls(SCIPY, dtype, with_scipy.LENGTHS)
+        from frft_dask.transforms.fft import with_kernels
+
+        return cls(KERNELS, dtype, with_kernels.lengths_for(n, count, dtype))
+
+    def plan(self, results: Sequence[Formula]) -> Any:
+        """A `ScipyPlan` or a `KernelPlan`."""
+        if self.backend == SCIPY:
+            return with_scipy.ScipyPlan(results)
+        from frft_dask.transforms.fft import with_kernels
+
+        decided = _decided.get()
+        return with_kernels.KernelPlan(results, decided.cache if decided else None)

@@ -1,0 +1,78 @@
+"""How much the kernels take on at once, and so how much memory they need. This does not load Numba."""
+
+import math
+from typing import NamedTuple
+
+from frft_dask.transforms.fft.formula import Lengths
+
+# Abreast, a tile of this many slots takes up to 8 MiB, about a core's share of the last cache.
+LONGEST_ABREAST = 1 << 16
+# Lengthwise, each FFT also has to work across the lanes. Measured at lengths from 256 to 16,384.
+LENGTHWISE_COST = 1.5
+# One call from Python costs about 25 us, which is 2% of the time for this many samples.
+PIECE_SAMPLES = 1 << 19
+# A sweep that keeps only peaks does many transforms in a call, so its pieces can be smaller.
+PEAK_PIECE_SAMPLES = 1 << 16
+# Each signal of a piece has an entry in a table of where they start.
+_MOST_ROWS = 1 << 13
+# Two vectors of AVX-512, the widest there are. Workers may have another processor than the machine that plans.
+_WIDEST_SLOT_BYTES = 128
+MOST_LANES = 16
+
+
+def orders_together(n: int) -> int:
+    """The orders of a sweep that one plan holds. More would share more, but their tables are all made at once."""
+    return min(max(4, LONGEST_ABREAST // n), 64) if n <= LONGEST_ABREAST else 1
+
+
+def piece_rows(n: int, samples: int) -> int:
+    """The signals in a piece of about so many samples. Those that may lie abreast come in whole groups."""
+    group = MOST_LANES if n <= LONGEST_ABREAST else 1
+    return min(max(1, samples // (n * group)) * group, _MOST_ROWS)
+
+
+class _Counts(NamedTuple):
+    """Arrays of three lengths: the signal's, that of the FFTs behind its DFT, and that of a convolution."""
+
+    signal: int
+    dft: int
+    convolution: int = 0
+
+    def samples(self, n: int, lengths: Lengths) -> int:
+        return self.signal * n + self.dft * lengths.width(n) + self.convolution * lengths.at_least(2 * n - 1)
+
+
+# Counted from each method's formula, at its worst order: the factors, the tiles, and the tiles of a sweep, which
+# also keeps its input and what the orders share.
+_ARRAYS = {
+    "shear": (_Counts(3, 2), _Counts(0, 1), _Counts(1, 2)),
+    "weighted": (_Counts(8, 3), _Counts(2, 2), _Counts(2, 3)),
+}
+_DENSE_ARRAYS = (_Counts(6, 2, 2), _Counts(1, 2, 2), _Counts(1, 6, 2))
+# For each sample of the longest FFT: its own tables, and the temporaries in double precision that make a factor.
+_BUILDING_BYTES = 48
+
+
+class Footprint(NamedTuple):
+    """Upper bounds in bytes, on any processor."""
+
+    tables: int  # Of one order.
+    building: int  # What making a plan takes beside its tables.
+    room: int  # The tiles.
+    room_per_signal: int  # Few signals lie lengthwise, and then need less.
+
+
+def of(method: str, n: int, itemsize: int, orders: int = 1) -> Footprint:
+    """For a sweep of so many `orders`."""
+    factors, single, sweep = _ARRAYS.get(method, _DENSE_ARRAYS)
+    together, lengthwise = min(orders, orders_together(n)), Lengths(multiple=MOST_LANES**2)
+    tiles = sweep if together > 1 else single
+    tables, one_signal = (counts.samples(n, lengthwise) * itemsize for counts in (factors, tiles))
+    # A plan's factors exist twice while they are put together.
+    building = together * tables + _BUILDING_BYTES * lengthwise.width(n)
+    abreast = tiles.samples(n, Lengths()) * _WIDEST_SLOT_BYTES if n <= LONGEST_ABREAST else 0
+    # Signals lie abreast from as many as would cost the same lengthwise.
+    fewest_abreast = max(
+        1.0, _WIDEST_SLOT_BYTES / itemsize * Lengths().width(n) / lengthwise.width(n) / LENGTHWISE_COST
+    )
+    return Footprint(tables, building, max(abreast, one_signal), max(one_signal, math.ceil(abreast / fewest_abreast)))

@@ -1,0 +1,101 @@
+"""The first minutes: compiling, the cache of machine code, and other processors. Each in processes of their own."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import llvmlite.binding as llvm
+import pytest
+
+from tests.support import ROOT, snapshot
+
+PROBE = """
+import json, sys, numpy as np, frft_dask as fd
+x = np.random.default_rng(0).normal(size=(int(sys.argv[1]), 1000)).astype("f4")
+miss = np.abs(fd.frft(x, 1) - np.fft.fftshift(np.fft.fft(np.fft.ifftshift(x, 1), norm="ortho"), 1)).max()
+print(json.dumps({"right": bool(miss < 1e-5), "numba": "numba" in sys.modules, "home": fd.__path__[0]}))
+"""
+
+
+def probe(folder, cache, signals=200, **env):
+    """Transforms with the package that is in `folder`."""
+    env = {**os.environ, "FRFT_DASK_CACHE": str(cache), "FRFT_DASK_FFT": "", "PYTHONDONTWRITEBYTECODE": "1", **env}
+    words = [sys.executable, "-c", PROBE, str(signals)]
+    outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr
+    found = json.loads(outcome.stdout)
+    assert found.pop("home") == str(folder / "frft_dask")
+    return found | {"said": outcome.stderr}
+
+
+QUIET_AND_RIGHT = {"right": True, "numba": True, "said": ""}
+
+
+@pytest.fixture
+def install(tmp_path):
+    shutil.copytree(ROOT / "frft_dask", tmp_path / "install/frft_dask", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path / "install"
+
+
+def test_the_cache_is_filled_once_mended_and_never_stale(install, tmp_path):
+    cache, as_installed = tmp_path / "cache", snapshot(install)
+    with ThreadPoolExecutor(3) as pool:
+        at_once = list(pool.map(lambda _: probe(install, cache), range(3)))
+    assert all(each["right"] for each in at_once)
+    assert sum("Compiling" in each["said"] for each in at_once) == 1
+    stamps = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")}
+    assert probe(install, cache) == QUIET_AND_RIGHT
+    assert {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")} == stamps
+    assert snapshot(install) == as_installed
+
+    (code,) = cache.rglob("*.nbc")
+    content = bytearray(code.read_bytes())
+    content[5000] ^= 1
+    code.write_bytes(content)
+    mended = probe(install, cache)
+    assert mended["right"]
+    assert "Compiling" in mended["said"]
+
+    # Not in the entry point's file, and with the same size and time, so that only the content can tell.
+    source = install / "frft_dask/kernels/butterflies.py"
+    status = source.stat()
+    source.write_text(source.read_text().replace("math.sin(4 * math.pi / 5)", "math.sin(3 * math.pi / 5)"))
+    os.utime(source, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert not probe(install, cache)["right"]
+
+
+def test_a_cache_folder_that_cannot_be_written(install, tmp_path):
+    (tmp_path / "file").touch()
+    as_installed, found = snapshot(install), probe(install, tmp_path / "file/cache")
+    assert found["right"]
+    assert "Set FRFT_DASK_CACHE" in found["said"]
+    assert snapshot(install) == as_installed
+
+
+@pytest.mark.parametrize("options", [{"signals": 8}, {"FRFT_DASK_FFT": "scipy"}, {"NUMBA_DISABLE_JIT": "1"}], ids=str)
+def test_calls_that_compile_nothing(tmp_path, options):
+    assert probe(ROOT, tmp_path, **options) == {"right": True, "numba": "NUMBA_DISABLE_JIT" in options, "said": ""}
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_numba_that_cannot_be_loaded(tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError('needs an older NumPy')")
+    found = probe(ROOT, tmp_path, PYTHONPATH=str(tmp_path))
+    assert found["right"]
+    assert "needs an older NumPy" in found["said"]
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize(("name", "needs", "vector_bytes"), [("haswell", "avx2", 32), ("generic", None, 16)])
+def test_the_kernels_on_another_processor(name, needs, vector_bytes):
+    if needs and not llvm.get_host_cpu_features().get(needs):
+        pytest.skip(f"this processor lacks {needs}")
+    env = {**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
+    width = "from frft_dask.kernels.processor import VECTOR_BYTES; print(VECTOR_BYTES)"
+    assert int(subprocess.check_output([sys.executable, "-c", width], env=env)) == vector_bytes
+    words = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/kernels/test_results.py"]
+    outcome = subprocess.run(words, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stdout[-3000:]
