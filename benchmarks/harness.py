@@ -3,10 +3,11 @@
 import os
 import statistics
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -45,14 +46,8 @@ def race(calls: Mapping[Any, Callable[[], Any]], rounds: int = 9, warm: bool = T
     return dict(zip(calls, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
-@contextmanager
-def fft_library(name: str) -> Iterator[None]:
-    before = os.environ.get("FRFT_DASK_FFT", "")
-    os.environ["FRFT_DASK_FFT"] = name
-    try:
-        yield
-    finally:
-        os.environ["FRFT_DASK_FFT"] = before
+def fft_library(name: str) -> AbstractContextManager[Any]:
+    return mock.patch.dict(os.environ, FRFT_DASK_FFT=name)
 
 
 def require_close(got: Any, expected: Any, tolerance: float = 1e-5) -> None:

@@ -11,7 +11,7 @@ from torch_frft.frft_module import frft
 from torch_frft2d import frft2d_multi
 
 import frft_dask as fd
-from benchmarks.harness import ORDERS, Row, fft_library, race, require_close
+from benchmarks.harness import ORDERS, Row, race, require_close
 from benchmarks.transforms import batch, checked
 from frft_dask.transforms.bases import library
 from tests.oracles import noise, packets
@@ -44,7 +44,7 @@ def signals() -> Iterator[Row]:
         calls = {("peer", a): partial(in_batches, partial(frft, a_param=a), tensor, size) for a in ORDERS}
         calls |= {(name, a): call for name in ("shear", "polyphase") for a, call in checked(x, name).items()}
         times = race(calls, 5)
-        for method, goal in (("shear", 25), ("polyphase", 10)):
+        for method, goal in (("shear", 75 if n == 1024 else 25), ("polyphase", 10)):
             ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
             yield Row(f"`{method}`, N = {n}", "times as fast as torch-frft", ratio, at_least=goal)
 
@@ -63,7 +63,7 @@ def images() -> Iterator[Row]:
         torch.tensor(orders * np.pi / 2, dtype=torch.float32),
     )
     at_once = best_size(many, angles, (1, 2, 4, 16))
-    for method, goal in (("shear", 4), ("polyphase", 1.5)):
+    for method, goal in (("shear", 12), ("polyphase", 1.5)):
         calls = {("peer", a): partial(in_batches, lambda some, a=a: frft2d(some, a), tensor, size) for a in ORDERS}
         calls |= {(method, a): partial(fd.frft2, x, a, method=method) for a in ORDERS}
         calls["peer", "sweep"] = partial(in_batches, many, angles, at_once)
@@ -93,7 +93,5 @@ def bases() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    with fft_library("scipy"):
-        yield from signals()
-        yield from images()
-        yield from bases()
+    for part in (signals, images, bases):
+        yield from part()

@@ -3,6 +3,7 @@
 import os
 import shutil
 import statistics
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -16,20 +17,20 @@ import zarr
 
 import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, workflow
-from benchmarks.harness import Row, fft_library, require_close, seconds
+from benchmarks.harness import Row, require_close, seconds
 from benchmarks.peers import best_size, frft, in_batches
 from benchmarks.transforms import batch
 from tests.oracles import packets
 
 
-def rows() -> Iterator[Row]:
+def against_scripts() -> Iterator[Row]:
     peer = partial(frft, a_param=0.77)
     size = best_size(peer, torch.from_numpy(batch(LENGTH)[:128]), (2, 4, 8, 16, 32, 64))
 
     def with_peer(block: np.ndarray) -> np.ndarray:
         return torch.cat(in_batches(peer, torch.from_numpy(block), size)).numpy()
 
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2), fft_library("scipy"):
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
         source, target = archive(Path(folder) / "input.zarr", 2 * GIB), Path(folder) / "result.zarr"
         lazy = da.from_zarr(source)
 
@@ -37,13 +38,8 @@ def rows() -> Iterator[Row]:
             bare = zarr.create_array(target, shape=lazy.shape, chunks=lazy.chunksize, dtype="c8", compressors=None)
             lazy.store(bare.with_config({"write_empty_chunks": True}), lock=False)
 
-        def with_fftw() -> None:
-            with fft_library("fftw"):
-                calls["ours"]()
-
         calls = {
             "ours": partial(fd.run, workflow(source, TRANSFORM), workers=2),
-            "fftw": with_fftw,
             "copy": partial(lazy.to_zarr, target),
             "bare": bare_copy,
             "synced": lambda: (bare_copy(), os.sync()),
@@ -53,15 +49,38 @@ def rows() -> Iterator[Row]:
         for _ in range(3):
             for name, call in calls.items():
                 times[name].append(seconds(call))
-                if name in ("ours", "fftw"):
+                if name == "ours":
                     require_close(zarr.open_array(target / "y")[-1024:-1017], packets(LENGTH, 0.77))
                 shutil.rmtree(target)
                 os.sync()
-    ours, fftw, copy, bare, synced, theirs = map(statistics.median, times.values())
+    ours, copy, bare, synced, theirs = map(statistics.median, times.values())
     work = "a `transform` run, 2 GiB"
     yield Row(work, "MB/s", 2 * GIB / ours / 1e6)
     yield Row(work, "times a default Dask copy, which pays for zstd", ours / copy, at_most=1)
     yield Row(work, "times a copy that writes no compression", ours / bare)
     yield Row(work, "times that copy when it also syncs the disk", ours / synced)
     yield Row(work, "times as fast as torch-frft in `map_blocks`", theirs / ours, at_least=8)
-    yield Row(f"{work}, with fftw", "times as fast as torch-frft in `map_blocks`", theirs / fftw, at_least=8)
+
+
+def against_the_disk() -> Iterator[Row]:
+    """The first round loads the libraries and the kernels, and does not count."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = archive(Path(folder) / "input.zarr", 2 * GIB, compressors=None)
+        target, run = Path(folder) / "result.zarr", partial(fd.run, workflow(source, TRANSFORM), workers=2)
+        copy = partial(subprocess.run, ["sh", "-c", 'cp -r "$0" "$1" && sync', source, target], check=True)
+        ratios = []
+        for _ in range(6):
+            times = []
+            for call in (copy, run):
+                shutil.rmtree(target, ignore_errors=True)
+                os.sync()
+                times.append(seconds(call))
+            require_close(zarr.open_array(target / "y")[-1024:-1017], packets(LENGTH, 0.77))
+            ratios.append(times[1] / times[0])
+    work = "a `transform` run, 2 GiB uncompressed"
+    yield Row(work, "times `cp -r` and `sync`", statistics.median(ratios[1:]), at_most=1.5)
+
+
+def rows() -> Iterator[Row]:
+    yield from against_the_disk()
+    yield from against_scripts()

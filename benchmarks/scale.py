@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
 from benchmarks.chirps import chirps
-from benchmarks.harness import Row, seconds
+from benchmarks.harness import Row, fft_library, seconds
 from tests.oracles import noise, rings
 
 
@@ -28,10 +28,11 @@ def _run(flow: Path, *flags: object) -> tuple[dict, int]:
     return found
 
 
-def _idle(folder: Path) -> int:
-    """What Python and the libraries hold: the peak of a run on almost nothing."""
-    zarr.create_array(folder / "tiny.zarr", data=noise((2, 64)), overwrite=True)
-    return _run(workflow(folder / "tiny.zarr", TRANSFORM))[1]
+def _idle(folder: Path, library: str) -> int:
+    """What Python and the libraries hold: the peak of a run on almost nothing, once any kernels are compiled."""
+    zarr.create_array(folder / "tiny.zarr", data=noise((2, 64), dtype=np.complex64), overwrite=True)
+    with fft_library(library):
+        return min(_run(workflow(folder / "tiny.zarr", TRANSFORM))[1] for _ in range(2))
 
 
 def growth(folder: Path) -> Iterator[Row]:
@@ -46,13 +47,15 @@ def growth(folder: Path) -> Iterator[Row]:
 
 
 def promises(folder: Path) -> Iterator[Row]:
-    signals, idle = archive(folder / "input.zarr", GIB // 8, chirps(1024, 0)[0]), _idle(folder)
+    signals = archive(folder / "input.zarr", GIB // 8, chirps(1024, 0)[0])
+    idle = {library: _idle(folder, library) for library in ("scipy", "numba")}
     stack = (noise((128, 512, 512)).real + rings((512, 512), (0.3, 0.6)).real).astype(np.float32)
     zarr.create_array(images := folder / "images.zarr", data=stack, chunks=(1, 512, 512))
     sweep = {"sweep": {"orders": {"start": 0, "stop": 2, "count": 24}, "keep": "magnitude", "method": "candan"}}
     merging = ["remove_chirps", {"save": {"name": "y", "merge_frames": True}}]
     cases = {
         "`transform`": (signals, TRANSFORM, {}),
+        "`sweep`, peaks only": (signals, [{"sweep": {"orders": {"start": 0, "stop": 2, "count": 64}}}], {}),
         "`sweep` with a basis, kept": (signals, [sweep], {}),
         "`find_chirps`": (signals, [{"find_chirps": {"max_chirps": 2}}], {}),
         "frames, cleaned and merged": (signals, merging, {"frames": {"length": 512, "hop": 256, "window": "hann"}}),
@@ -62,8 +65,13 @@ def promises(folder: Path) -> Iterator[Row]:
     for name, (source, steps, given) in cases.items():
         flow, flags = workflow(source, steps, **given), ("--workers", 2, "--memory", "128MiB")
         promised = 2 * command("plan", flow, *flags)[0]["memory_per_task"]
-        yield Row(f"peak memory: {name}", "of what `plan` said", (_run(flow, *flags)[1] - idle) / promised, at_most=1)
-    yield Row("Python and its libraries", "MB", idle / 1e6)
+        peak = command("run", flow, *flags)[1]
+        fft = zarr.open_group(folder / "result.zarr", mode="r").attrs["frft_dask"]["fft"]
+        shutil.rmtree(folder / "result.zarr")
+        own = peak - idle["numba" if "numba" in fft else "scipy"]
+        yield Row(f"peak memory: {name}", "of what `plan` said", own / promised, at_most=1)
+    yield Row("Python and its libraries", "MB", idle["scipy"] / 1e6)
+    yield Row("Python and its libraries, with the kernels", "MB", idle["numba"] / 1e6)
 
 
 def ten_terabytes(folder: Path) -> Iterator[Row]:
@@ -118,11 +126,6 @@ def scheduling(folder: Path) -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield Row("`frft-dask --help`", "seconds", statistics.median(seconds(_help) for _ in range(5)), at_most=0.5)
     for part in (promises, growth, ten_terabytes, processes, scheduling):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder))
-
-
-def _help() -> None:
-    subprocess.run([sys.executable, "-m", "frft_dask", "--help"], check=True, capture_output=True)

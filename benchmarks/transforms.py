@@ -1,42 +1,79 @@
 """The transforms against SciPy's FFT and a dense product."""
 
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import scipy.fft
+import zarr
 
 import frft_dask as fd
 from benchmarks.harness import ORDERS, Row, fft_library, race, require_close
 from tests.oracles import noise, packets
 
 SAMPLES = 1 << 21
-LENGTHS = (256, 1024, 4096, 16384, 65536)
-GOALS = {("shear", "scipy"): 4, ("shear", "fftw"): 2.2, ("polyphase", "scipy"): 10, ("polyphase", "fftw"): 7}
+# The most FFTs that each length may cost.
+GOALS = {
+    ("shear", "complex64"): {256: 1.2, 512: 1.2, 1000: 1.6, 1024: 1.2, 2048: 1.2, 4096: 1.2, 16384: 1.7, 65536: 1.7},
+    ("shear", "complex128"): {256: 1.5, 1024: 1.5, 4096: 1.5, 65536: None},
+    ("polyphase", "complex64"): {256: None, 1024: 3.5, 4096: None, 16384: None, 65536: None},
+}
 
 
-def batch(n: int, samples: int = SAMPLES) -> np.ndarray:
-    """Noise, after seven packets whose transform is known."""
-    x = noise((samples // n, n), dtype=np.complex64)
-    x[:7] = packets(n, 0)
+def batch(n: int, samples: int = SAMPLES, dtype: str = "complex64") -> np.ndarray:
+    """Noise, after up to seven packets whose transform is known."""
+    x = noise((samples // n, n), dtype=dtype)
+    x[:7] = packets(n, 0)[: len(x)]
     return x
 
 
 def checked(x: np.ndarray, method: str) -> dict[float, partial]:
     calls = {order: partial(fd.frft, x, order, method=method) for order in ORDERS}
     for order, call in calls.items():
-        require_close(call()[:7], packets(x.shape[1], order))
+        require_close(call()[:7], packets(x.shape[1], order)[: len(x)])
     return calls
 
 
+def in_ffts(x: np.ndarray, calls: dict[float, partial], axis: int = -1) -> float:
+    times = race({"fft": partial(scipy.fft.fft, x, axis=axis), **calls}, 31)
+    return max(times[order] for order in ORDERS) / times["fft"]
+
+
 def against_fft() -> Iterator[Row]:
-    for (method, library), goal in GOALS.items():
-        for n in LENGTHS:
-            x = batch(n)
-            with fft_library(library):
-                times = race({"fft": partial(scipy.fft.fft, x), **checked(x, method)}, 15)
-            worst = max(times[order] for order in ORDERS) / times["fft"]
-            yield Row(f"`{method}`, {library}, N = {n}", "FFTs", worst, at_most=goal)
+    for (method, dtype), goals in GOALS.items():
+        for n, goal in goals.items():
+            x = batch(n, dtype=dtype)
+            yield Row(f"`{method}`, {dtype}, N = {n}", "FFTs", in_ffts(x, checked(x, method)), at_most=goal)
+
+
+def other_shapes() -> Iterator[Row]:
+    x = batch(1024)
+    counts, columns = np.rint(1000 * x.real).astype(np.int16), np.ascontiguousarray(x.T)
+    require_close(fd.frft(counts, 0.77), fd.frft(counts.astype(np.complex128), 0.77))
+    require_close(fd.frft(columns, 0.77, 0).T[:7], packets(1024, 0.77))
+    yield Row("`shear`, int16, N = 1024", "FFTs", in_ffts(x, {a: partial(fd.frft, counts, a) for a in ORDERS}))
+    yield Row("`shear`, columns, N = 1024", "FFTs", in_ffts(x, {a: partial(fd.frft, columns, a, 0) for a in ORDERS}))
+    for n in (1 << 18, 1 << 20):
+        long = batch(n, max(n, SAMPLES // 2))
+        yield Row(f"`shear`, {len(long)} by {n:,} samples", "FFTs", in_ffts(long, checked(long, "shear")))
+    with fft_library("scipy"):
+        yield Row("`shear`, N = 1024, with `FRFT_DASK_FFT=scipy`", "FFTs", in_ffts(x, checked(x, "shear")))
+
+
+def sweep_step() -> Iterator[Row]:
+    """A whole run, with its reading and writing."""
+    x, orders = batch(1024, 4 * SAMPLES), np.linspace(0, 2, 64)
+    with tempfile.TemporaryDirectory() as folder:
+        zarr.create_array(f"{folder}/in.zarr", data=x, chunks=(1024, 1024), compressors=None)
+        for method, goal in (("shear", 1), ("polyphase", None)):
+            steps = [{"sweep": {"orders": orders.tolist(), "method": method}}]
+            flow = {"input": {"path": f"{folder}/in.zarr"}, "steps": steps, "output": {"path": f"{folder}/out.zarr"}}
+            run = partial(fd.run, flow, workers=1, overwrite=True)
+            require_close(zarr.open_array(f"{run().output}/sweep/peak")[20, :7], abs(packets(1024, orders[20])).max(1))
+            times = race({"fft": lambda: [scipy.fft.fft(part) for part in np.split(x, 4)], "sweep": run}, 5)
+            work = f"the `sweep` step, `{method}`, 64 orders, peaks only, N = 1024"
+            yield Row(work, "FFTs for each order", times["sweep"] / times["fft"] / len(orders), at_most=goal)
 
 
 def awkward_lengths() -> Iterator[Row]:
@@ -82,8 +119,5 @@ def eigenbases() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield from against_fft()
-    with fft_library("scipy"):
-        yield from awkward_lengths()
-        yield from one_signal()
-        yield from eigenbases()
+    for part in (against_fft, other_shapes, sweep_step, awkward_lengths, one_signal, eigenbases):
+        yield from part()

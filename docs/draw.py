@@ -114,13 +114,13 @@ def speed():
     """From the table in performance.md, so that the chart shows the run that the table does."""
     figure, axes = panels(1, 3.4)
     found = re.findall(
-        r"\| `(\w+)`, (scipy|fftw), N = (\d+) \| FFTs \| ([\d.]+)", (DOCS / "performance.md").read_text()
+        r"\| `(\w+)`, (complex64|complex128), N = (\d+) \| FFTs \| ([\d.]+)", (DOCS / "performance.md").read_text()
     )
-    for method, library in dict.fromkeys(row[:2] for row in found):
-        lengths, ratios = np.array([row[2:] for row in found if row[:2] == (method, library)], float).T
-        style = {"color": "C0" if method == "shear" else "C1", "linestyle": "-" if library == "scipy" else "--"}
-        axes.semilogx(lengths, ratios, marker="o", label=f"{method}, {library}", **style)
-        axes.set_xticks(lengths, [f"{length:,.0f}" for length in lengths])
+    for method, dtype in dict.fromkeys(row[:2] for row in found):
+        lengths, ratios = np.array([row[2:] for row in found if row[:2] == (method, dtype)], float).T
+        style = {"color": "C0" if method == "shear" else "C1", "linestyle": "-" if dtype == "complex64" else "--"}
+        axes.semilogx(lengths, ratios, marker="o", label=f"{method}, {dtype}", **style)
+    axes.set_xticks(ticks := 4 ** np.arange(4, 9), [f"{length:,}" for length in ticks])
     axes.minorticks_off()
     axes.set(xlabel="N", ylabel="time over that of scipy.fft.fft", ylim=(0, None))
     figure.legend(loc="outside right center")
