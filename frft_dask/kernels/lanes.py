@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, njit, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from frft_dask.kernels.processor import SLOT_BYTES
@@ -77,8 +78,12 @@ def product(builder: Any, left: Any, right: Any) -> Any:
     (a, b), (c, d) = parts(builder, left), parts(builder, right)
     if c.type != a.type:
         c, d = _spread(builder, c, a.type), _spread(builder, d, a.type)
-    ac, bd, ad, bc = (builder.fmul(p, q, flags=_FUSED) for p, q in ((a, c), (b, d), (a, d), (b, c)))
-    return joined(builder, builder.fsub(ac, bd, flags=_FUSED), builder.fadd(ad, bc, flags=_FUSED))
+    # Left to itself, LLVM fuses now one product and now the other. A sample's rounding would then depend on its place
+    # in a block, and so on where the array lies in memory.
+    name = f"llvm.fmuladd.v{a.type.count}f{32 if a.type.element == ir.FloatType() else 64}"
+    fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
+    real = builder.call(fused, [a, c, builder.fneg(builder.fmul(b, d))])
+    return joined(builder, real, builder.call(fused, [a, d, builder.fmul(b, c)]))
 
 
 def _same_lanes(context: Any) -> Callable[[Any, Any], Any]:

@@ -162,6 +162,18 @@ def test_of_a_real_signals_two_equal_peaks_the_first_is_given(dtype, shape):
     np.testing.assert_array_equal(many_orders.peaks(x, np.ones((1, 1)), choose("shear"))[1][0], first_half.argmax(1))
 
 
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("method", ["shear", "polyphase", "weighted"])
+@pytest.mark.parametrize("shape", [(35, 256), (35, 101), (1, 4096)], ids=str)
+def test_no_bit_depends_on_where_the_arrays_lie_in_memory(dtype, method, shape):
+    x = noise(shape, dtype=dtype)
+    expected = fd.frft(x, 0.4, method=method)
+    for shift in range(8):
+        moved = np.empty(x.size + 8, dtype)[shift:][: x.size].reshape(shape)
+        moved[...] = x
+        np.testing.assert_array_equal(apply.transform(moved, [0.4], [1], choose(method), out=moved), expected)
+
+
 def test_other_threads_run_while_a_kernel_does():
     """The kernel writes its orders in turn. Only another thread can see the first written and the last not."""
     x, orders = noise((16, 1024), dtype=np.complex64), np.linspace(0.1, 1.9, 64).tolist()
