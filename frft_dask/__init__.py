@@ -11,6 +11,7 @@ from frft_dask.version import __version__
 
 if TYPE_CHECKING:
     from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2, remove_chirps, remove_chirps2
+    from frft_dask.arrays.compression_functions import compress, whiten
     from frft_dask.arrays.transform_functions import (
         Eigenbasis,
         coordinates,
@@ -38,6 +39,7 @@ __all__ = [
     "RunError",
     "Summary",
     "__version__",
+    "compress",
     "coordinates",
     "eigenbasis",
     "find_chirps",
@@ -55,10 +57,11 @@ __all__ = [
     "run",
     "sweep",
     "sweep2",
+    "whiten",
 ]
 
 # Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
-_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "engine.running")
+_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "arrays.compression_functions", "engine.running")
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
@@ -24,7 +26,20 @@ def memory() -> int:
     return int(min(limits))
 
 
+_chosen_cache: ContextVar[str | None] = ContextVar("cache", default=None)
+
+
+@contextlib.contextmanager
+def caching_in(folder: str | None) -> Iterator[None]:
+    """Within this, a local `folder` is the cache folder."""
+    token = _chosen_cache.set(folder if folder and "://" not in folder else None)
+    try:
+        yield
+    finally:
+        _chosen_cache.reset(token)
+
+
 def cache_folder() -> Path:
-    if chosen := os.environ.get("FRFT_DASK_CACHE"):
+    if chosen := _chosen_cache.get() or os.environ.get("FRFT_DASK_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "frft_dask"

@@ -10,11 +10,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session")
+def cache_with_kernels(tmp_path_factory):
+    """Makes cache folders that are empty but for the machine code, which all test processes share."""
+    base = tmp_path_factory.getbasetemp()
+    kernels = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
+    kernels.mkdir(exist_ok=True)
+
+    def make():
+        folder = tmp_path_factory.mktemp("cache")
+        (folder / "kernels").symlink_to(kernels)
+        return folder
+
+    return make
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _private_cache(tmp_path_factory):
+def _private_cache(cache_with_kernels):
     """No test reads or fills the user's cache folder, or asks a cloud for credentials."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("FRFT_DASK_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("FRFT_DASK_CACHE", str(cache_with_kernels()))
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         yield
 

@@ -1,6 +1,7 @@
 """Made-up recordings and images, from formulas that share no code with the product."""
 
 import numpy as np
+import scipy.integrate
 import scipy.signal
 
 from tests.oracles import noise, pulse, rings
@@ -54,3 +55,47 @@ def mixed_images(shape=(48, 60)):
     images = hiss + np.array([0 * flat, 4 * flat, 20 * fading, 8 * flat + 4 * aside, -hiss[4], 4 * flat])
     images[5, 3, 4] = np.nan
     return images
+
+
+def sawtooth(length, count, seed):
+    """Sweeps that follow each other without a gap, at 30 dB, entered at any point; and their rate."""
+    rng = np.random.default_rng(seed)
+    rate = rng.uniform(0.1, 0.9) / length
+    train = np.roll(np.tile(pulse(length, rate), count), rng.integers(length))
+    return train + 0.03 * noise(len(train), seed), rate
+
+
+def separate_pulses(count, seed):
+    """One pulse of 128 samples in every 256, at 10 dB; and their middles."""
+    rates = np.random.default_rng(seed).uniform(0.1, 0.3, count) / 128
+    pulses = np.concatenate([pulse(256, rate, 0.25, 10**0.5, start=40, length=128) for rate in rates])
+    return pulses + noise(len(pulses), seed), 256 * np.arange(count) + 103.5
+
+
+def band_noise(band, count, seed):
+    """Frames of 512 real samples at 4096 Hz. `band` is two edges, or one for a low-pass."""
+    sections = scipy.signal.butter(4, band, "band" if np.size(band) == 2 else "low", output="sos", fs=4096)
+    return scipy.signal.sosfiltfilt(sections, noise((count, 2560), seed).real)[:, 1024:1536]
+
+
+def bat_calls(count, snr_db, seed):
+    """Calls at 384 kHz that fall and level off: the calls, their noise, and the frequency at each of 2048 samples."""
+    rng = np.random.default_rng(seed)
+    drops, decays = rng.uniform(15e3, 25e3, (count, 1)), rng.uniform(230, 460, (count, 1))
+    frequencies = 46e3 + drops * np.exp(-np.maximum(np.arange(2048) - 200, 0) / decays)
+    phases = 2 * np.pi * scipy.integrate.cumulative_trapezoid(frequencies, dx=1 / 384e3, initial=0)
+    calls = np.zeros((count, 2048))
+    calls[:, 200:1736] = np.hanning(1536) * np.cos(phases[:, 200:1736])
+    return calls, noise(calls.shape, seed).real * 10 ** (-snr_db / 20), frequencies
+
+
+def crowded(amplitudes, tapered, seed, count=256, n=1024):
+    """Signals with a chirp for each amplitude: over all `n` samples, or as a Hann pulse over a fifth of them."""
+    rng, length, signals = np.random.default_rng(seed), n // 5 if tapered else n, np.zeros((count, n), np.complex64)
+    for signal in signals:
+        for amplitude in amplitudes:
+            start = (n - length) // 2 + tapered * rng.integers(-0.3 * n, 0.3 * n)
+            rate = rng.uniform(-0.8, 0.8) / n * (3 if tapered else 1)
+            wave = pulse(length, rate, rng.uniform(-0.1, 0.1), amplitude, rng.uniform(0, 7))
+            signal[start : start + length] += wave * np.hanning(length) if tapered else wave
+    return signals

@@ -30,7 +30,7 @@ def _analyse(given: Operand, search: Search, mode: str | None, workers: int | No
         cleaned, found = lazy.analyse(given.data, given.axes, search, mode)
     if (source := given.labelled) is not None:
         dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
-        dims += [free_name(source, "chirp"), free_name(source, "axis")]
+        dims += [free_name(source, "chirp"), free_name(source, "axis" if len(given.axes) == 2 else "track_point")]
         for name, values in found.items():
             field = relabel(source, values, given.axes, dims[: values.ndim])
             found[name] = field.rename(name).drop_attrs(deep=False)
@@ -59,9 +59,10 @@ def find_chirps(
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float = 0.0,
+    curved: bool = False,
     workers: int | None = None,
 ) -> Chirps:
-    """Find and measure the linear chirps in each signal along `axis`, with no starting guess.
+    """Find and measure the chirps in each signal along `axis`, with no starting guess.
 
     Parameters
     ----------
@@ -78,6 +79,9 @@ def find_chirps(
         The most that the chance may be that one signal of noise alone yields a chirp.
     rates, min_rate
         Report only rates within ``(low, high)``, and at least `min_rate` in size. A tone has rate 0.
+        ``(r, r)`` means a known rate. A narrow range is searched in full, which finds far weaker chirps.
+    curved
+        Let a chirp's frequency follow any smooth curve, where the evidence for that is strong.
     workers
         Threads for a NumPy array; -1 means every core.
 
@@ -88,7 +92,7 @@ def find_chirps(
     >>> found.rate.round(6), found.order.round(4)
     (array([-24.]), array([0.7716]))
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate)
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved)
     return Chirps(**_analyse(unwrap(x, (axis,)), options, None, workers)[1])
 
 
@@ -103,6 +107,7 @@ def remove_chirps(
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float | None = None,
+    curved: bool = False,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
     """`x` without the chirps that `find_chirps` finds, and those chirps. Real input gives real output.
@@ -111,7 +116,7 @@ def remove_chirps(
     replaces the peak by the mean of its neighbours and transforms back. `min_rate` defaults to the least
     rate that can be told from a tone, so tones and offsets stay.
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate)
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved)
     cleaned, found = _analyse(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers)
     return cleaned, Chirps(**found)
 

@@ -86,7 +86,7 @@ def analyse(
     meta = np.empty((0,) * x.ndim, float_dtype(x.dtype))
     pairs = da.map_blocks(analysis.analyse, x, axes=axes, search=search, mode=mode, meta=meta)
     found = {}
-    record = record_dtype(len(axes) == 2, search.max_chirps)
+    record = record_dtype(len(axes) == 2, search)
     for name in record.names or ():
         extra = dict(enumerate(record[name].shape, x.ndim))
         index = (*batch_axes, *extra)

@@ -10,6 +10,7 @@ import numpy as np
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 
+SHORTEST = 8  # Signals and image sides below this report nothing.
 MAX_CHIRPS = 1000
 # Tones and other chirps that are not asked for are fitted too, up to this many, so that they hide nothing.
 MAX_UNREPORTED = 12
@@ -19,6 +20,12 @@ def word(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if (text := str(value).strip().lower()) not in choices:
         raise InputError(f"{name} is {value!r}. {suggest(text, choices)}")
     return text
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}. Give True or False.")
+    return bool(value)
 
 
 def positive(name: str, value: Any) -> float:
@@ -37,10 +44,18 @@ class Search:
     false_alarm: float
     rates: tuple[float, float]
     min_rate: float | None  # None: whatever can be told from a tone.
+    curved: bool = False
 
     @classmethod
     def checked(
-        cls, steps: tuple[float, ...], max_chirps: Any, search: Any, false_alarm: Any, rates: Any, min_rate: Any
+        cls,
+        steps: tuple[float, ...],
+        max_chirps: Any,
+        search: Any,
+        false_alarm: Any,
+        rates: Any,
+        min_rate: Any,
+        curved: Any = False,
     ) -> "Search":
         if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
             raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
@@ -50,15 +65,17 @@ class Search:
             low, high = (-math.inf, math.inf) if rates is None else map(float, rates)
         except (TypeError, ValueError):
             low = high = math.nan
-        if not low < high:
-            raise InputError(f"rates is {rates!r}. Give two numbers, (low, high), with low below high.")
+        if not (low < high or (low == high and math.isfinite(low))):
+            raise InputError(f"rates is {rates!r}. Give (low, high), with low below high, or equal if it is known.")
         if min_rate is not None:
             if not isinstance(min_rate, Real) or not 0 <= float(min_rate) < math.inf:
                 raise InputError(f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0.")
             if (min_rate := float(min_rate)) > max(-low, high):
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
         exhaustive = word("search", search, ("fast", "exhaustive")) == "exhaustive"
-        return cls(steps, int(max_chirps), exhaustive, float(false_alarm), (low, high), min_rate)
+        return cls(
+            steps, int(max_chirps), exhaustive, float(false_alarm), (low, high), min_rate, switch("curved", curved)
+        )
 
     def span(self, axis: int = 0) -> tuple[float, float]:
         """`rates` in cycles per sample squared."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.chirps.options import Search
 from frft_dask.dtypes import Array
 
 
@@ -30,6 +31,11 @@ class Chirps:
     phase: Any
     snr_db: Any
     """Peak power over the noise floor in the focusing domain."""
+    start_frequency: Any = None
+    """With ``curved=True``, else None. `rate`, `frequency` and `order` are then those of the best straight line."""
+    end_frequency: Any = None
+    track: Any = None
+    """The frequency at 17 even times from the start to the end, on one more axis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,20 +57,26 @@ class Chirps2:
     snr_db: Any
 
 
-FIELDS = tuple(field.name for field in fields(Chirps))
+CURVE_FIELDS = ("start_frequency", "end_frequency", "track")
+TRACK_POINTS = 17
+FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS)
 FIELDS2 = tuple(field.name for field in fields(Chirps2))
 PER_AXIS = FIELDS2[:5]
 
 
-def record_dtype(images: bool, max_chirps: int) -> np.dtype[Any]:
+def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
     """The whole report on one signal or image, as one structured value."""
+    max_chirps = search.max_chirps
     if not images:
-        return np.dtype([(name, "f8", (max_chirps,)) for name in FIELDS])
+        names = (*FIELDS, *CURVE_FIELDS) if search.curved else FIELDS
+        return np.dtype(
+            [(name, "f8", (max_chirps, TRACK_POINTS) if name == "track" else (max_chirps,)) for name in names]
+        )
     return np.dtype([(name, "f8", (max_chirps, 2) if name in PER_AXIS else (max_chirps,)) for name in FIELDS2])
 
 
-def blank(shape: tuple[int, ...], images: bool, max_chirps: int) -> Array:
-    return np.full(shape, np.nan, record_dtype(images, max_chirps))
+def blank(shape: tuple[int, ...], images: bool, search: Search) -> Array:
+    return np.full(shape, np.nan, record_dtype(images, search))
 
 
 def focus(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:

@@ -105,7 +105,7 @@ def _result(output: str) -> "OpenResult":
 @click.argument("output")
 @click.argument("file")
 @click.option("--name", help="The step whose chirps to take. Default: the first find_chirps, else remove_chirps.")
-@click.option("--distinct", is_flag=True, help="One row for a pulse that overlapping frames see more than once.")
+@click.option("--distinct", is_flag=True, help="One row for a pulse that several frames see, whole or in pieces.")
 @json_option
 def export(output: str, file: str, name: str | None, distinct: bool, as_json: bool) -> None:
     """Write the chirps of OUTPUT as a .csv or .parquet table."""

@@ -23,6 +23,8 @@ def _prepare(plan: Plan, overwrite: bool, fft: set[str]) -> dict[str, Any]:
     if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
         raise InputError(f"Another job changed {job.output} just now. Run again.")
     store.tidy()
+    if any(each.needs.kernel_ffts for each in job.program.steps):
+        fft = (fft if job.program.fft_work else set()) | {backend.KERNELS}
     if any(each.needs.scipy_ffts for each in job.program.steps):
         fft = fft | {backend.SCIPY}
     if plan.resumes:

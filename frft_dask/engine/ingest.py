@@ -6,8 +6,8 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
-from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
+from frft_dask.formats.opening import blamed, opened
 from frft_dask.formats.recording import Recording, Stated
-from frft_dask.formats.suffixes import READERS, reader_for
+from frft_dask.formats.suffixes import READERS
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import contains, is_local, locate
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK, LITTER
@@ -63,35 +63,6 @@ def _gather(names: Sequence[str], options: Stated) -> list[Path]:
     return sorted(set(found), key=lambda path: (_natural(path), path))
 
 
-@contextmanager
-def _blamed(path: Path) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except Exception as error:
-        raise InputError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
-
-
-@contextmanager
-def _opened(path: Path, options: Stated) -> Iterator[Recording]:
-    with ExitStack() as stack:
-        with _blamed(path):
-            found = reader_for(path, options)(path, options, stack)
-            complex_dtype(found.dtype)
-            if not found.shape or 0 in found.shape:
-                raise InputError("It holds no samples.")
-            if axes := options.axes:
-                rank = len(found.shape)
-                found.core = tuple(axis % rank for axis in axes if -rank <= axis < rank)
-                if len(set(found.core)) != len(axes) or len(axes) > 2:
-                    raise InputError(f"Its shape is {found.shape}. Give --axes one of its axes, or two different ones.")
-            elif options.spacing and len(found.core) == 1 < len(found.shape) and not found.names:
-                found.core = (len(found.shape) - 2, len(found.shape) - 1)
-        yield found
-
-
 def _chunk(found: Recording) -> tuple[int, ...]:
     """A run of samples that lie together in the file."""
     room = _CHUNK_BYTES // found.dtype.itemsize
@@ -106,10 +77,10 @@ def _chunk(found: Recording) -> tuple[int, ...]:
 
 def _survey(paths: list[Path], options: Stated, stack: ExitStack) -> Recording:
     """The first file, with the shape that all will have."""
-    first = stack.enter_context(_opened(paths[0], options))
+    first = stack.enter_context(opened(paths[0], options))
     shape = list(first.shape)
     for path in paths[1:] if options.pad else []:
-        with _opened(path, options) as other:
+        with opened(path, options) as other:
             if len(other.shape) == len(shape):
                 shape = [max(size, other.shape[at]) if at in first.core else size for at, size in enumerate(shape)]
     return replace(first, shape=tuple(shape)) if len(paths) > 1 else first
@@ -178,8 +149,8 @@ def _write(files: Files, paths: list[Path], options: Stated) -> tuple[StoredArra
         ]
         for j, path in enumerate(paths):
             with ExitStack() as each:
-                found = each.enter_context(_opened(path, options)) if len(paths) > 1 else first
-                with _blamed(path):
+                found = each.enter_context(opened(path, options)) if len(paths) > 1 else first
+                with blamed(path):
                     _check_alike(found, first, options, paths[0].name)
                 for box in itertools.product(*cuts):
                     values = np.zeros([part.stop - part.start for part in box], array.dtype)
@@ -187,7 +158,7 @@ def _write(files: Files, paths: list[Path], options: Stated) -> tuple[StoredArra
                         slice(part.start, min(part.stop, size)) for part, size in zip(box, found.shape, strict=True)
                     )
                     if all(part.start < part.stop for part in held):
-                        with _blamed(path):
+                        with blamed(path):
                             target = values[tuple(slice(0, part.stop - part.start) for part in held)]
                             target[...] = np.reshape(found.read(held), target.shape)
                     region, values = tuple(box[at] for at in order), values.transpose(order)
@@ -228,7 +199,7 @@ def ingest(names: Sequence[str], store: str, options: Stated, overwrite: bool = 
     draft = f"{location}.{uuid.uuid4().hex[:8]}.draft" if is_local(location) else location
     files = Files.at(draft)
     if draft == location:
-        with _opened(paths[0], options):
+        with opened(paths[0], options):
             _empty(files)
     try:
         array, first = _write(files, paths, options)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask import machine
 from frft_dask.boxes import Box, Grid, Shape, split
 from frft_dask.dtypes import Array
 from frft_dask.storage.files import Content, Drafts
@@ -145,7 +146,11 @@ class Compute:
             unit.write((name, tuple(region), values))
 
         read, spoiled, fetched = self.source.reader(), 0, self._load_bases()
-        with Unit(self.writer, number) as unit, backend.for_work(self.program.fft_work, self.bases.cache):
+        with (
+            Unit(self.writer, number) as unit,
+            backend.for_work(self.program.fft_work),
+            machine.caching_in(self.bases.cache),
+        ):
             for box in split(whole, self.slab):
                 block = Block.read(read, flow, box, partial(sink, box))
                 spoiled += block.spoiled(flow)

@@ -20,10 +20,9 @@ from filelock import FileLock
 
 from frft_dask import machine
 from frft_dask.kernels import processor
-from frft_dask.kernels.lanes import OPTIONS
 
 # Another process that is compiling is waited for this long. One that has died has let go of the lock.
-_PATIENCE_SECONDS = 120
+_PATIENCE_SECONDS = 300
 _PACKAGE = Path(__file__).parent
 
 _log = logging.getLogger("frft_dask")
@@ -42,16 +41,27 @@ def _digest(folder: Path, pattern: str) -> str:
 _SOURCES = _digest(_PACKAGE, "*.py")
 
 
-def _folder(cache: Path, function: Any, variant: str) -> Path:
+def _folder(function: Any, variant: str) -> Path:
     # Numba files an entry under the source's own path, so two installs cannot share one.
     tools = (sys.version, numba.__version__, llvmlite.__version__, str(_PACKAGE))
     settings = (processor.CONFIG.OPT, processor.CONFIG.BOUNDSCHECK)
-    facts = repr((_SOURCES, tools, settings, processor.NAME, processor.FEATURES, processor.VECTOR_BYTES))
-    return cache / "kernels" / f"{function.__name__}-{variant}-{xxhash.xxh3_64_hexdigest(facts.encode())}"
+    facts = repr(
+        (
+            _SOURCES,
+            _digest(Path(function.__code__.co_filename).parent, "*.py"),
+            tools,
+            settings,
+            processor.NAME,
+            processor.FEATURES,
+            processor.VECTOR_BYTES,
+        )
+    )
+    return (
+        machine.cache_folder() / "kernels" / f"{function.__name__}-{variant}-{xxhash.xxh3_64_hexdigest(facts.encode())}"
+    )
 
 
-def _dispatcher(function: Any, signature: Any, folder: Path | None) -> Any:
-    dispatcher = numba.njit(**OPTIONS)(function)
+def _compile(dispatcher: Any, signature: Any, folder: Path | None) -> Any:
     if folder:
         before, processor.CONFIG.CACHE_DIR = processor.CONFIG.CACHE_DIR, str(folder)
         try:
@@ -65,35 +75,36 @@ def _dispatcher(function: Any, signature: Any, folder: Path | None) -> Any:
     return dispatcher
 
 
-def _through_the_cache(function: Any, signature: Any, variant: str, folder: Path) -> Any:
+def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Path) -> Any:
     checksum = folder / "checksum"
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock"), timeout=_PATIENCE_SECONDS):
         if checksum.exists() and checksum.read_bytes() == _digest(folder, "*.nb?").encode():
-            return _dispatcher(function, signature, folder)
+            return _compile(dispatcher, signature, folder)
         if folder.exists():
             shutil.rmtree(folder)
-        _log.warning("Compiling the %s kernels for this processor. That takes some seconds, once.", variant)
-        dispatcher = _dispatcher(function, signature, folder)
+        _log.warning("Compiling the %s kernels for this processor. That takes up to a minute, once.", variant)
+        dispatcher = _compile(dispatcher, signature, folder)
         with contextlib.suppress(OSError):
             checksum.write_text(_digest(folder, "*.nb?"))
         return dispatcher
 
 
-def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]], cache: str | None = None) -> Any:
+def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]], options: Any) -> Any:
     """`function` as machine code, for arguments of the types of `example()`. `variant` names those types."""
     with _lock:
         if (function, variant) not in _loaded:
             signature = tuple(map(numba.typeof, example()))
-            root = Path(cache) if cache and "://" not in cache else machine.cache_folder()
             try:
-                found = _through_the_cache(function, signature, variant, _folder(root, function, variant))
+                found = _through_the_cache(
+                    numba.njit(**options)(function), signature, variant, _folder(function, variant)
+                )
             except OSError as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since the cache folder cannot be used (%s). "
                     "Set FRFT_DASK_CACHE to a folder that can be written, and they are kept.",
                     *(variant, error),
                 )
-                found = _dispatcher(function, signature, None)
+                found = _compile(numba.njit(**options)(function), signature, None)
             _loaded[function, variant] = found
         return _loaded[function, variant]

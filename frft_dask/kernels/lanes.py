@@ -14,6 +14,7 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from frft_dask.kernels.linking import PART_COMPILER, PROGRAM_COMPILER, for_any_constants
 from frft_dask.kernels.processor import SLOT_BYTES
 
 # Kernels allocate nothing and raise nothing. Without reference counting, passing an array to a helper is free.
@@ -21,6 +22,22 @@ OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_
 _FOR_KERNELS_ONLY: Any = {"no_cpython_wrapper": True, **OPTIONS}
 helper: Any = njit(**_FOR_KERNELS_ONLY)
 inlined: Any = njit(forceinline=True, **_FOR_KERNELS_ONLY)
+# For code that makes its own small arrays. Its sums may be reordered, so that they run in vectors.
+# So guard a difference against zero with `max`: a tiny term that is added to it may be lost.
+ALLOCATING: Any = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "pipeline_class": PROGRAM_COMPILER,
+}
+
+
+def allocating(function: Any) -> Any:
+    options = ALLOCATING | {"no_cpython_wrapper": True, "pipeline_class": PART_COMPILER}
+    return for_any_constants(njit(**options)(function))
+
+
 # Callers leave out an intrinsic's first argument, which its annotations cannot express.
 intrinsic: Any = extending.intrinsic
 

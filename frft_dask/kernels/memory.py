@@ -223,13 +223,27 @@ def write_run(typing: Any, numbers: Any, first: Any, value: LanesType) -> Intrin
 
 
 @intrinsic
+def write_powers(typing: Any, array: Any, first: Any, value: LanesType) -> Intrinsic:
+    """Those of all lanes, to consecutive entries of a real array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        real, imag = parts(builder, values[2])
+        powers = builder.fadd(builder.fmul(real, real), builder.fmul(imag, imag))
+        place = builder.gep(_data(context, builder, array, values[0]), [values[1]])
+        builder.store(powers, builder.bitcast(place, value.vector.as_pointer()), align=1)
+
+    return types.void(array, types.intp, value), emit
+
+
+@intrinsic
 def read_rows(typing: Any, numbers: Any, starts: Any, offset: Any) -> Intrinsic:
     """A vector's worth of consecutive numbers for each lane, which makes half as many slots as there are lanes."""
     lanes = LanesType(numbers.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _data(context, builder, numbers, values[0]) if isinstance(numbers, types.Array) else values[0]
         places = _lane_places(context, builder, starts, values[1], values[2], lanes.count)
-        rows = [builder.load(_floats(builder, values[0], at, lanes.count), align=1) for at in places]
+        rows = [builder.load(_floats(builder, pointer, at, lanes.count), align=1) for at in places]
         columns = _transposed(builder, rows)
         return cgutils.pack_array(builder, [joined(builder, *columns[j : j + 2]) for j in range(0, lanes.count, 2)])
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
-from frft_dask.dtypes import DType
+from frft_dask.dtypes import Array, DType
 
 CONFIG: Any = numba.config
 
@@ -33,6 +34,13 @@ NAME = CONFIG.CPU_NAME or llvm.get_host_cpu_name()
 FEATURES = get_host_cpu_features() if CONFIG.CPU_FEATURES is None else CONFIG.CPU_FEATURES
 VECTOR_BYTES = _vector_bytes(NAME, (CONFIG.CPU_FEATURES or "") if CONFIG.CPU_NAME else FEATURES)
 SLOT_BYTES = 2 * VECTOR_BYTES
+
+
+def aligned_room(slots: int, dtype: DType) -> Array:
+    """Memory for tiles of so many slots in all."""
+    raw = np.empty((slots + 1) * SLOT_BYTES, np.uint8)
+    first = -raw.ctypes.data % SLOT_BYTES
+    return raw[first : first + slots * SLOT_BYTES].view(dtype)
 
 
 def lane_count(dtype: DType) -> int:

@@ -47,7 +47,7 @@ def _own_chirps(chirps: ChirpGroup | None, example: sample.Example) -> dict[str,
     if chirps is None:
         return {}
     found = chirps.read(example.box)
-    return {name: values[np.isfinite(found["snr_db"])] for name, values in found.items()}
+    return {name: values[np.isfinite(found["snr_db"])] for name, values in found.items() if name != "track"}
 
 
 def _table(chirps: ChirpGroup, own: dict[str, Array]) -> dict[str, Any]:

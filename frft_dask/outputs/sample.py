@@ -15,6 +15,7 @@ from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.planning.sizing import Sizing
 from frft_dask.workflow.program import check
 from frft_dask.workflow.steps.chirp_steps import RemoveChirps
+from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.transform import Transform
 
@@ -94,7 +95,7 @@ def replay(result: OpenResult, index: tuple[int, ...] | None, group: str | None)
             cleans = isinstance(declared.step, RemoveChirps | Filter)
             if cleans and not example.cleaned:
                 example.before, example.cleaned = item(), True
-            if cleans or isinstance(declared.step, Transform):
+            if cleans or isinstance(declared.step, Transform | Compress | Whiten):
                 block.data = declared.step.apply(block, declared.flow)
                 if cleans or not example.cleaned:
                     example.after = item()

@@ -13,7 +13,11 @@ def of(checked: CheckedWorkflow) -> dict[str, Any]:
     given, output = (
         {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
     )
-    return {"input": given, "steps": resolved["steps"], "output": output}
+    steps = [
+        {kind: options | declared.step.known_by_content() for kind, options in entry.items()}
+        for entry, declared in zip(resolved["steps"], checked.program.steps, strict=True)
+    ]
+    return {"input": given, "steps": steps, "output": output}
 
 
 def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:

@@ -79,10 +79,10 @@ class CheckedWorkflow:
         if flow.framing:
             given["frames"]["hop"] = flow.framing.hop
         steps = []
-        for entry in self.workflow.steps:
-            options = entry.step.model_dump(by_alias=True)
-            if isinstance(entry.step, MethodStep):
-                options["method"] = entry.step.chosen().name
+        for entry, declared in zip(self.workflow.steps, self.program.steps, strict=True):
+            options = declared.step.model_dump(by_alias=True)
+            if isinstance(declared.step, MethodStep):
+                options["method"] = declared.step.chosen().name
             steps.append({entry.kind: options})
         output = self.workflow.output.model_dump(mode="json") | {"path": self.output}
         # An unbounded rate is infinite, which JSON can hold only as text.
@@ -95,7 +95,8 @@ def _compile(workflow: Workflow, bound: BoundInput, document: Document) -> Progr
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
     for j, entry in enumerate(workflow.steps):
         try:
-            needs = entry.step.declare(flow)
+            step = entry.step.with_files(document.folder)
+            needs = step.declare(flow)
         except InputError as error:
             document.fault(("steps", j, entry.kind), str(error))
             continue
@@ -105,7 +106,7 @@ def _compile(workflow: Workflow, bound: BoundInput, document: Document) -> Progr
                     ("steps", j, entry.kind), f"'{name}' also names {taken[name.lower()]}. Give another name."
                 )
             taken[name.lower()] = f"what steps[{j}] writes"
-        steps.append(DeclaredStep(entry.step, flow, needs))
+        steps.append(DeclaredStep(step, flow, needs))
         flow = needs.after
     program = Program(bound.flow, tuple(steps))
     if len(steps) == len(workflow.steps) and not program.outputs:

@@ -8,6 +8,7 @@ from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, Count, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
+from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
@@ -76,6 +77,8 @@ class Entry(Model):
     sweep: Sweep | None = None
     find_chirps: FindChirps | None = None
     remove_chirps: RemoveChirps | None = None
+    compress: Compress | None = None
+    whiten: Whiten | None = None
     save: Save | None = None
 
     @model_validator(mode="before")

@@ -38,27 +38,28 @@ def start_cluster(processes, count=2, **options):
     return address, scheduler, workers
 
 
-def test_a_local_cluster_builds_the_basis_once(case, tmp_path):
-    env = {**os.environ, "FRFT_DASK_CACHE": str(tmp_path / "cache")}
+def test_a_local_cluster_builds_the_basis_once(case, cache_with_kernels):
+    env = {**os.environ, "FRFT_DASK_CACHE": str(cache_with_kernels())}
     summary = command("run", case.path, "--scheduler", "local", "--workers", 2, "--json", env=env)
     assert (summary["basis_builds"], summary["basis_loads"], summary["units_computed"]) == (1, 2, case.units)
     case.assert_right()
 
 
-def test_a_worker_is_killed_and_one_with_its_own_disk_is_added(case, processes, tmp_path):
-    address, _, (first,) = start_cluster(processes, 1, env={"FRFT_DASK_CACHE": str(tmp_path / "first")})
+def test_a_worker_is_killed_and_one_with_its_own_disk_is_added(case, processes, cache_with_kernels):
+    first_disk, second_disk = cache_with_kernels(), cache_with_kernels()
+    address, _, (first,) = start_cluster(processes, 1, env={"FRFT_DASK_CACHE": str(first_disk)})
 
     def listener(phase, done, total):
         if done == 5:
             first.kill()
-            processes.worker(address, env={"FRFT_DASK_CACHE": str(tmp_path / "second")})
+            processes.worker(address, env={"FRFT_DASK_CACHE": str(second_disk)})
 
     with Client(address, set_as_default=False) as client:
         summary = fd.run(case.flow, client=client, progress=listener)
         assert client.status == "running"
     assert summary.basis_builds == 1
     assert summary.basis_loads <= 2
-    assert list((tmp_path / "second/bases").iterdir())
+    assert list((second_disk / "bases").iterdir())
     case.assert_right()
 
 

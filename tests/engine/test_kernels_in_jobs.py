@@ -27,8 +27,8 @@ def description(folder):
         ("scipy", 600, TRANSFORM, "scipy"),
         ("", 8, TRANSFORM, "scipy"),
         ("numba", 8, TRANSFORM, "numba"),
-        ("numba", 600, ["find_chirps"], "scipy"),
-        ("", 600, ["find_chirps", *TRANSFORM], "numba+scipy"),
+        ("numba", 600, ["whiten", {"save": "white"}], "scipy"),
+        ("", 600, ["whiten", *TRANSFORM], "numba+scipy"),
     ],
 )
 def test_a_result_names_what_ran(tmp_path, monkeypatch, asked, count, steps, named):
@@ -40,6 +40,14 @@ def test_a_result_names_what_ran(tmp_path, monkeypatch, asked, count, steps, nam
     fd.run(workflow(tmp_path, steps))
     assert description(tmp_path)["fft"] == named
     assert bool(calls) == ("numba" in named) == ("numba" in description(tmp_path)["versions"])
+
+
+def test_the_search_in_signals_always_runs_on_the_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("FRFT_DASK_FFT", "scipy")
+    store(tmp_path / "in.zarr", noise((2, 64)))
+    fd.run(workflow(tmp_path, ["find_chirps"]))
+    assert description(tmp_path)["fft"] == "numba"
+    assert "numba" in description(tmp_path)["versions"]
 
 
 def test_a_resumed_result_names_both_and_keeps_the_users_attributes(tmp_path, monkeypatch):

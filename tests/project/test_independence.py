@@ -39,6 +39,9 @@ CALLS = [
     (partial(fd.find_chirps, search="exhaustive", rates=(0, 1e-3)), SIGNALS),
     (partial(fd.remove_chirps, max_chirps=2), (*SIGNALS, "frames")),
     (partial(fd.remove_chirps, mode="notch"), SIGNALS),
+    (partial(fd.remove_chirps, curved=True, max_chirps=2), SIGNALS),
+    *((partial(fd.compress, replica=np.hanning(40), whiten=whiten), SIGNALS) for whiten in (False, True)),
+    (partial(fd.whiten, band=(0.05, 0.4)), SIGNALS),
     *((partial(fd.frft2, order=(0.3, 1.2), method=method), ["images"]) for method in ("shear", "polyphase", "candan")),
     (partial(fd.ifrft2, order=0.6), ["images"]),
     (partial(fd.sweep2, orders=[(0.3, 0.5), (0.9, 0.5), (1, 2)]), ["images"]),
@@ -54,6 +57,7 @@ STEPS = [
     {"transform": {"order": 0.6, "method": "candan"}},
     {"save": "turned"},
 ]
+SIGNAL_STEPS = [{"whiten": {"band": [0.02, 0.45]}}, {"compress": {"replica": {"rate": 0.01, "duration": 30}}}]
 FILTERS = {False: {"order": 0.4, "keep": [10, 40]}, True: {"order": 0.4, "keep": [[5, 30], [10, 40]]}}
 
 
@@ -142,9 +146,20 @@ def test_every_step_gives_each_item_its_own_result(tmp_path, scene):
             assert_same_item(item, expected[name][pick], x.dtype, name)
 
 
+@pytest.mark.parametrize("scene", SIGNALS)
+def test_the_steps_for_signals_alone_give_each_item_its_own_result(tmp_path, scene):
+    """They come first here, since whitening magnifies the rounding in a band that an earlier step has emptied."""
+    x, flow = SCENES[scene], workflow(tmp_path, [*SIGNAL_STEPS, {"save": "y"}])
+    store(tmp_path / "in.zarr", x)
+    together = arrays_of(fd.run(flow).output)["y"]
+    for item, expected in zip(x, together, strict=True):
+        store(tmp_path / "in.zarr", item[None])
+        assert_same_item(arrays_of(fd.run(flow, overwrite=True).output)["y"][0], expected, x.dtype, "y")
+
+
 def test_no_function_or_step_is_left_out():
     public = [getattr(fd, name) for name in fd.__all__]
     take_data = {each for each in public if inspect.isfunction(each) and "x" in inspect.signature(each).parameters}
     assert take_data == {call.func for call, _ in CALLS}
     offered = json.loads(cli("schema"))["$defs"]["Entry"]["anyOf"][0]["properties"]
-    assert set(offered) == {"filter", *(kind for step in STEPS for kind in step)}
+    assert set(offered) == {"filter", *(kind for step in STEPS + SIGNAL_STEPS for kind in step)}

@@ -36,7 +36,8 @@ def assert_like_a_new_run(name):
     assert got.keys() == expected.keys()
     for key, values in expected.items():
         if values.dtype.kind in "fc":
-            np.testing.assert_allclose(got[key], values, atol=0.02 * np.nanmax(np.abs(values)), err_msg=key)
+            scale = 1 if key.endswith("/phase") else np.nanmax(np.abs(values))  # A phase may lie at 0.
+            np.testing.assert_allclose(got[key], values, atol=0.02 * scale, err_msg=key)
         else:
             assert np.mean(got[key] == values) > 0.9, key
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from frft_dask.chirps.images.ring_pursuit import Pattern, pursue
 from frft_dask.chirps.notch import notch
-from frft_dask.chirps.options import Search
+from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.results import focus
-from frft_dask.chirps.signals.envelope import SHORTEST
 from frft_dask.chirps.waves import seen, wrapped
 from frft_dask.dtypes import Array, complex_dtype
 

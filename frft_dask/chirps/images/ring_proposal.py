@@ -10,10 +10,10 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from frft_dask.chirps.images import column_proposal
+from frft_dask.chirps.images.lag_lines import lines, peaks
 from frft_dask.chirps.images.ring_model import Rings
 from frft_dask.chirps.options import Search
-from frft_dask.chirps.signals import proposal
-from frft_dask.chirps.signals.lags import lines, peaks
 from frft_dask.chirps.waves import SINGLE, carrier
 from frft_dask.dtypes import Array
 
@@ -54,7 +54,7 @@ def _gathered(image: Array, rate: float) -> tuple[Array, Array]:
 def _rates_from_grid(image: Array, real: bool) -> Array:
     """Likely rates along the last axis, from trying each."""
     n = image.shape[1]
-    rates = proposal.grid_rates(n, 0 if real else -_GRID_REACH / n, _GRID_REACH / n)
+    rates = column_proposal.grid_rates(n, 0 if real else -_GRID_REACH / n, _GRID_REACH / n)
     heights = np.array([[_gathered(image, rate)[1].max() for rate in rates]])
     return rates[peaks(heights, _RATES_TRIED)[0]]
 
@@ -74,7 +74,7 @@ def propose(image: Array, search: Search) -> Rings:
             for at in peaks(energies[None], 2, apart=1)[0]:
                 columns.append(spectra[:, at].copy())
                 known.append((rate, at / len(energies)))
-        guess = proposal.propose(np.stack(columns), unlimited)
+        guess = column_proposal.propose(np.stack(columns), unlimited)
         if guess.score[j := int(guess.score.argmax())] > best[0]:
             pair = np.array([known[j], (guess.rate[j], guess.frequency[j])])[:: 1 - 2 * axis]
             best = (guess.score[j], pair[:, 0], pair[:, 1])

@@ -1,1 +1,4 @@
-"""The search in signals: `proposal` guesses, `refine` and `envelope` fit, `pursuit` decides, `measuring` reports."""
+"""The search in signals, as code that Numba compiles. Start at `pursuit`; docs/design.md has a map.
+
+Times are in samples, phases in cycles, and frequencies and rates in those two.
+"""

@@ -1,130 +1,180 @@
 """Where a chirp starts and stops, and how its amplitude varies in between."""
 
+from typing import NamedTuple
+
 import numpy as np
-import scipy.fft
 
-from frft_dask.chirps.signals.component import Component, gate
-from frft_dask.chirps.signals.noise import Noise
-from frft_dask.chirps.waves import energy, rounding_floor, seen
+from frft_dask.chirps.signals.baseband import Mixed, blocks_of, edge
+from frft_dask.chirps.signals.chirp_model import SHORTEST, best_run
+from frft_dask.chirps.signals.splines import at_samples, best_spline
 from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
 
-SHORTEST = 8
-# The log-likelihood that an end must gain to leave the window's edge. Precision goes as length^2.5.
-_EVIDENCE = 9.0
-# Chi-squared over 14 stretches that a flat chirp passes about once in a thousand times.
-_UNEVEN = 35.0
-_MAX_TERMS = 64
-# A tapered chirp lasts while it stays above this share of its amplitude.
-_EDGE_LEVEL = 0.25
-
-
-def _running(values: Array) -> Array:
-    sums = np.zeros((len(values), values.shape[1] + 1), values.dtype)
-    np.cumsum(values, axis=1, out=sums[:, 1:])
-    return sums
-
-
-def _best_run(sums: Array) -> tuple[Array, Array]:
-    """The stretch, of SHORTEST samples or more, over which running sums rise most."""
-    lowest = np.minimum.accumulate(sums[:, :-SHORTEST], axis=1)
-    stop = (sums[:, SHORTEST:] - lowest).argmax(axis=1)
-    start = (lowest == lowest[np.arange(len(sums)), stop, None]).argmax(axis=1)
-    return start, stop + SHORTEST
+BLOCKS = 64
+# The log-likelihood that an end must gain to leave the signal's edge. Precision goes as length^2.5.
+_EVIDENCE_FOR_AN_END = 9.0
+_STRETCHES = 8
+# Chi-squared over those and four more at the ends, which a flat chirp passes about once in a thousand times.
+_UNEVEN = 33.0
+# As shares of a chirp's power: the noise under which single samples can be judged, and a neighbour as loud as it.
+_CLEAR, _GOES_ON = 0.03, 0.7
+_OUTLIER = 8.0  # Times the noise's power, which complex noise passes once in 3000 samples.
+# A taper is followed down to this share of the amplitude. A Hann pulse has -58 dB of its energy beyond that.
+_LOWEST_LEVEL = 1 / 128
+# In the noise of one block, what a smooth envelope must gain over a flat one: in all, and for each coefficient.
+_PRICE_OF_A_TAPER, _PRICE_OF_A_TERM = 12.0, 3.0
 
 
-def regate(chirp: Component, residual: Array, rows: Array, noise: Noise | None = None) -> tuple[Array, Array]:
-    """Give `rows` the flat envelope that fits best. Returns those that changed, and those that seem uneven."""
-    n, real = residual.shape[1], residual.dtype.kind != "c"
-    endless = chirp.wave[rows]
-    if len(cut := np.flatnonzero((chirp.length[rows] < n) | (chirp.terms[rows] > 0))):
-        endless[cut] = chirp.endless(rows[cut])
-    left = residual[rows]
-    variance = (energy(left) / n + rounding_floor(left)) * (1 + real)
-    signal, model = left + seen(chirp.wave[rows], left), seen(endless, left)
-    misfit, weighted = signal - model, model.conj()
-    if noise is not None:
-        weighted = weighted * noise[rows].trust(chirp.rate[rows], chirp.frequency[rows], n)
-        if len(faint := np.flatnonzero(chirp.whitened[rows])):
-            model = model.copy()
-            model[faint], misfit[faint] = (noise[rows[faint]].whiten(each[faint], True) for each in (model, misfit))
-            weighted[faint] = model[faint].conj()
-    # Sums of the misfit stay small, so single precision holds for long signals too.
-    excess, weight = _running((weighted * misfit).real), _running((weighted * model).real)
-    start, stop = _best_run(excess + weight / 2)
-    each = np.arange(len(rows))[:, None]
-
-    def over(first: Array, last: Array) -> tuple[Array, Array]:
-        a, b = (sums[each, last].astype(float) - sums[each, first] for sums in (excess, weight))
-        return a, np.maximum(b, 1e-300)
-
-    ends = np.zeros_like(start), np.full_like(stop, n)
-    a, b = over(np.stack([start, ends[0], start, ends[0]], 1), np.stack([stop, stop, ends[1], ends[1]], 1))
-    merit = (a + b) ** 2 / b - np.array([2, 1, 1, 0]) * _EVIDENCE * variance[:, None]
-    choice = 3 - merit[:, ::-1].argmax(axis=1)
-    start, stop = np.where(choice % 2, 0, start), np.where(choice > 1, n, stop)
-    level = (a / b)[each[:, 0], choice]
-
-    eighth = (stop - start)[:, None] // 8
-    inner = start[:, None] + (stop - start)[:, None] * np.arange(9) // 8
-    near = np.minimum(4, eighth) * np.array([-1, 1])
-    marks = np.hstack(
-        [inner, start[:, None] + near, stop[:, None] + near, start[:, None] - eighth, stop[:, None] + eighth]
-    )
-    marks = np.sort(marks).clip(0, n)
-    a, b = over(marks[:, :-1], marks[:, 1:])
-    inside = (marks[:, :-1] >= start[:, None]) & (marks[:, 1:] <= stop[:, None])
-    uneven = np.sum((a - np.where(inside, level[:, None], -1) * b) ** 2 / b, axis=1) > _UNEVEN * variance / 2
-
-    moved = (start != chirp.start[rows]) | (stop != chirp.stop[rows])
-    reset = moved | (chirp.terms[rows] > 0)
-    some = rows[reset]
-    chirp.start[some], chirp.stop[some], chirp.terms[some] = start[reset], stop[reset], 0
-    chirp.amplitude[some] *= 1 + level[reset]
-    chirp.envelope[some] = gate(start[reset], stop[reset], n, endless.dtype)
-    chirp.wave[some] = endless[reset] * (chirp.envelope[some] * (1 + level[reset, None]))
-    residual[some] = signal[reset] - seen(chirp.wave[some], left)
-    return some, rows[uneven]
+class Envelope(NamedTuple):
+    start: int
+    values: Array
+    terms: int  # 0 where it is flat.
 
 
-def _smooth(baseband: Array, start: int, stop: int, floor: float) -> tuple[Array, int]:
-    """The cosine series that best explains a chirp's uneven amplitude, and its number of terms, or 0.
+@allocating
+def _over(running: Array, mix: Mixed, start: int, stop: int) -> float:
+    return running[stop - mix.first] - running[start - mix.first]
 
-    Noise and other chirps show as much out of phase as in phase, so what lies out of phase counts against
-    each term. Only a true envelope is in phase alone.
+
+@allocating
+def _amplitude(mix: Mixed, start: int, stop: int) -> float:
+    return _over(mix.match, mix, start, stop) / max(_over(mix.power, mix, start, stop), 1e-30)
+
+
+@allocating
+def _explained(mix: Mixed, start: int, stop: int) -> float:
+    return _over(mix.match, mix, start, stop) * _amplitude(mix, start, stop)
+
+
+@allocating
+def _run_above(mix: Mixed, level: float) -> tuple[int, int]:
+    running = np.empty(len(mix.match))
+    for k in range(len(running)):
+        running[k] = mix.match[k] - level * mix.power[k]
+    start, stop = best_run(running, SHORTEST)
+    return mix.first + start, mix.first + stop
+
+
+@allocating
+def noise_of(mix: Mixed, start: int, stop: int, floor: float) -> float:
+    """What is out of phase is not the chirp's. Its energy for each block, where the signal is complex."""
+    blocks, total = blocks_of(mix, start, stop, BLOCKS), 0.0
+    for j in range(len(blocks.sums)):
+        total += blocks.sums[j].imag ** 2 / blocks.weights[j]
+    phase_terms = 3
+    return total / (len(blocks.sums) - phase_terms) + floor
+
+
+@allocating
+def flat(mix: Mixed, start: int, stop: int, n: int, noise: float) -> tuple[int, int]:
+    """The ends of a flat chirp, from a guess at them. `noise` is the energy of one real degree of freedom."""
+    start, stop = _run_above(mix, _amplitude(mix, start, stop) / 2)
+    price = 2 * noise * _EVIDENCE_FOR_AN_END
+    if len(mix.match) - 1 == n:
+        free_ends = (start > 0) + (stop < n)
+        if _explained(mix, 0, n) > _explained(mix, start, stop) - price * free_ends:
+            return 0, n
+    if mix.first == 0 and _explained(mix, 0, stop) > _explained(mix, start, stop) - price:
+        start = 0
+    if mix.first + len(mix.match) - 1 == n and _explained(mix, start, n) > _explained(mix, start, stop) - price:
+        stop = n
+    return start, stop
+
+
+@allocating
+def _misfit(mix: Mixed, start: int, stop: int, amplitude: float) -> float:
+    """The mean power that is left in a stretch."""
+    total = 0.0
+    for k in range(start - mix.first, stop - mix.first):
+        left = mix.sums[k + 1] - mix.sums[k] - amplitude * (mix.weights[k + 1] - mix.weights[k])
+        total += left.real**2 + left.imag**2
+    return total / (stop - start)
+
+
+@allocating
+def _short_of_neighbours(mix: Mixed, start: int, stop: int) -> tuple[int, int, bool]:
+    """In a train, the next sweep is still nearly in phase for a few samples, which would bend the fit.
+
+    So an end at which the signal goes on moves in, past every sample that fits far worse than the middle does.
+    Also whether either end has such a neighbour.
     """
-    n = len(baseband)
-    variance = float(np.mean(baseband.imag[start:stop] ** 2)) + floor
-    best, winner = baseband.real[start:stop].sum() ** 2 / (stop - start) + 12 * variance, None
-    levels = np.array([1 / 4, 1 / 16, 1 / 64, 1 / 1024])[:, None]
-    spans = {(start, stop), *zip(*_best_run(_running(baseband.real - levels)), strict=True)}
-    for first, last in sorted(spans):
-        series = scipy.fft.dct(baseband[first:last], norm="ortho")[: min(_MAX_TERMS, (last - first) // 2)]
-        explained = np.cumsum(series.real**2 - 3 * variance)
-        merit = explained - np.cumsum(series.imag**2)
-        terms = int(merit.argmax())
-        if merit[terms] > merit[0] + 12 * variance and explained[terms] > best:
-            best, winner = explained[terms], (first, last, series.real[: terms + 1])
-    envelope = np.zeros(n)
-    if winner is None:
-        return envelope, 0
-    first, last, series = winner
-    envelope[first:last] = scipy.fft.idct(series, n=last - first, norm="ortho")
-    return envelope, len(series)
+    amplitude, reach, low, high = (
+        _amplitude(mix, start, stop),
+        (stop - start) // 6,
+        mix.first,
+        mix.first + len(mix.sums) - 1,
+    )
+    middle = (start + stop) // 2
+    noise = _misfit(mix, middle - min(reach + 1, BLOCKS), middle + min(reach + 1, BLOCKS), amplitude)
+    if noise > _CLEAR * amplitude**2:
+        return start, stop, False
+    before = start - SHORTEST >= low and _misfit(mix, start - SHORTEST, start, 0.0) > _GOES_ON * amplitude**2
+    after = stop + SHORTEST <= high and _misfit(mix, stop, stop + SHORTEST, 0.0) > _GOES_ON * amplitude**2
+    first, last, reach = start, stop, min(reach, 2 * SHORTEST, (stop - start - SHORTEST) // 2)
+    for k in range(reach):
+        if before and _misfit(mix, start + k, start + k + 1, amplitude) > _OUTLIER * noise:
+            first = start + k + 1
+        if after and _misfit(mix, stop - k - 1, stop - k, amplitude) > _OUTLIER * noise:
+            last = stop - k - 1
+    return first, last, before or after
 
 
-def taper(chirp: Component, residual: Array, rows: Array) -> Array:
-    """Give those of `rows` that have one a smooth envelope, and return them."""
-    endless, real = chirp.endless(rows), residual.dtype.kind != "c"
-    power = np.maximum(np.abs(chirp.amplitude[rows]) ** 2, 1e-300)
-    # With the fitted wave put back, a real signal's mirror image cancels.
-    basebands = ((1 + real) * residual[rows] + chirp.wave[rows]) * endless.conj() / power[:, None]
-    tapered = []
-    for row, baseband, wave, size in zip(rows, basebands, endless, power, strict=True):
-        envelope, terms = _smooth(baseband, chirp.start[row], chirp.stop[row], rounding_floor(residual) / size)
-        if terms:
-            (start,), (stop,) = _best_run(_running(envelope[None] - _EDGE_LEVEL))
-            chirp.start[row], chirp.stop[row], chirp.terms[row], chirp.envelope[row] = (start, stop, terms, envelope)
-            residual[row] += seen(chirp.wave[row] - wave * envelope, residual)
-            chirp.wave[row] = wave * envelope
-            tapered.append(row)
-    return np.array(tapered, int)
+@allocating
+def _excess(mix: Mixed, start: int, stop: int, amplitude: float) -> float:
+    """The energy that a stretch would gain from an amplitude of its own."""
+    start, stop = max(start, mix.first), min(stop, mix.first + len(mix.match) - 1)
+    return (_amplitude(mix, start, stop) - amplitude) ** 2 * _over(mix.power, mix, start, stop)
+
+
+@allocating
+def _uneven(mix: Mixed, start: int, stop: int, noise: float) -> bool:
+    amplitude, stretch = _amplitude(mix, start, stop), (stop - start) // _STRETCHES
+    excess = _excess(mix, start - stretch, start, 0.0) + _excess(mix, stop, stop + stretch, 0.0)
+    rim = min(4, stretch)
+    excess += _excess(mix, start, start + rim, amplitude) + _excess(mix, stop - rim, stop, amplitude)
+    for j in range(_STRETCHES):
+        excess += _excess(mix, edge(start, stop, _STRETCHES, j), edge(start, stop, _STRETCHES, j + 1), amplitude)
+    return excess > _UNEVEN * noise
+
+
+@allocating
+def smooth(mix: Mixed, start: int, stop: int, most_blocks: int, most_intervals: int, floor: float) -> Envelope:
+    blocks = blocks_of(mix, start, stop, most_blocks)
+    for j in range(len(blocks.sums)):
+        blocks.sums[j] *= 1 / blocks.weights[j]
+    spline = best_spline(
+        blocks.times, blocks.sums, blocks.weights, start, stop, min(most_intervals, (stop - start) // SHORTEST), floor
+    )
+    return Envelope(start, at_samples(spline), len(spline.coefficients))
+
+
+@allocating
+def trimmed(mix: Mixed, envelope: Envelope) -> tuple[int, int, float]:
+    """The stretch over which subtracting `envelope` does good, and the energy that it takes out there."""
+    match, power = mix.match[envelope.start - mix.first :], mix.power[envelope.start - mix.first :]
+    running, total = np.zeros(len(envelope.values) + 1), 0.0
+    for k in range(len(envelope.values)):
+        value = envelope.values[k]
+        total += value * (2 * (match[k + 1] - match[k]) - value * (power[k + 1] - power[k]))
+        running[k + 1] = total
+    start, stop = best_run(running, SHORTEST)
+    return envelope.start + start, envelope.start + stop, running[stop] - running[start]
+
+
+@allocating
+def best_envelope(mix: Mixed, start: int, stop: int, n: int, real: bool, floor: float) -> tuple[Envelope, int, int]:
+    """Flat unless there is strong evidence. Also the ends that a flat one has, from a guess at those."""
+    noise = noise_of(mix, start, stop, floor) / (1 + real)
+    start, stop = flat(mix, start, stop, n, noise)
+    start, stop, in_a_train = _short_of_neighbours(mix, start, stop)
+    amplitude = _amplitude(mix, start, stop)
+    if stop - start >= 2 * SHORTEST and not in_a_train and _uneven(mix, start, stop, noise):
+        # A spline cannot follow a step, so it is fitted again once the step has been made its end.
+        faintest = np.sqrt(noise * _STRETCHES / _over(mix.power, mix, start, stop))
+        first, last = _run_above(mix, min(amplitude / 4, max(amplitude * _LOWEST_LEVEL, faintest / 2)))
+        first, last, _ = trimmed(mix, smooth(mix, first, last, BLOCKS, BLOCKS, floor))
+        tapered = smooth(mix, first, last, BLOCKS, BLOCKS, floor)
+        price = noise * (_PRICE_OF_A_TAPER + _PRICE_OF_A_TERM * tapered.terms)
+        if trimmed(mix, tapered)[2] > _explained(mix, start, stop) + price:
+            return tapered, start, stop
+    return Envelope(start, np.full(stop - start, amplitude), 0), start, stop

@@ -1,65 +1,72 @@
-"""The chirps of a tile of signals, in the user's units, and the signals without them."""
+"""The chirps of a tile of signals, in the user's units, and the signals without them. Importing this loads Numba."""
 
 import numpy as np
 
 from frft_dask.chirps.notch import notch
-from frft_dask.chirps.options import Search
-from frft_dask.chirps.results import FIELDS, focus
-from frft_dask.chirps.signals.noise import Noise
-from frft_dask.chirps.signals.pursuit import Found, pursue
-from frft_dask.chirps.waves import energy, seen, wrapped
+from frft_dask.chirps.options import SHORTEST, Search
+from frft_dask.chirps.results import focus
+from frft_dask.chirps.signals.entry import MEASURED, search_signals
+from frft_dask.chirps.signals.tables import MOST_SCHEDULES, tables
+from frft_dask.chirps.waves import SINGLE, rounding_floor, seen, wrapped
 from frft_dask.dtypes import Array
+from frft_dask.kernels.compiling import compiled
+from frft_dask.kernels.lanes import ALLOCATING
+from frft_dask.kernels.processor import aligned_room
+from frft_dask.transforms.fft.footprint import MOST_LANES
 
 
-def _describe(each: Found, noise: Noise, scale: Array, step: float, real: bool) -> dict[str, Array]:
-    chirp, n = each.chirp, each.chirp.wave.shape[1]
-    lead = chirp.lead
-    middle, unwrapped = lead + (n - 1) / 2, chirp.frequency + chirp.rate * lead
-    frequency = wrapped(unwrapped)
-    phase = np.angle(chirp.amplitude) + 2 * np.pi * (chirp.frequency + chirp.rate * lead / 2) * lead
-    # Aliases agree on the samples, but are half a turn apart midway between two.
-    phase -= 2 * np.pi * (np.rint(unwrapped - frequency) * middle % 1)
+def _search(signals: Array, real: bool, floor: float, search: Search) -> Array:
+    """Replaces `signals` by their chirps, and measures those, strongest first."""
+    rules, schedules, lag_plan, grids = tables(search, signals.shape[1], real)
+    measured = np.full((len(signals), search.max_chirps), np.nan, MEASURED)
+    room = aligned_room(len(schedules[-1].places) + MOST_LANES, SINGLE)
+    filled_up = (*schedules, *schedules[:1] * (MOST_SCHEDULES - len(schedules)))
+    arguments = (signals, real, floor, rules, filled_up, len(schedules), lag_plan, grids, room, measured)
+    compiled(search_signals, "chirp", lambda: arguments, ALLOCATING)(*arguments)
+    return np.take_along_axis(measured, np.argsort(-measured["energy"], axis=1, kind="stable"), axis=1)
+
+
+def _describe(measured: Array, n: int, scale: Array, real: bool, search: Search) -> dict[str, Array]:
+    middle, step = measured["time"], search.steps[0]
+    frequency = wrapped(measured["frequency"])
+    aliased_by = np.rint(measured["frequency"] - frequency)
+    # A real chirp is described by the one of its two halves whose frequency is positive.
     sign = np.where(real & (frequency < 0), -1, 1)
-    rate, frequency = sign * chirp.rate, sign * frequency
-    order, position = focus(rate, frequency + rate * (n // 2 - middle), n)
-    snr = energy(chirp.wave) / (1 + 3 * real) / (noise.power * noise.colour(chirp.wave))
+    # A rate that noise has carried just beyond `rates` is reported at that bound.
+    rate, frequency = np.clip(sign * measured["rate"] / step**2, *search.rates), sign * frequency
+    # Aliases agree on the samples, but are half a turn apart midway between two.
+    phase = measured["phase"] - aliased_by * middle % 1 + (measured["amplitude"] < 0) / 2
+    track = sign[..., None] * (measured["track"] - aliased_by[..., None]) / step
+    order, position = focus(rate * step**2, frequency + rate * step**2 * (n // 2 - middle), n)
     return {
         "order": order,
         "position": position,
-        "rate": rate / step**2,
+        "rate": rate,
         "time": middle * step,
-        "duration": chirp.length * step,
+        "duration": measured["duration"] * step,
         "frequency": frequency / step,
-        "amplitude": np.abs(chirp.amplitude)
-        * scale
-        * np.where(chirp.terms, chirp.envelope.sum(axis=1) / chirp.length, 1),
-        "phase": 2 * np.pi * wrapped(sign * phase / (2 * np.pi)),
-        "snr_db": 10 * np.log10(snr.clip(1e-30)),
+        "amplitude": np.abs(measured["amplitude"]) * scale[:, None],
+        "phase": 2 * np.pi * wrapped(sign * phase),
+        "snr_db": 10 * np.log10((measured["energy"] / (1 + real) / measured["noise"]).clip(1e-30)),
+        "start_frequency": track[..., 0],
+        "end_frequency": track[..., -1],
+        "track": track,
     }
 
 
 def analyse(x: Array, scale: Array, search: Search, mode: str | None, report: Array) -> None:
     """Fill `report` for the rows of `x`, whose peaks are `scale`. With a `mode`, clean `x` in place."""
-    residual = x / scale[:, None]
-    found = pursue(residual, search)
-    if not found:
+    n, real = x.shape[1], x.dtype.kind != "c"
+    if n < SHORTEST or not len(x):
         return
-    noise, count = Noise.of(residual), np.zeros(len(x), int)
-    strength = np.full((len(x), search.max_chirps), -1.0)
-    for each in found:
-        rows = each.rows[each.reported]
-        described = _describe(each, noise[each.rows], scale[each.rows], search.steps[0], x.dtype.kind != "c")
-        for name, values in described.items():
-            report[name][rows, count[rows]] = values[each.reported]
-        strength[rows, count[rows]] = energy(each.chirp.wave)[each.reported]
-        count[rows] += 1
-        if mode == "subtract":
-            rows = each.rows[each.removed]
-            x[rows] -= seen(each.chirp.wave[each.removed], x) * scale[rows, None]
-    ranking = np.argsort(-strength, axis=1, kind="stable")
-    for name in FIELDS:
-        report[name] = np.take_along_axis(report[name], ranking, axis=1)
-    if mode == "notch":
+    waves = x.astype(np.complex128)
+    waves.view(np.float64)[...] *= 1 / scale[:, None].astype(np.float64)
+    described = _describe(_search(waves, real, rounding_floor(x), search), n, scale, real, search)
+    for name in report.dtype.names or ():
+        report[name] = described[name]
+    if mode == "subtract":
+        x -= seen(waves, x) * scale[:, None]
+    elif mode == "notch":
         for row, j in np.argwhere(np.isfinite(report["order"])):
             order, position, duration = (report[name][row, j] for name in ("order", "position", "duration"))
-            x[row] = notch(x[row], [order], [position], [duration / search.steps[0] / x.shape[1]])
+            x[row] = notch(x[row], [order], [position], [duration / search.steps[0] / n])

@@ -1,86 +1,144 @@
-"""The colour of the noise in each signal, as an autoregressive model."""
+"""The colour of a signal's noise, as an autoregressive model."""
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
-import scipy.fft
 
-from frft_dask.chirps.waves import SINGLE, energy, rounding_floor
+from frft_dask.chirps.signals.chirp_model import Fit, frequency_at
 from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+from frft_dask.kernels.scans import turned
 
 _MAX_ORDER = 32
+# Any colour that matters shows within these first lags. Most signals are white, and need no more.
+_FIRST_LAGS = 4
 # A white floor this far below the mean power keeps the model stable on noise with empty bands.
 _LOADING = 1e-5
+# The log-likelihood that a model must gain, beyond the price of its terms. Chance gives that once in twenty.
+_LEAST_GAIN = 3.0
+_PATIENCE = 6  # The orders in a row that may gain nothing.
+_BROAD = 3.0  # A peak of noise is at most this many times as high as the spectrum two cells away.
+_TRACK_POINTS = 16
 
 
-@dataclass
-class Noise:
-    """Per signal: the mean power, and the prediction-error filter that whitens it."""
+@allocating
+def correlation(samples: Array, lag: int) -> complex:
+    early, late = samples[: len(samples) - lag], samples[lag:]
+    real, imag = 0.0, 0.0
+    for k in range(len(early)):
+        real += late[k].real * early[k].real + late[k].imag * early[k].imag
+        imag += late[k].imag * early[k].real - late[k].real * early[k].imag
+    return complex(real, imag)
 
-    power: Array
-    taps: Array
-    order: Array
 
-    @classmethod
-    def of(cls, residual: Array) -> "Noise":
-        """By Levinson's recursion, with the order that the Bayesian information criterion picks."""
-        rows, n = residual.shape
-        most = min(_MAX_ORDER, n // 8)
-        power = energy(residual) / n + rounding_floor(residual)
-        lags = np.stack([np.vecdot(residual[:, : n - j], residual[:, j:]) for j in range(most + 1)], axis=1)
-        lags = lags / (n * power[:, None])
-        noise = cls(power, np.zeros_like(lags), np.zeros(rows, int))
-        noise.taps[:, 0] = 1
-        share = 1 if residual.dtype.kind == "c" else 1 / 2
-        penalty = np.log(n) * share
-        # A burst has fewer samples to tell its colour by than the window has. Kurtosis counts them.
-        squares = np.abs(residual * (1 / np.sqrt(power)).astype(residual.real.dtype)[:, None]) ** 2
-        freedom = share * np.minimum(n, (1 + 1 / share) * n**2 / energy(squares).clip(1))
-        # Most signals are plainly white, and skip the recursion.
-        some = np.flatnonzero(freedom * np.abs(lags[:, 1:]).max(axis=1, initial=0) ** 2 > penalty + 3)
-        lags, taps, freedom = lags[some], noise.taps[some], freedom[some]
-        left, best = np.full(len(some), 1 + _LOADING), np.full(len(some), 3.0)
-        for order in range(1, most + 1 if len(some) else 0):
-            reflection = -np.sum(taps[:, :order] * lags[:, order:0:-1], axis=1) / left
-            taps[:, : order + 1] += reflection[:, None] * taps[:, order::-1].conj()
-            left = left * np.maximum(1 - np.abs(reflection) ** 2, _LOADING)
-            gain = -freedom * np.log(left) - order * penalty
-            better = gain > best
-            best[better], noise.order[some[better]] = gain[better], order
-            noise.taps[some[better]] = taps[better] / np.sqrt(left[better, None])
-        return noise
+@allocating
+def energy(samples: Array) -> float:
+    total = 0.0
+    for k in range(len(samples)):
+        total += samples[k].real ** 2 + samples[k].imag ** 2
+    return total
 
-    def __getitem__(self, rows: Array) -> "Noise":
-        return Noise(self.power[rows], self.taps[rows], self.order[rows])
 
-    @property
-    def coloured(self) -> Array:
-        return np.flatnonzero(self.order)
+@allocating
+def no_filter() -> Array:
+    return np.ones(1, np.complex128)
 
-    def _response(self, n: int) -> Array:
-        return scipy.fft.fft(self.taps.astype(SINGLE), n)
 
-    def colour(self, wave: Array) -> Array:
-        """The noise's power within the band of each `wave`, over its mean power."""
-        ratio = np.ones(len(wave))
-        if len(rows := self.coloured):
-            spectrum = scipy.fft.fft(wave[rows])
-            tiny = np.finfo(float).tiny
-            ratio[rows] = (energy(spectrum / self[rows]._response(wave.shape[1])) + tiny) / (energy(spectrum) + tiny)
-        return ratio
+@allocating
+def _telling_samples(samples: Array, total: float, real: bool) -> float:
+    """A burst has fewer samples to tell its colour by than the signal has. Kurtosis counts them."""
+    fourth = 1e-300
+    for k in range(len(samples)):
+        fourth += ((samples[k].real ** 2 + samples[k].imag ** 2) / total) ** 2
+    gaussian_kurtosis = 3 if real else 2
+    return min(len(samples), gaussian_kurtosis / fourth)
 
-    def trust(self, rate: Array, frequency: Array, n: int) -> Array:
-        """At each sample of a chirp, 1, or less where the noise at its momentary frequency is above the mean."""
-        bins = np.rint((frequency[:, None] + rate[:, None] * (np.arange(n) - (n - 1) / 2)) * n).astype(int) % n
-        return np.take_along_axis(np.abs(self._response(n)) ** 2, bins, axis=1).clip(None, 1)
 
-    def whiten(self, x: Array, zero_phase: bool = False) -> Array:
-        """`x`, of shape (signals, ..., n), filtered so that the noise is white with the same power."""
-        n = x.shape[-1]
-        response, t, order = self._response(n), np.arange(n), self.order[:, None]
-        valid = t >= order
-        if zero_phase:
-            response, valid = np.abs(response), valid & (t < n - order)
-        shape = (len(x), *[1] * (x.ndim - 2), n)
-        white = scipy.fft.ifft(scipy.fft.fft(x) * response.reshape(shape), overwrite_x=True) * valid.reshape(shape)
-        return white if x.dtype.kind == "c" else white.real
+@allocating
+def whitener(samples: Array, real: bool, floor: float) -> Array:
+    """The taps that make `samples` white at the same power: only a 1 if they are white already.
+
+    By Levinson's recursion, with the order that the Bayesian information criterion picks.
+    """
+    n, share = len(samples), 1 / (1 + real)
+    most, total, price = min(_MAX_ORDER, n // 8), energy(samples) + n * floor, math.log(n) * share
+    lags, strongest = np.zeros(most + 1, np.complex128), 0.0
+    for lag in range(1, min(most, _FIRST_LAGS) + 1):
+        lags[lag] = correlation(samples, lag) / total
+        strongest = max(strongest, abs(lags[lag]))
+    if n * share * strongest**2 < price + _LEAST_GAIN:
+        return no_filter()
+    freedom = share * _telling_samples(samples, total, real)
+    taps, chosen, left, best_gain = np.zeros(most + 1, np.complex128), no_filter(), 1 + _LOADING, _LEAST_GAIN
+    taps[0] = 1
+    for order in range(1, most + 1):
+        if order > _FIRST_LAGS:
+            lags[order] = correlation(samples, order) / total
+        reflection = 0j
+        for j in range(order):
+            reflection -= taps[j] * lags[order - j] * (1 / left)
+        for j in range(order // 2 + 1):
+            early, late = taps[j], taps[order - j]
+            taps[j], taps[order - j] = early + reflection * late.conjugate(), late + reflection * early.conjugate()
+        left *= max(1 - reflection.real**2 - reflection.imag**2, _LOADING)
+        gain = -freedom * math.log(left) - order * price
+        if gain > best_gain:
+            best_gain, chosen = gain, np.empty(order + 1, np.complex128)
+            for j in range(order + 1):
+                chosen[j] = taps[j] * (1 / math.sqrt(left))
+        elif order >= len(chosen) + _PATIENCE:
+            break
+    return chosen
+
+
+@allocating
+def responses(taps: Array, frequencies: Array) -> Array:
+    delays, found = turned(frequencies), np.zeros(len(frequencies), np.complex128)
+    for j in range(len(taps) - 1, -1, -1):
+        for k in range(len(found)):
+            found[k] = found[k] * delays[k].conjugate() + taps[j]
+    return found
+
+
+@allocating
+def filtered(samples: Array, taps: Array) -> Array:
+    """The whole convolution, which is longer than `samples`."""
+    found = np.zeros(len(samples) + len(taps) - 1, np.complex128)
+    for j in range(len(taps)):
+        later, tap = found[j:], taps[j]
+        for k in range(len(samples)):
+            later[k] += tap * samples[k]
+    return found
+
+
+@allocating
+def _density(taps: Array, chirp: Fit, offset: float, harmonic: bool) -> float:
+    length = len(chirp.wave)
+    frequencies, weights = np.empty(_TRACK_POINTS), np.empty(_TRACK_POINTS)
+    for j in range(_TRACK_POINTS):
+        k = int((j + 0.5) * length / _TRACK_POINTS)
+        # A pulse is about a resolution cell wide, so the points lie by turns on the track and to either side.
+        frequencies[j] = frequency_at(chirp, float(chirp.start + k)) + offset + (j % 3 - 1) / (2 * length)
+        weights[j] = chirp.envelope[k] ** 2 + 1e-300
+    gains, density, total = responses(taps, frequencies), 0.0, 0.0
+    for j in range(len(gains)):
+        gain = gains[j].real ** 2 + gains[j].imag ** 2
+        density += weights[j] * gain if harmonic else weights[j] / gain
+        total += weights[j]
+    return total / density if harmonic else density / total
+
+
+@allocating
+def colour(taps: Array, chirp: Fit, n: int, harmonic: bool) -> float:
+    """The noise's density along the chirp's track, over its mean density. Whitening gets the harmonic mean.
+
+    A fit to narrow noise leaves a hole in its spectrum, so the density beside the track counts too. It is the highest
+    at eight places there, unless that is one sharp peak, as a neighbouring tone makes.
+    """
+    if len(taps) == 1:
+        return 1.0
+    highest, second, cell = 0.0, 0.0, 1 / max(len(chirp.wave), n / 4)
+    for cells in (-8, -6, -4, -2, 2, 4, 6, 8):
+        density = _density(taps, chirp, cells * cell, harmonic)
+        highest, second = max(highest, density), max(second, min(highest, density))
+    return max(min(highest, _BROAD * second), _density(taps, chirp, 0.0, harmonic))

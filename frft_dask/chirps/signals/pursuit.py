@@ -1,226 +1,169 @@
-"""Finds the chirps of a batch of signals one by one: search, fit, test, subtract, refit the earlier ones."""
+"""Finds the chirps of one signal, one by one: guess, fit, test, subtract, and refit those that it disturbed."""
 
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
-from frft_dask.chirps.signals import proposal
-from frft_dask.chirps.signals.component import Component, gate
-from frft_dask.chirps.signals.envelope import SHORTEST, regate, taper
-from frft_dask.chirps.signals.noise import Noise
-from frft_dask.chirps.signals.refine import polish, scale_to
-from frft_dask.chirps.waves import energy, rounding_floor, seen, wrapped
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.chirps.signals.chirp_model import Fit, Seed, energy_of, no_seed, stop_of
+from frft_dask.chirps.signals.choosing import is_drift, is_the_offset, least_energy, needs_new_guesses, next_guess
+from frft_dask.chirps.signals.curved import followed
+from frft_dask.chirps.signals.envelope import Envelope
+from frft_dask.chirps.signals.findings import Findings, has_enough, keep, may_be_crosstalk, note_change, settle
+from frft_dask.chirps.signals.noise import energy, no_filter, whitener
+from frft_dask.chirps.signals.residual import (
+    Residual,
+    is_whitened,
+    offset_of,
+    remove_offset,
+    residual_of,
+    restore,
+    subtract,
+    total_energy,
+)
+from frft_dask.chirps.signals.straight import fit_straight
+from frft_dask.chirps.signals.verdict import (
+    Rules,
+    evidence,
+    evidence_before_whitening,
+    highest_frequency,
+    is_one_call,
+    may_be_drift,
+)
+from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids, guesses
+from frft_dask.chirps.signals.windows import pass_over, scales_for
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+from frft_dask.kernels.schedule import Schedule
 
-# Free ends, and a noise colour that is itself estimated, each let noise reach this much higher.
-_SHORTENED_MARGIN = 4.0
-_WHITENED_MARGIN = 5.0
-# A guess that is this far below the threshold does not reach it by being fitted.
-_HOPELESS = 10.0
-_BEYOND_DOUBT = 6.0
-_DRIFT_CYCLES = 6.0
-_DRIFT_FREQUENCY = 0.1
-_MAX_ROUNDS = 8
+# The same for a guess that has been grown.
+_HOPELESS_FIT = 0.7
+# Guesses that may fail in a row: so many, and one more for so many samples. Coloured noise is whitened sooner.
+_TRIES, _SAMPLES_FOR_A_TRY = 2, 2048
+# A straight piece of a loud curve explains at least this share of what it leaves within its span.
+_LOUD = 0.5
+_SHORTEST_CURVE = 32
+_FEWEST_CYCLES = 3.0  # Splines can draw any slower wave, so following one proves nothing.
 
 
-@dataclass
-class Found:
-    """A chirp in each of the signals `rows`. Only the `reported` are asked for; the `removed` go with them."""
+class Tools(NamedTuple):
+    """What the search of every signal of one length needs."""
 
-    rows: Array
-    chirp: Component
-    reported: Array
-    removed: Array
-
-
-def _level(search: Search, n: int, real: bool) -> float:
-    low, high = search.span()
-    least, most = proposal.reach(search, n)
-    span = min((high - low) * n, most - least)
-    # The phase's spread over frequency and over rate, times the range of each.
-    cells = 1.81 * n * (0.234 * n * span + 1) / (1 + real)
-    return threshold(cells, search.false_alarm)
+    schedules: list[Schedule]
+    lag_plan: LagPlan
+    grids: RateGrids
+    room: Array
 
 
-def _settle(chirp: Component, residual: Array, rows: Array, noise: Noise | None = None) -> Array:
-    """Fit the ends and the rest in turn, with a flat envelope. Returns the rows that seem uneven."""
-    uneven = np.zeros(len(residual), bool)
-    for _ in range(_MAX_ROUNDS):
-        plain = ~chirp.whitened[rows]
-        polish(chirp, residual, rows[plain])
-        polish(chirp, residual, rows[~plain], noise)
-        if not len(rows):
+@allocating
+def _no_envelope() -> Envelope:
+    return Envelope(0, np.empty(0), 0)
+
+
+@allocating
+def _weighed(residual: Residual, chirp: Fit) -> tuple[float, float, bool]:
+    """Subtracts it. Returns the evidence for it, the energy that it explains, and whether the noise is coloured."""
+    explained = subtract(residual, chirp)
+    found, coloured = evidence(residual, chirp, explained)
+    if chirp.whitened and found > 0:
+        # The whitener has a notch where the chirp is, so the first figure is too low. But only that one knows bursts.
+        found = min(2 * found, evidence_before_whitening(residual, chirp))
+    return found, explained, coloured
+
+
+@allocating
+def _try(residual: Residual, seed: Seed, rules: Rules) -> tuple[bool, Fit, float, bool]:
+    """Fits a guess, and subtracts it if it passes. Also as `_weighed`."""
+    straight = fit_straight(residual, seed.line, seed.start, seed.stop, _no_envelope())
+    found, explained, coloured = _weighed(residual, straight)
+    passed = found > rules.level
+    # What a straight line leaves of a loud curve looks like narrow-band noise. Only following the curve tells which.
+    left = energy(residual.samples[straight.start : stop_of(straight)])
+    in_doubt = not passed and coloured and explained > _LOUD * left and not may_be_drift(straight, len(residual.raw))
+    in_doubt = in_doubt and highest_frequency(straight) * len(straight.wave) > _FEWEST_CYCLES
+    if len(straight.wave) >= _SHORTEST_CURVE and (in_doubt or (rules.curved and passed)):
+        restore(residual, straight)
+        curved, bends = followed(residual, straight)
+        if bends:
+            found, more, _ = _weighed(residual, curved)
+            holds = more > explained and (passed or (found > rules.level and is_one_call(curved)))
+            if holds and rules.curved:
+                return True, curved, more, coloured
+            passed = passed or holds
+            restore(residual, curved)
+        subtract(residual, straight)
+    if not passed:
+        restore(residual, straight)
+    return passed, straight, explained, coloured
+
+
+@allocating
+def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> bool:
+    """Until there are enough chirps, which it returns, or nothing more stands out."""
+    n, scales, failures = len(residual.raw), scales_for(len(residual.raw), tools.schedules), 0
+    seeds, must_list, is_fresh = [no_seed()][:0], True, False
+    while total_energy(residual) > n * residual.floor:
+        if must_list or (not is_fresh and needs_new_guesses(residual, seeds, scales, tools.room, rules)):
+            seeds, must_list, is_fresh = (
+                guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules),
+                False,
+                True,
+            )
+        seed = next_guess(residual, seeds, scales, tools.room, rules)
+        if is_the_offset(seed, n) and offset_of(residual)[1] > seed.energy / 2:
+            note_change(found, scales, 0, n, remove_offset(residual))
+            is_fresh = False
+        elif seed.energy == 0 or (
+            seed.stop - seed.start > n / 2 and seed.energy < least_energy(residual, _HOPELESS_FIT, rules)
+        ):
+            # Before giving up, see that the fits and the guesses are up to date.
+            if not settle(residual, found, scales, rules) and is_fresh:
+                break
+            must_list = True
+        elif may_be_crosstalk(residual, seed, found):
+            settle(residual, found, scales, rules)
+            seeds, is_fresh = seeds[:0], False
+        else:
+            coloured = is_a_swell = is_drift(residual, seed)
+            if not is_a_swell:
+                passed, chirp, explained, coloured = _try(residual, seed, rules)
+                if passed:
+                    keep(residual, found, scales, chirp, explained, rules)
+                    failures, is_fresh = 0, False
+                    if has_enough(found, rules):
+                        settle(residual, found, scales, rules)
+                        if has_enough(found, rules):
+                            return True
+                    continue
+                is_a_swell = explained < 2 * _LOUD * energy(residual.samples[chirp.start : stop_of(chirp)])
+            pass_over(scales, seed.start, seed.stop)
+            failures += 1
+            will_whiten = coloured and not is_whitened(residual)
+            # A swell of coloured noise is followed by others like it. A loud pulse may have failed for its neighbours.
+            swell = will_whiten and is_a_swell
+            if failures >= _TRIES - swell + n // _SAMPLES_FOR_A_TRY:
+                if not settle(residual, found, scales, rules) and (is_fresh or will_whiten):
+                    break
+                must_list = True
+    return False
+
+
+@allocating
+def pursue(samples: Array, real: bool, floor: float, tools: Tools, rules: Rules) -> Findings:
+    """Subtracts every chirp that it finds from `samples`."""
+    residual = residual_of(samples, no_filter(), real, floor)
+    if offset_of(residual)[1] > total_energy(residual) / 2:
+        remove_offset(residual)
+    empty = Fit(0, no_seed().line, np.empty(0), no_filter(), np.empty(0), 0, 0, False)
+    found = Findings([empty][:0], [False][:0], [False][:0], [0.0][:0])
+    while not _search(residual, found, tools, rules):
+        # Coloured noise may hide chirps in the bands where it is weak.
+        taps, known = whitener(samples, real, floor), len(found.chirps)
+        if len(taps) == 1 or _search(residual_of(samples, taps, real, floor), found, tools, rules):
             break
-        uneven[rows] = False
-        rows, flagged = regate(chirp, residual, rows, noise)
-        uneven[flagged] = True
-    return np.flatnonzero(uneven)
-
-
-def _shape(chirp: Component, residual: Array, rows: Array) -> None:
-    """Fit a smooth envelope and the rest in turn."""
-    rows = rows[~chirp.whitened[rows]]
-    for _ in range(3):
-        if len(rows):
-            before = energy(residual[rows])
-            polish(chirp, residual, taper(chirp, residual, rows))
-            rows = rows[energy(residual[rows]) < 0.9 * before]
-
-
-def _refit(chirp: Component, residual: Array, noise: Noise, rows: Array) -> None:
-    white = noise.order[rows] == 0
-    uneven = _settle(chirp, residual, rows[~white], noise), _settle(chirp, residual, rows[white], None)
-    _shape(chirp, residual, np.concatenate(uneven))
-
-
-def _evidence(chirp: Component, before: Array, after: Array, colour: Array | float, least: Array | float) -> Array:
-    """The log-likelihood ratio of each chirp against noise, judged by the noise within its own span.
-
-    So neither a click, nor a burst of noise, nor the silence around them passes for a chirp.
-    """
-    n, real = before.shape[1], before.dtype.kind != "c"
-    explained = np.maximum(energy(before) - energy(after), 0)
-    inside = after if (chirp.length == n).all() else after * gate(chirp.start, chirp.stop, n, after.dtype)
-    left = np.maximum(energy(inside), least * chirp.length) + n * chirp.length * rounding_floor(after)
-    evidence = (chirp.length / (1 + real) - 3) * np.log1p(explained / (left * colour))
-    return evidence - _SHORTENED_MARGIN * (chirp.length < n) - 2 * chirp.terms
-
-
-def _survives_whitening(chirp: Component, before: Array, after: Array, level: float) -> Array:
-    """A swell of narrow-band noise looks like a slow chirp, until the noise is whitened."""
-    noise = Noise.of(after)
-    evidence = _evidence(chirp, noise.whiten(before), noise.whiten(after), 1, noise.power)
-    return (evidence > level + _WHITENED_MARGIN) & ~_drifts(chirp)
-
-
-def _drifts(chirp: Component) -> Array:
-    """No model of the noise resolves its lowest few frequencies, so what stays among them may be drift."""
-    highest = np.abs(wrapped(chirp.frequency + chirp.rate * chirp.lead)) + np.abs(chirp.rate) * chirp.length / 2
-    return highest < np.minimum(_DRIFT_CYCLES / chirp.length, _DRIFT_FREQUENCY)
-
-
-def _attempt(signals: Array, search: Search, colour: Noise | None) -> tuple[Array, Component, Array]:
-    """The rows that hold a chirp, the chirps, and what is left of them. With `colour`, whiten first."""
-    n, real = signals.shape[1], signals.dtype.kind != "c"
-    level = _level(search, n, real)
-    view = signals if colour is None else colour.whiten(signals, zero_phase=True)
-    size = np.sqrt(energy(view) / n).clip(1e-30)
-    guess = proposal.propose(proposal.analytic(view * (1 / size[:, None]).astype(view.real.dtype)), search)
-    share = (guess.score / n * (1 + real)).clip(0, 1 - 1e-9)
-    rows = np.flatnonzero((-n / (1 + real) * np.log1p(-share) > level - _HOPELESS) | (share > 0.2))
-    guess = proposal.Guess(*(getattr(guess, field.name)[rows] for field in fields(guess)))
-    chirp = Component.from_guess(guess, n, complex_dtype(signals.dtype))
-    before, after, every = signals[rows], view[rows], np.arange(len(rows))
-    if not len(rows):
-        return rows, chirp, after
-    scale_to(chirp, after)
-    uneven = _settle(chirp, after, every)
-    if colour is not None:
-        chirp.whitened[:] = True
-        after = before - seen(chirp.wave, before)
-        _settle(chirp, after, every, colour[rows])
-    noise = Noise.of(after)
-    evidence = _evidence(chirp, before, after, noise.colour(chirp.wave), 0)
-    passed = chirp.whitened | (evidence > level)
-    again = passed & (noise.order > 0)
-    _refit(chirp, after, noise, np.flatnonzero(again))
-    _shape(chirp, after, uneven[passed[uneven] & ~again[uneven]])
-    certain = evidence > _BEYOND_DOUBT * level * np.where(_drifts(chirp), 5, 1)
-    if len(doubt := np.flatnonzero(chirp.whitened | again & ~certain)):
-        passed[doubt] = _survives_whitening(chirp[doubt], before[doubt], after[doubt], level)
-    return rows[passed], chirp[np.flatnonzero(passed)], after[passed]
-
-
-def _next(residual: Array, rows: Array, search: Search) -> tuple[Array, Component]:
-    """Subtract one more chirp from those of `rows` that hold one."""
-    passed, chirp, after = _attempt(residual[rows], search, None)
-    found, failed = rows[passed], np.delete(rows, passed)
-    residual[found] = after
-    noise = Noise.of(residual[failed])
-    if len(coloured := noise.coloured):
-        passed, more, after = _attempt(residual[failed[coloured]], search, noise[coloured])
-        residual[failed[coloured[passed]]] = after
-        found = np.concatenate([found, failed[coloured[passed]]])
-        parts = (np.concatenate([getattr(each, field.name) for each in (chirp, more)]) for field in fields(chirp))
-        chirp = Component(*parts)
-    return found, chirp
-
-
-def _backfit(found: list[Found], residual: Array, rows: Array) -> None:
-    """Refit each chirp of `rows` with the others subtracted, until that gains nothing."""
-    n = residual.shape[1]
-    for _ in range(_MAX_ROUNDS):
-        if not len(rows):
-            return
-        before = energy(residual[rows])
-        for each in found:
-            if len(at := np.flatnonzero(np.isin(each.rows, rows))):
-                chirp, left = each.chirp[at], residual[each.rows[at]]
-                noise = Noise.of(left)
-                chirp.whitened &= noise.order > 0
-                _refit(chirp, left, noise, np.arange(len(at)))
-                each.chirp[at], residual[each.rows[at]] = chirp, left
-        after = energy(residual[rows])
-        rows = rows[before - after > 2 * (after / n + rounding_floor(residual))]
-
-
-def _shadows(new: Component, old: Component, real: bool) -> Array:
-    """Whether `new` is only what the model of `old` left over: much weaker, and on the same track."""
-    n = new.wave.shape[1]
-    ends = np.stack([new.start, new.stop]) - n / 2
-    cell = 1 / np.minimum(new.length, old.length)
-    width = (
-        2.5 * cell + old.terms / (2 * old.length) + 0.05 * np.abs(old.rate) * old.length * (new.length < old.length / 2)
-    )
-    on_track = np.zeros(len(cell), bool)
-    for sign in (1, -1)[: 1 + real]:
-        gap = wrapped(sign * (new.frequency + new.rate * ends) - old.frequency - old.rate * ends)
-        parallel = np.abs(sign * new.rate - old.rate) * new.length < 2 * width
-        on_track |= parallel & (np.abs(gap) < width).all(axis=0)
-    touching = (new.start < old.stop + old.length / 4) & (new.stop > old.start - old.length / 4)
-    ratio = energy(new.wave) / np.maximum(energy(old.wave), 1e-300)
-    return touching & (on_track & (ratio < 0.1) | (old.terms > 0) & (ratio < 1e-7))
-
-
-def signed_rate(chirp: Component, real: bool) -> Array:
-    """A real chirp is described by the one of its two halves whose frequency is positive."""
-    return np.where(real & (wrapped(chirp.frequency + chirp.rate * chirp.lead) < 0), -chirp.rate, chirp.rate)
-
-
-def _classify(found: list[Found], residual: Array, search: Search) -> Array:
-    """Decide which chirps were asked for. Returns their number in each signal."""
-    real = residual.dtype.kind != "c"
-    power = energy(residual) / residual.shape[1] + rounding_floor(residual)
-    count = np.zeros(len(residual), int)
-    for j, each in enumerate(found):
-        rate, snr = signed_rate(each.chirp, real), energy(each.chirp.wave) / power[each.rows] / (1 + 3 * real)
-        wanted = search.within(rate) & search.steep(rate, each.chirp.length, snr)
-        each.reported = wanted & (count[each.rows] < search.max_chirps)
-        each.removed = each.reported.copy()
-        for earlier in found[:j]:
-            _, new, old = np.intersect1d(each.rows, earlier.rows, return_indices=True)
-            shadow = _shadows(each.chirp[new], earlier.chirp[old], real)
-            each.reported[new[shadow]], each.removed[new[shadow]] = False, earlier.removed[old[shadow]]
-        count[each.rows] += each.reported
-    return count
-
-
-def pursue(residual: Array, search: Search) -> list[Found]:
-    """Find the chirps in the rows of `residual`, which are scaled to a peak of 1, and subtract them."""
-    found: list[Found] = []
-    n = residual.shape[1]
-    residual -= residual.mean(axis=1, keepdims=True)
-    rows, count = np.arange(len(residual) if n >= SHORTEST else 0), np.zeros(len(residual), int)
-    while True:
-        rows = rows[(count[rows] < search.max_chirps) & (len(found) - count[rows] <= MAX_UNREPORTED)]
-        rows = rows[energy(residual[rows]) > n * rounding_floor(residual)]
-        if not len(rows):
-            return found
-        rows, chirp = _next(residual, rows, search)
-        if not len(rows):
-            return found
-        found.append(Found(rows, chirp, *np.zeros((2, len(rows)), bool)))
-        if len(found) > 1:
-            _backfit(found, residual, rows)
-        count = _classify(found, residual, search)
+        if len(found.chirps) == known:
+            break
+        # The colour may have been that of the chirps which have just been found.
+        residual = residual_of(samples, no_filter(), real, floor)
+        for j in range(known, len(found.chirps)):
+            found.disturbance[j] = energy_of(found.chirps[j], real)
+    return found

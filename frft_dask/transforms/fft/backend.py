@@ -19,16 +19,11 @@ KERNELS, SCIPY = "numba", "scipy"
 _LEAST_WORK = 1 << 17
 
 
-class _Decision(NamedTuple):
-    name: str
-    cache: str | None
-
-
-_decided: ContextVar[_Decision | None] = ContextVar("backend", default=None)
+_decided: ContextVar[str | None] = ContextVar("backend", default=None)
 
 
 @cache
-def _numba_works() -> bool:
+def numba_works() -> bool:
     try:
         from frft_dask.kernels.processor import CONFIG
     except ImportError as error:
@@ -47,13 +42,13 @@ def name_for(work: int) -> str:
         raise InputError(f"FRFT_DASK_FFT is '{asked}'. Set it to {KERNELS} or {SCIPY}, or unset it.")
     if asked == SCIPY or work < (1 if asked == KERNELS else _LEAST_WORK):
         return SCIPY
-    return KERNELS if _numba_works() else SCIPY
+    return KERNELS if numba_works() else SCIPY
 
 
 @contextmanager
-def for_work(work: int, cache: str | None = None) -> Iterator[None]:
-    """Within this, calls of any size run on what suits the whole of `work`. `cache` is the folder for the kernels."""
-    token = _decided.set(_decided.get() or _Decision(name_for(work), cache))
+def for_work(work: int) -> Iterator[None]:
+    """Within this, calls of any size run on what suits the whole of `work`."""
+    token = _decided.set(_decided.get() or name_for(work))
     try:
         yield
     finally:
@@ -70,8 +65,7 @@ class Route(NamedTuple):
     @classmethod
     def of(cls, n: int, count: int, dtype: DType) -> "Route":
         """For `count` signals of length `n`."""
-        decided = _decided.get()
-        if (decided.name if decided else name_for(n * count)) == SCIPY:
+        if (_decided.get() or name_for(n * count)) == SCIPY:
             return cls(SCIPY, dtype, with_scipy.LENGTHS)
         from frft_dask.transforms.fft import with_kernels
 
@@ -83,5 +77,4 @@ class Route(NamedTuple):
             return with_scipy.ScipyPlan(results)
         from frft_dask.transforms.fft import with_kernels
 
-        decided = _decided.get()
-        return with_kernels.KernelPlan(results, decided.cache if decided else None)
+        return with_kernels.KernelPlan(results)

@@ -11,7 +11,8 @@ from frft_dask.dtypes import Array, DType, frozen
 from frft_dask.kernels import interpreter
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.interpreter import INSTRUCTION, Batch
-from frft_dask.kernels.processor import SLOT_BYTES, lane_count
+from frft_dask.kernels.lanes import OPTIONS
+from frft_dask.kernels.processor import aligned_room, lane_count
 from frft_dask.transforms.fft.assembly import Assembly
 from frft_dask.transforms.fft.footprint import LENGTHWISE_COST, LONGEST_ABREAST, PIECE_SAMPLES, piece_rows
 from frft_dask.transforms.fft.formula import Formula, Lengths
@@ -45,10 +46,10 @@ def _places(shape: Shape, strides: Shape, dtype: DType, lengthwise: bool) -> tup
 
 
 class KernelPlan:
-    def __init__(self, results: Sequence[Formula], cache: str | None) -> None:
+    def __init__(self, results: Sequence[Formula]) -> None:
         n, self._dtype = results[0].n, results[0].dtype
         self._lanes, self._lengthwise = lane_count(self._dtype), results[0].lengths.multiple > 1
-        self._count, self._cache = len(results), cache
+        self._count = len(results)
         assembly = Assembly(recipe(results), n, self._dtype, self._lengthwise)
         factors = np.concatenate(assembly.factors)
         # A formula has at most two widths: its length, and that of a convolution.
@@ -105,8 +106,6 @@ class KernelPlan:
         return Batch(signals.ctypes.data, *places, result_step)
 
     def _execute(self, src: Array, results: Batch, power_tie: float) -> None:
-        raw = np.empty((self._room_slots + 1) * SLOT_BYTES, np.uint8)
-        aligned = -raw.ctypes.data % SLOT_BYTES
-        room = raw[aligned : aligned + self._room_slots * SLOT_BYTES].view(self._dtype)
+        room = aligned_room(self._room_slots, self._dtype)
         arguments: tuple[Any, ...] = (*self._program, room, self._batch(src), results, power_tie)
-        compiled(interpreter.execute, self._dtype.name, lambda: arguments, self._cache)(*arguments)
+        compiled(interpreter.execute, self._dtype.name, lambda: arguments, OPTIONS)(*arguments)

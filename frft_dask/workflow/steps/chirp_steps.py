@@ -8,7 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import MAX_CHIRPS, Search
-from frft_dask.chirps.results import FIELDS, FIELDS2, PER_AXIS
+from frft_dask.chirps.results import CURVE_FIELDS, record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
@@ -36,7 +36,14 @@ def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
     length = length or "sample"
     frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
     places = {"order": "1", "position": "sample", "time": length, "duration": length, "center": length}
-    return {**places, "rate": rate, "frequency": frequency, "amplitude": amplitude, "phase": "rad", "snr_db": "dB"}
+    return {
+        **places,
+        "rate": rate,
+        **dict.fromkeys(("frequency", *CURVE_FIELDS), frequency),
+        "amplitude": amplitude,
+        "phase": "rad",
+        "snr_db": "dB",
+    }
 
 
 class FindChirps(Step):
@@ -48,9 +55,11 @@ class FindChirps(Step):
     false_alarm: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The chance that one signal or image of noise alone yields a chirp."""
     rates: tuple[float, float] | None = None
-    """Report only rates within [low, high]."""
+    """Report only rates within [low, high]. Two equal ones mean a known rate."""
     min_rate: Annotated[Number, Field(ge=0)] | None = 0.0
     """The least absolute rate to report."""
+    curved: bool = False
+    """For signals: let the frequency follow any smooth curve, and write its track."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
     spacing: SpacingOption | None = None
@@ -65,19 +74,23 @@ class FindChirps(Step):
         return self
 
     def _search(self, steps: tuple[float, ...]) -> Search:
-        return Search.checked(steps, self.max_chirps, self.search, self.false_alarm, self.rates, self.min_rate)
+        return Search.checked(
+            steps, self.max_chirps, self.search, self.false_alarm, self.rates, self.min_rate, self.curved
+        )
 
     def options(self, flow: Flow) -> Search:
         return self._search(given_steps(self.sample_rate, self.spacing, len(flow.core)) or flow.steps)
 
     def declare(self, flow: Flow) -> Needs:
-        self.options(flow)
+        record = record_dtype(flow.images, self.options(flow))
+        if self.curved and flow.images:
+            raise InputError("curved is for signals. Leave it out, or give one axis in input.axes.")
         lengths = ["s"] if self.sample_rate else list(dict.fromkeys(flow.step_units))
         units = _units(lengths[0] if len(lengths) == 1 else f"({', '.join(map(str, lengths))})", flow.units)
         outputs = []
-        for field in FIELDS2 if flow.images else FIELDS:
-            pair = (Axis("axis", 2),) if flow.images and field in PER_AXIS else ()
-            axes = (*flow.batch, Axis("chirp", self.max_chirps), *pair)
+        for field in record.names or ():
+            further = [Axis("axis" if flow.images else "track_point", size) for size in record[field].shape[1:]]
+            axes = (*flow.batch, Axis("chirp", self.max_chirps), *further)
             attrs = {"units": units[field]} if units[field] else {}
             outputs.append(Output(f"{self.name}/{field}", axes, np.dtype(np.float64), attrs))
         size = flow.samples * complex_dtype(flow.dtype).itemsize
@@ -87,10 +100,11 @@ class FindChirps(Step):
             tuple(outputs),
             cost=(100 + exhaustive) * min(self.max_chirps, 3),
             item_bytes=size if self._mode() else 0,
-            # A signal's search holds its lag spectra, a Jacobian, and every chirp that it has fitted.
+            # A signal's search holds its lag spectra, running sums, and every chirp that it has fitted.
             tile_bytes=size * (22 if flow.images else 36 + 2 * self.max_chirps),
             tile_items=1 if flow.images else max(1, analysis.TILE_SAMPLES // flow.samples),
-            scipy_ffts=True,
+            scipy_ffts=flow.images or self._mode() == "notch",
+            kernel_ffts=not flow.images,
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
         )
 

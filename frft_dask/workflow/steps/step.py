@@ -1,5 +1,8 @@
 """What every step offers."""
 
+from pathlib import Path
+from typing import Any, Self
+
 from frft_dask.dtypes import Array
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
@@ -7,6 +10,14 @@ from frft_dask.workflow.language.validation import Model
 
 
 class Step(Model):
+    def with_files(self, folder: Path) -> Self:
+        """With any files that it names read, and their paths made absolute. They are relative to `folder`."""
+        return self
+
+    def known_by_content(self) -> dict[str, Any]:
+        """For each option that names a file, a digest. A resumed run compares that, so the file may move."""
+        return {}
+
     def declare(self, flow: Flow) -> Needs:
         """What it passes on, writes and needs. Raises InputError where it does not suit the flow."""
         raise NotImplementedError

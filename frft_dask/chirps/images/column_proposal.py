@@ -1,4 +1,4 @@
-"""Proposes the strongest chirp of each signal, closely enough for a fit to take over."""
+"""Proposes the strongest chirp along each of an image's columns or rows, closely enough for a fit to take over."""
 
 import math
 from dataclasses import dataclass, fields
@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
+from frft_dask.chirps.images.lag_lines import lines, peaks
 from frft_dask.chirps.options import Search
-from frft_dask.chirps.signals.lags import lines, peaks
 from frft_dask.chirps.waves import SINGLE, carrier, energy
 from frft_dask.dtypes import Array
 

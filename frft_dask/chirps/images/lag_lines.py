@@ -12,7 +12,7 @@ from frft_dask.dtypes import Array
 
 
 @dataclass(frozen=True)
-class Lines:
+class LagLines:
     """Sums the lag products' spectra along the line that each of `rates` draws through them."""
 
     lags: Array
@@ -39,13 +39,13 @@ class Lines:
         return np.ascontiguousarray((self.matrix @ spectra.reshape(-1, len(z))).T)
 
 
-_CACHE: ByteCache[Lines] = ByteCache(32 << 20)
+_CACHE: ByteCache[LagLines] = ByteCache(32 << 20)
 
 
-def lines(n: int, low: float, high: float, count: int = 8, oversample: int = 1) -> Lines:
+def lines(n: int, low: float, high: float, count: int = 8, oversample: int = 1) -> LagLines:
     """For signals of `n` samples and normalised rates ``rate * n`` from `low` to `high`."""
 
-    def build() -> Lines:
+    def build() -> LagLines:
         # Short lags see short pulses; long ones resolve the rate.
         lags = np.unique(np.rint(np.geomspace(min(math.sqrt(n) / 2, n / 8), n / 3.7, count)).clip(1).astype(int))
         width = scipy.fft.next_fast_len(oversample * n)
@@ -54,7 +54,7 @@ def lines(n: int, low: float, high: float, count: int = 8, oversample: int = 1) 
         bins = np.rint(np.outer(rates, lags) * width).astype(np.int64) % width + np.arange(len(lags)) * width
         starts = np.arange(len(rates) + 1) * len(lags)
         entries = (np.ones(bins.size, np.float32), bins.ravel(), starts)
-        return Lines(lags, width, rates, scipy.sparse.csr_array(entries, (len(rates), len(lags) * width)))
+        return LagLines(lags, width, rates, scipy.sparse.csr_array(entries, (len(rates), len(lags) * width)))
 
     return _CACHE.get((n, low, high, count, oversample), build)
 

@@ -1,0 +1,170 @@
+"""A stretch of the residual, mixed with a guess at a chirp's phase and summed in blocks.
+
+If the guess is right, the blocks are the chirp's envelope: real, and slowly varying. Their imaginary parts tell
+how the phase is wrong. So whatever the chirp's length, its fit is a problem of a few dozen numbers.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.chirps.signals.chirp_model import Line, added, moved
+from frft_dask.chirps.signals.noise import responses
+from frft_dask.chirps.signals.residual import Residual, is_whitened
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+from frft_dask.kernels.scans import turned
+
+# A whitener has at most 32 taps, so its response is taken as constant over this many samples of a chirp.
+_SAMPLES_PER_RESPONSE = 4
+# The linear model of a phase error holds up to about a radian.
+_LONGEST_STEP = 1 / (2 * math.pi)
+_CLIMBING_STEPS = 8
+_FINE_ENOUGH = 0.005  # In cycles. What is left then loses 0.1% of the energy at most.
+
+
+class Mixed(NamedTuple):
+    """Running sums from the sample `first` on. Over any stretch, ``sums / weights`` is the complex amplitude.
+
+    ``match / power`` is the real amplitude that fits best. That differs for a real signal, and is exact for it.
+    """
+
+    first: int
+    sums: Array
+    weights: Array
+    match: Array
+    power: Array
+
+
+class BlockSums(NamedTuple):
+    times: Array
+    sums: Array
+    weights: Array
+
+
+@allocating
+def _whiten_carrier(carrier: Array, first: int, phases: Array, taps: Array) -> None:
+    """A filter multiplies a chirp by its response at the momentary frequency."""
+    frequencies = np.empty(-(-len(carrier) // _SAMPLES_PER_RESPONSE))
+    for j in range(len(frequencies)):
+        k = min(j * _SAMPLES_PER_RESPONSE + 1, len(phases) - 2)
+        frequencies[j] = phases[k + 1] - phases[k]
+    gains = responses(taps, frequencies)
+    for k in range(len(carrier)):
+        carrier[k] *= gains[k // _SAMPLES_PER_RESPONSE] if first + k >= len(taps) - 1 else 0j
+
+
+@allocating
+def mixed(residual: Residual, first: int, phases: Array, envelope: Array) -> Mixed:
+    """A real signal also holds the chirp's mirror image. It is cancelled as far as `envelope` is right already."""
+    n, carrier, samples = len(phases), turned(phases), residual.samples[first:]
+    if is_whitened(residual):
+        _whiten_carrier(carrier, first, phases, residual.taps)
+    found = Mixed(first, np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1))
+    total, weight, match, power = 0j, 0.0, 0.0, 0.0
+    found.sums[0] = found.weights[0] = found.match[0] = found.power[0] = 0
+    for k in range(n):
+        c, x = carrier[k], samples[k]
+        size = c.real**2 + c.imag**2
+        if residual.real:
+            misfit = 2 * (x.real - envelope[k] * c.real)
+            total += complex(misfit * c.real + envelope[k] * size, -misfit * c.imag)
+            match, power = match + x.real * c.real, power + c.real**2
+        else:
+            total += x * c.conjugate()
+            match, power = total.real, power + size
+        weight += size
+        found.sums[k + 1], found.weights[k + 1], found.match[k + 1], found.power[k + 1] = total, weight, match, power
+    return found
+
+
+@allocating
+def edge(start: int, stop: int, count: int, j: int) -> int:
+    """Where block `j` starts, of `count` that share a stretch."""
+    return start + int((stop - start) / count * j + 0.5)
+
+
+@allocating
+def blocks_of(mix: Mixed, start: int, stop: int, most: int) -> BlockSums:
+    count = min(most, stop - start)
+    found = BlockSums(np.empty(count), np.empty(count, np.complex128), np.empty(count))
+    for j in range(count):
+        a, b = edge(start, stop, count, j), edge(start, stop, count, j + 1)
+        found.times[j] = (a + b - 1) / 2
+        found.sums[j] = mix.sums[b - mix.first] - mix.sums[a - mix.first]
+        found.weights[j] = max(mix.weights[b - mix.first] - mix.weights[a - mix.first], 1e-30)
+    return found
+
+
+@allocating
+def totals(blocks: BlockSums, first: int, last: int) -> tuple[complex, float]:
+    total, weight = 0j, 0.0
+    for j in range(first, last):
+        total, weight = total + blocks.sums[j], weight + blocks.weights[j]
+    return total, weight
+
+
+@allocating
+def quadratic_through(times: Array, weighted_values: Array, weights: Array) -> Line:
+    """The least-squares parabola, by polynomials that are orthogonal under the weights. It lies at their centre."""
+    total, centre = 1e-300, 0.0
+    for j in range(len(times)):
+        total, centre = total + weights[j], centre + weights[j] * (times[j] - times[0])
+    centre = times[0] + centre / total
+    second, third, fourth, mean, slope, bend = 1e-300, 0.0, 0.0, 0.0, 0.0, 0.0
+    for j in range(len(times)):
+        t, w, y = times[j] - centre, weights[j], weighted_values[j]
+        second, third, fourth = second + w * t**2, third + w * t**3, fourth + w * t**4
+        mean, slope, bend = mean + y, slope + y * t, bend + y * t**2
+    # The third polynomial is t^2 - skew t - spread.
+    skew, spread = third / second, second / total
+    square = (bend - skew * slope - spread * mean) / max(fourth * (1 + 1e-12) - skew * third - spread * second, 1e-300)
+    return Line(centre, mean / total - square * spread, slope / second - square * skew, 2 * square)
+
+
+@allocating
+def phase_step(blocks: BlockSums, amplitudes: Array, first: int, last: int) -> tuple[Line, float, float]:
+    """A Gauss-Newton step, given the chirp's amplitude in each block. Also its size in cycles, and its gain."""
+    errors, weights = np.empty(last - first), np.empty(last - first)
+    for j in range(first, last):
+        errors[j - first] = blocks.sums[j].imag * amplitudes[j] / (2 * np.pi)
+        weights[j - first] = blocks.weights[j] * amplitudes[j] ** 2
+    step = quadratic_through(blocks.times[first:last], errors, weights)
+    gain, total = 0.0, 1e-300
+    for j in range(first, last):
+        gain += weights[j - first] * moved(step, blocks.times[j]).phase ** 2
+        total += weights[j - first]
+    # At its ends a parabola is up to sqrt(5) times its rms.
+    size = math.sqrt(5 * gain / total)
+    shortened = added(Line(step.centre, 0.0, 0.0, 0.0), step, min(1.0, _LONGEST_STEP / (size + 1e-300)))
+    return shortened, size, gain * (2 * np.pi) ** 2
+
+
+@allocating
+def rotated(blocks: BlockSums, change: Line) -> BlockSums:
+    """As if they had been mixed with a phase that is greater by `change`."""
+    phases = np.empty(len(blocks.times))
+    for j in range(len(phases)):
+        phases[j] = -moved(change, blocks.times[j]).phase
+    sums = turned(phases)
+    for j in range(len(sums)):
+        sums[j] *= blocks.sums[j]
+    return BlockSums(blocks.times, sums, blocks.weights)
+
+
+@allocating
+def climbed(blocks: BlockSums, line: Line, first: int, last: int) -> tuple[BlockSums, Line]:
+    """The nearest peak for a flat chirp in the blocks from `first` up to `last`, and all the blocks as it sees them."""
+    size = 1.0
+    for _ in range(_CLIMBING_STEPS):
+        total, weight = totals(blocks, first, last)
+        turn = Line(line.centre, math.atan2(total.imag, total.real) / (2 * np.pi), 0.0, 0.0)
+        blocks, line = rotated(blocks, turn), added(line, turn, 1.0)
+        if size < 4 * _FINE_ENOUGH:
+            break
+        step, size, _ = phase_step(blocks, np.full(len(blocks.times), abs(total) / weight), first, last)
+        if size < _FINE_ENOUGH:
+            break
+        blocks, line = rotated(blocks, step), added(line, step, 1.0)
+    return blocks, line

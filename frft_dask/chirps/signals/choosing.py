@@ -1,0 +1,91 @@
+"""Which guess is fitted next: one of the whole signal's, or a window's."""
+
+from frft_dask.chirps.signals.chirp_model import Seed, moved, no_seed, wrapped
+from frft_dask.chirps.signals.growth import grown
+from frft_dask.chirps.signals.noise import correlation, energy
+from frft_dask.chirps.signals.residual import Residual, mean_power, total_energy
+from frft_dask.chirps.signals.verdict import Rules
+from frft_dask.chirps.signals.windows import Scale, loudest
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+
+# Noise gives guesses of up to about half the level that a chirp must reach, and fitting those is wasted.
+_HOPELESS_GUESS = 0.45
+
+_GROWN_IF_EXHAUSTIVE = 4
+# A swell of drift has at most this share of the energy, in a signal whose neighbouring samples correlate this well.
+_ONE_AMONG_OTHERS, _SLOW = 0.6, 0.85
+
+
+@allocating
+def _top(seeds: list[Seed]) -> tuple[int, float]:
+    top, highest = 0, 0.0
+    for j in range(len(seeds)):
+        if seeds[j].energy > highest:
+            top, highest = j, seeds[j].energy
+    return top, highest
+
+
+@allocating
+def least_energy(residual: Residual, share: float, rules: Rules) -> float:
+    """The energy that has this share of the level. In a short signal, a fifth of all its energy will do."""
+    return min(share * rules.level * mean_power(residual) * (1 + residual.real), total_energy(residual) / 5)
+
+
+@allocating
+def _strongest_listed(residual: Residual, seeds: list[Seed], rules: Rules) -> Seed:
+    """The best of the whole signal's guesses, grown. One that was made before a subtraction may have faded since."""
+    best, tries = no_seed(), _GROWN_IF_EXHAUSTIVE if rules.exhaustive else 1
+    while tries:
+        top, promised = _top(seeds)
+        if promised <= max(least_energy(residual, _HOPELESS_GUESS, rules), best.energy / 2):
+            break
+        seed = grown(residual, seeds.pop(top))
+        tries -= seed.energy > promised / 2
+        best = seed if seed.energy > max(best.energy, promised / 2) else best
+    return best
+
+
+@allocating
+def next_guess(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> Seed:
+    long = _strongest_listed(residual, seeds, rules) if _top(seeds)[1] > total_energy(residual) / 10 else no_seed()
+    if long.energy > total_energy(residual) / 2:  # Then nothing can be stronger.
+        return long
+    short, train, _ = loudest(residual, scales, room)
+    if long.energy == 0 and _top(seeds)[1] > train / 4:
+        long = _strongest_listed(residual, seeds, rules)
+    if short.energy == 0 or max(train, short.energy) < long.energy / 2:
+        return long
+    short = grown(residual, short)
+    # A line of a train's comb is made of its sweeps: where one sweep is taken out, the line is gone too.
+    left = energy(residual.samples[short.start : short.stop]) - short.energy
+    within = long.energy * (min(short.stop, long.stop) - max(short.start, long.start)) / max(1, long.stop - long.start)
+    is_a_comb = train > 2 * short.energy and left < within
+    # A long chirp shows in its windows too, and so seems like a train of about its own energy.
+    return short if is_a_comb or max(short.energy, train / 1.5) > long.energy else long
+
+
+@allocating
+def is_drift(residual: Residual, seed: Seed) -> bool:
+    """Less than a cycle, among much else that is as slow. Whitening deals with that, for less than a fit costs."""
+    length, middle = seed.stop - seed.start, moved(seed.line, (seed.start + seed.stop) / 2)
+    cycles, total = (abs(wrapped(middle.frequency)) + abs(middle.rate) * length / 2) * length, total_energy(residual)
+    if cycles >= 1 or seed.energy > _ONE_AMONG_OTHERS * total:
+        return False
+    return correlation(residual.samples, 1).real > _SLOW * total
+
+
+@allocating
+def is_the_offset(seed: Seed, n: int) -> bool:
+    length = seed.stop - seed.start
+    return length > n / 2 and abs(wrapped(seed.line.frequency)) * length < 0.5 and abs(seed.line.rate) * length**2 < 2
+
+
+@allocating
+def needs_new_guesses(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> bool:
+    """Not while one is left that holds a good share of the energy, or the windows explain much of it."""
+    total = total_energy(residual)
+    return (
+        _top(seeds)[1] < max(least_energy(residual, 2.0, rules), total / 20)
+        and loudest(residual, scales, room)[2] < total / 3
+    )

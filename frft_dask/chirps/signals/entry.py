@@ -1,0 +1,62 @@
+"""The compiled entry point: a batch of signals in, and for each a row of numbers for every chirp."""
+
+import numpy as np
+
+from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, frequency_at, moved
+from frft_dask.chirps.signals.noise import colour, energy, whitener
+from frft_dask.chirps.signals.pursuit import Tools, pursue
+from frft_dask.chirps.signals.verdict import TRACK_POINTS, Rules, straightest
+from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+from frft_dask.kernels.schedule import Schedule
+
+# In samples and cycles. The frequency and the phase are those at `time`, and are not wrapped.
+_NUMBERS = ("time", "duration", "frequency", "rate", "phase", "amplitude", "energy", "noise")
+MEASURED = np.dtype([*((name, "f8") for name in _NUMBERS), ("track", "f8", (TRACK_POINTS,))])
+
+
+@allocating
+def _measure(chirp: Fit, real: bool, row: np.void) -> None:
+    start, stop = core_of(chirp)
+    middle, total = (start + stop - 1) / 2, 0.0
+    row["time"], row["duration"], row["energy"] = middle, stop - start, energy_of(chirp, real)
+    row["frequency"], row["rate"], _ = straightest(chirp, start, stop)
+    row["phase"] = moved(chirp.line, middle).phase
+    if chirp.phase_terms:
+        row["phase"] = (chirp.phases[int(middle) - chirp.start] + chirp.phases[int(middle + 0.5) - chirp.start]) / 2
+    for k in range(len(chirp.envelope)):
+        total += chirp.envelope[k]
+    row["amplitude"] = total / (stop - start)
+    for j in range(TRACK_POINTS):
+        row["track"][j] = frequency_at(chirp, middle + (j / (TRACK_POINTS - 1) - 0.5) * (stop - start))
+
+
+def search_signals(
+    signals: Array,
+    real: bool,
+    floor: float,
+    rules: Rules,
+    schedules: tuple[Schedule, ...],
+    schedule_count: int,
+    lag_plan: LagPlan,
+    grids: RateGrids,
+    room: Array,
+    measured: Array,
+) -> None:
+    """Fills `measured`, and replaces each of `signals` by the sum of the chirps that are reported for it."""
+    tools = Tools([schedules[j] for j in range(schedule_count)], lag_plan, grids, room)
+    for s in range(len(signals)):
+        signal, count = signals[s], 0
+        found = pursue(signal, real, floor, tools, rules)
+        taps = whitener(signal[: len(signal) if len(found.chirps) else 1], real, floor)
+        power = energy(signal) / len(signal) + floor
+        signal.fill(0)
+        for j, chirp in enumerate(found.chirps):
+            if found.asked_for[j] and not found.leftover[j] and count < rules.max_chirps:
+                _measure(chirp, real, measured[s, count])
+                measured[s, count]["noise"] = power * colour(taps, chirp, len(signal), chirp.whitened)
+                count += 1
+                part = signal[chirp.start :]
+                for k in range(len(chirp.wave)):
+                    part[k] += chirp.wave[k]

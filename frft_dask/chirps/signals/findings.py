@@ -1,0 +1,170 @@
+"""The chirps that have been taken out of a signal, and how their fits are kept up to date."""
+
+from typing import NamedTuple
+
+from frft_dask.chirps.signals.chirp_model import Fit, Seed, core_of, energy_of, stop_of
+from frft_dask.chirps.signals.curved import refit_curved
+from frft_dask.chirps.signals.envelope import Envelope
+from frft_dask.chirps.signals.noise import energy
+from frft_dask.chirps.signals.residual import (
+    Residual,
+    as_fitted,
+    is_whitened,
+    mean_power,
+    offset_of,
+    remove_offset,
+    restore,
+    subtract,
+    total_energy,
+)
+from frft_dask.chirps.signals.straight import fit_straight
+from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover
+from frft_dask.chirps.signals.windows import Scale, forget
+from frft_dask.kernels.lanes import allocating
+
+# A chirp that was fitted while another overlapped it is wrong by up to this share of the other's energy.
+_CROSSTALK = 0.1
+
+# Refitting is worth while for a disturbance of this many times the noise's power.
+_DISTURBED = 1.0
+
+# A refit disturbs the others only if it takes out this share of what was left in its span.
+_WORTH_PASSING_ON = 0.01
+
+_MOST_REFITS = 30
+# Two chirps that cross are in phase for about two resolution cells of their sweep, and a small part of their length.
+_BARELY_SWEEPS, _MUCH_LONGER = 4.0, 4
+
+
+class Findings(NamedTuple):
+    """With an entry for each chirp."""
+
+    chirps: list[Fit]
+    leftover: list[bool]
+    asked_for: list[bool]
+    disturbance: list[float]  # About the energy by which its fit may be off, since the residual has changed.
+
+
+@allocating
+def note_change(found: Findings, scales: list[Scale], start: int, stop: int, amount: float) -> None:
+    forget(scales, start, stop)
+    for j, chirp in enumerate(found.chirps):
+        if chirp.start < stop and start < stop_of(chirp):
+            found.disturbance[j] += _CROSSTALK * amount
+
+
+@allocating
+def _note(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, amount: float) -> None:
+    """After a subtraction that took out the energy `amount`."""
+    note_change(found, scales, chirp.start, stop_of(chirp) + len(residual.taps), amount)
+
+
+@allocating
+def _can_refit(residual: Residual, chirp: Fit) -> bool:
+    """One that whitening brought out would be lost without it, unless it has come to stand out anyway."""
+    stands_out = energy_of(chirp, residual.real) > len(chirp.wave) * mean_power(residual)
+    return is_whitened(residual) or not chirp.whitened or stands_out
+
+
+@allocating
+def _refitted(residual: Residual, chirp: Fit) -> Fit:
+    if chirp.phase_terms:
+        curved, bends = refit_curved(residual, chirp)
+        if bends:
+            return curved
+        chirp = curved
+    start, stop = core_of(chirp)
+    return fit_straight(residual, chirp.line, start, stop, Envelope(chirp.start, chirp.envelope, chirp.envelope_terms))
+
+
+@allocating
+def _offset_is_real(residual: Residual, found: Findings) -> bool:
+    """The mean of a train of sweeps through 0 Hz is no offset: it is not there where a sweep has been taken out."""
+    (mean, size), match, expected = offset_of(residual), 0.0, 0.0
+    for chirp in found.chirps if size else found.chirps[:0]:
+        match += (residual.raw[chirp.start : stop_of(chirp)].sum() * mean.conjugate()).real
+        expected += len(chirp.wave) * abs(mean) ** 2
+    return size > 0 and match >= expected / 4
+
+
+@allocating
+def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rules) -> bool:
+    """Refit the offset, and each chirp that was disturbed, until none is. Returns whether that gained anything."""
+    before = total_energy(residual)
+    for _ in range(_MOST_REFITS):
+        if _offset_is_real(residual, found):
+            note_change(found, scales, 0, len(residual.raw), remove_offset(residual))
+        busy = False
+        for j, old in enumerate(found.chirps):
+            if found.disturbance[j] > _DISTURBED * mean_power(residual) and _can_refit(residual, old):
+                view = as_fitted(residual, old)
+                left = energy(residual.samples[old.start : stop_of(old)])
+                restore(residual, old)
+                new = _refitted(view, old)
+                subtract(residual, new)
+                gain = left - energy(residual.samples[old.start : stop_of(old)])
+                if gain < -left:  # A simpler model leaves a little more, but this fit has lost its way.
+                    restore(residual, new)
+                    subtract(residual, old)
+                    found.disturbance[j] = 0.0
+                    continue
+                found.chirps[j], found.asked_for[j], busy = new, is_asked_for(new, residual, rules), True
+                forget(scales, old.start, stop_of(old) + len(residual.taps))
+                _note(residual, found, scales, new, gain if gain > _WORTH_PASSING_ON * left else 0.0)
+                found.disturbance[j] = 0.0
+        if not busy:
+            break
+    return before - total_energy(residual) > rules.level * mean_power(residual)
+
+
+@allocating
+def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], new: Fit) -> None:
+    """Where two chirps cross, they pass for a short, loud one. If it is real, it is found again after them."""
+    for j in range(len(found.chirps) - 2, -1, -1):
+        old = found.chirps[j]
+        length, size = len(old.wave), energy_of(old, residual.real)
+        within = new.start <= old.start and stop_of(old) <= stop_of(new) and _MUCH_LONGER * length < len(new.wave)
+        if within and cells_swept(old) < _BARELY_SWEEPS and 2 * size < energy_of(new, residual.real):
+            # Numba's pop from within a list frees arrays twice, and its pop from the end does not.
+            for k in range(j + 1, len(found.chirps)):
+                found.chirps[k - 1] = found.chirps[k]
+            found.chirps.pop()
+            found.leftover.pop(j)
+            found.asked_for.pop(j)
+            found.disturbance.pop(j)
+            restore(residual, old)
+            _note(residual, found, scales, old, size / _CROSSTALK)
+
+
+@allocating
+def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, explained: float, rules: Rules) -> None:
+    leftover = False
+    for old in found.chirps:
+        leftover = leftover or is_leftover(chirp, old, residual.real)
+    _note(residual, found, scales, chirp, explained)
+    found.chirps.append(chirp)
+    found.leftover.append(leftover)
+    found.asked_for.append(is_asked_for(chirp, residual, rules))
+    found.disturbance.append(0.0)
+    _put_back_pieces(residual, found, scales, chirp)
+
+
+@allocating
+def has_enough(found: Findings, rules: Rules) -> bool:
+    reported = 0
+    for j in range(len(found.chirps)):
+        reported += found.asked_for[j] and not found.leftover[j]
+    return reported >= rules.max_chirps or len(found.chirps) - reported > rules.most_unreported + reported
+
+
+@allocating
+def may_be_crosstalk(residual: Residual, seed: Seed, found: Findings) -> bool:
+    for j, chirp in enumerate(found.chirps):
+        overlaps = chirp.start < seed.stop and seed.start < stop_of(chirp)
+        if (
+            overlaps
+            and found.disturbance[j] > max(seed.energy, _DISTURBED * mean_power(residual))
+            and _can_refit(residual, chirp)
+        ):
+            return True
+    return False

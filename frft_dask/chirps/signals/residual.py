@@ -1,0 +1,123 @@
+"""What is left of a signal once the chirps found so far are taken out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.chirps.signals.chirp_model import Fit
+from frft_dask.chirps.signals.noise import energy, filtered, no_filter
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+
+# Places in `totals`. They are kept up to date chirp by chirp, so that a short pulse costs no pass over the signal.
+_SUM, _ENERGY, _ENERGY_WHEN_COUNTED = range(3)
+_LEAST_OFFSET = 4.0  # In energy over the noise's power. Noise passes that one time in twenty or fifty.
+
+
+class Residual(NamedTuple):
+    raw: Array  # Complex, even for a real signal.
+    samples: Array  # What is searched: `raw` itself, or `raw` through `taps`, with zeros while the filter settles.
+    taps: Array
+    real: bool
+    floor: float  # The power of the input's rounding.
+    totals: Array
+
+
+@allocating
+def _count(residual: Residual) -> None:
+    total = 0j
+    for k in range(len(residual.raw)):
+        total += residual.raw[k]
+    residual.totals[_SUM] = total
+    residual.totals[_ENERGY] = residual.totals[_ENERGY_WHEN_COUNTED] = energy(residual.samples)
+
+
+@allocating
+def residual_of(raw: Array, taps: Array, real: bool, floor: float) -> Residual:
+    samples = raw
+    if len(taps) > 1:
+        samples = filtered(raw, taps)[: len(raw)]
+        for k in range(len(taps) - 1):
+            samples[k] = 0
+    residual = Residual(raw, samples, taps, real, floor, np.zeros(3, np.complex128))
+    _count(residual)
+    return residual
+
+
+@allocating
+def as_fitted(residual: Residual, chirp: Fit) -> Residual:
+    """For refitting: a chirp that was found before any whitening is still fitted without it."""
+    if chirp.whitened:
+        return residual
+    return Residual(residual.raw, residual.raw, no_filter(), residual.real, residual.floor, residual.totals)
+
+
+@allocating
+def is_whitened(residual: Residual) -> bool:
+    return len(residual.taps) > 1
+
+
+@allocating
+def total_energy(residual: Residual) -> float:
+    return residual.totals[_ENERGY].real
+
+
+@allocating
+def mean_power(residual: Residual) -> float:
+    return total_energy(residual) / len(residual.raw) + residual.floor
+
+
+@allocating
+def _add_to(samples: Array, wave: Array, real_sign: float, imag_sign: float) -> tuple[complex, float]:
+    """Returns the change of the sum, and that of the energy."""
+    real, imag, change = 0.0, 0.0, 0.0
+    for k in range(min(len(samples), len(wave))):
+        a, b = real_sign * wave[k].real, imag_sign * wave[k].imag
+        change += a * (2 * samples[k].real + a) + b * (2 * samples[k].imag + b)
+        real, imag = real + a, imag + b
+        samples[k] += complex(a, b)
+    return complex(real, imag), change
+
+
+@allocating
+def add_wave(residual: Residual, start: int, wave: Array, sign: float) -> float:
+    """Add `sign` times a wave, or for a real signal its real part. Returns by how much the energy fell."""
+    imag_sign, settled = 0.0 if residual.real else sign, len(residual.taps) - 1
+    shift, change = _add_to(residual.raw[start:], wave, sign, imag_sign)
+    if settled:
+        skipped = max(0, settled - start)
+        _, change = _add_to(
+            residual.samples[start + skipped :], filtered(wave, residual.taps)[skipped:], sign, imag_sign
+        )
+    residual.totals[_SUM] += shift
+    residual.totals[_ENERGY] += change
+    residual.totals[_ENERGY_WHEN_COUNTED] = max(residual.totals[_ENERGY_WHEN_COUNTED].real, total_energy(residual))
+    if total_energy(residual) < 1e-3 * residual.totals[_ENERGY_WHEN_COUNTED].real:  # Before it loses its digits.
+        _count(residual)
+    return -change
+
+
+@allocating
+def subtract(residual: Residual, chirp: Fit) -> float:
+    return add_wave(residual, chirp.start, chirp.wave, -1.0)
+
+
+@allocating
+def restore(residual: Residual, chirp: Fit) -> float:
+    return add_wave(residual, chirp.start, chirp.wave, 1.0)
+
+
+@allocating
+def offset_of(residual: Residual) -> tuple[complex, float]:
+    """The mean, and its energy. That is 0 where noise could give as much, or the signal is whitened."""
+    n = len(residual.raw)
+    mean = residual.totals[_SUM] * (1 / n)
+    size = n * (mean.real**2 + mean.imag**2)
+    return mean, size if size > _LEAST_OFFSET * mean_power(residual) and not is_whitened(residual) else 0.0
+
+
+@allocating
+def remove_offset(residual: Residual) -> float:
+    """A constant is no chirp, and is never reported. Returns the energy that it had."""
+    mean, size = offset_of(residual)
+    return add_wave(residual, 0, np.full(len(residual.raw), mean), -1.0) if size else 0.0

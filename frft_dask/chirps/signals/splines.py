@@ -1,0 +1,129 @@
+"""Smooth curves through blocks: cubic B-splines on even intervals, as many as the data pays for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+
+_BAND = 4  # The B-splines that overlap at any time.
+# Where no block has weight, a slight price on third differences lets a curve go on as a parabola.
+_STIFFNESS = 1e-9
+_THIRD_DIFFERENCE = (-1.0, 3.0, -3.0, 1.0)
+# Each coefficient must gain this many times the noise in one block's value.
+_PRICE = 2.0
+# An echo, a crossing chirp or noise shows as much in the amplitude as in the phase, and a chirp's own shape in one
+# alone. So what finer intervals would gain in the other counts against them, this many times.
+_SUSPICION = 1.5
+# Up to this many intervals are too few to follow the beat of an echo that can be told apart.
+BEYOND_SUSPICION = 2
+
+
+class Spline(NamedTuple):
+    start: int
+    stop: int
+    coefficients: Array
+    misfit: float  # The weighted sum of squares that it leaves.
+    noise: float  # That sum for one block, as the other part shows it.
+
+
+@allocating
+def _basis(time: float, start: int, stop: int, intervals: int) -> tuple[int, tuple[float, ...]]:
+    """The first B-spline that reaches `time`, and the values of the four that do."""
+    place = (time - start + 0.5) * (intervals / (stop - start))
+    first = min(int(place), intervals - 1)
+    u, v = place - first, 1 - (place - first)
+    return first, (v**3 / 6, 2 / 3 - u * u + u**3 / 2, 2 / 3 - v * v + v**3 / 2, u**3 / 6)
+
+
+@allocating
+def solve_banded(bands: Array, vector: Array) -> None:
+    """In place, by elimination. ``bands[i, d]`` is the entry (i, i + d) of a positive definite matrix."""
+    count, width = bands.shape
+    for i in range(count):
+        for d in range(1, min(width, count - i)):
+            factor = bands[i, d] / bands[i, 0]
+            vector[i + d] -= factor * vector[i]
+            for e in range(d, width):
+                bands[i + d, e - d] -= factor * bands[i, e]
+    for i in range(count - 1, -1, -1):
+        for d in range(1, min(width, count - i)):
+            vector[i] -= bands[i, d] * vector[i + d]
+        vector[i] *= 1 / bands[i, 0]
+
+
+@allocating
+def _through(
+    times: Array, values: Array, weights: Array, start: int, stop: int, intervals: int
+) -> tuple[Array, complex]:
+    """The coefficients for complex `values`, and the misfit of their real and of their imaginary parts."""
+    count, total = intervals + _BAND - 1, 1e-300
+    bands, coefficients = np.zeros((count, _BAND)), np.zeros(count, np.complex128)
+    for j in range(len(times)):
+        first, basis = _basis(times[j], start, stop, intervals)
+        total += weights[j]
+        for a in range(_BAND):
+            weight = weights[j] * basis[a]
+            coefficients[first + a] += complex(weight * values[j].real, weight * values[j].imag)
+            for b in range(a, _BAND):
+                bands[first + a, b - a] += weight * basis[b]
+    for first in range(intervals):
+        for a in range(_BAND):
+            for b in range(a, _BAND):
+                bands[first + a, b - a] += _STIFFNESS * total / count * _THIRD_DIFFERENCE[a] * _THIRD_DIFFERENCE[b]
+    for i in range(count):
+        bands[i, 0] = bands[i, 0] * (1 + 1e-15) + 1e-300
+    solve_banded(bands, coefficients)
+    misfits = 0j
+    for j in range(len(times)):
+        first, basis = _basis(times[j], start, stop, intervals)
+        real, imag = values[j].real, values[j].imag
+        for a in range(_BAND):
+            real, imag = real - basis[a] * coefficients[first + a].real, imag - basis[a] * coefficients[first + a].imag
+        misfits += complex(weights[j] * real**2, weights[j] * imag**2)
+    return coefficients, misfits
+
+
+@allocating
+def best_spline(times: Array, values: Array, weights: Array, start: int, stop: int, most: int, floor: float) -> Spline:
+    """Through the real parts of `values`. The imaginary parts hold what should be noise alone.
+
+    It has at most `most` intervals.
+    """
+    intervals, best_cost, unsuspected, noise = 1, np.inf, 0.0, floor
+    best, best_misfit = np.zeros(_BAND, np.complex128), 0.0
+    while intervals == 1 or (intervals <= most and 2 * intervals <= len(times)):
+        coefficients, misfits = _through(times, values, weights, start, stop, intervals)
+        if intervals <= BEYOND_SUSPICION:
+            unsuspected, noise = misfits.imag, misfits.imag / max(1, len(times) - len(coefficients)) + floor
+        cost = misfits.real + _SUSPICION * (unsuspected - misfits.imag) + _PRICE * noise * len(coefficients)
+        if cost < best_cost:
+            best, best_cost, best_misfit = coefficients, cost, misfits.real
+        # Finer intervals would cost more than there is left to gain.
+        if best_cost < _PRICE * noise * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
+            break
+        intervals *= 2
+    real_parts = np.empty(len(best))
+    for i in range(len(best)):
+        real_parts[i] = best[i].real
+    return Spline(start, stop, real_parts, best_misfit, noise)
+
+
+@allocating
+def at_samples(spline: Spline) -> Array:
+    length, intervals, c = spline.stop - spline.start, len(spline.coefficients) - _BAND + 1, spline.coefficients
+    found, step = np.empty(length), intervals / length
+    for i in range(intervals):
+        first = (2 * i * length + intervals - 1) // (2 * intervals)
+        part, origin = (
+            found[first : (2 * (i + 1) * length + intervals - 1) // (2 * intervals)],
+            (first + 0.5) * step - i,
+        )
+        # The four B-splines as one polynomial.
+        constant, linear = (c[i] + 4 * c[i + 1] + c[i + 2]) / 6, (c[i + 2] - c[i]) / 2
+        square, cube = (c[i] + c[i + 2]) / 2 - c[i + 1], (c[i + 3] - c[i]) / 6 + (c[i + 1] - c[i + 2]) / 2
+        for k in range(len(part)):
+            u = origin + k * step
+            part[k] = constant + u * (linear + u * (square + u * cube))
+    return found

@@ -1,0 +1,149 @@
+"""Follows a curved chirp from a point on it to its two ends.
+
+A window steps along by a quarter of its length, and a straight chirp is fitted within it. The window shrinks where
+the chirp bends within it, and grows where noise dominates.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.chirps.signals.baseband import BlockSums, blocks_of, climbed, mixed, totals
+from frft_dask.chirps.signals.chirp_model import Line, moved, phases_of, wrapped
+from frft_dask.chirps.signals.residual import Residual
+from frft_dask.dtypes import Array
+from frft_dask.kernels.lanes import allocating
+
+_BLOCKS = 16
+_SHORTEST_WINDOW = 16
+_CYCLES_FROM_THE_FOLD = 1.5
+# A window's energy over its noise. At the first, the phase a quarter window on is known to about half a radian.
+_AMPLE, _LOST = 60.0, 10.0
+# The rms of a window's cubic phase, in radians, above which it is too long, and below which it may grow.
+_TOO_BENT, _STRAIGHT = 0.1, 0.025
+# A window fits while its new quarter is within this many radians of where the last one expected it.
+_SURPRISE = 1.0
+# The chirp has ended at this share of its greatest amplitude.
+_FADED = 0.01
+# If it sinks below the first share of that and then rises by the second factor, another sound has begun.
+_DIP, _RISE = 0.25, 2.0
+
+
+class Track(NamedTuple):
+    start: int
+    stop: int
+    steps: int
+
+
+class _Look(NamedTuple):
+    line: Line
+    amplitude: float
+    snr: float
+    bend: float  # Beyond what noise explains.
+    ahead: complex  # The amplitude of the leading quarter, as the last window expected it.
+    ahead_noise: float  # Its standard error.
+
+
+@allocating
+def _noise(blocks: BlockSums, floor: float) -> float:
+    """From second differences, to which a smooth misfit adds little. They have six times the variance."""
+    total = 0.0
+    for j in range(1, len(blocks.sums) - 1):
+        bend = blocks.sums[j] * (-2 / blocks.weights[j])
+        bend += blocks.sums[j - 1] * (1 / blocks.weights[j - 1]) + blocks.sums[j + 1] * (1 / blocks.weights[j + 1])
+        total += (bend.real**2 + bend.imag**2) * blocks.weights[j]
+    return total / (6 * (len(blocks.sums) - 2)) + floor
+
+
+@allocating
+def _cubic_energy(blocks: BlockSums) -> float:
+    match, norm = 0.0, 0.0
+    for j in range(len(blocks.sums)):
+        u = (2 * j + 1) / len(blocks.sums) - 1
+        legendre = u**3 - 0.6 * u
+        match, norm = match + legendre * blocks.sums[j].imag, norm + legendre**2 * blocks.weights[j]
+    return match**2 / norm
+
+
+@allocating
+def _look(residual: Residual, line: Line, amplitude: float, start: int, stop: int, direction: int) -> _Look:
+    line = moved(line, (start + stop - 1) / 2)
+    mix = mixed(residual, start, phases_of(line, start, stop), np.full(stop - start, amplitude))
+    blocks = blocks_of(mix, start, stop, _BLOCKS)
+    count = len(blocks.sums)
+    first = count - count // 4 if direction > 0 else 0
+    ahead, ahead_weight = totals(blocks, first, first + count // 4)
+    blocks, line = climbed(blocks, line, 0, count)
+    total, weight = totals(blocks, 0, count)
+    noise, energy = _noise(blocks, residual.floor), abs(total) ** 2 / weight + 1e-300
+    bend = math.sqrt(max(0.0, _cubic_energy(blocks) - 2 * noise) / energy)
+    return _Look(line, abs(total) / weight, energy / noise, bend, ahead / ahead_weight, math.sqrt(noise / ahead_weight))
+
+
+@allocating
+def _lay(phases: Array, line: Line, start: int, stop: int) -> None:
+    part, values = phases[start:stop], phases_of(line, start, stop)
+    for k in range(len(part)):
+        part[k] = values[k]
+
+
+@allocating
+def _follow(residual: Residual, last: _Look, length: int, direction: int, phases: Array) -> tuple[int, int]:
+    """Writes `phases` from the window of `last` on. Returns the sample at which the chirp ends, and the steps."""
+    n, steps, misses = len(phases), 0, 0
+    front = round(last.line.centre + 0.5 + direction * length / 2)
+    loudest, dip, dip_front = last.amplitude, np.inf, front
+    while 0 < front < n:
+        new_front = min(max(front + direction * max(1, length // 4), 0), n)
+        start, stop = (
+            (max(0, new_front - length), new_front) if direction > 0 else (new_front, min(n, new_front + length))
+        )
+        look = _look(residual, last.line, last.amplitude, start, stop, direction)
+        heard = abs(look.ahead) > 2.5 * look.ahead_noise
+        surprised = heard and abs(math.atan2(look.ahead.imag, look.ahead.real)) > _SURPRISE
+        # Near 0 Hz or half the sample rate, a real chirp's mirror image spoils every test, and it is just followed.
+        from_the_fold = abs(wrapped(2 * look.line.frequency)) / 2 if residual.real else np.inf
+        shortest = max(_SHORTEST_WINDOW, int(min(_CYCLES_FROM_THE_FOLD / (from_the_fold + 1e-30), length)))
+        lost = (surprised or look.snr < _LOST) and (from_the_fold * length > _CYCLES_FROM_THE_FOLD or not heard)
+        if (lost or look.bend > 2 * _TOO_BENT) and length >= 2 * shortest and last.snr > _AMPLE and misses < 3:
+            length, misses = length // 2, misses + 1
+            continue
+        if lost:
+            break
+        # The window's leading half is its to describe, until the next one takes over.
+        middle = round(look.line.centre)
+        if direction > 0:
+            _lay(phases, look.line, min(middle, front), stop)
+        else:
+            _lay(phases, look.line, start, max(middle, front))
+        front, last, steps, misses = new_front, look, steps + 1, 0
+        loudest = max(loudest, look.amplitude)
+        if look.amplitude < _FADED * loudest:
+            break
+        if look.amplitude < min(dip, _DIP * loudest):
+            dip, dip_front = look.amplitude, middle
+        elif look.amplitude > _RISE * dip:
+            return dip_front, steps
+        if look.bend > _TOO_BENT and look.snr > _AMPLE:
+            length = max(shortest, length * 2 // 3)
+        elif look.bend < _STRAIGHT or look.snr < _AMPLE:
+            length = min(n, length * 5 // 4)
+    return front, steps
+
+
+@allocating
+def track(residual: Residual, line: Line, start: int, stop: int, phases: Array) -> Track:
+    """From the middle of a straight chirp that lies on the curve. `phases` has room for every sample."""
+    middle, length = (start + stop) // 2, stop - start
+    look = _look(residual, line, 0.0, start, stop, 1)
+    while (
+        length >= 2 * _SHORTEST_WINDOW and look.snr > 2 * _AMPLE and (look.bend > _STRAIGHT or length == stop - start)
+    ):
+        length //= 2
+        look = _look(residual, look.line, look.amplitude, middle - length // 2, middle - length // 2 + length, 1)
+    first = round(look.line.centre + 0.5 - length / 2)
+    _lay(phases, look.line, first, first + length)
+    stop, forward = _follow(residual, look, length, 1, phases)
+    start, backward = _follow(residual, look, length, -1, phases)
+    return Track(min(start, first), max(stop, first + length), forward + backward)

@@ -1,0 +1,138 @@
+"""The steps `compress` and `whiten`."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import xxhash
+from pydantic import Discriminator, Field, PrivateAttr, Tag
+
+from frft_dask.chirps import compression
+from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.errors import InputError
+from frft_dask.formats.opening import blamed, opened
+from frft_dask.formats.recording import Stated
+from frft_dask.storage.locations import is_local, locate
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Flow, Needs
+from frft_dask.workflow.language.validation import Model, Number, Positive, by_form
+from frft_dask.workflow.steps.step import Step
+
+# A replica travels in every task.
+_LONGEST_REPLICA = 1 << 22
+# For each sample of a tile, in double precision: the four overlapping segments that hold it, their spectra and
+# powers, and then its own spectrum and floor at twice its length.
+_BYTES_FOR_THE_FLOOR = 260
+_BYTES_FOR_A_PRODUCT = 130
+
+
+def _needs(flow: Flow, dtype: DType, flattens: bool) -> Needs:
+    if flow.images:
+        raise InputError("This step is for signals. Give one axis in input.axes.")
+    return Needs(
+        replace(flow, dtype=dtype, units=None if flattens else flow.units),
+        cost=100 if flattens else 6,
+        item_bytes=flow.samples * dtype.itemsize,
+        tile_bytes=flow.samples * (_BYTES_FOR_THE_FLOOR if flattens else _BYTES_FOR_A_PRODUCT),
+        tile_items=max(1, compression.TILE_SAMPLES // flow.samples),
+        scipy_ffts=True,
+    )
+
+
+class FlatPulse(Model):
+    """A linear chirp of constant amplitude."""
+
+    rate: Number
+    """In Hz/s."""
+    duration: Positive
+    """In seconds."""
+    frequency: Number = 0.0
+    """At its middle, in Hz."""
+
+    def samples(self, step: float) -> Array:
+        if not 1 <= (count := round(min(self.duration / step, 1e15))) <= _LONGEST_REPLICA:
+            raise InputError(
+                f"The replica lasts {count:,} samples at a sample rate of {1 / step:g}, and may have 1 to "
+                f"{_LONGEST_REPLICA:,}. Check its duration and input.sample_rate."
+            )
+        t = (np.arange(count) - (count - 1) / 2) * step
+        return np.exp(2j * np.pi * (self.frequency + self.rate * t / 2) * t)
+
+
+Replica = Annotated[
+    Annotated[str, Field(min_length=1), Tag("<one>")] | Annotated[FlatPulse, Tag("<mapping>")],
+    Discriminator(
+        by_form, custom_error_type="replica", custom_error_message="Give a file, or {rate, duration, frequency}"
+    ),
+]
+
+
+class Compress(Step):
+    """Passes on the correlation with a replica, in which each copy of that is a peak at its start."""
+
+    replica: Replica
+    """A file that ingest reads, relative to this file; or a linear chirp."""
+    whiten: bool = False
+    """Weight by each signal's own noise spectrum, so that noise comes out with unit power."""
+    _samples: Any = PrivateAttr(None)
+    _sample_rate: float | None = PrivateAttr(None)
+
+    def with_files(self, folder: Path) -> Self:
+        if not isinstance(self.replica, str):
+            return self
+        location = locate(self.replica, folder)
+        if not is_local(location) or not (path := Path(location)).is_file():
+            raise InputError(f"The replica {location} is no file on this machine. Check the path.")
+        loaded = self.model_copy(update={"replica": location})
+        with opened(path, Stated()) as found, blamed(path):
+            if math.prod(found.shape) > _LONGEST_REPLICA:
+                raise InputError(f"It has over {_LONGEST_REPLICA:,} samples. Cut the pulse out of it.")
+            loaded._samples = compression.checked_replica(found.read(tuple(slice(0, size) for size in found.shape)))
+            loaded._sample_rate = found.attrs.get("sample_rate")
+        return loaded
+
+    def known_by_content(self) -> dict[str, Any]:
+        return {} if self._samples is None else {"replica": f"samples {xxhash.xxh3_64_hexdigest(self._samples)}"}
+
+    def _pulse(self, flow: Flow) -> Array:
+        if isinstance(self.replica, FlatPulse):
+            return compression.checked_replica(self.replica.samples(flow.steps[0]))
+        # A time column gives its rate only to a few digits.
+        if self._sample_rate and flow.step_units[0] == "s" and abs(self._sample_rate * flow.steps[0] - 1) > 1e-4:
+            raise InputError(
+                f"The replica is sampled at {self._sample_rate:g} Hz, and the input at {1 / flow.steps[0]:g}. "
+                "Resample the replica, or correct input.sample_rate."
+            )
+        return self._samples
+
+    def declare(self, flow: Flow) -> Needs:
+        pulse = self._pulse(flow)
+        return replace(
+            _needs(flow, compression.compressed_dtype(flow.dtype, pulse), self.whiten), scratch_bytes=4 * pulse.nbytes
+        )
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        return compression.compress(block.data, -1, self._pulse(flow), self.whiten)
+
+
+class Whiten(Step):
+    """Passes on each signal with its noise floor flattened to unit power."""
+
+    band: tuple[Number, Number] | None = None
+    """Keep only [low, high], in Hz."""
+    sample_rate: Positive | None = None
+    """In place of the input's, for this step."""
+
+    def _kept(self, flow: Flow) -> Array:
+        sample_rate = self.sample_rate or 1 / flow.steps[0]
+        return compression.kept_bins(flow.item_shape[-1], flow.dtype.kind != "c", sample_rate, self.band)
+
+    def declare(self, flow: Flow) -> Needs:
+        needs = _needs(flow, float_dtype(flow.dtype), True)
+        self._kept(flow)
+        return needs
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        return compression.whiten(block.data, -1, self._kept(flow))
