@@ -13,32 +13,19 @@ from frft_dask.boxes import Box, Grid, grow
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.formats.recording import library
-from frft_dask.outputs.pulses import repeats
+from frft_dask.outputs.pulses import TRACK_COLUMNS, FrameTimes, PulseMaker
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read, replacing
 
 _BOX_ITEMS = 1 << 16
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
 
 
-def _found(result: OpenResult, chirps: ChirpGroup, box: Box, distinct: bool) -> tuple[dict[str, Array], Array]:
-    """The fields within `box`, and which of their entries get a row."""
+def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
     given = result.workflow["input"]
-    if not (distinct and given["frames"]):
-        found = chirps.read(box)
-        return found, np.isfinite(found["snr_db"])
-    axis, reach = given["axes"][0], (given["frames"]["length"] - 1) // given["frames"]["hop"]
-    start = max(0, box[axis].start - reach)
-    found = chirps.read((*box[:axis], slice(start, box[axis].stop + reach), *box[axis + 1 :]))
-    own = (*[slice(None)] * axis, slice(box[axis].start - start, box[axis].stop - start))
-    step = next(
-        options
-        for step in result.workflow["steps"]
-        for options in step.values()
-        if options.get("name") == chirps.group.basename
-    )
-    rate = step["sample_rate"] or (1 / step["spacing"] if step["spacing"] else given["sample_rate"])
-    kept = np.isfinite(found["snr_db"]) & ~repeats(found, axis, reach, rate)
-    return {name: values[own] for name, values in found.items()}, kept[own]
+    steps = (options for step in result.workflow["steps"] for options in step.values())
+    step = next(options for options in steps if options.get("name") == chirps.group.basename)
+    sample = 1 / step["sample_rate"] if step["sample_rate"] else step["spacing"] or 1 / given["sample_rate"]
+    return FrameTimes(given["frames"]["length"] * sample, given["frames"]["hop"] * sample, sample)
 
 
 def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ...]) -> Any:
@@ -51,12 +38,13 @@ def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ..
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 
 
-def _frames(result: OpenResult, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
+def _sightings(chirps: ChirpGroup) -> Iterator[tuple[Box, pd.DataFrame]]:
     dims, stored = chirps.dims, chirps.grid
     coordinates = {name: array for name, array in sorted(chirps.group.arrays()) if name not in (*chirps.fields, "axis")}
     boxes = Grid(stored.shape, grow(stored.step, stored.shape, _BOX_ITEMS))
     for box in map(boxes.box, range(len(boxes))):
-        found, kept = _found(result, chirps, box, distinct)
+        found = chirps.read(box)
+        kept = np.isfinite(found["snr_db"])
         at = np.nonzero(kept)
         columns: dict[str, Any] = {}
         for axis, dim in enumerate(dims):
@@ -64,14 +52,28 @@ def _frames(result: OpenResult, chirps: ChirpGroup, distinct: bool) -> Iterator[
         columns |= {name: _coordinate(array, box, at, dims) for name, array in coordinates.items()}
         columns["chirp"] = at[-1]
         for field, values in found.items():
-            if values.ndim > kept.ndim:
+            if field == "track":
+                columns |= dict(zip(TRACK_COLUMNS, values[at].T, strict=True))
+            elif values.ndim > kept.ndim:
                 columns |= {f"{field}_{name}": values[at][:, j] for j, name in enumerate(chirps.axis_names)}
             else:
                 columns[field] = values[at]
         for field in _WITH_UNITS:
             if field in found and (unit := chirps.unit(field)):
                 columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")
-        yield pd.DataFrame(columns)
+        yield box, pd.DataFrame(columns)
+
+
+def _tables(result: OpenResult, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
+    given, maker = result.workflow["input"], None
+    for box, table in _sightings(chirps):
+        if not (distinct and given["frames"]):
+            yield table
+            continue
+        axis, indices = given["axes"][0], list(table.columns[: len(box)])
+        maker = maker or PulseMaker(_frame_times(result, chirps), indices.pop(axis), indices)
+        recordings = tuple(part.start for at, part in enumerate(box) if at != axis)
+        yield maker.pulses(table, recordings, box[axis].stop if box[axis].stop < chirps.grid.shape[axis] else np.inf)
 
 
 def _inert(text: str) -> str:
@@ -100,10 +102,10 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
 
 
 def export(result: OpenResult, file: str, name: str | None = None, distinct: bool = False) -> int:
-    """Returns the number of rows. With `distinct`, a pulse that overlapping frames share gets one."""
+    """Returns the number of rows. With `distinct`, a pulse that several frames see gets one."""
     writers = {".csv": _write_csv, ".parquet": _write_parquet}
     if (write := writers.get(Path(file).suffix.lower())) is None:
         raise InputError(f"{file} names no table format. End it in .csv or .parquet.")
     chirps = result.chirps(name)
     with replacing(file) as draft:
-        return sum(write(_frames(result, chirps, distinct), draft))
+        return sum(write(_tables(result, chirps, distinct), draft))
