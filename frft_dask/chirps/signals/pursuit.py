@@ -43,6 +43,9 @@ _TRIES, _SAMPLES_FOR_A_TRY = 2, 2048
 _LOUD = 0.5
 _SHORTEST_CURVE = 32
 _FEWEST_CYCLES = 3.0  # Splines can draw any slower wave, so following one proves nothing.
+# Guesses cost a pass over the whole signal, which no short pulse should. They are made anew once this share of the
+# samples has changed, or the energy has fallen to this share; and always before the search gives up.
+_STALE_SHARE, _STALE_ENERGY = 1 / 32, 0.8
 
 
 class Tools(NamedTuple):
@@ -100,18 +103,16 @@ def _try(residual: Residual, seed: Seed, rules: Rules) -> tuple[bool, Fit, float
 def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> bool:
     """Until there are enough chirps, which it returns, or nothing more stands out."""
     n, scales, failures = len(residual.raw), scales_for(len(residual.raw), tools.schedules), 0
-    seeds, must_list, is_fresh = [no_seed()][:0], True, False
+    seeds, must_list, is_fresh, changed, listed_at = [no_seed()][:0], True, False, 0, 0.0
     while total_energy(residual) > n * residual.floor:
-        if must_list or (not is_fresh and needs_new_guesses(residual, seeds, scales, tools.room, rules)):
-            seeds, must_list, is_fresh = (
-                guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules),
-                False,
-                True,
-            )
+        is_stale = not is_fresh and (changed > _STALE_SHARE * n or total_energy(residual) < _STALE_ENERGY * listed_at)
+        if must_list or (is_stale and needs_new_guesses(residual, seeds, scales, tools.room, rules)):
+            seeds = guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules)
+            must_list, is_fresh, changed, listed_at = False, True, 0, total_energy(residual)
         seed = next_guess(residual, seeds, scales, tools.room, rules)
         if is_the_offset(seed, n) and offset_of(residual)[1] > seed.energy / 2:
             note_change(found, scales, 0, n, remove_offset(residual))
-            is_fresh = False
+            is_fresh, changed = False, n
         elif seed.energy == 0 or (
             seed.stop - seed.start > n / 2 and seed.energy < least_energy(residual, _HOPELESS_FIT, rules)
         ):
@@ -121,14 +122,14 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
             must_list = True
         elif may_be_crosstalk(residual, seed, found):
             settle(residual, found, scales, rules)
-            seeds, is_fresh = seeds[:0], False
+            seeds, is_fresh, changed = seeds[:0], False, n
         else:
             coloured = is_a_swell = is_drift(residual, seed)
             if not is_a_swell:
                 passed, chirp, explained, coloured = _try(residual, seed, rules)
                 if passed:
                     keep(residual, found, scales, chirp, explained, rules)
-                    failures, is_fresh = 0, False
+                    failures, is_fresh, changed = 0, False, changed + len(chirp.wave)
                     if has_enough(found, rules):
                         settle(residual, found, scales, rules)
                         if has_enough(found, rules):
