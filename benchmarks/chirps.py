@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import scipy.signal
 
 import frft_dask as fd
 from benchmarks.harness import Row, race, require_close
 from tests.oracles import noise, pulse, rings
+from tests.scenes import crowded, separate_pulses
 
 
 def chirps(count: int, snr_db: float, seed: int = 0, n: int = 1024) -> tuple[np.ndarray, np.ndarray]:
@@ -20,17 +23,44 @@ def chirps(count: int, snr_db: float, seed: int = 0, n: int = 1024) -> tuple[np.
     return (clean * 10 ** (snr_db / 20) + noise(clean.shape, seed + 1)).astype(np.complex64), rates
 
 
-def rows() -> Iterator[Row]:
-    for snr_db in (10, 0, -9):
-        x, rates = chirps(2048, snr_db)
-        found = fd.find_chirps(x).rate[:, 0]
-        require_close(found[np.isfinite(found)], rates[np.isfinite(found)], 1e-3)
-        require_close(np.isfinite(found).mean(), 1, 0.02)
-        times = race({"fft": partial(scipy.fft.fft, x), "find": partial(fd.find_chirps, x)})
-        yield Row(f"`find_chirps`, N = 1024, {snr_db} dB", "FFTs", times["find"] / times["fft"], at_most=100)
-    times = race({search: partial(fd.find_chirps, x[:64], search=search) for search in ("fast", "exhaustive")}, 3)
-    yield Row("`find_chirps`, fast", "times as fast as exhaustive", times["exhaustive"] / times["fast"], at_least=10)
+def _scenes() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
+    """A name, signals of 1024 samples, the options, the chirps that each holds, and the goal in FFTs."""
+    white = noise((256, 1024), dtype=np.complex64)
+    rumble = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * white.real).astype(np.float32)
+    yield "noise alone", white, {}, 0, 25
+    for name, amplitudes, tapered, goal in (
+        ("one chirp", [1], False, 30),
+        ("three chirps", [3, 1.8, 1.1], False, 100),
+        ("eight chirps", [3] * 8, False, 400),
+        ("a tapered pulse", [10], True, 60),
+        ("three tapered pulses", [20, 12, 7], True, 250),
+    ):
+        yield name, white + crowded(amplitudes, tapered, 1), {"max_chirps": len(amplitudes)}, len(amplitudes), goal
+    yield "a real pulse in rumble", rumble + crowded([20], True, 1).real, {"max_chirps": 2}, 1, 150
+    yield "one chirp, `exhaustive`", (white + crowded([1], False, 1))[:32], {"search": "exhaustive"}, 1, 1500
 
+
+def _signals() -> Iterator[Row]:
+    reference = noise((2048, 1024), dtype=np.complex64)
+    for name, x, options, count, goal in _scenes():
+        found = np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x)
+        times = race({"fft": partial(scipy.fft.fft, reference), "find": partial(fd.find_chirps, x, **options)})
+        cost = times["find"] / len(x) / (times["fft"] / len(reference))
+        yield Row(f"`find_chirps`, {name}", "FFTs", cost, at_most=goal)
+        yield Row(f"`find_chirps`, {name}", "rows for each signal", found, 1.05 * count or 0.05, 0.95 * count)
+
+    x = crowded([20, 12, 7], True, 1, 2048) + reference
+    times = race({workers: partial(fd.find_chirps, x, max_chirps=3, workers=workers) for workers in (1, 2)}, 5)
+    yield Row("`find_chirps`, two threads", "times as fast as one", times[1] / times[2], at_least=1.6)
+    calls = {count: partial(fd.find_chirps, separate_pulses(count, 0)[0], max_chirps=300) for count in (16, 256)}
+    for count, call in calls.items():
+        require_close(np.isfinite(call().rate).sum(), count, 0.05)
+    times = race(calls, 5)
+    yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", times[256] / times[16] / 16)
+
+
+def rows() -> Iterator[Row]:
+    yield from _signals()
     scene = 128 + 600 * scipy.ndimage.gaussian_filter(noise((512, 512)).real, 5) + 4 * noise((512, 512), 1).real
     image = (scene + rings(scene.shape, (0.3, 0.6), amplitude=10).real).astype(np.float32)
     require_close(fd.find_chirps2(image).rate[0] * 512, [0.3, 0.6], 5e-3)
