@@ -5,7 +5,7 @@ from frft_dask.chirps.signals.growth import grown
 from frft_dask.chirps.signals.noise import correlation, energy
 from frft_dask.chirps.signals.residual import Residual, mean_power, total_energy
 from frft_dask.chirps.signals.verdict import Rules
-from frft_dask.chirps.signals.windows import Scale, loudest
+from frft_dask.chirps.signals.windows import Scale, is_untouched, list_others_like, loudest
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
@@ -13,6 +13,8 @@ from frft_dask.kernels.lanes import allocating
 _HOPELESS_GUESS = 0.45
 
 _GROWN_IF_EXHAUSTIVE = 4
+# A pulse that fits so many times into its signal may be one of many.
+_ONE_OF_MANY = 16
 # A swell of drift has at most this share of the energy, in a signal whose neighbouring samples correlate this well.
 _ONE_AMONG_OTHERS, _SLOW = 0.6, 0.85
 
@@ -47,22 +49,36 @@ def _strongest_listed(residual: Residual, seeds: list[Seed], rules: Rules) -> Se
 
 
 @allocating
-def next_guess(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> Seed:
+def next_guess(
+    residual: Residual, seeds: list[Seed], waiting: list[Seed], scales: list[Scale], room: Array, rules: Rules
+) -> Seed:
+    """`seeds` are the whole signal's guesses. `waiting` holds windows that were nearly as loud as a short pulse's.
+
+    Those come first, because comparing all the windows again for each of many pulses would cost their number squared.
+    """
+    while len(waiting):
+        window = waiting.pop(_top(waiting)[0])
+        if is_untouched(window, scales):
+            return grown(residual, window)
     long = _strongest_listed(residual, seeds, rules) if _top(seeds)[1] > total_energy(residual) / 10 else no_seed()
     if long.energy > total_energy(residual) / 2:  # Then nothing can be stronger.
         return long
-    short, train, _ = loudest(residual, scales, room)
+    window, train, _ = loudest(residual, scales, room)
     if long.energy == 0 and _top(seeds)[1] > train / 4:
         long = _strongest_listed(residual, seeds, rules)
-    if short.energy == 0 or max(train, short.energy) < long.energy / 2:
+    if window.energy == 0 or max(train, window.energy) < long.energy / 2:
         return long
-    short = grown(residual, short)
+    short = grown(residual, window)
     # A line of a train's comb is made of its sweeps: where one sweep is taken out, the line is gone too.
     left = energy(residual.samples[short.start : short.stop]) - short.energy
     within = long.energy * (min(short.stop, long.stop) - max(short.start, long.start)) / max(1, long.stop - long.start)
     is_a_comb = train > 2 * short.energy and left < within
     # A long chirp shows in its windows too, and so seems like a train of about its own energy.
-    return short if is_a_comb or max(short.energy, train / 1.5) > long.energy else long
+    if not is_a_comb and max(short.energy, train / 1.5) <= long.energy:
+        return long
+    if _ONE_OF_MANY * (short.stop - short.start) < len(residual.samples):
+        list_others_like(window, len(residual.samples), scales, waiting)
+    return short
 
 
 @allocating
@@ -82,10 +98,10 @@ def is_the_offset(seed: Seed, n: int) -> bool:
 
 
 @allocating
-def needs_new_guesses(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> bool:
-    """Not while one is left that holds a good share of the energy, or the windows explain much of it."""
+def has_guesses_left(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> bool:
+    """One of `seeds` that holds a good share of the energy, or windows that explain much of it."""
     total = total_energy(residual)
     return (
-        _top(seeds)[1] < max(least_energy(residual, 2.0, rules), total / 20)
-        and loudest(residual, scales, room)[2] < total / 3
+        _top(seeds)[1] >= max(least_energy(residual, 2.0, rules), total / 20)
+        or loudest(residual, scales, room)[2] >= total / 3
     )

@@ -122,9 +122,10 @@ def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], n
     """Where two chirps cross, they pass for a short, loud one. If it is real, it is found again after them."""
     for j in range(len(found.chirps) - 2, -1, -1):
         old = found.chirps[j]
-        length, size = len(old.wave), energy_of(old, residual.real)
-        within = new.start <= old.start and stop_of(old) <= stop_of(new) and _MUCH_LONGER * length < len(new.wave)
-        if within and cells_swept(old) < _BARELY_SWEEPS and 2 * size < energy_of(new, residual.real):
+        if old.start < new.start or stop_of(old) > stop_of(new) or _MUCH_LONGER * len(old.wave) >= len(new.wave):
+            continue
+        size = energy_of(old, residual.real)
+        if cells_swept(old) < _BARELY_SWEEPS and 2 * size < energy_of(new, residual.real):
             # Numba's pop from within a list frees arrays twice, and its pop from the end does not.
             for k in range(j + 1, len(found.chirps)):
                 found.chirps[k - 1] = found.chirps[k]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Fit, Seed, energy_of, no_seed, stop_of
-from frft_dask.chirps.signals.choosing import is_drift, is_the_offset, least_energy, needs_new_guesses, next_guess
+from frft_dask.chirps.signals.choosing import has_guesses_left, is_drift, is_the_offset, least_energy, next_guess
 from frft_dask.chirps.signals.curved import followed
 from frft_dask.chirps.signals.envelope import Envelope
 from frft_dask.chirps.signals.findings import Findings, has_enough, keep, may_be_crosstalk, note_change, settle
@@ -43,9 +43,6 @@ _TRIES, _SAMPLES_FOR_A_TRY = 2, 2048
 _LOUD = 0.5
 _SHORTEST_CURVE = 32
 _FEWEST_CYCLES = 3.0  # Splines can draw any slower wave, so following one proves nothing.
-# Guesses cost a pass over the whole signal, which no short pulse should. They are made anew once this share of the
-# samples has changed, or the energy has fallen to this share; and always before the search gives up.
-_STALE_SHARE, _STALE_ENERGY = 1 / 32, 0.8
 
 
 class Tools(NamedTuple):
@@ -103,16 +100,15 @@ def _try(residual: Residual, seed: Seed, rules: Rules) -> tuple[bool, Fit, float
 def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> bool:
     """Until there are enough chirps, which it returns, or nothing more stands out."""
     n, scales, failures = len(residual.raw), scales_for(len(residual.raw), tools.schedules), 0
-    seeds, must_list, is_fresh, changed, listed_at = [no_seed()][:0], True, False, 0, 0.0
+    seeds, waiting, must_list, is_fresh = [no_seed()][:0], [no_seed()][:0], True, False
     while total_energy(residual) > n * residual.floor:
-        is_stale = not is_fresh and (changed > _STALE_SHARE * n or total_energy(residual) < _STALE_ENERGY * listed_at)
-        if must_list or (is_stale and needs_new_guesses(residual, seeds, scales, tools.room, rules)):
+        if must_list or not (is_fresh or len(waiting) or has_guesses_left(residual, seeds, scales, tools.room, rules)):
             seeds = guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules)
-            must_list, is_fresh, changed, listed_at = False, True, 0, total_energy(residual)
-        seed = next_guess(residual, seeds, scales, tools.room, rules)
+            must_list, is_fresh = False, True
+        seed = next_guess(residual, seeds, waiting, scales, tools.room, rules)
         if is_the_offset(seed, n) and offset_of(residual)[1] > seed.energy / 2:
             note_change(found, scales, 0, n, remove_offset(residual))
-            is_fresh, changed = False, n
+            is_fresh = False
         elif seed.energy == 0 or (
             seed.stop - seed.start > n / 2 and seed.energy < least_energy(residual, _HOPELESS_FIT, rules)
         ):
@@ -122,14 +118,14 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
             must_list = True
         elif may_be_crosstalk(residual, seed, found):
             settle(residual, found, scales, rules)
-            seeds, is_fresh, changed = seeds[:0], False, n
+            seeds, is_fresh = seeds[:0], False
         else:
             coloured = is_a_swell = is_drift(residual, seed)
             if not is_a_swell:
                 passed, chirp, explained, coloured = _try(residual, seed, rules)
                 if passed:
                     keep(residual, found, scales, chirp, explained, rules)
-                    failures, is_fresh, changed = 0, False, changed + len(chirp.wave)
+                    failures, is_fresh = 0, False
                     if has_enough(found, rules):
                         settle(residual, found, scales, rules)
                         if has_enough(found, rules):

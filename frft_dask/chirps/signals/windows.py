@@ -154,6 +154,32 @@ def _survey(residual: Residual, scale: Scale, room: Array) -> tuple[int, float, 
 
 
 @allocating
+def _window_seed(n: int, scale: Scale, j: int) -> Seed:
+    start = window_start(n, scale.length, j)
+    line = Line(start + (scale.length - 1) / 2, 0.0, scale.frequencies[j], scale.best_rates[j])
+    return Seed(scale.explained[j], start, start + scale.length, line)
+
+
+@allocating
+def list_others_like(best: Seed, n: int, scales: list[Scale], others: list[Seed]) -> None:
+    """The windows of its length that explain at least half as much."""
+    for scale in scales:
+        for j in range(len(scale.energies) if scale.length == best.stop - best.start else 0):
+            if scale.explained[j] > best.energy / 2 and window_start(n, scale.length, j) != best.start:
+                others.append(_window_seed(n, scale, j))
+
+
+@allocating
+def is_untouched(window: Seed, scales: list[Scale]) -> bool:
+    """Since the last call of `loudest`."""
+    for scale in scales:
+        if scale.length == window.stop - window.start:
+            j = -(-window.start // (scale.length // 2))
+            return scale.energies[j] >= 0 and scale.explained[j] > 0
+    return False
+
+
+@allocating
 def loudest(residual: Residual, scales: list[Scale], room: Array) -> tuple[Seed, float, float]:
     """The best window; the energy of all the chirps like its own; and that of all that windows explain.
 
@@ -165,7 +191,5 @@ def loudest(residual: Residual, scales: list[Scale], room: Array) -> tuple[Seed,
         best, everything, alike = _survey(residual, scale, room)
         most = max(most, everything)
         if everything > _NEARLY_AS_MUCH * most:
-            start = window_start(len(residual.samples), scale.length, best)
-            line = Line(start + (scale.length - 1) / 2, 0.0, scale.frequencies[best], scale.best_rates[best])
-            seed, train = Seed(scale.explained[best], start, start + scale.length, line), alike
+            seed, train = _window_seed(len(residual.samples), scale, best), alike
     return seed, train, most
