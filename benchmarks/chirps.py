@@ -56,7 +56,7 @@ def _signals() -> Iterator[Row]:
     for count, call in calls.items():
         require_close(np.isfinite(call().rate).sum(), count, 0.05)
     times = race(calls, 5)
-    yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", times[256] / times[16] / 16)
+    yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", times[256] / times[16] / 16, 1.3)
 
 
 def rows() -> Iterator[Row]:

@@ -27,7 +27,8 @@ class Row:
         return (self.at_most is None or self.value <= self.at_most) and self.value >= (self.at_least or 0)
 
     def __str__(self) -> str:
-        goal = f"at most {self.at_most:g}" if self.at_most else f"at least {self.at_least:g}" if self.at_least else ""
+        bounds = {"at least": self.at_least, "at most": self.at_most}
+        goal = ", ".join(f"{word} {bound:g}" for word, bound in bounds.items() if bound)
         value = f"{self.value:.3g}" if self.value < 1000 else f"{self.value:,.0f}"
         return f"| {self.work} | {self.measure} | {value} | {goal}{'' if self.met else ' (missed)'} |"
 

@@ -101,6 +101,16 @@ def test_gw150914(data):
     assert np.abs(fd.compress(strain, plus + 1j * cross, whiten=True)).argmax() / 4096 == pytest.approx(0.439, abs=3e-3)
 
 
+@pytest.mark.parametrize("band", [None, (20, 500), (35, 350), (43, 300)], ids=str)
+@pytest.mark.parametrize("seconds", [(0, 32), (16, 17)], ids=str)
+def test_a_blind_search_finds_gw150914(data, band, seconds):
+    with h5py.File(data / "signals/gw150914_h1.hdf5") as h1:
+        white = fd.whiten(h1["strain/Strain"][...], sample_rate=4096, band=band)
+    found = fd.find_chirps(white[4096 * seconds[0] : 4096 * seconds[1]], sample_rate=4096)
+    assert found.time + seconds[0] == pytest.approx(16.42, abs=0.03)
+    assert found.rate > 0
+
+
 def test_a_room_compresses_to_an_impulse_response(data):
     (sent, sample_rate), (heard, _) = (
         soundfile.read(data / f"signals/sweep_{name}.wav") for name in ("played", "in_room")

@@ -134,6 +134,11 @@ def test_crowded_signals_are_counted_right(amplitudes, tapered):
     assert reports(fd.find_chirps(x, max_chirps=len(amplitudes) + 2)).mean() == pytest.approx(len(amplitudes), rel=0.05)
 
 
+def test_a_real_pulse_in_rumble_is_counted_right():
+    x = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * noise((512, 1024)).real) + crowded([20], True, 2, 512).real
+    assert reports(fd.find_chirps(x, max_chirps=2)).mean() == pytest.approx(1, rel=0.05)
+
+
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize("backward", [False, True])
 def test_a_tapered_pulse_that_either_end_cuts_is_one_row(real, backward):

@@ -8,6 +8,7 @@ from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turned
 
+# As in `options`. Constants are compiled in, and the cache of machine code watches only this folder.
 SHORTEST = 8
 # A tapered chirp lasts while it stays above this share of its typical amplitude.
 _EDGE_LEVEL = 0.25

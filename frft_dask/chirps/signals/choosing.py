@@ -1,5 +1,7 @@
 """Which guess is fitted next: one of the whole signal's, or a window's."""
 
+import math
+
 from frft_dask.chirps.signals.chirp_model import Seed, moved, no_seed, wrapped
 from frft_dask.chirps.signals.growth import grown
 from frft_dask.chirps.signals.noise import correlation, energy
@@ -82,13 +84,21 @@ def next_guess(
 
 
 @allocating
-def is_drift(residual: Residual, seed: Seed) -> bool:
-    """Less than a cycle, among much else that is as slow. Whitening deals with that, for less than a fit costs."""
-    length, middle = seed.stop - seed.start, moved(seed.line, (seed.start + seed.stop) / 2)
-    cycles, total = (abs(wrapped(middle.frequency)) + abs(middle.rate) * length / 2) * length, total_energy(residual)
-    if cycles >= 1 or seed.energy > _ONE_AMONG_OTHERS * total:
+def is_drift(residual: Residual, seed: Seed, rules: Rules) -> bool:
+    """One slow swell among many. Whitening deals with those, for less than a fit costs."""
+    length, total = seed.stop - seed.start, total_energy(residual)
+    if seed.energy > _ONE_AMONG_OTHERS * total:
         return False
-    return correlation(residual.samples, 1).real > _SLOW * total
+    likeness = correlation(residual.samples, 1).real / total
+    middle = moved(seed.line, (seed.start + seed.stop) / 2)
+    highest = abs(wrapped(middle.frequency)) + abs(middle.rate) * length / 2
+    # It must stand out once each sample has been predicted from the last, which leaves this share of it, and of all.
+    left_of_it, left_of_all = (
+        1 + likeness**2 - 2 * likeness * math.cos(2 * math.pi * min(highest, 0.5)),
+        1 - likeness**2,
+    )
+    is_lost = seed.energy * left_of_it < least_energy(residual, left_of_all, rules)
+    return likeness > _SLOW and (is_lost or highest * length < 1)
 
 
 @allocating

@@ -18,7 +18,7 @@ from frft_dask.chirps.signals.residual import (
     total_energy,
 )
 from frft_dask.chirps.signals.straight import fit_straight
-from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover
+from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover, lies_under
 from frft_dask.chirps.signals.windows import Scale, forget
 from frft_dask.kernels.lanes import allocating
 
@@ -30,6 +30,9 @@ _DISTURBED = 1.0
 
 # A refit disturbs the others only if it takes out this share of what was left in its span.
 _WORTH_PASSING_ON = 0.01
+
+# What two tapered chirps leave where they cross has under this share of their energy.
+_TANGLED = 0.025
 
 _MOST_REFITS = 30
 # Two chirps that cross are in phase for about two resolution cells of their sweep, and a small part of their length.
@@ -139,9 +142,12 @@ def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], n
 
 @allocating
 def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, explained: float, rules: Rules) -> None:
-    leftover = False
+    leftover, above, energy_above = False, 0, 0.0
     for old in found.chirps:
         leftover = leftover or is_leftover(chirp, old, residual.real)
+        if lies_under(chirp, old):
+            above, energy_above = above + 1, energy_above + energy_of(old, residual.real)
+    leftover = leftover or (above > 1 and energy_of(chirp, residual.real) < _TANGLED * energy_above)
     _note(residual, found, scales, chirp, explained)
     found.chirps.append(chirp)
     found.leftover.append(leftover)

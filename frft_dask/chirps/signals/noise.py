@@ -18,7 +18,7 @@ _LOADING = 1e-5
 _LEAST_GAIN = 3.0
 _PATIENCE = 6  # The orders in a row that may gain nothing.
 _BROAD = 3.0  # A peak of noise is at most this many times as high as the spectrum two cells away.
-_TRACK_POINTS = 16
+_DENSITY_POINTS = 16
 
 
 @allocating
@@ -112,11 +112,12 @@ def filtered(samples: Array, taps: Array) -> Array:
 
 
 @allocating
-def _density(taps: Array, chirp: Fit, offset: float, harmonic: bool) -> float:
+def density_along(taps: Array, chirp: Fit, offset: float, harmonic: bool) -> float:
+    """As `colour`, on one line that lies `offset` above its track."""
     length = len(chirp.wave)
-    frequencies, weights = np.empty(_TRACK_POINTS), np.empty(_TRACK_POINTS)
-    for j in range(_TRACK_POINTS):
-        k = int((j + 0.5) * length / _TRACK_POINTS)
+    frequencies, weights = np.empty(_DENSITY_POINTS), np.empty(_DENSITY_POINTS)
+    for j in range(_DENSITY_POINTS):
+        k = int((j + 0.5) * length / _DENSITY_POINTS)
         # A pulse is about a resolution cell wide, so the points lie by turns on the track and to either side.
         frequencies[j] = frequency_at(chirp, float(chirp.start + k)) + offset + (j % 3 - 1) / (2 * length)
         weights[j] = chirp.envelope[k] ** 2 + 1e-300
@@ -139,6 +140,6 @@ def colour(taps: Array, chirp: Fit, n: int, harmonic: bool) -> float:
         return 1.0
     highest, second, cell = 0.0, 0.0, 1 / max(len(chirp.wave), n / 4)
     for cells in (-8, -6, -4, -2, 2, 4, 6, 8):
-        density = _density(taps, chirp, cells * cell, harmonic)
+        density = density_along(taps, chirp, cells * cell, harmonic)
         highest, second = max(highest, density), max(second, min(highest, density))
-    return max(min(highest, _BROAD * second), _density(taps, chirp, 0.0, harmonic))
+    return max(min(highest, _BROAD * second), density_along(taps, chirp, 0.0, harmonic))

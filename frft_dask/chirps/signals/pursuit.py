@@ -120,7 +120,7 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
             settle(residual, found, scales, rules)
             seeds, is_fresh = seeds[:0], False
         else:
-            coloured = is_a_swell = is_drift(residual, seed)
+            coloured = is_a_swell = is_drift(residual, seed, rules)
             if not is_a_swell:
                 passed, chirp, explained, coloured = _try(residual, seed, rules)
                 if passed:

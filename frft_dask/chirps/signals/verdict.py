@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, frequency_at, moved, stop_of, wrapped
-from frft_dask.chirps.signals.noise import colour, correlation, energy, whitener
+from frft_dask.chirps.signals.noise import colour, correlation, density_along, energy, whitener
 from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
@@ -17,8 +17,11 @@ _FREE_ENDS, _EACH_TERM, _WHITENED = 4.0, 1.0, 3.0
 _FLAT_FREEDOM = 3.0
 # In samples on either side of a chirp: where a burst would show, and what tells the noise's colour.
 _NEAR, _FAR = 32, 1024
-# The noise around a chirp counts as the same as that within it while it is at most this much weaker.
-_SAME_NOISE = 2.0
+# Noise counts as steady while it is at most this much louder within a chirp's span, and near it, than farther away.
+# What lies near may be the chirp's own ends, which a straight line leaves out.
+_STEADY_WITHIN, _STEADY_NEAR = 2.0, 4.0
+# The colour is taken from beside a chirp alone where that is this many times as long.
+_AMPLE_BESIDE = 3
 # Noise is white enough while neighbouring samples correlate by less than this.
 _WHITE = 0.4
 _PLAINLY_SWEEPS = 3.0  # In resolution cells. Narrow noise that a chirp fits sweeps fewer.
@@ -32,6 +35,7 @@ _SAME_TRACK, _MUCH_WEAKER = 1.5, 0.1
 _RIPPLE = 1e-3
 # Under this share, whatever overlaps a spline is beyond its precision.
 _BEYOND_PRECISION = 1e-7
+_A_PIECE = 0.7  # Of a chirp's length, at most.
 
 
 class Rules(NamedTuple):
@@ -90,6 +94,27 @@ def _around(samples: Array, chirp: Fit, reach: int) -> Array:
 
 
 @allocating
+def _colour_around(residual: Residual, chirp: Fit) -> tuple[Array, float, float]:
+    """The whitener there, the noise's density on the chirp's track, and the degrees of freedom that tell that density.
+
+    A fit leaves a hole in the noise within its span, for which `colour` allows generously. Beside it there is none.
+    """
+    far, length = _around(residual.samples, chirp, _FAR), len(chirp.wave)
+    taps = whitener(far, residual.real, residual.floor)
+    if len(taps) == 1 or len(far) < (1 + _AMPLE_BESIDE) * length:
+        return taps, colour(taps, chirp, len(far), False), math.inf
+    beside = far.copy()
+    beside[min(chirp.start, max(_FAR, length)) :][:length].fill(0)
+    taps_beside = whitener(beside, residual.real, residual.floor)
+    density = density_along(taps_beside, chirp, 0.0, False) if len(taps_beside) > 1 else math.inf
+    generous = colour(taps, chirp, len(far), False)
+    if generous <= density:
+        return taps, generous, math.inf
+    # A model of order p knows the spectrum with a relative variance of 2 p / n (Berk 1974).
+    return taps, density, (len(far) - length) / (2 * len(taps_beside))
+
+
+@allocating
 def evidence(residual: Residual, chirp: Fit, explained: float) -> tuple[float, bool]:
     """The log-likelihood ratio against noise, once the chirp has been subtracted; and whether that noise is coloured.
 
@@ -100,10 +125,10 @@ def evidence(residual: Residual, chirp: Fit, explained: float) -> tuple[float, b
     n, length, terms = len(residual.samples), len(chirp.wave), chirp.envelope_terms + chirp.phase_terms
     own_span, share = residual.samples[chirp.start : stop_of(chirp)], 1 / (1 + residual.real)
     near, far = _around(residual.samples, chirp, _NEAR), _around(residual.samples, chirp, _FAR)
-    taps = whitener(far, residual.real, residual.floor)
+    taps, density, known = _colour_around(residual, chirp)
     # The mean density is 1, so that over a band is at most one over the band's width.
     swept, rounding = cells_swept(chirp), n * length * residual.floor
-    density = max(1.0, min(colour(taps, chirp, len(far), False), share * length / (swept + 1e-9)))
+    density = max(1.0, min(density, share * length / (swept + 1e-9)))
     inside, everywhere = energy(own_span) + rounding, energy(far) + rounding
     telling, explained = _telling_length(chirp) * share, max(explained, 0.0)
     freedom, gain = _FLAT_FREEDOM + terms / 2, math.log1p(explained / inside)
@@ -111,14 +136,15 @@ def evidence(residual: Residual, chirp: Fit, explained: float) -> tuple[float, b
     used = freedom * max(1 / density, 1 - inside / everywhere)
     found = (telling / density - used) * gain
     # Where the noise is steady, all of it tells its power.
-    power, local_power = everywhere / len(far), max(inside / length, energy(near) / len(near))
-    if local_power < _SAME_NOISE * power and telling > length * share / 2:
-        left = max(power, local_power) * len(far)
-        found = max(found, (len(far) * share / density - used) * math.log1p(explained / left))
+    power, power_within, power_near = everywhere / len(far), inside / length, energy(near) / len(near)
+    if power_within < _STEADY_WITHIN * power and power_near < _STEADY_NEAR * power and telling > length * share / 2:
+        counted = min(len(far) * share / density, known)
+        left = max(power, power_within, power_near) * density / share * counted
+        found = max(found, (counted - used) * math.log1p(explained / left))
     # The colour may be that of other chirps like it. It then predicts the samples far worse than the fit does.
     if len(taps) > 1 and swept > _PLAINLY_SWEEPS and _is_white(own_span):
         unpredictable = power / abs(taps[0]) ** 2
-        found = max(found, telling * math.log(unpredictable / (inside / length)) - freedom * gain)
+        found = max(found, telling * math.log(unpredictable / power_within) - freedom * gain)
     found -= _FREE_ENDS * (length < n) + _EACH_TERM * terms + _WHITENED * chirp.whitened
     # Noise in a part of the band has fewer places in which to look like a chirp.
     found += math.log(density)
@@ -166,6 +192,19 @@ def is_leftover(new: Fit, old: Fit, real: bool) -> bool:
         if min(apart, abs(wrapped(frequency + old_frequency)) if real else apart) > width:
             return False
     return ratio < _MUCH_WEAKER
+
+
+@allocating
+def lies_under(new: Fit, old: Fit) -> bool:
+    """Whether `new` is a short piece, so close to the tapered `old` that the spline of that could have drawn it.
+
+    Where two such chirps cross, each spline takes in some of the other, and leaves pieces like this. An echo is longer.
+    """
+    (start, stop), (old_start, old_stop) = core_of(new), core_of(old)
+    middle = (start + stop) / 2
+    is_piece = old.start <= middle < stop_of(old) and stop - start < _A_PIECE * (old_stop - old_start)
+    apart = abs(wrapped(frequency_at(new, middle) - frequency_at(old, middle)))
+    return is_piece and apart < old.envelope_terms / len(old.wave) + (old.envelope_terms > 0) / (stop - start)
 
 
 @allocating

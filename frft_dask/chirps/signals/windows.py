@@ -24,6 +24,8 @@ _RATES, _RATE_STEP = 16, 4.0
 _LONGEST_SKIPPED = 256
 # ...but one in so many always is, since a train of sweeps is equally loud throughout.
 _SAMPLED = 8
+# In a signal as short as this, that would be too few.
+_ALL_SAMPLED = 512
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # A longer window gives a better guess, so it is preferred while it explains this share of what a shorter one does.
 _NEARLY_AS_MUCH = 0.6
@@ -131,7 +133,7 @@ def _survey(residual: Residual, scale: Scale, room: Array) -> tuple[int, float, 
     n, length, count = len(residual.samples), scale.length, len(scale.energies)
     # 1.5 standard deviations above the mean, and half the energy of the faintest chirp that a window can show.
     loud = mean_power(residual) * (length + 1.5 * math.sqrt(length * (1 + residual.real)) + 6)
-    loud = loud if length <= _LONGEST_SKIPPED else 0.0
+    loud = loud if length <= _LONGEST_SKIPPED and n > _ALL_SAMPLED else 0.0
     best = 0
     for j in range(count):
         if scale.energies[j] < 0:
