@@ -12,6 +12,7 @@ from frft_dask.version import __version__
 if TYPE_CHECKING:
     from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2, remove_chirps, remove_chirps2
     from frft_dask.arrays.compression_functions import compress, whiten
+    from frft_dask.arrays.optics_functions import autofocus, lct, propagate
     from frft_dask.arrays.transform_functions import (
         Eigenbasis,
         coordinates,
@@ -30,15 +31,18 @@ if TYPE_CHECKING:
     from frft_dask.chirps.results import Chirps, Chirps2
     from frft_dask.engine.running import run
     from frft_dask.engine.summary import Summary
+    from frft_dask.optics.focusing import Focus
 
 __all__ = [
     "Chirps",
     "Chirps2",
     "Eigenbasis",
+    "Focus",
     "InputError",
     "RunError",
     "Summary",
     "__version__",
+    "autofocus",
     "compress",
     "coordinates",
     "eigenbasis",
@@ -51,7 +55,9 @@ __all__ = [
     "ifrft",
     "ifrft2",
     "imfrft",
+    "lct",
     "mfrft",
+    "propagate",
     "remove_chirps",
     "remove_chirps2",
     "run",
@@ -61,7 +67,13 @@ __all__ = [
 ]
 
 # Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
-_HOMES = ("arrays.transform_functions", "arrays.chirp_functions", "arrays.compression_functions", "engine.running")
+_HOMES = (
+    "arrays.transform_functions",
+    "arrays.chirp_functions",
+    "arrays.compression_functions",
+    "arrays.optics_functions",
+    "engine.running",
+)
 
 
 def __getattr__(name: str) -> Any:

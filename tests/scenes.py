@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.integrate
+import scipy.ndimage
 import scipy.signal
 
 from tests.oracles import noise, pulse, rings
@@ -99,3 +100,46 @@ def crowded(amplitudes, tapered, seed, count=256, n=1024):
             wave = pulse(length, rate, rng.uniform(-0.1, 0.1), amplitude, rng.uniform(0, 7))
             signal[start : start + length] += wave * np.hanning(length) if tapered else wave
     return signals
+
+
+def specks(shape, count, seed):
+    """Small, fading ring patterns that lie at least 40 pixels apart; and their centres."""
+    rng, centres, image = np.random.default_rng(seed), np.empty((0, 2)), np.zeros(shape, np.float32)
+    while len(centres) < count:
+        centre = rng.uniform(40, np.subtract(shape, 42))
+        if np.linalg.norm(centres - centre, axis=1).min(initial=np.inf) > 40:
+            centres = np.vstack([centres, centre])
+            rows, columns = (
+                np.arange(max(0, int(at) - 160), min(n, int(at) + 160)) for at, n in zip(centre, shape, strict=True)
+            )
+            square = (rows[:, None] - centre[0]) ** 2 + (columns - centre[1]) ** 2
+            image[np.ix_(rows, columns)] += 20 * np.exp((1j * np.pi * rng.uniform(2e-3, 4e-3) - 1 / 1800) * square).real
+    return image, centres
+
+
+def ellipses(shape, rates, degrees, centre, amplitude=20):
+    """Rings with the first of `rates` along the direction `degrees` from x toward y, and the second across it."""
+    y, x = np.indices(shape) - np.reshape(centre, (2, 1, 1))
+    turned = (x + 1j * y) * np.exp(-1j * np.radians(degrees))
+    return amplitude * np.cos(np.pi * (rates[0] * turned.real**2 + rates[1] * turned.imag**2))
+
+
+def round_things(photograph, seed):
+    """A photograph behind a field stop, a disc and a circle, each slightly blurred and in noise."""
+    rng = np.random.default_rng(seed)
+    places = np.indices(photograph.shape) - rng.uniform(230, 280, (2, 1, 1))
+    outward = np.hypot(*places) - rng.uniform(150, 220)
+    sharp = np.array([np.where(outward < 0, photograph, 0), 200.0 * (outward < 0), 200.0 * (np.abs(outward) < 4)])
+    return scipy.ndimage.gaussian_filter(sharp, (0, 1, 1)) + rng.standard_normal(sharp.shape)
+
+
+def in_line_hologram(shape, centres, radius, distance, wavelength, spacing):
+    """Of opaque discs, by the Rayleigh-Sommerfeld integral as a convolution in space. `centres` are in pixels."""
+    y, x = np.indices(shape)
+    shadow = sum(1.0 * (np.hypot(y - row, x - column) < radius) for row, column in centres)
+    dy, dx = np.ogrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]]
+    way = np.sqrt(distance**2 + (dy**2 + dx**2) * spacing**2)
+    kernel = spacing**2 * distance / (1j * wavelength * way**2) * np.exp(2j * np.pi * (way - distance) / wavelength)
+    # Waves that are steeper than the pixels can hold would fold back.
+    kernel *= np.maximum(np.abs(dy), np.abs(dx)) * spacing**2 < wavelength * way / 2
+    return np.abs(1 - scipy.signal.fftconvolve(shadow, kernel, "same")) ** 2

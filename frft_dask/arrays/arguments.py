@@ -3,10 +3,12 @@
 import math
 import operator
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask.chirps.options import positive
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError, suggest
 
@@ -74,6 +76,29 @@ def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
                 raise InputError(f"Axis {axis} is empty. A signal needs at least one sample.")
             raise InputError(f"The length of axis {axis} is unknown. Call compute_chunk_sizes() first.")
     return Operand(x, found, labelled)
+
+
+def spacings(spacing: Any) -> tuple[float, ...]:
+    pair = tuple(spacing) if np.iterable(spacing) else (spacing, spacing)
+    if len(pair) != 2:
+        raise InputError(f"spacing is {spacing!r}. Give one number, or one for each of the two axes.")
+    return tuple(positive("spacing", each) for each in pair)
+
+
+def alongside(given: Operand, name: str, values: Any, axes: Sequence[int]) -> Any:
+    """`values` with as many axes as the data, to which they broadcast. They have all of its axes, or just `axes`."""
+    shape = given.data.shape
+    if _is_instance(values, "xarray", "DataArray"):
+        if given.labelled is not None and set(values.dims) <= set(dims := given.labelled.dims):
+            values = values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*dims)
+        values = values.data
+    values = values if is_lazy(values) and is_lazy(given.data) else np.asarray(values)
+    own_shape, wanted = values.shape, tuple(shape[axis] for axis in sorted(axes))
+    if values.ndim in (0, len(axes)) and values.ndim < len(shape):
+        values = values[tuple(slice(None) if values.ndim and axis in axes else None for axis in range(len(shape)))]
+    if values.ndim != len(shape) or any(size not in (1, full) for size, full in zip(values.shape, shape, strict=True)):
+        raise InputError(f"{name} has the shape {own_shape}, and the data {shape}. Give one of the shape {wanted}.")
+    return values
 
 
 def real_orders(orders: Any) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.arguments import AxisLike, Operand, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, alongside, resolve_axes, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, word
-from frft_dask.chirps.results import Chirps, Chirps2
+from frft_dask.chirps.results import Chirps, Chirps2, further_axis
 from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
 
@@ -17,22 +17,29 @@ Rates = tuple[float, float] | None
 MODES = ("subtract", "notch")
 
 
-def _analyse(given: Operand, search: Search, mode: str | None, workers: int | None) -> tuple[Any, dict[str, Any]]:
-    threads = thread_count(workers)
+def _analyse(
+    given: Operand,
+    search: Search,
+    mode: str | None,
+    workers: int | None,
+    mask: Any = None,
+    pixels: analysis.Pixels | None = None,
+) -> tuple[Any, dict[str, Any]]:
+    threads, pixels = thread_count(workers), pixels or analysis.Pixels()
     cleaned: Any
     found: dict[str, Any]
     if isinstance(given.data, np.ndarray):
-        cleaned, records = analysis.analyse(given.data, given.axes, search, mode, threads)
+        cleaned, records = analysis.analyse(given.data, mask, given.axes, search, mode, pixels, threads)
         found = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
     else:
         from frft_dask.arrays import lazy
 
-        cleaned, found = lazy.analyse(given.data, given.axes, search, mode)
+        cleaned, found = lazy.analyse(given.data, mask, given.axes, search, mode, pixels)
     if (source := given.labelled) is not None:
         dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
-        dims += [free_name(source, "chirp"), free_name(source, "axis" if len(given.axes) == 2 else "track_point")]
         for name, values in found.items():
-            field = relabel(source, values, given.axes, dims[: values.ndim])
+            further = [free_name(source, dim) for dim in ("chirp", *further_axis(name, len(given.axes) == 2))]
+            field = relabel(source, values, given.axes, dims + further)
             found[name] = field.rename(name).drop_attrs(deep=False)
         cleaned = None if cleaned is None else source.copy(deep=False, data=cleaned)
     return cleaned, found
@@ -42,11 +49,25 @@ def _period(sample_rate: Any) -> tuple[float]:
     return (1 / positive("sample_rate", sample_rate),)
 
 
-def _spacings(spacing: Any) -> tuple[float, ...]:
-    pair = tuple(spacing) if np.iterable(spacing) else (spacing, spacing)
-    if len(pair) != 2:
-        raise InputError(f"spacing is {spacing!r}. Give one number, or one for each of the two axes.")
-    return tuple(positive("spacing", each) for each in pair)
+def _in_images(
+    given: Operand, search: Search, mode: str | None, workers: int | None, mask: Any, shared: AxisLike | None
+) -> tuple[Any, Chirps2]:
+    axis = None
+    if shared is not None:
+        (axis,) = resolve_axes((shared,), given.data.ndim, () if given.labelled is None else given.labelled.dims)
+        if axis in given.axes:
+            raise InputError(f"shared is {shared!r}, an axis of the image itself. Name another, such as the colour's.")
+    if is_automatic := isinstance(mask, str):
+        if mask != "auto":
+            raise InputError(f"mask is {mask!r}. Give an array that is true where pixels count, or 'auto'.")
+        mask = None
+    if mask is not None:
+        mask = alongside(given, "mask", mask, given.axes)
+        if mask.dtype.kind not in "biuf":
+            raise InputError(f"mask has the type {mask.dtype}. Give an array that is true where pixels count.")
+        mask = mask if mask.dtype == bool else mask > 0
+    cleaned, found = _analyse(given, search, mode, workers, mask, analysis.Pixels(axis, is_automatic))
+    return cleaned, Chirps2(**found)
 
 
 def find_chirps(
@@ -131,15 +152,30 @@ def find_chirps2(
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float = 0.0,
+    curved: bool = False,
+    mask: Any = None,
+    shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> Chirps2:
     """Find and measure ring patterns, which are chirps along both `axes`, in each image.
 
     The options are those of `find_chirps`, with rates in cycles per unit of `spacing` squared. Both of a
     chirp's rates must lie within `rates`; one of them must reach `min_rate`.
+
+    Parameters
+    ----------
+    curved
+        Let the phase have an ``x y`` term and higher ones, as tilted ellipses and real optics need. `rate` is
+        then taken at the rings' centre, or at the nearest pixel to it where they are seen.
+    mask
+        True where pixels count: one image, or an array like `x`. The others are neither fitted nor changed,
+        and may be NaN. ``"auto"`` keeps only a bright field in a dark surround.
+    shared
+        A batch axis, such as colour, along which the images have the same rings, each with its own
+        amplitude and phase.
     """
-    options = Search.checked(_spacings(spacing), max_chirps, search, false_alarm, rates, min_rate)
-    return Chirps2(**_analyse(unwrap(x, two_axes(axes)), options, None, workers)[1])
+    options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
+    return _in_images(unwrap(x, two_axes(axes)), options, None, workers, mask, shared)[1]
 
 
 def remove_chirps2(
@@ -153,9 +189,11 @@ def remove_chirps2(
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float | None = None,
+    curved: bool = False,
+    mask: Any = None,
+    shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps2]:
     """`x` without the chirps that `find_chirps2` finds, and those chirps. See `remove_chirps`."""
-    options = Search.checked(_spacings(spacing), max_chirps, search, false_alarm, rates, min_rate)
-    cleaned, found = _analyse(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers)
-    return cleaned, Chirps2(**found)
+    options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
+    return _in_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)

@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
-from frft_dask.dtypes import Array, complex_dtype, float_dtype
+from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
@@ -26,6 +26,12 @@ def whole_along(x: da.Array, axes: Sequence[int]) -> da.Array:
     if np.prod(merged.chunksize) * x.dtype.itemsize > _block_bytes():
         return x.rechunk({axis: -1 if axis in axes else "auto" for axis in range(x.ndim)})
     return merged
+
+
+def beside(x: da.Array, values: Any) -> da.Array:
+    """`values`, which have as many axes as `x` and broadcast to it, in the blocks that go with those of `x`."""
+    chunks = tuple((1,) if size == 1 else own for size, own in zip(values.shape, x.chunks, strict=True))
+    return values.rechunk(chunks) if isinstance(values, da.Array) else da.from_array(values, chunks)
 
 
 def _block_bytes() -> int:
@@ -72,27 +78,31 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
 
 
 def _part(pair: tuple[Array, Array], name: str | None) -> Array:
-    return pair[0] if name is None else np.ascontiguousarray(pair[1][name])
+    return pair[0] if name is None else pair[1][name].copy()
 
 
 def analyse(
-    x: da.Array, axes: Sequence[int], search: Search, mode: str | None
+    x: da.Array, mask: Any, axes: Sequence[int], search: Search, mode: str | None, pixels: analysis.Pixels
 ) -> tuple[da.Array | None, dict[str, da.Array]]:
     """The cleaned data and each field of the chirps. Computed together, they share one search."""
-    x = whole_along(x, axes)
-    every = tuple(range(x.ndim))
-    batch_axes = tuple(axis for axis in every if axis not in axes)
+    x = whole_along(x, axes if pixels.shared is None else (*axes, pixels.shared))
     # Each block of this array is really a pair, which only `_part` reads.
     meta = np.empty((0,) * x.ndim, float_dtype(x.dtype))
-    pairs = da.map_blocks(analysis.analyse, x, axes=axes, search=search, mode=mode, meta=meta)
-    found = {}
-    record = record_dtype(len(axes) == 2, search)
+    options: dict[str, Any] = {"axes": axes, "search": search, "mode": mode, "pixels": pixels}
+    pairs = da.map_blocks(analysis.analyse, x, None if mask is None else beside(x, mask), meta=meta, **options)
+    found = fields(pairs, axes, record_dtype(len(axes) == 2, search))
+    return (da.map_blocks(_part, pairs, None, meta=meta) if mode else None), found
+
+
+def fields(pairs: da.Array, axes: Sequence[int], record: DType) -> dict[str, da.Array]:
+    """From blocks that are pairs of data and of a record for each item, an array for each field of the records."""
+    every, found = tuple(range(pairs.ndim)), {}
     for name in record.names or ():
-        extra = dict(enumerate(record[name].shape, x.ndim))
-        index = (*batch_axes, *extra)
+        extra = dict(enumerate(record[name].shape, pairs.ndim))
+        index = (*(axis for axis in every if axis not in axes), *extra)
         empty = np.empty((0,) * len(index))
         found[name] = da.blockwise(_field, index, pairs, every, name, None, new_axes=extra, meta=empty)
-    return (da.map_blocks(_part, pairs, None, meta=meta) if mode else None), found
+    return found
 
 
 def _field(nested: Any, name: str) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,14 @@ from frft_dask.transforms.fft.backend import numba_works
 TILE_SAMPLES = 1 << 17
 
 
-def _measuring(images: bool) -> Any:
-    if images:
-        return ring_measuring
+class Pixels(NamedTuple):
+    """What the search in images is told beside the mask, which may be as large as the data."""
+
+    shared: int | None = None  # The batch axis along which images have the same rings.
+    bright_field_only: bool = False
+
+
+def _analyse_signals(items: Array, search: Search, mode: str | None, report: Array) -> None:
     if not numba_works():
         raise InputError(
             "The search in signals is compiled by Numba, which is switched off or cannot be loaded. "
@@ -28,33 +33,56 @@ def _measuring(images: bool) -> Any:
         )
     from frft_dask.chirps.signals import measuring
 
-    return measuring
+    peak = np.abs(items.view(items.real.dtype)).max(axis=-1)
+    # Silence holds no chirp, and NaN and infinity pass through untouched.
+    usable = np.flatnonzero(np.isfinite(peak) & (peak > np.finfo(peak.dtype).tiny))
+    some, records = items if len(usable) == len(items) else items[usable], report[usable]
+    measuring.analyse(some, peak[usable], search, mode, records)
+    report[usable] = records
+    if mode and some is not items:
+        items[usable] = some
 
 
 def analyse(
-    x: Array, axes: Sequence[int], search: Search, mode: str | None = None, threads: int = 1
+    x: Array,
+    mask: Array | None,
+    axes: Sequence[int],
+    search: Search,
+    mode: str | None,
+    pixels: Pixels,
+    threads: int = 1,
 ) -> tuple[Array | None, Array]:
-    """`x` without its chirps, if there is a `mode`, and a record of them for each signal or image."""
-    last, two = tuple(range(-len(axes), 0)), len(axes) == 2
-    src = np.moveaxis(x, axes, last)
-    batch, core = src.shape[: -len(axes)], src.shape[-len(axes) :]
-    report = blank(batch, two, search)
+    """`x` without its chirps, if there is a `mode`, and a record of them for each signal or image.
+
+    `mask` is for images, and broadcasts to `x`.
+    """
+    axes, two = [axis % x.ndim for axis in axes], len(axes) == 2
+    report = blank(tuple(size for axis, size in enumerate(x.shape) if axis not in axes), two, search)
     cleaned = np.empty(x.shape, float_dtype(x.dtype)) if mode else None
+    together = axes if pixels.shared is None else [pixels.shared, *axes]
+
+    def by_item(values: Array) -> Array:
+        return np.moveaxis(values, together, range(-len(together), 0))
+
+    src, records = by_item(x), report
+    if pixels.shared is not None:
+        records = np.moveaxis(report, pixels.shared - sum(axis < pixels.shared for axis in axes), -1)
+    batch, core = src.shape[: -len(together)], src.shape[-len(axes) :]
 
     def work(tile: Tile) -> None:
         items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
-        peak = np.abs(items.view(items.real.dtype)).max(axis=last)
-        # Silence holds no chirp, and NaN and infinity pass through untouched.
-        usable = np.flatnonzero(np.isfinite(peak) & (peak > np.finfo(peak.dtype).tiny))
-        some = items if len(usable) == len(items) else items[usable]
-        records = blank((len(usable),), two, search)
-        _measuring(two).analyse(some, peak[usable], search, mode, records)
-        report[tile].flat[usable] = records
+        found = blank((len(items),), two, search)
+        if two:
+            masks = None if mask is None else by_item(np.broadcast_to(mask, x.shape))[tile].reshape(items.shape)
+            masks = ring_measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
+            ring_measuring.analyse(items, masks, search, mode, found)
+        else:
+            _analyse_signals(items, search, mode, found)
+        records[tile] = found.reshape(records[tile].shape)
         if cleaned is not None:
-            items[usable] = some
-            np.moveaxis(cleaned, axes, last)[tile] = items.reshape(src[tile].shape)
+            by_item(cleaned)[tile] = items.reshape(src[tile].shape)
 
-    if math.prod(batch):
+    if x.size:
         rows = 1 if two else max(1, min(TILE_SAMPLES // core[0], math.prod(batch) // threads))
         share(work, list(tiles(batch, rows)), threads)
     return cleaned, report

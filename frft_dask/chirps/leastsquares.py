@@ -1,12 +1,20 @@
-"""The linear algebra that the fits in signals and in images share."""
+"""Normal equations, solved a few unknowns at a time."""
 
 import numpy as np
 
 from frft_dask.dtypes import Array
 
+# Enough to keep a degenerate fit in place. The fits iterate, so it biases nothing.
+_DAMPING = 1e-7
 
-def solve(matrix: Array, vector: Array, damping: float) -> Array:
-    """Normal equations, scaled and slightly damped so that a degenerate fit stays put."""
-    scale = 1 / np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(1e-300))
-    balanced = matrix * scale[..., None] * scale[..., None, :] + damping * np.eye(vector.shape[-1])
-    return np.linalg.solve(balanced, (vector * scale)[..., None])[..., 0] * scale
+
+def eliminated(system: Array, count: int) -> tuple[Array, Array]:
+    """For products of columns with each other: those of the rest once the first `count` are fitted to each.
+
+    Also the coefficients of those fits, shaped (count, rest). Any leading axes are a batch.
+    """
+    square, cross = system[..., :count, :count], system[..., :count, count:]
+    scale = 1 / np.sqrt(np.diagonal(square, axis1=-2, axis2=-1).clip(1e-200))[..., None]
+    balanced = square * scale * scale.mT + _DAMPING * np.eye(count)
+    solved = np.linalg.solve(balanced, cross * scale) * scale
+    return system[..., count:, count:] - cross.mT @ solved, solved

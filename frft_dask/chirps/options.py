@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 
 SHORTEST = 8  # Signals and image sides below this report nothing.
@@ -81,16 +80,12 @@ class Search:
         """`rates` in cycles per sample squared."""
         return self.rates[0] * self.steps[axis] ** 2, self.rates[1] * self.steps[axis] ** 2
 
-    def within(self, rate: Array, axis: int = 0) -> Array:
-        low, high = self.span(axis)
-        return (low <= rate) & (rate <= high)
-
-    def steep(self, rate: Array, length: Array, snr: Array, axis: int = 0) -> Array:
+    def steep(self, rate: float, length: float, snr: float, axis: int) -> bool:
         """Whether a chirp of `length` samples, with `snr` in its focusing domain, passes `min_rate`."""
         if self.min_rate is not None:
-            return np.abs(rate) >= self.min_rate * self.steps[axis] ** 2
+            return abs(rate) >= self.min_rate * self.steps[axis] ** 2
         # It must sweep two resolution cells, and five standard errors of a tone's fitted sweep.
-        return np.abs(rate) * length**2 >= np.maximum(2, 15 / np.sqrt(np.maximum(snr, 1)))
+        return abs(rate) * length**2 >= max(2, 15 / math.sqrt(max(snr, 1)))
 
 
 def threshold(cells: float, false_alarm: float, dimensions: int = 2) -> float:

@@ -55,24 +55,39 @@ class Chirps2:
     amplitude: Any
     phase: Any
     snr_db: Any
+    principal_rates: Any = None
+    """With ``curved=True``, else None: the rates along the axes of the rings' ellipse, the larger in size first."""
+    angle: Any = None
+    """The direction of the first of those, in radians from x toward y, within [0, pi)."""
 
 
 CURVE_FIELDS = ("start_frequency", "end_frequency", "track")
 TRACK_POINTS = 17
 FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS)
-FIELDS2 = tuple(field.name for field in fields(Chirps2))
-PER_AXIS = FIELDS2[:5]
+CURVE_FIELDS2 = ("principal_rates", "angle")
+FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CURVE_FIELDS2)
+
+
+def field_names(images: bool, curved: bool) -> tuple[str, ...]:
+    plain, more = (FIELDS2, CURVE_FIELDS2) if images else (FIELDS, CURVE_FIELDS)
+    return plain + more * curved
+
+
+def further_axis(field: str, images: bool) -> dict[str, int]:
+    """The name and size of the axis that follows `chirp`, where a field has one."""
+    if images and field in FIELDS2[:5]:
+        return {"axis": 2}
+    return {"track": {"track_point": TRACK_POINTS}, "principal_rates": {"principal": 2}}.get(field, {})
 
 
 def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
     """The whole report on one signal or image, as one structured value."""
-    max_chirps = search.max_chirps
-    if not images:
-        names = (*FIELDS, *CURVE_FIELDS) if search.curved else FIELDS
-        return np.dtype(
-            [(name, "f8", (max_chirps, TRACK_POINTS) if name == "track" else (max_chirps,)) for name in names]
-        )
-    return np.dtype([(name, "f8", (max_chirps, 2) if name in PER_AXIS else (max_chirps,)) for name in FIELDS2])
+    return np.dtype(
+        [
+            (name, "f8", (search.max_chirps, *further_axis(name, images).values()))
+            for name in field_names(images, search.curved)
+        ]
+    )
 
 
 def blank(shape: tuple[int, ...], images: bool, search: Search) -> Array:

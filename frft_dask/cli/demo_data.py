@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import scipy.fft
 import scipy.io.wavfile
 import scipy.ndimage
 from PIL import Image
@@ -62,6 +63,30 @@ def _images() -> tuple[Array, Array]:
     return np.rint(scenes + rings).clip(0, 255).astype(np.uint8), scenes
 
 
+def _holograms() -> tuple[Array, Array]:
+    """Three specks that sink from 2 to 3 mm above a sensor with pixels of 2 um, in light of 0.5 um; and that light."""
+    rng, (y, x) = np.random.default_rng(4), np.indices((256, 320))
+    light = 130 * np.exp(-((y - 110) ** 2 + (x - 170) ** 2) / 400**2) * (1 + 0.04 * np.sin(x / 5 + y / 9))
+    fy, fx = (scipy.fft.fftfreq(2 * n, 2.0) for n in y.shape)
+    holograms = []
+    for j, height in enumerate(np.linspace(2000, 3000, 5)):
+        specks = np.array([(70, 80), (170, 130), (95, 235)]) + j * np.array([3.5, 2.0])
+        shadow = sum((3 - np.hypot(y - row, x - column)).clip(0, 1) for row, column in specks)
+        spectrum = scipy.fft.fft2(shadow, (len(fy), len(fx))) * np.exp(
+            -0.5j * np.pi * height * (fy[:, None] ** 2 + fx**2)
+        )
+        holograms.append(light * np.abs(1 - scipy.fft.ifft2(spectrum)[:256, :320]) ** 2 + rng.normal(size=y.shape))
+    return np.rint(holograms).astype(np.uint8), np.rint(light).astype(np.uint8)
+
+
+def _write_stack(folder: Path, pictures: str, store: str, images: Array, stated: Stated) -> None:
+    (folder / pictures).mkdir(exist_ok=True)
+    paths = [str(folder / pictures / f"frame{j + 1}.png") for j in range(len(images))]
+    for path, image in zip(paths, images, strict=True):
+        Image.fromarray(image).save(path)
+    ingest(paths, str(folder / store), stated, overwrite=True)
+
+
 def _recording() -> Array:
     """Two seconds with eight tapered calls, a whistle and noise, for the tutorial."""
     rng, t = np.random.default_rng(3), np.arange(96_000) / _SAMPLE_RATE
@@ -76,18 +101,19 @@ def _recording() -> Array:
 
 def prepare(folder: Path) -> None:
     names = [f"{name}{end}" for name in _TEXTS for end in (".zarr", ".yaml", ".html", "-result.zarr")]
-    taken = any((folder / name).exists() for name in (*names, "pings.npy", "frames", "recording.wav"))
+    names += ["pings.npy", "frames", "recording.wav", "holograms", "holograms.zarr", "background.png"]
+    taken = any((folder / name).exists() for name in names)
     if folder.is_file() or (taken and not (folder / _MARK).exists()):
         raise InputError(f"{folder} holds files that the demo would replace. Give a new folder.")
-    (folder / "frames").mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARK).touch()
     scipy.io.wavfile.write(folder / "recording.wav", int(_SAMPLE_RATE), _recording())
     np.save(folder / "pings.npy", _pings()[0])
     ingest([str(folder / "pings.npy")], str(folder / "pings.zarr"), Stated(sample_rate=_SAMPLE_RATE), overwrite=True)
-    frames = {str(folder / f"frames/frame{j}.png"): image for j, image in enumerate(_images()[0], 1)}
-    for path, image in frames.items():
-        Image.fromarray(image).save(path)
-    ingest(list(frames), str(folder / "images.zarr"), Stated(), overwrite=True)
+    _write_stack(folder, "frames", "images.zarr", _images()[0], Stated())
+    holograms, light = _holograms()
+    _write_stack(folder, "holograms", "holograms.zarr", holograms, Stated(spacing=(2.0, 2.0)))
+    Image.fromarray(light).save(folder / "background.png")
     for name, text in _TEXTS.items():
         (folder / f"{name}.yaml").write_text(text)
 

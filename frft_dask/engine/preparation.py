@@ -114,7 +114,7 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     source = replace(source, complete=strict or absent == 0)
 
     sizing = Sizing(program, source)
-    problem = sizing.problem(chunking.grain(destination, program.outputs, len(sizing.batch)))
+    problem = sizing.problem(chunking.grain(destination, program.outputs, program.least_block))
     layout = UnitLayout(tuple(old["unit"]), tuple(old["cell"])) if old else units.lay_out(problem, budget)
     grid, slab = Grid(sizing.batch, layout.unit), units.fit_slab(problem, layout, budget)
     manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}

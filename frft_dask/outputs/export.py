@@ -55,7 +55,8 @@ def _sightings(chirps: ChirpGroup) -> Iterator[tuple[Box, pd.DataFrame]]:
             if field == "track":
                 columns |= dict(zip(TRACK_COLUMNS, values[at].T, strict=True))
             elif values.ndim > kept.ndim:
-                columns |= {f"{field}_{name}": values[at][:, j] for j, name in enumerate(chirps.axis_names)}
+                names = ("1", "2") if field == "principal_rates" else chirps.axis_names
+                columns |= {f"{field}_{name}": values[at][:, j] for j, name in enumerate(names)}
             else:
                 columns[field] = values[at]
         for field in _WITH_UNITS:

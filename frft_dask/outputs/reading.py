@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.boxes import Box, Grid
-from frft_dask.chirps.results import CURVE_FIELDS, FIELDS, FIELDS2
+from frft_dask.chirps.results import field_names
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.locations import locate
@@ -45,7 +45,7 @@ class ChirpGroup:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return FIELDS2 if "center" in self.group else (*FIELDS, *CURVE_FIELDS) if "track" in self.group else FIELDS
+        return field_names("center" in self.group, "track" in self.group or "angle" in self.group)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -14,10 +14,10 @@ from frft_dask.transforms.catalogue import choose
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.planning.sizing import Sizing
 from frft_dask.workflow.program import check
-from frft_dask.workflow.steps.chirp_steps import RemoveChirps
-from frft_dask.workflow.steps.compression_steps import Compress, Whiten
+from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
-from frft_dask.workflow.steps.transform import Transform
+from frft_dask.workflow.steps.save import Save
+from frft_dask.workflow.steps.sweep import Sweep
 
 MAX_BOXES = 64
 _READ_BYTES = 512 << 20
@@ -79,14 +79,17 @@ def replay(result: OpenResult, index: tuple[int, ...] | None, group: str | None)
         example.label = ", ".join(
             f"index {j} along {axis.name}" for axis, j in zip(flow.batch, example.index, strict=True)
         )
-        piece = Sizing(checked.program, source).piece((1,) * len(flow.batch))[1]
-        if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or flow.samples > _ITEM_SAMPLES:
+        least = checked.program.least_block
+        piece = Sizing(checked.program, source).piece(least)[1]
+        if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
             example.notes.append("One signal or image of the input is too costly to read, so none is shown.")
             return example
-        block = Block.read(source.reader(), flow, example.box, lambda *_: None)
+        place = tuple(j % size for j, size in zip(example.index, least, strict=True))
+        box = tuple(slice(j - at, j - at + size) for j, at, size in zip(example.index, place, least, strict=True))
+        block = Block.read(source.reader(), flow, box, lambda *_: None)
 
         def item() -> Array:
-            return np.array(block.own(flow, block.data)).reshape(flow.item_shape)
+            return np.array(block.own(flow, block.data)[place])
 
         example.searched = example.before = item()
         for declared in checked.program.steps:
@@ -95,7 +98,7 @@ def replay(result: OpenResult, index: tuple[int, ...] | None, group: str | None)
             cleans = isinstance(declared.step, RemoveChirps | Filter)
             if cleans and not example.cleaned:
                 example.before, example.cleaned = item(), True
-            if cleans or isinstance(declared.step, Transform | Compress | Whiten):
+            if cleans or not isinstance(declared.step, FindChirps | Save | Sweep):
                 block.data = declared.step.apply(block, declared.flow)
                 if cleans or not example.cleaned:
                     example.after = item()

@@ -22,7 +22,7 @@ def pieces(src: Array, rows: int, threads: int) -> list[Tile]:
     return list(tiles(src.shape[:-1], min(rows, for_each_thread))) if src.size else []
 
 
-def _along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) -> None:
+def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) -> None:
     if axis != src.ndim - 1:
         src, dst = np.moveaxis(src, axis, -1), np.moveaxis(dst, axis, -1)
     if src.ndim == 1:  # For one short signal, cutting it into pieces would take a fifth of the time.
@@ -45,7 +45,7 @@ def transform(
     out = np.empty(x.shape, dtype) if out is None else out
     if len(axes) == 1:
         n = x.shape[axes[0]]
-        _along(method.plan(n, orders[0], x.size // n, dtype), x, out, axes[0], threads)
+        along(method.plan(n, orders[0], x.size // n, dtype), x, out, axes[0], threads)
         return out
     src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
     with backend.for_work(2 * x.size):
@@ -55,8 +55,8 @@ def transform(
 
     def work(group: Tile) -> None:
         images = dst[group]
-        _along(second, src[group], images, images.ndim - 1, inner)
-        _along(first, images, images, images.ndim - 2, inner)
+        along(second, src[group], images, images.ndim - 1, inner)
+        along(first, images, images, images.ndim - 2, inner)
 
     share(work, groups, threads // inner)
     return out

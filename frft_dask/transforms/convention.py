@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.dtypes import Array, DType
 
 
 def offsets(n: int) -> Array:
@@ -20,6 +20,15 @@ def reduce_order(order: float) -> float:
 def turns(fraction: Array | float) -> Array:
     """``exp(2 pi i fraction)``, in double precision."""
     return np.exp(2j * np.pi * (fraction - np.rint(fraction)))
+
+
+def phasors(cycles: Array, dtype: DType) -> Array:
+    """``exp(2 pi i cycles)``. Whole turns go first, so single precision loses nothing to them."""
+    found = np.empty(cycles.shape, dtype)
+    angle = (cycles - np.rint(cycles)).astype(found.real.dtype, copy=False)
+    angle *= 2 * np.pi
+    found.real, found.imag = np.cos(angle), np.sin(angle)
+    return found
 
 
 def chirp(rate: float, at: Array, n: int) -> Array:

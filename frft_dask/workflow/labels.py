@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask.boxes import Shape
 from frft_dask.dtypes import Array
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.source import Packing
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.workflow.dataflow.flow import Output
+from frft_dask.workflow.dataflow.flow import Flow, Output
 from frft_dask.workflow.program import CheckedWorkflow
 
 _CHUNK_ENTRIES = 1 << 18
@@ -19,11 +20,20 @@ _LONGEST_RAMP = 1 << 22
 _KEPT_ATTRS = ("units", "calendar", "long_name", "standard_name", "description", "axis", "positive")
 
 
+class _Ramp(NamedTuple):
+    dim: str
+    origin: float
+    step: float
+    unit: str | None
+
+
 @dataclass(frozen=True)
 class _Copied:
     """A coordinate of the input, read a slab at a time."""
 
     node: Any
+    start: Shape  # Of the part that a crop has left.
+    shape: Shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -34,7 +44,9 @@ class _Copied:
         return Packing.of(self.node) if self.node.dtype.kind in "iuf" else Packing()
 
     def __getitem__(self, region: Any) -> Array:
-        values = np.asarray(self.node[region])
+        region = () if region is ... else region
+        spans = (range(at, at + size)[part] for at, size, part in zip(self.start, self.shape, region, strict=True))
+        values = np.asarray(self.node[tuple(slice(span.start, span.stop) for span in spans) or ...])
         return self._packing().unpack(values) if values.dtype.kind in "iuf" else values
 
 
@@ -48,67 +60,81 @@ def _untransformed(output: Output) -> bool:
     return all(abs(math.remainder(order, 4)) < 1e-12 for order in output.turned or ())
 
 
-def _coordinates(checked: CheckedWorkflow, group: str, outputs: list[Output]) -> list[Constant]:
-    flow = checked.program.flow
-    sizes = {axis.name: axis.size for output in outputs for axis in output.axes}
-    ramps: dict[str, tuple[str, float, float, str | None]] = {}
-    unlabelled = set()
-    cores = [
-        (flow.axes[at].name, step, unit) for at, step, unit in zip(flow.core, flow.steps, flow.step_units, strict=True)
-    ]
-    for dim, step, unit in [*cores, (flow.recording, flow.steps[0], flow.step_units[0])]:
-        if dim in sizes:
+def _ramps(flow: Flow, outputs: list[Output], sizes: dict[str, int]) -> tuple[dict[str, _Ramp], set[str]]:
+    """The evenly spaced coordinates by name; and the dimensions along which the input's own do not hold."""
+    ramps, foreign = {}, set()
+    names = [flow.axes[at].name for at in flow.core]
+    cores = map(_Ramp, names, flow.origin, flow.steps, flow.step_units)
+    for ramp in [*cores, _Ramp(flow.recording, 0, flow.steps[0], flow.step_units[0])]:
+        if (dim := ramp.dim) in sizes:
             plain = {_untransformed(output) for output in outputs if dim in (axis.name for axis in output.axes)}
-            if plain == {True}:
-                ramps[dim] = (dim, 0, step, unit)
-            else:
-                # The input's coordinates do not hold in a fractional domain.
-                unlabelled.add(dim)
-                if plain == {False}:
-                    ramps[dim] = (dim, sizes[dim] // 2, 1 / math.sqrt(sizes[dim]), "1")
+            is_placed = math.isfinite(ramp.origin)
+            if plain != {True} or flow.resampled or not is_placed:
+                foreign.add(dim)
+            if is_placed and len(plain) == 1:
+                ramps[dim] = ramp if plain == {True} else _Ramp(dim, sizes[dim] // 2, 1 / math.sqrt(sizes[dim]), "1")
     if flow.framing and (frame := flow.batch[flow.frame_axis].name) in sizes:
-        ramps["frame_start"] = (frame, 0, flow.framing.hop * flow.steps[0], flow.step_units[0])
-    found = {}
+        ramps["frame_start"] = _Ramp(frame, 0, flow.framing.hop * flow.steps[0], flow.step_units[0])
+    return ramps, foreign
+
+
+def _coordinates(checked: CheckedWorkflow, flow: Flow, outputs: list[Output], taken: set[str]) -> list[Constant]:
+    """For outputs whose samples lie as those of `flow` do. `taken` holds the names of their group's arrays."""
+    sizes = {axis.name: axis.size for output in outputs for axis in output.axes}
+    (ramps, foreign), found = _ramps(flow, outputs, sizes), {}
     for name, (dim, origin, step, unit) in ramps.items():
         if sizes[dim] <= _LONGEST_RAMP:
-            found[name] = _constant(
-                group + name, (dim,), (sizes[dim],), (np.arange(sizes[dim]) - origin) * step, units=unit
-            )
-    own = {output.name.rpartition("/")[2] for output in outputs}
+            found[name] = _constant(name, (dim,), (sizes[dim],), (np.arange(sizes[dim]) - origin) * step, units=unit)
+    origins = {flow.axes[at].name: origin for at, origin in zip(flow.core, flow.origin, strict=False)}
     for name, (dims, node) in checked.bound.surroundings.coordinates().items():
-        if set(dims) <= set(sizes) - unlabelled:
+        if set(dims) <= set(sizes) - foreign:
             attrs = {key: node.attrs[key] for key in _KEPT_ATTRS if isinstance(node.attrs.get(key), str)}
-            name = f"input_{name}" if name in own else name
-            found[name] = _constant(group + name, dims, node.shape, _Copied(node), **attrs)
+            name = f"input_{name}" if name in taken else name
+            shape = tuple(sizes[dim] if dim in origins else size for dim, size in zip(dims, node.shape, strict=True))
+            values = _Copied(node, tuple(-int(origins.get(dim, 0)) for dim in dims), shape)
+            found[name] = _constant(name, dims, shape, values, **attrs)
     if "axis" in sizes:
-        names = np.array([dim for dim, _, _ in cores], np.dtypes.StringDType())
-        found["axis"] = _constant(f"{group}axis", ("axis",), (2,), names)
+        names = np.array([flow.axes[at].name for at in flow.core], np.dtypes.StringDType())
+        found["axis"] = _constant("axis", ("axis",), (2,), names)
     return list(found.values())
+
+
+def _label_group(
+    checked: CheckedWorkflow, group: str, members: list[tuple[Flow, Output]], arrays: dict[str, StoredArray]
+) -> list[Constant]:
+    """Changes `arrays`. A name has one size in a group, so after the first grid of samples `y` is `y_2`, and so on."""
+    fields, constants = {output.name.removeprefix(group) for _, output in members}, dict[str, Constant]()
+    for number, (grid, flow) in enumerate({flow.grid: flow for flow, _ in members}.items(), 1):
+        outputs = [output for own, output in members if own.grid == grid]
+        cores, suffix = {flow.axes[at].name for at in flow.core}, f"_{number}" * (number > 1)
+        # A batch dimension named like one of the group's arrays, as `time` often is, gets a prefix there.
+        new = {dim: f"input_{dim}" for dim in fields} | {dim: dim + suffix for dim in cores - fields}
+        own = {}
+        for each in _coordinates(checked, flow, outputs, fields):
+            name = each.stored.name + suffix * bool(cores & set(each.stored.dims))
+            own[name] = dims = tuple(new.get(dim, dim) for dim in each.stored.dims)
+            constants[name] = replace(each, stored=replace(each.stored, name=group + name, dims=dims))
+        for output in outputs:
+            array = arrays[output.name]
+            dims = tuple(new.get(dim, dim) for dim in array.dims)
+            extra = " ".join(name for name, along in own.items() if set(along) <= set(dims) and name not in dims)
+            arrays[output.name] = replace(
+                array, dims=dims, attrs=array.attrs | ({"coordinates": extra} if extra else {})
+            )
+    return list(constants.values())
 
 
 def label(checked: CheckedWorkflow, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
     """The arrays with their coordinates named in their attributes, and those coordinates."""
-    groups: dict[str, list[Output]] = {}
-    for output in checked.program.outputs:
-        groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append(output)
-    by_name, constants = {array.name: array for array in arrays}, []
-    for group, outputs in groups.items():
-        fields = {output.name.removeprefix(group) for output in outputs}
-
-        def renamed(stored: StoredArray, fields: set[str] = fields) -> StoredArray:
-            # A batch dimension named like one of the group's arrays, as `time` often is, gets a prefix there.
-            return replace(stored, dims=tuple(f"input_{dim}" if dim in fields else dim for dim in stored.dims))
-
-        found = [replace(each, stored=renamed(each.stored)) for each in _coordinates(checked, group, outputs)]
-        constants += found
-        for output in outputs:
-            array = renamed(by_name[output.name])
-            names = [each.stored.name.removeprefix(group) for each in found if set(each.stored.dims) <= set(array.dims)]
-            extra = " ".join(name for name in names if name not in array.dims)
-            by_name[output.name] = replace(array, attrs=array.attrs | ({"coordinates": extra} if extra else {}))
+    groups: dict[str, list[tuple[Flow, Output]]] = {}
     for declared in checked.program.steps:
-        for name, (dims, values) in declared.needs.tables.items():
-            constants.append(_constant(name, dims, values.shape, values, units="1"))
+        for output in declared.needs.outputs:
+            groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append((declared.flow, output))
+    by_name = {array.name: array for array in arrays}
+    constants = [each for group, members in groups.items() for each in _label_group(checked, group, members, by_name)]
+    for declared in checked.program.steps:
+        for name, (dims, values, units) in declared.needs.tables.items():
+            constants.append(_constant(name, dims, values.shape, values, units=units))
     return list(by_name.values()), constants
 
 
@@ -121,7 +147,8 @@ def group_attributes(checked: CheckedWorkflow) -> dict[str, Any]:
     shared = {key: image[key] for key in ("axes", "coordinateTransformations") if key in image}
     images = [
         {"name": output.name, **shared, "datasets": [{"path": output.name, "coordinateTransformations": transforms}]}
-        for output in checked.program.outputs
-        if "/" not in output.name and output.shape == shape and output.dtype.kind != "c"
+        for declared in checked.program.steps
+        for output in declared.needs.outputs
+        if "/" not in output.name and output.shape == shape and output.dtype.kind != "c" and not declared.flow.resampled
     ]
     return {"ome": {"version": "0.5", "multiscales": images}} if images else {}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from frft_dask.boxes import Shape
 from frft_dask.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.transforms.bases.library import BasisKey
@@ -45,6 +46,12 @@ class Program:
     @property
     def bases(self) -> list[BasisKey]:
         return list(dict.fromkeys(key for declared in self.steps for key in declared.needs.bases))
+
+    @property
+    def least_block(self) -> Shape:
+        """The box of items that the steps need together."""
+        whole = {axis for declared in self.steps for axis in declared.needs.whole}
+        return tuple(axis.size if axis.batch in whole else 1 for axis in self.flow.batch)
 
     @property
     def fft_work(self) -> int:

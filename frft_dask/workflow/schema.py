@@ -6,11 +6,13 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
-from frft_dask.workflow.language.validation import AnyCase, Count, Model, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
 from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
+from frft_dask.workflow.steps.optics_steps import Autofocus, Lct, Propagate
 from frft_dask.workflow.steps.save import Save
+from frft_dask.workflow.steps.small_steps import Crop, Divide, Exp, Highpass, Log
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.sweep import Sweep
 from frft_dask.workflow.steps.transform import Transform
@@ -18,10 +20,6 @@ from frft_dask.workflow.steps.transform import Transform
 MAX_STEPS = 100
 
 Location = Annotated[str, Field(min_length=1)]
-AxisName = Annotated[
-    Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],
-    Discriminator(lambda value: "<name>" if isinstance(value, str) else "<index>"),
-]
 ChunkSizes = Annotated[
     Annotated[list[Whole], Tag("<list>")] | Annotated[dict[str, Whole], Tag("<mapping>")],
     Discriminator(
@@ -79,6 +77,14 @@ class Entry(Model):
     remove_chirps: RemoveChirps | None = None
     compress: Compress | None = None
     whiten: Whiten | None = None
+    propagate: Propagate | None = None
+    autofocus: Autofocus | None = None
+    lct: Lct | None = None
+    crop: Crop | None = None
+    log: Log | None = None
+    exp: Exp | None = None
+    divide: Divide | None = None
+    highpass: Highpass | None = None
     save: Save | None = None
 
     @model_validator(mode="before")
@@ -128,7 +134,13 @@ def json_schema() -> dict[str, Any]:
     bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]
     bare.remove("transform")
     models["Entry"] = {"anyOf": [{**models["Entry"], "minProperties": 1, "maxProperties": 1}, {"enum": bare}]}
-    models["Save"] = {"anyOf": [models["Save"], {"type": "string"}]}
+    for model, shorts in (
+        ("Save", [{"type": "string"}]),
+        ("Divide", [{"type": "string"}]),
+        ("Highpass", [{"type": "number"}]),
+        ("Crop", [{"type": "array"}, {"type": "object", "additionalProperties": {"type": "array"}}]),
+    ):
+        models[model] = {"anyOf": [models[model], *shorts]}
     for model, key, short in (
         ("Input", "axes", {"type": ["integer", "string"]}),
         ("Input", "array", {"type": "integer"}),

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import frft_dask as fd
 from tests.scenes import framed_pulses, mixed_images, mixed_signals
-from tests.support import arrays_of, cli, store, workflow
+from tests.support import arrays_of, cli, store, workflow, written
 
 METHODS = ["shear", "polyphase", "ozaktas", "fresnel", "weighted", "candan", "pei", "krawtchouk"]
 SCENES = {
@@ -25,6 +25,7 @@ SCENES = {
 }
 SIGNALS = ("complex64", "float64")
 EVEN_ORDERS, MANY_ORDERS = np.linspace(0, 2, 9), np.linspace(-2, 2, 512)
+LIGHT = {"wavelength": 0.5, "spacing": 1}
 
 # Each call, with the scenes that it is tried on.
 CALLS = [
@@ -47,6 +48,10 @@ CALLS = [
     (partial(fd.sweep2, orders=[(0.3, 0.5), (0.9, 0.5), (1, 2)]), ["images"]),
     (partial(fd.find_chirps2, max_chirps=2), ["images"]),
     (partial(fd.remove_chirps2, max_chirps=2), ["images"]),
+    (partial(fd.remove_chirps2, curved=True, mask="auto"), ["images"]),
+    *((partial(fd.propagate, distance=40, method=method, **LIGHT), ["images"]) for method in ("angular", "fresnel")),
+    (partial(fd.autofocus, distances=(20, 400), **LIGHT), ["images"]),
+    (partial(fd.lct, matrix=[[2, 1], [3, 2]]), SIGNALS),
 ]
 STEPS = [
     {"sweep": {"orders": [0.3, 0.8, 1.2], "keep": "complex"}},
@@ -58,6 +63,17 @@ STEPS = [
     {"save": "turned"},
 ]
 SIGNAL_STEPS = [{"whiten": {"band": [0.02, 0.45]}}, {"compress": {"replica": {"rate": 0.01, "duration": 30}}}]
+IMAGE_STEPS = [
+    {"crop": [[2, 46], [0, 50]]},
+    {"divide": "light.npy"},
+    {"exp": None},
+    {"log": {"offset": 1}},
+    {"highpass": 5},
+    {"exp": None},
+    {"propagate": {"distance": -30, **LIGHT}},
+    {"autofocus": {"distances": [20, 400], **LIGHT}},
+    {"lct": {"matrix": [[2, 1], [3, 2]]}},
+]
 FILTERS = {False: {"order": 0.4, "keep": [10, 40]}, True: {"order": 0.4, "keep": [[5, 30], [10, 40]]}}
 
 
@@ -68,7 +84,7 @@ def named_arrays(call, x):
         return {"data": got.swapaxes(0, 1) if call.func in (fd.sweep, fd.sweep2) else got}
     data, found = got if isinstance(got, tuple) else (None, got)
     arrays = {"data": data} | {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
-    return {name: values for name, values in arrays.items() if values is not None}
+    return {name: values for name, values in arrays.items() if values is not None and name != "distances"}
 
 
 def assert_same_item(got, expected, dtype, name):
@@ -146,15 +162,17 @@ def test_every_step_gives_each_item_its_own_result(tmp_path, scene):
             assert_same_item(item, expected[name][pick], x.dtype, name)
 
 
-@pytest.mark.parametrize("scene", SIGNALS)
-def test_the_steps_for_signals_alone_give_each_item_its_own_result(tmp_path, scene):
+@pytest.mark.parametrize("scene", [*SIGNALS, "images"])
+def test_the_steps_for_one_kind_of_item_give_each_its_own_result(tmp_path, scene):
     """They come first here, since whitening magnifies the rounding in a band that an earlier step has emptied."""
-    x, flow = SCENES[scene], workflow(tmp_path, [*SIGNAL_STEPS, {"save": "y"}])
+    x, steps = SCENES[scene], IMAGE_STEPS if scene == "images" else SIGNAL_STEPS
+    np.save(tmp_path / "light.npy", np.full((44, 50), 30.0))
+    flow = written(tmp_path / "flow.yaml", workflow(tmp_path, [*steps, {"save": "out"}], axes=[1, 2][: x.ndim - 1]))
     store(tmp_path / "in.zarr", x)
-    together = arrays_of(fd.run(flow).output)["y"]
+    together = arrays_of(fd.run(flow).output)["out"]
     for item, expected in zip(x, together, strict=True):
         store(tmp_path / "in.zarr", item[None])
-        assert_same_item(arrays_of(fd.run(flow, overwrite=True).output)["y"][0], expected, x.dtype, "y")
+        assert_same_item(arrays_of(fd.run(flow, overwrite=True).output)["out"][0], expected, x.dtype, "out")
 
 
 def test_no_function_or_step_is_left_out():
@@ -162,4 +180,4 @@ def test_no_function_or_step_is_left_out():
     take_data = {each for each in public if inspect.isfunction(each) and "x" in inspect.signature(each).parameters}
     assert take_data == {call.func for call, _ in CALLS}
     offered = json.loads(cli("schema"))["$defs"]["Entry"]["anyOf"][0]["properties"]
-    assert set(offered) == {"filter", *(kind for step in STEPS + SIGNAL_STEPS for kind in step)}
+    assert set(offered) == {"filter", *(kind for step in STEPS + SIGNAL_STEPS + IMAGE_STEPS for kind in step)}

@@ -1,43 +1,100 @@
 """The chirps of images, in the user's units, and the images without them."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from frft_dask.chirps.images.ring_pursuit import Pattern, pursue
+from frft_dask.chirps.images.bright_field import bright_field
+from frft_dask.chirps.images.ring_growth import Pattern
+from frft_dask.chirps.images.ring_pursuit import pursue
+from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.results import focus
-from frft_dask.chirps.waves import seen, wrapped
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.chirps.waves import wrapped
+from frft_dask.dtypes import Array
 
 
-def _describe(each: Pattern, scale: float, steps: Array) -> dict[str, Array | float]:
-    rings, shape = each.rings, np.array(each.rings.shape)
-    rate, middle = rings.rate, rings.extent()[0]
-    frequency = wrapped(rings.frequency + rate * middle) - rate * middle
-    order, position = focus(rate, frequency, shape)
-    amplitude = rings.amplitudes.sum()
+def _describe(pattern: Pattern, steps: Array) -> dict[str, Array]:
+    """By the quadratic phase that touches the pattern's at its centre. Amplitudes are those of the scaled image."""
+    rings, origin = pattern.rings.within(pattern.rings.everywhere), pattern.rings.shape // 2
+    cycles, frequency, rates = rings.at(pattern.point)
+    way = origin - pattern.point
+    cycles, frequency = cycles + (frequency + rates @ way / 2) @ way, frequency + rates @ way
+    # Of its aliases, the one that is slowest where it has its energy.
+    at_middle = frequency + rates @ (pattern.middle - origin)
+    frequency += wrapped(at_middle) - at_middle
+    rate = np.diagonal(rates)
+    order, position = focus(rate, frequency, rings.shape)
+    centre = origin - np.linalg.solve(rates, frequency) if np.linalg.det(rates) else np.full(2, np.nan)
+    principal, directions = np.linalg.eigh(rates / np.outer(steps, steps))
+    larger_first = np.argsort(-np.abs(principal))
+    along_y, along_x = directions[:, larger_first[0]]
     return {
         "order": order,
         "position": position,
         "rate": rate / steps**2,
         "frequency": frequency / steps,
-        "center": (shape // 2 - frequency / np.where(rate == 0, np.nan, rate)) * steps,
-        "amplitude": abs(amplitude) * scale,
-        "phase": np.angle(amplitude),
-        "snr_db": 10 * np.log10(max(each.snr, 1e-30)),
+        "center": centre * steps,
+        "amplitude": np.abs(rings.amplitudes),
+        "phase": np.angle(rings.amplitudes * np.exp(2j * np.pi * (cycles % 1))),
+        "snr_db": 10 * np.log10(np.maximum(pattern.snr, 1e-30)),
+        "principal_rates": principal[larger_first],
+        "angle": np.arctan2(along_y, along_x) % np.pi,
     }
 
 
-def analyse(x: Array, scale: Array, search: Search, mode: str | None, report: Array) -> None:
-    """Fill `report` for the images `x`, whose peaks are `scale`. With a `mode`, clean `x` in place."""
-    if min(x.shape[1:]) < SHORTEST:
+def within_bright_field(images: Array, masks: Array | None) -> Array | None:
+    """`masks` without the dark surround, where there is one."""
+    known = np.asarray(np.isfinite(images).all(axis=0))
+    if field := bright_field(np.where(known, images, 0), known):
+        inside = field.light > 0
+        return np.broadcast_to(inside, images.shape) if masks is None else masks & inside
+    return masks
+
+
+def _scene(images: Array, masks: Array | None) -> tuple[Scene, Array, Array] | None:
+    """Of the channels that can be searched; also their numbers, and the peaks by which they were divided."""
+    counts = None if masks is None else np.asarray(masks.all(axis=0))
+    residual = images.copy() if counts is None else np.where(counts, images, 0)
+    parts = residual.view(residual.real.dtype)
+    peaks = np.maximum(parts.max(axis=(1, 2)), -parts.min(axis=(1, 2)))
+    # Silence holds no chirp, and NaN and infinity pass through untouched.
+    usable = np.flatnonzero(np.isfinite(peaks) & (peaks > np.finfo(peaks.dtype).tiny))
+    if not len(usable):
+        return None
+    residual = residual if len(usable) == len(images) else residual[usable]
+    residual /= peaks[usable, None, None]
+    return Scene(residual, counts, bright_field(residual, counts)), usable, peaks[usable]
+
+
+def _notch(scene: Scene, pattern: Pattern, image: Array, counts: Any, order: Array, position: Array) -> None:
+    filled = np.where(counts, image, image.mean(where=counts))
+    change = notch(filled, list(order), list(position), list(pattern.lengths / scene.shape)) - filled
+    if scene.field and (pattern.rings.confined or pattern.rings.fades):
+        change *= scene.field.light
+    np.add(image, change, out=image, where=counts)
+
+
+def analyse(images: Array, masks: Array | None, search: Search, mode: str | None, report: Array) -> None:
+    """Fill `report` for `images`, which have the same rings. With a `mode`, clean them in place."""
+    if min(images.shape[1:]) < SHORTEST or (made := _scene(images, masks)) is None:
         return
-    for row, image in enumerate(x):
-        for j, each in enumerate(pursue(image / scale[row], search)):
-            for name, value in _describe(each, scale[row], np.array(search.steps)).items():
-                report[name][row, j] = value
-            if mode == "subtract":
-                image -= seen(each.rings.wave(complex_dtype(x.dtype)), image) * scale[row]
-            elif mode == "notch":
-                shares = each.rings.extent()[1] / image.shape
-                image[...] = notch(image, report["order"][row, j], report["position"][row, j], shares)
+    scene, usable, peaks = made
+    cleaned = images if mode is None or len(usable) == len(images) else images[usable]
+    # A pixel is fitted where it counts in every channel, and cleaned in each where it counts.
+    to_clean = replace(scene, counts=None if masks is None else masks[usable])
+    for j, pattern in enumerate(pursue(scene, search)):
+        found = _describe(pattern, np.array(search.steps))
+        found["amplitude"] *= peaks
+        for name in report.dtype.names or ():
+            report[name][usable, j] = found[name]
+        if mode == "subtract":
+            to_clean.add(pattern.rings, -peaks, cleaned)
+        elif mode == "notch":
+            for channel, image in zip(usable, cleaned, strict=True):
+                counts = True if masks is None else masks[channel]
+                _notch(scene, pattern, image, counts, found["order"], found["position"])
+    if cleaned is not images:
+        images[usable] = cleaned

@@ -1,142 +1,162 @@
-"""The model of a chirp in an image, and its weighted least-squares fit.
-
-A chirp, and each derivative of it, is an outer product of two vectors. So is its spectrum, and the
-whole fit takes only matrix-vector products with the image's spectrum.
-"""
+"""A pattern of rings: a polynomial phase under a Gaussian envelope, and a correction for each ring."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from frft_dask.chirps.images.backdrop import border
-from frft_dask.chirps.leastsquares import solve
-from frft_dask.dtypes import Array
-from frft_dask.transforms.convention import offsets
+from frft_dask.chirps.images import polynomials
+from frft_dask.dtypes import Array, DType
+from frft_dask.transforms.convention import phasors
 
-_MAX_STEPS = 25
-_NARROWEST = 3.0
-# The powers of y and of x in the derivatives.
-_POWERS = np.array([[0, 1, 2, 0, 0], [0, 0, 0, 1, 2]])
+# In its standard deviations: where an envelope has fallen to 1.5e-8, under single precision's rounding.
+_WHOLE = 6.0
+_NEWTON_STEPS = 6
+
+
+class Profile(NamedTuple):
+    """Complex amplitudes that are added to the envelope's, at some radii and linearly between them."""
+
+    centre: Array
+    metric: Array  # The square of a radius is ``d @ metric @ d``. It counts the rings from the centre.
+    knots: Array
+    amplitudes: Array  # Shape (channels, knots).
+    box: Array
+
+    def radii(self, y: Array, x: Array) -> Array:
+        square = polynomials.quadratic(np.zeros(2), 2 * self.metric)
+        return np.sqrt(polynomials.on_grid(square, y - self.centre[0], x - self.centre[1]).clip(0))
 
 
 @dataclass(frozen=True)
 class Rings:
-    """The sum over j of ``amplitudes[j] * exp(p(y) + q(x))``, the real parts of p and q times ``widths[j]``.
+    """Places are in pixels. A box holds the first row and column, and then those after the last."""
 
-    ``exponents[axis]`` holds the linear and the square coefficient, in samples from ``n // 2``. Their
-    imaginary parts are the phase, and their real parts a Gaussian envelope, which is scaled to a peak of 1.
-    """
-
-    shape: tuple[int, ...]
-    exponents: Array
-    amplitudes: Array
-    widths: tuple[float, ...] = (1.0,)
+    shape: Array
+    origin: Array  # The polynomials count from here.
+    phase: Array  # A polynomial, in cycles.
+    fade: Array  # For each axis, the logarithm of the envelope: the coefficients of 1, t and t squared.
+    amplitudes: Array  # Complex, one for each channel.
+    confined: bool = False  # To the image's bright field.
+    profile: Profile | None = None
 
     @classmethod
-    def flat(cls, shape: tuple[int, ...], rate: Array, frequency: Array) -> "Rings":
-        return cls(shape, 1j * np.pi * np.stack([2 * frequency, rate], axis=1), np.ones(1, complex))
-
-    @property
-    def rate(self) -> Array:
-        return self.exponents[:, 1].imag / np.pi
-
-    @property
-    def frequency(self) -> Array:
-        return self.exponents[:, 0].imag / (2 * np.pi)
+    def guess(cls, shape: Array, origin: Array, frequency: Array, rates: Array, width: Array | None = None) -> "Rings":
+        """`rates` is a symmetric matrix, and `width` the envelope's standard deviation along each axis."""
+        fade = np.zeros((2, 3))
+        fade[:, 2] = 0 if width is None else -0.5 / width**2
+        return cls(shape, origin, polynomials.quadratic(frequency, rates), fade, np.zeros(1, complex))
 
     @property
     def fades(self) -> bool:
-        return bool(self.exponents.real.any())
+        return bool(self.fade[:, 1:].any())
 
-    def factors(self, axis: int) -> Array:
-        """Shape (terms, n)."""
-        t = offsets(self.shape[axis])
-        exponent = self.exponents[axis, 0] * t + self.exponents[axis, 1] * t**2
-        fade = np.outer(self.widths, exponent.real - exponent.real.max())
-        return np.exp(np.maximum(fade, -40) + 1j * exponent.imag)
+    @property
+    def is_separable(self) -> bool:
+        return not self.phase[1:, 1:].any()
 
-    def extent(self) -> tuple[Array, Array]:
-        """Per axis, the middle of its energy from ``n // 2``, and the length of a flat chirp with the same spread."""
-        found = []
-        for axis, n in enumerate(self.shape):
-            power = np.abs(self.factors(axis)[0]) ** 2
-            middle = np.average(offsets(n), weights=power)
-            found.append((middle, np.sqrt(12 * np.average((offsets(n) - middle) ** 2, weights=power) + 1)))
+    def conjugate(self) -> "Rings":
+        """The same, to a real image."""
+        profile = self.profile and self.profile._replace(amplitudes=self.profile.amplitudes.conj())
+        return replace(self, phase=-self.phase, amplitudes=self.amplitudes.conj(), profile=profile)
+
+    def within(self, box: Array) -> "Rings":
+        """The same rings, counted from the middle of `box`, and with an envelope whose highest value there is 1."""
+        middle = (box[0] + box[1] - 1) / 2
+        shift, fade = middle - self.origin, self.fade.copy()
+        fade[:, 1] += 2 * fade[:, 2] * shift
+        fade[:, 0] = 0
+        moved = replace(self, origin=middle, phase=polynomials.about(self.phase, shift), fade=fade)
+        peak = moved.peak(box)
+        fade[:, 0] = -moved._log_envelope(peak)
+        return replace(moved, amplitudes=self.amplitudes * np.exp(self._log_envelope(peak).sum().clip(-30, 30)))
+
+    def _log_envelope(self, point: Array) -> Array:
+        t = point - self.origin
+        return self.fade[:, 0] + t * (self.fade[:, 1] + t * self.fade[:, 2])
+
+    @property
+    def everywhere(self) -> Array:
+        return np.array([(0, 0), self.shape])
+
+    def peak(self, box: Array) -> Array:
+        """The place in `box` where the envelope is highest."""
+        return (self.origin + self.fade[:, 1] / np.maximum(-2 * self.fade[:, 2], 1e-30)).clip(box[0], box[1] - 1)
+
+    def envelopes(self, y: Array, x: Array) -> list[Array]:
+        """Its factor along each axis."""
+        parts = zip(self.fade, (y - self.origin[0], x - self.origin[1]), strict=True)
+        # The lower limit keeps products of these out of the denormal numbers, which are slow.
+        return [np.exp((a + t * (b + t * c)).clip(-20, 20)) for (a, b, c), t in parts]
+
+    def box(self, deviations: float) -> Array:
+        """Where the envelope is within so many standard deviations of its peak."""
+        peak = self.peak(self.everywhere)
+        slope, bend = np.abs(self.fade[:, 1] + 2 * self.fade[:, 2] * (peak - self.origin)), -self.fade[:, 2]
+        fall = deviations**2 / 2
+        # The root of ``slope * d + bend * d**2 = fall``, in the form that holds where either is 0.
+        reach = 2 * fall / np.maximum(slope + np.sqrt(slope**2 + 4 * bend * fall), 1e-9)
+        return np.array([np.floor(peak - reach), np.ceil(peak + reach) + 1]).clip(0, self.shape).astype(int)
+
+    def support(self) -> Array:
+        """The box outside which nothing of it is left."""
+        boxes = np.array([self.box(_WHOLE), *([self.profile.box] if self.profile else [])])
+        return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+    def extent(self, box: Array) -> tuple[Array, Array]:
+        """Within `box`: the middle of its energy, and the lengths of a flat chirp with the same spread."""
+        found, places = [], [np.arange(*ends) for ends in box.T]
+        for t, envelope in zip(places, self.envelopes(*places), strict=True):
+            share = envelope**2 / (envelope @ envelope)
+            middle = share @ t
+            found.append((middle, np.sqrt(12 * share @ (t - middle) ** 2 + 1)))
         middles, lengths = np.array(found).T
         return middles, lengths
 
-    def faded(self, middle: Array, width: Array) -> "Rings":
-        envelope = np.stack([middle / width**2, -0.5 / width**2], axis=1)
-        return replace(self, exponents=envelope + 1j * self.exponents.imag)
+    def at(self, point: Array) -> tuple[float, Array, Array]:
+        """The phase, the frequencies and the matrix of rates there."""
+        local = polynomials.about(self.phase, point - self.origin)
+        return local[0, 0], *polynomials.slope_and_curvature(local)
 
-    def wave(self, dtype: np.dtype) -> Array:
-        return (self.factors(0).T * self.amplitudes).astype(dtype) @ self.factors(1).astype(dtype)
+    def nearest_to_centre(self, start: Array, box: Array) -> Array:
+        """Where the phase is stationary, or the nearest place to that in `box`."""
+        for _ in range(_NEWTON_STEPS):
+            _, frequency, rates = self.at(start)
+            start = (start - np.linalg.pinv(rates) @ frequency).clip(box[0], box[1] - 1)
+        return start
+
+    def cycles(self, y: Array, x: Array) -> Array:
+        return polynomials.on_grid(self.phase, y - self.origin[0], x - self.origin[1])
+
+    def frequencies(self, y: Array, x: Array) -> Array:
+        """Shape (2, y, x)."""
+        return polynomials.on_grid(polynomials.gradient(self.phase), y - self.origin[0], x - self.origin[1])
+
+    def unit_wave(self, y: Array, x: Array, dtype: DType, faded: bool = True) -> Array:
+        """At amplitude 1, and without its profile."""
+        along_y, along_x = self.envelopes(y, x) if faded else (np.ones(len(y)), np.ones(len(x)))
+        if self.is_separable:
+            along_y = along_y * phasors(polynomials.powers(y - self.origin[0]) @ self.phase[:, 0], np.dtype(complex))
+            along_x = along_x * phasors(
+                polynomials.powers(x - self.origin[1])[:, 1:] @ self.phase[0, 1:], np.dtype(complex)
+            )
+            return along_y.astype(dtype)[:, None] * along_x.astype(dtype)
+        wave = phasors(self.cycles(y, x), dtype)
+        wave *= along_y.astype(wave.real.dtype)[:, None] * along_x.astype(wave.real.dtype)
+        return wave
+
+    def waves(self, y: Array, x: Array, dtype: DType) -> Array:
+        """Shape (channels, y, x)."""
+        found = self.unit_wave(y, x, dtype) * self.amplitudes.astype(dtype)[:, None, None]
+        if profile := self.profile:
+            radii, carrier = profile.radii(y, x), self.unit_wave(y, x, dtype, faded=False)
+            for wave, amplitudes in zip(found, profile.amplitudes, strict=True):
+                wave += np.interp(radii, profile.knots, amplitudes, right=0).astype(dtype) * carrier
+        return found
 
 
-class RingFit:
-    """Fits chirps to one image's spectrum under given weights."""
+class RingSeed(NamedTuple):
+    """A guess, with no amplitudes yet."""
 
-    def __init__(self, transformed: Array, weights: Array, real: bool) -> None:
-        self.weights, self.real = weights, real
-        self.weighted = transformed * weights
-
-    def _pairs(self, left: list[Array], right: list[Array], which: Array) -> Array:
-        """For each two terms, the weighted sum of their spectra's product."""
-        columns = np.ascontiguousarray((left[1][:, None] * right[1]).T)
-        summed = (self.weights @ columns.reshape(len(columns), -1).view(float)).view(complex)
-        summed = summed.reshape(-1, *columns.shape[1:]).T[which[:, None], which]
-        return np.sum(left[0][:, None] * right[0] * summed, axis=-1)
-
-    def equations(self, rows: Array, columns: Array, which: Array) -> tuple[Array, Array]:
-        """Normal equations for the real, then the imaginary, amplitudes of ``outer(rows[j], columns[which[j]])``."""
-        which = np.append(which, len(columns))
-        # One more term, a constant, takes up the image's offset and is eliminated below.
-        factors = (np.vstack([each, np.ones(each.shape[1])]) * border(each.shape[1]) for each in (rows, columns))
-        spectra = [scipy.fft.fft(each, norm="ortho") for each in factors]
-        conjugates = [each.conj() for each in spectra]
-        match = np.sum(conjugates[0].T * (self.weighted @ conjugates[1].T)[:, which], axis=0)
-        gram = self._pairs(conjugates, spectra, which)
-        matrix = np.block([[gram.real, -gram.imag], [gram.imag, gram.real]])
-        if self.real:
-            cross = self._pairs([np.roll(each[:, ::-1], 1, axis=1) for each in spectra], spectra, which)
-            matrix = (matrix + np.block([[cross.real, -cross.imag], [-cross.imag, -cross.real]])) / 2
-        system = np.column_stack([matrix, np.concatenate([match.real, match.imag])])
-        constants = [len(rows), 2 * len(rows) + 1]
-        for j in constants[: 2 - self.real]:
-            system -= np.outer(system[:, j], system[j] / max(system[j, j], 1e-300))
-        system = np.delete(np.delete(system, constants, 0), constants, 1)
-        return system[:, :-1], system[:, -1]
-
-    def scaled(self, rings: Rings) -> tuple[Rings, float]:
-        """With the best amplitudes, and the log-likelihood that they gain."""
-        matrix, match = self.equations(rings.factors(0), rings.factors(1), np.arange(len(rings.widths)))
-        parts = solve(matrix, match, 1e-13 if len(rings.widths) == 1 else 1e-9)
-        amplitudes = parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :]
-        return replace(rings, amplitudes=amplitudes), float(parts @ match) / (1 + self.real)
-
-    def refined(self, rings: Rings, fading: bool, least: float = 0) -> tuple[Rings, float]:
-        """Gauss-Newton steps on the phase, and if `fading` on the envelope, halved until they gain.
-
-        A fit that creeps along too slowly to reach the gain `least` is given up.
-        """
-        rings, gain = self.scaled(replace(rings, widths=(1.0,)))
-        free = np.arange(10) if fading else np.array([0, 5, 6, 7, 8, 9])
-        for _ in range(_MAX_STEPS):
-            terms = [rings.factors(axis) * np.vander(offsets(n), 3, True).T for axis, n in enumerate(rings.shape)]
-            matrix, match = self.equations(terms[0][_POWERS[0]] * rings.amplitudes, terms[1], _POWERS[1])
-            gradient, step = (match - matrix[0])[free], np.zeros(10)
-            step[free] = solve(matrix[np.ix_(free, free)], gradient, 1e-12)
-            change = (step[1:5] + 1j * step[6:]).reshape(2, 2)
-            for halving in range(5):
-                exponents = rings.exponents + change / 2**halving
-                exponents.real[:, 1] = exponents.real[:, 1].clip(-0.5 / _NARROWEST**2, 0)
-                trial, reached = self.scaled(replace(rings, exponents=exponents))
-                if reached >= gain * (1 - 1e-13):
-                    break
-            else:
-                break
-            rings, gain, before = trial, reached, gain
-            if gain - before < max(0.05, 1e-14 * gain, (least - gain) / 4, least / 100):
-                break
-        return rings, gain
+    rings: Rings
+    score: float  # Its peak over the mean power: about the evidence for it.

@@ -1,143 +1,154 @@
-"""Finds the chirps of one image one by one: search, fit, test, subtract, refit the earlier ones."""
+"""Finds the patterns of one image in rounds: scan, fit and subtract the best guesses, refit those that overlap."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
-from frft_dask.chirps.images import backdrop, ring_proposal
-from frft_dask.chirps.images.ring_model import RingFit, Rings
+from frft_dask.chirps.images.frame_scan import frame_seeds
+from frft_dask.chirps.images.pyramid import layers
+from frft_dask.chirps.images.ring_growth import Pattern, fitted
+from frft_dask.chirps.images.ring_model import Rings, RingSeed
+from frft_dask.chirps.images.ring_scan import best_round_seeds, round_seeds
+from frft_dask.chirps.images.ring_terms import Curves
+from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
-from frft_dask.chirps.waves import SINGLE, energy, rounding_floor, seen, wrapped
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.chirps.waves import rounding_floor, wrapped
 
-# The log-likelihood that an envelope must gain.
-_FADE_EVIDENCE = 15.0
-# Gaussians of these widths, in the exponent, together follow an envelope that is not Gaussian.
-_WIDTHS = (1.0, 1 / 16, 1 / 4, 4.0, 16.0)
-# A fading chirp that sweeps fewer resolution cells than this is a blob or an edge of the scene.
-_FEWEST_CELLS = 12.0
-
-
-@dataclass
-class Pattern:
-    rings: Rings
-    snr: float
-
-
-def _subtracted(image: Array, rings: Rings) -> Array:
-    left = image - seen(rings.wave(complex_dtype(image.dtype)), image)
-    return left - left.mean()
+_MOST_UNREPORTED = MAX_UNREPORTED // 3
+# The round guesses that may fail in a row: so many, and one more for so many pixels.
+_FAILURES, _PIXELS_FOR_A_FAILURE = 5, 1 << 17
+_RIVALS = 2  # Guesses are not in the order of strength, so this many more are fitted than are asked for.
+# The sides of the patches on which a guess grows. A faint one gets as many pixels as give it ample evidence.
+_SIDE, _LARGEST_SIDE, _AMPLE_EVIDENCE = 128, 512, 600.0
+_REFITS = 4
+_DISTURBING = 0.02  # A neighbour with this share of a pattern's energy has bent its fit.
+# What a fading pattern leaves has its rates within this share, and its centre within this share of its length.
+_SAME_RATE, _SAME_CENTRE = 0.25, 0.1
+# A range of rates is widened to at least this share of them, or two resolution cells. Real rings are no more exact.
+_KNOWN_WITHIN = 0.05
 
 
-def _may_fade(fit: RingFit, flat: Rings, gain: float, level: float) -> tuple[Rings, float]:
-    """The fit with an envelope, where that is plainly better."""
-    shape = np.array(flat.shape)
-    rate = np.where(flat.rate == 0, 1e-30, flat.rate)
-    centre = (-wrapped(flat.frequency) / rate).clip(-shape / 2, shape / 2)
-    starts = [flat, *(flat.faded(centre, np.full(2, shape.min() / parts)) for parts in (4, 8, 16))]
-    rings, reached = fit.refined(max((fit.scaled(start) for start in starts), key=lambda each: each[1])[0], True, level)
-    return (rings, reached) if reached > gain + _FADE_EVIDENCE else (flat, gain)
+@dataclass(eq=False)
+class _Taken:
+    """A pattern that has been subtracted."""
+
+    pattern: Pattern
+    side: int
+    energy: float
+    is_wanted: bool
+    is_disturbed: bool = False
+
+    @property
+    def strength(self) -> float:
+        """Its energy, weighted by how far it stands out. That ranks a large, faint pattern that a smooth scene cannot
+        hide, and a small, glaring one, much as the eye does.
+        """
+        return self.energy * math.sqrt(self.pattern.snr.sum())
 
 
-def _clutter(transformed: Array, weights: Array, rings: Rings) -> float:
-    """How much stronger than the weights expect the backdrop is around the chirp's peak; at least 1."""
-    white = scipy.fft.ifft2((transformed * weights).astype(SINGLE), norm="ortho", overwrite_x=True)
-    factors = [rings.factors(axis)[0] * backdrop.border(n) for axis, n in enumerate(rings.shape)]
-    expected = np.abs(scipy.fft.fft(factors[0], norm="ortho")) ** 2 @ weights
-    expected = expected @ np.abs(scipy.fft.fft(factors[1], norm="ortho")) ** 2
-    rows, columns = (
-        (factor.conj() * np.exp(-2j * np.pi * np.outer(np.arange(-5, 6) / length, np.arange(len(factor))))).astype(
-            SINGLE
-        )
-        for factor, length in zip(factors, rings.extent()[1], strict=True)
+def _is_wanted(pattern: Pattern, search: Search) -> bool:
+    matrix, lengths, snr = pattern.rings.at(pattern.point)[2], pattern.lengths, pattern.snr.sum()
+    for axis, rate in enumerate(np.diagonal(matrix)):
+        low, high = search.span(axis)
+        slack = max(0, max(_KNOWN_WITHIN * abs(rate), 2 / lengths[axis] ** 2) - (high - low))
+        if not low - slack <= rate <= high + slack:
+            return False
+    # Along an axis, a tilt counts as a rate too.
+    return any(search.steep(np.abs(matrix[axis]).max(), lengths[axis], snr, axis) for axis in (0, 1))
+
+
+def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
+    """Whether they are the old pattern again, or what its model misses."""
+    if rings.fades and math.dist(rings.origin, old.middle) > 3 * max(old.lengths):
+        return False
+    (_, frequency, rates), (_, old_frequency, old_rates) = rings.at(old.middle), old.rings.at(old.middle)
+    size = np.abs(old_rates).max() * old.rings.fades
+    same_rates = _SAME_RATE * size + 4 / np.outer(old.lengths, old.lengths)
+    same_frequency = _SAME_CENTRE * size * old.lengths + 1 / old.lengths
+    return any(
+        (np.abs(sign * rates - old_rates) < same_rates).all()
+        and (np.abs(wrapped(sign * frequency - old_frequency)) < same_frequency).all()
+        for sign in ((1, -1) if real else (1,))
     )
-    around = np.abs(rows @ white @ columns.T) ** 2 / max(expected, 1e-300)
-    # A straight edge of the scene makes a ridge through the peak, which the mean over a square would dilute.
-    return float(max(1, around.mean(), around[5].mean() / 2, around[:, 5].mean() / 2))
 
 
-def _fit(image: Array, rings: Rings, fit: RingFit, level: float = 0) -> Pattern:
-    """Fit with `fit`'s weights, then with those of the backdrop that the chirp leaves."""
-    whole = backdrop.spectrum(image)
-    for _ in range(2):
-        flat, gain = fit.refined(replace(rings, exponents=1j * rings.exponents.imag), False, level)
-        if rings.fades:
-            rings, gain = fit.refined(rings, True, level)
-        else:
-            rings, gain = _may_fade(fit, flat, gain, level)
-        if gain < level / 3 or (level and rings.fades and _cells(rings).max() < _FEWEST_CELLS / 2):
-            return Pattern(rings, 0)
-        left = backdrop.spectrum(_subtracted(image, rings))
-        fit = RingFit(whole, backdrop.weights(left), fit.real)
-        if fit.scaled(rings)[1] < level / 2:
-            return Pattern(rings, 0)
-    clutter = _clutter(left, fit.weights, rings)
-    flat, flat_gain = fit.refined(flat, False)
-    rings, gain = fit.refined(rings, True) if rings.fades else (flat, flat_gain)
-    if gain < flat_gain * (1 + 1e-9) + _FADE_EVIDENCE * clutter:
-        return Pattern(flat, flat_gain / clutter)
-    richer, reached = fit.scaled(replace(rings, widths=_WIDTHS))
-    return Pattern(richer if reached > gain + 2 * _FADE_EVIDENCE * clutter else rings, gain / clutter)
+class _Pursuit:
+    def __init__(self, scene: Scene, search: Search) -> None:
+        self.scene, self.search, self.found = scene, search, list[_Taken]()
+        # Two more dimensions than a signal has, and a margin for weights that are themselves estimated.
+        self.level = 1.2 * threshold((0.85 * scene.shape.prod()) ** 2, search.false_alarm, 4)
+        self.curves = Curves.TILT if search.curved else Curves.NONE
 
+    def wanted(self) -> list[_Taken]:
+        return sorted((each for each in self.found if each.is_wanted), key=lambda each: -each.strength)
 
-def _cells(rings: Rings) -> Array:
-    return np.abs(rings.rate) * rings.extent()[1] ** 2
+    def _take(self, pattern: Pattern, side: int, disturbs: bool) -> _Taken:
+        rings = pattern.rings
+        if self.scene.real and rings.at(pattern.point)[2][0, 0] < 0:
+            pattern = replace(pattern, rings=rings.conjugate())
+        new = _Taken(pattern, side, self.scene.add(pattern.rings, -1.0), _is_wanted(pattern, self.search))
+        is_above_noise = pattern.snr.sum() > pattern.lengths.prod()
+        for old in self.found if disturbs else ():
+            overlaps = (np.abs(pattern.middle - old.pattern.middle) < pattern.lengths + old.pattern.lengths).all()
+            old.is_disturbed |= overlaps and (is_above_noise or new.energy > _DISTURBING * old.energy)
+        self.found.append(new)
+        return new
 
+    def _is_known(self, rings: Rings) -> bool:
+        return any(_repeats(rings, each.pattern, self.scene.real) for each in self.found)
 
-def _next(image: Array, search: Search) -> Pattern | None:
-    real = image.dtype.kind != "c"
-    # Two more dimensions than a signal has, and a margin for weights that are themselves estimated.
-    level = 1.2 * threshold((0.85 * image.size) ** 2, search.false_alarm, 4)
-    transformed = backdrop.spectrum(image)
-    fit = RingFit(transformed, backdrop.weights(transformed), real)
-    # Faint chirps need the backdrop white; rings that fade fast are whitened away with it.
-    for whitening in (1.0, 0.6):
-        guess = ring_proposal.propose(ring_proposal.levelled(transformed, fit.weights, whitening, real), search)
-        found = _fit(image, guess, fit, level)
-        if not found.rings.fades:
-            if found.snr > level:
-                return found
-        elif found.snr > 2 * level and _cells(found.rings).max() > _FEWEST_CELLS:
-            return found
-    return None
+    def _try(self, seed: RingSeed, side: int, others: Sequence[RingSeed] = ()) -> _Taken | None:
+        """A fading pattern is also fitted from one of the `others` that guesses the same. The better fit is kept."""
+        pattern = fitted(self.scene, seed.rings, self.curves, side, self.level)
+        if pattern is None or self._is_known(pattern.rings):
+            return None
+        twins = (each for each in others if pattern.rings.fades and _repeats(each.rings, pattern, self.scene.real))
+        other = (twin := next(twins, None)) and fitted(self.scene, twin.rings, self.curves, _SIDE, self.level)
+        return self._take(other if other and other.snr.sum() > pattern.snr.sum() else pattern, side, True)
 
-
-def _oriented(rings: Rings, real: bool) -> Rings:
-    """Of a real chirp's two halves, the one whose first rate is not negative."""
-    if real and rings.rate[0] < 0:
-        return replace(rings, exponents=rings.exponents.conj(), amplitudes=rings.amplitudes.conj())
-    return rings
-
-
-def _wanted(each: Pattern, search: Search) -> bool:
-    rate, length = each.rings.rate, each.rings.extent()[1]
-    steep = any(search.steep(rate[axis], length[axis], np.array(each.snr), axis) for axis in (0, 1))
-    return steep and all(search.within(rate[axis], axis) for axis in (0, 1))
-
-
-def pursue(image: Array, search: Search) -> list[Pattern]:
-    real, dtype = image.dtype.kind != "c", complex_dtype(image.dtype)
-    residual = image - image.mean()
-    found: list[Pattern] = []
-    wanted: list[Pattern] = []
-    while len(wanted) < search.max_chirps and len(found) - len(wanted) <= MAX_UNREPORTED // 3:
-        if energy(residual.ravel()) <= residual.size * rounding_floor(residual) * 1e4:
-            break
-        if (new := _next(residual, search)) is None:
-            break
-        found.append(new)
-        residual = _subtracted(residual, new.rings)
-        for _ in range(4 if len(found) > 1 else 0):
-            before = energy(residual.ravel())
-            for j, each in enumerate(found):
-                alone = residual + seen(each.rings.wave(dtype), residual)
-                fit = RingFit(backdrop.spectrum(alone), backdrop.weights(backdrop.spectrum(residual)), real)
-                found[j] = _fit(alone, each.rings, fit)
-                residual = _subtracted(alone, found[j].rings)
-            if energy(residual.ravel()) > 0.9 * before:
+    def scan(self) -> None:
+        scene, search = self.scene, self.search
+        patience = (_FAILURES + int(scene.shape.prod()) // _PIXELS_FOR_A_FAILURE) * (4 if search.exhaustive else 1)
+        most, rows, large = 3 * search.max_chirps + 4 * patience, [], []
+        for layer in layers(scene):
+            rows.append(round_seeds(layer, scene.shape, search, most))
+            large += frame_seeds(layer, scene.shape, search, self.level / 2)
+        small = best_round_seeds(np.vstack(rows), scene.shape, most)
+        for seed in sorted(large, key=lambda seed: -seed.score):
+            side = int(math.sqrt(scene.shape.prod() * _AMPLE_EVIDENCE / seed.score))
+            if not self._is_known(seed.rings):
+                self._try(seed, max(_SIDE, side if search.exhaustive else min(side, _LARGEST_SIDE)), small)
+        # Large patterns leave the small ones their turn, since they may be the weaker.
+        room, failures = search.max_chirps + _RIVALS, 0
+        for seed in small:
+            if failures >= patience or room <= 0:
                 break
-        found = [Pattern(_oriented(each.rings, real), each.snr) for each in found]
-        wanted = [each for each in found if _wanted(each, search)]
-    strongest = sorted(wanted, key=lambda each: -energy(each.rings.wave(dtype).ravel()))
-    return strongest[: search.max_chirps]
+            if not self._is_known(seed.rings):
+                new = self._try(seed, _SIDE)
+                failures, room = (0, room - new.is_wanted) if new else (failures + 1, room)
+
+    def refit(self) -> None:
+        for _ in range(_REFITS):
+            wanted = self.wanted()
+            unneeded = wanted[self.search.max_chirps :]
+            for old in [each for each in self.found if each.is_disturbed and each not in unneeded]:
+                self.found.remove(old)
+                self.scene.add(old.pattern.rings, 1.0)
+                rings, curves = replace(old.pattern.rings, profile=None), max(old.pattern.curves, self.curves)
+                if new := fitted(self.scene, rings, curves, old.side, self.level):
+                    self._take(new, old.side, disturbs=new.snr.sum() > 2 * old.pattern.snr.sum())
+
+
+def pursue(scene: Scene, search: Search) -> list[Pattern]:
+    """The strongest first. They are subtracted from the scene, with others that were in the way."""
+    pursuit = _Pursuit(scene, search)
+    while scene.variance() > rounding_floor(scene.residual) * 1e4:
+        known = len(pursuit.found)
+        pursuit.scan()
+        pursuit.refit()
+        found, wanted = len(pursuit.found), len(pursuit.wanted())
+        if found <= known or wanted >= search.max_chirps or found - wanted > _MOST_UNREPORTED + wanted:
+            break
+    return [each.pattern for each in pursuit.wanted()[: search.max_chirps]]

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from math import prod
+from math import prod, remainder
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.errors import InputError
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
 
@@ -35,6 +36,9 @@ class Flow:
     recording: str = ""  # The name of the axis that was cut into frames.
     tapered: bool = False
     turned: tuple[float, ...] = (0.0, 0.0)  # The sum of the orders so far, or NaN in some other domain.
+    origin: tuple[float, ...] = (0.0, 0.0)  # The index at which each core axis has the coordinate 0; NaN if unknown.
+    resampled: bool = False  # Whether its samples are no longer among the input's.
+    has_gaps: bool = False  # Whether a step has made samples infinite, which later steps then pass over.
 
     @property
     def batch(self) -> tuple[Axis, ...]:
@@ -65,6 +69,19 @@ class Flow:
     @property
     def images(self) -> bool:
         return len(self.core) == 2
+
+    @property
+    def is_untransformed(self) -> bool:
+        return all(abs(remainder(order, 4)) < 1e-12 for order in self.turned)
+
+    @property
+    def grid(self) -> str:
+        """The same for flows whose samples lie at the same places."""
+        return repr((self.item_shape, self.steps, self.origin[: len(self.core)], self.resampled))
+
+    def require_images(self) -> None:
+        if not self.images:
+            raise InputError("This step is for images. Give two axes in input.axes.")
 
     def with_window(self) -> "Flow":
         """After the frames' window has been applied."""
@@ -102,13 +119,21 @@ class Output:
         return prod(sizes) * self.dtype.itemsize
 
 
+class Table(NamedTuple):
+    """An array that a step writes, and that is known beforehand."""
+
+    dims: tuple[str, ...]
+    values: Array
+    units: str = "1"
+
+
 @dataclass(frozen=True)
 class Needs:
     """What a step declares. Bytes are beside those of its input."""
 
     after: Flow
     outputs: tuple[Output, ...] = ()
-    tables: Mapping[str, tuple[tuple[str, ...], Array]] = field(default_factory=dict)  # Known beforehand.
+    tables: Mapping[str, Table] = field(default_factory=dict)
     cost: float = 1  # Roughly, in FFTs of the data.
     item_bytes: int = 0
     tile_bytes: int = 0  # For each item of a tile, of up to `tile_items`.
@@ -120,3 +145,4 @@ class Needs:
     scipy_ffts: bool = False  # Whether it takes FFTs with SciPy, whatever the kernels do.
     kernel_ffts: bool = False  # Whether it runs on the kernels, however small the job.
     bases: tuple[BasisKey, ...] = ()
+    whole: tuple[int, ...] = ()  # Batch axes along which a block must hold every item.

@@ -4,7 +4,7 @@ import re
 import typing
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from frft_dask.errors import suggest
 from frft_dask.workflow.language.document import Document, Place
@@ -34,6 +34,10 @@ Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
 Name = Annotated[str, AfterValidator(_check_name)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+AxisName = Annotated[
+    Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],
+    Discriminator(lambda value: "<name>" if isinstance(value, str) else "<index>"),
+]
 
 
 def by_form(value: Any) -> str:

@@ -58,9 +58,9 @@ def check(destination: Destination, outputs: list[Output]) -> None:
             )
 
 
-def grain(destination: Destination, outputs: list[Output], rank: int) -> Shape:
-    """The least box of items that covers whole files of every output."""
-    found = [1] * rank
+def grain(destination: Destination, outputs: list[Output], least: Shape) -> Shape:
+    """The least box of items that covers whole files of every output, and whole boxes of the shape `least`."""
+    found = list(least)
     for output in outputs:
         for axis, (_, file) in zip(output.axes, _requests(destination, output), strict=True):
             if file and axis.batch is not None:

@@ -1,20 +1,28 @@
 """The steps `find_chirps` and `remove_chirps`."""
 
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
+from frft_dask.arrays.arguments import resolve_axes
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import MAX_CHIRPS, Search
-from frft_dask.chirps.results import CURVE_FIELDS, record_dtype
+from frft_dask.chirps.results import CURVE_FIELDS, further_axis, record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
-from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import AnyCase, AxisName, Name, Number, Positive, Whole, by_form
+from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
+
+# The search in images, in complex copies, as measured: of the whole image, and of the pixels that one fit takes.
+_COPIES_FOR_A_SCAN, _COPIES_FOR_A_CHANNEL, _COPIES_FOR_A_FIT = 7, 3, 20
+_MOST_FITTED_PIXELS = 640**2
+_FFTS_OF_A_SCAN = 20
 
 SpacingOption = Annotated[
     Annotated[Positive, Tag("<one>")] | Annotated[tuple[Positive, Positive], Tag("<list>")],
@@ -32,16 +40,27 @@ def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count:
     return step if step is None or isinstance(step, tuple) else (step,) * count
 
 
+def _counting(image: Array) -> Array:
+    """Where a mask is over half as bright as its brightest, which overlooks what JPEG does to an edge."""
+    brightness = np.nan_to_num(np.abs(image.astype(float_dtype(image.dtype))))
+    if brightness.ndim == 3 and len(brightness) in (2, 4):  # The last channel is the opacity.
+        brightness = brightness[:-1] * brightness[-1]
+    brightness = brightness.max(axis=tuple(range(brightness.ndim - 2)))
+    if not brightness.any():
+        raise InputError("The mask is black all over, so no pixel would count. Make it bright where they do.")
+    return brightness > brightness.max() / 2
+
+
 def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
     length = length or "sample"
     frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
     places = {"order": "1", "position": "sample", "time": length, "duration": length, "center": length}
     return {
         **places,
-        "rate": rate,
+        **dict.fromkeys(("rate", "principal_rates"), rate),
         **dict.fromkeys(("frequency", *CURVE_FIELDS), frequency),
         "amplitude": amplitude,
-        "phase": "rad",
+        **dict.fromkeys(("phase", "angle"), "rad"),
         "snr_db": "dB",
     }
 
@@ -59,14 +78,40 @@ class FindChirps(Step):
     min_rate: Annotated[Number, Field(ge=0)] | None = 0.0
     """The least absolute rate to report."""
     curved: bool = False
-    """For signals: let the frequency follow any smooth curve, and write its track."""
+    """Let a signal's frequency follow any smooth curve, and an image's phase have an x y term and higher ones."""
+    mask: Annotated[str, Field(min_length=1)] | None = None
+    """For images: a file that is bright where pixels count, or auto for a bright field in a dark surround."""
+    shared: AxisName | None = None
+    """For images: a batch axis, such as colour, along which they have the same rings."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
     spacing: SpacingOption | None = None
     """In place of the input's, for this step."""
+    _mask: GivenFile | None = PrivateAttr(None)
 
     def _mode(self) -> str | None:
         return None
+
+    def with_files(self, folder: Path) -> Self:
+        if self.mask in (None, "auto"):
+            return self
+        file = GivenFile.read("mask", str(self.mask), folder, LARGEST_IMAGE)
+        loaded = self.model_copy(update={"mask": file.location})
+        loaded._mask = replace(file, values=_counting(file.values))
+        return loaded
+
+    def known_by_content(self) -> dict[str, Any]:
+        return {"mask": self._mask.digest} if self._mask else {}
+
+    def _pixels(self, flow: Flow) -> analysis.Pixels:
+        if not flow.images and (self.mask is not None or self.shared is not None):
+            raise InputError("mask and shared are for images. Leave them out, or give two axes in input.axes.")
+        if self.shared is None:
+            return analysis.Pixels(None, self.mask == "auto")
+        (at,) = resolve_axes([self.shared], len(flow.axes), tuple(axis.name for axis in flow.axes))
+        if flow.axes[at].batch is None:
+            raise InputError(f"shared is {self.shared!r}, an axis of the image. Name another, such as the colour's.")
+        return analysis.Pixels(flow.axes[at].batch, self.mask == "auto")
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
@@ -83,35 +128,51 @@ class FindChirps(Step):
 
     def declare(self, flow: Flow) -> Needs:
         record = record_dtype(flow.images, self.options(flow))
-        if self.curved and flow.images:
-            raise InputError("curved is for signals. Leave it out, or give one axis in input.axes.")
+        shared = self._pixels(flow).shared
+        if self._mask:
+            self._mask.as_items(flow)
         lengths = ["s"] if self.sample_rate else list(dict.fromkeys(flow.step_units))
         units = _units(lengths[0] if len(lengths) == 1 else f"({', '.join(map(str, lengths))})", flow.units)
         outputs = []
         for field in record.names or ():
-            further = [Axis("axis" if flow.images else "track_point", size) for size in record[field].shape[1:]]
+            further = [Axis(*each) for each in further_axis(field, flow.images).items()]
             axes = (*flow.batch, Axis("chirp", self.max_chirps), *further)
             attrs = {"units": units[field]} if units[field] else {}
             outputs.append(Output(f"{self.name}/{field}", axes, np.dtype(np.float64), attrs))
         size = flow.samples * complex_dtype(flow.dtype).itemsize
         exhaustive = 8 * max(flow.item_shape) if self.search == "exhaustive" else 0
-        return Needs(
+        needs = Needs(
             replace(flow, dtype=float_dtype(flow.dtype)) if self._mode() else flow,
             tuple(outputs),
             cost=(100 + exhaustive) * min(self.max_chirps, 3),
             item_bytes=size if self._mode() else 0,
             # A signal's search holds its lag spectra, running sums, and every chirp that it has fitted.
-            tile_bytes=size * (22 if flow.images else 36 + 2 * self.max_chirps),
-            tile_items=1 if flow.images else max(1, analysis.TILE_SAMPLES // flow.samples),
+            tile_bytes=size * (36 + 2 * self.max_chirps),
+            tile_items=max(1, analysis.TILE_SAMPLES // flow.samples),
             scipy_ffts=flow.images or self._mode() == "notch",
             kernel_ffts=not flow.images,
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
+        )
+        if not flow.images:
+            return needs
+        fitted_bytes = size * min(flow.samples, _MOST_FITTED_PIXELS) // flow.samples
+        return replace(
+            needs,
+            item_bytes=needs.item_bytes + 2 * flow.samples * flow.has_gaps,
+            tile_bytes=_COPIES_FOR_A_SCAN * size + _COPIES_FOR_A_CHANNEL * fitted_bytes,
+            tile_items=1 if shared is None else flow.batch[shared].size,
+            scratch_bytes=_COPIES_FOR_A_FIT * fitted_bytes + (2 << 20),
+            fft_work=_FFTS_OF_A_SCAN * flow.samples,
+            whole=() if shared is None else (shared,),
         )
 
     def apply(self, block: Block, flow: Flow) -> Array:
         # Frames are searched without their window: the fit has its own envelope, and amplitudes stay true.
         data = block.data if self._mode() else block.own(flow, block.data)
-        cleaned, records = analysis.analyse(data, flow.last, self.options(flow), self._mode())
+        mask = self._mask.as_items(flow)[0] if self._mask else None
+        if flow.images and flow.has_gaps:
+            mask = ~np.isneginf(data.real) & (True if mask is None else mask)
+        cleaned, records = analysis.analyse(data, mask, flow.last, self.options(flow), self._mode(), self._pixels(flow))
         records = block.own(flow, records) if self._mode() else records
         if flow.framing:
             frames, at = block.box[flow.frame_axis], flow.frame_axis

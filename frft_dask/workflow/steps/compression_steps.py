@@ -1,6 +1,5 @@
 """The steps `compress` and `whiten`."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -12,12 +11,11 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag
 from frft_dask.chirps import compression
 from frft_dask.dtypes import Array, DType, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.formats.opening import blamed, opened
-from frft_dask.formats.recording import Stated
-from frft_dask.storage.locations import is_local, locate
+from frft_dask.formats.opening import blamed
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import Model, Number, Positive, by_form
+from frft_dask.workflow.steps.given_files import GivenFile
 from frft_dask.workflow.steps.step import Step
 
 # A replica travels in every task.
@@ -82,15 +80,11 @@ class Compress(Step):
     def with_files(self, folder: Path) -> Self:
         if not isinstance(self.replica, str):
             return self
-        location = locate(self.replica, folder)
-        if not is_local(location) or not (path := Path(location)).is_file():
-            raise InputError(f"The replica {location} is no file on this machine. Check the path.")
-        loaded = self.model_copy(update={"replica": location})
-        with opened(path, Stated()) as found, blamed(path):
-            if math.prod(found.shape) > _LONGEST_REPLICA:
-                raise InputError(f"It has over {_LONGEST_REPLICA:,} samples. Cut the pulse out of it.")
-            loaded._samples = compression.checked_replica(found.read(tuple(slice(0, size) for size in found.shape)))
-            loaded._sample_rate = found.attrs.get("sample_rate")
+        file = GivenFile.read("replica", self.replica, folder, _LONGEST_REPLICA)
+        loaded = self.model_copy(update={"replica": file.location})
+        with blamed(Path(file.location)):
+            loaded._samples = compression.checked_replica(file.values)
+        loaded._sample_rate = file.attrs.get("sample_rate")
         return loaded
 
     def known_by_content(self) -> dict[str, Any]:

@@ -1,0 +1,56 @@
+"""Sums over neighbouring pixels, on the last two axes. Slices do these several times as fast as `scipy.ndimage`."""
+
+import numpy as np
+
+from frft_dask.dtypes import Array
+
+
+def binned(x: Array, size: int) -> Array:
+    """The sum of each whole square of that size."""
+    if size == 1:
+        return x
+    height, width = (n // size for n in x.shape[-2:])
+    rows = x[..., : height * size, :].reshape(*x.shape[:-2], height, size, -1).sum(axis=-2, dtype=x.dtype)
+    found = rows[..., : width * size : size].copy()
+    for j in range(1, size):
+        found += rows[..., j : width * size : size]
+    return found
+
+
+def binned_mean(x: Array, counts: Array | None, size: int) -> tuple[Array, Array | None]:
+    """Of the pixels that count, the others being 0. Also which squares count: those in which most pixels do."""
+    if size == 1:
+        return x, counts
+    if counts is None:
+        return binned(x, size) * (1 / size**2), None
+    number = binned(counts.astype(np.float32), size)
+    kept = 2 * number > size**2
+    return binned(x, size) * (kept / np.maximum(number, 1)), kept
+
+
+def around(x: Array, reach: int) -> Array:
+    """The sum over the pixels within `reach` on both axes. The image's edges cut it short."""
+    for axis in (-2, -1):
+        source = np.moveaxis(x, axis, 0)
+        x = x.copy()
+        total = np.moveaxis(x, axis, 0)
+        for step in range(1, reach + 1):
+            total[step:] += source[:-step]
+            total[:-step] += source[step:]
+    return x
+
+
+def mean_around(x: Array, counts: Array | None, reach: int) -> Array:
+    """Of the pixels that count, the others being 0."""
+    found = around(x, reach)
+    if counts is None:
+        height, width = (around(np.ones((n, 1), np.float32), reach) for n in x.shape[-2:])
+        found *= 1 / height
+        found *= 1 / width.T
+    else:
+        found /= np.maximum(around(counts.astype(np.float32), reach), 1)
+    return found
+
+
+def power(x: Array) -> Array:
+    return np.square(np.abs(x)) if x.dtype.kind == "c" else np.square(x)

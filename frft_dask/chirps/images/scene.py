@@ -1,0 +1,53 @@
+"""An image, or channels with the same rings, as far as the rings have been taken out of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frft_dask.chirps.images.bright_field import BrightField
+from frft_dask.chirps.images.ring_model import Rings
+from frft_dask.chirps.waves import seen
+from frft_dask.dtypes import Array, complex_dtype
+
+_STRIP_PIXELS = 1 << 17  # Waves are made so many pixels at a time, which stay in the cache.
+
+
+@dataclass(frozen=True)
+class Scene:
+    residual: Array  # Shape (channel, y, x), scaled to a peak of about 1, and 0 where pixels do not count.
+    counts: Array | None  # None where all do.
+    field: BrightField | None
+
+    @property
+    def real(self) -> bool:
+        return self.residual.dtype.kind != "c"
+
+    @property
+    def shape(self) -> Array:
+        return np.array(self.residual.shape[1:])
+
+    def variance(self) -> float:
+        return float(max(each.var(where=True if self.counts is None else self.counts) for each in self.residual))
+
+    def box_for(self, rings: Rings, box: Array) -> Array:
+        """The part of `box` in which the rings can be."""
+        return box.clip(*self.field.box) if self.field and rings.confined else box
+
+    def add(self, rings: Rings, factor: Array | float, images: Array | None = None) -> float:
+        """Adds them, times a factor for each channel, to `images` or else the residual. Returns their energy."""
+        images = self.residual if images is None else images
+        (top, left), (bottom, right) = self.box_for(rings, rings.support())
+        factor = np.reshape(factor, (-1, 1, 1)).astype(images.real.dtype)
+        x, energy = np.arange(left, right), 0.0
+        height = max(1, _STRIP_PIXELS // max(1, len(images) * len(x)))
+        for first in range(top, bottom, height):
+            y = np.arange(first, min(first + height, bottom))
+            strip = np.s_[..., first : first + len(y), left:right]
+            waves = seen(rings.waves(y, x, complex_dtype(images.dtype)), images) * factor
+            if self.field and rings.confined:
+                waves *= self.field.light[strip]
+            if self.counts is not None:
+                waves *= self.counts[strip]
+            images[strip] += waves
+            energy += float(np.vdot(waves, waves).real)
+        return energy

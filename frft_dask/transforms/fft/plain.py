@@ -1,0 +1,36 @@
+"""Plain FFTs of images, on the kernels where the work repays them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from frft_dask.caching import ByteCache
+from frft_dask.dtypes import Array
+from frft_dask.transforms.fft.backend import SCIPY, Route
+from frft_dask.transforms.fft.formula import Formula
+
+_PLANS: ByteCache[Any] = ByteCache(16 << 20)
+
+
+def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
+    """The unitary FFT from index 0 of complex `x`, which it may overwrite."""
+    for axis in axes:
+        n = x.shape[axis]
+        route = Route.of(n, x.size // n, x.dtype)
+        if route.backend == SCIPY or not route.lengths.has(n):
+            x = (scipy.fft.ifft if inverse else scipy.fft.fft)(x, axis=axis, norm="ortho", overwrite_x=True)
+            continue
+
+        def build(n: int = n, route: Route = route) -> Any:
+            return route.plan([Formula.input(n, route.dtype, route.lengths).fft(n, inverse) * n**-0.5])
+
+        lines = np.moveaxis(x, axis, -1)
+        _PLANS.get((n, inverse, route), build).apply(lines, lines)
+    return x
+
+
+def quick_length(least: int) -> int:
+    """The first length from `least` that both the kernels and SciPy take directly."""
+    return scipy.fft.next_fast_len(least, real=True)

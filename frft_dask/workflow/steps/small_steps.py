@@ -1,0 +1,173 @@
+"""The steps `crop`, `log`, `exp`, `divide` and `highpass`."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import scipy.ndimage
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
+
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array, DType, float_dtype, real_dtype
+from frft_dask.errors import InputError, suggest
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Flow, Needs
+from frft_dask.workflow.language.validation import Number, Positive, Whole, by_form
+from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
+from frft_dask.workflow.steps.step import Step
+
+Range = tuple[Whole | None, Whole | None]
+
+
+def _needs(flow: Flow, dtype: DType, copies: int = 1, **changes: Any) -> Needs:
+    return Needs(replace(flow, dtype=dtype, **changes), item_bytes=copies * flow.samples * dtype.itemsize)
+
+
+class Crop(Step):
+    """Passes on a part of each signal or image."""
+
+    ranges: Annotated[
+        Annotated[list[Range], Tag("<list>")] | Annotated[dict[str, Range], Tag("<mapping>")],
+        Discriminator(by_form, custom_error_type="ranges", custom_error_message="Give [[y0, y1], [x0, x1]]"),
+    ]
+    """[start, stop] for each of input.axes, stop excluded; or for some of them, by name."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_ranges(cls, value: Any) -> Any:
+        value = value if isinstance(value, dict) and (not value or "ranges" in value) else {"ranges": value}
+        ranges = value.get("ranges")
+        is_one = isinstance(ranges, list | tuple) and ranges and not isinstance(ranges[0], list | tuple)
+        return value | {"ranges": [ranges]} if is_one else value
+
+    def _box(self, flow: Flow) -> Box:
+        names, ranges = [flow.axes[at].name for at in flow.core], self.ranges
+        if isinstance(ranges, dict):
+            if unknown := [name for name in ranges if name not in names]:
+                raise InputError(f"'{unknown[0]}' is not among input.axes. {suggest(unknown[0], names)}")
+            ranges = [ranges.get(name, (None, None)) for name in names]
+        if len(ranges) != len(names):
+            raise InputError(f"There are {len(ranges)} ranges. Give [start, stop] for each of: {', '.join(names)}.")
+        box = []
+        for (start, stop), n in zip(ranges, flow.item_shape, strict=True):
+            kept = range(n)[start:stop]
+            if not kept or max(abs(start or 0), abs(stop or 0)) > n:
+                raise InputError(f"The range [{start}, {stop}] is empty or lies outside the {n} samples.")
+            box.append(slice(kept.start, kept.stop))
+        return tuple(box)
+
+    def declare(self, flow: Flow) -> Needs:
+        if flow.framing:
+            raise InputError("Frames cannot be cropped. Choose a shorter input.frames.length, or leave frames out.")
+        axes, box = list(flow.axes), self._box(flow)
+        for at, part in zip(flow.core, box, strict=True):
+            axes[at] = axes[at]._replace(size=part.stop - part.start)
+        origin = tuple(
+            index - part.start if flow.is_untransformed else math.nan
+            for index, part in zip(flow.origin, box, strict=False)
+        )
+        return _needs(flow, flow.dtype, axes=tuple(axes), origin=origin)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        part: Any = (..., *self._box(flow))
+        return block.data[part].copy()
+
+
+class Log(Step):
+    """Passes on the natural logarithm, in which what multiplies the scene is added to it."""
+
+    offset: Number = 0.0
+    """Added first. What is then 0 or less becomes minus infinity, which later steps pass over."""
+
+    def declare(self, flow: Flow) -> Needs:
+        return _needs(flow, float_dtype(flow.dtype), units=None, has_gaps=True)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        data = np.add(block.data, self.offset, dtype=float_dtype(flow.dtype))
+        with np.errstate(divide="ignore"):
+            return np.log(data if data.dtype.kind == "c" else np.maximum(data, 0, out=data), out=data)
+
+
+class Exp(Step):
+    """Passes on the exponential, which undoes `log`."""
+
+    offset: Number = 0.0
+    """Subtracted last."""
+
+    def declare(self, flow: Flow) -> Needs:
+        return _needs(flow, float_dtype(flow.dtype), units=None, has_gaps=False)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        data = np.exp(block.data, dtype=float_dtype(flow.dtype))
+        data -= self.offset
+        return data
+
+
+class Divide(Step):
+    """Passes on each image divided by another, such as a background."""
+
+    by: Annotated[str, Field(min_length=1)]
+    """A file that ingest reads, relative to this file. Where it is 0, the result is 1."""
+    _file: Any = PrivateAttr(None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_file(cls, value: Any) -> Any:
+        return {"by": value} if isinstance(value, str) else value
+
+    def with_files(self, folder: Path) -> Self:
+        file = GivenFile.read("divisor", self.by, folder, LARGEST_IMAGE)
+        if not (np.isfinite(file.values).all() and file.values.any()):
+            raise InputError(f"{file.location} holds NaN or infinity, or only zeros. Give a file of finite values.")
+        loaded = self.model_copy(update={"by": file.location})
+        loaded._file = file
+        return loaded
+
+    def known_by_content(self) -> dict[str, Any]:
+        return {"by": self._file.digest}
+
+    def _dtype(self, flow: Flow) -> DType:
+        return np.result_type(
+            float_dtype(flow.dtype), np.complex64 if self._file.values.dtype.kind == "c" else np.float32
+        )
+
+    def declare(self, flow: Flow) -> Needs:
+        if self._file.channel_axis(flow) is not None and flow.framing:
+            raise InputError(f"{self.by} holds several signals. For frames, give one of a frame's length.")
+        return replace(_needs(flow, self._dtype(flow), units=None), scratch_bytes=2 * self._file.values.nbytes)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        divisor, dtype = self._file.for_box(flow, block.box), self._dtype(flow)
+        return np.divide(block.data, divisor, out=np.ones(block.data.shape, dtype), where=divisor != 0, dtype=dtype)
+
+
+class Highpass(Step):
+    """Passes on each signal or image less a blurred copy of itself."""
+
+    width: Positive
+    """The standard deviation of the Gaussian blur, in pixels or samples."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_width(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | cls) else {"width": value}
+
+    def declare(self, flow: Flow) -> Needs:
+        if self.width > max(flow.item_shape):
+            raise InputError(f"width is {self.width:g}. It is in samples: give at most {max(flow.item_shape)}.")
+        needs = _needs(flow, float_dtype(flow.dtype), 5 if flow.has_gaps else 2)
+        return replace(needs, cost=1 + self.width / 2)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        def blurred(values: Array) -> Array:
+            return scipy.ndimage.gaussian_filter(values, self.width, axes=flow.last)
+
+        data = block.data.astype(float_dtype(flow.dtype))
+        if flow.has_gaps:
+            counts = ~np.isneginf(data.real)
+            data -= blurred(np.where(counts, data, 0)) / blurred(counts.astype(real_dtype(data.dtype))).clip(1e-30)
+        else:
+            data -= blurred(data)
+        return data
