@@ -1,4 +1,4 @@
-"""The chirp search against SciPy's FFT."""
+"""The search in signals against SciPy's FFT."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 import scipy.signal
 
 import frft_dask as fd
 from benchmarks.harness import Row, race, require_close
-from tests.oracles import noise, pulse, rings
+from tests.oracles import noise, pulse
 from tests.scenes import crowded, separate_pulses
 
 
@@ -40,7 +39,7 @@ def _scenes() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
     yield "one chirp, `exhaustive`", (white + crowded([1], False, 1))[:32], {"search": "exhaustive"}, 1, 1500
 
 
-def _signals() -> Iterator[Row]:
+def rows() -> Iterator[Row]:
     reference = noise((2048, 1024), dtype=np.complex64)
     for name, x, options, count, goal in _scenes():
         found = np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x)
@@ -57,15 +56,3 @@ def _signals() -> Iterator[Row]:
         require_close(np.isfinite(call().rate).sum(), count, 0.05)
     times = race(calls, 5)
     yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", times[256] / times[16] / 16, 1.3)
-
-
-def rows() -> Iterator[Row]:
-    yield from _signals()
-    scene = 128 + 600 * scipy.ndimage.gaussian_filter(noise((512, 512)).real, 5) + 4 * noise((512, 512), 1).real
-    image = (scene + rings(scene.shape, (0.3, 0.6), amplitude=10).real).astype(np.float32)
-    require_close(fd.find_chirps2(image).rate[0] * 512, [0.3, 0.6], 5e-3)
-    for name, each in (("with rings", image), ("without", scene.astype(np.float32))):
-        times = race(
-            {"fft": partial(scipy.fft.fft2, each.astype(np.complex64)), "find": partial(fd.find_chirps2, each)}
-        )
-        yield Row(f"`find_chirps2`, 512 by 512, {name}", "2-D FFTs", times["find"] / times["fft"], at_most=200)

@@ -53,6 +53,7 @@ def promises(folder: Path) -> Iterator[Row]:
     zarr.create_array(images := folder / "images.zarr", data=stack, chunks=(1, 512, 512))
     sweep = {"sweep": {"orders": {"start": 0, "stop": 2, "count": 24}, "keep": "magnitude", "method": "candan"}}
     merging = ["remove_chirps", {"save": {"name": "y", "merge_frames": True}}]
+    refocusing = [{"highpass": 8}, {"autofocus": {"distances": [100, 900], "wavelength": 0.5}}, {"save": "sharp"}]
     cases = {
         "`transform`": (signals, TRANSFORM, {}),
         "`sweep`, peaks only": (signals, [{"sweep": {"orders": {"start": 0, "stop": 2, "count": 64}}}], {}),
@@ -60,6 +61,7 @@ def promises(folder: Path) -> Iterator[Row]:
         "`find_chirps`": (signals, [{"find_chirps": {"max_chirps": 2}}], {}),
         "frames, cleaned and merged": (signals, merging, {"frames": {"length": 512, "hop": 256, "window": "hann"}}),
         "images, cleaned": (images, ["remove_chirps", {"save": "clean"}], {"axes": [1, 2]}),
+        "images, refocused": (images, refocusing, {"axes": [1, 2], "spacing": 2}),
         "a stack, staged": (images, TRANSFORM, {"axes": [0]}),
     }
     for name, (source, steps, given) in cases.items():

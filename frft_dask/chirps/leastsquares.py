@@ -14,7 +14,9 @@ def eliminated(system: Array, count: int) -> tuple[Array, Array]:
     Also the coefficients of those fits, shaped (count, rest). Any leading axes are a batch.
     """
     square, cross = system[..., :count, :count], system[..., :count, count:]
-    scale = 1 / np.sqrt(np.diagonal(square, axis1=-2, axis2=-1).clip(1e-200))[..., None]
-    balanced = square * scale * scale.mT + _DAMPING * np.eye(count)
+    diagonal = np.diagonal(square, axis1=-2, axis2=-1)[..., None]
+    # Of a column that earlier ones explain in full, only rounding is left, of either sign. Its coefficient is 0.
+    scale = (diagonal > 1e-200) / np.sqrt(diagonal.clip(1e-200))
+    balanced = (square * scale * scale.mT).clip(-1, 1) + _DAMPING * np.eye(count)
     solved = np.linalg.solve(balanced, cross * scale) * scale
     return system[..., count:, count:] - cross.mT @ solved, solved

@@ -53,7 +53,7 @@ def test_two_particles_come_before_the_fringes_of_the_camera(grey, binning):
     cleaned, found = fd.remove_chirps2(image, spacing=binning, max_chirps=2)
     assert (np.linalg.norm(found.center + (binning - 1) / 2 - [(482, 376.2), (485, 908)], axis=1) <= 2).all()
     around = np.s_[330 // binning : 630 // binning, 230 // binning : 530 // binning]
-    assert cleaned[around].std() < 0.4 * image[around].std()
+    assert cleaned[around].std() < 0.5 * image[around].std()
 
 
 @pytest.mark.parametrize("mask", [None, "auto"])

@@ -26,10 +26,12 @@ _CLEAN = 2e-3
 _OUTWEIGHED = 0.3
 _IMPERFECT = 2.0  # The misfit from which a pattern is taken to have more to it than the model.
 _LOUDEST = 20.0  # Times the image's peak. An envelope may be extended into a mask or a surround, so this is generous.
-_HEAVY_CLUTTER = 2.0  # Noise gives about 1. More is measured from few blocks, and so known only roughly.
+# The evidence is known only roughly where the clutter is well above the 1 of noise, or is measured on few bins.
+_HEAVY_CLUTTER, _FEW_BINS = 2.0, 1500
 # What fades and sweeps fewer resolution cells is a blob, or a patch of texture. Three plain rings sweep as many.
 # Two are enough with so many times the evidence.
 _FEWEST_CELLS, _FEWEST_IF_GLARING, _GLARING = 4.5, 2.5, 10.0
+_IF_IT_WRAPS = 3.0
 # In rings: the widths of the Gaussians that stand for the shadow or glow of whatever makes the rings.
 _HALOS = np.array([0.5, 1, 2, 4, 8])
 
@@ -118,12 +120,17 @@ def _with_halo(patch: Patch, fit: RingFit, curves: Curves) -> tuple[RingFit, Cur
     return refined(patch, fit.rings, curves.terms(fit.rings)), curves
 
 
-def _holds(rings: Rings, verdict: RingVerdict, cells: float, level: float) -> bool:
-    """Twice the evidence is needed for what fades, which may lie anywhere at any size; and in heavy clutter."""
-    needed = level * (2 if rings.fades or verdict.clutter > _HEAVY_CLUTTER else 1)
+def _holds(patch: Patch, rings: Rings, verdict: RingVerdict, rates: Array, lengths: Array, level: float) -> bool:
+    """Twice the evidence is needed for what fades, which may lie anywhere at any size; and where it is rough."""
+    sweeps = np.abs(rates) * lengths
+    cells = (sweeps * lengths[:, None]).max()
+    is_rough = verdict.clutter > _HEAVY_CLUTTER or np.count_nonzero(patch.valid) < _FEW_BINS
+    needed = level * (2 if rings.fades or is_rough else 1)
+    # A chirp that wraps round the band meets every harmonic of a grid or a chessboard.
+    needed *= _IF_IT_WRAPS if sweeps.max() > 1 else 1
     fewest = _FEWEST_IF_GLARING if verdict.evidence > _GLARING * needed else _FEWEST_CELLS
-    sweeps = cells > fewest or not rings.fades
-    return sweeps and _is_possible(rings) and verdict.evidence > needed and verdict.without_best_ring > needed / 2
+    has_rings = cells > fewest or not rings.fades
+    return has_rings and _is_possible(rings) and verdict.evidence > needed and verdict.without_best_ring > needed / 2
 
 
 def fitted(scene: Scene, rings: Rings, curves: Curves, side: int, level: float) -> Pattern | None:
@@ -146,9 +153,8 @@ def fitted(scene: Scene, rings: Rings, curves: Curves, side: int, level: float) 
 
     rings, verdict = fit.rings, judged(patch, fit.rings)
     middle, lengths = rings.extent(scene.box_for(rings, rings.everywhere))
-    cells = float(np.abs(rings.at(middle)[2] * np.outer(lengths, lengths)).max())
-    if not _holds(rings, verdict, cells, level):
+    if not _holds(patch, rings, verdict, rings.at(middle)[2], lengths, level):
         return None
     point = rings.nearest_to_centre(middle, _view(scene, rings))
-    rings = with_profile(scene, rings, point) if is_imperfect else rings
+    rings = with_profile(scene, rings, point, box) if is_imperfect else rings
     return Pattern(rings, curves, verdict.evidence * verdict.shares / patch.share, middle, lengths, point)

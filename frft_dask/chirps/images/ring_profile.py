@@ -65,45 +65,72 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix + 1e-3 * np.diag(diagonal.clip(1e-9 * diagonal.max() + 1e-200)))
 
 
-def _shrunk(matrix: Array, match: Array, clutter: float) -> Array:
-    """Least squares under a prior that is learnt from its own solution, as in a Wiener filter."""
-    covariance = _inverse(matrix)
-    size, chance = (each.reshape(2, -1).mean(axis=0) for each in ((covariance @ match) ** 2, np.diagonal(covariance)))
-    excess = np.convolve(np.pad(size / (clutter * chance), 1, "edge"), _STRETCH, "valid") - _PLAIN
-    root = np.tile(np.sqrt(excess.clip(0) * chance), 2)
+def _excess(estimates: Array, variances: Array) -> Array:
+    """For each knot, the variance that its two parts show beyond chance."""
+    size, chance = (each.reshape(2, -1).mean(axis=0) for each in (estimates**2, variances))
+    return (np.convolve(np.pad(size / chance, 1, "edge"), _STRETCH, "valid") - _PLAIN).clip(0) * chance
+
+
+def _shrunk(matrix: Array, match: Array) -> Array:
+    """Least squares under a prior that is learnt from the data, as in a Wiener filter.
+
+    Near the centre, knots can stand in for each other, and none seems needed. So each is also judged alone.
+    """
+    covariance, weight = _inverse(matrix), np.tile(np.diagonal(matrix).reshape(2, -1).mean(axis=0), 2) + 1e-200
+    prior = np.maximum(_excess(covariance @ match, np.diagonal(covariance)), _excess(match / weight, 1 / weight))
+    root = np.tile(np.sqrt(prior), 2)
     return root * np.linalg.solve(matrix * np.outer(root, root) + np.eye(len(root)), root * match)
 
 
-def _amplitudes(matrix: Array, match: Array, knots: Array, clutter: float) -> Array:
+def _amplitudes(matrix: Array, match: Array, knots: Array) -> Array:
     """First over many rings at once, which shows what is too faint in each."""
     coarse = _triangles(knots, np.linspace(knots[0], knots[-1], min(_COARSE_KNOTS, len(knots))), np.ones(len(knots)))
     spread = np.kron(np.eye(2), coarse.toarray())
-    found = spread @ _shrunk(spread.T @ matrix @ spread, spread.T @ match, clutter)
-    found += _shrunk(matrix, match - matrix @ found, clutter)
+    found = spread @ _shrunk(spread.T @ matrix @ spread, spread.T @ match)
+    found += _shrunk(matrix, match - matrix @ found)
     return np.array([1, 1j]) @ found.reshape(2, -1)
 
 
-def with_profile(scene: Scene, rings: Rings, point: Array) -> Rings:
-    """The scene still holds them. `point` is the nearest to their centre."""
+def _equations(patch: Patch, rings: Rings, profile: Profile, passes: int) -> tuple[Array, Array]:
+    """The normal equations for each channel, in units of the clutter.
+
+    The misfit itself would pass for clutter. So that is measured with every ring corrected in full, and so are the
+    weights for any further pass.
+    """
+    radii, knots = profile.radii(patch.y, patch.x).ravel(), profile.knots
+    triangles = _triangles(radii, knots, patch.wave(rings, faded=False) * (radii < knots[-1]))
+    left, channels = patch.left(rings.amplitudes, patch.wave(rings)), len(patch.data)
+    in_full = np.zeros((channels, 2 * len(knots)))
+    for _ in range(passes):
+        corrections = triangles @ (np.array([1, 1j]) @ in_full.reshape(channels, 2, -1)).T
+        patch.weigh_by(left - patch.planes(corrections.T.astype(patch.dtype)))
+        comparison, columns = Comparison(patch, rings), _whitened_columns(patch, triangles)
+        matrices = np.array([(each.T @ each).toarray() for each in columns])
+        matches = np.array([each.T @ plane for each, plane in zip(columns, comparison.left, strict=True)])
+        matrices, matches = (each.reshape(channels, -1, *each.shape[1:]).sum(axis=1) for each in (matrices, matches))
+        in_full = np.array([_inverse(matrix) @ match for matrix, match in zip(matrices, matches, strict=True)])
+    whitened = [each @ in_full[plane * channels // len(columns)] for plane, each in enumerate(columns)]
+    clutter = comparison.clutter(comparison.left - whitened)
+    return matrices / clutter, matches / clutter
+
+
+def with_profile(scene: Scene, rings: Rings, point: Array, view: Array) -> Rings:
+    """The scene still holds them. `point` is the nearest to their centre, and `view` the box of their fit."""
     box, (_, frequency, rates) = scene.box_for(rings, rings.support()), rings.at(point)
     sizes, directions = np.linalg.eigh(rates)
     centre, metric = point - np.linalg.pinv(rates) @ frequency, directions * np.abs(sizes) @ directions.T / 2
     profile = Profile(centre, metric, np.empty(0), np.empty(0), box)
 
-    patch = Patch(scene, rings, box, _SIDE, bin_size(replace(rings, fade=np.zeros((2, 3))), box))
-    patch.weigh_without(rings)
-    comparison, radii = Comparison(patch, rings), profile.radii(patch.y, patch.x).ravel()
-    knots = _knots(radii.min(), _reach(patch, rings, profile, radii, rates))
-    columns = _whitened_columns(patch, _triangles(radii, knots, patch.wave(rings, faded=False) * (radii < knots[-1])))
-    by_channel = (len(patch.data), -1, 2 * len(knots))
-    matrices = (
-        np.array([(each.T @ each).toarray() for each in columns]).reshape(*by_channel, 2 * len(knots)).sum(axis=1)
-    )
-    matches = np.array([each.T @ left for each, left in zip(columns, comparison.left, strict=True)])
-    matches = matches.reshape(by_channel).sum(axis=1)
-    # The misfit itself would pass for clutter, so that is measured with every ring corrected in full.
-    in_full = np.array([_inverse(matrix) @ match for matrix, match in zip(matrices, matches, strict=True)])
-    corrections = [each @ in_full[plane * len(in_full) // len(columns)] for plane, each in enumerate(columns)]
-    clutter = comparison.clutter(comparison.left - corrections)
-    amplitudes = np.array([_amplitudes(*each, knots, clutter) for each in zip(matrices, matches, strict=True)])
-    return replace(rings, profile=profile._replace(knots=knots, amplitudes=amplitudes)) if amplitudes.any() else rings
+    # The narrow outer rings need fine bins, in which the wide inner ones are lost among the scene's detail.
+    outer = Patch(scene, rings, box, _SIDE, bin_size(replace(rings, fade=np.zeros((2, 3))), box))
+    inner = Patch(scene, rings, view, _SIDE // 3, bin_size(rings, view))
+    radii = profile.radii(outer.y, outer.x).ravel()
+    profile = profile._replace(knots=_knots(radii.min(), _reach(outer, rings, profile, radii, rates)))
+    parts = [
+        _equations(patch, rings, profile, passes) for patch, passes in ((outer, 1), (inner, 3)) if patch.valid.any()
+    ]
+    if not parts:
+        return rings
+    matrices, matches = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+    amplitudes = np.array([_amplitudes(*each, profile.knots) for each in zip(matrices, matches, strict=True)])
+    return replace(rings, profile=profile._replace(amplitudes=amplitudes)) if amplitudes.any() else rings

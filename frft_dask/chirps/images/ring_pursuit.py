@@ -55,8 +55,9 @@ def _is_wanted(pattern: Pattern, search: Search) -> bool:
         slack = max(0, max(_KNOWN_WITHIN * abs(rate), 2 / lengths[axis] ** 2) - (high - low))
         if not low - slack <= rate <= high + slack:
             return False
-    # Along an axis, a tilt counts as a rate too.
-    return any(search.steep(np.abs(matrix[axis]).max(), lengths[axis], snr, axis) for axis in (0, 1))
+    # A tilt counts as a rate too. Higher terms can bend a tone at its edge, so its middle must sweep as well.
+    sizes = np.minimum(np.abs(matrix), np.abs(pattern.rings.at(pattern.middle)[2])).max(axis=1)
+    return any(search.steep(sizes[axis], lengths[axis], snr, axis) for axis in (0, 1))
 
 
 def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:

@@ -55,8 +55,8 @@ def plainest(patch: Patch, fit: RingFit, curves: Curves, clutter: float) -> Ring
     if patch.field:
         confined, free = (scaled(patch, replace(fit.rings, confined=each)) for each in (True, False))
         fit = confined if _is_better(confined, free, _FADE_EVIDENCE, clutter) else free
-    # Only an envelope that is still there at the image's edges can pass for a flat one.
-    if (fit.rings.box(2.0) == fit.rings.everywhere).all():
+    # Only an envelope that is still there at the patch's edges can pass for a flat one.
+    if (fit.rings.box(2.0).clip(*patch.box) == patch.box).all():
         flat = refined(patch, replace(fit.rings, fade=np.zeros((2, 3))), curves.terms(fit.rings), fading=False)
         fit = fit if _is_better(fit, flat, _FADE_EVIDENCE, clutter) else flat
     return fit

@@ -1,6 +1,7 @@
 """An image, or channels with the same rings, as far as the rings have been taken out of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,8 +30,17 @@ class Scene:
     def variance(self) -> float:
         return float(max(each.var(where=True if self.counts is None else self.counts) for each in self.residual))
 
+    @cached_property
+    def _counted_box(self) -> Array:
+        if self.counts is None:
+            return np.array([(0, 0), self.shape])
+        counts = self.counts.reshape(-1, *self.shape)
+        rows, columns = (np.flatnonzero(counts.any(axis=others)) for others in ((0, 2), (0, 1)))
+        return np.array([(rows[0], columns[0]), (rows[-1] + 1, columns[-1] + 1)])
+
     def box_for(self, rings: Rings, box: Array) -> Array:
         """The part of `box` in which the rings can be."""
+        box = box.clip(*self._counted_box)
         return box.clip(*self.field.box) if self.field and rings.confined else box
 
     def add(self, rings: Rings, factor: Array | float, images: Array | None = None) -> float:

@@ -1,0 +1,12 @@
+# yaml-language-server: $schema=workflow.schema.json
+# Take a part of each hologram to one known distance, onto larger pixels, as for an object beyond the sensor's size.
+input:
+  path: ../frft-demo/holograms.zarr
+  axes: [y, x]
+steps:
+  - crop: {x: [0, 256]}
+  - highpass: 20
+  - propagate: {distance: 2500, wavelength: 0.5, method: fresnel}
+  - save: {name: field, as: magnitude}
+output:
+  path: ../frft-demo/propagate.zarr
