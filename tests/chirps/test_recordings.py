@@ -134,6 +134,20 @@ def test_crowded_signals_are_counted_right(amplitudes, tapered):
     assert reports(fd.find_chirps(x, max_chirps=len(amplitudes) + 2)).mean() == pytest.approx(len(amplitudes), rel=0.05)
 
 
+def test_a_pulse_that_others_cross_is_not_cut_in_two():
+    rates = np.random.default_rng(0).normal([0.4, -1.4], 0.07, (600, 2)) / 1024
+    x = np.array([pulse(1024, a, 0.06) + pulse(1024, b, -0.07, 1.2, start=224, length=384) for a, b in rates])
+    found = fd.find_chirps(x + pulse(1024, 0, 0.35, 0.4) + 0.7 * noise(x.shape), max_chirps=4)
+    assert (reports(found) == 3).all()
+
+
+def test_two_sweeps_that_are_each_switched_off_for_a_while_are_removed():
+    gate = np.repeat([0, 1, 1, 1, 0, 1, 1, 1], 128)
+    x = 4 * gate * pulse(1024, 0.3 / 1024, 0.2) + 3 * np.roll(gate, -60) * pulse(1024, -0.2 / 1024, -0.2)
+    cleaned, _ = fd.remove_chirps(x + noise((40, 1024)), max_chirps=6)
+    assert (cleaned - noise((40, 1024))).std(axis=1).max() < 0.15 * x.std()
+
+
 def test_a_real_pulse_in_rumble_is_counted_right():
     x = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * noise((512, 1024)).real) + crowded([20], True, 2, 512).real
     assert reports(fd.find_chirps(x, max_chirps=2)).mean() == pytest.approx(1, rel=0.05)

@@ -26,6 +26,8 @@ _REFITS = 4
 _DISTURBING = 0.02  # A neighbour with this share of a pattern's energy has bent its fit.
 # What a fading pattern leaves has its rates within this share, and its centre within this share of its length.
 _SAME_RATE, _SAME_CENTRE = 0.25, 0.1
+# JPEG's blocks and a colour sensor's mosaic make faint copies, whose frequencies are off by eighths of a cycle.
+_FAINT_COPY, _JPEG_BLOCK = 0.05, 8
 # A range of rates is widened to at least this share of them, or two resolution cells. Real rings are no more exact.
 _KNOWN_WITHIN = 0.05
 
@@ -61,16 +63,19 @@ def _is_wanted(pattern: Pattern, search: Search) -> bool:
 
 
 def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
-    """Whether they are the old pattern again, or what its model misses."""
+    """Whether they are the old pattern again, what its model misses, or an alias of it."""
     if rings.fades and math.dist(rings.origin, old.middle) > 3 * max(old.lengths):
         return False
     (_, frequency, rates), (_, old_frequency, old_rates) = rings.at(old.middle), old.rings.at(old.middle)
     size = np.abs(old_rates).max() * old.rings.fades
     same_rates = _SAME_RATE * size + 4 / np.outer(old.lengths, old.lengths)
     same_frequency = _SAME_CENTRE * size * old.lengths + 1 / old.lengths
+    period = 1
+    if 0 < np.abs(rings.amplitudes).max() < _FAINT_COPY * np.abs(old.rings.amplitudes).max():
+        period = _JPEG_BLOCK if (np.abs(rings.peak(rings.everywhere) - old.middle) < old.lengths).all() else 1
     return any(
         (np.abs(sign * rates - old_rates) < same_rates).all()
-        and (np.abs(wrapped(sign * frequency - old_frequency)) < same_frequency).all()
+        and (np.abs(wrapped(period * (sign * frequency - old_frequency))) < period * same_frequency).all()
         for sign in ((1, -1) if real else (1,))
     )
 

@@ -53,7 +53,7 @@ class Comparison:
             for most in ((_BLOCKS,) if self._rings.fades else (_BLOCKS, _LARGE_BLOCKS))
         )
         expected = sum(float(np.vdot(each, each)) for each in probes) + 1e-30
-        found = max(scatter / expected, float(np.vdot(left, left)) / count, QUIET)
+        found = max(float(scatter) / float(expected), float(np.vdot(left, left)) / count, QUIET)
         return float(found * count / max(count - _FITTED, 1e-3))
 
     def _by_half_ring(self) -> tuple[Array, Array]:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from frft_dask.chirps.signals.chirp_model import Fit, Seed, core_of, energy_of, stop_of
 from frft_dask.chirps.signals.curved import refit_curved
 from frft_dask.chirps.signals.envelope import Envelope
@@ -18,7 +20,7 @@ from frft_dask.chirps.signals.residual import (
     total_energy,
 )
 from frft_dask.chirps.signals.straight import fit_straight
-from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover, lies_under
+from frft_dask.chirps.signals.verdict import Rules, cells_swept, continues, is_asked_for, is_leftover, lies_under
 from frft_dask.chirps.signals.windows import Scale, forget
 from frft_dask.kernels.lanes import allocating
 
@@ -122,13 +124,21 @@ def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rule
 
 @allocating
 def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], new: Fit) -> None:
-    """Where two chirps cross, they pass for a short, loud one. If it is real, it is found again after them."""
+    """Where two chirps cross, they pass for a short, loud one; or one of them for two that lie end to end.
+
+    If such a piece is real, it is found again after them.
+    """
     for j in range(len(found.chirps) - 2, -1, -1):
         old = found.chirps[j]
-        if old.start < new.start or stop_of(old) > stop_of(new) or _MUCH_LONGER * len(old.wave) >= len(new.wave):
+        if old.start >= stop_of(new) or stop_of(old) <= new.start:
             continue
-        size = energy_of(old, residual.real)
-        if cells_swept(old) < _BARELY_SWEEPS and 2 * size < energy_of(new, residual.real):
+        size, is_within = energy_of(old, residual.real), new.start <= old.start and stop_of(old) <= stop_of(new)
+        is_short = _MUCH_LONGER * len(old.wave) < len(new.wave) and cells_swept(old) < _BARELY_SWEEPS
+        is_piece = is_within and is_short and 2 * size < energy_of(new, residual.real)
+        for other in found.chirps[:-1]:
+            # Only a longer chirp sends a piece back, so two of them cannot do that to each other for ever.
+            is_piece = is_piece or (len(old.wave) <= len(other.wave) < len(new.wave) // 2 and continues(other, old))
+        if is_piece:
             # Numba's pop from within a list frees arrays twice, and its pop from the end does not.
             for k in range(j + 1, len(found.chirps)):
                 found.chirps[k - 1] = found.chirps[k]
@@ -141,7 +151,30 @@ def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], n
 
 
 @allocating
+def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, rules: Rules) -> bool:
+    """A fit may have ended where another chirp crossed it. Its second piece is taken in, if one fit does as well."""
+    for j, old in enumerate(found.chirps):
+        if continues(new, old) and old.whitened == new.whitened == is_whitened(residual):
+            start, stop, before = min(old.start, new.start), max(stop_of(old), stop_of(new)), total_energy(residual)
+            restore(residual, old)
+            restore(residual, new)
+            line = old.line if len(old.wave) > len(new.wave) else new.line
+            whole = fit_straight(residual, line, start, stop, Envelope(0, np.empty(0), 0))
+            subtract(residual, whole)
+            if total_energy(residual) < before + rules.level * mean_power(residual):
+                found.chirps[j], found.asked_for[j] = whole, is_asked_for(whole, residual, rules)
+                _note(residual, found, scales, whole, energy_of(new, residual.real))
+                return True
+            restore(residual, whole)
+            subtract(residual, old)
+            subtract(residual, new)
+    return False
+
+
+@allocating
 def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, explained: float, rules: Rules) -> None:
+    if _joins(residual, found, scales, chirp, rules):
+        return
     leftover, above, energy_above = False, 0, 0.0
     for old in found.chirps:
         leftover = leftover or is_leftover(chirp, old, residual.real)

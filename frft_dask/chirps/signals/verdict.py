@@ -208,6 +208,17 @@ def lies_under(new: Fit, old: Fit) -> bool:
 
 
 @allocating
+def continues(new: Fit, old: Fit) -> bool:
+    """Whether two straight chirps lie end to end on one line."""
+    shorter = min(len(new.wave), len(old.wave))
+    last_start, first_stop = max(new.start, old.start), min(stop_of(new), stop_of(old))
+    if new.phase_terms or old.phase_terms or abs(last_start - first_stop) > shorter // 2:
+        return False
+    apart = abs(wrapped(frequency_at(new, float(last_start)) - frequency_at(old, float(last_start))))
+    return apart * shorter < _SAME_TRACK and abs(new.line.rate - old.line.rate) * shorter**2 < 4 * _SAME_TRACK
+
+
+@allocating
 def straightest(chirp: Fit, start: int, stop: int) -> tuple[float, float, float]:
     """The frequency at the middle and the rate of the best line through its track, and the range of that track."""
     middle = (start + stop - 1) / 2

@@ -119,7 +119,7 @@ class Output:
         return prod(sizes) * self.dtype.itemsize
 
 
-class Table(NamedTuple):
+class KnownArray(NamedTuple):
     """An array that a step writes, and that is known beforehand."""
 
     dims: tuple[str, ...]
@@ -133,7 +133,7 @@ class Needs:
 
     after: Flow
     outputs: tuple[Output, ...] = ()
-    tables: Mapping[str, Table] = field(default_factory=dict)
+    tables: Mapping[str, KnownArray] = field(default_factory=dict)
     cost: float = 1  # Roughly, in FFTs of the data.
     item_bytes: int = 0
     tile_bytes: int = 0  # For each item of a tile, of up to `tile_items`.

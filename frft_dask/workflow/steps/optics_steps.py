@@ -12,7 +12,7 @@ from frft_dask.errors import InputError
 from frft_dask.optics import focusing, propagation
 from frft_dask.transforms import canonical
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output, Table
+from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole
 from frft_dask.workflow.steps.chirp_steps import SpacingOption, given_steps
 from frft_dask.workflow.steps.step import Step
@@ -92,7 +92,7 @@ class Autofocus(_Travel):
             # Each image has a pixel size of its own, so later steps work in pixels.
             outputs.append(Output(f"{self.name}/spacing", (*flow.batch, Axis("axis", 2)), double, length))
             changes = {"steps": (1.0, 1.0), "step_units": (None, None), "origin": (math.nan,) * 2, "resampled": True}
-        table = Table(("distances",), search.coarse(flow.item_shape), self._unit(flow))
+        table = KnownArray(("distances",), search.coarse(flow.item_shape), self._unit(flow))
         needs = self._needs(flow, focusing.MOST_PROPAGATIONS, **changes)
         return replace(needs, outputs=tuple(outputs), tables={f"{self.name}/distances": table})
 

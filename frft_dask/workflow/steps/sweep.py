@@ -13,7 +13,7 @@ from frft_dask.transforms import many_orders
 from frft_dask.transforms.fft import footprint
 from frft_dask.transforms.ties import highest
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output, Table
+from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Model, Name, Number, Whole, by_form
 from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
 from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis
@@ -97,7 +97,9 @@ class Sweep(MethodStep):
             values = Output(f"{self.name}/values", (*lead, *flow.axes), kept, units, True, True, (np.nan, np.nan))
             outputs.append(values)
         pairs = any(isinstance(order, tuple) for order in self.listed())
-        tables = {f"{self.name}/order": Table(("order", "axis"), table) if pairs else Table(("order",), table[:, 0])}
+        tables = {
+            f"{self.name}/order": KnownArray(("order", "axis"), table) if pairs else KnownArray(("order",), table[:, 0])
+        }
         return Needs(flow, tuple(outputs), tables, item_bytes=item_bytes, **self._sweep_effort(flow, len(table)))
 
     def _stores(self, flow: Flow) -> bool:
