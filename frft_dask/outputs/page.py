@@ -59,13 +59,24 @@ def _table(chirps: ChirpGroup, own: dict[str, Array]) -> dict[str, Any]:
     return {"heads": heads, "rows": rows}
 
 
+def _centres(own: dict[str, Array], shape: tuple[int, ...]) -> Array:
+    """In pixels, those that lie within the image. An order's transform takes a centre's offset times its cosine."""
+    if "order" not in own:
+        return np.empty((0, 2))
+    middle = np.array(shape) // 2
+    centres = middle + (own["position"] - middle) / np.cos(np.pi / 2 * own["order"])
+    return centres[((centres >= 0) & (centres <= np.array(shape) - 1) & (own["order"] != 1)).all(axis=1)]
+
+
 def _example_sections(result: OpenResult, example: sample.Example, own: dict[str, Array]) -> list[Section]:
     # For images, everything is shown along the last axis.
     orders, positions = (np.atleast_2d(own.get(name, np.zeros(0)).T)[-1] for name in ("order", "position"))
     sweep, signal, sections = sample.stored_sweep(result, example.index), example.searched, []
-    what = "The signal's magnitude at every order"
+    what, centres = "The signal's magnitude at every order", np.empty((0, 2))
     if signal is not None and signal.ndim == 2:
-        signal, what = signal[len(signal) // 2], "The magnitude of the image's middle row at every order"
+        centres = _centres(own, signal.shape)
+        row = round(centres[0, 0]) if len(centres) else len(signal) // 2
+        signal, what = signal[row], f"The magnitude of the image's row {row} at every order"
     plane = None if signal is None else sample.plane(signal, orders)
     if plane or sweep or len(orders):
         caption = f"{what}. A chirp narrows to a point at the order that focuses it." if plane else "As stored."
@@ -80,7 +91,11 @@ def _example_sections(result: OpenResult, example: sample.Example, own: dict[str
         titles = ["before", "after"] if len(items) == 2 else ["input"]
         title = "Before and after cleaning" if example.cleaned else "The data"
         caption = "Computed again from the input" + (", on one scale." if example.cleaned else ".")
-        sections.append(Section(title, caption, plots.encoded(plots.before_and_after(items, titles, example.cleaned))))
+        # A step before the search may have moved the pixels.
+        is_in_place = example.searched is not None and example.searched.shape == example.before.shape
+        centres = centres if is_in_place else centres[:0]
+        figure = plots.before_and_after(items, titles, example.cleaned, centres)
+        sections.append(Section(title, caption, plots.encoded(figure)))
     return sections
 
 

@@ -104,7 +104,8 @@ def _spectrogram(signal: Array) -> tuple[Array, tuple[float, float, float, float
     return _decibels(np.abs(spectra.T)), (length / 2, len(signal) - length / 2 + 1, 0 if real else -0.5, 0.5)
 
 
-def before_and_after(items: Sequence[Array], titles: Sequence[str], same_scale: bool) -> Figure:
+def before_and_after(items: Sequence[Array], titles: Sequence[str], same_scale: bool, centres: Array) -> Figure:
+    """`centres` are marked in the first image."""
     figure, panels = _figure(len(items), 4)
     limits: Any = None
     for axes, item, title in zip(np.atleast_1d(panels), items, titles, strict=True):
@@ -119,5 +120,8 @@ def before_and_after(items: Sequence[Array], titles: Sequence[str], same_scale: 
             shown = np.nan_to_num((np.abs(item) if item.dtype.kind == "c" else item)[::step, ::step].astype(float))
             limits = limits or tuple(np.quantile(shown, [0.002, 0.998]))
             axes.imshow(shown, cmap="gray", clim=limits, extent=(0, item.shape[1], item.shape[0], 0))
+            if item is items[0] and len(centres):
+                axes.plot(*(centres[:, ::-1] + 0.5).T, "+", color=_MARK, ms=10, label="centre found")
+                axes.legend(loc="upper right")
         axes.set_title(title)
     return figure

@@ -41,6 +41,13 @@ def test_rings_that_multiply_the_scene(tmp_path, data, name):
     assert (cleaned[scene == 0] == 0).all()
 
 
+def test_a_spacing_without_a_unit_is_not_called_samples(tmp_path):
+    labelled(tmp_path, rings((32, 32), (0.5, 0.5), (12, 20)).real[None], y=2.0 * np.arange(32), x=2.0 * np.arange(32))
+    centre = opened(tmp_path, ["find_chirps"], "chirps").center
+    np.testing.assert_allclose(centre[0, 0], (24, 40))
+    assert centre.units == "unit"
+
+
 def test_log_exp_and_highpass(tmp_path):
     x = np.random.default_rng(0).integers(-3, 200, (2, 40, 50)).astype(np.int16)
     store(tmp_path / "in.zarr", x)

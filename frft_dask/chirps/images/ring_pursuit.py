@@ -72,7 +72,7 @@ def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
     same_frequency = _SAME_CENTRE * size * old.lengths + 1 / old.lengths
     period = 1
     if 0 < np.abs(rings.amplitudes).max() < _FAINT_COPY * np.abs(old.rings.amplitudes).max():
-        period = _JPEG_BLOCK if (np.abs(rings.peak(rings.everywhere) - old.middle) < old.lengths).all() else 1
+        period = _JPEG_BLOCK if (np.abs(rings.origin - old.middle) < old.lengths).all() else 1
     return any(
         (np.abs(sign * rates - old_rates) < same_rates).all()
         and (np.abs(wrapped(period * (sign * frequency - old_frequency))) < period * same_frequency).all()

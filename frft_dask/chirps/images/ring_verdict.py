@@ -46,15 +46,15 @@ class Comparison:
 
     def clutter(self, left: Array) -> float:
         """A scene is no white noise, so this is measured: chance matches now one block and now another."""
-        probes, count = (self._model, self._quadrature), np.count_nonzero(self._patch.valid) * len(left)
+        probes, count = (self._model, self._quadrature), int(self._patch.valid.sum()) * len(left)
         products = [each * left for each in probes]
         scatter = max(
             sum(float(np.square(self._in_blocks(each, most)).sum()) for each in products)
             for most in ((_BLOCKS,) if self._rings.fades else (_BLOCKS, _LARGE_BLOCKS))
         )
         expected = sum(float(np.vdot(each, each)) for each in probes) + 1e-30
-        found = max(float(scatter) / float(expected), float(np.vdot(left, left)) / count, QUIET)
-        return float(found * count / max(count - _FITTED, 1e-3))
+        found = max(scatter / expected, float(np.vdot(left, left)) / count, QUIET)
+        return found * count / max(count - _FITTED, 1e-3)
 
     def _by_half_ring(self) -> tuple[Array, Array]:
         """For each, the model's energy and the error times that."""

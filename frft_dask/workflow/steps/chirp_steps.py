@@ -131,7 +131,12 @@ class FindChirps(Step):
         shared = self._pixels(flow).shared
         if self._mask:
             self._mask.as_items(flow)
-        lengths = ["s"] if self.sample_rate else list(dict.fromkeys(flow.step_units))
+        # A spacing that comes without a unit still takes places out of samples.
+        stated = (None,) * len(flow.core) if self.spacing else flow.step_units
+        named = [
+            unit or (None if step == 1 else "unit") for unit, step in zip(stated, self.options(flow).steps, strict=True)
+        ]
+        lengths = ["s"] if self.sample_rate else list(dict.fromkeys(named))
         units = _units(lengths[0] if len(lengths) == 1 else f"({', '.join(map(str, lengths))})", flow.units)
         outputs = []
         for field in record.names or ():
