@@ -131,6 +131,25 @@ def test_tilted_ellipses(grey, excess, degrees):
     assert misses(found, [(230, 280)]) < 0.1
 
 
+@pytest.mark.parametrize("k", [(0.3, 0.8), (0.7, -0.4)])
+def test_a_fading_ellipse_or_saddle_in_a_part_of_a_photograph(grey, k):
+    y, x = np.indices((512, 512))
+    pattern = rings((512, 512), k, (350, 170), 20).real * np.exp(-((y - 350) ** 2 + (x - 170) ** 2) / 7000)
+    assert (fd.remove_chirps2(grey("camera.png") + pattern)[0] - grey("camera.png")).std() < 0.1 * pattern.std()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ring_that_few_pixels_show_is_not_corrected_wildly(seed):
+    """The last ring barely touches a corner, and others lie mostly under the mask."""
+    rng, (y, x) = np.random.default_rng(seed), np.indices((200, 200))
+    radius = np.hypot(y - rng.uniform(-200, 100), x - rng.uniform(0, 200))
+    image = 20 * (1 + np.sin(radius / 25)) * np.cos(np.pi * 4e-4 * radius**2) * np.exp(-radius / 300)
+    image += 3 * noise(y.shape, seed).real
+    cleaned, found = fd.remove_chirps2(image, mask=np.abs(radius - np.median(radius)) > 12, curved=seed % 2 == 0)
+    assert np.isfinite(found.amplitude).all()
+    assert np.abs(cleaned).max() <= 1.2 * np.abs(image).max()
+
+
 def test_tilted_lines_are_a_chirp_only_with_curved():
     scene = noise((200, 240)).real
     cleaned, found = fd.remove_chirps2(scene + ellipses(scene.shape, (1e-3, 0), 30, (60, 50), 5), curved=True)

@@ -30,6 +30,7 @@ _NEIGHBOURS = np.r_[-24:-5, 6:25]  # The bins, of half a cell, whose power a pea
 _STRIP, _STRIPS = 4, 64
 _OVERSAMPLED = 8  # The FFT across the strips.
 _FLOOR_BINS = 17
+_WINDOWED = range(192, 384)  # The longer side of the layer that is also searched in parts.
 _SAMPLES_AT_ONCE = 1 << 17
 
 
@@ -136,11 +137,12 @@ def _cross_rate(images: Array, reach: float) -> float:
     return float(slopes[np.take_along_axis(across, bins, 1).sum(axis=0).argmax()]) / (width * _STRIP)
 
 
-def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
-    """The best one, if any stands out."""
-    images, is_finest, found = layer.detail, layer.size == 1, []
+def _seeds_in(layer: Layer, box: Array, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
+    """The best one, if any stands out. In a part of the layer, it is taken to fade."""
+    images, found = layer.detail[:, slice(*box[:, 0]), slice(*box[:, 1])], []
+    is_whole, middle = images.shape == layer.detail.shape, (box[0] + box[1] - 1) / 2
+    is_finest, width = is_whole and layer.size == 1, None if is_whole else np.ptp(box, axis=0) * layer.size / 3
     reach, on_grid = _REACH if is_finest else _COARSE_REACH, search.exhaustive and is_finest
-    middle = (np.array(images.shape[1:]) - 1) / 2
     # Nearly straight fringes hide among the scene's own lag products, so the rate 0 is always tried.
     known = np.array([[0, sum(search.span(axis)) / 2 * layer.size**2] for axis in (0, 1)])
     known[~(np.abs(known) < 1)] = 0
@@ -152,7 +154,16 @@ def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: fl
             peak = _best_from_y(np.ascontiguousarray(turned), reach, known[::way], on_grid)
             rates = np.diag(peak.rates[::way]) + cross * (1 - np.eye(2))
             frequency = wrapped(np.array(peak.frequencies[::way]))
-            guess = Rings.guess(shape, layer.place(middle), frequency / layer.size, rates / layer.size**2)
+            guess = Rings.guess(shape, layer.place(middle), frequency / layer.size, rates / layer.size**2, width)
             if peak.prominence > least_prominence:
                 found.append(RingSeed(guess, peak.height))
     return sorted(found, key=lambda seed: -seed.score)[:1]
+
+
+def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
+    """For the whole layer; and in one layer also for nine overlapping quarters, which show smaller ellipses."""
+    sides = np.array(layer.detail.shape[1:])
+    boxes = [np.array([(0, 0), sides])]
+    if sides.max() in _WINDOWED and sides.min() >= _WINDOWED.start // 3:
+        boxes += [sides // 4 * np.array(corner) + [(0, 0), sides // 2] for corner in np.ndindex(3, 3)]
+    return [seed for box in boxes for seed in _seeds_in(layer, box, shape, search, least_prominence)]

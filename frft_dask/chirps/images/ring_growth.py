@@ -26,12 +26,10 @@ _CLEAN = 2e-3
 _OUTWEIGHED = 0.3
 _IMPERFECT = 2.0  # The misfit from which a pattern is taken to have more to it than the model.
 _LOUDEST = 20.0  # Times the image's peak. An envelope may be extended into a mask or a surround, so this is generous.
-# The evidence is known only roughly where the clutter is well above the 1 of noise, or is measured on few bins.
 _HEAVY_CLUTTER, _FEW_BINS = 2.0, 1500
 # What fades and sweeps fewer resolution cells is a blob, or a patch of texture. Three plain rings sweep as many.
 # Two are enough with so many times the evidence.
 _FEWEST_CELLS, _FEWEST_IF_GLARING, _GLARING = 4.5, 2.5, 10.0
-_IF_IT_WRAPS = 3.0
 # In rings: the widths of the Gaussians that stand for the shadow or glow of whatever makes the rings.
 _HALOS = np.array([0.5, 1, 2, 4, 8])
 
@@ -121,13 +119,15 @@ def _with_halo(patch: Patch, fit: RingFit, curves: Curves) -> tuple[RingFit, Cur
 
 
 def _holds(patch: Patch, rings: Rings, verdict: RingVerdict, rates: Array, lengths: Array, level: float) -> bool:
-    """Twice the evidence is needed for what fades, which may lie anywhere at any size; and where it is rough."""
+    """`level` is the evidence that a flat pattern needs in noise. Each doubt multiplies it."""
     sweeps = np.abs(rates) * lengths
     cells = (sweeps * lengths[:, None]).max()
-    is_rough = verdict.clutter > _HEAVY_CLUTTER or np.count_nonzero(patch.valid) < _FEW_BINS
-    needed = level * (2 if rings.fades or is_rough else 1)
-    # A chirp that wraps round the band meets every harmonic of a grid or a chessboard.
-    needed *= _IF_IT_WRAPS if sweeps.max() > 1 else 1
+    # What fades may lie anywhere at any size. Clutter far above the 1 of noise is known only roughly.
+    needed = level * (2 if rings.fades or verdict.clutter > _HEAVY_CLUTTER else 1)
+    if np.count_nonzero(patch.valid) < _FEW_BINS:  # Their weights have been fitted to them too.
+        needed = 3 * level
+    if sweeps.max() > 1:  # A chirp that wraps round the band meets every harmonic of a grid or a chessboard.
+        needed *= 3
     fewest = _FEWEST_IF_GLARING if verdict.evidence > _GLARING * needed else _FEWEST_CELLS
     has_rings = cells > fewest or not rings.fades
     return has_rings and _is_possible(rings) and verdict.evidence > needed and verdict.without_best_ring > needed / 2

@@ -16,6 +16,7 @@ _SIDE = 400
 _MOST_KNOTS, _COARSE_KNOTS = 96, 10
 # A stretch of rings is corrected by what its correction has beyond so many times the variance of chance.
 _PLAIN = 3.0
+_LARGEST = 4.0  # A correction's standard deviation beforehand, in the pattern's amplitudes.
 _STRETCH = np.array([0.25, 0.5, 0.25])
 
 
@@ -66,28 +67,32 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _excess(estimates: Array, variances: Array) -> Array:
-    """For each knot, the variance that its two parts show beyond chance."""
+    """For each knot, the variance that it shows beyond chance: plainly by itself, or with its neighbours.
+
+    Those count by how well they are known, so a knot that few pixels touch takes on their size, and not its own.
+    """
     size, chance = (each.reshape(2, -1).mean(axis=0) for each in (estimates**2, variances))
-    return (np.convolve(np.pad(size / chance, 1, "edge"), _STRETCH, "valid") - _PLAIN).clip(0) * chance
+    ratio, weight = (np.convolve(np.pad(each / chance, 1, "edge"), _STRETCH, "valid") for each in (size, 1))
+    return np.maximum((ratio - _PLAIN) / weight, size - 2 * _PLAIN * chance).clip(0)
 
 
-def _shrunk(matrix: Array, match: Array) -> Array:
+def _shrunk(matrix: Array, match: Array, largest: float) -> Array:
     """Least squares under a prior that is learnt from the data, as in a Wiener filter.
 
     Near the centre, knots can stand in for each other, and none seems needed. So each is also judged alone.
     """
     covariance, weight = _inverse(matrix), np.tile(np.diagonal(matrix).reshape(2, -1).mean(axis=0), 2) + 1e-200
     prior = np.maximum(_excess(covariance @ match, np.diagonal(covariance)), _excess(match / weight, 1 / weight))
-    root = np.tile(np.sqrt(prior), 2)
+    root = np.tile(np.sqrt(prior).clip(0, largest), 2)
     return root * np.linalg.solve(matrix * np.outer(root, root) + np.eye(len(root)), root * match)
 
 
-def _amplitudes(matrix: Array, match: Array, knots: Array) -> Array:
+def _amplitudes(matrix: Array, match: Array, largest: float, knots: Array) -> Array:
     """First over many rings at once, which shows what is too faint in each."""
     coarse = _triangles(knots, np.linspace(knots[0], knots[-1], min(_COARSE_KNOTS, len(knots))), np.ones(len(knots)))
     spread = np.kron(np.eye(2), coarse.toarray())
-    found = spread @ _shrunk(spread.T @ matrix @ spread, spread.T @ match)
-    found += _shrunk(matrix, match - matrix @ found)
+    found = spread @ _shrunk(spread.T @ matrix @ spread, spread.T @ match, largest)
+    found += _shrunk(matrix, match - matrix @ found, largest)
     return np.array([1, 1j]) @ found.reshape(2, -1)
 
 
@@ -132,5 +137,6 @@ def with_profile(scene: Scene, rings: Rings, point: Array, view: Array) -> Rings
     if not parts:
         return rings
     matrices, matches = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-    amplitudes = np.array([_amplitudes(*each, profile.knots) for each in zip(matrices, matches, strict=True)])
+    channels = zip(matrices, matches, _LARGEST * np.abs(rings.amplitudes), strict=True)
+    amplitudes = np.array([_amplitudes(matrix, match, largest, profile.knots) for matrix, match, largest in channels])
     return replace(rings, profile=profile._replace(amplitudes=amplitudes)) if amplitudes.any() else rings

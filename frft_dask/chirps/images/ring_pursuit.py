@@ -28,6 +28,7 @@ _DISTURBING = 0.02  # A neighbour with this share of a pattern's energy has bent
 _SAME_RATE, _SAME_CENTRE = 0.25, 0.1
 # JPEG's blocks and a colour sensor's mosaic make faint copies, whose frequencies are off by eighths of a cycle.
 _FAINT_COPY, _JPEG_BLOCK = 0.05, 8
+_HARMONIC = 0.25  # Of a real fringe's amplitude, at most.
 # A range of rates is widened to at least this share of them, or two resolution cells. Real rings are no more exact.
 _KNOWN_WITHIN = 0.05
 
@@ -63,20 +64,23 @@ def _is_wanted(pattern: Pattern, search: Search) -> bool:
 
 
 def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
-    """Whether they are the old pattern again, what its model misses, or an alias of it."""
+    """Whether they are the old pattern again, what its model misses, or an alias or harmonic of it."""
     if rings.fades and math.dist(rings.origin, old.middle) > 3 * max(old.lengths):
         return False
     (_, frequency, rates), (_, old_frequency, old_rates) = rings.at(old.middle), old.rings.at(old.middle)
     size = np.abs(old_rates).max() * old.rings.fades
     same_rates = _SAME_RATE * size + 4 / np.outer(old.lengths, old.lengths)
     same_frequency = _SAME_CENTRE * size * old.lengths + 1 / old.lengths
-    period = 1
-    if 0 < np.abs(rings.amplitudes).max() < _FAINT_COPY * np.abs(old.rings.amplitudes).max():
-        period = _JPEG_BLOCK if (np.abs(rings.origin - old.middle) < old.lengths).all() else 1
+    # A guess has no amplitude yet.
+    share = np.abs(rings.amplitudes).max() / np.abs(old.rings.amplitudes).max() or 1.0
+    is_near = (np.abs(rings.origin - old.middle) < old.lengths).all()
+    period = _JPEG_BLOCK if is_near and share < _FAINT_COPY else 1
+    multiples = (1, 2, 3) if old.rings.fades and share < _HARMONIC else (1,)
     return any(
-        (np.abs(sign * rates - old_rates) < same_rates).all()
-        and (np.abs(wrapped(period * (sign * frequency - old_frequency))) < period * same_frequency).all()
+        (np.abs(sign * rates - k * old_rates) < k * same_rates).all()
+        and (np.abs(wrapped(period * (sign * frequency - k * old_frequency))) < k * period * same_frequency).all()
         for sign in ((1, -1) if real else (1,))
+        for k in multiples
     )
 
 
@@ -123,7 +127,7 @@ class _Pursuit:
             large += frame_seeds(layer, scene.shape, search, self.level / 2)
         small = best_round_seeds(np.vstack(rows), scene.shape, most)
         for seed in sorted(large, key=lambda seed: -seed.score):
-            side = int(math.sqrt(scene.shape.prod() * _AMPLE_EVIDENCE / seed.score))
+            side = 0 if seed.rings.fades else int(math.sqrt(scene.shape.prod() * _AMPLE_EVIDENCE / seed.score))
             if not self._is_known(seed.rings):
                 self._try(seed, max(_SIDE, side if search.exhaustive else min(side, _LARGEST_SIDE)), small)
         # Large patterns leave the small ones their turn, since they may be the weaker.
