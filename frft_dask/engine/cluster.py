@@ -16,7 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster, Security
 from distributed.comm import CommClosedError
 
 from frft_dask import machine
-from frft_dask.engine import worker
+from frft_dask.engine import frame_guard, worker
 from frft_dask.engine.pools import LostTaskError
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, RunError
@@ -108,8 +108,10 @@ def _prober() -> Callable[..., Any]:
                     "",
                     f"has frft-dask {frft_dask.__version__}, not {version}. Install the same version everywhere.",
                 )
+            from frft_dask.engine import frame_guard
             from frft_dask.transforms.fft import backend
 
+            frame_guard.install()
             try:
                 pickle.loads(source).reader()
             except Exception as error:
@@ -128,6 +130,7 @@ class Cluster:
     shared_memory = False
 
     def __init__(self, client: Client, timeout: float) -> None:
+        frame_guard.install()  # A local cluster's scheduler, with its profiler, runs in this process.
         self.client, self._timeout = client, timeout
         self._seen, self._asked, self._threads = time.monotonic(), -1e9, 0
 

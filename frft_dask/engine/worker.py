@@ -1,7 +1,6 @@
 """The entry points that a Dask worker calls."""
 
 import ctypes
-import os
 import pickle
 import platform
 from functools import cache, lru_cache
@@ -9,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from frft_dask.engine import frame_guard
 from frft_dask.engine.tasks import finished
 from frft_dask.errors import RunError
 
@@ -28,10 +28,8 @@ def check_version(expected: str) -> None:
 
 @cache
 def _prepare_process() -> None:
-    # threadpoolctl walks the loaded libraries under the loader's lock, which can deadlock with an import on
-    # another thread. Under a nanny, BLAS has one thread already.
-    if any(os.environ.get(f"{name}_NUM_THREADS") != "1" for name in ("OMP", "MKL", "OPENBLAS")):
-        threadpool_limits(1)
+    frame_guard.install()
+    threadpool_limits(1)
     # Dask's nanny sets MALLOC_TRIM_THRESHOLD_, after which glibc maps fresh pages for every temporary
     # array. That makes a chirp search three times as slow.
     if platform.libc_ver()[0] == "glibc":

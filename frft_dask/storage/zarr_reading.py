@@ -16,7 +16,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 from frft_dask.errors import InputError
 from frft_dask.storage.files import file_system
 from frft_dask.storage.locations import is_local
-from frft_dask.storage.retry import is_storage_error, patiently
+from frft_dask.storage.retry import awaited_patiently, is_storage_error
 
 METADATA_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 Node = Any  # A zarr.Array or a zarr.Group.
@@ -62,13 +62,13 @@ class _Patient(WrapperStore[Any]):
     """Tries each request again by itself, so that one passing error does not fail a walk or a large read."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        return await patiently(self._store.get)(key, prototype, byte_range)
+        return await awaited_patiently(lambda: self._store.get(key, prototype, byte_range))
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         async def names() -> list[str]:
             return [name async for name in self._store.list_dir(prefix)]
 
-        for name in await patiently(names)():
+        for name in await awaited_patiently(names):
             yield name
 
 
