@@ -84,6 +84,16 @@ def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
     )
 
 
+def _is_outskirts(new: Pattern, old: Pattern, real: bool) -> bool:
+    """Whether it is a faint stretch of the old one's outer rings: where it lies, they have its frequency."""
+    is_faint = np.abs(new.rings.amplitudes).max() < _HARMONIC * np.abs(old.rings.amplitudes).max()
+    if not (is_faint and new.rings.fades and old.rings.fades):
+        return False
+    frequency, old_frequency = new.rings.at(new.middle)[1], old.rings.at(new.middle)[1]
+    apart = min(np.hypot(*wrapped(sign * frequency - old_frequency)) for sign in ((1, -1) if real else (1,)))
+    return bool(apart < _SAME_CENTRE * np.hypot(*frequency))
+
+
 class _Pursuit:
     def __init__(self, scene: Scene, search: Search) -> None:
         self.scene, self.search, self.found = scene, search, list[_Taken]()
@@ -113,6 +123,8 @@ class _Pursuit:
         """A fading pattern is also fitted from one of the `others` that guesses the same. The better fit is kept."""
         pattern = fitted(self.scene, seed.rings, self.curves, side, self.level)
         if pattern is None or self._is_known(pattern.rings):
+            return None
+        if any(_is_outskirts(pattern, each.pattern, self.scene.real) for each in self.found):
             return None
         twins = (each for each in others if pattern.rings.fades and _repeats(each.rings, pattern, self.scene.real))
         other = (twin := next(twins, None)) and fitted(self.scene, twin.rings, self.curves, _SIDE, self.level)
