@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
 from frft_dask.boxes import Box, Tile, tiles
 from frft_dask.dtypes import Array, complex_dtype
@@ -106,6 +105,8 @@ def sharpness(field: Array, measure: str) -> float:
 
 def _focus(image: Array, search: FocusSearch) -> tuple[float, Array, Any]:
     """The distance, the coarse curve, and what gave the fields."""
+    from scipy.optimize import minimize_scalar  # Every run loads this module, and few need that slow import.
+
     fields = (AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes)(image, search.optics)
 
     def blur(distance: float) -> float:
@@ -116,7 +117,7 @@ def _focus(image: Array, search: FocusSearch) -> tuple[float, Array, Any]:
     best = int(curve.argmin())
     low, high = distances[max(best - 1, 0)], distances[min(best + 1, COARSE - 1)]
     options = {"maxiter": _FINE, "xatol": 1e-3 * (high - low)}
-    fine = scipy.optimize.minimize_scalar(blur, bounds=(low, high), method="bounded", options=options)
+    fine = minimize_scalar(blur, bounds=(low, high), method="bounded", options=options)
     return float(fine.x if fine.fun < curve[best] else distances[best]), -curve, fields
 
 
