@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from math import gcd, prod
 from typing import Any
 
+from frft_dask.errors import InputError
+
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 Tile = tuple[Any, ...]  # An index that picks some items of a batch.
@@ -31,6 +33,14 @@ class Grid:
             number, at = divmod(number, ceil_div(size, step))
             found.append(slice(at * step, min(size, (at + 1) * step)))
         return tuple(reversed(found))
+
+
+def checked_range(start: int | None, stop: int | None, n: int) -> slice:
+    """A user's range, read as Python reads a slice. But it may be neither empty nor cut short."""
+    kept = range(n)[start:stop]
+    if not kept or max(abs(start or 0), abs(stop or 0)) > n:
+        raise InputError(f"The range [{start}, {stop}] is empty or lies outside the {n} samples.")
+    return slice(kept.start, kept.stop)
 
 
 def split(box: Box, step: Sequence[int]) -> Iterator[Box]:

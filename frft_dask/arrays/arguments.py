@@ -3,14 +3,15 @@
 import math
 import operator
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frft_dask.chirps.options import positive
-from frft_dask.dtypes import Array, complex_dtype, float_dtype
+from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.errors import InputError, suggest
+from frft_dask.threads import thread_count
 
 AxisLike = int | str
 
@@ -51,6 +52,13 @@ def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int
     if len(found) == 2 and found[0] == found[1]:
         raise InputError(f"The axes {list(axes)} are the same axis. Give two different ones.")
     return tuple(found)
+
+
+def shared_axis(shared: Any, image_axes: Sequence[int], ndim: int, names: tuple[Any, ...]) -> int:
+    (axis,) = resolve_axes((shared,), ndim, names)
+    if axis in image_axes:
+        raise InputError(f"shared is {shared!r}, an axis of the image itself. Name another, such as the colour's.")
+    return axis
 
 
 def two_axes(axes: Any) -> tuple[Any, ...]:
@@ -99,6 +107,17 @@ def alongside(given: Operand, name: str, values: Any, axes: Sequence[int]) -> An
     if values.ndim != len(shape) or any(size not in (1, full) for size, full in zip(values.shape, shape, strict=True)):
         raise InputError(f"{name} has the shape {own_shape}, and the data {shape}. Give one of the shape {wanted}.")
     return values
+
+
+def by_blocks(given: Operand, call: Callable[..., Any], dtype: DType, workers: int | None, *beside: Any) -> Any:
+    """What `call` makes of the data; for a Dask array lazily, in blocks of whole items. `beside` broadcast to it."""
+    threads = thread_count(workers)
+    if not is_lazy(given.data):
+        return call(given.data, *beside, threads=threads)
+    from frft_dask.arrays import lazy
+
+    x = lazy.whole_along(given.data, given.axes)
+    return x.map_blocks(call, *(lazy.beside(x, each) for each in beside), meta=np.empty((0,) * x.ndim, dtype))
 
 
 def real_orders(orders: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.arguments import AxisLike, Operand, alongside, resolve_axes, spacings, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, alongside, shared_axis, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, word
@@ -52,11 +52,8 @@ def _period(sample_rate: Any) -> tuple[float]:
 def _in_images(
     given: Operand, search: Search, mode: str | None, workers: int | None, mask: Any, shared: AxisLike | None
 ) -> tuple[Any, Chirps2]:
-    axis = None
-    if shared is not None:
-        (axis,) = resolve_axes((shared,), given.data.ndim, () if given.labelled is None else given.labelled.dims)
-        if axis in given.axes:
-            raise InputError(f"shared is {shared!r}, an axis of the image itself. Name another, such as the colour's.")
+    names = () if given.labelled is None else given.labelled.dims
+    axis = None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
     if is_automatic := isinstance(mask, str):
         if mask != "auto":
             raise InputError(f"mask is {mask!r}. Give an array that is true where pixels count, or 'auto'.")

@@ -4,24 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.arguments import AxisLike, Operand, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, by_blocks, unwrap
 from frft_dask.chirps import compression
 from frft_dask.chirps.options import positive, switch
 from frft_dask.dtypes import Array, DType, float_dtype
-from frft_dask.threads import thread_count
 
 
 def _sample_for_sample(given: Operand, call: Callable[..., Array], dtype: DType, workers: int | None) -> Any:
-    threads = thread_count(workers)
-    if isinstance(given.data, np.ndarray):
-        data = call(given.data, threads=threads)
-    else:
-        from frft_dask.arrays import lazy
-
-        data = lazy.whole_along(given.data, given.axes).map_blocks(call, meta=np.empty((0,) * given.data.ndim, dtype))
+    data = by_blocks(given, call, dtype, workers)
     return data if given.labelled is None else given.labelled.copy(deep=False, data=data)
 
 
@@ -44,6 +36,7 @@ def compress(
 
     Examples
     --------
+    >>> import numpy as np
     >>> pulse = np.exp(1j * np.pi * np.arange(64) ** 2 / 64)
     >>> int(np.abs(compress(np.pad(pulse, (100, 92)), pulse)).argmax())
     100

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.arguments import AxisLike, Operand, alongside, is_lazy, spacings, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, alongside, by_blocks, is_lazy, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps.options import positive, word
 from frft_dask.dtypes import complex_dtype
@@ -23,17 +23,6 @@ def _optics(wavelength: Any, spacing: Any, method: Any) -> propagation.Optics:
     return propagation.Optics(
         positive("wavelength", wavelength), spacings(spacing), word("method", method, propagation.METHODS)
     )
-
-
-def _to_complex(given: Operand, call: Any, workers: int | None, *beside: Any) -> Any:
-    threads = thread_count(workers)
-    if not is_lazy(given.data):
-        return call(given.data, *beside, threads=threads)
-    from frft_dask.arrays import lazy
-
-    x = lazy.whole_along(given.data, given.axes)
-    meta = np.empty((0,) * x.ndim, complex_dtype(x.dtype))
-    return x.map_blocks(call, *(lazy.beside(x, each) for each in beside), meta=meta)
 
 
 def _with_new_pixels(given: Operand, data: Any, distances: Any, optics: propagation.Optics) -> Any:
@@ -89,7 +78,8 @@ def propagate(
     is_one_for_each = distances.dtype.kind in "iuf" and all(distances.shape[axis] == 1 for axis in given.axes)
     if not is_one_for_each or (np.ndim(distance) == 0 and not np.isfinite(distances).all()):
         raise InputError(f"distance is {distance!r:.80}. Give a finite number, or one for each image.")
-    data = _to_complex(given, partial(propagation.propagate, axes=given.axes, optics=optics), workers, distances)
+    call = partial(propagation.propagate, axes=given.axes, optics=optics)
+    data = by_blocks(given, call, complex_dtype(given.data.dtype), workers, distances)
     if given.labelled is None:
         return data
     if optics.method == "angular":
@@ -164,5 +154,5 @@ def lct(x: Any, matrix: ArrayLike, axis: AxisLike = -1, *, workers: int | None =
     """
     given = unwrap(x, (axis,))
     call = partial(canonical.transform, matrix=canonical.RayMatrix.checked(matrix), axes=given.axes)
-    data = _to_complex(given, call, workers)
+    data = by_blocks(given, call, complex_dtype(given.data.dtype), workers)
     return data if given.labelled is None else relabel(given.labelled, data, given.axes, given.labelled.dims)

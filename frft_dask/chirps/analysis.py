@@ -10,6 +10,7 @@ from frft_dask.boxes import Tile, tiles
 from frft_dask.chirps.images import ring_measuring
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
+from frft_dask.chirps.waves import searchable
 from frft_dask.dtypes import Array, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.threads import share
@@ -33,11 +34,9 @@ def _analyse_signals(items: Array, search: Search, mode: str | None, report: Arr
         )
     from frft_dask.chirps.signals import measuring
 
-    peak = np.abs(items.view(items.real.dtype)).max(axis=-1)
-    # Silence holds no chirp, and NaN and infinity pass through untouched.
-    usable = np.flatnonzero(np.isfinite(peak) & (peak > np.finfo(peak.dtype).tiny))
+    usable, peaks = searchable(items)
     some, records = items if len(usable) == len(items) else items[usable], report[usable]
-    measuring.analyse(some, peak[usable], search, mode, records)
+    measuring.analyse(some, peaks, search, mode, records)
     report[usable] = records
     if mode and some is not items:
         items[usable] = some

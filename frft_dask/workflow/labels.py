@@ -11,7 +11,7 @@ from frft_dask.dtypes import Array
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.source import Packing
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.workflow.dataflow.flow import Flow, Output
+from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
 from frft_dask.workflow.program import CheckedWorkflow
 
 _CHUNK_ENTRIES = 1 << 18
@@ -56,10 +56,6 @@ def _constant(name: str, dims: tuple[str, ...], shape: tuple[int, ...], values: 
     return Constant(StoredArray(name, shape, values.dtype, dims, chunks, attrs=attrs), values)
 
 
-def _untransformed(output: Output) -> bool:
-    return all(abs(math.remainder(order, 4)) < 1e-12 for order in output.turned or ())
-
-
 def _ramps(flow: Flow, outputs: list[Output], sizes: dict[str, int]) -> tuple[dict[str, _Ramp], set[str]]:
     """The evenly spaced coordinates by name; and the dimensions along which the input's own do not hold."""
     ramps, foreign = {}, set()
@@ -67,7 +63,9 @@ def _ramps(flow: Flow, outputs: list[Output], sizes: dict[str, int]) -> tuple[di
     cores = map(_Ramp, names, flow.origin, flow.steps, flow.step_units)
     for ramp in [*cores, _Ramp(flow.recording, 0, flow.steps[0], flow.step_units[0])]:
         if (dim := ramp.dim) in sizes:
-            plain = {_untransformed(output) for output in outputs if dim in (axis.name for axis in output.axes)}
+            plain = {
+                is_untransformed(output.turned) for output in outputs if dim in (axis.name for axis in output.axes)
+            }
             is_placed = math.isfinite(ramp.origin)
             if plain != {True} or flow.resampled or not is_placed:
                 foreign.add(dim)

@@ -94,7 +94,7 @@ def _best_from_y(images: Array, reach: float, known: Array, on_grid: bool) -> _P
     """`known` holds, for each axis, rates that are always tried."""
     _, n, width = images.shape
     signed = images.dtype.kind == "c"  # A real image holds each chirp at both signs.
-    rates = [*known[0], *_rates_from_lags(images, lines(n, -reach * signed, reach, _LAGS, 2))]
+    rates = [*known[0], *_rates_from_lags(images, lines(n, -reach * signed, reach, _LAGS))]
     if on_grid:
         every = _grid(n, -_GRID_REACH * signed)
         heights = np.array([[_gathered(images, rate)[1].max() for rate in every]])
@@ -107,7 +107,7 @@ def _best_from_y(images: Array, reach: float, known: Array, on_grid: bool) -> _P
         for at in peaks(energies[None], _COLUMNS_TRIED, apart=1)[0]:
             signals.append(spectra[:, at].copy())
             along_y.append((rate, at / len(energies)))
-    table = lines(width, -reach, reach, _LAGS_IN_A_COLUMN, 2)
+    table = lines(width, -reach, reach, _LAGS_IN_A_COLUMN)
     votes = table.scores(np.vstack(signals)).reshape(len(signals), len(images), -1).sum(axis=1)
     always, found = [*known[1], *(_grid(width, -_GRID_REACH) if on_grid else ())], []
     for line, (rate, frequency), picks in zip(signals, along_y, peaks(votes, _RATES_TRIED + 1, apart=3), strict=True):
@@ -119,7 +119,7 @@ def _best_from_y(images: Array, reach: float, known: Array, on_grid: bool) -> _P
 def _cross_rate(images: Array, reach: float) -> float:
     """The coefficient of x y in the phase, up to its sign, from the middle columns."""
     channels, n, width = images.shape
-    count, table = min(_STRIPS, width // _STRIP), lines(n, -reach, reach, _LAGS // 2, 2)
+    count, table = min(_STRIPS, width // _STRIP), lines(n, -reach, reach, _LAGS // 2)
     first = (width - count * _STRIP) // 2
     strips = images[..., first : first + count * _STRIP].reshape(channels, n, count, _STRIP)
     products = np.zeros((len(table.lags), count, table.width), SINGLE)

@@ -39,24 +39,25 @@ class LagLines:
         return np.ascontiguousarray((self.matrix @ spectra.reshape(-1, len(z))).T)
 
 
+_OVERSAMPLED = 2
 _CACHE: ByteCache[LagLines] = ByteCache(32 << 20)
 
 
-def lines(n: int, low: float, high: float, count: int = 8, oversample: int = 1) -> LagLines:
+def lines(n: int, low: float, high: float, count: int) -> LagLines:
     """For signals of `n` samples and normalised rates ``rate * n`` from `low` to `high`."""
 
     def build() -> LagLines:
         # Short lags see short pulses; long ones resolve the rate.
         lags = np.unique(np.rint(np.geomspace(min(math.sqrt(n) / 2, n / 8), n / 3.7, count)).clip(1).astype(int))
-        width = scipy.fft.next_fast_len(oversample * n)
-        step = 1 / (lags[-1] * oversample)
+        width = scipy.fft.next_fast_len(_OVERSAMPLED * n)
+        step = 1 / (lags[-1] * _OVERSAMPLED)
         rates = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step / n
         bins = np.rint(np.outer(rates, lags) * width).astype(np.int64) % width + np.arange(len(lags)) * width
         starts = np.arange(len(rates) + 1) * len(lags)
         entries = (np.ones(bins.size, np.float32), bins.ravel(), starts)
         return LagLines(lags, width, rates, scipy.sparse.csr_array(entries, (len(rates), len(lags) * width)))
 
-    return _CACHE.get((n, low, high, count, oversample), build)
+    return _CACHE.get((n, low, high, count), build)
 
 
 def peaks(scores: Array, count: int, apart: int = 2) -> Array:

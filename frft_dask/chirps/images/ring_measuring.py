@@ -12,7 +12,7 @@ from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.results import focus
-from frft_dask.chirps.waves import wrapped
+from frft_dask.chirps.waves import searchable, wrapped
 from frft_dask.dtypes import Array
 
 
@@ -58,15 +58,12 @@ def _scene(images: Array, masks: Array | None) -> tuple[Scene, Array, Array] | N
     """Of the channels that can be searched; also their numbers, and the peaks by which they were divided."""
     counts = None if masks is None else np.asarray(masks.all(axis=0))
     residual = images.copy() if counts is None else np.where(counts, images, 0)
-    parts = residual.view(residual.real.dtype)
-    peaks = np.maximum(parts.max(axis=(1, 2)), -parts.min(axis=(1, 2)))
-    # Silence holds no chirp, and NaN and infinity pass through untouched.
-    usable = np.flatnonzero(np.isfinite(peaks) & (peaks > np.finfo(peaks.dtype).tiny))
+    usable, peaks = searchable(residual)
     if not len(usable):
         return None
     residual = residual if len(usable) == len(images) else residual[usable]
-    residual /= peaks[usable, None, None]
-    return Scene(residual, counts, bright_field(residual, counts)), usable, peaks[usable]
+    residual /= peaks[:, None, None]
+    return Scene(residual, counts, bright_field(residual, counts)), usable, peaks
 
 
 def _notch(scene: Scene, pattern: Pattern, image: Array, counts: Any, order: Array, position: Array) -> None:

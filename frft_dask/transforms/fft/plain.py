@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from frft_dask.caching import ByteCache
 from frft_dask.dtypes import Array
+from frft_dask.transforms.catalogue import PLANS
 from frft_dask.transforms.fft.backend import SCIPY, Route
 from frft_dask.transforms.fft.formula import Formula
-
-_PLANS: ByteCache[Any] = ByteCache(16 << 20)
 
 
 def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
@@ -27,7 +25,7 @@ def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
             return route.plan([Formula.input(n, route.dtype, route.lengths).fft(n, inverse) * n**-0.5])
 
         lines = np.moveaxis(x, axis, -1)
-        _PLANS.get((n, inverse, route), build).apply(lines, lines)
+        PLANS.get(("plain", n, inverse, route), build).apply(lines, lines)
     return x
 
 

@@ -13,6 +13,10 @@ from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
 
 
+def is_untransformed(turned: tuple[float, ...] | None) -> bool:
+    return all(abs(remainder(order, 4)) < 1e-12 for order in turned or ())
+
+
 class Axis(NamedTuple):
     """A dimension of an array. One that follows batch axis `batch` has `scale` entries per item along it."""
 
@@ -69,10 +73,6 @@ class Flow:
     @property
     def images(self) -> bool:
         return len(self.core) == 2
-
-    @property
-    def is_untransformed(self) -> bool:
-        return all(abs(remainder(order, 4)) < 1e-12 for order in self.turned)
 
     @property
     def grid(self) -> str:

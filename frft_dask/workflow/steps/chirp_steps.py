@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
-from frft_dask.arrays.arguments import resolve_axes
+from frft_dask.arrays.arguments import shared_axis
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.results import CURVE_FIELDS, further_axis, record_dtype
@@ -108,9 +108,7 @@ class FindChirps(Step):
             raise InputError("mask and shared are for images. Leave them out, or give two axes in input.axes.")
         if self.shared is None:
             return analysis.Pixels(None, self.mask == "auto")
-        (at,) = resolve_axes([self.shared], len(flow.axes), tuple(axis.name for axis in flow.axes))
-        if flow.axes[at].batch is None:
-            raise InputError(f"shared is {self.shared!r}, an axis of the image. Name another, such as the colour's.")
+        at = shared_axis(self.shared, flow.core, len(flow.axes), tuple(axis.name for axis in flow.axes))
         return analysis.Pixels(flow.axes[at].batch, self.mask == "auto")
 
     @model_validator(mode="after")

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from frft_dask.boxes import checked_range
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.transforms import apply
@@ -56,12 +57,8 @@ class Filter(MethodStep):
             if _depth(entry) != len(flow.core):
                 form = "[[y0, y1], [x0, x1]] for images" if flow.images else "[start, stop] for signals"
                 raise InputError(f"{list(entry)} is no range here. Write each as {form}.")
-            box = []
-            for (start, stop), n in zip(entry if flow.images else [entry], flow.item_shape, strict=True):
-                box.append(slice(start + n * (start < 0), stop + n * (stop < 0)))
-                if not 0 <= box[-1].start < box[-1].stop <= n:
-                    raise InputError(f"The range [{start}, {stop}] is empty or lies outside the {n} samples.")
-            boxes.append(tuple(box))
+            ranges = zip(entry if flow.images else [entry], flow.item_shape, strict=True)
+            boxes.append(tuple(checked_range(start, stop, n) for (start, stop), n in ranges))
         return boxes
 
     def declare(self, flow: Flow) -> Needs:

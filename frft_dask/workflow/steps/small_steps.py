@@ -9,11 +9,11 @@ import numpy as np
 import scipy.ndimage
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
-from frft_dask.boxes import Box
+from frft_dask.boxes import Box, checked_range
 from frft_dask.dtypes import Array, DType, float_dtype, real_dtype
 from frft_dask.errors import InputError, suggest
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Flow, Needs
+from frft_dask.workflow.dataflow.flow import Flow, Needs, is_untransformed
 from frft_dask.workflow.language.validation import Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
@@ -50,13 +50,7 @@ class Crop(Step):
             ranges = [ranges.get(name, (None, None)) for name in names]
         if len(ranges) != len(names):
             raise InputError(f"There are {len(ranges)} ranges. Give [start, stop] for each of: {', '.join(names)}.")
-        box = []
-        for (start, stop), n in zip(ranges, flow.item_shape, strict=True):
-            kept = range(n)[start:stop]
-            if not kept or max(abs(start or 0), abs(stop or 0)) > n:
-                raise InputError(f"The range [{start}, {stop}] is empty or lies outside the {n} samples.")
-            box.append(slice(kept.start, kept.stop))
-        return tuple(box)
+        return tuple(checked_range(*ends, n) for ends, n in zip(ranges, flow.item_shape, strict=True))
 
     def declare(self, flow: Flow) -> Needs:
         if flow.framing:
@@ -65,7 +59,7 @@ class Crop(Step):
         for at, part in zip(flow.core, box, strict=True):
             axes[at] = axes[at]._replace(size=part.stop - part.start)
         origin = tuple(
-            index - part.start if flow.is_untransformed else math.nan
+            index - part.start if is_untransformed(flow.turned) else math.nan
             for index, part in zip(flow.origin, box, strict=False)
         )
         return _needs(flow, flow.dtype, axes=tuple(axes), origin=origin)
