@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.boxes import Tile, tiles
-from frft_dask.chirps.images import ring_measuring
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
 from frft_dask.chirps.waves import searchable
@@ -72,6 +71,8 @@ def analyse(
         items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
         found = blank((len(items),), two, search)
         if two:
+            from frft_dask.chirps.images import ring_measuring  # Slow to load, and most runs do without.
+
             masks = None if mask is None else by_item(np.broadcast_to(mask, x.shape))[tile].reshape(items.shape)
             masks = ring_measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
             ring_measuring.analyse(items, masks, search, mode, found)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy  # It loads a part on first use. Every run imports this module, and few use it.
 
 from frft_dask.boxes import Box, Tile, tiles
 from frft_dask.dtypes import Array, complex_dtype
@@ -105,8 +105,6 @@ def sharpness(field: Array, measure: str) -> float:
 
 def _focus(image: Array, search: FocusSearch) -> tuple[float, Array, Any]:
     """The distance, the coarse curve, and what gave the fields."""
-    from scipy.optimize import minimize_scalar  # Every run loads this module, and few need that slow import.
-
     fields = (AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes)(image, search.optics)
 
     def blur(distance: float) -> float:
@@ -117,7 +115,7 @@ def _focus(image: Array, search: FocusSearch) -> tuple[float, Array, Any]:
     best = int(curve.argmin())
     low, high = distances[max(best - 1, 0)], distances[min(best + 1, COARSE - 1)]
     options = {"maxiter": _FINE, "xatol": 1e-3 * (high - low)}
-    fine = minimize_scalar(blur, bounds=(low, high), method="bounded", options=options)
+    fine = scipy.optimize.minimize_scalar(blur, bounds=(low, high), method="bounded", options=options)
     return float(fine.x if fine.fun < curve[best] else distances[best]), -curve, fields
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.spatial
 
 from frft_dask.chirps.images.pixels import binned_mean
 from frft_dask.dtypes import Array
@@ -70,10 +71,8 @@ def bright_field(images: Array, counts: Array | None) -> BrightField | None:
     bright = scipy.ndimage.binary_opening(known & (coarse > _threshold(coarse[known])))
     if bright.mean() < _LEAST_SHARE:
         return None
-    from scipy.spatial import ConvexHull  # Every run loads this module, and few need that slow import.
-
     outline = np.argwhere(bright & ~scipy.ndimage.binary_erosion(bright))
-    hull = ConvexHull(outline)
+    hull = scipy.spatial.ConvexHull(outline)
     if hull.volume > (1 - 2 * _LEAST_SHARE) * bright.size:
         return None
     y, x = (np.arange(n, dtype=np.float32) for n in coarse.shape)

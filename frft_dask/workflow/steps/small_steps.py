@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-import scipy.ndimage
+import scipy  # It loads a part on first use. Every run imports this module, and few use it.
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from frft_dask.boxes import Box, checked_range
