@@ -12,6 +12,10 @@ class TooLargeError(InputError, MemoryError):
     """The request was refused because it would not fit in memory."""
 
 
+class MissingLibraryError(InputError):
+    """The request needs an extra that is not installed."""
+
+
 class RunError(RuntimeError):
     """A run stopped before its end. Finished units are kept. The command line exits with 1."""
 

@@ -1,12 +1,10 @@
-"""What the commands share: exit statuses, JSON, and the progress bar."""
+"""What the commands share: exit statuses, options and words."""
 
 import json
 import signal
-import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import click
@@ -14,9 +12,30 @@ import click
 from frft_dask.errors import InputError, RunError
 
 FAILED, REFUSED = 1, 2
-_QUIET_SECONDS = 10
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
+
+
+def _follow_config(ctx: click.Context, param: click.Parameter, path: str | None) -> None:
+    ctx.meta["storage_config"] = path
+
+
+config_option = click.option(
+    "--config",
+    metavar="FILE",
+    expose_value=False,
+    callback=_follow_config,
+    help="Settings whose `storage` says how to reach a URL.",
+)
+
+
+def _reaching(ctx: click.Context) -> AbstractContextManager[Any]:
+    if not (path := ctx.meta.get("storage_config")):
+        return nullcontext()
+    from frft_dask.engine import settings
+    from frft_dask.storage.access import reaching
+
+    return reaching(settings.load(path).access_rules())
 
 
 class Command(click.Command):
@@ -27,7 +46,8 @@ class Command(click.Command):
             # Schedulers and containers stop a process with SIGTERM, which should be as tidy as Ctrl-C.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            return super().invoke(ctx)
+            with _reaching(ctx):
+                return super().invoke(ctx)
         except KeyboardInterrupt:
             message, status = "Interrupted. Run the command again to go on.", FAILED
         except (InputError, RunError, OSError) as error:
@@ -50,31 +70,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-@contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal; elsewhere, a line now and then. Both go to standard error."""
-    if not sys.stderr.isatty():
-        last = -float("inf")
-
-        def line(phase: str, done: int, total: int) -> None:
-            nonlocal last
-            if done == total or time.monotonic() - last > _QUIET_SECONDS:
-                last = time.monotonic()
-                click.echo(f"{phase}: {done}/{total} units", err=True)
-
-        yield line
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    with Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), transient=True
-    ) as bar:
-        tasks: dict[str, Any] = {}
-
-        def advance(phase: str, done: int, total: int) -> None:
-            if phase not in tasks:
-                tasks[phase] = bar.add_task(phase, total=total, completed=done)
-            bar.update(tasks[phase], completed=done)
-
-        yield advance
+def slow_lines(slow: Iterable[tuple[int, str, float]], usual: float | None) -> list[str]:
+    return [
+        f"Unit {unit} has taken {seconds:.0f} s on {worker}; most take {usual:.2g} s." for unit, worker, seconds in slow
+    ]

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from frft_dask.cli.common import Command, examples, progress
+from frft_dask.cli.common import Command, examples
+from frft_dask.cli.display import progress
 
 
 @click.command(cls=Command, epilog=examples("demo", "demo /tmp/try"))
@@ -20,8 +21,8 @@ def demo(folder: str) -> None:
     demo_data.prepare(root)
     for name, findings in demo_data.WORKFLOWS.items():
         click.echo(f"\nfrft-dask run {root / name}.yaml")
-        with progress() as listener:
-            summary = run(root / f"{name}.yaml", overwrite=True, progress=listener)
+        with progress() as display:
+            summary = run(root / f"{name}.yaml", overwrite=True, progress=display.advance)
         result = OpenResult(summary.output)
         for line in findings(result):
             click.echo(f"  {line}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from frft_dask.cli.common import Command, counted, examples, json_option, say
+from frft_dask.cli.common import Command, config_option, counted, examples, json_option, say
 
 if TYPE_CHECKING:
     from frft_dask.outputs.reading import OpenResult
@@ -48,6 +48,7 @@ def _numbers(kind: type, example: str, positive: bool = True) -> Any:
 @click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
 @click.option("--pad", is_flag=True, help="Fill shorter files up with zeros.")
 @click.option("--overwrite", is_flag=True, help="Replace a store that ingest made.")
+@config_option
 @json_option
 def ingest(files: tuple[str, ...], store: str, overwrite: bool, as_json: bool, **stated: Any) -> None:
     """Copy recordings or images into a Zarr store.
@@ -106,6 +107,7 @@ def _result(output: str) -> "OpenResult":
 @click.argument("file")
 @click.option("--name", help="The step whose chirps to take. Default: the first find_chirps, else remove_chirps.")
 @click.option("--distinct", is_flag=True, help="One row for a pulse that several frames see, whole or in pieces.")
+@config_option
 @json_option
 def export(output: str, file: str, name: str | None, distinct: bool, as_json: bool) -> None:
     """Write the chirps of OUTPUT as a .csv or .parquet table."""
@@ -125,6 +127,7 @@ def export(output: str, file: str, name: str | None, distinct: bool, as_json: bo
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
 @click.argument("output")
 @click.argument("file")
+@config_option
 @json_option
 def report(output: str, file: str, as_json: bool) -> None:
     """Write one self-contained page of plots about OUTPUT."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from frft_dask.cli.common import FAILED, Command, counted, examples, json_option, say
+from frft_dask.cli.common import FAILED, Command, config_option, counted, examples, json_option, say, slow_lines
 
 if TYPE_CHECKING:
     from frft_dask.engine.oversight import Status
@@ -14,16 +14,20 @@ _SHOWN = 20
 
 
 def _show(found: "Status", as_json: bool) -> None:
+    bound = "" if found.units_counted else "at least "
     say(
         as_json,
         asdict(found),
-        f"{found.state}: {found.units_done:,} of {counted(found.units_total, 'unit')}",
+        f"{found.state}: {bound}{found.units_done:,} of {counted(found.units_total, 'unit')}",
+        found.staging and f"Staging the input: {found.staging[0]:,} of {counted(found.staging[1], 'block')}",
+        *slow_lines((tuple(each.values()) for each in found.slow_units), found.usual_seconds),
         found.error,
     )
 
 
 @click.command(cls=Command, epilog=examples("status results.zarr", "status s3://survey/results.zarr --json"))
 @click.argument("output")
+@config_option
 @json_option
 def status(output: str, as_json: bool) -> None:
     """Show how the job that writes OUTPUT stands."""
@@ -34,6 +38,7 @@ def status(output: str, as_json: bool) -> None:
 
 @click.command(cls=Command, epilog=examples("cancel results.zarr"))
 @click.argument("output")
+@config_option
 @json_option
 def cancel(output: str, as_json: bool) -> None:
     """Stop the job that writes OUTPUT. Finished units stay."""
@@ -47,6 +52,7 @@ def cancel(output: str, as_json: bool) -> None:
 
 @click.command(cls=Command, epilog=examples("verify results.zarr"))
 @click.argument("output")
+@config_option
 @json_option
 def verify(output: str, as_json: bool) -> None:
     """Check every stored unit, and mark bad ones to be redone."""

@@ -1,11 +1,13 @@
 """The commands `run`, `plan` and `submit`."""
 
+import math
 import shlex
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from frft_dask.cli.common import Command, counted, examples, json_option, progress, say
+from frft_dask.cli.common import Command, counted, examples, json_option, say
+from frft_dask.cli.display import progress
 from frft_dask.errors import size_text
 
 if TYPE_CHECKING:
@@ -18,7 +20,7 @@ _OPTIONS = [
     click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
     click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
     click.option("--timeout", type=float, metavar="SECONDS", help="How long a cluster may lack workers. Default: 30."),
-    click.option("--config", metavar="FILE", help="These settings, TLS and the cache folder, as YAML."),
+    click.option("--config", metavar="FILE", help="These settings, storage, TLS and the cache folder, as YAML."),
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a key of the workflow."),
     click.option("--overwrite", is_flag=True, help="Replace an earlier result. Nothing else is ever deleted."),
     json_option,
@@ -34,10 +36,8 @@ def _workflow_options(function: Any) -> Any:
 def _request(workflow: str, config: str | None, overrides: tuple[str, ...], overwrite: bool, **flags: Any) -> "Request":
     from frft_dask.engine import settings
     from frft_dask.engine.running import Request
-    from frft_dask.workflow.program import check
 
-    chosen = settings.load(config, **flags)
-    return Request(check(workflow, overrides), chosen, overwrite)
+    return Request.of(workflow, overrides, settings.load(config, **flags), overwrite)
 
 
 def summary_lines(summary: "Summary") -> list[str | None]:
@@ -62,8 +62,8 @@ def summary_lines(summary: "Summary") -> list[str | None]:
 def run(as_json: bool, **options: Any) -> None:
     """Run a workflow; run again, it does only what is missing."""
     request = _request(**options)
-    with progress() as listener:
-        summary = request.run(listener=listener)
+    with progress() as display:
+        summary = request.run(listener=display.advance, watcher=display.watch)
     say(as_json, summary, *summary_lines(summary))
 
 
@@ -80,7 +80,12 @@ def plan(as_json: bool, **options: Any) -> None:
         "memory_per_task": found.memory_per_task,
         "bytes_read": found.bytes_read,
         "bytes_written": found.bytes_written,
-        "staged": job.staging is not None,
+        "files_written": found.files_written,
+        "staged": bool(job.staging.passes),
+        "staging": [
+            {"files": files, "chunks": each.chunk, "file_bytes": math.prod(each.chunk) * job.source.dtype.itemsize}
+            for each, files in zip(job.staging.passes, job.staging.files(job.source.shape), strict=True)
+        ],
         "missing_chunks": job.manifest["input"]["absent"],
         "arrays": {
             each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in job.arrays
@@ -96,6 +101,7 @@ def plan(as_json: bool, **options: Any) -> None:
         *(f"           {each.name}  {each.dtype} {each.shape}" for each in job.arrays),
         f"Work:    {counted(len(job.grid), 'unit')} of {job.grid.step or 1}{done}",
         f"Bytes:   {size_text(found.bytes_read)} to read and {size_text(found.bytes_written)} to write, uncompressed",
+        f"Files:   {found.files_written:,} to write, beside a small record for each unit",
         f"Memory:  {size_text(found.memory_per_task)} for each worker thread, beside Python and its libraries",
         *found.notes,
     )

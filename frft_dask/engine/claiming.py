@@ -4,7 +4,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
-from frft_dask.engine.preparation import Job, Plan
+from frft_dask.engine.preparation import Plan
 from frft_dask.errors import InputError
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results import lease
@@ -14,15 +14,22 @@ from frft_dask.version import __version__
 from frft_dask.workflow import labels
 
 _LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
+_UNFENCED = (
+    "The output's service does not enforce conditional writes, so it cannot refuse a late write of an earlier job. "
+    "Run one job at a time on it, and `frft-dask verify` after replacing one that was cut short."
+)
 
 
-def _prepare(plan: Plan, overwrite: bool, fft: set[str]) -> dict[str, Any]:
+def _lineage(manifest: dict[str, Any] | None) -> Any:
+    return manifest and (manifest["id"], manifest["input"])
+
+
+def _prepare(plan: Plan, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
     """Create the result, unless it is there to resume. Returns its manifest."""
-    job, store = plan.job, ResultStore(plan.job.output)
-    found = store.inspect(overwrite)
-    if (found and found["id"]) != (job.manifest["id"] if plan.resumes else None):
+    store.tidy()  # First: from here on, a predecessor's renames fail.
+    job, found = plan.job, store.inspect(overwrite)
+    if _lineage(found) != _lineage(job.manifest if plan.resumes else None):
         raise InputError(f"Another job changed {job.output} just now. Run again.")
-    store.tidy()
     if any(each.needs.kernel_ffts for each in job.program.steps):
         fft = (fft if job.program.fft_work else set()) | {backend.KERNELS}
     if any(each.needs.scipy_ffts for each in job.program.steps):
@@ -48,15 +55,16 @@ def _prepare(plan: Plan, overwrite: bool, fft: set[str]) -> dict[str, Any]:
     return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
 
 
-def claim(plan: Plan, overwrite: bool, fft: set[str]) -> tuple[Job, lease.Lease]:
+def claim(plan: Plan, overwrite: bool, fft: set[str]) -> tuple[Plan, lease.Lease]:
     """Take the output's lease, and make the output ready for the job."""
-    files = ResultStore(plan.job.output).files
+    files = ResultStore.at(plan.job.output, plan.job.output_access).files
     holder = lease.current(files)
     lease.refuse_if_held(files, holder)
     held = lease.Lease.take(files, holder)
     try:
         with held.beating():
-            return replace(plan.job, manifest=_prepare(plan, overwrite, fft)), held
+            job = replace(plan.job, manifest=_prepare(plan, ResultStore(held.files), overwrite, fft))
+        return replace(plan, job=job, notes=plan.notes + (() if held.enforced else (_UNFENCED,))), held
     except BaseException as error:
         held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
         raise

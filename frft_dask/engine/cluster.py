@@ -1,129 +1,36 @@
-"""Dask clusters: connecting, checking the workers, and handing them tasks."""
+"""A Dask cluster as a pool: checking its workers, handing them tasks, and watching them."""
 
-import asyncio
-import logging
+import os
 import pickle
-import threading
+import pkgutil
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-import dask
-from distributed import Client, KilledWorker, LocalCluster, Security
+from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 
 from frft_dask import machine
 from frft_dask.engine import frame_guard, worker
-from frft_dask.engine.pools import LostTaskError
-from frft_dask.engine.settings import Settings
-from frft_dask.errors import InputError, RunError
+from frft_dask.engine.activity import Share, Timed
+from frft_dask.engine.connection import CONNECT_SECONDS, within
+from frft_dask.engine.pools import LostTaskError, Starter
+from frft_dask.engine.versions import version_fault
+from frft_dask.errors import RunError
+from frft_dask.storage.files import Files
+from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
+from frft_dask.transforms.fft import backend
 from frft_dask.version import __version__
 
-_CONNECT_SECONDS = 10.0
 _PROBE_SECONDS = 60.0
-
-
-def _within(seconds: float, call: Callable[[], Any]) -> Any:
-    """Dask's own timeouts do not cover a peer that accepts a connection and then says nothing."""
-    outcome: Future[Any] = Future()
-
-    def attempt() -> None:
-        try:
-            outcome.set_result(call())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=attempt, daemon=True).start()
-    return outcome.result(seconds)
-
-
-def _security(settings: Settings) -> Security | None:
-    if (tls := settings.tls) is None:
-        return None
-    roles = {
-        f"tls_{role}_{part}": getattr(tls, part)
-        for role in ("client", "scheduler", "worker")
-        for part in ("cert", "key")
-    }
-    return Security(require_encryption=True, tls_ca_file=tls.ca_file, **roles)
-
-
-@contextmanager
-def connect(settings: Settings) -> Iterator[Client]:
-    security, address = _security(settings), settings.scheduler
-    with ExitStack() as stack:
-        if address == "local":
-            cluster = LocalCluster(
-                n_workers=settings.workers or machine.cores(),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                security=security,
-                # Dask serves plain HTTP even with no dashboard, and by default on every interface.
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-            address = stack.enter_context(cluster).scheduler_address
-        elif security and address.startswith("tcp://"):
-            raise InputError(f"The settings ask for TLS, but {address} is not encrypted. Write it as tls://...")
-        elif address.startswith("tls://") and not security and not dask.config.get("distributed.comm.tls.ca-file"):
-            raise InputError(f"{address} needs a certificate. Name it under tls in a file given as --config.")
-        if "://" not in address:
-            address = f"{'tls' if security else 'tcp'}://{address}"
-        seconds = min(settings.timeout, _CONNECT_SECONDS)
-        try:
-            client = _within(
-                seconds + 2, lambda: Client(address, timeout=seconds, security=security, set_as_default=False)
-            )
-        except ValueError as error:
-            raise InputError(f"{address} is no scheduler's address ({error}). Write it like tcp://host:8786.") from None
-        except Exception as error:
-            raise RunError(
-                f"The scheduler at {address} did not answer within {seconds:g} s, or refused the connection "
-                f"({error.__cause__ or error!r}). Check that it runs, its address, and any TLS certificates."
-            ) from None
-        try:
-            yield client
-        finally:
-            with suppress(Exception):
-                client.close(timeout=5)
-
-
-def _prober() -> Callable[..., Any]:
-    """A function that is pickled whole, so that it runs on a worker that lacks this package or has another."""
-
-    async def probe(version: str, source: bytes, fft_work: int, seconds: float) -> tuple[str, str]:
-        def look() -> tuple[str, str]:
-            try:
-                import frft_dask
-            except ImportError:
-                return "", f"lacks frft-dask. Install version {version} there."
-            if frft_dask.__version__ != version:
-                return (
-                    "",
-                    f"has frft-dask {frft_dask.__version__}, not {version}. Install the same version everywhere.",
-                )
-            from frft_dask.engine import frame_guard
-            from frft_dask.transforms.fft import backend
-
-            frame_guard.install()
-            try:
-                pickle.loads(source).reader()
-            except Exception as error:
-                return "", f"cannot see the store: {error}"
-            return backend.name_for(fft_work), ""
-
-        try:
-            return await asyncio.wait_for(asyncio.to_thread(look), seconds)
-        except TimeoutError:
-            return "", f"cannot see the store: it got no answer within {seconds:g} s."
-
-    return probe
+# The scheduler describes every worker at each look, so a large cluster is looked at less often than once a second.
+_WORKERS_SEEN_EACH_SECOND = 200
+# A worker's heartbeat is at most twice as slow as those looks. After this many without one, it counts as frozen.
+_MISSED_LOOKS = 4
 
 
 class Cluster:
@@ -132,71 +39,142 @@ class Cluster:
     def __init__(self, client: Client, timeout: float) -> None:
         frame_guard.install()  # A local cluster's scheduler, with its profiler, runs in this process.
         self.client, self._timeout = client, timeout
-        self._seen, self._asked, self._threads = time.monotonic(), -1e9, 0
+        self._workers: dict[str, Any] = {}
+        self._looked, self._deserted = -float("inf"), float("inf")
+        self._heard: dict[str, tuple[float, float]] = {}  # Each worker's last heartbeat, and when we first saw that.
+        self._shares: dict[str, tuple[float, Share]] = {}  # For the key of each task in flight, with when it is due.
+        self._at_work: list[tuple[str, UnitAtWork]] = []
+        self._lure: Any = None
 
     def _ask(self, method: str, **options: Any) -> Any:
         try:
             call = getattr(self.client.scheduler, method)
-            return self.client.sync(call, callback_timeout=max(self._timeout, _CONNECT_SECONDS), **options)
+            return self.client.sync(call, callback_timeout=max(self._timeout, CONNECT_SECONDS), **options)
+        except TypeError as error:
+            raise RunError(
+                f"The scheduler has another version of Dask ({error}). Install the same one there."
+            ) from None
         except Exception:
             raise RunError("The connection to the scheduler was lost. Run again to do the rest.") from None
 
+    def _on_each_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """Each answer, or the error in its place. A worker that dies just now gives none, and that is no fault."""
+        try:
+            answers = within(_PROBE_SECONDS + 5, lambda: self.client.run(function, *arguments, on_error="return"))
+        except (OSError, AttributeError):  # A client that has lost its scheduler has None for it.
+            raise RunError("A worker or the scheduler has stopped answering. Restart it, and run again.") from None
+        return {address: answer for address, answer in answers.items() if not isinstance(answer, OSError)}
+
+    def _check_versions(self) -> None:
+        """With a function of the standard library, which even a worker without this package has."""
+        ours, zarr = (
+            self._on_each_worker(pkgutil.resolve_name, f"{name}:__version__") for name in ("frft_dask", "zarr")
+        )
+        for address in ours.keys() & zarr.keys():
+            if fault := version_fault(__version__, ours[address], zarr[address]):
+                raise RunError(f"The worker {address} {fault}")
+
+    def _look(self) -> None:
+        self._workers, now = self._ask("identity", n_workers=-1)["workers"], time.monotonic()
+        self._looked, self._deserted = now, float("inf") if self._workers else min(now, self._deserted)
+        heard, at_work = {}, []
+        for address, facts in self._workers.items():
+            beat, since = self._heard.get(address, (None, now))
+            heard[address] = (facts["last_seen"], since if beat == facts["last_seen"] else now)
+            units = facts["metrics"].get(worker.METRIC, ())
+            at_work += [(phase, UnitAtWork(unit, address, seconds)) for phase, unit, seconds in units]
+        missed = _MISSED_LOOKS * self._look_seconds()
+        silent = {address: now - since for address, (_, since) in heard.items() if now - since > missed}
+        processing = self._ask("processing", workers=None) if silent else {}
+        held = [each for address in silent for each in self._held(address, processing, at_work, silent[address])]
+        self._heard, self._at_work = heard, [each for each in at_work if each[1].worker not in silent] + held
+
+    def _look_seconds(self) -> float:
+        return max(1, len(self._workers) / _WORKERS_SEEN_EACH_SECOND)
+
+    def _held(
+        self, address: str, processing: dict[str, Any], reported: list[tuple[str, UnitAtWork]], silence: float
+    ) -> list[tuple[str, UnitAtWork]]:
+        """What a frozen worker is at. It may have gone on to other tasks since its last heartbeat."""
+        shares = [self._shares[key] for key in processing.get(address, ()) if key in self._shares]
+        units = {(share.phase, unit) for _, share in shares for unit in share.arguments}
+        known = [(phase, each) for phase, each in reported if (phase, each.unit) in units]
+        if known or not shares:
+            return [(phase, each._replace(seconds=each.seconds + silence)) for phase, each in known]
+        _, first = min(shares, key=lambda each: each[0])
+        return [(first.phase, UnitAtWork(first.arguments[0], address, silence))]
+
+    def at_work(self, phase: str) -> list[UnitAtWork]:
+        return [each for own, each in self._at_work if own == phase]
+
     def threads(self) -> int:
-        now = time.monotonic()
-        if now - self._asked > 1 or not self._threads:
-            self._asked, self._threads = now, sum(self._ask("ncores").values())
-            self._seen = now if self._threads else self._seen
-        if not self._threads and now - self._seen > self._timeout:
+        if time.monotonic() - self._looked > self._look_seconds() or not self._workers:
+            self._look()
+        if time.monotonic() - self._deserted > self._timeout:
             raise RunError(
                 f"The cluster has had no workers for {self._timeout:g} s. Start some with `dask worker ADDRESS` "
                 "and run again, or raise `timeout` in the settings to wait longer."
             )
-        return self._threads
+        return sum(each["nthreads"] for each in self._workers.values())
 
     def memory(self) -> int:
+        # An adaptive cluster starts a worker only for a task, and keeps its last one while that holds a result.
+        self._lure = self._lure or self.client.submit(os.getpid, key=f"frft-first-{uuid.uuid4().hex}", pure=False)
         while not self.threads():
             time.sleep(0.2)
-        workers = self._ask("identity", n_workers=-1)["workers"].values()
-        # Dask starts to spill at 60% of a worker's limit.
-        shares = [(each["memory_limit"] or machine.memory()) // (2 * each["nthreads"]) for each in workers]
-        return min(shares, default=machine.memory() // 2)
+        self._check_versions()
+        allotted = self._on_each_worker(machine.allotment)
+        workers = {
+            address: facts for address, facts in self._workers.items() if isinstance(allotted.get(address), tuple)
+        }
+        # Dask knows nothing of Slurm's limits or nested cgroups, nor that several workers share one.
+        sharing: Counter[Any] = Counter()
+        for address, facts in workers.items():
+            sharing[allotted[address]] += facts["nthreads"]
+        shares = [size // threads for (_, size), threads in sharing.items()]
+        shares += [each["memory_limit"] // each["nthreads"] for each in self._workers.values() if each["memory_limit"]]
+        return min(shares, default=machine.memory()) // 2  # Dask starts to spill at 60% of a worker's limit.
 
     def probe(self, source: Source, fft_work: int) -> set[str]:
-        arguments = (__version__, pickle.dumps(source), fft_work, _PROBE_SECONDS)
-        try:
-            # A worker that dies just now gives no answer, and that is no fault of the job.
-            answers = _within(_PROBE_SECONDS + 5, lambda: self.client.run(_prober(), *arguments, on_error="ignore"))
-        except OSError:
-            raise RunError("A worker or the scheduler has stopped answering. Restart it, and run again.") from None
-        for address, (_, fault) in answers.items():
-            if fault:
+        answers = self._on_each_worker(worker.probe, source, fft_work, _PROBE_SECONDS)
+        for address, answer in answers.items():
+            if fault := f"cannot run frft-dask: {answer!r}" if isinstance(answer, Exception) else answer[1]:
                 raise RunError(f"The worker {address} {fault}")
-        return {name for name, _ in answers.values()}
+        return {name for name, _ in answers.values()} or {backend.name_for(fft_work)}
 
-    def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        packed = pickle.dumps(task)
+    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
+        packed, self._lure = worker.pack(task, files), None
 
-        def start(argument: Any) -> Any:
+        def start(share: Share, wait: float) -> Any:
             # A new key each time: the same call must run again when the store has changed.
             key = f"frft-{type(task).__name__.lower()}-{uuid.uuid4().hex}"
-            return self.client.submit(worker.call, __version__, packed, argument, key=key, pure=False)
+            # By the time at which it is due, so that one job's backlog does not hold up another job.
+            due = time.time() + wait
+            self._shares[key] = (due, share)
+            return self.client.submit(
+                worker.call, __version__, packed, pickle.dumps(share), key=key, pure=False, priority=-due
+            )
 
         return start
 
-    def collect(self, future: Any) -> Any:
+    def collect(self, future: Any) -> list[Timed]:
         try:
-            return future.result(timeout=_CONNECT_SECONDS)
+            return future.result(timeout=CONNECT_SECONDS)
         except (KilledWorker, CommClosedError):
             raise LostTaskError from None
         except TimeoutError:
             if future.status == "error":
                 raise
             raise LostTaskError from None
+        except (ImportError, AttributeError, TypeError):
+            self._check_versions()  # A worker that joined late may not even have been able to load the task.
+            raise
         finally:
-            # Else Dask would compute it again, should its worker die.
-            future.release()
+            self.abandon([future])
 
     def abandon(self, futures: list[Any]) -> None:
         for future in futures:
+            self._shares.pop(future.key, None)
+            # Else Dask would compute it again, should its worker die.
             with suppress(Exception):
                 future.release()

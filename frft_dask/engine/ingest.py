@@ -23,6 +23,7 @@ from frft_dask.formats.suffixes import READERS
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import contains, is_local, locate
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK, LITTER
+from frft_dask.storage.places import files_at
 from frft_dask.storage.zarr_reading import quietly
 from frft_dask.storage.zarr_writing import StoredArray, contents, encode
 
@@ -176,7 +177,7 @@ def _check_target(location: str, paths: list[Path], overwrite: bool) -> None:
         raise InputError(f"{location} is a file. The last argument is the store to make, such as data.zarr.")
     if any(contains(location, str(path.resolve())) for path in paths):
         raise InputError(f"{location} holds the files to read. Name a new store, such as data.zarr.")
-    files = Files.at(location)
+    files = files_at(location)
     if names := set(files.names()) - LITTER:
         mark = (files.read_json("zarr.json") or {}).get("attributes", {}).get(INGEST_MARK, {})
         if foreign := sorted(names - set(mark.get("entries", []))):
@@ -197,7 +198,7 @@ def ingest(names: Sequence[str], store: str, options: Stated, overwrite: bool = 
     _check_target(location, paths, overwrite)
     # A local store is made beside its place and moved in whole, so a failure leaves the old one as it was.
     draft = f"{location}.{uuid.uuid4().hex[:8]}.draft" if is_local(location) else location
-    files = Files.at(draft)
+    files = files_at(draft)
     if draft == location:
         with opened(paths[0], options):
             _empty(files)

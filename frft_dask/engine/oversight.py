@@ -2,13 +2,15 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
 from frft_dask import machine
 from frft_dask.errors import InputError
 from frft_dask.storage.locations import locate
 from frft_dask.storage.results import lease
+from frft_dask.storage.results.progress import DoneCount, Progress, count_done
 from frft_dask.storage.results.result_store import ResultStore
 
 _CANCEL_SECONDS = 20.0
@@ -22,30 +24,44 @@ class Status:
     error: str | None
     nan_signals: int
     missing_chunks: int | None
+    units_counted: bool = True
+    """False where `units_done` is that of the job's last heartbeat, and more may be done."""
+    staging: tuple[int, int] | None = None
+    """While a job stages its input: the blocks that are copied, and their total."""
+    slow_units: list[dict[str, Any]] = field(default_factory=list)
+    """The `unit`, its `worker` and its `seconds` so far, for those that take far longer than `usual_seconds`."""
+    usual_seconds: float | None = None
 
 
 def status(output: str) -> Status:
-    store = ResultStore(locate(output))
+    store = ResultStore.at(locate(output))
     holder, manifest = lease.current(store.files), store.manifest()
     if holder is None and manifest is None:
         raise store.not_a_result()
-    done = dict(store.ledger(manifest).done()) if manifest else {}
-    total, absent = (manifest["units_total"], manifest["input"]["absent"]) if manifest else (0, None)
+    total, absent, reported, done = 0, None, None, DoneCount(0, 0, exact=True)
+    if manifest:
+        total, absent, reported = manifest["units_total"], manifest["input"]["absent"], Progress.of(holder, manifest)
+        done = count_done(store.ledger(manifest), total, reported)
     state, error = (holder.state, holder.error) if holder else ("done", None)
-    if holder and state in ("queued", "running") and not holder.active:
+    if holder and state in lease.ACTIVE and not holder.active:
         state, error = ("interrupted", f"Its process on {holder.host} is gone. Run or submit it again to do the rest.")
-    elif state == "done" and (len(done) < total or not manifest or store.damaged()):
+    elif state == "done" and (done.units < total or not manifest or store.damaged()):
         state, error = "interrupted", "Some units must be done again. Run or submit the workflow again."
-    return Status(state, len(done), total, error, sum(done.values()), absent)
+    found = Status(state, done.units, total, error, done.nan_signals, absent, done.exact or state == "done")
+    if state != "running" or reported is None:
+        return found
+    staging = (reported.phase_done, reported.phase_total) if reported.phase == "staging" else None
+    slow = [each._asdict() for each in reported.slow]
+    return replace(found, staging=staging, slow_units=slow, usual_seconds=reported.usual_seconds)
 
 
 def cancel(output: str) -> Status:
     """Ask the job to stop, and wait a little for it to do so. A job that has ended stays as it is."""
-    files = ResultStore(locate(output)).files
+    files = ResultStore.at(locate(output)).files
     deadline = time.monotonic() + _CANCEL_SECONDS
-    if (first := lease.current(files)) and first.state in ("queued", "running"):
+    if (first := lease.current(files)) and first.state in lease.ACTIVE:
         lease.request_cancel(files, first.job)
-        while (holder := lease.current(files)) and holder.job == first.job and holder.state in ("queued", "running"):
+        while (holder := lease.current(files)) and holder.job == first.job and holder.state in lease.ACTIVE:
             if holder.state == "running" and holder.active and time.monotonic() < deadline:
                 time.sleep(0.2)
                 continue
@@ -71,7 +87,7 @@ class Verdict:
 
 def verify(output: str) -> Verdict:
     """Check every stored file against its record, and drop the records of bad units."""
-    store = ResultStore(locate(output))
+    store = ResultStore.at(locate(output))
     if (manifest := store.manifest()) is None:
         raise store.not_a_result()
     ledger, faults, checked, bad = store.ledger(manifest), store.check_description(manifest), 0, 0

@@ -1,5 +1,7 @@
 """Where tasks run: the interface, and this process's own threads."""
 
+import os
+import socket
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
@@ -7,9 +9,15 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from frft_dask import machine
-from frft_dask.engine.tasks import finished
+from frft_dask.engine import activity
+from frft_dask.engine.activity import Share, Timed
+from frft_dask.storage.files import Files
+from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.fft import backend
+
+# Takes a share and the seconds that it may wait for its turn, starts it, and returns its future.
+Starter = Callable[[Share, float], Any]
 
 
 class LostTaskError(Exception):
@@ -29,11 +37,14 @@ class Pool(Protocol):
     def probe(self, source: Source, fft_work: int) -> set[str]:
         """Check that the workers can do the job, and name what they will run its FFTs on."""
 
-    def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """A function that starts ``task(argument)`` and returns its future."""
+    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
+        """For a task that takes one argument at a time. It may be left in `files` for the workers."""
 
-    def collect(self, future: Any) -> Any:
-        """The result of a task that has ended. Raises its error, or LostTaskError."""
+    def at_work(self, phase: str) -> list[UnitAtWork]:
+        """The units that are under way, as far as is known without waiting."""
+
+    def collect(self, future: Any) -> list[Timed]:
+        """The results of a task that has ended. Raises its error, or LostTaskError."""
 
     def abandon(self, futures: list[Any]) -> None:
         """Drop the tasks that have not begun."""
@@ -68,17 +79,24 @@ class Threads:
     def probe(self, source: Source, fft_work: int) -> set[str]:
         return {backend.name_for(fft_work)}
 
-    def starter(self, task: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def start(argument: Any) -> Future[Any]:
+    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
+        worker = f"process {os.getpid()} on {socket.gethostname()}"
+
+        def start(share: Share, wait: float) -> Future[Any]:
             if self._executor and (computing := self._computing):
-                return self._executor.submit(lambda: finished(computing.submit(task, argument).result()))
+                return self._executor.submit(
+                    activity.perform, task, share, worker, lambda call: computing.submit(call).result()
+                )
             future: Future[Any] = Future()
-            future.set_result(finished(task(argument)))
+            future.set_result(activity.perform(task, share, worker))
             return future
 
         return start
 
-    def collect(self, future: Any) -> Any:
+    def at_work(self, phase: str) -> list[UnitAtWork]:
+        return [each for own, each in activity.under_way() if own == phase]
+
+    def collect(self, future: Any) -> list[Timed]:
         return future.result()
 
     def abandon(self, futures: list[Any]) -> None:

@@ -1,29 +1,29 @@
 """From a checked workflow to a job: what is there already, what is left, and in which pieces."""
 
+import itertools
 import math
 import uuid
 from dataclasses import dataclass, replace
 from typing import Any
 
-from frft_dask.boxes import Grid, Shape, rereads
-from frft_dask.errors import InputError
+from frft_dask.boxes import Grid, Shape
+from frft_dask.errors import InputError, size_text
+from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.progress import Progress, count_done
 from frft_dask.storage.results.result_store import ResultStore
-from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow import identity
-from frft_dask.workflow.planning import chunking, units
-from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
-from frft_dask.workflow.planning.staging import Staging, stage
+from frft_dask.workflow.planning import chunking, staging, units
+from frft_dask.workflow.planning.sizing import Sizing
+from frft_dask.workflow.planning.staging import Staging
 from frft_dask.workflow.planning.units import UnitLayout
 from frft_dask.workflow.program import CheckedWorkflow, Program
 
-# Staging reads the input, writes it and reads it again, so it pays above this many readings.
-STAGE_ABOVE = 3.0
-# A reading is not worth saving where the steps cost this many FFTs for it.
-_NEGLIGIBLE_READING = 100
-_STAGE_BLOCK_BYTES = 256 << 20
+# Reading the input more often than this is worth a note.
+_MANY_READINGS = 100
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,13 @@ class Job:
     """All that the driver of a run needs. It holds no open store and no secret."""
 
     output: str
+    output_access: Access
     source: Source
     program: Program
     arrays: tuple[StoredArray, ...]
     grid: Grid
     slab: Shape
-    staging: Staging | None
+    staging: Staging
     manifest: dict[str, Any]
     cache: str | None
 
@@ -50,6 +51,7 @@ class Plan:
     memory_per_task: int
     bytes_read: int
     bytes_written: int
+    files_written: int
     notes: tuple[str, ...]
 
 
@@ -63,34 +65,30 @@ def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[s
         )
 
 
-def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, dict[str, Any], int]:
+def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.Survey, int]:
     """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
-    store = ResultStore(checked.output)
+    store, done = ResultStore.at(checked.output), 0
     try:
-        old = store.inspect(overwrite)
-        done = len(dict(store.ledger(old).done())) if old else 0
-        return old, fingerprint.take(checked.bound.source), done
-    except Exception as error:
-        if not is_storage_error(error):
-            raise
+        if old := store.inspect(overwrite):
+            done = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old)).units
+        survey = fingerprint.survey(checked.bound.source)
+    except OSError as error:
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
+    if empty := survey.empty:
+        raise InputError(f"The input is damaged: {checked.bound.source.url}/{empty} is an empty file. Restore it.")
+    return old, survey, done
 
 
-def _staging(sizing: Sizing, layout: UnitLayout, budget: int, share_left: float) -> tuple[Staging | None, int]:
-    """The copy to make first, if that pays, and the memory that one of its tasks takes."""
-    source = sizing.source
-    cost = sum(declared.needs.cost for declared in sizing.program.steps)
-    if sizing.rereads(layout.unit) * share_left <= max(STAGE_ABOVE, cost / _NEGLIGIBLE_READING):
-        return None, 0
-    per_sample = source.dtype.itemsize * WRITE_COPIES + source.stored_dtype.itemsize
-    samples = min(
-        (budget - source.buffer_bytes(source.shape)) // per_sample, _STAGE_BLOCK_BYTES // source.dtype.itemsize
+def _staging_note(shape: Shape, copies: Staging, itemsize: int) -> str:
+    files = copies.files(shape)
+    sizes = [math.prod(each.chunk) * itemsize for each in copies.passes]
+    spaces = [count * size for count, size in zip(files, sizes, strict=True)]
+    at_once = max(map(sum, itertools.pairwise([0, *spaces])))
+    times = "" if len(files) == 1 else f", in {len(files)} passes"
+    return (
+        f"The input's chunks run across the units, so it is first copied into a staging array in the output{times}: "
+        f"{sum(files):,} files of {size_text(min(sizes))} or more, and {size_text(at_once)} at a time."
     )
-    found = stage(source.shape, source.chunks, sizing.piece(layout.unit)[0], samples)
-    # Frames that overlap are read more than once from any copy.
-    if found is None or sizing.rereads(layout.unit) * share_left <= 2 + sizing.rereads(layout.unit, found.chunk):
-        return None, 0
-    return found, source.buffer_bytes(source.shape) + math.prod(found.block) * per_sample
 
 
 def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Plan:
@@ -101,7 +99,7 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     except InputError as error:
         checked.document.fault(("output",), str(error))
         checked.document.refuse_faults()
-    old, taken, done = _survey(checked, overwrite)
+    old, (taken, present, _), done = _survey(checked, overwrite)
     manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
     if old:
         _refuse_changes(old, checked, taken)
@@ -111,26 +109,31 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
         if strict:
             raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
         notes.append(f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value.")
-    source = replace(source, complete=strict or absent == 0)
+    source = replace(source, complete=strict or absent == 0, present=present if absent else b"")
 
     sizing = Sizing(program, source)
     problem = sizing.problem(chunking.grain(destination, program.outputs, program.least_block))
     layout = UnitLayout(tuple(old["unit"]), tuple(old["cell"])) if old else units.lay_out(problem, budget)
-    grid, slab = Grid(sizing.batch, layout.unit), units.fit_slab(problem, layout, budget)
+    grid = Grid(sizing.batch, layout.unit)
     manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}
     arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
     left = 1 - done / len(grid)
-    staging, copy_memory = _staging(sizing, layout, budget, left)
-
-    size = math.prod(source.shape) * source.stored_dtype.itemsize
-    read = left * size * sizing.rereads(slab, staging.chunk if staging else None)
-    written = left * sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-    if staging:
-        read += size * math.prod(map(rereads, source.shape, source.chunks, staging.block, staging.block))
-        written += math.prod(source.shape) * source.dtype.itemsize
+    if (copies := staging.choose(sizing, layout, budget, left)).passes:
+        notes.append(_staging_note(source.shape, copies, source.dtype.itemsize))
+        sizing = Sizing(program, staging.as_copied(source, copies.passes[-1].chunk))
+        problem = replace(problem, memory=sizing.memory)
+    slab = units.fit_slab(problem, layout, budget)
+    if (readings := left * sizing.rereads(slab)) > _MANY_READINGS:
         notes.append(
-            "The input's chunks run across the units, so it is first copied into a staging array in the output."
+            f"Each chunk of the input is read {readings:,.0f} times, by as many units. More --memory may spare that."
         )
-    job = Job(checked.output, source, program, arrays, grid, slab, staging, manifest, cache)
-    memory = max(problem.memory(slab, layout.unit), copy_memory)
-    return Plan(checked, job, old is not None, done, memory, round(read), round(written), tuple(notes))
+
+    samples = math.prod(source.shape)
+    read = samples * (readings * sizing.source.stored_dtype.itemsize + copies.readings * source.stored_dtype.itemsize)
+    written = left * sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+    written += len(copies.passes) * samples * source.dtype.itemsize
+    files = left * sum(len(Grid(array.shape, array.shards or array.chunks)) for array in arrays)
+    files += sum(copies.files(source.shape))
+    job = Job(checked.output, access_to(checked.output), source, program, arrays, grid, slab, copies, manifest, cache)
+    memory = max(problem.memory(slab, layout.unit), copies.memory)
+    return Plan(checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes))

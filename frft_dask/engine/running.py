@@ -9,13 +9,13 @@ from typing import Any
 
 from frft_dask import machine
 from frft_dask.engine import claiming, preparation
-from frft_dask.engine.driver import Driver, Listener, explain
+from frft_dask.engine.driver import Driver, Listener, Watcher, explain
 from frft_dask.engine.pools import Pool, Threads
 from frft_dask.engine.settings import IN_PROCESS, WITHOUT_ADDRESS, Settings, load
 from frft_dask.engine.summary import Summary
 from frft_dask.errors import RunError
+from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
-from frft_dask.storage.retry import is_storage_error
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check
 
 __all__ = ["Summary", "run"]
@@ -27,11 +27,17 @@ class Request:
     settings: Settings
     overwrite: bool = False
 
+    @classmethod
+    def of(cls, workflow: WorkflowLike, overrides: Sequence[str], settings: Settings, overwrite: bool) -> "Request":
+        with reaching(settings.access_rules()):
+            return cls(check(workflow, overrides), settings, overwrite)
+
     def thread_count(self) -> int:
         return 1 if self.settings.scheduler == "sync" else self.settings.workers or machine.cores()
 
     def plan(self, budget: int) -> preparation.Plan:
-        return preparation.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
+        with reaching(self.settings.access_rules()):
+            return preparation.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
 
     def preview(self) -> preparation.Plan:
         """The plan, checked against the cluster if there is one already."""
@@ -42,16 +48,14 @@ class Request:
             pool.probe(plan.job.source, plan.job.program.fft_work)
             return plan
 
-    def claim(self, pool: Pool) -> tuple[preparation.Plan, preparation.Job, Lease]:
+    def claim(self, pool: Pool) -> tuple[preparation.Plan, Lease]:
         """Plan for this pool, check its workers, and only then touch the output."""
         plan = self.plan(pool.memory())
         fft = pool.probe(plan.job.source, plan.job.program.fft_work)
         try:
-            return plan, *claiming.claim(plan, self.overwrite, fft)
-        except Exception as error:
-            if is_storage_error(error):
-                raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
-            raise
+            return claiming.claim(plan, self.overwrite, fft)
+        except OSError as error:
+            raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
 
     @contextmanager
     def pool(self, client: Any = None) -> Iterator[Pool]:
@@ -59,7 +63,8 @@ class Request:
             with Threads(0 if self.settings.scheduler == "sync" else self.thread_count()) as threads:
                 yield threads
             return
-        from frft_dask.engine.cluster import Cluster, connect
+        from frft_dask.engine.cluster import Cluster
+        from frft_dask.engine.connection import connect
 
         if client is not None:
             yield Cluster(client, self.settings.timeout)
@@ -67,11 +72,11 @@ class Request:
         with connect(self.settings) as own:
             yield Cluster(own, self.settings.timeout)
 
-    def run(self, client: Any = None, listener: Listener | None = None) -> Summary:
+    def run(self, client: Any = None, listener: Listener | None = None, watcher: Watcher | None = None) -> Summary:
         began = time.perf_counter()
         with self.pool(client) as pool:
-            plan, job, held = self.claim(pool)
-            tally = Driver(job, held, pool, listener).run()
+            plan, held = self.claim(pool)
+            tally = Driver(job := plan.job, held, pool, listener, watcher).run()
         return Summary(
             output=job.output,
             units_total=len(job.grid),
@@ -124,4 +129,4 @@ def run(
         The run stopped early. Finished units are kept.
     """
     settings = load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request(check(workflow, overrides), settings, overwrite).run(client, progress)
+    return Request.of(workflow, overrides, settings, overwrite).run(client, progress)

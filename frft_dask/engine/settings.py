@@ -1,14 +1,16 @@
 """Where and with what a workflow runs. None of it changes a result."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 from dask.utils import parse_bytes
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from frft_dask.errors import suggest
-from frft_dask.storage.locations import locate
+from frft_dask.storage.access import Access, Rules
+from frft_dask.storage.locations import holds_secret, locate
 from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.validation import Count, Model, Positive, validate
 
@@ -32,6 +34,41 @@ def _scheduler(value: Any) -> Any:
     return value.lower()
 
 
+def _endpoint(url: str) -> str:
+    if holds_secret(url) or re.search("[@?]", url):
+        raise ValueError("An endpoint may hold no password or token. Give each machine those in its own environment.")
+    if not re.match("https?://.", url):
+        raise ValueError(f"'{url}' is no endpoint. Write it like https://storage.example.org:9000.")
+    return url.rstrip("/")
+
+
+def _by_url(value: Any) -> Any:
+    if isinstance(value, dict) and any("://" not in str(key) or holds_secret(str(key)) for key in value):
+        raise ValueError("Each key here is the beginning of a URL, as in `s3://survey: {region: eu-west-1}`.")
+    return value
+
+
+class Storage(Model):
+    """How the URLs that begin alike are reached."""
+
+    endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
+    region: str | None = None
+    profile: str | None = None
+    anonymous: bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_secret(cls, value: Any) -> Any:
+        if isinstance(value, dict) and any(
+            re.search("key|secret|token|password|credential|string", str(key), re.I) for key in value
+        ):
+            raise ValueError(
+                "Settings hold no secrets, as they travel to the workers. "
+                "Give each machine its credentials in its own environment, or name a profile."
+            )
+        return value
+
+
 class Tls(Model):
     """PEM files for mutual TLS, relative to the settings file."""
 
@@ -47,6 +84,10 @@ class Settings(Model):
     cache: str | None = None
     timeout: Positive = 30.0
     tls: Tls | None = None
+    storage: Annotated[dict[str, Storage], BeforeValidator(_by_url)] = Field(default_factory=dict)
+
+    def access_rules(self) -> Rules:
+        return {start: Access(**dict(each)) for start, each in self.storage.items()}
 
 
 def load(config: str | os.PathLike[str] | Mapping[str, Any] | None, **flags: Any) -> Settings:

@@ -3,13 +3,15 @@
 import pickle
 import time
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import Client, fire_and_forget, worker_client
 
 from frft_dask.engine import worker
-from frft_dask.engine.cluster import Cluster, connect
+from frft_dask.engine.activity import Share
+from frft_dask.engine.cluster import Cluster
+from frft_dask.engine.connection import connect
 from frft_dask.engine.driver import Driver, explain
 from frft_dask.engine.preparation import Job, Plan
 from frft_dask.engine.running import Request
@@ -34,19 +36,18 @@ class DriverTask:
 
     def send(self, client: Client, generation: int) -> Any:
         key = f"frft-driver-{uuid.uuid4().hex}"
-        future = client.submit(
-            worker.call, __version__, pickle.dumps(self), generation, key=key, pure=False, priority=100
-        )
+        share = pickle.dumps(Share(key, (generation,), 0))
+        future = client.submit(worker.call, __version__, pickle.dumps(self), share, key=key, pure=False, priority=100)
         fire_and_forget(future)
         return future
 
     def __call__(self, generation: int) -> None:
-        files = ResultStore(self.job.output).files
+        files = ResultStore.at(self.job.output, self.job.output_access).files
         if (holder := lease.current(files)) is None:
             raise RunError(
                 f"A worker cannot see the output {self.job.output}. Every worker needs it at that path or URL."
             )
-        if holder.job != self.name or holder.state not in ("queued", "running"):
+        if holder.job != self.name or holder.state not in lease.ACTIVE:
             return
         with worker_client() as client:
             if holder.generation != generation:
@@ -66,11 +67,11 @@ def submit(request: Request) -> Plan:
             "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use run."
         )
     with connect(request.settings) as client:
-        plan, job, held = request.claim(Cluster(client, request.settings.timeout))
+        plan, held = request.claim(Cluster(client, request.settings.timeout))
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)
         try:
-            drive = DriverTask(job, name, max(request.settings.timeout, _LEAST_PATIENCE))
+            drive = DriverTask(plan.job, name, max(request.settings.timeout, _LEAST_PATIENCE))
             future, deadline = (drive.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
             while lease.current(files) == held.holder and time.monotonic() < deadline:
                 if future.done():
@@ -78,7 +79,7 @@ def submit(request: Request) -> Plan:
                 time.sleep(0.1)
         except BaseException as error:
             if lease.current(files) != held.holder and isinstance(error, Exception):
-                return replace(plan, job=job)
+                return plan
             held.release("failed", explain(error))
             raise RunError(explain(error)) from error
-    return replace(plan, job=job)
+    return plan

@@ -1,7 +1,8 @@
-"""What a worker does: one task reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
+"""What a worker does: it reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,11 @@ import numpy as np
 from frft_dask import machine
 from frft_dask.boxes import Box, Grid, Shape, split
 from frft_dask.dtypes import Array
-from frft_dask.storage.files import Content, Drafts
+from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore
-from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.ledger import Ledger, digests
-from frft_dask.storage.sources.source import Source
-from frft_dask.storage.zarr_writing import encode
+from frft_dask.storage.sources.source import RegionReader, Source
+from frft_dask.storage.zarr_writing import StoredArray, encode, metadata_from
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.fft import backend
@@ -31,9 +31,17 @@ class UnitCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Writer:
-    lease: Lease
+    files: Files  # Behind the job's fence.
     ledger: Ledger
-    metadata: dict[str, Any]
+    descriptions: dict[str, bytes]  # Each array's zarr.json. Zarr's own objects differ from version to version.
+
+    @classmethod
+    def of(cls, files: Files, ledger: Ledger, arrays: Sequence[StoredArray]) -> "Writer":
+        return cls(files, ledger, {array.name: array.description() for array in arrays})
+
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        return {name: metadata_from(description) for name, description in self.descriptions.items()}
 
 
 @dataclass
@@ -51,22 +59,19 @@ class Unit:
 
     def __exit__(self, kind: object, *details: object) -> None:
         if kind:
-            self.writer.lease.files.discard(self.drafts)
+            self.writer.files.discard(self.drafts)
 
     def write(self, *parts: tuple[str, Box, Array]) -> None:
         contents: dict[str, Content] = {}
         for name, region, values in parts:
             contents |= encode(name, self.writer.metadata[name], region, values)
-        # A worker that was taken for dead must not write into its successor's result.
-        self.writer.lease.check()
-        self.drafts |= self.writer.lease.files.draft(contents)
+        self.drafts |= self.writer.files.draft(contents)
         self.digests |= digests(contents)
 
     def finish(self) -> UnitCounts:
         """Waits for the disk, and needs neither a core nor the unit's memory."""
         with self:
-            self.writer.lease.check()
-            self.writer.lease.files.publish(self.drafts)
+            self.writer.files.publish(self.drafts)
             self.writer.ledger.record(self.number, self.outcome.spoiled, self.digests)
         return self.outcome
 
@@ -76,25 +81,29 @@ def finished(result: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Copy:
-    """Copies the input, a block for each unit, into the chunks of the staging array."""
-
+class _UnitTask:
     source: Source
     grid: Grid
     writer: Writer
+
+    @cached_property
+    def read(self) -> RegionReader:
+        """Opened once in each process."""
+        return self.source.reader()
+
+
+class Copy(_UnitTask):
+    """Copies the source, a block for each unit, into the chunks of a staging array."""
 
     def __call__(self, number: int) -> Unit:
         (name,), box = self.writer.metadata, self.grid.box(number)
         with Unit(self.writer, number) as unit:
-            unit.write((name, box, self.source.reader()(box)))
+            unit.write((name, box, self.read(box)))
         return unit
 
 
 @dataclass(frozen=True)
-class Compute:
-    source: Source
-    grid: Grid
-    writer: Writer
+class Compute(_UnitTask):
     program: Program
     slab: Shape
     bases: BasisStore
@@ -145,14 +154,14 @@ class Compute:
                 region[0] = slice(first, first + len(values))
             unit.write((name, tuple(region), values))
 
-        read, spoiled, fetched = self.source.reader(), 0, self._load_bases()
+        spoiled, fetched = 0, self._load_bases()
         with (
             Unit(self.writer, number) as unit,
             backend.for_work(self.program.fft_work),
             machine.caching_in(self.bases.cache),
         ):
             for box in split(whole, self.slab):
-                block = Block.read(read, flow, box, partial(sink, box))
+                block = Block.read(self.read, flow, box, partial(sink, box))
                 spoiled += block.spoiled(flow)
                 self.program.apply(block)
                 del block

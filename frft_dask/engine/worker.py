@@ -1,29 +1,60 @@
 """The entry points that a Dask worker calls."""
 
+import asyncio
 import ctypes
+import hashlib
 import pickle
 import platform
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import zarr
+from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
-from frft_dask.engine import frame_guard
-from frft_dask.engine.tasks import finished
+import frft_dask
+from frft_dask.engine import activity, frame_guard
+from frft_dask.engine.versions import version_fault
 from frft_dask.errors import RunError
+from frft_dask.storage.files import Files
+from frft_dask.storage.results.result_store import TASKS
+from frft_dask.storage.sources.source import Source
+from frft_dask.transforms.fft import backend
 
+# Under this name, each of a worker's heartbeats tells the scheduler which units it is at.
+METRIC = "frft_dask_units"
 # M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
 _MALLOC_OPTIONS = {-3: 16 << 20, -1: 64 << 20}
+# The scheduler holds a copy for each of the thousands of tasks that wait.
+_LARGEST_TRAVELLING_BYTES = 16 << 10
 
 
-def check_version(expected: str) -> None:
-    import frft_dask
+class _Parcel(NamedTuple):
+    """A large task, left in the output. Its digest comes through the scheduler, so only that very pickle is loaded."""
 
-    if frft_dask.__version__ != expected:
-        raise RunError(
-            f"A worker has frft-dask {frft_dask.__version__}, and the job was made with {expected}. "
-            "Install the same version everywhere."
-        )
+    files: Files
+    digest: str
+
+    def open(self) -> bytes:
+        content = self.files.read(f"{TASKS}/{self.digest}") or b""
+        if hashlib.sha256(content).hexdigest() != self.digest:
+            self.files.guard.insist()
+            raise RunError(f"The job's description in {self.files.location} is missing or damaged. Run again.")
+        return content
+
+
+def pack(task: Any, files: Files) -> bytes:
+    if len(packed := pickle.dumps(task)) <= _LARGEST_TRAVELLING_BYTES:
+        return packed
+    parcel = _Parcel(files, hashlib.sha256(packed).hexdigest())
+    files.write(f"{TASKS}/{parcel.digest}", packed)
+    return pickle.dumps(parcel)
+
+
+@lru_cache(maxsize=8)
+def _unpack(packed: bytes) -> Any:
+    task = pickle.loads(packed)
+    return pickle.loads(task.open()) if isinstance(task, _Parcel) else task
 
 
 @cache
@@ -37,14 +68,36 @@ def _prepare_process() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
-@lru_cache(maxsize=8)
-def _unpack(task: bytes) -> Any:
-    return pickle.loads(task)
+def _units_of(worker: Any) -> list[tuple[str, int, float]]:
+    return [(phase, each.unit, each.seconds) for phase, each in activity.under_way() if each.worker == worker.address]
 
 
-def call(version: str, task: bytes, argument: Any) -> Any:
-    """The task stays pickled until it is known that this worker's classes are the same."""
-    check_version(version)
-    unpacked = _unpack(task)
+def call(version: str, task: bytes, share: bytes) -> list[activity.Timed]:
+    """The task stays pickled until it is known that this worker's classes are the same.
+
+    Its signature stays as it is, so that a worker of any version gets as far as that check.
+    """
+    worker = get_worker()
+    if fault := version_fault(version, frft_dask.__version__, zarr.__version__):
+        raise RunError(f"The worker {worker.address} {fault}")
     _prepare_process()
-    return finished(unpacked(argument))
+    if METRIC not in worker.metrics:
+        worker.metrics = worker.metrics | {METRIC: _units_of}  # A new one: a heartbeat may be going through the old.
+    return activity.perform(_unpack(task), pickle.loads(share), worker.address)
+
+
+async def probe(source: Source, fft_work: int, seconds: float) -> tuple[str, str]:
+    """What this worker would run the FFTs on, and what keeps it from the job."""
+
+    def look() -> tuple[str, str]:
+        frame_guard.install()
+        try:
+            source.reader()
+        except Exception as error:
+            return "", f"cannot see the store: {error}"
+        return backend.name_for(fft_work), ""
+
+    try:
+        return await asyncio.wait_for(asyncio.to_thread(look), seconds)
+    except TimeoutError:
+        return "", f"cannot see the store: it got no answer within {seconds:g} s."

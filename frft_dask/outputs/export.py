@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from xarray.coding.times import decode_cf_datetime
+import xarray as xr
 
 from frft_dask.boxes import Box, Grid, grow
 from frft_dask.dtypes import Array
@@ -31,9 +31,12 @@ def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
 def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ...]) -> Any:
     axes = [dims.index(dim) for dim in array.metadata.dimension_names or ()]
     values = read(array, tuple(box[axis] for axis in axes))
-    if " since " in (units := str(array.attrs.get("units"))):
+    stored = xr.Dataset({"labels": ([dims[axis] for axis in axes], values, dict(array.attrs, coordinates=""))})
+    for times in (xr.coders.CFDatetimeCoder(use_cftime=False), False):  # Some calendars have no dates in NumPy.
         with contextlib.suppress(ValueError, OverflowError, ImportError):
-            values = decode_cf_datetime(values, units, array.attrs.get("calendar"), use_cftime=False)
+            if values.dtype.kind in "iuf":
+                values = xr.decode_cf(stored, decode_times=times, decode_timedelta=False)["labels"].values
+            break
     values = np.broadcast_to(values[tuple(at[axis] for axis in axes)], at[0].shape)
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 

@@ -21,7 +21,7 @@ from frft_dask.storage.results.result_store import ResultStore
 class OpenResult:
     def __init__(self, output: str) -> None:
         self.location = locate(output)
-        self.root, self.description = ResultStore(self.location).open()
+        self.root, self.description = ResultStore.at(self.location).open()
         self.workflow = self.description["workflow"]
 
     def groups(self, *kinds: str) -> list[str]:

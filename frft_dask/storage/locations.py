@@ -14,10 +14,14 @@ def is_local(location: str) -> bool:
     return "://" not in location
 
 
+def holds_secret(url: str) -> bool:
+    return bool(_SECRET.search(url))
+
+
 def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
     """The location that `text` names. A relative path starts from `base`, else from the working folder."""
     text = os.fspath(text)
-    if _SECRET.search(text):
+    if holds_secret(text):
         raise InputError(
             "The URL holds a password or a token, which would be stored with the result and sent to the workers. "
             "Leave it out, and give every machine its credentials through its own environment."
@@ -37,6 +41,14 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
 
 def join(location: str, key: str) -> str:
     return f"{location}/{key}" if key else location
+
+
+def split(location: str) -> tuple[str, str]:
+    """The location that holds this one, and its name there. A root has no name."""
+    if is_local(location):
+        return os.path.split(location)
+    above, _, name = location.rpartition("/")
+    return (location, "") if above.endswith(":/") else (above, name)
 
 
 def contains(outer: str, inner: str) -> bool:

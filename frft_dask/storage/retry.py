@@ -1,11 +1,10 @@
 """Tries again after the storage errors that pass."""
 
-import asyncio
 import errno
 import functools
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -15,16 +14,12 @@ _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryErr
 _LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG}
 # In seconds, before each new try. A random share of it keeps many workers from trying at once.
 _LONGEST_WAITS = (0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
-_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")
+_GIVEN_UP = f"It was tried {len(_LONGEST_WAITS) + 1} times."
 
 
-def is_storage_error(error: BaseException) -> bool:
-    return isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_LIBRARIES)
-
-
-def _passing(error: BaseException) -> bool:
-    lasting = isinstance(error, _LASTING) or getattr(error, "errno", None) in _LASTING_CODES
-    return is_storage_error(error) and not lasting and "Credentials" not in type(error).__name__
+def _passing(error: OSError) -> bool:
+    lasting = isinstance(error, _LASTING) or error.errno in _LASTING_CODES
+    return not lasting and _GIVEN_UP not in getattr(error, "__notes__", ())
 
 
 def patiently(call: Callable[P, T]) -> Callable[P, T]:
@@ -32,24 +27,16 @@ def patiently(call: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(call)
     def with_retries(*arguments: P.args, **options: P.kwargs) -> T:
-        for longest_wait in _LONGEST_WAITS:
+        waits = iter(_LONGEST_WAITS)
+        while True:
             try:
                 return call(*arguments, **options)
-            except Exception as error:
+            except OSError as error:
                 if not _passing(error):
                     raise
-            time.sleep(random.uniform(0, longest_wait))
-        return call(*arguments, **options)
+                if (longest := next(waits, None)) is None:
+                    error.add_note(_GIVEN_UP)  # So that a patient caller does not begin again.
+                    raise
+            time.sleep(random.uniform(0, longest))
 
     return with_retries
-
-
-async def awaited_patiently(call: Callable[[], Awaitable[T]]) -> T:
-    for longest_wait in _LONGEST_WAITS:
-        try:
-            return await call()
-        except Exception as error:
-            if not _passing(error):
-                raise
-        await asyncio.sleep(random.uniform(0, longest_wait))
-    return await call()

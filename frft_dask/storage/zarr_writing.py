@@ -1,5 +1,6 @@
 """The arrays that we write: how they are stored, and the encoding of whole chunks."""
 
+import json
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +53,16 @@ class StoredArray:
             dimension_names=self.dims,
             attributes=self.attrs,
         )
+
+    def description(self) -> bytes:
+        """Its zarr.json."""
+        buffers: dict[str, Any] = {}
+        self.create(MemoryStore(buffers))
+        return buffers[f"{self.name}/zarr.json"].to_bytes()
+
+
+def metadata_from(description: bytes) -> Any:
+    return zarr.AsyncArray(json.loads(description), StorePath(MemoryStore())).metadata
 
 
 def contents(buffers: dict[str, Any]) -> dict[str, Content]:

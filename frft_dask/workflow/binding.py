@@ -6,6 +6,7 @@ from frft_dask.arrays.arguments import resolve_axes
 from frft_dask.errors import InputError
 from frft_dask.storage.locations import locate
 from frft_dask.storage.sources.discovery import find_array
+from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import open_node
@@ -104,7 +105,10 @@ def bind(given: Input, document: Document, steps: list[Entry]) -> BoundInput | N
         key = "array" if given.array else key
         path = find_array(root, given.array, location)
         around = Surroundings.of(root, path)
-        source = Source.of(around.array, location, path)
+        packing = Packing.of(around.array, zero_is_a_value=around.is_ome())
+        source = Source.of(
+            around.array, location, path, packing if given.missing_values == "nan" else packing.unmasked()
+        )
         key = "axes"
         dims = around.dims()
         axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
@@ -112,8 +116,16 @@ def bind(given: Input, document: Document, steps: list[Entry]) -> BoundInput | N
     except InputError as error:
         document.fault(("input", key), str(error))
         return None
+    except OSError as error:
+        document.fault(("input", key), f"The store cannot be read: {error}. Check the access rights, or try again.")
+        return None
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
         document.fault(("input", key), f"The store's metadata cannot be understood ({error!r}). It may be damaged.")
         return None
+    if 0 in source.packing.missing:
+        notes.append(
+            "The store's fill value is 0, so stored zeros read as NaN, as in xarray. "
+            "If they are values, set `missing_values: keep` under input."
+        )
     flow = _flow(given, source, dims, axes, spacings, steps)
     return BoundInput(source, around, flow, axes, tuple(notes))

@@ -8,8 +8,9 @@ import numpy as np
 
 from frft_dask.boxes import Shape
 from frft_dask.dtypes import Array
+from frft_dask.errors import RunError
 from frft_dask.storage.results.result_store import Constant
-from frft_dask.storage.sources.source import Packing
+from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
 from frft_dask.workflow.program import CheckedWorkflow
@@ -17,7 +18,7 @@ from frft_dask.workflow.program import CheckedWorkflow
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
 _LONGEST_RAMP = 1 << 22
-_KEPT_ATTRS = ("units", "calendar", "long_name", "standard_name", "description", "axis", "positive")
+_KEPT_ATTRS = ("units", "calendar", "long_name", "standard_name", "description", "axis", "positive", "dtype")
 
 
 class _Ramp(NamedTuple):
@@ -34,19 +35,37 @@ class _Copied:
     node: Any
     start: Shape  # Of the part that a crop has left.
     shape: Shape
+    masked: bool
 
     @property
     def dtype(self) -> np.dtype[Any]:
         kind = self.node.dtype.kind
         return np.dtypes.StringDType() if kind in "OUST" else self._packing().dtype(self.node.dtype)
 
+    def _stated(self) -> Packing:
+        packing = Packing.of(self.node) if self.node.dtype.kind in "iuf" else Packing()
+        return packing if self.masked else packing.unmasked()
+
+    def _stays_packed(self) -> bool:
+        """No float holds every 64-bit integer, such as a time in nanoseconds. So those keep their marks."""
+        packing, dtype = self._stated(), self.node.dtype
+        return dtype.kind in "iu" and dtype.itemsize == 8 and (packing.scale, packing.offset) == (1, 0)
+
     def _packing(self) -> Packing:
-        return Packing.of(self.node) if self.node.dtype.kind in "iuf" else Packing()
+        return Packing() if self._stays_packed() else self._stated()
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        kept = {key: self.node.attrs[key] for key in _KEPT_ATTRS if isinstance(self.node.attrs.get(key), str)}
+        return kept | (self._stated().marking(self.node.dtype) if self._stays_packed() else {})
 
     def __getitem__(self, region: Any) -> Array:
         region = () if region is ... else region
         spans = (range(at, at + size)[part] for at, size, part in zip(self.start, self.shape, region, strict=True))
-        values = np.asarray(self.node[tuple(slice(span.start, span.stop) for span in spans) or ...])
+        try:
+            values = np.asarray(self.node[tuple(slice(span.start, span.stop) for span in spans) or ...])
+        except (ValueError, RuntimeError) as error:
+            raise RunError(f"The input's coordinate '{self.node.path}' is damaged: {error}. Restore it.") from None
         return self._packing().unpack(values) if values.dtype.kind in "iuf" else values
 
 
@@ -84,13 +103,13 @@ def _coordinates(checked: CheckedWorkflow, flow: Flow, outputs: list[Output], ta
         if sizes[dim] <= _LONGEST_RAMP:
             found[name] = _constant(name, (dim,), (sizes[dim],), (np.arange(sizes[dim]) - origin) * step, units=unit)
     origins = {flow.axes[at].name: origin for at, origin in zip(flow.core, flow.origin, strict=False)}
+    masked = checked.workflow.input.missing_values == "nan"
     for name, (dims, node) in checked.bound.surroundings.coordinates().items():
         if set(dims) <= set(sizes) - foreign:
-            attrs = {key: node.attrs[key] for key in _KEPT_ATTRS if isinstance(node.attrs.get(key), str)}
             name = f"input_{name}" if name in taken else name
             shape = tuple(sizes[dim] if dim in origins else size for dim, size in zip(dims, node.shape, strict=True))
-            values = _Copied(node, tuple(-int(origins.get(dim, 0)) for dim in dims), shape)
-            found[name] = _constant(name, dims, shape, values, **attrs)
+            values = _Copied(node, tuple(-int(origins.get(dim, 0)) for dim in dims), shape, masked)
+            found[name] = _constant(name, dims, shape, values, **values.attrs)
     if "axis" in sizes:
         names = np.array([flow.axes[at].name for at in flow.core], np.dtypes.StringDType())
         found["axis"] = _constant("axis", ("axis",), (2,), names)

@@ -58,6 +58,8 @@ class Input(Model):
     frames: Frames | None = None
     missing_chunks: Annotated[Literal["fill", "error"], AnyCase] = "fill"
     """Whether chunks that the store lacks read as its fill value, or refuse the run."""
+    missing_values: Annotated[Literal["nan", "keep"], AnyCase] = "nan"
+    """Whether the numbers that the store marks as missing become NaN, or stay as they are."""
 
     @model_validator(mode="after")
     def _suits_the_axes(self) -> Self:

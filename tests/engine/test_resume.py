@@ -15,8 +15,7 @@ import pytest
 import zarr
 
 import frft_dask as fd
-from frft_dask.storage import files
-from frft_dask.storage.files import Files
+from frft_dask.storage.places import files_at
 from frft_dask.storage.results import lease
 from frft_dask.storage.sources import fingerprint
 from tests.oracles import error, noise
@@ -91,7 +90,7 @@ def test_a_failure_at_every_write_of_a_replacement(tmp_path, monkeypatch):
             replace(source, target)
 
         with monkeypatch.context() as patch:
-            patch.setattr(files.os, "replace", failing)
+            patch.setattr(os, "replace", failing)
             try:
                 fd.run(flow, overwrite=True)
                 break
@@ -284,7 +283,7 @@ def test_a_later_format_is_refused(tmp_path, small):
 
 
 def test_a_writer_on_another_host_is_trusted_while_it_beats_and_fenced_after(tmp_path, small):
-    flow, place = small[0], Files.at(str(tmp_path / "out.zarr"))
+    flow, place = small[0], files_at(str(tmp_path / "out.zarr"))
     interrupted(flow, 1)
     other = lease.Lease.take(place, lease.current(place))
     key = f"{lease.FOLDER}/{other.holder.generation}.json"
@@ -315,7 +314,11 @@ def test_a_stack_of_frames_is_staged_and_the_copy_resumes(tmp_path):
             seen.append((phase, done))
             if (phase, done) == ("computing", 0):
                 flip(
-                    next(path for path in (tmp_path / "out.zarr/_frft_dask/stage/data/c").rglob("*") if path.is_file())
+                    next(
+                        path
+                        for path in (tmp_path / "out.zarr/_frft_dask/stage").glob("*/1/data/c/**/*")
+                        if path.is_file()
+                    )
                 )
 
         fd.run(flow, memory="12MiB", progress=listener)

@@ -106,7 +106,9 @@ def test_no_secret_travels_in_a_task_and_missing_buckets_are_named(s3, tmp_path,
     cli("ingest", tmp_path / "a.npy", "s3://bucket/in.zarr")
     tasks, starter = [], pools.Threads.starter
     monkeypatch.setattr(
-        pools.Threads, "starter", lambda self, task: tasks.append(pickle.dumps(task)) or starter(self, task)
+        pools.Threads,
+        "starter",
+        lambda self, task, files: tasks.append(pickle.dumps(task)) or starter(self, task, files),
     )
     flow = workflow(tmp_path, [{"save": "y"}], {"path": "s3://bucket/out.zarr"}, path="s3://bucket/in.zarr")
     fd.run(flow)

@@ -1,4 +1,3 @@
-import asyncio
 import gc
 import sys
 import threading
@@ -7,7 +6,7 @@ import pytest
 from distributed import Client
 
 import frft_dask as fd
-from frft_dask.storage.retry import awaited_patiently, patiently
+from frft_dask.storage.retry import patiently
 from tests.oracles import noise
 from tests.support import store, workflow
 
@@ -35,20 +34,14 @@ def test_a_worker_that_others_started_survives_its_profiler(tmp_path, processes)
         assert client.submit(look_at_frames_among_garbage).result(timeout=30) == "alive"
 
 
-@pytest.mark.parametrize("awaited", [False, True])
-def test_retries_leave_no_thread_locals_for_the_collector(awaited):
+def test_retries_leave_no_thread_locals_for_the_collector():
     failures = [FileNotFoundError(), ConnectionError(), TimeoutError()]
 
+    @patiently
     def read():
         if failures:
             raise failures.pop()
         return 7
-
-    async def read_later():
-        return read()
-
-    def retried():
-        return asyncio.run(awaited_patiently(read_later)) if awaited else patiently(read)()
 
     def thread_locals():
         return sum(type(each) is threading.local for each in gc.get_objects())
@@ -57,8 +50,8 @@ def test_retries_leave_no_thread_locals_for_the_collector(awaited):
     try:
         before = thread_locals()
         with pytest.raises(FileNotFoundError):
-            retried()
-        assert [retried() for _ in range(20)] == [7] * 20
+            read()
+        assert [read() for _ in range(20)] == [7] * 20
         assert thread_locals() <= before
     finally:
         gc.enable()

@@ -12,6 +12,7 @@ import zarr
 
 import frft_dask as fd
 from frft_dask.outputs import export, sample
+from frft_dask.storage.zarr_store import FileStore
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, store, workflow
 
@@ -144,10 +145,8 @@ def test_a_report_on_a_huge_result_reads_a_sample(tmp_path, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         fd.run(workflow(tmp_path, ["find_chirps"]), scheduler="sync", progress=stop)
-    reads, get = [], zarr.storage.LocalStore.get
-    monkeypatch.setattr(
-        zarr.storage.LocalStore, "get", lambda self, key, *a, **k: reads.append(key) or get(self, key, *a, **k)
-    )
+    reads, get = [], FileStore.get
+    monkeypatch.setattr(FileStore, "get", lambda self, key, *a, **k: reads.append(key) or get(self, key, *a, **k))
     assert "Warning: the job is interrupted" in cli("report", tmp_path / "out.zarr", tmp_path / "r.html")
     assert sample.MAX_BOXES < len(reads) < 3 * sample.MAX_BOXES
     page = (tmp_path / "r.html").read_text("utf-8")

@@ -75,7 +75,7 @@ def test_rereads_against_counting(size, chunk, step, overlap):
 def test_a_staging_block_fits_and_owns_its_chunks(sizes, samples):
     shape, chunk, piece = sizes
     piece = tuple(map(min, piece, shape))
-    if found := staging.stage(shape, chunk, piece, samples):
+    if found := staging.one_pass(shape, chunk, piece, samples):
         assert prod(found.block) <= samples
         for size, block, stored, original in zip(shape, found.block, found.chunk, chunk, strict=True):
             assert block % stored == 0 or block == size

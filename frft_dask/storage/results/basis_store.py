@@ -9,6 +9,7 @@ import xxhash
 
 from frft_dask import machine
 from frft_dask.storage.files import Files
+from frft_dask.storage.places import files_at
 from frft_dask.storage.results.result_store import BASES
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.library import BasisKey
@@ -53,7 +54,7 @@ class BasisStore:
     job: Files | None
 
     def _places(self, key: BasisKey) -> list[tuple[Files, str]]:
-        own = (Files.at(self.cache or str(machine.cache_folder())), f"bases/{_name(key)}")
+        own = (files_at(self.cache or str(machine.cache_folder())), f"bases/{_name(key)}")
         return [own, (self.job, f"{BASES}/{_name(key)}")] if self.job else [own]
 
     def _fetch(self, key: BasisKey, everywhere: bool) -> tuple[bytes, bool]:

@@ -6,28 +6,31 @@ highest number holds the lease; an earlier holder that wakes up finds its succes
 
 import contextlib
 import json
+import math
 import os
 import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 from frft_dask.errors import InputError, RunError
-from frft_dask.storage.files import Files
-from frft_dask.storage.retry import is_storage_error
+from frft_dask.storage.files import Files, Guard
 
 JOB = "_frft_dask"
 FOLDER = f"{JOB}/leases"
 # How long a silent holder on another host counts as alive, and how long a job may wait for a worker.
 SILENCE_SECONDS = 60.0
 QUEUE_SECONDS = 600.0
-POLL_SECONDS = 0.5
 _BEAT_SECONDS = 5.0
+# Where the store itself refuses late writes, a writer looks for a successor only this often, so as not to work in vain.
+_GLANCE_SECONDS = 2.0
+ACTIVE = ("queued", "running")
 
 # The leases that this process has let go, in case a full disk kept it from saying so.
 _released: set[str] = set()
@@ -56,6 +59,7 @@ class Holder:
     beat: float = field(default_factory=time.time)
     error: str | None = None
     nonce: str = field(default_factory=lambda: uuid.uuid4().hex)
+    progress: dict[str, Any] | None = None  # A `Progress`, of this job or of the one before.
 
     @property
     def active(self) -> bool:
@@ -98,49 +102,78 @@ def refuse_if_held(files: Files, holder: Holder | None) -> None:
         )
 
 
+class Fence(Guard):
+    """Refuses a writer whose lease has a successor, has ended, or is gone."""
+
+    def __init__(self, files: Files, generation: int, trust_seconds: float) -> None:
+        self._files, self._generation, self._trust_seconds = files, generation, trust_seconds
+        self._asked = -math.inf
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fence, (self._files, self._generation, self._trust_seconds)
+
+    def glance(self) -> None:
+        if time.monotonic() - self._asked >= self._trust_seconds:
+            self.insist()
+
+    def insist(self) -> None:
+        files, asked = self._files, time.monotonic()
+        if files.read(_key(self._generation + 1)) is not None:
+            raise RunError(f"Another job has taken over {files.location}, so this one stopped.")
+        if (own := files.read(_key(self._generation))) is None:
+            raise RunError(
+                f"The output {files.location} was removed, or cannot be seen from {socket.gethostname()}. "
+                "Every worker needs it at that same path or URL."
+            )
+        with contextlib.suppress(ValueError, TypeError, KeyError):  # The next beat mends a damaged one.
+            if (state := json.loads(own)["state"]) not in ACTIVE:
+                raise RunError(f"The job on {files.location} is {state}, so this task stopped.")
+        self._asked = asked
+
+
 @dataclass
 class Lease:
-    files: Files
+    files: Files  # Behind this lease's fence. Its holder and the tasks change the output through these alone.
     holder: Holder
+    enforced: bool  # Whether the store takes part in the fence.
     stop: Exception | None = None
 
     @classmethod
     def take(cls, files: Files, after: Holder | None, state: str = "running", job: str | None = None) -> "Lease":
         """Succeed `after`, which was the current holder a moment ago."""
-        holder = Holder(job or uuid.uuid4().hex, state, (after.generation if after else 0) + 1)
-        if not files.create(_key(holder.generation), json.dumps(asdict(holder)).encode()):
+        generation, progress = (after.generation + 1, after.progress) if after else (1, None)
+        holder = Holder(job or uuid.uuid4().hex, state, generation, progress=progress and progress | {"slow": []})
+        files, key, content = files.guarded(Guard()), _key(generation), json.dumps(asdict(holder)).encode()
+        if not files.create(key, content):
             raise InputError(f"Another job has just started on {files.location}. Wait for it, or cancel it.")
-        return cls(files, holder)
+        enforced = files.enforces_creation(key, content)
+        return cls(files.guarded(Fence(files, generation, _GLANCE_SECONDS if enforced else 0)), holder, enforced)
 
-    def check(self) -> None:
-        if self.files.read(_key(self.holder.generation + 1)) is not None:
-            raise RunError(f"Another job has taken over {self.files.location}, so this one stopped.")
-        if self.files.read(_key(self.holder.generation)) is None:
-            raise RunError(
-                f"The output {self.files.location} was removed, or cannot be seen from {socket.gethostname()}. "
-                "Every worker needs it at that same path or URL."
-            )
+    def beat(self, progress: dict[str, Any] | None = None) -> None:
+        self._write(replace(self.holder, beat=time.time(), progress=progress or self.holder.progress))
 
-    def beat(self) -> None:
-        self.check()
-        self._write(replace(self.holder, beat=time.time()))
+    def _note(self, progress: dict[str, Any] | None) -> bool:
+        """The next beat stores it. Returns whether that is urgent: other units are slow than before."""
+        before, now = ([unit for unit, *_ in (each or {}).get("slow", ())] for each in (self.holder.progress, progress))
+        self.holder = replace(self.holder, progress=progress or self.holder.progress)
+        return before != now
 
     @contextlib.contextmanager
-    def beating(self) -> Iterator[None]:
-        """Show signs of life, and note in `stop` any reason why the job should not go on."""
+    def beating(self, report: Callable[[], dict[str, Any] | None] = lambda: None) -> Iterator[None]:
+        """Show signs of life with the progress that is reported, and note in `stop` any reason not to go on."""
         ended = threading.Event()
 
         def watch() -> None:
-            while not ended.wait(POLL_SECONDS):
+            while not ended.wait(self.files.poll_seconds):
                 try:
+                    if self._note(report()) or time.time() - self.holder.beat > _BEAT_SECONDS:
+                        self.beat()
                     if cancel_requested(self.files, self.holder.job):
                         self.stop = CancelledJobError("The job was cancelled. Run again to do the rest.")
-                    if time.time() - self.holder.beat > _BEAT_SECONDS:
-                        self.beat()
+                except OSError:
+                    continue  # The tasks meet a lasting fault of the storage too, and report it.
                 except Exception as error:
-                    # The tasks meet a lasting fault of the storage too, and report it.
-                    if not is_storage_error(error):
-                        self.stop = error
+                    self.stop = error
 
         heart = threading.Thread(target=watch, name="frft-dask-heartbeat", daemon=True)
         heart.start()
@@ -149,11 +182,11 @@ class Lease:
         finally:
             ended.set()
             heart.join()
+            self._note(report())
 
     def release(self, state: str, error: str | None = None) -> None:
         _released.add(self.holder.nonce)
         with contextlib.suppress(Exception):
-            self.check()
             self._write(replace(self.holder, state=state, error=error, beat=time.time()))
 
     def _write(self, holder: Holder) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +12,22 @@ from zarr.storage import MemoryStore
 
 from frft_dask.errors import InputError
 from frft_dask.storage import locations
+from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
 from frft_dask.storage.marks import FORMAT_VERSION, LITTER, RESULT_MARK
+from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
-from frft_dask.storage.zarr_reading import open_store, quietly
+from frft_dask.storage.zarr_reading import quietly
+from frft_dask.storage.zarr_store import FileStore
 from frft_dask.storage.zarr_writing import StoredArray, contents, encode
 
 MANIFEST = f"{JOB}/manifest.json"
 DRAFTS = f"{JOB}/drafts"
 STAGE = f"{JOB}/stage"
 BASES = f"{JOB}/bases"
-# Lists the entries that are ours while a result is being made or replaced.
+TASKS = f"{JOB}/tasks"
+# Where version 0.1.0 listed the entries that were ours while it made or replaced a result.
 _CREATING = f"{JOB}/creating.json"
 _DAMAGED = f"{JOB}/damaged"
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
@@ -45,17 +50,26 @@ def _check_version(version: Any, location: str) -> None:
 
 
 class ResultStore:
-    def __init__(self, location: str) -> None:
-        self.location = location
-        self.files = Files.at(location, DRAFTS)
+    def __init__(self, files: Files) -> None:
+        self.location, self.files = files.location, files
+
+    @classmethod
+    def at(cls, location: str, access: Access | None = None) -> "ResultStore":
+        return cls(files_at(location, access, DRAFTS))
 
     def manifest(self) -> dict[str, Any] | None:
         """What a later run must agree with. None until the result has been created in full."""
         found = self.files.read_json(MANIFEST)
-        if not isinstance(found, dict) or self.files.read(_CREATING) is not None:
+        if not isinstance(found, dict) or "creating" in found or self.files.read(_CREATING) is not None:
             return None
         _check_version(found.get("format_version"), self.location)
         return found
+
+    def _is_half_made(self) -> bool:
+        return "creating" in self._any_manifest() or self.files.read(_CREATING) is not None
+
+    def _any_manifest(self) -> dict[str, Any]:
+        return found if isinstance(found := self.files.read_json(MANIFEST), dict) else {}
 
     def description(self) -> dict[str, Any] | None:
         """Our entry in the group's attributes."""
@@ -70,7 +84,7 @@ class ResultStore:
         return Ledger(self.files, f"{JOB}/done/{manifest['id']}")
 
     def _own_entries(self) -> set[str]:
-        listed = [(self.files.read_json(MANIFEST) or {}).get("entries"), self.files.read_json(_CREATING)]
+        listed = [self._any_manifest().get("entries"), self.files.read_json(_CREATING)]
         listed.append((self.description() or {}).get("entries"))
         return {entry for entries in listed for entry in entries or ()}
 
@@ -92,7 +106,7 @@ class ResultStore:
                 f"{self.location} holds files that are no part of a frft-dask result ({listed}), and even "
                 "--overwrite does not delete those. Choose another output.path, or move them away."
             )
-        if names and not overwrite and self.files.read(_CREATING) is None:
+        if names and not overwrite and not self._is_half_made():
             raise InputError(
                 f"{self.location} holds a result whose records are lost, so it cannot be resumed. "
                 "Choose another output.path, or replace it with --overwrite."
@@ -110,8 +124,9 @@ class ResultStore:
         stored = [*arrays, *(each.stored for each in constants)]
         entries = sorted({"zarr.json", *(each.name.partition("/")[0] for each in stored)})
         old = self._own_entries() & set(self.files.names()) - {JOB}
-        self.files.write_json(_CREATING, sorted({*old, *entries}))
-        for key in (MANIFEST, f"{JOB}/done", STAGE, BASES, *old):
+        # The manifest is replaced and never deleted, so that a late write of an earlier one is refused.
+        self.files.write_json(MANIFEST, {"creating": uuid.uuid4().hex, "entries": sorted({*old, *entries})})
+        for key in (_CREATING, f"{JOB}/done", STAGE, BASES, *old):
             self.files.remove(key)
         mark = {"format_version": FORMAT_VERSION, **attrs[RESULT_MARK], "entries": entries}
         manifest = {
@@ -120,9 +135,7 @@ class ResultStore:
             "entries": entries,
             "attrs": attrs | {RESULT_MARK: mark},
         }
-        manifest = self.describe(arrays, constants, manifest)
-        self.files.remove(_CREATING)
-        return manifest
+        return self.describe(arrays, constants, manifest)
 
     def describe(
         self, arrays: Sequence[StoredArray], constants: Sequence[Constant], manifest: dict[str, Any]
@@ -169,6 +182,12 @@ class ResultStore:
         self.files.write_json(MANIFEST, manifest)
         return manifest
 
+    def vouch(self, manifest: dict[str, Any], trusted: bool) -> None:
+        """While it is not `trusted`, the manifest matches no input, and only --overwrite goes on from it."""
+        self.files.write_json(
+            MANIFEST, manifest if trusted else manifest | {"input": manifest["input"] | {"content": "mixed"}}
+        )
+
     def check_description(self, manifest: dict[str, Any]) -> list[str]:
         """What is wrong with the files that `describe` wrote. If anything is, the next run writes them anew."""
         faults = []
@@ -187,17 +206,16 @@ class ResultStore:
 
     def tidy(self, everything: bool = False) -> None:
         """Remove what killed writers left; with `everything`, also what only a running job needs."""
-        for key in (DRAFTS, STAGE, BASES) if everything else (DRAFTS,):
+        for key in (STAGE, BASES, TASKS, DRAFTS) if everything else (DRAFTS,):
             self.files.remove(key)
 
-    def announce(self, enclosing: str) -> None:
+    def announce(self, enclosing: str, access: Access) -> None:
         """Bring the consolidated metadata of the groups around this one, up to `enclosing`, up to date."""
-        location = self.location
-        while locations.contains(enclosing, location := location.rpartition("/")[0]):
-            parent = Files.at(location)
+        location, prefix = locations.split(self.location)
+        while locations.contains(enclosing, location):
+            parent = files_at(location, access).guarded(self.files.guard)
             root = parent.read_json("zarr.json")
             if isinstance(root, dict) and (listed := (root.get("consolidated_metadata") or {}).get("metadata")):
-                prefix = self.location[len(location) + 1 :]
                 if prefix.rpartition("/")[0] not in ("", *listed):
                     return
                 own = self.files.read_json("zarr.json")
@@ -207,13 +225,17 @@ class ResultStore:
                 added = {prefix: own, **{f"{prefix}/{key}": value for key, value in members.items()}}
                 root["consolidated_metadata"]["metadata"] = kept | added
                 parent.write("zarr.json", json.dumps(root, indent=2).encode())
+            location, name = locations.split(location)
+            if not name:
+                return
+            prefix = f"{name}/{prefix}"
 
     def open(self) -> tuple[Any, dict[str, Any]]:
         """The group, for reading, and its description."""
         if (description := self.description()) is None:
             raise self.not_a_result()
         with quietly():
-            return zarr.open_group(open_store(self.location)[0], mode="r"), description
+            return zarr.open_group(FileStore(self.files), mode="r"), description
 
     def not_a_result(self) -> InputError:
         return InputError(f"There is no frft-dask result at {self.location}. Give the output.path of a workflow.")

@@ -2,21 +2,21 @@
 
 import math
 import os
-import re
-import zipfile
-from dataclasses import asdict
-from typing import Any
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import xxhash
 
-from frft_dask.storage.files import Files, Listed
+from frft_dask.storage.files import Listed
 from frft_dask.storage.locations import is_local
 from frft_dask.storage.sources.source import Source
-from frft_dask.storage.zarr_reading import is_zip, open_store
+from frft_dask.storage.zarr_reading import files_of_store, is_zip
 
 # A local input of up to this many bytes is known by its content, so it may be copied or written anew.
 HASHED_BYTES = 256 << 20
-_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
+# Each takes a bit in every worker's memory.
+_MOST_MAPPED_FILES = 1 << 28
 _WORDS = {
     "shape": "shape",
     "dtype": "type",
@@ -27,51 +27,56 @@ _WORDS = {
 }
 
 
-def _grid(source: Source) -> list[int]:
-    return [-(-size // step) for size, step in zip(source.shape, source.files, strict=True)]
+class Survey(NamedTuple):
+    fingerprint: dict[str, Any]
+    """`absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
+    present: bytes = b""
+    """As `Source.present`."""
+    empty: str | None = None
+    """A chunk that has no bytes, if there is any."""
 
 
-def _is_chunk(key: str, grid: list[int]) -> bool:
-    index = re.split("[./]", match[1]) if (match := _CHUNK_KEY.fullmatch(key)) else []
-    return len(index) == len(grid) and all(int(at) < count for at, count in zip(index, grid, strict=True))
+def _is_listable(source: Source) -> bool:
+    location = source.location
+    if is_local(location):
+        return True
+    if "::" in location or is_zip(location) or location.startswith("http"):
+        return False
+    return not files_of_store(location, source.access).hides_absence()
 
 
-def _entries(source: Source) -> Any:
-    if is_local(source.location) and is_zip(source.location):
-        prefix = "".join(f"{part}/" for part in (open_store(source.location)[1], source.path) if part)
-        with zipfile.ZipFile(source.location) as archive:
-            inside = {each.filename: each for each in archive.infolist() if each.filename.startswith(prefix)}
-        return [Listed(name[len(prefix) :], each.file_size, str(each.CRC)) for name, each in inside.items()]
-    if "::" in source.location or is_zip(source.location) or source.location.startswith("http"):
-        return None
-    return Files.at(source.url).walk()
+def _chunks(source: Source) -> Iterator[tuple[int, Listed]]:
+    for each in files_of_store(source.location, source.access).walk(source.path):
+        if (number := source.file_number(each.key)) is not None:
+            yield number, each
 
 
 def _digest(*parts: Any) -> int:
     return xxhash.xxh3_64_intdigest(repr(parts).encode())
 
 
-def take(source: Source) -> dict[str, Any]:
-    """`absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
+def survey(source: Source) -> Survey:
     taken: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
         "chunks": list(source.files),
-        "packing": repr(list(asdict(source.packing).values())),
+        "packing": source.packing.signature(),
     }
-    if (entries := _entries(source)) is None:
-        return {**taken, "location": source.url, "absent": None}
-    grid, stored, size, stamps, small = _grid(source), 0, 0, 0, []
-    for entry in entries:
-        if _is_chunk(entry.key, grid):
-            stored, size, stamps = stored + 1, size + entry.size, stamps ^ _digest(*entry)
-            if size <= HASHED_BYTES:
-                small.append(entry.key)
+    if not _is_listable(source):
+        return Survey(taken | {"location": source.url, "absent": None})
+    total, stored, size, stamps, empty = math.prod(source.file_counts), 0, 0, 0, None
+    present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
+    for number, each in _chunks(source):
+        stored, size, stamps = stored + 1, size + each.size, stamps ^ _digest(each.key, each.size, each.stamp)
+        empty = empty if each.size else each.key
+        if present:
+            present[number // 8] |= 1 << number % 8
     if size <= HASHED_BYTES and os.path.isdir(source.url):
-        files, stamps = Files.at(source.url), 0
-        for key in small:
-            stamps ^= _digest(key, xxhash.xxh3_64_intdigest(files.read(key) or b""))
-    return {**taken, "stored": stored, "content": f"{stamps:016x}", "absent": math.prod(grid) - stored}
+        files, stamps = files_of_store(source.url), 0
+        for _, each in _chunks(source):
+            stamps ^= _digest(each.key, xxhash.xxh3_64_intdigest(files.read(each.key) or b""))
+    taken |= {"stored": stored, "content": f"{stamps:016x}", "absent": total - stored}
+    return Survey(taken, zlib.compress(present), empty)
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

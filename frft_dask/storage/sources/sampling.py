@@ -1,6 +1,6 @@
 """What a store says about its axes: names, coordinates, and the distance between samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import zarr
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.storage.sources.discovery import dimension_names, multiscales
-from frft_dask.storage.sources.source import Packing
+from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, quietly
 
 _SECONDS = {
@@ -77,6 +77,11 @@ class Surroundings:
     def dims(self) -> tuple[str | None, ...]:
         return tuple(axis["name"] for axis in self.image["axes"]) if self.image else dimension_names(self.array)
 
+    def is_ome(self) -> bool:
+        """A level that is opened by its own path is known by OME-Zarr's nested keys and its names for the axes."""
+        nested = getattr(self.array.metadata, "dimension_separator", None) == "/"
+        return bool(self.image) or (self.group is None and nested and set(self.dims()) <= set("tczyx"))
+
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
         """The arrays beside this one that label its dimensions, each with the dimensions that it lies along."""
         sizes = dict(zip(self.dims(), self.array.shape, strict=True))
@@ -128,7 +133,8 @@ def _from_coordinate(node: Node, name: str) -> Spacing | None:
         return None
     ends = [node[:]] if count <= 2 * _CHECKED else [node[:_CHECKED], node[-_CHECKED:]]
     at = np.r_[:count] if len(ends) == 1 else np.r_[:_CHECKED, count - _CHECKED : count]
-    values = np.concatenate(ends)
+    packing = Packing.of(node).unmasked() if node.dtype.kind in "iuf" else Packing()
+    values = replace(packing, scale=1.0, offset=0.0).unpack(np.concatenate(ends))
     if values.dtype.kind in "mM":
         offsets, unit, rounding = (values - values[0]) / np.timedelta64(1, "s"), "s", 0.0
     elif values.dtype.kind == "f":
@@ -143,5 +149,5 @@ def _from_coordinate(node: Node, name: str) -> Spacing | None:
             f"The coordinate '{name}' is uneven: its steps run from {gaps.min():g} to {gaps.max():g}. "
             "Resample the data, or set input.sample_rate or input.spacing to treat it as even."
         )
-    step *= Packing.of(node).scale
+    step *= packing.scale
     return Spacing(*in_seconds(abs(float(step)), unit), f"the coordinate '{name}'", bool(step < 0))

@@ -1,93 +1,41 @@
 """An input array: its description, which travels in tasks, and the reading of its blocks."""
 
-import base64
+import gzip
 import itertools
 import math
-import struct
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.buffer.cpu import NDBuffer
-from zarr.storage import WrapperStore
+from zarr.storage import StorePath
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.errors import InputError, RunError
+from frft_dask.boxes import Box, ceil_div
+from frft_dask.dtypes import Array, DType, complex_dtype
+from frft_dask.errors import InputError, MissingLibraryError, RunError
+from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import is_storage_error
 from frft_dask.storage.sources.discovery import dimension_names
-from frft_dask.storage.zarr_reading import Node, open_store
+from frft_dask.storage.sources.packing import Packing
+from frft_dask.storage.zarr_reading import Node, files_of_store
+from frft_dask.storage.zarr_store import FileStore
 
 # Zarr decodes this many chunks at once. Larger chunks than this are asked for one by one.
 _AT_ONCE = 10
 _LARGE_CHUNK = 4 << 20
+_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 
 
 class UnreadableError(RunError):
     """Part of an array that was there at the start is gone or damaged."""
 
-
-@dataclass(frozen=True)
-class Packing:
-    """How stored numbers become values, by the CF conventions."""
-
-    scale: float = 1.0
-    offset: float = 0.0
-    missing: tuple[float, ...] = ()
-
-    @classmethod
-    def of(cls, array: Node) -> "Packing":
-        attrs = array.attrs
-        marks = [attrs.get("_FillValue"), *np.ravel(attrs.get("missing_value", [])).tolist()]
-        # xarray keeps _FillValue as the array's own fill value. Zarr's default of 0 marks nothing.
-        if "_ARRAY_DIMENSIONS" in attrs and (array.fill_value or "scale_factor" in attrs):
-            marks.append(array.fill_value)
-        missing = sorted({value for value in map(_fill_number, marks) if math.isfinite(value)})
-        return cls(float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0)), tuple(missing))
-
-    def dtype(self, stored: DType) -> DType:
-        if self == Packing():
-            return stored.newbyteorder("=")
-        # Single precision would round small steps away beside a large offset.
-        return float_dtype(np.promote_types(stored, "f8") if abs(self.offset) > abs(self.scale) * 2**17 else stored)
-
-    def unpack(self, stored: Array) -> Array:
-        values = stored.astype(self.dtype(stored.dtype), copy=False)
-        with np.errstate(over="ignore"):
-            for mark in self.missing:
-                values[stored == mark] = np.nan
-        if (self.scale, self.offset) != (1, 0):
-            values *= self.scale
-            values += self.offset
-        return values
-
-
-def _fill_number(value: Any) -> float:
-    try:
-        return float(value.real if isinstance(value, np.generic) else value)
-    except (TypeError, ValueError):
-        pass
-    try:
-        # In Zarr v3, xarray writes a float's bytes in base64.
-        return float(struct.unpack("<d", base64.standard_b64decode(value))[0])
-    except (TypeError, ValueError, struct.error):
-        return math.nan
-
-
-class _Watched(WrapperStore[Any]):
-    """Notes the keys that are asked for and absent, which Zarr would read as fill values without a word."""
-
-    def __init__(self, store: Any) -> None:
-        super().__init__(store)
-        self.absent: list[str] = []
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if (found := await self._store.get(key, prototype, byte_range)) is None:
-            self.absent.append(key)
-        return found
+    def __init__(self, message: str, path: str = "") -> None:
+        super().__init__(message)
+        self.path = path  # Of the array, within its store.
 
 
 @dataclass(frozen=True)
@@ -100,19 +48,21 @@ class Source:
     files: tuple[int, ...]  # The shape that one file holds: a shard's, else a chunk's.
     dims: tuple[str | None, ...]
     zarr_format: Any = 3
-    packing: Packing = Packing()
+    packing: Packing = field(default_factory=Packing)
     units: str | None = None
     complete: bool = True  # Whether every chunk is known to be stored.
+    present: bytes = b""  # Otherwise a bit for each that is, by `file_number`, compressed with zlib.
+    access: Access = field(default_factory=Access)
 
     @classmethod
-    def of(cls, array: Node, location: str, path: str) -> "Source":
+    def of(cls, array: Node, location: str, path: str, packing: Packing) -> "Source":
         dtype = np.dtype(array.dtype)
         complex_dtype(dtype)
         if not array.shape or 0 in array.shape:
             raise InputError(f"The array is empty: its shape is {array.shape}. Give one that holds samples.")
-        units = array.attrs.get("units")
+        units = str(array.attrs.get("units") or "") or None
         layout = (array.chunks, array.shards or array.chunks, dimension_names(array), array.metadata.zarr_format)
-        return cls(location, path, array.shape, dtype, *layout, Packing.of(array), str(units) if units else None)
+        return cls(location, path, array.shape, dtype, *layout, packing, units, access=access_to(location))
 
     @property
     def url(self) -> str:
@@ -126,53 +76,87 @@ class Source:
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.stored_dtype.itemsize
 
+    @cached_property
+    def file_counts(self) -> tuple[int, ...]:
+        return tuple(map(ceil_div, self.shape, self.files))
+
+    def file_number(self, key: str) -> int | None:
+        """For a key within the array; None unless it is that of a chunk or shard."""
+        index = match[1].replace(".", "/").split("/") if (match := _CHUNK_KEY.fullmatch(key)) else []
+        if len(index) != len(self.file_counts):
+            return None
+        number = 0
+        for at, count in zip(map(int, index), self.file_counts, strict=True):
+            if at >= count:
+                return None
+            number = number * count + at
+        return number
+
     def buffer_bytes(self, block: tuple[int, ...]) -> int:
         """What Zarr holds while it reads a block of that shape: chunks as stored, decoded, and copied."""
         spans = zip(self.shape, block, self.chunks, strict=True)
         count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
         return self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
 
-    def _open(self) -> tuple[Node, _Watched]:
-        store, root = open_store(self.location)
-        watched = _Watched(store)
-        path = "/".join(filter(None, (root, self.path)))
-        return zarr.open_array(watched, path=path, mode="r", zarr_format=self.zarr_format), watched
+    def reader(self) -> "RegionReader":
+        return RegionReader(self)
 
-    def reader(self) -> Callable[[Box], Array]:
-        """A function from a region to its values."""
+
+class RegionReader:
+    """A function from a region to its values, which threads may share."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._files, self._metadata = self._open()
+        self._present = source.present and zlib.decompress(source.present)
+
+    def _fault(self, message: str) -> UnreadableError:
+        return UnreadableError(message, self.source.path)
+
+    def _open(self) -> tuple[Any, Any]:
+        source = self.source
         try:
-            array, watched = self._open()
-        except (InputError, FileNotFoundError):
-            raise UnreadableError(
-                f"The input {self.url} cannot be seen from here. Every worker needs it at that same path or URL."
-            ) from None
-        if (array.shape, array.dtype) != (self.shape, self.stored_dtype):
-            raise UnreadableError(f"The shape or type of the input {self.url} changed during the run.")
+            files = files_of_store(source.location, source.access)
+            array = zarr.open_array(FileStore(files), path=source.path, mode="r", zarr_format=source.zarr_format)
+        except (InputError, FileNotFoundError) as error:
+            unseen = f"The input {source.url} cannot be seen from here. Every worker needs it at that same path or URL."
+            raise self._fault(str(error) if isinstance(error, MissingLibraryError) else unseen) from None
+        except (ValueError, TypeError, KeyError) as error:
+            raise self._fault(f"The metadata of {source.url} is damaged: {error}. Restore it.") from None
+        if (array.shape, array.dtype, array.chunks) != (source.shape, source.stored_dtype, source.chunks):
+            raise self._fault(f"The shape, type or chunks of the input {source.url} changed during the run.")
+        return files, array.metadata
 
-        def read(region: Box) -> Array:
-            watched.absent.clear()
-            try:
-                stored = self._read(array, region)
-            except Exception as error:
-                if is_storage_error(error) or isinstance(error, MemoryError):
-                    raise
-                where = ", ".join(f"{each.start}:{each.stop}" for each in region)
-                raise UnreadableError(f"{self.url} is damaged within [{where}]: {error}. Restore it.") from None
-            if watched.absent:
-                if self.complete:
-                    raise UnreadableError(f"The chunk {watched.absent[0]} of {self.location} is gone. Restore it.")
-                self._open()  # A store that has vanished would read as fill values too.
-            return self.packing.unpack(stored)
+    def _was_stored(self, key: str) -> bool:
+        number = self.source.file_number(key.removeprefix(self.source.path).lstrip("/"))
+        if self.source.complete or number is None or not self._present:
+            return self.source.complete
+        return bool(self._present[number // 8] >> number % 8 & 1)
 
-        return read
+    def __call__(self, region: Box) -> Array:
+        source, store = self.source, FileStore(self._files)
+        try:
+            stored = self._read(zarr.Array(zarr.AsyncArray(self._metadata, StorePath(store, source.path))), region)
+        except Exception as error:
+            while isinstance(error, ExceptionGroup):  # Newer Zarr gathers the errors of a shard's parts.
+                error = error.exceptions[0]
+            if isinstance(error, OSError | MemoryError) and not isinstance(error, gzip.BadGzipFile):
+                raise error from None
+            where = ", ".join(f"{each.start}:{each.stop}" for each in region)
+            raise self._fault(f"{source.url} is damaged within [{where}]: {error}. Restore it.") from None
+        if store.absent:
+            self._open()  # A store that has vanished would read as fill values too.
+            if gone := next(filter(self._was_stored, store.absent), None):
+                raise self._fault(f"The chunk {gone} of {source.location} is gone. Restore it.")
+        return source.packing.unpack(stored)
 
     def _read(self, array: Node, region: Box) -> Array:
-        if self.chunk_bytes <= _LARGE_CHUNK:
+        if self.source.chunk_bytes <= _LARGE_CHUNK:
             return np.asarray(array[region])
-        block = np.empty([each.stop - each.start for each in region], self.stored_dtype)
+        block = np.empty([each.stop - each.start for each in region], self.source.stored_dtype)
         cuts = [
             itertools.pairwise([each.start, *range(each.start // chunk * chunk + chunk, each.stop, chunk), each.stop])
-            for each, chunk in zip(region, self.chunks, strict=True)
+            for each, chunk in zip(region, self.source.chunks, strict=True)
         ]
         for part in itertools.product(*cuts):
             within = tuple(slice(a - each.start, b - each.start) for (a, b), each in zip(part, region, strict=True))

@@ -1,0 +1,69 @@
+"""Shows how a run goes: a bar on a terminal; elsewhere, a line now and then. Both go to standard error."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from frft_dask.cli.common import slow_lines
+
+if TYPE_CHECKING:
+    from frft_dask.storage.results.progress import Progress
+
+_QUIET_SECONDS = 10
+
+
+class ProgressLines:
+    def __init__(self) -> None:
+        self._last = -float("inf")
+        self._told: set[tuple[int, str]] = set()
+
+    def advance(self, phase: str, done: int, total: int) -> None:
+        if done == total or time.monotonic() - self._last > _QUIET_SECONDS:
+            self._last = time.monotonic()
+            click.echo(f"{phase}: {done}/{total} units", err=True)
+
+    def watch(self, progress: "Progress") -> None:
+        for line in slow_lines((each for each in progress.slow if each[:2] not in self._told), progress.usual_seconds):
+            click.echo(line, err=True)
+        self._told = {each[:2] for each in progress.slow}
+
+
+class ProgressBars:
+    """A bar for each phase, and below them a line for each slow unit."""
+
+    def __init__(self) -> None:
+        from rich.progress import MofNCompleteColumn, Progress
+
+        self._bars = Progress(*Progress.get_default_columns(), MofNCompleteColumn())
+        self._tasks: dict[str, Any] = {}
+        self._slow: list[str] = []
+
+    def advance(self, phase: str, done: int, total: int) -> None:
+        if phase not in self._tasks:
+            self._tasks[phase] = self._bars.add_task(phase, total=total, completed=done)
+        self._bars.update(self._tasks[phase], completed=done)
+
+    def watch(self, progress: "Progress") -> None:
+        self._slow = slow_lines(progress.slow, progress.usual_seconds)
+
+    def __rich__(self) -> Any:
+        from rich.console import Group
+        from rich.text import Text
+
+        return Group(self._bars, *(Text(line, "yellow") for line in self._slow))
+
+
+@contextmanager
+def progress() -> Iterator[ProgressLines | ProgressBars]:
+    if not sys.stderr.isatty():
+        yield ProgressLines()
+        return
+    from rich.console import Console
+    from rich.live import Live
+
+    with Live(bars := ProgressBars(), console=Console(stderr=True), transient=True):
+        yield bars

@@ -1,0 +1,48 @@
+"""How many units a task takes, how many tasks are in flight, and which unit counts as slow."""
+
+import statistics
+from collections import deque
+from collections.abc import Iterable
+
+# A task costs the scheduler and the driver about 6 ms (`benchmarks/scale.py`). If it lasts this long for each thread
+# of the cluster, they are busy for under a third of the time, however many threads there are.
+_SECONDS_FOR_EACH_THREAD = 0.02
+_LEAST_TASK_SECONDS = 2.0
+# So that the threads finish together.
+_LEAST_TASKS_FOR_EACH_THREAD = 8
+# An adaptive cluster asks for as many threads as would clear its queue within its target duration. This many waiting
+# tasks last each thread a minute, so it goes on growing with any target up to that.
+BACKLOG_TASKS = round(60 / _SECONDS_FOR_EACH_THREAD)
+_REMEMBERED_UNITS = 101
+_SLOW_FACTOR = 10
+# A shorter wait is no news: one retry can take as long.
+_LEAST_SLOW_SECONDS = 5.0
+
+
+class Pacer:
+    """For `units` that are left. Without a `scheduler` between the driver and the threads, a task is one unit."""
+
+    def __init__(self, units: int, scheduler: bool) -> None:
+        self._units, self._scheduler = units, scheduler
+        self._times: deque[float] = deque(maxlen=_REMEMBERED_UNITS)
+        self.usual_seconds: float | None = None
+
+    def learn(self, seconds: Iterable[float]) -> None:
+        self._times.extend(seconds)
+        self.usual_seconds = statistics.median(self._times)
+
+    def task_seconds(self, threads: int) -> float:
+        return max(_LEAST_TASK_SECONDS, threads * _SECONDS_FOR_EACH_THREAD)
+
+    def task_units(self, threads: int) -> int:
+        if not (self._scheduler and self.usual_seconds):
+            return 1
+        fair = self._units // (_LEAST_TASKS_FOR_EACH_THREAD * max(1, threads))
+        return max(1, min(fair, int(self.task_seconds(threads) / self.usual_seconds)))
+
+    def window(self, threads: int) -> int:
+        """One task at work and one waiting for each thread; and the backlog, once its tasks can be sized."""
+        return 2 * threads + 1 + (BACKLOG_TASKS if self._scheduler and self._times else 0)
+
+    def is_slow(self, seconds: float) -> bool:
+        return self.usual_seconds is not None and seconds > max(_LEAST_SLOW_SECONDS, _SLOW_FACTOR * self.usual_seconds)

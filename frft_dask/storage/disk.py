@@ -1,0 +1,192 @@
+"""Files on a local or a network disk.
+
+Every change is one rename out of, or into, the folder of drafts. First the draft is made, then the guard is asked, and
+then comes the rename. A successor begins by deleting that folder. So however long a writer sleeps after asking, its
+rename fails.
+"""
+
+import contextlib
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
+from frft_dask.storage.locations import join
+from frft_dask.storage.retry import patiently
+
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+
+def _sync_folder(path: str) -> None:
+    # Windows and some network file systems cannot do this, and need not.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _make_folders(folders: Iterable[str]) -> None:
+    for folder in folders:
+        if not os.path.isdir(folder):
+            _make_folders([parent := os.path.dirname(folder)])
+            os.makedirs(folder, exist_ok=True)
+            _sync_folder(parent)
+
+
+def _read(path: str, span: slice) -> bytes:
+    with open(path, "rb") as file:
+        if span == WHOLE:
+            return file.read()
+        start, stop, _ = span.indices(os.fstat(file.fileno()).st_size)
+        file.seek(start)
+        return file.read(stop - start)
+
+
+@patiently
+def _delete(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+    if os.path.lexists(path):
+        raise OSError(errno.EBUSY, f"{path} is still there after it was deleted")
+
+
+class DiskFiles(Files):
+    quick_listing = 50_000
+    poll_seconds = 0.5
+
+    def __init__(self, location: str, drafts: str) -> None:
+        super().__init__(location)
+        self._drafts = join(location, drafts)
+
+    def _new_draft(self) -> str:
+        return f"{self._drafts}/{uuid.uuid4().hex}.draft"
+
+    def _refresh(self, key: str) -> None:
+        """NFS remembers for up to a minute that a file is absent, but asks its server when a folder is opened."""
+        folders = key.split("/")[:-1]
+        with contextlib.suppress(OSError):
+            for depth in range(len(folders) + 1):
+                os.scandir(os.path.join(self.location, *folders[:depth])).close()
+
+    @patiently
+    def read(self, key: str, span: slice = WHOLE) -> bytes | None:
+        path = join(self.location, key)
+        with contextlib.suppress(*_ABSENT):
+            return _read(path, span)
+        self._refresh(key)
+        with contextlib.suppress(*_ABSENT):
+            return _read(path, span)
+        return None
+
+    @patiently
+    def draft(self, contents: Mapping[str, Content]) -> Drafts:
+        self.guard.glance()
+        drafts = {key: self._new_draft() for key in contents}
+        try:
+            _make_folders([self._drafts])
+            for key, content in contents.items():
+                with open(drafts[key], "wb") as file:
+                    file.writelines(parts(content))
+        except BaseException:
+            self.discard(drafts)
+            raise
+        return drafts
+
+    def publish(self, drafts: Drafts, move: Callable[[str, str], None] | None = None) -> None:
+        paths = {draft: join(self.location, key) for key, draft in drafts.items()}
+        folders = {os.path.dirname(path) for path in paths.values()}
+        try:
+            for draft in paths:
+                # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
+                with open(draft, "rb+") as file:
+                    os.fsync(file.fileno())
+            self.guard.insist()
+            patiently(_make_folders)(folders)
+            for draft, path in paths.items():
+                patiently(move or os.replace)(draft, path)
+            for folder in folders:
+                _sync_folder(folder)
+        except FileNotFoundError:
+            self.guard.insist()  # It knows the likely cause.
+            raise
+        finally:
+            self.discard(drafts)
+
+    def discard(self, drafts: Drafts) -> None:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                os.unlink(draft)
+
+    def create(self, key: str, content: bytes) -> bool:
+        def exclusively(draft: str, path: str) -> None:
+            try:
+                os.link(draft, path)
+            except OSError:
+                # Some file systems have no hard links. If the file exists, this fails too.
+                with open(path, "xb") as file:
+                    file.write(content)
+
+        with contextlib.suppress(FileExistsError):
+            self.publish(self.draft({key: content}), exclusively)
+        return self.read(key) == content
+
+    def enforces_creation(self, key: str, content: bytes) -> bool:
+        return True
+
+    def remove(self, key: str) -> None:
+        self._refresh(key)
+        if not os.path.lexists(path := join(self.location, key)):
+            return
+        if f"{self._drafts}/".startswith(f"{path}/"):
+            self.guard.insist()
+            _delete(path)
+            return
+        self._discard_through_drafts([path])
+        _sync_folder(os.path.dirname(path))
+
+    def remove_chosen(self, folder: str, chosen: Choice) -> None:
+        top = join(self.location, folder)
+        self._discard_through_drafts(f"{top}/{each.key}" for each in self.walk(folder) if chosen(each.key))
+        for below, _, _ in os.walk(top):
+            _sync_folder(below)
+
+    def _discard_through_drafts(self, paths: Iterable[str]) -> None:
+        _make_folders([dustbin := self._new_draft()])
+        try:
+            self.guard.insist()
+            for number, path in enumerate(paths):
+                try:
+                    patiently(os.rename)(path, f"{dustbin}/{number}")
+                except FileNotFoundError:
+                    self.guard.insist()
+                    if os.path.lexists(path):
+                        raise
+        finally:
+            _delete(dustbin)
+
+    @patiently
+    def names(self, key: str = "") -> list[str]:
+        self._refresh(key)
+        try:
+            return os.listdir(join(self.location, key))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def walk(self, key: str = "") -> Iterator[Listed]:
+        self._refresh(key)
+        return _walk(join(self.location, key), "")
+
+
+def _walk(folder: str, prefix: str) -> Iterator[Listed]:
+    with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir():
+                yield from _walk(entry.path, f"{prefix}{entry.name}/")
+            else:
+                with contextlib.suppress(FileNotFoundError):
+                    status = entry.stat()
+                    yield Listed(prefix + entry.name, status.st_size, str(status.st_mtime_ns))

@@ -1,0 +1,166 @@
+"""Files in an object store.
+
+A request may arrive long after it was sent, and even twice. So every write is conditional. It creates a key that is
+absent, or it replaces the version that was seen before the guard was asked. Either way, the store refuses it once a
+successor has written that key; and if it lands earlier, the successor replaces it.
+"""
+
+import contextlib
+import errno
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from frft_dask.errors import InputError
+from frft_dask.storage.access import Access
+from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
+from frft_dask.storage.locations import join
+from frft_dask.storage.retry import patiently
+from frft_dask.storage.services.connecting import connect
+from frft_dask.storage.services.failures import as_os_error, lacks_credentials
+from frft_dask.storage.services.service import PAGE_KEYS, Page, Service
+
+T = TypeVar("T")
+_UPLOADS_AT_ONCE = 8
+# A write is refused only because another has just landed, such as an earlier try of its own.
+_CONTESTED_WRITES = 8
+
+
+class ObjectFiles(Files):
+    quick_listing = 2 * PAGE_KEYS
+    poll_seconds = 2.0
+
+    def __init__(self, location: str, access: Access) -> None:
+        super().__init__(location)
+        self._access = access
+        self._service: Service | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_service": None}
+
+    def _connected(self) -> Service:
+        self._service = self._service or connect(self.location, self._access)
+        return self._service
+
+    def _path(self, key: str) -> str:
+        root = self._ask(lambda service: service.root)
+        return join(root, key) if root else key
+
+    @patiently
+    def _ask(self, request: Callable[[Service], T]) -> T:
+        """Whatever a service's library raises comes out as an OSError, so that it never passes for damaged data."""
+        try:
+            try:
+                return request(self._connected())
+            except Exception as error:
+                if not lacks_credentials(error) or self._access.anonymous is not None:
+                    raise
+            self._service = connect(self.location, self._access._replace(anonymous=True))
+            return request(self._service)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise as_os_error(error, bool(self._service and self._service.anonymous)) from None
+
+    def read(self, key: str, span: slice = WHOLE) -> bytes | None:
+        with contextlib.suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return self._ask(lambda service: service.get(self._path(key), span))
+        return None
+
+    def _look(self, key: str) -> Listed | None:
+        with contextlib.suppress(FileNotFoundError):
+            return self._ask(lambda service: service.look(self._path(key)))
+        return None
+
+    def _put(self, key: str, content: bytes, replaced: Listed | None) -> bool:
+        return self._ask(lambda service: service.put(self._path(key), content, replaced))
+
+    def _write(self, key: str, content: Content, seen: Listed | None = None) -> None:
+        whole = b"".join(parts(content))
+        for _ in range(_CONTESTED_WRITES):
+            self.guard.insist() if seen else self.guard.glance()
+            if self._put(key, whole, seen):
+                return
+            seen = self._look(key)
+        raise OSError(errno.EBUSY, f"Something else keeps writing {join(self.location, key)}")
+
+    def write(self, key: str, content: Content) -> None:
+        self._write(key, content, self._look(key))
+
+    def draft(self, contents: Mapping[str, Content]) -> Drafts:
+        """An object appears whole or not at all, so it needs no draft. Most of these are new, so none is looked for."""
+        self._ask(lambda service: None)  # Connects here, because fsspec would do so anew in each thread.
+        with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
+            list(pool.map(self._write, contents, contents.values()))
+        return {}
+
+    def publish(self, drafts: Drafts) -> None:
+        pass
+
+    def discard(self, drafts: Drafts) -> None:
+        pass
+
+    def create(self, key: str, content: bytes) -> bool:
+        self._put(key, content, None)
+        # An earlier try may have landed although its answer was lost.
+        return self.read(key) == content
+
+    def enforces_creation(self, key: str, content: bytes) -> bool:
+        return self._connected().conditional and not self._put(key, content, None)
+
+    def remove(self, key: str) -> None:
+        def everything() -> Iterator[Listed]:
+            return itertools.chain(filter(None, [self._look(key)]), self._below(key))
+
+        self._remove(everything)
+        self._ask(lambda service: service.prune(self._path(key)))
+
+    def remove_chosen(self, folder: str, chosen: Choice) -> None:
+        start = len(self._prefix(folder))
+        self._remove(lambda: (each for each in self._below(folder) if chosen(each.key[start:])))
+
+    @patiently
+    def _remove(self, listing: Callable[[], Iterator[Listed]]) -> None:
+        """A service may answer that all is well, and delete nothing. Only a second listing tells."""
+        found, any_found = listing(), False
+        while some := list(itertools.islice(found, PAGE_KEYS)):
+            self.guard.insist()
+            self._ask(lambda service: service.delete(some))
+            any_found = True
+        if any_found and (left := next(listing(), None)):
+            raise OSError(errno.EBUSY, f"{left.key} is still there after it was deleted. Check the right to delete")
+
+    def _prefix(self, key: str) -> str:
+        return f"{path}/" if (path := self._path(key)) else ""
+
+    def _page(self, key: str, token: Any, deep: bool) -> Page:
+        return self._ask(lambda service: service.page(self._prefix(key), token, deep))
+
+    def _pages(self, key: str, deep: bool) -> Iterator[Page]:
+        try:
+            yield (page := self._page(key, None, deep))
+        except FileNotFoundError:
+            return
+        while page.token:
+            yield (page := self._page(key, page.token, deep))
+
+    def _below(self, key: str) -> Iterator[Listed]:
+        return (each for page in self._pages(key, deep=True) for each in page.files)
+
+    def names(self, key: str = "") -> list[str]:
+        start, found = len(self._prefix(key)), []
+        for page in self._pages(key, deep=False):
+            found += [path[start:].strip("/") for path in (*page.folders, *(each.key for each in page.files))]
+        return list(dict.fromkeys(filter(None, found)))
+
+    def walk(self, key: str = "") -> Iterator[Listed]:
+        start = len(self._prefix(key))
+        return (Listed(each.key[start:], *each[1:]) for each in self._below(key))
+
+    def hides_absence(self) -> bool:
+        try:
+            next(self._pages("", deep=False), None)
+        except PermissionError:
+            return True
+        return False

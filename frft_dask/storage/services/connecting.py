@@ -1,0 +1,30 @@
+"""From a URL to its service."""
+
+from frft_dask.errors import InputError, MissingLibraryError
+from frft_dask.storage.access import Access
+from frft_dask.storage.services.amazon import AmazonS3
+from frft_dask.storage.services.google import GoogleStorage
+from frft_dask.storage.services.microsoft import AzureBlobs
+from frft_dask.storage.services.service import Service
+
+# For each of fsspec's protocols: its service, and the extra that installs its library.
+_SERVICES: dict[str, tuple[type[Service], str]] = {
+    **dict.fromkeys(("s3", "s3a"), (AmazonS3, "s3")),
+    **dict.fromkeys(("gs", "gcs"), (GoogleStorage, "gs")),
+    **dict.fromkeys(("az", "abfs", "abfss"), (AzureBlobs, "az")),
+}
+
+
+def connect(url: str, access: Access) -> Service:
+    chain, _, protocol = url.partition("://")[0].rpartition("::")
+    kind, extra = _SERVICES.get(protocol, (Service, ""))
+    options = kind.options(access)
+    if chain:  # Such as a zip file in a bucket.
+        kind, options = Service, {protocol: options}
+    try:
+        return kind(*kind.open(url, options), bool(access.anonymous))
+    except ImportError as error:
+        cure = f"Install it with: pip install 'frft-dask[{extra}]'" if extra else error
+        raise MissingLibraryError(f"The library that reads {url} is missing. {cure}") from None
+    except ValueError as error:
+        raise InputError(f"{url} cannot be opened: {error}. Give a path or a URL such as s3://...") from None

@@ -1,0 +1,40 @@
+"""The errors of the services' libraries, as the OSErrors that the rest of the code knows."""
+
+import errno
+import re
+from http import HTTPStatus
+
+_SIGNATURE = re.compile(r"(?<=[?&])(sig|[\w-]*(?:signature|token|credential))=[^&\s'\"]+", re.I)
+# botocore's, and azure-identity's when none of its sources has a credential.
+_NO_CREDENTIALS = ("Unable to locate credentials", "DefaultAzureCredential failed to retrieve a token")
+_BAD_SETUP = re.compile("Credential|Profile|Authentication|SSO|NoRegion")
+
+
+def status_of(error: BaseException) -> int | None:
+    """The HTTP status behind an error. s3fs keeps botocore's error as the cause of its own."""
+    for each in (error, error.__cause__):
+        if isinstance(response := getattr(each, "response", None), dict):
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        for name in ("status_code", "status", "code"):  # Azure's, aiohttp's and gcsfs's.
+            if isinstance(status := getattr(each, name, None), int):
+                return status
+    return None
+
+
+def lacks_credentials(error: BaseException) -> bool:
+    return any(words in str(error) for words in _NO_CREDENTIALS)
+
+
+def as_os_error(error: Exception, anonymous: bool) -> OSError:
+    """A plain one, which can be pickled and holds no signed URL."""
+    status, text = status_of(error), _SIGNATURE.sub(r"\1=...", str(error).strip().rstrip("."))
+    denied = status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or text.startswith("Forbidden")  # From gcsfs.
+    if denied or isinstance(error, PermissionError) or _BAD_SETUP.search(type(error).__name__):
+        return PermissionError(f"{text} (asked without credentials)" if anonymous else text)
+    if status == HTTPStatus.NOT_FOUND or isinstance(error, FileNotFoundError):
+        return FileNotFoundError(text)
+    if isinstance(error, IsADirectoryError | NotADirectoryError):
+        return type(error)(text)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+        return OSError(error.errno, text)
+    return OSError(text if isinstance(error, OSError) and text else f"{type(error).__name__}: {text}")
