@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.gateway import s3_environment, s3_gateway
 from tests.support import Processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -31,6 +32,8 @@ def _private_cache(cache_with_kernels):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FRFT_DASK_CACHE", str(cache_with_kernels()))
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_GCE_CHECK", "true")
+        patch.setenv("AZURE_TOKEN_CREDENTIALS", "EnvironmentCredential")
         yield
 
 
@@ -48,6 +51,20 @@ def data():
 def either_fft(request, monkeypatch):
     """Runs a test on the kernels and on SciPy's FFT, however small its data."""
     monkeypatch.setenv("FRFT_DASK_FFT", request.param)
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    with s3_gateway() as gateway:
+        for name, value in s3_environment(gateway.url).items():
+            monkeypatch.setenv(name, value)
+        yield gateway
+
+
+@pytest.fixture
+def short_waits(monkeypatch):
+    """For faults that outlast every retry."""
+    monkeypatch.setattr("frft_dask.storage.retry._LONGEST_WAITS", (0.01,) * 6)
 
 
 @pytest.fixture

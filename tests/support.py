@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zarr
 from click.testing import CliRunner
 
@@ -17,6 +18,7 @@ from frft_dask.cli.main import main
 
 ROOT = Path(__file__).resolve().parent.parent
 PROGRAM = [sys.executable, "-m", "frft_dask"]
+TRANSFORM = [{"transform": {"order": 0.4}}, {"save": "y"}]
 
 
 def store(path, values, chunks=None, **options):
@@ -80,6 +82,23 @@ def until(condition, seconds=90):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
     return value
+
+
+def interrupted(flow, count, phase="computing", **options):
+    """Run until `count` units of that phase are done."""
+
+    def listener(name, done, total):
+        if name == phase and done >= count:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fd.run(flow, scheduler="sync", progress=listener, **options)
+
+
+def flip(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
 
 
 def records(output):

@@ -42,6 +42,15 @@ def _security(settings: Settings) -> Security | None:
     return Security(require_encryption=True, tls_ca_file=tls.ca_file, **roles)
 
 
+def _close(client: Client) -> None:
+    """A client that has lost its scheduler would log a traceback now, in front of our own message."""
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
+    with suppress(Exception):
+        client.close(timeout=5)
+    log.disabled = was_disabled
+
+
 @contextmanager
 def connect(settings: Settings) -> Iterator[Client]:
     security, address = _security(settings), settings.scheduler
@@ -81,5 +90,4 @@ def connect(settings: Settings) -> Iterator[Client]:
         try:
             yield client
         finally:
-            with suppress(Exception):
-                client.close(timeout=5)
+            _close(client)

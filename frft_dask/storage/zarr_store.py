@@ -41,6 +41,13 @@ def _span(request: Any) -> slice:
     return slice(-request.suffix, None) if isinstance(request, SuffixByteRequest) else WHOLE
 
 
+def _length(span: slice) -> int | None:
+    """None where it reaches to the end of a file of any size."""
+    if span.stop is not None:
+        return span.stop - span.start
+    return -span.start if (span.start or 0) < 0 else None
+
+
 class FileStore(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
@@ -72,7 +79,7 @@ class FileStore(Store):
             content, self.denial = None, error
         if content is None:
             self.absent.append(key)
-        elif not content or (span.stop is not None and len(content) != span.stop - span.start):
+        elif not content or _length(span) not in (None, len(content)):
             # Zarr would take an empty shard, or a chunk beyond the end of a short one, for an absent one.
             raise ValueError(f"{key} is empty or cut short")
         return content

@@ -11,6 +11,8 @@ import zarr
 from distributed import Client
 
 import frft_dask as fd
+from frft_dask.engine.cluster import Cluster
+from frft_dask.engine.versions import ZARR_BOUNDS
 from tests.support import ROOT, cli, command, free_port, records, until
 
 
@@ -137,6 +139,34 @@ def test_clusters_that_cannot_do_the_job(case, processes, tmp_path):
         "submit", case.path, "--scheduler", address, "--timeout", 2, status=1, timeout=30
     )
     assert "needs a cluster" in cli("submit", case.path, status=2)
+
+
+@pytest.mark.parametrize("joins", ["before", "during"])
+def test_a_worker_with_a_zarr_that_is_too_old_is_named(case, processes, tmp_path, joins):
+    (tmp_path / "older.py").write_text("import zarr\nzarr.__version__ = '3.0.8'\n")
+    address, _, workers = start_cluster(processes, int(joins == "during"))
+
+    def join(phase=None, done=1, total=None):
+        if done == 1:
+            processes.worker(address, "--preload", tmp_path / "older.py")
+            for each in workers:
+                each.kill()
+
+    with pytest.raises(
+        fd.RunError, match=r"The worker tcp://127.0.0.1:\d+ has zarr 3.0.8. Install a version from 3.1.6"
+    ):
+        fd.run(case.flow, scheduler=address, progress=join if workers else join())
+
+
+def test_the_bounds_on_a_workers_zarr_are_those_of_the_package():
+    least, beyond = (".".join(map(str, bound)) for bound in ZARR_BOUNDS)
+    assert f'"zarr>={least},<{beyond}"' in (ROOT / "pyproject.toml").read_text()
+
+
+def test_workers_of_one_slurm_job_share_its_memory(case, processes):
+    address, _, _ = start_cluster(processes, 2, env={"SLURM_JOB_ID": "7", "SLURM_MEM_PER_NODE": "400"})
+    with Client(address, set_as_default=False) as client:
+        assert Cluster(client, 30).memory() == 100 << 20
 
 
 def test_a_worker_that_cannot_see_the_store(case, processes):

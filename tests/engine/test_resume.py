@@ -21,10 +21,13 @@ from frft_dask.storage.sources import fingerprint
 from tests.oracles import error, noise
 from tests.support import (
     PROGRAM,
+    TRANSFORM,
     arrays_of,
     assert_same_result,
     cli,
     command,
+    flip,
+    interrupted,
     records,
     snapshot,
     store,
@@ -32,21 +35,6 @@ from tests.support import (
     workflow,
     written,
 )
-
-TRANSFORM = [{"transform": {"order": 0.4}}, {"save": "y"}]
-
-
-def stop_after(count, phase="computing"):
-    def listener(name, done, total):
-        if name == phase and done >= count:
-            raise KeyboardInterrupt
-
-    return listener
-
-
-def interrupted(flow, count, phase="computing", **options):
-    with pytest.raises(KeyboardInterrupt):
-        fd.run(flow, scheduler="sync", progress=stop_after(count, phase), **options)
 
 
 @pytest.fixture
@@ -146,12 +134,6 @@ def test_unfinished_parts_are_nan_and_other_settings_resume(tmp_path):
     assert fd.run(flow)["units_computed"] == 0
 
 
-def flip(path):
-    content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
-    path.write_bytes(content)
-
-
 @pytest.mark.parametrize("output", [{}, {"chunks": [10, 64], "shards": [100, 256], "compression": "zstd"}], ids=str)
 @pytest.mark.parametrize(
     "damage",
@@ -177,7 +159,7 @@ def test_verify_finds_damage_and_the_next_run_mends_it(tmp_path, small, output, 
     cli("verify", tmp_path / "out.zarr")
 
 
-@pytest.mark.parametrize("key", ["sweep/order/c/0", "sweep/peak/zarr.json"])
+@pytest.mark.parametrize("key", ["sweep/order/c/0", "sweep/peak/zarr.json", "sweep/zarr.json"])
 def test_damaged_coordinates_and_metadata_are_mended_too(tmp_path, small, key):
     flow = workflow(tmp_path, [{"sweep": {"orders": [0.1, 0.2]}}])
     before = snapshot(f"{fd.run(flow).output}/sweep")
@@ -186,6 +168,19 @@ def test_damaged_coordinates_and_metadata_are_mended_too(tmp_path, small, key):
     assert fd.run(flow).units_computed == 0
     assert snapshot(tmp_path / "out.zarr/sweep") == before
     cli("verify", tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize("key", ["zarr.json", "_frft_dask/manifest.json"])
+def test_a_wrong_digit_in_the_json_is_noticed(tmp_path, small, key):
+    fd.run(small[0])
+    path = tmp_path / "out.zarr" / key
+    path.write_text(path.read_text().replace("1000", "1001"))
+    if key == "zarr.json":
+        assert "zarr.json is" in cli("verify", tmp_path / "out.zarr", status=1)
+    else:
+        assert "records are lost" in cli("run", written(tmp_path / "w.yaml", small[0]), status=2)
+    fd.run(small[0], overwrite=key != "zarr.json")
+    assert arrays_of(tmp_path / "out.zarr")["y"].shape == (1000, 256)
 
 
 def test_changes_are_refused_by_name(tmp_path, small, monkeypatch):
@@ -296,35 +291,6 @@ def test_a_writer_on_another_host_is_trusted_while_it_beats_and_fenced_after(tmp
         other.beat()
     with pytest.raises(fd.InputError, match="just started"):
         lease.Lease.take(place, other.holder)
-
-
-def test_a_stack_of_frames_is_staged_and_the_copy_resumes(tmp_path):
-    x = noise((200, 90, 110)).real.astype(np.float32)
-    store(tmp_path / "in.zarr", x, (1, 90, 110))
-    flow = workflow(tmp_path, TRANSFORM, axes=[0])
-    plan = cli("plan", written(tmp_path / "w.yaml", flow), "--memory", "12MiB", "--json")
-    assert plan["staged"]
-    assert plan["units_total"] > 8
-    assert plan["bytes_read"] <= 2.1 * x.nbytes
-    interrupted(flow, 2, "staging", memory="12MiB")
-    seen = []
-    with pytest.raises(fd.RunError, match="staging copy was damaged"):
-
-        def listener(phase, done, total):
-            seen.append((phase, done))
-            if (phase, done) == ("computing", 0):
-                flip(
-                    next(
-                        path
-                        for path in (tmp_path / "out.zarr/_frft_dask/stage").glob("*/1/data/c/**/*")
-                        if path.is_file()
-                    )
-                )
-
-        fd.run(flow, memory="12MiB", progress=listener)
-    assert seen[0][1] >= 2
-    assert error(arrays_of(fd.run(flow, memory="12MiB").output)["y"], fd.frft(x, 0.4, 0)) < 1e-6
-    assert not (tmp_path / "out.zarr/_frft_dask/stage").exists()
 
 
 def test_ten_terabytes_are_planned_and_begun(tmp_path):

@@ -1,73 +1,30 @@
-"""Input, output and job state on moto's S3 server, which fails now and then."""
+"""Input, output and job state on moto's S3 server, and the ways to reach a bucket."""
 
+import json
 import pickle
 import random
-import threading
+import shutil
 
-import fsspec
 import numpy as np
 import pytest
 import zarr
-from moto.server import DomainDispatcherApplication, create_backend_app
-from werkzeug.serving import WSGIRequestHandler, make_server
 
 import frft_dask as fd
 from frft_dask.engine import pools
-from tests.oracles import noise, pulse
-from tests.support import assert_same_result, cli, command, store, until, workflow, written
-
-SECRET = "not-a-real-secret-0451"
-
-
-class Flaky:
-    """Fails a share of the requests: some before they take effect, and some after."""
-
-    def __init__(self):
-        self.app, self.share, self.failures = DomainDispatcherApplication(create_backend_app), 0, 0
-        self.random, self.lock = random.Random(1), threading.Lock()
-
-    def __call__(self, environ, start_response):
-        # moto's conditional writes are atomic only one request at a time.
-        with self.lock:
-            draw = self.random.random()
-            if draw >= self.share:
-                return list(self.app(environ, start_response))
-            self.failures += 1
-            if draw < self.share / 2:
-                list(self.app(environ, lambda *_: None))
-            else:
-                environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
-        start_response("500 Internal Server Error", [("Content-Type", "application/xml")])
-        return [b"<Error><Code>InternalError</Code><Message>injected</Message></Error>"]
-
-
-class Silent(WSGIRequestHandler):
-    def log(self, *args):
-        pass
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    flaky = Flaky()
-    server = make_server("127.0.0.1", 0, flaky, threaded=True, request_handler=Silent)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{server.port}", "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": SECRET}
-    # botocore's own retries are off, so that ours are what is tested.
-    for name, value in {**settings, "DEFAULT_REGION": "us-east-1", "MAX_ATTEMPTS": "1"}.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    fsspec.get_filesystem_class("s3").clear_instance_cache()
-    fs = fsspec.filesystem("s3")
-    fs.mkdir("bucket")
-    yield fs, flaky
-    flaky.share = 0
-    fs.invalidate_cache()
-    fs.rm("bucket", recursive=True)
-    server.shutdown()
+from tests.gateway import SECRET, s3_error
+from tests.oracles import error, noise, pulse
+from tests.support import arrays_of, assert_same_result, cli, command, store, until, workflow, written
 
 
 def test_a_job_on_s3_with_errors(s3, tmp_path, processes):
-    fs, flaky = s3
+    fs, rng, failures = s3.fs, random.Random(1), []
+
+    def flaky(request):
+        """Fails a share of the requests: some before they take effect, and some after."""
+        if (draw := rng.random()) < 0.08:
+            failures.append(draw < 0.04 and s3.deliver(request))
+            return s3_error(500, "InternalError")
+
     x = (noise((900, 256)) + pulse(256, 1e-3, 0.1)).astype(np.complex64)
     steps = ["find_chirps", {"transform": {"order": 0.6, "method": "candan"}}, {"save": "y"}]
     store(tmp_path / "in.zarr", x, (100, 128))
@@ -77,19 +34,18 @@ def test_a_job_on_s3_with_errors(s3, tmp_path, processes):
     path = written(tmp_path / "w.yaml", workflow(tmp_path, steps, {"path": output}, path="s3://bucket/in.zarr"))
     address, _ = processes.scheduler()
     processes.worker(address)
-    flaky.share = 0.08
+    s3.rule = flaky
     printed = command("submit", path, "--scheduler", address)
     until(lambda: cli("status", output, "--json")["state"] in ("done", "failed"))
     assert cli("status", output, "--json")["error"] is None
     fs.pipe("bucket/out.zarr/y/c/1/0", b"rubbish")
     cli("verify", output, status=1)
     assert cli("run", path, "--json")["units_computed"] == 1
-    flaky.share = 0
-    assert flaky.failures > 10
+    s3.rule = None
+    assert len(failures) > 10
     assert_same_result(output, expected)
     assert cli("export", output, tmp_path / "t.csv", "--json")["rows"] == 900
     logs = [each.read_bytes() for each in processes.folder.iterdir()]
-    fs.invalidate_cache()
     assert not any(
         SECRET.encode() in content for content in (printed.encode(), *logs, *fs.cat(fs.find("bucket")).values())
     )
@@ -118,3 +74,107 @@ def test_no_secret_travels_in_a_task_and_missing_buckets_are_named(s3, tmp_path,
         fd.run(flow, overrides=["input.path=s3://absent/in.zarr"])
     with pytest.raises(fd.RunError, match=r"s3://absent/out\.zarr cannot be written"):
         fd.run(flow, overrides=["output.path=s3://absent/out.zarr"])
+
+
+def on_s3(s3, tmp_path, x, chunks=None, **options):
+    s3.fs.put(store(tmp_path / "local.zarr", x, chunks, **options), "bucket/in.zarr", recursive=True)
+    return workflow(tmp_path, [{"save": "y"}], path="s3://bucket/in.zarr")
+
+
+@pytest.fixture
+def no_credentials(s3, monkeypatch, tmp_path):
+    for name in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY", "ENDPOINT_URL", "DEFAULT_REGION"):
+        monkeypatch.delenv(f"AWS_{name}")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    # Should a setting be ignored, the request must still go nowhere but to loopback.
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:9")
+
+
+def make_public(s3):
+    statement = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::bucket/*"}
+    s3.fs.call_s3("put_bucket_policy", Bucket="bucket", Policy=json.dumps({"Statement": [statement]}))
+
+
+@pytest.mark.parametrize("may_list", [True, False])
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_public_bucket_needs_no_credentials(s3, no_credentials, tmp_path, may_list, zarr_format):
+    flow = on_s3(s3, tmp_path, x := noise((6, 16)), (2, 16), zarr_format=zarr_format)
+    config = {"storage": {"s3://": {"endpoint": s3.url}}}
+    s3.rule = lambda request: s3_error(403, "AccessDenied")
+    with pytest.raises(fd.InputError, match="asked without credentials"):
+        fd.run(flow, config=config)
+    make_public(s3)
+
+    def unlisted(request):
+        """Without the right to list, S3 says of a missing key that it is forbidden."""
+        if "list-type" in request.query or s3.deliver(request).status == 404:
+            return s3_error(403, "AccessDenied")
+
+    s3.rule = None if may_list else unlisted
+    summary = fd.run(flow, config=config)
+    np.testing.assert_array_equal(arrays_of(summary.output)["y"], x)
+    assert summary.missing_chunks == (0 if may_list else None)
+    assert not any("Authorization" in request.headers for request in s3.log)
+
+
+def test_settings_say_how_each_url_is_reached(s3, no_credentials, tmp_path, processes):
+    flow = on_s3(s3, tmp_path, x := noise((6, 16))) | {"output": {"path": "s3://bucket/out.zarr"}}
+    make_public(s3)
+    (tmp_path / "credentials").write_text(f"[lab]\naws_access_key_id=labkey\naws_secret_access_key={SECRET}\n")
+    own, public = (
+        {"endpoint": s3.url, "profile": "lab", "region": "eu-north-1"},
+        {"endpoint": s3.url, "anonymous": True},
+    )
+    rules = {"s3://bucket": own, "s3://bucket/in.zarr": public, "s3://bucket/out": {"profile": "no part of it"}}
+    config = ["--config", written(tmp_path / "settings.yaml", {"storage": rules})]
+    address, _ = processes.scheduler()
+    processes.worker(address)
+    cli("submit", written(tmp_path / "w.yaml", flow), "--scheduler", address, *config)
+    until(lambda: cli("status", "s3://bucket/out.zarr", *config, "--json")["state"] == "done")
+    cli("verify", "s3://bucket/out.zarr", *config)
+    cli("report", "s3://bucket/out.zarr", tmp_path / "page.html", *config)
+    for request in s3.log:
+        signature = request.headers.get("Authorization", "")
+        assert (
+            signature == "" if "in.zarr" in request.target else "labkey/" in signature and "/eu-north-1/" in signature
+        )
+    s3.fs.get("bucket/out.zarr", str(tmp_path / "copy.zarr"), recursive=True)
+    np.testing.assert_array_equal(arrays_of(tmp_path / "copy.zarr")["y"], x)
+    with pytest.raises(fd.InputError, match=r"absent.*could not be found"):
+        fd.run(flow, config={"storage": {"s3://": {"endpoint": s3.url, "profile": "absent"}}})
+
+
+@pytest.mark.parametrize(
+    ("rules", "words"),
+    [
+        ({"s3://": {"secret": SECRET}}, "no secrets"),
+        ({"s3://": {"endpoint": f"https://me:{SECRET}@127.0.0.1"}}, "no password"),
+        ({"s3://": {"endpoint": "127.0.0.1:9000"}}, "is no endpoint"),
+        ({"secret": SECRET}, "beginning of a URL"),
+    ],
+)
+def test_settings_hold_no_secret(tmp_path, rules, words):
+    with pytest.raises(fd.InputError, match=words) as refusal:
+        fd.run(workflow(tmp_path, [{"save": "y"}]), config={"storage": rules})
+    assert SECRET not in str(refusal.value)
+
+
+def test_each_part_of_a_shard_is_tried_again(s3, tmp_path, short_waits):
+    flow = on_s3(s3, tmp_path, x := noise((512, 512), dtype=np.complex64), (16, 512), shards=(512, 512))
+    tried = set()
+
+    def fail_once(request):
+        if "Range" in request.headers and (part := request.headers["Range"]) not in tried:
+            tried.add(part)
+            return s3_error(500, "InternalError")
+
+    s3.rule = fail_once
+    assert error(arrays_of(fd.run(flow).output)["y"], x) == 0
+    assert len(tried) > 4
+
+
+def test_a_zip_file_in_a_bucket(s3, tmp_path):
+    packed = shutil.make_archive(tmp_path / "in", "zip", store(tmp_path / "in.zarr", x := noise((6, 16)), (2, 16)))
+    s3.fs.put(packed, "bucket/in.zip")
+    assert error(arrays_of(fd.run(workflow(tmp_path, [{"save": "y"}], path="s3://bucket/in.zip")).output)["y"], x) == 0

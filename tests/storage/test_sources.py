@@ -4,13 +4,14 @@ import shutil
 
 import numpy as np
 import ome_zarr_models.v05
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 
 import frft_dask as fd
 from tests.oracles import noise, pulse, rings
-from tests.support import result_of, store, workflow
+from tests.support import cli, result_of, store, workflow
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
 COPY = [{"save": "copy"}]
@@ -144,3 +145,83 @@ def test_absent_chunks_are_counted_or_refused(tmp_path):
     assert not (tmp_path / "out.zarr").exists()
     summary = fd.run(workflow(tmp_path, COPY))
     assert (summary.missing_chunks, zarr.open_array(f"{summary.output}/copy")[:].sum()) == (1, 40)
+
+
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    ("values", "encoding"),
+    [
+        ([1, 127, 128, 250, np.nan], {"dtype": "i1", "_Unsigned": "true", "_FillValue": 255}),
+        ([1, 3e4, 4e4, 6e4, np.nan], {"dtype": "i2", "_Unsigned": "true", "_FillValue": -1, "scale_factor": 1.5}),
+        ([-100, -1, 5, 100, np.nan], {"dtype": "u1", "_Unsigned": "false", "_FillValue": 7}),
+        ([1, 2, 3, 4, np.nan], {"dtype": "i2", "_FillValue": 0}),
+        ([1, 2, 3, 4, np.nan], {"dtype": "f4", "_FillValue": 0.0}),
+        ([0, 2, 3, 4, np.nan], {"dtype": "f4", "_FillValue": -9999.9}),
+        ([0, 2, 3, 4, np.nan], {"_FillValue": np.inf}),
+        ([0, 2, 3, 4, np.nan], {"dtype": "i4", "_FillValue": None, "missing_value": -5}),
+        ([0, 2, 3, 4, 5], {"dtype": "i2"}),
+        ([1j, -9, -9j, 0, np.nan], {"_FillValue": -9 - 9j}),
+        ([True, False, True, False, True], {}),
+    ],
+    ids=str,
+)
+def test_whatever_xarray_wrote_reads_as_xarray_reads_it(tmp_path, zarr_format, values, encoding):
+    given = xr.Dataset({"volts": (("ping", "t"), [values])})
+    try:
+        given.to_zarr(tmp_path / "in.zarr", zarr_format=zarr_format, encoding={"volts": dict(encoding)})
+    except ValueError as error:
+        if "Failed to encode fill_value" not in str(error):
+            raise
+        pytest.skip("this xarray cannot write that")
+    got, expected = result_of(workflow(tmp_path, COPY))["copy"], xr.open_zarr(tmp_path / "in.zarr").volts
+    np.testing.assert_allclose(expected, [values], rtol=0.6)
+    np.testing.assert_array_equal(got, expected)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_times_in_nanoseconds_with_a_gap_stay_exact(tmp_path, zarr_format):
+    times = np.array(["2024-01-01T00:00:00.000000001", "NaT", "2024-03-02T01:02:03.123456789"], "M8[ns]")
+    encoding = {"ping": {"dtype": "i8", "_FillValue": -1, "units": "nanoseconds since 1970-01-01"}}
+    archive(ping=times).fillna(20).to_zarr(tmp_path / "in.zarr", zarr_format=zarr_format, encoding=encoding)
+    output = fd.run(workflow(tmp_path, ["find_chirps", *COPY])).output
+    np.testing.assert_array_equal(xr.open_zarr(output).ping, times)
+    cli("export", output, tmp_path / "table.parquet")
+    np.testing.assert_array_equal(pd.read_parquet(tmp_path / "table.parquet").ping, times)
+
+
+def test_a_fill_value_of_zero_is_told_and_can_be_kept_and_marks_nothing_in_ome_zarr(tmp_path):
+    x, options = np.arange(12, dtype="u2").reshape(3, 4), {"zarr_format": 2, "fill_value": 0}
+    store(tmp_path / "in.zarr", x, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]}, **options)
+    summary = fd.run(workflow(tmp_path, COPY))
+    assert (summary.nan_signals, "`missing_values: keep`" in summary.notes[-1]) == (1, True)
+    np.testing.assert_array_equal(result_of(workflow(tmp_path, COPY, missing_values="keep"), overwrite=True)["copy"], x)
+    nested = {"name": "v2", "separator": "/"}
+    store(tmp_path / "in.zarr", x, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]}, chunk_key_encoding=nested, **options)
+    np.testing.assert_array_equal(result_of(workflow(tmp_path, COPY), overwrite=True)["copy"], x)
+
+
+@pytest.mark.parametrize("index", ["start", "end"])
+@pytest.mark.parametrize("rows", [4, 1024], ids=["read whole", "read in parts"])
+@pytest.mark.parametrize("left", [0, 0.5], ids=["empty", "cut short"])
+def test_a_shard_without_its_bytes_is_damage(tmp_path, index, rows, left):
+    shards = {"shape": (rows, 1024), "index_location": index}
+    store(tmp_path / "in.zarr", noise((2 * rows, 1024), dtype="c8"), (2, 1024), shards=shards, compressors=None)
+    shard = tmp_path / "in.zarr/c/1/0"
+
+    def damage(phase, done, total):
+        if done == 0:
+            shard.write_bytes(shard.read_bytes()[: int(left * shard.stat().st_size)])
+
+    with pytest.raises(fd.RunError, match="damaged within"):
+        fd.run(workflow(tmp_path, COPY), progress=damage)
+    if not left:
+        with pytest.raises(fd.InputError, match="c/1/0 is an empty file"):
+            fd.run(workflow(tmp_path, COPY), overwrite=True)
+
+
+def test_in_a_store_with_gaps_a_chunk_that_goes_is_told_from_one_that_never_was(tmp_path):
+    store(tmp_path / "in.zarr", np.ones((6, 8)), (2, 4))
+    (tmp_path / "in.zarr/c/1/0").unlink()
+    with pytest.raises(fd.RunError, match=r"c/2/1 of .* is gone"):
+        fd.run(workflow(tmp_path, COPY), progress=lambda *_: (tmp_path / "in.zarr/c/2/1").unlink())

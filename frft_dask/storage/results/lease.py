@@ -31,6 +31,7 @@ _BEAT_SECONDS = 5.0
 # Where the store itself refuses late writes, a writer looks for a successor only this often, so as not to work in vain.
 _GLANCE_SECONDS = 2.0
 ACTIVE = ("queued", "running")
+_ENDED = ("done", "failed", "cancelled", "interrupted")
 
 # The leases that this process has let go, in case a full disk kept it from saying so.
 _released: set[str] = set()
@@ -88,9 +89,14 @@ def current(files: Files) -> Holder | None:
     if not (generation := max((int(name) for name in names if name.isdigit()), default=0)):
         return None
     stored = files.read_json(_key(generation))
-    if not isinstance(stored, dict) or not {"job", "state"} <= stored.keys():
+    known = {each.name for each in fields(Holder)}
+    if (
+        not isinstance(stored, dict)
+        or not stored.keys() >= known - {"progress"}
+        or stored["state"] not in (*ACTIVE, *_ENDED)
+    ):
         return Holder("", "interrupted", generation)
-    return Holder(**{each.name: stored[each.name] for each in fields(Holder) if each.name in stored})
+    return replace(Holder(**{name: stored[name] for name in known & stored.keys()}), generation=generation)
 
 
 def refuse_if_held(files: Files, holder: Holder | None) -> None:
@@ -126,7 +132,7 @@ class Fence(Guard):
                 "Every worker needs it at that same path or URL."
             )
         with contextlib.suppress(ValueError, TypeError, KeyError):  # The next beat mends a damaged one.
-            if (state := json.loads(own)["state"]) not in ACTIVE:
+            if (state := json.loads(own)["state"]) in _ENDED:
                 raise RunError(f"The job on {files.location} is {state}, so this task stopped.")
         self._asked = asked
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import xxhash
 import zarr
 from zarr.storage import MemoryStore
 
@@ -30,6 +31,8 @@ TASKS = f"{JOB}/tasks"
 # Where version 0.1.0 listed the entries that were ours while it made or replaced a result.
 _CREATING = f"{JOB}/creating.json"
 _DAMAGED = f"{JOB}/damaged"
+_SEAL = "xxh3"
+_MANIFEST_KEYS = {"id", "workflow", "input", "unit", "cell", "units_total", "attrs", "constants"}
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
 
 
@@ -39,6 +42,10 @@ class Constant:
 
     stored: StoredArray
     values: Any
+
+
+def _seal(manifest: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(manifest).encode())
 
 
 def _check_version(version: Any, location: str) -> None:
@@ -63,7 +70,11 @@ class ResultStore:
         if not isinstance(found, dict) or "creating" in found or self.files.read(_CREATING) is not None:
             return None
         _check_version(found.get("format_version"), self.location)
-        return found
+        # Version 0.1.0 wrote no seal. A damaged manifest counts as a lost one.
+        return found if found.pop(_SEAL, None) in (None, _seal(found)) and found.keys() >= _MANIFEST_KEYS else None
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        self.files.write_json(MANIFEST, manifest | {_SEAL: _seal(manifest)})
 
     def _is_half_made(self) -> bool:
         return "creating" in self._any_manifest() or self.files.read(_CREATING) is not None
@@ -153,7 +164,7 @@ class ResultStore:
                 zarr.consolidate_metadata(store, path)
         files = contents(buffers)
         written: dict[str, str | None] = {**digests(files)}
-        # Users, and results beside this one, may add to a group's metadata. It need only exist.
+        # A group's metadata may be added to, so it has no digest.
         written |= {f"{path}/zarr.json".lstrip("/"): None for path in groups}
         self.files.write("zarr.json", files.pop("zarr.json"))
         self.files.write_all({**files, f"{JOB}/zarr.json": _GROUP})
@@ -164,7 +175,7 @@ class ResultStore:
                 self.files.write_all(chunks)
                 written |= digests(chunks)
         manifest = {**manifest, "constants": written}
-        self.files.write_json(MANIFEST, manifest)
+        self._write_manifest(manifest)
         self.files.remove(_DAMAGED)
         return manifest
 
@@ -179,21 +190,40 @@ class ResultStore:
             self.files.write("zarr.json", json.dumps(root, indent=2).encode())
         # Last, so that the next run does this again if it is cut short.
         manifest = manifest | {"attrs": manifest["attrs"] | {RESULT_MARK: mark}}
-        self.files.write_json(MANIFEST, manifest)
+        self._write_manifest(manifest)
         return manifest
 
     def vouch(self, manifest: dict[str, Any], trusted: bool) -> None:
         """While it is not `trusted`, the manifest matches no input, and only --overwrite goes on from it."""
-        self.files.write_json(
-            MANIFEST, manifest if trusted else manifest | {"input": manifest["input"] | {"content": "mixed"}}
-        )
+        self._write_manifest(manifest if trusted else manifest | {"input": manifest["input"] | {"content": "mixed"}})
+
+    def _group_is_sound(self, key: str, manifest: dict[str, Any]) -> bool:
+        """Users, and results beside this one, may add to a group's metadata. What we put there must stay."""
+        prefix = key.removesuffix("zarr.json")
+        arrays = [each for each, digest in manifest["constants"].items() if digest and each.endswith("/zarr.json")]
+        try:
+            group = self.files.read_json(key)
+            copies = (group.get("consolidated_metadata") or {}).get("metadata")
+            with quietly():
+                zarr.open_group(FileStore(self.files), path=prefix, mode="r")
+            ours = {} if prefix else manifest["attrs"]
+            return all(group["attributes"][name] == value for name, value in ours.items()) and (
+                copies is None
+                or all(
+                    copies[each.removeprefix(prefix).removesuffix("/zarr.json")] == self.files.read_json(each)
+                    for each in arrays
+                    if each.startswith(prefix)
+                )
+            )
+        except (ValueError, TypeError, KeyError, AttributeError, AssertionError, FileNotFoundError):
+            return False
 
     def check_description(self, manifest: dict[str, Any]) -> list[str]:
         """What is wrong with the files that `describe` wrote. If anything is, the next run writes them anew."""
         faults = []
         for key, digest in manifest["constants"].items():
             if digest is None:
-                sound = isinstance(self.files.read_json(key), dict)
+                sound = self._group_is_sound(key, manifest)
             else:
                 sound = digests({key: self.files.read(key) or b""})[key] == digest
             faults += [] if sound else [f"{key} is missing or altered"]

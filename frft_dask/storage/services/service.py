@@ -43,7 +43,11 @@ class Service:
         return fsspec.core.url_to_fs(url, **options)
 
     def get(self, path: str, span: slice) -> bytes:
-        return self.fs.cat_file(path) if span == WHOLE else self.fs.cat_file(path, start=span.start, end=span.stop)
+        if span == WHOLE:
+            return self.fs.cat_file(path)
+        content = self.fs.cat_file(path, start=span.start, end=span.stop)
+        # HTTP lets a server ignore a range and send the whole file, and some do so for one that counts from the end.
+        return content[span] if (span.start or 0) < 0 else content
 
     def look(self, path: str) -> Listed | None:
         """Where there is no such file, this gives None or raises FileNotFoundError."""

@@ -1,0 +1,210 @@
+"""One small job, the processes that run it, and the way back to its right result."""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import random
+import re
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import s3fs
+
+import frft_dask as fd
+from frft_dask.cli.main import main
+from frft_dask.engine import oversight
+from frft_dask.storage import retry
+from tests.gateway import s3_environment, s3_gateway
+from tests.oracles import noise
+from tests.support import arrays_of, free_port, listening, store, until, written
+
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload([__name__, "frft_dask.engine.submission", "scipy.fft", "scipy.linalg"])
+MEMORY = "4MiB"
+PATIENCE_SECONDS = 0.5
+SCENES = {
+    "signals": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6, "method": "candan"}}], -1),
+    "stack": ([{"transform": {"order": 0.4}}], 0),  # It is staged.
+}
+_CURE = re.compile(r"again|Restore|--overwrite|Check|Restart")
+_RAW_ERROR = re.compile(r"Traceback|Error: \w+(Error|Exception)")
+
+
+def _child(environment, log, function, *arguments):
+    os.environ.update(environment)
+    with open(log, "a") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    # Only the waits are shortened. A lasting fault of the storage would otherwise take a minute.
+    s3fs.S3FileSystem.retries, s3fs.S3FileSystem.read_timeout = 2, PATIENCE_SECONDS
+    retry._LONGEST_WAITS = (0.02,) * len(retry._LONGEST_WAITS)
+    function(*arguments)
+
+
+def _command(words, errors):
+    """Its messages go through a pipe, which no full disk can stop."""
+    os.dup2(errors.fileno(), 2)
+    main(words)
+
+
+def _node(port, is_scheduler):
+    from distributed import Scheduler, Worker
+
+    async def serve():
+        options = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        node = Scheduler(port=port, **options) if is_scheduler else Worker(f"127.0.0.1:{port}", nthreads=1, **options)
+        async with node:
+            await node.finished()
+
+    logging.disable(logging.WARNING)
+    asyncio.run(serve())
+
+
+class Stage:
+    """What the trials share: the inputs, the right results, and an S3 server."""
+
+    def __init__(self, folder, s3):
+        self.folder, self.s3 = folder, s3
+        self.environment = s3_environment(s3.url) | {"FRFT_DASK_FFT": "scipy", "FRFT_DASK_CACHE": str(folder / "cache")}
+        self.right, self.seconds, self.requests = {}, {}, {}
+
+    def prepare(self):
+        store(self.folder / "signals.zarr", noise((1536, 96), dtype=np.complex64), (64, 48), compressors=None)
+        store(self.folder / "stack.zarr", noise((48, 60, 80)).real.astype("f4"), (2, 60, 80), compressors=None)
+        for scene in SCENES:
+            self.s3.fs.put(str(self.folder / f"{scene}.zarr"), f"{self.s3.bucket}/{scene}.zarr", recursive=True)
+            for on_s3 in (False, True):
+                with Trial(self, random.Random(0), on_s3, scene, replaces=False) as trial:
+                    self.s3.log.clear()
+                    process = trial.begin()
+                    began = time.monotonic()
+                    assert trial.outcome(process) is None
+                    self.seconds[scene, on_s3], self.requests[scene] = time.monotonic() - began, len(self.s3.log)
+                    self.right[scene] = arrays_of(trial.output)
+
+
+class Trial(ExitStack):
+    def __init__(self, stage, rng, on_s3=None, scene=None, replaces=None):
+        super().__init__()
+        self.stage, self.rng, self.s3 = stage, rng, stage.s3
+        self.on_s3 = rng.random() < 0.3 if on_s3 is None else on_s3
+        self.scene = scene or rng.choice(list(SCENES))
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=stage.folder)))
+        root = f"s3://{self.s3.bucket}" if self.on_s3 else stage.folder
+        self.output = f"{root}/{self.folder.name}/out.zarr"
+        if self.on_s3:
+            self.callback(self._clear_s3)
+        steps, axis = SCENES[self.scene]
+        given = {"path": f"{root}/{self.scene}.zarr", "axes": [axis]}
+        self.flow = {"input": given, "steps": [*steps, {"save": "y"}], "output": {"path": self.output}}
+        self.replaces = rng.random() < 0.4 if replaces is None else replaces
+        if self.replaces:
+            self.run_another()
+
+    def _clear_s3(self):
+        self.s3.rule = None
+        self.s3.log.clear()
+        if left := self.s3.fs.find(f"{self.s3.bucket}/{self.folder.name}"):
+            self.s3.fs.rm(left)
+
+    def run_another(self):
+        """Its arrays have the same names and chunks, and other values."""
+        order = f"steps.{len(self.flow['steps']) - 2}.transform.order=1.3"
+        fd.run(self.flow, overrides=[order], memory=MEMORY, overwrite=True)
+
+    def fork(self, function, *arguments):
+        process = FORKS.Process(target=_child, args=(self.stage.environment, self.folder / "log", function, *arguments))
+        process.start()
+        self.callback(lambda: (process.kill(), process.join()))
+        return process
+
+    def start(self, verb="run", *flags):
+        words = [verb, written(self.folder / "w.yaml", self.flow), "--memory", MEMORY, "--workers", "2", *flags]
+        reader, writer = FORKS.Pipe(duplex=False)
+        with writer:
+            process = self.fork(_command, words + ["--overwrite"] * self.replaces, writer)
+        process.errors = self.enter_context(reader)
+        return process
+
+    def leases(self):
+        folder = f"{self.output}/_frft_dask/leases"
+        return len(self.s3.fs.find(folder) if self.on_s3 else list(Path(folder).glob("*")))
+
+    def begin(self, *words):
+        """Returns once the job has taken the output."""
+        before, process = self.leases(), self.start(*words)
+        until(lambda: self.leases() > before or not process.is_alive())
+        return process
+
+    def pause(self, stretch=1):
+        time.sleep(self.rng.uniform(0, stretch * self.stage.seconds[self.scene, self.on_s3]))
+
+    def cluster(self):
+        scheduler = self.fork(_node, port := free_port(), True)
+        until(lambda: listening(port))
+        return (
+            ["--scheduler", f"tcp://127.0.0.1:{port}", "--timeout", "20"],
+            scheduler,
+            lambda: self.fork(_node, port, False),
+        )
+
+    def outcome(self, process):
+        """None where it succeeded, else its message."""
+        process.join(120)
+        assert process.exitcode is not None, "It is stuck."
+        with open(os.dup(process.errors.fileno()), "rb") as pipe:
+            printed = pipe.read().decode()
+        if process.exitcode < 0:
+            return "It was killed. Run again."
+        return (
+            clear(printed[printed.rfind("Error: ") :] if "Traceback" not in printed else printed)
+            if process.exitcode
+            else None
+        )
+
+    def state(self):
+        return oversight.status(self.output).state
+
+    def is_right(self):
+        got, right = arrays_of(self.output), self.stage.right[self.scene]
+        return got.keys() == right.keys() and all(np.array_equal(got[name], right[name]) for name in right)
+
+    def recover(self, error):
+        """Does what each message says, and no more."""
+        for _ in range(3):
+            if error is None:
+                break
+            try:
+                fd.run(self.flow, memory=MEMORY, overwrite="--overwrite" in error)
+                error = None
+            except (fd.InputError, fd.RunError) as failure:
+                error = clear(f"Error: {failure}")
+        assert error is None, f"Reruns do not get there: {error}"
+        assert self.is_right(), "The result is wrong."
+        assert oversight.verify(self.output).sound and self.state() == "done"
+
+    def verified(self):
+        """What `verify` has to say, if anything."""
+        try:
+            return None if oversight.verify(self.output).sound else "Run the workflow again."
+        except fd.InputError as error:
+            return clear(f"Error: {error}")
+
+
+def clear(message):
+    assert message.startswith("Error: ") and _CURE.search(message) and not _RAW_ERROR.search(message), message
+    return message
+
+
+@contextmanager
+def staged():
+    with tempfile.TemporaryDirectory() as folder, s3_gateway() as s3:
+        stage = Stage(Path(folder), s3)
+        with mock.patch.dict(os.environ, stage.environment):
+            stage.prepare()
+            yield stage
