@@ -2,13 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint bench docs
+.PHONY: run test lowest campaign lint bench docs
 
 run: $(VENV)/.core
 	$(BIN)/frft-dask demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2
+
+# The tests, on the lowest version of each library that pyproject.toml allows.
+lowest: $(VENV)/.dev
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
+	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[dev]" --constraints $(VENV)/lowest/pins.txt
+	$(VENV)/lowest/bin/pytest -q -n 2 $(TESTS)
+
+campaign: $(VENV)/.dev
+	$(BIN)/python -m tests.campaign --faults 1000
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -19,6 +20,7 @@ import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
 from benchmarks.chirps import chirps
 from benchmarks.harness import Row, fft_library, seconds
+from frft_dask.engine.pacing import Pacer
 from tests.oracles import noise, rings
 
 
@@ -117,14 +119,20 @@ def processes(folder: Path) -> Iterator[Row]:
 
 
 def scheduling(folder: Path) -> Iterator[Row]:
-    """Many tiny units. The scheduler and the driver live in this process, so its processor time is their cost."""
-    zarr.create_array(folder / "input.zarr", shape=(200_000, 64), chunks=(10, 64), dtype="f4")
-    flow = workflow(folder / "input.zarr", [{"save": "y"}])
-    with _client(2) as client:
-        began = sum(psutil.Process().cpu_times()[:2])
-        summary = fd.run(flow, client=client, memory="1.25MiB")
-        spent = sum(psutil.Process().cpu_times()[:2]) - began
-    yield Row("scheduler and driver", "ms of processor for each unit", 1e3 * spent / summary.units_total)
+    """Many tiny units. The scheduler and the driver live in this process, so its processor time is their cost.
+
+    Tasks of one unit, and then of a hundred, tell the cost of a task from that of a unit within it.
+    """
+    spent = {}
+    for size, units in ((1, 3000), (100, 20_000)):
+        zarr.create_array(folder / "input.zarr", shape=(10 * units, 64), chunks=(10, 64), dtype="f4", overwrite=True)
+        flow = workflow(folder / "input.zarr", [{"save": "y"}])
+        with _client(2) as client, mock.patch.object(Pacer, "task_units", return_value=size):
+            began = sum(psutil.Process().cpu_times()[:2])
+            summary = fd.run(flow, client=client, memory="1.25MiB", overwrite=True)
+            spent[size] = 1e3 * (sum(psutil.Process().cpu_times()[:2]) - began) / summary.units_total
+    for size, each in spent.items():
+        yield Row(f"scheduler and driver, tasks of {size}", "ms of processor for each unit", each)
 
 
 def rows() -> Iterator[Row]:
