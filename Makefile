@@ -14,7 +14,7 @@ test: $(VENV)/.dev
 lowest: $(VENV)/.dev
 	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
-	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[dev]" --constraints $(VENV)/lowest/pins.txt
+	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[test]" --constraints $(VENV)/lowest/pins.txt
 	$(VENV)/lowest/bin/pytest -q -n 2 $(TESTS)
 
 campaign: $(VENV)/.dev
