@@ -42,6 +42,8 @@ def status(output: str) -> Status:
     if manifest:
         total, absent, reported = manifest["units_total"], manifest["input"]["absent"], Progress.of(holder, manifest)
         done = count_done(store.ledger(manifest), total, reported)
+    elif holder and holder.progress and not holder.progress["result"]:  # An ingest.
+        total, done = holder.progress["phase_total"], DoneCount(holder.progress["phase_done"], 0, exact=True)
     state, error = (holder.state, holder.error) if holder else ("done", None)
     if holder and state in lease.ACTIVE and not holder.active:
         state, error = ("interrupted", f"Its process on {holder.host} is gone. Run or submit it again to do the rest.")
@@ -89,7 +91,7 @@ def verify(output: str) -> Verdict:
     """Check every stored file against its record, and drop the records of bad units."""
     store = ResultStore.at(locate(output))
     if (manifest := store.manifest()) is None:
-        raise store.not_a_result()
+        raise store.not_a_result() if lease.current(store.files) is None else store.without_records()
     ledger, faults, checked, bad = store.ledger(manifest), store.check_description(manifest), 0, 0
     records = ledger.done()
     with ThreadPoolExecutor(2 * machine.cores()) as pool:

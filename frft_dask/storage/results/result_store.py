@@ -118,10 +118,7 @@ class ResultStore:
                 "--overwrite does not delete those. Choose another output.path, or move them away."
             )
         if names and not overwrite and not self._is_half_made():
-            raise InputError(
-                f"{self.location} holds a result whose records are lost, so it cannot be resumed. "
-                "Choose another output.path, or replace it with --overwrite."
-            )
+            raise self.without_records()
         return None
 
     def create(
@@ -266,6 +263,15 @@ class ResultStore:
             raise self.not_a_result()
         with quietly():
             return zarr.open_group(FileStore(self.files), mode="r"), description
+
+    def without_records(self) -> InputError:
+        """For an output that a job has had, and that has no manifest."""
+        if self._is_half_made() or not set(self.files.names()) - LITTER - {JOB}:
+            return InputError(f"The job on {self.location} has not yet made its result. Run the workflow again.")
+        return InputError(
+            f"{self.location} holds a result whose records are lost, so it can be neither checked nor resumed. "
+            "Choose another output.path, or replace it with --overwrite."
+        )
 
     def not_a_result(self) -> InputError:
         return InputError(f"There is no frft-dask result at {self.location}. Give the output.path of a workflow.")
