@@ -27,6 +27,10 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def size_text(count: float) -> str:
     """A number of bytes in binary units, such as '1.5 GiB'."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):

@@ -3,7 +3,7 @@
 import json
 import signal
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -14,6 +14,24 @@ from frft_dask.errors import InputError, RunError
 FAILED, REFUSED = 1, 2
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+settings_options = together(
+    click.option("--scheduler", metavar="WHERE", help="threads (the default), sync, local (processes), or an address."),
+    click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
+    click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
+    click.option("--timeout", type=float, metavar="SECONDS", help="How long a cluster may lack workers. Default: 30."),
+    click.option("--config", metavar="FILE", help="These settings, storage, TLS and the cache folder, as YAML."),
+)
 
 
 def _follow_config(ctx: click.Context, param: click.Parameter, path: str | None) -> None:
@@ -64,10 +82,6 @@ def examples(*lines: str) -> str:
 
 def say(as_json: bool, facts: Mapping[str, Any], *lines: str | None) -> None:
     click.echo(json.dumps(dict(facts)) if as_json else "\n".join(filter(None, lines)))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def slow_lines(slow: Iterable[tuple[int, str, float]], usual: float | None) -> list[str]:

@@ -10,7 +10,8 @@ import scipy.ndimage
 from PIL import Image
 
 from frft_dask.dtypes import Array
-from frft_dask.engine.ingest import ingest
+from frft_dask.engine.ingesting.ingest import ingest_files
+from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError
 from frft_dask.formats.recording import Stated
 from frft_dask.outputs.reading import OpenResult
@@ -84,7 +85,7 @@ def _write_stack(folder: Path, pictures: str, store: str, images: Array, stated:
     paths = [str(folder / pictures / f"frame{j + 1}.png") for j in range(len(images))]
     for path, image in zip(paths, images, strict=True):
         Image.fromarray(image).save(path)
-    ingest(paths, str(folder / store), stated, overwrite=True)
+    ingest_files(paths, str(folder / store), stated, Settings(), overwrite=True)
 
 
 def _recording() -> Array:
@@ -109,7 +110,8 @@ def prepare(folder: Path) -> None:
     (folder / _MARK).touch()
     scipy.io.wavfile.write(folder / "recording.wav", int(_SAMPLE_RATE), _recording())
     np.save(folder / "pings.npy", _pings()[0])
-    ingest([str(folder / "pings.npy")], str(folder / "pings.zarr"), Stated(sample_rate=_SAMPLE_RATE), overwrite=True)
+    stated = Stated(sample_rate=_SAMPLE_RATE)
+    ingest_files([str(folder / "pings.npy")], str(folder / "pings.zarr"), stated, Settings(), overwrite=True)
     _write_stack(folder, "frames", "images.zarr", _images()[0], Stated())
     holograms, light = _holograms()
     _write_stack(folder, "holograms", "holograms.zarr", holograms, Stated(spacing=(2.0, 2.0)))

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from frft_dask.cli.common import FAILED, Command, config_option, counted, examples, json_option, say, slow_lines
+from frft_dask.cli.common import FAILED, Command, config_option, examples, json_option, say, slow_lines
+from frft_dask.errors import counted
 
 if TYPE_CHECKING:
     from frft_dask.engine.oversight import Status

@@ -2,13 +2,13 @@
 
 import click
 
-from frft_dask.cli import demo, file_commands, job_commands, run_commands
+from frft_dask.cli import demo, file_commands, job_commands, reading_commands, run_commands
 from frft_dask.cli.common import examples
 from frft_dask.version import __version__
 
 _COMMANDS = [
     demo.demo,
-    file_commands.ingest,
+    reading_commands.ingest,
     run_commands.plan,
     run_commands.run,
     run_commands.submit,

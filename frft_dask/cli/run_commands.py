@@ -6,31 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from frft_dask.cli.common import Command, counted, examples, json_option, say
+from frft_dask.cli.common import Command, examples, json_option, say, settings_options, together
 from frft_dask.cli.display import progress
-from frft_dask.errors import size_text
+from frft_dask.errors import counted, size_text
 
 if TYPE_CHECKING:
     from frft_dask.engine.running import Request
     from frft_dask.engine.summary import Summary
 
-_OPTIONS = [
+_workflow_options = together(
     click.argument("workflow"),
-    click.option("--scheduler", metavar="WHERE", help="threads (the default), sync, local (processes), or an address."),
-    click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
-    click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
-    click.option("--timeout", type=float, metavar="SECONDS", help="How long a cluster may lack workers. Default: 30."),
-    click.option("--config", metavar="FILE", help="These settings, storage, TLS and the cache folder, as YAML."),
+    settings_options,
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a key of the workflow."),
     click.option("--overwrite", is_flag=True, help="Replace an earlier result. Nothing else is ever deleted."),
     json_option,
-]
-
-
-def _workflow_options(function: Any) -> Any:
-    for option in reversed(_OPTIONS):
-        function = option(function)
-    return function
+)
 
 
 def _request(workflow: str, config: str | None, overrides: tuple[str, ...], overwrite: bool, **flags: Any) -> "Request":

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -56,6 +56,24 @@ def _state_after(error: BaseException) -> str:
     return "interrupted" if isinstance(error, CancelledError) or not isinstance(error, Exception) else "failed"
 
 
+@contextmanager
+def holding(
+    held: lease.Lease, report: Callable[[], dict[str, Any] | None], passing: type[Exception] = RunError
+) -> Iterator[None]:
+    """Whatever happens, the lease ends up saying how the job ended. Errors become RunErrors, but for `passing`."""
+    state, message = "done", None
+    try:
+        with held.beating(report):
+            yield
+    except BaseException as error:
+        state, message = _state_after(error), explain(error)
+        if isinstance(error, passing | RunError | KeyboardInterrupt | SystemExit):
+            raise
+        raise RunError(message) from error
+    finally:
+        held.release(state, message)
+
+
 class Driver:
     def __init__(
         self, job: Job, held: lease.Lease, pool: Pool, listener: Listener | None = None, watcher: Watcher | None = None
@@ -70,18 +88,8 @@ class Driver:
         self._dispatch: Dispatch | None = None
 
     def run(self) -> Tally:
-        """Whatever happens, the lease ends up saying how the job ended."""
-        state, message = "done", None
-        try:
-            with self.held.beating(self._report):
-                return self._work()
-        except BaseException as error:
-            state, message = _state_after(error), explain(error)
-            if isinstance(error, RunError | KeyboardInterrupt | SystemExit):
-                raise
-            raise RunError(message) from error
-        finally:
-            self.held.release(state, message)
+        with holding(self.held, self._report):
+            return self._work()
 
     def _report(self) -> dict[str, Any] | None:
         if (tally := self._tally) is None:

@@ -2,16 +2,15 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from frft_dask import machine
 from frft_dask.engine import claiming, preparation
 from frft_dask.engine.driver import Driver, Listener, Watcher, explain
+from frft_dask.engine.pool_choice import pool_for, thread_count
 from frft_dask.engine.pools import Pool, Threads
-from frft_dask.engine.settings import IN_PROCESS, WITHOUT_ADDRESS, Settings, load
+from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings, load
 from frft_dask.engine.summary import Summary
 from frft_dask.errors import RunError
 from frft_dask.storage.access import reaching
@@ -32,9 +31,6 @@ class Request:
         with reaching(settings.access_rules()):
             return cls(check(workflow, overrides), settings, overwrite)
 
-    def thread_count(self) -> int:
-        return 1 if self.settings.scheduler == "sync" else self.settings.workers or machine.cores()
-
     def plan(self, budget: int) -> preparation.Plan:
         with reaching(self.settings.access_rules()):
             return preparation.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
@@ -42,8 +38,8 @@ class Request:
     def preview(self) -> preparation.Plan:
         """The plan, checked against the cluster if there is one already."""
         if self.settings.scheduler in WITHOUT_ADDRESS:
-            return self.plan(Threads(self.thread_count()).memory())
-        with self.pool() as pool:
+            return self.plan(Threads(thread_count(self.settings)).memory())
+        with pool_for(self.settings) as pool:
             plan = self.plan(pool.memory())
             pool.probe(plan.job.source, plan.job.program.fft_work)
             return plan
@@ -57,24 +53,9 @@ class Request:
         except OSError as error:
             raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
 
-    @contextmanager
-    def pool(self, client: Any = None) -> Iterator[Pool]:
-        if client is None and self.settings.scheduler in IN_PROCESS:
-            with Threads(0 if self.settings.scheduler == "sync" else self.thread_count()) as threads:
-                yield threads
-            return
-        from frft_dask.engine.cluster import Cluster
-        from frft_dask.engine.connection import connect
-
-        if client is not None:
-            yield Cluster(client, self.settings.timeout)
-            return
-        with connect(self.settings) as own:
-            yield Cluster(own, self.settings.timeout)
-
     def run(self, client: Any = None, listener: Listener | None = None, watcher: Watcher | None = None) -> Summary:
         began = time.perf_counter()
-        with self.pool(client) as pool:
+        with pool_for(self.settings, client) as pool:
             plan, held = self.claim(pool)
             tally = Driver(job := plan.job, held, pool, listener, watcher).run()
         return Summary(

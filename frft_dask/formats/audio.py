@@ -1,15 +1,24 @@
-"""WAV and FLAC. Integer samples are scaled to the range -1 to 1."""
+"""WAV, FLAC, MP3 and OGG. Integer samples are scaled to the range -1 to 1."""
 
+import io
+import re
+import struct
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import scipy.io.wavfile
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
-from frft_dask.formats.recording import Recording, Stated, library
+from frft_dask.formats.recording import Recording, Stated, as_iq, library
+
+_EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_CHUNK_HEADER = struct.Struct("<4sI")
+# In the chunk `auxi` of SDR programs, the centre frequency follows two times of 16 bytes each.
+_AUXI_CENTRE = struct.Struct("<32xI")
 
 
 def _wide_wav(path: Path) -> Recording:
@@ -22,19 +31,92 @@ def _wide_wav(path: Path) -> Recording:
     return Recording.of(samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate})
 
 
+def _chunks(file: IO[bytes]) -> tuple[dict[bytes, tuple[int, int]], int]:
+    """Where each chunk of a WAV file starts, and its size; and the bytes after the last. libsndfile tells neither."""
+    end, at, found = file.seek(0, io.SEEK_END), 12, dict[bytes, tuple[int, int]]()
+    file.seek(0)
+    if (head := file.read(at))[:4] not in (b"RIFF", b"RF64") or head[8:] != b"WAVE":
+        return {}, 0
+    while at + _CHUNK_HEADER.size <= end:
+        file.seek(at)
+        name, size = _CHUNK_HEADER.unpack(file.read(_CHUNK_HEADER.size))
+        is_cut_off = at + _CHUNK_HEADER.size + size > end
+        if name[:3] in (b"TAG", b"ID3"):
+            return found, 0
+        if not re.fullmatch(rb"[\w ]{4}", name) or (is_cut_off and b"data" in found):
+            break
+        found[name] = (at + _CHUNK_HEADER.size, size)
+        at += _CHUNK_HEADER.size + size + size % 2
+    return found, max(0, end - at)
+
+
+def _samples(sound: Any) -> Recording:
+    dtype = np.dtype(np.float64 if sound.subtype in ("PCM_32", "DOUBLE") else np.float32)
+    shape = (sound.frames, sound.channels) if sound.channels > 1 else (sound.frames,)
+    seekable, position = sound.seekable() and sound.subtype.startswith(_EXACT_SEEKS), 0
+    if not seekable:
+        # Else soundfile seeks after each read, and an MP3 then loses what its next frames borrow from earlier ones.
+        sound.seekable = lambda: False
+
+    def part(region: Box) -> Array:
+        """Where seeking would change the decoder's state, the parts must come in sequence."""
+        nonlocal position
+        if region[0].start != position:
+            sound.seek(region[0].start)
+        position = region[0].stop
+        return sound.read(position - region[0].start, dtype.name)[(slice(None), *region[1:])]
+
+    attrs = {"sample_rate": sound.samplerate}
+    return Recording(shape, dtype, part, (0,), {1: "channel"}, attrs=attrs, seekable=seekable)
+
+
+class _Tail(io.RawIOBase):
+    """A file from some byte on."""
+
+    def __init__(self, file: Any, start: int) -> None:
+        self._file, self._start = file, start
+        file.seek(start)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset + self._start * (whence == io.SEEK_SET), whence) - self._start
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(buffer)
+
+
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
-    soundfile = library("soundfile")
+    soundfile, file = library("soundfile"), stack.enter_context(path.open("rb"))
+    chunks, stray = _chunks(file)
+    file.seek(chunks.get(b"auxi", (0, 0))[0])
+    auxi = file.read(min(chunks.get(b"auxi", (0, 0))[1], _AUXI_CENTRE.size))
+    file.seek(0)
     try:
-        sound = stack.enter_context(soundfile.SoundFile(stack.enter_context(path.open("rb"))))
+        sound = stack.enter_context(soundfile.SoundFile(file))
     except soundfile.LibsndfileError as error:
         if "unimplemented" not in error.error_string:
             raise ValueError(error.error_string) from None
         return _wide_wav(path)
-    dtype = np.dtype(np.float64 if sound.subtype in ("PCM_32", "DOUBLE") else np.float32)
-
-    def part(region: Box) -> Array:
-        sound.seek(region[0].start)
-        return sound.read(region[0].stop - region[0].start, dtype.name)[(slice(None), *region[1:])]
-
-    shape = (sound.frames, sound.channels) if sound.channels > 1 else (sound.frames,)
-    return Recording(shape, dtype, part, (0,), {1: "channel"}, attrs={"sample_rate": sound.samplerate})
+    found, (start, size) = _samples(sound), chunks.get(b"data", (0, 0))
+    if stray and not size and found.seekable:
+        raw = soundfile.SoundFile(
+            _Tail(file, start), "r", sound.samplerate, sound.channels, sound.subtype, "LITTLE", "RAW"
+        )
+        found = _samples(stack.enter_context(raw))
+        found.notes.append("Its header is unfinished, and gives no length. All that follows it was read.")
+    elif stray and size and (left := stray * sound.frames // size):
+        found.notes.append(
+            f"Its header ends the data early: {left:,} of {left + sound.frames:,} frames were left unread. "
+            "Mend the header, as a sound editor's repair does, to read them."
+        )
+    elif start + size > path.stat().st_size and size < 0xFFFFFFFF - start:
+        found.notes.append(
+            f"It is shorter than its header says, and may be cut off. {sound.frames:,} frames were read."
+        )
+    if auxi and sound.channels == 2:
+        if len(auxi) == _AUXI_CENTRE.size and not auxi.lstrip(b"\xff\xfe").startswith(b"<"):  # Some hold XML.
+            found.attrs["center_frequency"] = float(*_AUXI_CENTRE.unpack(auxi))
+        found.notes.append("A radio's program wrote it, so its two channels are taken as I and Q.")
+        return as_iq(found)
+    if sound.channels == 2 and not options.iq and re.search(r"\bI_?Q\b|\d[kM]?Hz", path.stem.replace("_", " "), re.I):
+        found.notes.append("If its two channels are I and Q, give --iq.")
+    return found

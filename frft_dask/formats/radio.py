@@ -1,19 +1,33 @@
 """SigMF captures and raw I/Q. As in SigMF's own library, integers are scaled to the range -1 to 1."""
 
+import hashlib
+import json
 import re
+import tarfile
 import warnings
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, library
+from frft_dask.formats.recording import Recording, Stated, library, pick
 
 _TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
 _NUMPY_NAMES = {"complex64": "cf32", "complex128": "cf64", "float32": "rf32", "float64": "rf64"}
+# As GNU Radio, rtl_sdr and the tools around them name their files.
+TYPE_BY_SUFFIX = {
+    **dict.fromkeys((".cfile", ".cf32", ".fc32"), "cf32_le"),
+    **dict.fromkeys((".cs16", ".ci16", ".sc16"), "ci16_le"),
+    **dict.fromkeys((".cs8", ".ci8"), "ci8"),
+    ".cf64": "cf64_le",
+    ".cu8": "cu8",
+}
+_HASHED_AT_ONCE = 1 << 22
 
 
 def _samples(
@@ -44,32 +58,65 @@ def _samples(
         return values.view(dtype).reshape(-1, *shape[1:])[(slice(None), *region[1:])]
 
     shape = (count, channels) if channels > 1 else (count,)
-    return Recording(shape, dtype, part, (0,), {1: "channel"})
+    return Recording(shape, dtype, part, (0,), {1: "channel"}, seekable=True)
 
 
 def read_raw(path: Path, options: Stated, stack: ExitStack) -> Recording:
-    if options.dtype is None:
-        raise InputError("A raw file does not say what its samples are. State it, such as --dtype ci16_le.")
-    return _samples(path, options.dtype, stack)
+    if (name := options.dtype or TYPE_BY_SUFFIX.get(path.suffix.lower())) is None:
+        raise InputError(
+            "A raw file does not say what its samples are. State it with --dtype, such as cf32_le, ci16_le or cu8."
+        )
+    found = _samples(path, name, stack)
+    if not options.dtype:
+        found.notes.append(f"Its samples are taken for {name}, as its ending says. --dtype states another type.")
+    return found
+
+
+def _check_digest(path: Path, offset: int, size: int, expected: str) -> None:
+    digest = hashlib.sha512()
+    with path.open("rb") as file:
+        file.seek(offset)
+        for start in range(0, size, _HASHED_AT_ONCE):
+            digest.update(file.read(min(_HASHED_AT_ONCE, size - start)))
+    if digest.hexdigest() != expected.lower():
+        raise InputError("Its samples do not match the checksum in its metadata. Restore the recording.")
+
+
+def _in_an_archive(path: Path, wanted: str | None) -> tuple[dict[str, Any], int, int]:
+    """A recording's metadata, and where its data lies. SigMF's library mixes up the recordings of one archive."""
+    with tarfile.open(path, "r:") as archive:
+        members = {each.name: each for each in archive if each.isfile()}
+        stems = {Path(name).stem: name.removesuffix("-meta") for name in members if name.endswith(".sigmf-meta")}
+        stem = stems[pick(list(stems), wanted, "recording")]
+        data = members[f"{stem}-data"]
+        return json.load(archive.extractfile(f"{stem}-meta")), data.offset_data, data.size  # type: ignore[arg-type]
 
 
 def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        capture = library("sigmf").sigmffile.fromfile(str(path))
-    captures, field = capture.get_captures(), capture.get_global_field
-    if capture.data_file is None and path.suffix != ".sigmf":
-        raise InputError("Its .sigmf-data file is missing. Put it beside the .sigmf-meta file.")
-    if any(each.get("core:header_bytes") for each in captures[1:]):
+    if path.suffix == ".sigmf":
+        metadata, offset, size = _in_an_archive(path, options.variable)
+    else:
+        metadata = json.loads(path.with_suffix(".sigmf-meta").read_bytes())
+        with warnings.catch_warnings(action="ignore"):
+            data = library("sigmf").sigmffile.get_dataset_filename_from_metadata(path, metadata)
+        if data is None:
+            raise InputError("Its .sigmf-data file is missing. Put it beside the .sigmf-meta file.")
+        path, offset, size = Path(data), 0, Path(data).stat().st_size
+    field, (first, *later) = metadata["global"].get, metadata.get("captures") or [{}]
+    if any(each.get("core:header_bytes") for each in later):
         raise InputError("It has headers between its captures. Convert it to a conforming SigMF dataset.")
+    header, trailer = first.get("core:header_bytes", 0), field("core:trailing_bytes", 0)
     channels = field("core:num_channels") or 1
-    size = capture.sample_count * capture.get_sample_size() * channels
-    found = _samples(
-        Path(capture.data_file or path), field("core:datatype"), stack, channels, capture.data_offset, size
-    )
-    stated = {
-        "sample_rate": field("core:sample_rate"),
-        "center_frequency": captures and captures[0].get("core:frequency"),
-    }
+    found = _samples(path, field("core:datatype"), stack, channels, offset + header, size - header - trailer)
+    if digest := field("core:sha512"):
+        found.check = partial(_check_digest, path, offset, size, digest)
+    stated = {"sample_rate": field("core:sample_rate"), "center_frequency": first.get("core:frequency")}
+    centre = stated["center_frequency"]
+    if retuned := next((each for each in later if each.get("core:frequency", centre) != centre), None):
+        found.notes.append(
+            f"It was retuned to {retuned['core:frequency']:.10g} Hz at sample {retuned.get('core:sample_start')}, "
+            "so it has no one centre frequency. Frequencies count from that of each capture."
+        )
+        del stated["center_frequency"]
     found.attrs = {key: value for key, value in stated.items() if value}
     return found

@@ -2,12 +2,15 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType
+from frft_dask.dtypes import Array, DType, complex_dtype
 from frft_dask.errors import InputError, suggest
+from frft_dask.units import metres_in
 
 MAX_PIXELS = 1 << 29
 
@@ -24,6 +27,7 @@ class Stated:
     delimiter: str | None = None
     decimal: str | None = None
     pad: bool = False
+    iq: bool = False
 
 
 @dataclass
@@ -38,10 +42,61 @@ class Recording:
     labels: dict[int, list[str]] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    channel_units: list[str] = field(default_factory=list)
+    seekable: bool = False
+    """Whether any part can be read without the rest, so that several workers may share the file."""
+    guessed_core: bool = False
+    """Whether the file leaves open which axes are time, or y and x."""
+    check: Callable[[], None] = lambda: None
+    """A costly test of the whole file, which is made once."""
 
     @classmethod
     def of(cls, array: Any, core: tuple[int, ...], **more: Any) -> "Recording":
         return cls(tuple(array.shape), array.dtype, array.__getitem__, core, **more)
+
+    def without_axis(self, axis: int) -> "Recording":
+        """For an axis of length 1."""
+
+        def part(region: Box) -> Array:
+            box = (*region[:axis], slice(0, 1), *region[axis:])
+            return np.reshape(self.read(box), [each.stop - each.start for each in region])
+
+        def shifted(by_axis: dict[int, Any]) -> dict[int, Any]:
+            return {at - (at > axis): value for at, value in by_axis.items() if at != axis}
+
+        shape, core = self.shape[:axis] + self.shape[axis + 1 :], tuple(at - (at > axis) for at in self.core)
+        return replace(self, shape=shape, read=part, core=core, names=shifted(self.names), labels=shifted(self.labels))
+
+
+def as_iq(found: Recording) -> Recording:
+    """Two channels as the real and the imaginary part of one."""
+    pairs = [at for at, size in enumerate(found.shape) if size == 2 and at not in found.core]
+    pairs = [at for at in pairs if found.names.get(at) == "channel"] or pairs
+    if found.guessed_core and found.shape[-1] == 2 and len(found.shape) > 1:
+        found, pairs = replace(found, core=(len(found.shape) - 2,), notes=[]), [len(found.shape) - 1]
+    if len(pairs) != 1:
+        raise InputError(f"Its shape is {found.shape}, and --iq needs just two channels or columns. Leave it out.")
+    if len(set(found.channel_units) - {""}) > 1:
+        raise InputError(f"Its I and Q are in {' and '.join(found.channel_units)}. Save both in one unit.")
+    (axis,), dtype = pairs, complex_dtype(found.dtype)
+
+    def part(region: Box) -> Array:
+        both = np.asarray(found.read((*region[:axis], slice(0, 2), *region[axis + 1 :])))
+        values = np.empty(both.take(0, axis).shape, dtype)
+        values.real, values.imag = both.take(0, axis), both.take(1, axis)
+        return values
+
+    shape = (*found.shape[:axis], 1, *found.shape[axis + 1 :])
+    return replace(found, shape=shape, dtype=dtype, read=part, channel_units=found.channel_units[:1]).without_axis(axis)
+
+
+def in_one_unit(down: float, down_unit: str, across: float, unit: str) -> dict[str, Any]:
+    """The attributes for a pixel of that size."""
+    if down_unit != unit:
+        if not ((theirs := metres_in(down_unit)) and (ours := metres_in(unit))):
+            raise InputError(f"Its pixels are measured in {down_unit} and in {unit}. State --spacing.")
+        down = float(f"{down * theirs / ours:.12g}")
+    return {"spacing": [down, across], "spacing_unit": unit}
 
 
 def library(name: str) -> Any:
@@ -58,14 +113,15 @@ def check_pixels(height: int, width: int) -> None:
         )
 
 
-def pick(names: Sequence[str], wanted: str | None) -> str:
+def pick(names: Sequence[str], wanted: str | None, noun: str = "array") -> str:
     """The one of a file's arrays that the user means."""
-    if wanted is not None:
-        if wanted.strip("/") not in names:
-            raise InputError(f"It has no array '{wanted}'. {suggest(wanted, names)}")
-        return wanted.strip("/")
+    if wanted is not None and names:
+        for spelling in (wanted.strip("/"), wanted.replace(".", "/"), wanted.replace("/", ".")):
+            if spelling in names:
+                return spelling
+        raise InputError(f"It has no {noun} '{wanted}'. {suggest(wanted, names)}")
     if not names:
         raise InputError("It holds no array of numbers. Save the samples as a plain numeric array.")
     if len(names) > 1:
-        raise InputError(f"It holds {len(names)} arrays: {', '.join(names[:30])}. Name one with --variable.")
+        raise InputError(f"It holds {len(names)} {noun}s: {', '.join(names[:30])}. Name one with --variable.")
     return names[0]

@@ -5,23 +5,45 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from frft_dask.errors import InputError
-from frft_dask.formats import audio, delimited, matrices, pictures, radio
+from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff
+from frft_dask.formats.containers import hdf5, matlab, netcdf, numpy_files
 from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.text import delimited
 
 Reader = Callable[[Path, Stated, ExitStack], Recording]
 
-_SUFFIXES: dict[Reader, str] = {
-    audio.read: ".wav .wave .flac .rf64 .w64 .aif .aiff",
-    radio.read_sigmf: ".sigmf .sigmf-meta .sigmf-data",
-    radio.read_raw: ".iq .raw .bin .cfile .cf32 .cs16 .ci16 .cs8 .cu8",
-    matrices.read_npy: ".npy",
-    matrices.read_matlab: ".mat",
-    matrices.read_hdf5: ".h5 .hdf5 .hdf .he5",
-    delimited.read: ".csv .tsv .txt .tab .dat",
-    pictures.read_tiff: ".tif .tiff .btf",
-    pictures.read_picture: ".png .jpg .jpeg",
-}
-READERS = {suffix: reader for reader, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
+TABLES, PICTURES, RAW = "tables", "pictures", "raw samples"
+# A reader, its endings, and the kind of file. Of a folder, the files of one kind are taken.
+_FORMATS: list[tuple[Reader, str, str]] = [
+    (audio.read, ".wav .wave .flac .rf64 .w64 .aif .aiff", "sound"),
+    (audio.read, ".mp3 .ogg .oga .opus", "lossy sound"),
+    (radio.read_sigmf, ".sigmf .sigmf-meta .sigmf-data", "SigMF"),
+    (radio.read_raw, f".iq .raw .bin {' '.join(radio.TYPE_BY_SUFFIX)}", RAW),
+    (numpy_files.read_npy, ".npy", "arrays"),
+    (numpy_files.read_npz, ".npz", "arrays"),
+    (matlab.read, ".mat", "arrays"),
+    (hdf5.read, ".h5 .hdf5 .hdf .he5", "arrays"),
+    (netcdf.read, ".nc .nc4 .cdf", "NetCDF"),
+    (delimited.read, ".csv .tsv .txt .tab .dat .asc", TABLES),
+    (labview.read_text, ".lvm", "LabVIEW text"),
+    (labview.read_tdms, ".tdms", "TDMS"),
+    (segy.read, ".sgy .segy", "SEG-Y"),
+    (tiff.read, ".tif .tiff .btf", PICTURES),
+    (pictures.read, ".png .jpg .jpeg .bmp", PICTURES),
+    (fits.read, ".fits .fit .fts", "FITS"),
+    (mrc.read, ".mrc .mrcs", "MRC"),
+]
+READERS = {suffix: reader for reader, suffixes, _ in _FORMATS for suffix in suffixes.split()}
+KINDS = {suffix: kind for _, suffixes, kind in _FORMATS for suffix in suffixes.split()}
+
+
+def _by_content(path: Path) -> Reader:
+    """For an ending that text may have."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if b"\0\0\0\0" in head or (path.suffix.lower() == ".dat" and b"\0" in head[2:]):
+        return radio.read_raw
+    return labview.read_text if head.removeprefix(b"\xef\xbb\xbf").startswith(labview.TEXT_MARK) else delimited.read
 
 
 def reader_for(path: Path, options: Stated) -> Reader:
@@ -30,13 +52,9 @@ def reader_for(path: Path, options: Stated) -> Reader:
         raise InputError("--dtype is for raw samples, and this file states its own type. Leave it out.")
     if options.dtype:
         return radio.read_raw
-    if reader is delimited.read:
-        with path.open("rb") as file:
-            binary = b"\0\0\0\0" in (head := file.read(4096)) or (path.suffix.lower() == ".dat" and b"\0" in head[2:])
-        return radio.read_raw if binary else reader
     if reader is None:
         raise InputError(
             f"The ending '{path.suffix}' names no known format. These do: {' '.join(READERS)}. "
             "For raw samples, state their type, such as --dtype ci16_le."
         )
-    return reader
+    return _by_content(path) if reader is delimited.read else reader

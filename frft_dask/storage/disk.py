@@ -148,6 +148,13 @@ class DiskFiles(Files):
         self._discard_through_drafts([path])
         _sync_folder(os.path.dirname(path))
 
+    def rename(self, folder: str, to: str) -> bool:
+        self.guard.insist()
+        if os.path.lexists(path := join(self.location, folder)):
+            patiently(os.rename)(path, join(self.location, to))
+            _sync_folder(self.location)
+        return True
+
     def remove_chosen(self, folder: str, chosen: Choice) -> None:
         top = join(self.location, folder)
         self._discard_through_drafts(f"{top}/{each.key}" for each in self.walk(folder) if chosen(each.key))

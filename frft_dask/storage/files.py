@@ -92,6 +92,10 @@ class Files(ABC):
     def walk(self, key: str = "") -> Iterator[Listed]:
         """Every file below a folder, with keys that start from it. The listing is never held whole."""
 
+    def rename(self, folder: str, to: str) -> bool:
+        """Give a folder, if it is still there, a name that is free. False where the store cannot do that."""
+        return False
+
     def hides_absence(self) -> bool:
         """Whether a missing file is reported as a forbidden one, as in a bucket that may be read but not listed."""
         return False

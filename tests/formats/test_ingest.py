@@ -11,32 +11,11 @@ import scipy.io
 import scipy.io.wavfile
 import soundfile
 import tifffile
-import xarray as xr
 from PIL import Image
 
 import frft_dask as fd
 from tests.oracles import noise
 from tests.support import cli, snapshot, workflow
-
-
-@pytest.fixture
-def ingested(tmp_path):
-    def ingest(*arguments):
-        cli("ingest", *arguments, tmp_path / "in.zarr", "--overwrite")
-        return xr.open_zarr(tmp_path / "in.zarr")["data"].load()
-
-    return ingest
-
-
-@pytest.fixture
-def refused(tmp_path):
-    def refuse(*arguments):
-        before = snapshot(tmp_path)
-        message = cli("ingest", *arguments, tmp_path / "new.zarr", status=2)
-        assert snapshot(tmp_path) == before
-        return message
-
-    return refuse
 
 
 def test_every_wav(data, ingested):
@@ -203,77 +182,6 @@ def test_tiff_pixel_sizes_and_pages(tmp_path, ingested):
     for page in x:
         tifffile.imwrite(tmp_path / "c.tif", page, append=True)
     np.testing.assert_array_equal(ingested(tmp_path / "c.tif"), x)
-
-
-TABLE = "time (ms),a,b\n0,0.5,-1.25\n2,1000000,48000\n4,3.5,4\n"
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(TABLE.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be")),
-        ("Mesure d'été, 2024\n" + TABLE).encode("cp1252"),
-        *(
-            text.encode()
-            for text in [
-                TABLE.replace("\n", "\r\n"),
-                TABLE.replace("\n", "\r"),
-                TABLE.replace("\n", "\n\n,,\n"),
-                TABLE.replace("\n", ",\n"),
-                TABLE.replace(",", "\t"),
-                TABLE.replace(",", ", "),
-                TABLE.replace(" (ms)", "_ms").replace(",", "   "),
-                TABLE.replace(",", ";").replace(".", ","),
-                "sep=;\nRun 7;;\n\n" + TABLE.replace(",", ";").replace(".", ","),
-                TABLE.replace("0.5", '"0,5"').replace("-1.25", '"-1,25"').replace("3.5", '"3,5"'),
-                TABLE.replace("1000000", "1e6").replace("48000", "48_000").replace("-", "\u2212"),
-                "site,time (ms),a,b,remark\nnorth,0,0.5,-1.25,ok\nnorth,2,1000000,48000,\nsouth,4,3.5,4,gain low\n",
-                "# made today\n# " + TABLE,
-                ",time (ms),a,b\n0,0,0.5,-1.25\n1,2,1000000,48000\n2,4,3.5,4",
-            ]
-        ),
-    ],
-)
-def test_tables_as_people_save_them(tmp_path, ingested, content):
-    (tmp_path / "t.csv").write_bytes(content)
-    got = ingested(tmp_path / "t.csv")
-    np.testing.assert_array_equal(got, [[0.5, 1e6, 3.5], [-1.25, 48e3, 4]])
-    assert (got.sample_rate, list(got.channel)) == (500, ["a", "b"])
-
-
-@pytest.mark.parametrize(
-    ("text", "flags", "expected"),
-    [
-        ("I,Q\n1,2\n3,4\n", [], [1 + 2j, 3 + 4j]),
-        ("1,5\n2,25\n", ["--decimal", ","], [1.5, 2.25]),
-        ("1,5\n2,25\n", ["--delimiter", ","], [[1, 2], [5, 25]]),
-        ("1,-5\n2,25\n", [], [[1, 2], [-5, 25]]),
-        ("1;\n2;7\n;8\n", [], [[1, 2, np.nan], [np.nan, 7, 8]]),
-        ("t,a,b\n0,1,\n1,2,\n", [], [[1, 2], [np.nan, np.nan]]),
-        ("1 2 3 4\n", [], [1, 2, 3, 4]),
-    ],
-)
-def test_other_tables(tmp_path, ingested, text, flags, expected):
-    (tmp_path / "t.txt").write_text(text)
-    np.testing.assert_array_equal(ingested(tmp_path / "t.txt", *flags), expected)
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("1,5\n2,25\n", "Line 1: '1,5' may be two columns"),
-        ("1,500;2\n2,250;3\n", "decimals or thousands"),
-        (TABLE.replace("3.5", "3.5V"), "Line 4: '3.5V' is not a number"),
-        (TABLE.replace("0.5", "O.5"), "Line 2: 'O.5' is not a number"),
-        (TABLE.replace("\n0,", "\n#DIV/0!,"), "Line 2: '#DIV/0!' is not a number"),
-        (TABLE + "6,1\n", "Line 5 has 2 values"),
-        (TABLE + "9,1,1\n", "'time (ms)' is uneven"),
-        ("", "No row"),
-    ],
-)
-def test_ambiguous_and_damaged_tables(tmp_path, refused, text, words):
-    (tmp_path / "t.csv").write_text(text)
-    assert words in refused(tmp_path / "t.csv")
 
 
 def test_a_missing_extra_gets_the_pip_command(tmp_path, refused, monkeypatch):

@@ -52,10 +52,14 @@ class Ledger:
                 pending[unit], spoiled = False, spoiled + count
         return pending, spoiled
 
+    def written(self, unit: int, spoiled: int) -> dict[str, str]:
+        """The digest of each file of a finished unit."""
+        return dict(json.loads(self.files.read(self._key(unit, spoiled)) or b"")["files"])
+
     def faults(self, unit: int, spoiled: int) -> list[str]:
         """What is wrong with the stored files of a finished unit."""
         try:
-            written = dict(json.loads(self.files.read(self._key(unit, spoiled)) or b"")["files"])
+            written = self.written(unit, spoiled)
         except (ValueError, KeyError, TypeError):
             return ["its record is damaged"]
         found = []

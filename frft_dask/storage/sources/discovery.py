@@ -51,7 +51,7 @@ def find_array(root: Node, name: str | None, location: str) -> str:
             raise InputError(f"{location} is itself an array, with no '{name}' in it. Leave input.array out.")
         return ""
     if not root.attrs.get(INGEST_MARK, {}).get("complete", True):
-        raise InputError(f"The ingest into {location} did not finish. Run it again with --overwrite.")
+        raise InputError(f"The ingest into {location} did not finish. Run it again.")
     with quietly():
         node = root if not name else None if {".", ".."} & set(name.split("/")) else root.get(name)
         if node is None:

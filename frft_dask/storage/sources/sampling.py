@@ -12,16 +12,8 @@ from frft_dask.errors import InputError
 from frft_dask.storage.sources.discovery import dimension_names, multiscales
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, quietly
+from frft_dask.units import seconds_in
 
-_SECONDS = {
-    **dict.fromkeys(("s", "sec", "second"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
-    **dict.fromkeys(("us", "\u00b5s", "\u03bcs", "microsecond"), 1e-6),
-    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
-    **dict.fromkeys(("min", "minute"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
-    **dict.fromkeys(("d", "day"), 86400.0),
-}
 RATE_KEYS = ("sample_rate", "sampling_rate", "samplerate", "sampling_frequency", "fs")
 # A longer coordinate is checked for evenness at its two ends, and by its whole span.
 _CHECKED = 1 << 21
@@ -39,9 +31,8 @@ def _is_positive(value: Any) -> bool:
 
 
 def in_seconds(step: float, unit: Any) -> tuple[float, str | None]:
-    word = str(unit or "").split(" since ")[0].strip()
-    factor = _SECONDS.get(word) or (_SECONDS.get(word.lower().removesuffix("s")) if len(word) > 2 else None)
-    return (step * factor, "s") if factor else (step, word or None)
+    factor = seconds_in(unit)
+    return (step * factor, "s") if factor else (step, str(unit or "").split(" since ")[0].strip() or None)
 
 
 def _ome_axis(axis: Any) -> dict[str, Any]:

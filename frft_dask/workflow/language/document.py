@@ -2,6 +2,8 @@
 
 import copy
 import os
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +22,8 @@ MAX_BYTES = 1 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 300_000  # With every alias written out.
 _SHOWN_FAULTS = 50
+# Web pages and word processors put these where YAML needs a plain space.
+_ODD_SPACE = re.compile(r"(?:^[ -]*|[:,] *)([\xa0\u2000-\u200a\u202f\u3000])", re.M)
 _CORE = "tag:yaml.org,2002:"
 
 Place = tuple[str | int, ...]
@@ -32,6 +36,7 @@ class Document:
     folder: Path
     lines: dict[Place, int] = field(default_factory=dict)
     faults: list[tuple[int, str]] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)  # What may be the cause, should there be faults.
 
     def fault(self, place: Sequence[str | int], message: str) -> None:
         place = tuple(place)
@@ -43,7 +48,7 @@ class Document:
     def refuse_faults(self) -> None:
         if messages := list(dict.fromkeys(text for _, text in sorted(self.faults, key=lambda each: each[0]))):
             more = [f"... and {len(messages) - _SHOWN_FAULTS} more."] if len(messages) > _SHOWN_FAULTS else []
-            raise InputError("\n".join(messages[:_SHOWN_FAULTS] + more))
+            raise InputError("\n".join(self.hints + messages[:_SHOWN_FAULTS] + more))
 
     def override(self, assignment: str) -> None:
         """Apply ``input.path=VALUE`` or ``steps.0.transform.order=VALUE``."""
@@ -121,8 +126,15 @@ class _Reader:
         return merged | own
 
 
+def _hints(text: str, name: str) -> list[str]:
+    if not (match := _ODD_SPACE.search(text)):
+        return []
+    line, kind = text.count("\n", 0, match.start(1)) + 1, unicodedata.name(match[1]).lower()
+    return [f"{name}:{line}: There is a {kind} (U+{ord(match[1]):04X}) here. Type a plain space in its place."]
+
+
 def _parse(text: str, name: str, folder: Path) -> Document:
-    document, yaml = Document(None, name, folder), YAML(typ="safe", pure=True)
+    document, yaml = Document(None, name, folder, hints=_hints(text, name)), YAML(typ="safe", pure=True)
     yaml.max_depth = 2 * MAX_DEPTH
     try:
         if (root := yaml.compose(text)) is not None:
@@ -134,7 +146,8 @@ def _parse(text: str, name: str, folder: Path) -> Document:
         cause = " ".join(filter(None, (getattr(error, part, None) for part in ("context", "problem")))) or str(error)
         cure = " Indent with spaces, not tabs." if "'\\t'" in cause else ""
         cure += " Put a Windows path in single quotes." if "escape" in cause else ""
-        raise InputError(f"{name}{f':{mark.line + 1}' if mark else ''}: This is not YAML: {cause}.{cure}") from None
+        fault = f"{name}{f':{mark.line + 1}' if mark else ''}: This is not YAML: {cause}.{cure}"
+        raise InputError("\n".join([*document.hints, fault])) from None
     return document
 
 

@@ -2,6 +2,7 @@
 
 import re
 import typing
+import unicodedata
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
@@ -23,7 +24,9 @@ def _not_a_switch(value: Any) -> Any:
 
 
 def _check_name(name: str) -> str:
-    if not re.fullmatch(r"[^\W_][\w.\- ]{0,99}", name) or name.lower() == "zarr.json" or name[-1] in ". ":
+    name = unicodedata.normalize("NFC", name)  # macOS writes an accent as a character of its own.
+    letters = "".join(each for at, each in enumerate(name) if not (at and unicodedata.category(each).startswith("M")))
+    if not re.fullmatch(r"[^\W_][\w.\- ]{0,99}", letters) or name.lower() == "zarr.json" or name[-1] in ". ":
         raise ValueError(f"'{name}' cannot name an array. Start with a letter or digit, and use no slashes.")
     return name
 

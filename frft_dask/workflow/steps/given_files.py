@@ -11,7 +11,6 @@ import xxhash
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
-from frft_dask.formats.opening import blamed, opened
 from frft_dask.formats.recording import Stated
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.workflow.dataflow.flow import Flow
@@ -30,12 +29,15 @@ class GivenFile:
 
     @classmethod
     def read(cls, role: str, name: str, folder: Path, most: int) -> "GivenFile":
+        from frft_dask.formats.opening import blamed, opened  # Most workflows need none of its libraries.
+
         location = locate(name, folder)
         if not is_local(location) or not (path := Path(location)).is_file():
             raise InputError(f"The {role} {location} is no file on this machine. Check the path.")
         with opened(path, Stated()) as found, blamed(path):
             if math.prod(found.shape) > most:
                 raise InputError(f"It has over {most:,} samples. Cut the {role} out of it.")
+            found.check()
             values = np.asarray(found.read(tuple(slice(0, size) for size in found.shape)))
         if len(found.core) == 2:
             values = np.moveaxis(values, found.core, (-2, -1))

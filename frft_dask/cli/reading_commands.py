@@ -1,0 +1,62 @@
+"""The commands that read people's files: `ingest`, `find` and `clean`."""
+
+from typing import Any
+
+import click
+
+from frft_dask.cli.common import Command, examples, json_option, say, settings_options, together
+from frft_dask.cli.display import progress
+
+
+def _numbers(kind: type, example: str) -> Any:
+    def parse(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[Any, ...] | None:
+        try:
+            return None if text is None else tuple(map(kind, text.split(",")))
+        except ValueError:
+            raise click.BadParameter(f"write it like {example}.") from None
+
+    return parse
+
+
+_file_options = together(
+    click.option("--sample-rate", type=float, metavar="HZ", help="In place of the file's."),
+    click.option("--spacing", callback=_numbers(float, "0.2 or 0.2,0.25"), metavar="DY[,DX]", help="The pixel size."),
+    click.option("--dtype", metavar="TYPE", help="For raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."),
+    click.option("--variable", metavar="NAME", help="Which array, series or recording, where a file holds several."),
+    click.option(
+        "--axes", callback=_numbers(int, "0 or 0,1"), metavar="I[,J]", help="The file's time axis, or its y and x."
+    ),
+    click.option("--delimiter", type=click.Choice([",", ";", "|", "tab", "space"]), help="Between a table's columns."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark."),
+    click.option("--iq", is_flag=True, help="Take two channels or columns as I and Q."),
+    click.option("--pad", is_flag=True, help="Fill shorter files up with zeros."),
+    settings_options,
+)
+
+
+@click.command(
+    cls=Command,
+    epilog=examples(
+        "ingest recording.wav recording.zarr",
+        "ingest frames/ stack.zarr --spacing 0.2",
+        "ingest capture.iq capture.zarr --dtype ci16_le --sample-rate 2.4e6",
+    ),
+)
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@click.argument("store")
+@_file_options
+@click.option("--overwrite", is_flag=True, help="Replace a store that ingest made, once the new one is whole.")
+@json_option
+def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) -> None:
+    """Copy recordings or images into a Zarr store; run again, it does only what is missing.
+
+    Reads sound, SigMF, raw I/Q, text tables, NumPy, MATLAB, HDF5, NetCDF, LabVIEW, SEG-Y, TIFF, PNG, JPEG, BMP,
+    FITS and MRC. Several files, or a folder of them, are stacked in natural order. Time, or y and x, come last.
+    """
+    from frft_dask.service import file_functions
+
+    with progress() as display:
+        made = file_functions.ingest(files, store, progress=display.advance, **options)
+    facts = {"store": made.store, "shape": made.shape, "dims": made.dims, "dtype": made.dtype, "notes": made.notes}
+    hint = "In a workflow, give `axes: [-2, -1]` for images." if made.images else None
+    say(as_json, facts | made.attrs, str(made), hint)

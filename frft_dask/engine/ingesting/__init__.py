@@ -1,0 +1,1 @@
+"""Copies files into a Zarr group, as a job: `ingest.py` surveys them, copies them in units, and commits the store."""

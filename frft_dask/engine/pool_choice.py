@@ -1,0 +1,30 @@
+"""From settings to the pool that they name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from frft_dask import machine
+from frft_dask.engine.pools import Pool, Threads
+from frft_dask.engine.settings import IN_PROCESS, Settings
+
+
+def thread_count(settings: Settings) -> int:
+    return 1 if settings.scheduler == "sync" else settings.workers or machine.cores()
+
+
+@contextmanager
+def pool_for(settings: Settings, client: Any = None) -> Iterator[Pool]:
+    """A `client` comes before the settings' scheduler, and is left open."""
+    if client is None and settings.scheduler in IN_PROCESS:
+        with Threads(0 if settings.scheduler == "sync" else thread_count(settings)) as threads:
+            yield threads
+        return
+    from frft_dask.engine.cluster import Cluster
+    from frft_dask.engine.connection import connect
+
+    if client is not None:
+        yield Cluster(client, settings.timeout)
+        return
+    with connect(settings) as own:
+        yield Cluster(own, settings.timeout)

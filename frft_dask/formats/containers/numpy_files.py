@@ -1,0 +1,39 @@
+"""NumPy's .npy and .npz."""
+
+import zipfile
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from frft_dask.formats.containers.variables import Contents, Variable, recording_in
+from frft_dask.formats.recording import Recording, Stated
+
+
+def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    if array.size == 1 or array.dtype.kind not in "biufc":
+        return Recording.of(array, (array.ndim - 1,))
+    return recording_in(Contents({options.variable or "array": Variable.of(array)}, seekable=True), options)
+
+
+def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    archive, contents = stack.enter_context(zipfile.ZipFile(path)), Contents()
+
+    @cache
+    def load(member: str) -> np.ndarray:
+        with archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    for member in (name for name in archive.namelist() if name.endswith(".npy")):
+        with archive.open(member) as file:
+            is_first_version = np.lib.format.read_magic(file) == (1, 0)
+            read_header = (
+                np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read_header(file)
+        if dtype.kind in "biufc":
+            part = partial(lambda member, region: load(member)[region], member)
+            contents.variables[member.removesuffix(".npy")] = Variable(shape, dtype, part)
+    return recording_in(contents, options)

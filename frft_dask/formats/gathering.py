@@ -1,0 +1,71 @@
+"""From the names of files and folders to the files to read."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from frft_dask.errors import InputError
+from frft_dask.formats.recording import Stated
+from frft_dask.formats.suffixes import KINDS, PICTURES, RAW, TABLES
+from frft_dask.formats.text.delimited import holds_a_table
+from frft_dask.storage.marks import LITTER
+
+_ABOUT_THE_DATA = re.compile(r"read_?me.*|licen[cs]e|copying|notes?|info|metadata|settings|checksums?|\w+sums", re.I)
+# Beside pictures, a shorter table is taken for a list of them.
+_LEAST_ROWS_OF_A_SIGNAL = 32
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if j % 2 else part.lower() for j, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def _kind(path: Path, options: Stated) -> str | None:
+    suffix = path.suffix.lower()
+    if not options.dtype:
+        return KINDS.get(suffix)
+    # Raw samples may have any ending, so the commonest is taken for theirs.
+    is_raw = KINDS.get(suffix, RAW) == RAW or suffix in (".dat", ".sigmf-data")
+    return f"{RAW} {'' if suffix[1:].isdigit() else suffix}" if is_raw else None
+
+
+def _chosen(folder: Path, files: list[Path], options: Stated) -> list[Path]:
+    kinds = defaultdict(list)
+    known = {path: kind for path in files if path.name not in LITTER and (kind := _kind(path, options))}
+    for path in [each for each in known if not _ABOUT_THE_DATA.fullmatch(each.stem)] or known:
+        kinds[known[path]].append(path)
+    if not kinds:
+        raise InputError(f"The folder {folder} holds no file of a known format. Name the files themselves.")
+    if tables := kinds.get(TABLES):
+        others = [each for each in tables if each.suffix.lower() != ".txt"]
+        kinds[TABLES] = [each for each in tables if not others or each in others or holds_a_table(each, 2)]
+        # Tables beside recordings describe them. Beside pictures they may be the data, and those its screenshots.
+        is_data = kinds.keys() == {TABLES, PICTURES} and holds_a_table(kinds[TABLES][0], _LEAST_ROWS_OF_A_SIGNAL)
+        if len(kinds) > 1 and not is_data:
+            del kinds[TABLES]
+    most, *rest = sorted(kinds.values(), key=len, reverse=True)
+    if rest and len(rest[0]) == len(most):
+        raise InputError(
+            f"The folder {folder} holds as many files like {most[0].name} as like {rest[0][0].name}. "
+            f"Name the files themselves, as in {folder}/*{most[0].suffix}"
+        )
+    return most
+
+
+def gather(names: Sequence[str], options: Stated) -> tuple[list[Path], list[Path]]:
+    """The files to read, in natural order, and those of the folders that are skipped."""
+    found, skipped = list[Path](), list[Path]()
+    for path in (Path(name).expanduser() for name in names):
+        if path.is_dir():
+            entries = sorted((each for each in path.iterdir() if not each.name.startswith(".")), key=_natural)
+            chosen = set(_chosen(path, [each for each in entries if each.is_file()], options))
+            found += chosen
+            skipped += [each for each in entries if each not in chosen]
+        elif path.exists():
+            found.append(path)
+        else:
+            raise InputError(f"{path} does not exist. Check the path.")
+    if not options.dtype:
+        found = [path.with_suffix(".sigmf-meta") if path.suffix == ".sigmf-data" else path for path in found]
+    return sorted(set(found), key=lambda path: (_natural(path), path)), skipped

@@ -1,0 +1,98 @@
+"""The cells of a line, and what each one is."""
+
+import csv
+import enum
+import math
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+# A spreadsheet's errors, such as #DIV/0!, are no comments.
+_COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//)")
+MISSING = ("", "na", "n/a", "#n/a", "null", "none")
+_PLAIN = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " "})
+DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?"
+_CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
+_STAMP = re.compile(rf"(?:{DATE})(?:[T ] *{_CLOCK})?|{_CLOCK}", re.I)
+_NUMBER_LIKE = re.compile(r"[-+(]?[.,]?\d|.[.,]\d+$|#[A-Z/0]+[!?]")
+
+
+class Kind(enum.Enum):
+    EMPTY = enum.auto()
+    NUMBER = enum.auto()
+    COMPLEX = enum.auto()
+    STAMP = enum.auto()  # A date, a clock time, or both.
+    GARBLED = enum.auto()  # It was meant for a number.
+    WORD = enum.auto()
+
+
+NUMBERS = (Kind.NUMBER, Kind.COMPLEX)
+VALUES = (*NUMBERS, Kind.STAMP)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+    @property
+    def width(self) -> int:
+        """Without the empty cells that spreadsheets add at the end."""
+        return max((j + 1 for j, cell in enumerate(self.cells) if cell), default=0)
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def rows(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    """Those that are not empty."""
+    for number, line in enumerate(lines, first):
+        line = line.translate(_PLAIN).rstrip("\r\n")
+        if comment := _COMMENT.match(line):
+            line = line[comment.end() :]
+        if delimiter == " ":
+            line = " ".join(line.split())
+        if '"' in line:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        else:
+            cells = line.split(delimiter)  # csv refuses a long field, which is what a wrong delimiter gives.
+        if any(cells := [cell.strip() for cell in cells]):
+            yield Row(number, cells, bool(comment))
+
+
+def _with_point(cell: str, decimal: str) -> str:
+    """Such that Python reads it. With decimal commas, a point is made unreadable."""
+    cell = cell.replace("\u221e", "inf")
+    return cell.replace(".", "?").replace(",", ".") if decimal == "," else cell
+
+
+def number(cell: str, decimal: str) -> float | None:
+    try:
+        return math.nan if cell.lower() in MISSING else float(_with_point(cell, decimal))
+    except ValueError:
+        return None
+
+
+def complex_number(cell: str, decimal: str) -> complex | None:
+    """As Python, NumPy, MATLAB or Julia writes it."""
+    if (real := number(cell, decimal)) is not None:
+        return real
+    text = re.sub(r"\*?[iIj]m?(\)?)$", r"j\1", _with_point(cell, decimal).replace(" ", "")).replace("+-", "-")
+    try:
+        return complex(text) if re.search(r"\d|nan", text, re.I) else None
+    except ValueError:
+        return None
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str, decimal: str) -> Kind:
+    if cell.lower() in MISSING:
+        return Kind.EMPTY
+    if number(cell, decimal) is not None:
+        return Kind.NUMBER
+    if _STAMP.fullmatch(cell):
+        return Kind.STAMP
+    if cell[-1] in "iIjm)" and complex_number(cell, decimal) is not None:
+        return Kind.COMPLEX
+    return Kind.GARBLED if _NUMBER_LIKE.match(cell) else Kind.WORD

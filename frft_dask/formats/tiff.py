@@ -1,0 +1,104 @@
+"""TIFF, with ImageJ's and OME's metadata."""
+
+import math
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from frft_dask.boxes import Box
+from frft_dask.dtypes import Array
+from frft_dask.formats.recording import Recording, Stated, check_pixels, in_one_unit, library, pick
+from frft_dask.units import metres_in
+
+_AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
+_MICRON = "\u00b5m"
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: _MICRON}
+# Programs write these dots per inch when they know of no pixel size.
+_NOMINAL_RESOLUTIONS = (1, 72, 96)
+# A series up to this size is decoded at once, which is far quicker than through Zarr.
+_WHOLE_BYTES = 64 << 20
+
+
+def _ome_pixel_size(metadata: dict[str, Any], index: int) -> dict[str, Any]:
+    images = metadata["OME"].get("Image", {})
+    pixels = (images[index] if isinstance(images, list) else images).get("Pixels", {})
+    if "PhysicalSizeX" not in pixels or "PhysicalSizeY" not in pixels:
+        return {}
+    down, across = (float(pixels[f"PhysicalSize{axis}"]) for axis in "YX")
+    down_unit, unit = (pixels.get(f"PhysicalSize{axis}Unit", _MICRON) for axis in "YX")
+    return in_one_unit(down, down_unit, across, unit)
+
+
+def _pixel_size(tifffile: Any, tiff: Any, index: int) -> dict[str, Any]:
+    if tiff.is_ome:
+        return _ome_pixel_size(tifffile.xml2dict(tiff.ome_metadata), index)
+    page, imagej = tiff.series[index].keyframe, tiff.imagej_metadata or {}
+    (across, down), tagged = page.resolution, _RESOLUTION_UNITS.get(page.resolutionunit)
+    if not ((unit := imagej.get("unit") or tagged) and across and down):
+        return {}
+    per_inch = across * 0.0254 / (metres_in(tagged) or 1)
+    if "unit" not in imagej and any(math.isclose(per_inch, each, rel_tol=2e-3) for each in _NOMINAL_RESOLUTIONS):
+        return {}
+    down_unit, unit = (each.replace("\\u00B5", "\u00b5") for each in (imagej.get("yunit", unit), unit))
+    return in_one_unit(1 / down, down_unit, 1 / across, unit)
+
+
+def _as_shown(found: Recording, page: Any, tiff: Any) -> Recording:
+    """Palettes and a scale that starts from white are undone. ImageJ's palettes only tint what was measured."""
+    stored = found.read
+    if page.photometric.name == "MINISWHITE" and found.dtype.kind in "bu":
+        brightest = found.dtype.type(2**page.bitspersample - 1)
+        found.read = lambda region: stored(region) ^ brightest
+        found.notes.append("It stores white as zero, and was inverted to what it shows.")
+    elif page.photometric.name == "PALETTE" and (tiff.is_imagej or tiff.is_ome):
+        found.notes.append("It has a palette for display. Its stored values were taken.")
+    elif page.photometric.name == "PALETTE":
+        palette = page.colormap.T
+        # The format wants 16 bits, which most programs fill from 8.
+        if np.isin(palette, [*range(0, 1 << 16, 256), *range(0, 1 << 16, 257)]).all() or palette.max() < 256:
+            palette = (palette >> 8 * int(palette.max() > 255)).astype(np.uint8)
+        found.dtype = palette.dtype
+        if np.ptp(palette, axis=1).any():
+            found.names[len(found.shape)] = "colour"
+            found.shape = (*found.shape, 3)
+            found.read = lambda region: palette[stored(region[:-1]).astype(np.intp), region[-1]]
+        else:
+            found.read = lambda region: palette[stored(region).astype(np.intp), 0]
+    return found
+
+
+def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    tifffile = library("tifffile")
+    tiff = stack.enter_context(tifffile.TiffFile(path))
+    all_series = tiff.series
+    if len(all_series) > 1 and options.variable is None and len({(s.shape, s.dtype) for s in all_series}) == 1:
+        # Images of one shape, written one at a time, are a stack.
+        index, chosen = 0, all_series
+    else:
+        index = int(pick([str(j) for j in range(len(all_series))], options.variable))
+        chosen = [all_series[index]]
+    axes, shape, dtype = chosen[0].axes, chosen[0].shape, chosen[0].dtype
+    check_pixels(*(shape[axes.index(axis)] for axis in "YX"))
+    is_small = len(chosen) * math.prod(shape) * dtype.itemsize <= _WHOLE_BYTES
+
+    @cache
+    def array(at: int) -> Any:
+        if is_small:
+            return chosen[at].asarray(maxworkers=1)
+        return zarr.open_array(stack.enter_context(chosen[at].aszarr(level=0)), mode="r")
+
+    def part(region: Box) -> Array:
+        if len(chosen) == 1:
+            return array(0)[region]
+        return np.stack([array(at)[region[1:]] for at in range(len(chosen))[region[0]]])
+
+    if len(chosen) > 1:
+        axes, shape = f"I{axes}", (len(chosen), *shape)
+    names = {at: _AXES.get(axis, axis.lower()) for at, axis in enumerate(axes)}
+    found = Recording(tuple(shape), dtype, part, (axes.index("Y"), axes.index("X")), names, seekable=not is_small)
+    found.attrs = {} if options.spacing else _pixel_size(tifffile, tiff, index)
+    return _as_shown(found, chosen[0].keyframe, tiff)

@@ -1,0 +1,1 @@
+"""A function for each command. The command line only calls these."""

@@ -1,0 +1,27 @@
+import pytest
+import xarray as xr
+
+from tests.support import cli, snapshot
+
+
+@pytest.fixture
+def ingested(tmp_path):
+    """Gives the array, and keeps what the command printed as `said`."""
+
+    def ingest(*arguments):
+        ingest.said = cli("ingest", *arguments, tmp_path / "in.zarr", "--overwrite")
+        return xr.open_zarr(tmp_path / "in.zarr")["data"].load()
+
+    return ingest
+
+
+@pytest.fixture
+def refused(tmp_path):
+    def refuse(*arguments):
+        before = snapshot(tmp_path)
+        message = cli("ingest", *arguments, tmp_path / "new.zarr", status=2)
+        assert snapshot(tmp_path) == before
+        assert not (tmp_path / "new.zarr").exists()
+        return message
+
+    return refuse
