@@ -20,7 +20,11 @@ import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
 from benchmarks.chirps import chirps
 from benchmarks.harness import Row, fft_library, seconds
+from frft_dask.engine.cluster import Cluster
+from frft_dask.engine.dispatch import Dispatch
 from frft_dask.engine.pacing import Pacer
+from frft_dask.storage.places import files_at
+from frft_dask.storage.results.lease import Lease
 from tests.oracles import noise, rings
 
 
@@ -119,20 +123,16 @@ def processes(folder: Path) -> Iterator[Row]:
 
 
 def scheduling(folder: Path) -> Iterator[Row]:
-    """Many tiny units. The scheduler and the driver live in this process, so its processor time is their cost.
-
-    Tasks of one unit, and then of a hundred, tell the cost of a task from that of a unit within it.
-    """
-    spent = {}
-    for size, units in ((1, 3000), (100, 20_000)):
-        zarr.create_array(folder / "input.zarr", shape=(10 * units, 64), chunks=(10, 64), dtype="f4", overwrite=True)
-        flow = workflow(folder / "input.zarr", [{"save": "y"}])
+    """Units that do nothing. The scheduler and the driver live in this process, so its processor time is their cost."""
+    held = Lease.take(files_at(str(folder)), None)
+    for size, tasks in ((1, 3000), (300, 1000)):
         with _client(2) as client, mock.patch.object(Pacer, "task_units", return_value=size):
+            dispatch = Dispatch(Cluster(client, 30), held, abs, iter(range(size * tasks)), size * tasks)
             began = sum(psutil.Process().cpu_times()[:2])
-            summary = fd.run(flow, client=client, memory="1.25MiB", overwrite=True)
-            spent[size] = 1e3 * (sum(psutil.Process().cpu_times()[:2]) - began) / summary.units_total
-    for size, each in spent.items():
-        yield Row(f"scheduler and driver, tasks of {size}", "ms of processor for each unit", each)
+            if sum(1 for _ in dispatch.results()) != size * tasks:
+                raise SystemExit("Some units were lost.")
+            spent = sum(psutil.Process().cpu_times()[:2]) - began
+        yield Row(f"scheduler and driver, tasks of {size}", "ms of processor for each task", 1e3 * spent / tasks)
 
 
 def rows() -> Iterator[Row]:

@@ -2,6 +2,7 @@
 
 import re
 
+INCH = 0.0254
 _MICRO = str.maketrans({"\u00b5": "u", "\u03bc": "u"})
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "g": 1e9}
 _SECONDS = {
@@ -18,7 +19,7 @@ _SECONDS = {
 _METRES = {
     **dict.fromkeys(("km", "kilometer", "kilometre"), 1e3),
     **dict.fromkeys(("m", "meter", "metre"), 1.0),
-    **dict.fromkeys(("in", "inch"), 0.0254),
+    **dict.fromkeys(("in", "inch"), INCH),
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e-2),
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e-3),
     **dict.fromkeys(("um", "micron", "micrometer", "micrometre"), 1e-6),

@@ -4,7 +4,6 @@ import json
 import signal
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import click
@@ -34,26 +33,7 @@ settings_options = together(
 )
 
 
-def _follow_config(ctx: click.Context, param: click.Parameter, path: str | None) -> None:
-    ctx.meta["storage_config"] = path
-
-
-config_option = click.option(
-    "--config",
-    metavar="FILE",
-    expose_value=False,
-    callback=_follow_config,
-    help="Settings whose `storage` says how to reach a URL.",
-)
-
-
-def _reaching(ctx: click.Context) -> AbstractContextManager[Any]:
-    if not (path := ctx.meta.get("storage_config")):
-        return nullcontext()
-    from frft_dask.engine import settings
-    from frft_dask.storage.access import reaching
-
-    return reaching(settings.load(path).access_rules())
+config_option = click.option("--config", metavar="FILE", help="Settings whose `storage` says how to reach a URL.")
 
 
 class Command(click.Command):
@@ -64,8 +44,7 @@ class Command(click.Command):
             # Schedulers and containers stop a process with SIGTERM, which should be as tidy as Ctrl-C.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            with _reaching(ctx):
-                return super().invoke(ctx)
+            return super().invoke(ctx)
         except KeyboardInterrupt:
             message, status = "Interrupted. Run the command again to go on.", FAILED
         except (InputError, RunError, OSError) as error:

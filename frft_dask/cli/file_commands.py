@@ -1,51 +1,45 @@
 """The commands `export`, `report` and `schema`."""
 
 import json
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
 
 from frft_dask.cli.common import Command, config_option, examples, json_option, say
-from frft_dask.errors import counted
 
 if TYPE_CHECKING:
-    from frft_dask.outputs.reading import OpenResult
+    from frft_dask.service.file_functions import Exported
 
 
-def _result(output: str) -> "OpenResult":
-    from frft_dask.engine import oversight
-    from frft_dask.outputs.reading import OpenResult
-
-    result, found = OpenResult(output), oversight.status(output)
-    if found.state != "done":
-        click.echo(
-            f"Warning: the job is {found.state}, with {found.units_done} of {found.units_total} units done.", err=True
-        )
-    return result
+def _show(made: "Exported", as_json: bool) -> None:
+    if made.warning:
+        click.echo(f"Warning: {made.warning}", err=True)
+    say(as_json, asdict(made), str(made))
 
 
 @click.command(
-    cls=Command, epilog=examples("export results.zarr chirps.csv", "export results.zarr pulses.parquet --distinct")
+    cls=Command,
+    epilog=examples(
+        "export results.zarr pulses.csv --distinct",
+        "export results.zarr cleaned.wav --name cleaned",
+        "export results.zarr pictures/ --name cleaned",
+    ),
 )
 @click.argument("output")
 @click.argument("file")
-@click.option("--name", help="The step whose chirps to take. Default: the first find_chirps, else remove_chirps.")
-@click.option("--distinct", is_flag=True, help="One row for a pulse that several frames see, whole or in pieces.")
+@click.option("--name", help="The saved array, or the step whose chirps to take. Default: the only one, or the first.")
+@click.option("--distinct", is_flag=True, help="One row for each pulse, however many frames see it.")
 @config_option
 @json_option
-def export(output: str, file: str, name: str | None, distinct: bool, as_json: bool) -> None:
-    """Write the chirps of OUTPUT as a .csv or .parquet table."""
-    from frft_dask.outputs import export as exporting
+def export(output: str, file: str, name: str | None, distinct: bool, config: str | None, as_json: bool) -> None:
+    """Write the chirps of OUTPUT as a table, or a saved array as a file.
 
-    result = _result(output)
-    rows = exporting.export(result, file, name, distinct)
-    others = [] if name else result.chirp_groups()[1:]
-    say(
-        as_json,
-        {"file": file, "rows": rows},
-        f"Wrote {counted(rows, 'chirp')} to {file}.",
-        *(f"The result also holds '{other}'; --name {other} exports those." for other in others),
-    )
+    FILE ends in .csv or .parquet; or in .wav, .flac, .sigmf, .tif or .npy; or is a folder, for .png files.
+    """
+    from frft_dask.service import file_functions
+
+    _show(file_functions.export(output, file, name=name, distinct=distinct, config=config), as_json)
 
 
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
@@ -53,12 +47,11 @@ def export(output: str, file: str, name: str | None, distinct: bool, as_json: bo
 @click.argument("file")
 @config_option
 @json_option
-def report(output: str, file: str, as_json: bool) -> None:
+def report(output: str, file: str, config: str | None, as_json: bool) -> None:
     """Write one self-contained page of plots about OUTPUT."""
-    from frft_dask.outputs import page
+    from frft_dask.service import file_functions
 
-    page.write(_result(output), file)
-    say(as_json, {"file": file}, f"Wrote {file}.")
+    _show(file_functions.report(output, file, config=config), as_json)
 
 
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))

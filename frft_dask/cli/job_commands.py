@@ -30,22 +30,22 @@ def _show(found: "Status", as_json: bool) -> None:
 @click.argument("output")
 @config_option
 @json_option
-def status(output: str, as_json: bool) -> None:
+def status(output: str, config: str | None, as_json: bool) -> None:
     """Show how the job that writes OUTPUT stands."""
-    from frft_dask.engine import oversight
+    from frft_dask.service import job_functions
 
-    _show(oversight.status(output), as_json)
+    _show(job_functions.status(output, config=config), as_json)
 
 
 @click.command(cls=Command, epilog=examples("cancel results.zarr"))
 @click.argument("output")
 @config_option
 @json_option
-def cancel(output: str, as_json: bool) -> None:
+def cancel(output: str, config: str | None, as_json: bool) -> None:
     """Stop the job that writes OUTPUT. Finished units stay."""
-    from frft_dask.engine import oversight
+    from frft_dask.service import job_functions
 
-    found = oversight.cancel(output)
+    found = job_functions.cancel(output, config=config)
     _show(found, as_json)
     if found.state not in ("cancelled", "running") and not as_json:
         click.echo("The job had already ended.")
@@ -55,11 +55,11 @@ def cancel(output: str, as_json: bool) -> None:
 @click.argument("output")
 @config_option
 @json_option
-def verify(output: str, as_json: bool) -> None:
+def verify(output: str, config: str | None, as_json: bool) -> None:
     """Check every stored unit, and mark bad ones to be redone."""
-    from frft_dask.engine import oversight
+    from frft_dask.service import job_functions
 
-    verdict = oversight.verify(output)
+    verdict = job_functions.verify(output, config=config)
     cure = "Run the workflow again to mend it."
     undone = verdict.units_total - verdict.units_checked
     say(

@@ -8,6 +8,8 @@ from frft_dask.version import __version__
 
 _COMMANDS = [
     demo.demo,
+    reading_commands.find,
+    reading_commands.clean,
     reading_commands.ingest,
     run_commands.plan,
     run_commands.run,
@@ -31,9 +33,7 @@ class _InSequence(click.Group):
     cls=_InSequence,
     commands=_COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog=examples(
-        "demo", "ingest recording.wav recording.zarr", "run chirps.yaml", "report results.zarr report.html"
-    ),
+    epilog=examples("demo", "find recording.wav --out found", "clean frames/ --out clean", "run chirps.yaml"),
 )
 @click.version_option(__version__, prog_name="frft-dask")
 def main() -> None:

@@ -1,5 +1,6 @@
 """The commands that read people's files: `ingest`, `find` and `clean`."""
 
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -60,3 +61,42 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
     facts = {"store": made.store, "shape": made.shape, "dims": made.dims, "dtype": made.dtype, "notes": made.notes}
     hint = "In a workflow, give `axes: [-2, -1]` for images." if made.images else None
     say(as_json, facts | made.attrs, str(made), hint)
+
+
+_finding_options = together(
+    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+    click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
+    _file_options,
+    click.option("--overwrite", is_flag=True, help="Replace what an earlier command left in DIR."),
+    json_option,
+)
+
+
+def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bool, **options: Any) -> None:
+    from frft_dask.service import file_functions
+
+    with progress() as display:
+        found = file_functions.find_or_clean(files, out, removing, progress=display.advance, **options)
+    say(as_json, asdict(found), str(found))
+
+
+@click.command(
+    cls=Command, epilog=examples("find bats.wav --out bats", "find holograms/ --out particles --spacing 0.2")
+)
+@_finding_options
+def find(**options: Any) -> None:
+    """Find the chirps in files, folders or a store, with no workflow to write.
+
+    DIR gets chirps.csv, report.html, result.zarr, and a workflow.yaml that repeats the run.
+    """
+    _find_or_clean(False, **options)
+
+
+@click.command(cls=Command, epilog=examples("clean radio.wav --iq --out radio", "clean frames/ --out frames-clean"))
+@_finding_options
+def clean(**options: Any) -> None:
+    """As find, and write each file without its chirps.
+
+    They go into DIR/cleaned, under their own names, and in their own format where that can be written.
+    """
+    _find_or_clean(True, **options)

@@ -16,9 +16,9 @@ from distributed.comm import CommClosedError
 from frft_dask import machine
 from frft_dask.engine import frame_guard, worker
 from frft_dask.engine.activity import Share, Timed
+from frft_dask.engine.compatibility import version_fault
 from frft_dask.engine.connection import CONNECT_SECONDS, within
 from frft_dask.engine.pools import LostTaskError, Starter
-from frft_dask.engine.versions import version_fault
 from frft_dask.errors import RunError
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.progress import UnitAtWork

@@ -4,8 +4,8 @@ import statistics
 from collections import deque
 from collections.abc import Iterable
 
-# A task costs the scheduler and the driver about 6 ms (`benchmarks/scale.py`). If it lasts this long for each thread
-# of the cluster, they are busy for under a third of the time, however many threads there are.
+# A task costs the scheduler and the driver a few ms (`benchmarks/scale.py`). If it lasts this long for each thread
+# of the cluster, they are busy for under half of the time, however many threads there are.
 _SECONDS_FOR_EACH_THREAD = 0.02
 _LEAST_TASK_SECONDS = 2.0
 # So that the threads finish together.

@@ -65,7 +65,7 @@ def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[s
         )
 
 
-def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.Survey, int]:
+def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.InputSurvey, int]:
     """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
     store, done = ResultStore.at(checked.output), 0
     try:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import frft_dask
 from frft_dask.engine import activity, frame_guard
-from frft_dask.engine.versions import version_fault
+from frft_dask.engine.compatibility import version_fault
 from frft_dask.errors import RunError
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.result_store import TASKS

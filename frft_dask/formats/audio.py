@@ -13,9 +13,15 @@ import scipy.io.wavfile
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
+from frft_dask.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, as_iq, library
+from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_MOST_BYTES = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}
+_LARGEST_WAV = (1 << 32) - (1 << 16)
+# libsndfile's encoder for OGG keeps a whole write on the stack.
+_WRITTEN_AT_ONCE = 1 << 15
 _CHUNK_HEADER = struct.Struct("<4sI")
 # In the chunk `auxi` of SDR programs, the centre frequency follows two times of 16 bytes each.
 _AUXI_CENTRE = struct.Struct("<32xI")
@@ -28,7 +34,7 @@ def _wide_wav(path: Path) -> Recording:
         rate, samples = scipy.io.wavfile.read(path)
     if samples.dtype.kind == "i":
         samples = samples / 2.0 ** (8 * samples.itemsize - 1)
-    return Recording.of(samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate})
+    return Recording.of(samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate}, encoding=("WAV", "DOUBLE"))
 
 
 def _chunks(file: IO[bytes]) -> tuple[dict[bytes, tuple[int, int]], int]:
@@ -112,6 +118,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         found.notes.append(
             f"It is shorter than its header says, and may be cut off. {sound.frames:,} frames were read."
         )
+    found.encoding = (sound.format, sound.subtype)
     if auxi and sound.channels == 2:
         if len(auxi) == _AUXI_CENTRE.size and not auxi.lstrip(b"\xff\xfe").startswith(b"<"):  # Some hold XML.
             found.attrs["center_frequency"] = float(*_AUXI_CENTRE.unpack(auxi))
@@ -120,3 +127,35 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     if sound.channels == 2 and not options.iq and re.search(r"\bI_?Q\b|\d[kM]?Hz", path.stem.replace("_", " "), re.I):
         found.notes.append("If its two channels are I and Q, give --iq.")
     return found
+
+
+def write(found: Recording, path: Path, kind: str, subtype: str, losses: Losses) -> None:
+    """`kind` and `subtype` are libsndfile's. A complex signal takes two channels, and integers span -1 to 1."""
+    channels = channel_count(found) * (2 if found.dtype.kind == "c" else 1)
+    if not (rate := found.attrs.get("sample_rate")) or not 1 <= round(rate) < 1 << 31:
+        raise InputError("A sound file needs a sample rate from 1 Hz to 2 GHz. State one, or write .npy or .sigmf.")
+    if kind in ("WAV", "WAVEX") and found.shape[-1] * channels * _MOST_BYTES.get(subtype, 4) > _LARGEST_WAV:
+        kind = "RF64"
+    soundfile = library("soundfile")
+    try:
+        sound = soundfile.SoundFile(path, "w", round(rate), channels, subtype, format=kind)
+    except (soundfile.LibsndfileError, ValueError):
+        raise InputError(
+            f"{kind} cannot hold {channels:,} channels at {rate:.10g} Hz. Write .wav, .sigmf or .npy."
+        ) from None
+    bits = int(match[0]) if subtype.startswith("PCM") and (match := re.search(r"\d+", subtype)) else None
+    with sound:
+        for block in sample_blocks(found):
+            if block.dtype.kind in "iu":
+                block = block / 2.0 ** (8 * block.itemsize - 1) - (block.dtype.kind == "u")
+            block = block.view(block.real.dtype) if block.dtype.kind == "c" else block.astype(float)
+            if bits:
+                # libsndfile would scale by one step less than it does on reading.
+                steps = losses.within(
+                    np.rint(block * 2.0 ** (bits - 1), dtype=float), -(2 ** (bits - 1)), 2 ** (bits - 1) - 1, 1
+                )
+                block = (steps * 2 ** (32 - bits)).astype(np.int32)
+            elif subtype not in ("FLOAT", "DOUBLE"):
+                block = losses.within(block, -1, 1)
+            for start in range(0, len(block), _WRITTEN_AT_ONCE):
+                sound.write(block[start : start + _WRITTEN_AT_ONCE])

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, ImageMode, ImageOps, ImageSequence, JpegImagePlugin, PngImagePlugin
+from PIL import BmpImagePlugin, ExifTags, Image, ImageMode, ImageOps, ImageSequence, JpegImagePlugin, PngImagePlugin
 
 from frft_dask.dtypes import Array
 from frft_dask.formats.recording import Recording, Stated, check_pixels, library
+from frft_dask.units import INCH, metres_in
 
 _PLAIN_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
 # EXIF's orientations that exchange rows and columns.
@@ -52,3 +53,14 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     shape = (*[pages] * (pages > 1), *sides, *[colours] * (colours > 1))
     core, names = ((1, 2), {0: "page", 3: "colour"}) if pages > 1 else ((0, 1), {2: "colour"})
     return Recording(shape, np.dtype(mode.typestr), lambda region: pixels()[region], core, names)
+
+
+def write(pixels: Array, path: Path, kind: str, attrs: dict[str, Any]) -> None:
+    """`pixels` are of 8 or 16 bits, with any colours last. `kind` is PNG, JPEG or BMP."""
+    if pixels.ndim == 3 and pixels.dtype == np.uint16:
+        path.write_bytes(library("imagecodecs").png_encode(np.ascontiguousarray(pixels)))
+        return
+    options: dict[str, Any] = {"quality": 95, "subsampling": 0} if kind == "JPEG" else {}
+    if kind == "PNG" and (metres := metres_in(attrs.get("spacing_unit"))) and min(attrs["spacing"]) * metres > 1e-9:
+        options["dpi"] = tuple(INCH / (size * metres) for size in reversed(attrs["spacing"]))
+    Image.fromarray(pixels).save(path, kind, **options)

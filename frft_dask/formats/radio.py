@@ -4,7 +4,9 @@ import hashlib
 import json
 import re
 import tarfile
+import tempfile
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -13,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, complex_dtype, real_dtype
+from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, library, pick
+from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
 _TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
 _NUMPY_NAMES = {"complex64": "cf32", "complex128": "cf64", "float32": "rf32", "float64": "rf64"}
@@ -28,11 +31,11 @@ TYPE_BY_SUFFIX = {
     ".cu8": "cu8",
 }
 _HASHED_AT_ONCE = 1 << 22
+_OF_THE_OLD_DATA = ("core:dataset", "core:header_bytes", "core:trailing_bytes")
 
 
-def _samples(
-    path: Path, name: str, stack: ExitStack, channels: int = 1, offset: int = 0, size: int | None = None
-) -> Recording:
+def _stored_as(name: str) -> tuple[DType, int]:
+    """The type of a sample's parts, and their number."""
     if not (match := _TYPE.fullmatch(_NUMPY_NAMES.get(name.lower(), name.lower()))):
         raise InputError(
             f"'{name}' is no sample type. Give c (complex) or r (real), then f32, f64, i8, i16, i32, u8, u16 or "
@@ -40,6 +43,13 @@ def _samples(
         )
     bits, parts = int(match[2][1:]), 2 if match[1] == "c" else 1
     stored = np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0].replace('s', 'i')}{bits // 8}")
+    return stored, parts
+
+
+def _samples(
+    path: Path, name: str, stack: ExitStack, channels: int = 1, offset: int = 0, size: int | None = None
+) -> Recording:
+    stored, parts = _stored_as(name)
     stride = stored.itemsize * parts * channels
     count, extra = divmod(path.stat().st_size - offset if size is None else size, stride)
     if extra:
@@ -54,7 +64,7 @@ def _samples(
             real_dtype(stored)
         )
         if stored.kind != "f":
-            values = values / 2 ** (bits - 1) - (stored.kind == "u")
+            values = values / 2 ** (8 * stored.itemsize - 1) - (stored.kind == "u")
         return values.view(dtype).reshape(-1, *shape[1:])[(slice(None), *region[1:])]
 
     shape = (count, channels) if channels > 1 else (count,)
@@ -67,6 +77,7 @@ def read_raw(path: Path, options: Stated, stack: ExitStack) -> Recording:
             "A raw file does not say what its samples are. State it with --dtype, such as cf32_le, ci16_le or cu8."
         )
     found = _samples(path, name, stack)
+    found.encoding = name
     if not options.dtype:
         found.notes.append(f"Its samples are taken for {name}, as its ending says. --dtype states another type.")
     return found
@@ -108,6 +119,7 @@ def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
     header, trailer = first.get("core:header_bytes", 0), field("core:trailing_bytes", 0)
     channels = field("core:num_channels") or 1
     found = _samples(path, field("core:datatype"), stack, channels, offset + header, size - header - trailer)
+    found.encoding = metadata
     if digest := field("core:sha512"):
         found.check = partial(_check_digest, path, offset, size, digest)
     stated = {"sample_rate": field("core:sample_rate"), "center_frequency": first.get("core:frequency")}
@@ -120,3 +132,49 @@ def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
         del stated["center_frequency"]
     found.attrs = {key: value for key, value in stated.items() if value}
     return found
+
+
+def _encoded(found: Recording, name: str, losses: Losses) -> Iterator[bytes]:
+    stored = _stored_as(name)[0]
+    for block in sample_blocks(found):
+        if block.dtype.kind == "c":
+            block = block.view(block.real.dtype)
+        if stored.kind != "f":
+            block = (block.astype(float) + (stored.kind == "u")) * 2.0 ** (8 * stored.itemsize - 1)
+        yield losses.cast(block, stored).tobytes()
+
+
+def write_raw(found: Recording, path: Path, name: str, losses: Losses) -> str:
+    """Returns the SHA-512 of what it wrote."""
+    digest = hashlib.sha512()
+    with path.open("wb") as file:
+        for content in _encoded(found, name, losses):
+            file.write(content)
+            digest.update(content)
+    return digest.hexdigest()
+
+
+def new_metadata(found: Recording) -> dict[str, Any]:
+    name = f"{'c' if found.dtype.kind == 'c' else 'r'}f{8 * real_dtype(found.dtype).itemsize}_le"
+    fields = {"core:datatype": name, "core:version": "1.2.0", "core:num_channels": channel_count(found)}
+    fields |= {"core:sample_rate": rate} if (rate := found.attrs.get("sample_rate")) else {}
+    centre = {"core:frequency": centre} if (centre := found.attrs.get("center_frequency")) else {}
+    return {"global": fields, "captures": [{"core:sample_start": 0, **centre}], "annotations": []}
+
+
+def write_sigmf(found: Recording, data: Path, metadata: dict[str, Any], losses: Losses) -> bytes:
+    """Writes the samples as `metadata` says. Returns the metadata's file, brought up to date."""
+    fields = {key: value for key, value in metadata["global"].items() if key not in _OF_THE_OLD_DATA}
+    captures = [
+        {key: each[key] for key in each if key not in _OF_THE_OLD_DATA} for each in metadata.get("captures", [])
+    ]
+    fields["core:sha512"] = write_raw(found, data, fields["core:datatype"], losses)
+    return json.dumps(metadata | {"global": fields, "captures": captures}, indent=2).encode()
+
+
+def write_archive(found: Recording, path: Path, name: str, metadata: dict[str, Any], losses: Losses) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder, tarfile.open(path, "w") as archive:
+        data, meta = (Path(folder, f"{name}.sigmf-{part}") for part in ("data", "meta"))
+        meta.write_bytes(write_sigmf(found, data, metadata, losses))
+        for each in (meta, data):
+            archive.add(each, f"{name}/{each.name}")

@@ -49,6 +49,8 @@ class Recording:
     """Whether the file leaves open which axes are time, or y and x."""
     check: Callable[[], None] = lambda: None
     """A costly test of the whole file, which is made once."""
+    encoding: Any = None
+    """What its format's writer needs to make a file like it."""
 
     @classmethod
     def of(cls, array: Any, core: tuple[int, ...], **more: Any) -> "Recording":

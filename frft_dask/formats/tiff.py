@@ -10,9 +10,10 @@ import numpy as np
 import zarr
 
 from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
+from frft_dask.dtypes import Array, DType
 from frft_dask.formats.recording import Recording, Stated, check_pixels, in_one_unit, library, pick
-from frft_dask.units import metres_in
+from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
+from frft_dask.units import INCH, metres_in
 
 _AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
 _MICRON = "\u00b5m"
@@ -21,6 +22,7 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: _MICRON}
 _NOMINAL_RESOLUTIONS = (1, 72, 96)
 # A series up to this size is decoded at once, which is far quicker than through Zarr.
 _WHOLE_BYTES = 64 << 20
+_LARGEST_CLASSIC_BYTES = (1 << 32) - (1 << 26)
 
 
 def _ome_pixel_size(metadata: dict[str, Any], index: int) -> dict[str, Any]:
@@ -36,15 +38,18 @@ def _ome_pixel_size(metadata: dict[str, Any], index: int) -> dict[str, Any]:
 def _pixel_size(tifffile: Any, tiff: Any, index: int) -> dict[str, Any]:
     if tiff.is_ome:
         return _ome_pixel_size(tifffile.xml2dict(tiff.ome_metadata), index)
+    if "spacing_unit" in (own := (tiff.shaped_metadata or [{}])[0]):  # As `write` leaves it.
+        return {key: own[key] for key in ("spacing", "spacing_unit")}
     page, imagej = tiff.series[index].keyframe, tiff.imagej_metadata or {}
     (across, down), tagged = page.resolution, _RESOLUTION_UNITS.get(page.resolutionunit)
     if not ((unit := imagej.get("unit") or tagged) and across and down):
         return {}
-    per_inch = across * 0.0254 / (metres_in(tagged) or 1)
+    per_inch = across * INCH / (metres_in(tagged) or 1)
     if "unit" not in imagej and any(math.isclose(per_inch, each, rel_tol=2e-3) for each in _NOMINAL_RESOLUTIONS):
         return {}
     down_unit, unit = (each.replace("\\u00B5", "\u00b5") for each in (imagej.get("yunit", unit), unit))
-    return in_one_unit(1 / down, down_unit, 1 / across, unit)
+    # A resolution is a fraction of 32-bit numbers, which holds nine digits.
+    return in_one_unit(float(f"{1 / down:.9g}"), down_unit, float(f"{1 / across:.9g}"), unit)
 
 
 def _as_shown(found: Recording, page: Any, tiff: Any) -> Recording:
@@ -102,3 +107,27 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     found = Recording(tuple(shape), dtype, part, (axes.index("Y"), axes.index("X")), names, seekable=not is_small)
     found.attrs = {} if options.spacing else _pixel_size(tifffile, tiff, index)
     return _as_shown(found, chosen[0].keyframe, tiff)
+
+
+def write(found: Recording, path: Path, dtype: DType, losses: Losses) -> None:
+    """As ImageJ writes it where that can hold it, because only then does the pixel size keep its unit."""
+    colour = colour_axis(found)
+    colour = colour if colour is not None and found.shape[colour] > 2 else None
+    stack = page_shape(found, colour)
+    shape = (*stack, *found.shape[-2:], *([] if colour is None else [found.shape[colour]]))
+    is_big = math.prod(shape) * dtype.itemsize > _LARGEST_CLASSIC_BYTES
+    options: dict[str, Any] = {"photometric": "minisblack" if colour is None else "rgb", "bigtiff": is_big}
+    if spacing := found.attrs.get("spacing"):
+        unit = found.attrs.get("spacing_unit") or "unit"
+        is_imagej = dtype.name in (("uint8", "uint16", "float32") if colour is None else ("uint8",))
+        if is_imagej and len(stack) <= 3 and not is_big:
+            axes = ("", "Z", "TZ", "TZC")[len(stack)] + "YX" + "S" * (colour is not None)
+            metadata = {"axes": axes, "unit": unit.replace("\u00b5", "u").replace("\u03bc", "u")}
+            options |= {"imagej": True, "metadata": metadata, "resolution": [1 / size for size in spacing[::-1]]}
+        else:
+            options["metadata"] = {"spacing": list(spacing), "spacing_unit": unit}
+            if (metres := metres_in(unit)) and min(spacing) * metres > 1e-11:
+                per_cm = [1e-2 / (size * metres) for size in spacing[::-1]]
+                options |= {"resolution": per_cm, "resolutionunit": "CENTIMETER"}
+    images = (np.ascontiguousarray(losses.cast(page, dtype)) for page in pages(found, colour))
+    library("tifffile").imwrite(path, images, shape=shape, dtype=dtype, ome=False, **options)

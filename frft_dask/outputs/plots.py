@@ -3,17 +3,20 @@
 import base64
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.signal
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from frft_dask.dtypes import Array
+from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 
 _MARK = "#ff4f3a"
 _INK = "#24599e"
-_RANGE_DB = 50
+_RANGE_DB, _SPECTROGRAM_DB = 50, 70
+_COLUMNS_OF_A_PANEL = 500
 # Users' names and units are never read as TeX.
 STYLE: Any = {
     "text.parse_math": False,
@@ -22,6 +25,19 @@ STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+
+
+class Scale(NamedTuple):
+    """How an item's samples lie, along each of its axes."""
+
+    steps: tuple[float, ...]
+    unit: str | None
+    start: float = 0.0  # Of a frame within its recording.
+
+
+class Shown(NamedTuple):
+    values: Array
+    scale: Scale
 
 
 def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
@@ -93,35 +109,104 @@ def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _spectrogram(signal: Array) -> tuple[Array, tuple[float, float, float, float]]:
-    length = int(np.clip(2 * np.sqrt(len(signal)), 1, 1024))
-    length = min(length, len(signal))
-    hop = max(1, length // 8, len(signal) // 600)
-    frames = np.lib.stride_tricks.sliding_window_view(np.nan_to_num(signal), length)[::hop]
-    frames = frames * scipy.signal.get_window("hann", length)
-    real = signal.dtype.kind != "c"
-    spectra = np.fft.rfft(frames, 2 * length) if real else np.fft.fftshift(np.fft.fft(frames, 2 * length), axes=1)
-    return _decibels(np.abs(spectra.T)), (length / 2, len(signal) - length / 2 + 1, 0 if real else -0.5, 0.5)
+def _draw_spectrogram(axes: Any, found: Spectrogram, scale: Scale, limits: Any = None) -> Any:
+    """Returns the limits of its colours."""
+    levels, (step,) = _decibels(found.magnitudes), scale.steps
+    limits = limits or (max(levels.max() - _SPECTROGRAM_DB, np.quantile(levels, 0.1)), levels.max())
+    start, stop = (scale.start + each * step for each in found.span)
+    extent = (start, stop, 0 if found.is_real else -0.5 / step, 0.5 / step)
+    axes.imshow(levels, origin="lower", aspect="auto", extent=extent, cmap="viridis", clim=limits)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+    if scale.unit == "s":
+        axes.set(xlabel="time (s)", ylabel="frequency")
+        axes.ticklabel_format(axis="x", scilimits=(-4, 5), useOffset=False)
+        axes.locator_params(axis="x", nbins=6)
+        axes.yaxis.set_major_formatter(EngFormatter("Hz"))
+    else:
+        unit = scale.unit or ("sample" if step == 1 else "unit")
+        axes.set(xlabel=f"place ({unit})" if scale.unit else unit, ylabel=f"frequency (cycles per {unit})")
+    return limits
 
 
-def before_and_after(items: Sequence[Array], titles: Sequence[str], same_scale: bool, centres: Array) -> Figure:
-    """`centres` are marked in the first image."""
+def _draw_image(axes: Any, shown: Shown, limits: Any = None) -> Any:
+    item, (down, across) = shown.values, shown.scale.steps
+    step = -(-max(item.shape) // 2048)
+    values = (np.abs(item) if item.dtype.kind == "c" else item)[::step, ::step].astype(float)
+    values = np.where(np.isfinite(values), values, np.nan)
+    limits = limits or tuple(np.nanquantile(values, [0.002, 0.998]) if np.isfinite(values).any() else (0, 1))
+    # A pixel's place is that of its middle.
+    extent = (-across / 2, (item.shape[1] - 0.5) * across, (item.shape[0] - 0.5) * down, -down / 2)
+    axes.imshow(values, cmap="gray", clim=limits, extent=extent)
+    unit = shown.scale.unit or ("pixel" if down == across == 1 else "")
+    axes.set(xlabel=_labelled("x", unit), ylabel=_labelled("y", unit))
+    return limits
+
+
+def _folded(tracks: Array, step: float, is_real: bool) -> list[Array]:
+    """As the spectrogram shows them: within the band, and in pieces where they wrap."""
+    pieces = []
+    for times, frequencies in tracks.transpose(0, 2, 1):
+        fine = np.linspace(times[0], times[-1], 65)
+        cycles = (np.interp(fine, times, frequencies) * step + 0.5) % 1 - 0.5
+        points = np.column_stack([fine, (np.abs(cycles) if is_real else cycles) / step])
+        pieces += [points] if is_real else np.split(points, np.flatnonzero(np.abs(np.diff(cycles)) > 0.5) + 1)
+    return pieces
+
+
+def _draw_tracks(axes: Any, tracks: Array, step: float, is_real: bool) -> None:
+    if len(tracks):
+        lines = LineCollection(_folded(tracks, step, is_real), color=_MARK, lw=1, label="chirp found")
+        axes.add_collection(lines, autolim=False)
+
+
+def _draw_centres(axes: Any, centres: Array) -> None:
+    if len(centres):
+        style = {"color": _MARK, "ms": 14, "mew": 1.6, "label": "centre found"}
+        axes.plot(*centres[:, ::-1].T, "+", scalex=False, scaley=False, **style)
+
+
+def recording(found: Spectrogram, scale: Scale, tracks: Array) -> Figure:
+    """Each of `tracks` is a list of times with frequencies."""
+    figure, axes = _figure(height=4.4)
+    _draw_spectrogram(axes, found, scale)
+    _draw_tracks(axes, tracks, scale.steps[0], found.is_real)
+    figure.colorbar(axes.images[0], label="magnitude (dB)", pad=0.01)
+    if len(tracks):
+        axes.legend(loc="upper left")
+    return figure
+
+
+def picture(shown: Shown, centres: Array) -> Figure:
+    height, width = np.multiply(shown.values.shape, shown.scale.steps)
+    figure, axes = _figure(height=float(np.clip(8.3 * height / width + 0.5, 2.5, 7)))
+    _draw_image(axes, shown)
+    _draw_centres(axes, centres)
+    if len(centres):
+        axes.legend(loc="upper right")
+    return figure
+
+
+def focus_curve(distances: Array, sharpness: Array, best: float, unit: str) -> Figure:
+    figure, axes = _figure(height=3)
+    axes.plot(distances, sharpness, ".-", color=_INK)
+    axes.axvline(best, color=_MARK, linestyle=":", label=f"in focus at {best:.5g} {unit}")
+    axes.set(xlabel=_labelled("distance", unit), ylabel="sharpness")
+    axes.legend()
+    return figure
+
+
+def before_and_after(items: Sequence[Shown], titles: Sequence[str], same_scale: bool, marks: Array) -> Figure:
+    """`marks` are drawn in the first: the tracks of a signal's chirps, or the centres of an image's."""
     figure, panels = _figure(len(items), 4)
     limits: Any = None
-    for axes, item, title in zip(np.atleast_1d(panels), items, titles, strict=True):
-        limits = limits if same_scale else None
-        if item.ndim == 1:
-            levels, extent = _spectrogram(item)
-            limits = limits or (levels.max() - _RANGE_DB, levels.max())
-            axes.imshow(levels, origin="lower", aspect="auto", extent=extent, cmap="viridis", clim=limits)
-            axes.set(xlabel="sample", ylabel="frequency (cycles per sample)")
+    for axes, shown, title in zip(np.atleast_1d(panels), items, titles, strict=True):
+        limits, own = limits if same_scale else None, marks if shown is items[0] else marks[:0]
+        if shown.values.ndim == 1:
+            found = spectrogram_of(shown.values.__getitem__, len(shown.values), _COLUMNS_OF_A_PANEL)
+            limits = _draw_spectrogram(axes, found, shown.scale, limits)
+            _draw_tracks(axes, own, shown.scale.steps[0], found.is_real)
         else:
-            step = -(-max(item.shape) // 2048)
-            shown = np.nan_to_num((np.abs(item) if item.dtype.kind == "c" else item)[::step, ::step].astype(float))
-            limits = limits or tuple(np.quantile(shown, [0.002, 0.998]))
-            axes.imshow(shown, cmap="gray", clim=limits, extent=(0, item.shape[1], item.shape[0], 0))
-            if item is items[0] and len(centres):
-                axes.plot(*(centres[:, ::-1] + 0.5).T, "+", color=_MARK, ms=10, label="centre found")
-                axes.legend(loc="upper right")
+            limits = _draw_image(axes, shown, limits)
+            _draw_centres(axes, own)
         axes.set_title(title)
     return figure

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from frft_dask.chirps.results import TRACK_POINTS
+from frft_dask.outputs.companions import REACH, TRACK_COLUMNS, companions
 
-TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
 # Two sightings agree within this many resolution cells, and this share of their sweep, which allows for a bend.
 _CELLS, _BEND = 3, 0.03
 # A sighting is cut by its frame if it ends within so many samples of the edge, or this share of its duration.
@@ -179,6 +179,11 @@ class PulseMaker:
         self._reach = int(frames.length / frames.hop + 1e-9)
         self._held: dict[Any, list[dict[str, Any]]] = {}
 
+    def _last_frame(self, pulse: list[_Sighting], row: dict[str, Any]) -> float:
+        """That sees it, or may see an echo of it."""
+        echoes = REACH * row["duration"] / self._frames.hop if TRACK_COLUMNS[0] in row else 0
+        return max(each.frame for each in pulse) + echoes
+
     def pulses(self, part: pd.DataFrame, recordings: Any, next_frame: float) -> pd.DataFrame:
         """`recordings` names those that the part covers. They go on at `next_frame`, which is infinite at their end."""
         by_recording = defaultdict(list)
@@ -190,10 +195,16 @@ class PulseMaker:
             sightings = [
                 _Sighting(j, fields[self._frame_column], fields, self._frames) for j, fields in enumerate(listed)
             ]
-            for pulse in _pulses(sightings, self._reach):
-                if max(each.frame for each in pulse) + self._reach >= next_frame:
+            pulses = _pulses(sightings, self._reach)
+            own = [_row(pulse) for pulse in pulses]
+            owners = companions(own) if TRACK_COLUMNS[0] in part else {}
+            ends = [self._last_frame(pulse, row) for pulse, row in zip(pulses, own, strict=True)]
+            for companion, owner in owners.items():
+                ends[owner] = max(ends[owner], ends[companion])
+            for j, pulse in enumerate(pulses):
+                if ends[owners.get(j, j)] + self._reach >= next_frame:
                     self._held.setdefault(recordings, []).extend(each.fields for each in pulse)
-                else:
-                    rows.append(_row(pulse))
+                elif j not in owners:
+                    rows.append(own[j])
         table = pd.DataFrame(rows, columns=part.columns).astype(part.dtypes)
         return table.sort_values([*self._recording_columns, "time"], kind="stable")

@@ -28,6 +28,21 @@ class OpenResult:
         """The groups that steps of these kinds wrote, in the sequence of `kinds`."""
         return [step[kind]["name"] for kind in kinds for step in self.workflow["steps"] if kind in step]
 
+    def length_unit(self) -> str | None:
+        """That of the input's time or pixels, where it has one. The stored workflow has only their size."""
+        given, fields = self.workflow["input"], ("duration", "center", "distance")
+        found = [
+            self.root.get(f"{name}/{field}")
+            for name in self.chirp_groups() + self.groups("autofocus")
+            for field in fields
+        ]
+        if len(given["axes"]) == 2:
+            saved = (self.root[name].metadata.dimension_names for name in self.groups("save"))
+            found += [self.root.get(dims[given["axes"][-1]]) for dims in saved]
+        if (labelled := next((each for each in found if each is not None), None)) is None:
+            return "s" if given["sample_rate"] not in (None, 1) else None
+        return None if (unit := labelled.attrs.get("units")) in ("sample", "unit", "1") else unit
+
     def chirp_groups(self) -> list[str]:
         return self.groups("find_chirps", "remove_chirps")
 

@@ -1,27 +1,20 @@
-"""The bounded part of a result, and of its input, that the page shows."""
+"""The bounded part of a result that the page shows."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from frft_dask.boxes import Box, Grid
+from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
-from frft_dask.errors import InputError, RunError
+from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
-from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.planning.sizing import Sizing
-from frft_dask.workflow.program import check
-from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
-from frft_dask.workflow.steps.filter import Filter
-from frft_dask.workflow.steps.save import Save
-from frft_dask.workflow.steps.sweep import Sweep
 
 MAX_BOXES = 64
-_READ_BYTES = 512 << 20
-_ITEM_SAMPLES = 1 << 25
+_LISTED_ROWS, _MOST_ROWS = 20, 20_000
 _PLANE_SAMPLES = 1 << 20
 _PLANE_COLUMNS = 1024
 
@@ -33,80 +26,25 @@ class Survey:
     chirps: dict[str, Array]
     items_read: int
     items: int
-    strongest: tuple[int, ...] | None
+    strongest: pd.DataFrame  # The table's rows, the strongest first.
+    pulses: int | None  # Where all could be counted.
 
 
-def survey(chirps: ChirpGroup) -> Survey:
-    grid = chirps.grid
-    parts, count, best, strongest = [], 0, -np.inf, None
-    for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)):
-        box = grid.box(int(number))
-        found = chirps.read(box, ("rate", "snr_db"))
-        snr = np.nan_to_num(found["snr_db"], nan=-np.inf)
-        count += math.prod(snr.shape[:-1])
-        if snr.max() > best:
-            best, at = snr.max(), np.unravel_index(snr.argmax(), snr.shape)
-            strongest = tuple(int(part.start + j) for part, j in zip(box, at, strict=False))
-        parts.append({name: values[snr > -np.inf] for name, values in found.items()})
+def survey(result: OpenResult, chirps: ChirpGroup) -> Survey:
+    grid, parts, count, peaks = chirps.grid, [], 0, dict[int, float]()
+    for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)).tolist():
+        found = chirps.read(grid.box(number), ("rate", "snr_db"))
+        is_found = np.isfinite(found["snr_db"])
+        count += math.prod(is_found.shape[:-1])
+        peaks |= {number: found["snr_db"][is_found].max()} if is_found.any() else {}
+        parts.append({name: values[is_found] for name, values in found.items()})
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return Survey(joined, count, math.prod(grid.shape), strongest)
-
-
-@dataclass
-class Example:
-    """One item of the input, taken through the steps again. `searched` is what the search saw."""
-
-    index: tuple[int, ...]
-    label: str = ""
-    searched: Array | None = None
-    before: Array | None = None
-    after: Array | None = None
-    cleaned: bool = False
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def box(self) -> Box:
-        return tuple(slice(j, j + 1) for j in self.index)
-
-
-def replay(result: OpenResult, index: tuple[int, ...] | None, group: str | None) -> Example:
-    """The item at `index`, or the first. `group` names the step whose input is `searched`."""
-    example = Example(index or ())
-    try:
-        checked = check(result.workflow)
-        flow, source = checked.program.flow, checked.bound.source
-        example.index = index or (0,) * len(flow.batch)
-        example.label = ", ".join(
-            f"index {j} along {axis.name}" for axis, j in zip(flow.batch, example.index, strict=True)
-        )
-        least = checked.program.least_block
-        piece = Sizing(checked.program, source).piece(least)[1]
-        if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
-            example.notes.append("One signal or image of the input is too costly to read, so none is shown.")
-            return example
-        place = tuple(j % size for j, size in zip(example.index, least, strict=True))
-        box = tuple(slice(j - at, j - at + size) for j, at, size in zip(example.index, place, least, strict=True))
-        block = Block.read(source.reader(), flow, box, lambda *_: None)
-
-        def item() -> Array:
-            return np.array(block.own(flow, block.data)[place])
-
-        example.searched = example.before = item()
-        for declared in checked.program.steps:
-            if group and getattr(declared.step, "name", None) == group:
-                example.searched = item()
-            cleans = isinstance(declared.step, RemoveChirps | Filter)
-            if cleans and not example.cleaned:
-                example.before, example.cleaned = item(), True
-            if cleans or not isinstance(declared.step, FindChirps | Save | Sweep):
-                block.data = declared.step.apply(block, declared.flow)
-                if cleans or not example.cleaned:
-                    example.after = item()
-    except (InputError, RunError, ValueError, OSError):
-        return Example(
-            example.index, notes=["The input cannot be read from here, so no signal or image of it is shown."]
-        )
-    return example
+    is_small = len(grid) <= MAX_BOXES and len(joined["snr_db"]) <= _MOST_ROWS
+    best = sorted(peaks, key=peaks.__getitem__, reverse=True)[:_LISTED_ROWS]
+    boxes: list[Box | None] = [None] if is_small else [grid.box(number) for number in best]
+    listed = [each for box in boxes for each in tables(result, chirps, is_small, box) if len(each)]
+    strongest = pd.concat(listed).nlargest(_LISTED_ROWS, "snr_db") if listed else pd.DataFrame()
+    return Survey(joined, count, math.prod(grid.shape), strongest, sum(map(len, listed)) if is_small else None)
 
 
 def pooled(plane: Array) -> Array:

@@ -2,19 +2,24 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from frft_dask.engine import settings
+from frft_dask.engine import oversight, settings
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.ingesting.ingest import Ingested, ingest_files
-from frft_dask.errors import InputError
+from frft_dask.errors import InputError, counted
 from frft_dask.formats.recording import Stated
+from frft_dask.service.job_functions import Config, PathLike, reaching_by
 
-__all__ = ["Ingested", "ingest"]
+if TYPE_CHECKING:
+    from frft_dask.outputs.reading import OpenResult
+    from frft_dask.service.automatic.one_command import Findings
 
-PathLike = str | os.PathLike[str]
-Config = PathLike | Mapping[str, Any] | None
+__all__ = ["Exported", "Ingested", "export", "ingest", "report"]
+
 _DELIMITERS = {"tab": "\t", "space": " "}
 
 
@@ -82,3 +87,74 @@ def ingest(
     options = stated(sample_rate, spacing, axes, delimiter, decimal, dtype=dtype, variable=variable, iq=iq, pad=pad)
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     return ingest_files(names_of(files), os.fspath(store), options, where, overwrite, client, progress)
+
+
+def find_or_clean(
+    files: Sequence[str], out: str, removing: bool, overwrite: bool, progress: Listener, config: Config, **flags: Any
+) -> "Findings":
+    """For the commands `find` and `clean`, with their flags."""
+    from frft_dask.service.automatic import one_command
+
+    where = settings.load(config, **{key: flags.pop(key) for key in ("scheduler", "workers", "memory", "timeout")})
+    return one_command.find_or_clean(files, out, stated(**flags), where, removing, overwrite, None, progress)
+
+
+@dataclass(frozen=True)
+class Exported:
+    """What `export` or `report` wrote. `rows` are those of a table, and `warning` says that the result is not whole."""
+
+    file: str
+    rows: int | None = None
+    clipped: int = 0
+    notes: tuple[str, ...] = ()
+    warning: str | None = None
+
+    def __str__(self) -> str:
+        what = "" if self.rows is None else f"{counted(self.rows, 'chirp')} to "
+        return "\n".join([f"Wrote {what}{self.file}.", *self.notes])
+
+
+def _open_result(output: PathLike) -> tuple["OpenResult", str | None]:
+    from frft_dask.outputs.reading import OpenResult
+
+    result, found = OpenResult(os.fspath(output)), oversight.status(os.fspath(output))
+    warning = f"the job is {found.state}, with {found.units_done} of {found.units_total} units done."
+    return result, None if found.state == "done" else warning
+
+
+def export(
+    output: PathLike, file: PathLike, *, name: str | None = None, distinct: bool = False, config: Config = None
+) -> Exported:
+    """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy, as `file` ends.
+
+    `name` picks the step's group or the array. With `distinct`, each pulse gets one row.
+    """
+    from frft_dask.outputs import chirp_table, saved_arrays
+
+    file = os.fspath(file)
+    suffix = "" if Path(file).is_dir() else Path(file).suffix.lower()
+    if suffix not in (*chirp_table.WRITERS, *saved_arrays.SUFFIXES):
+        raise InputError(
+            f"{file} names no format that is written. End it in .csv or .parquet for the chirps; for a saved "
+            "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files."
+        )
+    with reaching_by(config):
+        result, warning = _open_result(output)
+        if suffix in chirp_table.WRITERS:
+            rows, others = chirp_table.write(result, file, name, distinct), [] if name else result.chirp_groups()[1:]
+            notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
+            return Exported(file, rows, 0, tuple(notes), warning)
+        if distinct:
+            raise InputError("--distinct is for a table of chirps. Leave it out.")
+        clipped, notes = saved_arrays.write(saved_arrays.SavedArray.of(result, name), file)
+        return Exported(file, None, clipped, tuple(notes), warning)
+
+
+def report(output: PathLike, file: PathLike, *, config: Config = None) -> Exported:
+    """Write one HTML page of plots about a result. It needs no network."""
+    from frft_dask.outputs import page
+
+    with reaching_by(config):
+        result, warning = _open_result(output)
+        page.write(result, os.fspath(file))
+    return Exported(os.fspath(file), warning=warning)

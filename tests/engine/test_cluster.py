@@ -12,7 +12,7 @@ from distributed import Client
 
 import frft_dask as fd
 from frft_dask.engine.cluster import Cluster
-from frft_dask.engine.versions import ZARR_BOUNDS
+from frft_dask.engine.compatibility import ZARR_BOUNDS
 from tests.support import ROOT, cli, command, free_port, records, until
 
 

@@ -34,7 +34,7 @@ def _unread(*_: Any) -> Any:
 
 def facts_of(found: Recording) -> Recording:
     """All but its samples, so that it can travel."""
-    return replace(found, read=_unread, check=_unread)
+    return replace(found, read=_unread, check=_unread, encoding=None)
 
 
 def look_at(path: Path, options: Stated) -> Recording:

@@ -7,8 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from frft_dask.boxes import Grid, Shape
+from frft_dask.dtypes import DType
 from frft_dask.formats.containers.variables import Contents, Variable, recording_in
 from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.writing import Losses
 
 
 def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
@@ -37,3 +40,12 @@ def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
             part = partial(lambda member, region: load(member)[region], member)
             contents.variables[member.removesuffix(".npy")] = Variable(shape, dtype, part)
     return recording_in(contents, options)
+
+
+def write_npy(found: Recording, path: Path, dtype: DType, step: Shape, losses: Losses) -> None:
+    """With its axes as they are, in boxes of the shape `step`."""
+    np.lib.format.open_memmap(path, "w+", dtype, found.shape)
+    boxes = Grid(found.shape, step)
+    for box in map(boxes.box, range(len(boxes))):
+        # Mapped anew each time, so that the pages that are done need not stay in memory.
+        np.load(path, mmap_mode="r+")[box] = losses.cast(np.asarray(found.read(box)), dtype)

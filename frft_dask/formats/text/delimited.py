@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from frft_dask.charsets import encoding_of
 from frft_dask.errors import InputError
@@ -18,6 +19,7 @@ from frft_dask.formats.text.cells import Kind
 from frft_dask.formats.text.columns import recording_of
 from frft_dask.formats.text.headings import Heading
 from frft_dask.formats.text.timing import Column
+from frft_dask.formats.writing import channel_count, sample_blocks
 
 # Some instruments write hundreds of lines of settings.
 _SAMPLED_LINES = 2000
@@ -84,3 +86,17 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     recording = recording_of(columns, options, stated_rate, partial(parsing.line_of, file, found))
     recording.notes += [*table.notes, *(f"Column {j + 1} holds text, and was left out." for j in found.words)]
     return recording
+
+
+def write(found: Recording, path: Path, separator: str) -> None:
+    """A column for each signal, after one for the time where that is known."""
+    labels = next(iter(found.labels.values()), []) if len(found.shape) == 2 else []
+    count, rate, start = channel_count(found), found.attrs.get("sample_rate"), 0
+    names = labels or ([f"signal {j + 1}" for j in range(count)] if count > 1 else ["signal"])
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for block in sample_blocks(found):
+            table = pd.DataFrame(block, columns=names)
+            if rate:
+                table.insert(0, "time (s)", np.arange(start, start + len(block)) / rate, allow_duplicates=True)
+            table.to_csv(file, sep=separator, header=not start, index=False, na_rep="nan", lineterminator="\r\n")
+            start += len(block)

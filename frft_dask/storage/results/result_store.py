@@ -274,7 +274,10 @@ class ResultStore:
         )
 
     def not_a_result(self) -> InputError:
-        return InputError(f"There is no frft-dask result at {self.location}. Give the output.path of a workflow.")
+        return InputError(
+            f"There is no frft-dask result at {self.location}. Give the output.path of a workflow; "
+            "if this is one, run that workflow again."
+        )
 
 
 def _slabs(stored: StoredArray) -> Iterable[tuple[slice, ...]]:

@@ -27,7 +27,7 @@ _WORDS = {
 }
 
 
-class Survey(NamedTuple):
+class InputSurvey(NamedTuple):
     fingerprint: dict[str, Any]
     """`absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
     present: bytes = b""
@@ -55,7 +55,7 @@ def _digest(*parts: Any) -> int:
     return xxhash.xxh3_64_intdigest(repr(parts).encode())
 
 
-def survey(source: Source) -> Survey:
+def survey(source: Source) -> InputSurvey:
     taken: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
@@ -63,7 +63,7 @@ def survey(source: Source) -> Survey:
         "packing": source.packing.signature(),
     }
     if not _is_listable(source):
-        return Survey(taken | {"location": source.url, "absent": None})
+        return InputSurvey(taken | {"location": source.url, "absent": None})
     total, stored, size, stamps, empty = math.prod(source.file_counts), 0, 0, 0, None
     present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
     for number, each in _chunks(source):
@@ -76,7 +76,7 @@ def survey(source: Source) -> Survey:
         for _, each in _chunks(source):
             stamps ^= _digest(each.key, xxhash.xxh3_64_intdigest(files.read(each.key) or b""))
     taken |= {"stored": stored, "content": f"{stamps:016x}", "absent": total - stored}
-    return Survey(taken, zlib.compress(present), empty)
+    return InputSurvey(taken, zlib.compress(present), empty)
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

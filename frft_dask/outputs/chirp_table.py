@@ -1,19 +1,20 @@
 """A result's chirps as a table, one row each, written a box of the batch at a time."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import xarray as xr
 
-from frft_dask.boxes import Box, Grid, grow
+from frft_dask.boxes import Box, grow, split
 from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
-from frft_dask.formats.recording import library
-from frft_dask.outputs.pulses import TRACK_COLUMNS, FrameTimes, PulseMaker
+from frft_dask.outputs.companions import TRACK_COLUMNS, without_companions
+from frft_dask.outputs.pulses import FrameTimes, PulseMaker
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read, replacing
 
 _BOX_ITEMS = 1 << 16
@@ -41,11 +42,10 @@ def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ..
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 
 
-def _sightings(chirps: ChirpGroup) -> Iterator[tuple[Box, pd.DataFrame]]:
-    dims, stored = chirps.dims, chirps.grid
+def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, pd.DataFrame]]:
+    dims = chirps.dims
     coordinates = {name: array for name, array in sorted(chirps.group.arrays()) if name not in (*chirps.fields, "axis")}
-    boxes = Grid(stored.shape, grow(stored.step, stored.shape, _BOX_ITEMS))
-    for box in map(boxes.box, range(len(boxes))):
+    for box in boxes:
         found = chirps.read(box)
         kept = np.isfinite(found["snr_db"])
         at = np.nonzero(kept)
@@ -68,16 +68,20 @@ def _sightings(chirps: ChirpGroup) -> Iterator[tuple[Box, pd.DataFrame]]:
         yield box, pd.DataFrame(columns)
 
 
-def _tables(result: OpenResult, chirps: ChirpGroup, distinct: bool) -> Iterator[pd.DataFrame]:
-    given, maker = result.workflow["input"], None
-    for box, table in _sightings(chirps):
+def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
+    """The first columns of each are the indices of the batch."""
+    given, maker, stored = result.workflow["input"], None, chirps.grid
+    within = tuple(slice(0, size) for size in stored.shape) if within is None else within
+    for box, table in _sightings(chirps, split(within, grow(stored.step, stored.shape, _BOX_ITEMS))):
+        if distinct and not given["frames"] and "track" in chirps.fields:
+            table = without_companions(table, list(table.columns[: len(box)]))
         if not (distinct and given["frames"]):
             yield table
             continue
         axis, indices = given["axes"][0], list(table.columns[: len(box)])
         maker = maker or PulseMaker(_frame_times(result, chirps), indices.pop(axis), indices)
         recordings = tuple(part.start for at, part in enumerate(box) if at != axis)
-        yield maker.pulses(table, recordings, box[axis].stop if box[axis].stop < chirps.grid.shape[axis] else np.inf)
+        yield maker.pulses(table, recordings, box[axis].stop if box[axis].stop < within[axis].stop else np.inf)
 
 
 def _inert(text: str) -> str:
@@ -95,21 +99,20 @@ def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
 
 
 def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
-    arrow, parquet = library("pyarrow"), library("pyarrow.parquet")
     with contextlib.ExitStack() as stack:
         writer = None
         for frame in frames:
-            table = arrow.Table.from_pandas(frame, preserve_index=False)
-            writer = writer or stack.enter_context(parquet.ParquetWriter(path, table.schema))
+            table = pa.Table.from_pandas(frame, preserve_index=False)
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, table.schema))
             writer.write_table(table)
             yield len(frame)
 
 
-def export(result: OpenResult, file: str, name: str | None = None, distinct: bool = False) -> int:
-    """Returns the number of rows. With `distinct`, a pulse that several frames see gets one."""
-    writers = {".csv": _write_csv, ".parquet": _write_parquet}
-    if (write := writers.get(Path(file).suffix.lower())) is None:
-        raise InputError(f"{file} names no table format. End it in .csv or .parquet.")
+WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}
+
+
+def write(result: OpenResult, file: str, name: str | None = None, distinct: bool = False) -> int:
+    """Returns the number of rows. With `distinct`, each pulse gets one."""
     chirps = result.chirps(name)
     with replacing(file) as draft:
-        return sum(write(_tables(result, chirps, distinct), draft))
+        return sum(WRITERS[Path(file).suffix.lower()](tables(result, chirps, distinct), draft))

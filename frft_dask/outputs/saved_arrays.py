@@ -1,0 +1,178 @@
+"""A saved array as a file that people open."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frft_dask.boxes import Box, Shape, grow
+from frft_dask.dtypes import Array, DType
+from frft_dask.errors import InputError, suggest
+from frft_dask.formats import audio, pictures, radio, tiff
+from frft_dask.formats.containers.numpy_files import write_npy
+from frft_dask.formats.recording import Recording
+from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
+from frft_dask.outputs.reading import OpenResult, read, replacing
+from frft_dask.storage.zarr_reading import open_node
+
+SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
+SUFFIXES = (*SIGNAL_SUFFIXES, *IMAGE_SUFFIXES, ".npy")
+BOX_SAMPLES = 1 << 22
+
+
+def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
+    def part(region: Box) -> Array:
+        return np.transpose(found.read(tuple(region[order.index(at)] for at in range(len(order)))), order)
+
+    names, labels = (
+        {new: by_axis[at] for new, at in enumerate(order) if at in by_axis} for by_axis in (found.names, found.labels)
+    )
+    shape, core = tuple(found.shape[at] for at in order), tuple(map(order.index, found.core))
+    return replace(found, shape=shape, read=part, core=core, names=names, labels=labels)  # type: ignore[arg-type]
+
+
+def core_last(found: Recording) -> Recording:
+    return transposed(found, (*(at for at in range(len(found.shape)) if at not in found.core), *found.core))
+
+
+@dataclass(frozen=True)
+class SavedArray:
+    result: OpenResult
+    name: str
+    core: tuple[int, ...]
+
+    @classmethod
+    def of(cls, result: OpenResult, name: str | None) -> "SavedArray":
+        given, shifts = result.workflow["input"], {}
+        for kind, options in (pair for step in result.workflow["steps"] for pair in step.items()):
+            # Frames and orders are axes before that of the samples.
+            if kind == "save":
+                shifts[options["name"]] = bool(given["frames"]) - options["merge_frames"]
+            elif kind == "sweep" and options["keep"]:
+                shifts[f"{options['name']}/values"] = bool(given["frames"]) + 1
+        if not shifts:
+            raise InputError(f"{result.location} holds no saved array. Add a step such as `save: cleaned`.")
+        if name is None and len(shifts) > 1:
+            raise InputError(f"{result.location} holds {len(shifts)} arrays: {', '.join(shifts)}. Give one as --name.")
+        if (name := name or next(iter(shifts))) not in shifts:
+            raise InputError(f"{result.location} has no saved array '{name}'. {suggest(name, shifts)}")
+        return cls(result, name, tuple(axis + shifts[name] for axis in given["axes"]))
+
+    @property
+    def array(self) -> Any:
+        return self.result.root[self.name]
+
+    def _coordinate(self, axis: int) -> Any:
+        group = self.name.rpartition("/")[0]
+        return self.result.root.get(f"{group}/{self.array.metadata.dimension_names[axis]}".lstrip("/"))
+
+    def _pixel_size(self) -> dict[str, Any]:
+        """From the coordinates, since a step may have changed it."""
+        sizes, units = list(self.result.workflow["input"]["spacing"]), set()
+        for j, axis in enumerate(self.core):
+            if (coordinate := self._coordinate(axis)) is not None and coordinate.shape[0] > 1:
+                ends = float(coordinate[-1]) - float(coordinate[0])
+                step = abs(ends) / (coordinate.shape[0] - 1)
+                sizes[j] = sizes[j] if math.isclose(step, sizes[j], rel_tol=1e-5) else step
+            units.add(None if coordinate is None else coordinate.attrs.get("units"))
+        unit = units.pop() if len(units) == 1 else None
+        return {} if unit == "1" or (sizes == [1, 1] and not unit) else {"spacing": sizes, "spacing_unit": unit}
+
+    def source(self) -> Any:
+        """The input's array, if it is within reach."""
+        given = self.result.workflow["input"]
+        with contextlib.suppress(InputError, OSError, KeyError, ValueError):
+            root = open_node(given["path"])
+            return root[given["array"]] if given["array"] else root
+        return None
+
+    def recording(self) -> Recording:
+        """With its axes as they are stored."""
+        array, attrs = self.array, dict[str, Any]()
+        if len(self.core) == 2:
+            attrs = self._pixel_size()
+        elif (rate := self.result.workflow["input"]["sample_rate"]) != 1:
+            attrs["sample_rate"] = float(f"{rate:.12g}")
+        if (source := self.source()) is not None and "center_frequency" in source.attrs:
+            attrs["center_frequency"] = source.attrs["center_frequency"]
+        names = dict(enumerate(array.metadata.dimension_names))
+        return Recording(array.shape, array.dtype, lambda box: read(array, box), self.core, names, attrs=attrs)
+
+    def page_names(self, found: Recording) -> Iterator[str]:
+        """By their files' names or other labels, and by their indices."""
+        colour, parts = colour_axis(found), []
+        axes = [at for at in range(self.array.ndim) if at not in self.core]
+        for at, axis in enumerate(axes):
+            if at != colour:
+                coordinate, size = self._coordinate(axis), found.shape[at]
+                is_text = coordinate is not None and coordinate.dtype.kind in "TU"
+                labels = [re.sub(r"[^\w.+ -]|^\.", "_", Path(each).stem) for each in coordinate[:]] if is_text else []
+                numbered = [f"{found.names[at]}{j:0{len(str(size - 1))}}".replace("/", "_") for j in range(size)]
+                parts.append(labels if len({each.lower() for each in labels}) == size else numbered)
+        for index in np.ndindex(page_shape(found, colour)):
+            yield "_".join(each[j] for each, j in zip(parts, index, strict=True)) or Path(self.name).name
+
+
+def _depth(saved: SavedArray) -> DType:
+    """Floats get the bits of the pictures that they came from."""
+    dtype = saved.array.dtype
+    if dtype.kind == "f" and (source := saved.source()) is not None:
+        dtype = source.dtype
+    return np.dtype(np.uint16 if dtype.kind in "iu" and dtype.itemsize > 1 else np.uint8)
+
+
+def _write_pictures(saved: SavedArray, found: Recording, file: str, losses: Losses) -> list[str]:
+    if found.dtype.kind == "c":
+        raise InputError(f"'{saved.name}' is complex, and PNG is not. Write .tif, or save it with `as: magnitude`.")
+    colour, depth, path, brightest = colour_axis(found), _depth(saved), Path(file).expanduser(), 0
+    is_single = bool(path.suffix) and not path.is_dir() and math.prod(page_shape(found, colour)) == 1
+    if not is_single:
+        if path.is_file() or not path.parent.is_dir():
+            raise InputError(f"{file} cannot be a folder of pictures. Give a new name in a folder that exists.")
+        path.mkdir(exist_ok=True)
+    for name, page in zip(saved.page_names(found), pages(found, colour), strict=True):
+        with replacing(file if is_single else str(path / f"{name}.png")) as draft:
+            pictures.write(pixels := losses.cast(page, depth), draft, "PNG", found.attrs)
+        brightest = max(brightest, int(pixels.max()))
+    return ["PNG holds whole numbers, and none here is above 1. Write .tif to keep the fractions."] * (brightest <= 1)
+
+
+def _write_sound(found: Recording, draft: Path, suffix: str, losses: Losses) -> list[str]:
+    widest = "DOUBLE" if found.dtype in (np.float64, np.complex128) else "FLOAT"
+    subtype = "PCM_16" if found.dtype == np.int16 else "PCM_24" if suffix == ".flac" else widest
+    audio.write(found, draft, suffix[1:].upper(), subtype, losses)
+    rate = found.attrs["sample_rate"]
+    notes = [f"The sample rate of {rate:.10g} Hz was rounded to {round(rate)} Hz."] * (rate != round(rate))
+    return notes + ["Each complex signal takes two channels, I and Q."] * (found.dtype.kind == "c")
+
+
+def box_step(shape: Shape, chunks: Shape) -> Shape:
+    return grow(chunks, shape, BOX_SAMPLES)
+
+
+def write(saved: SavedArray, file: str) -> tuple[int, list[str]]:
+    """Returns the number of values that were clipped, and notes."""
+    suffix = "" if Path(file).is_dir() or file.endswith("/") else Path(file).suffix.lower()
+    stored, losses, notes = saved.recording(), Losses(), []
+    found, is_images = core_last(stored), len(saved.core) == 2
+    if suffix in (SIGNAL_SUFFIXES if is_images else IMAGE_SUFFIXES):
+        holds, cure = ("images", ".tif, .png") if is_images else ("signals", ", ".join(SIGNAL_SUFFIXES))
+        raise InputError(f"'{saved.name}' holds {holds}, which {file} cannot. End it in {cure} or .npy.")
+    if suffix in (".png", ""):
+        notes = _write_pictures(saved, found, file, losses)
+        return losses.clipped, notes + losses.notes()
+    with replacing(file) as draft:
+        if suffix == ".npy":
+            write_npy(stored, draft, stored.dtype, box_step(stored.shape, saved.array.chunks), losses)
+        elif suffix == ".sigmf":
+            radio.write_archive(found, draft, Path(file).stem, radio.new_metadata(found), losses)
+        elif is_images:
+            tiff.write(found, draft, found.dtype, losses)
+        else:
+            notes = _write_sound(found, draft, suffix, losses)
+    return losses.clipped, notes + losses.notes()

@@ -1,0 +1,193 @@
+"""What the page shows of a result: an opening picture, the strongest chirps, and a few examples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frft_dask.dtypes import Array
+from frft_dask.outputs import plots, sample
+from frft_dask.outputs.chirp_table import tables
+from frft_dask.outputs.companions import TRACK_COLUMNS
+from frft_dask.outputs.reading import OpenResult, read
+from frft_dask.outputs.replay import Example, Replayer
+
+_EXAMPLES = 3
+_DRAWN_FRAMES = 1 << 16
+_LISTED = ("time", "duration", "center", "frequency", "start_frequency", "end_frequency", "rate", "amplitude", "snr_db")
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    caption: str
+    picture: str
+
+    @classmethod
+    def of(cls, title: str, caption: str, figure: Any) -> "Section":
+        return cls(title, caption, plots.encoded(figure))
+
+
+def _tracks(rows: pd.DataFrame) -> Array:
+    """For each row, times with the frequency at each."""
+    if not len(rows):
+        return np.empty((0, 0, 2))
+    offsets = np.outer(rows["duration"], np.linspace(-0.5, 0.5, len(TRACK_COLUMNS)))
+    lines = rows[["frequency"]].to_numpy() + rows[["rate"]].to_numpy() * offsets
+    frequencies = rows[TRACK_COLUMNS].to_numpy() if TRACK_COLUMNS[0] in rows else lines
+    return np.stack([rows[["time"]].to_numpy() + offsets, frequencies], axis=-1)
+
+
+def _number(value: float, field: str) -> str:
+    digits = 7 if field in ("time", "center") else 3 if field == "snr_db" else 5
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 and field != "time" else f"{value:.{digits}g}"
+
+
+class Story:
+    def __init__(self, result: OpenResult) -> None:
+        self._result, self._replayer, given = result, Replayer(result), result.workflow["input"]
+        self._chirps = result.chirps() if result.chirp_groups() else None
+        self._is_images, self._frame_axis = len(given["axes"]) == 2, given["axes"][0] if given["frames"] else None
+        self._batch = self._batch_sizes()
+        self.survey = sample.survey(result, self._chirps) if self._chirps else None
+        examples = [self._replayer.example(index) for index in self._indices()]
+        self.opening, self.spread = self._opening(examples[0]), self._spread()
+        told = [(self._label(each.index), self._about(each, each is examples[0])) for each in examples]
+        self.examples = [(label, sections) for label, sections in told if sections]
+        self.problem = self._replayer.problem
+
+    def _batch_sizes(self) -> dict[str, int]:
+        if self._chirps:
+            return dict(zip(self._chirps.dims, self._chirps.grid.shape, strict=True))
+        if self._replayer.problem:
+            return {}
+        return {axis.name: axis.size for axis in self._replayer.checked.program.flow.batch}
+
+    def _listed_indices(self) -> list[tuple[int, ...]]:
+        rows = self.survey.strongest if self.survey else pd.DataFrame()
+        return [tuple(index) for index in rows.iloc[:, : len(self._batch)].to_numpy(int).tolist()]
+
+    def _indices(self) -> list[tuple[int, ...]]:
+        """Of the items with the strongest chirps, or else of evenly spread ones."""
+        shares, by_item = np.linspace(0, 1, _EXAMPLES), dict[Any, tuple[int, ...]]()
+        spread = [tuple(round(share * (size - 1)) for size in self._batch.values()) for share in shares]
+        for index in self._listed_indices() or spread:
+            by_item.setdefault(tuple(j for dim, j in zip(self._batch, index, strict=True) if dim != "colour"), index)
+        return list(by_item.values())[:_EXAMPLES]
+
+    def _label(self, index: tuple[int, ...], without: int | None = None) -> str:
+        """By the input's labels, where it has any."""
+        group, parts = self._chirps.group if self._chirps else self._result.root, list[str]()
+        for at, (dim, j) in enumerate(zip(self._batch, index, strict=True)):
+            is_named = (labels := group.get(dim)) is not None and labels.dtype.kind in "TU"
+            parts += [] if at == without else [str(labels[j]) if is_named else f"{dim} {j}"]
+        return ", ".join(parts)
+
+    def _rows(self, box: tuple[slice, ...], distinct: bool) -> pd.DataFrame:
+        return pd.concat(tables(self._result, self._chirps, distinct, box)) if self._chirps else pd.DataFrame()
+
+    def _centres(self, rows: pd.DataFrame, shown: plots.Shown) -> Array:
+        """Those that lie within the image."""
+        if not (self._chirps and len(rows)):
+            return np.empty((0, 2))
+        centres = rows[[f"center_{name}" for name in self._chirps.axis_names]].to_numpy()
+        return centres[((centres >= 0) & (centres <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)]
+
+    def _opening(self, example: Example) -> Section | None:
+        box, frame = list(example.box), self._frame_axis
+        label = self._label(example.index, without=frame)
+        if self._is_images:
+            if (shown := example.searched) is None:
+                return None
+            centres = self._centres(rows := self._rows(example.box, False), shown)
+            outside = f" Centres outside it: {len(rows) - len(centres)}." * (len(rows) > len(centres))
+            return Section.of("The picture", label + outside, plots.picture(shown, centres))
+        if frame is not None and box:
+            box[frame] = slice(0, min(list(self._batch.values())[frame], _DRAWN_FRAMES))
+            label += f" Chirps are drawn in the first {_DRAWN_FRAMES:,} frames." * (box[frame].stop == _DRAWN_FRAMES)
+        rows = self._rows(tuple(box), True)
+        if not (found := self._replayer.recording(example.index, rows["duration"].median() if len(rows) else None)):
+            return None
+        label += "" if found[0].is_complete else " Only evenly spread stretches were read."
+        return Section.of("The whole recording", label, plots.recording(*found, _tracks(rows)))
+
+    def _spread(self) -> Section | None:
+        if not (self._chirps and self.survey and len(snr := self.survey.chirps["snr_db"])):
+            return None
+        figure = plots.spread(self.survey.chirps["rate"], snr, self._chirps.unit("rate"), self._chirps.axis_names)
+        return Section.of(
+            "Rates and SNR over the archive",
+            "With a row for each frame that sees a chirp." * (self._frame_axis is not None),
+            figure,
+        )
+
+    def table(self) -> dict[str, Any] | None:
+        if not (self._chirps and self.survey and len(rows := self.survey.strongest)):
+            return None
+        labels = [self._label(index, self._frame_axis) for index in self._listed_indices()]
+        heads, columns = ([("where", "")], [labels]) if any(labels) else ([], [])
+        for field in (each for each in _LISTED if each in self._chirps.fields):
+            names = [f"{field}_{name}" for name in self._chirps.axis_names] if field not in rows else [field]
+            axes = f" ({', '.join(self._chirps.axis_names)})" * (len(names) > 1)
+            heads.append((field.replace("snr_db", "SNR").replace("_", " ") + axes, self._chirps.unit(field)))
+            columns.append([", ".join(_number(each, field) for each in cell) for cell in rows[names].to_numpy()])
+        return {"heads": heads, "rows": list(zip(*columns, strict=True))}
+
+    def _about(self, example: Example, is_first: bool) -> list[Section]:
+        rows = self._rows(example.box, False)
+        is_the_opening = is_first and example.after is None and self._frame_axis is None
+        sections = ([] if is_the_opening else self._data(example, rows)) + self._focus(example)
+        is_optics = self._result.groups("autofocus") and not (self._chirps or self._result.groups("sweep"))
+        return sections + (self._orders(example, rows) if is_first and not is_optics else [])
+
+    def _data(self, example: Example, rows: pd.DataFrame) -> list[Section]:
+        if example.before is None or example.searched is None:
+            return []
+        items = [example.before, *filter(None, [example.after])]
+        # A step before the search may have moved the samples.
+        is_in_place = example.searched.values.shape == example.before.values.shape
+        marks = self._centres(rows, example.before) if self._is_images else _tracks(rows)
+        titles = ["before", "after"] if len(items) == 2 else [""]
+        figure = plots.before_and_after(items, titles, example.cleaned, marks if is_in_place else marks[:0])
+        title = "Before and after cleaning" if example.cleaned else "The data"
+        return [Section.of(title, "On one scale." if example.cleaned else "", figure)]
+
+    def _focus(self, example: Example) -> list[Section]:
+        if not (names := self._result.groups("autofocus")):
+            return []
+        group = self._result.root[names[0]]
+        index, unit = example.index or (0,) * group["distance"].ndim, self._result.length_unit() or ""
+        curve = (read(group["distances"], ()), read(group["sharpness"], index), float(read(group["distance"], index)))
+        sections = [Section.of("The focus curve", "", plots.focus_curve(*curve, unit))]
+        if shown := example.focused:
+            parts = [shown._replace(values=values) for values in (np.abs(shown.values), np.angle(shown.values))]
+            figure = plots.before_and_after(parts, ["magnitude", "phase"], False, np.empty((0, 2)))
+            sections.append(Section.of("The refocused image", "", figure))
+        return sections
+
+    def _line(self, shown: plots.Shown | None, rows: pd.DataFrame) -> tuple[Array | None, str]:
+        """A signal, or the row of an image that runs through its first centre."""
+        if shown is None or shown.values.ndim == 1:
+            return shown and shown.values, "The signal's magnitude"
+        centres, height = self._centres(rows, shown), len(shown.values)
+        row = min(round(centres[0, 0] / shown.scale.steps[0]), height - 1) if len(centres) else height // 2
+        return shown.values[row], f"The magnitude of the image's row {row}"
+
+    def _orders(self, example: Example, rows: pd.DataFrame) -> list[Section]:
+        suffix = f"_{self._chirps.axis_names[-1]}" if self._chirps and self._is_images else ""
+        orders, positions = (np.asarray(rows.get(name + suffix, []), float) for name in ("order", "position"))
+        sweep, sections = sample.stored_sweep(self._result, example.index), []
+        signal, what = self._line(example.searched, rows)
+        plane = None if signal is None else sample.plane(signal, orders)
+        if plane or sweep or len(orders):
+            caption = (
+                f"{what} at every order. A straight chirp narrows to a point at its own." if plane else "As stored."
+            )
+            figure = plots.order_plane(plane, 0 if signal is None else len(signal), sweep, orders, positions)
+            sections.append(Section.of("The order-position plane", caption, figure))
+        if heights := sweep or (plane and (plane[0], plane[1].max(axis=1))):
+            caption = "From the stored sweep, whose grid may miss a narrow peak." if sweep else "From the plane above."
+            figure = plots.peak_heights(heights[0], heights[1], orders)
+            sections.append(Section.of("Peak height against order", caption, figure))
+        return sections

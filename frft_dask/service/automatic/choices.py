@@ -1,0 +1,181 @@
+"""Chooses the frames and the number of chirps, by trying the search on a sample of the data."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2
+from frft_dask.dtypes import Array
+from frft_dask.errors import counted
+from frft_dask.outputs.companions import TRACK_COLUMNS, companions
+from frft_dask.service.automatic.sampled import Sampled
+
+# Excerpts of this length are searched whole. Of so many that are read, the liveliest are kept.
+_EXCERPT, _EXCERPTS_READ = 1 << 19, 16
+_TRIED_SAMPLES, _TRIED_SIGNALS, _TRIED_FRAMES = 1 << 20, 16, 48
+_TRIED_PIXELS, _TRIED_IMAGES = 1 << 21, 4
+_FIRST_ROOM, _MOST_ROOM, _MOST_ROOM_IN_AN_IMAGE = 16, 64, 256
+_LEAST_ROOM = 4  # For a pulse, a harmonic and an echo of each.
+_SHORTEST_FRAME, _USUAL_FRAME, _LONGEST_FRAME = 256, 1 << 16, 1 << 21
+# Half a frame must hold a pulse, which with its tapered ends is up to 1.5 times its duration.
+_DURATIONS_IN_A_FRAME = 3
+# Cutting pays only where it makes at least this many lengths.
+_FEWEST_FRAMES = 4
+# The chance that noise alone gives a row in the whole table, and the default for one item.
+_FALSE_ALARM_IN_ALL, _USUAL_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.01, 1e-3, 1e-9
+# So many patterns or more, this much fainter than all the others, are the camera's dust and fringes.
+_CLUTTER_COUNT, _CLUTTER_GAP = 3, 4
+# Curved ones too, but no tones.
+_ANY_CHIRP: dict[str, Any] = {"curved": True, "min_rate": None}
+
+
+@dataclass
+class Choice:
+    search: dict[str, Any]  # The options of the step.
+    frames: dict[str, Any] | None = None
+    reasons: list[str] = field(default_factory=list)
+
+
+def _false_alarm(items: int) -> float:
+    return float(f"{np.clip(_FALSE_ALARM_IN_ALL / items, _LEAST_FALSE_ALARM, _USUAL_FALSE_ALARM):.0e}")
+
+
+def _with_room(search: Any, data: Array, most: int, **options: Any) -> Any:
+    """Searches again with more room, while that is all used."""
+    room = _FIRST_ROOM
+    while True:
+        found = search(data, max_chirps=room, **_ANY_CHIRP, **options)
+        if room >= most or np.isnan(found.snr_db[..., -1]).all():
+            return found
+        room *= 4
+
+
+def _liveliness(signals: Array) -> Array:
+    """How far each one's loudest stretch stands above its usual level. Differences leave rumble out."""
+    power = np.abs(np.diff(np.nan_to_num(signals), axis=-1, prepend=0)) ** 2
+    stretches = np.add.reduceat(power, np.arange(0, power.shape[-1], max(1, power.shape[-1] // 256)), axis=-1)
+    return stretches.max(axis=-1) / np.maximum(np.median(stretches, axis=-1), 1e-6 * stretches.max() + 1e-300)
+
+
+def _excerpts(data: Sampled) -> Array:
+    (axis,), (length,) = data.bound.axes, data.bound.flow.item_shape
+    size, signals = min(length, _EXCERPT), data.places(_TRIED_SIGNALS)
+    count = min(_EXCERPTS_READ, len(signals) * math.ceil(length / size))
+    starts = np.linspace(0, length - size, count).astype(np.int64).tolist()
+    regions = [signals[j % len(signals)] for j in range(count)]
+    regions = [
+        (*each[:axis], slice(at, at + size), *each[axis + 1 :]) for each, at in zip(regions, starts, strict=True)
+    ]
+    excerpts = np.concatenate([data.read(region) for region in regions])
+    excerpts = np.nan_to_num(excerpts, posinf=0, neginf=0)
+    return excerpts[np.argsort(-_liveliness(excerpts * 1.0))[: max(1, _TRIED_SAMPLES // size)]]
+
+
+def _usual_duration(found: Any) -> float | None:
+    """That which nine tenths of the energy does not exceed."""
+    durations, amplitudes = (each[np.isfinite(found.snr_db)] for each in (found.duration, found.amplitude))
+    if not len(durations):
+        return None
+    energies = (amplitudes / amplitudes.max()) ** 2 * durations
+    return float(np.quantile(durations, 0.9, weights=energies, method="inverted_cdf"))
+
+
+def _frame_length(duration: float | None, length: int, is_crowded: bool) -> int | None:
+    if duration is None:
+        wanted = _USUAL_FRAME
+    elif duration > _EXCERPT / 2:  # It may go on beyond the excerpt.
+        return _LONGEST_FRAME if length > _LONGEST_FRAME else None
+    else:
+        wanted = max(_SHORTEST_FRAME, 1 << math.ceil(math.log2(_DURATIONS_IN_A_FRAME * duration)))
+    is_long = length >= _FEWEST_FRAMES * wanted and (is_crowded or length > _USUAL_FRAME)
+    return wanted if is_long or length > _LONGEST_FRAME else None
+
+
+def _loudest_frames(excerpts: Array, found: Any, length: int) -> Array:
+    """Those around the chirps that were found."""
+    rows, slots = np.nonzero(np.isfinite(found.snr_db))
+    starts = np.clip(found.time[rows, slots] - length / 2, 0, max(0, excerpts.shape[-1] - length)).astype(int)
+    picked = np.argsort(slots, kind="stable")[: max(1, min(_TRIED_FRAMES, _TRIED_SAMPLES // length))]
+    return np.stack([excerpts[rows[j], starts[j] : starts[j] + length] for j in picked])
+
+
+def _pulses_in(found: Any, at: int) -> int:
+    """Room for all their companions too would mostly find the flaws of the fits."""
+    fields = ("time", "duration", "frequency", "rate", "amplitude")
+    rows = [
+        {name: getattr(found, name)[at, slot] for name in fields}
+        | dict(zip(TRACK_COLUMNS, found.track[at, slot], strict=True))
+        for slot in np.flatnonzero(np.isfinite(found.snr_db[at]))
+    ]
+    return len(rows) - len(companions(rows))
+
+
+def _in_time(samples: float, data: Sampled) -> str:
+    (step,), (unit,) = data.bound.flow.steps, data.bound.flow.step_units
+    return f"{samples * step:.3g} s" if unit == "s" else f"{samples:,.0f} samples"
+
+
+def for_signals(data: Sampled) -> Choice:
+    flow, excerpts = data.bound.flow, _excerpts(data)
+    (length,), signals = flow.item_shape, math.prod(axis.size for axis in flow.batch)
+    found = _with_room(find_chirps, excerpts, _FIRST_ROOM)
+    duration, is_crowded = _usual_duration(found), bool(np.isfinite(found.snr_db[:, -1]).any())
+    frame = _frame_length(duration, length, is_crowded)
+    choice = Choice({}, {"length": frame, "hop": frame // 2, "window": "hann"} if frame else None)
+    lasting = (
+        "A trial found no chirp" if duration is None else f"The chirps last up to about {_in_time(duration, data)}"
+    )
+    cutting = f"frames of {frame:,} samples overlap by half" if frame else "each signal is searched whole"
+    choice.reasons.append(f"{lasting}, so {cutting}.")
+    false_alarm = _false_alarm(signals * (2 * length // frame if frame else 1))
+    if duration and (frame or is_crowded):
+        tried = _loudest_frames(excerpts, found, frame) if frame else excerpts
+        found = _with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm)
+    most = max(_pulses_in(found, at) for at in range(len(found.snr_db)))
+    room = int(np.clip(2 * most, _LEAST_ROOM, _MOST_ROOM))
+    choice.search = {"max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}
+    where = "frame" if frame else "signal"
+    choice.reasons.append(f"A trial found up to {counted(most, 'pulse')} in one {where}, so max_chirps is {room}.")
+    choice.reasons.append("Chirps may be curved. Steady tones do not count.")
+    return choice
+
+
+def _prominent(amplitudes: Array) -> Array:
+    """Of one image's patterns, those that stand above any clutter."""
+    ranked = np.sort(amplitudes[np.isfinite(amplitudes)])[::-1]
+    gaps = [j for j in range(len(ranked) - _CLUTTER_COUNT) if ranked[j] > _CLUTTER_GAP * ranked[j + 1]]
+    return amplitudes >= (ranked[gaps[-1]] if gaps else 0)
+
+
+def _colour_axis(data: Sampled) -> int | None:
+    names = ("colour", "color", "rgb")
+    return next((at for at, axis in enumerate(data.bound.flow.axes) if axis.name.lower() in names), None)
+
+
+def for_images(data: Sampled, removing: bool) -> Choice:
+    flow, colour = data.bound.flow, _colour_axis(data)
+    count = math.prod(axis.size for axis in flow.batch) // (1 if colour is None else flow.axes[colour].size)
+    places = data.places(int(np.clip(_TRIED_PIXELS // flow.samples, 1, _TRIED_IMAGES)), colour)
+    images = np.stack([data.read(region) for region in places])
+    options: dict[str, Any] = {"false_alarm": _false_alarm(count), "shared": 1 if images.shape[1] > 1 else None}
+    found = _with_room(find_chirps2, images, _MOST_ROOM_IN_AN_IMAGE, **options)
+    amplitudes = np.fmax.reduce(found.amplitude, axis=1)
+    most = int(np.isfinite(amplitudes).sum(axis=-1).max())
+    room, reason = most, f"A trial found up to {counted(most, 'pattern')} in one image"
+    prominent = np.array([_prominent(each) for each in amplitudes])
+    if not removing and (fewer := int(prominent.sum(axis=-1).max())) < most:
+        # With less room the search may keep other patterns, so that is tried.
+        again = find_chirps2(images, max_chirps=fewer, **_ANY_CHIRP, **options)
+        faintest = np.where(prominent, amplitudes, np.inf).min(axis=-1, keepdims=True)
+        kept = (np.fmax.reduce(again.amplitude, axis=1) > faintest / _CLUTTER_GAP**0.5).sum(axis=-1)
+        room = fewer if (kept >= prominent.sum(axis=-1)).all() else int(np.nonzero(prominent)[1].max()) + 1
+        reason += f", of which {most - fewer} are far fainter than the rest"
+    room = min(_MOST_ROOM_IN_AN_IMAGE, max(1, room) if len(places) == count else max(2, 2 * room))
+    choice = Choice({"max_chirps": room, **_ANY_CHIRP, "false_alarm": options["false_alarm"]})
+    choice.reasons += [f"{reason}, so max_chirps is {room}.", "Rings may be tilted. Even fringes do not count."]
+    if colour is not None and flow.axes[colour].size > 1:
+        choice.search["shared"] = flow.axes[colour].name
+        choice.reasons.append("The colours of an image share their rings.")
+    return choice

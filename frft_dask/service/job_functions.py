@@ -1,0 +1,41 @@
+"""Looking after a job through its output: `status`, `cancel` and `verify`."""
+
+import os
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from frft_dask.engine import oversight
+from frft_dask.engine.oversight import Status, Verdict
+from frft_dask.storage.access import reaching
+
+__all__ = ["Status", "Verdict", "cancel", "status", "verify"]
+
+PathLike = str | os.PathLike[str]
+Config = PathLike | Mapping[str, Any] | None
+
+
+def reaching_by(config: Config) -> AbstractContextManager[Any]:
+    if config is None:
+        return nullcontext()
+    from frft_dask.engine import settings  # Its libraries would be most of the time that `status` takes.
+
+    return reaching(settings.load(config).access_rules())
+
+
+def status(output: PathLike, *, config: Config = None) -> Status:
+    """How the job that writes `output` stands. `config` holds settings that say how to reach a URL."""
+    with reaching_by(config):
+        return oversight.status(os.fspath(output))
+
+
+def cancel(output: PathLike, *, config: Config = None) -> Status:
+    """Stop the job that writes `output`, and return how it then stands. Finished units stay."""
+    with reaching_by(config):
+        return oversight.cancel(os.fspath(output))
+
+
+def verify(output: PathLike, *, config: Config = None) -> Verdict:
+    """Check every stored unit against its record, and have the next run redo the bad ones."""
+    with reaching_by(config):
+        return oversight.verify(os.fspath(output))
