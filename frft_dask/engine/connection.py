@@ -54,6 +54,8 @@ def _close(client: Client) -> None:
 @contextmanager
 def connect(settings: Settings) -> Iterator[Client]:
     security, address = _security(settings), settings.scheduler
+    # It would log the loss of a scheduler with a traceback, in front of our own message.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with ExitStack() as stack:
         if address == "local":
             cluster = LocalCluster(

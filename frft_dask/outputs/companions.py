@@ -23,6 +23,8 @@ _WEAKER = 0.25
 _SHORT, _SLOPE_FACTOR = 0.4, 2.5
 # A companion's frequency is one of the pulse's, to within this share of its band.
 _FRINGE = 0.2
+# The fit of a real call leaves up to this share of its energy, in pieces of about its size and of any shape.
+_REMAINS, _SIZE_FACTOR = 0.03, 3
 # Two frames' fits of one pulse differ by no more than this share of its duration, and of its band.
 _SAME = 0.1
 
@@ -53,6 +55,10 @@ class _Curve:
     def explains(self, other: Row) -> bool:
         if _energy(other) > _WEAKER * _energy(self.row):
             return self.is_the_same(other)
+        is_during = -_SHORT <= (other["time"] - self.times[0]) / self.duration <= 1 + REACH / 2
+        is_of_its_size = 1 / _SIZE_FACTOR < other["duration"] / self.duration < _SIZE_FACTOR
+        if is_during and is_of_its_size and _energy(other) < _REMAINS * _energy(self.row):
+            return True
         slopes = np.gradient(self.track, self.times)
         # The pulse fades in and out beyond its track.
         beyond = _SHORT * self.duration * np.linspace(0.25, 1, 4)

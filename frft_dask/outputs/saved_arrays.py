@@ -112,7 +112,7 @@ class SavedArray:
                 coordinate, size = self._coordinate(axis), found.shape[at]
                 is_text = coordinate is not None and coordinate.dtype.kind in "TU"
                 labels = [re.sub(r"[^\w.+ -]|^\.", "_", Path(each).stem) for each in coordinate[:]] if is_text else []
-                numbered = [f"{found.names[at]}{j:0{len(str(size - 1))}}".replace("/", "_") for j in range(size)]
+                numbered = [f"{found.names[at]}_{j:0{len(str(size - 1))}}".replace("/", "_") for j in range(size)]
                 parts.append(labels if len({each.lower() for each in labels}) == size else numbered)
         for index in np.ndindex(page_shape(found, colour)):
             yield "_".join(each[j] for each, j in zip(parts, index, strict=True)) or Path(self.name).name

@@ -14,6 +14,7 @@ from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.replay import Example, Replayer
 
 _EXAMPLES = 3
+_FEWEST_TO_COUNT = 3  # In a histogram.
 _DRAWN_FRAMES = 1 << 16
 _LISTED = ("time", "duration", "center", "frequency", "start_frequency", "end_frequency", "rate", "amplitude", "snr_db")
 
@@ -113,7 +114,7 @@ class Story:
         return Section.of("The whole recording", label, plots.recording(*found, _tracks(rows)))
 
     def _spread(self) -> Section | None:
-        if not (self._chirps and self.survey and len(snr := self.survey.chirps["snr_db"])):
+        if not (self._chirps and self.survey and len(snr := self.survey.chirps["snr_db"]) >= _FEWEST_TO_COUNT):
             return None
         figure = plots.spread(self.survey.chirps["rate"], snr, self._chirps.unit("rate"), self._chirps.axis_names)
         return Section.of(

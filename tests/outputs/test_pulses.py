@@ -56,3 +56,18 @@ def test_curved_calls_keep_their_tracks(tmp_path):
     middles = np.rint(table.time.to_numpy() * 384e3).astype(int) - 5000 * np.arange(6)
     np.testing.assert_allclose(table.track_8, frequencies[np.arange(6), middles], rtol=2e-3)
     cli("report", tmp_path / "out.zarr", tmp_path / "r.html")
+
+
+def test_only_a_curved_pulse_takes_in_its_harmonic_and_its_near_echo(tmp_path):
+    def call(start, bend, harmonic=1):
+        t = np.arange(4096.0) - start
+        phase = harmonic * (0.2 * t - 1e-4 * t**2 / 2 + bend * (t - 400) ** 3 / 3)
+        return np.exp(2j * np.pi * phase) * ((t >= 0) & (t < 800))
+
+    x = [call(500, bend) + 0.2 * (call(500, bend, 2) + call(800, bend) + call(3200, bend)) for bend in (2e-7, 0)]
+    store(tmp_path / "in.zarr", np.array(x) + 0.003 * noise((2, 4096)))
+    output = fd.run(workflow(tmp_path, [{"find_chirps": {"curved": True, "max_chirps": 4}}])).output
+    cli("export", output, tmp_path / "t.csv", "--distinct")
+    curved, straight = (sorted(rows.time) for _, rows in pd.read_csv(tmp_path / "t.csv").groupby("dim_0"))
+    np.testing.assert_allclose(curved, [900, 3600], atol=5)
+    np.testing.assert_allclose(straight, [900, 900, 1200, 3600], atol=5)

@@ -91,7 +91,9 @@ def _what_it_is(data: Sampled) -> str:
     count = math.prod(axis.size for axis in flow.batch if axis.name != "colour")
     noun, parts = ("image", "pixels") if flow.images else ("signal", "samples")
     shape = " by ".join(f"{size:,}" for size in flow.item_shape)
-    return f"Taken as {counted(count, noun)} of {shape} {parts}." + " --axes says otherwise." * (len(flow.axes) > 1)
+    return f"Taken as {counted(count, noun)} of {shape} {parts}." + " --axes says otherwise." * (
+        count > 1 and not flow.images
+    )
 
 
 def _with_flags(note: str) -> str:

@@ -43,9 +43,10 @@ class Service:
         return fsspec.core.url_to_fs(url, **options)
 
     def get(self, path: str, span: slice) -> bytes:
-        if span == WHOLE:
-            return self.fs.cat_file(path)
-        content = self.fs.cat_file(path, start=span.start, end=span.stop)
+        try:
+            content = self.fs.cat_file(path, **({} if span == WHOLE else {"start": span.start, "end": span.stop}))
+        except KeyError:  # From within a zip file, with fsspec of 2025.
+            raise FileNotFoundError(path) from None
         # HTTP lets a server ignore a range and send the whole file, and some do so for one that counts from the end.
         return content[span] if (span.start or 0) < 0 else content
 

@@ -136,6 +136,10 @@ class FindChirps(Step):
         ]
         lengths = ["s"] if self.sample_rate else list(dict.fromkeys(named))
         units = _units(lengths[0] if len(lengths) == 1 else f"({', '.join(map(str, lengths))})", flow.units)
+        if lengths == ["unit"] and not (flow.images or self.spacing or flow.step_units[0]):
+            # A coordinate without units could be in seconds or in anything else.
+            units = {field: None if unit and "unit" in unit else unit for field, unit in units.items()}
+            units["amplitude"] = flow.units
         outputs = []
         for field in record.names or ():
             further = [Axis(*each) for each in further_axis(field, flow.images).items()]

@@ -1,0 +1,65 @@
+"""Reading people's files: text tables beside pandas, and many images on one worker and on two."""
+
+import shutil
+import statistics
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tifffile
+import zarr
+
+from benchmarks.archives import command
+from benchmarks.harness import Row, race, require_close, seconds
+from frft_dask.service.file_functions import ingest
+
+ROWS, IMAGES, SIDE = 1_000_000, 2000, 1024
+
+
+def tables(folder: Path) -> Iterator[Row]:
+    """Ours is a whole ingest, with the store written and synced. pandas only parses."""
+    values = np.random.default_rng(0).normal(size=(ROWS, 3))
+    table = pd.DataFrame(values, pd.Index(np.arange(ROWS) / 1e5, name="time"), ["a", "b", "c"])
+    dated = table.set_axis(pd.date_range("2024-03-01", periods=ROWS, freq="10ms", name="time"))
+    cases = {
+        "17 digits": (table, {}, {}),
+        "6 digits": (table, {"float_format": "%.5f"}, {}),
+        "decimal commas": (table, {"sep": ";", "decimal": ",", "float_format": "%.5f"}, {"sep": ";", "decimal": ","}),
+        "dates": (dated, {"float_format": "%.5f"}, {"parse_dates": ["time"]}),
+    }
+    for name, (frame, written, read) in cases.items():
+        frame.to_csv(path := folder / "table.csv", **written)
+        ours = partial(ingest, path, folder / "table.zarr", overwrite=True, workers=1)
+        times = race({"ours": ours, "pandas": partial(pd.read_csv, path, **read)}, rounds=3)
+        require_close(zarr.open_array(folder / "table.zarr/data")[:], values.T)
+        yield Row(f"a table of a million rows, {name}", "times `read_csv`", times["ours"] / times["pandas"], at_most=3)
+
+
+def images(folder: Path) -> Iterator[Row]:
+    """Through the command, so with its start-up."""
+    frame = np.random.default_rng(0).poisson(400, (SIDE, SIDE)).astype(np.uint16)
+    (folder / "frames").mkdir()
+    for number in range(IMAGES):
+        tifffile.imwrite(folder / f"frames/{number}.tif", frame + number)
+    peaks = {}
+
+    def copy(workers: int, count: int = IMAGES) -> float:
+        shutil.rmtree(store := folder / "stack.zarr", ignore_errors=True)
+        words = ["ingest", *(folder / f"frames/{number}.tif" for number in range(count)), store, "--workers", workers]
+        took = seconds(lambda: peaks.update({(workers, count): command(*words)[1]}))
+        require_close(zarr.open_array(store / "data")[-1] * 1.0, frame + count - 1)
+        return took
+
+    ratio = statistics.median(copy(1) / copy(2) for _ in range(3))
+    yield Row("2,000 TIFF files of 2 MiB, two workers", "times as fast as one", ratio, at_least=1.6)
+    copy(2, IMAGES // 10)
+    yield Row("2,000 TIFF files against 200", "times the peak memory", peaks[2, IMAGES] / peaks[2, IMAGES // 10], 1.2)
+
+
+def rows() -> Iterator[Row]:
+    for part in (tables, images):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from part(Path(folder))

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import sigmf
+import soundfile
+import tifffile
+import xarray as xr
+from PIL import Image
+
+import frft_dask as fd
+from frft_dask.formats import writing
+from tests.oracles import noise
+from tests.support import cli, store, workflow
+
+pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+
+
+@pytest.fixture
+def exported(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "_BLOCK_SAMPLES", 700)
+    return lambda name, *flags, **options: cli("export", tmp_path / "out.zarr", tmp_path / name, *flags, **options)
+
+
+def test_signals(tmp_path, exported):
+    x = noise((3000, 2)).real.astype("f4")
+    store(tmp_path / "in.zarr", x, (1000, 1))
+    steps = [{"save": {"name": "y", "merge_frames": True}}, {"save": "frames"}]
+    fd.run(workflow(tmp_path, steps, axes=[0], sample_rate=8000, frames={"length": 500}))
+    assert "y, frames. Give one as --name" in exported("a.wav", status=2)
+    assert "Clipped" not in exported("a.wav", "--name", "y")
+    assert f"Clipped {(np.abs(x) > 1).sum():,} values" in exported("a.flac", "--name", "y")
+    for name, expected in {"a.wav": x, "a.flac": x.clip(-1, 1)}.items():
+        values, rate = soundfile.read(tmp_path / name)
+        np.testing.assert_allclose(values, expected, atol=2**-22)
+        assert rate == 8000
+    exported("a.npy", "--name", "frames")
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), x.reshape(6, 500, 2))
+    assert "FLAC cannot hold 12 channels" in exported("b.flac", "--name", "frames", status=2)
+    assert "holds signals" in exported("b.tif", "--name", "y", status=2)
+    assert not list(tmp_path.glob("*b.*"))
+
+
+def test_complex_signals(tmp_path, exported):
+    store(tmp_path / "in.zarr", x := noise(3000, dtype=np.complex64), attributes={"center_frequency": 1e8})
+    fd.run(workflow(tmp_path, [{"save": "y"}]))
+    assert "needs a sample rate" in exported("a.wav", status=2)
+    fd.run(workflow(tmp_path, [{"save": "y"}], sample_rate=2.4e6), overwrite=True)
+    assert "I and Q" in exported("a.wav")
+    np.testing.assert_array_equal(soundfile.read(tmp_path / "a.wav")[0] @ [1, 1j], x)
+    exported("a.sigmf")
+    (capture := sigmf.fromfile(tmp_path / "a.sigmf")).validate()
+    np.testing.assert_array_equal(capture.read_samples(), x)
+    assert capture.get_global_field("core:sample_rate") == 2.4e6
+    assert capture.get_captures()[0]["core:frequency"] == 1e8
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_images(tmp_path, exported, dtype):
+    x = np.random.default_rng(0).uniform(-20, 300, (2, 3, 10, 12)).astype(dtype)
+    attrs = {"spacing": [0.2, 0.25], "spacing_unit": "um"}
+    xr.DataArray(x, {"file": ["a.png", "b.png"]}, ("file", "colour", "y", "x"), "x", attrs).to_zarr(
+        tmp_path / "in.zarr"
+    )
+    fd.run(workflow(tmp_path, [{"save": "z"}], axes=["y", "x"]))
+    exported("a.tif")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), np.moveaxis(x, 1, -1))
+    assert "Pixel size 0.2 by 0.25 um" in cli("ingest", tmp_path / "a.tif", tmp_path / "again.zarr")
+    assert exported("pictures", "--json")["clipped"] == ((x < -0.5) | (x > 255.5)).sum()
+    with Image.open(tmp_path / "pictures/b.png") as picture:
+        np.testing.assert_array_equal(picture, np.moveaxis(np.rint(x[1]).clip(0, 255), 0, -1))
+        np.testing.assert_allclose(picture.info["dpi"], [25_400 / 0.25, 25_400 / 0.2])
+
+
+def test_a_stack_for_imagej_and_the_page_of_a_focus(tmp_path, exported):
+    store(tmp_path / "in.zarr", x := np.random.default_rng(0).integers(0, 60_000, (4, 32, 48)).astype("u2"))
+    focusing = {"autofocus": {"distances": [10, 90], "wavelength": 0.5}}
+    fd.run(workflow(tmp_path, [{"save": "z"}, focusing], axes=[1, 2], spacing=0.5))
+    exported("a.tif")
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        np.testing.assert_array_equal(file.asarray(), x)
+        assert file.is_imagej and file.pages[0].resolution == (2, 2)
+    exported("b.png")
+    np.testing.assert_array_equal(Image.open(tmp_path / "b.png/dim_0_3.png"), x[3])
+    cli("report", tmp_path / "out.zarr", tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert [page.count(f'alt="{title}"') for title in ("The picture", "The focus curve", "The refocused image")] == [
+        1,
+        3,
+        3,
+    ]
