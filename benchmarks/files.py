@@ -14,7 +14,7 @@ import zarr
 
 from benchmarks.archives import command
 from benchmarks.harness import Row, race, require_close, seconds
-from frft_dask.service.file_functions import ingest
+from frft_dask import ingest
 
 ROWS, IMAGES, SIDE = 1_000_000, 2000, 1024
 

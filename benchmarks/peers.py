@@ -77,6 +77,35 @@ def images() -> Iterator[Row]:
             yield Row(work, "times as fast as torch-frft2d", ratio, at_least=goal)
 
 
+def gradients() -> Iterator[Row]:
+    """Forward and backward, with gradients to the data and to the order."""
+    tensor, weights = torch.from_numpy(batch(1024)[:512]), torch.linspace(0, 1, 1024)
+
+    def both_ways(transform: Callable[[Any, Any], Any], order: float, some: Any) -> Any:
+        x, a = some.clone().requires_grad_(), torch.tensor(order, requires_grad=True)
+        with torch.enable_grad():
+            (transform(x, a).real * weights).sum().backward()
+        return x.grad
+
+    def theirs(x: Any, a: Any) -> Any:
+        return frft(x, a)
+
+    exact = np.tile(fd.ifrft(weights.numpy(), 0.77), (7, 1))
+    require_close(both_ways(fd.frft, 0.77, tensor[:7]), exact)
+    calls = {}
+    for name, transform in {
+        "peer": theirs,
+        "shear": fd.frft,
+        "polyphase": partial(fd.frft, method="polyphase"),
+    }.items():
+        size = best_size(partial(both_ways, transform, 0.77), tensor[:256], (8, 32, 64, 128, 256))
+        calls |= {(name, a): partial(in_batches, partial(both_ways, transform, a), tensor, size) for a in ORDERS}
+    times = race(calls, 5)
+    for method, goal in (("shear", 10), ("polyphase", None)):
+        ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
+        yield Row(f"`{method}` with gradients, N = 1024", "times as fast as torch-frft", ratio, at_least=goal)
+
+
 def bases() -> Iterator[Row]:
     x = packets(4096, 0, 0.02).astype(np.complex64)
 
@@ -93,5 +122,5 @@ def bases() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for part in (signals, images, bases):
+    for part in (signals, images, gradients, bases):
         yield from part()

@@ -21,8 +21,8 @@ from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workfl
 from benchmarks.chirps import chirps
 from benchmarks.harness import Row, fft_library, seconds
 from frft_dask.engine.cluster import Cluster
-from frft_dask.engine.dispatch import Dispatch
 from frft_dask.engine.pacing import Pacer
+from frft_dask.engine.phase import Phase
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import Lease
 from tests.oracles import noise, rings
@@ -127,9 +127,10 @@ def scheduling(folder: Path) -> Iterator[Row]:
     held = Lease.take(files_at(str(folder)), None)
     for size, tasks in ((1, 3000), (300, 1000)):
         with _client(2) as client, mock.patch.object(Pacer, "task_units", return_value=size):
-            dispatch = Dispatch(Cluster(client, 30), held, abs, iter(range(size * tasks)), size * tasks)
+            results: list[int] = []
             began = sum(psutil.Process().cpu_times()[:2])
-            if sum(1 for _ in dispatch.results()) != size * tasks:
+            Cluster(client, 30).run(Phase(held, abs, iter(range(size * tasks)), size * tasks, results.append))
+            if len(results) != size * tasks:
                 raise SystemExit("Some units were lost.")
             spent = sum(psutil.Process().cpu_times()[:2]) - began
         yield Row(f"scheduler and driver, tasks of {size}", "ms of processor for each task", 1e3 * spent / tasks)

@@ -29,9 +29,11 @@ if TYPE_CHECKING:
         sweep2,
     )
     from frft_dask.chirps.results import Chirps, Chirps2
-    from frft_dask.engine.running import run
-    from frft_dask.engine.summary import Summary
+    from frft_dask.engine.summary import Plan, Summary
     from frft_dask.optics.focusing import Focus
+    from frft_dask.service.file_functions import clean, export, find, ingest, report
+    from frft_dask.service.job_functions import cancel, status, verify
+    from frft_dask.service.workflow_functions import lazy, plan, run, schema, step, submit
 
 __all__ = [
     "Chirps",
@@ -39,13 +41,18 @@ __all__ = [
     "Eigenbasis",
     "Focus",
     "InputError",
+    "Plan",
     "RunError",
     "Summary",
     "__version__",
     "autofocus",
+    "cancel",
+    "clean",
     "compress",
     "coordinates",
     "eigenbasis",
+    "export",
+    "find",
     "find_chirps",
     "find_chirps2",
     "frct",
@@ -55,14 +62,23 @@ __all__ = [
     "ifrft",
     "ifrft2",
     "imfrft",
+    "ingest",
+    "lazy",
     "lct",
     "mfrft",
+    "plan",
     "propagate",
     "remove_chirps",
     "remove_chirps2",
+    "report",
     "run",
+    "schema",
+    "status",
+    "step",
+    "submit",
     "sweep",
     "sweep2",
+    "verify",
     "whiten",
 ]
 
@@ -72,7 +88,9 @@ _HOMES = (
     "arrays.chirp_functions",
     "arrays.compression_functions",
     "arrays.optics_functions",
-    "engine.running",
+    "service.job_functions",
+    "service.workflow_functions",
+    "service.file_functions",
 )
 
 
@@ -80,7 +98,7 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         for home in _HOMES:
             module = importlib.import_module(f"{__name__}.{home}")
-            if hasattr(module, name):
+            if name in getattr(module, "__all__", vars(module)):
                 return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -59,6 +60,15 @@ def s3(monkeypatch):
         for name, value in s3_environment(gateway.url).items():
             monkeypatch.setenv(name, value)
         yield gateway
+
+
+@pytest.fixture
+def own_steps():
+    """Steps that a test registers are gone after it."""
+    from frft_dask.workflow.steps.registry import REGISTERED
+
+    with mock.patch.dict(REGISTERED):
+        yield
 
 
 @pytest.fixture

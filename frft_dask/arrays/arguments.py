@@ -31,6 +31,13 @@ def is_lazy(x: Any) -> bool:
     return _is_instance(x, "dask.array", "Array")
 
 
+def is_foreign(x: Any) -> bool:
+    """Whether it is an array of PyTorch, JAX, CuPy, or another library that follows the array API."""
+    if isinstance(x, np.ndarray | np.generic | float) or is_lazy(x):
+        return False
+    return hasattr(x, "__array_namespace__") or _is_instance(x, "torch", "Tensor") or _is_instance(x, "cupy", "ndarray")
+
+
 def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int, ...]:
     """Indices from 0 for `axes`, which are indices or among the dimensions' `names`."""
     found = []
@@ -125,6 +132,8 @@ def real_orders(orders: Any) -> Array:
         values = np.asarray(orders)
     except ValueError:
         values = np.asarray(None)
+    except (TypeError, RuntimeError):
+        raise InputError("The order needs a gradient or a device. Give the data as an array of its library.") from None
     if values.dtype.kind not in "iuf":
         raise InputError(f"An order must be a real number, not {orders!r}.")
     if not np.isfinite(values).all():

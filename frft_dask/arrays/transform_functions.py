@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.arguments import AxisLike, Operand, order_per_axis, order_table, real_orders, two_axes, unwrap
+from frft_dask.arrays.arguments import (
+    AxisLike,
+    Operand,
+    is_foreign,
+    order_per_axis,
+    order_table,
+    real_orders,
+    two_axes,
+    unwrap,
+)
 from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
@@ -36,10 +45,28 @@ def _transform(given: Operand, orders: Sequence[float | Array], method: Method, 
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
-def _sweep(given: Operand, orders: ArrayLike, method: Method, workers: int | None) -> Any:
-    table = order_table(orders, len(given.axes))
-    result = _compute("sweep", given, table, method, workers)
-    return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
+def _at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
+    def plainly(x: Any, order: Any) -> Any:
+        return _transform(unwrap(x, axes), [sign * each for each in order_per_axis(order, len(axes))], method, workers)
+
+    if not is_foreign(x):
+        return plainly(x, order)
+    from frft_dask.arrays import foreign
+
+    return foreign.compute(x, order, axes, method, plainly, sweeps=False, sign=sign)
+
+
+def _sweep(x: Any, orders: Any, axes: tuple[Any, ...], method: Method, workers: int | None) -> Any:
+    def plainly(x: Any, orders: Any) -> Any:
+        given, table = unwrap(x, axes), order_table(orders, len(axes))
+        result = _compute("sweep", given, table, method, workers)
+        return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
+
+    if not is_foreign(x):
+        return plainly(x, orders)
+    from frft_dask.arrays import foreign
+
+    return foreign.compute(x, orders, axes, method, plainly, sweeps=True, sign=1)
 
 
 def frft(
@@ -62,10 +89,10 @@ def frft(
     Parameters
     ----------
     x
-        A NumPy array, a Dask array (the result is lazy) or an xarray DataArray. It is not changed.
-        All other axes are a batch.
+        A NumPy array, a Dask array (the result is lazy), an xarray DataArray, or an array of PyTorch, JAX or CuPy.
+        It is not changed. All other axes are a batch.
     order
-        Any finite number. The period is 4.
+        Any finite number. The period is 4. For another library's data it may be that library's, and get a gradient.
     axis
         An index, or for a DataArray a dimension's name.
     method
@@ -88,7 +115,7 @@ def frft(
     >>> int(np.abs(focused).argmax())
     128
     """
-    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose(method, approx_order), workers)
+    return _at_one_order(x, order, (axis,), choose(method, approx_order), workers)
 
 
 def ifrft(
@@ -101,8 +128,7 @@ def ifrft(
     workers: int | None = None,
 ) -> Any:
     """The inverse of `frft`: the transform at ``-order``."""
-    back = -order_per_axis(order, 1)[0]
-    return frft(x, back, axis, method=method, approx_order=approx_order, workers=workers)
+    return _at_one_order(x, order, (axis,), choose(method, approx_order), workers, sign=-1)
 
 
 def frft2(
@@ -115,7 +141,7 @@ def frft2(
     workers: int | None = None,
 ) -> Any:
     """`frft` along two axes, at one order or at one for each."""
-    return _transform(unwrap(x, two_axes(axes)), order_per_axis(order, 2), choose(method, approx_order), workers)
+    return _at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers)
 
 
 def ifrft2(
@@ -128,8 +154,7 @@ def ifrft2(
     workers: int | None = None,
 ) -> Any:
     """The inverse of `frft2`."""
-    back = [-each for each in order_per_axis(order, 2)]
-    return frft2(x, back, axes, method=method, approx_order=approx_order, workers=workers)
+    return _at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers, sign=-1)
 
 
 def sweep(
@@ -145,7 +170,7 @@ def sweep(
 
     A method with an eigenbasis projects once, and is far faster where the orders are evenly spaced.
     """
-    return _sweep(unwrap(x, (axis,)), orders, choose(method, approx_order), workers)
+    return _sweep(x, orders, (axis,), choose(method, approx_order), workers)
 
 
 def sweep2(
@@ -158,7 +183,7 @@ def sweep2(
     workers: int | None = None,
 ) -> Any:
     """`frft2` at each of `orders`, which has the shape (K,) or (K, 2). The result has ``(K, *x.shape)``."""
-    return _sweep(unwrap(x, two_axes(axes)), orders, choose(method, approx_order), workers)
+    return _sweep(x, orders, two_axes(axes), choose(method, approx_order), workers)
 
 
 def mfrft(

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from frft_dask.chirps.options import Search
+from frft_dask.chirps.tabulating import Tabular
 from frft_dask.dtypes import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Chirps:
+class Chirps(Tabular):
     """Arrays of shape ``(*batch, max_chirps)``, strongest first, and NaN where there is no more to report.
 
     A chirp is ``amplitude * exp(i*(phase + 2*pi*frequency*(t - time) + pi*rate*(t - time)**2))`` for
@@ -39,7 +40,7 @@ class Chirps:
 
 
 @dataclass(frozen=True, eq=False)
-class Chirps2:
+class Chirps2(Tabular):
     """Arrays of shape ``(*batch, max_chirps)``; the first five have one more axis, an entry per image axis.
 
     `frequency` and `phase` are taken at sample ``N//2``. A real image cannot tell a chirp from its

@@ -3,12 +3,13 @@
 import json
 import signal
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
 
 from frft_dask.errors import InputError, RunError
+from frft_dask.facts import lines
 
 FAILED, REFUSED = 1, 2
 
@@ -59,11 +60,6 @@ def examples(*lines: str) -> str:
     return "\b\nExamples:\n" + "\n".join(f"  frft-dask {line}" for line in lines)
 
 
-def say(as_json: bool, facts: Mapping[str, Any], *lines: str | None) -> None:
-    click.echo(json.dumps(dict(facts)) if as_json else "\n".join(filter(None, lines)))
-
-
-def slow_lines(slow: Iterable[tuple[int, str, float]], usual: float | None) -> list[str]:
-    return [
-        f"Unit {unit} has taken {seconds:.0f} s on {worker}; most take {usual:.2g} s." for unit, worker, seconds in slow
-    ]
+def say(as_json: bool, facts: Mapping[str, Any], *more: str | None) -> None:
+    """`facts` has its own words."""
+    click.echo(json.dumps(dict(facts)) if as_json else lines(str(facts), *more))

@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from frft_dask.cli.common import slow_lines
-
 if TYPE_CHECKING:
     from frft_dask.storage.results.progress import Progress
 
@@ -21,14 +19,14 @@ class ProgressLines:
         self._last = -float("inf")
         self._told: set[tuple[int, str]] = set()
 
-    def advance(self, phase: str, done: int, total: int) -> None:
+    def __call__(self, phase: str, done: int, total: int) -> None:
         if done == total or time.monotonic() - self._last > _QUIET_SECONDS:
             self._last = time.monotonic()
             click.echo(f"{phase}: {done}/{total} units", err=True)
 
     def watch(self, progress: "Progress") -> None:
-        for line in slow_lines((each for each in progress.slow if each[:2] not in self._told), progress.usual_seconds):
-            click.echo(line, err=True)
+        for unit in (each for each in progress.slow if each[:2] not in self._told):
+            click.echo(unit.in_words(progress.usual_seconds), err=True)
         self._told = {each[:2] for each in progress.slow}
 
 
@@ -42,13 +40,13 @@ class ProgressBars:
         self._tasks: dict[str, Any] = {}
         self._slow: list[str] = []
 
-    def advance(self, phase: str, done: int, total: int) -> None:
+    def __call__(self, phase: str, done: int, total: int) -> None:
         if phase not in self._tasks:
             self._tasks[phase] = self._bars.add_task(phase, total=total, completed=done)
         self._bars.update(self._tasks[phase], completed=done)
 
     def watch(self, progress: "Progress") -> None:
-        self._slow = slow_lines(progress.slow, progress.usual_seconds)
+        self._slow = [each.in_words(progress.usual_seconds) for each in progress.slow]
 
     def __rich__(self) -> Any:
         from rich.console import Group

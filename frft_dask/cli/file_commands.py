@@ -1,7 +1,6 @@
 """The commands `export`, `report` and `schema`."""
 
 import json
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
 def _show(made: "Exported", as_json: bool) -> None:
     if made.warning:
         click.echo(f"Warning: {made.warning}", err=True)
-    say(as_json, asdict(made), str(made))
+    say(as_json, made)
 
 
 @click.command(
@@ -57,6 +56,6 @@ def report(output: str, file: str, config: str | None, as_json: bool) -> None:
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))
 def schema() -> None:
     """Print the JSON Schema of workflows, for editors."""
-    from frft_dask.workflow.schema import json_schema
+    from frft_dask.service import workflow_functions
 
-    click.echo(json.dumps(json_schema(), indent=1))
+    click.echo(json.dumps(workflow_functions.schema(), indent=1))

@@ -1,6 +1,6 @@
 """The commands that read people's files: `ingest`, `find` and `clean`."""
 
-from dataclasses import asdict
+import json
 from typing import Any
 
 import click
@@ -57,10 +57,11 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
     from frft_dask.service import file_functions
 
     with progress() as display:
-        made = file_functions.ingest(files, store, progress=display.advance, **options)
-    facts = {"store": made.store, "shape": made.shape, "dims": made.dims, "dtype": made.dtype, "notes": made.notes}
-    hint = "In a workflow, give `axes: [-2, -1]` for images." if made.images else None
-    say(as_json, facts | made.attrs, str(made), hint)
+        made = file_functions.ingest(files, store, progress=display, **options)
+    if as_json:
+        click.echo(json.dumps({**made, **made.attrs}))
+    else:
+        say(False, made, "In a workflow, give `axes: [-2, -1]` for images." if made.images else None)
 
 
 _finding_options = together(
@@ -76,8 +77,8 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
     from frft_dask.service import file_functions
 
     with progress() as display:
-        found = file_functions.find_or_clean(files, out, removing, progress=display.advance, **options)
-    say(as_json, asdict(found), str(found))
+        found = (file_functions.clean if removing else file_functions.find)(files, out, progress=display, **options)
+    say(as_json, found)
 
 
 @click.command(

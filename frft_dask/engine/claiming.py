@@ -4,7 +4,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
-from frft_dask.engine.preparation import Plan
+from frft_dask.engine.preparation import Preparation
 from frft_dask.errors import InputError
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results import lease
@@ -24,7 +24,7 @@ def _lineage(manifest: dict[str, Any] | None) -> Any:
     return manifest and (manifest["id"], manifest["input"])
 
 
-def _prepare(plan: Plan, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
+def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
     """Create the result, unless it is there to resume. Returns its manifest."""
     store.tidy()  # First: from here on, a predecessor's renames fail.
     job, found = plan.job, store.inspect(overwrite)
@@ -55,7 +55,7 @@ def _prepare(plan: Plan, store: ResultStore, overwrite: bool, fft: set[str]) -> 
     return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
 
 
-def claim(plan: Plan, overwrite: bool, fft: set[str]) -> tuple[Plan, lease.Lease]:
+def claim(plan: Preparation, overwrite: bool, fft: set[str]) -> tuple[Preparation, lease.Lease]:
     """Take the output's lease, and make the output ready for the job."""
     files = ResultStore.at(plan.job.output, plan.job.output_access).files
     holder = lease.current(files)

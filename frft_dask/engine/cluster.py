@@ -18,13 +18,14 @@ from frft_dask.engine import frame_guard, worker
 from frft_dask.engine.activity import Share, Timed
 from frft_dask.engine.compatibility import version_fault
 from frft_dask.engine.connection import CONNECT_SECONDS, within
-from frft_dask.engine.pools import LostTaskError, Starter
+from frft_dask.engine.dispatch import Dispatch, LostTaskError, Starter
+from frft_dask.engine.phase import Phase
 from frft_dask.errors import RunError
-from frft_dask.storage.files import Files
 from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.fft import backend
 from frft_dask.version import __version__
+from frft_dask.workflow.program import Program
 
 _PROBE_SECONDS = 60.0
 # The scheduler describes every worker at each look, so a large cluster is looked at less often than once a second.
@@ -104,8 +105,8 @@ class Cluster:
         _, first = min(shares, key=lambda each: each[0])
         return [(first.phase, UnitAtWork(first.arguments[0], address, silence))]
 
-    def at_work(self, phase: str) -> list[UnitAtWork]:
-        return [each for own, each in self._at_work if own == phase]
+    def at_work(self) -> list[tuple[str, UnitAtWork]]:
+        return self._at_work
 
     def threads(self) -> int:
         if time.monotonic() - self._looked > self._look_seconds() or not self._workers:
@@ -135,19 +136,23 @@ class Cluster:
         shares += [each["memory_limit"] // each["nthreads"] for each in self._workers.values() if each["memory_limit"]]
         return min(shares, default=machine.memory()) // 2  # Dask starts to spill at 60% of a worker's limit.
 
-    def probe(self, source: Source, fft_work: int) -> set[str]:
-        answers = self._on_each_worker(worker.probe, source, fft_work, _PROBE_SECONDS)
+    def probe(self, source: Source, program: Program) -> set[str]:
+        fft_work, steps = program.fft_work, pickle.dumps([each.step for each in program.steps if each.step.is_a_users])
+        answers = self._on_each_worker(worker.probe, source, fft_work, steps, _PROBE_SECONDS)
         for address, answer in answers.items():
             if fault := f"cannot run frft-dask: {answer!r}" if isinstance(answer, Exception) else answer[1]:
                 raise RunError(f"The worker {address} {fault}")
         return {name for name, _ in answers.values()} or {backend.name_for(fft_work)}
 
-    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
-        packed, self._lure = worker.pack(task, files), None
+    def run(self, phase: Phase) -> None:
+        Dispatch(self, self._starter(phase), phase).run()
+
+    def _starter(self, phase: Phase) -> Starter:
+        packed, self._lure = worker.pack(phase.task, phase.held.files), None
 
         def start(share: Share, wait: float) -> Any:
             # A new key each time: the same call must run again when the store has changed.
-            key = f"frft-{type(task).__name__.lower()}-{uuid.uuid4().hex}"
+            key = f"{phase.label}-{uuid.uuid4().hex}"
             # By the time at which it is due, so that one job's backlog does not hold up another job.
             due = time.time() + wait
             self._shares[key] = (due, share)

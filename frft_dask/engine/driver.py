@@ -3,16 +3,17 @@
 import errno
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from frft_dask.dtypes import Array
-from frft_dask.engine.dispatch import Dispatch
+from frft_dask.engine.evaluation import Evaluator
+from frft_dask.engine.phase import Phase
 from frft_dask.engine.pools import Pool
 from frft_dask.engine.preparation import Job
 from frft_dask.engine.stage_copies import remove_other_copies, stage_copies
-from frft_dask.engine.tasks import Compute, Writer
+from frft_dask.engine.tasks import Compute, UnitCounts, Writer
 from frft_dask.errors import InputError, RunError
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.basis_store import BasisStore
@@ -23,8 +24,7 @@ from frft_dask.storage.sources.source import Source, UnreadableError
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]
-# Is told now and then, from the heartbeat's thread, how the job stands.
-Watcher = Callable[[Progress], None]
+# If it has a method `watch`, the heartbeat's thread now and then calls that with the job's `Progress`.
 
 
 @dataclass
@@ -34,6 +34,12 @@ class Tally:
     spoiled: int = 0
     basis_builds: int = 0
     basis_loads: int = 0
+
+    def add(self, outcome: UnitCounts) -> None:
+        self.computed += 1
+        self.spoiled += outcome.spoiled
+        self.basis_builds += outcome.basis_builds
+        self.basis_loads += outcome.basis_loads
 
 
 def explain(error: BaseException) -> str:
@@ -75,17 +81,15 @@ def holding(
 
 
 class Driver:
-    def __init__(
-        self, job: Job, held: lease.Lease, pool: Pool, listener: Listener | None = None, watcher: Watcher | None = None
-    ) -> None:
+    def __init__(self, job: Job, held: lease.Lease, pool: Pool, listener: Listener | None = None) -> None:
         self.job, self.held, self.pool = job, held, pool
         self.store = ResultStore(held.files)
         self.ledger = self.store.ledger(job.manifest)
         self.listener = listener or (lambda *_: None)
-        self.watcher = watcher or (lambda _: None)
+        self.watcher = getattr(listener, "watch", lambda _: None)
         self._tally: Tally | None = None  # Once the records have been counted.
         self._standing = ("computing", 0, 0)
-        self._dispatch: Dispatch | None = None
+        self._current: Phase | None = None
 
     def run(self) -> Tally:
         with holding(self.held, self._report):
@@ -95,8 +99,8 @@ class Driver:
         if (tally := self._tally) is None:
             return None
         progress = Progress(self.job.manifest["id"], tally.skipped + tally.computed, tally.spoiled, *self._standing)
-        if dispatch := self._dispatch:
-            progress = replace(progress, usual_seconds=dispatch.pacer.usual_seconds, slow=dispatch.slow())
+        if phase := self._current:
+            progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
         self.watcher(progress)
         return asdict(progress)
 
@@ -126,14 +130,13 @@ class Driver:
         job, files = self.job, self.store.files
         bases = BasisStore(job.cache, None if self.pool.shared_memory else files)
         if keys := job.program.bases:
-            tally.basis_builds += sum(Dispatch(self.pool, self.held, bases.provide, iter(keys), len(keys)).results())
+            built: list[bool] = []
+            self.pool.run(Phase(self.held, bases.provide, iter(keys), len(keys), built.append))
+            tally.basis_builds += sum(built)
         source = self._stage() if job.staging.passes else job.source
-        task = Compute(source, job.grid, Writer.of(files, self.ledger, job.arrays), job.program, job.slab, bases)
-        for outcome in self._phase("computing", task, pending, 0, len(pending)):
-            tally.computed += 1
-            tally.spoiled += outcome.spoiled
-            tally.basis_builds += outcome.basis_builds
-            tally.basis_loads += outcome.basis_loads
+        evaluator = Evaluator(source, job.grid, job.program, job.slab, job.cache)
+        task = Compute(evaluator, Writer.of(files, self.ledger, job.arrays), bases)
+        self._phase("computing", task, pending, 0, len(pending), tally.add)
 
     def _check_the_input(self, computed: Array, before: Tally) -> None:
         job = self.job
@@ -158,25 +161,32 @@ class Driver:
             if at >= latest_whole:
                 copy.describe()
                 earlier, total = sum(map(len, pending[:at])), sum(map(len, pending))
-                for _ in self._phase("staging", copy.task, pending[at], earlier, total):
-                    pass
+                self._phase("staging", copy.task, pending[at], earlier, total)
             if at:
                 files.remove(copies[at - 1].folder)
         return copies[-1].made
 
-    def _phase(self, name: str, task: Any, pending: Array, earlier: int, total: int) -> Iterator[Any]:
+    def _phase(
+        self,
+        name: str,
+        task: Any,
+        pending: Array,
+        earlier: int,
+        total: int,
+        take: Callable[[Any], None] = lambda _: None,
+    ) -> None:
         """`earlier` of the phase's `total` units came before those of `pending`."""
+        left = int(pending.sum())
 
         def tell(done: int) -> None:
             self._standing = (name, done, total)
             self.listener(name, done, total)
 
-        left = int(pending.sum())
-        tell(done := earlier + len(pending) - left)
-        units = (unit for unit, is_left in enumerate(pending) if is_left)
-        self._dispatch = Dispatch(self.pool, self.held, task, units, left)
-        with closing(self._dispatch.results()) as outcomes:
-            for outcome in outcomes:
-                yield outcome
-                tell(done := done + 1)
-        self._dispatch = None
+        def note(outcome: Any) -> None:
+            take(outcome)
+            tell(self._standing[1] + 1)
+
+        tell(earlier + len(pending) - left)
+        self._current = Phase(self.held, task, (unit for unit, is_left in enumerate(pending) if is_left), left, note)
+        self.pool.run(self._current)
+        self._current = None

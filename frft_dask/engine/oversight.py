@@ -7,17 +7,21 @@ from itertools import islice
 from typing import Any
 
 from frft_dask import machine
-from frft_dask.errors import InputError
+from frft_dask.errors import InputError, counted
+from frft_dask.facts import Facts, lines
 from frft_dask.storage.locations import locate
 from frft_dask.storage.results import lease
-from frft_dask.storage.results.progress import DoneCount, Progress, count_done
+from frft_dask.storage.results.progress import DoneCount, Progress, UnitAtWork, count_done
 from frft_dask.storage.results.result_store import ResultStore
 
 _CANCEL_SECONDS = 20.0
+_FAULTS_SHOWN = 20
 
 
 @dataclass(frozen=True)
-class Status:
+class Status(Facts):
+    """How a job stands."""
+
     state: str
     units_done: int
     units_total: int
@@ -31,6 +35,15 @@ class Status:
     slow_units: list[dict[str, Any]] = field(default_factory=list)
     """The `unit`, its `worker` and its `seconds` so far, for those that take far longer than `usual_seconds`."""
     usual_seconds: float | None = None
+
+    def __str__(self) -> str:
+        bound = "" if self.units_counted else "at least "
+        return lines(
+            f"{self.state}: {bound}{self.units_done:,} of {counted(self.units_total, 'unit')}",
+            self.staging and f"Staging the input: {self.staging[0]:,} of {counted(self.staging[1], 'block')}",
+            *(UnitAtWork(**each).in_words(self.usual_seconds) for each in self.slow_units),
+            self.error,
+        )
 
 
 def status(output: str) -> Status:
@@ -76,7 +89,9 @@ def cancel(output: str) -> Status:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Facts):
+    """What `verify` found."""
+
     units_total: int
     units_checked: int
     units_bad: int
@@ -85,6 +100,15 @@ class Verdict:
     @property
     def sound(self) -> bool:
         return not self.faults and self.units_checked == self.units_total
+
+    def __str__(self) -> str:
+        unsound = f"{self.units_bad:,} bad, and {self.units_total - self.units_checked:,} more not done."
+        return lines(
+            *self.faults[:_FAULTS_SHOWN],
+            len(self.faults) > _FAULTS_SHOWN and f"... and {len(self.faults) - _FAULTS_SHOWN} more.",
+            f"Checked {counted(self.units_checked, 'unit')}: "
+            + ("all are sound." if self.sound else f"{unsound} Run the workflow again to mend it."),
+        )
 
 
 def verify(output: str) -> Verdict:

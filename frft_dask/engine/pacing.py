@@ -20,10 +20,10 @@ _LEAST_SLOW_SECONDS = 5.0
 
 
 class Pacer:
-    """For `units` that are left. Without a `scheduler` between the driver and the threads, a task is one unit."""
+    """For `units` that are left."""
 
-    def __init__(self, units: int, scheduler: bool) -> None:
-        self._units, self._scheduler = units, scheduler
+    def __init__(self, units: int) -> None:
+        self._units = units
         self._times: deque[float] = deque(maxlen=_REMEMBERED_UNITS)
         self.usual_seconds: float | None = None
 
@@ -35,14 +35,14 @@ class Pacer:
         return max(_LEAST_TASK_SECONDS, threads * _SECONDS_FOR_EACH_THREAD)
 
     def task_units(self, threads: int) -> int:
-        if not (self._scheduler and self.usual_seconds):
+        if not self.usual_seconds:
             return 1
         fair = self._units // (_LEAST_TASKS_FOR_EACH_THREAD * max(1, threads))
         return max(1, min(fair, int(self.task_seconds(threads) / self.usual_seconds)))
 
     def window(self, threads: int) -> int:
         """One task at work and one waiting for each thread; and the backlog, once its tasks can be sized."""
-        return 2 * threads + 1 + (BACKLOG_TASKS if self._scheduler and self._times else 0)
+        return 2 * threads + 1 + (BACKLOG_TASKS if self._times else 0)
 
     def is_slow(self, seconds: float) -> bool:
         return self.usual_seconds is not None and seconds > max(_LEAST_SLOW_SECONDS, _SLOW_FACTOR * self.usual_seconds)

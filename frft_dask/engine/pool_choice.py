@@ -17,8 +17,7 @@ def thread_count(settings: Settings) -> int:
 def pool_for(settings: Settings, client: Any = None) -> Iterator[Pool]:
     """A `client` comes before the settings' scheduler, and is left open."""
     if client is None and settings.scheduler in IN_PROCESS:
-        with Threads(0 if settings.scheduler == "sync" else thread_count(settings)) as threads:
-            yield threads
+        yield Threads(0 if settings.scheduler == "sync" else thread_count(settings))
         return
     from frft_dask.engine.cluster import Cluster
     from frft_dask.engine.connection import connect

@@ -1,53 +1,46 @@
-"""Where tasks run: the interface, and this process's own threads."""
+"""Where tasks run: the interface, and Dask's local schedulers on this process's threads."""
 
 import os
 import socket
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import islice
 from typing import Any, Protocol
 
+import dask.local
+import dask.threaded
+from dask.callbacks import Callback
 from threadpoolctl import threadpool_limits
 
 from frft_dask import machine
 from frft_dask.engine import activity
 from frft_dask.engine.activity import Share, Timed
-from frft_dask.storage.files import Files
+from frft_dask.engine.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.fft import backend
+from frft_dask.workflow.program import Program
 
-# Takes a share and the seconds that it may wait for its turn, starts it, and returns its future.
-Starter = Callable[[Share, float], Any]
-
-
-class LostTaskError(Exception):
-    """A task, or its result, went down with its worker."""
+# In one graph. Its memory is bounded, and the threads idle for half a unit at its end: 0.2% of the time.
+_UNITS_FOR_EACH_THREAD = 256
 
 
 class Pool(Protocol):
     shared_memory: bool
     """Whether tasks run in this process."""
 
-    def threads(self) -> int:
-        """How many tasks can run at once. Raises RunError once it is plain that none ever will."""
-
     def memory(self) -> int:
-        """What one task may use unless the user says otherwise."""
+        """What one task may use unless the user says otherwise. On a cluster it waits for workers, and checks them."""
 
-    def probe(self, source: Source, fft_work: int) -> set[str]:
+    def probe(self, source: Source, program: Program) -> set[str]:
         """Check that the workers can do the job, and name what they will run its FFTs on."""
 
-    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
-        """For a task that takes one argument at a time. It may be left in `files` for the workers."""
+    def run(self, phase: Phase) -> None:
+        """Raises the first error of a task, or the lease's reason to stop."""
 
-    def at_work(self, phase: str) -> list[UnitAtWork]:
-        """The units that are under way, as far as is known without waiting."""
-
-    def collect(self, future: Any) -> list[Timed]:
-        """The results of a task that has ended. Raises its error, or LostTaskError."""
-
-    def abandon(self, futures: list[Any]) -> None:
-        """Drop the tasks that have not begun."""
+    def at_work(self) -> list[tuple[str, UnitAtWork]]:
+        """The units that are under way, with their phases. Any thread may ask, and it waits for nothing."""
 
 
 class Threads:
@@ -56,49 +49,50 @@ class Threads:
     shared_memory = True
 
     def __init__(self, count: int) -> None:
-        self._count = max(1, count)
-        # Twice as many threads as may compute: the others are waiting for the disk to take their units.
-        self._executor = ThreadPoolExecutor(2 * count, "frft-dask") if count else None
-        self._computing = ThreadPoolExecutor(count, "frft-dask-compute") if count else None
-
-    def __enter__(self) -> "Threads":
-        # Each task has one core. Left alone, BLAS would start all its threads in each.
-        self._limits = threadpool_limits(1)
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self.abandon([])
-        self._limits.restore_original_limits()
-
-    def threads(self) -> int:
-        return self._count
+        self._count = count
+        self._worker = f"process {os.getpid()} on {socket.gethostname()}"
 
     def memory(self) -> int:
-        return machine.memory() // (2 * self._count)
+        return machine.memory() // (2 * max(1, self._count))
 
-    def probe(self, source: Source, fft_work: int) -> set[str]:
-        return {backend.name_for(fft_work)}
+    def probe(self, source: Source, program: Program) -> set[str]:
+        return {backend.name_for(program.fft_work)}
 
-    def starter(self, task: Callable[[Any], Any], files: Files) -> Starter:
-        worker = f"process {os.getpid()} on {socket.gethostname()}"
+    def at_work(self) -> list[tuple[str, UnitAtWork]]:
+        return activity.under_way()
 
-        def start(share: Share, wait: float) -> Future[Any]:
-            if self._executor and (computing := self._computing):
-                return self._executor.submit(
-                    activity.perform, task, share, worker, lambda call: computing.submit(call).result()
-                )
-            future: Future[Any] = Future()
-            future.set_result(activity.perform(task, share, worker))
-            return future
+    def run(self, phase: Phase) -> None:
+        # Each task has one core. Left alone, BLAS would start all its threads in each.
+        with threadpool_limits(1):
+            if not self._count:
+                self._run_graphs(phase, dask.local.get_sync, lambda call: call())
+                return
+            # Twice as many threads as may compute: the others are waiting for the disk to take their units.
+            waiting = ThreadPoolExecutor(2 * self._count, "frft-dask")
+            computing = ThreadPoolExecutor(self._count, "frft-dask-compute")
+            try:
+                get = partial(dask.threaded.get, pool=waiting)
+                self._run_graphs(phase, get, lambda call: computing.submit(call).result())
+            finally:
+                for executor in (computing, waiting):
+                    executor.shutdown(cancel_futures=True)
 
-        return start
+    def _run_graphs(self, phase: Phase, get: Callable[..., Any], on_a_core: Callable[[Any], Any]) -> None:
+        def before(*_: Any) -> None:
+            if phase.held.stop:
+                raise phase.held.stop
 
-    def at_work(self, phase: str) -> list[UnitAtWork]:
-        return [each for own, each in activity.under_way() if own == phase]
+        def after(key: Any, done: list[Timed], *_: Any) -> None:
+            phase.pacer.learn([done[0].seconds])
+            phase.tell(done[0].result)
 
-    def collect(self, future: Any) -> list[Timed]:
-        return future.result()
+        def task(argument: Any) -> Any:
+            return (partial(activity.perform, phase.task, Share(phase.name, (argument,), 0), self._worker, on_a_core),)
 
-    def abandon(self, futures: list[Any]) -> None:
-        for executor in filter(None, (self._computing, self._executor)):
-            executor.shutdown(cancel_futures=True)
+        left, digits = phase.count, len(str(phase.count))
+        while some := list(islice(phase.arguments, _UNITS_FOR_EACH_THREAD * max(1, self._count))):
+            # Dask starts with the highest key, so they count down, and the input is read from its start.
+            graph = {f"{phase.label}-{phase.name}-{left - j:0{digits}}": task(each) for j, each in enumerate(some)}
+            get(graph, list(graph), callbacks=[*Callback.active, (None, None, before, after, None)], chunksize=1)
+            left -= len(some)
+        before()

@@ -43,7 +43,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Preparation:
     checked: CheckedWorkflow
     job: Job
     resumes: bool
@@ -67,11 +67,11 @@ def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[s
 
 def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.InputSurvey, int]:
     """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
-    store, done = ResultStore.at(checked.output), 0
+    store, old, done = ResultStore.at(checked.output) if checked.writes else None, None, 0
     try:
-        if old := store.inspect(overwrite):
+        if store and (old := store.inspect(overwrite)):
             done = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old)).units
-        survey = fingerprint.survey(checked.bound.source)
+        survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
     except OSError as error:
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
     if empty := survey.empty:
@@ -91,7 +91,7 @@ def _staging_note(shape: Shape, copies: Staging, itemsize: int) -> str:
     )
 
 
-def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Plan:
+def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Preparation:
     """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
     program, destination, source = checked.program, checked.workflow.output, checked.bound.source
     try:
@@ -118,7 +118,7 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}
     arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
     left = 1 - done / len(grid)
-    if (copies := staging.choose(sizing, layout, budget, left)).passes:
+    if (copies := staging.choose(sizing, layout, budget, left if checked.writes else 0)).passes:
         notes.append(_staging_note(source.shape, copies, source.dtype.itemsize))
         sizing = Sizing(program, staging.as_copied(source, copies.passes[-1].chunk))
         problem = replace(problem, memory=sizing.memory)
@@ -136,4 +136,6 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     files += sum(copies.files(source.shape))
     job = Job(checked.output, access_to(checked.output), source, program, arrays, grid, slab, copies, manifest, cache)
     memory = max(problem.memory(slab, layout.unit), copies.memory)
-    return Plan(checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes))
+    return Preparation(
+        checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes)
+    )

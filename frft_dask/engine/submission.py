@@ -3,6 +3,7 @@
 import pickle
 import time
 import uuid
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from frft_dask.engine.activity import Share
 from frft_dask.engine.cluster import Cluster
 from frft_dask.engine.connection import connect
 from frft_dask.engine.driver import Driver, explain
-from frft_dask.engine.preparation import Job, Plan
+from frft_dask.engine.preparation import Job, Preparation
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.errors import InputError, RunError
@@ -60,13 +61,13 @@ class DriverTask:
             Driver(self.job, held, Cluster(client, self.timeout)).run()
 
 
-def submit(request: Request) -> Plan:
+def submit(request: Request, own: Client | None = None) -> Preparation:
     """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
-    if request.settings.scheduler in WITHOUT_ADDRESS:
+    if own is None and request.settings.scheduler in WITHOUT_ADDRESS:
         raise InputError(
             "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use run."
         )
-    with connect(request.settings) as client:
+    with nullcontext(own) if own else connect(request.settings) as client:
         plan, held = request.claim(Cluster(client, request.settings.timeout))
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)

@@ -1,12 +1,17 @@
-"""What a run reports when it ends."""
+"""What a run, a plan and a submission report."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+import math
+import shlex
+from dataclasses import dataclass
 from typing import Any
+
+from frft_dask.engine.preparation import Preparation
+from frft_dask.errors import counted, size_text
+from frft_dask.facts import Facts, lines
 
 
 @dataclass(frozen=True, eq=False)
-class Summary(Mapping[str, Any]):
+class Summary(Facts):
     """Its fields can also be read as keys."""
 
     output: str
@@ -22,11 +27,80 @@ class Summary(Mapping[str, Any]):
     seconds: float
     notes: tuple[str, ...]
 
-    def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+    def __str__(self) -> str:
+        skipped = f", {self.units_skipped:,} already done" if self.units_skipped else ""
+        return lines(
+            *self.notes,
+            self.nan_signals and f"Signals or images that hold NaN or infinity: {self.nan_signals:,}.",
+            f"Done: {counted(self.units_computed, 'unit')} computed{skipped}, in {self.seconds:.1f} s.",
+            f"Result: {self.output}",
+        )
 
-    def __iter__(self) -> Iterator[str]:
-        return (field.name for field in fields(self))
 
-    def __len__(self) -> int:
-        return len(fields(self))
+@dataclass(frozen=True, eq=False)
+class Plan(Facts):
+    """The size of a workflow's work. Its fields are the keys of `frft-dask plan --json`."""
+
+    input: dict[str, Any]
+    output: str
+    units_total: int
+    units_done: int
+    unit_shape: tuple[int, ...]
+    memory_per_task: int
+    bytes_read: int
+    bytes_written: int
+    files_written: int
+    staged: bool
+    staging: list[dict[str, Any]]
+    missing_chunks: int | None
+    arrays: dict[str, dict[str, Any]]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, found: Preparation) -> "Plan":
+        job, source = found.job, found.job.source
+        passes = zip(job.staging.passes, job.staging.files(source.shape), strict=True)
+        return cls(
+            {"path": source.url, "shape": source.shape, "dtype": str(source.stored_dtype), "chunks": source.chunks},
+            job.output,
+            len(job.grid),
+            found.units_done,
+            job.grid.step,
+            found.memory_per_task,
+            found.bytes_read,
+            found.bytes_written,
+            found.files_written,
+            bool(job.staging.passes),
+            [
+                {"files": files, "chunks": each.chunk, "file_bytes": math.prod(each.chunk) * source.dtype.itemsize}
+                for each, files in passes
+            ],
+            job.manifest["input"]["absent"],
+            {each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in job.arrays},
+            found.notes,
+        )
+
+    def __str__(self) -> str:
+        done = f", of which {self.units_done:,} done" if self.units_done else ""
+        return lines(
+            "Input:   {path}  {dtype} {shape}, in chunks of {chunks}".format(**self.input),
+            f"Output:  {self.output}",
+            *(f"           {name}  {each['dtype']} {each['shape']}" for name, each in self.arrays.items()),
+            f"Work:    {counted(self.units_total, 'unit')} of {self.unit_shape or 1}{done}",
+            f"Bytes:   {size_text(self.bytes_read)} to read and {size_text(self.bytes_written)} to write, uncompressed",
+            f"Files:   {self.files_written:,} to write, beside a small record for each unit",
+            f"Memory:  {size_text(self.memory_per_task)} for each worker thread, beside Python and its libraries",
+            *self.notes,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Submitted(Facts):
+    output: str
+    units_total: int
+    units_done: int
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        follow = f"Submitted {counted(self.units_total - self.units_done, 'unit')}. Follow them with:"
+        return lines(*self.notes, follow, f"    frft-dask status {shlex.quote(self.output)}")

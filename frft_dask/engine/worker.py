@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import hashlib
 import pickle
+import pkgutil
 import platform
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ import zarr
 from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
-import frft_dask
 from frft_dask.engine import activity, frame_guard
 from frft_dask.engine.compatibility import version_fault
 from frft_dask.errors import RunError
@@ -78,7 +78,7 @@ def call(version: str, task: bytes, share: bytes) -> list[activity.Timed]:
     Its signature stays as it is, so that a worker of any version gets as far as that check.
     """
     worker = get_worker()
-    if fault := version_fault(version, frft_dask.__version__, zarr.__version__):
+    if fault := version_fault(version, pkgutil.resolve_name("frft_dask:__version__"), zarr.__version__):
         raise RunError(f"The worker {worker.address} {fault}")
     _prepare_process()
     if METRIC not in worker.metrics:
@@ -86,7 +86,7 @@ def call(version: str, task: bytes, share: bytes) -> list[activity.Timed]:
     return activity.perform(_unpack(task), pickle.loads(share), worker.address)
 
 
-async def probe(source: Source, fft_work: int, seconds: float) -> tuple[str, str]:
+async def probe(source: Source, fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
     """What this worker would run the FFTs on, and what keeps it from the job."""
 
     def look() -> tuple[str, str]:
@@ -95,6 +95,11 @@ async def probe(source: Source, fft_work: int, seconds: float) -> tuple[str, str
             source.reader()
         except Exception as error:
             return "", f"cannot see the store: {error}"
+        try:
+            for step in pickle.loads(steps):
+                step.check_here()
+        except RunError as error:
+            return "", f"is not ready. {error}"
         return backend.name_for(fft_work), ""
 
     try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.formats.rates import rounded
 from frft_dask.formats.recording import Recording, Stated, library, pick
-from frft_dask.units import seconds_in
+from frft_dask.quantities import seconds_in
 
 
 def _sampling(header: Any, rank: int) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageMode, ImageOps, ImageSeque
 
 from frft_dask.dtypes import Array
 from frft_dask.formats.recording import Recording, Stated, check_pixels, library
-from frft_dask.units import INCH, metres_in
+from frft_dask.quantities import INCH, metres_in
 
 _PLAIN_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
 # EXIF's orientations that exchange rows and columns.

@@ -10,7 +10,7 @@ import numpy as np
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType, complex_dtype
 from frft_dask.errors import InputError, suggest
-from frft_dask.units import metres_in
+from frft_dask.quantities import metres_in
 
 MAX_PIXELS = 1 << 29
 

@@ -13,7 +13,7 @@ from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType
 from frft_dask.formats.recording import Recording, Stated, check_pixels, in_one_unit, library, pick
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.units import INCH, metres_in
+from frft_dask.quantities import INCH, metres_in
 
 _AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
 _MICRON = "\u00b5m"

@@ -12,8 +12,9 @@ import pyarrow.parquet
 import xarray as xr
 
 from frft_dask.boxes import Box, grow, split
+from frft_dask.chirps.tabulating import field_columns
 from frft_dask.dtypes import Array
-from frft_dask.outputs.companions import TRACK_COLUMNS, without_companions
+from frft_dask.outputs.companions import without_companions
 from frft_dask.outputs.pulses import FrameTimes, PulseMaker
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read, replacing
 
@@ -54,14 +55,7 @@ def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, 
             columns[f"{dim}_index" if dim in coordinates else dim] = at[axis] + box[axis].start
         columns |= {name: _coordinate(array, box, at, dims) for name, array in coordinates.items()}
         columns["chirp"] = at[-1]
-        for field, values in found.items():
-            if field == "track":
-                columns |= dict(zip(TRACK_COLUMNS, values[at].T, strict=True))
-            elif values.ndim > kept.ndim:
-                names = ("1", "2") if field == "principal_rates" else chirps.axis_names
-                columns |= {f"{field}_{name}": values[at][:, j] for j, name in enumerate(names)}
-            else:
-                columns[field] = values[at]
+        columns |= field_columns(found, at, chirps.axis_names)
         for field in _WITH_UNITS:
             if field in found and (unit := chirps.unit(field)):
                 columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")

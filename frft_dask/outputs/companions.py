@@ -35,7 +35,7 @@ def _energy(row: Row) -> float:
     return row["amplitude"] ** 2 * row["duration"]
 
 
-class _Curve:
+class _BentPulse:
     def __init__(self, row: Row) -> None:
         self.row, self.duration = row, row["duration"]
         self.times = row["time"] + self.duration * np.linspace(-0.5, 0.5, TRACK_POINTS)
@@ -81,7 +81,7 @@ def companions(rows: Sequence[Row]) -> dict[int, int]:
     by_time = sorted(range(len(rows)), key=lambda j: rows[j]["time"])
     times, owners, pulses = [rows[j]["time"] for j in by_time], dict[int, int](), set[int]()
     for j in sorted(range(len(rows)), key=lambda j: -_energy(rows[j])):
-        if j in owners or not (curve := _Curve(rows[j])).is_bent():
+        if j in owners or not (curve := _BentPulse(rows[j])).is_bent():
             continue
         pulses.add(j)
         first, last = curve.times[0] - _SHORT * curve.duration, curve.times[-1] + REACH * curve.duration

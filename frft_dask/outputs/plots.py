@@ -27,7 +27,7 @@ STYLE: Any = {
 }
 
 
-class Scale(NamedTuple):
+class Placement(NamedTuple):
     """How an item's samples lie, along each of its axes."""
 
     steps: tuple[float, ...]
@@ -37,7 +37,7 @@ class Scale(NamedTuple):
 
 class Shown(NamedTuple):
     values: Array
-    scale: Scale
+    scale: Placement
 
 
 def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
@@ -109,7 +109,7 @@ def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _draw_spectrogram(axes: Any, found: Spectrogram, scale: Scale, limits: Any = None) -> Any:
+def _draw_spectrogram(axes: Any, found: Spectrogram, scale: Placement, limits: Any = None) -> Any:
     """Returns the limits of its colours."""
     levels, (step,) = _decibels(found.magnitudes), scale.steps
     limits = limits or (max(levels.max() - _SPECTROGRAM_DB, np.quantile(levels, 0.1)), levels.max())
@@ -165,7 +165,7 @@ def _draw_centres(axes: Any, centres: Array) -> None:
         axes.plot(*centres[:, ::-1].T, "+", scalex=False, scaley=False, **style)
 
 
-def recording(found: Spectrogram, scale: Scale, tracks: Array) -> Figure:
+def recording(found: Spectrogram, scale: Placement, tracks: Array) -> Figure:
     """Each of `tracks` is a list of times with frequencies."""
     figure, axes = _figure(height=4.4)
     _draw_spectrogram(axes, found, scale)

@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.boxes import Box, Grid
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, RunError
-from frft_dask.outputs.plots import Scale, Shown
+from frft_dask.outputs.plots import Placement, Shown
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 from frft_dask.workflow.dataflow.block import Block
@@ -23,7 +23,7 @@ from frft_dask.workflow.steps.sweep import Sweep
 
 _READ_BYTES, _ITEM_SAMPLES = 512 << 20, 1 << 25
 _OVERVIEW_BYTES, _OVERVIEW_COLUMNS = 4 << 30, 900
-_OUT_OF_REACH = "The input cannot be read from here, so no signal or image of it is shown."
+_OUT_OF_REACH = "The input, or a step's code, cannot be read from here, so no signal or image is shown."
 _FAILURES = (InputError, RunError, ValueError, OSError)
 
 
@@ -58,10 +58,12 @@ class Replayer:
         if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
             self.problem = "One signal or image of the input is too costly to read, so none is shown."
 
-    def _scale(self, flow: Flow, index: tuple[int, ...], steps: tuple[float, ...]) -> Scale:
+    def _scale(self, flow: Flow, index: tuple[int, ...], steps: tuple[float, ...]) -> Placement:
         if not is_untransformed(flow.turned):
-            return Scale((1.0,) * len(flow.core), None)
-        return Scale(steps, self._unit, index[flow.frame_axis] * flow.framing.hop * steps[0] if flow.framing else 0.0)
+            return Placement((1.0,) * len(flow.core), None)
+        return Placement(
+            steps, self._unit, index[flow.frame_axis] * flow.framing.hop * steps[0] if flow.framing else 0.0
+        )
 
     def example(self, index: tuple[int, ...]) -> Example:
         if not self.problem:
@@ -103,9 +105,11 @@ class Replayer:
         if "spacing" not in (group := self._result.root[name]):
             return shown
         steps = tuple(np.abs(read(group["spacing"], index)).tolist())
-        return Shown(shown.values, Scale(steps, self._unit)) if all(0 < step < math.inf for step in steps) else shown
+        return (
+            Shown(shown.values, Placement(steps, self._unit)) if all(0 < step < math.inf for step in steps) else shown
+        )
 
-    def recording(self, index: tuple[int, ...], duration: float | None) -> tuple[Spectrogram, Scale] | None:
+    def recording(self, index: tuple[int, ...], duration: float | None) -> tuple[Spectrogram, Placement] | None:
         """The whole signal that holds the item. Its chirps last about `duration`."""
         if self.problem == _OUT_OF_REACH:
             return None
@@ -122,4 +126,4 @@ class Replayer:
             found = spectrogram_of(part, length, _OVERVIEW_COLUMNS, duration and 4 * duration / flow.steps[0])
         except _FAILURES:
             return None
-        return found, Scale(flow.steps, self._unit)
+        return found, Placement(flow.steps, self._unit)

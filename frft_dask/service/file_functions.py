@@ -1,5 +1,6 @@
-"""Files in, and files out: `ingest`, `export` and `report`."""
+"""Files in, and files out: `ingest`, `find`, `clean`, `export` and `report`."""
 
+import inspect
 import math
 import os
 from collections.abc import Sequence
@@ -11,14 +12,15 @@ from frft_dask.engine import oversight, settings
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.ingesting.ingest import Ingested, ingest_files
 from frft_dask.errors import InputError, counted
+from frft_dask.facts import Facts
 from frft_dask.formats.recording import Stated
 from frft_dask.service.job_functions import Config, PathLike, reaching_by
 
 if TYPE_CHECKING:
     from frft_dask.outputs.reading import OpenResult
-    from frft_dask.service.automatic.one_command import Findings
+    from frft_dask.service.automatic.one_command import FoundChirps
 
-__all__ = ["Exported", "Ingested", "export", "ingest", "report"]
+__all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "report"]
 
 _DELIMITERS = {"tab": "\t", "space": " "}
 
@@ -89,18 +91,31 @@ def ingest(
     return ingest_files(names_of(files), os.fspath(store), options, where, overwrite, client, progress)
 
 
-def find_or_clean(
-    files: Sequence[str], out: str, removing: bool, overwrite: bool, progress: Listener, config: Config, **flags: Any
-) -> "Findings":
-    """For the commands `find` and `clean`, with their flags."""
-    from frft_dask.service.automatic import one_command
+def _find_or_clean(
+    files: PathLike | Sequence[PathLike], out: PathLike, removing: bool, options: dict[str, Any]
+) -> "FoundChirps":
+    from frft_dask.service.automatic.one_command import find_or_clean
 
-    where = settings.load(config, **{key: flags.pop(key) for key in ("scheduler", "workers", "memory", "timeout")})
-    return one_command.find_or_clean(files, out, stated(**flags), where, removing, overwrite, None, progress)
+    given = inspect.signature(ingest).bind(files, out, **options)
+    given.apply_defaults()
+    flags = given.kwargs
+    where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
+    overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
+    return find_or_clean(names_of(files), os.fspath(out), stated(**flags), where, removing, overwrite, client, progress)
+
+
+def find(files: PathLike | Sequence[PathLike], out: PathLike, **options: Any) -> "FoundChirps":
+    """From files, folders or a store to a table, a page and a workflow in `out`. The keywords are those of `ingest`."""
+    return _find_or_clean(files, out, False, options)
+
+
+def clean(files: PathLike | Sequence[PathLike], out: PathLike, **options: Any) -> "FoundChirps":
+    """As `find`, and write each file without its chirps into the folder `cleaned` there."""
+    return _find_or_clean(files, out, True, options)
 
 
 @dataclass(frozen=True)
-class Exported:
+class Exported(Facts):
     """What `export` or `report` wrote. `rows` are those of a table, and `warning` says that the result is not whole."""
 
     file: str

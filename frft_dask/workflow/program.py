@@ -20,7 +20,7 @@ from frft_dask.workflow.dataflow.flow import Flow, Needs, Output
 from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.language.validation import validate
-from frft_dask.workflow.schema import Input, Workflow
+from frft_dask.workflow.schema import Input, Workflow, model_for
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.with_method import MethodStep
 
@@ -73,6 +73,7 @@ class CheckedWorkflow:
     bound: BoundInput
     program: Program
     output: str
+    writes: bool = True  # Otherwise `output` is only a name.
 
     def resolved(self) -> dict[str, Any]:
         """The workflow with every default filled in, as plain JSON that can be run again."""
@@ -87,7 +88,7 @@ class CheckedWorkflow:
             given["frames"]["hop"] = flow.framing.hop
         steps = []
         for entry, declared in zip(self.workflow.steps, self.program.steps, strict=True):
-            options = declared.step.model_dump(by_alias=True)
+            options = declared.step.as_stored()
             if isinstance(declared.step, MethodStep):
                 options["method"] = declared.step.chosen().name
             steps.append({entry.kind: options})
@@ -102,12 +103,12 @@ def _compile(workflow: Workflow, bound: BoundInput, document: Document) -> Progr
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
     for j, entry in enumerate(workflow.steps):
         try:
-            step = entry.step.with_files(document.folder)
+            step = entry.step.prepared(document.folder, flow)
             needs = step.declare(flow)
         except InputError as error:
             document.fault(("steps", j, entry.kind), str(error))
             continue
-        if name := getattr(entry.step, "name", None):
+        if needs.outputs and (name := getattr(step, "name", None)):
             if name.lower() in taken:
                 document.fault(
                     ("steps", j, entry.kind), f"'{name}' also names {taken[name.lower()]}. Give another name."
@@ -132,7 +133,7 @@ def _output(workflow: Workflow, bound: BoundInput | None, document: Document) ->
     return output
 
 
-def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> CheckedWorkflow:
+def check(source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True) -> CheckedWorkflow:
     """Raises one InputError with every fault that can be found. Reads only metadata."""
     document = documents.read(source)
     for assignment in overrides:
@@ -140,7 +141,9 @@ def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> CheckedWorkflo
     if not isinstance(document.data, dict):
         document.fault((), "A workflow has the keys input, steps and output.")
         document.refuse_faults()
-    workflow = validate(Workflow, document)
+    if not writes and isinstance(output := document.data.get("output") or {}, dict):
+        document.data["output"] = {"path": "memory://lazy"} | output
+    workflow = validate(model_for(document.data), document)
     try:
         # Faults of the input are worth reporting even where other parts have their own.
         given = Input.model_validate(document.data.get("input"))
@@ -148,8 +151,8 @@ def check(source: WorkflowLike, overrides: Sequence[str] = ()) -> CheckedWorkflo
         document.refuse_faults()
         raise
     bound = bind(given, document, workflow.steps if workflow else [])
-    output = _output(workflow, bound, document) if workflow else ""
+    output = _output(workflow, bound if writes else None, document) if workflow else ""
     program = _compile(workflow, bound, document) if workflow and bound else None
     document.refuse_faults()
     assert workflow and bound and program
-    return CheckedWorkflow(document, workflow, bound, program, output)
+    return CheckedWorkflow(document, workflow, bound, program, output, writes)

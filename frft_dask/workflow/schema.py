@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, create_model, model_validator
 
 from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Model, Positive, Whole, by_form
+from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
 from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
@@ -102,11 +103,12 @@ class Entry(Model):
 
     @property
     def kind(self) -> str:
-        return next(iter(self.model_fields_set))
+        name = next(iter(self.model_fields_set))
+        return type(self).model_fields[name].alias or name
 
     @property
     def step(self) -> Step:
-        return getattr(self, self.kind)
+        return getattr(self, next(iter(self.model_fields_set)))
 
 
 class Destination(Model):
@@ -128,9 +130,26 @@ class Workflow(Model):
     output: Destination
 
 
+def model_for(data: dict[str, Any] | None = None) -> type[Workflow]:
+    """With the users' steps. Of those that are installed, only what `data` names is loaded; or without it, all."""
+    entries = data.get("steps") if data and isinstance(data.get("steps"), list) else []
+    named = {name for each in entries or () for name in (each if isinstance(each, dict) else [str(each)])}
+    registry.load_installed(None if data is None else named - Entry.model_fields.keys())
+    own: dict[str, Any] = {
+        f"user_{name}": (model | None, Field(None, alias=name))
+        for name, model in registry.REGISTERED.items()
+        if name not in Entry.model_fields
+    }
+    if not own:
+        return Workflow
+    entry = create_model("Entry", __base__=Entry, __doc__=Entry.__doc__, **own)
+    steps = (Annotated[list[entry], Field(min_length=1, max_length=MAX_STEPS)], ...)  # type: ignore[valid-type]
+    return create_model("Workflow", __base__=Workflow, __doc__=Workflow.__doc__, steps=steps)
+
+
 def json_schema() -> dict[str, Any]:
     """For editors. The short forms, which validators expand, are added to what pydantic sees."""
-    schema = Workflow.model_json_schema()
+    schema = model_for().model_json_schema()
     models = schema["$defs"]
     steps = models["Entry"]["properties"]
     bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]

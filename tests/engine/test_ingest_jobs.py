@@ -8,8 +8,8 @@ import tifffile
 import xarray as xr
 
 import frft_dask as fd
+from frft_dask import ingest
 from frft_dask.engine.ingesting import stacking
-from frft_dask.service.file_functions import ingest
 from frft_dask.storage.disk import DiskFiles
 from frft_dask.storage.objects import ObjectFiles
 from tests.support import cli, workflow

@@ -60,11 +60,9 @@ def test_a_job_on_s3_with_errors(s3, tmp_path, processes):
 def test_no_secret_travels_in_a_task_and_missing_buckets_are_named(s3, tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", np.ones((2, 8)))
     cli("ingest", tmp_path / "a.npy", "s3://bucket/in.zarr")
-    tasks, starter = [], pools.Threads.starter
+    tasks, run = [], pools.Threads.run
     monkeypatch.setattr(
-        pools.Threads,
-        "starter",
-        lambda self, task, files: tasks.append(pickle.dumps(task)) or starter(self, task, files),
+        pools.Threads, "run", lambda self, phase: tasks.append(pickle.dumps(phase.task)) or run(self, phase)
     )
     flow = workflow(tmp_path, [{"save": "y"}], {"path": "s3://bucket/out.zarr"}, path="s3://bucket/in.zarr")
     fd.run(flow)

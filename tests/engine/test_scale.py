@@ -90,7 +90,7 @@ def test_the_heartbeats_count_follows_verify_and_the_next_run(tmp_path, monkeypa
 @pytest.mark.parametrize("threads", [1, 20, 1000, 5000])
 @pytest.mark.parametrize("unit_seconds", [0.002, 0.06, 1])
 def test_the_scheduler_gets_few_tasks_a_second_however_many_workers_there_are(threads, unit_seconds):
-    pacer = Pacer(10**10, scheduler=True)
+    pacer = Pacer(10**10)
     pacer.learn([unit_seconds])
     assert threads / (pacer.task_units(threads) * unit_seconds) <= 55
 

@@ -17,7 +17,7 @@ from frft_dask.formats.recording import Recording, Stated
 from frft_dask.storage.results.ledger import Ledger, digests
 
 
-class Batch(NamedTuple):
+class FileBatch(NamedTuple):
     """A task's argument, so that no task carries the names of all the files."""
 
     number: int  # Of the first file when they are looked at, and of the unit when they are copied.
@@ -28,10 +28,10 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Look:
+class LookAtFiles:
     options: Stated
 
-    def __call__(self, batch: Batch) -> list[tuple[int, Recording]]:
+    def __call__(self, batch: FileBatch) -> list[tuple[int, Recording]]:
         return [(number, look_at(path, self.options)) for number, path in enumerate(batch.paths, batch.number)]
 
 
@@ -61,7 +61,7 @@ class CopyFiles:
     def _open(self, path: Path) -> AbstractContextManager[Recording]:
         return nullcontext(self.only) if self.only else opened(path, self.options)
 
-    def __call__(self, batch: Batch) -> Unit:
+    def __call__(self, batch: FileBatch) -> Unit:
         common, order, units = self.stacked.common, self.stacked.order, self.stacked.units
         (name,), (files, pieces) = self.writer.metadata, units.box(batch.number)
         boxes = Grid(common.shape, chunk_of(common))

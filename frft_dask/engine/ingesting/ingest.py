@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from frft_dask.engine.dispatch import Dispatch
 from frft_dask.engine.driver import Listener, holding
 from frft_dask.engine.ingesting import new_store
-from frft_dask.engine.ingesting.file_tasks import Batch, CopyFiles, Look, MoveChunks
+from frft_dask.engine.ingesting.file_tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
 from frft_dask.engine.ingesting.stacking import Stacker
+from frft_dask.engine.phase import Phase
 from frft_dask.engine.pool_choice import pool_for
 from frft_dask.engine.pools import Pool
 from frft_dask.engine.settings import Settings
 from frft_dask.engine.tasks import Writer
 from frft_dask.errors import InputError, RunError, counted
+from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather
 from frft_dask.formats.opening import blamed, opened
 from frft_dask.formats.recording import Stated
@@ -34,7 +35,7 @@ _FILES_LOOKED_AT_BY_A_TASK = 16
 
 
 @dataclass(frozen=True)
-class Ingested:
+class Ingested(Facts):
     """What `ingest` made."""
 
     store: str
@@ -87,17 +88,19 @@ class _Ingest:
     def report(self) -> dict[str, Any]:
         return asdict(Progress("", 0, 0, *self.standing))
 
-    def _phase(self, name: str, task: Callable[[Any], Any], arguments: Sequence[Any], total: int) -> Iterator[Any]:
+    def _phase(
+        self, name: str, task: Any, arguments: Sequence[Any], total: int, take: Callable[[Any], None] = lambda _: None
+    ) -> None:
         def tell(done: int) -> None:
             self.standing = (name, done, total)
             self.listener(name, done, total)
 
-        tell(earlier := total - len(arguments))
-        results = Dispatch(self.pool, self.held, task, iter(arguments), len(arguments)).results()
-        with contextlib.closing(results):
-            for done, result in enumerate(results, earlier + 1):
-                yield result
-                tell(done)
+        def note(result: Any) -> None:
+            take(result)
+            tell(self.standing[1] + 1)
+
+        tell(total - len(arguments))
+        self.pool.run(Phase(self.held, task, iter(arguments), len(arguments), note))
 
     def run(self, stack: ExitStack) -> Ingested:
         paths, options, files = [path.absolute() for path in self.paths], self.options, self.held.files
@@ -105,17 +108,15 @@ class _Ingest:
         first = stack.enter_context(opened(self.paths[0], options))
         with blamed(self.paths[0]):
             first.check()
-        (stacker := Stacker(self.paths, first, options)).add(0, first)
+        (stacker := Stacker(self.paths, first, options)).add([(0, first)])
         if len(paths) > 1:
             stack.close()
             starts = range(1, len(paths), step := _FILES_LOOKED_AT_BY_A_TASK)
-            batches = [Batch(at, tuple(paths[at : at + step])) for at in starts]
-            for looked in self._phase("checking", Look(options), batches, len(batches)):
-                for number, facts in looked:
-                    stacker.add(number, facts)
+            batches = [FileBatch(at, tuple(paths[at : at + step])) for at in starts]
+            self._phase("checking", LookAtFiles(options), batches, len(batches), stacker.add)
         stacked, coordinates = stacker.stacked(), stacker.coordinates()
         array, units = stacked.array, stacked.units
-        batches = [Batch(number, tuple(paths[units.box(number)[0]])) for number in range(len(units))]
+        batches = [FileBatch(number, tuple(paths[units.box(number)[0]])) for number in range(len(units))]
         identity = _digest(paths, options, array, stacked.common.labels, units)
         stamps = [_digest([*map(_stamp, batch.paths)]) for batch in batches]
         store = new_store.NewStore(files, ["zarr.json", "data", *coordinates], identity, stamps)
@@ -125,14 +126,12 @@ class _Ingest:
             stack.close()
         task = CopyFiles(stacked, options, writer, first if is_kept_open else None)
         left = [batches[number] for number in np.flatnonzero(store.ledger.pending(len(units))[0])]
-        for _ in self._phase("copying", task, left, len(units)):
-            pass
+        self._phase("copying", task, left, len(units))
         if source_of(paths, options) != source:
             raise RunError("A file changed while it was read. Run again once it is still.")
 
         def copy() -> None:
-            for _ in self._phase("moving", MoveChunks(store.ledger, store.home), range(len(units)), len(units)):
-                pass
+            self._phase("moving", MoveChunks(store.ledger, store.home), range(len(units)), len(units))
 
         notes = tuple(stacker.notes())
         store.commit(array, coordinates, {"source": source, "notes": notes}, copy)

@@ -14,8 +14,8 @@ from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.formats.opening import blamed, opened
 from frft_dask.formats.recording import Recording, Stated
+from frft_dask.quantities import metres_in
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.units import metres_in
 
 _CHUNK_BYTES = 2 << 20
 # Formats decode an image whole, so up to this size it is also copied whole.
@@ -127,7 +127,11 @@ class Stacker:
         self._notes: Counter[str] = Counter()
         self._noted_in: dict[str, int] = {}
 
-    def add(self, number: int, found: Recording) -> None:
+    def add(self, looked: list[tuple[int, Recording]]) -> None:
+        for number, found in looked:
+            self._add_one(number, found)
+
+    def _add_one(self, number: int, found: Recording) -> None:
         with blamed(self._paths[number]):
             check_alike(found, self._first, self._options, self._paths[0].name)
         self._sizes[number] = [found.shape[at] for at in found.core]

@@ -15,8 +15,8 @@ from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated, in_one_unit, pick
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.headings import Heading
+from frft_dask.quantities import metres_in, seconds_in
 from frft_dask.storage.sources.packing import Packing
-from frft_dask.units import metres_in, seconds_in
 
 _TIME_NAMES = ("t", "time", "times", "timestamps")
 # A matrix at least this many times as tall as wide looks like a table, whose columns are signals.

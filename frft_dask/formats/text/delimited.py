@@ -56,7 +56,7 @@ def holds_a_table(path: Path, rows: int) -> bool:
         return str(error).startswith("Line")
 
 
-def _values(table: parsing.Table, j: int, kind: Kind) -> Any:
+def _values(table: parsing.ParsedTable, j: int, kind: Kind) -> Any:
     slot = table.slots[j]
     if kind is Kind.COMPLEX:
         return table.values[:, slot : slot + 2].view(complex)[:, 0]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from frft_dask.formats.rates import CELL_BREAK
 from frft_dask.formats.text.cells import Kind, Row, kind_of
 from frft_dask.formats.text.dialect import Dialect
-from frft_dask.units import hertz_in, metres_in, seconds_in
+from frft_dask.quantities import hertz_in, metres_in, seconds_in
 
 _BRACKETED = re.compile(r"(?P<name>.*?)\s*[(\[{<](?P<unit>[^()\[\]{}<>]*)[)\]}>]")
 _APPENDED = re.compile(r"(?P<name>.*?)(?:(?:^|\s)in\s+|\s*/\s*|[\s_]+)(?P<unit>[^\s_/]+)")

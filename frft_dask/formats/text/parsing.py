@@ -27,7 +27,7 @@ _NULLS = [spelling for word in cells.MISSING for spelling in (word, word.upper()
 
 
 @dataclass
-class Table:
+class ParsedTable:
     """`values` is mapped from a file, so that it need not fit in memory."""
 
     values: Array
@@ -143,7 +143,7 @@ def line_of(file: IO[str], found: Dialect, row: int) -> int:
     return next(islice(rows, row, None)).line
 
 
-def parse(file: IO[str], found: Dialect, spool: IO[bytes]) -> Table:
+def parse(file: IO[str], found: Dialect, spool: IO[bytes]) -> ParsedTable:
     file.seek(0)
     for _ in range(found.first_line - 1):
         file.readline()
@@ -161,7 +161,7 @@ def parse(file: IO[str], found: Dialect, spool: IO[bytes]) -> Table:
         raise parser.footer[1] if parser.footer else InputError("It holds no samples.")
     spool.flush()
     values = np.memmap(spool, np.float64, "r", shape=(count, sum(widths)))
-    table = Table(values, slots, [j for j in found.kinds if is_used[slots[j]]])
+    table = ParsedTable(values, slots, [j for j in found.kinds if is_used[slots[j]]])
     if len(parser.stamps) == 1:
         table.doubt = next(iter(parser.stamps.values())).doubt
     if parser.footer:

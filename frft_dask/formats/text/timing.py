@@ -13,7 +13,7 @@ from frft_dask.errors import InputError
 from frft_dask.formats.rates import rounded
 from frft_dask.formats.text.headings import Heading, is_measure
 from frft_dask.formats.text.stamps import DAY_SECONDS
-from frft_dask.units import hertz_in, metres_in, seconds_in
+from frft_dask.quantities import hertz_in, metres_in, seconds_in
 
 _TIME = re.compile(r"t|times?|time[ _]?stamps?|seconds|zeit|temps|tiempo|tempo|x[-_ ]?(?:axis|value)", re.I)
 _INDEX = re.compile(r"|index|idx|samples?|n|no\.?|nr\.?|#|sequence|points?|row", re.I)

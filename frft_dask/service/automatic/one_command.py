@@ -19,6 +19,7 @@ from frft_dask.engine.pool_choice import pool_for, thread_count
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, counted
+from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather
 from frft_dask.formats.opening import blamed, opened
 from frft_dask.formats.recording import Stated
@@ -40,7 +41,7 @@ INPUT, WORKFLOW, RESULT, TABLE, PAGE, CLEANED = (
 
 
 @dataclass(frozen=True)
-class Findings:
+class FoundChirps(Facts):
     """What `find` or `clean` left in `folder`, and what it chose."""
 
     folder: str
@@ -181,7 +182,7 @@ def find_or_clean(
     overwrite: bool = False,
     client: Any = None,
     listener: Listener | None = None,
-) -> Findings:
+) -> FoundChirps:
     if not is_local(folder := locate(out)):
         raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
     errand, paths, notes = _Errand(Path(folder), settings, overwrite, client, listener), list[Path](), list[str]()
@@ -211,4 +212,4 @@ def find_or_clean(
             notes += (
                 errand.write_cleaned(result, paths, options) if paths else [f"The cleaned data is in {summary.output}."]
             )
-    return Findings(out, rows, len(paths) * removing, tuple(notes))
+    return FoundChirps(out, rows, len(paths) * removing, tuple(notes))

@@ -34,7 +34,7 @@ def looks_like_images(found: Recording) -> bool:
 
 
 def _as_bound(given: dict[str, Any]) -> BoundInput:
-    return check({"input": given, "steps": ["find_chirps"], "output": {"path": "memory://unused"}}).bound
+    return check({"input": given, "steps": ["find_chirps"]}, writes=False).bound
 
 
 def _axes_by_names(around: Surroundings) -> list[int] | None:

@@ -13,6 +13,9 @@ class UnitAtWork(NamedTuple):
     worker: str
     seconds: float
 
+    def in_words(self, usual: float | None) -> str:
+        return f"Unit {self.unit} has taken {self.seconds:.0f} s on {self.worker}; most take {usual:.2g} s."
+
 
 @dataclass(frozen=True)
 class Progress:

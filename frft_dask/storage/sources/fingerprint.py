@@ -55,7 +55,7 @@ def _digest(*parts: Any) -> int:
     return xxhash.xxh3_64_intdigest(repr(parts).encode())
 
 
-def survey(source: Source) -> InputSurvey:
+def survey(source: Source, by_content: bool = True) -> InputSurvey:
     taken: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
@@ -71,7 +71,7 @@ def survey(source: Source) -> InputSurvey:
         empty = empty if each.size else each.key
         if present:
             present[number // 8] |= 1 << number % 8
-    if size <= HASHED_BYTES and os.path.isdir(source.url):
+    if by_content and size <= HASHED_BYTES and os.path.isdir(source.url):
         files, stamps = files_of_store(source.url), 0
         for _, each in _chunks(source):
             stamps ^= _digest(each.key, xxhash.xxh3_64_intdigest(files.read(each.key) or b""))

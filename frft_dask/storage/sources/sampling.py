@@ -9,10 +9,10 @@ import zarr
 
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
+from frft_dask.quantities import seconds_in
 from frft_dask.storage.sources.discovery import dimension_names, multiscales
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, quietly
-from frft_dask.units import seconds_in
 
 RATE_KEYS = ("sample_rate", "sampling_rate", "samplerate", "sampling_frequency", "fs")
 # A longer coordinate is checked for evenness at its two ends, and by its whole span.

@@ -23,7 +23,7 @@ def _not_a_switch(value: Any) -> Any:
     return value
 
 
-def _check_name(name: str) -> str:
+def check_name(name: str) -> str:
     name = unicodedata.normalize("NFC", name)  # macOS writes an accent as a character of its own.
     letters = "".join(each for at, each in enumerate(name) if not (at and unicodedata.category(each).startswith("M")))
     if not re.fullmatch(r"[^\W_][\w.\- ]{0,99}", letters) or name.lower() == "zarr.json" or name[-1] in ". ":
@@ -35,7 +35,7 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_swi
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_a_switch)]
 Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
-Name = Annotated[str, AfterValidator(_check_name)]
+Name = Annotated[str, AfterValidator(check_name)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 AxisName = Annotated[
     Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],
@@ -59,7 +59,7 @@ def _keys_by_parent(model: type[BaseModel], parent: str | None, table: dict[str 
 
     table[parent] = [field.alias or name for name, field in model.model_fields.items()]
     for name, field in model.model_fields.items():
-        visit(field.annotation, name)
+        visit(field.annotation, field.alias or name)
 
 
 def _explain(error: Any, place: Place, model: type[BaseModel]) -> str:

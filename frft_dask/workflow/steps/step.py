@@ -1,7 +1,7 @@
 """What every step offers."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from frft_dask.dtypes import Array
 from frft_dask.workflow.dataflow.block import Block
@@ -10,6 +10,16 @@ from frft_dask.workflow.language.validation import Model
 
 
 class Step(Model):
+    is_a_users: ClassVar[bool] = False
+
+    def prepared(self, folder: Path, flow: Flow) -> "Step":
+        """Ready to be declared for this flow."""
+        return self.with_files(folder)
+
+    def as_stored(self) -> dict[str, Any]:
+        """Its options, as a workflow would give them."""
+        return self.model_dump(by_alias=True)
+
     def with_files(self, folder: Path) -> Self:
         """With any files that it names read, and their paths made absolute. They are relative to `folder`."""
         return self

@@ -1,0 +1,150 @@
+"""Workflows from Python: `run`, `plan`, `submit`, `lazy`, `schema`, and users' own steps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from frft_dask.engine import preparation, settings
+from frft_dask.engine.driver import Listener
+from frft_dask.engine.pool_choice import thread_count
+from frft_dask.engine.pools import Threads
+from frft_dask.engine.running import Request
+from frft_dask.engine.summary import Plan, Submitted, Summary
+from frft_dask.errors import InputError
+from frft_dask.service.job_functions import Config
+from frft_dask.storage.access import reaching
+from frft_dask.workflow.program import WorkflowLike, check
+from frft_dask.workflow.schema import Entry, json_schema
+from frft_dask.workflow.steps import registry
+from frft_dask.workflow.steps.user_step import Memory
+
+__all__ = ["Plan", "Summary", "lazy", "plan", "run", "schema", "step", "submit"]
+
+
+def run(
+    workflow: WorkflowLike,
+    *,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    timeout: float | None = None,
+    config: Config = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    progress: Listener | None = None,
+) -> Summary:
+    """Run a workflow to its end. Run again, it does only what is missing.
+
+    Parameters
+    ----------
+    workflow
+        The path of a YAML file, or the same as a mapping, whose paths start from the working folder.
+    client
+        A `distributed.Client` to run on, in place of `scheduler`. It is left open.
+    scheduler, workers, memory, config, overwrite
+        As the command line's flags of those names.
+    timeout
+        How many seconds a cluster may be without workers.
+    overrides
+        Assignments such as ``"input.path=pings.zarr"``, as ``--set`` takes them.
+    progress
+        Called with the name of a phase, its finished units and their total, as each unit ends.
+
+    Raises
+    ------
+    InputError
+        The workflow, its input or its output was refused, and nothing was written.
+    RunError
+        The run stopped early. Finished units are kept.
+    """
+    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return Request.of(workflow, overrides, where, overwrite).run(client, progress)
+
+
+def plan(
+    workflow: WorkflowLike,
+    *,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    timeout: float | None = None,
+    config: Config = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+) -> Plan:
+    """Check a workflow and give its size, without writing. The keywords are those of `run`."""
+    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return Plan.of(Request.of(workflow, overrides, where, overwrite).preview(client))
+
+
+def submit(
+    workflow: WorkflowLike,
+    *,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    timeout: float | None = None,
+    config: Config = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+) -> Submitted:
+    """Hand a workflow to a cluster, and return. `status` follows it. The keywords are those of `run`."""
+    from frft_dask.engine import submission
+
+    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    found = submission.submit(Request.of(workflow, overrides, where, overwrite), client)
+    return Submitted(found.job.output, len(found.job.grid), found.units_done, found.notes)
+
+
+def lazy(
+    workflow: WorkflowLike, *, memory: int | str | None = None, config: Config = None, overrides: Sequence[str] = ()
+) -> Any:
+    """Every array of a workflow's result as a Dask array, in an `xarray.DataTree`. Nothing is computed or written.
+
+    The names, coordinates and values are those of a run, and the blocks are the units of `plan`. `output` may be left
+    out. A slice computes only its own units, and arrays that are computed together share that work.
+    """
+    from frft_dask.engine.lazy_result import tree_of
+
+    where = settings.load(config, memory=memory)
+    with reaching(where.access_rules()):
+        checked, budget = check(workflow, overrides, writes=False), Threads(thread_count(where)).memory()
+        return tree_of(checked, preparation.make(checked, where.memory or budget, False, where.cache).job)
+
+
+def schema() -> dict[str, Any]:
+    """The JSON Schema of workflows, with the steps that are registered or installed."""
+    return json_schema()
+
+
+def step(function: Callable[..., Any] | None = None, *, memory: Memory = None, version: str | None = None) -> Any:
+    """Make a function a step, under its own name. Its keywords become the step's options, checked by their types.
+
+    It gets a NumPy array of the shape ``(*batch, *item)``. It returns one of that shape, or that and a dictionary with
+    one number for each item under each name. Before a run it is tried once on made-up items.
+
+    Parameters
+    ----------
+    memory
+        What it needs for each item beside its input and its result: bytes, a size such as "8MiB", or a function from
+        an item's shape to bytes.
+    version
+        In place of its package's. A result is not resumed under another version, or with changed code.
+
+    Examples
+    --------
+    >>> @step
+    ... def amplify(x, *, gain: float = 2.0):
+    ...     return x * gain
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        name = getattr(function, "__name__", "")
+        if not callable(function) or not name.isidentifier() or name[0] == "_" or name in Entry.model_fields:
+            raise InputError(f"'{name}' cannot name a step. Decorate a function whose name is not that of one of ours.")
+        registry.register(function, name, memory, version)
+        return function
+
+    return decorate if function is None else decorate(function)

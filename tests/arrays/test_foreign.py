@@ -1,0 +1,97 @@
+"""Other libraries' arrays. PyTorch is tested where it is installed, as `make bench` does."""
+
+import array_api_strict as strict
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import frft_dask as fd
+from frft_dask.transforms import portable
+from tests.oracles import error, noise, packets
+
+ORDERS = [0, 1, 2, -1, 0.5, 1.5, -0.5, 0.3, 0.77, 1.7, -0.2, -1.3, -1.9, 6.4]
+METHODS = pytest.mark.parametrize("method", ["shear", "polyphase"])
+jax.config.update("jax_enable_x64", True)
+
+
+def on_host(y):
+    return np.asarray(y.to_device(strict.Device("CPU_DEVICE")))
+
+
+@METHODS
+@pytest.mark.parametrize("n", [1, 2, 37, 64])
+def test_the_strict_api_gives_our_numbers_on_its_device(method, n):
+    x, device = noise((3, n)), strict.Device("device1")
+    for order in ORDERS:
+        for given in (order, strict.asarray(order, device=device)):
+            y = fd.frft(strict.asarray(x, device=device), given, method=method)
+            assert (y.device, y.dtype) == (device, strict.complex128)
+            assert error(on_host(y), fd.frft(x, order, method=method)) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i2", "i4", "?", "c8"])
+def test_every_function_and_type(dtype):
+    x = (10 * noise((12, 3, 10))).real.astype(dtype)
+    pairs = [[0.3, 1.2], [0.9, -0.4]]
+    calls = [(fd.ifrft, 0.6, 0), (fd.frft2, pairs[0], (0, 2)), (fd.ifrft2, 0.7, (2, 0)), (fd.sweep, pairs[1], 0)]
+    for function, orders, axes in [*calls, (fd.sweep2, pairs, (0, 2))]:
+        expected, got = function(x, orders, axes), on_host(function(strict.asarray(x), orders, axes))
+        assert got.dtype == expected.dtype and error(got, expected) < 1e-6
+
+
+def test_refusals():
+    x = strict.asarray(noise((2, 8)), device=strict.Device("device1"))
+    for call, words in [
+        (lambda: fd.frft(x, 0.5, method="candan"), "Use shear or polyphase"),
+        (lambda: fd.frft(x, strict.asarray(np.nan)), "NaN"),
+        (lambda: fd.frft(x, [0.5, 0.6]), "one number"),
+        (lambda: fd.sweep(x, 0.5), "a list of orders"),
+        (lambda: fd.frft(x, 0.5, 2), "no axis 2"),
+        (lambda: jax.grad(lambda a: fd.frft(noise(8), a).real.sum())(0.3), "an array of its library"),
+    ]:
+        with pytest.raises(fd.InputError, match=words):
+            call()
+
+
+def slope(weights, order, n):
+    """That of ``Re sum(weights * frft(packets))`` with the order, by differences of the closed form."""
+    step = 1e-3
+    near, far = (packets(n, order + k * step) - packets(n, order - k * step) for k in (1, 2))
+    farthest = packets(n, order + 3 * step) - packets(n, order - 3 * step)
+    return np.sum(weights * (45 * near - 9 * far + farthest) / (60 * step)).real
+
+
+@METHODS
+@pytest.mark.parametrize("order", [0.0, 0.3, 1.0, 1.4, -1.8])
+def test_jax_gradients_match_the_closed_form(method, order):
+    x, weights = packets(256, 0), packets(256, order + 0.1).conj()
+
+    def loss(x, order):
+        return jnp.sum(weights * fd.frft(x, order, method=method)).real
+
+    gradient = jax.grad(loss, (0, 1))
+    to_data, to_order = (jax.jit(gradient) if order in (1.0, 1.4) else gradient)(jnp.asarray(x), order)
+    assert to_order == pytest.approx(slope(weights, order, 256), rel=1e-6)
+    assert error(to_data, packets(256, 0.1).conj()) < 1e-6
+
+
+def test_a_plain_jax_array_takes_any_method_on_our_own_code(monkeypatch):
+    monkeypatch.delattr(portable, "Rotator")
+    y = fd.sweep(jnp.asarray(x := noise((2, 32))), jnp.asarray([0.3, 0.5]), method="candan")
+    assert isinstance(y, jax.Array) and error(y, fd.sweep(x, [0.3, 0.5], method="candan")) == 0
+
+
+@METHODS
+def test_torch(method, monkeypatch):
+    torch = pytest.importorskip("torch")
+    weights, orders = packets(256, 0.5).conj(), torch.tensor([0.4, 1.0], dtype=torch.float64, requires_grad=True)
+    x = torch.tensor(packets(256, 0), requires_grad=True)
+    (torch.tensor(weights) * fd.sweep(x, orders, method=method)).sum().real.backward()
+    np.testing.assert_allclose(orders.grad, [slope(weights, a, 256) for a in (0.4, 1.0)], rtol=1e-6)
+    assert error(x.grad.numpy(), packets(256, 0.1) + packets(256, -0.5)) < 1e-6
+    image = torch.tensor(noise((5, 6)).real, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x, a: fd.ifrft2(x, (a, 0.2), method=method), (image, orders[0]))
+    assert fd.frft(torch.empty((2, 8), device="meta"), 0.3, method=method).device.type == "meta"
+    monkeypatch.delattr(portable, "Rotator")
+    assert torch.equal(fd.frft(x.detach().conj(), 0.3), torch.tensor(fd.frft(packets(256, 0).conj(), 0.3)))

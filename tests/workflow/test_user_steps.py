@@ -1,0 +1,155 @@
+import importlib
+import subprocess
+import sys
+from typing import Literal
+
+import jsonschema
+import numpy as np
+import pytest
+import xarray as xr
+
+import frft_dask as fd
+from tests.oracles import error, noise
+from tests.support import arrays_of, cli, command, store, workflow, written
+
+pytestmark = pytest.mark.usefixtures("own_steps")
+PROJECT = """
+[build-system]
+requires = ["setuptools"]
+build-backend = "setuptools.build_meta"
+[project]
+name = "lab-steps"
+version = "1.0"
+[project.entry-points."frft_dask.steps"]
+boost = "lab_steps:boost"
+broken = "lab_steps:missing"
+"""
+MODULE = """
+import frft_dask
+
+FLOOR = 1
+
+@frft_dask.step
+def boost(x, *, gain: float = 2.0):
+    return x * gain + FLOOR, {"peak": abs(x).max(axis=-1)}
+"""
+
+
+@pytest.fixture
+def x(tmp_path):
+    store(tmp_path / "in.zarr", values := noise((1024, 256)), (256, 256))
+    return values
+
+
+def test_options_measurements_and_the_schema(tmp_path, x):
+    @fd.step(memory="1MiB")
+    def amplify(x, *, gain: float, copy: Literal["real", "imag"] = "real"):
+        x *= gain
+        return getattr(x, copy).astype("f4"), {"energy": np.sum(abs(x) ** 2, axis=-1), "loud": x[..., 0].real > 0}
+
+    steps = [{"amplify": {"gain": 3, "copy": "imag"}}, {"save": {"name": "y", "merge_frames": True}}]
+    flow = workflow(tmp_path, steps, frames={"length": 64, "hop": 32})
+    output = fd.run(flow).output
+    assert error(arrays_of(output)["y"], 3 * x.imag) < 1e-6
+    measured = xr.open_zarr(output, group="amplify")
+    assert (measured.energy.dims, measured.loud.dtype) == (("dim_0", "frame"), bool)
+    np.testing.assert_allclose(measured.energy[:, 1], 9 * np.sum(abs(x[:, 32:96]) ** 2, axis=-1))
+    assert fd.plan(flow, overwrite=True, memory="64MiB").unit_shape[0] * 7 < 64
+    jsonschema.validate(flow, cli_schema := fd.schema())
+    assert set(cli_schema["$defs"]["Step_amplify"]["properties"]) == {"gain", "copy", "name"}
+    for step, words in [
+        ({"amplify": {"gian": 1}}, "Did you mean 'gain'"),
+        ({"amplify": {"gain": "1,5"}}, r"steps\[0\].amplify.gain: '1,5' has a comma"),
+        ({"amplify": {"gain": 1, "copy": "rael"}}, "Did you mean 'real'"),
+        ("amplify", "gain: This is required"),
+        ("amplfy", "Unknown step. Did you mean 'amplify'"),
+        ({"os.system": {"command": "true"}}, "Unknown step"),
+    ]:
+        with pytest.raises(fd.InputError, match=words):
+            fd.plan(workflow(tmp_path, [step, {"save": "y"}]))
+
+
+@pytest.mark.parametrize(("least", "kind"), [(0, fd.InputError), (3, fd.RunError)], ids=["when tried", "later"])
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (lambda x: 1 / 0, "raised ZeroDivisionError: division by zero .*test_user_steps.py"),
+        (lambda x: x[..., :5], r"returned the shape \(\d+, 5\)"),
+        (lambda x: None, "returned NoneType"),
+        (lambda x: (x, {"mean": x.mean()}), r"measured 'mean' as complex128 of the shape \(\)"),
+    ],
+)
+def test_a_fault_names_the_step(tmp_path, x, least, kind, fault, words):
+    @fd.step
+    def shaky(x):
+        return fault(x) if len(x) >= least else x
+
+    with pytest.raises(kind, match=f"The step 'shaky' {words}"):
+        fd.run(workflow(tmp_path, ["shaky", {"save": "y"}]))
+
+
+def test_what_cannot_be_a_step():
+    def save(x): ...
+
+    def loose(x, **options): ...
+
+    def shaped(x, window: np.ndarray): ...
+
+    for function in (save, loose, shaped, lambda x: x):
+        with pytest.raises(fd.InputError, match=function.__name__):
+            fd.step(function)
+
+
+def test_a_resume_is_refused_when_the_code_or_the_version_changes(tmp_path, x):
+    def define(text, **options):
+        exec(text, scope := {"__name__": "notebook"})
+        fd.step(**options)(scope["shift"])
+
+    text = "BY = 1\ndef helper(x): return x + BY\ndef shift(x): return helper(x)"
+    define(text)
+    fd.run(flow := workflow(tmp_path, ["shift", "shift", {"save": "y"}]))
+    define(f"# A remark.\n{text}")
+    assert fd.run(flow).units_computed == 0
+    for changed in (text.replace("1", "2"), text.replace("+", "-"), f"{text} * 2"):
+        define(changed)
+        with pytest.raises(fd.InputError, match=r"steps\[0\].shift.\(code\) was"):
+            fd.run(flow)
+    define(text, version="2")
+    with pytest.raises(fd.InputError, match=r"\(version\) was None and is now '2'"):
+        fd.run(flow)
+
+
+def test_an_installed_package_and_a_scripts_step_on_a_cluster(tmp_path, x, processes, monkeypatch):
+    (source := tmp_path / "source").mkdir()
+    (source / "pyproject.toml").write_text(PROJECT)
+    (source / "lab_steps.py").write_text(MODULE)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--target", site := tmp_path / "site", source], check=True
+    )
+    path = written(tmp_path / "w.yaml", workflow(tmp_path, [{"boost": {"gain": 3}}, {"save": "y"}]))
+    assert "Unknown step" in cli("plan", path, status=2)
+    address, _ = processes.scheduler()
+    bare = processes.worker(address)
+    monkeypatch.setenv("PYTHONPATH", str(site))
+    assert "Step_boost" in command("schema")
+    assert "The step 'boost' cannot run on" in command("run", path, "--scheduler", address, status=1)
+    assert not (tmp_path / "out.zarr").exists()
+    bare.terminate()
+    bare.wait()
+    processes.worker(address)
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.delitem(sys.modules, "lab_steps", raising=False)
+    importlib.invalidate_caches()
+
+    @fd.step
+    def halve(x):
+        return x / 2
+
+    got = arrays_of(
+        fd.run(workflow(tmp_path, [{"boost": {"gain": 3}}, "halve", {"save": "y"}]), scheduler=address).output
+    )
+    assert error(got["y"], (3 * x + 1) / 2) < 1e-15 and error(got["boost/peak"], abs(x).max(axis=1)) == 0
+    with pytest.raises(fd.InputError, match="The step 'broken' cannot be loaded"):
+        fd.plan(workflow(tmp_path, ["broken"]))
+    (site / "lab_steps.py").write_text(MODULE.replace("FLOOR = 1", "FLOOR = 10"))
+    assert "has other code for it" in command("run", path, "--scheduler", address, "--overwrite", status=1)
