@@ -90,8 +90,8 @@ def gradients() -> Iterator[Row]:
     def theirs(x: Any, a: Any) -> Any:
         return frft(x, a)
 
-    exact = np.tile(fd.ifrft(weights.numpy(), 0.77), (7, 1))
-    require_close(both_ways(fd.frft, 0.77, tensor[:7]), exact)
+    exact = np.tile(fd.ifrft(weights.numpy(), 0.75), (7, 1))
+    require_close(both_ways(fd.frft, 0.75, tensor[:7]), exact)
     calls = {}
     for name, transform in {
         "peer": theirs,

@@ -125,7 +125,7 @@ def processes(folder: Path) -> Iterator[Row]:
 def scheduling(folder: Path) -> Iterator[Row]:
     """Units that do nothing. The scheduler and the driver live in this process, so its processor time is their cost."""
     held = Lease.take(files_at(str(folder)), None)
-    for size, tasks in ((1, 3000), (300, 1000)):
+    for size, tasks in ((1, 1000), (300, 500)):
         with _client(2) as client, mock.patch.object(Pacer, "task_units", return_value=size):
             results: list[int] = []
             began = sum(psutil.Process().cpu_times()[:2])

@@ -164,7 +164,7 @@ class Cluster:
 
     def collect(self, future: Any) -> list[Timed]:
         try:
-            return future.result(timeout=CONNECT_SECONDS)
+            return pickle.loads(future.result(timeout=CONNECT_SECONDS))
         except (KilledWorker, CommClosedError):
             raise LostTaskError from None
         except TimeoutError:

@@ -72,7 +72,7 @@ def _units_of(worker: Any) -> list[tuple[str, int, float]]:
     return [(phase, each.unit, each.seconds) for phase, each in activity.under_way() if each.worker == worker.address]
 
 
-def call(version: str, task: bytes, share: bytes) -> list[activity.Timed]:
+def call(version: str, task: bytes, share: bytes) -> bytes:
     """The task stays pickled until it is known that this worker's classes are the same.
 
     Its signature stays as it is, so that a worker of any version gets as far as that check.
@@ -83,7 +83,8 @@ def call(version: str, task: bytes, share: bytes) -> list[activity.Timed]:
     _prepare_process()
     if METRIC not in worker.metrics:
         worker.metrics = worker.metrics | {METRIC: _units_of}  # A new one: a heartbeat may be going through the old.
-    return activity.perform(_unpack(task), pickle.loads(share), worker.address)
+    # As one pickle, since Dask would look into each result of a list.
+    return pickle.dumps(activity.perform(_unpack(task), pickle.loads(share), worker.address))
 
 
 async def probe(source: Source, fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import google_crc32c
+import numcodecs
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
@@ -21,7 +22,6 @@ CODECS: dict[str, Any] = {
     "blosc": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
     "lz4": BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
 }
-_PLAIN = (BytesCodec(endian="little"), Crc32cCodec())
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,20 @@ def contents(buffers: dict[str, Any]) -> dict[str, Content]:
     return {key: memoryview(buffers.pop(key).as_numpy_array()).cast("B") for key in list(buffers)}
 
 
+def _is_plain(codecs: tuple[Any, ...]) -> bool:
+    first, *rest = codecs
+    is_native = first in (BytesCodec(endian="little"), BytesCodec(endian=None)) and np.little_endian
+    return is_native and rest in ([Crc32cCodec()], [CODECS["zstd"], Crc32cCodec()])
+
+
 def _plain_chunks(name: str, metadata: Any, region: Box, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
-    """An uncompressed chunk is its samples and their checksum. Zarr's codecs would copy them twice to say so."""
+    """A chunk is its samples, perhaps through zstd, and a checksum. Zarr would copy them twice, and on one thread."""
     found: dict[str, Content] = {}
     for at in np.ndindex(*np.floor_divide(values.shape, grid)):
         chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, grid, strict=True))]
         raw = np.ascontiguousarray(chunk).reshape(-1).view(np.uint8)
+        if CODECS["zstd"] in metadata.codecs:
+            raw = np.frombuffer(numcodecs.Zstd(CODECS["zstd"].level).encode(raw), np.uint8)
         index = tuple(part.start // step + j for part, step, j in zip(region, grid, at, strict=True))
         found[f"{name}/{metadata.encode_chunk_key(index)}"] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
     return found
@@ -96,7 +104,7 @@ def encode(name: str, metadata: Any, region: Box, values: Array) -> dict[str, Co
         # Zarr itself would drop, broadcast or race without a word.
         if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
             raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {name}")
-    if metadata.codecs == _PLAIN and region and np.little_endian and not np.any(np.mod(values.shape, grid)):
+    if _is_plain(metadata.codecs) and region and not np.any(np.mod(values.shape, grid)):
         return _plain_chunks(name, metadata, region, values, grid)
     array[region or ...] = values
     return contents(buffers)

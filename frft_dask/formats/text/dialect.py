@@ -6,6 +6,7 @@ The second half of the first lines is taken for typical, since settings stand ab
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 from frft_dask.errors import InputError
 from frft_dask.formats.text.cells import NUMBERS, VALUES, Kind, Row, kind_of, rows
@@ -58,7 +59,7 @@ class _Layout:
         self.sample, self.delimiter, self.decimal = sample, delimiter, decimal
         self.cells = Counter(len(row.cells) for row in body).most_common(1)[0][0]
         self.body = [row for row in body if len(row.cells) == self.cells]
-        counts = self._counts(self.body[: 1 + _JUDGED_CELLS * 10 // self.cells])
+        counts = self._counts(self.body[: 1 + _JUDGED_CELLS * 2 // self.cells])
         self.dense = [j for j, each in enumerate(counts) if 2 * sum(each[kind] for kind in VALUES) > each.total()]
         self.dense = self.dense or [j for j, each in enumerate(counts) if any(each[kind] for kind in NUMBERS)]
 
@@ -92,13 +93,13 @@ class _Layout:
         return start
 
     def garbled(self) -> int:
-        some = self.sample[self._start() :][: 1 + _JUDGED_CELLS * 10 // self.cells]
+        some = self.sample[self._start() :][: 1 + _JUDGED_CELLS * 2 // self.cells]
         return sum(Kind.GARBLED in (kind_of(row.cell(j), self.decimal) for j in self.dense) for row in some)
 
     def dialect(self) -> Dialect:
         start = self._start()
-        below = [row for row in self.sample[start:] if not row.comment and self._is_data(row)]
-        below = below[: 1 + _JUDGED_CELLS * 20 // self.cells] or self.body
+        data = (row for row in self.sample[start:] if self._is_data(row))
+        below = list(islice(data, 1 + _JUDGED_CELLS * 4 // self.cells)) or self.body
         kinds, words, beside = dict[int, Kind](), list[int](), list[int]()
         for j, counts in enumerate(self._counts(below)):
             kind, is_sparse = _column_kind(counts), bool(counts[Kind.EMPTY]) and j not in self.dense

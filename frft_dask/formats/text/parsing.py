@@ -22,7 +22,9 @@ from frft_dask.formats.text.cells import Kind, Row
 from frft_dask.formats.text.dialect import Dialect
 from frft_dask.formats.text.stamps import StampReader
 
-_BLOCK_CHARACTERS = 1 << 21
+_BLOCK_CHARACTERS = 1 << 22
+# Arrow's threads each take such a piece of a block, which must hold a whole row.
+_BYTES_FOR_A_THREAD, _BYTES_FOR_A_CELL = 1 << 18, 64
 _NULLS = [spelling for word in cells.MISSING for spelling in (word, word.upper(), word.title())]
 
 
@@ -40,6 +42,11 @@ class ParsedTable:
 def _blocks(file: IO[str]) -> Iterator[str]:
     while block := file.read(_BLOCK_CHARACTERS):
         yield block + file.readline()
+
+
+def _line_count(block: str) -> int:
+    """Several times as fast as `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == ord("\n")))
 
 
 def _single_spaced(block: str) -> str:
@@ -68,7 +75,9 @@ class _Parser:
         try:
             table = pyarrow.csv.read_csv(
                 io.BytesIO(content),
-                pyarrow.csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
+                pyarrow.csv.ReadOptions(
+                    block_size=_BYTES_FOR_A_THREAD + _BYTES_FOR_A_CELL * found.cells, column_names=names
+                ),
                 pyarrow.csv.ParseOptions(delimiter=found.delimiter),
                 pyarrow.csv.ConvertOptions(
                     column_types=types, include_columns=list(types), null_values=_NULLS, decimal_point=found.decimal
@@ -156,7 +165,7 @@ def parse(file: IO[str], found: Dialect, spool: IO[bytes]) -> ParsedTable:
         spool.write(values.data)
         if not is_used.all():
             is_used |= ~np.isnan(values).all(axis=0)
-        line, count, infinite = line + block.count("\n"), count + len(values), infinite + np.isinf(values).sum()
+        line, count, infinite = line + _line_count(block), count + len(values), infinite + np.isinf(values).sum()
     if not count:
         raise parser.footer[1] if parser.footer else InputError("It holds no samples.")
     spool.flush()
