@@ -20,7 +20,9 @@ def _numbers(kind: type, example: str) -> Any:
 
 
 _file_options = together(
-    click.option("--sample-rate", type=float, metavar="HZ", help="In place of the file's."),
+    click.option(
+        "--sample-rate", type=click.FloatRange(0, 1e300, min_open=True), metavar="HZ", help="In place of the file's."
+    ),
     click.option("--spacing", callback=_numbers(float, "0.2 or 0.2,0.25"), metavar="DY[,DX]", help="The pixel size."),
     click.option("--dtype", metavar="TYPE", help="For raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."),
     click.option("--variable", metavar="NAME", help="Which array, series or recording, where a file holds several."),

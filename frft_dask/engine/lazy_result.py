@@ -13,6 +13,7 @@ from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
 from frft_dask.engine import frame_guard
 from frft_dask.engine.evaluation import Evaluator, region_of
+from frft_dask.engine.one_core import one_blas_thread
 from frft_dask.engine.preparation import Job
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results.basis_store import BasisStore
@@ -41,7 +42,8 @@ def _unit(_: Array, evaluator: Evaluator, *bases: Basis, block_id: tuple[int, ..
             shifts = zip(region, regions[name], strict=True)
             blocks[name][tuple(slice(a.start - b.start, a.stop - b.start) for a, b in shifts)] = values
 
-    evaluator.evaluate(number, keep, dict(zip(evaluator.program.bases, bases, strict=True)).__getitem__)
+    with one_blas_thread():
+        evaluator.evaluate(number, keep, dict(zip(evaluator.program.bases, bases, strict=True)).__getitem__)
     return blocks
 
 

@@ -11,11 +11,11 @@ from typing import Any, Protocol
 import dask.local
 import dask.threaded
 from dask.callbacks import Callback
-from threadpoolctl import threadpool_limits
 
 from frft_dask import machine
 from frft_dask.engine import activity
 from frft_dask.engine.activity import Share, Timed
+from frft_dask.engine.one_core import one_blas_thread
 from frft_dask.engine.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
@@ -62,8 +62,7 @@ class Threads:
         return activity.under_way()
 
     def run(self, phase: Phase) -> None:
-        # Each task has one core. Left alone, BLAS would start all its threads in each.
-        with threadpool_limits(1):
+        with one_blas_thread():
             if not self._count:
                 self._run_graphs(phase, dask.local.get_sync, lambda call: call())
                 return

@@ -17,6 +17,7 @@ _MARK = "#ff4f3a"
 _INK = "#24599e"
 _RANGE_DB, _SPECTROGRAM_DB = 50, 70
 _COLUMNS_OF_A_PANEL = 500
+_TRACKS_AT_FULL_WIDTH = 150
 # Users' names and units are never read as TeX.
 STYLE: Any = {
     "text.parse_math": False,
@@ -155,7 +156,8 @@ def _folded(tracks: Array, step: float, is_real: bool) -> list[Array]:
 
 def _draw_tracks(axes: Any, tracks: Array, step: float, is_real: bool) -> None:
     if len(tracks):
-        lines = LineCollection(_folded(tracks, step, is_real), color=_MARK, lw=1, label="chirp found")
+        width = min(1, _TRACKS_AT_FULL_WIDTH / len(tracks))  # So that a crowd of them does not hide the picture.
+        lines = LineCollection(_folded(tracks, step, is_real), color=_MARK, lw=width, label="chirp found")
         axes.add_collection(lines, autolim=False)
 
 

@@ -79,7 +79,8 @@ class Story:
 
     def _label(self, index: tuple[int, ...], without: int | None = None) -> str:
         """By the input's labels, where it has any."""
-        group, parts = self._chirps.group if self._chirps else self._result.root, list[str]()
+        names, parts = self._result.chirp_groups() + self._result.groups("autofocus", "sweep"), list[str]()
+        group = self._result.root[names[0]] if names else self._result.root
         for at, (dim, j) in enumerate(zip(self._batch, index, strict=True)):
             is_named = (labels := group.get(dim)) is not None and labels.dtype.kind in "TU"
             parts += [] if at == without else [str(labels[j]) if is_named else f"{dim} {j}"]

@@ -54,6 +54,13 @@ def test_refusals():
             call()
 
 
+def assert_gradient(got, expected, method):
+    """`polyphase` is the continuous transform only within the disc, so only along such changes of the data."""
+    changes = np.vstack([packets(256, order, reach) for order in (0, 0.2) for reach in (0.2, 0.5)])
+    assert error(np.asarray(got) @ changes.T, expected @ changes.T) < 1e-6
+    assert method == "polyphase" or error(got, expected) < 1e-6
+
+
 def slope(weights, order, n):
     """That of ``Re sum(weights * frft(packets))`` with the order, by differences of the closed form."""
     step = 1e-3
@@ -73,7 +80,7 @@ def test_jax_gradients_match_the_closed_form(method, order):
     gradient = jax.grad(loss, (0, 1))
     to_data, to_order = (jax.jit(gradient) if order in (1.0, 1.4) else gradient)(jnp.asarray(x), order)
     assert to_order == pytest.approx(slope(weights, order, 256), rel=1e-6)
-    assert error(to_data, packets(256, 0.1).conj()) < 1e-6
+    assert_gradient(to_data, packets(256, 0.1).conj(), method)
 
 
 def test_a_plain_jax_array_takes_any_method_on_our_own_code(monkeypatch):
@@ -89,7 +96,7 @@ def test_torch(method, monkeypatch):
     x = torch.tensor(packets(256, 0), requires_grad=True)
     (torch.tensor(weights) * fd.sweep(x, orders, method=method)).sum().real.backward()
     np.testing.assert_allclose(orders.grad, [slope(weights, a, 256) for a in (0.4, 1.0)], rtol=1e-6)
-    assert error(x.grad.numpy(), packets(256, 0.1) + packets(256, -0.5)) < 1e-6
+    assert_gradient(x.grad.numpy().conj(), (packets(256, 0.1) + packets(256, -0.5)).conj(), method)
     image = torch.tensor(noise((5, 6)).real, requires_grad=True)
     assert torch.autograd.gradcheck(lambda x, a: fd.ifrft2(x, (a, 0.2), method=method), (image, orders[0]))
     assert fd.frft(torch.empty((2, 8), device="meta"), 0.3, method=method).device.type == "meta"

@@ -113,7 +113,7 @@ def test_a_frozen_worker_shows_too(tmp_path, processes, monkeypatch):
 
 def test_the_bars_show_slow_units_below_them():
     bars, console = ProgressBars(), Console(width=100, record=True)
-    bars.advance("computing", 3, 10)
+    bars("computing", 3, 10)
     bars.watch(Progress("", 3, 0, usual_seconds=0.5, slow=[UnitAtWork(7, "tcp://[::1]:80", 61)]))
     console.print(bars)
     first, second = console.export_text().splitlines()

@@ -30,6 +30,11 @@ def test_a_wheel_and_a_git_url_each_run_the_demo(tmp_path):
     for target in (*source.glob("dist/*.whl"), f"git+{source.as_uri()}"):
         call(programs / "pip", "install", "--no-compile", target)
         assert "Found 192 chirps" in call(programs / "frft-dask", "demo", cwd=tmp_path)
+        call(programs / "frft-dask", "export", "frft-demo/images-result.zarr", "a.tif", cwd=tmp_path)
+        for name in ("a.tif", "frft-demo/recording.wav"):
+            assert "Copied 1 file" in call(
+                programs / "frft-dask", "ingest", name, "s.zarr", "--overwrite", cwd=tmp_path
+            )
         call(programs / "pip", "uninstall", "-y", "frft-dask")
 
 

@@ -17,7 +17,7 @@ from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.text import dialect, headings, parsing
 from frft_dask.formats.text.cells import Kind
 from frft_dask.formats.text.columns import recording_of
-from frft_dask.formats.text.headings import Heading
+from frft_dask.formats.text.headings import Heading, heading_of
 from frft_dask.formats.text.timing import Column
 from frft_dask.formats.writing import channel_count, sample_blocks
 
@@ -93,6 +93,10 @@ def write(found: Recording, path: Path, separator: str) -> None:
     labels = next(iter(found.labels.values()), []) if len(found.shape) == 2 else []
     count, rate, start = channel_count(found), found.attrs.get("sample_rate"), 0
     names = labels or ([f"signal {j + 1}" for j in range(count)] if count > 1 else ["signal"])
+    units = found.channel_units or [""] * count
+    names = [
+        name if unit in heading_of(name).unit else f"{name} ({unit})" for name, unit in zip(names, units, strict=True)
+    ]
     with path.open("w", encoding="utf-8", newline="") as file:
         for block in sample_blocks(found):
             table = pd.DataFrame(block, columns=names)

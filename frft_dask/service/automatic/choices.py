@@ -138,7 +138,9 @@ def for_signals(data: Sampled) -> Choice:
     choice.search = {"max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}
     where = "frame" if frame else "signal"
     choice.reasons.append(f"A trial found up to {counted(most, 'pulse')} in one {where}, so max_chirps is {room}.")
-    choice.reasons.append("Chirps may be curved. Steady tones do not count.")
+    choice.reasons.append(
+        "Steady tones do not count. A curved pulse's row also stands for its harmonics and near echoes."
+    )
     return choice
 
 
