@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 
 # The tests, on the lowest version of each library that pyproject.toml allows.
 lowest: $(VENV)/.dev
-	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv venv -q --clear --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
 	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[test]" --constraints $(VENV)/lowest/pins.txt
 	$(VENV)/lowest/bin/pytest -q -n 2 $(TESTS)
