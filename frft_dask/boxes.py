@@ -43,6 +43,11 @@ def checked_range(start: int | None, stop: int | None, n: int) -> slice:
     return slice(kept.start, kept.stop)
 
 
+def relative_to(box: Sequence[slice], outer: Sequence[slice]) -> Box:
+    """`box`, counted from the corner of `outer`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
+
+
 def split(box: Box, step: Sequence[int]) -> Iterator[Box]:
     cuts = (
         [slice(at, min(at + size, part.stop)) for at in range(part.start, part.stop, size)]

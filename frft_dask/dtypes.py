@@ -31,6 +31,12 @@ def float_dtype(dtype: DType) -> DType:
     return complex_dtype(dtype) if dtype.kind == "c" else real_dtype(dtype)
 
 
+def integer_range(dtype: DType) -> tuple[float, float]:
+    """The floats that fit an integer type. The largest 64-bit integers round up, out of range, as floats."""
+    limits = np.iinfo(dtype)
+    return limits.min, limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+
+
 def frozen(values: Array, dtype: DType | type) -> Array:
     """A contiguous, read-only copy, as plans hold their tables."""
     table = np.array(values, dtype=dtype, order="C")

@@ -9,7 +9,7 @@ from typing import Any
 
 from frft_dask.dtypes import Array
 from frft_dask.engine.evaluation import Evaluator
-from frft_dask.engine.phase import Phase
+from frft_dask.engine.phase import Phase, PhaseCounter
 from frft_dask.engine.pools import Pool
 from frft_dask.engine.preparation import Job
 from frft_dask.engine.stage_copies import remove_other_copies, stage_copies
@@ -85,10 +85,9 @@ class Driver:
         self.job, self.held, self.pool = job, held, pool
         self.store = ResultStore(held.files)
         self.ledger = self.store.ledger(job.manifest)
-        self.listener = listener or (lambda *_: None)
         self.watcher = getattr(listener, "watch", lambda _: None)
         self._tally: Tally | None = None  # Once the records have been counted.
-        self._standing = ("computing", 0, 0)
+        self._counter = PhaseCounter(listener, ("computing", 0, 0))
         self._current: Phase | None = None
 
     def run(self) -> Tally:
@@ -98,7 +97,9 @@ class Driver:
     def _report(self) -> dict[str, Any] | None:
         if (tally := self._tally) is None:
             return None
-        progress = Progress(self.job.manifest["id"], tally.skipped + tally.computed, tally.spoiled, *self._standing)
+        progress = Progress(
+            self.job.manifest["id"], tally.skipped + tally.computed, tally.spoiled, *self._counter.standing
+        )
         if phase := self._current:
             progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
         self.watcher(progress)
@@ -167,26 +168,11 @@ class Driver:
         return copies[-1].made
 
     def _phase(
-        self,
-        name: str,
-        task: Any,
-        pending: Array,
-        earlier: int,
-        total: int,
-        take: Callable[[Any], None] = lambda _: None,
+        self, name: str, task: Any, pending: Array, earlier: int, total: int, take: Callable[[Any], None] | None = None
     ) -> None:
         """`earlier` of the phase's `total` units came before those of `pending`."""
         left = int(pending.sum())
-
-        def tell(done: int) -> None:
-            self._standing = (name, done, total)
-            self.listener(name, done, total)
-
-        def note(outcome: Any) -> None:
-            take(outcome)
-            tell(self._standing[1] + 1)
-
-        tell(earlier + len(pending) - left)
-        self._current = Phase(self.held, task, (unit for unit, is_left in enumerate(pending) if is_left), left, note)
+        tell = self._counter.begin(name, earlier + len(pending) - left, total, take)
+        self._current = Phase(self.held, task, (unit for unit, is_left in enumerate(pending) if is_left), left, tell)
         self.pool.run(self._current)
         self._current = None

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from frft_dask import machine
-from frft_dask.boxes import Box, Grid, Shape, split
+from frft_dask.boxes import Box, Grid, Shape, relative_to, split
 from frft_dask.dtypes import Array
 from frft_dask.storage.sources.source import RegionReader, Source
 from frft_dask.transforms.bases import library
@@ -66,8 +66,7 @@ class Evaluator:
         def sink(box: Box, name: str, values: Array, first: int) -> None:
             region = region_of(outputs[name], box, self.grid.shape)
             if name in summaries:
-                shifts = zip(region, regions[name], strict=True)
-                summaries[name][tuple(slice(a.start - b.start, a.stop - b.start) for a, b in shifts)] = values
+                summaries[name][relative_to(region, regions[name])] = values
                 return
             if outputs[name].by_order:
                 region[0] = slice(first, first + len(values))

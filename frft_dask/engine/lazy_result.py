@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from frft_dask.boxes import Box
+from frft_dask.boxes import Box, ceil_div, relative_to
 from frft_dask.dtypes import Array
 from frft_dask.engine import frame_guard
 from frft_dask.engine.evaluation import Evaluator, region_of
@@ -32,15 +32,14 @@ def _unit(_: Array, evaluator: Evaluator, *bases: Basis, block_id: tuple[int, ..
     """Each output's block."""
     frame_guard.install()
     grid, outputs = evaluator.grid, evaluator.program.outputs
-    counts = [-(-size // step) for size, step in zip(grid.shape, grid.step, strict=True)]
+    counts = list(map(ceil_div, grid.shape, grid.step))
     number = int(np.ravel_multi_index(block_id, counts)) if counts else 0
     regions = {each.name: region_of(each, grid.box(number), grid.shape) for each in outputs}
     blocks = {each.name: np.empty([at.stop - at.start for at in regions[each.name]], each.dtype) for each in outputs}
 
     def keep(*parts: tuple[str, Box, Array]) -> None:
         for name, region, values in parts:
-            shifts = zip(region, regions[name], strict=True)
-            blocks[name][tuple(slice(a.start - b.start, a.stop - b.start) for a, b in shifts)] = values
+            blocks[name][relative_to(region, regions[name])] = values
 
     with one_blas_thread():
         evaluator.evaluate(number, keep, dict(zip(evaluator.program.bases, bases, strict=True)).__getitem__)

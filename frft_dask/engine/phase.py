@@ -35,3 +35,25 @@ class Phase:
         """Those of its units that take far longer than the others."""
         found = [each for phase, each in at_work if phase == self.name and self.pacer.is_slow(each.seconds)]
         return sorted(found, key=lambda each: -each.seconds)[:_SLOWEST_SHOWN]
+
+
+class PhaseCounter:
+    """Counts the results of a job's phases, and tells `listener`. `standing` is a phase, its done and its total."""
+
+    def __init__(self, listener: Callable[[str, int, int], None] | None, standing: tuple[str, int, int]) -> None:
+        self._listener, self.standing = listener or (lambda *_: None), standing
+
+    def begin(self, name: str, done: int, total: int, take: Callable[[Any], None] | None) -> Callable[[Any], None]:
+        """Returns the phase's `tell`, which gives each result to `take` before it counts."""
+
+        def reach(done: int) -> None:
+            self.standing = (name, done, total)
+            self._listener(name, done, total)
+
+        def tell(result: Any) -> None:
+            if take:
+                take(result)
+            reach(self.standing[1] + 1)
+
+        reach(done)
+        return tell

@@ -56,6 +56,11 @@ class Recording:
     def of(cls, array: Any, core: tuple[int, ...], **more: Any) -> "Recording":
         return cls(tuple(array.shape), array.dtype, array.__getitem__, core, **more)
 
+    @property
+    def order(self) -> tuple[int, ...]:
+        """Its axes as a store holds them: time, or y and x, last."""
+        return (*(at for at in range(len(self.shape)) if at not in self.core), *self.core)
+
     def without_axis(self, axis: int) -> "Recording":
         """For an axis of length 1."""
 

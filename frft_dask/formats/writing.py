@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.dtypes import Array, DType, integer_range
 from frft_dask.errors import counted
 from frft_dask.formats.recording import Recording
 
@@ -29,10 +29,7 @@ class Losses:
     def cast(self, values: Array, dtype: DType) -> Array:
         if dtype.kind not in "iu" or np.can_cast(values.dtype, dtype):
             return values.astype(dtype, copy=False)
-        limits = np.iinfo(dtype)
-        # The largest 64-bit integers round up, out of range, as floats.
-        highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-        return self.within(np.rint(values, dtype=np.float64), limits.min, highest).astype(dtype)
+        return self.within(np.rint(values, dtype=np.float64), *integer_range(dtype)).astype(dtype)
 
     def notes(self) -> list[str]:
         found = [f"Clipped {counted(self.clipped, 'value')} that the format cannot hold."] * bool(self.clipped)

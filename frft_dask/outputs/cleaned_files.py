@@ -50,7 +50,6 @@ class CleanedFiles:
     def write(self, number: int, losses: Losses) -> Path:
         source = self._paths[number]
         with opened(source, self._options) as original:
-            order = (*(at for at in range(len(original.shape)) if at not in original.core), *original.core)
             found, dtype = self._cleaned(number, core_last(original)), original.dtype.newbyteorder("=")
         path = self._folder / (source.absolute().relative_to(self._top) if self._top else source.name)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,7 +60,7 @@ class CleanedFiles:
         path = path if is_own else path.with_name(f"{path.name}{'.tif' if is_image else '.npy'}")
         with replacing(str(path)) as draft:
             if path.suffix.lower() == ".npy":
-                found = transposed(found, tuple(np.argsort(order).tolist()))
+                found = transposed(found, tuple(np.argsort(original.order).tolist()))
                 write_npy(found, draft, dtype, chunk_of(found), losses)
             elif is_picture:
                 kind = _PICTURE_KINDS[path.suffix.lower()]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box, Shape, grow
+from frft_dask.boxes import Box, grow
 from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError, suggest
 from frft_dask.formats import audio, pictures, radio, tiff
@@ -22,7 +22,7 @@ from frft_dask.storage.zarr_reading import open_node
 
 SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
 SUFFIXES = (*SIGNAL_SUFFIXES, *IMAGE_SUFFIXES, ".npy")
-BOX_SAMPLES = 1 << 22
+_BOX_SAMPLES = 1 << 22
 
 
 def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
@@ -37,7 +37,7 @@ def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
 
 
 def core_last(found: Recording) -> Recording:
-    return transposed(found, (*(at for at in range(len(found.shape)) if at not in found.core), *found.core))
+    return transposed(found, found.order)
 
 
 @dataclass(frozen=True)
@@ -151,10 +151,6 @@ def _write_sound(found: Recording, draft: Path, suffix: str, losses: Losses) -> 
     return notes + ["Each complex signal takes two channels, I and Q."] * (found.dtype.kind == "c")
 
 
-def box_step(shape: Shape, chunks: Shape) -> Shape:
-    return grow(chunks, shape, BOX_SAMPLES)
-
-
 def write(saved: SavedArray, file: str) -> tuple[int, list[str]]:
     """Returns the number of values that were clipped, and notes."""
     suffix = "" if Path(file).is_dir() or file.endswith("/") else Path(file).suffix.lower()
@@ -168,7 +164,7 @@ def write(saved: SavedArray, file: str) -> tuple[int, list[str]]:
         return losses.clipped, notes + losses.notes()
     with replacing(file) as draft:
         if suffix == ".npy":
-            write_npy(stored, draft, stored.dtype, box_step(stored.shape, saved.array.chunks), losses)
+            write_npy(stored, draft, stored.dtype, grow(saved.array.chunks, stored.shape, _BOX_SAMPLES), losses)
         elif suffix == ".sigmf":
             radio.write_archive(found, draft, Path(file).stem, radio.new_metadata(found), losses)
         elif is_images:

@@ -15,7 +15,7 @@ from frft_dask.engine.driver import Listener, holding
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.file_tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
 from frft_dask.engine.ingesting.stacking import Stacker
-from frft_dask.engine.phase import Phase
+from frft_dask.engine.phase import Phase, PhaseCounter
 from frft_dask.engine.pool_choice import pool_for
 from frft_dask.engine.pools import Pool
 from frft_dask.engine.settings import Settings
@@ -81,26 +81,20 @@ def source_of(paths: list[Path], options: Stated) -> str:
 
 
 class _Ingest:
-    def __init__(self, paths: list[Path], options: Stated, held: lease.Lease, pool: Pool, listener: Listener) -> None:
-        self.paths, self.options, self.held, self.pool, self.listener = paths, options, held, pool, listener
-        self.standing = ("checking", 0, len(paths))
+    def __init__(
+        self, paths: list[Path], options: Stated, held: lease.Lease, pool: Pool, listener: Listener | None
+    ) -> None:
+        self.paths, self.options, self.held, self.pool = paths, options, held, pool
+        self.counter = PhaseCounter(listener, ("checking", 0, len(paths)))
 
     def report(self) -> dict[str, Any]:
-        return asdict(Progress("", 0, 0, *self.standing))
+        return asdict(Progress("", 0, 0, *self.counter.standing))
 
     def _phase(
-        self, name: str, task: Any, arguments: Sequence[Any], total: int, take: Callable[[Any], None] = lambda _: None
+        self, name: str, task: Any, arguments: Sequence[Any], total: int, take: Callable[[Any], None] | None = None
     ) -> None:
-        def tell(done: int) -> None:
-            self.standing = (name, done, total)
-            self.listener(name, done, total)
-
-        def note(result: Any) -> None:
-            take(result)
-            tell(self.standing[1] + 1)
-
-        tell(total - len(arguments))
-        self.pool.run(Phase(self.held, task, iter(arguments), len(arguments), note))
+        tell = self.counter.begin(name, total - len(arguments), total, take)
+        self.pool.run(Phase(self.held, task, iter(arguments), len(arguments), tell))
 
     def run(self, stack: ExitStack) -> Ingested:
         paths, options, files = [path.absolute() for path in self.paths], self.options, self.held.files
@@ -151,7 +145,7 @@ def ingest_paths(
     holder = lease.current(store.files)
     lease.refuse_if_held(store.files, holder)
     held = lease.Lease.take(store.files, holder)
-    job = _Ingest(paths, options, held, pool, listener or (lambda *_: None))
+    job = _Ingest(paths, options, held, pool, listener)
     try:
         with holding(held, job.report, passing=InputError), ExitStack() as stack:
             ResultStore(held.files).tidy()  # From here on, a predecessor's renames fail.

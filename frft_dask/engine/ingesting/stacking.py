@@ -177,7 +177,7 @@ class Stacker:
 
     def _order_and_dims(self) -> tuple[tuple[int, ...], list[str]]:
         first = self._first
-        order = (*(at for at in range(len(first.shape)) if at not in first.core), *first.core)
+        order = first.order
         names = first.names | dict(zip(first.core, ["time"] if len(first.core) == 1 else ["y", "x"], strict=True))
         dims: list[str] = []
         for at in reversed(order):

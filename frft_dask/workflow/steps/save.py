@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.dtypes import Array, DType, float_dtype, integer_range
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
@@ -24,13 +24,10 @@ _LEAST_COVER = 1e-2
 def _cast(data: Array, dtype: DType) -> Array:
     """Integers are rounded and clipped to their range, and NaN becomes 0."""
     if dtype.kind in "iu" and not np.can_cast(data.dtype, dtype):
-        limits = np.iinfo(dtype)
         if data.dtype.kind == "f":
-            # The largest 64-bit integers round up, out of range, as floats.
-            highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-            data = np.nan_to_num(np.rint(data, dtype=np.float64).clip(limits.min, highest, dtype=np.float64))
+            data = np.nan_to_num(np.rint(data, dtype=np.float64).clip(*integer_range(dtype), dtype=np.float64))
         else:
-            own = np.iinfo(data.dtype)
+            limits, own = np.iinfo(dtype), np.iinfo(data.dtype)
             data = data.clip(max(limits.min, own.min), min(limits.max, own.max))
     return data.astype(dtype, copy=False)
 
