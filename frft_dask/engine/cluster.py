@@ -118,12 +118,15 @@ class Cluster:
             )
         return sum(each["nthreads"] for each in self._workers.values())
 
-    def memory(self) -> int:
+    def wait(self) -> None:
         # An adaptive cluster starts a worker only for a task, and keeps its last one while that holds a result.
         self._lure = self._lure or self.client.submit(os.getpid, key=f"frft-first-{uuid.uuid4().hex}", pure=False)
         while not self.threads():
             time.sleep(0.2)
         self._check_versions()
+
+    def memory(self) -> int:
+        self.wait()
         allotted = self._on_each_worker(machine.allotment)
         workers = {
             address: facts for address, facts in self._workers.items() if isinstance(allotted.get(address), tuple)

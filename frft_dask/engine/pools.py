@@ -30,8 +30,11 @@ class Pool(Protocol):
     shared_memory: bool
     """Whether tasks run in this process."""
 
+    def wait(self) -> None:
+        """Until there are workers, of the right versions."""
+
     def memory(self) -> int:
-        """What one task may use unless the user says otherwise. On a cluster it waits for workers, and checks them."""
+        """What one task may use unless the user says otherwise. It waits for workers."""
 
     def probe(self, source: Source, program: Program) -> set[str]:
         """Check that the workers can do the job, and name what they will run its FFTs on."""
@@ -51,6 +54,9 @@ class Threads:
     def __init__(self, count: int) -> None:
         self._count = count
         self._worker = f"process {os.getpid()} on {socket.gethostname()}"
+
+    def wait(self) -> None:
+        """Threads are there at once."""
 
     def memory(self) -> int:
         return machine.memory() // (2 * max(1, self._count))

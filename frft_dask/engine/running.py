@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from frft_dask.engine import claiming, preparation
@@ -53,8 +53,13 @@ class Request:
     def run(self, client: Any = None, listener: Listener | None = None) -> Summary:
         began = time.perf_counter()
         with pool_for(self.settings, client) as pool:
-            plan, held = self.claim(pool)
-            tally = Driver(job := plan.job, held, pool, listener).run()
+            summary = self.run_on(pool, listener)
+        return replace(summary, seconds=time.perf_counter() - began)  # With the start of any local cluster.
+
+    def run_on(self, pool: Pool, listener: Listener | None) -> Summary:
+        began = time.perf_counter()
+        plan, held = self.claim(pool)
+        tally = Driver(job := plan.job, held, pool, listener).run()
         return Summary(
             output=job.output,
             units_total=len(job.grid),

@@ -1,4 +1,4 @@
-"""Opens a file of any format, and names the file in whatever goes wrong."""
+"""Opens a file of any format."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -6,21 +6,8 @@ from pathlib import Path
 
 from frft_dask.dtypes import complex_dtype
 from frft_dask.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, as_iq
+from frft_dask.formats.recording import Recording, Stated, as_iq, blamed
 from frft_dask.formats.suffixes import reader_for
-
-
-@contextmanager
-def blamed(path: Path) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except PermissionError:
-        raise InputError(f"{path} may not be read. Check its access rights.") from None
-    except Exception as error:
-        raise InputError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
 
 
 def _with_stated_axes(found: Recording, options: Stated) -> None:

@@ -1,8 +1,10 @@
 """What a reader is given, and what it gives back."""
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,6 +106,19 @@ def in_one_unit(down: float, down_unit: str, across: float, unit: str) -> dict[s
             raise InputError(f"Its pixels are measured in {down_unit} and in {unit}. State --spacing.")
         down = float(f"{down * theirs / ours:.12g}")
     return {"spacing": [down, across], "spacing_unit": unit}
+
+
+@contextmanager
+def blamed(path: Path) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except PermissionError:
+        raise InputError(f"{path} may not be read. Check its access rights.") from None
+    except Exception as error:
+        raise InputError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
 
 
 def library(name: str) -> Any:

@@ -1,19 +1,18 @@
 """One HTML page about a result, which needs no network."""
 
-import io
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
-from ruamel.yaml import YAML
 
 from frft_dask.engine import oversight
 from frft_dask.errors import InputError
 from frft_dask.outputs import plots
 from frft_dask.outputs.reading import OpenResult, replacing
 from frft_dask.outputs.sections import Story
+from frft_dask.workflow.language.document import yaml_text
 
 _LISTED_VALUES = 12
 
@@ -27,13 +26,6 @@ def _brief(value: Any) -> Any:
     return [_brief(item) for item in value] if isinstance(value, list) else value
 
 
-def _workflow_text(workflow: dict[str, Any]) -> str:
-    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
-    yaml.dump(_brief(workflow), stream)
-    return stream.getvalue()
-
-
 def write(result: OpenResult, file: str) -> None:
     if Path(file).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{file} is no name for a page. End it in .html.")
@@ -45,7 +37,7 @@ def write(result: OpenResult, file: str) -> None:
             name=result.location.rpartition("/")[2],
             status=oversight.status(result.location),
             description=result.description,
-            workflow=_workflow_text(result.workflow),
+            workflow=yaml_text(_brief(result.workflow)),
             items="frame" if given["frames"] else "image" if len(given["axes"]) == 2 else "signal",
             story=Story(result),
         )

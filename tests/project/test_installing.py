@@ -2,7 +2,9 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import zarr
 
 import frft_dask as fd
 from frft_dask.cli.main import main
@@ -42,6 +44,15 @@ def test_help_loads_no_heavy_library():
     heavy = {"numpy", "scipy", "dask", "zarr", "pydantic", "numba"}
     code = f"import sys, frft_dask.cli.main; print(*{heavy} & set(sys.modules))"
     assert call(sys.executable, "-c", code).strip() == ""
+
+
+def test_a_small_run_loads_no_library_that_it_does_not_use(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", data=np.ones((4, 64), np.complex64))
+    steps = [{"transform": {"order": 0.5}}, {"save": "y"}]
+    flow = {"input": {"path": "in.zarr"}, "steps": steps, "output": {"path": "out.zarr"}}
+    unused = {"pandas", "pyarrow", "PIL", "matplotlib", "xarray", "distributed", "numba"}
+    code = f"import sys, frft_dask; frft_dask.run({flow}); print(*{unused} & set(sys.modules))"
+    assert call("env", "-u", "FRFT_DASK_FFT", sys.executable, "-c", code, cwd=tmp_path).strip() == ""
 
 
 @pytest.mark.parametrize("name", main.commands)

@@ -23,8 +23,8 @@ from frft_dask.engine.tasks import Writer
 from frft_dask.errors import InputError, RunError, counted
 from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather
-from frft_dask.formats.opening import blamed, opened
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.opening import opened
+from frft_dask.formats.recording import Stated, blamed
 from frft_dask.storage.access import reaching
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.storage.results import lease
@@ -139,6 +139,7 @@ def skip_notes(skipped: list[Path]) -> tuple[str, ...]:
 def ingest_paths(
     paths: list[Path], location: str, options: Stated, pool: Pool, overwrite: bool, listener: Listener | None
 ) -> Ingested:
+    pool.wait()
     store = ResultStore.at(location)
     new_store.check_target(store.files, paths, overwrite)
     is_new = is_local(location) and not os.path.lexists(location)
@@ -169,6 +170,5 @@ def ingest_files(
     """Several files are stacked, in natural order, along a first axis `file`."""
     paths, skipped = gather(names, options)
     with reaching(settings.access_rules()), pool_for(settings, client) as pool:
-        pool.memory()  # On a cluster, this waits for workers and checks them.
         made = ingest_paths(paths, locate(store), options, pool, overwrite, listener)
     return replace(made, notes=(*made.notes, *skip_notes(skipped)))

@@ -1,6 +1,5 @@
 """`find` and `clean`: from files or a store to a table, a page, a workflow and cleaned files."""
 
-import io
 import math
 import os
 import re
@@ -10,19 +9,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML
-
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.ingest import ingest_paths, skip_notes, source_of
 from frft_dask.engine.pool_choice import pool_for, thread_count
+from frft_dask.engine.pools import Pool
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, counted
 from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather
-from frft_dask.formats.opening import blamed, opened
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.opening import opened
+from frft_dask.formats.recording import Stated, blamed
 from frft_dask.formats.writing import Losses
 from frft_dask.outputs import chirp_table, page
 from frft_dask.outputs.cleaned_files import CleanedFiles
@@ -34,6 +32,7 @@ from frft_dask.storage.access import reaching
 from frft_dask.storage.locations import contains, is_local, locate
 from frft_dask.storage.places import files_at
 from frft_dask.storage.zarr_store import METADATA_FILES
+from frft_dask.workflow.language.document import yaml_text
 
 INPUT, WORKFLOW, RESULT, TABLE, PAGE, CLEANED = (
     "input.zarr", "workflow.yaml", "result.zarr", "chirps.csv", "report.html", "cleaned",
@@ -108,11 +107,9 @@ def _workflow_text(data: Sampled, choice: choices.Choice, removing: bool, folder
     if removing:
         saving = {"name": CLEANED, "merge_frames": True} if choice.frames else CLEANED
         steps = [{"remove_chirps": {"name": "chirps", **choice.search}}, {"save": saving}]
-    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.sort_base_mapping_type_on_output, yaml.width = False, 120  # type: ignore[assignment]
-    yaml.dump({"input": given, "steps": steps, "output": {"path": RESULT}}, stream)
     again = f"After a change: frft-dask run {WORKFLOW} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
-    return "".join(f"# {line}\n" for line in (*choice.reasons, again)) + stream.getvalue()
+    comments = "".join(f"# {line}\n" for line in (*choice.reasons, again))
+    return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,6 @@ class _Errand:
     folder: Path
     settings: Settings
     overwrite: bool
-    client: Any
     listener: Listener | None
 
     def refuse(self, what: str) -> InputError:
@@ -136,7 +132,7 @@ class _Errand:
         if taken and not (self.overwrite or (self.folder / WORKFLOW).exists()):
             raise self.refuse(f"a {taken[0]} already")
 
-    def ingest(self, paths: list[Path], options: Stated) -> list[str]:
+    def ingest(self, paths: list[Path], options: Stated, pool: Pool) -> list[str]:
         """Unless these very files have been ingested. Returns notes."""
         location = str(self.folder / INPUT)
         mark = new_store.mark_of(files_at(location))
@@ -144,9 +140,7 @@ class _Errand:
             return list(mark["notes"])
         if not self.overwrite and (new_store.is_whole(mark) or (self.folder / WORKFLOW).exists()):
             raise self.refuse("the work on other files, or on these with other flags")
-        with pool_for(self.settings, self.client) as pool:
-            pool.memory()
-            return list(ingest_paths(paths, location, options, pool, self.overwrite, self.listener).notes)
+        return list(ingest_paths(paths, location, options, pool, self.overwrite, self.listener).notes)
 
     def write_workflow(self, text: str) -> Path:
         path = self.folder / WORKFLOW
@@ -185,23 +179,27 @@ def find_or_clean(
 ) -> FoundChirps:
     if not is_local(folder := locate(out)):
         raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
-    errand, paths, notes = _Errand(Path(folder), settings, overwrite, client, listener), list[Path](), list[str]()
+    errand, notes = _Errand(Path(folder), settings, overwrite, listener), list[str]()
     with reaching(settings.access_rules()):
         errand.check_folder(names)
         if stores := [name for name in names if _is_store(name)]:
             if len(names) > 1:
                 raise InputError(f"{stores[0]} is a Zarr store. Give one store alone, or only files.")
-            given = _given_store(stores[0], options)
+            given, paths = _given_store(stores[0], options), list[Path]()
         else:
             paths, skipped = gather(names, options)
-            options = _with_image_axes(paths[0], replace(options, pad=True))
-            notes += errand.ingest(paths, options)
-            notes += skip_notes([each for each in skipped if not contains(str(each), folder)])
-            given = {"path": os.path.join(folder, INPUT)}
-        data = Sampled.of(given)
-        choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data)
-        workflow = errand.write_workflow(_workflow_text(data, choice, removing, errand.folder))
-        summary = Request.of(workflow, (), settings, overwrite).run(client, listener)
+            given, options = (
+                {"path": os.path.join(folder, INPUT)},
+                _with_image_axes(paths[0], replace(options, pad=True)),
+            )
+        with pool_for(settings, client) as pool:
+            if paths:
+                notes += errand.ingest(paths, options, pool)
+                notes += skip_notes([each for each in skipped if not contains(str(each), folder)])
+            data = Sampled.of(given)
+            choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data)
+            workflow = errand.write_workflow(_workflow_text(data, choice, removing, errand.folder))
+            summary = Request.of(workflow, (), settings, overwrite).run_on(pool, listener)
         result = OpenResult(summary.output)
         rows = chirp_table.write(result, os.path.join(folder, TABLE), distinct=True)
         page.write(result, os.path.join(folder, PAGE))

@@ -1,6 +1,7 @@
 """Reads a YAML file into plain values that remember their lines. No tag ever builds an object."""
 
 import copy
+import io
 import os
 import re
 import unicodedata
@@ -179,3 +180,11 @@ def read(source: str | os.PathLike[str] | Mapping[str, Any], what: str = "workfl
         raise InputError(f"{name}:{line}: The text is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
     # DOS tools end a file with Ctrl-Z.
     return _parse(text.rstrip("\x1a"), name, Path(name).absolute().parent)
+
+
+def yaml_text(values: Any) -> str:
+    """With the keys of each mapping in their own sequence."""
+    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.sort_base_mapping_type_on_output, yaml.width = False, 120  # type: ignore[assignment]
+    yaml.dump(values, stream)
+    return stream.getvalue()

@@ -11,7 +11,7 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag
 from frft_dask.chirps import compression
 from frft_dask.dtypes import Array, DType, float_dtype
 from frft_dask.errors import InputError
-from frft_dask.formats.opening import blamed
+from frft_dask.formats.recording import blamed
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import Model, Number, Positive, by_form

@@ -11,7 +11,7 @@ import xxhash
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import Stated, blamed
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.workflow.dataflow.flow import Flow
 
@@ -29,7 +29,7 @@ class GivenFile:
 
     @classmethod
     def read(cls, role: str, name: str, folder: Path, most: int) -> "GivenFile":
-        from frft_dask.formats.opening import blamed, opened  # Most workflows need none of its libraries.
+        from frft_dask.formats.opening import opened  # Most workflows need none of its libraries.
 
         location = locate(name, folder)
         if not is_local(location) or not (path := Path(location)).is_file():
