@@ -1,5 +1,7 @@
 """S3, and the services that speak its protocol, through s3fs."""
 
+import contextlib
+from datetime import datetime
 from http import HTTPStatus
 from typing import Any
 
@@ -12,6 +14,16 @@ from frft_dask.storage.services.service import Page, Service
 _HALF_OF_ONE_REQUEST = 5 << 29
 # How a service that lacks a kind of condition answers it.
 _UNSUPPORTED = (HTTPStatus.NOT_IMPLEMENTED, HTTPStatus.METHOD_NOT_ALLOWED)
+
+
+def _time_of(stamp: Any) -> datetime:
+    """As botocore reads it, but quick for the form that listings have."""
+    from botocore.utils import parse_timestamp
+
+    with contextlib.suppress(ValueError):
+        if isinstance(stamp, str) and stamp.endswith("Z"):
+            return datetime.fromisoformat(stamp)
+    return parse_timestamp(stamp)
 
 
 class AmazonS3(Service):
@@ -58,6 +70,8 @@ class AmazonS3(Service):
     def page(self, prefix: str, token: Any, deep: bool) -> Page:
         details = ({"ContinuationToken": token} if token else {}) | ({} if deep else {"Delimiter": "/"})
         found, bucket = self._call("list_objects_v2", prefix, "Prefix", **details), prefix.partition("/")[0]
+        if found.get("IsTruncated"):  # Else the parsing of dates takes over half of a long listing's time.
+            self.fs.session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_time_of)
         return Page(
             [
                 Listed(f"{bucket}/{each['Key']}", each["Size"], *[each["ETag"]] * 2)
