@@ -101,9 +101,9 @@ def gradients() -> Iterator[Row]:
         size = best_size(partial(both_ways, transform, 0.77), tensor[:256], (8, 32, 64, 128, 256))
         calls |= {(name, a): partial(in_batches, partial(both_ways, transform, a), tensor, size) for a in ORDERS}
     times = race(calls, 5)
-    for method, goal in (("shear", 10), ("polyphase", None)):
+    for method in ("shear", "polyphase"):
         ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
-        yield Row(f"`{method}` with gradients, N = 1024", "times as fast as torch-frft", ratio, at_least=goal)
+        yield Row(f"`{method}` with gradients, N = 1024", "times as fast as torch-frft", ratio, at_least=10)
 
 
 def bases() -> Iterator[Row]:

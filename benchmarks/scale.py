@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import shutil
 import statistics
 import subprocess
@@ -41,6 +42,10 @@ def _idle(folder: Path, library: str) -> int:
         return min(_run(workflow(folder / "tiny.zarr", TRANSFORM))[1] for _ in range(2))
 
 
+def _search(folder: Path) -> int:
+    return _run(workflow(folder / "tiny.zarr", ["find_chirps"]))[1]
+
+
 def growth(folder: Path) -> Iterator[Row]:
     found = {}
     for size in (1, 10):
@@ -55,6 +60,10 @@ def growth(folder: Path) -> Iterator[Row]:
 def promises(folder: Path) -> Iterator[Row]:
     signals = archive(folder / "input.zarr", GIB // 8, chirps(1024, 0)[0])
     idle = {library: _idle(folder, library) for library in ("scipy", "numba")}
+    # In a cache of its own, the first search must be compiled.
+    with mock.patch.dict(os.environ, FRFT_DASK_CACHE=str(folder / "cache")):
+        yield Row("Python and its libraries, while the search compiles", "MB", _search(folder) / 1e6)
+    _search(folder)  # So that no row below pays for the compiler.
     stack = (noise((128, 512, 512)).real + rings((512, 512), (0.3, 0.6)).real).astype(np.float32)
     zarr.create_array(images := folder / "images.zarr", data=stack, chunks=(1, 512, 512))
     sweep = {"sweep": {"orders": {"start": 0, "stop": 2, "count": 24}, "keep": "magnitude", "method": "candan"}}

@@ -51,7 +51,9 @@ _file_options = together(
 @click.option("--overwrite", is_flag=True, help="Replace a store that ingest made, once the new one is whole.")
 @json_option
 def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) -> None:
-    """Copy recordings or images into a Zarr store; run again, it does only what is missing.
+    """Copy recordings or images into a Zarr store.
+
+    Run again, it does only what is missing.
 
     Reads sound, SigMF, raw I/Q, text tables, NumPy, MATLAB, HDF5, NetCDF, LabVIEW, SEG-Y, TIFF, PNG, JPEG, BMP,
     FITS and MRC. Several files, or a folder of them, are stacked in natural order. Time, or y and x, come last.
@@ -88,9 +90,9 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
 )
 @_finding_options
 def find(**options: Any) -> None:
-    """Find the chirps in files, folders or a store, with no workflow to write.
+    """Find the chirps in files, folders or a store.
 
-    DIR gets chirps.csv, report.html, result.zarr, and a workflow.yaml that repeats the run.
+    It needs no workflow. DIR gets chirps.csv, report.html, result.zarr, and a workflow.yaml that repeats the run.
     """
     _find_or_clean(False, **options)
 
