@@ -1,13 +1,10 @@
 import subprocess
 import sys
 
-import pytest
-
 from tests.campaign.faults import FAULTS
 from tests.support import ROOT
 
 
-@pytest.mark.timeout(400)
 def test_a_slice_of_the_campaign_with_one_fault_of_each_kind():
     words = [sys.executable, "-m", "tests.campaign", "--faults", str(len(FAULTS))]
     outcome = subprocess.run(words, cwd=ROOT, capture_output=True, text=True)

@@ -88,7 +88,6 @@ def test_a_numba_that_cannot_be_loaded(tmp_path):
     assert "needs an older NumPy" in found["said"]
 
 
-@pytest.mark.timeout(400)
 @pytest.mark.parametrize(("name", "needs", "vector_bytes"), [("haswell", "avx2", 32), ("generic", None, 16)])
 def test_the_kernels_on_another_processor(name, needs, vector_bytes):
     if needs and not llvm.get_host_cpu_features().get(needs):
