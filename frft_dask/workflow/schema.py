@@ -143,7 +143,7 @@ def model_for(data: dict[str, Any] | None = None) -> type[Workflow]:
     if not own:
         return Workflow
     entry = create_model("Entry", __base__=Entry, __doc__=Entry.__doc__, **own)
-    steps = (Annotated[list[entry], Field(min_length=1, max_length=MAX_STEPS)], ...)  # type: ignore[valid-type]
+    steps: Any = (Annotated[list[entry], Field(min_length=1, max_length=MAX_STEPS)], ...)  # type: ignore[valid-type]
     return create_model("Workflow", __base__=Workflow, __doc__=Workflow.__doc__, steps=steps)
 
 
