@@ -1,6 +1,8 @@
+import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,8 +19,13 @@ def call(*words, **options):
     return outcome.stdout
 
 
+def files_of(package):
+    found = (path for path in package.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
+    return {path.relative_to(package): path.read_bytes() for path in found}
+
+
 @pytest.mark.timeout(600)
-def test_a_wheel_and_a_git_url_each_run_the_demo(tmp_path):
+def test_a_wheel_and_a_git_url_each_install_all_that_the_demo_needs(tmp_path):
     """In a new environment without the extras, so that a dependency that is not declared shows."""
     source, programs = tmp_path / "source", tmp_path / "env/bin"
     shutil.copytree(ROOT / "frft_dask", source / "frft_dask", ignore=shutil.ignore_patterns("__pycache__"))
@@ -27,17 +34,24 @@ def test_a_wheel_and_a_git_url_each_run_the_demo(tmp_path):
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
     for words in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
         call(*git, *words)
-    call(sys.executable, "-m", "build", "--wheel", source)
-    call(sys.executable, "-m", "venv", programs.parent)
-    for target in (*source.glob("dist/*.whl"), f"git+{source.as_uri()}"):
-        call(programs / "pip", "install", "--no-compile", target)
-        assert "Found 192 chirps" in call(programs / "frft-dask", "demo", cwd=tmp_path)
-        call(programs / "frft-dask", "export", "frft-demo/images-result.zarr", "a.tif", cwd=tmp_path)
-        for name in ("a.tif", "frft-demo/recording.wav"):
-            assert "Copied 1 file" in call(
-                programs / "frft-dask", "ingest", name, "s.zarr", "--overwrite", cwd=tmp_path
-            )
-        call(programs / "pip", "uninstall", "-y", "frft-dask")
+    uv, python = [sys.executable, "-m", "uv"], ["--python", programs / "python"]
+    call(*uv, "build", "--wheel", "--python", sys.executable, source)
+    call(*uv, "venv", "--python", sys.executable, programs.parent)
+    for install in (
+        [*uv, "pip", "install", *python, *source.glob("dist/*.whl")],
+        [sys.executable, "-m", "pip", *python, "install", f"git+{source.as_uri()}"],
+    ):
+        call(*uv, "pip", "uninstall", *python, "frft-dask")
+        call(*install)
+        (installed,) = programs.parent.glob("lib/*/site-packages/frft_dask")
+        assert files_of(installed) == files_of(ROOT / "frft_dask")
+
+    # The same files, from the place for which the kernels are already compiled.
+    program = partial(call, programs / "frft-dask", cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)})
+    assert "Found 192 chirps" in program("demo")
+    program("export", "frft-demo/images-result.zarr", "a.tif")
+    for name in ("a.tif", "frft-demo/recording.wav"):
+        assert "Copied 1 file" in program("ingest", name, "s.zarr", "--overwrite")
 
 
 def test_help_loads_no_heavy_library():
