@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import llvmlite.binding as llvm
 import pytest
 
+from frft_dask.kernels.processor import VECTOR_BYTES
 from tests.support import ROOT, snapshot
 
 PROBE = """
@@ -95,6 +96,8 @@ def test_the_kernels_on_another_processor(name, needs, vector_bytes):
     env = {**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     width = "from frft_dask.kernels.processor import VECTOR_BYTES; print(VECTOR_BYTES)"
     assert int(subprocess.check_output([sys.executable, "-c", width], env=env)) == vector_bytes
+    if vector_bytes == VECTOR_BYTES:
+        return  # The rest of the suite runs at this width.
     words = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/kernels/test_results.py"]
     outcome = subprocess.run(words, cwd=ROOT, env=env, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout[-3000:]
