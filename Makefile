@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Many tests wait for other processes, so a third worker keeps two cores busy.
+PYTEST = pytest -q -n 3 --dist worksteal
 
 .PHONY: run test lowest campaign lint bench docs
 
@@ -8,14 +10,14 @@ run: $(VENV)/.core
 	$(BIN)/frft-dask demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/$(PYTEST)
 
 # The tests, on the lowest version of each library that pyproject.toml allows.
 lowest: $(VENV)/.dev
 	$(BIN)/uv venv -q --clear --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
 	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[test]" --constraints $(VENV)/lowest/pins.txt
-	$(VENV)/lowest/bin/pytest -q -n 2 $(TESTS)
+	$(VENV)/lowest/bin/$(PYTEST) $(TESTS)
 
 campaign: $(VENV)/.dev
 	$(BIN)/python -m tests.campaign --faults 1000
@@ -34,16 +36,17 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m docs.draw
 	$(BIN)/frft-dask schema > workflows/workflow.schema.json
 
-# The pip that comes with Python 3.11 takes minutes to find a boto3 that suits s3fs.
 $(BIN)/python:
-	$(PYTHON) -m venv --upgrade-deps $(VENV)
+	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
 
+# pip takes minutes over these, most of all to find a boto3 that suits s3fs.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q --python $(BIN)/python -e ".[dev]"
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.dev
