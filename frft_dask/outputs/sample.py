@@ -12,6 +12,7 @@ from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
+from frft_dask.transforms.fft import backend
 
 MAX_BOXES = 64
 _LISTED_ROWS, _MOST_ROWS = 20, 20_000
@@ -58,7 +59,10 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
         return None
     orders = np.unique([*np.linspace(0, 2, 401 if len(signal) <= 1 << 15 else 51), *marked])
     signal, method = np.nan_to_num(signal - np.nan_to_num(signal).mean()), choose("polyphase")
-    return orders, np.vstack([pooled(np.abs(apply.transform(signal, [float(a)], [0], method))[None]) for a in orders])
+    # Each order is used once, which does not repay assembling a plan for the kernels.
+    with backend.for_work(0):
+        rows = [pooled(np.abs(apply.transform(signal, [float(order)], [0], method))[None]) for order in orders]
+    return orders, np.vstack(rows)
 
 
 def stored_sweep(result: OpenResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
