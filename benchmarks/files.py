@@ -1,6 +1,8 @@
 """Reading people's files: text tables beside pandas, and many images on one worker and on two."""
 
+import os
 import shutil
+import statistics
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -17,7 +19,7 @@ from frft_dask import ingest
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated
 
-ROWS, IMAGES, SIDE = 1_000_000, 2000, 1024
+ROWS, IMAGES, SIDE, PAIRS = 1_000_000, 2000, 1024, 5
 
 
 def _parse(path: Path) -> None:
@@ -47,7 +49,7 @@ def tables(folder: Path) -> Iterator[Row]:
 
 
 def images(folder: Path) -> Iterator[Row]:
-    """Through the command, so with its start-up. Each run is long enough to be taken once."""
+    """Through the command, so with its start-up."""
     frame = np.random.default_rng(0).poisson(400, (SIDE, SIDE)).astype(np.uint16)
     (folder / "frames").mkdir()
     for number in range(IMAGES):
@@ -57,11 +59,12 @@ def images(folder: Path) -> Iterator[Row]:
     def copy(workers: int, count: int = IMAGES) -> float:
         shutil.rmtree(store := folder / "stack.zarr", ignore_errors=True)
         words = ["ingest", *(folder / f"frames/{number}.tif" for number in range(count)), store, "--workers", workers]
+        os.sync()  # Or the run would wait for the disk to take in what came before it.
         took = seconds(lambda: peaks.update({(workers, count): command(*words)[1]}))
         require_close(zarr.open_array(store / "data")[-1] * 1.0, frame + count - 1)
         return took
 
-    ratio = copy(1) / copy(2)
+    ratio = statistics.median(copy(1) / copy(2) for _ in range(PAIRS))
     yield Row("2,000 TIFF files of 2 MiB, two workers", "times as fast as one", ratio, at_least=1.6)
     copy(2, IMAGES // 10)
     yield Row("2,000 TIFF files against 200", "times the peak memory", peaks[2, IMAGES] / peaks[2, IMAGES // 10], 1.2)
