@@ -18,9 +18,11 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import soundfile
 import tifffile
 import zarr
 from click.testing import CliRunner
+from own_step import shifted
 from surface import surface
 
 import frft_dask as fd
@@ -56,6 +58,7 @@ FINISHED = {
 STOPPED = {
     "halfway": ({"path": "pings.zarr"}, [WIDE_SWEEP, *SIGNAL_STEPS[1:]], "computing"),
     "staging": ({"path": "series.zarr", "axes": [0]}, [{"transform": {"order": 0.3}}, {"save": "y"}], "staging"),
+    "own": ({"path": "pings.zarr"}, [WIDE_SWEEP, {"shifted": {"gain": 3}}, {"save": "y"}], "computing"),
 }
 
 
@@ -84,6 +87,16 @@ def make_inputs():
     return cli("ingest", "stack.tif", "stack.zarr", "--spacing", "0.2,0.25")
 
 
+def make_cleaned_folder():
+    """Two sound files of different lengths, of which one holds a curved call. Returns what `clean` printed."""
+    rng, t = np.random.default_rng(1), np.arange(600)
+    call = 0.4 * np.hanning(len(t)) * np.cos(2 * np.pi * (0.3 * t + 30 * np.exp(-t / 200)))
+    Path("calls").mkdir()
+    for name, sound in (("call.wav", np.pad(call, 300)), ("quiet.wav", np.zeros(1000))):
+        soundfile.write(f"calls/{name}", sound + 0.005 * rng.normal(size=len(sound)), 8000)
+    return cli("clean", "calls", "--out", "calls-clean")
+
+
 def write_workflow(name, given, steps, output):
     flow = {"input": given, "steps": steps, "output": {"path": f"{name}-result.zarr", **output}}
     Path(f"{name}.yaml").write_text(json.dumps(flow, indent=1))
@@ -110,7 +123,8 @@ def run_until_killed(workflow, phase):
 
 def make_stores():
     """Returns the keys that each command printed with --json."""
-    printed = {"ingest": make_inputs()}
+    printed = {"ingest": make_inputs(), "clean": make_cleaned_folder()}
+    fd.step(shifted)
     for name, (given, steps, output) in FINISHED.items():
         workflow, result = write_workflow(name, given, steps, output), f"{name}-result.zarr"
         printed |= {command: cli(command, workflow) for command in ("plan", "run")}
