@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Many tests wait for other processes, so a third worker keeps two cores busy.
 PYTEST = pytest -q -n 3 --dist worksteal
 
-.PHONY: run test lowest campaign lint bench docs
+.PHONY: run test lowest campaign endurance lint bench docs
 
 run: $(VENV)/.core
 	$(BIN)/frft-dask demo
@@ -21,6 +21,9 @@ lowest: $(VENV)/.dev
 
 campaign: $(VENV)/.dev
 	$(BIN)/python -m tests.campaign --faults 1000
+
+endurance: $(VENV)/.dev
+	$(BIN)/python -m tests.endurance --signals 100000 --images 2000
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,13 +1,15 @@
 """Shares the work of one call among threads."""
 
+import contextvars
 import operator
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 
-from frft_dask import machine
+from frft_dask import machine, stopping
 from frft_dask.errors import InputError
 
 # Below its buffer's size, NumPy copies the rows of a product into it, which here only costs time.
@@ -38,12 +40,18 @@ def share(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
             np.setbufsize(_UFUNC_BUFFER)  # The context puts it back.
             for item in part:
+                stopping.check()
                 work(item)
 
     threads = min(threads, len(items))
     if threads <= 1:
         some(items)
         return
-    step = -(-len(items) // threads)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(some, [items[start : start + step] for start in range(0, len(items), step)]))
+    step, abandoned = -(-len(items) // threads), threading.Event()
+    with ThreadPoolExecutor(threads) as pool, stopping.heeding(stopping.unless(abandoned)):
+        try:
+            parts = (items[start : start + step] for start in range(0, len(items), step))
+            for future in [pool.submit(contextvars.copy_context().run, some, part) for part in parts]:
+                future.result()
+        finally:
+            abandoned.set()

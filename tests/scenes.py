@@ -143,3 +143,31 @@ def in_line_hologram(shape, centres, radius, distance, wavelength, spacing):
     # Waves that are steeper than the pixels can hold would fold back.
     kernel *= np.maximum(np.abs(dy), np.abs(dx)) * spacing**2 < wavelength * way / 2
     return np.abs(1 - scipy.signal.fftconvolve(shadow, kernel, "same")) ** 2
+
+
+def radar_ramps(count, seed, n=512):
+    """Ramps of a car's radar: ten targets as tones, two other radars' sweeps through its filter, and the noise."""
+    rng, t, dense = np.random.default_rng(seed), np.arange(n), 8
+    tones = rng.uniform(0.02, 0.35, (10, 1, 1)) * t + rng.random((10, count, 1))
+    targets = (10 ** rng.uniform(-0.75, 0.5, (10, 1, 1)) * np.exp(2j * np.pi * tones)).sum(axis=0)
+    rates = rng.choice([-0.8, 0.8], (2, 1, 1)) / rng.uniform(30, 150, (2, 1, 1))
+    since = np.arange(dense * n) / dense - rng.uniform(0, n, (2, count, 1))
+    sweeps = np.exp(1j * np.pi * (rates * since**2 + 2 * rng.random((2, count, 1)))) * (np.abs(rates * since) < 3.5)
+    received = scipy.signal.sosfilt(scipy.signal.butter(6, 0.8 / dense, output="sos"), sweeps)[..., ::dense]
+    return targets, (10 ** rng.uniform(1.25, 2, (2, 1, 1)) * received).sum(axis=0), 0.3 * noise((count, n), seed)
+
+
+def crossing_chirps(seed, n=1024):
+    """Two tapered chirps that cross in their middles: one that rises, and a weaker one that falls."""
+    rng = np.random.default_rng(seed)
+    rates, phases = rng.uniform(0.2, 0.6, 2) / n, rng.uniform(0, 7, 2)
+    return np.hanning(n) * np.array([pulse(n, rates[0], 0, 1, phases[0]), pulse(n, -rates[1], 0, 0.7, phases[1])])
+
+
+def pulse_in_swept_noise(seed, n=256):
+    """A Gaussian pulse; and two chirps that pass to either side of it, with a little noise."""
+    rng, sizes, u = np.random.default_rng(seed), noise(3, seed), (np.arange(n) - n // 2) / n**0.5
+    offsets = (np.array([-3.2, 3.2]) + rng.uniform(-0.15, 0.15, 2)) / n**0.5
+    chirps = sum(size * pulse(n, 0.9 / n, offset) for size, offset in zip(sizes[1:], offsets, strict=True))
+    clean = sizes[0] * np.exp(-np.pi * (u - rng.uniform(-1, 1)) ** 2)
+    return clean, chirps * np.exp(-np.pi * u**2 / 25) + 0.02 * noise(n, seed + 1)

@@ -86,7 +86,8 @@ def find_chirps(
     ----------
     x
         Real or complex signals, as a NumPy array, a Dask array or a DataArray. The fields of the
-        result are of the same kind. A signal that holds NaN or infinity reports nothing.
+        result are of the same kind. Samples that are NaN or infinite are left out of the fit. A signal
+        that lacks over a quarter of its samples reports nothing.
     sample_rate
         In Hz. The results are in Hz and seconds.
     max_chirps

@@ -9,7 +9,6 @@ import numpy as np
 from frft_dask.boxes import Tile, tiles
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
-from frft_dask.chirps.waves import searchable
 from frft_dask.dtypes import Array, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.threads import share
@@ -33,12 +32,7 @@ def _analyse_signals(items: Array, search: Search, mode: str | None, report: Arr
         )
     from frft_dask.chirps.signals import measuring
 
-    usable, peaks = searchable(items)
-    some, records = items if len(usable) == len(items) else items[usable], report[usable]
-    measuring.analyse(some, peaks, search, mode, records)
-    report[usable] = records
-    if mode and some is not items:
-        items[usable] = some
+    measuring.analyse(items, search, mode, report)
 
 
 def analyse(

@@ -5,6 +5,8 @@ import numpy as np
 from frft_dask.dtypes import Array
 
 SINGLE = np.dtype(np.complex64)
+MOST_MISSING = 0.25
+"""The share of a signal's samples that may be missing. Up to this, false alarms were measured to stay as stated."""
 
 
 def seen(wave: Array, like: Array) -> Array:
@@ -23,6 +25,16 @@ def searchable(items: Array) -> tuple[Array, Array]:
     peaks = np.maximum(parts.max(axis=axes), -parts.min(axis=axes))
     usable = np.flatnonzero(np.isfinite(peaks) & (peaks > np.finfo(peaks.dtype).tiny))
     return usable, peaks[usable]
+
+
+def searchable_signals(signals: Array) -> tuple[Array, Array, Array]:
+    """As `searchable`, but some samples may be NaN or infinite. Also where those are: no columns if there are none."""
+    usable, peaks = searchable(signals)
+    if len(usable) == len(signals) or not (missing := ~np.isfinite(signals)).any():
+        return usable, peaks, np.zeros((len(usable), 0), bool)
+    is_too_sparse = missing.mean(axis=1, keepdims=True) > MOST_MISSING
+    usable, peaks = searchable(np.where(missing | is_too_sparse, 0, signals))
+    return usable, peaks, missing[usable]
 
 
 def rounding_floor(x: Array) -> float:

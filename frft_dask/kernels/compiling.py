@@ -9,20 +9,25 @@ import logging
 import shutil
 import sys
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 import xxhash
-from filelock import FileLock
+from filelock import FileLock, Timeout
+from numba.core import event
 
-from frft_dask import machine
+from frft_dask import machine, stopping
 from frft_dask.kernels import processor
 
 # Another process that is compiling is waited for this long. One that has died has let go of the lock.
 _PATIENCE_SECONDS = 300
+# Loading holds the lock too, but for less than this, and that is not worth a word.
+_SILENT_SECONDS = 5
+_POLL_SECONDS = 0.1
 _PACKAGE = Path(__file__).parent
 
 _log = logging.getLogger("frft_dask")
@@ -61,6 +66,16 @@ def _folder(function: Any, variant: str) -> Path:
     )
 
 
+class _Heedful(event.Listener):
+    """Lets a job that is cancelled leave off before the next function is compiled."""
+
+    def on_start(self, event: Any) -> None:
+        stopping.check()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
 def _compile(dispatcher: Any, signature: Any, folder: Path | None) -> Any:
     if folder:
         before, processor.CONFIG.CACHE_DIR = processor.CONFIG.CACHE_DIR, str(folder)
@@ -70,15 +85,36 @@ def _compile(dispatcher: Any, signature: Any, folder: Path | None) -> Any:
             processor.CONFIG.CACHE_DIR = before
         if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
             raise PermissionError(f"Numba will not keep its code in {folder}.")
-    dispatcher.compile(signature)
+    with event.install_listener("numba:compile", _Heedful()):
+        dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
+
+
+@contextlib.contextmanager
+def _turn_at(path: Path, variant: str) -> Iterator[None]:
+    """Holds the lock file `path`. Raises Timeout if another process does for too long."""
+    lock, began, has_told = FileLock(path), time.monotonic(), False
+    while not lock.is_locked:
+        try:
+            lock.acquire(timeout=_POLL_SECONDS)
+        except Timeout:
+            stopping.check()
+            if (waited := time.monotonic() - began) > _PATIENCE_SECONDS:
+                raise
+            if waited > _SILENT_SECONDS and not has_told:
+                _log.warning("Waiting for another process, which is compiling the %s kernels.", variant)
+                has_told = True
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Path) -> Any:
     checksum = folder / "checksum"
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock"), timeout=_PATIENCE_SECONDS):
+    with _turn_at(folder.with_suffix(".lock"), variant):
         if checksum.exists() and checksum.read_bytes() == _digest(folder, "*.nb?").encode():
             return _compile(dispatcher, signature, folder)
         if folder.exists():
@@ -99,6 +135,13 @@ def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]]
                 found = _through_the_cache(
                     numba.njit(**options)(function), signature, variant, _folder(function, variant)
                 )
+            except Timeout as error:
+                _log.warning(
+                    "Compiling the %s kernels for this process alone, since another one has held %s for %d s. "
+                    "It may be suspended: resume it or end it, and they are kept.",
+                    *(variant, error.lock_file, _PATIENCE_SECONDS),
+                )
+                found = _compile(numba.njit(**options)(function), signature, None)
             except OSError as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since the cache folder cannot be used (%s). "

@@ -74,16 +74,19 @@ def _seeds(rates: Array, shifts: Array, first: int, lanes: int, t: float) -> Arr
 
 
 @allocating
-def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule) -> tuple[Array, Array]:
+def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule, stop: Array) -> tuple[Array, Array]:
     """For each of `rates`: the highest power in the dechirped spectrum, and its frequency at the signal's middle.
 
-    Every other rate is sampled half a bin higher, so that a peak between two bins shows at the next rate.
+    Every other rate is sampled half a bin higher, so that a peak between two bins shows at the next rate. Once
+    `stop` is set, the rates that are left get no power.
     """
     tile, width, n = tile_at(room, 0), len(schedule.places), len(signal)
-    lanes, powers, frequencies = count_lanes(tile), np.empty(len(rates)), np.empty(len(rates))
+    lanes, powers, frequencies = count_lanes(tile), np.zeros(len(rates)), np.empty(len(rates))
     for j in range(len(rates)):
         frequencies[j] = j % 2 / (2 * width)
     for first in range(0, len(rates), lanes):
+        if stop[0]:
+            break
         for start in range(0, n, _STEPS_BETWEEN_SEEDS):
             seeds = _seeds(rates, frequencies, first, lanes, start - (n - 1) / 2)
             chirp, step, step_of_step = read_run(seeds, 0), read_run(seeds, lanes), read_run(seeds, 2 * lanes)

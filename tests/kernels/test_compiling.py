@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import llvmlite.binding as llvm
 import pytest
+from filelock import FileLock
 
-from frft_dask.kernels.processor import VECTOR_BYTES
 from tests.support import ROOT, snapshot
 
 PROBE = """
@@ -21,10 +22,10 @@ print(json.dumps({"right": bool(miss < 1e-5), "numba": "numba" in sys.modules, "
 """
 
 
-def probe(folder, cache, signals=200, **env):
+def probe(folder, cache, signals=200, before="", **env):
     """Transforms with the package that is in `folder`."""
     env = {**os.environ, "FRFT_DASK_CACHE": str(cache), "FRFT_DASK_FFT": "", "PYTHONDONTWRITEBYTECODE": "1", **env}
-    words = [sys.executable, "-c", PROBE, str(signals)]
+    words = [sys.executable, "-c", before + PROBE, str(signals)]
     outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stderr
     found = json.loads(outcome.stdout)
@@ -96,8 +97,18 @@ def test_the_kernels_on_another_processor(name, needs, vector_bytes):
     env = {**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     width = "from frft_dask.kernels.processor import VECTOR_BYTES; print(VECTOR_BYTES)"
     assert int(subprocess.check_output([sys.executable, "-c", width], env=env)) == vector_bytes
-    if vector_bytes == VECTOR_BYTES:
-        return  # The rest of the suite runs at this width.
     words = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/kernels/test_results.py"]
     outcome = subprocess.run(words, cwd=ROOT, env=env, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout[-3000:]
+    assert re.search(r"^\d+ passed in ", outcome.stdout, re.M), outcome.stdout[-3000:]
+
+
+def test_a_process_that_waits_for_the_compiler_says_so(tmp_path):
+    probe(ROOT, tmp_path)
+    (lock,) = tmp_path.rglob("*.lock")
+    impatient = "from frft_dask.kernels import compiling as c; c._SILENT_SECONDS, c._PATIENCE_SECONDS = 0, 1\n"
+    with FileLock(lock):
+        found = probe(ROOT, tmp_path, before=impatient)
+    assert found["right"]
+    assert "Waiting for another process" in found["said"] and f"another one has held {lock}" in found["said"]
+    assert "cache folder" not in found["said"]

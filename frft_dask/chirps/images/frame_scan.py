@@ -11,6 +11,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from frft_dask import stopping
 from frft_dask.chirps.images.lag_lines import LagLines, lines, peaks
 from frft_dask.chirps.images.pixels import power
 from frft_dask.chirps.images.pyramid import Layer
@@ -64,6 +65,7 @@ def _rates_from_lags(images: Array, table: LagLines) -> Array:
 
 def _gathered(images: Array, rate: float) -> tuple[Array, Array]:
     """With `rate` undone along y: the spectra of the columns, and the energy at each frequency."""
+    stopping.check()
     channels, n, width = images.shape
     spectra = np.empty((channels, quick_length(n), width), SINGLE)
     np.multiply(images, _chirps(np.array(rate), n)[:, None], out=spectra[:, :n])
@@ -83,6 +85,7 @@ def _best_in(line: Array, rates: Array) -> _Peak:
     n, found = line.shape[1], []
     width = 2 * quick_length(n)
     for some in np.array_split(rates, min(len(rates), math.ceil(len(rates) * line.size / _SAMPLES_AT_ONCE))):
+        stopping.check()
         spectra = power(scipy.fft.fft(line[:, None] * _chirps(some, n), width)).mean(axis=0) / n
         which, at = np.unravel_index(spectra.argmax(), spectra.shape)
         height, around = float(spectra[which, at]), float(spectra[which, (at + _NEIGHBOURS) % width].mean())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from frft_dask import stopping
 from frft_dask.chirps.images import ring_terms
 from frft_dask.chirps.images.patch import Patch, bin_size
 from frft_dask.chirps.images.ring_fit import RingFit, refined, scaled
@@ -54,6 +55,7 @@ def _view(scene: Scene, rings: Rings, before: Array | None = None) -> Array:
 
 
 def _patch(scene: Scene, rings: Rings, box: Array, side: int, binned: bool) -> Patch | None:
+    stopping.check()
     if np.ptp(box, axis=0).min() < _SMALLEST_BOX:
         return None
     patch = Patch(scene, rings, box, side, bin_size(rings, box) if binned else 1)

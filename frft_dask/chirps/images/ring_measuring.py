@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask import stopping
 from frft_dask.chirps.images.bright_field import bright_field
 from frft_dask.chirps.images.ring_growth import Pattern
 from frft_dask.chirps.images.ring_pursuit import pursue
@@ -83,6 +84,7 @@ def analyse(images: Array, masks: Array | None, search: Search, mode: str | None
     # A pixel is fitted where it counts in every channel, and cleaned in each where it counts.
     to_clean = replace(scene, counts=None if masks is None else masks[usable])
     for j, pattern in enumerate(pursue(scene, search)):
+        stopping.check()
         found = _describe(pattern, np.array(search.steps))
         found["amplitude"] *= peaks
         for name in report.dtype.names or ():

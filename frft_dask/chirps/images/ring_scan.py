@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from frft_dask import stopping
 from frft_dask.chirps.images.pixels import power
 from frft_dask.chirps.images.pyramid import Layer
 from frft_dask.chirps.images.ring_model import Rings, RingSeed
@@ -94,6 +95,7 @@ def round_seeds(layer: Layer, shape: Array, search: Search, most: int) -> Array:
     if rates := _rates(layer, search):
         spectrum = _padded_spectrum(layer.detail)
         for pair in rates:
+            stopping.check()
             scores, shares = _peaks(_in_focus(spectrum, pair), most)
             points = shares * spectrum.shape[1:]
             centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))

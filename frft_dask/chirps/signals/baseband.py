@@ -11,7 +11,7 @@ import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Line, added, moved
 from frft_dask.chirps.signals.noise import responses
-from frft_dask.chirps.signals.residual import Residual, is_whitened
+from frft_dask.chirps.signals.residual import Residual, is_whitened, without
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turned
@@ -21,6 +21,7 @@ _SAMPLES_PER_RESPONSE = 4
 # The linear model of a phase error holds up to about a radian.
 _LONGEST_STEP = 1 / (2 * math.pi)
 _CLIMBING_STEPS = 8
+NO_WEIGHT = 1e-30  # That of a block whose samples are all missing. It can still be divided by.
 _FINE_ENOUGH = 0.005  # In cycles. What is left then loses 0.1% of the energy at most.
 
 
@@ -58,7 +59,8 @@ def _whiten_carrier(carrier: Array, first: int, phases: Array, taps: Array) -> N
 @allocating
 def mixed(residual: Residual, first: int, phases: Array, envelope: Array) -> Mixed:
     """A real signal also holds the chirp's mirror image. It is cancelled as far as `envelope` is right already."""
-    n, carrier, samples = len(phases), turned(phases), residual.samples[first:]
+    # With no carrier, a missing sample gets no weight.
+    n, carrier, samples = len(phases), without(turned(phases), first, residual.hidden), residual.samples[first:]
     if is_whitened(residual):
         _whiten_carrier(carrier, first, phases, residual.taps)
     found = Mixed(first, np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1))
@@ -93,7 +95,7 @@ def blocks_of(mix: Mixed, start: int, stop: int, most: int) -> BlockSums:
         a, b = edge(start, stop, count, j), edge(start, stop, count, j + 1)
         found.times[j] = (a + b - 1) / 2
         found.sums[j] = mix.sums[b - mix.first] - mix.sums[a - mix.first]
-        found.weights[j] = max(mix.weights[b - mix.first] - mix.weights[a - mix.first], 1e-30)
+        found.weights[j] = max(mix.weights[b - mix.first] - mix.weights[a - mix.first], NO_WEIGHT)
     return found
 
 

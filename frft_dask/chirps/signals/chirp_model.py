@@ -1,5 +1,6 @@
 """How a chirp is described, from the first guess to the fit."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +105,12 @@ def frequency_at(chirp: Fit, time: float) -> float:
 @allocating
 def wrapped(cycles: float) -> float:
     return cycles - np.rint(cycles)
+
+
+@allocating
+def doublings(limit: int) -> int:
+    """How often 1 can be doubled without passing `limit`."""
+    return math.frexp(float(max(limit, 1)))[1] - 1
 
 
 @allocating

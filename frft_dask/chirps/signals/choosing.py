@@ -40,9 +40,9 @@ def least_energy(residual: Residual, share: float, rules: Rules) -> float:
 def _strongest_listed(residual: Residual, seeds: list[Seed], rules: Rules) -> Seed:
     """The best of the whole signal's guesses, grown. One that was made before a subtraction may have faded since."""
     best, tries = no_seed(), _GROWN_IF_EXHAUSTIVE if rules.exhaustive else 1
-    while tries:
+    for _ in range(len(seeds)):
         top, promised = _top(seeds)
-        if promised <= max(least_energy(residual, _HOPELESS_GUESS, rules), best.energy / 2):
+        if not tries or promised <= max(least_energy(residual, _HOPELESS_GUESS, rules), best.energy / 2):
             break
         seed = grown(residual, seeds.pop(top))
         tries -= seed.energy > promised / 2
@@ -58,7 +58,7 @@ def next_guess(
 
     Those come first, because comparing all the windows again for each of many pulses would cost their number squared.
     """
-    while len(waiting):
+    for _ in range(len(waiting)):
         window = waiting.pop(_top(waiting)[0])
         if is_untouched(window, scales):
             return grown(residual, window)

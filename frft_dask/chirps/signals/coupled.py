@@ -7,7 +7,7 @@ rounds. So this takes Gauss-Newton steps on the samples themselves, with all the
 import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Fit, Line, added, moved, phases_of, stop_of, wave_of
-from frft_dask.chirps.signals.residual import Residual
+from frft_dask.chirps.signals.residual import Residual, count_present, without
 from frft_dask.chirps.signals.splines import solve_banded
 from frft_dask.kernels.lanes import allocating
 
@@ -31,12 +31,13 @@ def is_coupled(chirp: Fit, residual: Residual) -> bool:
 @allocating
 def _step(residual: Residual, chirp: Fit) -> tuple[Fit, float, float]:
     """Also the energy that the step should gain, and the power that it should leave."""
-    n, half, samples = len(residual.raw), len(chirp.wave) / 2, residual.raw[chirp.start :]
+    n, half = count_present(residual.missing, 0, len(residual.raw)), len(chirp.wave) / 2
+    samples, waves = residual.raw[chirp.start :], without(chirp.wave, chirp.start, residual.missing)
     line, seen = moved(chirp.line, chirp.start + half), 0.0 if residual.real else 1.0
     bands, vector = np.zeros((_UNKNOWNS, _UNKNOWNS)), np.zeros(_UNKNOWNS, np.complex128)
     outside, left = residual.raw.sum(), 0.0
     for k in range(len(chirp.wave)):
-        wave, u = chirp.wave[k], k / half - 1
+        wave, u = waves[k], k / half - 1
         misfit, outside = samples[k] - complex(wave.real, seen * wave.imag), outside - samples[k]
         columns = (wave, 1j * wave, 1j * u * wave, 1j * u * u * wave, 1 + 0j, 1j)
         left += misfit.real**2 + misfit.imag**2

@@ -119,7 +119,7 @@ def fit_curved(residual: Residual, start: int, phases: Array, envelope: Envelope
             blocks, seen, folded, start, stop, most_blocks if done else BEYOND_SUSPICION, floor
         )
         phases, terms = _phases_through(blocks, seen, folded, phases, envelope, floor)
-        if trims == 2:
+        if trims == 2 or residual.stop[0]:
             break
     line, bend = _straightest(mix, phases, envelope)
     wave = wave_of(phases, envelope.values)

@@ -5,6 +5,7 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, frequency_at, moved
 from frft_dask.chirps.signals.noise import colour, energy, whitener
 from frft_dask.chirps.signals.pursuit import Tools, pursue
+from frft_dask.chirps.signals.residual import count_present
 from frft_dask.chirps.signals.verdict import TRACK_POINTS, Rules, straightest
 from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
 from frft_dask.dtypes import Array
@@ -34,6 +35,7 @@ def _measure(chirp: Fit, real: bool, row: np.void) -> None:
 
 def search_signals(
     signals: Array,
+    missing: Array,
     real: bool,
     floor: float,
     rules: Rules,
@@ -43,14 +45,21 @@ def search_signals(
     grids: RateGrids,
     room: Array,
     measured: Array,
+    stop: Array,
 ) -> None:
-    """Fills `measured`, and replaces each of `signals` by the sum of the chirps that are reported for it."""
-    tools = Tools([schedules[j] for j in range(schedule_count)], lag_plan, grids, room)
+    """Fills `measured`, and replaces each of `signals` by the sum of the chirps that are reported for it.
+
+    `missing` is true where a signal has no sample, and holds 0 instead. A signal that lacks none needs no entries.
+    """
+    tools = Tools([schedules[j] for j in range(schedule_count)], lag_plan, grids, room, stop)
     for s in range(len(signals)):
+        if stop[0]:
+            return
         signal, count = signals[s], 0
-        found = pursue(signal, real, floor, tools, rules)
+        present = count_present(missing[s], 0, len(signal))
+        found = pursue(signal, missing[s][: len(signal) * (present < len(signal))], real, floor, tools, rules)
         taps = whitener(signal[: len(signal) if len(found.chirps) else 1], real, floor)
-        power = energy(signal) / len(signal) + floor
+        power = energy(signal) / present + floor
         signal.fill(0)
         for j, chirp in enumerate(found.chirps):
             if found.asked_for[j] and not found.leftover[j] and count < rules.max_chirps:

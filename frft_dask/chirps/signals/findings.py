@@ -101,6 +101,8 @@ def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rule
             note_change(found, scales, 0, len(residual.raw), remove_offset(residual))
         busy = False
         for j, old in enumerate(found.chirps):
+            if residual.stop[0]:
+                return False
             if found.disturbance[j] > _DISTURBED * mean_power(residual) and _can_refit(residual, old):
                 view = as_fitted(residual, old)
                 left = energy(residual.samples[old.start : stop_of(old)])
@@ -151,8 +153,12 @@ def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], n
 
 
 @allocating
-def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, rules: Rules) -> bool:
-    """A fit may have ended where another chirp crossed it. Its second piece is taken in, if one fit does as well."""
+def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, explained: float, rules: Rules) -> bool:
+    """A fit may have ended where another chirp crossed it. Its second piece is taken in, if one fit does as well.
+
+    That fit must take out most of the piece. One that stands out only in a quiet stretch is within the signal's mean
+    noise even if it is left whole, and would be found and joined again and again.
+    """
     for j, old in enumerate(found.chirps):
         if continues(new, old) and old.whitened == new.whitened == is_whitened(residual):
             start, stop, before = min(old.start, new.start), max(stop_of(old), stop_of(new)), total_energy(residual)
@@ -161,7 +167,7 @@ def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, r
             line = old.line if len(old.wave) > len(new.wave) else new.line
             whole = fit_straight(residual, line, start, stop, Envelope(0, np.empty(0), 0))
             subtract(residual, whole)
-            if total_energy(residual) < before + rules.level * mean_power(residual):
+            if total_energy(residual) < before + min(rules.level * mean_power(residual), explained / 2):
                 found.chirps[j], found.asked_for[j] = whole, is_asked_for(whole, residual, rules)
                 _note(residual, found, scales, whole, energy_of(new, residual.real))
                 return True
@@ -173,7 +179,7 @@ def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, r
 
 @allocating
 def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, explained: float, rules: Rules) -> None:
-    if _joins(residual, found, scales, chirp, rules):
+    if _joins(residual, found, scales, chirp, explained, rules):
         return
     leftover, above, energy_above = False, 0, 0.0
     for old in found.chirps:
@@ -187,6 +193,12 @@ def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, e
     found.asked_for.append(is_asked_for(chirp, residual, rules))
     found.disturbance.append(0.0)
     _put_back_pieces(residual, found, scales, chirp)
+
+
+@allocating
+def most_chirps(n: int, rules: Rules) -> int:
+    """As many as `has_enough` lets a search take out, reported or not. Each uses up three of the `n` samples."""
+    return min(2 * rules.max_chirps + rules.most_unreported, n // 3)
 
 
 @allocating

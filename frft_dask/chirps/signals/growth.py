@@ -43,7 +43,7 @@ def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest
             best, best_blocks, best_merit, untried = Seed(energy, first, last, line), blocks, merit, 3
         blocks, line, more = best_blocks, best.line, (best.stop - best.start + 1) // 2
         first, last = best.start, best.stop
-        while untried and (first, last) == (best.start, best.stop):
+        for _ in range(untried):
             if untried == 3:
                 first, last = _above_half(blocks, first, last, shortest)
             elif untried == 2:
@@ -51,6 +51,8 @@ def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest
             else:
                 last = min(count, last + more)
             untried -= 1
+            if (first, last) != (best.start, best.stop):
+                break
         if (first, last) == (best.start, best.stop):
             break
     return best

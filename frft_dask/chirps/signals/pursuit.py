@@ -8,7 +8,15 @@ from frft_dask.chirps.signals.chirp_model import Fit, Seed, energy_of, no_seed, 
 from frft_dask.chirps.signals.choosing import has_guesses_left, is_drift, is_the_offset, least_energy, next_guess
 from frft_dask.chirps.signals.curved import followed
 from frft_dask.chirps.signals.envelope import Envelope
-from frft_dask.chirps.signals.findings import Findings, has_enough, keep, may_be_crosstalk, note_change, settle
+from frft_dask.chirps.signals.findings import (
+    Findings,
+    has_enough,
+    keep,
+    may_be_crosstalk,
+    most_chirps,
+    note_change,
+    settle,
+)
 from frft_dask.chirps.signals.noise import energy, no_filter, whitener
 from frft_dask.chirps.signals.residual import (
     Residual,
@@ -39,6 +47,8 @@ from frft_dask.kernels.schedule import Schedule
 _HOPELESS_FIT = 0.7
 # Guesses that may fail in a row: so many, and one more for so many samples. Coloured noise is whitened sooner.
 _TRIES, _SAMPLES_FOR_A_TRY = 2, 2048
+# Beside those, a chirp takes a turn to be kept, and may take one each for the offset, for crosstalk and for a new list.
+_TURNS_FOR_A_CHIRP = 4
 # A straight piece of a loud curve explains at least this share of what it leaves within its span.
 _LOUD = 0.5
 _SHORTEST_CURVE = 32
@@ -52,6 +62,7 @@ class Tools(NamedTuple):
     lag_plan: LagPlan
     grids: RateGrids
     room: Array
+    stop: Array
 
 
 @allocating
@@ -101,7 +112,11 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
     """Until there are enough chirps, which it returns, or nothing more stands out."""
     n, scales, failures = len(residual.raw), scales_for(len(residual.raw), tools.schedules), 0
     seeds, waiting, must_list, is_fresh = [no_seed()][:0], [no_seed()][:0], True, False
-    while total_energy(residual) > n * residual.floor:
+    tries = _TRIES + n // _SAMPLES_FOR_A_TRY
+    # The whole budget is the worst case for every chirp, so it also covers the few that are joined or put back.
+    for _ in range((most_chirps(n, rules) + 1) * (tries + _TURNS_FOR_A_CHIRP)):
+        if residual.stop[0] or not total_energy(residual) > n * residual.floor:
+            break
         if must_list or not (is_fresh or len(waiting) or has_guesses_left(residual, seeds, scales, tools.room, rules)):
             seeds = guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules)
             must_list, is_fresh = False, True
@@ -137,7 +152,7 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
             will_whiten = coloured and not is_whitened(residual)
             # A swell of coloured noise is followed by others like it. A loud pulse may have failed for its neighbours.
             swell = will_whiten and is_a_swell
-            if failures >= _TRIES - swell + n // _SAMPLES_FOR_A_TRY:
+            if failures >= tries - swell:
                 if not settle(residual, found, scales, rules) and (is_fresh or will_whiten):
                     break
                 must_list = True
@@ -145,22 +160,24 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
 
 
 @allocating
-def pursue(samples: Array, real: bool, floor: float, tools: Tools, rules: Rules) -> Findings:
+def pursue(samples: Array, missing: Array, real: bool, floor: float, tools: Tools, rules: Rules) -> Findings:
     """Subtracts every chirp that it finds from `samples`."""
-    residual = residual_of(samples, no_filter(), real, floor)
+    residual = residual_of(samples, no_filter(), real, floor, missing, tools.stop)
     if offset_of(residual)[1] > total_energy(residual) / 2:
         remove_offset(residual)
     empty = Fit(0, no_seed().line, np.empty(0), no_filter(), np.empty(0), 0, 0, False)
     found = Findings([empty][:0], [False][:0], [False][:0], [0.0][:0])
-    while not _search(residual, found, tools, rules):
+    for _ in range(most_chirps(len(samples), rules) + 1):  # Each round but the last adds a chirp.
+        if _search(residual, found, tools, rules) or tools.stop[0]:
+            break
         # Coloured noise may hide chirps in the bands where it is weak.
         taps, known = whitener(samples, real, floor), len(found.chirps)
-        if len(taps) == 1 or _search(residual_of(samples, taps, real, floor), found, tools, rules):
+        if len(taps) == 1 or _search(residual_of(samples, taps, real, floor, missing, tools.stop), found, tools, rules):
             break
         if len(found.chirps) == known:
             break
         # The colour may have been that of the chirps which have just been found.
-        residual = residual_of(samples, no_filter(), real, floor)
+        residual = residual_of(samples, no_filter(), real, floor, missing, tools.stop)
         for j in range(known, len(found.chirps)):
             found.disturbance[j] = energy_of(found.chirps[j], real)
     return found

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frft_dask.chirps.signals.chirp_model import doublings
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
@@ -91,9 +92,10 @@ def best_spline(times: Array, values: Array, weights: Array, start: int, stop: i
 
     It has at most `most` intervals.
     """
-    intervals, best_cost, unsuspected, noise = 1, np.inf, 0.0, floor
+    best_cost, unsuspected, noise = np.inf, 0.0, floor
     best, best_misfit = np.zeros(_BAND, np.complex128), 0.0
-    while intervals == 1 or (intervals <= most and 2 * intervals <= len(times)):
+    for done in range(1 + doublings(min(most, len(times) // 2))):
+        intervals = 1 << done
         coefficients, misfits = _through(times, values, weights, start, stop, intervals)
         if intervals <= BEYOND_SUSPICION:
             unsuspected, noise = misfits.imag, misfits.imag / max(1, len(times) - len(coefficients)) + floor
@@ -103,7 +105,6 @@ def best_spline(times: Array, values: Array, weights: Array, start: int, stop: i
         # Finer intervals would cost more than there is left to gain.
         if best_cost < _PRICE * noise * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
             break
-        intervals *= 2
     real_parts = np.empty(len(best))
     for i in range(len(best)):
         real_parts[i] = best[i].real

@@ -55,7 +55,8 @@ def _in_turn(residual: Residual, line: Line, start: int, stop: int, envelope: En
         noise, earlier_noise = noise_of(mix, start, stop, residual.floor), noise
         # A real signal's mirror image counts as noise until it has been cancelled.
         cancelling = real and noise < _STILL_FALLING * earlier_noise
-        if at_rest and (done >= _ROUNDS_FOR_AN_IMAGE if cancelling else gain < _SETTLED * noise):
+        is_settled = done >= _ROUNDS_FOR_AN_IMAGE if cancelling else gain < _SETTLED * noise
+        if (at_rest and is_settled) or residual.stop[0]:
             break
     wave = wave_of(phases_of(line, envelope.start, envelope.start + len(envelope.values)), envelope.values)
     chirp = Fit(envelope.start, line, envelope.values, wave, np.empty(0), envelope.terms, 0, is_whitened(residual))

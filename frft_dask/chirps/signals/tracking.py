@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.baseband import BlockSums, blocks_of, climbed, mixed, totals
-from frft_dask.chirps.signals.chirp_model import Line, moved, phases_of, wrapped
+from frft_dask.chirps.signals.baseband import NO_WEIGHT, BlockSums, blocks_of, climbed, mixed, totals
+from frft_dask.chirps.signals.chirp_model import Line, doublings, moved, phases_of, wrapped
 from frft_dask.chirps.signals.residual import Residual
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
@@ -24,6 +24,7 @@ _AMPLE, _LOST = 60.0, 10.0
 _TOO_BENT, _STRAIGHT = 0.1, 0.025
 # A window fits while its new quarter is within this many radians of where the last one expected it.
 _SURPRISE = 1.0
+_MOST_MISSES = 3  # How often a window may be halved for one step.
 # The chirp has ended at this share of its greatest amplitude.
 _FADED = 0.01
 # If it sinks below the first share of that and then rises by the second factor, another sound has begun.
@@ -48,12 +49,14 @@ class _Look(NamedTuple):
 @allocating
 def _noise(blocks: BlockSums, floor: float) -> float:
     """From second differences, to which a smooth misfit adds little. They have six times the variance."""
-    total = 0.0
+    total, count = 0.0, 0
     for j in range(1, len(blocks.sums) - 1):
+        if min(blocks.weights[j - 1], blocks.weights[j], blocks.weights[j + 1]) <= NO_WEIGHT:
+            continue
         bend = blocks.sums[j] * (-2 / blocks.weights[j])
         bend += blocks.sums[j - 1] * (1 / blocks.weights[j - 1]) + blocks.sums[j + 1] * (1 / blocks.weights[j + 1])
-        total += (bend.real**2 + bend.imag**2) * blocks.weights[j]
-    return total / (6 * (len(blocks.sums) - 2)) + floor
+        total, count = total + (bend.real**2 + bend.imag**2) * blocks.weights[j], count + 1
+    return total / (6 * count) + floor if count else math.inf
 
 
 @allocating
@@ -94,7 +97,9 @@ def _follow(residual: Residual, last: _Look, length: int, direction: int, phases
     n, steps, misses = len(phases), 0, 0
     front = round(last.line.centre + 0.5 + direction * length / 2)
     loudest, dip, dip_front = last.amplitude, np.inf, front
-    while 0 < front < n:
+    for _ in range((1 + _MOST_MISSES) * n):  # Each step gains a sample or more.
+        if not 0 < front < n:
+            break
         new_front = min(max(front + direction * max(1, length // 4), 0), n)
         start, stop = (
             (max(0, new_front - length), new_front) if direction > 0 else (new_front, min(n, new_front + length))
@@ -106,7 +111,8 @@ def _follow(residual: Residual, last: _Look, length: int, direction: int, phases
         from_the_fold = abs(wrapped(2 * look.line.frequency)) / 2 if residual.real else np.inf
         shortest = max(_SHORTEST_WINDOW, int(min(_CYCLES_FROM_THE_FOLD / (from_the_fold + 1e-30), length)))
         lost = (surprised or look.snr < _LOST) and (from_the_fold * length > _CYCLES_FROM_THE_FOLD or not heard)
-        if (lost or look.bend > 2 * _TOO_BENT) and length >= 2 * shortest and last.snr > _AMPLE and misses < 3:
+        may_halve = length >= 2 * shortest and misses < _MOST_MISSES
+        if (lost or look.bend > 2 * _TOO_BENT) and last.snr > _AMPLE and may_halve:
             length, misses = length // 2, misses + 1
             continue
         if lost:
@@ -137,9 +143,9 @@ def track(residual: Residual, line: Line, start: int, stop: int, phases: Array) 
     """From the middle of a straight chirp that lies on the curve. `phases` has room for every sample."""
     middle, length = (start + stop) // 2, stop - start
     look = _look(residual, line, 0.0, start, stop, 1)
-    while (
-        length >= 2 * _SHORTEST_WINDOW and look.snr > 2 * _AMPLE and (look.bend > _STRAIGHT or length == stop - start)
-    ):
+    for done in range(doublings(length // _SHORTEST_WINDOW)):
+        if not (look.snr > 2 * _AMPLE and (look.bend > _STRAIGHT or not done)):
+            break
         length //= 2
         look = _look(residual, look.line, look.amplitude, middle - length // 2, middle - length // 2 + length, 1)
     first = round(look.line.centre + 0.5 - length / 2)

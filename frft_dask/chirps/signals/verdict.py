@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, frequency_at, moved, stop_of, wrapped
 from frft_dask.chirps.signals.noise import colour, correlation, density_along, energy, whitener
-from frft_dask.chirps.signals.residual import Residual, mean_power
+from frft_dask.chirps.signals.residual import Residual, count_present, mean_power
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
@@ -94,6 +94,13 @@ def _around(samples: Array, chirp: Fit, reach: int) -> Array:
 
 
 @allocating
+def _present_around(residual: Residual, chirp: Fit, margin: int) -> int:
+    """The samples that are not missing, in its span and so many on either side. At least 1, to divide by."""
+    start, stop = max(0, chirp.start - margin), min(len(residual.samples), stop_of(chirp) + margin)
+    return max(1, count_present(residual.hidden, start, stop))
+
+
+@allocating
 def _colour_around(residual: Residual, chirp: Fit) -> tuple[Array, float, float]:
     """The whitener there, the noise's density on the chirp's track, and the degrees of freedom that tell that density.
 
@@ -130,15 +137,18 @@ def evidence(residual: Residual, chirp: Fit, explained: float) -> tuple[float, b
     swept, rounding = cells_swept(chirp), n * length * residual.floor
     density = max(1.0, min(density, share * length / (swept + 1e-9)))
     inside, everywhere = energy(own_span) + rounding, energy(far) + rounding
-    telling, explained = _telling_length(chirp) * share, max(explained, 0.0)
+    present = _present_around(residual, chirp, 0)
+    present_near = _present_around(residual, chirp, max(_NEAR, length))
+    present_far = _present_around(residual, chirp, max(_FAR, length))
+    telling, explained = max(0.0, _telling_length(chirp) - (length - present)) * share, max(explained, 0.0)
     freedom, gain = _FLAT_FREEDOM + terms / 2, math.log1p(explained / inside)
     # As far as the colour was measured on what the fit left, the fit's freedom is missing from it already.
     used = freedom * max(1 / density, 1 - inside / everywhere)
     found = (telling / density - used) * gain
     # Where the noise is steady, all of it tells its power.
-    power, power_within, power_near = everywhere / len(far), inside / length, energy(near) / len(near)
-    if power_within < _STEADY_WITHIN * power and power_near < _STEADY_NEAR * power and telling > length * share / 2:
-        counted = min(len(far) * share / density, known)
+    power, power_within, power_near = everywhere / present_far, inside / present, energy(near) / present_near
+    if power_within < _STEADY_WITHIN * power and power_near < _STEADY_NEAR * power and telling > present * share / 2:
+        counted = min(present_far * share / density, known)
         left = max(power, power_within, power_near) * density / share * counted
         found = max(found, (counted - used) * math.log1p(explained / left))
     # The colour may be that of other chirps like it. It then predicts the samples far worse than the fit does.

@@ -93,7 +93,7 @@ def _try_rates(
     schedule: Schedule,
     seeds: list[Seed],
 ) -> None:
-    powers, frequencies = dechirped_peaks(single(residual.samples[start:stop]), rates, room, schedule)
+    powers, frequencies = dechirped_peaks(single(residual.samples[start:stop]), rates, room, schedule, residual.stop)
     picks = min(picks, len(rates))
     for part in range(picks):
         first = part * len(rates) // picks

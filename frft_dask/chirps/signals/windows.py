@@ -113,7 +113,7 @@ def _examine(residual: Residual, scale: Scale, j: int, room: Array) -> None:
     length, real = scale.length, residual.real
     start = window_start(len(residual.samples), length, j)
     powers, frequencies = dechirped_peaks(
-        single(residual.samples[start : start + length]), scale.rates, room, scale.schedule
+        single(residual.samples[start : start + length]), scale.rates, room, scale.schedule, residual.stop
     )
     best = np.argmax(powers)
     explained = min(powers[best] * (1 + real) / length, scale.energies[j])
