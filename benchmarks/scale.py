@@ -145,7 +145,21 @@ def scheduling(folder: Path) -> Iterator[Row]:
         yield Row(f"scheduler and driver, tasks of {size}", "ms of processor for each task", 1e3 * spent / tasks)
 
 
+def long_signal(folder: Path) -> Iterator[Row]:
+    """In a process of its own. Linux gives its peak in /proc; `getrusage` would start from that of the parent."""
+    code = (
+        "import re, numpy as np, frft_dask as fd\n"
+        "peak = lambda: int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) * 1024\n"
+        "x = np.random.default_rng(0).random(2 * (2**24 + 256), np.float32).view(np.complex64)\n"
+        "before, back = peak(), fd.ifrft(fd.frft(x, 0.3), 0.3)\n"
+        "print((peak() - before) / x.nbytes)\n"
+        "assert np.abs(back - x).max() < 1e-4"
+    )
+    copies = float(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+    yield Row("`frft` and `ifrft` of one signal of 2^24 + 256 samples", "times its bytes, beside it", copies)
+
+
 def rows() -> Iterator[Row]:
-    for part in (promises, growth, ten_terabytes, processes, scheduling):
+    for part in (promises, long_signal, growth, ten_terabytes, processes, scheduling):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder))

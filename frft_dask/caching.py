@@ -40,6 +40,7 @@ class ByteCache(Generic[T]):
         with gate:
             try:
                 if (value := self._entries.get(key)) is None:
+                    self._drop_if_too_large()
                     value = build()
                     self._insert(key, value)
                 return value
@@ -51,6 +52,13 @@ class ByteCache(Generic[T]):
         with self._lock:
             self._entries.clear()
             self.nbytes = 0
+
+    def _drop_if_too_large(self) -> None:
+        """An entry that alone exceeds the limit makes way before its successor is built, not after."""
+        with self._lock:
+            if self.nbytes > self.limit:
+                self._entries.clear()
+                self.nbytes = 0
 
     def _insert(self, key: Hashable, value: T) -> None:
         with self._lock:

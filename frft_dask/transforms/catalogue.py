@@ -14,10 +14,12 @@ from frft_dask.errors import InputError, suggest
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.transforms.convention import reduce_order
+from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.backend import Route
 from frft_dask.transforms.fft.formula import Formula
 from frft_dask.transforms.methods import fresnel, polyphase, shear, weighted
 from frft_dask.transforms.methods.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
+from frft_dask.transforms.methods.lean import MOST_LEAN_SIGNALS, SHORTEST_LEAN, LeanShear
 from frft_dask.transforms.methods.whole import Permutation
 
 FFT_METHODS: dict[str, Callable[[Formula, float], Formula]] = {
@@ -90,6 +92,10 @@ class Method:
             if order == 0 or key is None or (powers_of_dft and order.is_integer()):
                 if only_moves(order, n):
                     return Permutation(n, mirrored=order != 0)
+                # A workflow's memory has been planned, and its tables serve one signal after another.
+                is_once = n >= SHORTEST_LEAN and count <= MOST_LEAN_SIGNALS and not backend.is_decided()
+                if is_once and (self.name == "shear" or order.is_integer()):
+                    return LeanShear(order)
                 return self.fft_plan(n, [order], Route.of(n, count, dtype))
         assert key is not None
         basis = library.get(key, dtype)

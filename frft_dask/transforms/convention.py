@@ -6,6 +6,9 @@ import numpy as np
 
 from frft_dask.dtypes import Array, DType
 
+PIECE = 1 << 16
+"""Long tables are made so many samples at a time, since their temporaries take several times their size."""
+
 
 def offsets(n: int) -> Array:
     """Each sample's distance from the centre, sample ``n // 2``."""
@@ -19,7 +22,13 @@ def reduce_order(order: float) -> float:
 
 def turns(fraction: Array | float) -> Array:
     """``exp(2 pi i fraction)``, in double precision."""
-    return np.exp(2j * np.pi * (fraction - np.rint(fraction)))
+    if np.ndim(fraction) != 1 or np.size(fraction) <= PIECE:
+        return np.exp(2j * np.pi * (fraction - np.rint(fraction)))
+    whole = np.asarray(fraction)
+    found = np.empty(len(whole), np.complex128)
+    for start in range(0, len(whole), PIECE):
+        found[start : start + PIECE] = turns(whole[start : start + PIECE])
+    return found
 
 
 def phasors(cycles: Array, dtype: DType) -> Array:

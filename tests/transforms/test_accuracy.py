@@ -1,10 +1,14 @@
 """Each method against the continuous transform and against published programs."""
 
+import tracemalloc
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.io
 
 import frft_dask as fd
+from frft_dask.transforms.methods import lean
 from tests.oracles import dft_power, error, grid, hermite_gauss, method_two, noise, packets
 
 pytestmark = pytest.mark.usefixtures("either_fft")
@@ -94,3 +98,27 @@ def test_published_programs(data):
             x, choices = published[f"packets_{length}"], [{"method": "ozaktas"}, {"method": "polyphase"}]
         for options in choices:
             assert error(fd.sweep(x, orders, **options), published[name]) < 1e-10, name
+
+
+@pytest.mark.parametrize("n", [255, 256, 514])
+@pytest.mark.parametrize("order", [0.3, -0.7, 1, -1, 1.4, 1.8, -1.6])
+def test_shear_without_tables_is_the_same_transform(n, order, monkeypatch):
+    x = noise((2, n))
+    with_tables = fd.frft(x, order)
+    monkeypatch.setattr("frft_dask.transforms.catalogue.SHORTEST_LEAN", 1)
+    monkeypatch.setattr("frft_dask.transforms.methods.lean.PIECE", 100)
+    with mock.patch.object(lean, "_multiply", wraps=lean._multiply) as piecewise:
+        assert error(fd.frft(x, order), with_tables) < 1e-12
+    assert piecewise.called or abs(order) == 1
+
+
+def test_the_round_trip_of_a_long_signal_takes_few_copies_of_it():
+    x = noise(2**22 + 64, dtype=np.complex64)
+    tracemalloc.start()
+    try:
+        back = fd.ifrft(fd.frft(x, 0.7), 0.7)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert error(back, x) < 5e-6
+    assert peak < 3 * x.nbytes  # Beside what NumPy's FFT takes within a call, which is not traced.

@@ -55,6 +55,11 @@ def for_work(work: int) -> Iterator[None]:
         _decided.reset(token)
 
 
+def is_decided() -> bool:
+    """Whether this call is a part of some larger work."""
+    return _decided.get() is not None
+
+
 class Route(NamedTuple):
     """How a batch goes through its FFTs. It is what a plan is made for, beside its length and orders."""
 

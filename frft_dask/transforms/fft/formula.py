@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from frft_dask.dtypes import Array, DType
 from frft_dask.transforms.convention import offsets, turns
@@ -36,6 +35,10 @@ class Lengths(NamedTuple):
     def width(self, n: int) -> int:
         """That of the FFTs behind a DFT of length `n`: its own, or one at which it is taken as a convolution."""
         return n if self.has(n) else self.at_least(2 * n - 1)
+
+
+def _ones(count: int) -> Array:
+    return np.broadcast_to(1.0, count)  # It takes no memory.
 
 
 class Term(NamedTuple):
@@ -66,7 +69,7 @@ class Formula:
 
     @classmethod
     def input(cls, n: int, dtype: DType, lengths: Lengths) -> "Formula":
-        return cls(n, dtype, lengths, (Term(None, np.ones(n)),))
+        return cls(n, dtype, lengths, (Term(None, _ones(n)),))
 
     def _of(self, *terms: Term) -> "Formula":
         return Formula(self.n, self.dtype, self.lengths, terms)
@@ -88,13 +91,15 @@ class Formula:
 
     def fft(self, width: int, inverse: bool = False, kept: int | None = None) -> "Formula":
         """The first `kept` values, or all, of the unscaled FFT from index 0."""
-        return self._of(Term(Fft(self.rounded(), width, inverse), np.ones(kept or width)))
+        return self._of(Term(Fft(self.rounded(), width, inverse), _ones(kept or width)))
 
     def convolving(self, kernel: Array) -> "Formula":
         """The spectrum of the convolution with `kernel`, which is given at the lags from 1 - n to n - 1."""
         width = self.lengths.at_least(2 * self.n - 1)
-        circular = np.roll(np.pad(kernel, (0, width - len(kernel))), 1 - self.n)
-        return self.fft(width) * (scipy.fft.fft(circular) / width)
+        circular = np.zeros(width, np.complex128)
+        circular[: self.n], circular[width - self.n + 1 :] = kernel[self.n - 1 :], kernel[: self.n - 1]
+        np.fft.fft(circular, norm="forward", out=circular)  # SciPy would keep its tables for this length.
+        return self._of(Term(Fft(self.rounded(), width, False), circular))
 
     def back(self, reversed_about: int | None = None) -> "Formula":
         """The signal y that has this spectrum; or ``y[reversed_about - k]``, which a forward FFT gives."""
@@ -119,10 +124,10 @@ class Formula:
 
     def filtered(self, response: Array, mirrored: bool = False) -> "Formula":
         """With the centred spectrum multiplied by `response`; then, if `mirrored`, taken to order 2."""
-        n, spectrum = self.n, scipy.fft.ifftshift(response)
+        n, spectrum = self.n, np.fft.ifftshift(response)
         twice_centre = n // 2 * 2
         if self.lengths.has(n):
             return (self.fft(n) * (spectrum / n)).back(twice_centre if mirrored else None)
         # One convolution takes two long FFTs, where two DFTs of this length would take four.
         lags = np.arange(1 - n, n) + (twice_centre - (n - 1) if mirrored else 0)
-        return self.convolving(scipy.fft.ifft(spectrum)[lags % n]).back(n - 1 if mirrored else None)
+        return self.convolving(np.fft.ifft(spectrum)[lags % n]).back(n - 1 if mirrored else None)

@@ -8,10 +8,15 @@ from frft_dask.transforms.convention import chirp, offsets
 from frft_dask.transforms.fft.formula import Formula
 
 
+def quarters_and_angle(order: float) -> tuple[int, float]:
+    """The whole quarter turns, and the rest in radians, which is at most half of one."""
+    quarters = int(math.copysign(math.ceil(abs(order) - 0.5), order))
+    return quarters, (order - quarters) * math.pi / 2
+
+
 def rotated(x: Formula, order: float) -> Formula:
     """`order` lies in (-2, 2). A negative one takes the steps of the positive one in reverse, so it inverts exactly."""
-    quarters = int(math.copysign(math.ceil(abs(order) - 0.5), order))
-    alpha = (order - quarters) * math.pi / 2
+    quarters, alpha = quarters_and_angle(order)
     outer, inner = (chirp(-rate, offsets(x.n), x.n) for rate in (math.tan(alpha / 2), math.sin(alpha)))
     y = x.dft(1) if quarters == 1 else x
     y = (y * outer).filtered(inner, mirrored=abs(quarters) == 2) * (outer * np.exp(0.5j * alpha))
