@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import patiently
+from frft_dask.storage.retry import once_let_go, patiently
 
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
@@ -32,7 +32,9 @@ def _sync_folder(path: str) -> None:
 def _make_folders(folders: Iterable[str]) -> None:
     for folder in folders:
         if not os.path.isdir(folder):
-            _make_folders([parent := os.path.dirname(folder)])
+            if (parent := os.path.dirname(folder)) == folder:
+                raise FileNotFoundError(errno.ENOENT, "There is no such drive or share", folder)
+            _make_folders([parent])
             os.makedirs(folder, exist_ok=True)
             _sync_folder(parent)
 
@@ -46,7 +48,7 @@ def _read(path: str, span: slice) -> bytes:
         return file.read(stop - start)
 
 
-@patiently
+@once_let_go
 def _delete(path: str) -> None:
     with contextlib.suppress(FileNotFoundError):
         shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
@@ -102,12 +104,12 @@ class DiskFiles(Files):
         try:
             for draft in paths:
                 # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
-                with open(draft, "rb+") as file:
+                with once_let_go(open)(draft, "rb+") as file:
                     os.fsync(file.fileno())
             self.guard.insist()
             patiently(_make_folders)(folders)
             for draft, path in paths.items():
-                patiently(move or os.replace)(draft, path)
+                once_let_go(move or os.replace)(draft, path)
             for folder in folders:
                 _sync_folder(folder)
         except FileNotFoundError:
@@ -151,7 +153,7 @@ class DiskFiles(Files):
     def rename(self, folder: str, to: str) -> bool:
         self.guard.insist()
         if os.path.lexists(path := join(self.location, folder)):
-            patiently(os.rename)(path, join(self.location, to))
+            once_let_go(os.rename)(path, join(self.location, to))
             _sync_folder(self.location)
         return True
 
@@ -167,7 +169,7 @@ class DiskFiles(Files):
             self.guard.insist()
             for number, path in enumerate(paths):
                 try:
-                    patiently(os.rename)(path, f"{dustbin}/{number}")
+                    once_let_go(os.rename)(path, f"{dustbin}/{number}")
                 except FileNotFoundError:
                     self.guard.insist()
                     if os.path.lexists(path):

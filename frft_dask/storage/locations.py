@@ -3,10 +3,12 @@
 import os
 import re
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
+from frft_dask.charsets import is_text
 from frft_dask.errors import InputError
 
+LONGEST_NAME = 255  # In bytes, on the usual file systems. Windows counts characters.
 _SECRET = re.compile(r"://[^/]*:[^/]*@|://.*[?&][^=&]*(sig|token|key|secret|credential|password)[^=&]*=", re.I)
 
 
@@ -16,6 +18,19 @@ def is_local(location: str) -> bool:
 
 def holds_secret(url: str) -> bool:
     return bool(_SECRET.search(url))
+
+
+def check_names(path: str) -> None:
+    for name in Path(path).parts:
+        if (size := len(os.fsencode(name))) > LONGEST_NAME and not os.path.lexists(path) and os.name != "nt":
+            raise InputError(
+                f"The name '{name[:40]}...' has {size} bytes, and a disk takes {LONGEST_NAME}. Shorten it."
+            )
+
+
+def as_text(path: str) -> str:
+    """What `locate` takes for this path, and YAML can hold: a URL, where the name is not in the system's encoding."""
+    return path if is_text(path) else f"file://{quote(os.fsencode(path))}"
 
 
 def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
@@ -28,7 +43,7 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
         )
     # fsspec's own local store overwrites files in place, so these take the safe local route too.
     if match := re.match(r"(?:file|local)://(?:localhost)?(.*)", text):
-        text = match[1] if os.path.exists(match[1]) else unquote(match[1])
+        text = match[1] if os.path.exists(match[1]) else unquote(match[1], errors="surrogateescape")
     if not is_local(text):
         if re.search(r"[*?\[]", text) and not text.startswith("http"):
             # fsspec would take these for a pattern, and a deletion could then reach other files.
@@ -36,6 +51,7 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
         return text.rstrip("/")
     if "\0" in text:
         raise InputError("The path holds a NUL character. Remove it.")
+    check_names(text)
     return os.path.realpath((base or Path.cwd()) / os.path.expanduser(text))
 
 
@@ -49,6 +65,15 @@ def split(location: str) -> tuple[str, str]:
         return os.path.split(location)
     above, _, name = location.rpartition("/")
     return (location, "") if above.endswith(":/") else (above, name)
+
+
+def nearest_existing(path: str) -> str:
+    """A local path, or the innermost of the folders around it that exists."""
+    while not os.path.lexists(path):
+        if (parent := os.path.dirname(path)) == path:
+            raise InputError(f"The drive or share {path} does not exist. Connect it, or choose another path.")
+        path = parent
+    return path
 
 
 def contains(outer: str, inner: str) -> bool:

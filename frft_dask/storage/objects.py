@@ -8,6 +8,8 @@ successor has written that key; and if it lands earlier, the successor replaces 
 import contextlib
 import errno
 import itertools
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -25,6 +27,8 @@ T = TypeVar("T")
 _UPLOADS_AT_ONCE = 8
 # A write is refused only because another has just landed, such as an earlier try of its own.
 _CONTESTED_WRITES = 8
+# A bucket that may not be listed denies every absent key, and a look-up of credentials can take seconds.
+_LOOK_AGAIN_SECONDS = 10.0
 
 
 class ObjectFiles(Files):
@@ -35,9 +39,10 @@ class ObjectFiles(Files):
         super().__init__(location)
         self._access = access
         self._service: Service | None = None
+        self._looked_again = -math.inf  # When credentials were last looked for anew.
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_service": None}
+        return vars(self) | {"_service": None, "_looked_again": -math.inf}
 
     def _connected(self) -> Service:
         self._service = self._service or connect(self.location, self._access)
@@ -47,21 +52,40 @@ class ObjectFiles(Files):
         root = self._ask(lambda service: service.root)
         return join(root, key) if root else key
 
-    @patiently
-    def _ask(self, request: Callable[[Service], T]) -> T:
+    def _with_any_credentials(self, request: Callable[[Service], T]) -> T:
+        try:
+            return request(self._connected())
+        except Exception as error:
+            if not lacks_credentials(error) or self._access.anonymous is not None:
+                raise
+        self._service = connect(self.location, self._access._replace(anonymous=True))
+        return request(self._service)
+
+    def _ask_once(self, request: Callable[[Service], T]) -> T:
         """Whatever a service's library raises comes out as an OSError, so that it never passes for damaged data."""
         try:
-            try:
-                return request(self._connected())
-            except Exception as error:
-                if not lacks_credentials(error) or self._access.anonymous is not None:
-                    raise
-            self._service = connect(self.location, self._access._replace(anonymous=True))
-            return request(self._service)
+            return self._with_any_credentials(request)
         except (InputError, MemoryError):
             raise
         except Exception as error:
             raise as_os_error(error, bool(self._service and self._service.anonymous)) from None
+
+    @patiently
+    def _ask(self, request: Callable[[Service], T]) -> T:
+        try:
+            return self._ask_once(request)
+        except PermissionError:
+            service, now = self._service, time.monotonic()
+            went_without = service and service.anonymous and self._access.anonymous is None
+            if not (service and went_without) or now - self._looked_again < _LOOK_AGAIN_SECONDS:
+                raise
+        # The look-up of credentials may have failed only that once. fsspec's cached instance never repeats it.
+        type(service.fs).clear_instance_cache()
+        self._service = None
+        try:
+            return self._ask_once(request)
+        finally:
+            self._looked_again = now
 
     def read(self, key: str, span: slice = WHOLE) -> bytes | None:
         with contextlib.suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
@@ -107,7 +131,10 @@ class ObjectFiles(Files):
         return self.read(key) == content
 
     def enforces_creation(self, key: str, content: bytes) -> bool:
-        return self._connected().conditional and not self._put(key, content, None)
+        if not self._connected().conditional or self._put(key, content, None):
+            return False
+        self._put(key, content, self._look(key))  # A service may take one kind of condition, and not the other.
+        return self._connected().fences
 
     def remove(self, key: str) -> None:
         def everything() -> Iterator[Listed]:

@@ -33,6 +33,10 @@ _GLANCE_SECONDS = 2.0
 ACTIVE = ("queued", "running")
 _ENDED = ("done", "failed", "cancelled", "interrupted")
 
+_UNFENCED = (
+    "The output's service does not enforce conditional writes, so it cannot refuse a late write of an earlier job. "
+    "Run one job at a time on it, and `frft-dask verify` after replacing one that was cut short."
+)
 # The leases that this process has let go, in case a full disk kept it from saying so.
 _released: set[str] = set()
 
@@ -154,6 +158,15 @@ class Lease:
             raise InputError(f"Another job has just started on {files.location}. Wait for it, or cancel it.")
         enforced = files.enforces_creation(key, content)
         return cls(files.guarded(Fence(files, generation, _GLANCE_SECONDS if enforced else 0)), holder, enforced)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.enforced else (_UNFENCED,)
+
+    def check(self) -> None:
+        """Raises the reason not to go on, if there is one."""
+        if self.stop:
+            raise self.stop
 
     def beat(self, progress: dict[str, Any] | None = None) -> None:
         self._write(replace(self.holder, beat=time.time(), progress=progress or self.holder.progress))

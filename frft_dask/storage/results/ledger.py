@@ -3,15 +3,20 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import xxhash
 
 from frft_dask.dtypes import Array
 from frft_dask.storage.files import Content, Files, parts
+from frft_dask.version import __version__
 
 _RECORD = re.compile(r"\d+/(\d+)-(\d+)\.json")
+_FEW_RECORDS, _READS_AT_ONCE = 1000, 16
 
 
 def digests(contents: Mapping[str, Content]) -> dict[str, str]:
@@ -35,8 +40,32 @@ class Ledger:
     def _key(self, unit: int, spoiled: int) -> str:
         return f"{self.folder}/{unit // 1000}/{unit}-{spoiled}.json"
 
-    def record(self, unit: int, spoiled: int, written: dict[str, str]) -> None:
-        self.files.write_all({self._key(unit, spoiled): json.dumps({"files": written}).encode()})
+    def record(self, unit: int, spoiled: int, written: dict[str, str], missing: int = 0) -> None:
+        content = {"files": written, "version": __version__, "missing": missing}
+        self.files.write_all({self._key(unit, spoiled): json.dumps(content).encode()})
+
+    def _each_records(self, fact: str, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, Any]]:
+        """Each unit, and that fact from its record. Those of releases before 0.3.0 hold only their files."""
+
+        def read(record: tuple[int, int]) -> tuple[int, Any]:
+            content = self.files.read_json(self._key(*record))
+            return record[0], content.get(fact) if isinstance(content, dict) else None
+
+        with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
+            while some := list(islice(records, _FEW_RECORDS)):
+                yield from pool.map(read, some)
+
+    def by_other_versions(self) -> set[int]:
+        """The finished units that another version of this package computed. This reads every record."""
+        return {unit for unit, version in self._each_records("version", self.done()) if version != __version__}
+
+    def missing_samples(self) -> int | None:
+        """In the finished units. None where their records do not say, or are too many to read for a note."""
+        spoiled = list(islice((record for record in self.done() if record[1]), _FEW_RECORDS + 1))
+        if len(spoiled) > _FEW_RECORDS:
+            return None
+        counts = [count for _, count in self._each_records("missing", iter(spoiled))]
+        return None if None in counts else sum(counts)
 
     def done(self) -> Iterator[tuple[int, int]]:
         """Each finished unit, and its count of signals with NaN."""

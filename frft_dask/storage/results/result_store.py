@@ -102,9 +102,7 @@ class ResultStore:
     def inspect(self, overwrite: bool) -> dict[str, Any] | None:
         """The manifest of the result to resume, or None where a new one may be made. Changes nothing."""
         if locations.is_local(self.location):
-            existing = self.location
-            while not os.path.lexists(existing):
-                existing = os.path.dirname(existing)
+            existing = locations.nearest_existing(self.location)
             if not os.path.isdir(existing):
                 raise InputError(f"{existing} is a file, so the output cannot be there. Choose another output.path.")
         manifest = self.manifest()

@@ -1,6 +1,8 @@
 """S3, and the services that speak its protocol, through s3fs."""
 
+import base64
 import contextlib
+import hashlib
 from datetime import datetime
 from http import HTTPStatus
 from typing import Any
@@ -26,8 +28,16 @@ def _time_of(stamp: Any) -> datetime:
     return parse_timestamp(stamp)
 
 
+def _add_md5(request: Any, **_: Any) -> None:
+    """botocore has sent a CRC in its place since 1.36, but some services delete nothing without it."""
+    if "Content-MD5" not in request.headers:
+        digest = hashlib.md5(request.body, usedforsecurity=False).digest()
+        request.headers["Content-MD5"] = base64.b64encode(digest).decode()
+
+
 class AmazonS3(Service):
     conditional = True
+    _strips_quotes = False
 
     @staticmethod
     def options(access: Access) -> dict[str, Any]:
@@ -54,17 +64,40 @@ class AmazonS3(Service):
         return Listed(path, found["ContentLength"], found["ETag"], found["ETag"])
 
     def put(self, path: str, content: bytes, replaced: Listed | None) -> bool:
-        condition = {"IfMatch": replaced.tag, "chunksize": _HALF_OF_ONE_REQUEST} if replaced else {"mode": "create"}
+        if not self.fences:
+            return self._put_unfenced(path, content, replaced)
+        try:
+            # Ceph and DigitalOcean compare the ETag without its quotes, and so refuse even the right one.
+            for strips in (known := self._strips_quotes, not known):
+                if self._put_if(path, content, replaced and (replaced.tag.strip('"') if strips else replaced.tag)):
+                    self._strips_quotes = strips if replaced else self._strips_quotes
+                    return True
+                if not (replaced and self._is_unchanged(replaced)):
+                    return False
+        except OSError as error:
+            if status_of(error) not in _UNSUPPORTED:  # As Backblaze B2 answers.
+                raise
+        self.fences = False
+        return self._put_unfenced(path, content, replaced)
+
+    def _put_if(self, path: str, content: bytes, tag: str | None) -> bool:
+        condition = {"IfMatch": tag, "chunksize": _HALF_OF_ONE_REQUEST} if tag else {"mode": "create"}
         try:
             self.fs.pipe_file(path, content, **condition)
         except OSError as error:
             # s3fs knows a refusal only by a field that AWS adds, and other services do not.
             status = status_of(error)
-            if status == HTTPStatus.PRECONDITION_FAILED or (replaced and status == HTTPStatus.NOT_FOUND):
+            if status == HTTPStatus.PRECONDITION_FAILED or (tag and status == HTTPStatus.NOT_FOUND):
                 return False
-            if not (replaced and status in _UNSUPPORTED):
-                raise
-            self.fs.pipe_file(path, content)
+            raise
+        return True
+
+    def _put_unfenced(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+        """The condition is looked at first. Another writer can slip in between, which is why there must be none."""
+        with contextlib.suppress(FileNotFoundError):
+            if self.look(path).tag != (replaced and replaced.tag):
+                return False
+        self.fs.pipe_file(path, content)
         return True
 
     def page(self, prefix: str, token: Any, deep: bool) -> Page:
@@ -102,6 +135,7 @@ class AmazonS3(Service):
         """Returns those that stay. The answer is 200 even then, with an error for each, which s3fs's `rm` drops."""
         by_key = {each.key.partition("/")[2]: each for each in files}
         objects = [{"Key": key} | ({"ETag": each.tag} if conditionally else {}) for key, each in by_key.items()]
+        self.fs.s3.meta.events.register("before-sign.s3.DeleteObjects", _add_md5, unique_id="frft-dask-md5")
         answer = self._call("delete_objects", files[0].key, None, Delete={"Objects": objects, "Quiet": True})
         errors = answer.get("Errors", [])
         if denied := [each["Key"] for each in errors if each["Code"] == "AccessDenied"]:

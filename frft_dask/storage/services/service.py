@@ -29,6 +29,8 @@ class Service:
 
     def __init__(self, fs: Any, root: str, anonymous: bool) -> None:
         self.fs, self.root, self.anonymous = fs, root, anonymous
+        self.fences = self.conditional
+        """Whether it takes the conditions that it is told, as far as its answers have shown."""
 
     @staticmethod
     def options(access: Access) -> dict[str, Any]:

@@ -17,10 +17,38 @@ def dimension_names(array: Node) -> tuple[str | None, ...]:
     return tuple(names) if names and len(names) == array.ndim else (None,) * array.ndim
 
 
+def _flattened(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Their scales and translations, without the names of what they lead from and to."""
+    found = []
+    for each in transforms:
+        if each["type"] == "sequence":
+            found += _flattened(each["transformations"])
+        elif each["type"] != "identity":
+            found.append({"type": each["type"], each["type"]: each[each["type"]]})
+    return found
+
+
+def _as_before_0_6(image: dict[str, Any]) -> dict[str, Any]:
+    """From version 0.6 on, the axes are those of a named coordinate system, to which each level's transform leads."""
+    if not (systems := image.get("coordinateSystems")):
+        return image
+    target = image["datasets"][0]["coordinateTransformations"][-1].get("output")
+    name = target.get("name") if isinstance(target, dict) else target
+    axes = next((each for each in systems if each["name"] == name), systems[0])["axes"]
+    levels = [
+        {"path": each["path"], "coordinateTransformations": _flattened(each["coordinateTransformations"])}
+        for each in image["datasets"]
+    ]
+    return {
+        "axes": [{key: axis[key] for key in ("name", "type", "unit") if key in axis} for axis in axes],
+        "datasets": levels,
+    }
+
+
 def multiscales(group: Node) -> list[dict[str, Any]]:
-    """The images that an OME-Zarr 0.4 or 0.5 group describes."""
+    """The images that an OME-Zarr group describes."""
     found = group.attrs.get("ome", group.attrs).get("multiscales")
-    return [each for each in found if each.get("datasets")] if isinstance(found, list) else []
+    return [_as_before_0_6(each) for each in found if each.get("datasets")] if isinstance(found, list) else []
 
 
 def _candidates(group: Node, prefix: str = "") -> Iterator[str]:
