@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import nptdms
 import numpy as np
 import pandas as pd
 import tifffile
@@ -70,7 +71,19 @@ def images(folder: Path) -> Iterator[Row]:
     yield Row("2,000 TIFF files against 200", "times the peak memory", peaks[2, IMAGES] / peaks[2, IMAGES // 10], 1.2)
 
 
+def wide_tdms(folder: Path) -> Iterator[Row]:
+    """As a fibre's interrogator writes it: a segment for every few samples of all channels."""
+    values = np.random.default_rng(0).integers(-2000, 2000, (1200, 1000), np.int16)
+    with nptdms.TdmsWriter(path := folder / "wide.tdms") as writer:
+        for part in np.split(values, 50, axis=1):
+            writer.write_segment([nptdms.ChannelObject("Fibre", str(j), row.copy()) for j, row in enumerate(part)])
+    ours = partial(ingest, path, folder / "wide.zarr", overwrite=True, workers=1)
+    times = race({"ours": ours, "npTDMS": partial(nptdms.TdmsFile.read, path)}, rounds=3)
+    require_close(zarr.open_array(folder / "wide.zarr/data")[:] * 1.0, values)
+    yield Row("TDMS, 1,200 channels in 50 segments", "ingested, times npTDMS's read", times["ours"] / times["npTDMS"])
+
+
 def rows() -> Iterator[Row]:
-    for part in (tables, images):
+    for part in (tables, wide_tdms, images):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder))

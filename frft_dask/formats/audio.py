@@ -2,11 +2,15 @@
 
 import io
 import re
+import shutil
 import struct
+import tempfile
 import warnings
-from contextlib import ExitStack
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import IO, Any
+from types import MappingProxyType
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import scipy.io.wavfile
@@ -14,6 +18,7 @@ import scipy.io.wavfile
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
+from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated, as_iq, library
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
@@ -22,9 +27,20 @@ _MOST_BYTES = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}
 _LARGEST_WAV = (1 << 32) - (1 << 16)
 # libsndfile's encoder for OGG keeps a whole write on the stack.
 _WRITTEN_AT_ONCE = 1 << 15
+_LONGEST_METADATA = 1 << 20
 _CHUNK_HEADER = struct.Struct("<4sI")
 # In the chunk `auxi` of SDR programs, the centre frequency follows two times of 16 bytes each.
 _AUXI_CENTRE = struct.Struct("<32xI")
+
+
+class Sound(NamedTuple):
+    """How a file holds its sound. `kind` and `subtype` are libsndfile's."""
+
+    kind: str
+    subtype: str
+    rate: float | None
+    samples_at: int | None = None  # The byte from which they lie, uncompressed, in a WAV file.
+    tags: Mapping[str, str] = MappingProxyType({})  # Such as its title and artist.
 
 
 def _wide_wav(path: Path) -> Recording:
@@ -34,7 +50,9 @@ def _wide_wav(path: Path) -> Recording:
         rate, samples = scipy.io.wavfile.read(path)
     if samples.dtype.kind == "i":
         samples = samples / 2.0 ** (8 * samples.itemsize - 1)
-    return Recording.of(samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate}, encoding=("WAV", "DOUBLE"))
+    return Recording.of(
+        samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate}, encoding=Sound("WAV", "DOUBLE", rate)
+    )
 
 
 def _chunks(file: IO[bytes]) -> tuple[dict[bytes, tuple[int, int]], int]:
@@ -54,6 +72,29 @@ def _chunks(file: IO[bytes]) -> tuple[dict[bytes, tuple[int, int]], int]:
         found[name] = (at + _CHUNK_HEADER.size, size)
         at += _CHUNK_HEADER.size + size + size % 2
     return found, max(0, end - at)
+
+
+def _content(file: IO[bytes], chunks: dict[bytes, tuple[int, int]], name: bytes) -> bytes:
+    start, size = chunks.get(name, (0, 0))
+    file.seek(start)
+    return file.read(min(size, _LONGEST_METADATA))
+
+
+def _undo_time_expansion(found: Recording, guano: bytes) -> None:
+    """A bat detector may slow its sound down. GUANO has that factor as TE, and the true rate as Samplerate."""
+    fields = dict(re.findall(rb"^\s*(TE|Samplerate)\s*:\s*(\d+(?:\.\d*)?)", guano, re.M))
+    played = found.attrs["sample_rate"]
+    factor, stated = float(fields.get(b"TE", 0)), float(fields.get(b"Samplerate", 0))
+    candidates = {"the header, times GUANO's TE": played * (factor or 1)} if factor or not stated else {}
+    candidates |= {"GUANO's Samplerate": stated} if stated else {}
+    if not factor and stated and not rates.agree(stated, played * max(1, round(stated / played))):
+        candidates["the header"] = played
+    if not rates.agree(rate := rates.agreed(candidates) or played, played):
+        found.attrs["sample_rate"] = stated or rate
+        found.notes.append(
+            f"Its GUANO metadata says that it was slowed down {rate / played:.3g} times, so the sample rate is that "
+            f"of the sound as it was made, not the header's {played:,} Hz."
+        )
 
 
 def _samples(sound: Any) -> Recording:
@@ -93,8 +134,7 @@ class _Tail(io.RawIOBase):
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     soundfile, file = library("soundfile"), stack.enter_context(path.open("rb"))
     chunks, stray = _chunks(file)
-    file.seek(chunks.get(b"auxi", (0, 0))[0])
-    auxi = file.read(min(chunks.get(b"auxi", (0, 0))[1], _AUXI_CENTRE.size))
+    auxi, guano = _content(file, chunks, b"auxi")[: _AUXI_CENTRE.size], _content(file, chunks, b"guan")
     file.seek(0)
     try:
         sound = stack.enter_context(soundfile.SoundFile(file))
@@ -118,7 +158,12 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         found.notes.append(
             f"It is shorter than its header says, and may be cut off. {sound.frames:,} frames were read."
         )
-    found.encoding = (sound.format, sound.subtype)
+    is_plain = bool(start) and sound.subtype.startswith(_EXACT_SEEKS)
+    found.encoding = Sound(
+        sound.format, sound.subtype, sound.samplerate, start if is_plain else None, sound.copy_metadata()
+    )
+    if options.sample_rate is None:
+        _undo_time_expansion(found, guano)
     if auxi and sound.channels == 2:
         if len(auxi) == _AUXI_CENTRE.size and not auxi.lstrip(b"\xff\xfe").startswith(b"<"):  # Some hold XML.
             found.attrs["center_frequency"] = float(*_AUXI_CENTRE.unpack(auxi))
@@ -129,22 +174,25 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     return found
 
 
-def write(found: Recording, path: Path, kind: str, subtype: str, losses: Losses) -> None:
-    """`kind` and `subtype` are libsndfile's. A complex signal takes two channels, and integers span -1 to 1."""
-    channels = channel_count(found) * (2 if found.dtype.kind == "c" else 1)
-    if not (rate := found.attrs.get("sample_rate")) or not 1 <= round(rate) < 1 << 31:
+def _write_to(file: IO[bytes], found: Recording, form: Sound, losses: Losses) -> None:
+    """A complex signal takes two channels, and integers span -1 to 1."""
+    (kind, subtype, rate, _, tags), channels = form, channel_count(found) * (2 if found.dtype.kind == "c" else 1)
+    if not rate or not 1 <= round(rate) < 1 << 31:
         raise InputError("A sound file needs a sample rate from 1 Hz to 2 GHz. State one, or write .npy or .sigmf.")
     if kind in ("WAV", "WAVEX") and found.shape[-1] * channels * _MOST_BYTES.get(subtype, 4) > _LARGEST_WAV:
         kind = "RF64"
-    soundfile = library("soundfile")
+    soundfile, endian = library("soundfile"), "LITTLE" if kind == "RAW" else "FILE"
     try:
-        sound = soundfile.SoundFile(path, "w", round(rate), channels, subtype, format=kind)
+        sound = soundfile.SoundFile(file.fileno(), "w", round(rate), channels, subtype, endian, kind, closefd=False)
     except (soundfile.LibsndfileError, ValueError):
         raise InputError(
             f"{kind} cannot hold {channels:,} channels at {rate:.10g} Hz. Write .wav, .sigmf or .npy."
         ) from None
     bits = int(match[0]) if subtype.startswith("PCM") and (match := re.search(r"\d+", subtype)) else None
     with sound:
+        for name, text in tags.items():
+            with suppress(soundfile.LibsndfileError):  # It reads some that it cannot write.
+                setattr(sound, name, text)
         for block in sample_blocks(found):
             if block.dtype.kind in "iu":
                 block = block / 2.0 ** (8 * block.itemsize - 1) - (block.dtype.kind == "u")
@@ -159,3 +207,21 @@ def write(found: Recording, path: Path, kind: str, subtype: str, losses: Losses)
                 block = losses.within(block, -1, 1)
             for start in range(0, len(block), _WRITTEN_AT_ONCE):
                 sound.write(block[start : start + _WRITTEN_AT_ONCE])
+
+
+def write(found: Recording, path: Path, form: Sound, losses: Losses) -> None:
+    with path.open("w+b") as file:
+        _write_to(file, found, form, losses)
+
+
+def rewrite(found: Recording, source: Path, path: Path, losses: Losses) -> None:
+    """As the file `source`, with other samples. A WAV file keeps every other byte, and so all of its metadata."""
+    if (form := found.encoding).samples_at is None:
+        write(found, path, form, losses)
+        return
+    shutil.copyfile(source, path)
+    with tempfile.TemporaryFile(dir=path.parent) as samples, path.open("r+b") as file:
+        _write_to(samples, found, Sound("RAW", form.subtype, form.rate), losses)
+        samples.seek(0)
+        file.seek(form.samples_at)
+        shutil.copyfileobj(samples, file)

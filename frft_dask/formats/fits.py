@@ -1,5 +1,7 @@
 """FITS, the format of astronomy."""
 
+import math
+import re
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,10 +14,30 @@ from frft_dask.formats.recording import Recording, Stated, library, pick
 from frft_dask.quantities import seconds_in
 
 
+def _step(header: Any, axis: int, rank: int) -> float:
+    """The length of one pixel's step along an axis, or 0. By Greisen and Calabretta (2002), A&A 395, 1061, section 2.1.
+
+    A matrix PC turns a step before CDELT scales it. A matrix CD does both at once.
+    """
+    rows = range(1, min(rank, 2) + 1)
+    if any(f"CD{i}_{j}" in header for i in rows for j in rows):
+        return math.hypot(*(header.get(f"CD{i}_{axis}") or 0 for i in rows))
+    turned = {i: header.get(f"PC{i}_{axis}", header.get(f"PC{i:03}{axis:03}")) for i in rows}
+    if all(each is None for each in turned.values()):
+        return abs(header.get(f"CDELT{axis}") or 0)
+    return math.hypot(*(header.get(f"CDELT{i}", 1) * (i == axis if pc is None else pc) for i, pc in turned.items()))
+
+
+def _unit(header: Any, axis: int) -> str:
+    """An axis on the sky is in degrees unless it says otherwise."""
+    is_on_the_sky = re.match(r"RA--|DEC-|.LON|.LAT", str(header.get(f"CTYPE{axis}", "")))
+    return str(header.get(f"CUNIT{axis}", "")).strip() or ("deg" if is_on_the_sky else "")
+
+
 def _sampling(header: Any, rank: int) -> dict[str, Any]:
     """FITS counts its axes from the fastest. Cameras state their pixels' size in microns."""
-    steps = [abs(header.get(f"CDELT{axis}") or 0) for axis in (2, 1)]
-    units = [str(header.get(f"CUNIT{axis}", "")).strip() for axis in (2, 1)]
+    steps = [float(f"{_step(header, axis, rank):.12g}") for axis in (2, 1)]
+    units = [_unit(header, axis) for axis in (2, 1)]
     if rank == 1 and steps[1] and (factor := seconds_in(units[1])):
         return {"sample_rate": rounded(1 / (steps[1] * factor))}
     if rank > 1 and all(steps) and units[0] and units[0] == units[1]:

@@ -3,14 +3,19 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from frft_dask.errors import InputError
+from frft_dask.formats import tiff
 from frft_dask.formats.recording import Stated
 from frft_dask.formats.suffixes import KINDS, PICTURES, RAW, TABLES
 from frft_dask.formats.text.delimited import holds_a_table
+from frft_dask.formats.unsupported import digital_rf_advice
+from frft_dask.storage.locations import check_names
 from frft_dask.storage.marks import LITTER
+from frft_dask.storage.own_folder import table_of_ours
 
 _ABOUT_THE_DATA = re.compile(r"read_?me.*|licen[cs]e|copying|notes?|info|metadata|settings|checksums?|\w+sums", re.I)
 # Beside pictures, a shorter table is taken for a list of them.
@@ -53,12 +58,34 @@ def _chosen(folder: Path, files: list[Path], options: Stated) -> list[Path]:
     return most
 
 
+def ome_parts(path: Path) -> tuple[Path, ...]:
+    """The other files in which an OME-TIFF image lies."""
+    with suppress(Exception):  # Reading it says what is wrong.
+        if ".ome." in path.name.lower() and KINDS.get(path.suffix.lower()) == PICTURES:
+            return tiff.parts_of(path)
+    return ()
+
+
+def _one_for_each_image(paths: list[Path]) -> list[Path]:
+    """Of an image's files, the first that describes it stands for them all."""
+    within = set[Path]()
+    for path in paths:
+        if not within or path.resolve() not in within:
+            within |= {part.resolve() for part in ome_parts(path)}
+    return [path for path in paths if path.resolve() not in within] if within else paths
+
+
 def gather(names: Sequence[str], options: Stated) -> tuple[list[Path], list[Path]]:
     """The files to read, in natural order, and those of the folders that are skipped."""
     found, skipped = list[Path](), list[Path]()
     for path in (Path(name).expanduser() for name in names):
+        check_names(str(path))
         if path.is_dir():
-            entries = sorted((each for each in path.iterdir() if not each.name.startswith(".")), key=_natural)
+            if options.variable is None and (advice := digital_rf_advice(path)):
+                raise InputError(advice)
+            ours = table_of_ours(path)
+            entries = [each for each in path.iterdir() if not each.name.startswith(".") and each != ours]
+            entries.sort(key=_natural)
             chosen = set(_chosen(path, [each for each in entries if each.is_file()], options))
             found += chosen
             skipped += [each for each in entries if each not in chosen]
@@ -68,4 +95,4 @@ def gather(names: Sequence[str], options: Stated) -> tuple[list[Path], list[Path
             raise InputError(f"{path} does not exist. Check the path.")
     if not options.dtype:
         found = [path.with_suffix(".sigmf-meta") if path.suffix == ".sigmf-data" else path for path in found]
-    return sorted(set(found), key=lambda path: (_natural(path), path)), skipped
+    return _one_for_each_image(sorted(set(found), key=lambda path: (_natural(path), path))), skipped

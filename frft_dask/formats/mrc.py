@@ -3,8 +3,22 @@
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from frft_dask.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, library
+
+_UNSUPPORTED_MODES = {3: "complex integers", 16: "colour", 101: "values of 4 bits"}
+# IMOD marks its files with this number at byte 152. Flags follow it, of which the lowest means signed bytes.
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+
+
+def _has_unsigned_bytes(header: Any) -> bool:
+    """The standard of 2014 has them signed."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.dtype["mode"], 2, _IMOD_STAMP_AT)
+    return header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1
 
 
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
@@ -12,10 +26,15 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     with warnings.catch_warnings(action="ignore"):
         file = stack.enter_context(library("mrcfile").mmap(path, "r", permissive=True))
         size = file.voxel_size
+    if kind := _UNSUPPORTED_MODES.get(mode := int(file.header.mode)):
+        raise InputError(
+            f"It holds {kind} (mode {mode}), which is not supported. Convert it, as IMOD's `newstack -mode 2` does."
+        )
     if file.data is None:
         raise ValueError("its header does not fit its data")
     rank = file.data.ndim
-    found = Recording.of(file.data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True)
+    data = file.data.view(np.uint8) if _has_unsigned_bytes(file.header) else file.data
+    found = Recording.of(data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True)
     # The header says which axis of the specimen runs along the rows, and which along the columns.
     sizes = [float(str(size["xyz"[int(axis) - 1]])) for axis in (file.header.mapr or 2, file.header.mapc or 1)]
     if all(0 < each < float("inf") for each in sizes):

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,9 @@ import numpy as np
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
-from frft_dask.errors import InputError
+from frft_dask.errors import InputError, counted
 from frft_dask.formats.recording import Recording, Stated, library, pick
+from frft_dask.formats.unsupported import oscilloscope_advice
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
 _TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
@@ -74,10 +76,13 @@ def _samples(
 def read_raw(path: Path, options: Stated, stack: ExitStack) -> Recording:
     if (name := options.dtype or TYPE_BY_SUFFIX.get(path.suffix.lower())) is None:
         raise InputError(
-            "A raw file does not say what its samples are. State it with --dtype, such as cf32_le, ci16_le or cu8."
+            "A raw file does not say what its samples are. If it holds nothing but samples, state their type with "
+            "--dtype, such as cf32_le, ci16_le or cu8. If an instrument wrote it with a header, export it as CSV."
         )
     found = _samples(path, name, stack)
     found.encoding = name
+    if options.dtype and (advice := oscilloscope_advice(path)):
+        found.notes.append(advice)
     if not options.dtype:
         found.notes.append(f"Its samples are taken for {name}, as its ending says. --dtype states another type.")
     return found
@@ -103,7 +108,24 @@ def _in_an_archive(path: Path, wanted: str | None) -> tuple[dict[str, Any], int,
         return json.load(archive.extractfile(f"{stem}-meta")), data.offset_data, data.size  # type: ignore[arg-type]
 
 
+def _lost_samples(captures: list[dict[str, Any]]) -> list[str]:
+    """A note where the index in the radio's stream has run ahead of that in the file. By default they run alike."""
+    starts = [each.get("core:sample_start", 0) for each in captures]
+    leads = [each.get("core:global_index", start) - start for each, start in zip(captures, starts, strict=True)]
+    gaps = [
+        (start, now - before) for start, (before, now) in zip(starts[1:], pairwise(leads), strict=True) if now > before
+    ]
+    if not gaps:
+        return []
+    return [
+        f"The radio lost {counted(sum(size for _, size in gaps), 'sample')}, in {counted(len(gaps), 'gap')} from "
+        f"sample {gaps[0][0]:,} on. The rest is joined up, so later times are too early, and a chirp across a gap is "
+        "broken."
+    ]
+
+
 def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    parts: tuple[Path, ...] = ()
     if path.suffix == ".sigmf":
         metadata, offset, size = _in_an_archive(path, options.variable)
     else:
@@ -113,13 +135,14 @@ def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
         if data is None:
             raise InputError("Its .sigmf-data file is missing. Put it beside the .sigmf-meta file.")
         path, offset, size = Path(data), 0, Path(data).stat().st_size
+        parts = (path,)
     field, (first, *later) = metadata["global"].get, metadata.get("captures") or [{}]
     if any(each.get("core:header_bytes") for each in later):
         raise InputError("It has headers between its captures. Convert it to a conforming SigMF dataset.")
     header, trailer = first.get("core:header_bytes", 0), field("core:trailing_bytes", 0)
     channels = field("core:num_channels") or 1
     found = _samples(path, field("core:datatype"), stack, channels, offset + header, size - header - trailer)
-    found.encoding = metadata
+    found.encoding, found.parts = metadata, parts
     if digest := field("core:sha512"):
         found.check = partial(_check_digest, path, offset, size, digest)
     stated = {"sample_rate": field("core:sample_rate"), "center_frequency": first.get("core:frequency")}
@@ -130,6 +153,7 @@ def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
             "so it has no one centre frequency. Frequencies count from that of each capture."
         )
         del stated["center_frequency"]
+    found.notes += _lost_samples([first, *later])
     found.attrs = {key: value for key, value in stated.items() if value}
     return found
 

@@ -18,7 +18,12 @@ _STEP = (
     r"(?:sampl(?:e|ing)|time|abtast)[ _]?(?:interval+|period|step|inc(?:rement)?)|sample[ _]?time"
     r"|(?:wf_)?increment|[xt][ _]?(?:inc(?:r|rement)?|interval|spacing)|delta[ _]?[xt]|dt|hresolution"
 )
-_NAME = re.compile(rf"(?:(?P<rate>{_RATE})|{_STEP})(?:_(?P<unit>[a-z]+))?", re.I)
+# In a line of text, a data rate is more often that of a serial port.
+_NAME = re.compile(
+    rf"(?:(?P<rate>{_RATE}|(?:output[ _]?)?data[ _]?rate)|{_STEP})(?:(?:_| ?[(\[])(?P<unit>[\w/]+)[)\]]?)?", re.I
+)
+# A step is often rounded, so rates agree within this share.
+_AGREEMENT = 0.01
 _SETTING = re.compile(
     rf"(?:^|(?<=[{CELL_BREAK};,.(\"]))\s*(?:(?P<rate>{_RATE})|{_STEP})\s*(?:[(\[](?P<unit>[^)\]]*)[)\]])?"
     rf"[\s:=;\"{CELL_BREAK}]+(?:CH\d+:)?\+?(?P<number>\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)"
@@ -42,20 +47,40 @@ def text_of(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def among_values(values: Mapping[str, Any], variable: str = "") -> float | None:
-    """From names such as `fs` or `Tinterval`. Those that name the variable too, as `fs_x` does, come first."""
-    own = re.compile(rf"^{re.escape(variable)}_|_{re.escape(variable)}$", re.I)
-    named = {own.sub("", name): value for name, value in values.items() if variable and own.search(name)}
+def among_values(values: Mapping[str, Any], variable: str = "") -> dict[str, float]:
+    """The rate that each name such as `fs` or `Tinterval` gives; those of rates before those of steps.
+
+    With a `variable`, only from names that name it too, as `fs_x` does.
+    """
+    own = re.compile(rf"^{re.escape(variable)}_|_{re.escape(variable)}$" if variable else "$", re.I)
     axis_unit = next((text_of(value) for name, value in values.items() if name.lower() in ("xunits", "xunit")), "s")
-    for source in (named, values):
-        for is_rate in (True, False):
-            for name, value in source.items():
-                if (match := _NAME.fullmatch(name)) and bool(match["rate"]) == is_rate and (number := _positive(value)):
-                    if is_rate and (factor := hertz_in(match["unit"] or "Hz")):
-                        return number * factor
-                    if not is_rate and (factor := seconds_in(match["unit"] or axis_unit)):
-                        return rounded(1 / (number * factor), 1e-7 if np.asarray(value).dtype == "f4" else 1e-12)
-    return None
+    by_rates, by_steps = {}, {}
+    for name, value in values.items():
+        if own.search(name) and (match := _NAME.fullmatch(own.sub("", name))) and (number := _positive(value)):
+            if match["rate"] and (factor := hertz_in(match["unit"] or "Hz")):
+                by_rates[name] = number * factor
+            elif not match["rate"] and (factor := seconds_in(match["unit"] or axis_unit)):
+                by_steps[name] = rounded(1 / (number * factor), 1e-7 if np.asarray(value).dtype == "f4" else 1e-12)
+    # Programs write a step of 1 where they know of none.
+    return by_rates | {name: rate for name, rate in by_steps.items() if rate != 1 or not by_rates}
+
+
+def agree(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=_AGREEMENT)
+
+
+def listed(candidates: Mapping[str, float]) -> str:
+    return ", ".join(f"{rate:.10g} Hz by '{name}'" for name, rate in candidates.items())
+
+
+def agreed(candidates: Mapping[str, float]) -> float | None:
+    """The first of these rates, if there is any. Asks where they disagree."""
+    first = next(iter(candidates.values()), None)
+    if first and not all(agree(first, other) for other in candidates.values()):
+        raise InputError(
+            f"It gives several sample rates: {listed(candidates)}. State the right one with --sample-rate."
+        )
+    return first
 
 
 def _positive(value: Any) -> float | None:
@@ -97,6 +122,6 @@ def in_lines(lines: Iterable[str], decimal: str) -> tuple[float, str] | None:
     if not found:
         return None
     _, rate, words = min(found, key=lambda each: each[0])  # A step is more often rounded than a rate.
-    if other := next((each[2] for each in found if not math.isclose(each[1], rate, rel_tol=0.01)), None):
+    if other := next((each[2] for each in found if not agree(each[1], rate)), None):
         raise InputError(f"The settings '{words}' and '{other}' disagree. State --sample-rate.")
     return rate, words

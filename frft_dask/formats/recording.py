@@ -1,8 +1,9 @@
 """What a reader is given, and what it gives back."""
 
 import importlib
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.boxes import Box
+from frft_dask.charsets import is_text
 from frft_dask.dtypes import Array, DType, complex_dtype
 from frft_dask.errors import InputError, suggest
 from frft_dask.quantities import metres_in
@@ -53,6 +55,10 @@ class Recording:
     """A costly test of the whole file, which is made once."""
     encoding: Any = None
     """What its format's writer needs to make a file like it."""
+    opacities: tuple[int, ...] = ()
+    """The places along `colour` that hold no light, but how opaque a pixel is."""
+    parts: tuple[Path, ...] = ()
+    """The other files in which its samples lie."""
 
     @classmethod
     def of(cls, array: Any, core: tuple[int, ...], **more: Any) -> "Recording":
@@ -62,6 +68,9 @@ class Recording:
     def order(self) -> tuple[int, ...]:
         """Its axes as a store holds them: time, or y and x, last."""
         return (*(at for at in range(len(self.shape)) if at not in self.core), *self.core)
+
+    def whole(self) -> Array:
+        return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
     def without_axis(self, axis: int) -> "Recording":
         """For an axis of length 1."""
@@ -126,6 +135,15 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except (ImportError, OSError):
         raise InputError(f"This format needs {name}. Install it with: pip install 'frft-dask[formats]'") from None
+
+
+def name_as_text(path: Path, stack: ExitStack) -> str:
+    """For a library that takes only names in UTF-8. Any other is reached through a link."""
+    if is_text(str(path)):
+        return str(path)
+    link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "link")
+    link.symlink_to(path.absolute())
+    return str(link)
 
 
 def check_pixels(height: int, width: int) -> None:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from frft_dask.errors import InputError
-from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff
+from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff, unsupported
 from frft_dask.formats.containers import hdf5, matlab, netcdf, numpy_files
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.text import delimited
@@ -52,9 +52,16 @@ def reader_for(path: Path, options: Stated) -> Reader:
         raise InputError("--dtype is for raw samples, and this file states its own type. Leave it out.")
     if options.dtype:
         return radio.read_raw
+    if reader in (None, radio.read_raw, delimited.read) and (advice := unsupported.oscilloscope_advice(path)):
+        is_plain = path.suffix.lower() in radio.TYPE_BY_SUFFIX or (
+            reader is delimited.read and _by_content(path) is reader
+        )
+        if not is_plain:
+            raise InputError(advice)
     if reader is None:
         raise InputError(
             f"The ending '{path.suffix}' names no known format. These do: {' '.join(READERS)}. "
-            "For raw samples, state their type, such as --dtype ci16_le."
+            "If it holds nothing but samples, state their type, such as --dtype ci16_le. "
+            "If an instrument wrote it with a header, export it as CSV."
         )
     return _by_content(path) if reader is delimited.read else reader

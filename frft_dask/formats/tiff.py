@@ -1,6 +1,7 @@
 """TIFF, with ImageJ's and OME's metadata."""
 
 import math
+import re
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,8 @@ import zarr
 
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType
+from frft_dask.errors import counted
+from frft_dask.formats.orientation import turned
 from frft_dask.formats.recording import Recording, Stated, check_pixels, in_one_unit, library, pick
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
 from frft_dask.quantities import INCH, metres_in
@@ -52,28 +55,56 @@ def _pixel_size(tifffile: Any, tiff: Any, index: int) -> dict[str, Any]:
     return in_one_unit(float(f"{1 / down:.9g}"), down_unit, float(f"{1 / across:.9g}"), unit)
 
 
+def palette_of(page: Any, tiff: Any) -> Array | None:
+    """The colours, or one grey, for each stored value. ImageJ's and OME's palettes only tint what was measured."""
+    if page.photometric.name != "PALETTE" or tiff.is_imagej or tiff.is_ome:
+        return None
+    palette = page.colormap.T
+    # The format wants 16 bits, which most programs fill from 8.
+    if np.isin(palette, [*range(0, 1 << 16, 256), *range(0, 1 << 16, 257)]).all() or palette.max() < 256:
+        palette = (palette >> 8 * int(palette.max() > 255)).astype(np.uint8)
+    return palette if np.ptp(palette, axis=1).any() else palette[:, :1]
+
+
+def starts_from_white(page: Any) -> bool:
+    return page.photometric.name == "MINISWHITE" and page.dtype.kind in "bu"
+
+
+def orientation_of(page: Any) -> int:
+    return int(page.tags.valueof("Orientation", 1))
+
+
 def _as_shown(found: Recording, page: Any, tiff: Any) -> Recording:
-    """Palettes and a scale that starts from white are undone. ImageJ's palettes only tint what was measured."""
+    """Palettes, a scale that starts from white, and the orientation are undone."""
     stored = found.read
-    if page.photometric.name == "MINISWHITE" and found.dtype.kind in "bu":
+    if starts_from_white(page):
         brightest = found.dtype.type(2**page.bitspersample - 1)
         found.read = lambda region: stored(region) ^ brightest
         found.notes.append("It stores white as zero, and was inverted to what it shows.")
-    elif page.photometric.name == "PALETTE" and (tiff.is_imagej or tiff.is_ome):
-        found.notes.append("It has a palette for display. Its stored values were taken.")
-    elif page.photometric.name == "PALETTE":
-        palette = page.colormap.T
-        # The format wants 16 bits, which most programs fill from 8.
-        if np.isin(palette, [*range(0, 1 << 16, 256), *range(0, 1 << 16, 257)]).all() or palette.max() < 256:
-            palette = (palette >> 8 * int(palette.max() > 255)).astype(np.uint8)
+    elif (palette := palette_of(page, tiff)) is not None:
         found.dtype = palette.dtype
-        if np.ptp(palette, axis=1).any():
+        if palette.shape[1] > 1:
             found.names[len(found.shape)] = "colour"
             found.shape = (*found.shape, 3)
             found.read = lambda region: palette[stored(region[:-1]).astype(np.intp), region[-1]]
         else:
             found.read = lambda region: palette[stored(region).astype(np.intp), 0]
-    return found
+    elif page.photometric.name == "PALETTE":
+        found.notes.append("It has a palette for display. Its stored values were taken.")
+    extras = enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples))
+    found.opacities = tuple(at for at, meaning in extras if meaning)  # 0 is a sample of no stated meaning.
+    return turned(found, orientation_of(page))
+
+
+def _other_files(tiff: Any, chosen: list[Any]) -> tuple[Path, ...]:
+    """An OME-TIFF image may lie in several."""
+    pages = (page for series in chosen if tiff.is_ome for page in series.pages if page is not None)
+    return tuple(dict.fromkeys(Path(page.parent.filehandle.path) for page in pages if page.parent is not tiff))
+
+
+def parts_of(path: Path) -> tuple[Path, ...]:
+    with library("tifffile").TiffFile(path) as tiff:
+        return _other_files(tiff, tiff.series) if "FileName=" in (tiff.ome_metadata or "") else ()
 
 
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
@@ -106,7 +137,17 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     names = {at: _AXES.get(axis, axis.lower()) for at, axis in enumerate(axes)}
     found = Recording(tuple(shape), dtype, part, (axes.index("Y"), axes.index("X")), names, seekable=not is_small)
     found.attrs = {} if options.spacing else _pixel_size(tifffile, tiff, index)
+    found.encoding, found.parts = range(index, index + len(chosen)), _other_files(tiff, chosen)
+    if tiff.is_ome and (absent := sum(page is None for series in chosen for page in series.pages)):
+        found.notes.append(f"It lacks {counted(absent, 'plane')}, read as 0. A file of this image may be missing.")
     return _as_shown(found, chosen[0].keyframe, tiff)
+
+
+def _imagej_axes(found: Recording, colour: int | None) -> str:
+    """Of the stack: by their own names, where those come in ImageJ's sequence."""
+    names = [found.names.get(at, "") for at in range(len(found.shape) - 2) if at != colour]
+    own = "".join({"t": "T", "time": "T", "z": "Z", "c": "C", "channel": "C"}.get(name, "?") for name in names)
+    return own if re.fullmatch("T?Z?C?", own) else ("", "Z", "TZ", "TZC")[len(names)]
 
 
 def write(found: Recording, path: Path, dtype: DType, losses: Losses) -> None:
@@ -121,7 +162,7 @@ def write(found: Recording, path: Path, dtype: DType, losses: Losses) -> None:
         unit = found.attrs.get("spacing_unit") or "unit"
         is_imagej = dtype.name in (("uint8", "uint16", "float32") if colour is None else ("uint8",))
         if is_imagej and len(stack) <= 3 and not is_big:
-            axes = ("", "Z", "TZ", "TZC")[len(stack)] + "YX" + "S" * (colour is not None)
+            axes = _imagej_axes(found, colour) + "YX" + "S" * (colour is not None)
             metadata = {"axes": axes, "unit": unit.replace("\u00b5", "u").replace("\u03bc", "u")}
             options |= {"imagej": True, "metadata": metadata, "resolution": [1 / size for size in spacing[::-1]]}
         else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,11 @@ class Losses:
 
     clipped: int = 0
     missing: int = 0
+    remarks: set[str] = field(default_factory=set)
+
+    def add(self, other: "Losses") -> None:
+        self.clipped, self.missing = self.clipped + other.clipped, self.missing + other.missing
+        self.remarks |= other.remarks
 
     def within(self, values: Array, low: float, high: float, slack: float = 0) -> Array:
         """Values that are no more than `slack` outside only count as rounded."""
@@ -27,13 +32,19 @@ class Losses:
         return np.nan_to_num(np.clip(values, low, high))
 
     def cast(self, values: Array, dtype: DType) -> Array:
+        if dtype.kind == "b":
+            return values > 0.5
         if dtype.kind not in "iu" or np.can_cast(values.dtype, dtype):
             return values.astype(dtype, copy=False)
         return self.within(np.rint(values, dtype=np.float64), *integer_range(dtype)).astype(dtype)
 
     def notes(self) -> list[str]:
         found = [f"Clipped {counted(self.clipped, 'value')} that the format cannot hold."] * bool(self.clipped)
-        return found + [f"Wrote 0 for {counted(self.missing, 'value')} of NaN."] * bool(self.missing)
+        return (
+            found
+            + [f"Wrote 0 for {counted(self.missing, 'value')} of NaN."] * bool(self.missing)
+            + sorted(self.remarks)
+        )
 
 
 def channel_count(found: Recording) -> int:
@@ -66,3 +77,10 @@ def pages(found: Recording, colour: int | None) -> Iterator[Array]:
         else:
             box.insert(colour, slice(0, found.shape[colour]))
             yield np.moveaxis(np.reshape(found.read(tuple(box)), (-1, *found.shape[-2:])), 0, -1)
+
+
+def nearest_entries(colours: Array, palette: Array) -> Array:
+    """For each pixel, the index of the nearest of a palette's colours. Both have their colours last."""
+    from scipy.spatial import KDTree  # Slow to load, and few images have a palette.
+
+    return KDTree(palette).query(np.nan_to_num(colours))[1]

@@ -1,1 +1,1 @@
-"""Files that hold named arrays. Each reader lists them, and `variables.py` makes a recording of one."""
+"""Files that hold named arrays. Each reader lists their `contents`, and `variables.py` makes a recording of one."""

@@ -9,16 +9,21 @@ import scipy.io
 import scipy.sparse
 
 from frft_dask.formats.containers import hdf5
-from frft_dask.formats.containers.variables import Contents, Variable, recording_in
+from frft_dask.formats.containers.contents import Contents, Variable
+from frft_dask.formats.containers.variables import recording_in
 from frft_dask.formats.recording import Recording, Stated
 
 
 def _note(contents: Contents, name: str, value: Any) -> None:
     if scipy.sparse.issparse(value):
         contents.sparse.append(name)
-    elif type(value) is np.ndarray and value.dtype.names and value.size == 1:
-        for member in value.dtype.names:
-            _note(contents, f"{name}/{member}", value.ravel()[0][member])
+    elif type(value) is np.ndarray and value.dtype.names:
+        for number, element in enumerate(value.ravel("F"), 1):  # As MATLAB counts.
+            for member in value.dtype.names:
+                _note(contents, f"{name}{f'({number})' * (value.size > 1)}/{member}", element[member])
+    elif type(value) is np.ndarray and value.dtype.hasobject:
+        for number, element in enumerate(value.ravel("F"), 1):
+            _note(contents, f"{name}{{{number}}}", element)
     elif type(value) is np.ndarray and value.dtype.kind in "biufc":
         contents.variables[name] = Variable.of(value)
 

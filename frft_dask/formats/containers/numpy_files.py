@@ -9,7 +9,8 @@ import numpy as np
 
 from frft_dask.boxes import Grid, Shape
 from frft_dask.dtypes import DType
-from frft_dask.formats.containers.variables import Contents, Variable, recording_in
+from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
+from frft_dask.formats.containers.variables import recording_in
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.writing import Losses
 
@@ -39,6 +40,8 @@ def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
         if dtype.kind in "biufc":
             part = partial(lambda member, region: load(member)[region], member)
             contents.variables[member.removesuffix(".npy")] = Variable(shape, dtype, part)
+        elif dtype.kind in "SU" and len(shape) == 1 and shape[0] <= MOST_NAMES:
+            contents.texts[member.removesuffix(".npy")] = load(member)
     return recording_in(contents, options)
 
 

@@ -1,136 +1,132 @@
-"""Chooses one of a file's arrays, and finds its time axis, its sample rate and its packing."""
+"""Chooses one of a file's arrays, its time axis and its sample rate. Where the file says several things, it asks."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType
 from frft_dask.errors import InputError
 from frft_dask.formats import rates
+from frft_dask.formats.containers import evidence
+from frft_dask.formats.containers.contents import Contents, is_element, short
 from frft_dask.formats.recording import Recording, Stated, in_one_unit, pick
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.headings import Heading
 from frft_dask.quantities import metres_in, seconds_in
-from frft_dask.storage.sources.packing import Packing
 
-_TIME_NAMES = ("t", "time", "times", "timestamps")
 # A matrix at least this many times as tall as wide looks like a table, whose columns are signals.
 _TALL = 16
 _SHORTEST_SIGNAL = 16
+# Two axes that are at least this long, after one for time, may be the frames of a movie.
+_SHORTEST_SIDE = 32
+# A vector of times without a unit may count in seconds, milliseconds, microseconds or nanoseconds.
+_TICKS_IN_A_SECOND = (1, 1e3, 1e6, 1e9)
 
 
-@dataclass(frozen=True)
-class Variable:
-    shape: tuple[int, ...]
-    dtype: DType
-    read: Callable[[Box], Array]
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-    scales: Mapping[int, str] = field(default_factory=dict)  # For an axis, the variable that labels it.
-    dims: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, array: Any, **more: Any) -> "Variable":
-        return cls(tuple(array.shape), array.dtype, array.__getitem__, **more)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def whole(self) -> Array:
-        return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
-
-
-@dataclass
-class Contents:
-    """Names are paths, with `/` between their parts. The root group's is empty."""
-
-    variables: dict[str, Variable] = field(default_factory=dict)
-    group_attrs: dict[str, Mapping[str, Any]] = field(default_factory=dict)
-    sparse: list[str] = field(default_factory=list)
-    columns_are_signals: bool = False  # As is usual in MATLAB.
-    seekable: bool = False
-
-
-def _group(name: str) -> str:
-    return name.rpartition("/")[0]
-
-
-def _settings(contents: Contents, group: str) -> dict[str, Any]:
-    scalars = {name: each for name, each in contents.variables.items() if each.size == 1 and _group(name) == group}
-    return {name.rpartition("/")[2]: each.whole() for name, each in scalars.items()} | {
-        **contents.group_attrs.get(group, {})
-    }
-
-
-def _stated_rate(contents: Contents, name: str) -> float | None:
-    """Its own, or that of the groups around it, or of one that holds only settings. Never that of another array."""
-    short, groups = name.rpartition("/")[2], [_group(name)]
-    while groups[-1]:
-        groups.append(_group(groups[-1]))
-    sources = [contents.variables[name].attrs, *(_settings(contents, group) for group in groups)]
-    if rate := next(filter(None, (rates.among_values(each, short) for each in sources)), None):
-        return rate
-    arrays = [other for other, each in contents.variables.items() if each.size > 1 and other != name]
-    owned = {"/".join(parts[:depth]) for parts in (each.split("/") for each in arrays) for depth in range(len(parts))}
-    free = {*map(_group, contents.variables), *contents.group_attrs} - owned
-    # A group of settings within another array's group belongs to that array.
-    free = {group for group in free if _group(group) in groups or _group(group) not in owned}
-    found = {rates.among_values(_settings(contents, group), short) for group in free} - {None}
-    return found.pop() if len(found) == 1 else None
-
-
-def _scales(contents: Contents, name: str) -> dict[int, str]:
-    """The file's own links, or else a vector of times beside it that fits one of its axes."""
-    variable = contents.variables[name]
+def _scales(contents: Contents, name: str, names: dict[int, str]) -> dict[int, str]:
+    """For each axis, the vector that labels it: by the file's own links, or else by its length."""
+    variable, known = contents.variables[name], contents.variables
     if variable.scales:
-        return {at: scale for at, scale in variable.scales.items() if scale in contents.variables}
-    for other, each in contents.variables.items():
-        is_beside = other != name and _group(other) == _group(name) and each.size in each.shape
-        if is_beside and other.rpartition("/")[2].lower() in _TIME_NAMES and variable.shape.count(each.size) == 1:
-            return {variable.shape.index(each.size): other} if each.size > 1 and each.dtype.kind != "c" else {}
-    return {}
+        return {at: scale for at, scale in variable.scales.items() if scale in known and known[scale].size > 1}
+    found: dict[int, str] = {}
+    for vector in evidence.time_vectors(contents, name):
+        fitting = [at for at, size in enumerate(variable.shape) if size == known[vector].size]
+        fitting = [at for at in fitting if evidence.names_time(names.get(at, ""))] or fitting
+        if len(fitting) == 1:
+            found.setdefault(fitting[0], vector)
+    return found
 
 
-def _unit(variable: Variable) -> str:
-    return rates.text_of(variable.attrs.get("units", "")).strip()
-
-
-def _sampling(found: Recording, contents: Contents, scale: str, stated: float | None) -> dict[str, Any]:
-    variable, name = contents.variables[scale], scale.rpartition("/")[2]
-    values = np.ravel(_unpacked(variable).read(tuple(slice(0, size) for size in variable.shape)))
+def _vector(contents: Contents, scale: str, unit: str | None = None) -> timing.Column:
+    variable, name = contents.variables[scale], short(scale)
+    unit = (variable.unit or evidence.unit_in(name)) if unit is None else unit
+    values = np.ravel(variable.unpacked().whole())
     # No float holds a time in nanoseconds, but it holds their differences.
-    values = (values - values[0] if values.dtype.kind != "f" and _unit(variable) else values) * 1.0
-    is_descending_place = metres_in(_unit(variable)) and values[-1] < values[0]
-    vector = timing.Column(Heading(name, name, _unit(variable)), -values if is_descending_place else values)
-    attrs, note = timing.sampling_by(vector, lambda: stated and (stated, f"{stated:g} Hz"))
+    values = (values - values[0] if values.dtype.kind != "f" and unit else values) * 1.0
+    is_descending_place = metres_in(unit) and values[-1] < values[0]
+    return timing.Column(Heading(name, name, unit), -values if is_descending_place else values)
+
+
+def _sampling(found: Recording, contents: Contents, scale: str) -> dict[str, Any]:
+    attrs, note = timing.sampling_by(_vector(contents, scale))
     found.notes.append(note)
     return attrs
 
 
-def _unpacked(variable: Variable) -> Recording:
-    """With CF's scale, offset and missing values applied."""
-    attrs = {key: _plain(value) for key, value in variable.attrs.items()}
-    packing = Packing.of(SimpleNamespace(attrs=attrs, dtype=variable.dtype, fill_value=None))
-    found = Recording(variable.shape, variable.dtype, variable.read, (len(variable.shape) - 1,), guessed_core=True)
-    if packing != Packing():
-        found.dtype = packing.dtype(variable.dtype)
-        found.read = lambda region: packing.unpack(np.array(variable.read(region), variable.dtype.newbyteorder("=")))
-    return found
+def _choose_time(found: Recording, timed: dict[int, str]) -> None:
+    """By the axes' names, and by the vectors of times."""
+    claims = {at: f"the name '{name}'" for at, name in found.names.items() if evidence.names_time(name)}
+    claims |= {at: f"the vector '{scale}'" for at, scale in timed.items()}
+    claims, last = {at: claim for at, claim in claims.items() if found.shape[at] > 1}, len(found.shape) - 1
+    if not claims:
+        return
+    listed = ", ".join(f"axis {at} by {claim}" for at, claim in sorted(claims.items()))
+    if last > 1 and (last in claims or min(found.shape[-2:]) >= _SHORTEST_SIDE) and list(claims) != [last]:
+        found.notes.append(f"Time may be {listed}. If the last axis is not meant, name the right ones with --axes.")
+    elif len(claims) > 1:
+        raise InputError(f"Its shape is {found.shape}, and time may be {listed}. State which with --axes.")
+    else:
+        found.core, found.guessed_core = tuple(claims), False
 
 
-def _plain(value: Any) -> Any:
-    """HDF5 holds a number as an array of one, and text as bytes."""
-    value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size == 1 else value
-    return rates.text_of(value) if isinstance(value, bytes) else value
+def _rate_by(found: Recording, contents: Contents, scale: str, stated: dict[str, float], is_linked: bool) -> None:
+    """A vector of times settles which of the `stated` rates holds. If it bears out none, that is a question."""
+    has_unit = bool(contents.variables[scale].unit or evidence.unit_in(short(scale)))
+    if has_unit or not stated:
+        found.attrs |= _sampling(found, contents, scale)
+        own = found.attrs.get("sample_rate")
+        if not (own and stated) or any(rates.agree(own, rate) for rate in stated.values()):
+            return
+        if is_linked:
+            found.notes.append(f"Its coordinate comes before what else it states: {rates.listed(stated)}.")
+            return
+    else:
+        own = timing.sampling_by(_vector(contents, scale, "s"))[0].get("sample_rate")
+        if own in (None, 1):  # It is uneven, or only numbers the samples.
+            found.attrs["sample_rate"] = rates.agreed(stated)
+            return
+        if borne_out := {
+            name: rate
+            for name, rate in stated.items()
+            if any(rates.agree(own * ticks, rate) for ticks in _TICKS_IN_A_SECOND)
+        }:
+            found.attrs["sample_rate"] = rates.agreed(borne_out)
+            return
+    raise InputError(
+        f"It gives several sample rates: {rates.listed({scale: own} | stated)}. State the right one with "
+        f"--sample-rate; or, if '{scale}' holds the time of each signal, the axis of their samples with --axes."
+    )
+
+
+def _apply_evidence(found: Recording, contents: Contents, name: str, options: Stated) -> None:
+    scales, rank, known = _scales(contents, name, found.names), len(found.shape), contents.variables
+    timed = {
+        at: scale
+        for at, scale in scales.items()
+        if seconds_in(known[scale].unit) or evidence.names_time(short(scale), short(name))
+    }
+    placed = [at for at in range(rank)[-2:] if at in scales and metres_in(known[scales[at]].unit)]
+    if options.axes:
+        found.core = tuple(axis % rank for axis in options.axes)
+    elif len(placed) == 2 or [found.names.get(at, "").lower() for at in (rank - 2, rank - 1)] == ["y", "x"]:
+        found.core, found.guessed_core = (rank - 2, rank - 1), False
+    else:
+        _choose_time(found, timed)
+    if options.sample_rate or options.spacing:
+        return
+    stated, at = evidence.stated_rates(contents, name), found.core[0]
+    if len(found.core) == 2 and set(found.core) <= set(placed):
+        down, across = (_sampling(found, contents, scales[at]) for at in found.core)
+        if down and across:
+            sizes = (down["spacing"][0], down["spacing_unit"], across["spacing"][0], across["spacing_unit"])
+            found.attrs |= in_one_unit(*sizes)
+    elif len(found.core) == 1 and at in (*timed, *placed):
+        _rate_by(found, contents, scales[at], stated, is_linked=bool(known[name].scales))
+    elif stated and (len(found.core) == 1 or len(stated) == 1):  # Images need no rate, so are not asked for one.
+        found.attrs["sample_rate"] = rates.agreed(stated)
 
 
 def _with_time(found: Recording, options: Stated, columns: bool) -> Recording:
-    """Time is the last axis, except in a vector, and in tall matrices whose `columns` are signals."""
+    """Without evidence time is the last axis, except in a vector, and in tall matrices whose `columns` are signals."""
     shape, is_open = found.shape, found.guessed_core and options.axes is None
     if len(shape) == 2 and 1 in shape and options.axes is None:
         found.core, found.guessed_core = (int(shape[0] == 1),), False
@@ -145,42 +141,24 @@ def _with_time(found: Recording, options: Stated, columns: bool) -> Recording:
     return found
 
 
-def _apply_scales(found: Recording, contents: Contents, name: str, options: Stated) -> None:
-    scales, rank, stated = _scales(contents, name), len(found.shape), _stated_rate(contents, name)
-    scales = {at: scale for at, scale in scales.items() if contents.variables[scale].size > 1}
-    units = {at: _unit(contents.variables[scale]) for at, scale in scales.items()}
-    timed = [at for at in scales if seconds_in(units[at]) or scales[at].rpartition("/")[2].lower() in _TIME_NAMES]
-    placed = [at for at in range(rank)[-2:] if metres_in(units.get(at))]
-    if options.axes:
-        found.core = tuple(axis % rank for axis in options.axes)
-    elif len(placed) == 2 or tuple(found.names.get(at) for at in (rank - 2, rank - 1)) == ("y", "x"):
-        found.core, found.guessed_core = (rank - 2, rank - 1), False
-    elif timed and (rank < 3 or timed[0] == rank - 1):
-        found.core, found.guessed_core = (timed[0],), False
-    if options.sample_rate or options.spacing:
-        return
-    if len(found.core) == 2 and set(found.core) <= set(placed):
-        down, across = (_sampling(found, contents, scales[at], None) for at in found.core)
-        if down and across:
-            sizes = (down["spacing"][0], down["spacing_unit"], across["spacing"][0], across["spacing_unit"])
-            found.attrs |= in_one_unit(*sizes)
-    elif len(found.core) == 1 and (at := found.core[0]) in (*timed, *placed) and (units[at] or not stated):
-        found.attrs |= _sampling(found, contents, scales[at], stated)
-    elif stated:
-        found.attrs["sample_rate"] = stated
+def _candidates(contents: Contents) -> list[str]:
+    """The arrays that may be the data: no coordinates, and elements of cell arrays only if there is nothing else."""
+    arrays = [name for name, each in contents.variables.items() if each.size > 1]
+    arrays = [name for name in arrays if not is_element(name)] or arrays
+    labels = {scale for name in arrays for scale in contents.variables[name].scales.values() if scale != name}
+    labels |= {vector for name in arrays for vector in evidence.time_vectors(contents, name)}
+    return [name for name in arrays if name not in labels] or arrays
 
 
 def recording_in(contents: Contents, options: Stated) -> Recording:
-    arrays = [name for name, each in contents.variables.items() if each.size > 1]
-    if options.variable is None:
-        labels = {scale for name in arrays for scale in _scales(contents, name).values() if scale != name}
-        arrays = [name for name in arrays if name not in labels]
+    every = [name for name, each in contents.variables.items() if each.size > 1]
+    arrays = _candidates(contents) if options.variable is None else every
     if sparse := [name for name in contents.sparse if options.variable == name or not arrays]:
         raise InputError(f"'{sparse[0]}' is a sparse matrix. Save it as a full one.")
     variable = contents.variables[name := pick(arrays, options.variable)]
-    found = _unpacked(variable)
-    found.seekable, found.names = contents.seekable, dict(enumerate(variable.dims))
-    if unit := _unit(variable):
-        found.attrs["units"] = unit
-    _apply_scales(found, contents, name, options)
+    found = variable.unpacked()
+    found.seekable, found.names = contents.seekable, dict(enumerate(evidence.axes_names(contents, name)))
+    if variable.unit:
+        found.attrs["units"] = variable.unit
+    _apply_evidence(found, contents, name, options)
     return _with_time(found, options, contents.columns_are_signals)

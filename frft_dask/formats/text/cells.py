@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from frft_dask.quantities import hertz_in, metres_in, seconds_in
+
 # A spreadsheet's errors, such as #DIV/0!, are no comments.
 _COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//)")
 MISSING = ("", "na", "n/a", "#n/a", "null", "none")
@@ -15,6 +17,7 @@ _PLAIN = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": N
 DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?"
 _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]M)?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
 _STAMP = re.compile(rf"(?:{DATE})(?:[T ] *{_CLOCK})?|{_CLOCK}", re.I)
+_MEASURE = re.compile(r"[mkun\u00b5\u03bc]?(?:V|A|W|Pa|Volts?|Amps?|Amperes?|Watts?)|dB\w*|%|g|\u00b0C|[Cc]ounts?")
 _NUMBER_LIKE = re.compile(r"[-+(]?[.,]?\d|.[.,]\d+$|#[A-Z/0]+[!?]")
 
 
@@ -96,3 +99,12 @@ def kind_of(cell: str, decimal: str) -> Kind:
     if cell[-1] in "iIjm)" and complex_number(cell, decimal) is not None:
         return Kind.COMPLEX
     return Kind.GARBLED if _NUMBER_LIKE.match(cell) else Kind.WORD
+
+
+def is_measure(unit: str) -> bool:
+    """Whether it is a unit of what instruments measure, and so not of the axis along which they do."""
+    return bool(_MEASURE.fullmatch(unit))
+
+
+def is_unit(word: str) -> bool:
+    return bool(seconds_in(word) or hertz_in(word) or metres_in(word) or is_measure(word))

@@ -28,7 +28,10 @@ def recording_of(
     stated_rate: Callable[[], Any] = lambda: None,
     line_of: Callable[[int], int] | None = None,
 ) -> Recording:
-    """Each column that is not the axis is a signal. See `timing.find` for the last two."""
+    """Each column that is not the axis is a signal. See `timing.find` for the last two.
+
+    The recording's `encoding` lists the signals' columns.
+    """
     is_matrix = options.axes is not None and len(options.axes) == 2
     wants_rate = options.sample_rate is None and options.spacing is None
     rows = len(next(each.values for each in columns.values() if not each.is_stamp))
@@ -49,6 +52,7 @@ def recording_of(
     shape, channel = (found.segments, length, len(signals))[-len(dims) :], len(dims) - 1
     recording = Recording(shape, dtype, part, (channel - 1,), dict(enumerate(dims)), {}, found.attrs, found.notes)
     del recording.names[channel - 1]
+    recording.encoding = [j for j in columns if j not in found.axis_columns]
     if any(each.heading.text for each in signals):
         recording.labels[channel] = [each.heading.text for each in signals]
     units = recording.channel_units = [each.heading.unit for each in signals]
@@ -60,6 +64,7 @@ def recording_of(
         return as_iq(recording)
     if len(signals) == 2 and dtype.kind != "c" and _are_parts(signals[1].heading.name, signals[0].heading.name):
         signals.reverse()
+        recording.encoding.reverse()
         return as_iq(recording)
     if not signals:
         raise InputError("It holds no samples.")

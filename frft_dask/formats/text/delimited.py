@@ -5,10 +5,9 @@ import tempfile
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from frft_dask.charsets import encoding_of
 from frft_dask.errors import InputError
@@ -17,16 +16,21 @@ from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.text import dialect, headings, parsing
 from frft_dask.formats.text.cells import Kind
 from frft_dask.formats.text.columns import recording_of
-from frft_dask.formats.text.headings import Heading, heading_of
+from frft_dask.formats.text.headings import Heading
 from frft_dask.formats.text.timing import Column
-from frft_dask.formats.writing import channel_count, sample_blocks
 
 # Some instruments write hundreds of lines of settings.
 _SAMPLED_LINES = 2000
 _SAMPLED_CHARACTERS = 1 << 20
 
 
-def open_text(path: Path) -> IO[str]:
+class TableForm(NamedTuple):
+    dialect: dialect.Dialect
+    columns: list[int]  # Those that hold samples, in the sequence of the channels.
+    is_one_row: bool  # Then they are the samples of one signal.
+
+
+def text_encoding(path: Path) -> str:
     with path.open("rb") as raw:
         head = raw.read(_SAMPLED_CHARACTERS)
     encoding = encoding_of(head)
@@ -35,7 +39,11 @@ def open_text(path: Path) -> IO[str]:
     except UnicodeDecodeError:
         # Numbers are the same in every code page, and most instruments write a unit's micro sign as Windows does.
         encoding = "cp1252" if encoding.startswith("utf-8") else encoding
-    return path.open(encoding=encoding, errors="replace")
+    return encoding
+
+
+def open_text(path: Path) -> IO[str]:
+    return path.open(encoding=text_encoding(path), errors="replace")
 
 
 def first_lines(file: IO[str]) -> list[str]:
@@ -80,27 +88,14 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         for j in kept
     }
     stated_rate = partial(rates.in_lines, settings, found.decimal)
-    if len(table.values) == 1 and len(named) < len(kept):
-        row = np.array([each.values[0] for each in columns.values() if not each.is_stamp])
+    across = [j for j, each in columns.items() if not each.is_stamp]
+    if is_one_row := len(table.values) == 1 and len(named) < len(kept):
+        row = np.array([columns[j].values[0] for j in across])
         columns = {0: Column(Heading(), row)}
     recording = recording_of(columns, options, stated_rate, partial(parsing.line_of, file, found))
-    recording.notes += [*table.notes, *(f"Column {j + 1} holds text, and was left out." for j in found.words)]
-    return recording
-
-
-def write(found: Recording, path: Path, separator: str) -> None:
-    """A column for each signal, after one for the time where that is known."""
-    labels = next(iter(found.labels.values()), []) if len(found.shape) == 2 else []
-    count, rate, start = channel_count(found), found.attrs.get("sample_rate"), 0
-    names = labels or ([f"signal {j + 1}" for j in range(count)] if count > 1 else ["signal"])
-    units = found.channel_units or [""] * count
-    names = [
-        name if unit in heading_of(name).unit else f"{name} ({unit})" for name, unit in zip(names, units, strict=True)
+    recording.encoding = TableForm(found, across if is_one_row else recording.encoding, is_one_row)
+    recording.notes += [
+        *table.notes,
+        *(f"Column {j + 1} holds text, and was left out." for j in found.words if j - 1 not in found.units),
     ]
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for block in sample_blocks(found):
-            table = pd.DataFrame(block, columns=names)
-            if rate:
-                table.insert(0, "time (s)", np.arange(start, start + len(block)) / rate, allow_duplicates=True)
-            table.to_csv(file, sep=separator, header=not start, index=False, na_rep="nan", lineterminator="\r\n")
-            start += len(block)
+    return recording

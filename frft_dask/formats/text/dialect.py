@@ -5,15 +5,16 @@ The second half of the first lines is taken for typical, since settings stand ab
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from frft_dask.errors import InputError
-from frft_dask.formats.text.cells import NUMBERS, VALUES, Kind, Row, kind_of, rows
+from frft_dask.formats.text.cells import NUMBERS, VALUES, Kind, Row, is_unit, kind_of, rows
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _LIKE_A_NUMBER = re.compile(r"[-+.,]*\d[\w.,+-]*[\d.]")
+_UNIT_AND_MORE = re.compile(r'([^\s\d,;|"][^\s,;|"]*)"?[,;|]"?(?:[-+.]*\d|$)')
 # Enough to tell a delimiter by. A longer table's rows are all alike.
 _JUDGED_CELLS = 1000
 # Fewer rows of numbers than this, above a row of names, are settings.
@@ -32,6 +33,7 @@ class Dialect:
     beside: tuple[int, ...]  # The columns in which settings stand beside the first rows.
     above: list[Row]
     settings: list[list[str]]  # The cells of `beside`, for each row.
+    units: dict[int, str] = field(default_factory=dict)  # For a column, the unit that follows it in every row.
 
 
 def _kinds(row: Row, decimal: str) -> list[Kind]:
@@ -156,6 +158,26 @@ def _candidates(lines: list[str], delimiter: str | None, decimal: str | None) ->
     return [each for each, count in zip(layouts, garbled, strict=True) if count == min(garbled)]
 
 
+def _with_units_in_cells(found: Dialect, data: list[Row]) -> Dialect:
+    """Split at its spaces, `0.5 ms` is a number and a word, and `0.5 ms,1.07` hides the signal within that word."""
+    units: dict[int, str] = {}
+    for j in (j for j in found.words if found.kinds.get(j - 1) is Kind.NUMBER):
+        rows_with = [row for row in data if row.cell(j) and kind_of(row.cell(j - 1), found.decimal) is Kind.NUMBER]
+        words = Counter(row.cell(j) for row in rows_with)
+        hiding = [(row, match) for row in rows_with if (match := _UNIT_AND_MORE.match(row.cell(j)))]
+        if found.delimiter == " " and 2 * len(hiding) > len(rows_with):
+            row, match = hiding[0]
+            raise InputError(
+                f"Line {row.line}: '{row.cell(j - 1)} {match[1]}' has the unit '{match[1]}' within its cell. "
+                f"Save plain numbers, with the unit in the column's name, as in `time ({match[1]})`."
+            )
+        if words and all(map(is_unit, words)) and 2 * words.total() > len(data):
+            if len(words) > 1 and max(map(len, words)) > 1:  # Single letters may be labels.
+                raise InputError(f"Column {j} is in several units: {', '.join(words)}. Save it in one.")
+            units |= {j - 1: next(iter(words))} if len(words) == 1 else {}
+    return replace(found, units=units)
+
+
 def detect(lines: list[str], delimiter: str | None, decimal: str | None) -> Dialect:
     """From the first lines of a file, and whatever the user has stated."""
     if delimiter is None and (hint := re.fullmatch(r"sep=(.)\s*", lines[0] if lines else "")):
@@ -167,6 +189,7 @@ def detect(lines: list[str], delimiter: str | None, decimal: str | None) -> Dial
         )
     found = layouts[0].dialect()
     data = [row for row in layouts[0].sample if row.line >= found.first_line and not row.comment]
+    found = _with_units_in_cells(found, data)
     commas = [(row.line, row.cell(j)) for row in data for j in found.kinds if "," in row.cell(j)]
     if found.decimal == "," and decimal is None and commas:
         if split := next((each.dialect() for each in layouts if each.delimiter == "," and each.cells == 2), None):

@@ -1,16 +1,15 @@
 """What the rows above a table's numbers say: each column's name and unit, and the instrument's settings."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from frft_dask.formats.rates import CELL_BREAK
-from frft_dask.formats.text.cells import Kind, Row, kind_of
+from frft_dask.formats.text.cells import Kind, Row, is_unit, kind_of
 from frft_dask.formats.text.dialect import Dialect
-from frft_dask.quantities import hertz_in, metres_in, seconds_in
+from frft_dask.quantities import seconds_in
 
 _BRACKETED = re.compile(r"(?P<name>.*?)\s*[(\[{<](?P<unit>[^()\[\]{}<>]*)[)\]}>]")
 _APPENDED = re.compile(r"(?P<name>.*?)(?:(?:^|\s)in\s+|\s*/\s*|[\s_]+)(?P<unit>[^\s_/]+)")
-_MEASURE = re.compile(r"[mkun\u00b5\u03bc]?(?:V|A|W|Pa|Volts?|Amps?|Amperes?|Watts?)|dB\w*|%|g|\u00b0C|[Cc]ounts?")
 _COUNTING = ("sequence", "index", "sample", "samples", "points")
 
 
@@ -21,15 +20,6 @@ class Heading:
     unit: str = ""
 
 
-def is_measure(unit: str) -> bool:
-    """Whether it is a unit of what instruments measure, and so not of the axis along which they do."""
-    return bool(_MEASURE.fullmatch(unit))
-
-
-def _is_unit(word: str) -> bool:
-    return bool(seconds_in(word) or hertz_in(word) or metres_in(word) or is_measure(word))
-
-
 def heading_of(text: str, below: str = "") -> Heading:
     """`below` is the cell in a row of units."""
     if below := below.strip("()[]<> "):
@@ -37,7 +27,7 @@ def heading_of(text: str, below: str = "") -> Heading:
     if match := _BRACKETED.fullmatch(text):
         return Heading(text, match["name"], match["unit"].strip())
     # One letter after a space is more likely to name a channel, as in "Channel A".
-    if (match := _APPENDED.fullmatch(text)) and _is_unit(match["unit"]) and not re.fullmatch(r"\w+[ _][Adghm]", text):
+    if (match := _APPENDED.fullmatch(text)) and is_unit(match["unit"]) and not re.fullmatch(r"\w+[ _][Adghm]", text):
         return Heading(text, match["name"], match["unit"])
     return Heading(text, text, text if 0 < (seconds_in(text) or 0) <= 1 and len(text) > 1 else "")
 
@@ -47,8 +37,8 @@ def _is_units(row: Row, columns: list[int]) -> bool:
     if not cells:
         return False
     first = cells[0].strip("()[]<> ")
-    is_axis = 0 < (seconds_in(first) or 0) <= 1 or (first.lower() in _COUNTING and all(map(_is_unit, cells[1:])))
-    return is_axis or all(_is_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells)
+    is_axis = 0 < (seconds_in(first) or 0) <= 1 or (first.lower() in _COUNTING and all(map(is_unit, cells[1:])))
+    return is_axis or all(is_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells)
 
 
 def _is_measured(cell: str, decimal: str) -> bool:
@@ -96,10 +86,12 @@ def read(found: Dialect, used: list[int]) -> tuple[dict[int, Heading], list[str]
             lines.append(CELL_BREAK.join([names.cell(j), units.cell(j)]))
         elif (names.cell(j) or units.cell(j)) and (j in used or "=" not in names.cell(j)):
             headings[j] = heading_of(names.cell(j), units.cell(j))
+    for j, unit in found.units.items():
+        headings[j] = replace(own := headings.get(j, Heading()), unit=own.unit or unit)
     return headings, lines
 
 
 def _is_plain_pair(upper: Row, lower: Row, columns: list[int]) -> bool:
     """Whether they are names above units, of which we know only some."""
-    known = sum(_is_unit(lower.cell(j)) and len(lower.cell(j)) > 1 for j in columns)
+    known = sum(is_unit(lower.cell(j)) and len(lower.cell(j)) > 1 for j in columns)
     return known > 0 and all(kind_of(upper.cell(j), ".") is Kind.WORD for j in columns)

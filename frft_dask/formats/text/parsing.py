@@ -111,7 +111,7 @@ class _Parser:
 
     def slowly(self, block: str, first_line: int) -> dict[int, Any]:
         parsed = []
-        for row in _data_rows(block.split("\n"), self.found, first_line):
+        for row in data_rows(block.split("\n"), self.found, first_line):
             try:
                 values = self._values(row)
             except InputError as error:
@@ -138,7 +138,7 @@ class _Parser:
         return np.stack(slots, axis=1, dtype=float)
 
 
-def _data_rows(lines: Any, found: Dialect, first_line: int) -> Iterator[Row]:
+def data_rows(lines: Any, found: Dialect, first_line: int) -> Iterator[Row]:
     for row in cells.rows(lines, found.delimiter, first_line):
         # Settings beside a short table may go on below it.
         if not row.comment and not (found.beside and not any(map(row.cell, found.kinds))):
@@ -148,7 +148,7 @@ def _data_rows(lines: Any, found: Dialect, first_line: int) -> Iterator[Row]:
 def line_of(file: IO[str], found: Dialect, row: int) -> int:
     """The line on which that row of the table stands."""
     file.seek(0)
-    rows = _data_rows(islice(file, found.first_line - 1, None), found, found.first_line)
+    rows = data_rows(islice(file, found.first_line - 1, None), found, found.first_line)
     return next(islice(rows, row, None)).line
 
 

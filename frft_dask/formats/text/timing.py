@@ -11,7 +11,8 @@ import numpy as np
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.formats.rates import rounded
-from frft_dask.formats.text.headings import Heading, is_measure
+from frft_dask.formats.text.cells import is_measure
+from frft_dask.formats.text.headings import Heading
 from frft_dask.formats.text.stamps import DAY_SECONDS
 from frft_dask.quantities import hertz_in, metres_in, seconds_in
 
@@ -195,13 +196,13 @@ def _sampling(column: Column, even: _Even, label: str, stated: Callable[[], Any]
     return {"sample_rate": rate}, f"The sample rate comes from {label[0].lower()}{label[1:]}{how}."
 
 
-def sampling_by(vector: Column, stated: Callable[[], Any]) -> tuple[dict[str, Any], str]:
+def sampling_by(vector: Column) -> tuple[dict[str, Any], str]:
     """What a vector of times or places gives, which may be nothing; and a note on that."""
     label = f"The variable '{vector.heading.text}'"
     try:
         if (even := _even(vector.values)).segments > 1:
             raise _UnevenError(0, "is uneven")
-        return _sampling(vector, even, label, stated)
+        return _sampling(vector, even, label, lambda: None)
     except _UnevenError as error:
         return {}, f"{label} {error.words}, so it gives no sample rate or spacing."
     except InputError as error:

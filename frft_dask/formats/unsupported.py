@@ -1,0 +1,36 @@
+"""Formats that are known, and not read. Taken for raw samples or for plain arrays, they would give noise."""
+
+import re
+from pathlib import Path
+
+# By their first bytes.
+_OSCILLOSCOPES = {
+    "a Keysight or Agilent": rb"AG\d\d",
+    "a Rigol": rb"RG\d\d|\xa5\xa5[\x00\x38]\x00|\x01\xff\xff\xff",
+    "a Tektronix": rb"(\x0f\x0f|\xf0\xf0):WFM#|:?WFMP(RE)?:|:?WFMO(UTPRE)?:",
+    "a LeCroy": rb".{0,32}WAVEDESC",
+}
+_DIGITAL_RF_MARK = "drf_properties.h5"
+
+
+def oscilloscope_advice(path: Path) -> str | None:
+    with path.open("rb") as file:
+        head = file.read(64)
+    for maker, start in _OSCILLOSCOPES.items():
+        if re.match(start, head, re.S):
+            return (
+                f"It looks like {maker} oscilloscope's own file, which is not supported: headers lie among its "
+                "samples. Save the trace as CSV, MATLAB or HDF5."
+            )
+    return None
+
+
+def digital_rf_advice(folder: Path) -> str | None:
+    """For the folder of a recording, of one channel, or of one hour."""
+    is_marked = any((each / _DIGITAL_RF_MARK).exists() for each in (folder, folder.absolute().parent))
+    if not (is_marked or any(folder.glob(f"*/{_DIGITAL_RF_MARK}"))):
+        return None
+    return (
+        f"{folder} is a Digital RF recording, which is not supported: its files are pieces of one signal, with gaps. "
+        "Read a stretch with the digital_rf package, and save that as SigMF or .npy."
+    )
