@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from frft_dask.charsets import printable
 from frft_dask.errors import InputError, RunError
 from frft_dask.facts import lines
 
@@ -52,7 +53,7 @@ class Command(click.Command):
             message, status = str(error), REFUSED if isinstance(error, InputError) else FAILED
         if ctx.params.get("as_json"):
             click.echo(json.dumps({"error": message}))
-        click.echo(f"Error: {message}", err=True)
+        click.echo(printable(f"Error: {message}"), err=True)
         ctx.exit(status)
 
 
@@ -62,4 +63,4 @@ def examples(*lines: str) -> str:
 
 def say(as_json: bool, facts: Mapping[str, Any], *more: str | None) -> None:
     """`facts` has its own words."""
-    click.echo(json.dumps(dict(facts)) if as_json else lines(str(facts), *more))
+    click.echo(json.dumps(dict(facts)) if as_json else printable(lines(str(facts), *more)))

@@ -1,26 +1,20 @@
 """Takes an output's lease, and creates the result or readies it to be resumed."""
 
 from dataclasses import replace
-from importlib import metadata
 from typing import Any
 
+from frft_dask.engine import lineage
 from frft_dask.engine.preparation import Preparation
 from frft_dask.errors import InputError
-from frft_dask.storage.marks import RESULT_MARK
+from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.storage.sources import origins
 from frft_dask.transforms.fft import backend
-from frft_dask.version import __version__
 from frft_dask.workflow import labels
 
-_LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
-_UNFENCED = (
-    "The output's service does not enforce conditional writes, so it cannot refuse a late write of an earlier job. "
-    "Run one job at a time on it, and `frft-dask verify` after replacing one that was cut short."
-)
 
-
-def _lineage(manifest: dict[str, Any] | None) -> Any:
+def _origin(manifest: dict[str, Any] | None) -> Any:
     return manifest and (manifest["id"], manifest["input"])
 
 
@@ -28,7 +22,7 @@ def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[st
     """Create the result, unless it is there to resume. Returns its manifest."""
     store.tidy()  # First: from here on, a predecessor's renames fail.
     job, found = plan.job, store.inspect(overwrite)
-    if _lineage(found) != _lineage(job.manifest if plan.resumes else None):
+    if _origin(found) != _origin(job.manifest if plan.resumes else None):
         raise InputError(f"Another job changed {job.output} just now. Run again.")
     if any(each.needs.kernel_ffts for each in job.program.steps):
         fft = (fft if job.program.fft_work else set()) | {backend.KERNELS}
@@ -38,20 +32,24 @@ def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[st
         manifest = job.manifest
         if store.damaged():
             manifest = store.describe(*labels.label(plan.checked, list(job.arrays)), manifest)
-        if plan.units_done >= len(job.grid):
+        if plan.redone:
+            store.ledger(manifest).forget_all(plan.redone.__contains__)
+        if plan.units_done >= len(job.grid) and plan.redone is None:
             return manifest
         # The units that are left may get another FFT than those that are done.
         earlier = manifest["attrs"][RESULT_MARK]["fft"].split("+") if plan.units_done else ()
-        return store.amend(manifest, {"fft": "+".join(sorted({*earlier, *fft}))})
+        facts = lineage.after_resuming(manifest, fft, keeps_others=bool(plan.units_done) and plan.redone is None)
+        return store.amend(manifest, facts | {"fft": "+".join(sorted({*earlier, *fft}))})
     arrays, constants = labels.label(plan.checked, list(job.arrays))
-    libraries = (*_LIBRARIES, *(["numba", "llvmlite"] if backend.KERNELS in fft else []))
-    versions = {"frft_dask": __version__} | {name: _version(name) for name in libraries}
     mark = {
         "workflow": plan.checked.resolved(),
-        "versions": versions,
+        "versions": lineage.versions(fft),
         "fft": "+".join(sorted(fft)),
         "notes": plan.notes,
     }
+    group = plan.checked.bound.surroundings.group
+    if group is not None and (listed := group.attrs.get(INGEST_MARK, {}).get(origins.KEY)):
+        mark[origins.KEY] = listed
     return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
 
 
@@ -64,14 +62,7 @@ def claim(plan: Preparation, overwrite: bool, fft: set[str]) -> tuple[Preparatio
     try:
         with held.beating():
             job = replace(plan.job, manifest=_prepare(plan, ResultStore(held.files), overwrite, fft))
-        return replace(plan, job=job, notes=plan.notes + (() if held.enforced else (_UNFENCED,))), held
+        return replace(plan, job=job, notes=plan.notes + held.notes), held
     except BaseException as error:
         held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
         raise
-
-
-def _version(name: str) -> str | None:
-    try:
-        return metadata.version(name)
-    except metadata.PackageNotFoundError:
-        return None

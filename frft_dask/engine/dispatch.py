@@ -80,8 +80,7 @@ class Dispatch:
         try:
             while True:
                 self._fill(threads := self._workers.threads())
-                if self._phase.held.stop:
-                    raise self._phase.held.stop
+                self._phase.held.check()
                 if not self._flying:
                     return
                 try:

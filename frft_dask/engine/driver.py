@@ -34,10 +34,12 @@ class Tally:
     spoiled: int = 0
     basis_builds: int = 0
     basis_loads: int = 0
+    missing: int | None = 0  # The samples that are NaN or infinite, if their number is known.
 
     def add(self, outcome: UnitCounts) -> None:
         self.computed += 1
         self.spoiled += outcome.spoiled
+        self.missing = None if self.missing is None else self.missing + outcome.missing
         self.basis_builds += outcome.basis_builds
         self.basis_loads += outcome.basis_loads
 
@@ -109,6 +111,8 @@ class Driver:
         job, dropped = self.job, {unit for unit, _ in self.ledger.dropped.done()}
         pending, spoiled = self.ledger.pending(len(job.grid))
         tally = self._tally = Tally(skipped=len(pending) - int(pending.sum()), spoiled=spoiled)
+        if spoiled and job.program.searches_signals:
+            tally.missing = self.ledger.missing_samples()
         if dropped:
             self.held.beat(self._report())  # This count knows of them.
             self.ledger.dropped.forget_all(dropped.__contains__)

@@ -50,8 +50,8 @@ class Evaluator:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "read"}
 
-    def evaluate(self, number: int, receive: Receiver, supply: Callable[[library.BasisKey], Basis]) -> int:
-        """Returns the number of items with NaN. `supply` gives the eigenbases that this process lacks.
+    def evaluate(self, number: int, receive: Receiver, supply: Callable[[library.BasisKey], Basis]) -> tuple[int, int]:
+        """Counts the items with NaN, and those samples. `supply` gives the eigenbases that this process lacks.
 
         Bulky outputs are passed on a slab at a time, and the others once, for the whole unit.
         """
@@ -76,13 +76,14 @@ class Evaluator:
         with library.supplied_by(supply):
             for key in keys:
                 library.get(key)
-        spoiled = 0
+        spoiled = missing = 0
         with backend.for_work(self.program.fft_work), machine.caching_in(self.cache):
             for box in split(whole, self.slab):
                 block = Block.read(self.read, flow, box, partial(sink, box))
-                spoiled += block.spoiled(flow)
+                if with_nan := block.spoiled(flow):
+                    spoiled, missing = spoiled + with_nan, missing + block.missing(flow)
                 self.program.apply(block)
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
-        return spoiled
+        return spoiled, missing

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,7 +13,7 @@ import dask.local
 import dask.threaded
 from dask.callbacks import Callback
 
-from frft_dask import machine
+from frft_dask import machine, stopping
 from frft_dask.engine import activity
 from frft_dask.engine.activity import Share, Timed
 from frft_dask.engine.one_core import one_blas_thread
@@ -68,24 +69,30 @@ class Threads:
         return activity.under_way()
 
     def run(self, phase: Phase) -> None:
+        abandoned = threading.Event()
+
+        def heedfully(call: Callable[[], Any]) -> Any:
+            with stopping.heeding(phase.held.check), stopping.heeding(stopping.unless(abandoned)):
+                return call()
+
         with one_blas_thread():
             if not self._count:
-                self._run_graphs(phase, dask.local.get_sync, lambda call: call())
+                self._run_graphs(phase, dask.local.get_sync, heedfully)
                 return
             # Twice as many threads as may compute: the others are waiting for the disk to take their units.
             waiting = ThreadPoolExecutor(2 * self._count, "frft-dask")
             computing = ThreadPoolExecutor(self._count, "frft-dask-compute")
             try:
                 get = partial(dask.threaded.get, pool=waiting)
-                self._run_graphs(phase, get, lambda call: computing.submit(call).result())
+                self._run_graphs(phase, get, lambda call: computing.submit(heedfully, call).result())
             finally:
+                abandoned.set()
                 for executor in (computing, waiting):
                     executor.shutdown(cancel_futures=True)
 
     def _run_graphs(self, phase: Phase, get: Callable[..., Any], on_a_core: Callable[[Any], Any]) -> None:
         def before(*_: Any) -> None:
-            if phase.held.stop:
-                raise phase.held.stop
+            phase.held.check()
 
         def after(key: Any, done: list[Timed], *_: Any) -> None:
             phase.pacer.learn([done[0].seconds])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from frft_dask.boxes import Grid, Shape
+from frft_dask.engine import lineage
 from frft_dask.errors import InputError, size_text
 from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.results import lease
@@ -53,10 +54,22 @@ class Preparation:
     bytes_written: int
     files_written: int
     notes: tuple[str, ...]
+    redone: set[int] | None = None  # Where that was asked for: the units of other releases, to be computed again.
+
+
+def _changed_types(checked: CheckedWorkflow) -> list[str]:
+    """Before 0.3.0 a manifest did not hold the type of a user's step, and masked integers stayed integers."""
+    files, changes = ResultStore.at(checked.output).files, []
+    for output in checked.program.outputs if any(each.step.is_a_users for each in checked.program.steps) else ():
+        stored = (files.read_json(f"{output.name}/zarr.json") or {}).get("data_type", output.dtype.name)
+        changes += [f"{output.name} was {stored} and is now {output.dtype.name}"] * (stored != output.dtype.name)
+    return changes
 
 
 def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any]) -> None:
     changes = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
+    if not changes and "surroundings" not in old["workflow"]:
+        changes = _changed_types(checked)
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
         raise InputError(
@@ -91,7 +104,9 @@ def _staging_note(shape: Shape, copies: Staging, itemsize: int) -> str:
     )
 
 
-def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Preparation:
+def make(
+    checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None, redo_older: bool = False
+) -> Preparation:
     """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
     program, destination, source = checked.program, checked.workflow.output, checked.bound.source
     try:
@@ -104,6 +119,13 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     if old:
         _refuse_changes(old, checked, taken)
     notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
+    redone = None
+    if old and redo_older:
+        ledger = ResultStore.at(checked.output).ledger(old)
+        redone = ledger.by_other_versions()
+        done = sum(unit not in redone for unit, _ in ledger.done())
+    elif old and done:
+        notes += lineage.notes(old, computes=done < old["units_total"])
     if absent := taken["absent"]:
         lacks = f"The input lacks {absent} of its {absent + taken['stored']} chunks"
         if strict:
@@ -137,5 +159,5 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
     job = Job(checked.output, access_to(checked.output), source, program, arrays, grid, slab, copies, manifest, cache)
     memory = max(problem.memory(slab, layout.unit), copies.memory)
     return Preparation(
-        checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes)
+        checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes), redone
     )

@@ -5,16 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.engine import claiming, preparation
 from frft_dask.engine.driver import Driver, Listener, explain
 from frft_dask.engine.pool_choice import pool_for, thread_count
 from frft_dask.engine.pools import Pool, Threads
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.engine.summary import Summary
-from frft_dask.errors import RunError
+from frft_dask.errors import RunError, counted
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check
+
+
+def _missing_note(count: int | None) -> str:
+    some = "Some samples are" if count is None else f"{counted(count, 'sample')} {'is' if count == 1 else 'are'}"
+    return (
+        f"{some} missing (NaN or infinite), and left out of the fit. "
+        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples is not searched."
+    )
 
 
 @dataclass(frozen=True)
@@ -22,15 +31,24 @@ class Request:
     checked: CheckedWorkflow
     settings: Settings
     overwrite: bool = False
+    redo_older: bool = False
 
     @classmethod
-    def of(cls, workflow: WorkflowLike, overrides: Sequence[str], settings: Settings, overwrite: bool) -> "Request":
+    def of(
+        cls,
+        workflow: WorkflowLike,
+        overrides: Sequence[str],
+        settings: Settings,
+        overwrite: bool,
+        redo_older: bool = False,
+    ) -> "Request":
         with reaching(settings.access_rules()):
-            return cls(check(workflow, overrides), settings, overwrite)
+            return cls(check(workflow, overrides, memory=settings.memory), settings, overwrite, redo_older)
 
     def plan(self, budget: int) -> preparation.Preparation:
         with reaching(self.settings.access_rules()):
-            return preparation.make(self.checked, self.settings.memory or budget, self.overwrite, self.settings.cache)
+            budget = self.settings.memory or budget
+            return preparation.make(self.checked, budget, self.overwrite, self.settings.cache, self.redo_older)
 
     def preview(self, client: Any = None) -> preparation.Preparation:
         """The plan, checked against the cluster if there is one already."""
@@ -70,5 +88,5 @@ class Request:
             nan_signals=tally.spoiled,
             missing_chunks=job.manifest["input"]["absent"],
             seconds=time.perf_counter() - began,
-            notes=plan.notes,
+            notes=plan.notes + (_missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals),
         )

@@ -1,10 +1,13 @@
 """What a worker does: it reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
 
-from collections.abc import Sequence
+import contextlib
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from frft_dask import stopping
 from frft_dask.boxes import Box, Grid
 from frft_dask.dtypes import Array
 from frft_dask.engine.evaluation import Evaluator
@@ -21,6 +24,7 @@ class UnitCounts(NamedTuple):
     spoiled: int = 0
     basis_builds: int = 0
     basis_loads: int = 0
+    missing: int = 0  # The samples that spoil its items.
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Unit:
         """Waits for the disk, and needs neither a core nor the unit's memory."""
         with self:
             self.writer.files.publish(self.drafts)
-            self.writer.ledger.record(self.number, self.outcome.spoiled, self.digests)
+            self.writer.ledger.record(self.number, self.outcome.spoiled, self.digests, self.outcome.missing)
         return self.outcome
 
 
@@ -94,6 +98,20 @@ class Copy:
         return unit
 
 
+def _still_wanted(files: Files) -> Callable[[], None]:
+    """A worker on another host learns only from the lease that its job has ended. A short unit never asks."""
+    asked = time.monotonic()
+
+    def question() -> None:
+        nonlocal asked
+        if time.monotonic() - asked > files.poll_seconds:
+            with contextlib.suppress(OSError):  # Its writes meet a lasting fault too, and report it.
+                files.guard.glance()
+            asked = time.monotonic()
+
+    return question
+
+
 @dataclass(frozen=True)
 class Compute:
     evaluator: Evaluator
@@ -108,7 +126,7 @@ class Compute:
             built.append(is_new)
             return basis
 
-        with Unit(self.writer, number) as unit:
-            spoiled = self.evaluator.evaluate(number, unit.write, load)
-        unit.outcome = UnitCounts(spoiled, sum(built), len(built))
+        with Unit(self.writer, number) as unit, stopping.heeding(_still_wanted(self.writer.files)):
+            spoiled, missing = self.evaluator.evaluate(number, unit.write, load)
+        unit.outcome = UnitCounts(spoiled, sum(built), len(built), missing)
         return unit

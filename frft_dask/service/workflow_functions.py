@@ -31,6 +31,7 @@ def run(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
+    redo_older: bool = False,
     progress: Listener | None = None,
 ) -> Summary:
     """Run a workflow to its end. Run again, it does only what is missing.
@@ -43,6 +44,8 @@ def run(
         A `distributed.Client` to run on, in place of `scheduler`. It is left open.
     scheduler, workers, memory, config, overwrite
         As the command line's flags of those names.
+    redo_older
+        Compute again the finished units that another release of frft-dask computed.
     timeout
         How many seconds a cluster may be without workers.
     overrides
@@ -58,7 +61,7 @@ def run(
         The run stopped early. Finished units are kept.
     """
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request.of(workflow, overrides, where, overwrite).run(client, progress)
+    return Request.of(workflow, overrides, where, overwrite, redo_older).run(client, progress)
 
 
 def plan(
@@ -72,10 +75,11 @@ def plan(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
+    redo_older: bool = False,
 ) -> Plan:
     """Check a workflow and give its size, without writing. The keywords are those of `run`."""
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Plan.of(Request.of(workflow, overrides, where, overwrite).preview(client))
+    return Plan.of(Request.of(workflow, overrides, where, overwrite, redo_older).preview(client))
 
 
 def submit(
@@ -89,12 +93,13 @@ def submit(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
+    redo_older: bool = False,
 ) -> Submitted:
     """Hand a workflow to a cluster, and return. `status` follows it. The keywords are those of `run`."""
     from frft_dask.engine import submission
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    found = submission.submit(Request.of(workflow, overrides, where, overwrite), client)
+    found = submission.submit(Request.of(workflow, overrides, where, overwrite, redo_older), client)
     return Submitted(found.job.output, len(found.job.grid), found.units_done, found.notes)
 
 
@@ -110,7 +115,7 @@ def lazy(
 
     where = settings.load(config, memory=memory)
     with reaching(where.access_rules()):
-        checked, budget = check(workflow, overrides, writes=False), Threads(thread_count(where)).memory()
+        checked, budget = check(workflow, overrides, False, where.memory), Threads(thread_count(where)).memory()
         return tree_of(checked, preparation.make(checked, where.memory or budget, False, where.cache).job)
 
 

@@ -17,7 +17,8 @@ def of(checked: CheckedWorkflow) -> dict[str, Any]:
         {kind: options | declared.step.known_by_content() for kind, options in entry.items()}
         for entry, declared in zip(resolved["steps"], checked.program.steps, strict=True)
     ]
-    return {"input": given, "steps": steps, "output": output}
+    surroundings = [declared.step.surroundings() for declared in checked.program.steps]
+    return {"input": given, "steps": steps, "output": output, "surroundings": surroundings}
 
 
 def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
@@ -29,6 +30,9 @@ def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
     else:
         for j, step in enumerate(old["steps"]):
             found += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
+        # Releases before 0.3.0 kept none. A changed option explains a changed behaviour, so that is said first.
+        for j, earlier in enumerate(() if found else old.get("surroundings", ())):
+            found += [f"steps[{j}]: {line}" for line in checked.program.steps[j].step.changes_since(earlier)]
     return found + _differences(old["output"], new["output"], chosen["output"], "output")
 
 

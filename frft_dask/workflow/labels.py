@@ -160,7 +160,8 @@ def group_attributes(checked: CheckedWorkflow) -> dict[str, Any]:
     image, shape = checked.bound.surroundings.image, checked.bound.source.shape
     if image is None or checked.program.flow.framing:
         return {}
-    transforms = image["datasets"][0].get("coordinateTransformations", [{"type": "scale", "scale": [1.0] * len(shape)}])
+    unscaled = [{"type": "scale", "scale": [1.0] * len(shape)}]
+    transforms = image["datasets"][0].get("coordinateTransformations") or unscaled
     shared = {key: image[key] for key in ("axes", "coordinateTransformations") if key in image}
     images = [
         {"name": output.name, **shared, "datasets": [{"path": output.name, "coordinateTransformations": transforms}]}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from frft_dask import machine
 from frft_dask.boxes import Shape
 from frft_dask.errors import InputError
 from frft_dask.storage import locations
@@ -21,6 +22,7 @@ from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.language.validation import validate
 from frft_dask.workflow.schema import Input, Workflow, model_for
+from frft_dask.workflow.steps.chirp_steps import FindChirps
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.with_method import MethodStep
 
@@ -57,6 +59,10 @@ class Program:
     def fft_work(self) -> int:
         """For the whole input. It decides whether the kernels are used, so that all units round alike."""
         return math.prod(axis.size for axis in self.flow.batch) * sum(each.needs.fft_work for each in self.steps)
+
+    @property
+    def searches_signals(self) -> bool:
+        return not self.flow.images and any(isinstance(declared.step, FindChirps) for declared in self.steps)
 
     def apply(self, block: Block) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -97,13 +103,13 @@ class CheckedWorkflow:
         return json.loads(json.dumps({"input": given, "steps": steps, "output": output}), parse_constant=str)
 
 
-def _compile(workflow: Workflow, bound: BoundInput, document: Document) -> Program:
+def _compile(workflow: Workflow, bound: BoundInput, document: Document, memory: int) -> Program:
     flow, steps = bound.flow, []
     labels = {axis.name for axis in flow.axes} | {flow.recording, *bound.surroundings.coordinates()}
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
     for j, entry in enumerate(workflow.steps):
         try:
-            step = entry.step.prepared(document.folder, flow)
+            step = entry.step.prepared(document.folder, flow, memory)
             needs = step.declare(flow)
         except InputError as error:
             document.fault(("steps", j, entry.kind), str(error))
@@ -133,8 +139,13 @@ def _output(workflow: Workflow, bound: BoundInput | None, document: Document) ->
     return output
 
 
-def check(source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True) -> CheckedWorkflow:
-    """Raises one InputError with every fault that can be found. Reads only metadata."""
+def check(
+    source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True, memory: int | None = None
+) -> CheckedWorkflow:
+    """Raises one InputError with every fault that can be found. Reads only metadata.
+
+    Users' steps are tried within `memory`, by default half of this machine's.
+    """
     document = documents.read(source)
     for assignment in overrides:
         document.override(assignment)
@@ -152,7 +163,7 @@ def check(source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = Tr
         raise
     bound = bind(given, document, workflow.steps if workflow else [])
     output = _output(workflow, bound if writes else None, document) if workflow else ""
-    program = _compile(workflow, bound, document) if workflow and bound else None
+    program = _compile(workflow, bound, document, memory or machine.memory() // 2) if workflow and bound else None
     document.refuse_faults()
     assert workflow and bound and program
     return CheckedWorkflow(document, workflow, bound, program, output, writes)

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, create_model, m
 
 from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
-from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Model, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Location, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
 from frft_dask.workflow.steps.compression_steps import Compress, Whiten
@@ -20,7 +20,6 @@ from frft_dask.workflow.steps.transform import Transform
 
 MAX_STEPS = 100
 
-Location = Annotated[str, Field(min_length=1)]
 ChunkSizes = Annotated[
     Annotated[list[Whole], Tag("<list>")] | Annotated[dict[str, Whole], Tag("<mapping>")],
     Discriminator(

@@ -68,6 +68,7 @@ def test_commands_still_print_their_keys(released, tmp_path):
     path, result = written(tmp_path / "w.yaml", workflow(tmp_path, ["find_chirps"])), tmp_path / "out.zarr"
     arguments = {
         "ingest": [tmp_path / "in.npy", tmp_path / "in.zarr", "--axes", "1,2", "--spacing", 2],
+        "clean": [tmp_path / "in.npy", "--out", tmp_path / "clean"],
         "plan": [path],
         "run": [path],
         "export": [result, tmp_path / "table.csv"],

@@ -60,10 +60,11 @@ def test_written_by_xarray(tmp_path, zarr_format, encoding):
     given = archive()
     given.to_zarr(tmp_path / "in.zarr", zarr_format=zarr_format, encoding={"volts": encoding})
     summary = fd.run(workflow(tmp_path, ["find_chirps", *COPY], axes=["t"]))
-    assert (summary.nan_signals, summary.notes) == (1, ("Sample rate 500 Hz, from the coordinate 't'.",))
+    assert (summary.nan_signals, summary.notes[0]) == (1, "Sample rate 500 Hz, from the coordinate 't'.")
+    assert summary.notes[1].startswith("1 sample is missing")
     xr.testing.assert_allclose(xr.open_zarr(summary.output)["copy"], given.volts, atol=0.006)
     chirps = xr.open_zarr(summary.output, group="chirps")
-    np.testing.assert_allclose(chirps.rate[:, 0], [250, np.nan, 250], rtol=1e-3)
+    np.testing.assert_allclose(chirps.rate[:, 0], 250, rtol=1e-3)
     xr.testing.assert_equal(chirps.ping, given.ping)
     assert chirps.amplitude.units == "V"
 

@@ -1,12 +1,14 @@
 import importlib
 import subprocess
 import sys
+from types import SimpleNamespace
 from typing import Literal
 
 import jsonschema
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import frft_dask as fd
 from tests.oracles import error, noise
@@ -76,6 +78,7 @@ def test_options_measurements_and_the_schema(tmp_path, x):
         (lambda x: 1 / 0, "raised ZeroDivisionError: division by zero .*test_user_steps.py"),
         (lambda x: x[..., :5], r"returned the shape \(\d+, 5\)"),
         (lambda x: None, "returned NoneType"),
+        (lambda x: sys.exit(3), "raised SystemExit: 3"),
         (lambda x: (x, {"mean": x.mean()}), r"measured 'mean' as complex128 of the shape \(\)"),
     ],
 )
@@ -117,6 +120,102 @@ def test_a_resume_is_refused_when_the_code_or_the_version_changes(tmp_path, x):
     define(text, version="2")
     with pytest.raises(fd.InputError, match=r"\(version\) was None and is now '2'"):
         fd.run(flow)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("c = SimpleNamespace(by=1)\ndef shift(x): return x + c.by", "c.by was 1 and is now 2"),
+        # No made-up item reaches this limit, so only the attribute can tell.
+        ("c = SimpleNamespace(of=SimpleNamespace(top=1e9))\ndef shift(x): return x.clip(0, c.of.top)", "c.of.top was"),
+        (
+            "class Gain:\n __slots__ = 'by',\n def __init__(self, by): self.by = by\n"
+            " def __call__(self, x): return x * self.by\ngain = Gain(1)\ndef shift(x): return gain(x)",
+            "gain.by was 1 and is now 2",
+        ),
+        ("c = {'by': [1]}\ndef shift(x): return x + c['by'][0]", "gives another result for the same made-up item"),
+    ],
+)
+def test_a_resume_is_refused_when_a_value_that_it_reads_changes(tmp_path, x, text, words):
+    def define(text):
+        exec(text, scope := {"__name__": "notebook", "SimpleNamespace": SimpleNamespace})
+        fd.step(scope["shift"])
+
+    define(text)
+    fd.run(flow := workflow(tmp_path, ["shift", {"save": "y"}]))
+    define(text)
+    assert fd.run(flow).units_computed == 0
+    define(text.replace("1", "2"))
+    with pytest.raises(fd.InputError, match=words):
+        fd.run(flow)
+
+
+def test_a_step_with_state_or_noise_of_its_own_resumes(tmp_path, x):
+    tally, shapes, rng = SimpleNamespace(calls=0), [], np.random.default_rng(0)
+
+    @fd.step
+    def dither(x):
+        tally.calls += 1
+        shapes.append(x.shape)
+        return x + rng.normal(size=x.shape)
+
+    fd.run(flow := workflow(tmp_path, ["dither", {"save": "y"}]))
+    assert fd.run(flow).units_computed == 0
+
+
+@pytest.mark.parametrize(
+    ("mix", "along"),
+    [
+        (lambda x: x - x.mean(0), "dim_0"),
+        (lambda x: x - x.mean(1, keepdims=True), "frame"),
+        (lambda x: x / abs(x).max(), "dim_0"),
+        (lambda x: np.cumsum(x, 0), "dim_0"),
+        (lambda x: (x, {"share": abs(x).sum(-1) / abs(x).sum()}), "dim_0"),
+    ],
+)
+def test_a_step_that_mixes_items_is_refused(tmp_path, x, mix, along):
+    @fd.step
+    def mixing(x):
+        return mix(x)
+
+    with pytest.raises(fd.InputError, match=f"'mixing' gives an item other values .* along '{along}'"):
+        fd.plan(workflow(tmp_path, ["mixing", {"save": "y"}], frames={"length": 64}))
+
+
+def test_rounding_that_follows_the_batch_is_no_mixing(tmp_path):
+    store(tmp_path / "in.zarr", noise((8, 300), dtype=np.complex64).real)
+    slow = np.linalg.qr(np.vander(np.linspace(-1, 1, 300), 4))[0].astype("f4")
+
+    @fd.step
+    def detrend(x):
+        left = x - x @ slow @ slow.T
+        return left, {"mean": left.mean(axis=-1)}
+
+    assert abs(arrays_of(fd.run(workflow(tmp_path, ["detrend"])).output)["detrend/mean"]).max() < 1e-6
+
+
+def test_a_step_is_not_tried_on_an_item_that_does_not_fit(tmp_path):
+    zarr.create_array(tmp_path / "in.zarr", shape=(2, 1 << 40), chunks=(1, 1 << 20), dtype="f4")
+
+    @fd.step
+    def same(x):
+        return x
+
+    with pytest.raises(fd.InputError, match=r"'same' needs 32\.0 TiB or more for one item"):
+        fd.plan(workflow(tmp_path, ["same", {"save": "y"}]), memory="1GiB")
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_what_a_step_masks_becomes_nan(tmp_path, dtype):
+    store(tmp_path / "in.zarr", np.array([[1, 500, 3], [600, 700, 800]], dtype))
+
+    @fd.step
+    def flag(x):
+        return (kept := np.ma.masked_greater(x, 200)), {"top": kept.max(axis=-1)}
+
+    got = arrays_of(fd.run(workflow(tmp_path, ["flag", {"save": "y"}])).output)
+    np.testing.assert_array_equal(got["y"], [[1, np.nan, 3], [np.nan] * 3])
+    np.testing.assert_array_equal(got["flag/top"], [3, np.nan])
 
 
 def test_an_installed_package_and_a_scripts_step_on_a_cluster(tmp_path, x, processes, monkeypatch):

@@ -22,7 +22,7 @@ from frft_dask.engine.settings import Settings
 from frft_dask.engine.tasks import Writer
 from frft_dask.errors import InputError, RunError, counted
 from frft_dask.facts import Facts
-from frft_dask.formats.gathering import gather
+from frft_dask.formats.gathering import gather, ome_parts
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated, blamed
 from frft_dask.storage.access import reaching
@@ -30,6 +30,8 @@ from frft_dask.storage.locations import is_local, locate
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.progress import Progress
 from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.storage.sources import origins
+from frft_dask.version import __version__
 
 _FILES_LOOKED_AT_BY_A_TASK = 16
 
@@ -72,7 +74,8 @@ def _digest(*parts: Any) -> str:
 def _stamp(path: Path) -> str:
     """It changes when the file does."""
     both = {path, path.with_suffix(".sigmf-data") if path.suffix == ".sigmf-meta" else path}
-    return _digest([((status := each.stat()).st_size, status.st_mtime_ns) for each in sorted(both) if each.exists()])
+    every = sorted({*both, *ome_parts(path)})
+    return _digest([((status := each.stat()).st_size, status.st_mtime_ns) for each in every if each.exists()])
 
 
 def source_of(paths: list[Path], options: Stated) -> str:
@@ -109,9 +112,10 @@ class _Ingest:
             batches = [FileBatch(at, tuple(paths[at : at + step])) for at in starts]
             self._phase("checking", LookAtFiles(options), batches, len(batches), stacker.add)
         stacked, coordinates = stacker.stacked(), stacker.coordinates()
+        # Another release may read the files in another way, so its chunks are not gone on from.
         array, units = stacked.array, stacked.units
         batches = [FileBatch(number, tuple(paths[units.box(number)[0]])) for number in range(len(units))]
-        identity = _digest(paths, options, array, stacked.common.labels, units)
+        identity = _digest(__version__, paths, options, array, stacked.common.labels, units)
         stamps = [_digest([*map(_stamp, batch.paths)]) for batch in batches]
         store = new_store.NewStore(files, ["zarr.json", "data", *coordinates], identity, stamps)
         writer = Writer(files, store.ledger, {f"{store.home}data": array.description()})
@@ -128,7 +132,9 @@ class _Ingest:
             self._phase("moving", MoveChunks(store.ledger, store.home), range(len(units)), len(units))
 
         notes = tuple(stacker.notes())
-        store.commit(array, coordinates, {"source": source, "notes": notes}, copy)
+        facts = {"source": source, "notes": notes, "version": __version__}
+        store.commit(array, coordinates, facts | {origins.KEY: origins.of(paths + stacker.parts)}, copy)
+        notes += self.held.notes
         return Ingested(files.location, array.shape, array.dims, str(array.dtype), array.attrs, len(paths), notes)
 
 

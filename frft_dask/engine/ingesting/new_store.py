@@ -17,7 +17,7 @@ from zarr.storage import MemoryStore
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError
 from frft_dask.storage.files import Files
-from frft_dask.storage.locations import contains, is_local
+from frft_dask.storage.locations import contains, is_local, nearest_existing
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK, LITTER
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger
@@ -52,8 +52,8 @@ def drop_unless_begun(files: Files, is_new: bool) -> None:
 
 def check_target(files: Files, paths: list[Path], overwrite: bool) -> None:
     location = files.location
-    if is_local(location) and os.path.isfile(location):
-        raise InputError(f"{location} is a file. The last argument is the store to make, such as data.zarr.")
+    if is_local(location) and os.path.isfile(existing := nearest_existing(location)):
+        raise InputError(f"{existing} is a file. The last argument is the store to make, such as data.zarr.")
     if any(contains(location, str(folder)) for folder in {path.resolve().parent for path in paths}):
         raise InputError(f"{location} holds the files to read. Name a new store, such as data.zarr.")
     mark = mark_of(files)

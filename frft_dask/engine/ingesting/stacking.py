@@ -126,6 +126,8 @@ class Stacker:
         self._dtype, self._seekable = first.dtype.newbyteorder("="), True
         self._notes: Counter[str] = Counter()
         self._noted_in: dict[str, int] = {}
+        self.parts: list[Path] = []
+        """The further files in which samples lie."""
 
     def add(self, looked: list[tuple[int, Recording]]) -> None:
         for number, found in looked:
@@ -137,6 +139,7 @@ class Stacker:
         self._sizes[number] = [found.shape[at] for at in found.core]
         self._centres[number] = found.attrs.get("center_frequency", np.nan)
         self._dtype, self._seekable = np.promote_types(self._dtype, found.dtype), self._seekable and found.seekable
+        self.parts += found.parts
         for note in found.notes:
             self._notes[note] += 1
             self._noted_in[note] = min(number, self._noted_in.get(note, number))

@@ -54,3 +54,12 @@ class Block:
         own = self.own(flow, self.data)
         parts = own.view(own.real.dtype) if own.strides[-1] == own.itemsize else own
         return int(np.count_nonzero(~np.isfinite(parts).all(axis=flow.last)))
+
+    def missing(self, flow: Flow) -> int:
+        """The number of its own samples that are NaN or infinite. Frames that overlap count each once."""
+        is_missing = ~np.isfinite(self.own(flow, self.data))
+        if (framing := flow.framing) is None:
+            return int(np.count_nonzero(is_missing))
+        has_the_last = self.box[flow.frame_axis].stop == framing.count
+        tail = is_missing.take(-1, flow.frame_axis)[..., framing.hop :] if has_the_last else ()
+        return int(np.count_nonzero(is_missing[..., : framing.hop]) + np.count_nonzero(tail))

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from frft_dask.errors import suggest
+from frft_dask.storage.locations import as_text
 from frft_dask.workflow.language.document import Document, Place
 
 
@@ -36,6 +37,9 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_n
 Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
 Name = Annotated[str, AfterValidator(check_name)]
+Location = Annotated[
+    str, Field(min_length=1), BeforeValidator(lambda value: as_text(value) if isinstance(value, str) else value)
+]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 AxisName = Annotated[
     Annotated[str, Tag("<name>")] | Annotated[Whole, Tag("<index>")],

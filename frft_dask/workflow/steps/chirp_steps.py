@@ -15,7 +15,7 @@ from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
-from frft_dask.workflow.language.validation import AnyCase, AxisName, Name, Number, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
 
@@ -79,7 +79,7 @@ class FindChirps(Step):
     """The least absolute rate to report."""
     curved: bool = False
     """Let a signal's frequency follow any smooth curve, and an image's phase have an x y term and higher ones."""
-    mask: Annotated[str, Field(min_length=1)] | None = None
+    mask: Location | None = None
     """For images: a file that is bright where pixels count, or auto for a bright field in a dark surround."""
     shared: AxisName | None = None
     """For images: a batch axis, such as colour, along which they have the same rings."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import xxhash
-from pydantic import Discriminator, Field, PrivateAttr, Tag
+from pydantic import Discriminator, PrivateAttr, Tag
 
 from frft_dask.chirps import compression
 from frft_dask.dtypes import Array, DType, float_dtype
@@ -14,7 +14,7 @@ from frft_dask.errors import InputError
 from frft_dask.formats.recording import blamed
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.language.validation import Model, Number, Positive, by_form
+from frft_dask.workflow.language.validation import Location, Model, Number, Positive, by_form
 from frft_dask.workflow.steps.given_files import GivenFile
 from frft_dask.workflow.steps.step import Step
 
@@ -60,7 +60,7 @@ class FlatPulse(Model):
 
 
 Replica = Annotated[
-    Annotated[str, Field(min_length=1), Tag("<one>")] | Annotated[FlatPulse, Tag("<mapping>")],
+    Annotated[Location, Tag("<one>")] | Annotated[FlatPulse, Tag("<mapping>")],
     Discriminator(
         by_form, custom_error_type="replica", custom_error_message="Give a file, or {rate, duration, frequency}"
     ),

@@ -38,7 +38,7 @@ class GivenFile:
             if math.prod(found.shape) > most:
                 raise InputError(f"It has over {most:,} samples. Cut the {role} out of it.")
             found.check()
-            values = np.asarray(found.read(tuple(slice(0, size) for size in found.shape)))
+            values = found.whole()
         if len(found.core) == 2:
             values = np.moveaxis(values, found.core, (-2, -1))
         return cls(location, np.ascontiguousarray(values), found.attrs)

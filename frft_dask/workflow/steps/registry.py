@@ -26,13 +26,13 @@ class UserOptions(Step):
     model_config = ConfigDict(validate_default=True)
     registered: ClassVar[tuple[str, Callable[..., Any], Memory, str | None]]
 
-    def prepared(self, folder: Path, flow: Flow) -> Step:
+    def prepared(self, folder: Path, flow: Flow, budget: int) -> Step:
         kind, function, memory, version = self.registered
         fields = type(self).model_fields
         keywords = {str(each.alias): getattr(self, key) for key, each in fields.items() if key != "name"}
         stored, name = self.model_dump(mode="json", by_alias=True), getattr(self, "name", kind)
         code = UserCode(kind, function, version)
-        return UserStep(kind=kind, name=name, code=code, keywords=keywords, stored=stored).tried(flow, memory)
+        return UserStep(kind=kind, name=name, code=code, keywords=keywords, stored=stored).tried(flow, memory, budget)
 
 
 REGISTERED: dict[str, type[UserOptions]] = {}

@@ -7,14 +7,14 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import scipy  # It loads a part on first use. Every run imports this module, and few use it.
-from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
+from pydantic import Discriminator, PrivateAttr, Tag, model_validator
 
 from frft_dask.boxes import Box, checked_range
 from frft_dask.dtypes import Array, DType, float_dtype, real_dtype
 from frft_dask.errors import InputError, suggest
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs, is_untransformed
-from frft_dask.workflow.language.validation import Number, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import Location, Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
 
@@ -102,7 +102,7 @@ class Exp(Step):
 class Divide(Step):
     """Passes on each image divided by another, such as a background."""
 
-    by: Annotated[str, Field(min_length=1)]
+    by: Location
     """A file that ingest reads, relative to this file. Where it is 0, the result is 1."""
     _file: Any = PrivateAttr(None)
 

@@ -12,8 +12,8 @@ from frft_dask.workflow.language.validation import Model
 class Step(Model):
     is_a_users: ClassVar[bool] = False
 
-    def prepared(self, folder: Path, flow: Flow) -> "Step":
-        """Ready to be declared for this flow."""
+    def prepared(self, folder: Path, flow: Flow, budget: int) -> "Step":
+        """Ready to be declared for this flow. Getting there may take `budget` bytes."""
         return self.with_files(folder)
 
     def as_stored(self) -> dict[str, Any]:
@@ -26,6 +26,14 @@ class Step(Model):
 
     def known_by_content(self) -> dict[str, Any]:
         """For each option that names a file, a digest. A resumed run compares that, so the file may move."""
+        return {}
+
+    def changes_since(self, earlier: dict[str, Any]) -> list[str]:
+        """In words, what shapes its result beside its options, and is not as `earlier` says. See `surroundings`."""
+        return []
+
+    def surroundings(self) -> dict[str, Any]:
+        """What a result keeps for `changes_since`."""
         return {}
 
     def declare(self, flow: Flow) -> Needs:

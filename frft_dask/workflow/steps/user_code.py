@@ -9,8 +9,9 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import metadata
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MemberDescriptorType
 from typing import Any
 
 import cloudpickle
@@ -20,6 +21,11 @@ from frft_dask.errors import InputError, RunError
 
 ENTRY_POINTS = "frft_dask.steps"
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), slice, np.generic)
+_STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
+_ABSENT = object()
+# Steps from the function to a value, as in a helper, its object, that one's method, and its attribute's attribute.
+_DEEPEST = 6
+_SHOWN = 24  # A longer value is kept as a digest.
 # cloudpickle's list of modules to send whole is global.
 _PICKLING = threading.Lock()
 
@@ -77,6 +83,58 @@ def digest_of(function: Callable[..., Any]) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+def _attributes(holder: Any, names: set[str]) -> dict[str, Any]:
+    """Those of `names` that it has, without running any of its code. A property stands for its function."""
+    found: dict[str, Any] = {}
+    for name in sorted(names):
+        value = inspect.getattr_static(holder, name, _ABSENT)
+        if isinstance(value, MemberDescriptorType) and not inspect.isclass(holder):  # A slot.
+            value = getattr(holder, name, _ABSENT)
+        if isinstance(value, property | staticmethod | classmethod):
+            value = value.fget if isinstance(value, property) else value.__func__
+        found |= {} if value is _ABSENT else {name: value}
+    return found
+
+
+def attributes_read(function: Callable[..., Any]) -> dict[str, str]:
+    """A digest of each attribute that it names, of the objects that it reaches: `config.gain`, and `self.gain` within.
+
+    Which object a name is looked up on is not known until it runs, so every name is tried on every object.
+    """
+    package, names, assigned = _package(function), {"__call__"}, set[str]()
+    reached: dict[str, Any] = {function.__name__: function}
+    for _ in range(_DEEPEST):
+        for path, value in list(reached.items()):
+            if inspect.ismethod(value):
+                reached |= {f"{path}.self": value.__self__, f"{path}.function": value.__func__}
+            elif isinstance(value, partial):
+                reached |= {f"{path}.{key}": each for key, each in (*enumerate(value.args), *value.keywords.items())}
+                reached[f"{path}.function"] = value.func
+            elif not isinstance(value, FunctionType):
+                is_opaque = _text(value) is not None or inspect.ismodule(value) or inspect.isroutine(value)
+                reached |= (
+                    {} if is_opaque else {f"{path}.{name}": each for name, each in _attributes(value, names).items()}
+                )
+            elif _package(value) == package:
+                value = inspect.unwrap(value)
+                codes = list(_codes(value.__code__))
+                names |= {name for code in codes for name in code.co_names if not name.startswith("__")}
+                assigned |= {op.argval for code in codes for op in dis.get_instructions(code) if op.opname in _STORES}
+                reached = _referred_to(value) | reached
+    found = {}
+    for path, value in reached.items():
+        # What the code itself assigns to is its state. Plain names are in the digest of the code.
+        if "." in path and not assigned & set(path.split(".")):
+            is_own_code = isinstance(value, FunctionType) and _package(value) == package
+            if text := digest_of(value) if is_own_code else _text(value):
+                found[path] = text if len(text) <= _SHOWN else hashlib.sha256(text.encode()).hexdigest()[:16]
+    return found
+
+
+def changed_attributes(earlier: dict[str, str], now: dict[str, str]) -> list[str]:
+    return [f"{path} was {was} and is now {now[path]}" for path, was in earlier.items() if now.get(path, was) != was]
+
+
 def _installed_version(function: Callable[..., Any]) -> str | None:
     """None where it is no part of an installed package."""
     package = _package(function)
@@ -95,6 +153,7 @@ class UserCode:
     def __init__(self, step: str, function: Callable[..., Any], version: str | None) -> None:
         self._step, self._function, self._package_version = step, function, _installed_version(function)
         self.digest, self.version = digest_of(function), version or self._package_version
+        self.attributes = attributes_read(function)
         is_importable = self._package_version is not None and "<" not in function.__qualname__
         self._path = f"{function.__module__}:{function.__qualname__}" if is_importable else None
         self._pickled = b""
@@ -131,5 +190,7 @@ class UserCode:
             raise RunError(f"{where}: {error}. Install its package on every worker.") from None
         if self._path and (_installed_version(found), digest_of(found)) != (self._package_version, self.digest):
             raise RunError(f"{where}, which has other code for it. Install version {self._package_version} everywhere.")
+        if self._path and (changed := changed_attributes(self.attributes, attributes_read(found))):
+            raise RunError(f"{where}, where {changed[0]}. Set such values in its package, or make them options.")
         self._function = found
         return found

@@ -9,18 +9,28 @@ import numpy as np
 from dask.utils import parse_bytes
 from pydantic import ConfigDict, Field
 
-from frft_dask.dtypes import Array, DType, complex_dtype
-from frft_dask.errors import InputError, RunError
+from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
+from frft_dask.errors import InputError, RunError, TooLargeError, size_text
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs, Output
 from frft_dask.workflow.language.validation import check_name
+from frft_dask.workflow.steps import trial
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.user_code import UserCode
+from frft_dask.workflow.steps.user_code import UserCode, changed_attributes
 
 # Without a word on its memory: its input, its result, and two temporary arrays, in the complex type.
 _USUAL_COPIES = 4
+# So much does no harm, and once the step has been tried, the planner can say just what would fit.
+_ALWAYS_TRIED = 64 << 20
 
 Memory = int | str | Callable[[tuple[int, ...]], int] | None
+
+
+def _unmasked(values: Any) -> Array:
+    """Masked entries become NaN, as they do in the functions' input."""
+    if not np.ma.isMaskedArray(values) or values.dtype.kind not in "biufc":
+        return np.asarray(values)
+    return np.ma.filled(values.astype(float_dtype(values.dtype)), np.nan)
 
 
 class UserStep(Step):
@@ -33,14 +43,27 @@ class UserStep(Step):
     keywords: dict[str, Any]
     stored: dict[str, Any]  # Its options, as a workflow holds them.
     item_bytes: int | None = None
-    dtype: Any = None  # These two are known once it has been tried.
+    dtype: Any = None  # The rest is known once it has been tried.
     measured: dict[str, Any] = Field(default_factory=dict)
+    sketch: list[float] | None = None  # Of its result for a made-up item, unless that differs from call to call.
 
     def as_stored(self) -> dict[str, Any]:
         return self.stored
 
     def known_by_content(self) -> dict[str, Any]:
         return {"(code)": self.code.digest, "(version)": self.code.version}
+
+    def surroundings(self) -> dict[str, Any]:
+        return {"attributes": self.code.attributes, "sketch": self.sketch, "dtype": self.dtype.name}
+
+    def changes_since(self, earlier: dict[str, Any]) -> list[str]:
+        if changed := changed_attributes(earlier["attributes"], self.code.attributes):
+            return [f"'{self.kind}' reads what has changed: {line}" for line in changed]
+        is_known = earlier["sketch"] and self.sketch
+        is_the_same = not is_known or trial.agree(np.array(earlier["sketch"]), np.array(self.sketch))
+        if is_the_same and earlier["dtype"] == self.dtype.name:
+            return []
+        return [f"'{self.kind}' gives another result for the same made-up item, so something that it reads has changed"]
 
     def check_here(self) -> None:
         self.code.function()
@@ -49,16 +72,16 @@ class UserStep(Step):
         function, step = self.code.function(), f"The step '{self.kind}'"
         try:
             returned = function(data, **self.keywords)
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # `sys.exit` would end a worker.
             last = traceback.extract_tb(error.__traceback__)[-1]
             raise fault(f"{step} raised {type(error).__name__}: {error} ({last.filename}:{last.lineno})") from error
         has_measures = isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping)
         result, measures = returned if has_measures else (returned, {})
-        if not hasattr(result, "shape") or (result := np.asarray(result)).dtype.kind not in "biufc":
+        if not hasattr(result, "shape") or (result := _unmasked(result)).dtype.kind not in "biufc":
             raise fault(f"{step} returned {type(result).__name__}. Return an array of numbers, or (array, {{...}}).")
         if result.shape != data.shape:
             raise fault(f"{step} returned the shape {result.shape} for data of the shape {data.shape}. Keep the shape.")
-        measures = {str(key): np.asarray(values) for key, values in measures.items()}
+        measures = {str(key): _unmasked(values) for key, values in measures.items()}
         for key, values in measures.items():
             if values.shape != batch or values.dtype.kind not in "biufc":
                 raise fault(
@@ -67,28 +90,52 @@ class UserStep(Step):
                 )
         return result, measures
 
-    def tried(self, flow: Flow, memory: Memory) -> "UserStep":
-        """Calls it on made-up items, to learn the type of its result and what it measures."""
-        batch = (*[1] * (len(flow.batch) - 1), min(2, flow.batch[-1].size)) if flow.batch else ()
-        # Positive and uneven, which suits a logarithm and a division by the spread.
-        data = np.random.default_rng(0).integers(1, 100, (*batch, *flow.item_shape), np.uint8).astype(flow.dtype)
+    def _item_bytes(self, flow: Flow, dtype: DType, stated: int | None) -> int:
+        """For a result of the type `dtype`."""
+        if stated is None:
+            return _USUAL_COPIES * flow.samples * complex_dtype(dtype).itemsize
+        return flow.samples * (flow.dtype.itemsize + dtype.itemsize) + stated
+
+    def tried(self, flow: Flow, memory: Memory, budget: int) -> "UserStep":
+        """Calls it on made-up items: for the type of its result, what it measures, and whether it mixes items."""
+        stated = memory(flow.item_shape) if callable(memory) else memory
+        size = None if stated is None else parse_bytes(stated)
+        budget = max(budget, _ALWAYS_TRIED)
+        if (least := self._item_bytes(flow, np.dtype(np.uint8), size)) > budget:
+            raise TooLargeError(
+                f"The step '{self.kind}' needs {size_text(least)} or more for one item, and is tried here within "
+                f"{size_text(budget)}. Raise --memory, or cut signals into frames."
+            )
+
+        def call(data: Array) -> list[Array]:
+            result, measures = self._call(data, data.shape[: len(flow.batch)], InputError)
+            return [result, *measures.values()]
+
         with np.errstate(all="ignore"):
-            result, measures = self._call(data, batch, InputError)
+            result, measures = self._call(trial.made_up(flow), (1,) * len(flow.batch), InputError)
+            first = [result, *measures.values()]
+            is_steady = list(map(trial.agree, first, call(trial.made_up(flow))))
+            # Where two items do not fit, a run does not give it two either.
+            mixed = trial.mixed_axis(call, flow, first, is_steady) if 2 * least <= budget else None
+            sketch = trial.sketch(result) if is_steady[0] else None
+        if mixed:
+            axis = (-2, -1) if flow.images else -1
+            raise InputError(
+                f"The step '{self.kind}' gives an item other values when it has a neighbour along '{mixed}', so the "
+                f"result would follow the memory. Work on each item alone, as with axis={axis}."
+            )
         for key in measures:
             try:
                 check_name(key)
             except ValueError as error:
                 raise InputError(f"The step '{self.kind}' measures under a bad name. {error}") from None
-        stated = memory(flow.item_shape) if callable(memory) else memory
-        size = None if stated is None else parse_bytes(stated)
         measured = {key: values.dtype for key, values in measures.items()}
-        return self.model_copy(update={"dtype": result.dtype, "measured": measured, "item_bytes": size})
+        learnt = {"dtype": result.dtype, "measured": measured, "item_bytes": size, "sketch": sketch}
+        return self.model_copy(update=learnt)
 
     def declare(self, flow: Flow) -> Needs:
         outputs = tuple(Output(f"{self.name}/{key}", flow.batch, dtype) for key, dtype in self.measured.items())
-        usual = _USUAL_COPIES * flow.samples * complex_dtype(self.dtype).itemsize
-        own = flow.samples * (flow.dtype.itemsize + self.dtype.itemsize)
-        item_bytes = usual if self.item_bytes is None else own + self.item_bytes
+        item_bytes = self._item_bytes(flow, self.dtype, self.item_bytes)
         return Needs(replace(flow, dtype=self.dtype), outputs, item_bytes=item_bytes)
 
     def _as_declared(self, values: Array, dtype: DType, what: str) -> Array:
