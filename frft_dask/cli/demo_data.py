@@ -1,5 +1,6 @@
 """The demo's made-up data, its workflows, and its results set against the truth."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,17 +8,27 @@ import numpy as np
 import scipy.fft
 import scipy.io.wavfile
 import scipy.ndimage
-from PIL import Image
 
 from frft_dask.dtypes import Array
 from frft_dask.engine.ingesting.ingest import ingest_files
+from frft_dask.engine.ingesting.new_store import mark_of
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError
+from frft_dask.formats.pictures import png_of
 from frft_dask.formats.recording import Stated
 from frft_dask.outputs.reading import OpenResult
+from frft_dask.storage.own_folder import OwnFolder
+from frft_dask.storage.places import files_at
+from frft_dask.storage.sources import origins
 
-_MARK = ".frft-dask-demo"
+_OLD_MARK = ".frft-dask-demo"  # In place of a journal, before release 0.3.0.
 _SAMPLE_RATE = 48_000.0
+# For each store: how the names of its files begin, and what they do not say.
+_STORES = {
+    "pings.zarr": ("pings.npy", Stated(sample_rate=_SAMPLE_RATE)),
+    "images.zarr": ("frames/", Stated()),
+    "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
+}
 _TEXTS = {
     "pings": """\
 # Measure the two chirps in each ping, and take them out.
@@ -80,14 +91,6 @@ def _holograms() -> tuple[Array, Array]:
     return np.rint(holograms).astype(np.uint8), np.rint(light).astype(np.uint8)
 
 
-def _write_stack(folder: Path, pictures: str, store: str, images: Array, stated: Stated) -> None:
-    (folder / pictures).mkdir(exist_ok=True)
-    paths = [str(folder / pictures / f"frame{j + 1}.png") for j in range(len(images))]
-    for path, image in zip(paths, images, strict=True):
-        Image.fromarray(image).save(path)
-    ingest_files(paths, str(folder / store), stated, Settings(), overwrite=True)
-
-
 def _recording() -> Array:
     """Two seconds with eight tapered calls, a whistle and noise, for the tutorial."""
     rng, t = np.random.default_rng(3), np.arange(96_000) / _SAMPLE_RATE
@@ -100,24 +103,42 @@ def _recording() -> Array:
     return (sound * 32767).astype(np.int16)
 
 
-def prepare(folder: Path) -> None:
-    names = [f"{name}{end}" for name in _TEXTS for end in (".zarr", ".yaml", ".html", "-result.zarr")]
-    names += ["pings.npy", "frames", "recording.wav", "holograms", "holograms.zarr", "background.png"]
-    taken = any((folder / name).exists() for name in names)
-    if folder.is_file() or (taken and not (folder / _MARK).exists()):
-        raise InputError(f"{folder} holds files that the demo would replace. Give a new folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / _MARK).touch()
-    scipy.io.wavfile.write(folder / "recording.wav", int(_SAMPLE_RATE), _recording())
-    np.save(folder / "pings.npy", _pings()[0])
-    stated = Stated(sample_rate=_SAMPLE_RATE)
-    ingest_files([str(folder / "pings.npy")], str(folder / "pings.zarr"), stated, Settings(), overwrite=True)
-    _write_stack(folder, "frames", "images.zarr", _images()[0], Stated())
-    holograms, light = _holograms()
-    _write_stack(folder, "holograms", "holograms.zarr", holograms, Stated(spacing=(2.0, 2.0)))
-    Image.fromarray(light).save(folder / "background.png")
-    for name, text in _TEXTS.items():
-        (folder / f"{name}.yaml").write_text(text)
+def _files() -> dict[str, bytes]:
+    (holograms, light), files = _holograms(), {f"{name}.yaml": text.encode() for name, text in _TEXTS.items()}
+    for folder, images in (("frames", _images()[0]), ("holograms", holograms)):
+        files |= {f"{folder}/frame{j + 1}.png": png_of(image) for j, image in enumerate(images)}
+    scipy.io.wavfile.write(sound := io.BytesIO(), int(_SAMPLE_RATE), _recording())
+    np.save(pings := io.BytesIO(), _pings()[0])
+    return files | {"background.png": png_of(light), "recording.wav": sound.getvalue(), "pings.npy": pings.getvalue()}
+
+
+def _is_a_users(store: Path, names: list[str]) -> bool:
+    """Whether other files than the demo's have been ingested there."""
+    listed = mark_of(files_at(str(store.absolute()))).get(origins.KEY, {})
+    return bool(listed) and [Path(each).name for each in listed.get("files", ())] != [Path(each).name for each in names]
+
+
+def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
+    files, own = _files(), OwnFolder(folder, overwrite)
+    members = {store: [name for name in files if name.startswith(start)] for store, (start, _) in _STORES.items()}
+    if is_old := (folder / _OLD_MARK).exists() and not own.lists("pings.yaml"):
+        # What is worth editing there are the workflows.
+        workflows = (name for name in files if name.endswith(".yaml") and own.is_unknown(name))
+        own.check(name for name in workflows if (folder / name).read_text().encode() != files[name])
+        own = OwnFolder(folder, overwrite=True)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give a new folder.")
+    own.check([*files, *(f"{name}.html" for name in _TEXTS)])
+    is_demo = is_old or own.lists("pings.yaml")
+    for store, names in members.items():
+        if (folder / store).exists() and not overwrite and (not is_demo or _is_a_users(folder / store, names)):
+            raise InputError(f"{folder} holds another {store}. Give a new folder, or replace that with --overwrite.")
+    for name, content in files.items():
+        with own.writing(name) as draft:
+            draft.write_bytes(content)
+    for store, (_, stated) in _STORES.items():
+        ingest_files([str(folder / name) for name in members[store]], str(folder / store), stated, Settings(), True)
+    return own
 
 
 def _about_pings(result: OpenResult) -> list[str]:

@@ -72,7 +72,7 @@ _finding_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
     _file_options,
-    click.option("--overwrite", is_flag=True, help="Replace what an earlier command left in DIR."),
+    click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
     json_option,
 )
 

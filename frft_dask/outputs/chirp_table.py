@@ -16,7 +16,7 @@ from frft_dask.chirps.tabulating import field_columns
 from frft_dask.dtypes import Array
 from frft_dask.outputs.companions import without_companions
 from frft_dask.outputs.pulses import FrameTimes, PulseMaker
-from frft_dask.outputs.reading import ChirpGroup, OpenResult, read, replacing
+from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
 _BOX_ITEMS = 1 << 16
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
@@ -105,8 +105,6 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
 WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}
 
 
-def write(result: OpenResult, file: str, name: str | None = None, distinct: bool = False) -> int:
-    """Returns the number of rows. With `distinct`, each pulse gets one."""
-    chirps = result.chirps(name)
-    with replacing(file) as draft:
-        return sum(WRITERS[Path(file).suffix.lower()](tables(result, chirps, distinct), draft))
+def write(result: OpenResult, path: Path, suffix: str, name: str | None = None, distinct: bool = False) -> int:
+    """In the format of `suffix`. Returns the number of rows. With `distinct`, each pulse gets one."""
+    return sum(WRITERS[suffix](tables(result, result.chirps(name), distinct), path))

@@ -1,6 +1,7 @@
-"""Writes what is left of each ingested file under its own name, in its own format where we can write that."""
+"""Writes what is left of each ingested file under its own name, as the same kind of file where we can write that."""
 
 import os
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,65 +12,82 @@ import numpy as np
 from frft_dask.boxes import Box
 from frft_dask.dtypes import Array, DType
 from frft_dask.engine.ingesting.stacking import channel_order, chunk_of, facts_of
+from frft_dask.errors import InputError
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import read_npy, write_npy
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Recording, Stated
-from frft_dask.formats.suffixes import Reader, reader_for
+from frft_dask.formats.rewriting import picture_files, table_files, tiff_files
+from frft_dask.formats.suffixes import reader_for
 from frft_dask.formats.text import delimited
-from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.outputs.reading import replacing
+from frft_dask.formats.writing import Losses, colour_axis, page_shape
+from frft_dask.outputs.reading import ChirpGroup
 from frft_dask.outputs.saved_arrays import SavedArray, core_last, transposed
+from frft_dask.storage.locations import LONGEST_NAME
+from frft_dask.storage.own_folder import OwnFolder
 
+CLEANED = "cleaned"
 Write = Callable[[Path], object]
 
-_PICTURE_KINDS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP"}
+
+def _with_ending(name: str, ending: str) -> str:
+    """A name that is too long for that loses the end of its stem."""
+    path = Path(name)
+    stem = path.stem
+    while len(os.fsencode(stem + path.suffix + ending)) > LONGEST_NAME:
+        stem = stem[:-1]
+    return path.with_name(stem + path.suffix + ending).as_posix()
 
 
-def _image_writer(reader: Reader, found: Recording, dtype: DType, path: Path, losses: Losses) -> Write | None:
-    """For the format of `reader`, if we can write these images in it."""
-    colour = colour_axis(found)
-    if reader is pictures.read and not page_shape(found, colour):
-        pixels, kind = losses.cast(next(pages(found, colour)), dtype), _PICTURE_KINDS[path.suffix.lower()]
-        return partial(pictures.write, pixels, kind=kind, attrs=found.attrs)
-    return partial(tiff.write, found, dtype=dtype, losses=losses) if reader is tiff.read else None
+def own_names(paths: list[Path]) -> list[str]:
+    """Files of one name keep the folders that tell them apart."""
+    if len({path.name.lower() for path in paths}) == len(paths):
+        return [f"{CLEANED}/{path.name}" for path in paths]
+    top = os.path.commonpath([os.path.abspath(path) for path in paths])
+    return [f"{CLEANED}/{Path(os.path.relpath(path, top)).as_posix()}" for path in paths]
 
 
-def _signal_writer(reader: Reader, found: Recording, path: Path, losses: Losses) -> Write | None:
-    """For the format of `reader`, if we can write it."""
+def possible_names(paths: list[Path]) -> list[str]:
+    return [_with_ending(name, ending) for name in own_names(paths) for ending in ("", ".tif", ".npy")]
 
-    def sigmf_pair(draft: Path) -> None:
-        with replacing(str(path.with_suffix(".sigmf-data"))) as data:
-            draft.write_bytes(radio.write_sigmf(found, data, found.encoding, losses))
 
-    def sigmf_archive(draft: Path) -> None:
-        radio.write_archive(found, draft, path.stem, found.encoding, losses)
+def _files_with_chirps(chirps: ChirpGroup, count: int) -> Array:
+    found = np.zeros(count, bool)
+    for box in map(chirps.grid.box, range(len(chirps.grid))):
+        is_found, files = np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]), box[0] if count > 1 else slice(0, 1)
+        found[files] |= is_found.reshape(files.stop - files.start, -1).any(axis=1)
+    return found
 
-    writers: dict[Reader, Write] = {
-        audio.read: lambda draft: audio.write(found, draft, found.encoding[0], found.encoding[1], losses),
-        radio.read_raw: lambda draft: radio.write_raw(found, draft, found.encoding, losses),
-        radio.read_sigmf: sigmf_archive if path.suffix == ".sigmf" else sigmf_pair,
-        delimited.read: lambda draft: delimited.write(
-            found, draft, "\t" if path.suffix.lower() in (".tsv", ".tab") else ","
-        ),
-    }
-    return writers.get(reader)
+
+def _with_its_opacity(found: Recording, original: Recording) -> Recording:
+    """The search takes it for a colour, but it is no part of the picture's light."""
+    if not original.opacities:
+        return found
+    axis = next(at for at, name in original.names.items() if name == "colour")
+
+    def part(region: Box) -> Array:
+        is_opacity = np.isin(np.arange(found.shape[axis])[region[axis]], original.opacities)
+        is_opacity = is_opacity.reshape(-1, *[1] * (len(found.shape) - axis - 1))
+        return np.where(is_opacity, original.read(region), found.read(region))
+
+    return replace(found, read=part)
 
 
 class CleanedFiles:
     """`saved` has the shape of the store that ingest made of `paths`."""
 
-    def __init__(self, saved: SavedArray, paths: list[Path], options: Stated, folder: Path) -> None:
-        self._stack, self._paths, self._options, self._folder = saved.recording(), paths, options, folder
-        # Files of one name keep the folders that tell them apart.
-        are_distinct = len({path.name.lower() for path in paths}) == len(paths)
-        self._top = None if are_distinct else Path(os.path.commonpath([path.absolute() for path in paths]))
+    def __init__(self, saved: SavedArray, paths: list[Path], options: Stated) -> None:
+        self._stack, self._paths, self._options, self._names = saved.recording(), paths, options, own_names(paths)
+        self._is_changed = _files_with_chirps(saved.result.chirps(), len(paths))
         with opened(paths[0], options) as first:
             self._first = core_last(facts_of(first))
 
-    def _cleaned(self, number: int, own: Recording) -> Recording:
-        """Without its padding, and with its channels in their own sequence again."""
-        order, lead = channel_order(self._first, own), (slice(number, number + 1),) * (len(self._paths) > 1)
+    def _cleaned(self, number: int, original: Recording) -> Recording:
+        """As its reader gives it: without its padding, and with its axes and channels in their own sequence."""
+        own, lead = core_last(original), (slice(number, number + 1),) * (len(self._paths) > 1)
+        order, held = channel_order(self._first, own), self._stack.shape[len(lead) :]
+        if len(held) != len(own.shape) or np.any(np.greater(own.shape, held)):
+            raise InputError(f"{self._paths[number]} was read in another way when it was searched. Use --overwrite.")
 
         def part(region: Box) -> Array:
             box = list(region)
@@ -78,29 +96,54 @@ class CleanedFiles:
             values = self._stack.read((*lead, *box))[(0,) * len(lead)]
             return np.take(values, order[1][region[order[0]]], order[0]) if order else values
 
-        attrs = own.attrs | self._stack.attrs
-        return replace(own, dtype=self._stack.dtype, read=part, attrs=attrs)
+        found = replace(own, dtype=self._stack.dtype, read=part, attrs=own.attrs | self._stack.attrs)
+        return _with_its_opacity(transposed(found, tuple(np.argsort(original.order).tolist())), original)
 
-    def write(self, number: int, losses: Losses) -> Path:
-        source = self._paths[number]
-        with opened(source, self._options) as original:
-            found, dtype = self._cleaned(number, core_last(original)), original.dtype.newbyteorder("=")
-        path = self._folder / (source.absolute().relative_to(self._top) if self._top else source.name)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        reader, is_image = reader_for(source, self._options), len(found.core) == 2
-        own = (
-            _image_writer(reader, found, dtype, path, losses)
-            if is_image
-            else _signal_writer(reader, found, path, losses)
-        )
-        if own:
-            write = own
-        elif is_image and reader is not read_npy:
-            path, write = path.with_name(f"{path.name}.tif"), partial(tiff.write, found, dtype=dtype, losses=losses)
-        else:
-            path = path if reader is read_npy else path.with_name(f"{path.name}.npy")
-            found = transposed(found, tuple(np.argsort(original.order).tolist()))
-            write = partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)
-        with replacing(str(path)) as draft:
-            write(draft)
-        return path
+    def _rewriters(self, source: Path, found: Recording, dtype: DType, losses: Losses) -> dict[Path, Write]:
+        """For the file, and the others that it lies in. None of them if we cannot write its format."""
+        reader, in_order = reader_for(source, self._options), core_last(found)
+        if reader is read_npy:
+            return {source: partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)}
+        if len(found.core) == 2:
+            if reader is pictures.read and not page_shape(in_order, colour_axis(in_order)):
+                return {source: partial(picture_files.rewrite, found, dtype, source, losses=losses)}
+            every = (source, *found.parts) if reader is tiff.read else ()
+            return {part: partial(tiff_files.rewrite, found, source, part, losses=losses) for part in every}
+        if reader is radio.read_sigmf and found.parts:
+            data, metadata = source.with_suffix(".sigmf-data"), list[bytes]()
+            return {
+                data: lambda draft: metadata.append(radio.write_sigmf(in_order, draft, found.encoding, losses)),
+                source: lambda draft: draft.write_bytes(metadata[0]),
+            }
+        writers: dict[object, Write] = {
+            audio.read: partial(audio.rewrite, in_order, source, losses=losses),
+            radio.read_raw: lambda draft: radio.write_raw(in_order, draft, found.encoding, losses),
+            radio.read_sigmf: lambda draft: radio.write_archive(in_order, draft, source.stem, found.encoding, losses),
+            delimited.read: partial(table_files.rewrite, found, source),
+        }
+        return {source: writers[reader]} if reader in writers else {}
+
+    def _writers(self, number: int, original: Recording, losses: Losses) -> dict[str, Write]:
+        source, name = self._paths[number], self._names[number]
+        found, dtype = self._cleaned(number, original), original.dtype.newbyteorder("=")
+        own, converted = self._rewriters(source, found, dtype, losses), dict[str, Write]()
+        if not own:
+            ending = ".tif" if len(found.core) == 2 else ".npy"
+            as_tiff = partial(tiff.write, core_last(found), dtype=dtype, losses=losses)
+            as_npy = partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)
+            converted[_with_ending(name, ending)] = as_tiff if ending == ".tif" else as_npy
+            losses.remarks.add(f"We cannot write {source.suffix}, so those files are {ending}.")
+        if not self._is_changed[number]:
+            own = {part: partial(shutil.copyfile, part) for part in (*original.parts, source)}
+        return {Path(name).with_name(part.name).as_posix(): write for part, write in own.items()} | converted
+
+    def write(self, number: int, folder: OwnFolder, is_left: Callable[[str], bool]) -> tuple[list[str], Losses]:
+        """Returns the names of its files, with those that `is_left` says to leave as they are."""
+        losses = Losses()
+        with opened(self._paths[number], self._options) as original:
+            writers = self._writers(number, original, losses)
+            if not any(map(is_left, writers)):
+                for name, write in writers.items():
+                    with folder.writing(name) as draft:
+                        write(draft)
+        return list(writers), losses

@@ -8,9 +8,8 @@ import jinja2
 import matplotlib
 
 from frft_dask.engine import oversight
-from frft_dask.errors import InputError
 from frft_dask.outputs import plots
-from frft_dask.outputs.reading import OpenResult, replacing
+from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.sections import Story
 from frft_dask.workflow.language.document import yaml_text
 
@@ -26,10 +25,8 @@ def _brief(value: Any) -> Any:
     return [_brief(item) for item in value] if isinstance(value, list) else value
 
 
-def write(result: OpenResult, file: str) -> None:
-    if Path(file).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{file} is no name for a page. End it in .html.")
-    with replacing(file) as draft, matplotlib.rc_context(plots.STYLE):
+def write(result: OpenResult, path: Path) -> None:
+    with matplotlib.rc_context(plots.STYLE):
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
         given = result.workflow["input"]
@@ -41,4 +38,4 @@ def write(result: OpenResult, file: str) -> None:
             items="frame" if given["frames"] else "image" if len(given["axes"]) == 2 else "signal",
             story=Story(result),
         )
-        draft.write_text(text, "utf-8", "replace")
+        path.write_text(text, "utf-8", "replace")

@@ -1,11 +1,6 @@
 """A result as the tables and the page see it: groups of arrays, read a box of the batch at a time."""
 
-import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -88,17 +83,3 @@ def read(array: Any, region: Any) -> Array:
         return np.asarray(array[region or ...])
     except (ValueError, RuntimeError) as error:
         raise InputError(f"{array.path} is damaged ({error}). Run `frft-dask verify`, then the workflow.") from None
-
-
-@contextmanager
-def replacing(file: str) -> Iterator[Path]:
-    """A path to write to, which becomes `file` only once it is whole."""
-    path = Path(file).expanduser()
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"{file} cannot be written: give a file in a folder that exists.")
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    try:
-        yield draft
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)

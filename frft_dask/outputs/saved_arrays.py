@@ -17,7 +17,8 @@ from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import write_npy
 from frft_dask.formats.recording import Recording
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.outputs.reading import OpenResult, read, replacing
+from frft_dask.outputs.destination import GivenPlace
+from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.storage.zarr_reading import open_node
 
 SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
@@ -126,18 +127,20 @@ def _depth(saved: SavedArray) -> DType:
     return np.dtype(np.uint16 if dtype.kind in "iu" and dtype.itemsize > 1 else np.uint8)
 
 
-def _write_pictures(saved: SavedArray, found: Recording, file: str, losses: Losses) -> list[str]:
+def _write_pictures(saved: SavedArray, found: Recording, file: str, place: GivenPlace, losses: Losses) -> list[str]:
     if found.dtype.kind == "c":
         raise InputError(f"'{saved.name}' is complex, and PNG is not. Write .tif, or save it with `as: magnitude`.")
     colour, depth, path, brightest = colour_axis(found), _depth(saved), Path(file).expanduser(), 0
     is_single = bool(path.suffix) and not path.is_dir() and math.prod(page_shape(found, colour)) == 1
-    if not is_single:
-        if path.is_file() or not path.parent.is_dir():
-            raise InputError(f"{file} cannot be a folder of pictures. Give a new name in a folder that exists.")
-        path.mkdir(exist_ok=True)
-    for name, page in zip(saved.page_names(found), pages(found, colour), strict=True):
-        with replacing(file if is_single else str(path / f"{name}.png")) as draft:
-            pictures.write(pixels := losses.cast(page, depth), draft, "PNG", found.attrs)
+    if not path.parent.is_dir() or (path.is_file() and not is_single):
+        raise InputError(f"{file} cannot hold these pictures. Give a new name in a folder that exists.")
+    files = [path] if is_single else [path / f"{name}.png" for name in saved.page_names(found)]
+    for each in files:  # All of them, before any is written.
+        place.check(each)
+    files[0].parent.mkdir(exist_ok=True)
+    for each, page in zip(files, pages(found, colour), strict=True):
+        with place.writing(each) as draft:
+            pictures.write_png(pixels := losses.cast(page, depth), draft, found.attrs)
         brightest = max(brightest, int(pixels.max()))
     return ["PNG holds whole numbers, and none here is above 1. Write .tif to keep the fractions."] * (brightest <= 1)
 
@@ -145,13 +148,13 @@ def _write_pictures(saved: SavedArray, found: Recording, file: str, losses: Loss
 def _write_sound(found: Recording, draft: Path, suffix: str, losses: Losses) -> list[str]:
     widest = "DOUBLE" if found.dtype in (np.float64, np.complex128) else "FLOAT"
     subtype = "PCM_16" if found.dtype == np.int16 else "PCM_24" if suffix == ".flac" else widest
-    audio.write(found, draft, suffix[1:].upper(), subtype, losses)
+    audio.write(found, draft, audio.Sound(suffix[1:].upper(), subtype, found.attrs.get("sample_rate")), losses)
     rate = found.attrs["sample_rate"]
     notes = [f"The sample rate of {rate:.10g} Hz was rounded to {round(rate)} Hz."] * (rate != round(rate))
     return notes + ["Each complex signal takes two channels, I and Q."] * (found.dtype.kind == "c")
 
 
-def write(saved: SavedArray, file: str) -> tuple[int, list[str]]:
+def write(saved: SavedArray, file: str, place: GivenPlace) -> tuple[int, list[str]]:
     """Returns the number of values that were clipped, and notes."""
     suffix = "" if Path(file).is_dir() or file.endswith("/") else Path(file).suffix.lower()
     stored, losses, notes = saved.recording(), Losses(), []
@@ -160,9 +163,9 @@ def write(saved: SavedArray, file: str) -> tuple[int, list[str]]:
         holds, cure = ("images", ".tif, .png") if is_images else ("signals", ", ".join(SIGNAL_SUFFIXES))
         raise InputError(f"'{saved.name}' holds {holds}, which {file} cannot. End it in {cure} or .npy.")
     if suffix in (".png", ""):
-        notes = _write_pictures(saved, found, file, losses)
+        notes = _write_pictures(saved, found, file, place, losses)
         return losses.clipped, notes + losses.notes()
-    with replacing(file) as draft:
+    with place.writing(Path(file)) as draft:
         if suffix == ".npy":
             write_npy(stored, draft, stored.dtype, grow(saved.array.chunks, stored.shape, _BOX_SAMPLES), losses)
         elif suffix == ".sigmf":

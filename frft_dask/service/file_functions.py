@@ -15,6 +15,7 @@ from frft_dask.errors import InputError, counted
 from frft_dask.facts import Facts
 from frft_dask.formats.recording import Stated
 from frft_dask.service.job_functions import Config, PathLike, reaching_by
+from frft_dask.storage.locations import check_names
 
 if TYPE_CHECKING:
     from frft_dask.outputs.reading import OpenResult
@@ -145,8 +146,9 @@ def export(
     `name` picks the step's group or the array. With `distinct`, each pulse gets one row.
     """
     from frft_dask.outputs import chirp_table, saved_arrays
+    from frft_dask.outputs.destination import GivenPlace
 
-    file = os.fspath(file)
+    check_names(file := os.fspath(file))
     suffix = "" if Path(file).is_dir() else Path(file).suffix.lower()
     if suffix not in (*chirp_table.WRITERS, *saved_arrays.SUFFIXES):
         raise InputError(
@@ -155,21 +157,28 @@ def export(
         )
     with reaching_by(config):
         result, warning = _open_result(output)
+        place = GivenPlace(result)
         if suffix in chirp_table.WRITERS:
-            rows, others = chirp_table.write(result, file, name, distinct), [] if name else result.chirp_groups()[1:]
+            with place.writing(Path(file)) as draft:
+                rows = chirp_table.write(result, draft, suffix, name, distinct)
+            others = [] if name else result.chirp_groups()[1:]
             notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
-            return Exported(file, rows, 0, tuple(notes), warning)
+            return Exported(file, rows, 0, (*notes, *place.notes()), warning)
         if distinct:
             raise InputError("--distinct is for a table of chirps. Leave it out.")
-        clipped, notes = saved_arrays.write(saved_arrays.SavedArray.of(result, name), file)
-        return Exported(file, None, clipped, tuple(notes), warning)
+        clipped, notes = saved_arrays.write(saved_arrays.SavedArray.of(result, name), file, place)
+        return Exported(file, None, clipped, (*notes, *place.notes()), warning)
 
 
 def report(output: PathLike, file: PathLike, *, config: Config = None) -> Exported:
     """Write one HTML page of plots about a result. It needs no network."""
     from frft_dask.outputs import page
+    from frft_dask.outputs.destination import GivenPlace
 
     with reaching_by(config):
         result, warning = _open_result(output)
-        page.write(result, os.fspath(file))
-    return Exported(os.fspath(file), warning=warning)
+        if Path(file).suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{file} is no name for a page. End it in .html.")
+        with (place := GivenPlace(result)).writing(Path(file)) as draft:
+            page.write(result, draft)
+    return Exported(os.fspath(file), notes=tuple(place.notes()), warning=warning)

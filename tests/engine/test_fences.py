@@ -1,6 +1,8 @@
 """Nothing of an earlier job gets into a later result: no late write, and nothing that a delete has left."""
 
+import base64
 import builtins
+import hashlib
 import ntpath
 import os
 import re
@@ -13,9 +15,9 @@ import frft_dask as fd
 from frft_dask.storage import disk, locations
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
-from tests.gateway import Answer, s3_error
+from tests.gateway import SECRET, Answer, s3_error
 from tests.oracles import error, noise
-from tests.support import TRANSFORM, arrays_of, cli, interrupted, snapshot, store, workflow
+from tests.support import TRANSFORM, arrays_of, cli, interrupted, snapshot, store, workflow, written
 
 OUTPUT = "s3://bucket/out.zarr"
 OTHER = ["steps.0.transform.order=1.3"]
@@ -139,23 +141,40 @@ def without_conditions(request):
     request.headers = {name: value for name, value in request.headers.items() if not name.startswith("If-")}
 
 
-@pytest.mark.parametrize("dialect", ["bare 412", "no If-Match", "no conditional delete", "no conditions"])
+UNFENCED = ["no conditions", "no If-Match", "501 to every condition"]
+
+
+def as_ceph_compares(request):
+    """It takes an ETag as it stands, and its own have no quotes."""
+    if (tag := request.headers.get("If-Match", "")).startswith('"'):
+        return s3_error(412, "PreconditionFailed")
+    request.headers |= {"If-Match": f'"{tag}"'} if tag else {}
+
+
+@pytest.mark.parametrize("dialect", ["bare 412", "no conditional delete", "bare ETags", "MD5 to delete", *UNFENCED])
 def test_services_that_are_not_quite_aws(s3, job, dialect):
     def rule(request):
+        conditions = {"If-Match", "If-None-Match"} & set(request.headers) if request.method == "PUT" else ()
+        md5 = base64.b64encode(hashlib.md5(request.body).digest()).decode()
         if dialect == "no conditions":
             return without_conditions(request)
-        if dialect == "no If-Match" and "If-Match" in request.headers:
+        if (dialect == "no If-Match" and "If-Match" in conditions) or (dialect.startswith("501") and conditions):
             return s3_error(501, "NotImplemented")
+        if dialect == "bare ETags" and conditions:
+            return as_ceph_compares(request)
+        if dialect == "MD5 to delete" and "delete" in request.query and request.headers.get("Content-MD5") != md5:
+            return s3_error(400, "MissingContentMD5")
         if dialect == "no conditional delete" and request.deletes and b"ETag" in request.body:
             return s3_error(400, "MalformedXML")
         return s3_error(412, "PreconditionFailed") if (answer := s3.deliver(request)).status == 412 else answer
 
     s3.rule, (flow, x) = rule, job
-    fd.run(flow, overrides=OTHER)
+    interrupted(flow, 1, overrides=OTHER)
+    assert fd.run(flow, overrides=OTHER).units_skipped
     notes = fd.run(flow, overwrite=True).notes
     assert_right(OUTPUT, x)
-    assert any("does not enforce" in note for note in notes) == (dialect == "no conditions")
-    if dialect != "no conditions":
+    assert any("does not enforce" in note for note in notes) == (dialect in UNFENCED)
+    if dialect not in UNFENCED:
         files = ResultStore.at(OUTPUT).files
         lease.Lease.take(files, holder := lease.current(files))
         with pytest.raises(fd.InputError, match="just started"):
@@ -218,3 +237,60 @@ def test_paths_are_split_as_their_system_does(monkeypatch):
         patch.setattr(os, "path", ntpath)
         found = locations.split("C:\\data\\in.zarr\\result")
     assert found == ("C:\\data\\in.zarr", "result")
+
+
+def test_credentials_are_looked_for_again(s3, job, monkeypatch):
+    def without_a_signature(request):
+        if "Authorization" not in request.headers:
+            monkeypatch.setenv("AWS_ACCESS_KEY_ID", "test")  # By now they can be found.
+            monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+            return s3_error(403, "AccessDenied")
+
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
+    s3.rule, (flow, x) = without_a_signature, job
+    fd.run(flow)
+    assert "Authorization" not in s3.log[0].headers
+    assert_right(OUTPUT, x)
+
+
+@pytest.mark.usefixtures("short_waits")
+def test_a_scanner_that_holds_each_new_file_for_a_moment(job, tmp_path, monkeypatch):
+    """Windows then denies renaming it."""
+    held = set()
+
+    def denying(call):
+        def once_denied(source, *arguments, **options):
+            if str(source).startswith(str(tmp_path)) and source not in held:
+                held.add(source)
+                raise PermissionError(13, "The file is being used by another process", source)
+            return call(source, *arguments, **options)
+
+        return once_denied
+
+    for name in ("replace", "rename"):
+        monkeypatch.setattr(os, name, denying(getattr(os, name)))
+    (flow, x), output = job, str(tmp_path / "out.zarr")
+    flow["output"]["path"] = output
+    fd.run(flow, overrides=OTHER)
+    fd.run(flow, overwrite=True)
+    assert_right(output, x)
+    np.save(tmp_path / "a.npy", x[0])
+    cli("clean", tmp_path / "a.npy", "--out", tmp_path / "found")
+    cli("export", output, tmp_path / "y.npy")
+    assert error(np.load(tmp_path / "y.npy"), fd.frft(x, 0.4)) < 1e-6 and len(held) > 20
+
+
+def test_a_drive_that_does_not_exist(job, tmp_path, monkeypatch):
+    """As on Windows, a folder that is missing is its own parent."""
+    drive, dirname = str(tmp_path / "Q:"), os.path.dirname
+    monkeypatch.setattr(os.path, "dirname", lambda path: drive if str(path) == drive else dirname(path))
+    np.save(tmp_path / "a.npy", job[1][0])
+    flow = written(tmp_path / "w.yaml", job[0] | {"output": {"path": f"{drive}/out/a.zarr"}})
+    for words in (
+        ["run", flow],
+        ["ingest", tmp_path / "a.npy", f"{drive}/a.zarr"],
+        ["find", tmp_path / "a.npy", "--out", f"{drive}/a"],
+    ):
+        assert f"{drive} does not exist" in cli(*words, status=2)

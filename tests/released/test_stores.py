@@ -1,6 +1,8 @@
 """What a release stored opens, whole, in every later one. `record.py` made the stores."""
 
 import json
+import os
+import sys
 import zipfile
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import xarray as xr
 import zarr
 
 import frft_dask as fd
+from tests.released.own_step import shifted
 from tests.support import arrays_of, cli, snapshot
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/stores.zip"))
@@ -123,8 +126,43 @@ def test_a_run_that_was_killed_halfway_resumes(scheduler):
     assert_like_a_new_run("halfway")
 
 
+def versions_of(result):
+    mark = zarr.open_group(result, mode="r").attrs["frft_dask"]
+    return [each["frft_dask"] for each in (*mark.get("earlier_versions", ()), mark["versions"])]
+
+
+def test_a_result_of_two_releases_says_so_until_the_older_units_are_redone():
+    (release,), older = versions_of("halfway-result.zarr"), fd.status("halfway-result.zarr").units_done
+    for command in ("plan", "run", "run"):
+        assert f"units of frft-dask {release} and {fd.__version__}" in cli(command, "halfway.yaml")
+    assert versions_of("halfway-result.zarr") == [release, fd.__version__]
+    cli("report", "halfway-result.zarr", "page.html")
+    assert f"some units by frft_dask {release}" in Path("page.html").read_text("utf-8")
+    assert cli("run", "halfway.yaml", "--redo-older", "--json")["units_computed"] == older
+    assert versions_of("halfway-result.zarr") == [fd.__version__]
+    assert "redo-older" not in cli("run", "halfway.yaml")
+    assert fd.run("halfway.yaml", redo_older=True).units_computed == 0
+    cli("verify", "halfway-result.zarr")
+    assert_like_a_new_run("halfway")
+
+
+def test_a_result_of_one_older_release_stays_its_own():
+    release = versions_of("signals-result.zarr")
+    assert "redo-older" not in cli("run", "signals.yaml")
+    assert versions_of("signals-result.zarr") == release
+
+
+@pytest.mark.usefixtures("own_steps")
+def test_a_run_of_a_users_step_resumes():
+    if not Path("own.yaml").exists() or sys.version_info[:2] != (3, 11):
+        pytest.skip("that release had no such steps, or this Python compiles them to other code")
+    fd.step(shifted)
+    assert fd.run("own.yaml").units_skipped
+    np.testing.assert_allclose(arrays_of("own-result.zarr")["y"], 3 * np.load("pings.npy") + 0.5, rtol=1e-6)
+
+
 def test_a_run_that_was_killed_while_staging_resumes():
-    assert any(Path("staging-result.zarr/_frft_dask/stage/data/c").iterdir())
+    assert any(Path("staging-result.zarr/_frft_dask/stage").glob("**/data/c/*"))
     fd.run("staging.yaml")
     expected = fd.frft(zarr.open_array("series.zarr", mode="r")[...], 0.3, axis=0)
     np.testing.assert_allclose(arrays_of("staging-result.zarr")["y"], expected, atol=1e-4)
@@ -145,7 +183,32 @@ def test_an_option_that_the_release_lacked_is_a_change_only_once_it_is_set(key, 
     path = Path("frames-result.zarr/_frft_dask/manifest.json")
     manifest, (_, index, kind, option) = json.loads(path.read_text()), key.split(".")
     del manifest["workflow"]["steps"][int(index)][kind][option]
+    manifest.pop("xxh3", None)  # The digest of itself.
     path.write_text(json.dumps(manifest))
     assert fd.run("frames.yaml").units_computed == 0
     with pytest.raises(fd.InputError, match=rf"{kind}\.{option} was .* and is now"):
         fd.run("frames.yaml", overrides=[f"{key}={other}"])
+
+
+def test_nothing_is_exported_over_the_file_of_an_older_store():
+    os.utime("pings.npy", (0, 0))  # It was there before its store, which the archive does not record.
+    before = snapshot(".")
+    assert "is an input of" in cli("export", "signals-result.zarr", "pings.npy", "--name", "cleaned", status=2)
+    assert snapshot(".") == before
+
+
+def test_a_folder_that_clean_left_is_taken_up_again():
+    if not Path("calls-clean").exists():
+        pytest.skip("that release had no such command")
+    Path("calls-clean/chirps.csv").write_text("edited")
+    for number, name in enumerate(sorted(os.listdir("calls"))):
+        os.utime(Path("calls", name), ns=(number, number))
+    before = snapshot("calls-clean")
+    assert "--overwrite" in cli("clean", "calls", "--out", "calls-clean", status=2)  # The files look changed.
+    assert fd.run("calls-clean/workflow.yaml").units_computed == 0
+    assert {
+        path: snapshot("calls-clean")[path] for path in before if "_frft_dask" not in path
+    }.items() <= before.items()
+    cli("clean", "calls", "--out", "calls-clean", "--overwrite")
+    assert pd.read_csv("calls-clean/chirps.csv").file.tolist() == ["call.wav"]
+    assert Path("calls-clean/cleaned/quiet.wav").read_bytes() == Path("calls/quiet.wav").read_bytes()

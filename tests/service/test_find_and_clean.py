@@ -13,7 +13,7 @@ from PIL import Image
 import frft_dask as fd
 from frft_dask.cli import demo_data
 from tests.oracles import noise, pulse, rings
-from tests.support import cli, snapshot, store
+from tests.support import cli, store
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -102,7 +102,7 @@ def _write_table(path, x):
     [
         ("a.sigmf-meta", _write_sigmf, [], "a.sigmf-meta", lambda path: sigmf.fromfile(path).read_samples()),
         ("a.cfile", lambda path, x: x.astype("c8").tofile(path), [], "a.cfile", lambda path: np.fromfile(path, "c8")),
-        ("a.csv", _write_table, [], "a.csv", lambda path: np.array([*map(complex, pd.read_csv(path).signal)])),
+        ("a.csv", _write_table, [], "a.csv", lambda path: pd.read_csv(path)[["I", "Q"]].values @ [1, 1j]),
         ("a.npy", lambda path, x: np.save(path, np.c_[x, x]), ["--axes", 0], "a.npy", lambda path: np.load(path)[:, 1]),
         ("a.mat", lambda path, x: scipy.io.savemat(path, {"x": x}), [], "a.mat.npy", np.load),
         (
@@ -131,19 +131,3 @@ def test_arrays_and_stores_are_told_apart_by_their_values_and_names(tmp_path):
     for name, rows in {"image.npy": 1, "pings.npy": 96, "bare.zarr": 1, "named.zarr": 1}.items():
         found = cli("find", tmp_path / name, "--out", tmp_path / f"of {name}", "--json")
         assert (found["rows"], "image" in found["notes"][0]) == (rows, rows == 1)
-
-
-def test_nothing_of_the_users_is_replaced_unasked(tmp_path):
-    for name in "ab":
-        np.save(tmp_path / f"{name}.npy", noise(500))
-    out = tmp_path / "out"
-    assert "0 chirps" in cli("find", tmp_path / "a.npy", "--out", out)
-    cli("find", tmp_path / "a.npy", "--out", out)
-    (out / "workflow.yaml").write_text((out / "workflow.yaml").read_text() + "# my remark\n")
-    (tmp_path / "chirps.csv").write_text("mine")
-    before = snapshot(tmp_path)
-    for name, folder in (("a", out), ("b", out), ("a", tmp_path)):
-        assert "--overwrite" in cli("find", tmp_path / f"{name}.npy", "--out", folder, status=2)
-    assert snapshot(tmp_path) == before
-    cli("clean", tmp_path / "b.npy", "--out", out, "--overwrite")
-    np.testing.assert_array_equal(np.load(out / "cleaned/b.npy"), np.load(tmp_path / "b.npy"))

@@ -1,19 +1,16 @@
 """`find` and `clean`: from files or a store to a table, a page, a workflow and cleaned files."""
 
+import contextlib
 import math
-import os
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from frft_dask.engine.driver import Listener
-from frft_dask.engine.ingesting import new_store
-from frft_dask.engine.ingesting.ingest import ingest_paths, skip_notes, source_of
+from frft_dask.engine.ingesting.ingest import skip_notes
 from frft_dask.engine.pool_choice import pool_for, thread_count
-from frft_dask.engine.pools import Pool
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
 from frft_dask.errors import InputError, counted
@@ -21,22 +18,17 @@ from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated, blamed
-from frft_dask.formats.writing import Losses
-from frft_dask.outputs import chirp_table, page
-from frft_dask.outputs.cleaned_files import CleanedFiles
-from frft_dask.outputs.reading import OpenResult, replacing
-from frft_dask.outputs.saved_arrays import SavedArray
+from frft_dask.outputs.cleaned_files import CLEANED
+from frft_dask.outputs.reading import OpenResult
 from frft_dask.service.automatic import choices
+from frft_dask.service.automatic.out_folder import INPUT, PAGE, RESULT, OutFolder
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
 from frft_dask.storage.access import reaching
-from frft_dask.storage.locations import contains, is_local, locate
-from frft_dask.storage.places import files_at
+from frft_dask.storage.locations import as_text, contains, is_local, locate
+from frft_dask.storage.own_folder import TABLE, WORKFLOW, WORKFLOW_MARK
 from frft_dask.storage.zarr_store import METADATA_FILES
+from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import yaml_text
-
-INPUT, WORKFLOW, RESULT, TABLE, PAGE, CLEANED = (
-    "input.zarr", "workflow.yaml", "result.zarr", "chirps.csv", "report.html", "cleaned",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -100,71 +92,41 @@ def _with_flags(note: str) -> str:
     return re.sub(r"Set input\.(\w+)", lambda match: f"--{match[1].replace('_', '-')} sets it", note)
 
 
-def _workflow_text(data: Sampled, choice: choices.Choice, removing: bool, folder: Path) -> str:
-    given = data.given | ({"frames": choice.frames} if choice.frames else {})
-    given["path"] = INPUT if given["path"] == str(folder / INPUT) else given["path"]
+def _is_ours(entry: Path, folder: Path) -> bool:
+    """Whether an entry of a folder of recordings is the one that is written to, or something written there."""
+    is_written = entry.name in (INPUT, WORKFLOW, RESULT, PAGE, CLEANED) and entry.parent.resolve() == folder
+    return is_written or contains(str(entry), str(folder))
+
+
+def _stated_input(data: Sampled, folder: Path) -> dict[str, Any]:
+    path = data.given["path"]
+    return data.given | {"path": INPUT if path == str(folder / INPUT) else as_text(path)}
+
+
+def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool) -> str:
     steps: list[Any] = [{"find_chirps": choice.search}]
     if removing:
         saving = {"name": CLEANED, "merge_frames": True} if choice.frames else CLEANED
         steps = [{"remove_chirps": {"name": "chirps", **choice.search}}, {"save": saving}]
-    again = f"After a change: frft-dask run {WORKFLOW} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
+    again = f"{WORKFLOW_MARK} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
     comments = "".join(f"# {line}\n" for line in (*choice.reasons, again))
+    given = given | ({"frames": choice.frames} if choice.frames else {})
     return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
 
 
-@dataclass(frozen=True)
-class _Errand:
-    folder: Path
-    settings: Settings
-    overwrite: bool
-    listener: Listener | None
-
-    def refuse(self, what: str) -> InputError:
-        return InputError(f"{self.folder} holds {what}. Choose another --out, or replace that with --overwrite.")
-
-    def check_folder(self, names: Sequence[str]) -> None:
-        if self.folder.is_file():
-            raise InputError(f"{self.folder} is a file. Give --out a folder.")
-        for name in names:
-            if any(contains(str(self.folder / own), locate(name)) for own in (RESULT, CLEANED)):
-                raise InputError(f"{name} lies where this command writes. Choose another --out.")
-        taken = [name for name in (TABLE, PAGE, CLEANED) if (self.folder / name).exists()]
-        if taken and not (self.overwrite or (self.folder / WORKFLOW).exists()):
-            raise self.refuse(f"a {taken[0]} already")
-
-    def ingest(self, paths: list[Path], options: Stated, pool: Pool) -> list[str]:
-        """Unless these very files have been ingested. Returns notes."""
-        location = str(self.folder / INPUT)
-        mark = new_store.mark_of(files_at(location))
-        if new_store.is_whole(mark) and mark.get("source") == source_of(paths, options):
-            return list(mark["notes"])
-        if not self.overwrite and (new_store.is_whole(mark) or (self.folder / WORKFLOW).exists()):
-            raise self.refuse("the work on other files, or on these with other flags")
-        return list(ingest_paths(paths, location, options, pool, self.overwrite, self.listener).notes)
-
-    def write_workflow(self, text: str) -> Path:
-        path = self.folder / WORKFLOW
-        if path.exists() and not self.overwrite and path.read_text("utf-8", "replace") != text:
-            raise self.refuse(f"another {WORKFLOW}, which `frft-dask run` runs as it is")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with replacing(str(path)) as draft:
-            draft.write_text(text, "utf-8")
-        return path
-
-    def write_cleaned(self, result: OpenResult, paths: list[Path], options: Stated) -> list[str]:
-        files = CleanedFiles(SavedArray.of(result, CLEANED), paths, options, self.folder / CLEANED)
-        total, renamed = Losses(), set()
-
-        def write(number: int) -> tuple[Path, Losses]:
-            return files.write(number, losses := Losses()), losses
-
-        with ThreadPoolExecutor(thread_count(self.settings)) as pool:
-            for number, (path, losses) in enumerate(pool.map(write, range(len(paths)))):
-                total.clipped, total.missing = total.clipped + losses.clipped, total.missing + losses.missing
-                renamed |= {(paths[number].suffix, path.suffix)} if path.name != paths[number].name else set()
-                if self.listener:
-                    self.listener("writing", number + 1, len(paths))
-        return [f"We cannot write {old}, so those files are {new}." for old, new in sorted(renamed)] + total.notes()
+def _workflow(data: Sampled, removing: bool, folder: OutFolder) -> list[str]:
+    """Writes one, or keeps an earlier one, whichever release chose it. Returns the reasons for its choices."""
+    given = _stated_input(data, folder.path)
+    if (text := folder.earlier_workflow()) is None:
+        choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data)
+        folder.write_workflow(_workflow_text(given, choice, removing))
+        return choice.reasons
+    earlier = documents.read(folder.path / WORKFLOW).data
+    with contextlib.suppress(KeyError, TypeError, IndexError, AttributeError):
+        is_alike = {key: value for key, value in earlier["input"].items() if key != "frames"} == given
+        if is_alike and ("remove_chirps" in earlier["steps"][0]) == removing and earlier["output"] == {"path": RESULT}:
+            return re.findall(r"^# (.*)", text.partition(f"# {WORKFLOW_MARK}")[0], re.M)
+    raise folder.refuse_other_workflow()
 
 
 def find_or_clean(
@@ -177,37 +139,35 @@ def find_or_clean(
     client: Any = None,
     listener: Listener | None = None,
 ) -> FoundChirps:
-    if not is_local(folder := locate(out)):
+    if not is_local(location := locate(out)):
         raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
-    errand, notes = _Errand(Path(folder), settings, overwrite, listener), list[str]()
+    folder = OutFolder(Path(location), overwrite, listener)
+    notes, paths, skipped = list[str](), list[Path](), list[Path]()
     with reaching(settings.access_rules()):
-        errand.check_folder(names)
+        folder.check_inputs([locate(name) for name in names])
         if stores := [name for name in names if _is_store(name)]:
             if len(names) > 1:
                 raise InputError(f"{stores[0]} is a Zarr store. Give one store alone, or only files.")
-            given, paths = _given_store(stores[0], options), list[Path]()
+            given = _given_store(stores[0], options)
         else:
             paths, skipped = gather(names, options)
-            given, options = (
-                {"path": os.path.join(folder, INPUT)},
-                _with_image_axes(paths[0], replace(options, pad=True)),
-            )
+            folder.check_inputs([str(path) for path in paths])
+            given, options = {"path": str(folder.path / INPUT)}, _with_image_axes(paths[0], replace(options, pad=True))
+        cleaned = paths if removing else []
+        folder.check_outputs(cleaned)
         with pool_for(settings, client) as pool:
             if paths:
-                notes += errand.ingest(paths, options, pool)
-                notes += skip_notes([each for each in skipped if not contains(str(each), folder)])
+                notes += folder.ingest(paths, options, pool)
+                notes += skip_notes([each for each in skipped if not _is_ours(each, folder.path)])
             data = Sampled.of(given)
-            choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data)
-            workflow = errand.write_workflow(_workflow_text(data, choice, removing, errand.folder))
-            summary = Request.of(workflow, (), settings, overwrite).run_on(pool, listener)
+            reasons = _workflow(data, removing, folder)
+            summary = Request.of(folder.path / WORKFLOW, (), settings, overwrite).run_on(pool, listener)
         result = OpenResult(summary.output)
-        rows = chirp_table.write(result, os.path.join(folder, TABLE), distinct=True)
-        page.write(result, os.path.join(folder, PAGE))
-        notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *choice.reasons]
-        if summary.nan_signals:
+        rows = folder.write_table_and_page(result, is_new=bool(summary.units_computed))
+        notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *reasons]
+        if summary.nan_signals and data.bound.flow.images:
             notes.append(f"Nothing is found in the {counted(summary.nan_signals, 'item')} with NaN or infinity.")
-        if removing:
-            notes += (
-                errand.write_cleaned(result, paths, options) if paths else [f"The cleaned data is in {summary.output}."]
-            )
-    return FoundChirps(out, rows, len(paths) * removing, tuple(notes))
+        if removing and not paths:
+            notes.append(f"The cleaned data is in {summary.output}.")
+        notes += folder.write_cleaned(result, cleaned, options, thread_count(settings)) + folder.finish()
+    return FoundChirps(out, rows, len(cleaned), tuple(notes))
