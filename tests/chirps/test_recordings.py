@@ -117,7 +117,13 @@ def test_a_close_echo_gets_its_own_row(cells, level_db):
 @pytest.mark.parametrize("rates", [(1e5, 1e5), (0.999e5, 1.001e5), (0, 2e5)])
 def test_a_known_rate_far_below_the_noise(rates):
     x = pulse(2**18, 1e5 / 1e12, 0.013, 10**-1.5) + noise((4, 2**18))
-    np.testing.assert_allclose(fd.find_chirps(x, sample_rate=1e6, rates=rates).rate, 1e5, rtol=1e-3)
+    found = fd.find_chirps(x, sample_rate=1e6, rates=rates)
+    np.testing.assert_allclose(found.rate, 1e5, rtol=1e-3)
+    # A narrow range of rates would give that for any row. These could be anything.
+    np.testing.assert_allclose(found.frequency - 1e5 * (found.time - 2**17 / 1e6), 13e3, atol=5)
+    np.testing.assert_allclose(found.amplitude, 10**-1.5, rtol=0.2)
+    assert (found.duration > 0.85 * 2**18 / 1e6).all()
+    assert not reports(fd.find_chirps(noise((4, 2**18)), sample_rate=1e6, rates=rates)).any()
 
 
 def test_a_narrower_range_of_rates_finds_no_fewer():

@@ -43,8 +43,12 @@ def test_smooth_blobs_are_no_rings(blur):
 
 
 def test_a_wave_at_the_highest_frequency_is_not_taken_for_a_huge_one(data):
-    red = np.asarray(Image.open(data / "images/newton_centred.jpg"))[..., 0]
-    assert not (fd.find_chirps2(red, max_chirps=3).amplitude > 255).any()
+    """Its samples may all lie near its zeros, and then fit any amplitude."""
+    y, x = np.indices((128, 160))
+    wave = 100 + 10 * np.cos(np.pi * (x + 0.2 + 2e-4 * ((y - 60) ** 2 + (x - 70) ** 2))) + noise(y.shape).real
+    np.testing.assert_allclose(fd.find_chirps2(wave, max_chirps=3).amplitude, [10, np.nan, np.nan], rtol=0.02)
+    colours = np.asarray(Image.open(data / "images/newton_centred.jpg"))
+    assert 40 < np.nanmax(fd.find_chirps2(colours, (0, 1), max_chirps=3).amplitude) < 128
 
 
 @pytest.mark.parametrize("binning", [1, 3])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.stats
 
 import frft_dask as fd
 from tests.oracles import error, noise, pulse, rate_bound
@@ -98,8 +99,12 @@ def test_snr_is_the_peak_over_the_floor():
 )
 def test_noise_alone(real, search, n, count, false_alarm):
     x = noise((count, n), 7, np.complex64)
-    found = fd.find_chirps(x.real if real else x, search=search, false_alarm=false_alarm)
-    assert reports(found).mean() <= 2 * false_alarm
+    # A search could pass by reporting nothing. So the last signals get a chirp 7 dB over the threshold for n^2 cells.
+    amplitude = np.sqrt(10**0.7 * np.log(n**2 / false_alarm) / n * (2 if real else 1))
+    x = np.concatenate([x, x[:50] + pulse(n, 0.2 / n, 0.25, amplitude)])
+    found = reports(fd.find_chirps(x.real if real else x, search=search, false_alarm=false_alarm))
+    assert found[:count].sum() <= scipy.stats.binom.ppf(0.99, count, false_alarm)
+    assert found[count:].mean() >= 0.8
 
 
 def coloured(kind, count, seed=3):
@@ -234,10 +239,10 @@ def test_notch(real):
     assert decibels(cleaned - hiss, chirp) < -10
 
 
-def test_silence_nan_and_extreme_scales():
+def test_silence_little_but_nan_and_extreme_scales():
     good = pulse(N, 0.3 / N, 0.1)
     x = np.stack([good * 0, good * 0 + 7, good, good, good * 1e30, good * 1e-30]).astype(np.complex64)
-    x[2, 5], x[3, 9] = np.nan, np.inf
+    x[2, ::2], x[3, : N // 2] = np.nan, np.inf
     cleaned, found = fd.remove_chirps(x)
     assert list(reports(found)) == [0, 0, 0, 0, 1, 1]
     np.testing.assert_array_equal(cleaned[:4], x[:4])

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -75,7 +76,8 @@ def test_help_has_examples(name):
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text("utf-8").lower()
+    manual = (ROOT / "docs/python.md").read_text("utf-8")
     for name in set(fd.__all__) - {"__version__"}:
-        assert getattr(fd, name).__doc__
-        assert f"`{name.lower()}" in manual
+        # A dataclass or a named tuple without a docstring gets its signature for one.
+        assert not (getattr(fd, name).__doc__ or f"{name}(").startswith(f"{name}("), name
+        assert re.search(rf"`{name}[`(]", manual), name
