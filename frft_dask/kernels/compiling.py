@@ -35,10 +35,11 @@ _lock = threading.Lock()
 _loaded: dict[tuple[Any, str], Any] = {}
 
 
-def _digest(folder: Path, pattern: str) -> str:
+def _digest(folder: Path, pattern: str, holding: bytes = b"") -> str:
     digest = xxhash.xxh3_128()
     for path in sorted(folder.rglob(pattern)):
-        digest.update(path.name.encode() + path.read_bytes())
+        if holding in (content := path.read_bytes()):
+            digest.update(path.name.encode() + content)
     return digest.hexdigest()
 
 
@@ -47,13 +48,14 @@ _SOURCES = _digest(_PACKAGE, "*.py")
 
 
 def _folder(function: Any, variant: str) -> Path:
+    """Of the modules beside `function`, only those with compiled code count."""
     # Numba files an entry under the source's own path, so two installs cannot share one.
     tools = (sys.version, numba.__version__, llvmlite.__version__, str(_PACKAGE))
     settings = (processor.CONFIG.OPT, processor.CONFIG.BOUNDSCHECK)
     facts = repr(
         (
             _SOURCES,
-            _digest(Path(function.__code__.co_filename).parent, "*.py"),
+            _digest(Path(function.__code__.co_filename).parent, "*.py", b"from frft_dask.kernels.lanes import"),
             tools,
             settings,
             processor.NAME,
@@ -128,6 +130,8 @@ def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Pa
 
 def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]], options: Any) -> Any:
     """`function` as machine code, for arguments of the types of `example()`. `variant` names those types."""
+    if processor.CONFIG.DISABLE_JIT:
+        return function
     with _lock:
         if (function, variant) not in _loaded:
             signature = tuple(map(numba.typeof, example()))

@@ -10,12 +10,47 @@ That needs a private part of Numba, so versions that this was not tested with co
 from typing import Any
 
 import numba
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types import unliteral
 
 _NEWEST_TESTED = (0, 68)
+
+# Numba counts the references to an array with atomic instructions, which took a fifth of a search's time. No count is
+# shared between threads here: each call gets new ones for its arguments. The count is the first word of its record.
+# They are not inlined, because Numba drops needless pairs of these calls, and knows them by their names.
+_PLAIN_COUNTS = """
+declare void @NRT_MemInfo_call_dtor(ptr)
+
+define void @NRT_incref(ptr %record) noinline {
+  %is_null = icmp eq ptr %record, null
+  br i1 %is_null, label %done, label %counted
+counted:
+  %before = load i64, ptr %record
+  %after = add i64 %before, 1
+  store i64 %after, ptr %record
+  br label %done
+done:
+  ret void
+}
+
+define void @NRT_decref(ptr %record) noinline {
+  %is_null = icmp eq ptr %record, null
+  br i1 %is_null, label %done, label %counted
+counted:
+  %before = load i64, ptr %record
+  %after = sub i64 %before, 1
+  store i64 %after, ptr %record
+  %is_last = icmp eq i64 %after, 0
+  br i1 %is_last, label %free, label %done
+free:
+  call void @NRT_MemInfo_call_dtor(ptr %record)
+  br label %done
+done:
+  ret void
+}
+"""
 
 
 class _Part(JITCodeLibrary):
@@ -59,6 +94,10 @@ class _Gathered(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "frft_dask" in function.name:
                 function.linkage = Linkage.internal
+        if numba.version_info.short == _NEWEST_TESTED:
+            self._final_module.link_in(parse_assembly(_PLAIN_COUNTS))
+            for name in ("NRT_incref", "NRT_decref"):
+                self._final_module.get_function(name).linkage = Linkage.internal
         super()._optimize_final_module()
 
 

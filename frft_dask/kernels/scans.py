@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from frft_dask.dtypes import Array
+from frft_dask.kernels import plain_scans
 from frft_dask.kernels.fft import fft
 from frft_dask.kernels.lanes import allocating, helper, louder, zeros
 from frft_dask.kernels.memory import (
@@ -24,6 +25,7 @@ from frft_dask.kernels.memory import (
     times_each,
     write_powers,
 )
+from frft_dask.kernels.processor import CONFIG
 from frft_dask.kernels.schedule import Schedule
 
 MOST_LAGS = 8
@@ -125,3 +127,7 @@ def lag_spectra(padded: Array, n: int, lags: Array, room: Array, schedule: Sched
         for k in range(width):
             write_powers(found, k * MOST_LAGS + first, load(tile, schedule.places[k]))
     return found
+
+
+if CONFIG.DISABLE_JIT:
+    dechirped_peaks, lag_spectra = plain_scans.dechirped_peaks, plain_scans.lag_spectra

@@ -1,0 +1,19 @@
+"""What `scans` computes, in NumPy. It stands in under NUMBA_DISABLE_JIT, since Python cannot run vector code."""
+
+import numpy as np
+
+from frft_dask.dtypes import Array
+from frft_dask.kernels.schedule import Schedule
+
+
+def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule, stop: Array) -> tuple[Array, Array]:
+    width, t = len(schedule.places), np.arange(len(signal)) - (len(signal) - 1) / 2
+    shifts = np.arange(len(rates)) % 2 / (2 * width)
+    dechirped = signal * np.exp(-2j * np.pi * (np.outer(shifts, t) + np.outer(rates, t**2 / 2)))
+    powers = np.abs(np.fft.fft(dechirped, width)) ** 2
+    return powers.max(axis=1), shifts + powers.argmax(axis=1) / width
+
+
+def lag_spectra(padded: Array, n: int, lags: Array, room: Array, schedule: Schedule) -> Array:
+    products = padded[np.add.outer(np.arange(n), lags)] * padded[:n, None].conj()
+    return (np.abs(np.fft.fft(products, len(schedule.places), axis=0)) ** 2).astype(np.float32).ravel()
