@@ -10,7 +10,13 @@ from frft_dask.errors import InputError, RunError
 from frft_dask.version import __version__
 
 if TYPE_CHECKING:
-    from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2, remove_chirps, remove_chirps2
+    from frft_dask.arrays.chirp_functions import (
+        find_chirps,
+        find_chirps2,
+        remove_chirps,
+        remove_chirps2,
+        separate_chirps,
+    )
     from frft_dask.arrays.compression_functions import compress, whiten
     from frft_dask.arrays.optics_functions import autofocus, lct, propagate
     from frft_dask.arrays.transform_functions import (
@@ -73,6 +79,7 @@ __all__ = [
     "report",
     "run",
     "schema",
+    "separate_chirps",
     "status",
     "step",
     "submit",

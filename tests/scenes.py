@@ -171,3 +171,28 @@ def pulse_in_swept_noise(seed, n=256):
     chirps = sum(size * pulse(n, 0.9 / n, offset) for size, offset in zip(sizes[1:], offsets, strict=True))
     clean = sizes[0] * np.exp(-np.pi * (u - rng.uniform(-1, 1)) ** 2)
     return clean, chirps * np.exp(-np.pi * u**2 / 25) + 0.02 * noise(n, seed + 1)
+
+
+def coloured(kind, count, seed=3, n=1024):
+    """Complex noise that is not white, or not steady."""
+    white = noise((count, 3 * n), seed)
+    if kind == "pink":
+        return np.fft.ifft(np.fft.fft(white) / np.sqrt(np.abs(np.fft.fftfreq(3 * n)) + 1e-4))[:, :n]
+    if kind == "burst":
+        return white[:, :n] * (np.abs(np.arange(n) - 300) < 60)
+    if kind == "clicks":
+        return white[:, :n] * (1 + 50 * (np.arange(n) % 400 == 77))
+    filters = {"red": ([1], [1, -0.95]), "walk": ([1], [1, -1]), "band": scipy.signal.butter(4, [0.2, 0.4], "band")}
+    return scipy.signal.lfilter(*filters[kind], white)[:, -n:]
+
+
+def field_recording(count, seed):
+    """Curved calls 12,000 samples apart, each with a harmonic, an echo and a tail of hiss; and their middles."""
+    rng, (_, _, frequencies) = np.random.default_rng(seed), bat_calls(count, 0, seed)
+    x, starts = 0.003 * noise(12_000 * count, seed).real, 12_000 * np.arange(count) + rng.integers(3000, size=count)
+    for start, track, size in zip(starts, frequencies, rng.uniform(0.3, 1, count), strict=True):
+        phase, envelope = 2 * np.pi * np.cumsum(track) / 384e3, size * np.pad(np.hanning(1536), (200, 312))
+        x[start:][:2048] += envelope * (np.cos(phase) + 0.2 * np.cos(2 * phase))
+        x[start + 2500 :][:2048] += 0.1 * envelope * np.cos(phase)
+        x[start + 1500 :][:4000] += 0.02 * size * np.exp(-np.arange(4000) / 1000) * rng.normal(size=4000)
+    return x, starts + 968

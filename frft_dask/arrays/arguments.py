@@ -64,7 +64,7 @@ def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int
 def shared_axis(shared: Any, image_axes: Sequence[int], ndim: int, names: tuple[Any, ...]) -> int:
     (axis,) = resolve_axes((shared,), ndim, names)
     if axis in image_axes:
-        raise InputError(f"shared is {shared!r}, an axis of the image itself. Name another, such as the colour's.")
+        raise InputError(f"shared is {shared!r}, an axis that is searched. Name another, as of colours or receivers.")
     return axis
 
 

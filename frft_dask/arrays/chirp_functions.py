@@ -14,6 +14,7 @@ from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
 
 Rates = tuple[float, float] | None
+Band = tuple[float | None, float | None] | None
 MODES = ("subtract", "notch")
 
 
@@ -41,19 +42,35 @@ def _analyse(
             further = [free_name(source, dim) for dim in ("chirp", *further_axis(name, len(given.axes) == 2))]
             field = relabel(source, values, given.axes, dims + further)
             found[name] = field.rename(name).drop_attrs(deep=False)
+        if mode == "separate":
+            cleaned = relabel(source, cleaned, (), [*source.dims, free_name(source, "chirp")])
+            return cleaned.transpose(*dims, cleaned.dims[-1], ...), found
         cleaned = None if cleaned is None else source.copy(deep=False, data=cleaned)
-    return cleaned, found
+    return np.moveaxis(cleaned, given.axes[0], -1) if mode == "separate" else cleaned, found
 
 
 def _period(sample_rate: Any) -> tuple[float]:
     return (1 / positive("sample_rate", sample_rate),)
 
 
+def _shared(given: Operand, shared: AxisLike | None) -> int | None:
+    names = () if given.labelled is None else given.labelled.dims
+    return None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
+
+
+def _in_signals(
+    given: Operand, search: Search, mode: str | None, workers: int | None, shared: AxisLike | None
+) -> tuple[Any, Chirps]:
+    axis = _shared(given, shared)
+    analysis.check_signals(search, given.data.shape[given.axes[0]], given.data.dtype.kind != "c", axis)
+    cleaned, found = _analyse(given, search, mode, workers, None, analysis.Pixels(axis))
+    return cleaned, Chirps(**found)
+
+
 def _in_images(
     given: Operand, search: Search, mode: str | None, workers: int | None, mask: Any, shared: AxisLike | None
 ) -> tuple[Any, Chirps2]:
-    names = () if given.labelled is None else given.labelled.dims
-    axis = None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
+    axis = _shared(given, shared)
     if is_automatic := isinstance(mask, str):
         if mask != "auto":
             raise InputError(f"mask is {mask!r}. Give an array that is true where pixels count, or 'auto'.")
@@ -78,9 +95,14 @@ def find_chirps(
     rates: Rates = None,
     min_rate: float = 0.0,
     curved: bool = False,
+    band: Band = None,
+    shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> Chirps:
     """Find and measure the chirps in each signal along `axis`, with no starting guess.
+
+    It is a matching pursuit of linear or nonlinear FM pulses, each of which must pass a generalised likelihood
+    ratio test (GLRT) with a constant false-alarm rate (CFAR).
 
     Parameters
     ----------
@@ -93,7 +115,8 @@ def find_chirps(
     max_chirps
         The most to report for one signal. The search stops sooner when only noise is left.
     search
-        ``"fast"``, or ``"exhaustive"``, which tries every rate and finds chirps about 3 dB weaker.
+        ``"fast"``; ``"exhaustive"``, which tries every rate and finds chirps about 3 dB weaker; or ``"screened"``,
+        for a long recording of separate sounds, in which a row also stands for a sound's harmonics and echoes.
     false_alarm
         The most that the chance may be that one signal of noise alone yields a chirp.
     rates, min_rate
@@ -101,6 +124,11 @@ def find_chirps(
         ``(r, r)`` means a known rate. A narrow range is searched in full, which finds far weaker chirps.
     curved
         Let a chirp's frequency follow any smooth curve, where the evidence for that is strong.
+    band
+        ``(low, high)`` in Hz. Nothing outside it is searched, reported or changed. An end that is None is open.
+    shared
+        A batch axis, such as receivers, along which the signals hold the same chirps, each with its own
+        amplitude and phase. Together they show chirps that none of them shows alone.
     workers
         Threads for a NumPy array; -1 means every core.
 
@@ -111,8 +139,8 @@ def find_chirps(
     >>> found.rate.round(6), found.order.round(4)
     (array([-24.]), array([0.7716]))
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved)
-    return Chirps(**_analyse(unwrap(x, (axis,)), options, None, workers)[1])
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    return _in_signals(unwrap(x, (axis,)), options, None, workers, shared)[1]
 
 
 def remove_chirps(
@@ -127,6 +155,8 @@ def remove_chirps(
     rates: Rates = None,
     min_rate: float | None = None,
     curved: bool = False,
+    band: Band = None,
+    shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
     """`x` without the chirps that `find_chirps` finds, and those chirps. Real input gives real output.
@@ -135,9 +165,45 @@ def remove_chirps(
     replaces the peak by the mean of its neighbours and transforms back. `min_rate` defaults to the least
     rate that can be told from a tone, so tones and offsets stay.
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved)
-    cleaned, found = _analyse(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers)
-    return cleaned, Chirps(**found)
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    return _in_signals(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers, shared)
+
+
+def separate_chirps(
+    x: Any,
+    axis: AxisLike = -1,
+    *,
+    sample_rate: float = 1.0,
+    max_chirps: int = 1,
+    search: str = "fast",
+    false_alarm: float = 1e-3,
+    rates: Rates = None,
+    min_rate: float = 0.0,
+    curved: bool = False,
+    band: Band = None,
+    shared: AxisLike | None = None,
+    workers: int | None = None,
+) -> tuple[Any, Chirps]:
+    """The waveform of each chirp that `find_chirps` finds, with its envelope. The options are those of that function.
+
+    Returns
+    -------
+    parts
+        Of the shape ``(*batch, max_chirps, N)``, whatever `axis` is, and zero where there is no chirp. Real input
+        gives real parts. ``x - parts.sum(-2)`` is the rest.
+    chirps
+        A row for each part.
+
+    Examples
+    --------
+    >>> t = np.arange(1024) - 512
+    >>> rising, falling = np.exp(4e-4j * np.pi * t**2), 0.5 * np.exp(-3e-4j * np.pi * t**2)
+    >>> parts, _ = separate_chirps(rising + falling, max_chirps=2)
+    >>> np.allclose(parts, [rising, falling], atol=1e-3)
+    True
+    """
+    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    return _in_signals(unwrap(x, (axis,)), options, "separate", workers, shared)
 
 
 def find_chirps2(

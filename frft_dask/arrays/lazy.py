@@ -91,6 +91,9 @@ def analyse(
     options: dict[str, Any] = {"axes": axes, "search": search, "mode": mode, "pixels": pixels}
     pairs = da.map_blocks(analysis.analyse, x, None if mask is None else beside(x, mask), meta=meta, **options)
     found = fields(pairs, axes, record_dtype(len(axes) == 2, search))
+    if mode == "separate":
+        chunks = (*pairs.chunks, (search.max_chirps,))
+        return da.map_blocks(_part, pairs, None, meta=meta[..., None][..., :0], chunks=chunks, new_axis=x.ndim), found
     return (da.map_blocks(_part, pairs, None, meta=meta) if mode else None), found
 
 

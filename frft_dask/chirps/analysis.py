@@ -12,27 +12,31 @@ from frft_dask.chirps.results import blank
 from frft_dask.dtypes import Array, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.threads import share
-from frft_dask.transforms.fft.backend import numba_works
 
 TILE_SAMPLES = 1 << 17
 
 
 class Pixels(NamedTuple):
-    """What the search in images is told beside the mask, which may be as large as the data."""
+    """What a search is told of the data beside the mask, which may be as large as that."""
 
-    shared: int | None = None  # The batch axis along which images have the same rings.
+    shared: int | None = None  # The batch axis along which signals or images have the same chirps.
     bright_field_only: bool = False
 
 
-def _analyse_signals(items: Array, search: Search, mode: str | None, report: Array) -> None:
-    if not numba_works():
+def _analyse_signals(items: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
+    try:
+        from frft_dask.chirps.signals import reporting
+    except ImportError as error:
         raise InputError(
-            "The search in signals is compiled by Numba, which is switched off or cannot be loaded. "
-            "Unset NUMBA_DISABLE_JIT, or try: pip install --upgrade numba"
-        )
-    from frft_dask.chirps.signals import measuring
+            f"The search in signals needs Numba, which cannot be loaded ({error}). Try: pip install --upgrade numba"
+        ) from None
+    return reporting.analyse(items, search, mode, report, are_looks)
 
-    measuring.analyse(items, search, mode, report)
+
+def check_signals(search: Search, n: int, real: bool, shared: int | None) -> None:
+    search.check_band(n, real)
+    if search.screened and shared is not None:
+        raise InputError("The screened search takes each signal alone. Leave out shared, or cut them into frames.")
 
 
 def analyse(
@@ -46,15 +50,17 @@ def analyse(
 ) -> tuple[Array | None, Array]:
     """`x` without its chirps, if there is a `mode`, and a record of them for each signal or image.
 
-    `mask` is for images, and broadcasts to `x`.
+    `mask` is for images, and broadcasts to `x`. The mode ``"separate"`` gives the chirps' waves instead, along an axis
+    after all those of `x`.
     """
     axes, two = [axis % x.ndim for axis in axes], len(axes) == 2
     report = blank(tuple(size for axis, size in enumerate(x.shape) if axis not in axes), two, search)
-    cleaned = np.empty(x.shape, float_dtype(x.dtype)) if mode else None
+    further = (search.max_chirps,) * (mode == "separate")
+    cleaned = np.empty((*further, *x.shape), float_dtype(x.dtype)) if mode else None
     together = axes if pixels.shared is None else [pixels.shared, *axes]
 
     def by_item(values: Array) -> Array:
-        return np.moveaxis(values, together, range(-len(together), 0))
+        return np.moveaxis(values, [axis - x.ndim for axis in together], range(-len(together), 0))
 
     src, records = by_item(x), report
     if pixels.shared is not None:
@@ -71,12 +77,15 @@ def analyse(
             masks = ring_measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
             ring_measuring.analyse(items, masks, search, mode, found)
         else:
-            _analyse_signals(items, search, mode, found)
+            items = _analyse_signals(items, search, mode, found, pixels.shared is not None)
         records[tile] = found.reshape(records[tile].shape)
-        if cleaned is not None:
+        if cleaned is not None and further:
+            np.moveaxis(by_item(cleaned), 0, -2)[tile] = items.reshape(*src[tile].shape[:-1], *further, -1)
+        elif cleaned is not None:
             by_item(cleaned)[tile] = items.reshape(src[tile].shape)
 
     if x.size:
-        rows = 1 if two else max(1, min(TILE_SAMPLES // core[0], math.prod(batch) // threads))
+        most = TILE_SAMPLES // (core[0] * math.prod(further))
+        rows = 1 if two or pixels.shared is not None else max(1, min(most, math.prod(batch) // threads))
         share(work, list(tiles(batch, rows)), threads)
-    return cleaned, report
+    return np.moveaxis(cleaned, 0, -1) if cleaned is not None and further else cleaned, report

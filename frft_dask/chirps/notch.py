@@ -26,4 +26,7 @@ def notch(x: Array, orders: Sequence[float], positions: Sequence[float], shares:
     peak[np.ix_(*box)] = inner - (outer.sum() - inner.sum()) / (outer.size - inner.size)
     removed = apply.transform(peak, [-order for order in orders], axes, method, out=peak)
     # A real chirp has a second peak, at the mirrored order, which holds the conjugate.
-    return x - (removed if x.dtype.kind == "c" else 2 * removed.real)
+    removed = removed if x.dtype.kind == "c" else 2 * removed.real
+    # Where the two peaks meet, or the neighbours are louder than the peak, less of it takes out the most energy.
+    best = np.vdot(removed, x - x.mean()).real / (np.vdot(removed, removed).real + np.finfo(x.dtype).tiny)
+    return x - min(max(best, 0), 1) * removed

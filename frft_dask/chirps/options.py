@@ -1,7 +1,7 @@
 """The settings of a search, checked and in units of samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,6 +33,18 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def checked_band(band: Any) -> tuple[float, float]:
+    """An end that is None is open."""
+    try:
+        low, high = (None, None) if band is None else band.split() if isinstance(band, str) else band
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise InputError(f"band is {band!r}. Give two frequencies, (low, high), with low below high. One may be None.")
+    return low, high
+
+
 @dataclass(frozen=True)
 class Search:
     """`steps` holds the distance between samples on each axis. The limits on rates are in the user's units."""
@@ -44,6 +56,10 @@ class Search:
     rates: tuple[float, float]
     min_rate: float | None  # None: whatever can be told from a tone.
     curved: bool = False
+    band: tuple[float, float] = (-math.inf, math.inf)
+    screened: bool = False
+    in_windows: bool = True  # Whether short, loud chirps are looked for too.
+    is_white: bool = False  # Whether the noise has been whitened already.
 
     @classmethod
     def checked(
@@ -55,6 +71,7 @@ class Search:
         rates: Any,
         min_rate: Any,
         curved: Any = False,
+        band: Any = None,
     ) -> "Search":
         if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
             raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
@@ -71,10 +88,32 @@ class Search:
                 raise InputError(f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0.")
             if (min_rate := float(min_rate)) > max(-low, high):
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
-        exhaustive = word("search", search, ("fast", "exhaustive")) == "exhaustive"
-        return cls(
-            steps, int(max_chirps), exhaustive, float(false_alarm), (low, high), min_rate, switch("curved", curved)
-        )
+        kind = word("search", search, ("fast", "exhaustive", "screened")[: 4 - len(steps)])
+        limits = (float(false_alarm), (low, high), min_rate, switch("curved", curved), checked_band(band))
+        return cls(steps, int(max_chirps), kind == "exhaustive", *limits, kind == "screened")
+
+    def in_samples(self, step: float = 1.0) -> "Search":
+        """For a signal that holds only the band, and whose samples each stand for `step` of these."""
+        scale = (step * self.steps[0]) ** 2
+        rates, least = (self.rates[0] * scale, self.rates[1] * scale), self.min_rate and self.min_rate * scale
+        return replace(self, steps=(1.0,), rates=rates, min_rate=least, band=(-math.inf, math.inf))
+
+    def edges(self, real: bool) -> tuple[float, float]:
+        """Of the band, in cycles a sample, and within what such a signal holds."""
+        return max(self.band[0] * self.steps[0], 0.0 if real else -0.5), min(self.band[1] * self.steps[0], 0.5)
+
+    def limits_the_band(self, real: bool) -> bool:
+        return self.edges(real) != (0.0 if real else -0.5, 0.5)
+
+    def check_band(self, n: int, real: bool) -> None:
+        """For signals of `n` samples."""
+        (low, high), top = self.edges(real), 0.5 / self.steps[0]
+        if n and self.limits_the_band(real) and (high - low) * n < SHORTEST:
+            raise InputError(
+                f"band ({self.band[0]:g}, {self.band[1]:g}) holds fewer than {SHORTEST} of the signal's frequencies, "
+                f"which run from {0 if real else -top:g} to {top:g} in steps of {2 * top / n:g}. "
+                "Check the sample rate, or widen the band."
+            )
 
     def span(self, axis: int = 0) -> tuple[float, float]:
         """`rates` in cycles per sample squared."""

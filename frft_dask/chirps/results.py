@@ -7,6 +7,7 @@ import numpy as np
 
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.tabulating import Tabular
+from frft_dask.chirps.tracks import TRACK_POINTS
 from frft_dask.dtypes import Array
 
 
@@ -37,6 +38,11 @@ class Chirps(Tabular):
     end_frequency: Any = None
     track: Any = None
     """The frequency at 17 even times from the start to the end, on one more axis."""
+    start_time: Any = None
+    """With `end_time`, `low_frequency` and `high_frequency`: the box that it fills in a spectrogram."""
+    end_time: Any = None
+    low_frequency: Any = None
+    high_frequency: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +69,15 @@ class Chirps2(Tabular):
 
 
 CURVE_FIELDS = ("start_frequency", "end_frequency", "track")
-TRACK_POINTS = 17
-FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS)
+EXTENTS = ("start_time", "end_time", "low_frequency", "high_frequency")
+FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS + EXTENTS)
 CURVE_FIELDS2 = ("principal_rates", "angle")
 FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CURVE_FIELDS2)
 
 
 def field_names(images: bool, curved: bool) -> tuple[str, ...]:
     plain, more = (FIELDS2, CURVE_FIELDS2) if images else (FIELDS, CURVE_FIELDS)
-    return plain + more * curved
+    return plain + more * curved + EXTENTS * (not images)
 
 
 def further_axis(field: str, images: bool) -> dict[str, int]:

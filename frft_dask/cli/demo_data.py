@@ -26,6 +26,7 @@ _SAMPLE_RATE = 48_000.0
 # For each store: how the names of its files begin, and what they do not say.
 _STORES = {
     "pings.zarr": ("pings.npy", Stated(sample_rate=_SAMPLE_RATE)),
+    "ramps.zarr": ("ramps.npy", Stated(sample_rate=2e7)),
     "images.zarr": ("frames/", Stated()),
     "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
 }
@@ -63,6 +64,15 @@ def _pings() -> tuple[Array, Array]:
     pings += rng.uniform(0.8, 1.6, (96, 1)) * np.exp(1j * np.pi * (rates[:, :1] * t**2 + 6e3 * t))
     pings += 1.2 * np.exp(1j * np.pi * (rates[:, 1:] * t**2 - 2e4 * t)) * (np.abs(t + 2e-3) < 4e-3)
     return pings.astype(np.complex64), rates
+
+
+def _ramps() -> Array:
+    """Those of a car's radar: four targets as tones, and another radar's sweep through the receiver's filter."""
+    rng, t = np.random.default_rng(5), np.arange(512)
+    targets = np.exp(2j * np.pi * (np.outer(t, [0.05, 0.12, 0.2, 0.31]) + rng.random((8, 1, 4)))) @ [3, 1, 2, 0.5]
+    since = t - rng.uniform(50, 450, (8, 1))
+    bursts = 50 * np.exp(0.008j * np.pi * since**2) / (1 + 0.02j * since) ** 4
+    return (targets + bursts + rng.normal(size=(8, 512, 2)) @ [0.2, 0.2j]).astype(np.complex64)
 
 
 def _images() -> tuple[Array, Array]:
@@ -109,6 +119,8 @@ def _files() -> dict[str, bytes]:
         files |= {f"{folder}/frame{j + 1}.png": png_of(image) for j, image in enumerate(images)}
     scipy.io.wavfile.write(sound := io.BytesIO(), int(_SAMPLE_RATE), _recording())
     np.save(pings := io.BytesIO(), _pings()[0])
+    np.save(ramps := io.BytesIO(), _ramps())
+    files["ramps.npy"] = ramps.getvalue()
     return files | {"background.png": png_of(light), "recording.wav": sound.getvalue(), "pings.npy": pings.getvalue()}
 
 

@@ -68,9 +68,18 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
         say(False, made, "In a workflow, give `axes: [-2, -1]` for images." if made.images else None)
 
 
+def _band(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        low, high = (float(end) if end.strip() else None for end in (text or ",").split(","))
+    except ValueError:
+        raise click.BadParameter(f"'{text}' is no band. Write it as 15e3,120e3, or with an open end as 15e3,") from None
+    return low, high
+
+
 _finding_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
+    click.option("--band", callback=_band, metavar="LOW,HIGH", help="Only these frequencies. An end may be left open."),
     _file_options,
     click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
     json_option,
@@ -86,7 +95,8 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
 
 
 @click.command(
-    cls=Command, epilog=examples("find bats.wav --out bats", "find holograms/ --out particles --spacing 0.2")
+    cls=Command,
+    epilog=examples("find bats.wav --out bats --band 15e3,", "find holograms/ --out particles --spacing 0.2"),
 )
 @_finding_options
 def find(**options: Any) -> None:

@@ -64,6 +64,8 @@ class Evaluator:
         }
 
         def sink(box: Box, name: str, values: Array, first: int) -> None:
+            if name not in outputs:
+                return
             region = region_of(outputs[name], box, self.grid.shape)
             if name in summaries:
                 summaries[name][relative_to(region, regions[name])] = values

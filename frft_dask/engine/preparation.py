@@ -118,6 +118,9 @@ def make(
     manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
     if old:
         _refuse_changes(old, checked, taken)
+        # A result that an earlier release began goes on without the arrays that have been added since.
+        program = program.writing_only(lambda name: f"{name}/zarr.json" in old["constants"])
+        checked = replace(checked, program=program)
     notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
     redone = None
     if old and redo_older:

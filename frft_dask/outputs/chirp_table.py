@@ -12,10 +12,11 @@ import pyarrow.parquet
 import xarray as xr
 
 from frft_dask.boxes import Box, grow, split
+from frft_dask.chirps.recordings.companions import without_companions
+from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
 from frft_dask.chirps.tabulating import field_columns
+from frft_dask.chirps.tracks import extents
 from frft_dask.dtypes import Array
-from frft_dask.outputs.companions import without_companions
-from frft_dask.outputs.pulses import FrameTimes, PulseMaker
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
 _BOX_ITEMS = 1 << 16
@@ -23,9 +24,7 @@ _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
 
 
 def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
-    given = result.workflow["input"]
-    steps = (options for step in result.workflow["steps"] for options in step.values())
-    step = next(options for options in steps if options.get("name") == chirps.group.basename)
+    given, step = result.workflow["input"], result.options_of(chirps)
     sample = 1 / step["sample_rate"] if step["sample_rate"] else step["spacing"] or 1 / given["sample_rate"]
     return FrameTimes(given["frames"]["length"] * sample, given["frames"]["hop"] * sample, sample)
 
@@ -55,25 +54,32 @@ def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, 
             columns[f"{dim}_index" if dim in coordinates else dim] = at[axis] + box[axis].start
         columns |= {name: _coordinate(array, box, at, dims) for name, array in coordinates.items()}
         columns["chirp"] = at[-1]
+        # Results from before 0.3.0 do not store these. They come last, after the columns that those releases had.
+        ends = {} if chirps.axis_names else {name: found.pop(name, each) for name, each in extents(found).items()}
         columns |= field_columns(found, at, chirps.axis_names)
         for field in _WITH_UNITS:
             if field in found and (unit := chirps.unit(field)):
                 columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")
-        yield box, pd.DataFrame(columns)
+        yield box, pd.DataFrame(columns | field_columns(ends, at, ()))
 
 
 def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
     """The first columns of each are the indices of the batch."""
     given, maker, stored = result.workflow["input"], None, chirps.grid
     within = tuple(slice(0, size) for size in stored.shape) if within is None else within
+    are_events = result.options_of(chirps)["search"] == "screened"
+    groups = "track" in chirps.fields and not are_events
     for box, table in _sightings(chirps, split(within, grow(stored.step, stored.shape, _BOX_ITEMS))):
-        if distinct and not given["frames"] and "track" in chirps.fields:
+        if distinct and not given["frames"] and groups:
             table = without_companions(table, list(table.columns[: len(box)]))
         if not (distinct and given["frames"]):
             yield table
             continue
         axis, indices = given["axes"][0], list(table.columns[: len(box)])
-        maker = maker or PulseMaker(_frame_times(result, chirps), indices.pop(axis), indices)
+        times, frame = _frame_times(result, chirps), indices.pop(axis)
+        maker = maker or PulseMaker(times, frame, indices, groups)
+        if are_events:
+            table = table[~times.is_seen_better_elsewhere(table, table[frame], stored.shape[axis])]
         recordings = tuple(part.start for at, part in enumerate(box) if at != axis)
         yield maker.pulses(table, recordings, box[axis].stop if box[axis].stop < within[axis].stop else np.inf)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.boxes import Box, Grid
-from frft_dask.chirps.results import field_names
+from frft_dask.chirps.results import EXTENTS, field_names
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.locations import locate
@@ -38,6 +38,11 @@ class OpenResult:
             return "s" if given["sample_rate"] not in (None, 1) else None
         return None if (unit := labelled.attrs.get("units")) in ("sample", "unit", "1") else unit
 
+    def options_of(self, chirps: "ChirpGroup") -> dict[str, Any]:
+        """Those of the step that found them."""
+        steps = (options for step in self.workflow["steps"] for options in step.values())
+        return next(options for options in steps if options.get("name") == chirps.group.basename)
+
     def chirp_groups(self) -> list[str]:
         return self.groups("find_chirps", "remove_chirps")
 
@@ -55,7 +60,8 @@ class ChirpGroup:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return field_names("center" in self.group, "track" in self.group or "angle" in self.group)
+        every = field_names("center" in self.group, "track" in self.group or "angle" in self.group)
+        return every if EXTENTS[0] in self.group else tuple(name for name in every if name not in EXTENTS)
 
     @property
     def dims(self) -> tuple[str, ...]:

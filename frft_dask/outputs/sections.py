@@ -1,20 +1,22 @@
 """What the page shows of a result: an opening picture, the strongest chirps, and a few examples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from frft_dask.chirps.recordings.companions import TRACK_COLUMNS
+from frft_dask.chirps.results import focus
 from frft_dask.dtypes import Array
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.companions import TRACK_COLUMNS
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.replay import Example, Replayer
 
 _EXAMPLES = 3
 _FEWEST_TO_COUNT = 3  # In a histogram.
+_SHORTEST_STRETCH, _DURATIONS_SHOWN = 1024, 2
 _DRAWN_FRAMES = 1 << 16
 _LISTED = ("time", "duration", "center", "frequency", "start_frequency", "end_frequency", "rate", "amplitude", "snr_db")
 
@@ -45,11 +47,33 @@ def _number(value: float, field: str) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 and field != "time" else f"{value:.{digits}g}"
 
 
+def _around_the_strongest(example: Example, rows: pd.DataFrame) -> tuple[Example, pd.DataFrame]:
+    """A screened recording is far longer than its chirps. The rows get their order and position within that stretch."""
+    if (whole := example.searched) is None:
+        return example, rows
+    (step,), n, first = whole.scale.steps, len(whole.values), whole.scale.start
+    strongest = rows.loc[rows["snr_db"].idxmax()] if len(rows) else {"time": first, "duration": 0}
+    length = min(n, 1 << int(max(_SHORTEST_STRETCH, _DURATIONS_SHOWN * strongest["duration"] / step) - 1).bit_length())
+    start = int(np.clip((strongest["time"] - first) / step - length / 2, 0, n - length))
+    scale = whole.scale._replace(start=first + start * step)
+    cut = {
+        name: plots.Shown(shown.values[start : start + length], scale)
+        for name in ("searched", "before", "after")
+        if (shown := getattr(example, name)) and len(shown.values) == n
+    }
+    if len(rows := rows[(rows["time"] - scale.start).between(0, length * step)]):
+        middle = rows["frequency"] + rows["rate"] * (scale.start + length // 2 * step - rows["time"])
+        order, position = focus(rows["rate"].to_numpy() * step**2, middle.to_numpy() * step, length)
+        rows = rows.assign(order=order, position=position)
+    return replace(example, **cut), rows  # type: ignore[arg-type]
+
+
 class Story:
     def __init__(self, result: OpenResult) -> None:
         self._result, self._replayer, given = result, Replayer(result), result.workflow["input"]
         self._chirps = result.chirps() if result.chirp_groups() else None
         self._is_images, self._frame_axis = len(given["axes"]) == 2, given["axes"][0] if given["frames"] else None
+        self._is_screened = bool(self._chirps and result.options_of(self._chirps)["search"] == "screened")
         self._batch = self._batch_sizes()
         self.survey = sample.survey(result, self._chirps) if self._chirps else None
         examples = [self._replayer.example(index) for index in self._indices()]
@@ -73,8 +97,9 @@ class Story:
         """Of the items with the strongest chirps, or else of evenly spread ones."""
         shares, by_item = np.linspace(0, 1, _EXAMPLES), dict[Any, tuple[int, ...]]()
         spread = [tuple(round(share * (size - 1)) for size in self._batch.values()) for share in shares]
+        alike = ("colour", "frame") if self._is_screened else ("colour",)
         for index in self._listed_indices() or spread:
-            by_item.setdefault(tuple(j for dim, j in zip(self._batch, index, strict=True) if dim != "colour"), index)
+            by_item.setdefault(tuple(j for dim, j in zip(self._batch, index, strict=True) if dim not in alike), index)
         return list(by_item.values())[:_EXAMPLES]
 
     def _label(self, index: tuple[int, ...], without: int | None = None) -> str:
@@ -138,7 +163,8 @@ class Story:
 
     def _about(self, example: Example, is_first: bool) -> list[Section]:
         rows = self._rows(example.box, False)
-        is_the_opening = is_first and example.after is None and self._frame_axis is None
+        example, rows = _around_the_strongest(example, rows) if self._is_screened else (example, rows)
+        is_the_opening = is_first and example.after is None and self._frame_axis is None and not self._is_screened
         sections = ([] if is_the_opening else self._data(example, rows)) + self._focus(example)
         is_optics = self._result.groups("autofocus") and not (self._chirps or self._result.groups("sweep"))
         return sections + (self._orders(example, rows) if is_first and not is_optics else [])

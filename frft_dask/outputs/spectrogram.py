@@ -23,7 +23,9 @@ class Spectrogram(NamedTuple):
 
 def _magnitudes(samples: Array, window: int, hop: int) -> Array:
     samples = np.nan_to_num(samples * np.float32(1), posinf=0, neginf=0)
-    frames = np.lib.stride_tricks.sliding_window_view(samples, window)[::hop] * np.hanning(window + 2)[1:-1]
+    frames = np.lib.stride_tricks.sliding_window_view(samples, window)[::hop] * np.hanning(window + 2)[1:-1].astype(
+        "f4"
+    )
     size = max(256, window)
     if samples.dtype.kind == "c":
         return np.abs(scipy.fft.fftshift(scipy.fft.fft(frames, size), axes=1))

@@ -92,8 +92,11 @@ def ingest(
     return ingest_files(names_of(files), os.fspath(store), options, where, overwrite, client, progress)
 
 
+Band = tuple[float | None, float | None] | None
+
+
 def _find_or_clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, removing: bool, options: dict[str, Any]
+    files: PathLike | Sequence[PathLike], out: PathLike, removing: bool, band: Band, options: dict[str, Any]
 ) -> "FoundChirps":
     from frft_dask.service.automatic.one_command import find_or_clean
 
@@ -102,17 +105,21 @@ def _find_or_clean(
     flags = given.kwargs
     where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
     overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
-    return find_or_clean(names_of(files), os.fspath(out), stated(**flags), where, removing, overwrite, client, progress)
+    names, folder = names_of(files), os.fspath(out)
+    return find_or_clean(names, folder, stated(**flags), where, removing, overwrite, client, progress, band)
 
 
-def find(files: PathLike | Sequence[PathLike], out: PathLike, **options: Any) -> "FoundChirps":
-    """From files, folders or a store to a table, a page and a workflow in `out`. The keywords are those of `ingest`."""
-    return _find_or_clean(files, out, False, options)
+def find(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, **options: Any) -> "FoundChirps":
+    """From files, folders or a store to a table, a page and a workflow in `out`.
+
+    `band` is as in `find_chirps`, and the other keywords are those of `ingest`.
+    """
+    return _find_or_clean(files, out, False, band, options)
 
 
-def clean(files: PathLike | Sequence[PathLike], out: PathLike, **options: Any) -> "FoundChirps":
+def clean(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, **options: Any) -> "FoundChirps":
     """As `find`, and write each file without its chirps into the folder `cleaned` there."""
-    return _find_or_clean(files, out, True, options)
+    return _find_or_clean(files, out, True, band, options)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,12 @@ class Program:
     @property
     def outputs(self) -> list[Output]:
         return [output for declared in self.steps for output in declared.needs.outputs]
+
+    def writing_only(self, is_written: Callable[[str], bool]) -> "Program":
+        """Those of its outputs, by their names."""
+        kept = (tuple(each for each in declared.needs.outputs if is_written(each.name)) for declared in self.steps)
+        needs = (replace(declared.needs, outputs=outputs) for declared, outputs in zip(self.steps, kept, strict=True))
+        return replace(self, steps=tuple(replace(step, needs=new) for step, new in zip(self.steps, needs, strict=True)))
 
     @property
     def bases(self) -> list[BasisKey]:

@@ -15,17 +15,21 @@ class Case(NamedTuple):
     family: str
     x: np.ndarray
     options: dict
+    is_image: bool = False
 
     @property
     def group(self):
-        """Those whose costs are compared. The exhaustive search is meant to cost many times the fast one."""
-        return self.family, self.options["search"]
+        """Those whose costs are compared. The exhaustive search, and that in looks, are meant to cost more."""
+        return self.family, self.options["search"] + ", shared" * (not self.is_image and "shared" in self.options)
 
     def run(self):
         """Raises if the search does, or if what it gives is not sound."""
-        options, is_image = dict(self.options), self.x.ndim > 1
+        options, is_image = dict(self.options), self.is_image
         if (mode := options.pop("mode")) is None:
             found = (fd.find_chirps2 if is_image else fd.find_chirps)(self.x, **options)
+        elif mode == "separate":
+            parts, found = fd.separate_chirps(self.x, **options)
+            assert np.isfinite(parts).all() and not parts[np.isnan(found.snr_db)].any(), "a part has no row"
         else:
             cleaned, found = (fd.remove_chirps2 if is_image else fd.remove_chirps)(self.x, mode=mode, **options)
             assert np.array_equal(np.isfinite(cleaned), np.isfinite(self.x)), "removal changed what is finite"
@@ -56,7 +60,7 @@ def signal_case(seed, number):
     rng = np.random.default_rng([seed, number])
     is_long = number % _LONG_ONE_IN == _LONG_ONE_IN - 1
     families = LONG_SIGNALS if is_long else SIGNALS
-    family = list(families)[number % len(families)]
+    family = list(families)[(number // _LONG_ONE_IN if is_long else number) % len(families)]
     x = families[family](int(rng.integers(1 << 31)))
     x = x.real if rng.random() < 0.2 else x
     x = x.astype(_pick(rng, "f4", "f8") if np.isrealobj(x) else _pick(rng, "c8", "c16"))
@@ -64,7 +68,16 @@ def signal_case(seed, number):
         x[rng.integers(len(x), size=rng.integers(10))] = np.nan
         x[rng.integers(len(x)) :][: rng.integers(len(x) // 5)] = np.inf
     # The exhaustive search grows as the square of the length, and would take hours for a long signal.
-    return Case(family, x, _options(rng, len(x), 0 if is_long else 0.1))
+    options = _options(rng, len(x), 0 if is_long else 0.1)
+    options |= {
+        "band": _pick(rng, *[None] * 9, (0.1, None), (None, 0.3), tuple(rng.uniform(0, 0.4) + np.array([0, 0.1])))
+    }
+    options |= {"mode": "separate"} if rng.random() < 0.1 else {}
+    if is_long and rng.random() < 0.7:
+        options["search"] = "screened"
+    elif not is_long and rng.random() < 0.02:
+        x, options["shared"] = np.stack([x, -np.roll(x, rng.integers(2))]), 0
+    return Case(family, x, options)
 
 
 def image_case(seed, number):
@@ -75,7 +88,7 @@ def image_case(seed, number):
     options |= {"mask": _pick(rng, None, None, "auto", rng.random(x.shape) < 0.9), "spacing": _pick(rng, 1, (1, 1.3))}
     if rng.random() < 0.1:
         x, options["shared"] = np.stack([x, 0.5 * x + rng.normal(size=x.shape).astype("f4")]), 0
-    return Case(family, x, options)
+    return Case(family, x, options, is_image=True)
 
 
 KINDS = {"signals": signal_case, "images": image_case}

@@ -57,7 +57,10 @@ SIGNALS = {
     "a pulse in swept noise": lambda seed: sum(scenes.pulse_in_swept_noise(seed)),
 }
 # Each of these costs as much as hundreds of the others, so they are drawn less often.
-LONG_SIGNALS = {"a faint sounder": lambda seed: pulse(2**18, 1e-7, 0.013, 10**-1.5) + noise(2**18, seed)}
+LONG_SIGNALS = {
+    "a faint sounder": lambda seed: pulse(2**18, 1e-7, 0.013, 10**-1.5) + noise(2**18, seed),
+    "calls in a recording": lambda seed: scenes.field_recording(16, seed)[0],
+}
 
 _SHAPE = (512, 512)
 

@@ -41,6 +41,7 @@ CALLS = [
     (partial(fd.remove_chirps, max_chirps=2), (*SIGNALS, "frames")),
     (partial(fd.remove_chirps, mode="notch"), SIGNALS),
     (partial(fd.remove_chirps, curved=True, max_chirps=2), SIGNALS),
+    (partial(fd.separate_chirps, max_chirps=2, band=(0.05, 0.45)), SIGNALS),
     *((partial(fd.compress, replica=np.hanning(40), whiten=whiten), SIGNALS) for whiten in (False, True)),
     (partial(fd.whiten, band=(0.05, 0.4)), SIGNALS),
     *((partial(fd.frft2, order=(0.3, 1.2), method=method), ["images"]) for method in ("shear", "polyphase", "candan")),

@@ -18,6 +18,7 @@ from tests.released.own_step import shifted
 from tests.support import arrays_of, cli, snapshot
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/stores.zip"))
+BOX = ["start_time", "end_time", "low_frequency", "high_frequency"]
 FINISHED = ["signals", "frames", "images"]
 
 
@@ -36,8 +37,10 @@ def assert_like_a_new_run(name):
     """The searches may improve from release to release, so these scenes are plain and the tolerance is wide."""
     fd.run(f"{name}.yaml", overrides=["output.path=new.zarr"])
     got, expected = arrays_of(f"{name}-result.zarr"), arrays_of("new.zarr")
-    assert got.keys() == expected.keys()
-    for key, values in expected.items():
+    # Each chirp's box has been added since.
+    assert {key.rpartition("/")[2] for key in got.keys() ^ expected.keys()} <= set(BOX)
+    for key in got:
+        values = expected[key]
         if values.dtype.kind in "fc":
             scale = 1 if key.endswith("/phase") else np.nanmax(np.abs(values))  # A phase may lie at 0.
             np.testing.assert_allclose(got[key], values, atol=0.02 * scale, err_msg=key)

@@ -63,22 +63,22 @@ def mixed(residual: Residual, first: int, phases: Array, envelope: Array) -> Mix
     n, carrier, samples = len(phases), without(turned(phases), first, residual.hidden), residual.samples[first:]
     if is_whitened(residual):
         _whiten_carrier(carrier, first, phases, residual.taps)
-    found = Mixed(first, np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1))
+    sums, weights, matches, powers = np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1)
     total, weight, match, power = 0j, 0.0, 0.0, 0.0
-    found.sums[0] = found.weights[0] = found.match[0] = found.power[0] = 0
+    sums[0] = weights[0] = matches[0] = powers[0] = 0
+    if not residual.real:
+        for k in range(n):
+            total += samples[k] * carrier[k].conjugate()
+            weight += carrier[k].real ** 2 + carrier[k].imag ** 2
+            sums[k + 1], weights[k + 1], matches[k + 1] = total, weight, total.real
+        return Mixed(first, sums, weights, matches, weights)
     for k in range(n):
-        c, x = carrier[k], samples[k]
-        size = c.real**2 + c.imag**2
-        if residual.real:
-            misfit = 2 * (x.real - envelope[k] * c.real)
-            total += complex(misfit * c.real + envelope[k] * size, -misfit * c.imag)
-            match, power = match + x.real * c.real, power + c.real**2
-        else:
-            total += x * c.conjugate()
-            match, power = total.real, power + size
-        weight += size
-        found.sums[k + 1], found.weights[k + 1], found.match[k + 1], found.power[k + 1] = total, weight, match, power
-    return found
+        c, x = carrier[k], samples[k].real
+        size, misfit = c.real**2 + c.imag**2, 2 * (x - envelope[k] * c.real)
+        total += complex(misfit * c.real + envelope[k] * size, -misfit * c.imag)
+        weight, match, power = weight + size, match + x * c.real, power + c.real**2
+        sums[k + 1], weights[k + 1], matches[k + 1], powers[k + 1] = total, weight, match, power
+    return Mixed(first, sums, weights, matches, powers)
 
 
 @allocating
@@ -91,11 +91,11 @@ def edge(start: int, stop: int, count: int, j: int) -> int:
 def blocks_of(mix: Mixed, start: int, stop: int, most: int) -> BlockSums:
     count = min(most, stop - start)
     found = BlockSums(np.empty(count), np.empty(count, np.complex128), np.empty(count))
+    first = np.uintp(start - mix.first)
     for j in range(count):
-        a, b = edge(start, stop, count, j), edge(start, stop, count, j + 1)
-        found.times[j] = (a + b - 1) / 2
-        found.sums[j] = mix.sums[b - mix.first] - mix.sums[a - mix.first]
-        found.weights[j] = max(mix.weights[b - mix.first] - mix.weights[a - mix.first], NO_WEIGHT)
+        last = np.uintp(edge(start, stop, count, j + 1) - mix.first)
+        found.times[j], found.sums[j] = mix.first + (first + last - 1.0) / 2, mix.sums[last] - mix.sums[first]
+        found.weights[j], first = max(mix.weights[last] - mix.weights[first], NO_WEIGHT), last
     return found
 
 

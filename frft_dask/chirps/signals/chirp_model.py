@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turned
 
-# As in `options`. Constants are compiled in, and the cache of machine code watches only this folder.
+# As in `options`. Constants are compiled in, and the cache of machine code does not watch that module.
 SHORTEST = 8
-# A tapered chirp lasts while it stays above this share of its typical amplitude.
-_EDGE_LEVEL = 0.25
 
 
 class Line(NamedTuple):
@@ -125,12 +124,12 @@ def energy_of(chirp: Fit, real: bool) -> float:
 def best_run(running: Array, shortest: int) -> tuple[int, int]:
     """The stretch, of `shortest` steps or more, over which running sums rise most."""
     lowest, start, stop, rise = 0, 0, len(running) - 1, -np.inf
-    floor = running[0]
-    for k in range(shortest, len(running)):
-        if running[k - shortest] < floor:
-            lowest, floor = k - shortest, running[k - shortest]
-        if running[k] - floor > rise:
-            start, stop, rise = lowest, k, running[k] - floor
+    floor, ends = running[0], running[shortest:]
+    for k in range(len(ends)):
+        if running[k] < floor:
+            lowest, floor = k, running[k]
+        if ends[k] - floor > rise:
+            start, stop, rise = lowest, k + shortest, ends[k] - floor
     return start, stop
 
 
@@ -143,7 +142,7 @@ def duration_of(envelope: Array) -> tuple[int, int]:
         cubes += envelope[k] ** 3
     running = np.zeros(len(envelope) + 1)
     for k in range(len(envelope)):
-        running[k + 1] = running[k] + envelope[k] - _EDGE_LEVEL * cubes / squares
+        running[k + 1] = running[k] + envelope[k] - T.edge_level * cubes / squares
     return best_run(running, SHORTEST)
 
 

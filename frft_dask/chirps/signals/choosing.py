@@ -4,21 +4,17 @@ import math
 
 from frft_dask.chirps.signals.chirp_model import Seed, moved, no_seed, wrapped
 from frft_dask.chirps.signals.growth import grown
-from frft_dask.chirps.signals.noise import correlation, energy
+from frft_dask.chirps.signals.noise import correlation
 from frft_dask.chirps.signals.residual import Residual, mean_power, total_energy
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.verdict import Rules
 from frft_dask.chirps.signals.windows import Scale, is_untouched, list_others_like, loudest
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
-# Noise gives guesses of up to about half the level that a chirp must reach, and fitting those is wasted.
-_HOPELESS_GUESS = 0.45
-
 _GROWN_IF_EXHAUSTIVE = 4
 # A pulse that fits so many times into its signal may be one of many.
 _ONE_OF_MANY = 16
-# A swell of drift has at most this share of the energy, in a signal whose neighbouring samples correlate this well.
-_ONE_AMONG_OTHERS, _SLOW = 0.6, 0.85
 
 
 @allocating
@@ -32,8 +28,8 @@ def _top(seeds: list[Seed]) -> tuple[int, float]:
 
 @allocating
 def least_energy(residual: Residual, share: float, rules: Rules) -> float:
-    """The energy that has this share of the level. In a short signal, a fifth of all its energy will do."""
-    return min(share * rules.level * mean_power(residual) * (1 + residual.real), total_energy(residual) / 5)
+    """The energy that has this share of the threshold. In a short signal, a fifth of all its energy will do."""
+    return min(share * rules.threshold * mean_power(residual) * (1 + residual.real), total_energy(residual) / 5)
 
 
 @allocating
@@ -42,7 +38,7 @@ def _strongest_listed(residual: Residual, seeds: list[Seed], rules: Rules) -> Se
     best, tries = no_seed(), _GROWN_IF_EXHAUSTIVE if rules.exhaustive else 1
     for _ in range(len(seeds)):
         top, promised = _top(seeds)
-        if not tries or promised <= max(least_energy(residual, _HOPELESS_GUESS, rules), best.energy / 2):
+        if not tries or promised <= max(least_energy(residual, T.hopeless_guess, rules), best.energy / 2):
             break
         seed = grown(residual, seeds.pop(top))
         tries -= seed.energy > promised / 2
@@ -71,12 +67,8 @@ def next_guess(
     if window.energy == 0 or max(train, window.energy) < long.energy / 2:
         return long
     short = grown(residual, window)
-    # A line of a train's comb is made of its sweeps: where one sweep is taken out, the line is gone too.
-    left = energy(residual.samples[short.start : short.stop]) - short.energy
-    within = long.energy * (min(short.stop, long.stop) - max(short.start, long.start)) / max(1, long.stop - long.start)
-    is_a_comb = train > 2 * short.energy and left < within
     # A long chirp shows in its windows too, and so seems like a train of about its own energy.
-    if not is_a_comb and max(short.energy, train / 1.5) <= long.energy:
+    if max(short.energy, train / 1.5) <= long.energy:
         return long
     if _ONE_OF_MANY * (short.stop - short.start) < len(residual.samples):
         list_others_like(window, len(residual.samples), scales, waiting)
@@ -84,10 +76,16 @@ def next_guess(
 
 
 @allocating
+def is_hopeless(residual: Residual, seed: Seed, rules: Rules) -> bool:
+    is_long = seed.stop - seed.start > len(residual.raw) / 2
+    return seed.energy == 0 or (is_long and seed.energy < least_energy(residual, T.hopeless_fit, rules))
+
+
+@allocating
 def is_drift(residual: Residual, seed: Seed, rules: Rules) -> bool:
     """One slow swell among many. Whitening deals with those, for less than a fit costs."""
     length, total = seed.stop - seed.start, total_energy(residual)
-    if seed.energy > _ONE_AMONG_OTHERS * total:
+    if seed.energy > T.one_swell_among_others * total:
         return False
     likeness = correlation(residual.samples, 1).real / total
     middle = moved(seed.line, (seed.start + seed.stop) / 2)
@@ -98,7 +96,7 @@ def is_drift(residual: Residual, seed: Seed, rules: Rules) -> bool:
         1 - likeness**2,
     )
     is_lost = seed.energy * left_of_it < least_energy(residual, left_of_all, rules)
-    return likeness > _SLOW and (is_lost or highest * length < 1)
+    return likeness > T.slow and (is_lost or highest * length < 1)
 
 
 @allocating

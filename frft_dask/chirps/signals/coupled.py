@@ -9,10 +9,9 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Fit, Line, added, moved, phases_of, stop_of, wave_of
 from frft_dask.chirps.signals.residual import Residual, count_present, without
 from frft_dask.chirps.signals.splines import solve_banded
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.kernels.lanes import allocating
 
-# Fitting in turn leaves the correlation's share of the error in each round. Above this, that is too slow.
-_CORRELATED = 0.25
 _MOST_STEPS = 10
 # The amplitude; the phase, frequency and rate; and the two parts of the offset.
 _UNKNOWNS = 6
@@ -25,7 +24,7 @@ def is_coupled(chirp: Fit, residual: Residual) -> bool:
         value = chirp.wave[k]
         total, squares, energy = total + value, squares + value * value, energy + value.real**2 + value.imag**2
     like_an_offset = abs(total) ** 2 * (1 + residual.real) / (len(residual.raw) * energy)
-    return like_an_offset > _CORRELATED or (residual.real and abs(squares) > _CORRELATED * energy)
+    return like_an_offset > T.coupled or (residual.real and abs(squares) > T.coupled * energy)
 
 
 @allocating

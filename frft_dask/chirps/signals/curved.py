@@ -1,4 +1,4 @@
-"""Fits a curved chirp: splines for its phase and for its envelope, in turn."""
+"""Fits a curved chirp, a nonlinear FM pulse: splines for its phase and for its envelope, in turn."""
 
 import math
 
@@ -6,21 +6,17 @@ import numpy as np
 
 from frft_dask.chirps.signals.baseband import BlockSums, Mixed, blocks_of, mixed, quadratic_through
 from frft_dask.chirps.signals.chirp_model import SHORTEST, Fit, Line, core_of, moved, wave_of, wrapped
-from frft_dask.chirps.signals.envelope import BLOCKS, Envelope, noise_of, trimmed
+from frft_dask.chirps.signals.envelope import BLOCKS, Envelope, no_envelope, noise_of, trimmed
 from frft_dask.chirps.signals.residual import Residual, is_whitened
-from frft_dask.chirps.signals.splines import BEYOND_SUSPICION, at_samples, best_spline
+from frft_dask.chirps.signals.splines import at_samples, best_spline
 from frft_dask.chirps.signals.straight import in_blocks, spread
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.tracking import track
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _MOST_ROUNDS = 24
-_SETTLED = 0.9  # A round that leaves more than this share of the misfit gains too little.
-# Splines have about as many intervals as the square root of the blocks. This many cycles in one are near the fold.
-_FOLD_CYCLES = 1.0
 _BLOCKS_FOR_A_STEP = 2  # Of the track. A window then spans at least eight blocks, and may have four intervals.
-# In the noise of one block, what the bend must explain: in all, and for each coefficient beyond a straight chirp's.
-_PRICE_OF_A_BEND, _PRICE_OF_A_TERM = 25.0, 3.0
 
 
 @allocating
@@ -35,7 +31,7 @@ def _near_the_fold(residual: Residual, blocks: BlockSums, phases: Array, start: 
     found = np.zeros(len(blocks.times), np.bool_)
     for j in range(len(found) if residual.real else 0):
         k = min(int(blocks.times[j]) - start, len(phases) - 2)
-        found[j] = abs(wrapped(2 * (phases[k + 1] - phases[k]))) / 2 * len(phases) < _FOLD_CYCLES * len(found) ** 0.5
+        found[j] = abs(wrapped(2 * (phases[k + 1] - phases[k]))) / 2 * len(phases) < T.fold_cycles * len(found) ** 0.5
     return found
 
 
@@ -53,16 +49,12 @@ def _amplitudes(blocks: BlockSums, folded: Array, expected: Array) -> Array:
 
 
 @allocating
-def _envelope_through(
-    blocks: BlockSums, seen: Array, folded: Array, start: int, stop: int, most: int, floor: float
-) -> Envelope:
+def _envelope_through(blocks: BlockSums, seen: Array, folded: Array, start: int, stop: int, floor: float) -> Envelope:
     values = seen.copy()
     for j in range(len(values)):
         # The mirror image shows in both parts as an echo would, and must not be suspected of being one.
         values[j] = values[j].real if folded[j] else values[j]
-    spline = best_spline(
-        blocks.times, values, blocks.weights, start, stop, min(most, (stop - start) // SHORTEST), floor
-    )
+    spline = best_spline(blocks.times, values, blocks.weights, start, stop, (stop - start) // SHORTEST, floor)
     return Envelope(start, at_samples(spline), len(spline.coefficients))
 
 
@@ -108,23 +100,20 @@ def fit_curved(residual: Residual, start: int, phases: Array, envelope: Envelope
         mix = mixed(residual, start, phases, expected.values)
         noise, earlier_noise = noise_of(mix, start, stop, floor), noise
         # The ends move in only when the rest has settled, since they cannot move out again.
-        if done > 1 and (noise > _SETTLED * earlier_noise or done >= _MOST_ROUNDS - 1):
+        if done > 1 and (noise > T.settled_misfit * earlier_noise or done >= _MOST_ROUNDS - 1):
             first, last, _ = trimmed(mix, envelope)
             phases, start, stop, trims = phases[first - start : last - start], first, last, trims + 1
         blocks = blocks_of(mix, start, stop, most_blocks)
         folded = _near_the_fold(residual, blocks, phases, start)
         seen = _amplitudes(blocks, folded, in_blocks(expected, blocks))
-        # The track has followed any echo's beat. It shows as one only while the envelope has not followed it too.
-        envelope = _envelope_through(
-            blocks, seen, folded, start, stop, most_blocks if done else BEYOND_SUSPICION, floor
-        )
+        envelope = _envelope_through(blocks, seen, folded, start, stop, floor)
         phases, terms = _phases_through(blocks, seen, folded, phases, envelope, floor)
         if trims == 2 or residual.stop[0]:
             break
     line, bend = _straightest(mix, phases, envelope)
     wave = wave_of(phases, envelope.values)
     chirp = Fit(start, line, envelope.values, wave, phases, envelope.terms, terms, is_whitened(residual))
-    return chirp, bend > noise_of(mix, start, stop, floor) * (_PRICE_OF_A_BEND + _PRICE_OF_A_TERM * (terms - 3))
+    return chirp, bend > noise_of(mix, start, stop, floor) * (T.bend + T.term * (terms - 3))
 
 
 @allocating
@@ -134,7 +123,7 @@ def followed(residual: Residual, straight: Fit) -> tuple[Fit, bool]:
     phases = np.empty(len(residual.samples))
     found = track(residual, straight.line, start, stop, phases)
     most_blocks = max(BLOCKS, _BLOCKS_FOR_A_STEP * found.steps)
-    return fit_curved(residual, found.start, phases[found.start : found.stop], Envelope(0, np.empty(0), 0), most_blocks)
+    return fit_curved(residual, found.start, phases[found.start : found.stop], no_envelope(), most_blocks)
 
 
 @allocating

@@ -7,28 +7,23 @@ import numpy as np
 from frft_dask.chirps.signals.baseband import Mixed, blocks_of, edge
 from frft_dask.chirps.signals.chirp_model import SHORTEST, best_run
 from frft_dask.chirps.signals.splines import at_samples, best_spline
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 BLOCKS = 64
-# The log-likelihood that an end must gain to leave the signal's edge. Precision goes as length^2.5.
-_EVIDENCE_FOR_AN_END = 9.0
 _STRETCHES = 8
-# Chi-squared over those and four more at the ends, which a flat chirp passes about once in a thousand times.
-_UNEVEN = 33.0
-# As shares of a chirp's power: the noise under which single samples can be judged, and a neighbour as loud as it.
-_CLEAR, _GOES_ON = 0.03, 0.7
-_OUTLIER = 8.0  # Times the noise's power, which complex noise passes once in 3000 samples.
-# A taper is followed down to this share of the amplitude. A Hann pulse has -58 dB of its energy beyond that.
-_LOWEST_LEVEL = 1 / 128
-# In the noise of one block, what a smooth envelope must gain over a flat one: in all, and for each coefficient.
-_PRICE_OF_A_TAPER, _PRICE_OF_A_TERM = 12.0, 3.0
 
 
 class Envelope(NamedTuple):
     start: int
     values: Array
     terms: int  # 0 where it is flat.
+
+
+@allocating
+def no_envelope() -> Envelope:
+    return Envelope(0, np.empty(0), 0)
 
 
 @allocating
@@ -69,11 +64,11 @@ def noise_of(mix: Mixed, start: int, stop: int, floor: float) -> float:
 def flat(mix: Mixed, start: int, stop: int, n: int, noise: float) -> tuple[int, int]:
     """The ends of a flat chirp, from a guess at them. `noise` is the energy of one real degree of freedom."""
     start, stop = _run_above(mix, _amplitude(mix, start, stop) / 2)
-    price = 2 * noise * _EVIDENCE_FOR_AN_END
-    if len(mix.match) - 1 == n:
-        free_ends = (start > 0) + (stop < n)
-        if _explained(mix, 0, n) > _explained(mix, start, stop) - price * free_ends:
-            return 0, n
+    # Without noise, a sample that happens to be 0 would be left out by rounding.
+    price = 2 * noise * T.free_end + 1e-9 * _explained(mix, start, stop)
+    is_in_view = len(mix.match) - 1 == n
+    if is_in_view and _explained(mix, 0, n) > _explained(mix, start, stop) - price * ((start > 0) + (stop < n)):
+        return 0, n
     if mix.first == 0 and _explained(mix, 0, stop) > _explained(mix, start, stop) - price:
         start = 0
     if mix.first + len(mix.match) - 1 == n and _explained(mix, start, n) > _explained(mix, start, stop) - price:
@@ -106,15 +101,15 @@ def _short_of_neighbours(mix: Mixed, start: int, stop: int) -> tuple[int, int, b
     )
     middle = (start + stop) // 2
     noise = _misfit(mix, middle - min(reach + 1, BLOCKS), middle + min(reach + 1, BLOCKS), amplitude)
-    if noise > _CLEAR * amplitude**2:
+    if noise > T.clear * amplitude**2:
         return start, stop, False
-    before = start - SHORTEST >= low and _misfit(mix, start - SHORTEST, start, 0.0) > _GOES_ON * amplitude**2
-    after = stop + SHORTEST <= high and _misfit(mix, stop, stop + SHORTEST, 0.0) > _GOES_ON * amplitude**2
+    before = start - SHORTEST >= low and _misfit(mix, start - SHORTEST, start, 0.0) > T.goes_on * amplitude**2
+    after = stop + SHORTEST <= high and _misfit(mix, stop, stop + SHORTEST, 0.0) > T.goes_on * amplitude**2
     first, last, reach = start, stop, min(reach, 2 * SHORTEST, (stop - start - SHORTEST) // 2)
     for k in range(reach):
-        if before and _misfit(mix, start + k, start + k + 1, amplitude) > _OUTLIER * noise:
+        if before and _misfit(mix, start + k, start + k + 1, amplitude) > T.outlier * noise:
             first = start + k + 1
-        if after and _misfit(mix, stop - k - 1, stop - k, amplitude) > _OUTLIER * noise:
+        if after and _misfit(mix, stop - k - 1, stop - k, amplitude) > T.outlier * noise:
             last = stop - k - 1
     return first, last, before or after
 
@@ -130,11 +125,9 @@ def _excess(mix: Mixed, start: int, stop: int, amplitude: float) -> float:
 def _uneven(mix: Mixed, start: int, stop: int, noise: float) -> bool:
     amplitude, stretch = _amplitude(mix, start, stop), (stop - start) // _STRETCHES
     excess = _excess(mix, start - stretch, start, 0.0) + _excess(mix, stop, stop + stretch, 0.0)
-    rim = min(4, stretch)
-    excess += _excess(mix, start, start + rim, amplitude) + _excess(mix, stop - rim, stop, amplitude)
     for j in range(_STRETCHES):
         excess += _excess(mix, edge(start, stop, _STRETCHES, j), edge(start, stop, _STRETCHES, j + 1), amplitude)
-    return excess > _UNEVEN * noise
+    return excess > T.uneven * noise
 
 
 @allocating
@@ -171,10 +164,10 @@ def best_envelope(mix: Mixed, start: int, stop: int, n: int, real: bool, floor: 
     if stop - start >= 2 * SHORTEST and not in_a_train and _uneven(mix, start, stop, noise):
         # A spline cannot follow a step, so it is fitted again once the step has been made its end.
         faintest = np.sqrt(noise * _STRETCHES / _over(mix.power, mix, start, stop))
-        first, last = _run_above(mix, min(amplitude / 4, max(amplitude * _LOWEST_LEVEL, faintest / 2)))
+        first, last = _run_above(mix, min(amplitude / 4, max(amplitude * T.lowest_level, faintest / 2)))
         first, last, _ = trimmed(mix, smooth(mix, first, last, BLOCKS, BLOCKS, floor))
         tapered = smooth(mix, first, last, BLOCKS, BLOCKS, floor)
-        price = noise * (_PRICE_OF_A_TAPER + _PRICE_OF_A_TERM * tapered.terms)
+        price = noise * (T.taper + T.term * tapered.terms)
         if trimmed(mix, tapered)[2] > _explained(mix, start, stop) + price:
             return tapered, start, stop
     return Envelope(start, np.full(stop - start, amplitude), 0), start, stop

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from frft_dask.chirps.signals.chirp_model import Fit, Seed, core_of, energy_of, stop_of
 from frft_dask.chirps.signals.curved import refit_curved
 from frft_dask.chirps.signals.envelope import Envelope
@@ -11,7 +9,6 @@ from frft_dask.chirps.signals.noise import energy
 from frft_dask.chirps.signals.residual import (
     Residual,
     as_fitted,
-    is_whitened,
     mean_power,
     offset_of,
     remove_offset,
@@ -20,25 +17,12 @@ from frft_dask.chirps.signals.residual import (
     total_energy,
 )
 from frft_dask.chirps.signals.straight import fit_straight
-from frft_dask.chirps.signals.verdict import Rules, cells_swept, continues, is_asked_for, is_leftover, lies_under
+from frft_dask.chirps.signals.thresholds import T
+from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover, lies_under
 from frft_dask.chirps.signals.windows import Scale, forget
 from frft_dask.kernels.lanes import allocating
 
-# A chirp that was fitted while another overlapped it is wrong by up to this share of the other's energy.
-_CROSSTALK = 0.1
-
-# Refitting is worth while for a disturbance of this many times the noise's power.
-_DISTURBED = 1.0
-
-# A refit disturbs the others only if it takes out this share of what was left in its span.
-_WORTH_PASSING_ON = 0.01
-
-# What two tapered chirps leave where they cross has under this share of their energy.
-_TANGLED = 0.025
-
 _MOST_REFITS = 30
-# Two chirps that cross are in phase for about two resolution cells of their sweep, and a small part of their length.
-_BARELY_SWEEPS, _MUCH_LONGER = 4.0, 4
 
 
 class Findings(NamedTuple):
@@ -55,20 +39,13 @@ def note_change(found: Findings, scales: list[Scale], start: int, stop: int, amo
     forget(scales, start, stop)
     for j, chirp in enumerate(found.chirps):
         if chirp.start < stop and start < stop_of(chirp):
-            found.disturbance[j] += _CROSSTALK * amount
+            found.disturbance[j] += T.crosstalk * amount
 
 
 @allocating
 def _note(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, amount: float) -> None:
     """After a subtraction that took out the energy `amount`."""
     note_change(found, scales, chirp.start, stop_of(chirp) + len(residual.taps), amount)
-
-
-@allocating
-def _can_refit(residual: Residual, chirp: Fit) -> bool:
-    """One that whitening brought out would be lost without it, unless it has come to stand out anyway."""
-    stands_out = energy_of(chirp, residual.real) > len(chirp.wave) * mean_power(residual)
-    return is_whitened(residual) or not chirp.whitened or stands_out
 
 
 @allocating
@@ -94,16 +71,16 @@ def _offset_is_real(residual: Residual, found: Findings) -> bool:
 
 @allocating
 def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rules) -> bool:
-    """Refit the offset, and each chirp that was disturbed, until none is. Returns whether that gained anything."""
+    """Refit the offset, and each chirp that was disturbed, while that gains. Returns whether it gained much."""
     before = total_energy(residual)
     for _ in range(_MOST_REFITS):
         if _offset_is_real(residual, found):
             note_change(found, scales, 0, len(residual.raw), remove_offset(residual))
-        busy = False
+        at_first = total_energy(residual)
         for j, old in enumerate(found.chirps):
             if residual.stop[0]:
                 return False
-            if found.disturbance[j] > _DISTURBED * mean_power(residual) and _can_refit(residual, old):
+            if found.disturbance[j] > mean_power(residual):
                 view = as_fitted(residual, old)
                 left = energy(residual.samples[old.start : stop_of(old)])
                 restore(residual, old)
@@ -115,32 +92,25 @@ def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rule
                     subtract(residual, old)
                     found.disturbance[j] = 0.0
                     continue
-                found.chirps[j], found.asked_for[j], busy = new, is_asked_for(new, residual, rules), True
+                found.chirps[j], found.asked_for[j] = new, is_asked_for(new, residual, rules)
                 forget(scales, old.start, stop_of(old) + len(residual.taps))
-                _note(residual, found, scales, new, gain if gain > _WORTH_PASSING_ON * left else 0.0)
+                _note(residual, found, scales, new, gain if gain > T.worth_passing_on * left else 0.0)
                 found.disturbance[j] = 0.0
-        if not busy:
+        if at_first - total_energy(residual) < mean_power(residual):  # Two fits could pass a misfit to and fro.
+            for j in range(len(found.chirps)):
+                found.disturbance[j] = 0.0
             break
-    return before - total_energy(residual) > rules.level * mean_power(residual)
+    return before - total_energy(residual) > rules.threshold * mean_power(residual)
 
 
 @allocating
 def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], new: Fit) -> None:
-    """Where two chirps cross, they pass for a short, loud one; or one of them for two that lie end to end.
-
-    If such a piece is real, it is found again after them.
-    """
+    """Where two chirps cross, they pass for a short, loud one. If that is real, it is found again after them."""
     for j in range(len(found.chirps) - 2, -1, -1):
         old = found.chirps[j]
-        if old.start >= stop_of(new) or stop_of(old) <= new.start:
-            continue
         size, is_within = energy_of(old, residual.real), new.start <= old.start and stop_of(old) <= stop_of(new)
-        is_short = _MUCH_LONGER * len(old.wave) < len(new.wave) and cells_swept(old) < _BARELY_SWEEPS
-        is_piece = is_within and is_short and 2 * size < energy_of(new, residual.real)
-        for other in found.chirps[:-1]:
-            # Only a longer chirp sends a piece back, so two of them cannot do that to each other for ever.
-            is_piece = is_piece or (len(old.wave) <= len(other.wave) < len(new.wave) // 2 and continues(other, old))
-        if is_piece:
+        is_short = len(old.wave) < T.crossing_share * len(new.wave) and cells_swept(old) < T.crossing_cells
+        if is_within and is_short and 2 * size < energy_of(new, residual.real):
             # Numba's pop from within a list frees arrays twice, and its pop from the end does not.
             for k in range(j + 1, len(found.chirps)):
                 found.chirps[k - 1] = found.chirps[k]
@@ -149,44 +119,17 @@ def _put_back_pieces(residual: Residual, found: Findings, scales: list[Scale], n
             found.asked_for.pop(j)
             found.disturbance.pop(j)
             restore(residual, old)
-            _note(residual, found, scales, old, size / _CROSSTALK)
-
-
-@allocating
-def _joins(residual: Residual, found: Findings, scales: list[Scale], new: Fit, explained: float, rules: Rules) -> bool:
-    """A fit may have ended where another chirp crossed it. Its second piece is taken in, if one fit does as well.
-
-    That fit must take out most of the piece. One that stands out only in a quiet stretch is within the signal's mean
-    noise even if it is left whole, and would be found and joined again and again.
-    """
-    for j, old in enumerate(found.chirps):
-        if continues(new, old) and old.whitened == new.whitened == is_whitened(residual):
-            start, stop, before = min(old.start, new.start), max(stop_of(old), stop_of(new)), total_energy(residual)
-            restore(residual, old)
-            restore(residual, new)
-            line = old.line if len(old.wave) > len(new.wave) else new.line
-            whole = fit_straight(residual, line, start, stop, Envelope(0, np.empty(0), 0))
-            subtract(residual, whole)
-            if total_energy(residual) < before + min(rules.level * mean_power(residual), explained / 2):
-                found.chirps[j], found.asked_for[j] = whole, is_asked_for(whole, residual, rules)
-                _note(residual, found, scales, whole, energy_of(new, residual.real))
-                return True
-            restore(residual, whole)
-            subtract(residual, old)
-            subtract(residual, new)
-    return False
+            _note(residual, found, scales, old, size / T.crosstalk)
 
 
 @allocating
 def keep(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, explained: float, rules: Rules) -> None:
-    if _joins(residual, found, scales, chirp, explained, rules):
-        return
     leftover, above, energy_above = False, 0, 0.0
     for old in found.chirps:
         leftover = leftover or is_leftover(chirp, old, residual.real)
         if lies_under(chirp, old):
             above, energy_above = above + 1, energy_above + energy_of(old, residual.real)
-    leftover = leftover or (above > 1 and energy_of(chirp, residual.real) < _TANGLED * energy_above)
+    leftover = leftover or (above > 1 and energy_of(chirp, residual.real) < T.tangled * energy_above)
     _note(residual, found, scales, chirp, explained)
     found.chirps.append(chirp)
     found.leftover.append(leftover)
@@ -213,10 +156,6 @@ def has_enough(found: Findings, rules: Rules) -> bool:
 def may_be_crosstalk(residual: Residual, seed: Seed, found: Findings) -> bool:
     for j, chirp in enumerate(found.chirps):
         overlaps = chirp.start < seed.stop and seed.start < stop_of(chirp)
-        if (
-            overlaps
-            and found.disturbance[j] > max(seed.energy, _DISTURBED * mean_power(residual))
-            and _can_refit(residual, chirp)
-        ):
+        if overlaps and found.disturbance[j] > max(seed.energy, mean_power(residual)):
             return True
     return False

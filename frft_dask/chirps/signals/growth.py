@@ -5,12 +5,11 @@ import numpy as np
 from frft_dask.chirps.signals.baseband import BlockSums, blocks_of, climbed, edge, mixed, totals
 from frft_dask.chirps.signals.chirp_model import SHORTEST, Line, Seed, best_run, moved, phases_of
 from frft_dask.chirps.signals.residual import Residual, mean_power
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.kernels.lanes import allocating
 
 _BLOCKS = 48
 _FEWEST_BLOCKS = 4  # A phase has three terms.
-# In the noise's power: about what an end gains by chance when it may lie anywhere.
-_PRICE_OF_AN_END = 3.0
 _MOST_ROUNDS = 24
 
 
@@ -61,7 +60,7 @@ def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest
 @allocating
 def grown(residual: Residual, seed: Seed) -> Seed:
     """Each round looks as far again on either side, and ends when the chirp is well within what it saw."""
-    n, price = len(residual.samples), _PRICE_OF_AN_END * mean_power(residual) * (1 + residual.real)
+    n, price = len(residual.samples), T.guessed_end * mean_power(residual) * (1 + residual.real)
     for _ in range(_MOST_ROUNDS):
         length = seed.stop - seed.start
         low, high = max(0, seed.start - length), min(n, seed.stop + length)

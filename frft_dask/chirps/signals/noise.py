@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Fit, frequency_at
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turned
@@ -14,10 +15,7 @@ _MAX_ORDER = 32
 _FIRST_LAGS = 4
 # A white floor this far below the mean power keeps the model stable on noise with empty bands.
 _LOADING = 1e-5
-# The log-likelihood that a model must gain, beyond the price of its terms. Chance gives that once in twenty.
-_LEAST_GAIN = 3.0
 _PATIENCE = 6  # The orders in a row that may gain nothing.
-_BROAD = 3.0  # A peak of noise is at most this many times as high as the spectrum two cells away.
 _DENSITY_POINTS = 16
 
 
@@ -66,10 +64,10 @@ def whitener(samples: Array, real: bool, floor: float) -> Array:
     for lag in range(1, min(most, _FIRST_LAGS) + 1):
         lags[lag] = correlation(samples, lag) / total
         strongest = max(strongest, abs(lags[lag]))
-    if n * share * strongest**2 < price + _LEAST_GAIN:
+    if n * share * strongest**2 < price + T.colour:
         return no_filter()
     freedom = share * _telling_samples(samples, total, real)
-    taps, chosen, left, best_gain = np.zeros(most + 1, np.complex128), no_filter(), 1 + _LOADING, _LEAST_GAIN
+    taps, chosen, left, best_gain = np.zeros(most + 1, np.complex128), no_filter(), 1 + _LOADING, T.colour
     taps[0] = 1
     for order in range(1, most + 1):
         if order > _FIRST_LAGS:
@@ -134,7 +132,7 @@ def colour(taps: Array, chirp: Fit, n: int, harmonic: bool) -> float:
     """The noise's density along the chirp's track, over its mean density. Whitening gets the harmonic mean.
 
     A fit to narrow noise leaves a hole in its spectrum, so the density beside the track counts too. It is the highest
-    at eight places there, unless that is one sharp peak, as a neighbouring tone makes.
+    at eight places there, unless that is one sharp peak, as a neighbouring tone or an offset makes.
     """
     if len(taps) == 1:
         return 1.0
@@ -142,4 +140,4 @@ def colour(taps: Array, chirp: Fit, n: int, harmonic: bool) -> float:
     for cells in (-8, -6, -4, -2, 2, 4, 6, 8):
         density = density_along(taps, chirp, cells * cell, harmonic)
         highest, second = max(highest, density), max(second, min(highest, density))
-    return max(min(highest, _BROAD * second), density_along(taps, chirp, 0.0, harmonic))
+    return max(min(highest, T.broad * second), density_along(taps, chirp, 0.0, harmonic))

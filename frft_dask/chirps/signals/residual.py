@@ -6,12 +6,12 @@ import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Fit
 from frft_dask.chirps.signals.noise import energy, filtered, no_filter
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 # Places in `totals`. They are kept up to date chirp by chirp, so that a short pulse costs no pass over the signal.
 _SUM, _ENERGY, _ENERGY_WHEN_COUNTED, _RAW_PRESENT, _PRESENT = range(5)
-_LEAST_OFFSET = 4.0  # In energy over the noise's power. Noise passes that one time in twenty or fifty.
 
 
 class Residual(NamedTuple):
@@ -144,7 +144,7 @@ def offset_of(residual: Residual) -> tuple[complex, float]:
     n = residual.totals[_RAW_PRESENT].real
     mean = residual.totals[_SUM] * (1 / n)
     size = n * (mean.real**2 + mean.imag**2)
-    return mean, size if size > _LEAST_OFFSET * mean_power(residual) and not is_whitened(residual) else 0.0
+    return mean, size if size > T.offset * mean_power(residual) and not is_whitened(residual) else 0.0
 
 
 @allocating

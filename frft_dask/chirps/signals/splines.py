@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import doublings
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
@@ -12,13 +13,8 @@ _BAND = 4  # The B-splines that overlap at any time.
 # Where no block has weight, a slight price on third differences lets a curve go on as a parabola.
 _STIFFNESS = 1e-9
 _THIRD_DIFFERENCE = (-1.0, 3.0, -3.0, 1.0)
-# Each coefficient must gain this many times the noise in one block's value.
-_PRICE = 2.0
-# An echo, a crossing chirp or noise shows as much in the amplitude as in the phase, and a chirp's own shape in one
-# alone. So what finer intervals would gain in the other counts against them, this many times.
-_SUSPICION = 1.5
 # Up to this many intervals are too few to follow the beat of an echo that can be told apart.
-BEYOND_SUSPICION = 2
+_BEYOND_SUSPICION = 2
 
 
 class Spline(NamedTuple):
@@ -35,7 +31,8 @@ def _basis(time: float, start: int, stop: int, intervals: int) -> tuple[int, tup
     place = (time - start + 0.5) * (intervals / (stop - start))
     first = min(int(place), intervals - 1)
     u, v = place - first, 1 - (place - first)
-    return first, (v**3 / 6, 2 / 3 - u * u + u**3 / 2, 2 / 3 - v * v + v**3 / 2, u**3 / 6)
+    cube, mirrored = u * u * u * (1 / 6), v * v * v * (1 / 6)
+    return first, (mirrored, 2 / 3 - u * u + 3 * cube, 2 / 3 - v * v + 3 * mirrored, cube)
 
 
 @allocating
@@ -43,15 +40,16 @@ def solve_banded(bands: Array, vector: Array) -> None:
     """In place, by elimination. ``bands[i, d]`` is the entry (i, i + d) of a positive definite matrix."""
     count, width = bands.shape
     for i in range(count):
+        bands[i, 0] = 1 / bands[i, 0]
         for d in range(1, min(width, count - i)):
-            factor = bands[i, d] / bands[i, 0]
-            vector[i + d] -= factor * vector[i]
+            factor, row = bands[i, d] * bands[i, 0], np.uintp(i + d)
+            vector[row] -= complex(factor * vector[i].real, factor * vector[i].imag)
             for e in range(d, width):
-                bands[i + d, e - d] -= factor * bands[i, e]
+                bands[row, np.uintp(e - d)] -= factor * bands[i, np.uintp(e)]
     for i in range(count - 1, -1, -1):
         for d in range(1, min(width, count - i)):
             vector[i] -= bands[i, d] * vector[i + d]
-        vector[i] *= 1 / bands[i, 0]
+        vector[i] *= bands[i, 0]
 
 
 @allocating
@@ -66,9 +64,9 @@ def _through(
         total += weights[j]
         for a in range(_BAND):
             weight = weights[j] * basis[a]
-            coefficients[first + a] += complex(weight * values[j].real, weight * values[j].imag)
+            coefficients[np.uintp(first + a)] += complex(weight * values[j].real, weight * values[j].imag)
             for b in range(a, _BAND):
-                bands[first + a, b - a] += weight * basis[b]
+                bands[np.uintp(first + a), b - a] += weight * basis[b]
     for first in range(intervals):
         for a in range(_BAND):
             for b in range(a, _BAND):
@@ -81,7 +79,8 @@ def _through(
         first, basis = _basis(times[j], start, stop, intervals)
         real, imag = values[j].real, values[j].imag
         for a in range(_BAND):
-            real, imag = real - basis[a] * coefficients[first + a].real, imag - basis[a] * coefficients[first + a].imag
+            coefficient = coefficients[np.uintp(first + a)]
+            real, imag = real - basis[a] * coefficient.real, imag - basis[a] * coefficient.imag
         misfits += complex(weights[j] * real**2, weights[j] * imag**2)
     return coefficients, misfits
 
@@ -97,13 +96,13 @@ def best_spline(times: Array, values: Array, weights: Array, start: int, stop: i
     for done in range(1 + doublings(min(most, len(times) // 2))):
         intervals = 1 << done
         coefficients, misfits = _through(times, values, weights, start, stop, intervals)
-        if intervals <= BEYOND_SUSPICION:
+        if intervals <= _BEYOND_SUSPICION:
             unsuspected, noise = misfits.imag, misfits.imag / max(1, len(times) - len(coefficients)) + floor
-        cost = misfits.real + _SUSPICION * (unsuspected - misfits.imag) + _PRICE * noise * len(coefficients)
+        cost = misfits.real + T.suspicion * (unsuspected - misfits.imag) + T.coefficient * noise * len(coefficients)
         if cost < best_cost:
             best, best_cost, best_misfit = coefficients, cost, misfits.real
         # Finer intervals would cost more than there is left to gain.
-        if best_cost < _PRICE * noise * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
+        if best_cost < T.coefficient * noise * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
             break
     real_parts = np.empty(len(best))
     for i in range(len(best)):

@@ -1,4 +1,4 @@
-"""Fits a straight chirp: its envelope and its phase in turn, until neither gains."""
+"""Fits a straight chirp, a linear FM pulse: its envelope and its phase in turn, until neither gains."""
 
 import numpy as np
 
@@ -7,16 +7,12 @@ from frft_dask.chirps.signals.chirp_model import Fit, Line, added, core_of, move
 from frft_dask.chirps.signals.coupled import fit_together, is_coupled
 from frft_dask.chirps.signals.envelope import BLOCKS, Envelope, best_envelope, noise_of
 from frft_dask.chirps.signals.residual import Residual, is_whitened
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _MOST_ROUNDS, _MOST_PASSES = 10, 6
-# A step that gains less than this many times the noise in one block is the last. It is still taken.
-_SETTLED = 2.0
-# A mirror image that is still being cancelled after so many rounds is left to `fit_together`.
-_STILL_FALLING, _ROUNDS_FOR_AN_IMAGE = 0.8, 2
-# In resolution cells swept. What sweeps fewer, so near its own image, is mostly drift, and never settles.
-_WORTH_ANOTHER_PASS = 8.0
+_ROUNDS_FOR_AN_IMAGE = 2  # A mirror image that is still being cancelled after so many is left to `fit_together`.
 
 
 @allocating
@@ -54,8 +50,8 @@ def _in_turn(residual: Residual, line: Line, start: int, stop: int, envelope: En
         at_rest = shift <= (stop - start) // 16 if envelope.terms else shift == 0
         noise, earlier_noise = noise_of(mix, start, stop, residual.floor), noise
         # A real signal's mirror image counts as noise until it has been cancelled.
-        cancelling = real and noise < _STILL_FALLING * earlier_noise
-        is_settled = done >= _ROUNDS_FOR_AN_IMAGE if cancelling else gain < _SETTLED * noise
+        cancelling = real and noise < T.still_falling * earlier_noise
+        is_settled = done >= _ROUNDS_FOR_AN_IMAGE if cancelling else gain < T.settled_gain * noise
         if (at_rest and is_settled) or residual.stop[0]:
             break
     wave = wave_of(phases_of(line, envelope.start, envelope.start + len(envelope.values)), envelope.values)
@@ -70,7 +66,7 @@ def fit_straight(residual: Residual, line: Line, start: int, stop: int, envelope
         chirp, cancelling = _in_turn(residual, line, start, stop, envelope)
         if not chirp.whitened and (cancelling or is_coupled(chirp, residual)):
             chirp = fit_together(residual, chirp)
-        if not cancelling or abs(chirp.line.rate) * len(chirp.wave) ** 2 < _WORTH_ANOTHER_PASS:
+        if not cancelling or abs(chirp.line.rate) * len(chirp.wave) ** 2 < T.another_pass:
             break
         # Its ends and its envelope were chosen while the image looked like noise.
         line, envelope = chirp.line, Envelope(chirp.start, chirp.envelope, chirp.envelope_terms)

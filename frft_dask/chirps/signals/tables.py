@@ -45,10 +45,11 @@ class Tables(NamedTuple):
 def _reach(search: Search, n: int) -> tuple[float, float]:
     """The usual range of rates, widened to hold a range that the user gives."""
     low, high = (bound if abs(bound * n) <= _FARTHEST_REACH else 0 for bound in search.span())
-    return max(min(-_REACH / n, low), -_STEEPEST), min(max(_REACH / n, high), _STEEPEST)
+    reach = _REACH / n if search.in_windows else _REACH / 2 / n
+    return max(min(-reach, low), -_STEEPEST), min(max(reach, high), _STEEPEST)
 
 
-def _level(search: Search, n: int, real: bool) -> float:
+def threshold_of(search: Search, n: int, real: bool) -> float:
     (low, high), (least, most) = search.span(), _reach(search, n)
     # A parameter has as many resolution cells as its range times sqrt(pi) times the standard deviation of the phase's
     # derivative by it, over pi. That is 2 pi n / sqrt(12) for the frequency, and pi n^2 / sqrt(180) for the rate.
@@ -66,9 +67,7 @@ def _lag_plan(search: Search, n: int, width: int) -> LagPlan:
     rates = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step
     # Sweeps that wrap several times are rare, and get every other rate.
     rates = rates[(np.abs(rates) * n <= _FULL_DENSITY) | (np.arange(len(rates)) % 2 == 0)]
-    bins = np.stack(
-        [(np.rint(rates * lag * width) % width * MOST_LAGS + j).astype(np.uint32) for j, lag in enumerate(lags)]
-    )
+    bins = (np.rint(np.outer(rates, lags * width)).astype(np.intp) % width * MOST_LAGS + np.arange(MOST_LAGS)).ravel()
     # Gentle rates are the common ones, so their groups are narrow.
     even = np.linspace(-1, 1, _GROUPS + 1)
     edges = np.abs(even) ** 2 * np.where(even < 0, rates[0], rates[-1])
@@ -95,12 +94,12 @@ def _grid(search: Search, length: int, n: int) -> Array:
 
 def _build(search: Search, n: int, real: bool) -> Tables:
     every = (SHORTEST_WINDOW * SCALE_FACTOR**j for j in range(MOST_SCHEDULES - 1))
-    lengths, width = [length for length in every if length < n], Lengths().at_least(n)
+    lengths, width = [length for length in every if length < n and search.in_windows], Lengths().at_least(n)
     grids = [_grid(search, length, n) for length in (*lengths, n)]
-    min_rate = -1.0 if search.min_rate is None else search.min_rate * search.steps[0] ** 2
+    min_rate = -1.0 if search.min_rate is None else search.min_rate
     low, high = search.span()
     rules = Rules(
-        _level(search, n, real),
+        threshold_of(search, n, real),
         low,
         high,
         min_rate,
@@ -108,6 +107,7 @@ def _build(search: Search, n: int, real: bool) -> Tables:
         MAX_UNREPORTED,
         search.curved,
         search.exhaustive,
+        search.is_white,
     )
     return Tables(
         rules,
@@ -121,4 +121,5 @@ _CACHE: ByteCache[Tables] = ByteCache(32 << 20)
 
 
 def tables(search: Search, n: int, real: bool) -> Tables:
+    search = search.in_samples()
     return _CACHE.get((search, n, real), lambda: _build(search, n, real))

@@ -10,25 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.signals.baseband import NO_WEIGHT, BlockSums, blocks_of, climbed, mixed, totals
-from frft_dask.chirps.signals.chirp_model import Line, doublings, moved, phases_of, wrapped
+from frft_dask.chirps.signals.chirp_model import Line, doublings, moved, phases_of
 from frft_dask.chirps.signals.residual import Residual
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _BLOCKS = 16
 _SHORTEST_WINDOW = 16
-_CYCLES_FROM_THE_FOLD = 1.5
-# A window's energy over its noise. At the first, the phase a quarter window on is known to about half a radian.
-_AMPLE, _LOST = 60.0, 10.0
-# The rms of a window's cubic phase, in radians, above which it is too long, and below which it may grow.
-_TOO_BENT, _STRAIGHT = 0.1, 0.025
-# A window fits while its new quarter is within this many radians of where the last one expected it.
-_SURPRISE = 1.0
 _MOST_MISSES = 3  # How often a window may be halved for one step.
-# The chirp has ended at this share of its greatest amplitude.
-_FADED = 0.01
-# If it sinks below the first share of that and then rises by the second factor, another sound has begun.
-_DIP, _RISE = 0.25, 2.0
 
 
 class Track(NamedTuple):
@@ -106,13 +96,9 @@ def _follow(residual: Residual, last: _Look, length: int, direction: int, phases
         )
         look = _look(residual, last.line, last.amplitude, start, stop, direction)
         heard = abs(look.ahead) > 2.5 * look.ahead_noise
-        surprised = heard and abs(math.atan2(look.ahead.imag, look.ahead.real)) > _SURPRISE
-        # Near 0 Hz or half the sample rate, a real chirp's mirror image spoils every test, and it is just followed.
-        from_the_fold = abs(wrapped(2 * look.line.frequency)) / 2 if residual.real else np.inf
-        shortest = max(_SHORTEST_WINDOW, int(min(_CYCLES_FROM_THE_FOLD / (from_the_fold + 1e-30), length)))
-        lost = (surprised or look.snr < _LOST) and (from_the_fold * length > _CYCLES_FROM_THE_FOLD or not heard)
-        may_halve = length >= 2 * shortest and misses < _MOST_MISSES
-        if (lost or look.bend > 2 * _TOO_BENT) and last.snr > _AMPLE and may_halve:
+        surprised = heard and abs(math.atan2(look.ahead.imag, look.ahead.real)) > T.surprise
+        lost, may_halve = surprised or look.snr < T.lost, length >= 2 * _SHORTEST_WINDOW and misses < _MOST_MISSES
+        if (lost or look.bend > 2 * T.too_bent) and last.snr > T.ample and may_halve:
             length, misses = length // 2, misses + 1
             continue
         if lost:
@@ -125,15 +111,15 @@ def _follow(residual: Residual, last: _Look, length: int, direction: int, phases
             _lay(phases, look.line, start, max(middle, front))
         front, last, steps, misses = new_front, look, steps + 1, 0
         loudest = max(loudest, look.amplitude)
-        if look.amplitude < _FADED * loudest:
+        if look.amplitude < T.lowest_level * loudest:
             break
-        if look.amplitude < min(dip, _DIP * loudest):
+        if look.amplitude < min(dip, T.dip * loudest):
             dip, dip_front = look.amplitude, middle
-        elif look.amplitude > _RISE * dip:
+        elif look.amplitude > T.rise * dip:
             return dip_front, steps
-        if look.bend > _TOO_BENT and look.snr > _AMPLE:
-            length = max(shortest, length * 2 // 3)
-        elif look.bend < _STRAIGHT or look.snr < _AMPLE:
+        if look.bend > T.too_bent and look.snr > T.ample:
+            length = max(_SHORTEST_WINDOW, length * 2 // 3)
+        elif look.bend < T.straight or look.snr < T.ample:
             length = min(n, length * 5 // 4)
     return front, steps
 
@@ -144,7 +130,7 @@ def track(residual: Residual, line: Line, start: int, stop: int, phases: Array) 
     middle, length = (start + stop) // 2, stop - start
     look = _look(residual, line, 0.0, start, stop, 1)
     for done in range(doublings(length // _SHORTEST_WINDOW)):
-        if not (look.snr > 2 * _AMPLE and (look.bend > _STRAIGHT or not done)):
+        if not (look.snr > 2 * T.ample and (look.bend > T.straight or not done)):
             break
         length //= 2
         look = _look(residual, look.line, look.amplitude, middle - length // 2, middle - length // 2 + length, 1)

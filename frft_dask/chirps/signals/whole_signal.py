@@ -1,4 +1,4 @@
-"""The search for what is long and faint: rates from lag products, and grids of rates where they are asked for.
+"""The search for what is long and faint: rates from the ambiguity function, and grids of rates that are asked for.
 
 ``x[t + lag] conj(x[t])`` turns a chirp into a tone at ``rate * lag``, so the spectra of a few such products, summed
 along lines, rank every rate. The best are then tried on the signal itself.
@@ -13,7 +13,7 @@ from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.chirps.signals.windows import single, window_count, window_start
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import dechirped_peaks, lag_spectra
+from frft_dask.kernels.scans import MOST_LAGS, dechirped_peaks, lag_spectra
 from frft_dask.kernels.schedule import Schedule
 
 _WIDEST_VECTOR = 16
@@ -22,7 +22,7 @@ _PICKS = 4
 
 
 class LagPlan(NamedTuple):
-    """`tables` makes it. For rate j and the lag of index i, the bin is ``bins[i, j]`` of the flat spectra."""
+    """`tables` makes it. For rate j and the i-th lag, the bin is ``bins[j * MOST_LAGS + i]`` of the flat spectra."""
 
     lags: Array
     rates: Array
@@ -65,11 +65,14 @@ def _analytic(residual: Residual, plan: LagPlan) -> Array:
 @allocating
 def _likely_rates(residual: Residual, plan: LagPlan, room: Array, schedule: Schedule) -> Array:
     spectra = lag_spectra(_analytic(residual, plan), len(residual.samples), plan.lags, room, schedule)
-    scores = np.zeros(len(plan.rates), np.float32)
-    for i in range(len(plan.lags)):
-        bins = plan.bins[i]
-        for j in range(len(scores)):
-            scores[j] += spectra[bins[j]]
+    scores, bins = np.empty(len(plan.rates), np.float32), plan.bins
+    for j in range(len(scores)):
+        score = np.float32(0)
+        for i in range(MOST_LAGS):
+            score += spectra[bins[np.uintp(j * MOST_LAGS + i)]]
+        scores[j] = score
+        if score < 0:  # It never is. But with an exit the loop is not made into gathers, which are slower than loads.
+            break
     # Positive floats rank as their bits do, and the highest of some integers is found in vectors.
     found, ranks = np.empty(len(plan.groups) - 1), scores.view(np.int32)
     for g in range(len(found)):

@@ -12,6 +12,7 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Line, Seed, no_seed
 from frft_dask.chirps.signals.noise import energy
 from frft_dask.chirps.signals.residual import Residual, mean_power
+from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import dechirped_peaks
@@ -27,14 +28,6 @@ _SAMPLED = 8
 # In a signal as short as this, that would be too few.
 _ALL_SAMPLED = 512
 _GOLDEN = (math.sqrt(5) - 1) / 2
-# A longer window gives a better guess, so it is preferred while it explains this share of what a shorter one does.
-_NEARLY_AS_MUCH = 0.6
-# About how often noise gives a guess at one scale.
-_FUTILE = 0.1
-# Few windows can have this many times the mean power, so among those noise has few chances.
-_RARELY_SO_LOUD = 8.0
-# A sweep that is one of a train explains at least this share of its window.
-_IN_A_TRAIN = 0.3
 
 
 class Scale(NamedTuple):
@@ -118,12 +111,10 @@ def _examine(residual: Residual, scale: Scale, j: int, room: Array) -> None:
     best = np.argmax(powers)
     explained = min(powers[best] * (1 + real) / length, scale.energies[j])
     # Judged against the window's own energy, so that neither a click nor a burst of noise stands out.
-    evidence = -(length / (1 + real) - 1) * math.log(
-        1 - explained / (scale.energies[j] + length * residual.floor) + 1e-12
-    )
-    is_rare = scale.energies[j] > _RARELY_SO_LOUD * length * mean_power(residual)
-    by_chance = math.log(_RATES * length * (1 if is_rare else len(scale.energies)) / _FUTILE)
-    scale.explained[j] = explained if evidence > by_chance else 0
+    ratio = -(length / (1 + real) - 1) * math.log(1 - explained / (scale.energies[j] + length * residual.floor) + 1e-12)
+    is_rare = scale.energies[j] > T.rarely_so_loud * length * mean_power(residual)
+    by_chance = math.log(_RATES * length * (1 if is_rare else len(scale.energies)) / T.futile)
+    scale.explained[j] = explained if ratio > by_chance else 0
     scale.best_rates[j], scale.frequencies[j] = scale.rates[best], frequencies[best]
 
 
@@ -150,7 +141,9 @@ def _survey(residual: Residual, scale: Scale, room: Array) -> tuple[int, float, 
             share = scale.explained[j] * min(stands_for, count) / 2
             rate, best_rate = scale.best_rates[j], scale.best_rates[best]
             apart = abs(abs(rate) - abs(best_rate)) if residual.real else abs(rate - best_rate)
-            in_the_train = apart < 1.5 * _RATE_STEP / length**2 and scale.explained[j] > _IN_A_TRAIN * scale.energies[j]
+            in_the_train = (
+                apart < 1.5 * _RATE_STEP / length**2 and scale.explained[j] > T.in_a_train * scale.energies[j]
+            )
             everything, alike = everything + share, alike + share * in_the_train
     return best, everything, alike
 
@@ -192,6 +185,6 @@ def loudest(residual: Residual, scales: list[Scale], room: Array) -> tuple[Seed,
     for scale in scales:
         best, everything, alike = _survey(residual, scale, room)
         most = max(most, everything)
-        if everything > _NEARLY_AS_MUCH * most:
+        if everything > T.nearly_as_much * most:
             seed, train = _window_seed(len(residual.samples), scale, best), alike
     return seed, train, most

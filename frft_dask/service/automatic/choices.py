@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.chirp_functions import find_chirps, find_chirps2
+from frft_dask.arrays.chirp_functions import Band, find_chirps, find_chirps2
+from frft_dask.chirps.options import MAX_CHIRPS, Search
+from frft_dask.chirps.recordings.companions import TRACK_COLUMNS, companions
 from frft_dask.dtypes import Array
 from frft_dask.errors import counted
-from frft_dask.outputs.companions import TRACK_COLUMNS, companions
 from frft_dask.service.automatic.sampled import Sampled
 
 # Excerpts of this length are searched whole. Of so many that are read, the liveliest are kept.
@@ -27,6 +28,12 @@ _FEWEST_FRAMES = 4
 _FALSE_ALARM_IN_ALL, _USUAL_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.01, 1e-3, 1e-9
 # So many patterns or more, this much fainter than all the others, are the camera's dust and fringes.
 _CLUTTER_COUNT, _CLUTTER_GAP = 3, 4
+# A recording of this length is screened, unless the quietest of so many pieces hold chirps. In a shorter one the
+# full search takes about a second, and also finds what lies in the shadow of a louder sound.
+_SHORTEST_SCREENED, _PIECE, _PIECES_READ, _QUIET_PIECES = 1 << 18, 1024, 16, 3
+# A frame is long enough to tell the noise floor, and the overlap holds a sound with its echoes.
+_SCREENED_FRAME, _SCREENED_HOP = 1 << 19, 15 << 15
+_SAMPLES_FOR_AN_EVENT = 1024
 # Curved ones too, but no tones.
 _ANY_CHIRP: dict[str, Any] = {"curved": True, "min_rate": None}
 
@@ -59,18 +66,28 @@ def _liveliness(signals: Array) -> Array:
     return stretches.max(axis=-1) / np.maximum(np.median(stretches, axis=-1), 1e-6 * stretches.max() + 1e-300)
 
 
-def _excerpts(data: Sampled) -> Array:
+def _least_length(band: Band, real: bool) -> int:
+    """That in which the band has as many frequencies as the shortest frame."""
+    low, high = Search.checked((1.0,), 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).edges(real)
+    return 1 << math.ceil(math.log2(_SHORTEST_FRAME / (high - low) / (1 + real)))
+
+
+def _pieces(data: Sampled, longest: int, most: int) -> Array:
+    """Spread evenly over the signals, and over their length."""
     (axis,), (length,) = data.bound.axes, data.bound.flow.item_shape
-    size, signals = min(length, _EXCERPT), data.places(_TRIED_SIGNALS)
-    count = min(_EXCERPTS_READ, len(signals) * math.ceil(length / size))
+    size, signals = min(length, longest), data.places(_TRIED_SIGNALS)
+    count = min(most, len(signals) * math.ceil(length / size))
     starts = np.linspace(0, length - size, count).astype(np.int64).tolist()
     regions = [signals[j % len(signals)] for j in range(count)]
     regions = [
         (*each[:axis], slice(at, at + size), *each[axis + 1 :]) for each, at in zip(regions, starts, strict=True)
     ]
-    excerpts = np.concatenate([data.read(region) for region in regions])
-    excerpts = np.nan_to_num(excerpts, posinf=0, neginf=0)
-    return excerpts[np.argsort(-_liveliness(excerpts * 1.0))[: max(1, _TRIED_SAMPLES // size)]]
+    return np.nan_to_num(np.concatenate([data.read(region) for region in regions]), posinf=0, neginf=0)
+
+
+def _excerpts(data: Sampled) -> Array:
+    excerpts = _pieces(data, _EXCERPT, _EXCERPTS_READ)
+    return excerpts[np.argsort(-_liveliness(excerpts * 1.0))[: max(1, _TRIED_SAMPLES // excerpts.shape[1])]]
 
 
 def _usual_duration(found: Any) -> float | None:
@@ -117,12 +134,48 @@ def _in_time(samples: float, data: Sampled) -> str:
     return f"{samples * step:.3g} s" if unit == "s" else f"{samples:,.0f} samples"
 
 
-def for_signals(data: Sampled) -> Choice:
-    flow, excerpts = data.bound.flow, _excerpts(data)
+def _is_never_quiet(data: Sampled, band: Band) -> bool:
+    """Whether even its quietest pieces hold chirps, as under a jammer. A floor would then be made of them."""
+    pieces = _pieces(data, max(_PIECE, _least_length(band, data.bound.flow.dtype.kind != "c")), _PIECES_READ)
+    quietest = pieces[np.argsort(np.linalg.norm(np.diff(pieces * 1.0), axis=1))[:_QUIET_PIECES]]
+    return bool(np.isfinite(find_chirps(quietest, min_rate=None, band=band).snr_db).all())  # type: ignore[arg-type]
+
+
+def _screening(length: int, signals: int) -> Choice:
+    frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if length > _SCREENED_FRAME else None
+    false_alarm = _false_alarm(signals * math.ceil(length / _SCREENED_HOP))
+    room = min(MAX_CHIRPS, min(length, _SCREENED_FRAME) // _SAMPLES_FOR_AN_EVENT)
+    reasons = [
+        "The recording is long and has quiet stretches, so it is screened for what stands above its noise floor.",
+        "Steady tones do not count. A sound's row also stands for its harmonics, its echoes and its tail.",
+    ]
+    return Choice({"search": "screened", "max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}, frames, reasons)
+
+
+def for_signals(data: Sampled, band: Band) -> Choice:
+    """`band` is in the input's units."""
+    flow = data.bound.flow
     (length,), signals = flow.item_shape, math.prod(axis.size for axis in flow.batch)
-    found = _with_room(find_chirps, excerpts, _FIRST_ROOM)
+    Search.checked(flow.steps, 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).check_band(
+        length, flow.dtype.kind != "c"
+    )
+    tried = _band_of_a_trial(band, flow.steps[0])
+    is_screened = length >= _SHORTEST_SCREENED and not _is_never_quiet(data, tried)
+    choice = _screening(length, signals) if is_screened else _by_a_trial(data, length, signals, tried)
+    choice.search |= {"band": list(band)} if band else {}
+    return choice
+
+
+def _band_of_a_trial(band: Band, step: float) -> Band:
+    return band and (band[0] and band[0] * step, band[1] and band[1] * step)
+
+
+def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
+    excerpts = _excerpts(data)
+    found = _with_room(find_chirps, excerpts, _FIRST_ROOM, band=band)
     duration, is_crowded = _usual_duration(found), bool(np.isfinite(found.snr_db[:, -1]).any())
     frame = _frame_length(duration, length, is_crowded)
+    frame = frame and max(frame, _least_length(band, excerpts.dtype.kind != "c"))
     choice = Choice({}, {"length": frame, "hop": frame // 2, "window": "hann"} if frame else None)
     lasting = (
         "A trial found no chirp" if duration is None else f"The chirps last up to about {_in_time(duration, data)}"
@@ -132,7 +185,7 @@ def for_signals(data: Sampled) -> Choice:
     false_alarm = _false_alarm(signals * (2 * length // frame if frame else 1))
     if duration and (frame or is_crowded):
         tried = _loudest_frames(excerpts, found, frame) if frame else excerpts
-        found = _with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm)
+        found = _with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm, band=band)
     most = max(_pulses_in(found, at) for at in range(len(found.snr_db)))
     room = int(np.clip(2 * most, _LEAST_ROOM, _MOST_ROOM))
     choice.search = {"max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from frft_dask.arrays.chirp_functions import Band
+from frft_dask.chirps.options import checked_band
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.ingesting.ingest import skip_notes
 from frft_dask.engine.pool_choice import pool_for, thread_count
@@ -114,17 +116,26 @@ def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool
     return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
 
 
-def _workflow(data: Sampled, removing: bool, folder: OutFolder) -> list[str]:
+def _workflow(data: Sampled, removing: bool, band: Band, folder: OutFolder) -> list[str]:
     """Writes one, or keeps an earlier one, whichever release chose it. Returns the reasons for its choices."""
     given = _stated_input(data, folder.path)
+    if band and data.bound.flow.images:
+        raise InputError(
+            "--band is for signals, and these are images. Leave it out, or name the time's axis with --axes."
+        )
     if (text := folder.earlier_workflow()) is None:
-        choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data)
+        choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data, band)
         folder.write_workflow(_workflow_text(given, choice, removing))
         return choice.reasons
     earlier = documents.read(folder.path / WORKFLOW).data
     with contextlib.suppress(KeyError, TypeError, IndexError, AttributeError):
         is_alike = {key: value for key, value in earlier["input"].items() if key != "frames"} == given
-        if is_alike and ("remove_chirps" in earlier["steps"][0]) == removing and earlier["output"] == {"path": RESULT}:
+        options = earlier["steps"][0]["remove_chirps" if removing else "find_chirps"]
+        if (
+            is_alike
+            and checked_band(options.get("band")) == checked_band(band)
+            and earlier["output"] == {"path": RESULT}
+        ):
             return re.findall(r"^# (.*)", text.partition(f"# {WORKFLOW_MARK}")[0], re.M)
     raise folder.refuse_other_workflow()
 
@@ -138,7 +149,10 @@ def find_or_clean(
     overwrite: bool = False,
     client: Any = None,
     listener: Listener | None = None,
+    band: Band = None,
 ) -> FoundChirps:
+    low, high = (end if math.isfinite(end) else None for end in checked_band(band))
+    band = None if low is high is None else (low, high)
     if not is_local(location := locate(out)):
         raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
     folder = OutFolder(Path(location), overwrite, listener)
@@ -160,7 +174,7 @@ def find_or_clean(
                 notes += folder.ingest(paths, options, pool)
                 notes += skip_notes([each for each in skipped if not _is_ours(each, folder.path)])
             data = Sampled.of(given)
-            reasons = _workflow(data, removing, folder)
+            reasons = _workflow(data, removing, band, folder)
             summary = Request.of(folder.path / WORKFLOW, (), settings, overwrite).run_on(pool, listener)
         result = OpenResult(summary.output)
         rows = folder.write_table_and_page(result, is_new=bool(summary.units_computed))

@@ -10,7 +10,7 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 from frft_dask.arrays.arguments import shared_axis
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import MAX_CHIRPS, Search
-from frft_dask.chirps.results import CURVE_FIELDS, further_axis, record_dtype
+from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, further_axis, record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
@@ -22,7 +22,9 @@ from frft_dask.workflow.steps.step import Step
 # The search in images, in complex copies, as measured: of the whole image, and of the pixels that one fit takes.
 _COPIES_FOR_A_SCAN, _COPIES_FOR_A_CHANNEL, _COPIES_FOR_A_FIT = 7, 3, 20
 _MOST_FITTED_PIXELS = 640**2
-_FFTS_OF_A_SCAN = 20
+_FFTS_OF_A_SCAN, _FFTS_OF_A_LOOK = 20, 2000
+# For each sample of a straight and of a curved search: three complex copies of 64 atoms, or of 256.
+_BYTES_OF_A_JOINT_FIT, _LONGEST_JOINT_FIT = (3 * 16 * 64, 3 * 16 * 256), 4096
 
 SpacingOption = Annotated[
     Annotated[Positive, Tag("<one>")] | Annotated[tuple[Positive, Positive], Tag("<list>")],
@@ -55,10 +57,11 @@ def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
     length = length or "sample"
     frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
     places = {"order": "1", "position": "sample", "time": length, "duration": length, "center": length}
+    places |= dict.fromkeys(EXTENTS[:2], length)
     return {
         **places,
         **dict.fromkeys(("rate", "principal_rates"), rate),
-        **dict.fromkeys(("frequency", *CURVE_FIELDS), frequency),
+        **dict.fromkeys(("frequency", *CURVE_FIELDS, *EXTENTS[2:]), frequency),
         "amplitude": amplitude,
         **dict.fromkeys(("phase", "angle"), "rad"),
         "snr_db": "dB",
@@ -70,7 +73,7 @@ class FindChirps(Step):
 
     name: Name = "chirps"
     max_chirps: Annotated[Whole, Field(ge=1, le=MAX_CHIRPS)] = 1
-    search: Annotated[Literal["fast", "exhaustive"], AnyCase] = "fast"
+    search: Annotated[Literal["fast", "exhaustive", "screened"], AnyCase] = "fast"
     false_alarm: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The chance that one signal or image of noise alone yields a chirp."""
     rates: tuple[float, float] | None = None
@@ -79,10 +82,12 @@ class FindChirps(Step):
     """The least absolute rate to report."""
     curved: bool = False
     """Let a signal's frequency follow any smooth curve, and an image's phase have an x y term and higher ones."""
+    band: tuple[Number | None, Number | None] | None = None
+    """For signals: search, report and change only [low, high], in Hz. An end that is null is open."""
     mask: Location | None = None
     """For images: a file that is bright where pixels count, or auto for a bright field in a dark surround."""
     shared: AxisName | None = None
-    """For images: a batch axis, such as colour, along which they have the same rings."""
+    """A batch axis, such as receivers or colour, along which signals or images have the same chirps."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
     spacing: SpacingOption | None = None
@@ -104,8 +109,10 @@ class FindChirps(Step):
         return {"mask": self._mask.digest} if self._mask else {}
 
     def _pixels(self, flow: Flow) -> analysis.Pixels:
-        if not flow.images and (self.mask is not None or self.shared is not None):
-            raise InputError("mask and shared are for images. Leave them out, or give two axes in input.axes.")
+        if not flow.images and self.mask is not None:
+            raise InputError("mask is for images. Leave it out, or give two axes in input.axes.")
+        if flow.images and self.band is not None:
+            raise InputError("band is for signals. Leave it out, or give one axis in input.axes.")
         if self.shared is None:
             return analysis.Pixels(None, self.mask == "auto")
         at = shared_axis(self.shared, flow.core, len(flow.axes), tuple(axis.name for axis in flow.axes))
@@ -118,7 +125,7 @@ class FindChirps(Step):
 
     def _search(self, steps: tuple[float, ...]) -> Search:
         return Search.checked(
-            steps, self.max_chirps, self.search, self.false_alarm, self.rates, self.min_rate, self.curved
+            steps, self.max_chirps, self.search, self.false_alarm, self.rates, self.min_rate, self.curved, self.band
         )
 
     def options(self, flow: Flow) -> Search:
@@ -161,7 +168,8 @@ class FindChirps(Step):
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
         )
         if not flow.images:
-            return needs
+            analysis.check_signals(self.options(flow), flow.samples, flow.dtype.kind != "c", shared)
+            return self._for_signals(needs, flow, shared)
         fitted_bytes = size * min(flow.samples, _MOST_FITTED_PIXELS) // flow.samples
         return replace(
             needs,
@@ -172,6 +180,17 @@ class FindChirps(Step):
             fft_work=_FFTS_OF_A_SCAN * flow.samples,
             whole=() if shared is None else (shared,),
         )
+
+    def _for_signals(self, needs: Needs, flow: Flow, shared: int | None) -> Needs:
+        if shared is not None:
+            if flow.framing and shared == flow.frame_axis:
+                raise InputError("Frames do not hold the same chirps. Give shared another axis, such as receivers.")
+            needs = replace(needs, cost=_FFTS_OF_A_LOOK, tile_items=flow.batch[shared].size, whole=(shared,))
+        if self.search == "screened":  # It holds only the short waves of its chirps, and no grids of rates.
+            size = flow.samples * complex_dtype(flow.dtype).itemsize
+            needs = replace(needs, cost=100, tile_bytes=40 * size, plan_bytes=400 * flow.samples + (32 << 20))
+        may_be_joint = self._mode() is not None and self.max_chirps > 1 and flow.samples <= _LONGEST_JOINT_FIT
+        return replace(needs, scratch_bytes=_BYTES_OF_A_JOINT_FIT[self.curved] * flow.samples * may_be_joint)
 
     def apply(self, block: Block, flow: Flow) -> Array:
         # Frames are searched without their window: the fit has its own envelope, and amplitudes stay true.
@@ -184,7 +203,8 @@ class FindChirps(Step):
         if flow.framing:
             frames, at = block.box[flow.frame_axis], flow.frame_axis
             starts = np.arange(frames.start, frames.stop) * (flow.framing.hop * self.options(flow).steps[0])
-            records["time"] += starts.reshape(-1, *[1] * (records.ndim - at))
+            for field in ("time", *EXTENTS[:2]):
+                records[field] += starts.reshape(-1, *[1] * (records.ndim - at))
         for field in records.dtype.names or ():
             block.sink(f"{self.name}/{field}", records[field], 0)
         return block.data if cleaned is None else cleaned

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.results import TRACK_POINTS
+from frft_dask.chirps.tracks import TRACK_POINTS
 
 TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
 REACH = 2.0

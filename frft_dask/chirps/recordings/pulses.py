@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.results import TRACK_POINTS
-from frft_dask.outputs.companions import REACH, TRACK_COLUMNS, companions
+from frft_dask.chirps.recordings.companions import REACH, TRACK_COLUMNS, companions
+from frft_dask.chirps.tracks import TRACK_POINTS
 
 # Two sightings agree within this many resolution cells, and this share of their sweep, which allows for a bend.
 _CELLS, _BEND = 3, 0.03
@@ -32,6 +32,12 @@ class FrameTimes(NamedTuple):
     length: float
     hop: float
     sample: float
+
+    def is_seen_better_elsewhere(self, rows: pd.DataFrame, frame: pd.Series, count: int) -> pd.Series:
+        """Whether each lies wholly in the outer half of an overlap, where its frame lacks what came before or after."""
+        half, start = (self.length - self.hop) / 2, frame * self.hop
+        is_early, is_late = rows["end_time"] < start + half, rows["start_time"] > start + self.length - half
+        return (is_early & (frame > 0)) | (is_late & (frame < count - 1))
 
 
 @dataclass
@@ -90,7 +96,8 @@ def _pulses(sightings: Sequence[_Sighting], reach: int) -> list[list[_Sighting]]
     """Of one recording's sightings, which come in the sequence of their frames."""
     pairs = []
     for j, a in enumerate(sightings):
-        for k in range(j + 1, len(sightings)):
+        reaches_the_next = a.stop + _TAIL * a.duration + 2 * a.near > (a.frame + 1) * a.frames.hop
+        for k in range(j + 1, len(sightings) * reaches_the_next):
             if (b := sightings[k]).frame > a.frame + reach:
                 break
             if b.frame > a.frame and max(a.start, b.start) - min(a.stop, b.stop) < _TAIL * max(a.duration, b.duration):
@@ -152,6 +159,10 @@ def _joined(strongest: _Sighting, pieces: list[_Sighting]) -> dict[str, Any]:
     fields = {
         "time": middle,
         "duration": stop - start,
+        "start_time": start,
+        "end_time": stop,
+        "low_frequency": min(each.fields["low_frequency"] for each in pieces),
+        "high_frequency": max(each.fields["high_frequency"] for each in pieces),
         "rate": rate,
         "frequency": frequency - alias,
         "amplitude": amplitude,
@@ -173,7 +184,9 @@ def _joined(strongest: _Sighting, pieces: list[_Sighting]) -> dict[str, Any]:
 class PulseMaker:
     """Takes a table of sightings a part at a time. Pulses that may go on in a later part are held back for it."""
 
-    def __init__(self, frames: FrameTimes, frame_column: str, recording_columns: list[str]) -> None:
+    def __init__(self, frames: FrameTimes, frame_column: str, recording_columns: list[str], groups: bool) -> None:
+        """`groups`: whether a pulse also stands for its companions."""
+        self._groups = groups
         self._frames, self._frame_column, self._recording_columns = frames, frame_column, recording_columns
         # The frames that can overlap a frame, or touch it.
         self._reach = int(frames.length / frames.hop + 1e-9)
@@ -181,7 +194,7 @@ class PulseMaker:
 
     def _last_frame(self, pulse: list[_Sighting], row: dict[str, Any]) -> float:
         """That sees it, or may see an echo of it."""
-        echoes = REACH * row["duration"] / self._frames.hop if TRACK_COLUMNS[0] in row else 0
+        echoes = REACH * row["duration"] / self._frames.hop * self._groups
         return max(each.frame for each in pulse) + echoes
 
     def pulses(self, part: pd.DataFrame, recordings: Any, next_frame: float) -> pd.DataFrame:
@@ -197,7 +210,7 @@ class PulseMaker:
             ]
             pulses = _pulses(sightings, self._reach)
             own = [_row(pulse) for pulse in pulses]
-            owners = companions(own) if TRACK_COLUMNS[0] in part else {}
+            owners = companions(own) if self._groups else {}
             ends = [self._last_frame(pulse, row) for pulse, row in zip(pulses, own, strict=True)]
             for companion, owner in owners.items():
                 ends[owner] = max(ends[owner], ends[companion])
