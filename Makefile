@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Many tests wait for other processes, so a third worker keeps two cores busy.
 PYTEST = pytest -q -n 3 --dist worksteal
 
-.PHONY: run test lowest campaign endurance lint bench docs
+.PHONY: run test lowest campaign endurance score lint bench docs
 
 run: $(VENV)/.core
 	$(BIN)/frft-dask demo
@@ -24,6 +24,9 @@ campaign: $(VENV)/.dev
 
 endurance: $(VENV)/.dev
 	$(BIN)/python -m tests.endurance --signals 100000 --images 2000
+
+score: $(VENV)/.dev
+	$(BIN)/python -m scorecard $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

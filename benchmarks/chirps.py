@@ -26,27 +26,27 @@ def _scenes() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
     """A name, signals of 1024 samples, the options, the chirps that each holds, and the goal in FFTs."""
     white = noise((256, 1024), dtype=np.complex64)
     rumble = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * white.real).astype(np.float32)
-    yield "noise alone", white, {}, 0, 25
+    yield "noise alone", white, {}, 0, 18
     for name, amplitudes, tapered, goal in (
-        ("one chirp", [1], False, 30),
-        ("three chirps", [3, 1.8, 1.1], False, 100),
-        ("eight chirps", [3] * 8, False, 400),
-        ("a tapered pulse", [10], True, 60),
-        ("three tapered pulses", [20, 12, 7], True, 250),
+        ("one chirp", [1], False, 22),
+        ("three chirps", [3, 1.8, 1.1], False, 55),
+        ("eight chirps", [3] * 8, False, 220),
+        ("a tapered pulse", [10], True, 30),
+        ("three tapered pulses", [20, 12, 7], True, 130),
     ):
         yield name, white + crowded(amplitudes, tapered, 1), {"max_chirps": len(amplitudes)}, len(amplitudes), goal
-    yield "a real pulse in rumble", rumble + crowded([20], True, 1).real, {"max_chirps": 2}, 1, 150
+    yield "a real pulse in rumble", rumble + crowded([20], True, 1).real, {"max_chirps": 2}, 1, 70
     yield "one chirp, `exhaustive`", (white + crowded([1], False, 1))[:32], {"search": "exhaustive"}, 1, 1500
 
 
 def rows() -> Iterator[Row]:
     reference = noise((2048, 1024), dtype=np.complex64)
     for name, x, options, count, goal in _scenes():
-        found = np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x)
+        if abs(np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x) - count) > 0.1 * max(count, 1):
+            raise SystemExit(f"The search is wrong about {name}; see `make score`.")
         times = race({"fft": partial(scipy.fft.fft, reference), "find": partial(fd.find_chirps, x, **options)})
         cost = times["find"] / len(x) / (times["fft"] / len(reference))
         yield Row(f"`find_chirps`, {name}", "FFTs", cost, at_most=goal)
-        yield Row(f"`find_chirps`, {name}", "rows for each signal", found, 1.05 * count or 0.05, 0.95 * count)
 
     x = crowded([20, 12, 7], True, 1, 2048) + reference
     times = race({workers: partial(fd.find_chirps, x, max_chirps=3, workers=workers) for workers in (1, 2)}, 5)

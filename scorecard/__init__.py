@@ -1,0 +1,1 @@
+"""Scores the searches on made and real signals: `make score`."""

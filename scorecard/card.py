@@ -1,0 +1,41 @@
+"""What is scored, and by which detectors."""
+
+from scorecard import made, real
+from scorecard.families import FAMILIES
+
+_QUICK_SHARE, _FEWEST = 4, 4
+_RADAR_FRAMES, _FAINT_RECORDINGS = 32, 4
+_SEPARATED, _NOTCHED = ("crossing chirps", "crossing chirps, curved"), ("a real chirp at 80 dB", "three chirps")
+
+
+def _of_a_family(name, family, seed, quick):
+    scene = family.make(max(_FEWEST, family.count // _QUICK_SHARE) if quick else family.count, seed)
+    yield "fast", made.scored(scene, not quick)
+    if name in _SEPARATED:
+        yield "separate_chirps", made.separated(scene)
+    if name in _NOTCHED:
+        yield "notch", made.notched(scene)
+    if family.exhaustive and not quick:
+        few = family.make(family.exhaustive, seed)
+        yield "exhaustive", made.scored(few, search="exhaustive")
+        yield "spectrogram", made.by_spectrogram(few)
+
+
+def entries(seed, data, quick, is_wanted):
+    """Yields a family's name, a detector's, and its figures. `data` is the folder of real files, if there is one."""
+    share = _QUICK_SHARE if quick else 1
+    for name in filter(is_wanted, FAMILIES):
+        for detector, figures in _of_a_family(name, FAMILIES[name], seed, quick):
+            yield name, detector, figures
+    if is_wanted(name := "a car radar's frames"):
+        yield name, "fast", made.radar_frames(_RADAR_FRAMES // share, seed, not quick)
+    if is_wanted(name := "faint chirps in a recording"):
+        yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
+    if not data:
+        return
+    for name in filter(is_wanted, real.FILES):
+        yield name, "fast", real.FILES[name](data)
+    detectors = {"find": real.by_find} | ({} if quick else {"spectrogram": real.by_peaks})
+    for detector, function in detectors.items() if is_wanted("field recordings") else ():
+        for name, figures in real.field_recordings(data, function, not quick):
+            yield name, detector, figures

@@ -1,0 +1,31 @@
+"""Time, in units of SciPy's FFT of as many complex64 samples, 1024 at a time."""
+
+import time
+from functools import partial
+
+import numpy as np
+import scipy.fft
+
+from scorecard.figures import Figure
+from tests.oracles import noise
+
+_REFERENCE = noise((2048, 1024), dtype=np.complex64)
+
+
+def _processor_seconds(call):
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
+def in_ffts(call, samples, less=lambda: None, rounds=3):
+    """The processor's time in all threads, less that of the call `less`. They take turns with the FFT.
+
+    Other work on the machine only ever adds time, so the least of each counts. The next least tells the error.
+    """
+    calls = (partial(scipy.fft.fft, _REFERENCE), call, less)
+    ffts, ours, others = np.sort([[_processor_seconds(each) for each in calls] for _ in range(rounds)], axis=0).T
+    unit = ffts[0] / _REFERENCE.size * samples
+    cost = (ours[0] - others[0]) / unit
+    errors = ((ours[1] - ours[0]) / unit, (others[1] - others[0]) / unit, cost * (ffts[1] / ffts[0] - 1))
+    return Figure(float(cost), float(np.linalg.norm(errors)))

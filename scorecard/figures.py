@@ -1,0 +1,50 @@
+"""A figure with its standard error, and how it is judged."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# Of several hundred figures, chance moves one by this many standard errors once in about a hundred runs.
+_BEYOND_CHANCE = 4.0
+# By measure: whether more is better, its format, and the least change that counts.
+MEASURES = {
+    "found": (True, ".1%", 0.002),
+    "false": (False, ".3f", 0.001),
+    "F1": (True, ".2f", 0.01),
+    "error": (False, ".2f", 0.03),
+    "left": (False, ".1f", 0.5),
+    "cost": (False, ",.0f", 0.0),
+}
+
+
+class Figure(NamedTuple):
+    value: float
+    error: float = 0.0
+
+    def shown(self, measure):
+        style = MEASURES[measure][1]
+        return f"{self.value:{style}}" + f" ± {self.error:{style}}" * bool(self.error)
+
+
+def mean_of(values):
+    """Over independent trials. Where all agree, one more might still have differed by 1."""
+    values = np.asarray(values, float)
+    return Figure(values.mean(), math.hypot(values.std() / len(values) ** 0.5, 1 / len(values)))
+
+
+def by_resampling(statistic, values):
+    """With the bootstrap's standard error. `statistic` takes an `axis`."""
+    values = np.asarray(values)
+    draws = values[np.random.default_rng(0).integers(len(values), size=(200, len(values)))]
+    return Figure(float(statistic(values, axis=0)), float(statistic(draws, axis=1).std()))
+
+
+def change(measure, now, before):
+    """1 where it is better beyond chance, -1 where it is worse, and else 0."""
+    more_is_better, _, least = MEASURES[measure]
+    allowed = _BEYOND_CHANCE * math.hypot(now.error, before.error) + least
+    if measure == "cost":  # Ratios of times move by a tenth from run to run, and more between machines.
+        allowed += before.value / 4
+    gain = (now.value - before.value) * (1 if more_is_better else -1)
+    return int(gain > allowed) - int(gain < -allowed)
