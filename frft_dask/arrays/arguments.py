@@ -61,10 +61,11 @@ def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int
     return tuple(found)
 
 
-def shared_axis(shared: Any, image_axes: Sequence[int], ndim: int, names: tuple[Any, ...]) -> int:
+def shared_axis(shared: Any, item_axes: Sequence[int], ndim: int, names: tuple[Any, ...]) -> int:
     (axis,) = resolve_axes((shared,), ndim, names)
-    if axis in image_axes:
-        raise InputError(f"shared is {shared!r}, an axis that is searched. Name another, as of colours or receivers.")
+    if axis in item_axes:
+        item, example = ("image", "colour's") if len(item_axes) == 2 else ("signal", "receivers'")
+        raise InputError(f"shared is {shared!r}, an axis of the {item} itself. Name another, such as the {example}.")
     return axis
 
 

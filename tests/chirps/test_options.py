@@ -66,7 +66,7 @@ def test_a_complex_signal_has_bands_below_zero():
         ({"band": (0.3, 0.2)}, "low below high"),
         ({"band": 0.2}, "two frequencies"),
         ({"band": (15e3, None)}, "Check the sample rate"),
-        ({"shared": 1}, "an axis that is searched"),
+        ({"shared": 1}, "an axis of the signal"),
         ({"shared": 0, "search": "screened"}, "Leave out shared"),
     ],
 )

@@ -32,11 +32,11 @@ def reach(row: np.void, least_share: float) -> float:
     return row["duration"] / 2 + T.fused - T.echo_decay * np.log(least_share)
 
 
-def leaders(rows: Array, can_lead: list[bool]) -> Array:
+def leaders(rows: Array, may_join: list[bool]) -> Array:
     """For each row, the one that stands for its event: itself, or a stronger one. Two straight pulses stay two."""
     found, own = np.arange(len(rows)), np.arange(len(rows))
     for at in np.argsort(-rows["energy"], kind="stable"):
         if found[at] == at:
             is_masked = rows["energy"] < rows["energy"][at] * masked_share(rows[at], rows["time"])
-            found[is_masked & (found == own) & np.logical_or(can_lead[at], can_lead)] = at
+            found[is_masked & (found == own) & np.logical_or(may_join[at], may_join)] = at
     return found

@@ -87,7 +87,7 @@ class _Screen:
         self._heights = self._spectra.powers.max(axis=1)
         self._levels = np.full(len(self._heights), T.peak, np.float32)  # What the events explain in each column.
         self.chirps: list[_Fitted] = []
-        self.can_lead: list[bool] = []
+        self.may_join: list[bool] = []  # Whether each may make an event with others.
 
     def _patch(self, column: int) -> tuple[slice, Array]:
         """The columns of the cells that hang together with a column's highest, and which cells those are."""
@@ -165,11 +165,19 @@ class _Screen:
                 self._is_open[columns] &= ~cells
                 self._measure(columns)
 
+    def _those_under(self, row: np.void) -> list[np.void]:
+        """The known chirps that it lies on."""
+        near = (each.row for each in self.chirps if abs(each.row["time"] - row["time"]) < each.row["duration"])
+        return [each for each in near if lies_on(row, each)]
+
     def take_the_loud(self, most: int) -> None:
         for chirp, height, columns in itertools.islice(self._loud(self._levels), most):
+            has_companions = events.has_companions(row := chirp.row, self._heights[columns].max() < T.peak)
+            # A pulse that was fitted while another crossed it leaves a piece of itself, which is no target.
+            is_leftover = any(row["energy"] < T.much_weaker * each["energy"] for each in self._those_under(row))
             self.chirps.append(chirp)
-            self.can_lead.append(events.has_companions(row := chirp.row, self._heights[columns].max() < T.peak))
-            if self.can_lead[-1]:
+            self.may_join.append(has_companions or is_leftover)
+            if has_companions:
                 reach = events.reach(row, T.peak / height)
                 near = self._spectra.columns_of(row["time"] - reach, row["time"] + reach)
                 masked = T.masked * height * events.masked_share(row, HOP * np.arange(near.start, near.stop))
@@ -178,21 +186,20 @@ class _Screen:
     def take_the_faint(self) -> None:
         is_known = ~self._is_open | (self._levels > T.peak)[:, None]
         for row in faint_chirps(self._spectra, is_known, self._search):
-            known = (each.row for each in self.chirps if abs(each.row["time"] - row["time"]) < 2 * each.row["duration"])
             columns = self._spectra.columns_of(*row["time"] + row["duration"] * np.array([-0.5, 0.5]))
-            if np.median(self._levels[columns]) > T.peak or any(lies_on(row, each) for each in known):
+            if np.median(self._levels[columns]) > T.peak or self._those_under(row):
                 continue
             (low, high), slack = self._search.rates, _RATE_CELLS / row["duration"] ** 2
             middle = min(max(low, row["rate"]), high)
             search = replace(self._search, max_chirps=1, rates=(max(low, middle - slack), min(high, middle + slack)))
             if chirp := self._take_out(_Box.around(row), search):
                 self.chirps.append(chirp)
-                self.can_lead.append(False)
+                self.may_join.append(False)
 
     def companions(self) -> list[_Fitted]:
         """The chirps that were passed over as parts of events."""
         found = self._loud(np.where(self._levels > T.peak, T.peak, np.inf))
-        return [chirp for chirp, _, _ in itertools.islice(found, _COMPANIONS * sum(self.can_lead))]
+        return [chirp for chirp, _, _ in itertools.islice(found, _COMPANIONS * sum(self.may_join))]
 
 
 def screened(signals: Signals, search: Search, slots: int) -> Found:
@@ -208,13 +215,13 @@ def screened(signals: Signals, search: Search, slots: int) -> Found:
         screen.take_the_loud(2 * search.max_chirps)  # Some will turn out to be parts of others.
         screen.take_the_faint()
         rows = np.array([each.row for each in screen.chirps], MEASURED)
-        leaders = list(events.leaders(rows, screen.can_lead))
+        leaders = list(events.leaders(rows, screen.may_join))
         kept = sorted({j for j in leaders if leaders[j] == j}, key=lambda j: -rows["energy"][j])[: search.max_chirps]
         found.measured[at, : len(kept)] = rows[kept]
         companions, slot_of = screen.companions() if slots else [], {j: slot for slot, j in enumerate(kept)}
         for each in companions:
             leaders.append(
-                leaders[np.argmax(screen.can_lead * rows["energy"] * events.masked_share(rows, each.row["time"]))]
+                leaders[np.argmax(screen.may_join * rows["energy"] * events.masked_share(rows, each.row["time"]))]
             )
         for chirp, leader in zip(screen.chirps + companions, leaders, strict=True):
             if slots and (leader := leaders[leader]) in slot_of:

@@ -60,7 +60,7 @@ class T:
     white = 0.4  # Noise is white enough while neighbouring samples correlate by less.
     plainly_sweeps = 3.0  # A time-bandwidth product. Narrow noise that a chirp fits has less.
     # No model of the noise resolves its lowest few cycles, so a chirp that stays there needs so many times the ratio.
-    drift_cycles, drift_frequency, drift_doubt = 7.5, 0.1, 10.0
+    drift_cycles, drift_frequency, drift_doubt = 6.0, 0.1, 10.0
     # For each number by which tones describe a band more briefly than chirps do.
     # The noise counts as at least this share of their energy.
     beat_term, beat_precision = 4.0, 1e-3
