@@ -22,12 +22,21 @@ def frequency_at(row: Any, times: Any) -> Array:
     return np.interp(within, row["time"] + row["duration"] * ALONG, row["track"]) + row["rate"] * (times - within)
 
 
+def bend_of(row: Any) -> float:
+    """How far its frequency mostly strays from its best line."""
+    return float(np.median(np.abs(row["track"] - row["frequency"] - row["rate"] * row["duration"] * ALONG)))
+
+
+def distance(first: Array, second: Array, real: bool) -> Array:
+    """Between frequencies in cycles a sample, or their aliases. A real signal also holds each one's mirror image."""
+    apart = np.abs(wrapped(first - second))
+    return np.minimum(apart, np.abs(wrapped(first + second))) if real else apart
+
+
 def lies_on(row: Any, other: Any, real: bool = False) -> bool:
     """Whether `row` is a piece of `other`, or of its skirts. Both are in samples and cycles."""
     times = row["time"] + row["duration"] * ALONG
-    theirs = frequency_at(other, times)
-    apart = np.abs(wrapped(row["track"] - theirs))
-    apart = np.minimum(apart, np.abs(wrapped(row["track"] + theirs))) if real else apart
+    apart = distance(row["track"], frequency_at(other, times), real)
     is_near = abs(row["time"] - other["time"]) < 1.5 * other["duration"]
     return bool(is_near and np.median(apart) < _CELLS / row["duration"] + _OF_THE_SWEEP * np.ptp(other["track"]))
 

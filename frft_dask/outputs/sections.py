@@ -8,6 +8,7 @@ import pandas as pd
 
 from frft_dask.chirps.recordings.companions import TRACK_COLUMNS
 from frft_dask.chirps.results import focus
+from frft_dask.chirps.tracks import ALONG
 from frft_dask.dtypes import Array
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
@@ -36,7 +37,7 @@ def _tracks(rows: pd.DataFrame) -> Array:
     """For each row, times with the frequency at each."""
     if not len(rows):
         return np.empty((0, 0, 2))
-    offsets = np.outer(rows["duration"], np.linspace(-0.5, 0.5, len(TRACK_COLUMNS)))
+    offsets = np.outer(rows["duration"], ALONG)
     lines = rows[["frequency"]].to_numpy() + rows[["rate"]].to_numpy() * offsets
     frequencies = rows[TRACK_COLUMNS].to_numpy() if TRACK_COLUMNS[0] in rows else lines
     return np.stack([rows[["time"]].to_numpy() + offsets, frequencies], axis=-1)

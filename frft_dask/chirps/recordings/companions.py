@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.tracks import TRACK_POINTS
+from frft_dask.chirps.tracks import ALONG, TRACK_POINTS
 
 TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
 REACH = 2.0
@@ -38,7 +38,7 @@ def _energy(row: Row) -> float:
 class _BentPulse:
     def __init__(self, row: Row) -> None:
         self.row, self.duration = row, row["duration"]
-        self.times = row["time"] + self.duration * np.linspace(-0.5, 0.5, TRACK_POINTS)
+        self.times = row["time"] + self.duration * ALONG
         self.track = np.array([row[name] for name in TRACK_COLUMNS])
         self.band = np.ptp(self.track)
 

@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.tracks import ALONG
+from frft_dask.chirps.tracks import bend_of
 from frft_dask.dtypes import Array
 
 
 def has_companions(row: np.void, leaves_only_noise: bool) -> bool:
     """All but a pulse that is seen to be straight, as a radar's is. A delayed copy of that is another target."""
-    bend = np.abs(row["track"] - row["frequency"] - row["rate"] * row["duration"] * ALONG)
-    return bool(
-        np.median(bend) > T.bent * np.ptp(row["track"]) or not (leaves_only_noise or row["snr"] > T.plainly_straight)
-    )
+    is_bent = bend_of(row) > T.bent * np.ptp(row["track"])
+    return bool(is_bent or not (leaves_only_noise or row["snr"] > T.plainly_straight))
 
 
 def masked_share(row: Any, times: Any) -> Array:

@@ -5,7 +5,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from frft_dask.chirps.signals.measuring import Anatomy
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.waves import seen, wrapped
+from frft_dask.chirps.tracks import distance
+from frft_dask.chirps.waves import seen
 from frft_dask.dtypes import Array
 
 # The signal is summed in so many blocks, which keeps a band of as many resolution cells. Tones stay tones.
@@ -33,8 +34,7 @@ def _left_by_tones(sums: Array) -> Array:
 def is_a_beat(anatomy: Anatomy, at: int, like: Array) -> bool:
     """Whether tones describe the band around row `at` more briefly than the chirps that were fitted there."""
     rows, n, centre = anatomy.rows, len(anatomy.rest), anatomy.rows["frequency"][at]
-    apart = np.abs(wrapped(rows["frequency"] - centre))
-    apart = apart if like.dtype.kind == "c" else np.minimum(apart, np.abs(wrapped(rows["frequency"] + centre)))
+    apart = distance(rows["frequency"], centre, like.dtype.kind != "c")
     near = (apart * n < _BLOCKS / 4) & may_be_a_beat(rows, n)
     size = max(1, n // _BLOCKS)
     mixer = np.exp(-2j * np.pi * centre * np.arange(n - n % size))

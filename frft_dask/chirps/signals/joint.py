@@ -16,7 +16,7 @@ from frft_dask.chirps.options import Search
 from frft_dask.chirps.signals.entry import NOT_ASKED_FOR, REPORTED
 from frft_dask.chirps.signals.measuring import Anatomy, Signals
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.tracks import ALONG, frequency_at, lies_on
+from frft_dask.chirps.tracks import bend_of, frequency_at, lies_on
 from frft_dask.dtypes import Array
 
 # The samples of a signal, at most; and half of them times its chirps. The work grows as the square of the atoms.
@@ -41,8 +41,7 @@ def _spline(u: Array) -> Array:
 
 def _is_nearly_straight(row: np.void) -> bool:
     """A filter bends a sweep a little within its band, and not beyond. Splines on the line can follow that."""
-    bend = np.abs(row["track"] - row["frequency"] - row["rate"] * row["duration"] * ALONG)
-    return bool(np.median(bend) < _NEARLY_STRAIGHT * np.ptp(row["track"]))
+    return bool(bend_of(row) < _NEARLY_STRAIGHT * np.ptp(row["track"]))
 
 
 def _carrier(row: np.void, n: int) -> Array:
@@ -178,17 +177,17 @@ def refitted(anatomy: Anatomy, signal: Signals, search: Search) -> Array:
     present, chirps = ~signal.missing[0] if signal.missing.size else np.ones(len(x), bool), _distinct(rows, real)
     if not 0 < len(chirps) * len(x) <= 2 * _LONGEST:
         return anatomy.waves
-    dictionary, noise = (
-        _Dictionary.of(rows, chirps, present, knots := _FINE),
-        _quiet_power(anatomy.rest[present]) + signal.floor,
-    )
-    has_pieces = np.sum(rows["role"] != NOT_ASKED_FOR) > len(chirps)
-    is_explained = not has_pieces and dictionary.gains(anatomy.rest).max() < T.misfit * noise
+    noise = _quiet_power(anatomy.rest[present]) + signal.floor
     # If the search had no room left, fine atoms might take in a chirp that it did not reach.
-    if is_explained or not search.curved or len(chirps) == search.max_chirps:
+    is_fine = search.curved and len(chirps) < search.max_chirps
+    if is_fine:
+        dictionary = _Dictionary.of(rows, chirps, present, _FINE)
+        has_pieces = np.sum(rows["role"] != NOT_ASKED_FOR) > len(chirps)
+        is_fine = bool(has_pieces or dictionary.gains(anatomy.rest).max() >= T.misfit * noise)
+    if not is_fine:
         if not _may_be_tangled(rows[chirps]):
             return anatomy.waves
-        dictionary = _Dictionary.of(rows, chirps, present, knots := _COARSE)
+        dictionary = _Dictionary.of(rows, chirps, present, _COARSE)
     allowed = np.linalg.norm(anatomy.rest) ** 2 + T.coefficient * noise * rows["terms"][chirps].sum()
     # Steady tones are fitted anew, since their fits have taken in some of the chirps' misfit.
     is_kept = (rows["role"] == NOT_ASKED_FOR) & (np.ptp(rows["track"], axis=1) * rows["duration"] > T.steady_tone)
@@ -197,10 +196,10 @@ def refitted(anatomy: Anatomy, signal: Signals, search: Search) -> Array:
     ]
     # The atoms draw a smooth envelope on a line better from nothing than by mending the ends of its first fit.
     begun = [at for at in chirps if not (rows["terms"][at] and _is_nearly_straight(rows[at]))]
-    new = [(at if at in chirps else _KEPT, anatomy.waves[at] * present) for at in begun + kept] + [
-        (_KEPT, present + 0j)
-    ]
-    fit = _LeastSquares(x, most := min(_ATOMS_FOR_A_KNOT * knots, present.sum() // (2 + 2 * real)))
+    new = [(at if at in chirps else _KEPT, anatomy.waves[at] * present) for at in begun + kept]
+    new.append((_KEPT, present + 0j))  # The offset.
+    most = min(_ATOMS_FOR_A_KNOT * (_FINE if is_fine else _COARSE), present.sum() // (2 + 2 * real))
+    fit = _LeastSquares(x, most)
     for _ in range(_MOST_ROUNDS):
         stopping.check()
         if not (new := new[: most - len(fit.owners)]):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from frft_dask.chirps.compression import kept_bins
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.recordings.screening import screened
@@ -68,9 +69,7 @@ def _notched(x: Array, chirps: Array, report: np.void, search: Search) -> Array:
         order, position, duration = (report[name][j] for name in ("order", "position", "duration"))
         cleaned = notch(cleaned.astype(x.dtype), [order], [position], [duration / search.steps[0] / len(x)])
     if search.limits_the_band(real):
-        (low, high), frequencies = search.edges(real), np.fft.fftfreq(len(x))
-        frequencies = np.abs(frequencies) if real else frequencies
-        is_within = (low <= frequencies) & (frequencies <= high)
+        is_within = kept_bins(len(x), real, 1.0, search.edges(real))
         cleaned = filled - seen(np.fft.ifft(np.fft.fft(filled - cleaned) * is_within), x)
     return np.where(is_missing, x, cleaned)
 
