@@ -97,8 +97,13 @@ def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
     )
 
 
+def all_nan(shape: tuple[int, ...], record: np.dtype[Any]) -> Array:
+    """For a record of doubles. NumPy would fill each of its fields in turn."""
+    return np.full((*shape, record.itemsize // 8), np.nan).view(record)[..., 0]
+
+
 def blank(shape: tuple[int, ...], images: bool, search: Search) -> Array:
-    return np.full(shape, np.nan, record_dtype(images, search))
+    return all_nan(shape, record_dtype(images, search))
 
 
 def focus(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:

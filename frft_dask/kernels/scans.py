@@ -30,26 +30,31 @@ from frft_dask.kernels.schedule import Schedule
 
 MOST_LAGS = 8
 # Chirps are made by two running products, whose error grows with the square of the steps: 0.002 rad after these.
-_STEPS_BETWEEN_SEEDS = 256
+_SAMPLES_BETWEEN_SEEDS = 512
 # Taylor's series of sine and cosine, from the highest power. Within an eighth of a turn they are good to 2e-14.
 _SINE = tuple((-1) ** j / math.factorial(2 * j + 1) for j in range(6, -1, -1))
 _COSINE = tuple((-1) ** j / math.factorial(2 * j) for j in range(7, -1, -1))
 
 
 @allocating
+def turn(cycles: float) -> complex:
+    """``exp(2 pi i cycles)`` in double precision. Unlike the library's sine, this lets a loop run in vectors."""
+    quarter_angle = (cycles - np.rint(cycles)) * (np.pi / 2)
+    square, sine, cosine = quarter_angle * quarter_angle, 0.0, 0.0
+    for j in range(len(_SINE)):
+        sine = sine * square + _SINE[j]
+    for j in range(len(_COSINE)):
+        cosine = cosine * square + _COSINE[j]
+    sine *= quarter_angle
+    sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
+    return complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+
+
+@allocating
 def turned(cycles: Array) -> Array:
-    """``exp(2 pi i cycles)`` in double precision. Unlike the library's sine, this runs in vectors."""
     found = np.empty(len(cycles), np.complex128)
     for k in range(len(cycles)):
-        quarter_angle = (cycles[k] - np.rint(cycles[k])) * (np.pi / 2)
-        square, sine, cosine = quarter_angle * quarter_angle, 0.0, 0.0
-        for j in range(len(_SINE)):
-            sine = sine * square + _SINE[j]
-        for j in range(len(_COSINE)):
-            cosine = cosine * square + _COSINE[j]
-        sine *= quarter_angle
-        sine, cosine = 2 * sine * cosine, cosine * cosine - sine * sine
-        found[k] = complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+        found[k] = turn(cycles[k])
     return found
 
 
@@ -61,17 +66,19 @@ def _transform(tile: Tile, filled: int, schedule: Schedule) -> None:
 
 
 @allocating
-def _seeds(rates: Array, shifts: Array, first: int, lanes: int, t: float) -> Array:
-    """For each lane, its conjugate chirp at time `t`; then the factor to the next sample; then that factor's own."""
-    cycles, seeds = np.empty(3 * lanes), np.empty(3 * lanes, np.complex64)
+def _seeds(rates: Array, first: int, lanes: int, width: int, t: float) -> Array:
+    """A run of lanes each: the conjugate chirps at the times `t` and `t` + 1; the factors that take those two samples
+    on; and the factor of those factors. Two chains of products keep the processor busy, where one would make it wait.
+    """
+    cycles, seeds = np.empty(5 * lanes), np.empty(5 * lanes, np.complex64)
     for lane in range(lanes):
-        j = min(first + lane, len(rates) - 1)
-        cycles[lane] = -(shifts[j] + rates[j] * t / 2) * t
-        cycles[lanes + lane] = -(shifts[j] + rates[j] * (t + 0.5))
-        cycles[2 * lanes + lane] = -rates[j]
-    exact = turned(cycles)
+        rate, shift = rates[min(first + lane, len(rates) - 1)], lane % 2 * (0.5 / width)
+        for odd in range(2):
+            cycles[odd * lanes + lane] = (shift + rate * (t + odd) / 2) * (t + odd)
+            cycles[(2 + odd) * lanes + lane] = 2 * (shift + rate * (t + odd + 1))
+        cycles[4 * lanes + lane] = 4 * rate
     for k in range(len(seeds)):
-        seeds[k] = exact[k]
+        seeds[k] = turn(-cycles[k])
     return seeds
 
 
@@ -83,26 +90,28 @@ def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule
     `stop` is set, the rates that are left get no power.
     """
     tile, width, n = tile_at(room, 0), len(schedule.places), len(signal)
-    lanes, powers, frequencies = count_lanes(tile), np.zeros(len(rates)), np.empty(len(rates))
-    for j in range(len(rates)):
-        frequencies[j] = j % 2 / (2 * width)
+    lanes, powers, frequencies = count_lanes(tile), np.zeros(len(rates)), np.zeros(len(rates))
     for first in range(0, len(rates), lanes):
         if stop[0]:
             break
-        for start in range(0, n, _STEPS_BETWEEN_SEEDS):
-            seeds = _seeds(rates, frequencies, first, lanes, start - (n - 1) / 2)
-            chirp, step, step_of_step = read_run(seeds, 0), read_run(seeds, lanes), read_run(seeds, 2 * lanes)
-            part = signal[start : start + _STEPS_BETWEEN_SEEDS]
-            for k in range(len(part)):
-                store(tile, start + k, chirp * part[k])
-                chirp, step = chirp * step, step * step_of_step
+        for start in range(0, n, _SAMPLES_BETWEEN_SEEDS):
+            seeds = _seeds(rates, first, lanes, width, start - (n - 1) / 2)
+            even, odd = read_run(seeds, 0), read_run(seeds, lanes)
+            even_step, odd_step = read_run(seeds, 2 * lanes), read_run(seeds, 3 * lanes)
+            step_of_step = read_run(seeds, 4 * lanes)
+            for k in range(start, min(n, start + _SAMPLES_BETWEEN_SEEDS), 2):
+                store(tile, k, even * np.complex64(signal[np.uintp(k)]))
+                store(tile, k + 1, odd * np.complex64(signal[np.uintp(min(k + 1, n - 1))]))
+                even, odd = even * even_step, odd * odd_step
+                even_step, odd_step = even_step * step_of_step, odd_step * step_of_step
         _transform(tile, n, schedule)
-        best = zeros(tile)
-        for k in range(width):
-            best = louder(best, load(tile, schedule.places[k]), k, 1.0)
+        low, high, half = zeros(tile), zeros(tile), width // 2
+        for k in range(width - half):
+            low = louder(low, load(tile, schedule.places[k]), k, 1.0)
+            high = louder(high, load(tile, schedule.places[np.uintp(half + k)]), half + k, 1.0)
         for lane in range(min(lanes, len(rates) - first)):
-            powers[first + lane] = lane_of(best, lane).real
-            frequencies[first + lane] += lane_of(best, lane).imag / width
+            best = lane_of(high, lane) if lane_of(high, lane).real > lane_of(low, lane).real else lane_of(low, lane)
+            powers[first + lane], frequencies[first + lane] = best.real, (best.imag + lane % 2 / 2) / width
     return powers, frequencies
 
 

@@ -14,7 +14,7 @@ from frft_dask.chirps.signals.noise import responses
 from frft_dask.chirps.signals.residual import Residual, is_whitened, without
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import turned
+from frft_dask.kernels.scans import turn, turned
 
 # A whitener has at most 32 taps, so its response is taken as constant over this many samples of a chirp.
 _SAMPLES_PER_RESPONSE = 4
@@ -63,20 +63,27 @@ def mixed(residual: Residual, first: int, phases: Array, envelope: Array) -> Mix
     n, carrier, samples = len(phases), without(turned(phases), first, residual.hidden), residual.samples[first:]
     if is_whitened(residual):
         _whiten_carrier(carrier, first, phases, residual.taps)
-    sums, weights, matches, powers = np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1)
+    # The terms are made in vectors, and only then summed up, which goes one by one.
+    sums, weights, matches = np.empty(n + 1, np.complex128), np.empty(n + 1), np.empty(n + 1)
+    powers = np.empty(n + 1) if residual.real else weights
     total, weight, match, power = 0j, 0.0, 0.0, 0.0
     sums[0] = weights[0] = matches[0] = powers[0] = 0
     if not residual.real:
         for k in range(n):
-            total += samples[k] * carrier[k].conjugate()
-            weight += carrier[k].real ** 2 + carrier[k].imag ** 2
+            sums[k + 1] = samples[k] * carrier[k].conjugate()
+            weights[k + 1] = carrier[k].real ** 2 + carrier[k].imag ** 2
+        for k in range(n):
+            total, weight = total + sums[k + 1], weight + weights[k + 1]
             sums[k + 1], weights[k + 1], matches[k + 1] = total, weight, total.real
-        return Mixed(first, sums, weights, matches, weights)
+        return Mixed(first, sums, weights, matches, powers)
     for k in range(n):
         c, x = carrier[k], samples[k].real
         size, misfit = c.real**2 + c.imag**2, 2 * (x - envelope[k] * c.real)
-        total += complex(misfit * c.real + envelope[k] * size, -misfit * c.imag)
-        weight, match, power = weight + size, match + x * c.real, power + c.real**2
+        sums[k + 1] = complex(misfit * c.real + envelope[k] * size, -misfit * c.imag)
+        weights[k + 1], matches[k + 1], powers[k + 1] = size, x * c.real, c.real**2
+    for k in range(n):
+        total, weight = total + sums[k + 1], weight + weights[k + 1]
+        match, power = match + matches[k + 1], power + powers[k + 1]
         sums[k + 1], weights[k + 1], matches[k + 1], powers[k + 1] = total, weight, match, power
     return Mixed(first, sums, weights, matches, powers)
 
@@ -103,7 +110,7 @@ def blocks_of(mix: Mixed, start: int, stop: int, most: int) -> BlockSums:
 def totals(blocks: BlockSums, first: int, last: int) -> tuple[complex, float]:
     total, weight = 0j, 0.0
     for j in range(first, last):
-        total, weight = total + blocks.sums[j], weight + blocks.weights[j]
+        total, weight = total + blocks.sums[np.uintp(j)], weight + blocks.weights[np.uintp(j)]
     return total, weight
 
 
@@ -126,17 +133,11 @@ def quadratic_through(times: Array, weighted_values: Array, weights: Array) -> L
 
 
 @allocating
-def phase_step(blocks: BlockSums, amplitudes: Array, first: int, last: int) -> tuple[Line, float, float]:
-    """A Gauss-Newton step, given the chirp's amplitude in each block. Also its size in cycles, and its gain."""
-    errors, weights = np.empty(last - first), np.empty(last - first)
-    for j in range(first, last):
-        errors[j - first] = blocks.sums[j].imag * amplitudes[j] / (2 * np.pi)
-        weights[j - first] = blocks.weights[j] * amplitudes[j] ** 2
-    step = quadratic_through(blocks.times[first:last], errors, weights)
+def _shortened(step: Line, times: Array, weights: Array) -> tuple[Line, float, float]:
+    """A step that the linear model holds for. Also its size in cycles, and its gain, before it was shortened."""
     gain, total = 0.0, 1e-300
-    for j in range(first, last):
-        gain += weights[j - first] * moved(step, blocks.times[j]).phase ** 2
-        total += weights[j - first]
+    for j in range(len(times)):
+        gain, total = gain + weights[j] * moved(step, times[j]).phase ** 2, total + weights[j]
     # At its ends a parabola is up to sqrt(5) times its rms.
     size = math.sqrt(5 * gain / total)
     shortened = added(Line(step.centre, 0.0, 0.0, 0.0), step, min(1.0, _LONGEST_STEP / (size + 1e-300)))
@@ -144,29 +145,41 @@ def phase_step(blocks: BlockSums, amplitudes: Array, first: int, last: int) -> t
 
 
 @allocating
-def rotated(blocks: BlockSums, change: Line) -> BlockSums:
-    """As if they had been mixed with a phase that is greater by `change`."""
-    phases = np.empty(len(blocks.times))
-    for j in range(len(phases)):
-        phases[j] = -moved(change, blocks.times[j]).phase
-    sums = turned(phases)
-    for j in range(len(sums)):
-        sums[j] *= blocks.sums[j]
-    return BlockSums(blocks.times, sums, blocks.weights)
+def phase_step(blocks: BlockSums, amplitudes: Array) -> tuple[Line, float, float]:
+    """A Gauss-Newton step, given the chirp's amplitude in each block. As `_shortened`."""
+    errors, weights = np.empty(len(amplitudes)), np.empty(len(amplitudes))
+    for j in range(len(amplitudes)):
+        errors[j] = blocks.sums[j].imag * amplitudes[j] * (1 / (2 * np.pi))
+        weights[j] = blocks.weights[j] * amplitudes[j] ** 2
+    return _shortened(quadratic_through(blocks.times, errors, weights), blocks.times, weights)
+
+
+@allocating
+def _rotate(blocks: BlockSums, change: Line, rotated: Array) -> None:
+    """Writes their sums as if they had been mixed with a phase that is greater by `change`."""
+    for j in range(len(rotated)):
+        rotated[j] = blocks.sums[j] * turn(-moved(change, blocks.times[j]).phase)
 
 
 @allocating
 def climbed(blocks: BlockSums, line: Line, first: int, last: int) -> tuple[BlockSums, Line]:
     """The nearest peak for a flat chirp in the blocks from `first` up to `last`, and all the blocks as it sees them."""
-    size = 1.0
-    for _ in range(_CLIMBING_STEPS):
-        total, weight = totals(blocks, first, last)
-        turn = Line(line.centre, math.atan2(total.imag, total.real) / (2 * np.pi), 0.0, 0.0)
-        blocks, line = rotated(blocks, turn), added(line, turn, 1.0)
-        if size < 4 * _FINE_ENOUGH:
+    rotated, errors, change = np.empty_like(blocks.sums), np.empty(last - first), Line(line.centre, 0.0, 0.0, 0.0)
+    own = BlockSums(blocks.times[first:last], blocks.sums[first:last], blocks.weights[first:last])
+    seen, size = own, 1.0
+    for done in range(_CLIMBING_STEPS + 1):
+        total, weight = totals(seen, 0, len(errors))
+        change = added(change, Line(line.centre, math.atan2(total.imag, total.real) / (2 * np.pi), 0.0, 0.0), 1.0)
+        if size < 4 * _FINE_ENOUGH or done == _CLIMBING_STEPS:
             break
-        step, size, _ = phase_step(blocks, np.full(len(blocks.times), abs(total) / weight), first, last)
+        # This turns the mean amplitude to the real axis, and an imaginary part into cycles.
+        to_cycles = total.conjugate() * (weight / (2 * np.pi * (total.real**2 + total.imag**2) + 1e-300))
+        for j in range(len(errors)):
+            errors[j] = (seen.sums[j] * to_cycles).imag
+        step, size, _ = _shortened(quadratic_through(own.times, errors, own.weights), own.times, own.weights)
         if size < _FINE_ENOUGH:
             break
-        blocks, line = rotated(blocks, step), added(line, step, 1.0)
-    return blocks, line
+        change, seen = added(change, step, 1.0), BlockSums(own.times, rotated[: len(errors)], own.weights)
+        _rotate(own, change, seen.sums)
+    _rotate(blocks, change, rotated)
+    return BlockSums(blocks.times, rotated, blocks.weights), added(line, change, 1.0)

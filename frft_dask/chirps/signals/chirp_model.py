@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import turned
+from frft_dask.kernels.scans import turn
 
 # As in `options`. Constants are compiled in, and the cache of machine code does not watch that module.
 SHORTEST = 8
@@ -81,9 +81,10 @@ def phases_of(line: Line, start: int, stop: int) -> Array:
 
 @allocating
 def wave_of(phases: Array, envelope: Array) -> Array:
-    wave = turned(phases)
+    wave = np.empty(len(phases), np.complex128)
     for k in range(len(wave)):
-        wave[k] = complex(wave[k].real * envelope[k], wave[k].imag * envelope[k])
+        carrier = turn(phases[k])
+        wave[k] = complex(carrier.real * envelope[k], carrier.imag * envelope[k])
     return wave
 
 

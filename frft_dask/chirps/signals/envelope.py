@@ -162,12 +162,16 @@ def best_envelope(mix: Mixed, start: int, stop: int, n: int, real: bool, floor: 
     start, stop, in_a_train = _short_of_neighbours(mix, start, stop)
     amplitude = _amplitude(mix, start, stop)
     if stop - start >= 2 * SHORTEST and not in_a_train and _uneven(mix, start, stop, noise):
-        # A spline cannot follow a step, so it is fitted again once the step has been made its end.
         faintest = np.sqrt(noise * _STRETCHES / _over(mix.power, mix, start, stop))
         first, last = _run_above(mix, min(amplitude / 4, max(amplitude * T.lowest_level, faintest / 2)))
-        first, last, _ = trimmed(mix, smooth(mix, first, last, BLOCKS, BLOCKS, floor))
         tapered = smooth(mix, first, last, BLOCKS, BLOCKS, floor)
-        price = noise * (T.taper + T.term * tapered.terms)
-        if trimmed(mix, tapered)[2] > _explained(mix, start, stop) + price:
+        low, high, explained = trimmed(mix, tapered)
+        kept = tapered.values[low - first : high - first]
+        tapered = Envelope(low, kept, tapered.terms)
+        # A spline cannot follow a step, so it is fitted again once the step has been made its end.
+        if max(abs(kept[0]) * (low > first), abs(kept[-1]) * (high < last)) > faintest:
+            tapered = smooth(mix, low, high, BLOCKS, BLOCKS, floor)
+            explained = trimmed(mix, tapered)[2]
+        if explained > _explained(mix, start, stop) + noise * (T.taper + T.term * tapered.terms):
             return tapered, start, stop
     return Envelope(start, np.full(stop - start, amplitude), 0), start, stop

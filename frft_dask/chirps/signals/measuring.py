@@ -7,6 +7,7 @@ import numpy as np
 
 from frft_dask import stopping
 from frft_dask.chirps.options import MAX_UNREPORTED, Search
+from frft_dask.chirps.results import all_nan
 from frft_dask.chirps.signals.entry import MEASURED, search_signals
 from frft_dask.chirps.signals.tables import MOST_SCHEDULES, tables
 from frft_dask.chirps.waves import SINGLE
@@ -38,7 +39,7 @@ class Found(NamedTuple):
 
     @classmethod
     def nothing(cls, shape: tuple[int, ...], chirps: int, slots: int) -> "Found":
-        return cls(np.full((shape[0], chirps), np.nan, MEASURED), np.zeros((shape[0], slots, shape[1]), complex))
+        return cls(all_nan((shape[0], chirps), MEASURED), np.zeros((shape[0], slots, shape[1]), complex))
 
     def put(self, at: int, rows: Array, waves: Array) -> None:
         """In place of what the signal `at` has."""

@@ -91,9 +91,10 @@ def analyse(x: Array, search: Search, mode: str | None, report: Array, are_looks
     slots = search.max_chirps if separates else int(mode is not None)
     measured, parts = _found(Signals(samples, missing, rounding_floor(x)), search, slots, are_looks)
     ranking = np.argsort(-measured["energy"], axis=1, kind="stable")
-    described = _described(np.take_along_axis(measured, ranking, axis=1), n, scale, real, search)
-    for name in report.dtype.names or ():
-        report[name][rows] = described[name]
+    if len(held := np.flatnonzero(np.isfinite(measured["energy"]).any(axis=1))):
+        described = _described(measured[held[:, None], ranking[held]], n, scale[held], real, search)
+        for name in report.dtype.names or ():
+            report[name][usable[held]] = described[name]
     if separates:
         result[rows] = np.take_along_axis(seen(parts, x), ranking[..., None], axis=1) * scale[:, None, None]
     elif mode == "subtract":

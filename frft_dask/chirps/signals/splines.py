@@ -12,7 +12,6 @@ from frft_dask.kernels.lanes import allocating
 _BAND = 4  # The B-splines that overlap at any time.
 # Where no block has weight, a slight price on third differences lets a curve go on as a parabola.
 _STIFFNESS = 1e-9
-_THIRD_DIFFERENCE = (-1.0, 3.0, -3.0, 1.0)
 # Up to this many intervals are too few to follow the beat of an echo that can be told apart.
 _BEYOND_SUSPICION = 2
 
@@ -21,18 +20,32 @@ class Spline(NamedTuple):
     start: int
     stop: int
     coefficients: Array
-    misfit: float  # The weighted sum of squares that it leaves.
-    noise: float  # That sum for one block, as the other part shows it.
 
 
 @allocating
-def _basis(time: float, start: int, stop: int, intervals: int) -> tuple[int, tuple[float, ...]]:
-    """The first B-spline that reaches `time`, and the values of the four that do."""
-    place = (time - start + 0.5) * (intervals / (stop - start))
-    first = min(int(place), intervals - 1)
-    u, v = place - first, 1 - (place - first)
-    cube, mirrored = u * u * u * (1 / 6), v * v * v * (1 / 6)
-    return first, (mirrored, 2 / 3 - u * u + 3 * cube, 2 / 3 - v * v + 3 * mirrored, cube)
+def _basis(times: Array, start: int, stop: int, intervals: int) -> tuple[Array, Array]:
+    """For each time: the first B-spline that reaches it, and in a column the values of the four that do."""
+    firsts, values = np.empty(len(times), np.intp), np.empty((_BAND, len(times)))
+    for j in range(len(times)):
+        place = (times[j] - start + 0.5) * (intervals / (stop - start))
+        first = min(np.floor(place), intervals - 1.0)
+        u, v = place - first, 1 - (place - first)
+        cube, mirrored = u * u * u * (1 / 6), v * v * v * (1 / 6)
+        firsts[j], values[0, j], values[3, j] = first, mirrored, cube
+        values[1, j], values[2, j] = 2 / 3 - u * u + 3 * cube, 2 / 3 - v * v + 3 * mirrored
+    return firsts, values
+
+
+@allocating
+def _add_outer(bands: Array, first: int, weight: float, a: float, b: float, c: float, d: float) -> None:
+    """Adds `weight` times the outer product of four neighbours with themselves."""
+    for row in range(_BAND):
+        at, scaled = np.uintp(first + row), weight * a
+        bands[at, 0] += scaled * a
+        bands[at, 1] += scaled * b
+        bands[at, 2] += scaled * c
+        bands[at, 3] += scaled * d
+        a, b, c, d = b, c, d, 0.0
 
 
 @allocating
@@ -59,28 +72,25 @@ def _through(
     """The coefficients for complex `values`, and the misfit of their real and of their imaginary parts."""
     count, total = intervals + _BAND - 1, 1e-300
     bands, coefficients = np.zeros((count, _BAND)), np.zeros(count, np.complex128)
+    firsts, basis = _basis(times, start, stop, intervals)
     for j in range(len(times)):
-        first, basis = _basis(times[j], start, stop, intervals)
-        total += weights[j]
+        first, weight, value = firsts[j], weights[j], values[j]
+        total += weight
+        _add_outer(bands, first, weight, basis[0, j], basis[1, j], basis[2, j], basis[3, j])
         for a in range(_BAND):
-            weight = weights[j] * basis[a]
-            coefficients[np.uintp(first + a)] += complex(weight * values[j].real, weight * values[j].imag)
-            for b in range(a, _BAND):
-                bands[np.uintp(first + a), b - a] += weight * basis[b]
+            share = weight * basis[a, j]
+            coefficients[np.uintp(first + a)] += complex(share * value.real, share * value.imag)
     for first in range(intervals):
-        for a in range(_BAND):
-            for b in range(a, _BAND):
-                bands[first + a, b - a] += _STIFFNESS * total / count * _THIRD_DIFFERENCE[a] * _THIRD_DIFFERENCE[b]
+        _add_outer(bands, first, _STIFFNESS * total / count, -1.0, 3.0, -3.0, 1.0)
     for i in range(count):
         bands[i, 0] = bands[i, 0] * (1 + 1e-15) + 1e-300
     solve_banded(bands, coefficients)
     misfits = 0j
     for j in range(len(times)):
-        first, basis = _basis(times[j], start, stop, intervals)
         real, imag = values[j].real, values[j].imag
         for a in range(_BAND):
-            coefficient = coefficients[np.uintp(first + a)]
-            real, imag = real - basis[a] * coefficient.real, imag - basis[a] * coefficient.imag
+            coefficient = coefficients[np.uintp(firsts[j] + a)]
+            real, imag = real - basis[a, j] * coefficient.real, imag - basis[a, j] * coefficient.imag
         misfits += complex(weights[j] * real**2, weights[j] * imag**2)
     return coefficients, misfits
 
@@ -91,23 +101,29 @@ def best_spline(times: Array, values: Array, weights: Array, start: int, stop: i
 
     It has at most `most` intervals.
     """
-    best_cost, unsuspected, noise = np.inf, 0.0, floor
-    best, best_misfit = np.zeros(_BAND, np.complex128), 0.0
-    for done in range(1 + doublings(min(most, len(times) // 2))):
-        intervals = 1 << done
-        coefficients, misfits = _through(times, values, weights, start, stop, intervals)
-        if intervals <= _BEYOND_SUSPICION:
-            unsuspected, noise = misfits.imag, misfits.imag / max(1, len(times) - len(coefficients)) + floor
-        cost = misfits.real + T.suspicion * (unsuspected - misfits.imag) + T.coefficient * noise * len(coefficients)
-        if cost < best_cost:
-            best, best_cost, best_misfit = coefficients, cost, misfits.real
+    finest = 1 << doublings(min(most, len(times) // 2))
+    intervals = min(finest, _BEYOND_SUSPICION)
+    best, best_misfits = _through(times, values, weights, start, stop, intervals)
+    unsuspected, noise = best_misfits.imag, best_misfits.imag / max(1, len(times) - len(best)) + floor
+    price = T.coefficient * noise
+    best_cost = best_misfits.real + price * len(best)
+    for _ in range(doublings(finest // intervals)):
         # Finer intervals would cost more than there is left to gain.
-        if best_cost < T.coefficient * noise * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
+        if best_cost < price * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
             break
+        intervals *= 2
+        coefficients, misfits = _through(times, values, weights, start, stop, intervals)
+        cost = misfits.real + T.suspicion * (unsuspected - misfits.imag) + price * len(coefficients)
+        if cost < best_cost:
+            best, best_cost, best_misfits = coefficients, cost, misfits
+    if len(best) == _BAND + 1:  # Where two intervals are enough, one may be.
+        coefficients, misfits = _through(times, values, weights, start, stop, 1)
+        if misfits.real + price * _BAND <= best_cost:
+            best = coefficients
     real_parts = np.empty(len(best))
     for i in range(len(best)):
         real_parts[i] = best[i].real
-    return Spline(start, stop, real_parts, best_misfit, noise)
+    return Spline(start, stop, real_parts)
 
 
 @allocating

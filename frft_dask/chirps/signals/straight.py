@@ -41,13 +41,14 @@ def _in_turn(residual: Residual, line: Line, start: int, stop: int, envelope: En
         # The tails of a Gaussian pulse reach as far again as its core, and others less far.
         low, high = max(0, start - (stop - start)), min(n, stop + (stop - start))
         mix = mixed(residual, low, phases_of(line, low, high), spread(envelope, low, high))
-        before = (start, stop)
+        before, was_tapered = (start, stop), envelope.terms > 0
         envelope, start, stop = best_envelope(mix, start, stop, n, real, residual.floor)
         blocks = blocks_of(mix, envelope.start, envelope.start + len(envelope.values), BLOCKS)
-        step, _, gain = phase_step(blocks, in_blocks(envelope, blocks), 0, len(blocks.sums))
+        step, _, gain = phase_step(blocks, in_blocks(envelope, blocks))
         line = added(moved(line, (start + stop - 1) / 2), step, 1.0)
         shift = abs(start - before[0]) + abs(stop - before[1])
-        at_rest = shift <= (stop - start) // 16 if envelope.terms else shift == 0
+        # The ends of a taper only tell where to look, and one that was fitted before has been seen whole.
+        at_rest = (was_tapered or shift <= (stop - start) // 16) if envelope.terms else shift == 0
         noise, earlier_noise = noise_of(mix, start, stop, residual.floor), noise
         # A real signal's mirror image counts as noise until it has been cancelled.
         cancelling = real and noise < T.still_falling * earlier_noise

@@ -10,7 +10,7 @@ import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Line, Seed, no_seed
 from frft_dask.chirps.signals.residual import Residual, mean_power
-from frft_dask.chirps.signals.windows import single, window_count, window_start
+from frft_dask.chirps.signals.windows import window_count, window_start
 from frft_dask.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import MOST_LAGS, dechirped_peaks, lag_spectra
@@ -96,7 +96,7 @@ def _try_rates(
     schedule: Schedule,
     seeds: list[Seed],
 ) -> None:
-    powers, frequencies = dechirped_peaks(single(residual.samples[start:stop]), rates, room, schedule, residual.stop)
+    powers, frequencies = dechirped_peaks(residual.samples[start:stop], rates, room, schedule, residual.stop)
     picks = min(picks, len(rates))
     for part in range(picks):
         first = part * len(rates) // picks

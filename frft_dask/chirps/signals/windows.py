@@ -68,14 +68,6 @@ def scales_for(n: int, schedules: list[Schedule]) -> list[Scale]:
 
 
 @allocating
-def single(samples: Array) -> Array:
-    found = np.empty(len(samples), np.complex64)
-    for k in range(len(samples)):
-        found[k] = samples[k]
-    return found
-
-
-@allocating
 def forget(scales: list[Scale], start: int, stop: int) -> None:
     """The samples from `start` up to `stop` have changed."""
     for scale in scales:
@@ -106,7 +98,7 @@ def _examine(residual: Residual, scale: Scale, j: int, room: Array) -> None:
     length, real = scale.length, residual.real
     start = window_start(len(residual.samples), length, j)
     powers, frequencies = dechirped_peaks(
-        single(residual.samples[start : start + length]), scale.rates, room, scale.schedule, residual.stop
+        residual.samples[start : start + length], scale.rates, room, scale.schedule, residual.stop
     )
     best = np.argmax(powers)
     explained = min(powers[best] * (1 + real) / length, scale.energies[j])
