@@ -4,7 +4,7 @@ from scorecard import made, real
 from scorecard.families import FAMILIES
 
 _QUICK_SHARE, _FEWEST = 4, 4
-_RADAR_FRAMES, _FAINT_RECORDINGS = 32, 4
+_RADAR_FRAMES, _FAINT_RECORDINGS, _EVENTS = 32, 4, 200
 _SEPARATED, _NOTCHED = ("crossing chirps", "crossing chirps, curved"), ("a real chirp at 80 dB", "three chirps")
 
 
@@ -29,6 +29,8 @@ def entries(seed, data, quick, is_wanted):
             yield name, detector, figures
     if is_wanted(name := "a car radar's frames"):
         yield name, "fast", made.radar_frames(_RADAR_FRAMES // share, seed, not quick)
+    if is_wanted(name := "calls with harmonics and echoes"):
+        yield name, "screened", made.events(_EVENTS // share, seed)
     if is_wanted(name := "faint chirps in a recording"):
         yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
     if not data:

@@ -7,7 +7,7 @@ from scorecard.cost import in_ffts
 from scorecard.figures import Figure, by_resampling, mean_of
 from scorecard.matching import TrueChirp, pairs
 from scorecard.spectrogram import peaks
-from tests.scenes import radar_ramps
+from tests.scenes import field_recording, radar_ramps
 
 # A larger error counts as this one, so that a single outlier does not drown the figure. A wild one is no match anyway.
 _MOST_BOUNDS = 5.0
@@ -99,6 +99,15 @@ def radar_frames(count, seed, timed=True):
         changed += list(np.isfinite(fd.remove_chirps(targets + hiss, **_RADAR)[1].rate[:, 0]))
     figures = {"false": mean_of(changed), "left": by_resampling(np.median, errors)}
     return figures | ({"cost": in_ffts(lambda: fd.remove_chirps(x, **_RADAR), x.size)} if timed else {})
+
+
+def events(count, seed):
+    """Calls with a harmonic, an echo and a tail. `found` counts those of which removal leaves under -23 dB."""
+    x, _ = field_recording(count, seed)
+    cleaned, found = fd.remove_chirps(x, search="screened", curved=True, max_chirps=2 * count)
+    left = 10 * np.log10(_energy(cleaned.reshape(count, -1)) / _energy(x.reshape(count, -1)))
+    rows = np.bincount((found.time[np.isfinite(found.time)] * count // len(x)).astype(int), minlength=count)
+    return {"found": mean_of(left < -23), "false": mean_of((rows - 1).clip(0)), "left": by_resampling(np.median, left)}
 
 
 def notched(scene):

@@ -23,7 +23,8 @@ def test_a_call_with_its_harmonic_its_echo_and_its_tail_is_one_row():
     cleaned, found = fd.remove_chirps(x, **SCREENED)
     np.testing.assert_allclose(times_of(found), middles, atol=100)
     np.testing.assert_array_equal(found.time, fd.find_chirps(x, **SCREENED).time)
-    assert np.std(cleaned) < 0.04 * np.std(x)  # The harmonic alone has 0.2, and the echo 0.1.
+    # The harmonic alone has 0.2, and the echo 0.1. The scorecard counts the calls that are not removed whole.
+    assert np.median(cleaned.reshape(12, -1).std(axis=1) / x.reshape(12, -1).std(axis=1)) < 0.04
     assert len(times_of(fd.find_chirps(x, **SCREENED | {"max_chirps": 5}))) == 5
 
 

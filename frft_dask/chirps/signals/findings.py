@@ -9,6 +9,7 @@ from frft_dask.chirps.signals.noise import energy
 from frft_dask.chirps.signals.residual import (
     Residual,
     as_fitted,
+    is_whitened,
     mean_power,
     offset_of,
     remove_offset,
@@ -49,6 +50,14 @@ def _note(residual: Residual, found: Findings, scales: list[Scale], chirp: Fit, 
 
 
 @allocating
+def _can_refit(residual: Residual, chirp: Fit) -> bool:
+    """One that whitening brought out would be lost without it, unless it has come to stand out anyway."""
+    if is_whitened(residual) or not chirp.whitened:
+        return True
+    return energy_of(chirp, residual.real) > len(chirp.wave) * mean_power(residual)
+
+
+@allocating
 def _refitted(residual: Residual, chirp: Fit) -> Fit:
     if chirp.phase_terms:
         curved, bends = refit_curved(residual, chirp)
@@ -80,7 +89,7 @@ def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rule
         for j, old in enumerate(found.chirps):
             if residual.stop[0]:
                 return False
-            if found.disturbance[j] > mean_power(residual):
+            if found.disturbance[j] > mean_power(residual) and _can_refit(residual, old):
                 view = as_fitted(residual, old)
                 left = energy(residual.samples[old.start : stop_of(old)])
                 restore(residual, old)

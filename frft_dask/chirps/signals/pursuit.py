@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit, Seed, no_seed, stop_of
+from frft_dask.chirps.signals.chirp_model import Fit, Seed, energy_of, no_seed, stop_of
 from frft_dask.chirps.signals.choosing import has_guesses_left, is_drift, is_hopeless, is_the_offset, next_guess
 from frft_dask.chirps.signals.curved import followed
 from frft_dask.chirps.signals.envelope import no_envelope
@@ -145,9 +145,17 @@ def pursue(samples: Array, missing: Array, real: bool, floor: float, tools: Tool
         remove_offset(residual)
     empty = Fit(0, no_seed().line, np.empty(0), no_filter(), np.empty(0), 0, 0, False)
     found = Findings([empty][:0], [False][:0], [False][:0], [0.0][:0])
-    if not (_search(residual, found, tools, rules) or rules.is_white):
+    for _ in range(most_chirps(len(samples), rules) + 1):
+        if _search(residual, found, tools, rules) or rules.is_white:
+            break
         # Coloured noise may hide chirps in the bands where it is weak.
-        taps = whitener(samples, real, floor)
-        if len(taps) > 1:
-            _search(residual_of(samples, taps, real, floor, missing, tools.stop), found, tools, rules)
+        taps, known = whitener(samples, real, floor), len(found.chirps)
+        if len(taps) == 1 or _search(residual_of(samples, taps, real, floor, missing, tools.stop), found, tools, rules):
+            break
+        if len(found.chirps) == known:
+            break
+        # The colour may have been that of the chirps which have just been found.
+        residual = residual_of(samples, no_filter(), real, floor, missing, tools.stop)
+        for j in range(known, len(found.chirps)):
+            found.disturbance[j] = energy_of(found.chirps[j], real)
     return found

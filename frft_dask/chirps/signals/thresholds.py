@@ -59,8 +59,10 @@ class T:
     broad = 3.0  # A peak of noise is at most this many times as high as the spectrum two cells away.
     white = 0.4  # Noise is white enough while neighbouring samples correlate by less.
     plainly_sweeps = 3.0  # A time-bandwidth product. Narrow noise that a chirp fits has less.
-    # No model of the noise resolves its lowest few cycles, so a chirp that stays there needs so many times the ratio.
-    drift_cycles, drift_frequency, drift_doubt = 6.0, 0.1, 10.0
+    # No model of the noise resolves its lowest few cycles. A chirp that stays under these needs twice the ratio, and
+    # a slower one more by the square, as the spectrum of a random walk rises.
+    drift_cycles, drift_frequency = 6.0, 0.1
+    beyond_drift = 0.01  # No swell of noise leaves as small a share of its energy.
     # For each number by which tones describe a band more briefly than chirps do.
     # The noise counts as at least this share of their energy.
     beat_term, beat_precision = 4.0, 1e-3

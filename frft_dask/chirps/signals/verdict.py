@@ -33,10 +33,12 @@ class Rules(NamedTuple):
 
 
 @allocating
-def _may_be_drift(chirp: Fit, n: int) -> bool:
+def _doubt(chirp: Fit, n: int) -> float:
+    """By how much a model of the noise may be too low on its track. None resolves the lowest few cycles."""
     middle = moved(chirp.line, (chirp.start + stop_of(chirp) - 1) / 2)
     highest = abs(wrapped(middle.frequency)) + abs(middle.rate) * len(chirp.wave) / 2
-    return highest < min(T.drift_cycles / max(len(chirp.wave), n / 2), T.drift_frequency)
+    cycles = max(highest * max(len(chirp.wave), n / 2), 1e-30)
+    return 1 + (T.drift_cycles / cycles) ** 2 if highest < T.drift_frequency else 1.0
 
 
 @allocating
@@ -123,8 +125,8 @@ def likelihood_ratio(residual: Residual, chirp: Fit, explained: float) -> tuple[
         found = max(found, telling * math.log(unpredictable / power_within) - freedom * gain)
     found -= T.free_ends * (length < n) + T.each_term * terms + T.whitened * chirp.whitened
     found += math.log(density)  # Noise in a part of the band has fewer places in which to look like a chirp.
-    doubt = T.drift_doubt if _may_be_drift(chirp, len(far)) and (len(taps) > 1 or chirp.whitened) else 1.0
-    return found / doubt, len(taps) > 1
+    may_be_drift = (len(taps) > 1 or chirp.whitened) and everywhere > T.beyond_drift * explained
+    return found / _doubt(chirp, len(far)) if may_be_drift else found, len(taps) > 1
 
 
 @allocating
