@@ -1,5 +1,7 @@
 """Made-up recordings and images, from formulas that share no code with the product."""
 
+import itertools
+
 import numpy as np
 import scipy.integrate
 import scipy.ndimage
@@ -133,16 +135,27 @@ def round_things(photograph, seed):
     return scipy.ndimage.gaussian_filter(sharp, (0, 1, 1)) + rng.standard_normal(sharp.shape)
 
 
-def in_line_hologram(shape, centres, radius, distance, wavelength, spacing):
+def in_line_hologram(shape, centres, radius, distance, wavelength, spacing, softness=0):
     """Of opaque discs, by the Rayleigh-Sommerfeld integral as a convolution in space. `centres` are in pixels."""
     y, x = np.indices(shape)
     shadow = sum(1.0 * (np.hypot(y - row, x - column) < radius) for row, column in centres)
+    shadow = scipy.ndimage.gaussian_filter(shadow, softness)
     dy, dx = np.ogrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]]
     way = np.sqrt(distance**2 + (dy**2 + dx**2) * spacing**2)
     kernel = spacing**2 * distance / (1j * wavelength * way**2) * np.exp(2j * np.pi * (way - distance) / wavelength)
     # Waves that are steeper than the pixels can hold would fold back.
     kernel *= np.maximum(np.abs(dy), np.abs(dx)) * spacing**2 < wavelength * way / 2
     return np.abs(1 - scipy.signal.fftconvolve(shadow, kernel, "same")) ** 2
+
+
+def varied_holograms(seed, n=320):
+    """Yields 32, each with its distance: of small to very large discs, hard or soft, near the sensor or far."""
+    rng = np.random.default_rng(seed)
+    for radius, softness, distance in itertools.product((2, 6, 16, 40), (0, 1.5), (600, 1100, 2000, 3400)):
+        centres = rng.uniform(0.2 * n, 0.8 * n, (rng.integers(1, 2 + 24 // radius), 2))
+        distance *= rng.uniform(0.9, 1.1)
+        hologram = in_line_hologram((n, n), centres, radius, distance, 0.5, 2, softness)
+        yield (hologram + rng.normal(0, 0.014, (n, n))).astype(np.float32), distance
 
 
 def radar_ramps(count, seed, n=512):
@@ -196,3 +209,37 @@ def field_recording(count, seed):
         x[start + 2500 :][:2048] += 0.1 * envelope * np.cos(phase)
         x[start + 1500 :][:4000] += 0.02 * size * np.exp(-np.arange(4000) / 1000) * rng.normal(size=4000)
     return x, starts + 968
+
+
+def _bricks(u, v):
+    return np.where(
+        (v % 14 < 2.5) | ((u + 16 * (v // 14)) % 32 < 2.5), 200, 90 + 30 * np.sin(9 * (u // 32) * (v // 14))
+    )
+
+
+def _bar_target(u, v):
+    """Groups of bars, each finer than the last; and a Siemens star."""
+    period = 30 * 0.89 ** (u // 60 % 6 + 6 * (v // 60 % 3))
+    bars = (np.where(u % 60 < 30, u, v) % period < period / 2) & (u % 30 > 3) & (v % 60 > 8)
+    star = np.sin(36 * np.arctan2(v, u)) > 0
+    return np.where(np.where(np.hypot(u, v) < 70, star, bars), 30, 220)
+
+
+BUILT = {
+    "a brick wall": _bricks,
+    "a chessboard": lambda u, v: np.where((u // 16 + v // 16) % 2, 30, 220),
+    "a resolution target": _bar_target,
+    "evenly spaced circles": lambda u, v: 125 + 80 * np.cos(np.hypot(u - 20, v + 10) / 2.5),
+    "a printed zone plate": lambda u, v: np.where(np.cos(np.pi * 1e-3 * ((u - 20) ** 2 + v**2)) > 0, 30, 220),
+    "a sweep of bars": lambda u, v: np.where(np.sin(np.pi * 3e-4 * (u + 250) ** 2) > 0, 30, 220),
+}
+
+
+def in_perspective(kind, seed, tilt=2e-3, shape=(200, 256)):
+    """A plane that fills the frame, turned and tilted, as a camera with a slight blur and some noise sees it."""
+    rng, dense = np.random.default_rng(seed), 3
+    y, x = np.indices(np.multiply(shape, dense)) / dense - np.reshape(shape, (2, 1, 1)) / 2
+    depth = 1 + rng.uniform(-tilt, tilt) * y + rng.uniform(-tilt, tilt) * x
+    place = (x + 1j * y) * np.exp(1j * rng.choice([0, 0.2]) * rng.normal()) * rng.uniform(0.8, 1.8) / depth
+    sharp = BUILT[kind](place.real, place.imag).astype(float)
+    return scipy.ndimage.gaussian_filter(sharp, 0.6 * dense)[::dense, ::dense] + 2 * rng.standard_normal(shape)

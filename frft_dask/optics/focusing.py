@@ -1,7 +1,7 @@
 """Finds the distance at which a field is sharpest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,12 @@ RECORD = np.dtype([("distance", "f8"), ("sharpness", "f8", (COARSE,))])
 # Last come their weights in a geometric mean. The first holds most of the noise and the speckle, so it counts least.
 _SCALES = ((0, 1, 0.1), (1, 1, 0.3), (3**0.5, 2, 0.3), (3**0.5, 2, 0.3))
 _SMALLEST_REGION = 3
+# In-line holograms. A smaller region is not binned. The blur, in pixels, keeps the noise of single pixels out.
+_SMALLEST_BINNED, _BLUR = 64, 0.5
+# Detail of two pixels' period stays sharp over about 5 spacing^2 / wavelength, and so over 20 once it is binned.
+_DEPTH_OF_FOCUS = 20
+_RIVALS = 3  # So many peaks of the coarse curve get a closer look.
+_GRID, _LAST_STEPS = np.linspace(-1, 1, 9), 4  # Each closer look covers the reach of the one before.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,8 @@ def _box(region: Any, shape: Sequence[int]) -> Box:
 
 
 def _squared_gradient(size: Array) -> Array:
-    return np.square(size[1:, :-1] - size[:-1, :-1]) + np.square(size[:-1, 1:] - size[:-1, :-1])
+    down, across = size[1:, :-1] - size[:-1, :-1], size[:-1, 1:] - size[:-1, :-1]
+    return np.add(np.square(down, out=down), np.square(across, out=across), out=down)
 
 
 def sharpness(field: Array, measure: str) -> float:
@@ -103,20 +110,75 @@ def sharpness(field: Array, measure: str) -> float:
     return found
 
 
-def _focus(image: Array, search: FocusSearch) -> tuple[float, Array, Any]:
-    """The distance, the coarse curve, and what gave the fields."""
+def _skewness_of_edges(field: Array) -> float:
+    """The third moment of the magnitude's gradient. The fourth would prefer the bright spot behind a disc."""
+    squares = _squared_gradient(np.abs(field)).ravel()
+    squares /= max(float(squares.mean()), float(np.finfo(squares.dtype).tiny))
+    return float(squares @ np.sqrt(squares)) / len(squares)
+
+
+def _polished(score: Callable[[float], float], distances: Array, scores: Array, steps: int) -> float:
+    """The best distance between the neighbours of the best so far, by Brent's method."""
+    best = int(scores.argmax())
+    low, high = distances[max(best - 1, 0)], distances[min(best + 1, len(distances) - 1)]
+    options = {"maxiter": steps, "xatol": 1e-3 * (high - low)}
+    fine = scipy.optimize.minimize_scalar(lambda z: -score(z), bounds=(low, high), method="bounded", options=options)
+    return float(fine.x if -fine.fun > scores[best] else distances[best])
+
+
+def _in_line(fields: AngularSpectrum, distances: Array, search: FocusSearch) -> tuple[float, Array]:
+    """First on binned pixels. Then by the part of the field that is in phase with the light that passes by: an object
+    that absorbs lies wholly in that part, while the magnitude also holds the square of its twin image, which biases it.
+    """
+    is_binned = all(part.stop - part.start >= _SMALLEST_BINNED for part in search.region)
+    halved = tuple(slice(part.start // 2, part.stop // 2) for part in search.region)
+    coarse, region = (fields.binned(), halved) if is_binned else (fields, search.region)
+    in_phase = fields.against_its_mean(_BLUR)
+
+    def roughly(some: Array) -> Array:
+        return np.array([_skewness_of_edges(coarse.at(distance)[region]) for distance in some])
+
+    def closely(distance: float) -> float:
+        squares = _squared_gradient(in_phase.at(distance).real[search.region]).ravel()
+        return float(squares @ squares)
+
+    def around(distance: float, reach: float) -> Array:
+        return np.unique((distance + reach * _GRID).clip(search.low, search.high))
+
+    def summit(best: float) -> tuple[float, float]:
+        """How sharp it gets near there, and where."""
+        step, scores = distances[1] - distances[0], roughly(near := np.array([best]))
+        while step > depth:
+            scores = roughly(near := around(near[scores.argmax()], step))
+            step *= _GRID[1] - _GRID[0]
+        return scores.max(), near[scores.argmax()]
+
+    curve, depth = roughly(distances), _DEPTH_OF_FOCUS * max(search.optics.spacing) ** 2 / search.optics.wavelength
+    # A focus may lie between two distances, and look lower there than a broad rise elsewhere.
+    peaks = np.flatnonzero(curve == scipy.ndimage.maximum_filter1d(curve, 3))
+    _, best = max(summit(distances[at]) for at in peaks[np.argsort(-curve[peaks])][:_RIVALS])
+    near = around(best, depth)
+    return _polished(closely, near, np.array([closely(distance) for distance in near]), _LAST_STEPS), curve
+
+
+def _is_in_line(image: Array) -> bool:
+    """Whether most of its light has passed the object by."""
+    return bool(2 * abs(image.mean()) ** 2 * image.size > np.vdot(image, image).real)
+
+
+def _focus(image: Array, search: FocusSearch) -> tuple[float, Array]:
+    """The distance, and the coarse curve."""
+    # The sharpness does not follow the scale, but its powers could overflow.
+    image, distances = image / np.abs(image).max(), search.coarse(image.shape)
     fields = (AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes)(image, search.optics)
+    if isinstance(fields, AngularSpectrum) and search.measure == "edges" and _is_in_line(image):
+        return _in_line(fields, distances, search)
 
-    def blur(distance: float) -> float:
-        return -sharpness(fields.at(distance)[search.region], search.measure)
+    def score(distance: float) -> float:
+        return sharpness(fields.at(distance)[search.region], search.measure)
 
-    distances = search.coarse(image.shape)
-    curve = np.array([blur(distance) for distance in distances])
-    best = int(curve.argmin())
-    low, high = distances[max(best - 1, 0)], distances[min(best + 1, COARSE - 1)]
-    options = {"maxiter": _FINE, "xatol": 1e-3 * (high - low)}
-    fine = scipy.optimize.minimize_scalar(blur, bounds=(low, high), method="bounded", options=options)
-    return float(fine.x if fine.fun < curve[best] else distances[best]), -curve, fields
+    curve = np.array([score(distance) for distance in distances])
+    return _polished(score, distances, curve, _FINE), curve
 
 
 def autofocus(
@@ -133,11 +195,9 @@ def autofocus(
         image = field = src[tile].reshape(src.shape[-2:])
         if np.isfinite(image).all() and (image != image.flat[0]).any():
             with backend.for_work(2 * image.size):
-                distance, curve, fields = _focus(image, search)
+                distance, curve = _focus(image.astype(complex_dtype(image.dtype)), search)
                 records[tile] = (distance, curve)
-                if refocus:
-                    is_exact = isinstance(fields, AngularSpectrum)
-                    field = fields.at(distance) if is_exact else propagated(image, distance, search.optics)
+                field = propagated(image, distance, search.optics) if refocus else field
         if out is not None:
             np.moveaxis(out, axes, (-2, -1))[tile] = field
 

@@ -1,5 +1,6 @@
 """Carries fields over a distance. A wave that travels forward is ``exp(2 pi i z / wavelength)``."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,6 +39,11 @@ class Optics:
         return np.array(self.spacing) * np.hypot(1, self.tangents(shape, distance) * (self.method == "fresnel"))
 
 
+def _places(shape: Sequence[int]) -> list[Array]:
+    """Of each frequency's size, among those from 0 up."""
+    return [np.minimum(np.arange(n), n - np.arange(n)) for n in shape]
+
+
 class AngularSpectrum:
     """A field as plane waves, each of which only changes its phase on the way."""
 
@@ -47,7 +53,24 @@ class AngularSpectrum:
         fy, fx = (np.arange(n // 2 + 1) / (n * step) for n, step in zip(image.shape, optics.spacing, strict=True))
         along = 1 / optics.wavelength**2 - fy[:, None] ** 2 - fx**2
         self._cycles, self._decay = np.sqrt(along.clip(0)), 2 * np.pi * np.sqrt((-along).clip(0))
-        self._places = [np.minimum(np.arange(n), n - np.arange(n)) for n in image.shape]
+        self._places = _places(image.shape)
+
+    def binned(self) -> "AngularSpectrum":
+        """The same field with pixels twice as large: the lower half of its frequencies along each axis."""
+        found, counts = copy.copy(self), [(n + 1) // 2 for n in self._spectrum.shape]
+        found._spectrum = self._spectrum[np.ix_(*(np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in counts))]
+        quarter = np.s_[: counts[0] // 2 + 1, : counts[1] // 2 + 1]
+        found._cycles, found._decay, found._places = self._cycles[quarter], self._decay[quarter], _places(counts)
+        return found
+
+    def against_its_mean(self, blur: float) -> "AngularSpectrum":
+        """Its fields with the phase of their mean taken as 0, and blurred by a Gaussian of so many pixels."""
+        found, mean = copy.copy(self), self._spectrum[0, 0]
+        along_y, along_x = (np.exp(-2 * (np.pi * blur * np.fft.fftfreq(n)) ** 2) for n in self._spectrum.shape)
+        found._spectrum = self._spectrum * (along_y[:, None] * abs(mean) / mean).astype(mean.dtype)
+        found._spectrum *= along_x.astype(mean.real.dtype)
+        found._cycles = self._cycles - self._cycles[0, 0]
+        return found
 
     def at(self, distance: float) -> Array:
         factor = phasors(self._cycles * distance, self._spectrum.dtype)

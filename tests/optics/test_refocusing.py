@@ -90,17 +90,24 @@ def test_a_real_particle_is_sharpest_at_the_distance_that_its_rings_tell(data):
     assert focus.distance == pytest.approx(1 / (0.496 * rate), rel=0.05)
 
 
-def test_a_search_takes_one_forward_fft_and_under_forty_others(monkeypatch):
-    inverses, real = [], propagation.fft_in_place
+@pytest.mark.parametrize(("mean", "most"), [(0, 40), (10, 30)])
+def test_a_search_takes_one_forward_fft_and_few_others(monkeypatch, mean, most):
+    sizes, real = {False: [], True: []}, propagation.fft_in_place
 
     def counted(x, axes, inverse=False):
-        inverses.append(inverse)
+        sizes[inverse].append(x.size / 64**2)
         return real(x, axes, inverse)
 
     monkeypatch.setattr(propagation, "fft_in_place", counted)
-    fd.autofocus(noise((32, 32)), (1, 1000), **LIGHT)
-    assert inverses.count(False) == 1
-    assert 27 < inverses.count(True) < 40
+    fd.autofocus(mean + noise((64, 64)), (1, 1000), **LIGHT)
+    assert sizes[False] == [1]
+    assert len(sizes[True]) > 27 and sum(sizes[True]) < most
+
+
+@pytest.mark.parametrize("distances", [(1400, 1600), (100, 20000)])
+def test_a_narrow_or_a_wide_range_in_an_image_of_odd_sides(distances):
+    hologram = in_line_hologram((255, 301), [(100, 120), (160, 200)], 5, 1500, 0.5, 2)
+    assert fd.autofocus(1e30 * hologram, distances, **LIGHT).distance == pytest.approx(1500, rel=0.003)
 
 
 @pytest.mark.parametrize("method", ["angular", "fresnel"])
