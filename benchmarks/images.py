@@ -12,7 +12,7 @@ import scipy.ndimage
 import frft_dask as fd
 from benchmarks.harness import Row, race, require_close
 from tests.oracles import noise, rings
-from tests.scenes import in_line_hologram, specks
+from tests.scenes import in_line_hologram, specks, varied_holograms
 
 
 def _scene(n: int) -> np.ndarray:
@@ -32,21 +32,21 @@ def _peak_bytes(call: Callable[[], Any]) -> int:
     return peak
 
 
-def _one_pattern(n: int, goal: float) -> Iterator[Row]:
+def _one_pattern(n: int, goals: tuple[float | None, ...]) -> Iterator[Row]:
     scene, flat = _scene(n), rings((n, n), (0.3, 0.6), amplitude=10).real.astype(np.float32)
     fading = 3 * flat / (1 + 32 / n**2 * np.square(np.indices((n, n), np.float32) - n // 2).sum(axis=0))
-    for name, pattern, bound in (("no rings", 0, goal), ("flat rings", flat, goal), ("fading rings", fading, None)):
+    for name, pattern, goal in zip(("no rings", "flat rings", "fading rings"), (0, flat, fading), goals, strict=True):
         call = partial(fd.find_chirps2, scene + pattern)
         require_close(np.nan_to_num(call().rate[0] * n) + 1, np.multiply([0.3, 0.6], np.any(pattern)) + 1, 2e-3)
         work = f"`find_chirps2`, {n} by {n}, {name}"
-        yield Row(work, "2-D FFTs", _in_ffts(call, n), at_most=goal if n == 2048 else bound)
+        yield Row(work, "2-D FFTs", _in_ffts(call, n), at_most=goal)
         if n == 2048:
             yield Row(work, "bytes for each pixel", _peak_bytes(call) / n**2, at_most=100)
 
 
 def rows() -> Iterator[Row]:
-    yield from _one_pattern(2048, 30)
-    yield from _one_pattern(512, 200)
+    yield from _one_pattern(2048, (12, 12, 12))
+    yield from _one_pattern(512, (25, None, 50))
     counts = {512: 12, 2048: 192}
     calls = {n: partial(fd.find_chirps2, _scene(n) + specks((n, n), k, 0)[0], max_chirps=k) for n, k in counts.items()}
     for n, call in calls.items():
@@ -54,11 +54,13 @@ def rows() -> Iterator[Row]:
     times = race(calls, 3, warm=False)
     work = "`find_chirps2`, 192 specks on 2048 by 2048"
     yield Row(work, "times the cost of a pixel with 12 on 512 by 512", times[2048] / times[512] / 16, at_most=1.3)
-    yield Row(work, "2-D FFTs", _in_ffts(calls[2048], 2048))
+    yield Row(work, "2-D FFTs", _in_ffts(calls[2048], 2048), at_most=170)
 
     light = {"wavelength": 0.5, "spacing": 2}
     hologram = in_line_hologram((1024, 1024), [(300, 400), (700, 600)], 4, 3000, **light).astype(np.float32)
     require_close(fd.autofocus(hologram, (1000, 5000), **light).distance, 3000, 0.01)
-    for name, argument in (("propagate", 3000), ("autofocus", (1000, 5000))):
+    for name, argument, goal in (("propagate", 3000, None), ("autofocus", (1000, 5000), 60)):
         call = partial(getattr(fd, name), hologram, argument, **light)
-        yield Row(f"`{name}`, 1024 by 1024", "2-D FFTs", _in_ffts(call, 1024))
+        yield Row(f"`{name}`, 1024 by 1024", "2-D FFTs", _in_ffts(call, 1024), at_most=goal)
+    errors = [fd.autofocus(each, (400, 4000), **light).distance / true - 1 for each, true in varied_holograms(0)]
+    yield Row("`autofocus`, 32 varied holograms", "within 1%", np.sum(np.abs(errors) < 0.01), at_least=30)

@@ -8,8 +8,8 @@ import numpy as np
 from frft_dask.arrays.arguments import AxisLike, Operand, alongside, shared_axis, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
-from frft_dask.chirps.options import Search, positive, word
-from frft_dask.chirps.results import Chirps, Chirps2, further_axis
+from frft_dask.chirps.options import Search, positive, switch, word
+from frft_dask.chirps.results import Chirps, Chirps2, as_reported, further_axis
 from frft_dask.errors import InputError
 from frft_dask.threads import thread_count
 
@@ -36,6 +36,7 @@ def _analyse(
         from frft_dask.arrays import lazy
 
         cleaned, found = lazy.analyse(given.data, mask, given.axes, search, mode, pixels)
+    found = {name: as_reported(name, values) for name, values in found.items()}
     if (source := given.labelled) is not None:
         dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
         for name, values in found.items():
@@ -219,6 +220,7 @@ def find_chirps2(
     curved: bool = False,
     mask: Any = None,
     shared: AxisLike | None = None,
+    wavelength: float | None = None,
     workers: int | None = None,
 ) -> Chirps2:
     """Find and measure ring patterns, which are chirps along both `axes`, in each image.
@@ -237,9 +239,11 @@ def find_chirps2(
     shared
         A batch axis, such as colour, along which the images have the same rings, each with its own
         amplitude and phase.
+    wavelength
+        In the unit of `spacing`, and within the medium. The result then has each particle's `distance`.
     """
     options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
-    return _in_images(unwrap(x, two_axes(axes)), options, None, workers, mask, shared)[1]
+    return _in_images(unwrap(x, two_axes(axes)), options.for_rings(wavelength), None, workers, mask, shared)[1]
 
 
 def remove_chirps2(
@@ -256,8 +260,15 @@ def remove_chirps2(
     curved: bool = False,
     mask: Any = None,
     shared: AxisLike | None = None,
+    wavelength: float | None = None,
+    cautious: bool = True,
     workers: int | None = None,
 ) -> tuple[Any, Chirps2]:
-    """`x` without the chirps that `find_chirps2` finds, and those chirps. See `remove_chirps`."""
+    """`x` without the chirps that `find_chirps2` finds, and those chirps. See `remove_chirps`.
+
+    With `cautious`, only a pattern that lies over the scene is removed. One that is the scene, such as a facade in
+    perspective, stays. It is listed after the others while `max_chirps` has room, and its `removed` is false.
+    """
     options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
+    options = options.for_rings(wavelength, switch("cautious", cautious))
     return _in_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)

@@ -1,7 +1,9 @@
 """Whole NumPy arrays through the search. The arguments are already checked."""
 
+import importlib
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -23,14 +25,14 @@ class Pixels(NamedTuple):
     bright_field_only: bool = False
 
 
-def _analyse_signals(items: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
+def _loaded(name: str) -> ModuleType:
+    """The searches are slow to load, and most runs do without."""
     try:
-        from frft_dask.chirps.signals import reporting
+        return importlib.import_module(f"frft_dask.chirps.{name}")
     except ImportError as error:
         raise InputError(
-            f"The search in signals needs Numba, which cannot be loaded ({error}). Try: pip install --upgrade numba"
+            f"The search for chirps needs Numba, which cannot be loaded ({error}). Try: pip install --upgrade numba"
         ) from None
-    return reporting.analyse(items, search, mode, report, are_looks)
 
 
 def check_signals(search: Search, n: int, real: bool, shared: int | None) -> None:
@@ -71,13 +73,12 @@ def analyse(
         items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
         found = blank((len(items),), two, search)
         if two:
-            from frft_dask.chirps.images import ring_measuring  # Slow to load, and most runs do without.
-
+            ring_measuring = _loaded("images.ring_measuring")
             masks = None if mask is None else by_item(np.broadcast_to(mask, x.shape))[tile].reshape(items.shape)
             masks = ring_measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
             ring_measuring.analyse(items, masks, search, mode, found)
         else:
-            items = _analyse_signals(items, search, mode, found, pixels.shared is not None)
+            items = _loaded("signals.reporting").analyse(items, search, mode, found, pixels.shared is not None)
         records[tile] = found.reshape(records[tile].shape)
         if cleaned is not None and further:
             np.moveaxis(by_item(cleaned), 0, -2)[tile] = items.reshape(*src[tile].shape[:-1], *further, -1)

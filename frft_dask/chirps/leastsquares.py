@@ -20,3 +20,8 @@ def eliminated(system: Array, count: int) -> tuple[Array, Array]:
     balanced = (square * scale * scale.mT).clip(-1, 1) + _DAMPING * np.eye(count)
     solved = np.linalg.solve(balanced, cross * scale) * scale
     return system[..., count:, count:] - cross.mT @ solved, solved
+
+
+def symmetric(lower: Array) -> Array:
+    """From lower triangles, of which the rest is 0."""
+    return np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.mT)

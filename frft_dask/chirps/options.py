@@ -13,6 +13,7 @@ SHORTEST = 8  # Signals and image sides below this report nothing.
 MAX_CHIRPS = 1000
 # Tones and other chirps that are not asked for are fitted too, up to this many, so that they hide nothing.
 MAX_UNREPORTED = 12
+FFTS_OF_A_SCAN = 20  # For rings, counted along one axis of the image. That decides what computes them.
 
 
 def word(name: str, value: Any, choices: tuple[str, ...]) -> str:
@@ -60,6 +61,8 @@ class Search:
     screened: bool = False
     in_windows: bool = True  # Whether short, loud chirps are looked for too.
     is_white: bool = False  # Whether the noise has been whitened already.
+    wavelength: float | None = None
+    cautious: bool | None = None  # For the removal of rings, else None: whether those that are scenery stay.
 
     @classmethod
     def checked(
@@ -91,6 +94,11 @@ class Search:
         kind = word("search", search, ("fast", "exhaustive", "screened")[: 4 - len(steps)])
         limits = (float(false_alarm), (low, high), min_rate, switch("curved", curved), checked_band(band))
         return cls(steps, int(max_chirps), kind == "exhaustive", *limits, kind == "screened")
+
+    def for_rings(self, wavelength: Any, cautious: bool | None = None) -> "Search":
+        return replace(
+            self, wavelength=None if wavelength is None else positive("wavelength", wavelength), cautious=cautious
+        )
 
     def in_samples(self, step: float = 1.0) -> "Search":
         """For a signal that holds only the band, and whose samples each stand for `step` of these."""

@@ -66,18 +66,32 @@ class Chirps2(Tabular):
     """With ``curved=True``, else None: the rates along the axes of the rings' ellipse, the larger in size first."""
     angle: Any = None
     """The direction of the first of those, in radians from x toward y, within [0, pi)."""
+    distance: Any = None
+    """With a `wavelength`, else None: how far from the sensor a point lies that makes these rings in a hologram."""
+    removed: Any = None
+    """From `remove_chirps2`, else None: false for a pattern that was taken for scenery, and where there is no more."""
 
 
 CURVE_FIELDS = ("start_frequency", "end_frequency", "track")
 EXTENTS = ("start_time", "end_time", "low_frequency", "high_frequency")
 FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS + EXTENTS)
 CURVE_FIELDS2 = ("principal_rates", "angle")
-FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CURVE_FIELDS2)
+OPTIONAL_FIELDS2 = ("distance", "removed")
+FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CURVE_FIELDS2 + OPTIONAL_FIELDS2)
 
 
-def field_names(images: bool, curved: bool) -> tuple[str, ...]:
-    plain, more = (FIELDS2, CURVE_FIELDS2) if images else (FIELDS, CURVE_FIELDS)
-    return plain + more * curved + EXTENTS * (not images)
+def field_names(images: bool, search: Search | None = None) -> tuple[str, ...]:
+    """Those that a search reports, or with None all that any does."""
+    curved, distance = search is None or search.curved, search is None or search.wavelength is not None
+    if not images:
+        return FIELDS + CURVE_FIELDS * curved + EXTENTS
+    removed = search is None or search.cautious is not None
+    return FIELDS2 + CURVE_FIELDS2 * curved + ("distance",) * distance + ("removed",) * removed
+
+
+def as_reported(field: str, values: Any) -> Any:
+    """A record holds only doubles."""
+    return values == 1 if field == "removed" else values
 
 
 def further_axis(field: str, images: bool) -> dict[str, int]:
@@ -92,7 +106,7 @@ def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
     return np.dtype(
         [
             (name, "f8", (search.max_chirps, *further_axis(name, images).values()))
-            for name in field_names(images, search.curved)
+            for name in field_names(images, search)
         ]
     )
 

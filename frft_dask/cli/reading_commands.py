@@ -109,9 +109,10 @@ def find(**options: Any) -> None:
 
 @click.command(cls=Command, epilog=examples("clean radio.wav --iq --out radio", "clean frames/ --out frames-clean"))
 @_finding_options
-def clean(**options: Any) -> None:
+@click.option("--all", "every", is_flag=True, help="Remove every pattern in an image, even one that is the scene.")
+def clean(every: bool, **options: Any) -> None:
     """As find, and write each file without its chirps.
 
     They go into DIR/cleaned, under their own names, and in their own format where that can be written.
     """
-    _find_or_clean(True, **options)
+    _find_or_clean(True, cautious=not every, **options)

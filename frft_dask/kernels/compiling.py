@@ -121,7 +121,8 @@ def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Pa
             return _compile(dispatcher, signature, folder)
         if folder.exists():
             shutil.rmtree(folder)
-        _log.warning("Compiling the %s kernels for this processor. That takes up to a minute, once.", variant)
+        if not any(variant == known for _, known in _loaded):
+            _log.warning("Compiling the %s kernels for this processor. That takes up to a minute, once.", variant)
         dispatcher = _compile(dispatcher, signature, folder)
         with contextlib.suppress(OSError):
             checksum.write_text(_digest(folder, "*.nb?"))

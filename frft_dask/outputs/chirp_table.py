@@ -14,13 +14,14 @@ import xarray as xr
 from frft_dask.boxes import Box, grow, split
 from frft_dask.chirps.recordings.companions import without_companions
 from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
+from frft_dask.chirps.results import OPTIONAL_FIELDS2
 from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
 from frft_dask.dtypes import Array
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
 _BOX_ITEMS = 1 << 16
-_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude")
+_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance")
 
 
 def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
@@ -56,9 +57,10 @@ def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, 
         columns["chirp"] = at[-1]
         # Results from before 0.3.0 do not store these. They come last, after the columns that those releases had.
         ends = {} if chirps.axis_names else {name: found.pop(name, each) for name, each in extents(found).items()}
+        ends |= {name: found.pop(name) for name in OPTIONAL_FIELDS2 if name in found}
         columns |= field_columns(found, at, chirps.axis_names)
         for field in _WITH_UNITS:
-            if field in found and (unit := chirps.unit(field)):
+            if field in chirps.fields and (unit := chirps.unit(field)):
                 columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")
         yield box, pd.DataFrame(columns | field_columns(ends, at, ()))
 

@@ -51,11 +51,11 @@ def possible_names(paths: list[Path]) -> list[str]:
     return [_with_ending(name, ending) for name in own_names(paths) for ending in ("", ".tif", ".npy")]
 
 
-def _files_with_chirps(chirps: ChirpGroup, count: int) -> Array:
+def _changed_files(chirps: ChirpGroup, count: int) -> Array:
     found = np.zeros(count, bool)
     for box in map(chirps.grid.box, range(len(chirps.grid))):
-        is_found, files = np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]), box[0] if count > 1 else slice(0, 1)
-        found[files] |= is_found.reshape(files.stop - files.start, -1).any(axis=1)
+        files = box[0] if count > 1 else slice(0, 1)
+        found[files] |= chirps.removed(box).reshape(files.stop - files.start, -1).any(axis=1)
     return found
 
 
@@ -78,7 +78,7 @@ class CleanedFiles:
 
     def __init__(self, saved: SavedArray, paths: list[Path], options: Stated) -> None:
         self._stack, self._paths, self._options, self._names = saved.recording(), paths, options, own_names(paths)
-        self._is_changed = _files_with_chirps(saved.result.chirps(), len(paths))
+        self._is_changed = _changed_files(saved.result.chirps(), len(paths))
         with opened(paths[0], options) as first:
             self._first = core_last(facts_of(first))
 

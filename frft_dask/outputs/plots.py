@@ -14,6 +14,7 @@ from frft_dask.dtypes import Array
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 
 _MARK = "#ff4f3a"
+_LEFT = "#ffc400"
 _INK = "#24599e"
 _RANGE_DB, _SPECTROGRAM_DB = 50, 70
 _COLUMNS_OF_A_PANEL = 500
@@ -162,9 +163,11 @@ def _draw_tracks(axes: Any, tracks: Array, step: float, is_real: bool) -> None:
 
 
 def _draw_centres(axes: Any, centres: Array) -> None:
-    if len(centres):
-        style = {"color": _MARK, "ms": 14, "mew": 1.6, "label": "centre found"}
-        axes.plot(*centres[:, ::-1].T, "+", scalex=False, scaley=False, **style)
+    """Each row holds y, x, and whether the pattern was left as scenery."""
+    for is_left, marker, label in ((False, "+", "centre found"), (True, "x", "scenery, left as it is")):
+        if len(some := centres[centres[:, 2] == is_left] if len(centres) else centres):
+            style = {"color": _LEFT if is_left else _MARK, "ms": 14, "mew": 1.6, "label": label}
+            axes.plot(some[:, 1], some[:, 0], marker, scalex=False, scaley=False, **style)
 
 
 def recording(found: Spectrogram, scale: Placement, tracks: Array) -> Figure:

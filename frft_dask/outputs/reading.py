@@ -1,12 +1,13 @@
 """A result as the tables and the page see it: groups of arrays, read a box of the batch at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from frft_dask.boxes import Box, Grid
-from frft_dask.chirps.results import EXTENTS, field_names
+from frft_dask.chirps.results import field_names
 from frft_dask.dtypes import Array
 from frft_dask.errors import InputError, suggest
 from frft_dask.storage.locations import locate
@@ -58,10 +59,15 @@ class OpenResult:
 class ChirpGroup:
     group: Any
 
-    @property
+    @cached_property
     def fields(self) -> tuple[str, ...]:
-        every = field_names("center" in self.group, "track" in self.group or "angle" in self.group)
-        return every if EXTENTS[0] in self.group else tuple(name for name in every if name not in EXTENTS)
+        """Results from earlier releases lack some."""
+        return tuple(name for name in field_names("center" in self.group) if self._is_a_field(name))
+
+    def _is_a_field(self, name: str) -> bool:
+        """And no coordinate of the input, which may have had the name of a later field."""
+        array, snr = self.group.get(name), self.group["snr_db"]
+        return array is not None and array.ndim >= snr.ndim
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -79,6 +85,12 @@ class ChirpGroup:
 
     def unit(self, field: str) -> str:
         return str(self.group[field].attrs.get("units", ""))
+
+    def removed(self, box: Box) -> Array:
+        """For a step that removes. Where it does not say which, it removed all that it found."""
+        if "removed" in self.fields:
+            return read(self.group["removed"], box)
+        return np.isfinite(read(self.group["snr_db"], box))
 
     def read(self, box: Box, fields: tuple[str, ...] = ()) -> dict[str, Array]:
         return {field: read(self.group[field], box) for field in fields or self.fields}

@@ -34,7 +34,7 @@ class Survey:
 def survey(result: OpenResult, chirps: ChirpGroup) -> Survey:
     grid, parts, count, peaks = chirps.grid, [], 0, dict[int, float]()
     for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)).tolist():
-        found = chirps.read(grid.box(number), ("rate", "snr_db"))
+        found = chirps.read(grid.box(number), ("rate", "snr_db", *{"removed"}.intersection(chirps.fields)))
         is_found = np.isfinite(found["snr_db"])
         count += math.prod(is_found.shape[:-1])
         peaks |= {number: found["snr_db"][is_found].max()} if is_found.any() else {}

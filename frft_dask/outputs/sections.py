@@ -10,6 +10,7 @@ from frft_dask.chirps.recordings.companions import TRACK_COLUMNS
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.tracks import ALONG
 from frft_dask.dtypes import Array
+from frft_dask.errors import counted
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import OpenResult, read
@@ -19,7 +20,10 @@ _EXAMPLES = 3
 _FEWEST_TO_COUNT = 3  # In a histogram.
 _SHORTEST_STRETCH, _DURATIONS_SHOWN = 1024, 2
 _DRAWN_FRAMES = 1 << 16
-_LISTED = ("time", "duration", "center", "frequency", "start_frequency", "end_frequency", "rate", "amplitude", "snr_db")
+_LISTED = (
+    *("time", "duration", "center", "distance", "frequency", "start_frequency", "end_frequency"),
+    *("rate", "amplitude", "snr_db", "removed"),
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ def _tracks(rows: pd.DataFrame) -> Array:
 
 
 def _number(value: float, field: str) -> str:
+    if field == "removed":
+        return "yes" if value else "no: scenery"
     digits = 7 if field in ("time", "center") else 3 if field == "snr_db" else 5
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 and field != "time" else f"{value:.{digits}g}"
 
@@ -116,11 +122,16 @@ class Story:
         return pd.concat(tables(self._result, self._chirps, distinct, box)) if self._chirps else pd.DataFrame()
 
     def _centres(self, rows: pd.DataFrame, shown: plots.Shown) -> Array:
-        """Those that lie within the image."""
+        """Those that lie within the image: y, x, and whether the pattern was left as scenery."""
         if not (self._chirps and len(rows)):
-            return np.empty((0, 2))
+            return np.empty((0, 3))
         centres = rows[[f"center_{name}" for name in self._chirps.axis_names]].to_numpy()
-        return centres[((centres >= 0) & (centres <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)]
+        is_inside = ((centres >= 0) & (centres <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)
+        return np.column_stack([centres, self._is_left(rows)])[is_inside]
+
+    def _is_left(self, rows: pd.DataFrame) -> Array:
+        has_field = self._chirps and "removed" in self._chirps.fields
+        return ~rows["removed"].to_numpy(bool) if has_field else np.zeros(len(rows), bool)
 
     def _opening(self, example: Example) -> Section | None:
         box, frame = list(example.box), self._frame_axis
@@ -180,7 +191,9 @@ class Story:
         titles = ["before", "after"] if len(items) == 2 else [""]
         figure = plots.before_and_after(items, titles, example.cleaned, marks if is_in_place else marks[:0])
         title = "Before and after cleaning" if example.cleaned else "The data"
-        return [Section.of(title, "On one scale." if example.cleaned else "", figure)]
+        left = int(self._is_left(rows).sum())
+        scenery = f" Taken for scenery, and left as it is: {counted(left, 'pattern')}." * bool(left)
+        return [Section.of(title, "On one scale." * example.cleaned + scenery, figure)]
 
     def _focus(self, example: Example) -> list[Section]:
         if not (names := self._result.groups("autofocus")):

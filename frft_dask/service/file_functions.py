@@ -96,9 +96,9 @@ Band = tuple[float | None, float | None] | None
 
 
 def _find_or_clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, removing: bool, band: Band, options: dict[str, Any]
+    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **asked: Any
 ) -> "FoundChirps":
-    from frft_dask.service.automatic.one_command import find_or_clean
+    from frft_dask.service.automatic.one_command import Asked, find_or_clean
 
     given = inspect.signature(ingest).bind(files, out, **options)
     given.apply_defaults()
@@ -106,7 +106,7 @@ def _find_or_clean(
     where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
     overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
     names, folder = names_of(files), os.fspath(out)
-    return find_or_clean(names, folder, stated(**flags), where, removing, overwrite, client, progress, band)
+    return find_or_clean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, client, progress)
 
 
 def find(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, **options: Any) -> "FoundChirps":
@@ -114,12 +114,17 @@ def find(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = No
 
     `band` is as in `find_chirps`, and the other keywords are those of `ingest`.
     """
-    return _find_or_clean(files, out, False, band, options)
+    return _find_or_clean(files, out, options, removing=False, band=band, cautious=True)
 
 
-def clean(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, **options: Any) -> "FoundChirps":
-    """As `find`, and write each file without its chirps into the folder `cleaned` there."""
-    return _find_or_clean(files, out, True, band, options)
+def clean(
+    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, cautious: bool = True, **options: Any
+) -> "FoundChirps":
+    """As `find`, and write each file without its chirps into the folder `cleaned` there.
+
+    `cautious` is as in `remove_chirps2`.
+    """
+    return _find_or_clean(files, out, options, removing=True, band=band, cautious=cautious)
 
 
 @dataclass(frozen=True)

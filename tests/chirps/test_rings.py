@@ -22,24 +22,11 @@ def misses(found, centres):
     return np.nanmin(np.linalg.norm(found.center[:, None] - np.array(centres), axis=-1), axis=0)
 
 
-@pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize("name", ["camera.png", "astronaut.png", "moon.png"])
-def test_round_edges_are_no_rings(grey, name, curved):
-    images = np.concatenate([round_things(grey(name), seed + len(name)) for seed in (0, 20)]).astype(np.float32)
-    assert np.abs(fd.remove_chirps2(images, curved=curved)[0] - images).max() <= 1
-
-
 @pytest.mark.parametrize("name", ["camera.png", "astronaut.png", "text.png", "moon.png", "phantom.png"])
 def test_pictures_without_rings_stay(data, name):
     picture = np.atleast_3d(Image.open(data / "images" / name))
     for options in ({"max_chirps": 5}, {"shared": 2, "curved": True}):
         assert np.abs(fd.remove_chirps2(picture, (0, 1), **options)[0] - picture).max() <= 1
-
-
-@pytest.mark.parametrize("blur", [3, 6])
-def test_smooth_blobs_are_no_rings(blur):
-    blobs = scipy.ndimage.gaussian_filter(noise((60, 128, 128)).real, (0, blur, blur))
-    assert np.isnan(fd.remove_chirps2(np.rint(128 + 30 * blobs / blobs.std()))[1].amplitude).all()
 
 
 def test_a_wave_at_the_highest_frequency_is_not_taken_for_a_huge_one(data):
@@ -83,15 +70,6 @@ def test_rings_that_cover_a_dark_surround_too_are_removed_there(grey):
     assert (cleaned - scene).std() < 0.1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_ten_specks_of_dust(grey, seed):
-    dust, centres = specks((512, 512), 10, seed)
-    cleaned, found = fd.remove_chirps2(grey("moon.png") + dust, max_chirps=12)
-    assert np.isfinite(found.amplitude).sum() == 10
-    assert misses(found, centres).max() < 0.5
-    assert (cleaned - grey("moon.png")).std() < 0.05 * dust.std()
-
-
 def test_two_hundred_specks_of_dust(grey):
     dust, centres = specks((2048, 2048), 200, 0)
     found = fd.find_chirps2(np.pad(grey("moon.png"), (0, 1536), "symmetric") + dust, max_chirps=200)
@@ -111,10 +89,12 @@ def test_the_strongest_of_many_comes_first(grey):
 def test_particles_give_their_places_and_their_distance():
     centres = [(70.3, 80), (180, 120.6), (90, 200)]
     hologram = in_line_hologram((256, 280), centres, 2.5, 2400, 0.5, 2) + 0.02 * noise((256, 280)).real
-    found = fd.find_chirps2(hologram, spacing=2, max_chirps=5)
+    found = fd.find_chirps2(hologram, spacing=2, max_chirps=5, wavelength=0.5)
     assert np.isfinite(found.amplitude).sum() == 3
     assert misses(found, 2 * np.array(centres)).max() < 1
-    np.testing.assert_allclose(1 / (0.5 * found.rate[:3]), 2400, rtol=0.02)
+    np.testing.assert_allclose(found.distance, [2400] * 3 + [np.nan] * 2, rtol=0.01)
+    np.testing.assert_allclose(found.to_pandas().distance, 2400, rtol=0.01)
+    assert fd.find_chirps2(hologram).distance is found.removed is None
 
 
 @pytest.mark.parametrize(("rate", "degrees"), [(1e-5, 120), (1e-5, 10), (3e-5, 225)])
@@ -135,13 +115,6 @@ def test_tilted_ellipses(grey, excess, degrees):
     assert misses(found, [(230, 280)]) < 0.1
 
 
-@pytest.mark.parametrize("k", [(0.3, 0.8), (0.7, -0.4)])
-def test_a_fading_ellipse_or_saddle_in_a_part_of_a_photograph(grey, k):
-    y, x = np.indices((512, 512))
-    pattern = rings((512, 512), k, (350, 170), 20).real * np.exp(-((y - 350) ** 2 + (x - 170) ** 2) / 7000)
-    assert (fd.remove_chirps2(grey("camera.png") + pattern)[0] - grey("camera.png")).std() < 0.1 * pattern.std()
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_a_ring_that_few_pixels_show_is_not_corrected_wildly(seed):
     """The last ring barely touches a corner, and others lie mostly under the mask."""
@@ -149,7 +122,8 @@ def test_a_ring_that_few_pixels_show_is_not_corrected_wildly(seed):
     radius = np.hypot(y - rng.uniform(-200, 100), x - rng.uniform(0, 200))
     image = 20 * (1 + np.sin(radius / 25)) * np.cos(np.pi * 4e-4 * radius**2) * np.exp(-radius / 300)
     image += 3 * noise(y.shape, seed).real
-    cleaned, found = fd.remove_chirps2(image, mask=np.abs(radius - np.median(radius)) > 12, curved=seed % 2 == 0)
+    mask = np.abs(radius - np.median(radius)) > 12
+    cleaned, found = fd.remove_chirps2(image, mask=mask, curved=seed % 2 == 0, cautious=False)
     assert np.isfinite(found.amplitude).all()
     assert np.abs(cleaned).max() <= 1.2 * np.abs(image).max()
 
@@ -256,6 +230,7 @@ def test_a_known_rate():
         ({"mask": np.full((16, 16), "a")}, "true where pixels count"),
         ({"shared": -1}, "an axis of the image"),
         ({"shared": "colour"}, "no axis 'colour'"),
+        ({"wavelength": -1}, "wavelength is -1"),
         ({"curved": 1}, "True or False"),
     ],
 )

@@ -5,27 +5,27 @@ an FFT gathers the chirp into one column, which is a signal with the other axis'
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
 
 from frft_dask import stopping
+from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.lag_lines import LagLines, lines, peaks
 from frft_dask.chirps.images.pixels import power
 from frft_dask.chirps.images.pyramid import Layer
 from frft_dask.chirps.images.ring_model import Rings, RingSeed
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE, wrapped
 from frft_dask.dtypes import Array
 from frft_dask.transforms.convention import phasors
 from frft_dask.transforms.fft.plain import fft_in_place, quick_length
 
-_RATES_TRIED, _COLUMNS_TRIED = 2, 2
 # In normalised rates, rate times length: how far the lags reach, in the finest layer and in the others; and the grid.
 _REACH, _COARSE_REACH, _GRID_REACH = 4.0, 1.5, 2.0
-_LAGS, _LAGS_IN_A_COLUMN = 24, 8
+_LAGS_IN_A_COLUMN = 8
 _NEIGHBOURS = np.r_[-24:-5, 6:25]  # The bins, of half a cell, whose power a peak is compared with.
 # An x y term turns the lag products along the other axis. Within strips this narrow, they still add up.
 _STRIP, _STRIPS = 4, 64
@@ -35,13 +35,8 @@ _WINDOWED = range(192, 384)  # The longer side of the layer that is also searche
 _SAMPLES_AT_ONCE = 1 << 17
 
 
-class _Peak(NamedTuple):
-    """A chirp in focus. Its frequencies are those at the middle."""
-
-    height: float  # Over the mean power.
-    prominence: float  # Over the power beside it.
-    rates: tuple[float, ...]
-    frequencies: tuple[float, ...]
+# A chirp in focus: its peak over the mean power, and over the power beside it. Its frequencies are those at the middle.
+_PEAK = np.dtype([("height", "f8"), ("prominence", "f8"), ("rates", "f8", 2), ("frequencies", "f8", 2)])
 
 
 def _chirps(rates: Array, n: int) -> Array:
@@ -51,28 +46,38 @@ def _chirps(rates: Array, n: int) -> Array:
 
 def _votes(spectra: Array) -> Array:
     """The logarithm keeps one lag, at which the scene happens to repeat, from outvoting the rest."""
-    return np.log1p(spectra / (np.median(spectra[..., ::5], axis=-1, keepdims=True) + 1e-30))
+    some = np.sort(spectra[..., ::5])
+    return np.log1p(spectra / (some[..., some.shape[-1] // 2, None] + 1e-30))
 
 
 def _rates_from_lags(images: Array, table: LagLines) -> Array:
-    """Likely rates along y."""
-    n, products = images.shape[1], np.zeros((len(table.lags), table.width), SINGLE)
-    for lag, product in zip(table.lags, products, strict=True):
-        product[: n - lag] = np.vecdot(images[:, : n - lag], images[:, lag:]).sum(axis=0)
-    votes = table.matrix @ _votes(power(scipy.fft.fft(products))).ravel()
-    return table.rates[peaks(votes[None], _RATES_TRIED, apart=4)[0]]
+    """Likely rates along y. Here and below, `images` has the axes (part, channel, y, x)."""
+    is_turned = images.strides[3] > images.strides[2]
+    images = np.ascontiguousarray(images.mT if is_turned else images)
+
+    def products(early: Array, late: Array) -> Array:
+        found = np.zeros((len(images), len(table.lags), table.width), np.float32)
+        loops.lag_products(early, late, table.lags, is_turned, found)
+        return found
+
+    if images.dtype.kind == "c":
+        real, imag = images.real.copy(), images.imag.copy()
+        summed = products(real, real) + products(imag, imag) + 1j * (products(real, imag) - products(imag, real))
+    else:
+        summed = products(images, images)
+    votes = table.matrix @ _votes(power(scipy.fft.fft(summed))).reshape(len(images), -1).T
+    return table.rates[peaks(votes.T, R.rates_tried, apart=4)]
 
 
-def _gathered(images: Array, rate: float) -> tuple[Array, Array]:
-    """With `rate` undone along y: the spectra of the columns, and the energy at each frequency."""
+def _gathered(images: Array, rates: Array) -> Array:
+    """With each part's rate undone along y: the energy at each frequency."""
     stopping.check()
-    channels, n, width = images.shape
-    spectra = np.empty((channels, quick_length(n), width), SINGLE)
-    np.multiply(images, _chirps(np.array(rate), n)[:, None], out=spectra[:, :n])
-    spectra[:, n:] = 0
-    spectra = fft_in_place(spectra, (1,))
-    parts = spectra.view(np.float32)
-    return spectra, np.vecdot(parts, parts).sum(axis=0)
+    parts, channels, n, width = images.shape
+    spectra = np.empty((parts, channels, quick_length(n), width), SINGLE)
+    np.multiply(images, _chirps(rates, n)[:, None, :, None], out=spectra[:, :, :n])
+    spectra[:, :, n:] = 0
+    halves = fft_in_place(spectra, (2,)).view(np.float32)
+    return np.vecdot(halves, halves).sum(axis=1)
 
 
 def _grid(n: int, low: float) -> Array:
@@ -80,49 +85,56 @@ def _grid(n: int, low: float) -> Array:
     return np.arange(math.floor(low * n / 2), math.ceil(_GRID_REACH * n / 2) + 1) * 2 / n**2
 
 
-def _best_in(line: Array, rates: Array) -> _Peak:
-    """For the channels of one signal."""
-    n, found = line.shape[1], []
-    width = 2 * quick_length(n)
-    for some in np.array_split(rates, min(len(rates), math.ceil(len(rates) * line.size / _SAMPLES_AT_ONCE))):
-        stopping.check()
-        spectra = power(scipy.fft.fft(line[:, None] * _chirps(some, n), width)).mean(axis=0) / n
-        which, at = np.unravel_index(spectra.argmax(), spectra.shape)
-        height, around = float(spectra[which, at]), float(spectra[which, (at + _NEIGHBOURS) % width].mean())
-        found.append(_Peak(height, height / max(around, 1), (float(some[which]),), (float(at / width),)))
-    return max(found)
-
-
-def _best_from_y(images: Array, reach: float, known: Array, on_grid: bool) -> _Peak:
-    """`known` holds, for each axis, rates that are always tried."""
-    _, n, width = images.shape
+def _signals(images: Array, reach: float, known: Array, on_grid: bool) -> tuple[Array, Array, Array]:
+    """The likeliest chirps along y, each as a signal along x: (part, channel, signal, x). Also rate and frequency."""
+    parts, _, n, width = images.shape
     signed = images.dtype.kind == "c"  # A real image holds each chirp at both signs.
-    rates = [*known[0], *_rates_from_lags(images, lines(n, -reach * signed, reach, _LAGS))]
+    rates = [np.tile(known, (parts, 1)), _rates_from_lags(images, lines(n, -reach * signed, reach, R.lags))]
     if on_grid:
         every = _grid(n, -_GRID_REACH * signed)
-        heights = np.array([[_gathered(images, rate)[1].max() for rate in every]])
-        rates += list(every[peaks(heights, _RATES_TRIED + 1)[0]])
-    signals, along_y = [], []
-    for rate in np.unique(rates):
-        spectra, energies = _gathered(images, rate)
-        # The scene's own spectrum slopes. A chirp stands out from the frequencies beside it.
-        energies -= scipy.ndimage.uniform_filter1d(energies, _FLOOR_BINS, mode="wrap")
-        for at in peaks(energies[None], _COLUMNS_TRIED, apart=1)[0]:
-            signals.append(spectra[:, at].copy())
-            along_y.append((rate, at / len(energies)))
-    table = lines(width, -reach, reach, _LAGS_IN_A_COLUMN)
-    votes = table.scores(np.vstack(signals)).reshape(len(signals), len(images), -1).sum(axis=1)
-    always, found = [*known[1], *(_grid(width, -_GRID_REACH) if on_grid else ())], []
-    for line, (rate, frequency), picks in zip(signals, along_y, peaks(votes, _RATES_TRIED + 1, apart=3), strict=True):
-        peak = _best_in(line, np.array([*table.rates[picks], rate, -rate, *always]))
-        found.append(peak._replace(rates=(rate, *peak.rates), frequencies=(frequency, *peak.frequencies)))
-    return max(found)
+        heights = np.transpose([_gathered(images, np.full(parts, rate)).max(axis=1) for rate in every])
+        rates.append(every[peaks(heights, R.rates_tried + 1)])
+    # What the lag products of all columns show, a few columns show plainly once it is in focus.
+    tried, some = np.hstack(rates), images[..., :: 1 if on_grid else math.ceil(width / R.columns_sampled)].copy()
+    energies = np.stack([_gathered(some, each) for each in tried.T], axis=1)
+    # The scene's own spectrum slopes. A chirp stands out from the frequencies beside it.
+    energies -= scipy.ndimage.uniform_filter1d(energies, _FLOOR_BINS, mode="wrap")
+    frequencies = energies.argmax(axis=-1) / energies.shape[-1]
+    filters = (_chirps(tried, n) * phasors(-frequencies[..., None] * np.arange(n), SINGLE))[:, None] / n**0.5
+    real, imag = np.split(np.concatenate([filters.real, filters.imag], axis=2) @ images, 2, axis=2)
+    return real + 1j * imag, tried, frequencies
+
+
+def _best_from_y(images: Array, reach: float, known: list[Array], on_grid: bool) -> Array:
+    """A `_PEAK` for each part. `known` holds, for each axis, rates that are always tried."""
+    signals, along_y, frequencies = _signals(images, reach, known[0], on_grid)
+    parts, channels, count, n = signals.shape
+    table, width = lines(n, -reach, reach, _LAGS_IN_A_COLUMN), 2 * quick_length(n)
+    votes = table.scores(signals.reshape(-1, n)).reshape(parts, channels, count, -1).sum(axis=1)
+    picks = table.rates[peaks(votes.reshape(parts * count, -1), R.rates_tried + 1, apart=3)].reshape(parts, count, -1)
+    always = np.tile([*known[1], *(_grid(n, -_GRID_REACH) if on_grid else ())], (parts, count, 1))
+    along_x, found, each = np.dstack([picks, along_y, -along_y, always]), np.zeros(parts, _PEAK), np.arange(parts)
+    for rates in np.array_split(
+        along_x, math.ceil(along_x.shape[2] / max(1, _SAMPLES_AT_ONCE // signals.size)), axis=2
+    ):
+        stopping.check()
+        spectra = power(scipy.fft.fft(signals[..., None, :] * _chirps(rates, n)[:, None], width)).mean(axis=1) / n
+        signal, rate, at = np.unravel_index(spectra.reshape(parts, -1).argmax(axis=1), spectra.shape[1:])
+        new, line = np.empty(parts, _PEAK), spectra[each, signal, rate]
+        new["height"] = line[each, at]
+        new["prominence"] = line[each, at] / line[each[:, None], (at[:, None] + _NEIGHBOURS) % width].mean(axis=1).clip(
+            1
+        )
+        new["rates"] = np.transpose([along_y[each, signal], rates[each, signal, rate]])
+        new["frequencies"] = wrapped(np.transpose([frequencies[each, signal], at / width]))
+        found = np.where(new["height"] > found["height"], new, found)
+    return found
 
 
 def _cross_rate(images: Array, reach: float) -> float:
     """The coefficient of x y in the phase, up to its sign, from the middle columns."""
     channels, n, width = images.shape
-    count, table = min(_STRIPS, width // _STRIP), lines(n, -reach, reach, _LAGS // 2)
+    count, table = min(_STRIPS, width // _STRIP), lines(n, -reach, reach, R.lags // 2)
     first = (width - count * _STRIP) // 2
     strips = images[..., first : first + count * _STRIP].reshape(channels, n, count, _STRIP)
     products = np.zeros((len(table.lags), count, table.width), SINGLE)
@@ -140,33 +152,37 @@ def _cross_rate(images: Array, reach: float) -> float:
     return float(slopes[np.take_along_axis(across, bins, 1).sum(axis=0).argmax()]) / (width * _STRIP)
 
 
-def _seeds_in(layer: Layer, box: Array, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
-    """The best one, if any stands out. In a part of the layer, it is taken to fade."""
-    images, found = layer.detail[:, slice(*box[:, 0]), slice(*box[:, 1])], []
-    is_whole, middle = images.shape == layer.detail.shape, (box[0] + box[1] - 1) / 2
-    is_finest, width = is_whole and layer.size == 1, None if is_whole else np.ptp(box, axis=0) * layer.size / 3
+def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
+    """For each of some equal boxes the best one, if any stands out. In a part of the layer, it is taken to fade."""
+    is_whole, found = len(boxes) == 1, dict[int, RingSeed]()
+    images = layer.detail[None] if is_whole else np.stack([layer.detail[:, slice(*y), slice(*x)] for y, x in boxes.mT])
+    is_finest, width = is_whole and layer.size == 1, None if is_whole else np.ptp(boxes[0], axis=0) * layer.size / 3
     reach, on_grid = _REACH if is_finest else _COARSE_REACH, search.exhaustive and is_finest
     # Nearly straight fringes hide among the scene's own lag products, so the rate 0 is always tried.
-    known = np.array([[0, sum(search.span(axis)) / 2 * layer.size**2] for axis in (0, 1)])
-    known[~(np.abs(known) < 1)] = 0
-    for cross in (0.0, _cross_rate(images, reach)) if search.curved else (0.0,):
+    middles = (sum(search.span(axis)) / 2 * layer.size**2 for axis in (0, 1))
+    known, crosses = [np.array([0.0, each] if 0 < abs(each) < 1 else [0.0]) for each in middles], [0.0]
+    if search.curved and is_whole:
+        crosses.append(_cross_rate(layer.detail, reach))
+    for cross in crosses:
         if cross:
-            y, x = (np.arange(n) - (n - 1) / 2 for n in images.shape[1:])
+            y, x = (np.arange(n) - (n - 1) / 2 for n in images.shape[2:])
             images = images * phasors(-cross * y[:, None] * x, SINGLE)
-        for way, turned in ((1, images), (-1, images.mT)):
-            peak = _best_from_y(np.ascontiguousarray(turned), reach, known[::way], on_grid)
-            rates = np.diag(peak.rates[::way]) + cross * (1 - np.eye(2))
-            frequency = wrapped(np.array(peak.frequencies[::way]))
-            guess = Rings.guess(shape, layer.place(middle), frequency / layer.size, rates / layer.size**2, width)
-            if peak.prominence > least_prominence:
-                found.append(RingSeed(guess, peak.height))
-    return sorted(found, key=lambda seed: -seed.score)[:1]
+        for way, turned in ((1, images), (-1, images.mT))[: 1 + is_whole]:
+            for at, peak in enumerate(_best_from_y(turned, reach, known[::way], on_grid)):
+                if peak["prominence"] > least_prominence and (at not in found or peak["height"] > found[at].score):
+                    rates = (np.diag(peak["rates"][::way]) + cross * (1 - np.eye(2))) / layer.size**2
+                    middle, frequency = (
+                        layer.place((boxes[at].sum(axis=0) - 1) / 2),
+                        peak["frequencies"][::way] / layer.size,
+                    )
+                    found[at] = RingSeed(Rings.guess(shape, middle, frequency, rates, width), peak["height"])
+    return list(found.values())
 
 
 def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
     """For the whole layer; and in one layer also for nine overlapping quarters, which show smaller ellipses."""
     sides = np.array(layer.detail.shape[1:])
-    boxes = [np.array([(0, 0), sides])]
+    groups = [np.array([[(0, 0), sides]])]
     if sides.max() in _WINDOWED and sides.min() >= _WINDOWED.start // 3:
-        boxes += [sides // 4 * np.array(corner) + [(0, 0), sides // 2] for corner in np.ndindex(3, 3)]
-    return [seed for box in boxes for seed in _seeds_in(layer, box, shape, search, least_prominence)]
+        groups.append(np.array([sides // 4 * np.array(corner) + [(0, 0), sides // 2] for corner in np.ndindex(3, 3)]))
+    return [seed for boxes in groups for seed in _seeds_in(layer, boxes, shape, search, least_prominence)]

@@ -4,25 +4,31 @@ Each pixel is predicted from four neighbours, which takes out uneven light and s
 by its own local size, which silences edges and texture. Both steps are local, so masks and gaps need no filling.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from frft_dask.chirps.images.pixels import binned_mean, mean_around
+from frft_dask import stopping
+from frft_dask.chirps.images import loops
+from frft_dask.chirps.images.pixels import around, binned_mean
 from frft_dask.chirps.images.ring_model import Rings
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.chirps.leastsquares import eliminated
+from frft_dask.chirps.leastsquares import eliminated, symmetric
+from frft_dask.chirps.options import SHORTEST
 from frft_dask.chirps.waves import rounding_floor
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.dtypes import Array
 
 # In cycles for each binned pixel, within the pattern's core. Binning keeps three quarters of that frequency.
 _HIGHEST = 0.4
 _CORE = 2.0  # In standard deviations of the envelope.
-_FEWEST_BINS = 24
+_FEWEST_BINS, _FEWEST_PIXELS = 24, 32
 _RUN = 16  # A large box is sampled in runs of so many rows and columns.
 # The weights of the neighbours to the west, north-east, north and north-west, before anything is known.
 _PLAIN = np.array([0.5, 0.0, 0.5, 0.0])
 _REACH = 3  # The local size is taken over 7 by 7 pixels, and so known within a tenth.
-# No pixel is trusted more than one whose local power is this share of the median, or of the mean.
-_OF_MEDIAN, _OF_MEAN = 0.3, 1e-4
+_SAMPLES = 1500  # For a median, which they give within a few percent.
 
 
 def bin_size(rings: Rings, box: Array) -> int:
@@ -43,7 +49,7 @@ def _runs(count: int, most: int) -> Array:
 def _taken(image: Array, rows: Array, columns: Array) -> Array:
     for axis, places in ((-2, rows), (-1, columns)):
         if places[-1] - places[0] == len(places) - 1:
-            image = np.moveaxis(np.moveaxis(image, axis, 0)[places[0] : places[-1] + 1], 0, axis)
+            image = image.swapaxes(axis, 0)[places[0] : places[-1] + 1].swapaxes(axis, 0)
         else:
             image = image.take(places, axis)
     return image
@@ -66,20 +72,29 @@ class Patch:
         data, counted = binned_mean(
             _taken(scene.residual, *places), None if scene.counts is None else _taken(scene.counts, *places), size
         )
-        self.data = data.reshape(len(data), -1)
-        self.real, self.dtype, self.field = scene.real, complex_dtype(data.dtype), scene.field
+        self.real, self.field, self._floor = scene.real, scene.field, rounding_floor(data)
         self.valid = self._predictable(bins, counted)
-        self.offsets = (1, self.shape[1] - 1, self.shape[1], self.shape[1] + 1)
-        self._floor = rounding_floor(data)
-        self._kept_by_bins = 1.0
+        self.count = int(self.valid.sum())
+        planes = data if self.real else np.stack([data.real, data.imag], axis=1)
+        self.data = planes.reshape(-1, self.valid.size).astype(float, order="C")
+        self.data -= (self.data @ self.valid / max(self.count, 1))[:, None]
+        self._kept_by_bins: Any = 1.0
         if size > 1:
-            frequencies = rings.frequencies(self.y, self.x).astype(np.float32).clip(-0.5, 0.5)
-            self._kept_by_bins = (np.sinc(size * frequencies) / np.sinc(frequencies)).prod(axis=0)
-        self._light = self._at_bins(scene.field.light) if scene.field else 1.0
-        self.taps = _PLAIN.astype(data.real.dtype)
-        self.weights = np.empty(0)
-        # What a fit may add to each plane for free, less its prediction. A constant takes up the image's offset.
-        self.backdrop = np.ones((1, self.valid.size), self.taps.dtype)
+            angles = np.abs(rings.frequencies(self.y, self.x).astype(np.float32)).clip(1e-9, 0.5) * np.pi
+            self._kept_by_bins = (np.sin(size * angles) / (size * np.sin(angles))).prod(axis=0).ravel()
+        self._light: Any = self._at_bins(scene.field.light).ravel() if scene.field else 1.0
+        self.taps, self.weights = _PLAIN, np.empty((0, 0))
+        self.behind = np.empty((0, self.valid.size))  # Shapes that a fit may add to each plane, as it may a constant.
+        self._drawn: tuple[Any, Array] = (None, np.empty(0))
+
+    @classmethod
+    def of(cls, scene: Scene, rings: Rings, box: Array, side: int, size: int) -> "Patch | None":
+        """None where that is too little to fit anything to."""
+        stopping.check()
+        if np.ptp(box, axis=0).min() < SHORTEST:
+            return None
+        patch = cls(scene, rings, box, side, size)
+        return patch if patch.count > _FEWEST_PIXELS else None
 
     def _at_bins(self, image: Array) -> Array:
         return image.take(self.y.astype(int), 0).take(self.x.astype(int), 1)
@@ -94,71 +109,60 @@ class Patch:
         found[1:, 1:-1] = follows_y[:, None] & follows_x[:-1] & follows_x[1:]
         for neighbour in np.s_[1:, 1:-1], np.s_[1:, :-2], np.s_[:-1, :-2], np.s_[:-1, 1:-1], np.s_[:-1, 2:]:
             found[1:, 1:-1] &= counted[neighbour]
-        return found.ravel()
+        return found.ravel().astype(float)
 
-    def planes(self, channels: Array) -> Array:
-        return channels.real if self.real else np.stack([channels.real, channels.imag], 1).reshape(-1, self.valid.size)
+    def for_planes(self, amplitudes: Array) -> Array:
+        """From one for each channel. The imaginary part of z is the real part of -i z."""
+        return amplitudes if self.real else np.multiply.outer(amplitudes, [1, -1j]).ravel()
 
     def wave(self, rings: Rings, faded: bool = True) -> Array:
-        """At amplitude 1, as the bins see it."""
-        wave = rings.unit_wave(self.y, self.x, self.dtype, faded)
-        if self.size > 1 or rings.confined:
-            wave *= self._kept_by_bins * (self._light if rings.confined else 1)
-        return wave.ravel()
+        """At amplitude 1, as the bins see it. The last one is kept, so it must not be changed."""
+        key = (rings.origin.tobytes(), rings.phase.tobytes(), faded and rings.fade.tobytes(), rings.confined)
+        if key != self._drawn[0]:
+            wave = rings.unit_wave(self.y, self.x, faded)
+            if self.size > 1 or rings.confined:
+                wave *= self._kept_by_bins * self._light if rings.confined else self._kept_by_bins
+            self._drawn = (key, wave)
+        return self._drawn[1]
 
-    def left(self, amplitudes: Array, wave: Array) -> Array:
-        """The planes without the wave."""
-        return self.planes(self.data - amplitudes.astype(self.dtype)[:, None] * wave)
-
-    def _neighbours(self, values: Array) -> list[Array]:
-        return [values[..., self.offsets[-1] - offset : -offset] for offset in self.offsets]
-
-    def unpredicted(self, values: Array) -> Array:
-        found, part = values.copy(), np.empty(values.shape[1] - self.offsets[-1], values.dtype)
-        for row, result in zip(values, found[:, self.offsets[-1] :], strict=True):  # One row stays in the cache.
-            for tap, neighbour in zip(self.taps, self._neighbours(row), strict=True):
-                if tap:
-                    result -= np.multiply(neighbour, tap, out=part)
+    def left(self, rings: Rings) -> Array:
+        """The planes without the rings."""
+        found = np.empty_like(self.data)
+        loops.less_the_wave(self.data, self.for_planes(rings.amplitudes), self.wave(rings), found)
         return found
 
-    def whitened(self, planes: Array) -> Array:
-        """Also without the constant that fits each best."""
-        found = self.unpredicted(planes) * self.weights
-        mean = np.vecdot(found, self.weights) / np.vecdot(self.weights, self.weights).clip(1e-30)
-        found -= mean[:, None] * self.weights
+    def whitened(self, values: Array, plane: int) -> Array:
+        found = np.empty_like(values)
+        loops.whiten(values, self.shape[1], self.taps, self.weights[plane], found)
         return found
 
     def weigh_by(self, planes: Array, learn: bool = True) -> None:
         """`planes` holds the scene, as far as it is known. With `learn`, the prediction is fitted to it too."""
-        self.taps = _PLAIN.astype(planes.dtype)
+        self.taps = _PLAIN
         self._weigh(planes)
         if learn:
-            system, first = np.zeros((5, 5)), self.offsets[-1]
-            for plane, weights in zip(planes, self.weights[:, first:], strict=True):
-                plane = plane - plane[self.valid].mean()
-                columns = np.stack([np.ones_like(weights), *self._neighbours(plane), plane[first:]]) * weights
-                # Differences from the western neighbour keep their digits where the image is smooth.
-                columns[2:] -= columns[1]
-                system += eliminated((columns @ columns.T).astype(float), 1)[0]
-            west, *others = eliminated(system, 4)[1][:, 0]
-            self.taps = np.array([1 + west - sum(others), *others], planes.dtype)
+            products = np.zeros((len(planes), 6, 6))
+            loops.neighbour_products(planes, self.shape[1], self.weights, products)
+            west, *others = eliminated(eliminated(symmetric(products), 1)[0].sum(axis=0), 4)[1][:, 0]
+            self.taps = np.array([1 + west - sum(others), *others])
             self._weigh(planes)
 
-    def allow_behind(self, shapes: Array) -> None:
-        """Until the prediction changes."""
-        self.backdrop = np.vstack([self.backdrop, self.unpredicted(shapes.astype(self.taps.dtype))])
+    @cached_property
+    def _valid_around(self) -> Array:
+        return around(self.valid.reshape(self.shape).astype(np.uint8), _REACH).ravel().clip(1).astype(float)
 
-    def weigh_without(self, rings: Rings) -> None:
-        self.weigh_by(self.left(rings.amplitudes, self.wave(rings)))
+    @cached_property
+    def _sampled(self) -> Array:
+        """Some valid pixels. Rings that stop at a bright field's edge are not judged by the quiet of its surround."""
+        lit = (self.valid > 0) & (self._light > 0)
+        places = np.flatnonzero(lit if lit.any() else self.valid)
+        return places[:: 1 + len(places) // _SAMPLES]
 
     def _weigh(self, planes: Array) -> None:
-        left, valid = self.unpredicted(planes), self.valid
-        left -= left.mean(axis=1, where=valid, keepdims=True)
-        left *= valid
-        local = mean_around(np.square(left).reshape(-1, *self.shape), valid.reshape(self.shape), _REACH)
-        local = local.reshape(left.shape)
-        # Rings that stop at a bright field's edge are not judged by the quiet of its surround.
-        lit = valid & (np.ravel(self._light) > 0)
-        some = local[:, lit if lit.any() else valid][:, ::7]
-        least = _OF_MEDIAN * np.median(some, axis=1) + _OF_MEAN * some.mean(axis=1) + self._floor
-        self.weights = valid / np.sqrt(np.maximum(local, least[:, None]))
+        local = np.empty_like(planes)
+        loops.local_power(planes, self.shape[1], self.taps, self.valid, _REACH, local)
+        local /= self._valid_around
+        some = np.sort(local[:, self._sampled])
+        least = R.of_median * some[:, len(self._sampled) // 2] + R.of_mean * some.mean(axis=1) + self._floor
+        np.sqrt(np.maximum(local, least[:, None], out=local), out=local)
+        self.weights = np.divide(self.valid, local, out=local)

@@ -31,9 +31,9 @@ def binned_mean(x: Array, counts: Array | None, size: int) -> tuple[Array, Array
 def around(x: Array, reach: int) -> Array:
     """The sum over the pixels within `reach` on both axes. The image's edges cut it short."""
     for axis in (-2, -1):
-        source = np.moveaxis(x, axis, 0)
+        source = x.swapaxes(axis, 0)
         x = x.copy()
-        total = np.moveaxis(x, axis, 0)
+        total = x.swapaxes(axis, 0)
         for step in range(1, reach + 1):
             total[step:] += source[:-step]
             total[:-step] += source[step:]
@@ -53,4 +53,4 @@ def mean_around(x: Array, counts: Array | None, reach: int) -> Array:
 
 
 def power(x: Array) -> Array:
-    return np.square(np.abs(x)) if x.dtype.kind == "c" else np.square(x)
+    return np.square(x.real) + np.square(x.imag) if x.dtype.kind == "c" else np.square(x)

@@ -9,6 +9,7 @@ from frft_dask.dtypes import Array
 SIZE = 5  # Up to the fourth power.
 _EXPONENTS = np.arange(SIZE)
 _BINOMIALS = np.array([[math.comb(k, j) for k in _EXPONENTS] for j in _EXPONENTS])
+_LEFT_OVER = (_EXPONENTS - _EXPONENTS[:, None]).clip(0)
 _DERIVATIVE = np.diag(_EXPONENTS[1:], 1)
 
 
@@ -48,7 +49,7 @@ def gradient(polynomial: Array) -> Array:
 
 def about(polynomial: Array, point: Array) -> Array:
     """The same function, in coordinates from `point`."""
-    rows, columns = (_BINOMIALS * float(t) ** (_EXPONENTS - _EXPONENTS[:, None]).clip(0) for t in point)
+    rows, columns = (_BINOMIALS * float(t) ** _LEFT_OVER for t in point)
     return rows @ polynomial @ columns.T
 
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.images.pixels import binned, binned_mean, mean_around, power
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.dtypes import Array
 
 _SMALLEST = 32
 _REACH = 2  # A mean over 5 by 5 pixels holds little above 0.15 cycles a pixel.
 _CELL = 4  # The level is taken over 3 by 3 cells of this size.
-# Quiet parts are raised only as far as if they had this share of the mean power.
-_QUIETEST = 0.1
 _NEAR = 4  # In cells: the first few rings of a pattern that a layer shows.
 
 
@@ -42,7 +41,7 @@ def _layer(images: Array, counts: Array | None, size: int) -> Layer:
     else:
         detail *= counts
     local = mean_around(binned(power(detail), _CELL), None, 1)
-    factor = 1 / np.sqrt(local + _QUIETEST * local.mean(axis=(1, 2), keepdims=True) + 1e-30)
+    factor = 1 / np.sqrt(local + R.quietest * local.mean(axis=(1, 2), keepdims=True) + 1e-30)
     factor /= max(float(np.sqrt((local * factor**2).mean())) / _CELL, 1e-3)
     rows, columns = (np.minimum(np.arange(n) // _CELL, n // _CELL - 1) for n in images.shape[1:])
     detail *= factor.take(columns, 2).take(rows, 1)

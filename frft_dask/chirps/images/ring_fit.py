@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.images import polynomials
+from frft_dask.chirps.images import loops, polynomials
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.chirps.leastsquares import eliminated
+from frft_dask.chirps.leastsquares import eliminated, symmetric
 from frft_dask.dtypes import Array
 
 # The terms of every phase, and of every envelope: y, x and their squares.
@@ -33,19 +33,12 @@ def _products(patch: Patch, rings: Rings, terms: Array) -> Array:
     """For each plane, the products with each other of: the real, then the imaginary, parts of the wave times each of
     `terms`; and of what the rings leave. All are whitened.
     """
-    wave, count = patch.wave(rings), len(terms)
-    columns = np.empty((2, *terms.shape), terms.dtype)
-    np.multiply(terms, wave.real.copy(), out=columns[0])
-    np.multiply(terms, wave.imag.copy(), out=columns[1])
-    columns = patch.unpredicted(columns.reshape(2 * count, -1))
-    backdrop = len(patch.backdrop)
-    weighted, found = np.empty((backdrop + 2 * count + 1, len(wave)), terms.dtype), []
-    for left, weights in zip(patch.unpredicted(patch.left(rings.amplitudes, wave)), patch.weights, strict=True):
-        np.multiply(patch.backdrop, weights, out=weighted[:backdrop])
-        np.multiply(columns, weights, out=weighted[backdrop:-1])
-        weighted[-1] = (left - left.mean(where=patch.valid)) * weights
-        found.append(weighted @ weighted.T)
-    return eliminated(np.array(found, float), backdrop)[0]
+    given, (y, x) = 1 + len(patch.behind), (patch.y - rings.origin[0], patch.x - rings.origin[1])
+    found = np.zeros((len(patch.data), *[given + 2 * len(terms) + 1] * 2))
+    loops.fit_products(
+        patch.left(rings), patch.wave(rings), terms, y, x, patch.behind, patch.taps, patch.weights, found
+    )
+    return eliminated(symmetric(found), given)[0]
 
 
 def _system(products: Array, factors: Array, real: bool) -> Array:
@@ -71,7 +64,7 @@ def _scaled(products: Array, rings: Rings, real: bool) -> RingFit:
 
 
 def scaled(patch: Patch, rings: Rings) -> RingFit:
-    return _scaled(_products(patch, rings, np.ones((1, patch.valid.size), patch.taps.dtype)), rings, patch.real)
+    return _scaled(_products(patch, rings, polynomials.monomial(0, 0)[None]), rings, patch.real)
 
 
 def _step(products: Array, fit: RingFit, real: bool, sizes: Array, fading: bool) -> tuple[Array, Array, float, float]:
@@ -119,10 +112,9 @@ def refined(patch: Patch, rings: Rings, curves: tuple[Array, ...] = (), fading: 
     y, x = patch.y - rings.origin[0], patch.x - rings.origin[1]
     sizes = polynomials.on_grid(np.abs(terms), np.abs(y).max(keepdims=True), np.abs(x).max(keepdims=True)).ravel()
     units = np.array([polynomials.monomial(0, 0), *(terms / sizes[:, None, None])])
-    values = polynomials.on_grid(units, y, x).astype(patch.taps.dtype).reshape(len(units), -1)
     best, amplitudes, changes, gain = None, np.zeros(0), np.zeros(0), 0.0
     for _ in range(_MOST_STEPS):
-        products = _products(patch, rings, values)
+        products = _products(patch, rings, units)
         fit = _scaled(products, rings, patch.real)
         if best is None or fit.left <= best.left:
             best = fit

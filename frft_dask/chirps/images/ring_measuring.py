@@ -11,10 +11,11 @@ from frft_dask.chirps.images.ring_growth import Pattern
 from frft_dask.chirps.images.ring_pursuit import pursue
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.notch import notch
-from frft_dask.chirps.options import SHORTEST, Search
+from frft_dask.chirps.options import FFTS_OF_A_SCAN, SHORTEST, Search
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.waves import searchable, wrapped
 from frft_dask.dtypes import Array
+from frft_dask.transforms.fft import backend
 
 
 def _describe(pattern: Pattern, steps: Array) -> dict[str, Array]:
@@ -83,12 +84,19 @@ def analyse(images: Array, masks: Array | None, search: Search, mode: str | None
     cleaned = images if mode is None or len(usable) == len(images) else images[usable]
     # A pixel is fitted where it counts in every channel, and cleaned in each where it counts.
     to_clean = replace(scene, counts=None if masks is None else masks[usable])
-    for j, pattern in enumerate(pursue(scene, search)):
+    with backend.for_work(FFTS_OF_A_SCAN * images[0].size):
+        patterns = pursue(scene, search, mode == "subtract")
+    for j, (pattern, is_scenery) in enumerate(patterns):
         stopping.check()
         found = _describe(pattern, np.array(search.steps))
         found["amplitude"] *= peaks
+        found["removed"] = np.array(not is_scenery)
+        if search.wavelength:
+            found["distance"] = 1 / np.maximum(search.wavelength * np.abs(found["rate"]).mean(), 1e-300)
         for name in report.dtype.names or ():
             report[name][usable, j] = found[name]
+        if is_scenery:
+            continue
         if mode == "subtract":
             to_clean.add(pattern.rings, -peaks, cleaned)
         elif mode == "notch":

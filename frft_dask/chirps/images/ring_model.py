@@ -5,27 +5,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.images import polynomials
-from frft_dask.dtypes import Array, DType
-from frft_dask.transforms.convention import phasors
+from frft_dask.chirps.images import loops, polynomials
+from frft_dask.dtypes import Array
 
 # In its standard deviations: where an envelope has fallen to 1.5e-8, under single precision's rounding.
 _WHOLE = 6.0
-_NEWTON_STEPS = 6
+_NEWTON_STEPS, _SETTLED = 6, 1e-6  # In pixels.
 
 
 class Profile(NamedTuple):
-    """Complex amplitudes that are added to the envelope's, at some radii and linearly between them."""
+    """Complex amplitudes that are added to the envelope's, at some knots and linearly between them.
+
+    The knots lie `step` rings apart, from the ring `first` on. The first step is wide, and holds two more.
+    """
 
     centre: Array
-    metric: Array  # The square of a radius is ``d @ metric @ d``. It counts the rings from the centre.
-    knots: Array
-    amplitudes: Array  # Shape (channels, knots).
+    ring_number: Array  # A polynomial that counts from the centre.
     box: Array
+    first: float = 0.0
+    step: float = 1.0
+    amplitudes: Array = np.empty(0)  # Shape (channels, knots).
 
-    def radii(self, y: Array, x: Array) -> Array:
-        square = polynomials.quadratic(np.zeros(2), 2 * self.metric)
-        return np.sqrt(polynomials.on_grid(square, y - self.centre[0], x - self.centre[1]).clip(0))
+    def ring_numbers(self, y: Array, x: Array) -> Array:
+        return polynomials.on_grid(self.ring_number, y - self.centre[0], x - self.centre[1]).ravel()
+
+    def places(self, y: Array, x: Array) -> Array:
+        """Among the knots."""
+        steps = ((self.ring_numbers(y, x) - self.first) * (1 / self.step)).clip(0)
+        inner = np.flatnonzero(steps < 1)
+        steps[inner] = 3 * np.sqrt(steps[inner]) - 2
+        return np.add(steps, 2, out=steps)
 
 
 @dataclass(frozen=True)
@@ -50,10 +59,6 @@ class Rings:
     @property
     def fades(self) -> bool:
         return bool(self.fade[:, 1:].any())
-
-    @property
-    def is_separable(self) -> bool:
-        return not self.phase[1:, 1:].any()
 
     def conjugate(self) -> "Rings":
         """The same, to a real image."""
@@ -98,6 +103,10 @@ class Rings:
         reach = 2 * fall / np.maximum(slope + np.sqrt(slope**2 + 4 * bend * fall), 1e-9)
         return np.array([np.floor(peak - reach), np.ceil(peak + reach) + 1]).clip(0, self.shape).astype(int)
 
+    def ends_within(self, box: Array) -> bool:
+        """Whether its envelope has fallen by two standard deviations before an edge of `box`."""
+        return bool((self.box(2.0).clip(*box) != box).any())
+
     def support(self) -> Array:
         """The box outside which nothing of it is left."""
         boxes = np.array([self.box(_WHOLE), *([self.profile.box] if self.profile else [])])
@@ -122,7 +131,9 @@ class Rings:
         """Where the phase is stationary, or the nearest place to that in `box`."""
         for _ in range(_NEWTON_STEPS):
             _, frequency, rates = self.at(start)
-            start = (start - np.linalg.pinv(rates) @ frequency).clip(box[0], box[1] - 1)
+            before, start = start, (start - np.linalg.pinv(rates) @ frequency).clip(box[0], box[1] - 1)
+            if np.abs(start - before).max() < _SETTLED:
+                break
         return start
 
     def cycles(self, y: Array, x: Array) -> Array:
@@ -132,26 +143,23 @@ class Rings:
         """Shape (2, y, x)."""
         return polynomials.on_grid(polynomials.gradient(self.phase), y - self.origin[0], x - self.origin[1])
 
-    def unit_wave(self, y: Array, x: Array, dtype: DType, faded: bool = True) -> Array:
-        """At amplitude 1, and without its profile."""
-        along_y, along_x = self.envelopes(y, x) if faded else (np.ones(len(y)), np.ones(len(x)))
-        if self.is_separable:
-            along_y = along_y * phasors(polynomials.powers(y - self.origin[0]) @ self.phase[:, 0], np.dtype(complex))
-            along_x = along_x * phasors(
-                polynomials.powers(x - self.origin[1])[:, 1:] @ self.phase[0, 1:], np.dtype(complex)
-            )
-            return along_y.astype(dtype)[:, None] * along_x.astype(dtype)
-        wave = phasors(self.cycles(y, x), dtype)
-        wave *= along_y.astype(wave.real.dtype)[:, None] * along_x.astype(wave.real.dtype)
+    def unit_wave(self, y: Array, x: Array, faded: bool = True) -> Array:
+        """At amplitude 1, and without its profile. Shape (2, pixels), for its real and its imaginary part."""
+        envelopes, wave = (
+            self.envelopes(y, x) if faded else (np.ones(len(y)), np.ones(len(x))),
+            np.empty((2, len(y) * len(x))),
+        )
+        loops.draw(self.phase, y - self.origin[0], x - self.origin[1], *envelopes, wave)
         return wave
 
-    def waves(self, y: Array, x: Array, dtype: DType) -> Array:
-        """Shape (channels, y, x)."""
-        found = self.unit_wave(y, x, dtype) * self.amplitudes.astype(dtype)[:, None, None]
+    def waves(self, y: Array, x: Array) -> Array:
+        """Shape (channels, 2, pixels)."""
+        a, b = self.amplitudes.real, self.amplitudes.imag
+        found = np.moveaxis(np.array([[a, -b], [b, a]]), -1, 0) @ self.unit_wave(y, x)
         if profile := self.profile:
-            radii, carrier = profile.radii(y, x), self.unit_wave(y, x, dtype, faded=False)
+            carrier, places = self.unit_wave(y, x, faded=False), profile.places(y, x)
             for wave, amplitudes in zip(found, profile.amplitudes, strict=True):
-                wave += np.interp(radii, profile.knots, amplitudes, right=0).astype(dtype) * carrier
+                loops.add_profile(carrier, places, amplitudes, wave)
         return found
 
 

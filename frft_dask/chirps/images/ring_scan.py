@@ -5,13 +5,15 @@ For each rate in turn, the image is brought into focus as a hologram would be: i
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from frft_dask import stopping
-from frft_dask.chirps.images.pixels import power
+from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.pyramid import Layer
 from frft_dask.chirps.images.ring_model import Rings, RingSeed
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE
 from frft_dask.dtypes import Array
@@ -20,13 +22,7 @@ from frft_dask.transforms.fft.plain import fft_in_place, quick_length
 
 # Each layer takes two octaves of rates. Four rings at the highest reach 0.35 cycles a pixel.
 _HIGHEST_RATE = 1 / 64
-_RATES_IN_AN_OCTAVE = 5  # Halfway between two, four rings lose about 1 dB.
-# The filter falls by 1/e over so many rings, and is cut off after so many.
-_TAPER, _CUT = 3.5, 5.5
-# The score that noise passes at a few places in a million, and one that edges and texture seldom reach.
-_LEAST_SCORE, _SURE_SCORE = 14.0, 70.0
-# A guess's envelope, in radii of the first ring.
-_WIDTH = 1.3
+_OFF_THE_GRID = 1.6  # How much higher a peak can be than its nearest sample.
 # With `rates`, a guess may lie outside them by this factor.
 _RATE_SLACK = 1.3
 
@@ -38,28 +34,31 @@ def _padded_spectrum(detail: Array) -> Array:
     return fft_in_place(padded, (2, 1))
 
 
-def _in_focus(spectrum: Array, rates: Array) -> Array:
-    """The power at each place, on a grid that is just fine enough."""
-    factors, halves = [], []
-    for n, rate in zip(spectrum.shape[1:], rates, strict=True):
-        # Ring number k has the frequency sqrt(2 k rate).
-        count = min(n, quick_length(math.ceil(2 * n * math.sqrt(2 * _CUT * abs(rate)))))
-        ring = (np.fft.fftfreq(count, n / count)) ** 2 / (2 * rate)
-        factors.append(phasors(ring, SINGLE) * np.exp(-np.abs(ring) / _TAPER).astype(np.float32))
-        halves.append((slice((count + 1) // 2), slice(-(count // 2), None)))
-    cut = np.empty((len(spectrum), *map(len, factors)), SINGLE)
-    for rows in halves[0]:
-        for columns in halves[1]:
-            np.multiply(spectrum[:, rows, columns], factors[1][columns], out=cut[:, rows, columns])
-    cut *= factors[0][:, None]
-    found = power(fft_in_place(cut, (2, 1), inverse=True))
-    return found[0] if len(found) == 1 else found.mean(axis=0)
+@lru_cache(1024)
+def _filter(n: int, rate: float, cut: float, taper: float) -> Array:
+    """Along one axis, for just as many frequencies as it needs. Ring number k has the frequency sqrt(2 k rate)."""
+    count = min(n, quick_length(math.ceil(2 * n * math.sqrt(2 * cut * abs(rate)))))
+    ring = np.fft.fftfreq(count, n / count) ** 2 / (2 * rate)
+    return phasors(ring, SINGLE) * np.exp(-np.abs(ring) / taper).astype(np.float32)
 
 
-def _peaks(powers: Array, most: int) -> tuple[Array, Array]:
+def _in_focus(spectrum: Array, rates: Array) -> tuple[Array, float]:
+    """The power at each place, on a grid that is just fine enough; and its mean."""
+    factors = [
+        _filter(n, rate, R.filter_cut, R.filter_taper) for n, rate in zip(spectrum.shape[1:], rates, strict=True)
+    ]
+    field, powers = np.empty((len(spectrum), *map(len, factors)), SINGLE), np.empty([*map(len, factors)], np.float32)
+    loops.filter_lowest(spectrum, *factors, field)
+    field = fft_in_place(field, (2, 1), inverse=True)
+    return powers, loops.mean_power(field.reshape(len(field), -1), powers.ravel()) + 1e-30
+
+
+def _peaks(powers: Array, mean: float, most: int, least: float) -> tuple[Array, Array]:
     """The highest, over the mean power, and their places as shares of the sides. Both are interpolated."""
-    mean, shape = float(powers.mean()) + 1e-30, np.array(powers.shape)
-    places = np.array(np.unravel_index(np.flatnonzero(powers > _LEAST_SCORE / 2 * mean), powers.shape)).T
+    shape, above = np.array(powers.shape), np.flatnonzero(powers > least / _OFF_THE_GRID * mean)
+    if not len(above):
+        return np.empty(0), np.empty((0, 2))
+    places = np.array(np.unravel_index(above, powers.shape)).T
     steps = np.array([[(-1, 0), (1, 0)], [(0, -1), (0, 1)]])
     beside = powers[tuple(np.moveaxis((places[:, None, None] + steps) % shape, -1, 0))]
     middle = powers[tuple(places.T)][:, None, None]
@@ -68,7 +67,7 @@ def _peaks(powers: Array, most: int) -> tuple[Array, Array]:
     before, after = np.moveaxis(np.log(np.maximum(beside / middle, 0.1))[is_peak], -1, 0)
     shifts = (before - after) / np.minimum(2 * (before + after), -1e-9)
     scores = middle[is_peak, 0, 0] / mean * np.exp((shifts * (after - before) / 4).sum(axis=1))
-    best = np.argsort(-scores)[: min(most, np.count_nonzero(scores > _LEAST_SCORE))]
+    best = np.argsort(-scores)[: min(most, np.count_nonzero(scores > least))]
     return scores[best], (places[is_peak] + shifts)[best] / shape
 
 
@@ -77,10 +76,10 @@ def _rates(layer: Layer, search: Search) -> list[Array]:
     aspect = search.steps[0] / search.steps[1]
     stretch = np.array([aspect, 1 / aspect]) if 0.4 < aspect < 2.5 else np.ones(2)
     # The finest layer goes on until the rings reach the highest frequency.
-    steps = np.arange(-3 * (layer.size == 1), 2 * _RATES_IN_AN_OCTAVE)
+    steps = np.arange(-R.rates_in_an_octave // 2 * (layer.size == 1), 2 * R.rates_in_an_octave)
     signs = (1, -1) if layer.detail.dtype.kind == "c" else (1,)
     found = []
-    for rate in np.outer(signs, _HIGHEST_RATE * 2.0 ** (-steps / _RATES_IN_AN_OCTAVE)).ravel():
+    for rate in np.outer(signs, _HIGHEST_RATE * 2.0 ** (-steps / R.rates_in_an_octave)).ravel():
         pair, (low, high) = rate * stretch, search.span()
         slower, faster = sorted(pair[0] / layer.size**2 * np.array([1 / _RATE_SLACK, _RATE_SLACK]))
         has_room = (np.abs(pair) * np.square(layer.detail.shape[1:]) / 8 > 2).all()  # For two rings.
@@ -89,14 +88,16 @@ def _rates(layer: Layer, search: Search) -> list[Array]:
     return found
 
 
-def round_seeds(layer: Layer, shape: Array, search: Search, most: int) -> Array:
+def round_seeds(layer: Layer, shape: Array, search: Search, most: int, least: float) -> Array:
     """A row for each: its score, its centre and its two rates in pixels of the image, and about its energy."""
     found = [np.empty((0, 6))]
     if rates := _rates(layer, search):
         spectrum = _padded_spectrum(layer.detail)
         for pair in rates:
             stopping.check()
-            scores, shares = _peaks(_in_focus(spectrum, pair), most)
+            scores, shares = _peaks(*_in_focus(spectrum, pair), most, least)
+            if not len(scores):
+                continue
             points = shares * spectrum.shape[1:]
             centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))
             rows = np.column_stack([scores, centres, pairs, scores * layer.energy_near(points)])
@@ -110,8 +111,8 @@ def best_round_seeds(rows: Array, shape: Array, most: int) -> list[RingSeed]:
     while len(rows) and len(seeds) < most:
         score, centre, rates = rows[0, 0], rows[0, 1:3], rows[0, 3:5]
         first_ring = np.sqrt(2 / np.abs(rates))
-        guess = Rings.guess(shape, centre, np.zeros(2), np.diag(rates), _WIDTH * first_ring)
-        seeds.append((rows[0, 5] * (score > _SURE_SCORE), RingSeed(guess, score)))
+        guess = Rings.guess(shape, centre, np.zeros(2), np.diag(rates), R.guess_width * first_ring)
+        seeds.append((rows[0, 5] * (score > R.sure_score), RingSeed(guess, score)))
         is_near = np.square((rows[:, 1:3] - centre) / first_ring).sum(axis=1) < 1
         rows = rows[~(is_near & (np.abs(np.log2(np.abs(rows[:, 3] / rates[0]))) < 1.5))]
     # Levelling gives all plain patterns much the same score, so those go by their energy.

@@ -9,11 +9,8 @@ from frft_dask.chirps.images import polynomials
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_fit import RingFit, refined, scaled
 from frft_dask.chirps.images.ring_model import Rings
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.dtypes import Array
-
-# The log-likelihoods that must be gained by an envelope or a field's edge; by a tilt; and by higher terms, together
-# and each. Those follow the scene as readily as the rings, so they must gain a good deal.
-_FADE_EVIDENCE, _TILT_EVIDENCE, _CURVE_EVIDENCE, _TERM_EVIDENCE = 15.0, 6.0, 24.0, 2.0
 
 
 class Curves(IntEnum):
@@ -22,18 +19,17 @@ class Curves(IntEnum):
     NONE = 0
     TILT = 1  # x y
     RADIAL = 2  # The radius to the fourth: spherical aberration, and the departure of a sphere from a parabola.
-    CUBIC = 3
-    QUARTIC = 4
+    QUARTIC = 3  # Every term of the third and the fourth degree.
 
     def terms(self, rings: Rings) -> tuple[Array, ...]:
         terms = [polynomials.monomial(1, 1)] if self else []
-        if self in (Curves.RADIAL, Curves.CUBIC):
+        if self == Curves.RADIAL:
             _, frequency, rates = rings.at(rings.origin)
             square = polynomials.quadratic(frequency, rates)
             square[0, 0] = frequency @ np.linalg.pinv(rates) @ frequency / 2
             terms.append(polynomials.squared(square))
-        for degree in range(Curves.CUBIC, self + 1):
-            terms += [polynomials.monomial(j, degree - j) for j in range(degree + 1)]
+        if self == Curves.QUARTIC:
+            terms += [polynomials.monomial(j, degree - j) for degree in (3, 4) for j in range(degree + 1)]
         return tuple(terms)
 
 
@@ -45,7 +41,7 @@ def more_curved(patch: Patch, fit: RingFit, curves: Curves, clutter: float) -> t
     for more in list(Curves)[curves + 1 :]:
         terms = more.terms(fit.rings)
         richer, added = refined(patch, fit.rings, terms), len(terms) - len(curves.terms(fit.rings))
-        if _is_better(richer, fit, _CURVE_EVIDENCE + _TERM_EVIDENCE * added, clutter):
+        if _is_better(richer, fit, R.curve + R.term * added, clutter):
             fit, curves = richer, more
     return fit, curves
 
@@ -54,19 +50,9 @@ def plainest(patch: Patch, fit: RingFit, curves: Curves, clutter: float) -> Ring
     """Without the field's edge and without the envelope, as far as each makes no plain difference."""
     if patch.field:
         confined, free = (scaled(patch, replace(fit.rings, confined=each)) for each in (True, False))
-        fit = confined if _is_better(confined, free, _FADE_EVIDENCE, clutter) else free
+        fit = confined if _is_better(confined, free, R.envelope, clutter) else free
     # Only an envelope that is still there at the patch's edges can pass for a flat one.
-    if (fit.rings.box(2.0).clip(*patch.box) == patch.box).all():
+    if not fit.rings.ends_within(patch.box):
         flat = refined(patch, replace(fit.rings, fade=np.zeros((2, 3))), curves.terms(fit.rings), fading=False)
-        fit = fit if _is_better(fit, flat, _FADE_EVIDENCE, clutter) else flat
+        fit = fit if _is_better(fit, flat, R.envelope, clutter) else flat
     return fit
-
-
-def untilted(patch: Patch, fit: RingFit, curves: Curves, clutter: float) -> tuple[RingFit, Curves]:
-    if curves == Curves.TILT:
-        phase = fit.rings.phase.copy()
-        phase[1, 1] = 0
-        straight = refined(patch, replace(fit.rings, phase=phase), fading=fit.rings.fades)
-        if not _is_better(fit, straight, _TILT_EVIDENCE, clutter):
-            return straight, Curves.NONE
-    return fit, curves

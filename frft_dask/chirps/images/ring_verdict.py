@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_model import Rings
 from frft_dask.dtypes import Array
@@ -31,41 +32,45 @@ class RingVerdict(NamedTuple):
 class Comparison:
     """The rings and what they leave, pixel by pixel, after whitening."""
 
-    def __init__(self, patch: Patch, rings: Rings) -> None:
-        self._patch, self._rings, wave = patch, rings, patch.wave(rings)
-        waves = rings.amplitudes.astype(patch.dtype)[:, None] * wave
-        self.left = patch.whitened(patch.left(rings.amplitudes, wave))
-        self._model, self._quadrature = (patch.whitened(patch.planes(each)) for each in (waves, 1j * waves))
+    def __init__(self, patch: Patch, rings: Rings, left: Array | None = None) -> None:
+        self._patch, self._rings, left = patch, rings, patch.left(rings) if left is None else left
+        # At each pixel: the model's energy, and the error times that, in and out of phase.
+        self._matches = np.zeros((3, patch.valid.size))
+        self.left, energies = [], [0.0]
+        for plane, factor in enumerate(patch.for_planes(rings.amplitudes)):
+            self.left.append(patch.whitened(left[plane : plane + 1], plane)[0])
+            loops.add_matches(patch.whitened(patch.wave(rings), plane), complex(factor), self.left[-1], self._matches)
+            energies.append(self._matches[0].sum())
+        self._energies = np.diff(energies).reshape(len(rings.amplitudes), -1).sum(axis=1) + 1e-30
 
-    def _in_blocks(self, values: Array, most: int) -> Array:
-        values = values.sum(axis=0).reshape(self._patch.shape)
-        for axis, n in enumerate(values.shape):
+    def in_blocks(self, most: int) -> Array:
+        values = self._matches.reshape(3, *self._patch.shape)
+        for axis, n in ((2, values.shape[2]), (1, values.shape[1])):
             count = max(1, min(most, n // _SMALLEST_BLOCK))
             values = np.add.reduceat(values, np.arange(count) * n // count, axis)
-        return values.astype(float)
+        return values.reshape(3, -1)
 
-    def clutter(self, left: Array) -> float:
+    def clutter(self) -> float:
         """A scene is no white noise, so this is measured: chance matches now one block and now another."""
-        probes, count = (self._model, self._quadrature), int(self._patch.valid.sum()) * len(left)
-        products = [each * left for each in probes]
+        count = self._patch.count * len(self.left)
         scatter = max(
-            sum(float(np.square(self._in_blocks(each, most)).sum()) for each in products)
+            float(np.square(self.in_blocks(most)[1:]).sum())
             for most in ((_BLOCKS,) if self._rings.fades else (_BLOCKS, _LARGE_BLOCKS))
         )
-        expected = sum(float(np.vdot(each, each)) for each in probes) + 1e-30
-        found = max(scatter / expected, float(np.vdot(left, left)) / count, QUIET)
-        return found * count / max(count - _FITTED, 1e-3)
+        found = max(scatter / (2 * self._energies.sum()), sum(each @ each for each in self.left) / count, QUIET)
+        return float(found * count / max(count - _FITTED, 1e-3))
 
     def _by_half_ring(self) -> tuple[Array, Array]:
         """For each, the model's energy and the error times that."""
-        cycles = self._rings.cycles(self._patch.y, self._patch.x).ravel()
-        places = (2 * (cycles - cycles.min())).clip(0, cycles.size).astype(int)
-        pairs = ((self._model, self._model), (self._model, self.left), (self._quadrature, self.left))
-        energies, in_phase, out_of_phase = (np.bincount(places, (a * b).sum(axis=0)) for a, b in pairs)
-        return energies + 1e-30, in_phase + 1j * out_of_phase
+        patch, rings = self._patch, self._rings
+        cycles = rings.cycles(patch.y[::_SMALLEST_BLOCK], patch.x[::_SMALLEST_BLOCK])
+        levels, sums = 2 * rings.phase, np.zeros((min(int(2 * np.ptp(cycles)) + 2, patch.valid.size), 3))
+        levels[0, 0] -= 2 * cycles.min()
+        loops.sum_by_level(levels, patch.y - rings.origin[0], patch.x - rings.origin[1], self._matches, sums)
+        return sums[:, 0] + 1e-30, sums[:, 1] + 1j * sums[:, 2]
 
     def verdict(self) -> RingVerdict:
-        clutter, (energies, errors) = self.clutter(self.left), self._by_half_ring()
+        clutter, (energies, errors) = self.clutter(), self._by_half_ring()
         explained, edge = float(energies.sum()), np.ones(_HALF_RINGS_OF_AN_EDGE)
         match, energy = (each.sum() - np.convolve(each, edge) for each in (energies + errors.real, energies))
         others = float((match.clip(0) ** 2 / np.maximum(energy, 1e-6 * explained)).min())
@@ -74,7 +79,7 @@ class Comparison:
             float(np.mean(np.abs(np.add.reduceat(errors, firsts)) ** 2 / np.add.reduceat(energies, firsts)))
             for firsts in (bands, np.flatnonzero(energies >= 1e-6 * energies.max()))
         )
-        shares = np.square(self._model).reshape(len(self._rings.amplitudes), -1).sum(axis=1) / explained
+        shares = self._energies / self._energies.sum()
         return RingVerdict(explained / (2 * clutter), others / (2 * clutter), clutter, misfit / (2 * clutter), shares)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 
 from frft_dask.chirps.images.bright_field import BrightField
 from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.chirps.waves import seen
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.dtypes import Array
 
-_STRIP_PIXELS = 1 << 17  # Waves are made so many pixels at a time, which stay in the cache.
+_STRIP_PIXELS = 1 << 15  # Waves are made so many pixels at a time, which stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -47,13 +46,14 @@ class Scene:
         """Adds them, times a factor for each channel, to `images` or else the residual. Returns their energy."""
         images = self.residual if images is None else images
         (top, left), (bottom, right) = self.box_for(rings, rings.support())
-        factor = np.reshape(factor, (-1, 1, 1)).astype(images.real.dtype)
+        factor = np.reshape(factor, (-1, 1, 1))
         x, energy = np.arange(left, right), 0.0
         height = max(1, _STRIP_PIXELS // max(1, len(images) * len(x)))
         for first in range(top, bottom, height):
             y = np.arange(first, min(first + height, bottom))
             strip = np.s_[..., first : first + len(y), left:right]
-            waves = seen(rings.waves(y, x, complex_dtype(images.dtype)), images) * factor
+            real, imag = rings.waves(y, x).reshape(-1, 2, len(y), len(x)).swapaxes(0, 1)
+            waves = (real if self.real else real + 1j * imag) * factor
             if self.field and rings.confined:
                 waves *= self.field.light[strip]
             if self.counts is not None:

@@ -6,10 +6,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from frft_dask.arrays.chirp_functions import Band
-from frft_dask.chirps.options import checked_band
+from frft_dask.chirps.options import checked_band, switch
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.ingesting.ingest import skip_notes
 from frft_dask.engine.pool_choice import pool_for, thread_count
@@ -47,6 +49,19 @@ class FoundChirps(Facts):
         cleaned = [f"Cleaned:  {counted(self.cleaned_files, 'file')} in {folder / CLEANED}"] * bool(self.cleaned_files)
         table = f"Table:    {counted(self.rows, 'chirp')} in {folder / TABLE}"
         return "\n".join([*self.notes, table, *cleaned, f"Report:   {folder / PAGE}", f"Workflow: {folder / WORKFLOW}"])
+
+
+class Asked(NamedTuple):
+    """What the user has said of the search."""
+
+    removing: bool
+    band: Band
+    cautious: bool
+
+    @classmethod
+    def checked(cls, removing: bool, band: Any, cautious: Any) -> "Asked":
+        low, high = (end if math.isfinite(end) else None for end in checked_band(band))
+        return cls(removing, None if low is high is None else (low, high), switch("cautious", cautious))
 
 
 def _is_store(name: str) -> bool:
@@ -116,15 +131,16 @@ def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool
     return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
 
 
-def _workflow(data: Sampled, removing: bool, band: Band, folder: OutFolder) -> list[str]:
+def _workflow(data: Sampled, asked: Asked, folder: OutFolder) -> list[str]:
     """Writes one, or keeps an earlier one, whichever release chose it. Returns the reasons for its choices."""
-    given = _stated_input(data, folder.path)
+    given, (removing, band, cautious) = _stated_input(data, folder.path), asked
     if band and data.bound.flow.images:
         raise InputError(
             "--band is for signals, and these are images. Leave it out, or name the time's axis with --axes."
         )
     if (text := folder.earlier_workflow()) is None:
         choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data, band)
+        choice.search |= {} if cautious else {"cautious": False}
         folder.write_workflow(_workflow_text(given, choice, removing))
         return choice.reasons
     earlier = documents.read(folder.path / WORKFLOW).data
@@ -134,10 +150,19 @@ def _workflow(data: Sampled, removing: bool, band: Band, folder: OutFolder) -> l
         if (
             is_alike
             and checked_band(options.get("band")) == checked_band(band)
+            and options.get("cautious", True) == cautious
             and earlier["output"] == {"path": RESULT}
         ):
             return re.findall(r"^# (.*)", text.partition(f"# {WORKFLOW_MARK}")[0], re.M)
     raise folder.refuse_other_workflow()
+
+
+def _patterns_left(result: OpenResult) -> int:
+    chirps = result.chirps()
+    boxes = map(chirps.grid.box, range(len(chirps.grid) if "removed" in chirps.fields else 0))
+    return sum(
+        int((np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]) & ~chirps.removed(box)).sum()) for box in boxes
+    )
 
 
 def find_or_clean(
@@ -145,14 +170,11 @@ def find_or_clean(
     out: str,
     options: Stated,
     settings: Settings,
-    removing: bool,
+    asked: Asked,
     overwrite: bool = False,
     client: Any = None,
     listener: Listener | None = None,
-    band: Band = None,
 ) -> FoundChirps:
-    low, high = (end if math.isfinite(end) else None for end in checked_band(band))
-    band = None if low is high is None else (low, high)
     if not is_local(location := locate(out)):
         raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
     folder = OutFolder(Path(location), overwrite, listener)
@@ -167,21 +189,23 @@ def find_or_clean(
             paths, skipped = gather(names, options)
             folder.check_inputs([str(path) for path in paths])
             given, options = {"path": str(folder.path / INPUT)}, _with_image_axes(paths[0], replace(options, pad=True))
-        cleaned = paths if removing else []
+        cleaned = paths if asked.removing else []
         folder.check_outputs(cleaned)
         with pool_for(settings, client) as pool:
             if paths:
                 notes += folder.ingest(paths, options, pool)
                 notes += skip_notes([each for each in skipped if not _is_ours(each, folder.path)])
             data = Sampled.of(given)
-            reasons = _workflow(data, removing, band, folder)
+            reasons = _workflow(data, asked, folder)
             summary = Request.of(folder.path / WORKFLOW, (), settings, overwrite).run_on(pool, listener)
         result = OpenResult(summary.output)
         rows = folder.write_table_and_page(result, is_new=bool(summary.units_computed))
         notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *reasons]
         if summary.nan_signals and data.bound.flow.images:
             notes.append(f"Nothing is found in the {counted(summary.nan_signals, 'item')} with NaN or infinity.")
-        if removing and not paths:
+        if left := _patterns_left(result):
+            notes.append(f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too.")
+        if asked.removing and not paths:
             notes.append(f"The cleaned data is in {summary.output}.")
         notes += folder.write_cleaned(result, cleaned, options, thread_count(settings)) + folder.finish()
     return FoundChirps(out, rows, len(cleaned), tuple(notes))

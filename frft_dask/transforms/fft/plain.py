@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import scipy.fft
 
 from frft_dask.dtypes import Array
@@ -24,7 +23,7 @@ def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         def build(n: int = n, route: Route = route) -> Any:
             return route.plan([Formula.input(n, route.dtype, route.lengths).fft(n, inverse) * n**-0.5])
 
-        lines = np.moveaxis(x, axis, -1)
+        lines = x.swapaxes(axis, -1)
         PLANS.get(("plain", n, inverse, route), build).apply(lines, lines)
     return x
 

@@ -30,7 +30,7 @@ def lengths_for(n: int, count: int, dtype: DType) -> Lengths:
     return lengthwise
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=96)  # A scan of an image takes about seventy shapes in turn.
 def _places(shape: Shape, strides: Shape, dtype: DType, lengthwise: bool) -> tuple[Array, int]:
     """Where each lane of each group starts, and the step from slot to slot."""
     lanes = lane_count(dtype)

@@ -9,8 +9,8 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from frft_dask.arrays.arguments import shared_axis
 from frft_dask.chirps import analysis
-from frft_dask.chirps.options import MAX_CHIRPS, Search
-from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, further_axis, record_dtype
+from frft_dask.chirps.options import FFTS_OF_A_SCAN, MAX_CHIRPS, Search
+from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, as_reported, further_axis, record_dtype
 from frft_dask.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
@@ -22,7 +22,7 @@ from frft_dask.workflow.steps.step import Step
 # The search in images, in complex copies, as measured: of the whole image, and of the pixels that one fit takes.
 _COPIES_FOR_A_SCAN, _COPIES_FOR_A_CHANNEL, _COPIES_FOR_A_FIT = 7, 3, 20
 _MOST_FITTED_PIXELS = 640**2
-_FFTS_OF_A_SCAN, _FFTS_OF_A_LOOK = 20, 2000
+_FFTS_OF_A_LOOK = 2000
 # For each sample of a straight and of a curved search: three complex copies of 64 atoms, or of 256.
 _BYTES_OF_A_JOINT_FIT, _LONGEST_JOINT_FIT = (3 * 16 * 64, 3 * 16 * 256), 4096
 
@@ -57,7 +57,7 @@ def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
     length = length or "sample"
     frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
     places = {"order": "1", "position": "sample", "time": length, "duration": length, "center": length}
-    places |= dict.fromkeys(EXTENTS[:2], length)
+    places |= dict.fromkeys((*EXTENTS[:2], "distance"), length)
     return {
         **places,
         **dict.fromkeys(("rate", "principal_rates"), rate),
@@ -65,6 +65,7 @@ def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
         "amplitude": amplitude,
         **dict.fromkeys(("phase", "angle"), "rad"),
         "snr_db": "dB",
+        "removed": None,
     }
 
 
@@ -88,6 +89,8 @@ class FindChirps(Step):
     """For images: a file that is bright where pixels count, or auto for a bright field in a dark surround."""
     shared: AxisName | None = None
     """A batch axis, such as receivers or colour, along which signals or images have the same chirps."""
+    wavelength: Positive | None = None
+    """For holograms, in the unit of the spacing: each pattern then gets its particle's distance."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
     spacing: SpacingOption | None = None
@@ -95,6 +98,9 @@ class FindChirps(Step):
     _mask: GivenFile | None = PrivateAttr(None)
 
     def _mode(self) -> str | None:
+        return None
+
+    def _is_cautious(self) -> bool | None:
         return None
 
     def with_files(self, folder: Path) -> Self:
@@ -109,8 +115,9 @@ class FindChirps(Step):
         return {"mask": self._mask.digest} if self._mask else {}
 
     def _pixels(self, flow: Flow) -> analysis.Pixels:
-        if not flow.images and self.mask is not None:
-            raise InputError("mask is for images. Leave it out, or give two axes in input.axes.")
+        for key in ("mask", "wavelength"):
+            if not flow.images and getattr(self, key) is not None:
+                raise InputError(f"{key} is for images. Leave it out, or give two axes in input.axes.")
         if flow.images and self.band is not None:
             raise InputError("band is for signals. Leave it out, or give one axis in input.axes.")
         if self.shared is None:
@@ -129,7 +136,8 @@ class FindChirps(Step):
         )
 
     def options(self, flow: Flow) -> Search:
-        return self._search(given_steps(self.sample_rate, self.spacing, len(flow.core)) or flow.steps)
+        search = self._search(given_steps(self.sample_rate, self.spacing, len(flow.core)) or flow.steps)
+        return search.for_rings(self.wavelength, self._is_cautious()) if flow.images else search
 
     def declare(self, flow: Flow) -> Needs:
         record = record_dtype(flow.images, self.options(flow))
@@ -152,7 +160,7 @@ class FindChirps(Step):
             further = [Axis(*each) for each in further_axis(field, flow.images).items()]
             axes = (*flow.batch, Axis("chirp", self.max_chirps), *further)
             attrs = {"units": units[field]} if units[field] else {}
-            outputs.append(Output(f"{self.name}/{field}", axes, np.dtype(np.float64), attrs))
+            outputs.append(Output(f"{self.name}/{field}", axes, as_reported(field, np.zeros(0)).dtype, attrs))
         size = flow.samples * complex_dtype(flow.dtype).itemsize
         exhaustive = 8 * max(flow.item_shape) if self.search == "exhaustive" else 0
         needs = Needs(
@@ -164,7 +172,7 @@ class FindChirps(Step):
             tile_bytes=size * (36 + 2 * self.max_chirps),
             tile_items=max(1, analysis.TILE_SAMPLES // flow.samples),
             scipy_ffts=flow.images or self._mode() == "notch",
-            kernel_ffts=not flow.images,
+            kernel_ffts=True,
             plan_bytes=1500 * max(flow.item_shape) + (2 << 20 if exhaustive else 0),
         )
         if not flow.images:
@@ -177,7 +185,7 @@ class FindChirps(Step):
             tile_bytes=_COPIES_FOR_A_SCAN * size + _COPIES_FOR_A_CHANNEL * fitted_bytes,
             tile_items=1 if shared is None else flow.batch[shared].size,
             scratch_bytes=_COPIES_FOR_A_FIT * fitted_bytes + (2 << 20),
-            fft_work=_FFTS_OF_A_SCAN * flow.samples,
+            fft_work=FFTS_OF_A_SCAN * flow.samples,
             whole=() if shared is None else (shared,),
         )
 
@@ -206,7 +214,7 @@ class FindChirps(Step):
             for field in ("time", *EXTENTS[:2]):
                 records[field] += starts.reshape(-1, *[1] * (records.ndim - at))
         for field in records.dtype.names or ():
-            block.sink(f"{self.name}/{field}", records[field], 0)
+            block.sink(f"{self.name}/{field}", as_reported(field, records[field]), 0)
         return block.data if cleaned is None else cleaned
 
 
@@ -217,6 +225,11 @@ class RemoveChirps(FindChirps):
     mode: Annotated[Literal["subtract", "notch"], AnyCase] = "subtract"
     min_rate: Annotated[Number, Field(ge=0)] | None = None
     """The least absolute rate to remove. By default, the least that can be told from a tone."""
+    cautious: bool = True
+    """For images: remove only what lies over the scene. A pattern that is the scene stays, and is listed."""
 
     def _mode(self) -> str | None:
         return self.mode
+
+    def _is_cautious(self) -> bool | None:
+        return self.cautious

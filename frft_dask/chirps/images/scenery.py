@@ -1,0 +1,62 @@
+"""Whether a pattern lies over the scene, or is the scene.
+
+A facade in perspective is as good a chirp as any, so the fit cannot tell. The shape can. Light that interferes makes a
+sinusoid about a centre, whose frequency grows in proportion to the distance from there. What is built has straight
+lines, whose frequency never passes through 0; or evenly spaced arches; or hard edges.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from frft_dask.chirps.images.patch import Patch, bin_size
+from frft_dask.chirps.images.ring_growth import Pattern
+from frft_dask.chirps.images.ring_model import Rings
+from frft_dask.chirps.images.ring_thresholds import R
+from frft_dask.chirps.images.ring_verdict import Comparison
+from frft_dask.chirps.images.scene import Scene
+from frft_dask.dtypes import Array
+
+_POINTS = 24  # Along each axis, at which the shape is looked at.
+_HARD_EDGES_SEEN = 0.08  # In cycles a pixel. Up to here, a camera keeps most of a third harmonic.
+
+
+def has_a_centre(rings: Rings, view: Array) -> bool:
+    """By the wave vectors over its energy, and the multiple of the distance from a point that fits those best."""
+    y, x = np.linspace(view[0], view[1] - 1, _POINTS).T
+    weights = np.outer(*rings.envelopes(y, x)).ravel() ** 2
+    vectors, places = rings.frequencies(y, x).reshape(2, -1), np.reshape(np.meshgrid(y, x, indexing="ij"), (2, -1))
+    covariance = np.cov(vectors, places, aweights=weights, ddof=0)
+    of_vectors, of_places = covariance[:2, :2], covariance[2:, 2:]
+    rates = covariance[:2, 2:] @ np.linalg.pinv(of_places)
+    if np.trace(rates @ of_places @ rates.T) < R.in_proportion * np.trace(of_vectors):
+        return False
+    # The resolution cells that it sweeps where they are fewest. A flat chirp is sqrt(12) deviations long.
+    cells = np.abs(np.linalg.eigvals(12 * rates @ of_places)).min()
+    # Around a centre in view, the vectors point every way. Lines have an axis instead, which is believed unless they
+    # fade before it: a fit can put one where nothing is seen.
+    directions = vectors / np.hypot(*vectors).clip(1e-30)
+    if np.hypot(*np.average(directions, axis=1, weights=weights)) < R.one_way:
+        return bool(cells > R.resolved or not rings.fades)
+    # Arcs tell of a centre beyond the view, if they are nearly round.
+    weaker, stronger = sorted(np.linalg.eigvalsh(rates + rates.T), key=abs)
+    is_resolved = cells > (R.resolved_if_fading if rings.fades else R.resolved)
+    return bool(is_resolved and weaker * np.sign(stronger) > R.nearly_round * abs(stronger))
+
+
+def has_hard_edges(scene: Scene, pattern: Pattern) -> bool:
+    """Whether, near its centre, it is plainly more like a square wave, ``cos(u) - cos(3 u) / 3 + ...``."""
+    rings = pattern.rings
+    reach = _HARD_EDGES_SEEN / np.abs(rings.at(pattern.point)[2]).max(axis=1).clip(1e-9)
+    box = (pattern.point + np.outer([-1, 1], reach)).clip(*pattern.view).astype(int)
+    third = replace(
+        rings, phase=3 * rings.phase, amplitudes=-np.abs(rings.amplitudes) / 3 * np.exp(3j * np.angle(rings.amplitudes))
+    )
+    if not (scene.real and (patch := Patch.of(scene, rings, box, R.side, bin_size(third, box)))):
+        return False
+    left = patch.left(rings) + patch.left(third) - patch.data
+    patch.weigh_by(left, learn=False)
+    patch.weights = np.outer(patch.weights.mean(axis=1), patch.valid)  # Or they would silence the edges.
+    comparison = Comparison(patch, third, left)
+    energy, error, _ = comparison.in_blocks(1).ravel()
+    return bool((energy + 2 * error) / (2 * comparison.clutter()) > R.hard_edges)
