@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
+from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.signals.thresholds import T
 from scorecard.card import entries
 from scorecard.figures import MEASURES, Figure, change
@@ -20,9 +21,11 @@ _MARKS = {1: " (better)", 0: "", -1: " (WORSE)"}
 
 def _adjust(settings):
     for name, _, value in (each.partition("=") for each in settings):
-        if not hasattr(T, name):
-            raise click.BadParameter(f"frft_dask/chirps/signals/thresholds.py has no '{name}'.")
-        setattr(T, name, float(value))
+        if not (owners := [each for each in (T, R) if hasattr(each, name)]):
+            raise click.BadParameter(
+                f"Neither chirps/signals/thresholds.py nor chirps/images/ring_thresholds.py has '{name}'."
+            )
+        setattr(owners[0], name, type(getattr(owners[0], name))(value))
 
 
 def _saved(card):

@@ -1,9 +1,10 @@
 """What is scored, and by which detectors."""
 
-from scorecard import made, real
+from scorecard import made, real, rings
 from scorecard.families import FAMILIES
+from scorecard.ring_families import RING_FAMILIES
 
-_QUICK_SHARE, _FEWEST = 4, 4
+_QUICK_SHARE, _FEWEST, _FEWEST_IMAGES = 4, 4, 2
 _RADAR_FRAMES, _FAINT_RECORDINGS, _EVENTS = 32, 4, 200
 _SEPARATED, _NOTCHED = ("crossing chirps", "crossing chirps, curved"), ("a real chirp at 80 dB", "three chirps")
 
@@ -21,6 +22,17 @@ def _of_a_family(name, family, seed, quick):
         yield "spectrogram", made.by_spectrogram(few)
 
 
+def _images(seed, data, quick, is_wanted):
+    for name, family in RING_FAMILIES.items():
+        if is_wanted(name := f"images: {name}") and (data or not family.photos):
+            count = max(_FEWEST_IMAGES, family.count // _QUICK_SHARE) if quick else family.count
+            yield name, "fast", rings.scored(rings.drawn(family, count, seed, data), family.options, not quick)
+    for name, figures in rings.RING_FILES.items() if data else ():
+        for detector, options in {"fast": {}, "curved": {"curved": True}}.items():
+            if is_wanted(f"images: {name}"):
+                yield f"images: {name}", detector, figures(data, **options)
+
+
 def entries(seed, data, quick, is_wanted):
     """Yields a family's name, a detector's, and its figures. `data` is the folder of real files, if there is one."""
     share = _QUICK_SHARE if quick else 1
@@ -33,6 +45,7 @@ def entries(seed, data, quick, is_wanted):
         yield name, "screened", made.events(_EVENTS // share, seed)
     if is_wanted(name := "faint chirps in a recording"):
         yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
+    yield from _images(seed, data, quick, is_wanted)
     if not data:
         return
     for name in filter(is_wanted, real.FILES):

@@ -29,3 +29,9 @@ def in_ffts(call, samples, less=lambda: None, rounds=3):
     cost = (ours[0] - others[0]) / unit
     errors = ((ours[1] - ours[0]) / unit, (others[1] - others[0]) / unit, cost * (ffts[1] / ffts[0] - 1))
     return Figure(float(cost), float(np.linalg.norm(errors)))
+
+
+def in_2d_ffts(seconds, shape):
+    """In SciPy's 2-D FFTs of a complex64 image of that shape."""
+    call = partial(scipy.fft.fft2, noise(shape, dtype=np.complex64))
+    return seconds / min(_processor_seconds(call) for _ in range(3))

@@ -11,6 +11,9 @@ _BEYOND_CHANCE = 4.0
 MEASURES = {
     "found": (True, ".1%", 0.002),
     "false": (False, ".3f", 0.001),
+    "cleaned": (True, ".0%", 0.002),
+    "depth": (True, ".0%", 0.002),
+    "listed": (False, ".0%", 0.002),
     "F1": (True, ".2f", 0.01),
     "error": (False, ".2f", 0.03),
     "left": (False, ".1f", 0.5),
