@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface. The modules below this one ar
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from frft_dask.errors import InputError, RunError
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.version import __version__
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frft_dask.chirps.options import positive
-from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.errors import InputError, suggest
-from frft_dask.threads import thread_count
+from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
+from frft_dask.common.errors import InputError, suggest
+from frft_dask.common.threads import thread_count
 
 AxisLike = int | str
 

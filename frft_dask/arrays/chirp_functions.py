@@ -10,8 +10,8 @@ from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, switch, word
 from frft_dask.chirps.results import Chirps, Chirps2, as_reported, further_axis
-from frft_dask.errors import InputError
-from frft_dask.threads import thread_count
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import thread_count
 
 Rates = tuple[float, float] | None
 Band = tuple[float | None, float | None] | None

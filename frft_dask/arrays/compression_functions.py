@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from frft_dask.arrays.arguments import AxisLike, Operand, by_blocks, unwrap
 from frft_dask.chirps import compression
 from frft_dask.chirps.options import positive, switch
-from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.common.dtypes import Array, DType, float_dtype
 
 
 def _sample_for_sample(given: Operand, call: Callable[..., Array], dtype: DType, workers: int | None) -> Any:

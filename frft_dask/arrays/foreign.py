@@ -8,7 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from frft_dask.arrays.arguments import is_foreign, real_orders, resolve_axes
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.transforms import portable
 from frft_dask.transforms.catalogue import Method
 

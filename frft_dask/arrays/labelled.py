@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 def relabel(source: Any, data: Any, axes: Sequence[int], dims: Sequence[Any], **coords: Any) -> Any:

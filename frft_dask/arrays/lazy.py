@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
-from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
+from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis

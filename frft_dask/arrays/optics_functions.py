@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from frft_dask.arrays.arguments import AxisLike, Operand, alongside, by_blocks, is_lazy, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps.options import positive, word
-from frft_dask.dtypes import complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import complex_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import thread_count
 from frft_dask.optics import focusing, propagation
 from frft_dask.optics.focusing import Focus
-from frft_dask.threads import thread_count
 from frft_dask.transforms import canonical
 from frft_dask.transforms.convention import offsets
 

@@ -18,9 +18,9 @@ from frft_dask.arrays.arguments import (
     unwrap,
 )
 from frft_dask.arrays.labelled import label_sweep, relabel
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
-from frft_dask.threads import thread_count
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import thread_count
 from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose

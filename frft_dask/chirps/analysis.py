@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.boxes import Tile, tiles
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import blank
-from frft_dask.dtypes import Array, float_dtype
-from frft_dask.errors import InputError
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, float_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import share
 
 TILE_SAMPLES = 1 << 17
 

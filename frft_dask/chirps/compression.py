@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from frft_dask.boxes import Tile, tiles
 from frft_dask.chirps.noise_floor import segment_length, spectrum_and_floor
-from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.errors import InputError
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import share
 
 TILE_SAMPLES = 1 << 16
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # Enough to keep a degenerate fit in place. The fits iterate, so it biases nothing.
 _DAMPING = 1e-7

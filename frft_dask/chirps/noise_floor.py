@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # A segment is about this share of the signal. With a hop of a quarter, each frequency then has some 60 values.
 _SEGMENTS = 16

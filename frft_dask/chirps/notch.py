@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
 

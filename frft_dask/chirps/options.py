@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.errors import InputError, suggest
 
 SHORTEST = 8  # Signals and image sides below this report nothing.
 MAX_CHIRPS = 1000

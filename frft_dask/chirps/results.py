@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.tabulating import Tabular
 from frft_dask.chirps.tracks import TRACK_POINTS
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 def field_columns(found: Mapping[str, Array], at: tuple[Array, ...], axis_names: Sequence[str]) -> dict[str, Array]:

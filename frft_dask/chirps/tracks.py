@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.chirps.waves import wrapped
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 TRACK_POINTS = 17
 ALONG = np.linspace(-0.5, 0.5, TRACK_POINTS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 SINGLE = np.dtype(np.complex64)
 MOST_MISSING = 0.25

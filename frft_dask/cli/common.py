@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from frft_dask.charsets import printable
-from frft_dask.errors import InputError, RunError
-from frft_dask.facts import lines
+from frft_dask.common.charsets import printable
+from frft_dask.common.errors import InputError, RunError
+from frft_dask.common.facts import lines
 
 FAILED, REFUSED = 1, 2
 

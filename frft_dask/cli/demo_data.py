@@ -9,11 +9,11 @@ import scipy.fft
 import scipy.io.wavfile
 import scipy.ndimage
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.engine.ingesting.ingest import ingest_files
 from frft_dask.engine.ingesting.new_store import mark_of
 from frft_dask.engine.settings import Settings
-from frft_dask.errors import InputError
 from frft_dask.formats.pictures import png_of
 from frft_dask.formats.recording import Stated
 from frft_dask.outputs.reading import OpenResult

@@ -10,9 +10,9 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Security
 
-from frft_dask import machine
+from frft_dask.common import machine
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.engine.settings import Settings
-from frft_dask.errors import InputError, RunError
 
 CONNECT_SECONDS = 10.0
 

@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from frft_dask import machine
-from frft_dask.boxes import Box, Grid, Shape, relative_to, split
-from frft_dask.dtypes import Array
+from frft_dask.common import machine
+from frft_dask.common.boxes import Box, Grid, Shape, relative_to, split
+from frft_dask.common.dtypes import Array
 from frft_dask.storage.sources.source import RegionReader, Source
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis

@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from frft_dask.boxes import Box, ceil_div, relative_to
-from frft_dask.dtypes import Array
+from frft_dask.common.boxes import Box, ceil_div, relative_to
+from frft_dask.common.dtypes import Array
 from frft_dask.engine import frame_guard
 from frft_dask.engine.evaluation import Evaluator, region_of
 from frft_dask.engine.one_core import one_blas_thread

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from frft_dask import machine
-from frft_dask.errors import InputError, counted
-from frft_dask.facts import Facts, lines
+from frft_dask.common import machine
+from frft_dask.common.errors import InputError, counted
+from frft_dask.common.facts import Facts, lines
 from frft_dask.storage.locations import locate
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.progress import DoneCount, Progress, UnitAtWork, count_done

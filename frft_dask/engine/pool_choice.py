@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from frft_dask import machine
+from frft_dask.common import machine
 from frft_dask.engine.pools import Pool, Threads
 from frft_dask.engine.settings import IN_PROCESS, Settings
 

@@ -13,7 +13,7 @@ import dask.local
 import dask.threaded
 from dask.callbacks import Callback
 
-from frft_dask import machine, stopping
+from frft_dask.common import machine, stopping
 from frft_dask.engine import activity
 from frft_dask.engine.activity import Share, Timed
 from frft_dask.engine.one_core import one_blas_thread

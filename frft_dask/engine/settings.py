@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from frft_dask.errors import suggest
+from frft_dask.common.errors import suggest
 from frft_dask.storage.access import Access, Rules
 from frft_dask.storage.locations import holds_secret, locate
 from frft_dask.workflow.language import document as documents

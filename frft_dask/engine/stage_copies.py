@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import xxhash
 
-from frft_dask.boxes import Grid
+from frft_dask.common.boxes import Grid
 from frft_dask.engine.preparation import Job
 from frft_dask.engine.tasks import Copy, Writer
 from frft_dask.storage.files import Files

@@ -9,6 +9,7 @@ from typing import Any
 
 from distributed import Client, fire_and_forget, worker_client
 
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.engine import worker
 from frft_dask.engine.activity import Share
 from frft_dask.engine.cluster import Cluster
@@ -17,7 +18,6 @@ from frft_dask.engine.driver import Driver, explain
 from frft_dask.engine.preparation import Job, Preparation
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import WITHOUT_ADDRESS
-from frft_dask.errors import InputError, RunError
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.version import __version__

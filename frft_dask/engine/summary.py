@@ -5,9 +5,9 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
+from frft_dask.common.errors import counted, size_text
+from frft_dask.common.facts import Facts, lines
 from frft_dask.engine.preparation import Preparation
-from frft_dask.errors import counted, size_text
-from frft_dask.facts import Facts, lines
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from frft_dask import stopping
-from frft_dask.boxes import Box, Grid
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.boxes import Box, Grid
+from frft_dask.common.dtypes import Array
 from frft_dask.engine.evaluation import Evaluator
 from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore

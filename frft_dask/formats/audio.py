@@ -15,9 +15,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import scipy.io.wavfile
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated, as_iq, library
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.common.quantities import seconds_in
 from frft_dask.formats.rates import rounded
 from frft_dask.formats.recording import Recording, Stated, library, pick
-from frft_dask.quantities import seconds_in
 
 
 def _step(header: Any, axis: int, rank: int) -> float:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.formats import tiff
 from frft_dask.formats.recording import Stated
 from frft_dask.formats.suffixes import KINDS, PICTURES, RAW, TABLES

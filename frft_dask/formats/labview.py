@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated, library, pick
 from frft_dask.formats.text.columns import recording_of

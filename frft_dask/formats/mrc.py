@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, library
 
 _UNSUPPORTED_MODES = {3: "complex integers", 16: "colour", 101: "values of 4 bits"}

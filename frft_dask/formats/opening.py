@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from frft_dask.dtypes import complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import complex_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, as_iq, blamed
 from frft_dask.formats.suffixes import reader_for
 

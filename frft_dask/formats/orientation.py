@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
 from frft_dask.formats.recording import Recording
 
 # Whether rows and columns are exchanged; and then whether y and x are reversed. 1 is upright.

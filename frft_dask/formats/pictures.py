@@ -9,10 +9,10 @@ from typing import IO, Any
 import numpy as np
 from PIL import BmpImagePlugin, ExifTags, Image, ImageMode, ImageSequence, JpegImagePlugin, PngImagePlugin
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
+from frft_dask.common.quantities import INCH, metres_in
 from frft_dask.formats.orientation import turned
 from frft_dask.formats.recording import Recording, Stated, check_pixels, library
-from frft_dask.quantities import INCH, metres_in
 
 _PLAIN_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
 

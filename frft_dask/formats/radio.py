@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType, complex_dtype, real_dtype
-from frft_dask.errors import InputError, counted
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, DType, complex_dtype, real_dtype
+from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.recording import Recording, Stated, library, pick
 from frft_dask.formats.unsupported import oscilloscope_advice
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks

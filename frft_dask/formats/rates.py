@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.errors import InputError
-from frft_dask.quantities import hertz_in, seconds_in
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import hertz_in, seconds_in
 
 CELL_BREAK = "\x1f"
 """Stands between the cells of a line of settings."""

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.charsets import is_text
-from frft_dask.dtypes import Array, DType, complex_dtype
-from frft_dask.errors import InputError, suggest
-from frft_dask.quantities import metres_in
+from frft_dask.common.boxes import Box
+from frft_dask.common.charsets import is_text
+from frft_dask.common.dtypes import Array, DType, complex_dtype
+from frft_dask.common.errors import InputError, suggest
+from frft_dask.common.quantities import metres_in
 
 MAX_PIXELS = 1 << 29
 

@@ -6,9 +6,9 @@ import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats.rates import rounded
 from frft_dask.formats.recording import Recording, Stated, library, name_as_text
 

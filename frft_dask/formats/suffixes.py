@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff, unsupported
 from frft_dask.formats.containers import hdf5, matlab, netcdf, numpy_files
 from frft_dask.formats.recording import Recording, Stated

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType
-from frft_dask.errors import counted
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.errors import counted
+from frft_dask.common.quantities import INCH, metres_in
 from frft_dask.formats.orientation import turned
 from frft_dask.formats.recording import Recording, Stated, check_pixels, in_one_unit, library, pick
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.quantities import INCH, metres_in
 
 _AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
 _MICRON = "\u00b5m"

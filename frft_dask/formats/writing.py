@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType, integer_range
-from frft_dask.errors import counted
+from frft_dask.common.dtypes import Array, DType, integer_range
+from frft_dask.common.errors import counted
 from frft_dask.formats.recording import Recording
 
 _BLOCK_SAMPLES = 1 << 21

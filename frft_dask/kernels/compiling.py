@@ -20,7 +20,7 @@ import xxhash
 from filelock import FileLock, Timeout
 from numba.core import event
 
-from frft_dask import machine, stopping
+from frft_dask.common import machine, stopping
 from frft_dask.kernels import processor
 
 # Another process that is compiling is waited for this long. One that has died has let go of the lock.

@@ -7,7 +7,7 @@ which is the same transform, because the DFT is a symmetric matrix.
 
 from typing import Any
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.butterflies import butterfly
 from frft_dask.kernels.lanes import helper, inlined
 from frft_dask.kernels.memory import (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.fft import fft
 from frft_dask.kernels.lanes import Lanes, inlined, louder, zeros
 from frft_dask.kernels.memory import Tile, count_lanes, load, pointer_to, store, tile_at, write_run

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.schedule import Schedule
 
 

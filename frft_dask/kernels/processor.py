@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 
 CONFIG: Any = numba.config
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels import plain_scans
 from frft_dask.kernels.fft import fft
 from frft_dask.kernels.lanes import allocating, helper, louder, zeros

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.caching import ByteCache
-from frft_dask.dtypes import Array, DType, frozen
+from frft_dask.common.caching import ByteCache
+from frft_dask.common.dtypes import Array, DType, frozen
 from frft_dask.kernels.processor import SLOT_BYTES, lane_count
 
 # A stretch of this size stays in the nearest cache, 32 KiB on most processors, through all its remaining passes.

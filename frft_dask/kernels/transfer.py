@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import Lanes, inlined, zeros
 from frft_dask.kernels.memory import (
     Pointer,

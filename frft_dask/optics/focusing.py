@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy  # It loads a part on first use. Every run imports this module, and few use it.
 
-from frft_dask.boxes import Box, Tile, tiles
-from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Box, Tile, tiles
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import share
 from frft_dask.optics.propagation import AngularSpectrum, FresnelMagnitudes, Optics, propagated
-from frft_dask.threads import share
 from frft_dask.transforms.fft import backend
 
 MEASURES = ("edges", "flat")

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.boxes import Tile, tiles
-from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.threads import share
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
 from frft_dask.transforms.convention import phasors

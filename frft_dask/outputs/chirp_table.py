@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet
 import xarray as xr
 
-from frft_dask.boxes import Box, grow, split
 from frft_dask.chirps.recordings.companions import without_companions
 from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
 from frft_dask.chirps.results import OPTIONAL_FIELDS2
 from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
-from frft_dask.dtypes import Array
+from frft_dask.common.boxes import Box, grow, split
+from frft_dask.common.dtypes import Array
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
 _BOX_ITEMS = 1 << 16

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.errors import InputError
 from frft_dask.engine.ingesting.stacking import channel_order, chunk_of, facts_of
-from frft_dask.errors import InputError
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import read_npy, write_npy
 from frft_dask.formats.opening import opened

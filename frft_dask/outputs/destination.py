@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from frft_dask.errors import InputError, counted
+from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated
 from frft_dask.outputs.reading import OpenResult

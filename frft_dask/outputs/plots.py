@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 
 _MARK = "#ff4f3a"

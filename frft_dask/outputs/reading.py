@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box, Grid
 from frft_dask.chirps.results import field_names
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.boxes import Box, Grid
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.locations import locate
 from frft_dask.storage.results.result_store import ResultStore
 

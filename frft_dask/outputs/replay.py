@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.boxes import Box, Grid
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError, RunError
+from frft_dask.common.boxes import Box, Grid
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.outputs.plots import Placement, Shown
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
 from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.transforms import apply

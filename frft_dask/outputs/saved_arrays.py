@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box, grow
-from frft_dask.dtypes import Array, DType
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.boxes import Box, grow
+from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import write_npy
 from frft_dask.formats.recording import Recording

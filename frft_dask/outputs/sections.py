@@ -9,8 +9,8 @@ import pandas as pd
 from frft_dask.chirps.recordings.companions import TRACK_COLUMNS
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.tracks import ALONG
-from frft_dask.dtypes import Array
-from frft_dask.errors import counted
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import counted
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import OpenResult, read

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _LONGEST_WINDOW = 1024
 _WINDOWS_READ_AT_ONCE = 4096

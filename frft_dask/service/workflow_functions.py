@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from frft_dask.common.errors import InputError
 from frft_dask.engine import preparation, settings
 from frft_dask.engine.driver import Listener
 from frft_dask.engine.pool_choice import thread_count
 from frft_dask.engine.pools import Threads
 from frft_dask.engine.running import Request
 from frft_dask.engine.summary import Plan, Submitted, Summary
-from frft_dask.errors import InputError
 from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
 from frft_dask.workflow.program import WorkflowLike, check

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 from urllib.parse import quote, unquote
 
-from frft_dask.charsets import is_text
-from frft_dask.errors import InputError
+from frft_dask.common.charsets import is_text
+from frft_dask.common.errors import InputError
 
 LONGEST_NAME = 255  # In bytes, on the usual file systems. Windows counts characters.
 _SECRET = re.compile(r"://[^/]*:[^/]*@|://.*[?&][^=&]*(sig|token|key|secret|credential|password)[^=&]*=", re.I)

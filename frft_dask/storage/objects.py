@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
 from frft_dask.storage.locations import join

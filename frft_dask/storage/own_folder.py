@@ -17,7 +17,7 @@ from pathlib import Path
 
 import xxhash
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.storage.locations import check_names
 from frft_dask.storage.retry import once_let_go
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import zarr
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import is_local

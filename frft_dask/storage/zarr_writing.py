@@ -11,8 +11,8 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, DType
 from frft_dask.storage.files import Content
 
 CODECS: dict[str, Any] = {

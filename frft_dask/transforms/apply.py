@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from frft_dask.boxes import Tile, tiles
-from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.threads import share
 from frft_dask.transforms.catalogue import Method, TransformPlan
 from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.footprint import MOST_LANES

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import PLANS
 from frft_dask.transforms.convention import chirp, offsets

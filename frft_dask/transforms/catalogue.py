@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frft_dask.caching import ByteCache
-from frft_dask.dtypes import Array, DType
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.caching import ByteCache
+from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.transforms.convention import reduce_order

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 
 PIECE = 1 << 16
 """Long tables are made so many samples at a time, since their temporaries take several times their size."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Tile, tiles
-from frft_dask.dtypes import Array, complex_dtype, real_dtype
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
+from frft_dask.common.threads import share
 from frft_dask.transforms.apply import pieces, transform
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, only_moves

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 
 
 def tie(dtype: DType) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from frft_dask.arrays.arguments import resolve_axes
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.storage.locations import locate
 from frft_dask.storage.sources.discovery import find_array
 from frft_dask.storage.sources.packing import Packing

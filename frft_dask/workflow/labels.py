@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.boxes import Shape
-from frft_dask.dtypes import Array
-from frft_dask.errors import RunError
+from frft_dask.common.boxes import Shape
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import RunError
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from frft_dask import machine
-from frft_dask.boxes import Shape
-from frft_dask.errors import InputError
+from frft_dask.common import machine
+from frft_dask.common.boxes import Shape
+from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.binding import BoundInput, bind

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import frft_dask as fd
-from frft_dask import machine
+from frft_dask.common import machine
 from tests.oracles import error, noise
 
 pytestmark = pytest.mark.usefixtures("either_fft")

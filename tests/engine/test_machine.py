@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from frft_dask import machine
+from frft_dask.common import machine
 
 GIB = 1 << 30
 

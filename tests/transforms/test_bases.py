@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import frft_dask as fd
-from frft_dask.caching import ByteCache
+from frft_dask.common.caching import ByteCache
 from frft_dask.transforms.bases import givens, library, pei
 from tests.oracles import error, hermite_gauss, noise, packets
 

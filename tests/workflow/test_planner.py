@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from frft_dask.boxes import Grid, rereads, split
-from frft_dask.errors import TooLargeError
+from frft_dask.common.boxes import Grid, rereads, split
+from frft_dask.common.errors import TooLargeError
 from frft_dask.workflow.planning import staging, units
 
 

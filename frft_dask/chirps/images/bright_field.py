@@ -7,7 +7,7 @@ import scipy.ndimage
 import scipy.spatial
 
 from frft_dask.chirps.images.pixels import binned_mean
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _COARSE_SIDE = 128
 _FEWEST_CELLS = 16

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from frft_dask import stopping
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.lag_lines import LagLines, lines, peaks
 from frft_dask.chirps.images.pixels import power
@@ -19,7 +18,8 @@ from frft_dask.chirps.images.ring_model import Rings, RingSeed
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE, wrapped
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import phasors
 from frft_dask.transforms.fft.plain import fft_in_place, quick_length
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from frft_dask.caching import ByteCache
-from frft_dask.dtypes import Array
+from frft_dask.common.caching import ByteCache
+from frft_dask.common.dtypes import Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.lanes import ALLOCATING, allocating
 from frft_dask.kernels.scans import turn

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask import stopping
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.pixels import around, binned_mean
 from frft_dask.chirps.images.ring_model import Rings
@@ -18,7 +17,8 @@ from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.leastsquares import eliminated, symmetric
 from frft_dask.chirps.options import SHORTEST
 from frft_dask.chirps.waves import rounding_floor
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 
 # In cycles for each binned pixel, within the pattern's core. Binning keeps three quarters of that frequency.
 _HIGHEST = 0.4

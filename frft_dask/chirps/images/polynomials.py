@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 SIZE = 5  # Up to the fourth power.
 _EXPONENTS = np.arange(SIZE)

@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.images.pixels import binned, binned_mean, mean_around, power
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _SMALLEST = 32
 _REACH = 2  # A mean over 5 by 5 pixels holds little above 0.15 cycles a pixel.

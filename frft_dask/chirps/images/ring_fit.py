@@ -9,7 +9,7 @@ from frft_dask.chirps.images import loops, polynomials
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_model import Rings
 from frft_dask.chirps.leastsquares import eliminated, symmetric
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # The terms of every phase, and of every envelope: y, x and their squares.
 STRAIGHT = tuple(polynomials.monomial(*powers) for powers in ((1, 0), (0, 1), (2, 0), (0, 2)))

@@ -13,7 +13,7 @@ from frft_dask.chirps.images.ring_terms import Curves
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.ring_verdict import RingVerdict, judged
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _MOST_ROUNDS = 9
 _VIEW = 2.7  # In standard deviations of the envelope. It has 0.03% of its energy beyond.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask import stopping
 from frft_dask.chirps.images.bright_field import bright_field
 from frft_dask.chirps.images.ring_growth import Pattern
 from frft_dask.chirps.images.ring_pursuit import pursue
@@ -14,7 +13,8 @@ from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, SHORTEST, Search
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.waves import searchable, wrapped
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.fft import backend
 
 

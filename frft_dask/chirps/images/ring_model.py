@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.images import loops, polynomials
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # In its standard deviations: where an envelope has fallen to 1.5e-8, under single precision's rounding.
 _WHOLE = 6.0

@@ -11,7 +11,7 @@ from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.ring_verdict import Comparison
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.leastsquares import symmetric
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _MOST_STEPS = 95  # Between knots. Each is one ring, unless those are more.
 # A stretch of rings is corrected by what its correction has beyond so many times the variance of chance.

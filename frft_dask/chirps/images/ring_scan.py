@@ -9,14 +9,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from frft_dask import stopping
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.pyramid import Layer
 from frft_dask.chirps.images.ring_model import Rings, RingSeed
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import phasors
 from frft_dask.transforms.fft.plain import fft_in_place, quick_length
 

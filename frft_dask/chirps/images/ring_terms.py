@@ -10,7 +10,7 @@ from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_fit import RingFit, refined, scaled
 from frft_dask.chirps.images.ring_model import Rings
 from frft_dask.chirps.images.ring_thresholds import R
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 class Curves(IntEnum):

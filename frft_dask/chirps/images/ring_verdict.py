@@ -7,7 +7,7 @@ import numpy as np
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # Blocks along each side. Larger ones also see a smooth scene that matches for long, but take any misfit for clutter.
 # So they are for flat patterns only, which claim to have none.

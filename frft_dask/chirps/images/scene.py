@@ -7,7 +7,7 @@ import numpy as np
 
 from frft_dask.chirps.images.bright_field import BrightField
 from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _STRIP_PIXELS = 1 << 15  # Waves are made so many pixels at a time, which stay in the cache.
 

@@ -15,7 +15,7 @@ from frft_dask.chirps.images.ring_model import Rings
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.ring_verdict import Comparison
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _POINTS = 24  # Along each axis, at which the shape is looked at.
 _HARD_EDGES_SEEN = 0.08  # In cycles a pixel. Up to here, a camera keeps most of a third harmonic.

@@ -10,7 +10,7 @@ import numpy as np
 
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import bend_of
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 def has_companions(row: np.void, leaves_only_noise: bool) -> bool:

@@ -14,7 +14,7 @@ from frft_dask.chirps.signals.measuring import Signals, pursued
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import unalias
 from frft_dask.chirps.waves import rounding_floor
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # The lengths of its frames, in samples of the band, and whether short chirps are looked for in them too. A chirp that
 # is four times as long or as short as a frame needs 3 dB more than one that fits it.

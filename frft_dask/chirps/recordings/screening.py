@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from frft_dask import stopping
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.recordings import events
 from frft_dask.chirps.recordings.faint import faint_chirps
@@ -25,7 +24,8 @@ from frft_dask.chirps.signals.measuring import Found, Signals, pursued
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import frequency_at, lies_on
 from frft_dask.chirps.waves import seen
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 
 _SHORTEST_SCREENED = 1 << 15  # A shorter signal does not tell its floor, and gets the fast search.
 _FEWEST_BINS = 8  # A narrower band is first taken out of the signal, so that the window is longer.

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from frft_dask import stopping
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 
 WINDOW = 256
 HOP = WINDOW // 2

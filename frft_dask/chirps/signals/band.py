@@ -11,7 +11,7 @@ import scipy.fft
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.signals.measuring import Found, Signals
 from frft_dask.chirps.tracks import unalias
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 Searcher = Callable[[Signals, Search, int], Found]
 

@@ -12,7 +12,7 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Line, added, moved
 from frft_dask.chirps.signals.noise import responses
 from frft_dask.chirps.signals.residual import Residual, is_whitened, without
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turn, turned
 

@@ -7,7 +7,7 @@ from frft_dask.chirps.signals.measuring import Anatomy
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import distance
 from frft_dask.chirps.waves import seen
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 # The signal is summed in so many blocks, which keeps a band of as many resolution cells. Tones stay tones.
 _BLOCKS = 64

@@ -9,7 +9,7 @@ from frft_dask.chirps.signals.residual import Residual, mean_power, total_energy
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.verdict import Rules
 from frft_dask.chirps.signals.windows import Scale, is_untouched, list_others_like, loudest
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _GROWN_IF_EXHAUSTIVE = 4

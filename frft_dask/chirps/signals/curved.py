@@ -12,7 +12,7 @@ from frft_dask.chirps.signals.splines import at_samples, best_spline
 from frft_dask.chirps.signals.straight import in_blocks, spread
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.tracking import track
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _MOST_ROUNDS = 24

@@ -9,7 +9,7 @@ from frft_dask.chirps.signals.residual import count_present
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.verdict import TRACK_POINTS, Rules, straightest
 from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.schedule import Schedule
 

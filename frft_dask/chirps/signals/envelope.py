@@ -8,7 +8,7 @@ from frft_dask.chirps.signals.baseband import Mixed, blocks_of, edge
 from frft_dask.chirps.signals.chirp_model import SHORTEST, best_run
 from frft_dask.chirps.signals.splines import at_samples, best_spline
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 BLOCKS = 64

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from frft_dask import stopping
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.signals.entry import NOT_ASKED_FOR, REPORTED
 from frft_dask.chirps.signals.measuring import Anatomy, Signals
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import bend_of, frequency_at, lies_on
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 
 # The samples of a signal, at most; and half of them times its chirps. The work grows as the square of the atoms.
 _LONGEST = 4096

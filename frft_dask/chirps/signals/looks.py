@@ -13,7 +13,6 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from frft_dask import stopping
 from frft_dask.chirps.options import MAX_UNREPORTED, Search
 from frft_dask.chirps.signals.alone import without_beats
 from frft_dask.chirps.signals.entry import LEFTOVER, REPORTED
@@ -21,7 +20,8 @@ from frft_dask.chirps.signals.measuring import Anatomy, Found, Signals
 from frft_dask.chirps.signals.tables import threshold_of
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import lies_on
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 
 # The grid reaches this normalised rate, in steps that lose 1 dB at worst. Longer signals are first taken in segments.
 _GRID_REACH, _GRID_STEP, _SEGMENT = 2.0, 4.0, 1024

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask import stopping
 from frft_dask.chirps.options import MAX_UNREPORTED, Search
 from frft_dask.chirps.results import all_nan
 from frft_dask.chirps.signals.entry import MEASURED, search_signals
 from frft_dask.chirps.signals.tables import MOST_SCHEDULES, tables
 from frft_dask.chirps.waves import SINGLE
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.lanes import ALLOCATING
 from frft_dask.kernels.processor import aligned_room

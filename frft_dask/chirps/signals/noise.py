@@ -6,7 +6,7 @@ import numpy as np
 
 from frft_dask.chirps.signals.chirp_model import Fit, frequency_at
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turned
 

@@ -33,7 +33,7 @@ from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.signals.verdict import Rules, is_one_call, likelihood_ratio, ratio_before_whitening
 from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids, guesses
 from frft_dask.chirps.signals.windows import pass_over, scales_for
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.schedule import Schedule
 

@@ -13,7 +13,7 @@ from frft_dask.chirps.signals.looks import in_looks
 from frft_dask.chirps.signals.measuring import Found, Signals
 from frft_dask.chirps.tracks import extents, unalias
 from frft_dask.chirps.waves import rounding_floor, searchable_signals, seen, wrapped
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 
 def _found(signals: Signals, search: Search, slots: int, are_looks: bool) -> Found:

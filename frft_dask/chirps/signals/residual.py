@@ -7,7 +7,7 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Fit
 from frft_dask.chirps.signals.noise import energy, filtered, no_filter
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 # Places in `totals`. They are kept up to date chirp by chirp, so that a short pulse costs no pass over the signal.

@@ -8,7 +8,7 @@ from frft_dask.chirps.signals.coupled import fit_together, is_coupled
 from frft_dask.chirps.signals.envelope import BLOCKS, Envelope, best_envelope, noise_of
 from frft_dask.chirps.signals.residual import Residual, is_whitened
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _MOST_ROUNDS, _MOST_PASSES = 10, 6

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.caching import ByteCache
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
 from frft_dask.chirps.signals.verdict import Rules
 from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
 from frft_dask.chirps.signals.windows import SCALE_FACTOR, SHORTEST_WINDOW
 from frft_dask.chirps.waves import SINGLE
-from frft_dask.dtypes import Array, frozen
+from frft_dask.common.caching import ByteCache
+from frft_dask.common.dtypes import Array, frozen
 from frft_dask.kernels.scans import MOST_LAGS
 from frft_dask.kernels.schedule import Schedule, schedule
 from frft_dask.transforms.fft.formula import Lengths

@@ -13,7 +13,7 @@ from frft_dask.chirps.signals.baseband import NO_WEIGHT, BlockSums, blocks_of, c
 from frft_dask.chirps.signals.chirp_model import Line, doublings, moved, phases_of
 from frft_dask.chirps.signals.residual import Residual
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _BLOCKS = 16

@@ -7,7 +7,7 @@ from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, freque
 from frft_dask.chirps.signals.noise import colour, correlation, density_along, energy, whitener
 from frft_dask.chirps.signals.residual import Residual, count_present, mean_power
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 TRACK_POINTS = 17  # As in `tracks`, which the cache of machine code does not watch.

@@ -11,7 +11,7 @@ import numpy as np
 from frft_dask.chirps.signals.chirp_model import Line, Seed, no_seed
 from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.chirps.signals.windows import window_count, window_start
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import MOST_LAGS, dechirped_peaks, lag_spectra
 from frft_dask.kernels.schedule import Schedule

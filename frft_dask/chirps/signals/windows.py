@@ -13,7 +13,7 @@ from frft_dask.chirps.signals.chirp_model import Line, Seed, no_seed
 from frft_dask.chirps.signals.noise import energy
 from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import dechirped_peaks
 from frft_dask.kernels.schedule import Schedule

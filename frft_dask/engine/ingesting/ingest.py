@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from frft_dask.common.errors import InputError, RunError, counted
+from frft_dask.common.facts import Facts
 from frft_dask.engine.driver import Listener, holding
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.file_tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
@@ -20,8 +22,6 @@ from frft_dask.engine.pool_choice import pool_for
 from frft_dask.engine.pools import Pool
 from frft_dask.engine.settings import Settings
 from frft_dask.engine.tasks import Writer
-from frft_dask.errors import InputError, RunError, counted
-from frft_dask.facts import Facts
 from frft_dask.formats.gathering import gather, ome_parts
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated, blamed

@@ -14,8 +14,8 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore
 
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import contains, is_local, nearest_existing
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK, LITTER

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Grid, Shape, ceil_div
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Grid, Shape, ceil_div
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import metres_in
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Recording, Stated, blamed
-from frft_dask.quantities import metres_in
 from frft_dask.storage.zarr_writing import StoredArray
 
 _CHUNK_BYTES = 2 << 20

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording
 from frft_dask.storage.sources.packing import Packing

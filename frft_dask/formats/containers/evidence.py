@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.common.quantities import seconds_in
 from frft_dask.formats import rates
 from frft_dask.formats.containers.contents import Contents, group_of, is_element, short
-from frft_dask.quantities import seconds_in
 
 _TIME = r"t|times?|time[ _]?(?:stamps?|vec(?:tor)?|axis)"
 # As HDF5 itself, PRODML, OptoDAS, NeXus and xarray call the list of an array's axes.

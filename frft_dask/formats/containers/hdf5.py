@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, complex_dtype
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
 from frft_dask.formats.recording import Recording, Stated, library

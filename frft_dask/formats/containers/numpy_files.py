@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from frft_dask.boxes import Grid, Shape
-from frft_dask.dtypes import DType
+from frft_dask.common.boxes import Grid, Shape
+from frft_dask.common.dtypes import DType
 from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
 from frft_dask.formats.recording import Recording, Stated

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import metres_in, seconds_in
 from frft_dask.formats import rates
 from frft_dask.formats.containers import evidence
 from frft_dask.formats.containers.contents import Contents, is_element, short
 from frft_dask.formats.recording import Recording, Stated, in_one_unit, pick
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.headings import Heading
-from frft_dask.quantities import metres_in, seconds_in
 
 # A matrix at least this many times as tall as wide looks like a table, whose columns are signals.
 _TALL = 16

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 from frft_dask.formats.orientation import inverse, turned
 from frft_dask.formats.pictures import open_picture, png_of
 from frft_dask.formats.recording import Recording

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.formats.orientation import inverse, turned
 from frft_dask.formats.recording import Recording
 from frft_dask.formats.tiff import orientation_of, palette_of, starts_from_white

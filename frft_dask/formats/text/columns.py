@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import Recording, Stated, as_iq
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.timing import Column

@@ -9,8 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.charsets import encoding_of
-from frft_dask.errors import InputError
+from frft_dask.common.charsets import encoding_of
+from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.text import dialect, headings, parsing

@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.formats.text.cells import NUMBERS, VALUES, Kind, Row, is_unit, kind_of, rows
 
 _DELIMITERS = (";", "\t", "|", ",", " ")

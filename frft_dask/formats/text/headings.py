@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass, replace
 
+from frft_dask.common.quantities import seconds_in
 from frft_dask.formats.rates import CELL_BREAK
 from frft_dask.formats.text.cells import Kind, Row, is_unit, kind_of
 from frft_dask.formats.text.dialect import Dialect
-from frft_dask.quantities import seconds_in
 
 _BRACKETED = re.compile(r"(?P<name>.*?)\s*[(\[{<](?P<unit>[^()\[\]{}<>]*)[)\]}>]")
 _APPENDED = re.compile(r"(?P<name>.*?)(?:(?:^|\s)in\s+|\s*/\s*|[\s_]+)(?P<unit>[^\s_/]+)")

@@ -15,8 +15,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats.text import cells
 from frft_dask.formats.text.cells import Kind, Row
 from frft_dask.formats.text.dialect import Dialect

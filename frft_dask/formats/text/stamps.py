@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 DAY_SECONDS = 86_400.0
 _SECOND = pd.Timedelta(seconds=1)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import hertz_in, metres_in, seconds_in
 from frft_dask.formats.rates import rounded
 from frft_dask.formats.text.cells import is_measure
 from frft_dask.formats.text.headings import Heading
 from frft_dask.formats.text.stamps import DAY_SECONDS
-from frft_dask.quantities import hertz_in, metres_in, seconds_in
 
 _TIME = re.compile(r"t|times?|time[ _]?stamps?|seconds|zeit|temps|tiempo|tempo|x[-_ ]?(?:axis|value)", re.I)
 _INDEX = re.compile(r"|index|idx|samples?|n|no\.?|nr\.?|#|sequence|points?|row", re.I)

@@ -9,8 +9,8 @@ import numpy as np
 from frft_dask.arrays.chirp_functions import Band, find_chirps, find_chirps2
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.recordings.companions import TRACK_COLUMNS, companions
-from frft_dask.dtypes import Array
-from frft_dask.errors import counted
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import counted
 from frft_dask.service.automatic.sampled import Sampled
 
 # Excerpts of this length are searched whole. Of so many that are read, the liveliest are kept.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.formats.recording import Recording
 from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.workflow.binding import BoundInput

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xxhash
 
-from frft_dask import machine
+from frft_dask.common import machine
 from frft_dask.storage.files import Files
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.result_store import BASES

@@ -19,7 +19,7 @@ from typing import Any
 
 import psutil
 
-from frft_dask.errors import InputError, RunError
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.storage.files import Files, Guard
 
 JOB = "_frft_dask"

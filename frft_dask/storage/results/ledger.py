@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.storage.files import Content, Files, parts
 from frft_dask.version import __version__
 

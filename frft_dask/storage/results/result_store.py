@@ -11,7 +11,7 @@ import xxhash
 import zarr
 from zarr.storage import MemoryStore
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files

@@ -1,6 +1,6 @@
 """From a URL to its service."""
 
-from frft_dask.errors import InputError, MissingLibraryError
+from frft_dask.common.errors import InputError, MissingLibraryError
 from frft_dask.storage.access import Access
 from frft_dask.storage.services.amazon import AmazonS3
 from frft_dask.storage.services.google import GoogleStorage

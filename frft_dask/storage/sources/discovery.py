@@ -5,7 +5,7 @@ from typing import Any
 
 import zarr
 
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
 from frft_dask.storage.zarr_reading import Node, quietly
 

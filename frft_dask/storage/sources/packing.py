@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import tiles
-from frft_dask.dtypes import Array, DType, float_dtype
+from frft_dask.common.boxes import tiles
+from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.storage.zarr_reading import Node
 
 # xarray's decoder makes copies, so it gets this many samples at a time.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
-from frft_dask.quantities import seconds_in
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import seconds_in
 from frft_dask.storage.sources.discovery import dimension_names, multiscales
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, quietly

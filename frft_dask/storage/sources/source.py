@@ -14,9 +14,9 @@ import zarr
 from zarr.buffer.cpu import NDBuffer
 from zarr.storage import StorePath
 
-from frft_dask.boxes import Box, ceil_div
-from frft_dask.dtypes import Array, DType, complex_dtype
-from frft_dask.errors import InputError, MissingLibraryError, RunError
+from frft_dask.common.boxes import Box, ceil_div
+from frft_dask.common.dtypes import Array, DType, complex_dtype
+from frft_dask.common.errors import InputError, MissingLibraryError, RunError
 from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.locations import join
 from frft_dask.storage.sources.discovery import dimension_names

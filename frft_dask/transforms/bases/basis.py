@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType, frozen
+from frft_dask.common.dtypes import Array, DType, frozen
 
 
 class Fold(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask import machine
-from frft_dask.caching import ByteCache
-from frft_dask.dtypes import DType
-from frft_dask.errors import TooLargeError, size_text
+from frft_dask.common import machine
+from frft_dask.common.caching import ByteCache
+from frft_dask.common.dtypes import DType
+from frft_dask.common.errors import TooLargeError, size_text
 from frft_dask.transforms.bases import candan, givens, krawtchouk, pei
 from frft_dask.transforms.bases.basis import Basis
 

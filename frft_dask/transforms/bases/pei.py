@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.candan import block_vectors
 

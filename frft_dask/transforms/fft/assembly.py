@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 from frft_dask.kernels.interpreter import Instruction, Operation
 from frft_dask.kernels.processor import lane_count
 from frft_dask.kernels.schedule import Schedule, schedule

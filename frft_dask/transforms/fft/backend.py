@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
 
-from frft_dask.dtypes import DType
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import DType
+from frft_dask.common.errors import InputError
 from frft_dask.transforms.fft import with_scipy
 from frft_dask.transforms.fft.formula import Formula, Lengths
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType
+from frft_dask.common.dtypes import Array, DType
 from frft_dask.transforms.convention import offsets, turns
 
 

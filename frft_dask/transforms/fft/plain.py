@@ -5,7 +5,7 @@ from typing import Any
 
 import scipy.fft
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.catalogue import PLANS
 from frft_dask.transforms.fft.backend import SCIPY, Route
 from frft_dask.transforms.fft.formula import Formula

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.boxes import Shape
-from frft_dask.dtypes import Array, DType, frozen
+from frft_dask.common.boxes import Shape
+from frft_dask.common.dtypes import Array, DType, frozen
 from frft_dask.kernels import interpreter
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.interpreter import INSTRUCTION, Batch

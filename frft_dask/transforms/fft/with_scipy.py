@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import scipy.fft
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.fft.formula import Fft, Formula, Lengths
 from frft_dask.transforms.fft.recipe import recipe
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType, frozen
+from frft_dask.common.dtypes import Array, DType, frozen
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.convention import turns
 

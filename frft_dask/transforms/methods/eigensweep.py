@@ -5,9 +5,9 @@ from fractions import Fraction
 import numpy as np
 import scipy.fft
 
-from frft_dask.boxes import Tile, tiles
-from frft_dask.dtypes import Array, DType
-from frft_dask.threads import share
+from frft_dask.common.boxes import Tile, tiles
+from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.threads import share
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.convention import turns
 from frft_dask.transforms.methods import eigen

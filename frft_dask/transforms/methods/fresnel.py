@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import erf, wofz
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import turns
 from frft_dask.transforms.fft.formula import Formula
 from frft_dask.transforms.methods.polyphase import densely

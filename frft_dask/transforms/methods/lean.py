@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask import stopping
-from frft_dask.dtypes import Array
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import PIECE, chirp, mirror, turns
 from frft_dask.transforms.methods.shear import quarters_and_angle
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import chirp, offsets, turns
 from frft_dask.transforms.fft.formula import Formula
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.transforms.convention import mirror
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array, real_dtype
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array, real_dtype
 from frft_dask.workflow.dataflow.flow import Flow
 
 # Takes an output's name, its values for the block, and the first order that they are for.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType, float_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, DType, float_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from frft_dask.dtypes import Array, real_dtype
+from frft_dask.common.dtypes import Array, real_dtype
 
 # Periodic windows, as sums of cosines.
 WINDOWS = {"boxcar": (1.0,), "hann": (0.5, -0.5), "hamming": (0.54, -0.46), "blackman": (0.42, -0.5, 0.08)}

@@ -15,8 +15,8 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
-from frft_dask.charsets import encoding_of
-from frft_dask.errors import InputError, size_text
+from frft_dask.common.charsets import encoding_of
+from frft_dask.common.errors import InputError, size_text
 from frft_dask.storage.locations import locate
 
 MAX_BYTES = 1 << 20

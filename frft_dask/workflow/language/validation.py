@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
-from frft_dask.errors import suggest
+from frft_dask.common.errors import suggest
 from frft_dask.storage.locations import as_text
 from frft_dask.workflow.language.document import Document, Place
 

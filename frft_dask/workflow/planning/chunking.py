@@ -2,8 +2,8 @@
 
 from math import gcd, lcm, prod
 
-from frft_dask.boxes import Shape, ceil_div
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.boxes import Shape, ceil_div
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.planning.units import UnitLayout

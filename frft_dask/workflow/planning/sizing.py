@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import prod
 
-from frft_dask.boxes import Shape, ceil_div, rereads
+from frft_dask.common.boxes import Shape, ceil_div, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.catalogue import PLANS
 from frft_dask.workflow.planning.units import Problem

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from frft_dask.boxes import Grid, Shape, ceil_div, grow, rereads
+from frft_dask.common.boxes import Grid, Shape, ceil_div, grow, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
 from frft_dask.workflow.planning.units import UnitLayout

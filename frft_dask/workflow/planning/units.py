@@ -13,8 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 
-from frft_dask.boxes import Shape, ceil_div, divide, grow
-from frft_dask.errors import TooLargeError, size_text
+from frft_dask.common.boxes import Shape, ceil_div, divide, grow
+from frft_dask.common.errors import TooLargeError, size_text
 
 # A unit's size: large beside a task's overhead, and small beside what a killed run should lose.
 # Work is counted in samples through one FFT, a few nanoseconds each.

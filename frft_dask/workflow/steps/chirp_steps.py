@@ -11,8 +11,8 @@ from frft_dask.arrays.arguments import shared_axis
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, MAX_CHIRPS, Search
 from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, as_reported, further_axis, record_dtype
-from frft_dask.dtypes import Array, complex_dtype, float_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole, by_form

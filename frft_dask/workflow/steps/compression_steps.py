@@ -9,8 +9,8 @@ import xxhash
 from pydantic import Discriminator, PrivateAttr, Tag
 
 from frft_dask.chirps import compression
-from frft_dask.dtypes import Array, DType, float_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, DType, float_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import blamed
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from frft_dask.boxes import checked_range
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import checked_range
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.transforms import apply
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frft_dask.dtypes import Array, DType, real_dtype
+from frft_dask.common.dtypes import Array, DType, real_dtype
 
 
 def converted(data: Array, form: str | None) -> Array:

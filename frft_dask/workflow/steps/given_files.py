@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from frft_dask.boxes import Box
-from frft_dask.dtypes import Array
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import Box
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import Stated, blamed
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.workflow.dataflow.flow import Flow

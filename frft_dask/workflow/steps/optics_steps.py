@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from frft_dask.dtypes import Array, complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.optics import focusing, propagation
 from frft_dask.transforms import canonical
 from frft_dask.workflow.dataflow.block import Block

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict, Field, PydanticUserError, create_model
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.language.validation import Name, Number, Whole
 from frft_dask.workflow.steps.step import Step

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from frft_dask.dtypes import Array, DType, float_dtype, integer_range
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import Array, DType, float_dtype, integer_range
+from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Name

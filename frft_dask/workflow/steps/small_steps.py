@@ -9,9 +9,9 @@ import numpy as np
 import scipy  # It loads a part on first use. Every run imports this module, and few use it.
 from pydantic import Discriminator, PrivateAttr, Tag, model_validator
 
-from frft_dask.boxes import Box, checked_range
-from frft_dask.dtypes import Array, DType, float_dtype, real_dtype
-from frft_dask.errors import InputError, suggest
+from frft_dask.common.boxes import Box, checked_range
+from frft_dask.common.dtypes import Array, DType, float_dtype, real_dtype
+from frft_dask.common.errors import InputError, suggest
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs, is_untransformed
 from frft_dask.workflow.language.validation import Location, Number, Positive, Whole, by_form

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from frft_dask.boxes import tiles
-from frft_dask.dtypes import Array, complex_dtype, real_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.boxes import tiles
+from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.transforms import many_orders
 from frft_dask.transforms.fft import footprint
 from frft_dask.transforms.ties import highest

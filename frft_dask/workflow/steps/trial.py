@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 from frft_dask.workflow.dataflow.flow import Flow
 
 # Gives the result for some items, and then each thing that it measured.

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from frft_dask.errors import InputError, RunError
+from frft_dask.common.errors import InputError, RunError
 
 ENTRY_POINTS = "frft_dask.steps"
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), slice, np.generic)

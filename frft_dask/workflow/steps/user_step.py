@@ -9,8 +9,8 @@ import numpy as np
 from dask.utils import parse_bytes
 from pydantic import ConfigDict, Field
 
-from frft_dask.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.errors import InputError, RunError, TooLargeError, size_text
+from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
+from frft_dask.common.errors import InputError, RunError, TooLargeError, size_text
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs, Output
 from frft_dask.workflow.language.validation import check_name

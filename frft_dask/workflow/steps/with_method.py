@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from frft_dask.dtypes import complex_dtype
-from frft_dask.errors import InputError
+from frft_dask.common.dtypes import complex_dtype
+from frft_dask.common.errors import InputError
 from frft_dask.transforms.catalogue import BASIS_METHODS, FFT_METHODS, LONGEST_MATRIX, PLANS, Method, choose
 from frft_dask.transforms.fft import footprint
 from frft_dask.workflow.dataflow.flow import Flow, Needs

@@ -15,7 +15,7 @@ from functools import cache
 
 import numpy as np
 
-from frft_dask.dtypes import Array
+from frft_dask.common.dtypes import Array
 
 _POLL_SECONDS = 0.1
 _MOST_CALLERS = 4096  # As many as the setting `workers` may ask for.

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from frft_dask import machine, stopping
-from frft_dask.errors import InputError
+from frft_dask.common import machine, stopping
+from frft_dask.common.errors import InputError
 
 # Below its buffer's size, NumPy copies the rows of a product into it, which here only costs time.
 _UFUNC_BUFFER = 256

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import gcd, prod
 from typing import Any
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]

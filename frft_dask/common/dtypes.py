@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frft_dask.errors import InputError
+from frft_dask.common.errors import InputError
 
 Array = NDArray[Any]
 

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, types, boxes, threads and the machine."""
