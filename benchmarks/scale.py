@@ -21,9 +21,9 @@ import frft_dask as fd
 from benchmarks.archives import GIB, LENGTH, TRANSFORM, archive, command, workflow
 from benchmarks.chirps import chirps
 from benchmarks.harness import Row, fft_library, seconds
-from frft_dask.engine.cluster import Cluster
-from frft_dask.engine.pacing import Pacer
-from frft_dask.engine.phase import Phase
+from frft_dask.engine.executors.cluster import Cluster
+from frft_dask.engine.executors.pacing import Pacer
+from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import Lease
 from tests.oracles import noise, rings

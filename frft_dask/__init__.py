@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         sweep2,
     )
     from frft_dask.chirps.results import Chirps, Chirps2
-    from frft_dask.engine.summary import Plan, Summary
+    from frft_dask.engine.job.summary import Plan, Summary
     from frft_dask.optics.focusing import Focus
     from frft_dask.service.file_functions import clean, export, find, ingest, report
     from frft_dask.service.job_functions import cancel, status, verify

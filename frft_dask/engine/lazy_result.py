@@ -11,10 +11,10 @@ import xarray as xr
 
 from frft_dask.common.boxes import Box, ceil_div, relative_to
 from frft_dask.common.dtypes import Array
-from frft_dask.engine import frame_guard
-from frft_dask.engine.evaluation import Evaluator, region_of
-from frft_dask.engine.one_core import one_blas_thread
-from frft_dask.engine.preparation import Job
+from frft_dask.engine.executors import frame_guard
+from frft_dask.engine.executors.one_core import one_blas_thread
+from frft_dask.engine.job.preparation import Job
+from frft_dask.engine.work.evaluation import Evaluator, region_of
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.transforms.bases.basis import Basis

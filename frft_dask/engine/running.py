@@ -7,12 +7,12 @@ from typing import Any
 
 from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.common.errors import RunError, counted
-from frft_dask.engine import claiming, preparation
-from frft_dask.engine.driver import Driver, Listener, explain
-from frft_dask.engine.pool_choice import pool_for, thread_count
-from frft_dask.engine.pools import Pool, Threads
+from frft_dask.engine.executors.pool_choice import pool_for, thread_count
+from frft_dask.engine.executors.pools import Pool, Threads
+from frft_dask.engine.job import claiming, preparation
+from frft_dask.engine.job.driver import Driver, Listener, explain
+from frft_dask.engine.job.summary import Summary
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
-from frft_dask.engine.summary import Summary
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check

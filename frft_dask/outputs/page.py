@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 import matplotlib
 
-from frft_dask.engine import oversight
+from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.sections import Story

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from frft_dask.common.errors import InputError, counted
 from frft_dask.common.facts import Facts
-from frft_dask.engine import oversight, settings
-from frft_dask.engine.driver import Listener
+from frft_dask.engine import settings
+from frft_dask.engine.control import oversight
 from frft_dask.engine.ingesting.ingest import Ingested, ingest_files
+from frft_dask.engine.job.driver import Listener
 from frft_dask.formats.recording import Stated
 from frft_dask.service.job_functions import Config, PathLike, reaching_by
 from frft_dask.storage.locations import check_names

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from frft_dask.engine import oversight
-from frft_dask.engine.oversight import Status, Verdict
+from frft_dask.engine.control import oversight
+from frft_dask.engine.control.oversight import Status, Verdict
 from frft_dask.storage.access import reaching
 
 __all__ = ["Status", "Verdict", "cancel", "status", "verify"]

@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from frft_dask.common.errors import InputError
-from frft_dask.engine import preparation, settings
-from frft_dask.engine.driver import Listener
-from frft_dask.engine.pool_choice import thread_count
-from frft_dask.engine.pools import Threads
+from frft_dask.engine import settings
+from frft_dask.engine.executors.pool_choice import thread_count
+from frft_dask.engine.executors.pools import Threads
+from frft_dask.engine.job import preparation
+from frft_dask.engine.job.driver import Listener
+from frft_dask.engine.job.summary import Plan, Submitted, Summary
 from frft_dask.engine.running import Request
-from frft_dask.engine.summary import Plan, Submitted, Summary
 from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
 from frft_dask.workflow.program import WorkflowLike, check
@@ -96,7 +97,7 @@ def submit(
     redo_older: bool = False,
 ) -> Submitted:
     """Hand a workflow to a cluster, and return. `status` follows it. The keywords are those of `run`."""
-    from frft_dask.engine import submission
+    from frft_dask.engine.control import submission
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     found = submission.submit(Request.of(workflow, overrides, where, overwrite, redo_older), client)

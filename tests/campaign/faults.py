@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import fsspec
 import zarr
 
-from frft_dask.engine import oversight
+from frft_dask.engine.control import oversight
 from tests.campaign.trials import PATIENCE_SECONDS, Trial, clear
 from tests.gateway import LOST, s3_error
 from tests.support import store, until

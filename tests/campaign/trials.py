@@ -17,14 +17,14 @@ import s3fs
 
 import frft_dask as fd
 from frft_dask.cli.main import main
-from frft_dask.engine import oversight
+from frft_dask.engine.control import oversight
 from frft_dask.storage import retry
 from tests.gateway import s3_environment, s3_gateway
 from tests.oracles import noise
 from tests.support import arrays_of, free_port, listening, store, until, written
 
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload([__name__, "frft_dask.engine.submission", "scipy.fft", "scipy.linalg"])
+FORKS.set_forkserver_preload([__name__, "frft_dask.engine.control.submission", "scipy.fft", "scipy.linalg"])
 MEMORY = "4MiB"
 PATIENCE_SECONDS = 0.5
 SCENES = {

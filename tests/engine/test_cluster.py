@@ -11,8 +11,8 @@ import zarr
 from distributed import Client
 
 import frft_dask as fd
-from frft_dask.engine.cluster import Cluster
-from frft_dask.engine.compatibility import ZARR_BOUNDS
+from frft_dask.engine.executors.cluster import Cluster
+from frft_dask.engine.executors.compatibility import ZARR_BOUNDS
 from tests.support import ROOT, cli, command, free_port, records, until
 
 

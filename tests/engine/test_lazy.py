@@ -8,8 +8,8 @@ from dask.diagnostics import Profiler
 from distributed import Client
 
 import frft_dask as fd
-from frft_dask.engine import pools
-from frft_dask.engine.evaluation import Evaluator
+from frft_dask.engine.executors import pools
+from frft_dask.engine.work.evaluation import Evaluator
 from tests.oracles import error, noise
 from tests.support import TRANSFORM, snapshot, store, workflow
 

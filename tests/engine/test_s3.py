@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import frft_dask as fd
-from frft_dask.engine import pools
+from frft_dask.engine.executors import pools
 from tests.gateway import SECRET, s3_error
 from tests.oracles import error, noise, pulse
 from tests.support import arrays_of, assert_same_result, cli, command, store, until, workflow, written

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 from PIL import Image
 
 import frft_dask as fd
-from frft_dask.engine import activity, worker
-from frft_dask.engine.pacing import Pacer
+from frft_dask.engine.executors import activity, worker
+from frft_dask.engine.executors.pacing import Pacer
 from frft_dask.storage.disk import DiskFiles
 from tests.gateway import made_up_listing, s3_error
 from tests.oracles import error, noise
@@ -136,7 +136,7 @@ def test_tasks_take_several_units_and_carry_no_image_and_nothing_of_zarrs(tmp_pa
     assert max(map(len, tasks_sent)) < 2000
     (parcel,) = parcels.values()
     words = {argument for _, argument, _ in pickletools.genops(parcel) if isinstance(argument, str)}
-    assert "frft_dask.engine.tasks" in words
+    assert "frft_dask.engine.work.tasks" in words
     assert not [word for word in words if word.startswith(("zarr.", "numcodecs."))]
 
 

@@ -10,7 +10,7 @@ from rich.console import Console
 
 import frft_dask as fd
 from frft_dask.cli.display import ProgressBars
-from frft_dask.engine import pacing
+from frft_dask.engine.executors import pacing
 from frft_dask.storage.results.progress import Progress, UnitAtWork
 from frft_dask.storage.retry import patiently
 from tests.oracles import noise

@@ -11,7 +11,7 @@ from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
 from frft_dask.engine.ingesting.stacking import Stacked, channel_order, check_alike, chunk_of, look_at
-from frft_dask.engine.tasks import Unit, Writer
+from frft_dask.engine.work.tasks import Unit, Writer
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Recording, Stated, blamed
 from frft_dask.storage.results.ledger import Ledger, digests

@@ -13,15 +13,15 @@ import xxhash
 
 from frft_dask.common.errors import InputError, RunError, counted
 from frft_dask.common.facts import Facts
-from frft_dask.engine.driver import Listener, holding
+from frft_dask.engine.executors.phase import Phase, PhaseCounter
+from frft_dask.engine.executors.pool_choice import pool_for
+from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.file_tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
 from frft_dask.engine.ingesting.stacking import Stacker
-from frft_dask.engine.phase import Phase, PhaseCounter
-from frft_dask.engine.pool_choice import pool_for
-from frft_dask.engine.pools import Pool
+from frft_dask.engine.job.driver import Listener, holding
 from frft_dask.engine.settings import Settings
-from frft_dask.engine.tasks import Writer
+from frft_dask.engine.work.tasks import Writer
 from frft_dask.formats.gathering import gather, ome_parts
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated, blamed

@@ -14,9 +14,9 @@ from frft_dask.arrays.chirp_functions import Band
 from frft_dask.chirps.options import checked_band, switch
 from frft_dask.common.errors import InputError, counted
 from frft_dask.common.facts import Facts
-from frft_dask.engine.driver import Listener
+from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.ingesting.ingest import skip_notes
-from frft_dask.engine.pool_choice import pool_for, thread_count
+from frft_dask.engine.job.driver import Listener
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
 from frft_dask.formats.gathering import gather

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from frft_dask.common.errors import InputError
-from frft_dask.engine.driver import Listener
+from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.ingest import ingest_paths, source_of
-from frft_dask.engine.pools import Pool
+from frft_dask.engine.job.driver import Listener
 from frft_dask.formats.recording import Stated
 from frft_dask.formats.writing import Losses
 from frft_dask.outputs import chirp_table, page

@@ -14,8 +14,8 @@ from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
 from frft_dask.common.errors import RunError
-from frft_dask.engine import activity, frame_guard
-from frft_dask.engine.compatibility import version_fault
+from frft_dask.engine.executors import activity, frame_guard
+from frft_dask.engine.executors.compatibility import version_fault
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.result_store import TASKS
 from frft_dask.storage.sources.source import Source

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import xxhash
 
 from frft_dask.common.boxes import Grid
-from frft_dask.engine.preparation import Job
-from frft_dask.engine.tasks import Copy, Writer
+from frft_dask.engine.job.preparation import Job
+from frft_dask.engine.work.tasks import Copy, Writer
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.result_store import STAGE

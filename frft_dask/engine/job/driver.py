@@ -9,12 +9,12 @@ from typing import Any
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.engine.evaluation import Evaluator
-from frft_dask.engine.phase import Phase, PhaseCounter
-from frft_dask.engine.pools import Pool
-from frft_dask.engine.preparation import Job
-from frft_dask.engine.stage_copies import remove_other_copies, stage_copies
-from frft_dask.engine.tasks import Compute, UnitCounts, Writer
+from frft_dask.engine.executors.phase import Phase, PhaseCounter
+from frft_dask.engine.executors.pools import Pool
+from frft_dask.engine.job.preparation import Job
+from frft_dask.engine.job.stage_copies import remove_other_copies, stage_copies
+from frft_dask.engine.work.evaluation import Evaluator
+from frft_dask.engine.work.tasks import Compute, UnitCounts, Writer
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.progress import Progress

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from frft_dask.common.errors import InputError
-from frft_dask.engine import lineage
-from frft_dask.engine.preparation import Preparation
+from frft_dask.engine.job import lineage
+from frft_dask.engine.job.preparation import Preparation
 from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore

@@ -15,12 +15,12 @@ from distributed.comm import CommClosedError
 
 from frft_dask.common import machine
 from frft_dask.common.errors import RunError
-from frft_dask.engine import frame_guard, worker
-from frft_dask.engine.activity import Share, Timed
-from frft_dask.engine.compatibility import version_fault
-from frft_dask.engine.connection import CONNECT_SECONDS, within
-from frft_dask.engine.dispatch import Dispatch, LostTaskError, Starter
-from frft_dask.engine.phase import Phase
+from frft_dask.engine.executors import frame_guard, worker
+from frft_dask.engine.executors.activity import Share, Timed
+from frft_dask.engine.executors.compatibility import version_fault
+from frft_dask.engine.executors.connection import CONNECT_SECONDS, within
+from frft_dask.engine.executors.dispatch import Dispatch, LostTaskError, Starter
+from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.fft import backend

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from frft_dask.engine.tasks import finished
+from frft_dask.engine.work.tasks import finished
 from frft_dask.storage.results.progress import UnitAtWork
 
 

@@ -7,8 +7,8 @@ from itertools import islice
 from typing import Any, Protocol
 
 from frft_dask.common.errors import RunError
-from frft_dask.engine.activity import Share, Timed
-from frft_dask.engine.phase import Phase
+from frft_dask.engine.executors.activity import Share, Timed
+from frft_dask.engine.executors.phase import Phase
 
 # Dask itself gives a task up after its worker has died four times; this is how often we start it anew.
 _RESTARTS = 2

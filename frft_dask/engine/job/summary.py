@@ -7,7 +7,7 @@ from typing import Any
 
 from frft_dask.common.errors import counted, size_text
 from frft_dask.common.facts import Facts, lines
-from frft_dask.engine.preparation import Preparation
+from frft_dask.engine.job.preparation import Preparation
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 
 from frft_dask.common.boxes import Grid, Shape
 from frft_dask.common.errors import InputError, size_text
-from frft_dask.engine import lineage
+from frft_dask.engine.job import lineage
 from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.progress import Progress, count_done

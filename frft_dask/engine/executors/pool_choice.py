@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from frft_dask.common import machine
-from frft_dask.engine.pools import Pool, Threads
+from frft_dask.engine.executors.pools import Pool, Threads
 from frft_dask.engine.settings import IN_PROCESS, Settings
 
 
@@ -19,8 +19,8 @@ def pool_for(settings: Settings, client: Any = None) -> Iterator[Pool]:
     if client is None and settings.scheduler in IN_PROCESS:
         yield Threads(0 if settings.scheduler == "sync" else thread_count(settings))
         return
-    from frft_dask.engine.cluster import Cluster
-    from frft_dask.engine.connection import connect
+    from frft_dask.engine.executors.cluster import Cluster
+    from frft_dask.engine.executors.connection import connect
 
     if client is not None:
         yield Cluster(client, settings.timeout)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from frft_dask.engine.pacing import Pacer
+from frft_dask.engine.executors.pacing import Pacer
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.progress import UnitAtWork
 

@@ -10,12 +10,12 @@ from typing import Any
 from distributed import Client, fire_and_forget, worker_client
 
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.engine import worker
-from frft_dask.engine.activity import Share
-from frft_dask.engine.cluster import Cluster
-from frft_dask.engine.connection import connect
-from frft_dask.engine.driver import Driver, explain
-from frft_dask.engine.preparation import Job, Preparation
+from frft_dask.engine.executors import worker
+from frft_dask.engine.executors.activity import Share
+from frft_dask.engine.executors.cluster import Cluster
+from frft_dask.engine.executors.connection import connect
+from frft_dask.engine.job.driver import Driver, explain
+from frft_dask.engine.job.preparation import Job, Preparation
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.storage.results import lease

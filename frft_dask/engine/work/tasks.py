@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from frft_dask.common import stopping
 from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
-from frft_dask.engine.evaluation import Evaluator
+from frft_dask.engine.work.evaluation import Evaluator
 from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.ledger import Ledger, digests

@@ -1,0 +1,1 @@
+"""Jobs that run elsewhere: submit, status, cancel and verify."""

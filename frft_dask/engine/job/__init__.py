@@ -1,0 +1,1 @@
+"""One job, from preparing and claiming it to driving it and summing it up."""
