@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from frft_dask.chirps.results import Chirps, Chirps2
     from frft_dask.engine.job.summary import Plan, Summary
     from frft_dask.optics.focusing import Focus
-    from frft_dask.service.file_functions import clean, export, find, ingest, report
+    from frft_dask.service.file_functions import clean, export, find, ingest, open_result, report
     from frft_dask.service.job_functions import cancel, status, verify
     from frft_dask.service.workflow_functions import lazy, plan, run, schema, step, submit
 
@@ -72,6 +72,7 @@ __all__ = [
     "lazy",
     "lct",
     "mfrft",
+    "open_result",
     "plan",
     "propagate",
     "remove_chirps",

@@ -72,6 +72,12 @@ def own_steps():
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """For tests that look at no picture. A page's figures are made, but not turned into pixels."""
+    monkeypatch.setattr("frft_dask.outputs.plots.encoded", lambda figure: "")
+
+
+@pytest.fixture
 def short_waits(monkeypatch):
     """For faults that outlast every retry."""
     monkeypatch.setattr("frft_dask.storage.retry._LONGEST_WAITS", (0.01,) * 6)

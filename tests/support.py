@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -49,6 +50,12 @@ def arrays_of(output):
     return {name: node[...] for name, node in members if isinstance(node, zarr.Array)}
 
 
+def members_of(output, name="y"):
+    """The array of each member of a collection that is present."""
+    result = fd.open_result(output)
+    return {file: result.array(name, file).compute() for file in result.files.file[result.files.state != "gone"]}
+
+
 def assert_same_result(output, expected):
     """Bit for bit."""
     got, wanted = arrays_of(output), arrays_of(expected)
@@ -74,6 +81,22 @@ def command(*arguments, status=0, **options):
     assert outcome.returncode == status, outcome.stdout + outcome.stderr
     assert "Traceback" not in outcome.stderr
     return json.loads(outcome.stdout) if "--json" in arguments else outcome.stdout + outcome.stderr
+
+
+def in_a_browser(page, expression):
+    """The text of a JavaScript expression about `page`, which a second page sees through a frame."""
+    if not (browser := shutil.which("chromium")):
+        assert not os.environ.get("CI"), "chromium is missing"
+        pytest.skip("chromium is not installed")
+    probe = page.with_name("probe.html")
+    script = f"const page = this.contentDocument; document.body.textContent = {expression}"
+    probe.write_text(f'<iframe src="{page.name}" onload="{script}"></iframe>')
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={page.parent}/profile"]
+    words = [browser, *flags.split(), *offline, probe.as_uri()]
+    return subprocess.run(words, capture_output=True, text=True, check=True).stdout
 
 
 def until(condition, seconds=90):

@@ -12,7 +12,7 @@ from frft_dask.common.charsets import printable
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.common.facts import lines
 
-FAILED, REFUSED = 1, 2
+FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
 

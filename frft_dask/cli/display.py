@@ -43,7 +43,7 @@ class ProgressBars:
     def __call__(self, phase: str, done: int, total: int) -> None:
         if phase not in self._tasks:
             self._tasks[phase] = self._bars.add_task(phase, total=total, completed=done)
-        self._bars.update(self._tasks[phase], completed=done)
+        self._bars.update(self._tasks[phase], total=total, completed=done)
 
     def watch(self, progress: "Progress") -> None:
         self._slow = [each.in_words(progress.usual_seconds) for each in progress.slow]

@@ -1,7 +1,7 @@
 """The commands `export`, `report` and `schema`."""
 
 import json
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -21,6 +21,7 @@ def _show(made: "Exported", as_json: bool) -> None:
     cls=Command,
     epilog=examples(
         "export results.zarr pulses.csv --distinct",
+        "export results.zarr tables/ --distinct --format raven",
         "export results.zarr cleaned.wav --name cleaned",
         "export results.zarr pictures/ --name cleaned",
     ),
@@ -29,16 +30,20 @@ def _show(made: "Exported", as_json: bool) -> None:
 @click.argument("file")
 @click.option("--name", help="The saved array, or the step whose chirps to take. Default: the only one, or the first.")
 @click.option("--distinct", is_flag=True, help="One row for each pulse, however many frames see it.")
+@click.option(
+    "--format", metavar="KIND", help="raven or audacity. For a collection's arrays: wav, flac, sigmf, tif, png or npy."
+)
 @config_option
 @json_option
-def export(output: str, file: str, name: str | None, distinct: bool, config: str | None, as_json: bool) -> None:
+def export(output: str, file: str, as_json: bool, **options: Any) -> None:
     """Write the chirps of OUTPUT as a table, or a saved array as a file.
 
     FILE ends in .csv or .parquet; or in .wav, .flac, .sigmf, .tif or .npy; or is a folder, for .png files.
+    With --format, a collection gives a folder with a file for each member.
     """
     from frft_dask.service import file_functions
 
-    _show(file_functions.export(output, file, name=name, distinct=distinct, config=config), as_json)
+    _show(file_functions.export(output, file, **options), as_json)
 
 
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))

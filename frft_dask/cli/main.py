@@ -39,5 +39,6 @@ class _InSequence(click.Group):
 def main() -> None:
     """Fractional Fourier transforms and chirp removal for Zarr archives.
 
-    Exit status: 0 done, 1 the run or the verification failed, 2 the input was refused.
+    Exit status: 0 done, 1 the run or the verification failed, 2 the input was refused, 3 done but for some files of
+    a collection, which were set aside.
     """

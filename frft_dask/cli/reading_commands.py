@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from frft_dask.cli.common import Command, examples, json_option, say, settings_options, together
+from frft_dask.cli.common import SOME_SET_ASIDE, Command, examples, json_option, say, settings_options, together
 from frft_dask.cli.display import progress
 
 
@@ -81,6 +81,7 @@ _finding_options = together(
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
     click.option("--band", callback=_band, metavar="LOW,HIGH", help="Only these frequencies. An end may be left open."),
     _file_options,
+    click.option("--in-place", is_flag=True, help="Read all files where they lie, and later only the new ones."),
     click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
     json_option,
 )
@@ -92,6 +93,8 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
     with progress() as display:
         found = (file_functions.clean if removing else file_functions.find)(files, out, progress=display, **options)
     say(as_json, found)
+    if found.files_failed:
+        raise SystemExit(SOME_SET_ASIDE)
 
 
 @click.command(

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from frft_dask.cli.common import Command, examples, json_option, say, settings_options, together
+from frft_dask.cli.common import SOME_SET_ASIDE, Command, examples, json_option, say, settings_options, together
 from frft_dask.cli.display import progress
 
 _workflow_options = together(
@@ -33,6 +33,8 @@ def run(as_json: bool, **options: Any) -> None:
     with progress() as display:
         summary = workflow_functions.run(progress=display, **options)
     say(as_json, summary)
+    if summary.files_failed:
+        raise SystemExit(SOME_SET_ASIDE)
 
 
 @click.command(cls=Command, epilog=examples("plan chirps.yaml --memory 512MiB"))

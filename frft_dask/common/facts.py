@@ -28,3 +28,12 @@ class Facts(Mapping[str, Any]):
 def lines(*each: Any) -> str:
     """Without those that are empty or false."""
     return "\n".join(filter(None, each))
+
+
+def failure_lines(count: int, reasons: Mapping[str, str]) -> list[str]:
+    """For the members of a collection that were set aside. `reasons` may be of only the first."""
+    if not count:
+        return []
+    more = [f"  ... and {count - len(reasons):,} more."] * (count > len(reasons))
+    head = f"Set aside, to be tried again by the next run: {count:,} file{'s' * (count > 1)}."
+    return [head, *(f"  {name}: {reason}" for name, reason in reasons.items()), *more]

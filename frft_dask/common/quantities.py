@@ -40,6 +40,12 @@ def seconds_in(unit: object) -> float | None:
     return _look_up(_SECONDS, str(unit or "").split(" since ")[0])
 
 
+def seconds_of(text: str) -> float | None:
+    """For a time above 0, such as `5ms` or `2.5e-3 s`."""
+    match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)(\D+)", text)
+    return float(match[1]) * (seconds_in(match[2]) or 0) or None if match else None
+
+
 def metres_in(unit: object) -> float | None:
     return _look_up(_METRES, unit)
 

@@ -73,8 +73,7 @@ def _array(units: da.Array, output: Output) -> da.Array:
     return da.blockwise(_block_of, index, units, range(units.ndim), output.name, None, **layout)
 
 
-def _tree(groups: dict[str, dict[str, xr.Variable]], attrs: dict[str, Any]) -> xr.DataTree:
-    datasets = {name: xr.decode_cf(xr.Dataset(variables)) for name, variables in groups.items()}
+def tree_from(datasets: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
     root = datasets.pop("", xr.Dataset()).assign_attrs(attrs)
     # A group inherits the root's indexes, and must have its sizes. A transform or a crop may have changed them.
     for name, group in datasets.items():
@@ -88,7 +87,7 @@ def _tree(groups: dict[str, dict[str, xr.Variable]], attrs: dict[str, Any]) -> x
 
 
 def tree_of(checked: CheckedWorkflow, job: Job) -> xr.DataTree:
-    units, (arrays, constants) = _units(job), labels.label(checked, list(job.arrays))
+    units, (arrays, constants) = _units(job), labels.label(checked.bound, checked.program, list(job.arrays))
     blocks = {output.name: _array(units, output) for output in job.program.outputs}
     members: Sequence[tuple[Any, Any]] = [
         *((each, blocks[each.name]) for each in arrays),
@@ -98,4 +97,5 @@ def tree_of(checked: CheckedWorkflow, job: Job) -> xr.DataTree:
     for stored, values in members:
         group, _, name = stored.name.rpartition("/")
         groups.setdefault(group, {})[name] = xr.Variable(stored.dims, values, dict(stored.attrs))
-    return _tree(groups, {RESULT_MARK: {"workflow": checked.resolved()}})
+    datasets = {name: xr.decode_cf(xr.Dataset(variables)) for name, variables in groups.items()}
+    return tree_from(datasets, {RESULT_MARK: {"workflow": checked.resolved()}})

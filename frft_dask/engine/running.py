@@ -5,30 +5,46 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from frft_dask.chirps.waves import MOST_MISSING
-from frft_dask.common.errors import RunError, counted
+from frft_dask.common.errors import RunError
+from frft_dask.engine.collecting import collection_plan
+from frft_dask.engine.collecting.collection_driver import CollectionDriver
+from frft_dask.engine.collecting.collection_plan import CollectionJob, CollectionPlan
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool, Threads
 from frft_dask.engine.job import claiming, preparation
 from frft_dask.engine.job.driver import Driver, Listener, explain
-from frft_dask.engine.job.summary import Summary
+from frft_dask.engine.job.summary import Plan, Summary, missing_note
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
-from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check
+from frft_dask.workflow.collection.checking import CheckedCollection, check_any
+from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
+
+AnyPlan = preparation.Preparation | CollectionPlan
 
 
-def _missing_note(count: int | None) -> str:
-    some = "Some samples are" if count is None else f"{counted(count, 'sample')} {'is' if count == 1 else 'are'}"
-    return (
-        f"{some} missing (NaN or infinite), and left out of the fit. "
-        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples is not searched."
+def drive(job: preparation.Job | CollectionJob, held: Lease, pool: Pool, listener: Listener | None = None) -> Summary:
+    """Its time, and the notes of its plan, are left to the caller."""
+    if isinstance(job, CollectionJob):
+        return CollectionDriver(job, held, pool, listener).run()
+    tally = Driver(job, held, pool, listener).run()
+    return Summary(
+        output=job.output,
+        units_total=len(job.grid),
+        units_computed=tally.computed,
+        units_skipped=tally.skipped,
+        basis_builds=tally.basis_builds,
+        basis_loads=tally.basis_loads,
+        nan_signals=tally.spoiled,
+        missing_chunks=job.manifest["input"]["absent"],
+        seconds=0.0,
+        notes=(missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals),
     )
 
 
 @dataclass(frozen=True)
 class Request:
-    checked: CheckedWorkflow
+    checked: CheckedWorkflow | CheckedCollection
     settings: Settings
     overwrite: bool = False
     redo_older: bool = False
@@ -41,30 +57,36 @@ class Request:
         settings: Settings,
         overwrite: bool,
         redo_older: bool = False,
+        only_plans: bool = False,
     ) -> "Request":
         with reaching(settings.access_rules()):
-            return cls(check(workflow, overrides, memory=settings.memory), settings, overwrite, redo_older)
+            checked = check_any(workflow, overrides, memory=settings.memory, keep=not only_plans)
+        return cls(checked, settings, overwrite, redo_older)
 
-    def plan(self, budget: int) -> preparation.Preparation:
+    def plan(self, budget: int) -> AnyPlan:
+        given = (self.settings.memory or budget, self.overwrite, self.settings.cache, self.redo_older)
         with reaching(self.settings.access_rules()):
-            budget = self.settings.memory or budget
-            return preparation.make(self.checked, budget, self.overwrite, self.settings.cache, self.redo_older)
+            if isinstance(self.checked, CheckedCollection):
+                return collection_plan.make(self.checked, *given)
+            return preparation.make(self.checked, *given)
 
-    def preview(self, client: Any = None) -> preparation.Preparation:
+    def preview(self, client: Any = None) -> Plan:
         """The plan, checked against the cluster if there is one already."""
         if client is None and self.settings.scheduler in WITHOUT_ADDRESS:
-            return self.plan(Threads(thread_count(self.settings)).memory())
-        with pool_for(self.settings, client) as pool:
-            plan = self.plan(pool.memory())
-            pool.probe(plan.job.source, plan.job.program)
-            return plan
+            plan = self.plan(Threads(thread_count(self.settings)).memory())
+        else:
+            with pool_for(self.settings, client) as pool:
+                plan = self.plan(pool.memory())
+                plan.probe(pool) if isinstance(plan, CollectionPlan) else pool.probe(plan.job.source, plan.job.program)
+        return plan.described() if isinstance(plan, CollectionPlan) else Plan.of(plan)
 
-    def claim(self, pool: Pool) -> tuple[preparation.Preparation, Lease]:
+    def claim(self, pool: Pool) -> tuple[AnyPlan, Lease]:
         """Plan for this pool, check its workers, and only then touch the output."""
         plan = self.plan(pool.memory())
-        fft = pool.probe(plan.job.source, plan.job.program)
         try:
-            return claiming.claim(plan, self.overwrite, fft)
+            if isinstance(plan, CollectionPlan):
+                return plan.claim(pool, self.overwrite)
+            return claiming.claim(plan, self.overwrite, pool.probe(plan.job.source, plan.job.program))
         except OSError as error:
             raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
 
@@ -77,16 +99,5 @@ class Request:
     def run_on(self, pool: Pool, listener: Listener | None) -> Summary:
         began = time.perf_counter()
         plan, held = self.claim(pool)
-        tally = Driver(job := plan.job, held, pool, listener).run()
-        return Summary(
-            output=job.output,
-            units_total=len(job.grid),
-            units_computed=tally.computed,
-            units_skipped=tally.skipped,
-            basis_builds=tally.basis_builds,
-            basis_loads=tally.basis_loads,
-            nan_signals=tally.spoiled,
-            missing_chunks=job.manifest["input"]["absent"],
-            seconds=time.perf_counter() - began,
-            notes=plan.notes + (_missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals),
-        )
+        summary = drive(plan.job, held, pool, listener)
+        return replace(summary, seconds=time.perf_counter() - began, notes=plan.notes + summary.notes)

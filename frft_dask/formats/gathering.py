@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from frft_dask.common.errors import InputError
 from frft_dask.formats import tiff
@@ -13,21 +12,17 @@ from frft_dask.formats.recording import Stated
 from frft_dask.formats.suffixes import KINDS, PICTURES, RAW, TABLES
 from frft_dask.formats.text.delimited import holds_a_table
 from frft_dask.formats.unsupported import digital_rf_advice
+from frft_dask.storage.collected.roster import natural
 from frft_dask.storage.locations import check_names
 from frft_dask.storage.marks import LITTER
 from frft_dask.storage.own_folder import table_of_ours
 
-_ABOUT_THE_DATA = re.compile(r"read_?me.*|licen[cs]e|copying|notes?|info|metadata|settings|checksums?|\w+sums", re.I)
+ABOUT_THE_DATA = re.compile(r"read_?me.*|licen[cs]e|copying|notes?|info|metadata|settings|checksums?|\w+sums", re.I)
 # Beside pictures, a shorter table is taken for a list of them.
-_LEAST_ROWS_OF_A_SIGNAL = 32
+LEAST_ROWS_OF_A_SIGNAL = 32
 
 
-def _natural(path: Path) -> list[Any]:
-    return [int(part) if j % 2 else part.lower() for j, part in enumerate(re.split(r"(\d+)", str(path)))]
-
-
-def _kind(path: Path, options: Stated) -> str | None:
-    suffix = path.suffix.lower()
+def kind_of(suffix: str, options: Stated) -> str | None:
     if not options.dtype:
         return KINDS.get(suffix)
     # Raw samples may have any ending, so the commonest is taken for theirs.
@@ -37,8 +32,10 @@ def _kind(path: Path, options: Stated) -> str | None:
 
 def _chosen(folder: Path, files: list[Path], options: Stated) -> list[Path]:
     kinds = defaultdict(list)
-    known = {path: kind for path in files if path.name not in LITTER and (kind := _kind(path, options))}
-    for path in [each for each in known if not _ABOUT_THE_DATA.fullmatch(each.stem)] or known:
+    known = {
+        path: kind for path in files if path.name not in LITTER and (kind := kind_of(path.suffix.lower(), options))
+    }
+    for path in [each for each in known if not ABOUT_THE_DATA.fullmatch(each.stem)] or known:
         kinds[known[path]].append(path)
     if not kinds:
         raise InputError(f"The folder {folder} holds no file of a known format. Name the files themselves.")
@@ -46,7 +43,7 @@ def _chosen(folder: Path, files: list[Path], options: Stated) -> list[Path]:
         others = [each for each in tables if each.suffix.lower() != ".txt"]
         kinds[TABLES] = [each for each in tables if not others or each in others or holds_a_table(each, 2)]
         # Tables beside recordings describe them. Beside pictures they may be the data, and those its screenshots.
-        is_data = kinds.keys() == {TABLES, PICTURES} and holds_a_table(kinds[TABLES][0], _LEAST_ROWS_OF_A_SIGNAL)
+        is_data = kinds.keys() == {TABLES, PICTURES} and holds_a_table(kinds[TABLES][0], LEAST_ROWS_OF_A_SIGNAL)
         if len(kinds) > 1 and not is_data:
             del kinds[TABLES]
     most, *rest = sorted(kinds.values(), key=len, reverse=True)
@@ -66,7 +63,7 @@ def ome_parts(path: Path) -> tuple[Path, ...]:
     return ()
 
 
-def _one_for_each_image(paths: list[Path]) -> list[Path]:
+def one_for_each_image(paths: list[Path]) -> list[Path]:
     """Of an image's files, the first that describes it stands for them all."""
     within = set[Path]()
     for path in paths:
@@ -85,7 +82,7 @@ def gather(names: Sequence[str], options: Stated) -> tuple[list[Path], list[Path
                 raise InputError(advice)
             ours = table_of_ours(path)
             entries = [each for each in path.iterdir() if not each.name.startswith(".") and each != ours]
-            entries.sort(key=_natural)
+            entries.sort(key=lambda each: natural(str(each)))
             chosen = set(_chosen(path, [each for each in entries if each.is_file()], options))
             found += chosen
             skipped += [each for each in entries if each not in chosen]
@@ -95,4 +92,4 @@ def gather(names: Sequence[str], options: Stated) -> tuple[list[Path], list[Path
             raise InputError(f"{path} does not exist. Check the path.")
     if not options.dtype:
         found = [path.with_suffix(".sigmf-meta") if path.suffix == ".sigmf-data" else path for path in found]
-    return _one_for_each_image(sorted(set(found), key=lambda path: (_natural(path), path))), skipped
+    return one_for_each_image(sorted(set(found), key=lambda path: natural(str(path)))), skipped

@@ -19,6 +19,10 @@ from frft_dask.common.quantities import metres_in
 MAX_PIXELS = 1 << 29
 
 
+class BadFileError(InputError):
+    """One file cannot be read, or does not go with the others."""
+
+
 @dataclass(frozen=True)
 class Stated:
     """What the user states, where a file does not."""
@@ -69,6 +73,14 @@ class Recording:
         """Its axes as a store holds them: time, or y and x, last."""
         return (*(at for at in range(len(self.shape)) if at not in self.core), *self.core)
 
+    def stored_dims(self) -> tuple[str, ...]:
+        """The names of its axes, in that order."""
+        names = self.names | dict(zip(self.core, ["time"] if len(self.core) == 1 else ["y", "x"], strict=True))
+        dims: list[str] = []
+        for at in reversed(self.order):
+            dims.insert(0, names[at] if names.get(at) not in (None, "file", "data", *dims) else f"dim_{at}")
+        return tuple(dims)
+
     def whole(self) -> Array:
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
@@ -84,6 +96,21 @@ class Recording:
 
         shape, core = self.shape[:axis] + self.shape[axis + 1 :], tuple(at - (at > axis) for at in self.core)
         return replace(self, shape=shape, read=part, core=core, names=shifted(self.names), labels=shifted(self.labels))
+
+
+def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
+    def part(region: Box) -> Array:
+        return np.transpose(found.read(tuple(region[order.index(at)] for at in range(len(order)))), order)
+
+    names, labels = (
+        {new: by_axis[at] for new, at in enumerate(order) if at in by_axis} for by_axis in (found.names, found.labels)
+    )
+    shape, core = tuple(found.shape[at] for at in order), tuple(map(order.index, found.core))
+    return replace(found, shape=shape, read=part, core=core, names=names, labels=labels)  # type: ignore[arg-type]
+
+
+def core_last(found: Recording) -> Recording:
+    return transposed(found, found.order)
 
 
 def as_iq(found: Recording) -> Recording:
@@ -118,16 +145,16 @@ def in_one_unit(down: float, down_unit: str, across: float, unit: str) -> dict[s
 
 
 @contextmanager
-def blamed(path: Path) -> Iterator[None]:
+def blamed(path: Path | str) -> Iterator[None]:
     """Each library has errors of its own for a damaged file."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise BadFileError(f"{path}: {error}") from None
     except PermissionError:
-        raise InputError(f"{path} may not be read. Check its access rights.") from None
+        raise BadFileError(f"{path} may not be read. Check its access rights.") from None
     except Exception as error:
-        raise InputError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
+        raise BadFileError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
 
 
 def library(name: str) -> Any:

@@ -77,7 +77,7 @@ def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box |
         if not (distinct and given["frames"]):
             yield table
             continue
-        axis, indices = given["axes"][0], list(table.columns[: len(box)])
+        axis, indices = result.axes[0], list(table.columns[: len(box)])
         times, frame = _frame_times(result, chirps), indices.pop(axis)
         maker = maker or PulseMaker(times, frame, indices, groups)
         if are_events:
@@ -111,8 +111,3 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
 
 
 WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}
-
-
-def write(result: OpenResult, path: Path, suffix: str, name: str | None = None, distinct: bool = False) -> int:
-    """In the format of `suffix`. Returns the number of rows. With `distinct`, each pulse gets one."""
-    return sum(WRITERS[suffix](tables(result, result.chirps(name), distinct), path))

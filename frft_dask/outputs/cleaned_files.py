@@ -16,13 +16,13 @@ from frft_dask.engine.ingesting.stacking import channel_order, chunk_of, facts_o
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import read_npy, write_npy
 from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import Recording, Stated, core_last, transposed
 from frft_dask.formats.rewriting import picture_files, table_files, tiff_files
 from frft_dask.formats.suffixes import reader_for
 from frft_dask.formats.text import delimited
 from frft_dask.formats.writing import Losses, colour_axis, page_shape
 from frft_dask.outputs.reading import ChirpGroup
-from frft_dask.outputs.saved_arrays import SavedArray, core_last, transposed
+from frft_dask.outputs.saved_arrays import SavedArray
 from frft_dask.storage.locations import LONGEST_NAME
 from frft_dask.storage.own_folder import OwnFolder
 
@@ -73,11 +73,20 @@ def _with_its_opacity(found: Recording, original: Recording) -> Recording:
     return replace(found, read=part)
 
 
+def as_another_format(name: str, found: Recording, dtype: DType, losses: Losses) -> dict[str, Write]:
+    ending = ".tif" if len(found.core) == 2 else ".npy"
+    as_tiff = partial(tiff.write, core_last(found), dtype=dtype, losses=losses)
+    as_npy = partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)
+    losses.remarks.add(f"We cannot write {Path(name).suffix or '.zarr'}, so those files are {ending}.")
+    return {_with_ending(name, ending): as_tiff if ending == ".tif" else as_npy}
+
+
 class CleanedFiles:
     """`saved` has the shape of the store that ingest made of `paths`."""
 
-    def __init__(self, saved: SavedArray, paths: list[Path], options: Stated) -> None:
-        self._stack, self._paths, self._options, self._names = saved.recording(), paths, options, own_names(paths)
+    def __init__(self, saved: SavedArray, paths: list[Path], options: Stated, names: list[str] | None = None) -> None:
+        self._stack, self._paths, self._options = saved.recording(), paths, options
+        self._names = names or own_names(paths)
         self._is_changed = _changed_files(saved.result.chirps(), len(paths))
         with opened(paths[0], options) as first:
             self._first = core_last(facts_of(first))
@@ -126,13 +135,8 @@ class CleanedFiles:
     def _writers(self, number: int, original: Recording, losses: Losses) -> dict[str, Write]:
         source, name = self._paths[number], self._names[number]
         found, dtype = self._cleaned(number, original), original.dtype.newbyteorder("=")
-        own, converted = self._rewriters(source, found, dtype, losses), dict[str, Write]()
-        if not own:
-            ending = ".tif" if len(found.core) == 2 else ".npy"
-            as_tiff = partial(tiff.write, core_last(found), dtype=dtype, losses=losses)
-            as_npy = partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)
-            converted[_with_ending(name, ending)] = as_tiff if ending == ".tif" else as_npy
-            losses.remarks.add(f"We cannot write {source.suffix}, so those files are {ending}.")
+        own = self._rewriters(source, found, dtype, losses)
+        converted = {} if own else as_another_format(name, found, dtype, losses)
         if not self._is_changed[number]:
             own = {part: partial(shutil.copyfile, part) for part in (*original.parts, source)}
         return {Path(name).with_name(part.name).as_posix(): write for part, write in own.items()} | converted

@@ -3,18 +3,21 @@
 import contextlib
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated
 from frft_dask.outputs.reading import OpenResult
+from frft_dask.storage.collected.roster import Roster
 from frft_dask.storage.locations import check_names, contains, is_local
 from frft_dask.storage.marks import INGEST_MARK
 from frft_dask.storage.own_folder import replacing
+from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.storage.zarr_reading import open_node
 
@@ -38,7 +41,8 @@ class GivenPlace:
         steps = (options for step in result.workflow["steps"] for options in step.values())
         named = [options[key] for options in steps for key in _FILE_OPTIONS if isinstance(options.get(key), str)]
         given = result.workflow["input"]
-        self._stores = self._as_moved(given["path"])
+        self._stores = self._as_moved(given["path"]) if "path" in given else []
+        self._members = self._members_of(result) if result.is_collection else set()
         self._named = [path for each in named for path in self._as_moved(each)]
 
     def _as_moved(self, path: str) -> list[str]:
@@ -47,6 +51,14 @@ class GivenPlace:
         if was == now or not all(map(is_local, (path, was, now))) or not os.path.isabs(path):
             return [path]
         return [path, os.path.normpath(os.path.join(now, os.path.relpath(path, was)))]
+
+    def _members_of(self, result: OpenResult) -> set[str]:
+        """Their real paths."""
+        roster = Roster.read(ResultStore.at(result.location).files)
+        roots = self._as_moved(roster.root) if roster and is_local(roster.root) else []
+        paths = [member.path for member in roster.members] if roster else []
+        paths += [path.removesuffix("meta") + "data" for path in paths if path.endswith(".sigmf-meta")]
+        return {os.path.realpath(f"{root}/{path}") for root in roots for path in paths}
 
     def _was_ingested(self, path: Path) -> bool:
         if listed := self._result.description.get(origins.KEY):
@@ -65,7 +77,8 @@ class GivenPlace:
         if not path.exists():
             return
         is_read = any(is_local(each) and contains(each, file) for each in (*self._stores, *self._named))
-        if is_read or self._was_ingested(path):
+        real = Path(os.path.realpath(path))
+        if is_read or self._members.intersection(map(str, (real, *real.parents))) or self._was_ingested(path):
             raise InputError(
                 f"{file} is an input of {self._result.location}, and is never replaced. Give another name."
             )
@@ -80,3 +93,23 @@ class GivenPlace:
 
     def notes(self) -> list[str]:
         return [f"Replaced {counted(self._replaced, 'file')} of the same name."] * bool(self._replaced)
+
+
+def paths_within(folder: Path, names: list[str], ending: str, place: GivenPlace) -> dict[str, Path]:
+    """A file for each name, in folders like theirs. It loses its own ending, unless only that tells it from another."""
+    if folder.is_file() or not folder.parent.is_dir():
+        raise InputError(f"{folder} cannot be a folder, with a file for each of {len(names):,}. Give another name.")
+    inner = {
+        name: PurePosixPath(*(part for part in PurePosixPath(name).parts if part not in ("/", ".."))) for name in names
+    }
+    stems = Counter(str(each.with_suffix("")).lower() for each in inner.values())
+    bare = {
+        name: each if stems[str(each.with_suffix("")).lower()] > 1 else each.with_suffix("")
+        for name, each in inner.items()
+    }
+    found = {name: folder / f"{each}{ending}" for name, each in bare.items()}
+    for path in found.values():  # All of them, before any is written.
+        place.check(path)
+    for above in {folder, *(path.parent for path in found.values())}:
+        above.mkdir(parents=True, exist_ok=True)
+    return found

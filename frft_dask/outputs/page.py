@@ -1,5 +1,7 @@
 """One HTML page about a result, which needs no network."""
 
+import base64
+import hashlib
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import matplotlib
 
 from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
+from frft_dask.outputs.overview import Overview
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.sections import Story
 from frft_dask.workflow.language.document import yaml_text
@@ -25,17 +28,25 @@ def _brief(value: Any) -> Any:
     return [_brief(item) for item in value] if isinstance(value, list) else value
 
 
+def _resource(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text("utf-8")
+
+
 def write(result: OpenResult, path: Path) -> None:
     with matplotlib.rc_context(plots.STYLE):
-        template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+        template = _resource("page.html")
         page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
-        given = result.workflow["input"]
+        given, script = result.workflow["input"], _resource("sorting.js")
+        overview = Overview(result) if result.is_collection or result.file_names else None
         text = page.render(
-            name=result.location.rpartition("/")[2],
+            name=overview.title if overview else result.location.rpartition("/")[2],
             status=oversight.status(result.location),
             description=result.description,
             workflow=yaml_text(_brief(result.workflow)),
             items="frame" if given["frames"] else "image" if len(given["axes"]) == 2 else "signal",
-            story=Story(result),
+            overview=overview,
+            story=None if result.is_collection else Story(result),
+            script=script,
+            script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
         path.write_text(text, "utf-8", "replace")

@@ -1,5 +1,6 @@
 """A result as the tables and the page see it: groups of arrays, read a box of the batch at a time."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,9 @@ from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.locations import locate
+from frft_dask.storage.marks import COLLECTION
 from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.storage.zarr_reading import open_node
 
 
 class OpenResult:
@@ -19,6 +22,34 @@ class OpenResult:
         self.location = locate(output)
         self.root, self.description = ResultStore.at(self.location).open()
         self.workflow = self.description["workflow"]
+
+    @property
+    def is_collection(self) -> bool:
+        return COLLECTION in self.description
+
+    @property
+    def file_names(self) -> list[str]:
+        """Of an array that `ingest` stacked from several files. Empty for any other."""
+        for group in (
+            self.root,
+            *(self.root[name] for name in self.chirp_groups() + self.groups("sweep", "autofocus")),
+        ):
+            if (labels := group.get("file")) is not None and labels.ndim == 1 and labels.dtype.kind in "TU":
+                return [str(name) for name in labels[:]]
+        return []
+
+    def source(self) -> Any:
+        """The input's array, if it is within reach."""
+        given = self.workflow["input"]
+        with contextlib.suppress(InputError, OSError, KeyError, ValueError):
+            root = open_node(given["path"])
+            return root[given["array"]] if given["array"] else root
+        return None
+
+    @property
+    def axes(self) -> list[int]:
+        """Those of an item, among the input's axes that `select` leaves."""
+        return self.description.get("axes", self.workflow["input"]["axes"])
 
     def groups(self, *kinds: str) -> list[str]:
         """The groups that steps of these kinds wrote, in the sequence of `kinds`."""
@@ -32,9 +63,9 @@ class OpenResult:
             for name in self.chirp_groups() + self.groups("autofocus")
             for field in fields
         ]
-        if len(given["axes"]) == 2:
+        if len(self.axes) == 2:
             saved = (self.root[name].metadata.dimension_names for name in self.groups("save"))
-            found += [self.root.get(dims[given["axes"][-1]]) for dims in saved]
+            found += [self.root.get(dims[self.axes[-1]]) for dims in saved]
         if (labelled := next((each for each in found if each is not None), None)) is None:
             return "s" if given["sample_rate"] not in (None, 1) else None
         return None if (unit := labelled.attrs.get("units")) in ("sample", "unit", "1") else unit
@@ -48,11 +79,14 @@ class OpenResult:
         return self.groups("find_chirps", "remove_chirps")
 
     def chirps(self, name: str | None = None) -> "ChirpGroup":
+        return ChirpGroup(self.root[self.chirps_name(name)])
+
+    def chirps_name(self, name: str | None) -> str:
         if not (names := self.chirp_groups()):
             raise InputError(f"{self.location} holds no chirps. Add find_chirps or remove_chirps to its workflow.")
         if name not in (None, *names):
             raise InputError(f"{self.location} has no chirps named '{name}'. {suggest(name, names)}")
-        return ChirpGroup(self.root[name or names[0]])
+        return name or names[0]
 
 
 @dataclass(frozen=True)

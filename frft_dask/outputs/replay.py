@@ -1,6 +1,7 @@
 """Examples for the page: items of the input, taken through the steps again."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,11 @@ from frft_dask.common.errors import InputError, RunError
 from frft_dask.outputs.plots import Placement, Shown
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
+from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
 from frft_dask.workflow.planning.sizing import Sizing
-from frft_dask.workflow.program import check
+from frft_dask.workflow.program import Program, check
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics_steps import Autofocus
@@ -43,17 +45,22 @@ class Example:
         return tuple(slice(j, j + 1) for j in self.index)
 
 
-class Replayer:
-    """`problem` says why there are no examples."""
+def _of_one_array(result: OpenResult) -> tuple[BoundInput, Program]:
+    checked = check(result.workflow)
+    return checked.bound, checked.program
 
-    def __init__(self, result: OpenResult) -> None:
+
+class Replayer:
+    """`problem` says why there are no examples. `opened` opens the input, and gives the program for it."""
+
+    def __init__(self, result: OpenResult, opened: Callable[[], tuple[BoundInput, Program]] | None = None) -> None:
         self._result, self._unit, self.problem = result, result.length_unit(), ""
         try:
-            self.checked = check(result.workflow)
+            self.bound, self.program = opened() if opened else _of_one_array(result)
         except _FAILURES:
             self.problem = _OUT_OF_REACH
             return
-        program, source = self.checked.program, self.checked.bound.source
+        program, source = self.program, self.bound.source
         piece = Sizing(program, source).piece(program.least_block)[1]
         if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
             self.problem = "One signal or image of the input is too costly to read, so none is shown."
@@ -74,11 +81,11 @@ class Replayer:
         return Example(index)
 
     def _replayed(self, index: tuple[int, ...]) -> Example:
-        program, example = self.checked.program, Example(index)
+        program, example = self.program, Example(index)
         group = next(iter(self._result.chirp_groups() + self._result.groups("sweep")), None)
         place = tuple(j % size for j, size in zip(index, program.least_block, strict=True))
         box = tuple(slice(j - at, j - at + n) for j, at, n in zip(index, place, program.least_block, strict=True))
-        block = Block.read(self.checked.bound.source.reader(), program.flow, box, lambda *_: None)
+        block = Block.read(self.bound.source.reader(), program.flow, box, lambda *_: None)
 
         def item(flow: Flow, steps: tuple[float, ...] = ()) -> Shown:
             return Shown(np.array(block.own(flow, block.data)[place]), self._scale(flow, index, steps or flow.steps))
@@ -113,7 +120,7 @@ class Replayer:
         """The whole signal that holds the item. Its chirps last about `duration`."""
         if self.problem == _OUT_OF_REACH:
             return None
-        flow, source, (axis,) = self.checked.program.flow, self.checked.bound.source, self.checked.bound.axes
+        flow, source, (axis,) = self.program.flow, self.bound.source, self.bound.axes
         others = [slice(j, j + 1) for at, j in enumerate(index) if not (flow.framing and at == flow.frame_axis)]
         reader, length = source.reader(), source.shape[axis]
         if source.chunk_bytes * min(_OVERVIEW_COLUMNS, -(-length // source.chunks[axis])) > _OVERVIEW_BYTES:

@@ -15,7 +15,7 @@ from frft_dask.transforms.catalogue import choose
 from frft_dask.transforms.fft import backend
 
 MAX_BOXES = 64
-_LISTED_ROWS, _MOST_ROWS = 20, 20_000
+LISTED_ROWS, _MOST_ROWS = 20, 20_000
 _PLANE_SAMPLES = 1 << 20
 _PLANE_COLUMNS = 1024
 
@@ -31,6 +31,13 @@ class Survey:
     pulses: int | None  # Where all could be counted.
 
 
+def counted_fields(rows: pd.DataFrame, chirps: ChirpGroup) -> dict[str, Array]:
+    """What the page counts of a table's rows."""
+    rates = [f"rate_{name}" for name in chirps.axis_names] or "rate"
+    others = ("snr_db", *{"removed"}.intersection(chirps.fields))
+    return {"rate": rows[rates].to_numpy()} | {name: rows[name].to_numpy() for name in others}
+
+
 def survey(result: OpenResult, chirps: ChirpGroup) -> Survey:
     grid, parts, count, peaks = chirps.grid, [], 0, dict[int, float]()
     for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)).tolist():
@@ -41,10 +48,12 @@ def survey(result: OpenResult, chirps: ChirpGroup) -> Survey:
         parts.append({name: values[is_found] for name, values in found.items()})
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     is_small = len(grid) <= MAX_BOXES and len(joined["snr_db"]) <= _MOST_ROWS
-    best = sorted(peaks, key=peaks.__getitem__, reverse=True)[:_LISTED_ROWS]
+    best = sorted(peaks, key=peaks.__getitem__, reverse=True)[:LISTED_ROWS]
     boxes: list[Box | None] = [None] if is_small else [grid.box(number) for number in best]
     listed = [each for box in boxes for each in tables(result, chirps, is_small, box) if len(each)]
-    strongest = pd.concat(listed).nlargest(_LISTED_ROWS, "snr_db") if listed else pd.DataFrame()
+    strongest = pd.concat(listed).nlargest(LISTED_ROWS, "snr_db") if listed else pd.DataFrame()
+    if is_small and listed:
+        joined = counted_fields(pd.concat(listed), chirps)
     return Survey(joined, count, math.prod(grid.shape), strongest, sum(map(len, listed)) if is_small else None)
 
 

@@ -1,44 +1,29 @@
 """A saved array as a file that people open."""
 
-import contextlib
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from frft_dask.common.boxes import Box, grow
-from frft_dask.common.dtypes import Array, DType
+from frft_dask.common.boxes import grow
+from frft_dask.common.dtypes import DType
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import write_npy
-from frft_dask.formats.recording import Recording
+from frft_dask.formats.recording import Recording, core_last
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.outputs.destination import GivenPlace
+from frft_dask.outputs.collected_result import OpenCollection
+from frft_dask.outputs.destination import GivenPlace, paths_within
 from frft_dask.outputs.reading import OpenResult, read
-from frft_dask.storage.zarr_reading import open_node
 
 SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
 SUFFIXES = (*SIGNAL_SUFFIXES, *IMAGE_SUFFIXES, ".npy")
+MEMBER_FORMATS = ("wav", "flac", "sigmf", "tif", "png", "npy")
 _BOX_SAMPLES = 1 << 22
-
-
-def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
-    def part(region: Box) -> Array:
-        return np.transpose(found.read(tuple(region[order.index(at)] for at in range(len(order)))), order)
-
-    names, labels = (
-        {new: by_axis[at] for new, at in enumerate(order) if at in by_axis} for by_axis in (found.names, found.labels)
-    )
-    shape, core = tuple(found.shape[at] for at in order), tuple(map(order.index, found.core))
-    return replace(found, shape=shape, read=part, core=core, names=names, labels=labels)  # type: ignore[arg-type]
-
-
-def core_last(found: Recording) -> Recording:
-    return transposed(found, found.order)
 
 
 @dataclass(frozen=True)
@@ -62,7 +47,7 @@ class SavedArray:
             raise InputError(f"{result.location} holds {len(shifts)} arrays: {', '.join(shifts)}. Give one as --name.")
         if (name := name or next(iter(shifts))) not in shifts:
             raise InputError(f"{result.location} has no saved array '{name}'. {suggest(name, shifts)}")
-        return cls(result, name, tuple(axis + shifts[name] for axis in given["axes"]))
+        return cls(result, name, tuple(axis + shifts[name] for axis in result.axes))
 
     @property
     def array(self) -> Any:
@@ -84,14 +69,6 @@ class SavedArray:
         unit = units.pop() if len(units) == 1 else None
         return {} if unit == "1" or (sizes == [1, 1] and not unit) else {"spacing": sizes, "spacing_unit": unit}
 
-    def source(self) -> Any:
-        """The input's array, if it is within reach."""
-        given = self.result.workflow["input"]
-        with contextlib.suppress(InputError, OSError, KeyError, ValueError):
-            root = open_node(given["path"])
-            return root[given["array"]] if given["array"] else root
-        return None
-
     def recording(self) -> Recording:
         """With its axes as they are stored."""
         array, attrs = self.array, dict[str, Any]()
@@ -99,7 +76,7 @@ class SavedArray:
             attrs = self._pixel_size()
         elif (rate := self.result.workflow["input"]["sample_rate"]) != 1:
             attrs["sample_rate"] = float(f"{rate:.12g}")
-        if (source := self.source()) is not None and "center_frequency" in source.attrs:
+        if (source := self.result.source()) is not None and "center_frequency" in source.attrs:
             attrs["center_frequency"] = source.attrs["center_frequency"]
         names = dict(enumerate(array.metadata.dimension_names))
         return Recording(array.shape, array.dtype, lambda box: read(array, box), self.core, names, attrs=attrs)
@@ -122,7 +99,7 @@ class SavedArray:
 def _depth(saved: SavedArray) -> DType:
     """Floats get the bits of the pictures that they came from."""
     dtype = saved.array.dtype
-    if dtype.kind == "f" and (source := saved.source()) is not None:
+    if dtype.kind == "f" and (source := saved.result.source()) is not None:
         dtype = source.dtype
     return np.dtype(np.uint16 if dtype.kind in "iu" and dtype.itemsize > 1 else np.uint8)
 
@@ -175,3 +152,23 @@ def write(saved: SavedArray, file: str, place: GivenPlace) -> tuple[int, list[st
         else:
             notes = _write_sound(found, draft, suffix, losses)
     return losses.clipped, notes + losses.notes()
+
+
+def write_any(
+    result: OpenResult, name: str | None, file: str, kind: str | None, place: GivenPlace
+) -> tuple[int, list[str]]:
+    """As `write`. A collection's go into the folder `file`, each in the format `kind`."""
+    if not result.is_collection:
+        if kind:
+            raise InputError(f"--format {kind} is for a collection. Leave it out, and end the file's name in .{kind}.")
+        return write(SavedArray.of(result, name), file, place)
+    if not kind:
+        raise InputError(
+            f"A collection has an array for each file. Give a folder, and --format: {', '.join(MEMBER_FORMATS)}."
+        )
+    collection, clipped, notes = OpenCollection(result), 0, dict[str, None]()
+    arrays = {collection.name_of(each): SavedArray.of(collection.result_of(each), name) for each in collection.done()}
+    for each, path in paths_within(Path(file).expanduser(), list(arrays), f".{kind}", place).items():
+        count, said = write(arrays[each], str(path), place)
+        clipped, notes = clipped + count, notes | dict.fromkeys(said)
+    return clipped, list(notes)

@@ -13,7 +13,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import counted
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.reading import OpenResult, read
+from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.outputs.replay import Example, Replayer
 
 _EXAMPLES = 3
@@ -75,17 +75,38 @@ def _around_the_strongest(example: Example, rows: pd.DataFrame) -> tuple[Example
     return replace(example, **cut), rows  # type: ignore[arg-type]
 
 
+def spread_of(chirps: dict[str, Array], unit: str, axis_names: list[str], caption: str) -> Section | None:
+    if len(chirps["snr_db"]) < _FEWEST_TO_COUNT:
+        return None
+    return Section.of(
+        "Rates and SNR over the archive", caption, plots.spread(chirps["rate"], chirps["snr_db"], unit, axis_names)
+    )
+
+
+def table_of(chirps: ChirpGroup, rows: pd.DataFrame, labels: list[str]) -> dict[str, Any]:
+    heads, columns = ([("where", "")], [labels]) if any(labels) else ([], [])
+    for field in (each for each in _LISTED if each in chirps.fields):
+        names = [f"{field}_{name}" for name in chirps.axis_names] if field not in rows else [field]
+        axes = f" ({', '.join(chirps.axis_names)})" * (len(names) > 1)
+        units = " or ".join(rows[f"{field}_unit"].dropna().unique()) if f"{field}_unit" in rows else chirps.unit(field)
+        heads.append((field.replace("snr_db", "SNR").replace("_", " ") + axes, units))
+        columns.append([", ".join(_number(each, field) for each in cell) for cell in rows[names].to_numpy()])
+    return {"heads": heads, "rows": list(zip(*columns, strict=True))}
+
+
 class Story:
-    def __init__(self, result: OpenResult) -> None:
-        self._result, self._replayer, given = result, Replayer(result), result.workflow["input"]
+    def __init__(self, result: OpenResult, replayer: Replayer | None = None) -> None:
+        """With a `replayer`, it is of one member of a collection, and brief."""
+        self._result, self._replayer, given = result, replayer or Replayer(result), result.workflow["input"]
         self._chirps = result.chirps() if result.chirp_groups() else None
-        self._is_images, self._frame_axis = len(given["axes"]) == 2, given["axes"][0] if given["frames"] else None
+        self._is_images, self._frame_axis = len(result.axes) == 2, result.axes[0] if given["frames"] else None
         self._is_screened = bool(self._chirps and result.options_of(self._chirps)["search"] == "screened")
         self._batch = self._batch_sizes()
         self.survey = sample.survey(result, self._chirps) if self._chirps else None
-        examples = [self._replayer.example(index) for index in self._indices()]
-        self.opening, self.spread = self._opening(examples[0]), self._spread()
-        told = [(self._label(each.index), self._about(each, each is examples[0])) for each in examples]
+        examples = [self._replayer.example(index) for index in self._indices()[: 1 if replayer else None]]
+        self.opening, self.spread = self._opening(examples[0]), None if replayer else self._spread()
+        shown = [each for each in examples if not replayer or each.after or each.focused]
+        told = [(self._label(each.index), self._about(each, each is examples[0] and not replayer)) for each in shown]
         self.examples = [(label, sections) for label, sections in told if sections]
         self.problem = self._replayer.problem
 
@@ -94,7 +115,7 @@ class Story:
             return dict(zip(self._chirps.dims, self._chirps.grid.shape, strict=True))
         if self._replayer.problem:
             return {}
-        return {axis.name: axis.size for axis in self._replayer.checked.program.flow.batch}
+        return {axis.name: axis.size for axis in self._replayer.program.flow.batch}
 
     def _listed_indices(self) -> list[tuple[int, ...]]:
         rows = self.survey.strongest if self.survey else pd.DataFrame()
@@ -152,26 +173,17 @@ class Story:
         return Section.of("The whole recording", label, plots.recording(*found, _tracks(rows)))
 
     def _spread(self) -> Section | None:
-        if not (self._chirps and self.survey and len(snr := self.survey.chirps["snr_db"]) >= _FEWEST_TO_COUNT):
+        if not (self._chirps and self.survey):
             return None
-        figure = plots.spread(self.survey.chirps["rate"], snr, self._chirps.unit("rate"), self._chirps.axis_names)
-        return Section.of(
-            "Rates and SNR over the archive",
-            "With a row for each frame that sees a chirp." * (self._frame_axis is not None),
-            figure,
+        caption = "With a row for each frame that sees a chirp." * (
+            self._frame_axis is not None and self.survey.pulses is None
         )
+        return spread_of(self.survey.chirps, self._chirps.unit("rate"), self._chirps.axis_names, caption)
 
     def table(self) -> dict[str, Any] | None:
         if not (self._chirps and self.survey and len(rows := self.survey.strongest)):
             return None
-        labels = [self._label(index, self._frame_axis) for index in self._listed_indices()]
-        heads, columns = ([("where", "")], [labels]) if any(labels) else ([], [])
-        for field in (each for each in _LISTED if each in self._chirps.fields):
-            names = [f"{field}_{name}" for name in self._chirps.axis_names] if field not in rows else [field]
-            axes = f" ({', '.join(self._chirps.axis_names)})" * (len(names) > 1)
-            heads.append((field.replace("snr_db", "SNR").replace("_", " ") + axes, self._chirps.unit(field)))
-            columns.append([", ".join(_number(each, field) for each in cell) for cell in rows[names].to_numpy()])
-        return {"heads": heads, "rows": list(zip(*columns, strict=True))}
+        return table_of(self._chirps, rows, [self._label(index, self._frame_axis) for index in self._listed_indices()])
 
     def _about(self, example: Example, is_first: bool) -> list[Section]:
         rows = self._rows(example.box, False)

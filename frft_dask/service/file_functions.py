@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from frft_dask.common.errors import InputError, counted
+from frft_dask.common.errors import InputError, counted, suggest
 from frft_dask.common.facts import Facts
 from frft_dask.engine import settings
 from frft_dask.engine.control import oversight
@@ -19,10 +19,11 @@ from frft_dask.service.job_functions import Config, PathLike, reaching_by
 from frft_dask.storage.locations import check_names
 
 if TYPE_CHECKING:
+    from frft_dask.outputs.opened_result import Result
     from frft_dask.outputs.reading import OpenResult
     from frft_dask.service.automatic.one_command import FoundChirps
 
-__all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "report"]
+__all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "open_result", "report"]
 
 _DELIMITERS = {"tab": "\t", "space": " "}
 
@@ -97,9 +98,10 @@ Band = tuple[float | None, float | None] | None
 
 
 def _find_or_clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **asked: Any
+    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], in_place: bool, **asked: Any
 ) -> "FoundChirps":
-    from frft_dask.service.automatic.one_command import Asked, find_or_clean
+    from frft_dask.service.automatic.one_command import FindOrClean
+    from frft_dask.service.automatic.written_workflow import Asked
 
     given = inspect.signature(ingest).bind(files, out, **options)
     given.apply_defaults()
@@ -107,25 +109,36 @@ def _find_or_clean(
     where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
     overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
     names, folder = names_of(files), os.fspath(out)
-    return find_or_clean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, client, progress)
+    return FindOrClean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, progress).run(
+        in_place, client
+    )
 
 
-def find(files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, **options: Any) -> "FoundChirps":
+def find(
+    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, in_place: bool = False, **options: Any
+) -> "FoundChirps":
     """From files, folders or a store to a table, a page and a workflow in `out`.
 
-    `band` is as in `find_chirps`, and the other keywords are those of `ingest`.
+    Files that make one array are copied into one. Any others, or all with `in_place`, are read where they lie, and a
+    later call computes only what is new. `band` is as in `find_chirps`, and the other keywords are those of `ingest`.
     """
-    return _find_or_clean(files, out, options, removing=False, band=band, cautious=True)
+    return _find_or_clean(files, out, options, in_place, removing=False, band=band, cautious=True)
 
 
 def clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, cautious: bool = True, **options: Any
+    files: PathLike | Sequence[PathLike],
+    out: PathLike,
+    *,
+    band: Band = None,
+    cautious: bool = True,
+    in_place: bool = False,
+    **options: Any,
 ) -> "FoundChirps":
     """As `find`, and write each file without its chirps into the folder `cleaned` there.
 
     `cautious` is as in `remove_chirps2`.
     """
-    return _find_or_clean(files, out, options, removing=True, band=band, cautious=cautious)
+    return _find_or_clean(files, out, options, in_place, removing=True, band=band, cautious=cautious)
 
 
 @dataclass(frozen=True)
@@ -148,39 +161,63 @@ def _open_result(output: PathLike) -> tuple["OpenResult", str | None]:
 
     result, found = OpenResult(os.fspath(output)), oversight.status(os.fspath(output))
     warning = f"the job is {found.state}, with {found.units_done} of {found.units_total} units done."
-    return result, None if found.state == "done" else warning
+    failed = f"{counted(found.files_failed, 'file')} could not be computed. `frft-dask status` says why."
+    return result, warning if found.state != "done" else failed if found.files_failed else None
+
+
+def open_result(path: PathLike, *, config: Config = None) -> "Result":
+    """A result of any release, with its `files`, its `table(...)` of chirps, and each `array(name, file)`."""
+    from frft_dask.outputs.opened_result import Result
+    from frft_dask.outputs.reading import OpenResult
+
+    with reaching_by(config):
+        return Result(OpenResult(os.fspath(path)))
 
 
 def export(
-    output: PathLike, file: PathLike, *, name: str | None = None, distinct: bool = False, config: Config = None
+    output: PathLike,
+    file: PathLike,
+    *,
+    name: str | None = None,
+    distinct: bool = False,
+    format: str | None = None,
+    config: Config = None,
 ) -> Exported:
     """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy, as `file` ends.
 
-    `name` picks the step's group or the array. With `distinct`, each pulse gets one row.
+    `name` picks the step's group or the array. With `distinct`, each pulse gets one row. `format` is "raven" or
+    "audacity" for those programs' tables; or for the arrays of a collection, their ending, such as "wav". A
+    collection's then go into the folder `file`.
     """
-    from frft_dask.outputs import chirp_table, saved_arrays
+    from frft_dask.outputs import all_rows, saved_arrays, selection_tables
     from frft_dask.outputs.destination import GivenPlace
 
     check_names(file := os.fspath(file))
-    suffix = "" if Path(file).is_dir() else Path(file).suffix.lower()
-    if suffix not in (*chirp_table.WRITERS, *saved_arrays.SUFFIXES):
+    path, kind = Path(file).expanduser(), format and format.lower()
+    if kind and kind not in (kinds := (*selection_tables.ENDINGS, *saved_arrays.MEMBER_FORMATS)):
+        raise InputError(f"There is no format '{format}'. {suggest(format, kinds)}")
+    suffix = "" if path.is_dir() or kind else path.suffix.lower()
+    if suffix not in (*all_rows.WRITERS, *saved_arrays.SUFFIXES):
         raise InputError(
             f"{file} names no format that is written. End it in .csv or .parquet for the chirps; for a saved "
-            "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files."
+            "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files. Or give --format."
         )
     with reaching_by(config):
         result, warning = _open_result(output)
         place = GivenPlace(result)
-        if suffix in chirp_table.WRITERS:
-            with place.writing(Path(file)) as draft:
-                rows = chirp_table.write(result, draft, suffix, name, distinct)
-            others = [] if name else result.chirp_groups()[1:]
-            notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
-            return Exported(file, rows, 0, (*notes, *place.notes()), warning)
-        if distinct:
+        if kind and kind in selection_tables.ENDINGS:
+            rows = selection_tables.write(result, path, kind, name, distinct, place)
+        elif suffix in all_rows.WRITERS:
+            with place.writing(path) as draft:
+                rows = all_rows.write(result, draft, suffix, name, distinct)
+        elif distinct:
             raise InputError("--distinct is for a table of chirps. Leave it out.")
-        clipped, notes = saved_arrays.write(saved_arrays.SavedArray.of(result, name), file, place)
-        return Exported(file, None, clipped, (*notes, *place.notes()), warning)
+        else:
+            clipped, notes = saved_arrays.write_any(result, name, file, kind, place)
+            return Exported(file, None, clipped, (*notes, *place.notes()), warning)
+    others = [] if name else result.chirp_groups()[1:]
+    notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
+    return Exported(file, rows, 0, (*notes, *place.notes()), warning)
 
 
 def report(output: PathLike, file: PathLike, *, config: Config = None) -> Exported:

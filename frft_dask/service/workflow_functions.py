@@ -13,7 +13,8 @@ from frft_dask.engine.job.summary import Plan, Submitted, Summary
 from frft_dask.engine.running import Request
 from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
-from frft_dask.workflow.program import WorkflowLike, check
+from frft_dask.workflow.collection.checking import CheckedCollection, check_any
+from frft_dask.workflow.program import WorkflowLike
 from frft_dask.workflow.schema import Entry, json_schema
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.user_step import Memory
@@ -80,7 +81,7 @@ def plan(
 ) -> Plan:
     """Check a workflow and give its size, without writing. The keywords are those of `run`."""
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Plan.of(Request.of(workflow, overrides, where, overwrite, redo_older).preview(client))
+    return Request.of(workflow, overrides, where, overwrite, redo_older, only_plans=True).preview(client)
 
 
 def submit(
@@ -101,7 +102,7 @@ def submit(
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     found = submission.submit(Request.of(workflow, overrides, where, overwrite, redo_older), client)
-    return Submitted(found.job.output, len(found.job.grid), found.units_done, found.notes)
+    return Submitted(found.job.output, found.units_total, found.units_done, found.notes)
 
 
 def lazy(
@@ -116,8 +117,13 @@ def lazy(
 
     where = settings.load(config, memory=memory)
     with reaching(where.access_rules()):
-        checked, budget = check(workflow, overrides, False, where.memory), Threads(thread_count(where)).memory()
-        return tree_of(checked, preparation.make(checked, where.memory or budget, False, where.cache).job)
+        checked = check_any(workflow, overrides, False, where.memory, keep=True)
+        budget = where.memory or Threads(thread_count(where)).memory()
+        if isinstance(checked, CheckedCollection):
+            from frft_dask.outputs.lazy_collection import tree_of_members
+
+            return tree_of_members(checked, budget, where.cache)
+        return tree_of(checked, preparation.make(checked, budget, False, where.cache).job)
 
 
 def schema() -> dict[str, Any]:

@@ -9,6 +9,7 @@ import contextlib
 import errno
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -185,17 +186,23 @@ class DiskFiles(Files):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def walk(self, key: str = "") -> Iterator[Listed]:
+    def look(self, key: str) -> Listed | None:
+        with contextlib.suppress(*_ABSENT):
+            status = os.stat(join(self.location, key))
+            return None if stat.S_ISDIR(status.st_mode) else Listed(key, status.st_size, str(status.st_mtime_ns))
+        return None
+
+    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
         self._refresh(key)
-        return _walk(join(self.location, key), "")
+        return _walk(join(self.location, key), "", entered)
 
 
-def _walk(folder: str, prefix: str) -> Iterator[Listed]:
+def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
-            if entry.is_dir():
-                yield from _walk(entry.path, f"{prefix}{entry.name}/")
-            else:
+            if not entry.is_dir():
                 with contextlib.suppress(FileNotFoundError):
                     status = entry.stat()
                     yield Listed(prefix + entry.name, status.st_size, str(status.st_mtime_ns))
+            elif entered is None or entered(prefix + entry.name):
+                yield from _walk(entry.path, f"{prefix}{entry.name}/", entered)

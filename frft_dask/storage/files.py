@@ -89,8 +89,15 @@ class Files(ABC):
         """What a folder holds directly."""
 
     @abstractmethod
-    def walk(self, key: str = "") -> Iterator[Listed]:
-        """Every file below a folder, with keys that start from it. The listing is never held whole."""
+    def look(self, key: str) -> Listed | None:
+        """None where there is no such file."""
+
+    @abstractmethod
+    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
+        """Every file below a folder, with keys that start from it. The listing is never held whole.
+
+        What a folder holds comes in one run. Folders that are not to be `entered` may be passed over.
+        """
 
     def rename(self, folder: str, to: str) -> bool:
         """Give a folder, if it is still there, a name that is free. False where the store cannot do that."""

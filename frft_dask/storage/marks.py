@@ -4,5 +4,8 @@
 RESULT_MARK = "frft_dask"
 INGEST_MARK = "frft_dask_ingest"
 FORMAT_VERSION = 1
+# The result of a collection has a layout of its own, which releases before 0.3.0 must refuse. It says so by this key.
+COLLECTION, COLLECTION_VERSION = "collection", 2
+DISTRUSTED = "mixed"  # In place of the digest of an input that changed during a run.
 # What file managers leave in any folder that they show.
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

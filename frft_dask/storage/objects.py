@@ -92,7 +92,7 @@ class ObjectFiles(Files):
             return self._ask(lambda service: service.get(self._path(key), span))
         return None
 
-    def _look(self, key: str) -> Listed | None:
+    def look(self, key: str) -> Listed | None:
         with contextlib.suppress(FileNotFoundError):
             return self._ask(lambda service: service.look(self._path(key)))
         return None
@@ -106,11 +106,11 @@ class ObjectFiles(Files):
             self.guard.insist() if seen else self.guard.glance()
             if self._put(key, whole, seen):
                 return
-            seen = self._look(key)
+            seen = self.look(key)
         raise OSError(errno.EBUSY, f"Something else keeps writing {join(self.location, key)}")
 
     def write(self, key: str, content: Content) -> None:
-        self._write(key, content, self._look(key))
+        self._write(key, content, self.look(key))
 
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
         """An object appears whole or not at all, so it needs no draft. Most of these are new, so none is looked for."""
@@ -133,12 +133,12 @@ class ObjectFiles(Files):
     def enforces_creation(self, key: str, content: bytes) -> bool:
         if not self._connected().conditional or self._put(key, content, None):
             return False
-        self._put(key, content, self._look(key))  # A service may take one kind of condition, and not the other.
+        self._put(key, content, self.look(key))  # A service may take one kind of condition, and not the other.
         return self._connected().fences
 
     def remove(self, key: str) -> None:
         def everything() -> Iterator[Listed]:
-            return itertools.chain(filter(None, [self._look(key)]), self._below(key))
+            return itertools.chain(filter(None, [self.look(key)]), self._below(key))
 
         self._remove(everything)
         self._ask(lambda service: service.prune(self._path(key)))
@@ -181,7 +181,7 @@ class ObjectFiles(Files):
             found += [path[start:].strip("/") for path in (*page.folders, *(each.key for each in page.files))]
         return list(dict.fromkeys(filter(None, found)))
 
-    def walk(self, key: str = "") -> Iterator[Listed]:
+    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
         start = len(self._prefix(key))
         return (Listed(each.key[start:], *each[1:]) for each in self._below(key))
 

@@ -23,6 +23,7 @@ from frft_dask.storage.retry import once_let_go
 
 JOURNAL = ".frft-dask.jsonl"
 TABLE, WORKFLOW = "chirps.csv", "workflow.yaml"
+OWN_ENTRIES = (TABLE, WORKFLOW, "input.zarr", "result.zarr", "report.html", "cleaned")
 # Release 0.2.0 kept no journal. Its folders are known by this comment in their workflow.
 WORKFLOW_MARK = f"After a change: frft-dask run {WORKFLOW}"
 _JOURNAL_VERSION = 1
@@ -57,8 +58,9 @@ def _digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _line(name: str, digest: str) -> str:
-    return json.dumps({"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest}) + "\n"
+def _line(name: str, digest: str, origin: str | None = None) -> str:
+    entry = {"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest}
+    return json.dumps(entry | ({"of": origin} if origin else {})) + "\n"
 
 
 def some_of(names: list[str]) -> str:
@@ -71,11 +73,13 @@ class OwnFolder:
     def __init__(self, path: Path, overwrite: bool = False) -> None:
         self.path, self._overwrite, self._lock = path, overwrite, threading.Lock()
         self._digests: dict[str, list[str]] = defaultdict(list)
+        self._origins: dict[str, str | None] = {}
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             for line in (path / JOURNAL).read_bytes().splitlines():
                 with contextlib.suppress(ValueError, KeyError, TypeError):  # A killed command may leave half a line.
                     entry = json.loads(line)
                     self._digests[entry["file"]].append(entry["xxh3"])
+                    self._origins[entry["file"]] = entry.get("of")
 
     def lists(self, name: str) -> bool:
         """Whether a command wrote a file of that name, which may have been changed since."""
@@ -118,10 +122,23 @@ class OwnFolder:
             with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
                 journal.write("\n" + _line(name, digest))
                 self._digests[name].append(digest)
+                self._origins[name] = None
 
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path / name, note) as draft:
             yield draft
+
+    def note_origin(self, names: list[str], origin: str) -> None:
+        """What these files, which have just been written, were made from. A later command then need not make them."""
+        with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
+            journal.write("".join(_line(name, self._digests[name][-1], origin) for name in names))
+            self._origins |= dict.fromkeys(names, origin)
+
+    def names_by_origin(self) -> dict[str, list[str]]:
+        found = defaultdict(list)
+        for name, origin in self._origins.items():
+            found[origin or ""].append(name)
+        return dict(found)
 
     def clear_out(self, folder: str, kept: set[str]) -> list[str]:
         """Removes from `folder` what an earlier command wrote, unless it is `kept`. Returns what else is left there."""
@@ -138,7 +155,8 @@ class OwnFolder:
 
     def tidy(self) -> None:
         """Keeps only the last line for each file that is still there. All that was begun must have been written."""
-        lines = [_line(name, each[-1]) for name, each in self._digests.items() if (self.path / name).exists()]
+        there = [name for name in self._digests if (self.path / name).exists()]
+        lines = [_line(name, self._digests[name][-1], self._origins.get(name)) for name in there]
         if self._digests:
             with replacing(self.path / JOURNAL) as draft:
                 draft.write_text("".join(lines), "ascii")

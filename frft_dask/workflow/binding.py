@@ -1,29 +1,72 @@
 """Opens a workflow's input, and works out the flow that its first step gets."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from frft_dask.arrays.arguments import resolve_axes
-from frft_dask.common.errors import InputError
+from frft_dask.common.errors import InputError, suggest
+from frft_dask.common.quantities import seconds_of
 from frft_dask.storage.locations import locate
-from frft_dask.storage.sources.discovery import find_array
+from frft_dask.storage.sources.discovery import IsAPlateError, find_array
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
+from frft_dask.storage.sources.selection import Pick, SelectedSource, SelectedSurroundings, Selection
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.dataflow.flow import Axis, Flow
 from frft_dask.workflow.dataflow.framing import FrameCutter
 from frft_dask.workflow.language.document import Document
-from frft_dask.workflow.schema import Entry, Input
+from frft_dask.workflow.schema import Frames, Input
 from frft_dask.workflow.steps.chirp_steps import given_steps
+from frft_dask.workflow.steps.save import Save
+from frft_dask.workflow.steps.step import Step
 
 
 @dataclass(frozen=True)
 class BoundInput:
+    given: Input
     source: Source
     surroundings: Surroundings
     flow: Flow
-    axes: tuple[int, ...]
+    axes: tuple[int, ...]  # Among those that `select` leaves.
+    whole_axes: tuple[int, ...]  # The same, in the input as it is stored.
     notes: tuple[str, ...]
+
+    def resolved(self) -> dict[str, Any]:
+        """The workflow's input, with every default filled in."""
+        flow, given = self.flow, self.given.as_stored()
+        given["axes"] = list(self.whole_axes)
+        if flow.images:
+            given["spacing"] = list(flow.steps)
+        elif not given["sample_rate"]:
+            given |= {"sample_rate": 1 / flow.steps[0], "spacing": None}
+        if flow.framing:
+            given["frames"] |= {"length": flow.framing.length, "hop": flow.framing.hop}
+        return given
+
+
+class InputKeyError(InputError):
+    """What is wrong with one key of the input."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+@contextmanager
+def _about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputKeyError, IsAPlateError):
+        raise
+    except InputError as error:
+        raise InputKeyError(str(error), key) from None
+    except OSError as error:
+        raise InputKeyError(f"The store cannot be read: {error}. Check the access rights, or try again.", key) from None
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
+        raise InputKeyError(f"The store's metadata cannot be understood ({error!r}). It may be damaged.", key) from None
 
 
 def _unused(name: str, taken: list[str]) -> str:
@@ -68,26 +111,67 @@ def _sampling(given: Input, around: Surroundings, axes: tuple[int, ...]) -> tupl
     return spacings, notes
 
 
+def _samples(length: int | str, spacing: Spacing) -> int:
+    if isinstance(length, int):
+        return length
+    if spacing.unit != "s":
+        raise InputError(f"{length} is a time, and no sample rate is known. Set input.sample_rate, or give samples.")
+    if not (count := round((seconds_of(length) or 0) / spacing.step)):
+        raise InputError(f"{length} is less than a sample at {1 / spacing.step:.10g} Hz. Give a longer time.")
+    return count
+
+
+def _cutter(frames: Frames, samples: int, spacing: Spacing, merged: bool) -> FrameCutter:
+    length, hop = (_samples(each, spacing) for each in (frames.length, frames.hop or frames.length))
+    if frames.shrink and samples < length:
+        length = hop = samples
+    return FrameCutter(samples, length, hop, frames.window, merged)
+
+
+def _pick(name: str, asked: int | tuple[int | None, int | None], size: int) -> Pick:
+    """A range may reach beyond the end, which an input that grows may get to later."""
+    if isinstance(asked, int):
+        if not -size <= asked < size:
+            raise InputError(f"There is no index {asked} along {name}, whose size is {size}.")
+        return asked % size
+    if not (kept := range(size)[slice(*asked)]):
+        raise InputError(f"The range {list(asked)} holds nothing of {name}, whose size is {size}.")
+    return slice(kept.start, asked[1])
+
+
+def _selection(select: dict[str, Any], names: list[str], shape: tuple[int, ...], core: tuple[int, ...]) -> Selection:
+    batch = [name for at, name in enumerate(names) if at not in core]
+    for name in (each for each in select if each not in batch):
+        cure = suggest(name, batch) if batch else "The input has none."
+        cure = "It is an axis of each item, which the step crop can cut." if name in names else cure
+        raise InputError(f"'{name}' is no batch dimension. {cure}")
+    return Selection(
+        tuple(_pick(name, select.get(name, (0, None)), size) for name, size in zip(names, shape, strict=True))
+    )
+
+
+def _reserved(steps: Sequence[Step]) -> list[str]:
+    return [name.lower() for step in steps if (name := getattr(step, "name", None))]
+
+
 def _flow(
     given: Input,
     source: Source,
-    labels: tuple[str | None, ...],
+    names: list[str],
     core: tuple[int, ...],
     spacings: list[Spacing],
-    steps: list[Entry],
+    steps: Sequence[Step],
 ) -> Flow:
-    reserved = [name.lower() for entry in steps if (name := getattr(entry.step, "name", None))]
-    names = _names(labels, core, reserved)
+    reserved = _reserved(steps)
     dims = list(zip(names, source.shape, strict=True))
     framing, recording = None, ""
     if frames := given.frames:
         (at,) = core
         recording, samples = dims[at]
-        merged = any(entry.save and entry.save.merge_frames for entry in steps)
-        framing = FrameCutter(samples, frames.length, frames.hop or frames.length, frames.window, merged)
+        framing = _cutter(frames, samples, spacings[0], any(isinstance(s, Save) and s.merge_frames for s in steps))
         dims[at : at + 1] = [
             (_unused("frame", names + reserved), framing.count),
-            (_unused("sample", names + reserved), frames.length),
+            (_unused("sample", names + reserved), framing.length),
         ]
         core = (at + 1,)
     batch = [at for at in range(len(dims)) if at not in core]
@@ -96,36 +180,48 @@ def _flow(
     return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording)
 
 
-def bind(given: Input, document: Document, steps: list[Entry]) -> BoundInput | None:
-    """None, with the fault noted in the document, where the input will not do."""
-    key = "path"
-    try:
-        location = locate(given.path, document.folder)
+def opened_store(given: Input, location: str) -> tuple[Source, Surroundings]:
+    with _about("path"):
         root = open_node(location)
-        key = "array" if given.array else key
+    with _about("array" if given.array else "path"):
         path = find_array(root, given.array, location)
         around = Surroundings.of(root, path)
         packing = Packing.of(around.array, zero_is_a_value=around.is_ome())
-        source = Source.of(
-            around.array, location, path, packing if given.missing_values == "nan" else packing.unmasked()
-        )
-        key = "axes"
+        packing = packing if given.missing_values == "nan" else packing.unmasked()
+        return Source.of(around.array, location, path, packing), around
+
+
+def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence[Step]) -> BoundInput:
+    """Raises InputKeyError."""
+    with _about("axes"):
         dims = around.dims()
-        axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
+        axes = whole_axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
         spacings, notes = _sampling(given, around, axes)
-    except InputError as error:
-        document.fault(("input", key), str(error))
-        return None
-    except OSError as error:
-        document.fault(("input", key), f"The store cannot be read: {error}. Check the access rights, or try again.")
-        return None
-    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
-        document.fault(("input", key), f"The store's metadata cannot be understood ({error!r}). It may be damaged.")
-        return None
+    names = _names(dims, axes, _reserved(steps))
+    if given.select:
+        with _about("select"):
+            selection = _selection(given.select, names, source.shape, axes)
+            source, around = (
+                SelectedSource.within(source, selection),
+                SelectedSurroundings.within(around, names, selection),
+            )
+        axes, names = tuple(map(selection.kept(range(len(names))).index, axes)), list(selection.kept(names))
     if 0 in source.packing.missing:
         notes.append(
             "The store's fill value is 0, so stored zeros read as NaN, as in xarray. "
             "If they are values, set `missing_values: keep` under input."
         )
-    flow = _flow(given, source, dims, axes, spacings, steps)
-    return BoundInput(source, around, flow, axes, tuple(notes))
+    with _about("frames"):
+        flow = _flow(given, source, names, axes, spacings, steps)
+    return BoundInput(given, source, around, flow, axes, whole_axes, tuple(notes))
+
+
+def bind(given: Input, document: Document, steps: Sequence[Step]) -> BoundInput | None:
+    """None, with the fault noted in the document, where the input will not do."""
+    try:
+        with _about("path"):
+            location = locate(given.path or "", document.folder)
+        return bound_to(given, *opened_store(given, location), steps)
+    except InputKeyError as error:
+        document.fault(("input", error.key), str(error))
+        return None

@@ -1,27 +1,40 @@
 """The parts of a workflow that shape its result, and how they differ from those of an earlier run."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
-from frft_dask.workflow.program import CheckedWorkflow
+from frft_dask.workflow.schema import Workflow
+from frft_dask.workflow.steps.step import Step
 
 # The input is known by its fingerprint, so both it and the result may move.
-_NO_PART = ("path", "missing_chunks")
+_NO_PART = ("path", "files", "missing_chunks")
 
 
-def of(checked: CheckedWorkflow) -> dict[str, Any]:
+class Checked(Protocol):
+    """A workflow on an array, or on a collection."""
+
+    @property
+    def workflow(self) -> Workflow: ...
+
+    @property
+    def steps(self) -> Sequence[Step]: ...
+
+    def resolved(self) -> dict[str, Any]: ...
+
+
+def of(checked: Checked) -> dict[str, Any]:
     resolved = checked.resolved()
     given, output = (
         {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
     )
     steps = [
-        {kind: options | declared.step.known_by_content() for kind, options in entry.items()}
-        for entry, declared in zip(resolved["steps"], checked.program.steps, strict=True)
+        {kind: options | step.known_by_content() for kind, options in entry.items()}
+        for entry, step in zip(resolved["steps"], checked.steps, strict=True)
     ]
-    surroundings = [declared.step.surroundings() for declared in checked.program.steps]
-    return {"input": given, "steps": steps, "output": output, "surroundings": surroundings}
+    return {"input": given, "steps": steps, "output": output, "surroundings": [s.surroundings() for s in checked.steps]}
 
 
-def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
+def changes(old: dict[str, Any], checked: Checked) -> list[str]:
     """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
     new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
     found = _differences(old["input"], new["input"], chosen["input"], "input")
@@ -32,7 +45,7 @@ def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
             found += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
         # Releases before 0.3.0 kept none. A changed option explains a changed behaviour, so that is said first.
         for j, earlier in enumerate(() if found else old.get("surroundings", ())):
-            found += [f"steps[{j}]: {line}" for line in checked.program.steps[j].step.changes_since(earlier)]
+            found += [f"steps[{j}]: {line}" for line in checked.steps[j].changes_since(earlier)]
     return found + _differences(old["output"], new["output"], chosen["output"], "output")
 
 

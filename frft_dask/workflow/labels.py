@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.common.boxes import Shape
+from frft_dask.common.boxes import Box, Shape
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray
+from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
-from frft_dask.workflow.program import CheckedWorkflow
+from frft_dask.workflow.program import CheckedWorkflow, Program
 
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
@@ -26,6 +27,19 @@ class _Ramp(NamedTuple):
     origin: float
     step: float
     unit: str | None
+
+
+@dataclass(frozen=True)
+class EvenSteps:
+    """The values of an evenly spaced coordinate, made when they are asked for."""
+
+    size: int
+    origin: float
+    step: float
+    dtype = np.dtype(np.float64)
+
+    def __getitem__(self, region: Box) -> Array:
+        return (np.arange(*region[0].indices(self.size)) - self.origin) * self.step
 
 
 @dataclass(frozen=True)
@@ -95,16 +109,16 @@ def _ramps(flow: Flow, outputs: list[Output], sizes: dict[str, int]) -> tuple[di
     return ramps, foreign
 
 
-def _coordinates(checked: CheckedWorkflow, flow: Flow, outputs: list[Output], taken: set[str]) -> list[Constant]:
+def _coordinates(bound: BoundInput, flow: Flow, outputs: list[Output], taken: set[str]) -> list[Constant]:
     """For outputs whose samples lie as those of `flow` do. `taken` holds the names of their group's arrays."""
     sizes = {axis.name: axis.size for output in outputs for axis in output.axes}
     (ramps, foreign), found = _ramps(flow, outputs, sizes), {}
     for name, (dim, origin, step, unit) in ramps.items():
         if sizes[dim] <= _LONGEST_RAMP:
-            found[name] = _constant(name, (dim,), (sizes[dim],), (np.arange(sizes[dim]) - origin) * step, units=unit)
+            found[name] = _constant(name, (dim,), (sizes[dim],), EvenSteps(sizes[dim], origin, step), units=unit)
     origins = {flow.axes[at].name: origin for at, origin in zip(flow.core, flow.origin, strict=False)}
-    masked = checked.workflow.input.missing_values == "nan"
-    for name, (dims, node) in checked.bound.surroundings.coordinates().items():
+    masked = bound.given.missing_values == "nan"
+    for name, (dims, node) in bound.surroundings.coordinates().items():
         if set(dims) <= set(sizes) - foreign:
             name = f"input_{name}" if name in taken else name
             shape = tuple(sizes[dim] if dim in origins else size for dim, size in zip(dims, node.shape, strict=True))
@@ -117,7 +131,7 @@ def _coordinates(checked: CheckedWorkflow, flow: Flow, outputs: list[Output], ta
 
 
 def _label_group(
-    checked: CheckedWorkflow, group: str, members: list[tuple[Flow, Output]], arrays: dict[str, StoredArray]
+    bound: BoundInput, group: str, members: list[tuple[Flow, Output]], arrays: dict[str, StoredArray]
 ) -> list[Constant]:
     """Changes `arrays`. A name has one size in a group, so after the first grid of samples `y` is `y_2`, and so on."""
     fields, constants = {output.name.removeprefix(group) for _, output in members}, dict[str, Constant]()
@@ -127,7 +141,7 @@ def _label_group(
         # A batch dimension named like one of the group's arrays, as `time` often is, gets a prefix there.
         new = {dim: f"input_{dim}" for dim in fields} | {dim: dim + suffix for dim in cores - fields}
         own = {}
-        for each in _coordinates(checked, flow, outputs, fields):
+        for each in _coordinates(bound, flow, outputs, fields):
             name = each.stored.name + suffix * bool(cores & set(each.stored.dims))
             own[name] = dims = tuple(new.get(dim, dim) for dim in each.stored.dims)
             constants[name] = replace(each, stored=replace(each.stored, name=group + name, dims=dims))
@@ -141,15 +155,15 @@ def _label_group(
     return list(constants.values())
 
 
-def label(checked: CheckedWorkflow, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
+def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
     """The arrays with their coordinates named in their attributes, and those coordinates."""
     groups: dict[str, list[tuple[Flow, Output]]] = {}
-    for declared in checked.program.steps:
+    for declared in program.steps:
         for output in declared.needs.outputs:
             groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append((declared.flow, output))
     by_name = {array.name: array for array in arrays}
-    constants = [each for group, members in groups.items() for each in _label_group(checked, group, members, by_name)]
-    for declared in checked.program.steps:
+    constants = [each for group, members in groups.items() for each in _label_group(bound, group, members, by_name)]
+    for declared in program.steps:
         for name, (dims, values, units) in declared.needs.tables.items():
             constants.append(_constant(name, dims, values.shape, values, units=units))
     return list(by_name.values()), constants

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
@@ -89,55 +89,63 @@ class CheckedWorkflow:
 
     def resolved(self) -> dict[str, Any]:
         """The workflow with every default filled in, as plain JSON that can be run again."""
-        flow, source = self.program.flow, self.bound.source
-        given = self.workflow.input.model_dump(mode="json")
-        given |= {"path": source.location, "array": source.path or None, "axes": list(self.bound.axes)}
-        if flow.images:
-            given["spacing"] = list(flow.steps)
-        elif not given["sample_rate"]:
-            given |= {"sample_rate": 1 / flow.steps[0], "spacing": None}
-        if flow.framing:
-            given["frames"]["hop"] = flow.framing.hop
-        steps = []
-        for entry, declared in zip(self.workflow.steps, self.program.steps, strict=True):
-            options = declared.step.as_stored()
-            if isinstance(declared.step, MethodStep):
-                options["method"] = declared.step.chosen().name
-            steps.append({entry.kind: options})
-        output = self.workflow.output.model_dump(mode="json") | {"path": self.output}
-        # An unbounded rate is infinite, which JSON can hold only as text.
-        return json.loads(json.dumps({"input": given, "steps": steps, "output": output}), parse_constant=str)
+        source = self.bound.source
+        given = self.bound.resolved() | {"path": source.location, "array": source.path or None}
+        return resolved_with(given, self.workflow, self.steps, self.output)
+
+    @property
+    def steps(self) -> list[Step]:
+        return [declared.step for declared in self.program.steps]
 
 
-def _compile(workflow: Workflow, bound: BoundInput, document: Document, memory: int) -> Program:
-    flow, steps = bound.flow, []
+def resolved_with(given: dict[str, Any], workflow: Workflow, prepared: Sequence[Step], output: str) -> dict[str, Any]:
+    steps = []
+    for entry, step in zip(workflow.steps, prepared, strict=True):
+        method = {"method": step.chosen().name} if isinstance(step, MethodStep) else {}
+        steps.append({entry.kind: step.as_stored() | method})
+    destination = workflow.output.model_dump(mode="json") | {"path": output}
+    # An unbounded rate is infinite, which JSON can hold only as text.
+    return json.loads(json.dumps({"input": given, "steps": steps, "output": destination}), parse_constant=str)
+
+
+def compiled(
+    bound: BoundInput,
+    steps: Sequence[Step],
+    prepare: Callable[[Step, Flow], Step],
+    fault: Callable[[int | None, str], None],
+) -> Program:
+    """`fault` is told the number of a step, or None for all of them, and what is wrong."""
+    flow, declared = bound.flow, []
     labels = {axis.name for axis in flow.axes} | {flow.recording, *bound.surroundings.coordinates()}
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
-    for j, entry in enumerate(workflow.steps):
+    for j, given in enumerate(steps):
         try:
-            step = entry.step.prepared(document.folder, flow, memory)
+            step = prepare(given, flow)
             needs = step.declare(flow)
         except InputError as error:
-            document.fault(("steps", j, entry.kind), str(error))
+            fault(j, str(error))
             continue
         if needs.outputs and (name := getattr(step, "name", None)):
             if name.lower() in taken:
-                document.fault(
-                    ("steps", j, entry.kind), f"'{name}' also names {taken[name.lower()]}. Give another name."
-                )
+                fault(j, f"'{name}' also names {taken[name.lower()]}. Give another name.")
             taken[name.lower()] = f"what steps[{j}] writes"
-        steps.append(DeclaredStep(step, flow, needs))
+        declared.append(DeclaredStep(step, flow, needs))
         flow = needs.after
-    program = Program(bound.flow, tuple(steps))
-    if len(steps) == len(workflow.steps) and not program.outputs:
-        document.fault(("steps",), "No step writes anything. End with one that does, such as `- save: result`.")
+    program = Program(bound.flow, tuple(declared))
+    if len(declared) == len(steps) and not program.outputs:
+        fault(None, "No step writes anything. End with one that does, such as `- save: result`.")
     return program
 
 
-def _output(workflow: Workflow, bound: BoundInput | None, document: Document) -> str:
+def place_of(workflow: Workflow, step: int | None) -> tuple[str | int, ...]:
+    return ("steps",) if step is None else ("steps", step, workflow.steps[step].kind)
+
+
+def checked_output(workflow: Workflow, read: str | None, document: Document) -> str:
+    """`read` is the location of the input's array."""
     try:
         output = locations.locate(workflow.output.path, document.folder)
-        if bound and (locations.contains(output, bound.source.url) or locations.contains(bound.source.url, output)):
+        if read and (locations.contains(output, read) or locations.contains(read, output)):
             raise InputError(f"{output} is the input, holds it, or lies within its array. Choose another place.")
     except InputError as error:
         document.fault(("output", "path"), str(error))
@@ -145,13 +153,16 @@ def _output(workflow: Workflow, bound: BoundInput | None, document: Document) ->
     return output
 
 
-def check(
-    source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True, memory: int | None = None
-) -> CheckedWorkflow:
-    """Raises one InputError with every fault that can be found. Reads only metadata.
+class ParsedWorkflow(NamedTuple):
+    """`workflow` is None where it has faults, which the document has noted."""
 
-    Users' steps are tried within `memory`, by default half of this machine's.
-    """
+    document: Document
+    workflow: Workflow | None
+    given: Input
+    writes: bool
+
+
+def parsed(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> ParsedWorkflow:
     document = documents.read(source)
     for assignment in overrides:
         document.override(assignment)
@@ -167,9 +178,32 @@ def check(
     except ValidationError:
         document.refuse_faults()
         raise
-    bound = bind(given, document, workflow.steps if workflow else [])
-    output = _output(workflow, bound if writes else None, document) if workflow else ""
-    program = _compile(workflow, bound, document, memory or machine.memory() // 2) if workflow and bound else None
+    return ParsedWorkflow(document, workflow, given, writes)
+
+
+def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
+    document, workflow, given, writes = found
+    steps = [entry.step for entry in workflow.steps] if workflow else []
+    bound, output, program = bind(given, document, steps), "", None
+    if workflow:
+        output = checked_output(workflow, bound.source.url if bound and writes else None, document)
+    if workflow and bound:
+        program = compiled(
+            bound,
+            steps,
+            lambda step, flow: step.prepared(document.folder, flow, memory),
+            lambda step, message: document.fault(place_of(workflow, step), message),
+        )
     document.refuse_faults()
     assert workflow and bound and program
     return CheckedWorkflow(document, workflow, bound, program, output, writes)
+
+
+def check(
+    source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True, memory: int | None = None
+) -> CheckedWorkflow:
+    """For a workflow on one array. Raises one InputError with every fault that can be found. Reads only metadata.
+
+    Users' steps are tried within `memory`, by default half of this machine's.
+    """
+    return of_an_array(parsed(source, overrides, writes), memory or machine.memory() // 2)

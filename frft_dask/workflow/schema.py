@@ -1,9 +1,11 @@
 """The schema of a workflow."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, create_model, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, create_model, model_validator
 
+from frft_dask.common.quantities import seconds_of
 from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Location, Model, Positive, Whole, by_form
@@ -31,18 +33,48 @@ _Window = BeforeValidator(lambda value: _SYNONYMS.get(value, value) if isinstanc
 _NoCodec = BeforeValidator(lambda value: "none" if value is None or value is False else value)
 
 
+def _duration(text: str) -> str:
+    if seconds_of(text) is None:
+        raise ValueError(f"'{text}' is neither a number of samples nor a time. Write it like 1024, 5ms or 0.5 s.")
+    return text
+
+
+def _length_form(value: Any) -> str:
+    return "<time>" if isinstance(value, str) and re.search("[^-+.,\\de\\s]", value) else "<one>"
+
+
+Length = Annotated[
+    Annotated[Count, Tag("<one>")] | Annotated[str, AfterValidator(_duration), Tag("<time>")],
+    Discriminator(_length_form),
+]
+Pick = Annotated[
+    Annotated[Whole, Tag("<one>")] | Annotated[tuple[Whole | None, Whole | None], Tag("<list>")],
+    Discriminator(by_form, custom_error_type="pick", custom_error_message="Give one index, or [start, stop]"),
+]
+FILE_OPTIONS = ("variable", "dtype", "delimiter", "decimal", "iq")
+_DELIMITERS = {"tab": "\t", "space": " "}
+
+
 class Frames(Model):
     """Cuts a long recording into frames. The last is padded with zeros."""
 
-    length: Count
-    hop: Count | None = None
-    """The samples from one frame's start to the next. By default, the length."""
+    length: Length
+    """In samples, or a time such as 5ms, which follows the sample rate."""
+    hop: Length | None = None
+    """From one frame's start to the next. By default, the length."""
     window: Annotated[Literal[tuple(WINDOWS)], _Window, AnyCase] = "boxcar"  # type: ignore[valid-type]
+    shrink: bool = False
+    """Whether a recording that is shorter than a frame is one frame of its own length, and is not padded."""
 
 
 class Input(Model):
-    path: Location
+    path: Location | None = None
     """A Zarr store: a path, relative to this file, or an fsspec URL."""
+    files: (
+        Annotated[list[Location], Field(min_length=1), BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+        | None
+    ) = None
+    """In place of path, a collection: a file, a folder, a pattern such as recordings/**/*.wav, or a list of those."""
     array: str | None = None
     """The array within a group. It may be left out where there is one candidate."""
     axes: Annotated[
@@ -50,7 +82,9 @@ class Input(Model):
         Field(min_length=1, max_length=2),
         BeforeValidator(lambda value: [value] if isinstance(value, int | str) else value),
     ] = Field([-1])
-    """One axis for signals, two for images: indices or dimension names."""
+    """One axis for signals, two for images: indices or dimension names. In a collection, by default each file's own."""
+    select: dict[str, Pick] | None = None
+    """By batch dimension: a range [start, stop], or one index."""
     sample_rate: Positive | None = None
     """In Hz. By default it comes from the store's metadata, else it is 1."""
     spacing: SpacingOption | None = None
@@ -60,13 +94,38 @@ class Input(Model):
     """Whether chunks that the store lacks read as its fill value, or refuse the run."""
     missing_values: Annotated[Literal["nan", "keep"], AnyCase] = "nan"
     """Whether the numbers that the store marks as missing become NaN, or stay as they are."""
+    variable: str | None = None
+    """For files: which array, series or recording, where a file holds several."""
+    dtype: str | None = None
+    """For files of raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."""
+    delimiter: (
+        Annotated[Literal[",", ";", "|", "\t", " "], BeforeValidator(lambda v: _DELIMITERS.get(str(v), v))] | None
+    ) = None
+    """For text tables: also tab or space."""
+    decimal: Literal[".", ","] | None = None
+    """For text tables."""
+    iq: bool = False
+    """For files: take two channels or columns as I and Q."""
 
     @model_validator(mode="after")
-    def _suits_the_axes(self) -> Self:
-        given_steps(self.sample_rate, self.spacing, len(self.axes))
+    def _is_consistent(self) -> Self:
+        if (self.path is None) == (self.files is None):
+            raise ValueError("Give path for one Zarr store, or files for a collection, and not both.")
+        if stated := [key for key in FILE_OPTIONS if getattr(self, key) and self.path]:
+            raise ValueError(f"{stated[0]} is for files. Leave it out, or give files in place of path.")
+        if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell.
+            given_steps(self.sample_rate, self.spacing, len(self.axes))
         if self.frames and len(self.axes) == 2:
             raise ValueError("Only signals can be cut into frames. Give one axis, or leave frames out.")
         return self
+
+    def as_stored(self) -> dict[str, Any]:
+        """Keys that later releases added are left out unless they are used, so that earlier ones can run it too."""
+        stored = self.model_dump(mode="json")
+        if self.frames and not self.frames.shrink:
+            del stored["frames"]["shrink"]
+        unused = [key for key in ("path", "files", "select", *FILE_OPTIONS) if not stored[key]]
+        return {key: value for key, value in stored.items() if key not in unused}
 
 
 class Entry(Model):
@@ -163,6 +222,8 @@ def json_schema() -> dict[str, Any]:
         models[model] = {"anyOf": [models[model], *shorts]}
     for model, key, short in (
         ("Input", "axes", {"type": ["integer", "string"]}),
+        ("Input", "files", {"type": "string"}),
+        ("Input", "delimiter", {"enum": list(_DELIMITERS)}),
         ("Input", "array", {"type": "integer"}),
         ("Filter", "keep", {"type": "array", "items": {"type": "integer"}}),
         ("Filter", "remove", {"type": "array", "items": {"type": "integer"}}),

@@ -1,8 +1,6 @@
 import csv
-import os
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ import frft_dask as fd
 from frft_dask.outputs import chirp_table, sample
 from frft_dask.storage.zarr_store import FileStore
 from tests.oracles import noise, pulse, rings
-from tests.support import cli, store, workflow
+from tests.support import cli, in_a_browser, store, workflow
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 HOSTILE = ["=1+2", "-2+3", 'é, "quoted"']
@@ -98,30 +96,14 @@ def test_images_and_results_without_chirps(tmp_path):
 
 
 def test_the_page_in_a_browser(result, tmp_path):
-    if not (browser := shutil.which("chromium")):
-        assert not os.environ.get("CI"), "chromium is missing"
-        pytest.skip("chromium is not installed")
     cli("report", result, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert not re.search(r'(src|href)="(?!data:)', page)
-    # The page forbids scripts, so a second page looks at it through a frame.
-    (tmp_path / "probe.html").write_text(
-        """<iframe src="r.html" onload="const page = this.contentDocument; document.body.textContent = [
-        [...page.images].map(image => image.alt + ':' + (image.naturalWidth > 500)), page.title,
-        page.querySelectorAll('script, b').length + ' injected', page.querySelector('table').textContent]"></iframe>"""
+    seen = in_a_browser(
+        tmp_path / "r.html",
+        """[[...page.images].map(image => image.alt + ':' + (image.naturalWidth > 500)), page.title,
+        page.querySelectorAll('script, b').length + ' injected', page.querySelector('table').textContent]""",
     )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
-    arguments = [
-        browser,
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path}/profile",
-    ]
-    seen = subprocess.run(
-        [*arguments, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, check=True
-    ).stdout
     for title in ("over the archive", "order-position plane", "against order", "after cleaning"):
         assert f"{title}:true" in seen
     assert "&lt;b&gt;out.zarr · frft-dask report,0 injected" in seen

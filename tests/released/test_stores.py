@@ -38,7 +38,7 @@ def assert_like_a_new_run(name):
     fd.run(f"{name}.yaml", overrides=["output.path=new.zarr"])
     got, expected = arrays_of(f"{name}-result.zarr"), arrays_of("new.zarr")
     # Each chirp's box has been added since.
-    assert {key.rpartition("/")[2] for key in got.keys() ^ expected.keys()} <= set(BOX)
+    assert {key.rpartition("/")[2] for key in got.keys() ^ expected.keys()} <= {*BOX, "removed"}
     for key in got:
         values = expected[key]
         if values.dtype.kind in "fc":

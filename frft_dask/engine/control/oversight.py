@@ -8,14 +8,18 @@ from typing import Any
 
 from frft_dask.common import machine
 from frft_dask.common.errors import InputError, counted
-from frft_dask.common.facts import Facts, lines
+from frft_dask.common.facts import Facts, failure_lines, lines
+from frft_dask.storage.collected.inventory import Inventory
+from frft_dask.storage.collected.roster import ROSTER, Roster
 from frft_dask.storage.locations import locate
+from frft_dask.storage.marks import COLLECTION
 from frft_dask.storage.results import lease
-from frft_dask.storage.results.progress import DoneCount, Progress, UnitAtWork, count_done
+from frft_dask.storage.results.progress import FAILURES_LISTED, Progress, UnitAtWork, count_done
 from frft_dask.storage.results.result_store import ResultStore
 
 _CANCEL_SECONDS = 20.0
 _FAULTS_SHOWN = 20
+_READS_FOR_A_LISTING = 50  # A record takes about as long to read as so many take to list.
 
 
 @dataclass(frozen=True)
@@ -35,15 +39,58 @@ class Status(Facts):
     slow_units: list[dict[str, Any]] = field(default_factory=list)
     """The `unit`, its `worker` and its `seconds` so far, for those that take far longer than `usual_seconds`."""
     usual_seconds: float | None = None
+    files_total: int = 0
+    """The members of a collection, without those that have gone. 0 for one array."""
+    files_done: int = 0
+    files_failed: int = 0
+    failures: dict[str, str] = field(default_factory=dict)
+    """The first of those by name, with their reasons."""
 
     def __str__(self) -> str:
         bound = "" if self.units_counted else "at least "
         return lines(
             f"{self.state}: {bound}{self.units_done:,} of {counted(self.units_total, 'unit')}",
+            self.files_total and f"Files: {self.files_done:,} of {self.files_total:,} done.",
+            *failure_lines(self.files_failed, self.failures),
             self.staging and f"Staging the input: {self.staging[0]:,} of {counted(self.staging[1], 'block')}",
             *(UnitAtWork(**each).in_words(self.usual_seconds) for each in self.slow_units),
             self.error,
         )
+
+
+def _of_an_array(store: ResultStore, manifest: dict[str, Any], reported: Progress | None) -> Status:
+    total = manifest["units_total"]
+    done = count_done(store.ledger(manifest), total, reported)
+    return Status("", done.units, total, None, done.nan_signals, manifest["input"]["absent"], done.exact)
+
+
+def _of_a_collection(
+    store: ResultStore, manifest: dict[str, Any], reported: Progress | None, is_running: bool
+) -> Status:
+    """From the records where they are few and still, and otherwise from the last heartbeat."""
+    ledger = store.ledger(manifest)
+    is_quick = not (
+        reported and (is_running or reported.units_done > store.files.quick_listing // _READS_FOR_A_LISTING)
+    )
+    if reported and reported.files and not is_quick and not any(ledger.dropped.done()):
+        total, done, failed = reported.files
+        units = (reported.units_done, max(reported.units_done, reported.phase_total * (reported.phase == "computing")))
+        found = Status("", *units, None, reported.nan_signals, None, units_counted=False)
+        failures = {each[0]: each[1] for each in reported.failures}
+        return replace(found, files_total=total, files_done=done, files_failed=failed, failures=failures)
+    if (roster := Roster.read(store.files)) is None:
+        return Status("", 0, 1, None, 0, None)
+    inventory = Inventory(ledger)
+    counts, failures = inventory.counts(roster), dict(islice(inventory.failures(roster), FAILURES_LISTED))
+    done, is_unfinished = (
+        len(inventory.needed_units(Roster(roster.root, tuple(roster.present)))),
+        counts.done + counts.failed < counts.total,
+    )
+    total = max(done + 1, reported.phase_total if reported else 0) if is_unfinished else done
+    found = Status("", done, total, None, counts.nan_signals, None)
+    return replace(
+        found, files_total=counts.total, files_done=counts.done, files_failed=counts.failed, failures=failures
+    )
 
 
 def status(output: str) -> Status:
@@ -51,18 +98,19 @@ def status(output: str) -> Status:
     holder, manifest = lease.current(store.files), store.manifest()
     if holder is None and manifest is None:
         raise store.not_a_result()
-    total, absent, reported, done = 0, None, None, DoneCount(0, 0, exact=True)
-    if manifest:
-        total, absent, reported = manifest["units_total"], manifest["input"]["absent"], Progress.of(holder, manifest)
-        done = count_done(store.ledger(manifest), total, reported)
+    found, reported = Status("", 0, 0, None, 0, None), Progress.of(holder, manifest) if manifest else None
+    if manifest and COLLECTION in manifest:
+        found = _of_a_collection(store, manifest, reported, bool(holder and holder.active))
+    elif manifest:
+        found = _of_an_array(store, manifest, reported)
     elif holder and holder.progress and not holder.progress["result"]:  # An ingest.
-        total, done = holder.progress["phase_total"], DoneCount(holder.progress["phase_done"], 0, exact=True)
+        found = replace(found, units_done=holder.progress["phase_done"], units_total=holder.progress["phase_total"])
     state, error = (holder.state, holder.error) if holder else ("done", None)
     if holder and state in lease.ACTIVE and not holder.active:
         state, error = ("interrupted", f"Its process on {holder.host} is gone. Run or submit it again to do the rest.")
-    elif state == "done" and (done.units < total or not manifest or store.damaged()):
+    elif state == "done" and (found.units_done < found.units_total or not manifest or store.damaged()):
         state, error = "interrupted", "Some units must be done again. Run or submit the workflow again."
-    found = Status(state, done.units, total, error, done.nan_signals, absent, done.exact or state == "done")
+    found = replace(found, state=state, error=error, units_counted=found.units_counted or state == "done")
     if state != "running" or reported is None:
         return found
     staging = (reported.phase_done, reported.phase_total) if reported.phase == "staging" else None
@@ -125,4 +173,10 @@ def verify(output: str) -> Verdict:
                 if found:
                     faults += [f"unit {record[0]}: {fault}" for fault in found]
                     ledger.forget(*record)
-    return Verdict(manifest["units_total"], checked, bad, faults)
+    if COLLECTION not in manifest:
+        return Verdict(manifest["units_total"], checked, bad, faults)
+    if (roster := Roster.read(store.files)) is None:
+        return Verdict(checked, checked, bad, [*faults, f"{ROSTER} is missing or altered"])
+    counts = Inventory(ledger).counts(roster)
+    left = counts.total - counts.done - counts.failed
+    return Verdict(checked, checked, bad, faults + [f"Not done: {counted(left, 'file')}."] * bool(left))

@@ -10,13 +10,14 @@ from typing import Any
 from distributed import Client, fire_and_forget, worker_client
 
 from frft_dask.common.errors import InputError, RunError
+from frft_dask.engine.collecting.collection_plan import CollectionJob
 from frft_dask.engine.executors import worker
 from frft_dask.engine.executors.activity import Share
 from frft_dask.engine.executors.cluster import Cluster
 from frft_dask.engine.executors.connection import connect
-from frft_dask.engine.job.driver import Driver, explain
-from frft_dask.engine.job.preparation import Job, Preparation
-from frft_dask.engine.running import Request
+from frft_dask.engine.job.driver import explain
+from frft_dask.engine.job.preparation import Job
+from frft_dask.engine.running import AnyPlan, Request, drive
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
@@ -31,7 +32,7 @@ _LEAST_PATIENCE = 3600.0
 class DriverTask:
     """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
 
-    job: Job
+    job: Job | CollectionJob
     name: str
     timeout: float
 
@@ -58,10 +59,10 @@ class DriverTask:
                 self.send(client, held.holder.generation)
                 return
             held = lease.Lease.take(files, holder, job=self.name)
-            Driver(self.job, held, Cluster(client, self.timeout)).run()
+            drive(self.job, held, Cluster(client, self.timeout))
 
 
-def submit(request: Request, own: Client | None = None) -> Preparation:
+def submit(request: Request, own: Client | None = None) -> AnyPlan:
     """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
     if own is None and request.settings.scheduler in WITHOUT_ADDRESS:
         raise InputError(
@@ -72,8 +73,8 @@ def submit(request: Request, own: Client | None = None) -> Preparation:
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)
         try:
-            drive = DriverTask(plan.job, name, max(request.settings.timeout, _LEAST_PATIENCE))
-            future, deadline = (drive.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
+            task = DriverTask(plan.job, name, max(request.settings.timeout, _LEAST_PATIENCE))
+            future, deadline = (task.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
             while lease.current(files) == held.holder and time.monotonic() < deadline:
                 if future.done():
                     future.result()

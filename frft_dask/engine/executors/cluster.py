@@ -22,7 +22,7 @@ from frft_dask.engine.executors.connection import CONNECT_SECONDS, within
 from frft_dask.engine.executors.dispatch import Dispatch, LostTaskError, Starter
 from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
-from frft_dask.storage.sources.source import Source
+from frft_dask.storage.sources.source import Openable
 from frft_dask.transforms.fft import backend
 from frft_dask.version import __version__
 from frft_dask.workflow.program import Program
@@ -139,7 +139,7 @@ class Cluster:
         shares += [each["memory_limit"] // each["nthreads"] for each in self._workers.values() if each["memory_limit"]]
         return min(shares, default=machine.memory()) // 2  # Dask starts to spill at 60% of a worker's limit.
 
-    def probe(self, source: Source, program: Program) -> set[str]:
+    def probe(self, source: Openable, program: Program) -> set[str]:
         fft_work, steps = program.fft_work, pickle.dumps([each.step for each in program.steps if each.step.is_a_users])
         answers = self._on_each_worker(worker.probe, source, fft_work, steps, _PROBE_SECONDS)
         for address, answer in answers.items():

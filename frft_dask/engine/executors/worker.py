@@ -18,7 +18,7 @@ from frft_dask.engine.executors import activity, frame_guard
 from frft_dask.engine.executors.compatibility import version_fault
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.result_store import TASKS
-from frft_dask.storage.sources.source import Source
+from frft_dask.storage.sources.source import Openable
 from frft_dask.transforms.fft import backend
 
 # Under this name, each of a worker's heartbeats tells the scheduler which units it is at.
@@ -87,7 +87,7 @@ def call(version: str, task: bytes, share: bytes) -> bytes:
     return pickle.dumps(activity.perform(_unpack(task), pickle.loads(share), worker.address))
 
 
-async def probe(source: Source, fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
+async def probe(source: Openable, fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
     """What this worker would run the FFTs on, and what keeps it from the job."""
 
     def look() -> tuple[str, str]:

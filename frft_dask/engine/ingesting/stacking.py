@@ -179,13 +179,7 @@ class Stacker:
         return found
 
     def _order_and_dims(self) -> tuple[tuple[int, ...], list[str]]:
-        first = self._first
-        order = first.order
-        names = first.names | dict(zip(first.core, ["time"] if len(first.core) == 1 else ["y", "x"], strict=True))
-        dims: list[str] = []
-        for at in reversed(order):
-            dims.insert(0, names[at] if names.get(at) not in (None, "file", "data", *dims) else f"dim_{at}")
-        return order, dims
+        return self._first.order, list(self._first.stored_dims())
 
     def coordinates(self) -> dict[str, tuple[str, Array]]:
         """Each one's dimension and values."""

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.progress import Progress
 from frft_dask.storage.results.result_store import STAGE, ResultStore
 from frft_dask.storage.sources import fingerprint
-from frft_dask.storage.sources.source import Source, UnreadableError
+from frft_dask.storage.sources.source import RegionReader, Source, UnreadableError
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]
@@ -144,8 +144,8 @@ class Driver:
         self._phase("computing", task, pending, 0, len(pending), tally.add)
 
     def _check_the_input(self, computed: Array, before: Tally) -> None:
-        job = self.job
-        if changes := fingerprint.changes(job.manifest["input"], fingerprint.survey(job.source).fingerprint):
+        job, taken = self.job, fingerprint.survey(self.job.source).fingerprint
+        if (changes := fingerprint.changes(job.manifest["input"], taken)) and not self._has_only_grown(taken):
             # Even the old input put back would not make this run's work trustworthy. Deleting it may fail.
             self.store.vouch(job.manifest, trusted=False)
             self._tally = before
@@ -154,6 +154,14 @@ class Driver:
             self.store.vouch(job.manifest, trusted=True)
             raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
         job.source.reader()  # It refuses other metadata.
+
+    def _has_only_grown(self, taken: dict[str, Any]) -> bool:
+        """The next run then computes what that touches."""
+        source = self.job.source
+        with suppress(UnreadableError):
+            now = taken | {"shape": RegionReader(source.whole).shape_now}
+            return fingerprint.unchanged_shape(self.job.manifest["input"], now, source) is not None
+        return False
 
     def _stage(self) -> Source:
         """Make or finish the staging copies, and describe the last. Each is removed once the next is whole."""

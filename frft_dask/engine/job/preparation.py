@@ -9,7 +9,9 @@ from typing import Any
 from frft_dask.common.boxes import Grid, Shape
 from frft_dask.common.errors import InputError, size_text
 from frft_dask.engine.job import lineage
+from frft_dask.engine.job.growing import GrownInput
 from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.marks import COLLECTION
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.progress import Progress, count_done
 from frft_dask.storage.results.result_store import ResultStore
@@ -55,6 +57,12 @@ class Preparation:
     files_written: int
     notes: tuple[str, ...]
     redone: set[int] | None = None  # Where that was asked for: the units of other releases, to be computed again.
+    growth: GrownInput | None = None
+    replaces: bool = False  # Whether the input has outgrown the units of the result, which is then made anew.
+
+    @property
+    def units_total(self) -> int:
+        return len(self.job.grid)
 
 
 def _changed_types(checked: CheckedWorkflow) -> list[str]:
@@ -66,16 +74,23 @@ def _changed_types(checked: CheckedWorkflow) -> list[str]:
     return changes
 
 
-def _refuse_changes(old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any]) -> None:
-    changes = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
-    if not changes and "surroundings" not in old["workflow"]:
-        changes = _changed_types(checked)
+def refuse_changes(output: str, changes: list[str]) -> None:
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
         raise InputError(
-            f"{checked.output} holds the result of another workflow or input:{listed}\n"
+            f"{output} holds the result of another workflow or input:{listed}\n"
             "Choose another output.path, or replace it with --overwrite."
         )
+
+
+def _changes(
+    old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any], growth: GrownInput | None
+) -> list[str]:
+    if growth:
+        changes = identity.changes(growth.workflow(checked), checked)
+    else:
+        changes = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
+    return _changed_types(checked) if not changes and "surroundings" not in old["workflow"] else changes
 
 
 def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.InputSurvey, int]:
@@ -83,6 +98,7 @@ def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] |
     store, old, done = ResultStore.at(checked.output) if checked.writes else None, None, 0
     try:
         if store and (old := store.inspect(overwrite)):
+            refuse_changes(checked.output, ["the input was a collection of files"] * (COLLECTION in old))
             done = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old)).units
         survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
     except OSError as error:
@@ -104,6 +120,15 @@ def _staging_note(shape: Shape, copies: Staging, itemsize: int) -> str:
     )
 
 
+def _keeps_its_layout(growth: GrownInput, checked: CheckedWorkflow, program: Program, budget: int) -> bool:
+    destination, sizing = checked.workflow.output, Sizing(program, checked.bound.source)
+    grain = chunking.grain(destination, program.outputs, program.least_block)
+    layout = UnitLayout(growth.units.now.step, tuple(growth.earlier["cell"]))
+    arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
+    fresh = Grid(sizing.batch, units.lay_out(sizing.problem(grain), budget).unit)
+    return growth.keeps_its_layout(ResultStore.at(checked.output), arrays, grain, fresh)
+
+
 def make(
     checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None, redo_older: bool = False
 ) -> Preparation:
@@ -116,25 +141,35 @@ def make(
         checked.document.refuse_faults()
     old, (taken, present, _), done = _survey(checked, overwrite)
     manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
-    if old:
-        _refuse_changes(old, checked, taken)
-        # A result that an earlier release began goes on without the arrays that have been added since.
-        program = program.writing_only(lambda name: f"{name}/zarr.json" in old["constants"])
-        checked = replace(checked, program=program)
     notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
-    redone = None
-    if old and redo_older:
+    growth = GrownInput.of(old, checked, taken) if old else None
+    if old:
+        refuse_changes(checked.output, _changes(old, checked, taken, growth))
+        # A result that an earlier release began goes on without the arrays that have been added since.
+        stored = old["constants"]
+        program = program.writing_only(lambda name: f"{name}/zarr.json" in stored)
+    if replaces := bool(growth and not _keeps_its_layout(growth, checked, program, budget)):
+        old, growth, done, program = None, None, 0, checked.program
+        notes.append("The input has outgrown the units of this result, so all of it is computed again, in new ones.")
+    checked, redone = replace(checked, program=program), None
+    if old and (growth or redo_older):
         ledger = ResultStore.at(checked.output).ledger(old)
-        redone = ledger.by_other_versions()
-        done = sum(unit not in redone for unit, _ in ledger.done())
-    elif old and done:
+        now = growth.units.renumbered if growth else lambda unit: unit
+        redone = {at for at in map(now, ledger.by_other_versions()) if at is not None} if redo_older else None
+        done = sum(at is not None and at not in (redone or ()) for at in (now(unit) for unit, _ in ledger.done()))
+    if old and growth:
+        notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(taken['shape'])}.")
+        old = growth.manifest(checked, taken)
+    if old and done and not redo_older:
         notes += lineage.notes(old, computes=done < old["units_total"])
     if absent := taken["absent"]:
         lacks = f"The input lacks {absent} of its {absent + taken['stored']} chunks"
         if strict:
             raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
         notes.append(f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value.")
-    source = replace(source, complete=strict or absent == 0, present=present if absent else b"")
+    source = source.with_whole(
+        replace(source.whole, complete=strict or absent == 0, present=present if absent else b"")
+    )
 
     sizing = Sizing(program, source)
     problem = sizing.problem(chunking.grain(destination, program.outputs, program.least_block))
@@ -161,6 +196,5 @@ def make(
     files += sum(copies.files(source.shape))
     job = Job(checked.output, access_to(checked.output), source, program, arrays, grid, slab, copies, manifest, cache)
     memory = max(problem.memory(slab, layout.unit), copies.memory)
-    return Preparation(
-        checked, job, old is not None, done, memory, round(read), round(written), round(files), tuple(notes), redone
-    )
+    sizes = (memory, round(read), round(written), round(files))
+    return Preparation(checked, job, old is not None, done, *sizes, tuple(notes), redone, growth, replaces)

@@ -2,12 +2,26 @@
 
 import math
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.common.errors import counted, size_text
-from frft_dask.common.facts import Facts, lines
+from frft_dask.common.facts import Facts, failure_lines, lines
 from frft_dask.engine.job.preparation import Preparation
+
+
+def files_lines(total: int, computed: int, failed: int, failures: dict[str, str]) -> list[str]:
+    counts = f"Files: {computed:,} computed, {total - computed - failed:,} already done, {failed:,} failed."
+    return [*failure_lines(failed, failures), counts] if total else []
+
+
+def missing_note(count: int | None) -> str:
+    some = "Some samples are" if count is None else f"{counted(count, 'sample')} {'is' if count == 1 else 'are'}"
+    return (
+        f"{some} missing (NaN or infinite), and left out of the fit. "
+        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples is not searched."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +40,19 @@ class Summary(Facts):
     """Chunks or shards that the input lacks; None where its store cannot be listed."""
     seconds: float
     notes: tuple[str, ...]
+    files_total: int = 0
+    """The members of a collection, without those that have gone. 0 for one array."""
+    files_computed: int = 0
+    files_failed: int = 0
+    failures: dict[str, str] = field(default_factory=dict)
+    """The first of those by name, with their reasons. `open_result` has all."""
 
     def __str__(self) -> str:
         skipped = f", {self.units_skipped:,} already done" if self.units_skipped else ""
         return lines(
             *self.notes,
             self.nan_signals and f"Signals or images that hold NaN or infinity: {self.nan_signals:,}.",
+            *files_lines(self.files_total, self.files_computed, self.files_failed, self.failures),
             f"Done: {counted(self.units_computed, 'unit')} computed{skipped}, in {self.seconds:.1f} s.",
             f"Result: {self.output}",
         )
@@ -81,12 +102,23 @@ class Plan(Facts):
         )
 
     def __str__(self) -> str:
-        done = f", of which {self.units_done:,} done" if self.units_done else ""
+        done, given = f", of which {self.units_done:,} done" if self.units_done else "", self.input
+        if "files" in given:
+            what = "{} of {}, of which {files_left:,} to do".format(
+                counted(given["files"], "file"), size_text(given["bytes"]), **given
+            )
+            work = (
+                f"about {counted(self.units_total, 'unit')}{done}, judged by {counted(len(given['sampled']), 'file')}"
+            )
+        else:
+            what = "{dtype} {shape}, in chunks of {chunks}".format(**given)
+            work = f"{counted(self.units_total, 'unit')} of {self.unit_shape or 1}{done}"
+        example = f", for {given['sampled'][0]}" if "files" in given else ""
         return lines(
-            "Input:   {path}  {dtype} {shape}, in chunks of {chunks}".format(**self.input),
-            f"Output:  {self.output}",
+            f"Input:   {given['path']}  {what}",
+            f"Output:  {self.output}{example}",
             *(f"           {name}  {each['dtype']} {each['shape']}" for name, each in self.arrays.items()),
-            f"Work:    {counted(self.units_total, 'unit')} of {self.unit_shape or 1}{done}",
+            f"Work:    {work}",
             f"Bytes:   {size_text(self.bytes_read)} to read and {size_text(self.bytes_written)} to write, uncompressed",
             f"Files:   {self.files_written:,} to write, beside a small record for each unit",
             f"Memory:  {size_text(self.memory_per_task)} for each worker thread, beside Python and its libraries",

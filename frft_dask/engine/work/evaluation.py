@@ -9,7 +9,7 @@ import numpy as np
 from frft_dask.common import machine
 from frft_dask.common.boxes import Box, Grid, Shape, relative_to, split
 from frft_dask.common.dtypes import Array
-from frft_dask.storage.sources.source import RegionReader, Source
+from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.fft import backend
@@ -43,7 +43,7 @@ class Evaluator:
     cache: str | None
 
     @cached_property
-    def read(self) -> RegionReader:
+    def read(self) -> Reader:
         """Opened once in each process."""
         return self.source.reader()
 

@@ -14,7 +14,7 @@ from frft_dask.engine.work.evaluation import Evaluator
 from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.ledger import Ledger, digests
-from frft_dask.storage.sources.source import RegionReader, Source
+from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.storage.zarr_writing import StoredArray, encode, metadata_from
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.bases.library import BasisKey
@@ -48,7 +48,8 @@ class Unit:
 
     writer: Writer
     number: int
-    outcome: UnitCounts = field(default_factory=UnitCounts)
+    outcome: Any = field(default_factory=UnitCounts)  # With `spoiled` and `missing`.
+    facts: dict[str, Any] = field(default_factory=dict)  # For its record.
     drafts: Drafts = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
 
@@ -63,14 +64,19 @@ class Unit:
         contents: dict[str, Content] = {}
         for name, region, values in parts:
             contents |= encode(name, self.writer.metadata[name], region, values)
+        self.draft(contents)
+
+    def draft(self, contents: dict[str, Content]) -> None:
         self.drafts |= self.writer.files.draft(contents)
         self.digests |= digests(contents)
 
-    def finish(self) -> UnitCounts:
+    def finish(self) -> Any:
         """Waits for the disk, and needs neither a core nor the unit's memory."""
         with self:
             self.writer.files.publish(self.drafts)
-            self.writer.ledger.record(self.number, self.outcome.spoiled, self.digests, self.outcome.missing)
+            self.writer.ledger.record(
+                self.number, self.outcome.spoiled, self.digests, self.outcome.missing, **self.facts
+            )
         return self.outcome
 
 
@@ -87,7 +93,7 @@ class Copy:
     writer: Writer
 
     @cached_property
-    def read(self) -> RegionReader:
+    def read(self) -> Reader:
         """Opened once in each process."""
         return self.source.reader()
 
@@ -98,7 +104,7 @@ class Copy:
         return unit
 
 
-def _still_wanted(files: Files) -> Callable[[], None]:
+def still_wanted(files: Files) -> Callable[[], None]:
     """A worker on another host learns only from the lease that its job has ended. A short unit never asks."""
     asked = time.monotonic()
 
@@ -126,7 +132,7 @@ class Compute:
             built.append(is_new)
             return basis
 
-        with Unit(self.writer, number) as unit, stopping.heeding(_still_wanted(self.writer.files)):
+        with Unit(self.writer, number) as unit, stopping.heeding(still_wanted(self.writer.files)):
             spoiled, missing = self.evaluator.evaluate(number, unit.write, load)
         unit.outcome = UnitCounts(spoiled, sum(built), len(built), missing)
         return unit

@@ -141,10 +141,13 @@ def _is_never_quiet(data: Sampled, band: Band) -> bool:
     return bool(np.isfinite(find_chirps(quietest, min_rate=None, band=band).snr_db).all())  # type: ignore[arg-type]
 
 
-def _screening(length: int, signals: int) -> Choice:
-    frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if length > _SCREENED_FRAME else None
-    false_alarm = _false_alarm(signals * math.ceil(length / _SCREENED_HOP))
-    room = min(MAX_CHIRPS, min(length, _SCREENED_FRAME) // _SAMPLES_FOR_AN_EVENT)
+def _screening(length: int, signals: int, may_be_longer: bool) -> Choice:
+    false_alarm, longest = (
+        _false_alarm(signals * math.ceil(length / _SCREENED_HOP)),
+        math.inf if may_be_longer else length,
+    )
+    frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if longest > _SCREENED_FRAME else None
+    room = min(MAX_CHIRPS, int(min(longest, _SCREENED_FRAME)) // _SAMPLES_FOR_AN_EVENT)
     reasons = [
         "The recording is long and has quiet stretches, so it is screened for what stands above its noise floor.",
         "Steady tones do not count. A sound's row also stands for its harmonics, its echoes and its tail.",
@@ -155,13 +158,15 @@ def _screening(length: int, signals: int) -> Choice:
 def for_signals(data: Sampled, band: Band) -> Choice:
     """`band` is in the input's units."""
     flow = data.bound.flow
-    (length,), signals = flow.item_shape, math.prod(axis.size for axis in flow.batch)
+    (length,), signals = flow.item_shape, data.among * math.prod(axis.size for axis in flow.batch)
     Search.checked(flow.steps, 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).check_band(
         length, flow.dtype.kind != "c"
     )
     tried = _band_of_a_trial(band, flow.steps[0])
     is_screened = length >= _SHORTEST_SCREENED and not _is_never_quiet(data, tried)
-    choice = _screening(length, signals) if is_screened else _by_a_trial(data, length, signals, tried)
+    choice = (
+        _screening(length, signals, "files" in data.given) if is_screened else _by_a_trial(data, length, signals, tried)
+    )
     choice.search |= {"band": list(band)} if band else {}
     return choice
 
@@ -211,7 +216,9 @@ def _colour_axis(data: Sampled) -> int | None:
 
 def for_images(data: Sampled, removing: bool) -> Choice:
     flow, colour = data.bound.flow, _colour_axis(data)
-    count = math.prod(axis.size for axis in flow.batch) // (1 if colour is None else flow.axes[colour].size)
+    count = (
+        data.among * math.prod(axis.size for axis in flow.batch) // (1 if colour is None else flow.axes[colour].size)
+    )
     places = data.places(int(np.clip(_TRIED_PIXELS // flow.samples, 1, _TRIED_IMAGES)), colour)
     images = np.stack([data.read(region) for region in places])
     options: dict[str, Any] = {"false_alarm": _false_alarm(count), "shared": 1 if images.shape[1] > 1 else None}

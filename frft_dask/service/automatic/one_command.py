@@ -1,38 +1,45 @@
 """`find` and `clean`: from files or a store to a table, a page, a workflow and cleaned files."""
 
 import contextlib
+import glob
 import math
+import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.chirp_functions import Band
-from frft_dask.chirps.options import checked_band, switch
 from frft_dask.common.errors import InputError, counted
 from frft_dask.common.facts import Facts
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
+from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting.ingest import skip_notes
 from frft_dask.engine.job.driver import Listener
+from frft_dask.engine.job.summary import Summary, files_lines
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
 from frft_dask.formats.gathering import gather
 from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Stated, blamed
+from frft_dask.formats.recording import BadFileError, Stated, blamed
+from frft_dask.formats.suffixes import KINDS, TABLES
 from frft_dask.outputs.cleaned_files import CLEANED
+from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.reading import OpenResult
-from frft_dask.service.automatic import choices
+from frft_dask.service.automatic.many_files import InPlace
 from frft_dask.service.automatic.out_folder import INPUT, PAGE, RESULT, OutFolder
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
+from frft_dask.service.automatic.written_workflow import Asked, choice_for, write_or_keep
 from frft_dask.storage.access import reaching
 from frft_dask.storage.locations import as_text, contains, is_local, locate
-from frft_dask.storage.own_folder import TABLE, WORKFLOW, WORKFLOW_MARK
+from frft_dask.storage.own_folder import TABLE, WORKFLOW
+from frft_dask.storage.sources.discovery import IsAPlateError
+from frft_dask.storage.zarr_reading import open_node
 from frft_dask.storage.zarr_store import METADATA_FILES
-from frft_dask.workflow.language import document as documents
-from frft_dask.workflow.language.document import yaml_text
+from frft_dask.workflow.collection.checking import NoMembersError
 
 
 @dataclass(frozen=True)
@@ -43,25 +50,20 @@ class FoundChirps(Facts):
     rows: int
     cleaned_files: int
     notes: tuple[str, ...]
+    files_total: int = 0
+    """These are as in a run's summary, for files that were read in place."""
+    files_computed: int = 0
+    files_failed: int = 0
+    failures: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         folder = Path(self.folder)
         cleaned = [f"Cleaned:  {counted(self.cleaned_files, 'file')} in {folder / CLEANED}"] * bool(self.cleaned_files)
         table = f"Table:    {counted(self.rows, 'chirp')} in {folder / TABLE}"
-        return "\n".join([*self.notes, table, *cleaned, f"Report:   {folder / PAGE}", f"Workflow: {folder / WORKFLOW}"])
-
-
-class Asked(NamedTuple):
-    """What the user has said of the search."""
-
-    removing: bool
-    band: Band
-    cautious: bool
-
-    @classmethod
-    def checked(cls, removing: bool, band: Any, cautious: Any) -> "Asked":
-        low, high = (end if math.isfinite(end) else None for end in checked_band(band))
-        return cls(removing, None if low is high is None else (low, high), switch("cautious", cautious))
+        files = files_lines(self.files_total, self.files_computed, self.files_failed, self.failures)
+        return "\n".join(
+            [*self.notes, *files, table, *cleaned, f"Report:   {folder / PAGE}", f"Workflow: {folder / WORKFLOW}"]
+        )
 
 
 def _is_store(name: str) -> bool:
@@ -69,6 +71,16 @@ def _is_store(name: str) -> bool:
     return (
         not is_local(name) or path.suffix.lower() == ".zip" or any((path / each).is_file() for each in METADATA_FILES)
     )
+
+
+def _opens(url: str) -> bool:
+    with contextlib.suppress(InputError):
+        return open_node(locate(url)) is not None
+    return False
+
+
+def _might_be_taken(skipped: Path) -> bool:
+    return skipped.is_dir() or KINDS.get(skipped.suffix.lower()) not in (None, TABLES)
 
 
 def _given_store(name: str, options: Stated) -> dict[str, Any]:
@@ -120,92 +132,121 @@ def _stated_input(data: Sampled, folder: Path) -> dict[str, Any]:
     return data.given | {"path": INPUT if path == str(folder / INPUT) else as_text(path)}
 
 
-def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool) -> str:
-    steps: list[Any] = [{"find_chirps": choice.search}]
-    if removing:
-        saving = {"name": CLEANED, "merge_frames": True} if choice.frames else CLEANED
-        steps = [{"remove_chirps": {"name": "chirps", **choice.search}}, {"save": saving}]
-    again = f"{WORKFLOW_MARK} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
-    comments = "".join(f"# {line}\n" for line in (*choice.reasons, again))
-    given = given | ({"frames": choice.frames} if choice.frames else {})
-    return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
+def _patterns_left(results: Iterable[OpenResult]) -> list[str]:
+    """A note, if any were taken for scenery."""
+    left = 0
+    for chirps in (result.chirps() for result in results):
+        for box in map(chirps.grid.box, range(len(chirps.grid) if "removed" in chirps.fields else 0)):
+            left += int((np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]) & ~chirps.removed(box)).sum())
+    return [f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too."] * bool(left)
 
 
-def _workflow(data: Sampled, asked: Asked, folder: OutFolder) -> list[str]:
-    """Writes one, or keeps an earlier one, whichever release chose it. Returns the reasons for its choices."""
-    given, (removing, band, cautious) = _stated_input(data, folder.path), asked
-    if band and data.bound.flow.images:
-        raise InputError(
-            "--band is for signals, and these are images. Leave it out, or name the time's axis with --axes."
-        )
-    if (text := folder.earlier_workflow()) is None:
-        choice = choices.for_images(data, removing) if data.bound.flow.images else choices.for_signals(data, band)
-        choice.search |= {} if cautious else {"cautious": False}
-        folder.write_workflow(_workflow_text(given, choice, removing))
-        return choice.reasons
-    earlier = documents.read(folder.path / WORKFLOW).data
-    with contextlib.suppress(KeyError, TypeError, IndexError, AttributeError):
-        is_alike = {key: value for key, value in earlier["input"].items() if key != "frames"} == given
-        options = earlier["steps"][0]["remove_chirps" if removing else "find_chirps"]
-        if (
-            is_alike
-            and checked_band(options.get("band")) == checked_band(band)
-            and options.get("cautious", True) == cautious
-            and earlier["output"] == {"path": RESULT}
-        ):
-            return re.findall(r"^# (.*)", text.partition(f"# {WORKFLOW_MARK}")[0], re.M)
-    raise folder.refuse_other_workflow()
+def _spoiled_note(summary: Summary, images: bool) -> list[str]:
+    note = f"Nothing is found in the {counted(summary.nan_signals, 'item')} with NaN or infinity."
+    return [note] * bool(summary.nan_signals and images)
 
 
-def _patterns_left(result: OpenResult) -> int:
-    chirps = result.chirps()
-    boxes = map(chirps.grid.box, range(len(chirps.grid) if "removed" in chirps.fields else 0))
-    return sum(
-        int((np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]) & ~chirps.removed(box)).sum()) for box in boxes
-    )
+class _NoOneArrayError(InputError):
+    """The files do not make one array, as `ingest` would. They may still be a collection."""
 
 
-def find_or_clean(
-    names: Sequence[str],
-    out: str,
-    options: Stated,
-    settings: Settings,
-    asked: Asked,
-    overwrite: bool = False,
-    client: Any = None,
-    listener: Listener | None = None,
-) -> FoundChirps:
-    if not is_local(location := locate(out)):
-        raise InputError(f"{out} is a URL. Give --out a local folder, and set output.path in its workflow.")
-    folder = OutFolder(Path(location), overwrite, listener)
-    notes, paths, skipped = list[str](), list[Path](), list[Path]()
-    with reaching(settings.access_rules()):
-        folder.check_inputs([locate(name) for name in names])
-        if stores := [name for name in names if _is_store(name)]:
-            if len(names) > 1:
-                raise InputError(f"{stores[0]} is a Zarr store. Give one store alone, or only files.")
-            given = _given_store(stores[0], options)
-        else:
-            paths, skipped = gather(names, options)
-            folder.check_inputs([str(path) for path in paths])
-            given, options = {"path": str(folder.path / INPUT)}, _with_image_axes(paths[0], replace(options, pad=True))
-        cleaned = paths if asked.removing else []
-        folder.check_outputs(cleaned)
-        with pool_for(settings, client) as pool:
-            if paths:
-                notes += folder.ingest(paths, options, pool)
-                notes += skip_notes([each for each in skipped if not _is_ours(each, folder.path)])
-            data = Sampled.of(given)
-            reasons = _workflow(data, asked, folder)
-            summary = Request.of(folder.path / WORKFLOW, (), settings, overwrite).run_on(pool, listener)
+@dataclass(frozen=True)
+class FindOrClean:
+    names: Sequence[str]
+    out: str
+    options: Stated
+    settings: Settings
+    asked: Asked
+    overwrite: bool = False
+    listener: Listener | None = None
+
+    def _run(self, folder: OutFolder, pool: Pool) -> tuple[Summary, OpenResult, int]:
+        """Also the number of rows."""
+        summary = Request.of(folder.path / WORKFLOW, (), self.settings, self.overwrite).run_on(pool, self.listener)
         result = OpenResult(summary.output)
-        rows = folder.write_table_and_page(result, is_new=bool(summary.units_computed))
+        return summary, result, folder.write_table_and_page(result, is_new=bool(summary.units_computed))
+
+    def _one_store(self) -> Sampled:
+        if len(self.names) > 1:
+            raise _NoOneArrayError("Give one store alone, or only files.")
+        try:
+            return Sampled.of(_given_store(self.names[0], self.options))
+        except IsAPlateError as error:
+            raise _NoOneArrayError(str(error)) from None
+        except InputError as error:
+            raise error if is_local(self.names[0]) or _opens(self.names[0]) else _NoOneArrayError(str(error)) from None
+
+    def _gathered(self, folder: OutFolder) -> tuple[list[Path], list[Path]]:
+        try:
+            paths, skipped = gather(self.names, self.options)
+        except InputError as error:
+            is_missing = any(
+                not os.path.lexists(os.path.expanduser(each)) and not glob.has_magic(each) for each in self.names
+            )
+            raise error if is_missing else _NoOneArrayError(str(error)) from None
+        folder.check_inputs([str(path) for path in paths])
+        return paths, [each for each in skipped if not _is_ours(each, folder.path)]
+
+    def _as_one_array(self, folder: OutFolder, pool: Callable[[], Pool]) -> FoundChirps:
+        notes, paths, options, asked = list[str](), list[Path](), self.options, self.asked
+        if any(map(_is_store, self.names)):
+            data = self._one_store()
+            folder.check_outputs([])
+        else:
+            paths, skipped = self._gathered(folder)
+            try:
+                options = _with_image_axes(paths[0], replace(options, pad=True))
+                folder.check_outputs(paths if asked.removing else [])
+                notes += [*folder.ingest(paths, options, pool()), *skip_notes(skipped)]
+            except BadFileError as error:
+                raise error if len(paths) == 1 and not skipped else _NoOneArrayError(str(error)) from None
+            notes += ["--in-place also takes folders within, and other formats."] * any(map(_might_be_taken, skipped))
+            data = Sampled.of({"path": str(folder.path / INPUT)})
+        reasons = write_or_keep(_stated_input(data, folder.path), partial(choice_for, data, asked), asked, folder)
+        summary, result, rows = self._run(folder, pool())
         notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *reasons]
-        if summary.nan_signals and data.bound.flow.images:
-            notes.append(f"Nothing is found in the {counted(summary.nan_signals, 'item')} with NaN or infinity.")
-        if left := _patterns_left(result):
-            notes.append(f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too.")
-        if asked.removing and not paths:
-            notes.append(f"The cleaned data is in {summary.output}.")
-        notes += folder.write_cleaned(result, cleaned, options, thread_count(settings)) + folder.finish()
-    return FoundChirps(out, rows, len(cleaned), tuple(notes))
+        notes += _spoiled_note(summary, data.bound.flow.images) + _patterns_left([result])
+        notes += [f"The cleaned data is in {summary.output}."] * (asked.removing and not paths)
+        cleaned = paths if asked.removing else []
+        notes += folder.write_cleaned(result, cleaned, options, thread_count(self.settings)) + folder.finish()
+        return FoundChirps(self.out, rows, len(cleaned), tuple(notes))
+
+    def _in_place(self, folder: OutFolder, pool: Callable[[], Pool]) -> FoundChirps:
+        files, asked, threads = InPlace(self.names, self.options), self.asked, thread_count(self.settings)
+        folder.check_outputs([])
+        reasons = write_or_keep(files.given, partial(files.choice, asked), asked, folder)
+        summary, result, rows = self._run(folder, pool())
+        notes = [
+            files.what_it_is(),
+            *map(_with_flags, summary.notes),
+            *reasons,
+            *_spoiled_note(summary, files.holds_images),
+        ]
+        if asked.removing:
+            collection = OpenCollection(result)
+            notes += _patterns_left(map(collection.result_of, collection.done() if files.holds_images else ()))
+            notes += folder.write_cleaned_members(collection, self.options, threads)
+        else:
+            notes += folder.write_cleaned(result, [], self.options, threads)
+        counts = (summary.files_total, summary.files_computed, summary.files_failed, summary.failures)
+        cleaned = (summary.files_total - summary.files_failed) * asked.removing
+        return FoundChirps(self.out, rows, cleaned, (*notes, *folder.finish()), *counts)
+
+    def run(self, in_place: bool, client: Any = None) -> FoundChirps:
+        """What makes one array is copied into one, unless it is to be read `in_place`. All else is."""
+        if not is_local(location := locate(self.out)):
+            raise InputError(f"{self.out} is a URL. Give --out a local folder, and set output.path in its workflow.")
+        folder = OutFolder(Path(location), self.overwrite, self.listener)
+        with reaching(self.settings.access_rules()), contextlib.ExitStack() as stack:
+            folder.check_inputs([locate(name) for name in self.names if is_local(name) or not glob.has_magic(name)])
+            pool = cache(lambda: stack.enter_context(pool_for(self.settings, client)))
+            if in_place or folder.holds_a_collection():
+                return self._in_place(folder, pool)
+            try:
+                return self._as_one_array(folder, pool)
+            except _NoOneArrayError as error:
+                refusal = str(error)
+            try:
+                return self._in_place(folder, pool)
+            except NoMembersError:
+                raise InputError(refusal) from None

@@ -1,7 +1,12 @@
 """The folder that `find` and `clean` write: what it may replace there, and what it goes on from."""
 
+import contextlib
 import os
+import shutil
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
 from pathlib import Path
 
 from frft_dask.common.errors import InputError
@@ -9,16 +14,19 @@ from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.ingest import ingest_paths, source_of
 from frft_dask.engine.job.driver import Listener
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import BadFileError, Stated
 from frft_dask.formats.writing import Losses
-from frft_dask.outputs import chirp_table, page
+from frft_dask.outputs import all_rows, page
 from frft_dask.outputs.cleaned_files import CLEANED, CleanedFiles, possible_names
+from frft_dask.outputs.cleaned_members import CleanedMembers
+from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.saved_arrays import SavedArray
 from frft_dask.storage.locations import contains, is_local, nearest_existing
 from frft_dask.storage.own_folder import TABLE, WORKFLOW, OwnFolder, some_of
 from frft_dask.storage.places import files_at
 from frft_dask.version import __version__
+from frft_dask.workflow.language import document as documents
 
 INPUT, RESULT, PAGE = "input.zarr", "result.zarr", "report.html"
 
@@ -72,8 +80,21 @@ class OutFolder:
         ):
             return [*mark["notes"], *["Another release read the files; --overwrite reads them anew."] * is_older]
         if not self._overwrite and (new_store.is_whole(mark) or (self.path / WORKFLOW).exists()):
-            raise self._refuse("the work on other files, or on these with other flags")
-        return list(ingest_paths(paths, location, options, pool, self._overwrite, self._listener).notes)
+            refusal = self._refuse("the work on other files, or on these with other flags")
+            raise InputError(f"{refusal} With --in-place too, later runs compute only the files that are new.")
+        is_new = not os.path.lexists(location)
+        try:
+            return list(ingest_paths(paths, location, options, pool, self._overwrite, self._listener).notes)
+        except BadFileError:
+            if is_new and len(paths) > 1:  # They will be read in place.
+                shutil.rmtree(location, ignore_errors=True)
+            raise
+
+    def holds_a_collection(self) -> bool:
+        """Whether there is work to go on with that read its files in place."""
+        with contextlib.suppress(InputError, KeyError, TypeError):
+            return not self._overwrite and "files" in documents.read(self.path / WORKFLOW).data["input"]
+        return False
 
     def earlier_workflow(self) -> str | None:
         """The text of the one to go on with, if there is one."""
@@ -91,10 +112,10 @@ class OutFolder:
         """Returns the number of rows. `is_new` tells whether any of the result has been computed just now."""
         self._keeps_unknown &= not is_new
         if self._is_left(TABLE):
-            rows = sum(map(len, chirp_table.tables(result, result.chirps(), distinct=True)))
+            rows = sum(map(len, all_rows.frames_of(result, None, distinct=True)))
         else:
             with self._own.writing(TABLE) as draft:
-                rows = chirp_table.write(result, draft, ".csv", distinct=True)
+                rows = all_rows.write(result, draft, ".csv", distinct=True)
         if not self._is_left(PAGE):
             with self._own.writing(PAGE) as draft:
                 page.write(result, draft)
@@ -102,19 +123,27 @@ class OutFolder:
 
     def write_cleaned(self, result: OpenResult, paths: list[Path], options: Stated, threads: int) -> list[str]:
         """Also removes those of earlier files. Returns notes."""
-        total, written = Losses(), set[str]()
         files = CleanedFiles(SavedArray.of(result, CLEANED), paths, options) if paths else None
-        pool = ThreadPoolExecutor(threads)
+        jobs = [partial(files.write, at, self._own, self._is_left) for at in range(len(paths))] if files else []
+        return self._write_all(jobs, set(), threads)
+
+    def write_cleaned_members(self, collection: OpenCollection, options: Stated, threads: int) -> list[str]:
+        members = CleanedMembers(collection, options, self._own)
+        return self._write_all(
+            [partial(members.write, each) for each in collection.done()], members.of_the_gone(), threads
+        )
+
+    def _write_all(
+        self, jobs: Sequence[Callable[[], tuple[list[str], Losses]]], written: set[str], threads: int
+    ) -> list[str]:
+        total, pool = Losses(), ThreadPoolExecutor(threads)
         try:
-            outcomes = (
-                [pool.submit(files.write, at, self._own, self._is_left) for at in range(len(paths))] if files else []
-            )
-            for number, outcome in enumerate(outcomes, 1):
+            for number, outcome in enumerate([pool.submit(copy_context().run, job) for job in jobs], 1):
                 names, losses = outcome.result()
                 written.update(names)
                 total.add(losses)
                 if self._listener:
-                    self._listener("writing", number, len(paths))
+                    self._listener("writing", number, len(jobs))
         finally:
             pool.shutdown(cancel_futures=True)
         others = self._own.clear_out(CLEANED, written)

@@ -53,6 +53,7 @@ def _axes_by_names(around: Surroundings) -> list[int] | None:
 class Sampled:
     given: dict[str, Any]  # The workflow's `input`.
     bound: BoundInput
+    among: int = 1  # The members of its collection, of which it is one.
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Sampled":

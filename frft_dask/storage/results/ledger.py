@@ -40,20 +40,33 @@ class Ledger:
     def _key(self, unit: int, spoiled: int) -> str:
         return f"{self.folder}/{unit // 1000}/{unit}-{spoiled}.json"
 
-    def record(self, unit: int, spoiled: int, written: dict[str, str], missing: int = 0) -> None:
-        content = {"files": written, "version": __version__, "missing": missing}
+    def record(self, unit: int, spoiled: int, written: dict[str, str], missing: int = 0, **more: Any) -> None:
+        content = {"files": written, "version": __version__, "missing": missing, **more}
         self.files.write_all({self._key(unit, spoiled): json.dumps(content).encode()})
 
-    def _each_records(self, fact: str, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, Any]]:
-        """Each unit, and that fact from its record. Those of releases before 0.3.0 hold only their files."""
+    def contents(self, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Each unit, and its record; which is empty where it is damaged."""
 
-        def read(record: tuple[int, int]) -> tuple[int, Any]:
+        def read(record: tuple[int, int]) -> tuple[int, dict[str, Any]]:
             content = self.files.read_json(self._key(*record))
-            return record[0], content.get(fact) if isinstance(content, dict) else None
+            return record[0], content if isinstance(content, dict) else {}
 
         with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             while some := list(islice(records, _FEW_RECORDS)):
                 yield from pool.map(read, some)
+
+    def _each_records(self, fact: str, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, Any]]:
+        """Each unit, and that fact from its record. Those of releases before 0.3.0 hold only their files."""
+        return ((unit, content.get(fact)) for unit, content in self.contents(records))
+
+    def copy_to(self, other: "Ledger", renumbered: Callable[[int], int | None]) -> None:
+        """Each record under its unit's new number, if it has one."""
+        kept = ((unit, spoiled) for unit, spoiled in self.done() if renumbered(unit) is not None)
+        while some := dict(islice(kept, _FEW_RECORDS)):
+            contents = self.contents(iter(some.items()))
+            other.files.write_all(
+                {other._key(renumbered(unit) or 0, some[unit]): json.dumps(each).encode() for unit, each in contents}
+            )
 
     def by_other_versions(self) -> set[int]:
         """The finished units that another version of this package computed. This reads every record."""

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from frft_dask.storage.results.lease import Holder
 from frft_dask.storage.results.ledger import Ledger
 
+FAILURES_LISTED = 20
+
 
 class UnitAtWork(NamedTuple):
     unit: int
@@ -27,6 +29,8 @@ class Progress:
     phase_total: int = 0
     usual_seconds: float | None = None  # For a unit of this phase.
     slow: list[UnitAtWork] = field(default_factory=list)
+    files: list[int] | None = None  # Of a collection: how many members it has, how many are done, and how many failed.
+    failures: list[list[str]] = field(default_factory=list)  # The names of the first of those, with their reasons.
 
     @classmethod
     def of(cls, holder: Holder | None, manifest: dict[str, Any]) -> "Progress | None":

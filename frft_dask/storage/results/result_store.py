@@ -15,7 +15,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
-from frft_dask.storage.marks import FORMAT_VERSION, LITTER, RESULT_MARK
+from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, DISTRUSTED, FORMAT_VERSION, LITTER, RESULT_MARK
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
@@ -32,7 +32,7 @@ TASKS = f"{JOB}/tasks"
 _CREATING = f"{JOB}/creating.json"
 _DAMAGED = f"{JOB}/damaged"
 _SEAL = "xxh3"
-_MANIFEST_KEYS = {"id", "workflow", "input", "unit", "cell", "units_total", "attrs", "constants"}
+_MANIFEST_KEYS, _ARRAY_KEYS = {"id", "workflow", "attrs", "constants"}, {"input", "unit", "cell", "units_total"}
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
 
 
@@ -48,11 +48,11 @@ def _seal(manifest: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(manifest).encode())
 
 
-def _check_version(version: Any, location: str) -> None:
-    if version != FORMAT_VERSION:
+def _check_version(found: dict[str, Any], location: str) -> None:
+    known = COLLECTION_VERSION if COLLECTION in found else FORMAT_VERSION
+    if (version := found.get("format_version")) != known:
         raise InputError(
-            f"{location} has the format version {version}, and this frft-dask reads {FORMAT_VERSION}. "
-            "Upgrade frft-dask."
+            f"{location} has the format version {version}, and this frft-dask reads {known}. Upgrade frft-dask."
         )
 
 
@@ -69,9 +69,10 @@ class ResultStore:
         found = self.files.read_json(MANIFEST)
         if not isinstance(found, dict) or "creating" in found or self.files.read(_CREATING) is not None:
             return None
-        _check_version(found.get("format_version"), self.location)
+        _check_version(found, self.location)
+        keys = _MANIFEST_KEYS if COLLECTION in found else _MANIFEST_KEYS | _ARRAY_KEYS
         # Version 0.1.0 wrote no seal. A damaged manifest counts as a lost one.
-        return found if found.pop(_SEAL, None) in (None, _seal(found)) and found.keys() >= _MANIFEST_KEYS else None
+        return found if found.pop(_SEAL, None) in (None, _seal(found)) and found.keys() >= keys else None
 
     def _write_manifest(self, manifest: dict[str, Any]) -> None:
         self.files.write_json(MANIFEST, manifest | {_SEAL: _seal(manifest)})
@@ -88,7 +89,7 @@ class ResultStore:
         found = root.get("attributes", {}).get(RESULT_MARK) if isinstance(root, dict) else None
         if not isinstance(found, dict):
             return None
-        _check_version(found.get("format_version"), self.location)
+        _check_version(found, self.location)
         return found
 
     def ledger(self, manifest: dict[str, Any]) -> Ledger:
@@ -125,10 +126,14 @@ class ResultStore:
         constants: Sequence[Constant],
         attrs: dict[str, Any],
         manifest: dict[str, Any],
+        further: Sequence[str] = (),
     ) -> dict[str, Any]:
-        """Replace whatever of ours is here by empty arrays. If this is cut short, the next run does it again."""
+        """Replace whatever of ours is here by empty arrays. If this is cut short, the next run does it again.
+
+        `further` names other entries that will be ours.
+        """
         stored = [*arrays, *(each.stored for each in constants)]
-        entries = sorted({"zarr.json", *(each.name.partition("/")[0] for each in stored)})
+        entries = sorted({"zarr.json", *further, *(each.name.partition("/")[0] for each in stored)})
         old = self._own_entries() & set(self.files.names()) - {JOB}
         # The manifest is replaced and never deleted, so that a late write of an earlier one is refused.
         self.files.write_json(MANIFEST, {"creating": uuid.uuid4().hex, "entries": sorted({*old, *entries})})
@@ -144,13 +149,17 @@ class ResultStore:
         return self.describe(arrays, constants, manifest)
 
     def describe(
-        self, arrays: Sequence[StoredArray], constants: Sequence[Constant], manifest: dict[str, Any]
+        self,
+        arrays: Sequence[StoredArray],
+        constants: Sequence[Constant],
+        manifest: dict[str, Any],
+        other_attrs: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
         """Write everything but the units: the metadata, the coordinates, and the manifest with their digests."""
         buffers: dict[str, Any] = {}
         store = MemoryStore(buffers)
         with quietly():
-            root = zarr.create_group(store, attributes=manifest["attrs"])
+            root = zarr.create_group(store, attributes=(other_attrs or {}) | manifest["attrs"])
             stored = [*arrays, *(each.stored for each in constants)]
             metadata = {each.name: each.create(store).metadata for each in stored}
             groups = [*root.group_keys(), ""]
@@ -174,6 +183,24 @@ class ResultStore:
         self.files.remove(_DAMAGED)
         return manifest
 
+    def enlarge(
+        self, arrays: Sequence[StoredArray], constants: Sequence[Constant], manifest: dict[str, Any]
+    ) -> dict[str, Any]:
+        """As `describe`, for arrays that have grown. What users have added to the group's attributes stays."""
+        root = self.files.read_json("zarr.json")
+        added = root.get("attributes", {}) if isinstance(root, dict) else {}
+        self.files.write(_DAMAGED, b"damaged")  # Should this be cut short, and the input then shrink again.
+        described = {f"{each.stored.name}/zarr.json" for each in constants}
+        described |= {f"{each.name}/zarr.json" for each in arrays}
+        for key, digest in manifest["constants"].items():  # A coordinate that has become too long to store.
+            if digest and key.endswith("/zarr.json") and key not in described:
+                self.files.remove(key.removesuffix("/zarr.json"))
+        return self.describe(arrays, constants, manifest, added)
+
+    def remove_other_ledgers(self, manifest: dict[str, Any]) -> None:
+        for name in set(self.files.names(f"{JOB}/done")) - {manifest["id"]}:
+            self.files.remove(f"{JOB}/done/{name}")
+
     def amend(self, manifest: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
         """Change facts in our entry of the group's attributes, and leave the rest. Returns the new manifest."""
         mark = manifest["attrs"][RESULT_MARK] | facts
@@ -190,7 +217,7 @@ class ResultStore:
 
     def vouch(self, manifest: dict[str, Any], trusted: bool) -> None:
         """While it is not `trusted`, the manifest matches no input, and only --overwrite goes on from it."""
-        self._write_manifest(manifest if trusted else manifest | {"input": manifest["input"] | {"content": "mixed"}})
+        self._write_manifest(manifest if trusted else manifest | {"input": manifest["input"] | {"content": DISTRUSTED}})
 
     def _group_is_sound(self, key: str, manifest: dict[str, Any]) -> bool:
         """Users, and results beside this one, may add to a group's metadata. What we put there must stay."""

@@ -1,6 +1,7 @@
 """Finds the array that a workflow means within a store."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import zarr
@@ -10,6 +11,10 @@ from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
 from frft_dask.storage.zarr_reading import Node, quietly
 
 _LISTED = 30
+
+
+class IsAPlateError(InputError):
+    """An OME-Zarr plate of several fields is a collection, and no one array."""
 
 
 def dimension_names(array: Node) -> tuple[str | None, ...]:
@@ -51,6 +56,15 @@ def multiscales(group: Node) -> list[dict[str, Any]]:
     return [_as_before_0_6(each) for each in found if each.get("datasets")] if isinstance(found, list) else []
 
 
+def plate_fields(group: Node) -> Iterator[str]:
+    """The paths of an OME-Zarr plate's images; or none, for any other group."""
+    plate = group.attrs.get("ome", group.attrs).get("plate")
+    for path in (each["path"] for each in plate.get("wells", ())) if isinstance(plate, dict) else ():
+        if (well := group.get(path)) is not None:  # A plate may list wells that have not been imaged yet.
+            images = well.attrs.get("ome", well.attrs).get("well", {}).get("images", ())
+            yield from (f"{path}/{image['path']}" for image in images)
+
+
 def _candidates(group: Node, prefix: str = "") -> Iterator[str]:
     """The arrays that hold data: no coordinates, reduced levels, or results that lie beside the input."""
     if (images := multiscales(group)) and RESULT_MARK not in group.attrs:
@@ -81,6 +95,8 @@ def find_array(root: Node, name: str | None, location: str) -> str:
     if not root.attrs.get(INGEST_MARK, {}).get("complete", True):
         raise InputError(f"The ingest into {location} did not finish. Run it again.")
     with quietly():
+        if not name and len(list(islice(plate_fields(root), 2))) > 1:
+            raise IsAPlateError(f"{location} is a plate of several fields. Name one as input.array.")
         node = root if not name else None if {".", ".."} & set(name.split("/")) else root.get(name)
         if node is None:
             raise InputError(f"{location} has no array '{name}'. {suggest(name, _candidates(root))}")

@@ -3,13 +3,19 @@
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import reduce
+from operator import sub, xor
 from typing import Any, NamedTuple
 
 import xxhash
 
 from frft_dask.storage.files import Listed
 from frft_dask.storage.locations import is_local
+from frft_dask.storage.marks import DISTRUSTED
+from frft_dask.storage.sources.selection import SelectedSource
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import files_of_store, is_zip
 
@@ -24,6 +30,7 @@ _WORDS = {
     "packing": "scale, offset or missing values",
     "stored": "number of stored chunks",
     "location": "location",
+    "corner": "first selected place",
 }
 
 
@@ -55,28 +62,77 @@ def _digest(*parts: Any) -> int:
     return xxhash.xxh3_64_intdigest(repr(parts).encode())
 
 
+def _is_hashed(source: Source, size: int) -> bool:
+    return size <= HASHED_BYTES and os.path.isdir(source.url)
+
+
+def _by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: bool) -> dict[int, int]:
+    """Digests of the chunks, apart by the axes along which they are the last and not full: a bit for each such axis.
+
+    An array that grows along an axis writes those chunks again, and no others.
+    """
+    files, found = files_of_store(source.url) if by_content else None, defaultdict[int, int](int)
+    counts = source.file_counts
+    partial = [(at, math.prod(counts[at + 1 :])) for at, size in enumerate(source.shape) if size % source.files[at]]
+    for number, each in chunks:
+        edges = sum(1 << at for at, stride in partial if number // stride % counts[at] == counts[at] - 1)
+        facts = (xxhash.xxh3_64_intdigest(files.read(each.key) or b""),) if files else (each.size, each.stamp)
+        found[edges] ^= _digest(each.key, *facts)
+    return found
+
+
 def survey(source: Source, by_content: bool = True) -> InputSurvey:
+    """Of the whole array, whatever part of it is selected."""
+    selected = {"corner": list(source.selection.corner)} if isinstance(source, SelectedSource) else {}
+    source = source.whole
     taken: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
         "chunks": list(source.files),
         "packing": source.packing.signature(),
+        **selected,
     }
     if not _is_listable(source):
         return InputSurvey(taken | {"location": source.url, "absent": None})
-    total, stored, size, stamps, empty = math.prod(source.file_counts), 0, 0, 0, None
+    total, stored, size, empty = math.prod(source.file_counts), 0, 0, None
     present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
-    for number, each in _chunks(source):
-        stored, size, stamps = stored + 1, size + each.size, stamps ^ _digest(each.key, each.size, each.stamp)
-        empty = empty if each.size else each.key
-        if present:
-            present[number // 8] |= 1 << number % 8
-    if by_content and size <= HASHED_BYTES and os.path.isdir(source.url):
-        files, stamps = files_of_store(source.url), 0
-        for _, each in _chunks(source):
-            stamps ^= _digest(each.key, xxhash.xxh3_64_intdigest(files.read(each.key) or b""))
-    taken |= {"stored": stored, "content": f"{stamps:016x}", "absent": total - stored}
-    return InputSurvey(taken, zlib.compress(present), empty)
+
+    def counted() -> Iterator[tuple[int, Listed]]:
+        nonlocal stored, size, empty
+        for number, each in _chunks(source):
+            stored, size, empty = stored + 1, size + each.size, empty if each.size else each.key
+            if present:
+                present[number // 8] |= 1 << number % 8
+            yield number, each
+
+    digests = _by_edge(source, counted(), by_content=False)
+    if by_content and _is_hashed(source, size):
+        digests = _by_edge(source, _chunks(source), by_content=True)
+    edges = {str(edge): f"{digest:016x}" for edge, digest in sorted(digests.items())}
+    taken |= {"stored": stored, "content": f"{reduce(xor, digests.values(), 0):016x}", "absent": total - stored}
+    return InputSurvey(taken | {"edges": edges}, zlib.compress(present), empty)
+
+
+def unchanged_shape(old: dict[str, Any], new: dict[str, Any], source: Source) -> tuple[int, ...] | None:
+    """Where the whole array has only grown: how far along each axis it is known to be as it was. Else None."""
+    before, now = tuple(old["shape"]), new["shape"]
+    is_alike = all(old.get(key) == new.get(key) for key in ("dtype", "chunks", "packing", "corner"))
+    if not is_alike or "content" not in old or "content" not in new or min(map(sub, now, before)) < 0:
+        return None
+    if old["content"] == DISTRUSTED or not (grown := sum(1 << at for at, size in enumerate(before) if now[at] > size)):
+        return None
+    earlier = replace(source.whole, shape=before)
+    is_small = _is_hashed(earlier, sum(each.size for _, each in _chunks(earlier)) // 2)  # Its edge may have filled up.
+    for by_content in (True, False) if is_small else (False,):
+        digests = _by_edge(earlier, _chunks(earlier), by_content)
+        if f"{reduce(xor, digests.values(), 0):016x}" == old["content"]:
+            return before
+        # Results from before 0.3.0 know only the digest of all chunks together.
+        known = {int(edge): int(digest, 16) for edge, digest in old.get("edges", {}).items()}
+        if "edges" in old and all(known.get(at, 0) == digests[at] for at in {*known, *digests} if not at & grown):
+            spans = zip(before, now, earlier.files, strict=True)
+            return tuple(size if size == later else size // file * file for size, later, file in spans)
+    return None
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

@@ -5,9 +5,10 @@ import itertools
 import math
 import re
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import zarr
@@ -28,6 +29,13 @@ from frft_dask.storage.zarr_store import FileStore
 _AT_ONCE = 10
 _LARGE_CHUNK = 4 << 20
 _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
+
+Reader = Callable[[Box], Array]
+
+
+class Openable(Protocol):
+    def reader(self) -> Any:
+        """Raises unless this process can read it."""
 
 
 class UnreadableError(RunError):
@@ -98,7 +106,19 @@ class Source:
         count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
         return self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
 
-    def reader(self) -> "RegionReader":
+    @property
+    def whole(self) -> "Source":
+        """The array of which this is a part, or itself."""
+        return self
+
+    def with_whole(self, whole: "Source") -> "Source":
+        return whole
+
+    def part_of(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Its shape, where the whole has that one."""
+        return tuple(shape)
+
+    def reader(self) -> Reader:
         return RegionReader(self)
 
 
@@ -109,6 +129,10 @@ class RegionReader:
         self.source = source
         self._files, self._metadata = self._open()
         self._present = source.present and zlib.decompress(source.present)
+
+    @property
+    def shape_now(self) -> tuple[int, ...]:
+        return tuple(self._metadata.shape)
 
     def _fault(self, message: str) -> UnreadableError:
         return UnreadableError(message, self.source.path)
@@ -123,7 +147,8 @@ class RegionReader:
             raise self._fault(str(error) if isinstance(error, MissingLibraryError) else unseen) from None
         except (ValueError, TypeError, KeyError) as error:
             raise self._fault(f"The metadata of {source.url} is damaged: {error}. Restore it.") from None
-        if (array.shape, array.dtype, array.chunks) != (source.shape, source.stored_dtype, source.chunks):
+        is_alike = (array.dtype, array.chunks) == (source.stored_dtype, source.chunks)
+        if not is_alike or np.any(np.less(array.shape, source.shape)):  # It may grow.
             raise self._fault(f"The shape, type or chunks of the input {source.url} changed during the run.")
         return files, array.metadata
 

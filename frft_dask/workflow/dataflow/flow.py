@@ -12,6 +12,9 @@ from frft_dask.common.errors import InputError
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
 
+# A file with one channel, or a grey picture, has no such dimension.
+OPTIONAL_DIMS = ("channel", "colour")
+
 
 def is_untransformed(turned: tuple[float, ...] | None) -> bool:
     return all(abs(remainder(order, 4)) < 1e-12 for order in turned or ())
@@ -115,7 +118,7 @@ class Output:
     def item_bytes(self) -> int:
         """What one item adds to one write."""
         sizes = [axis.size if axis.batch is None else axis.scale for axis in self.axes]
-        sizes[0] = self.axes[0].scale if self.by_order else sizes[0]
+        sizes[: self.by_order] = [axis.scale for axis in self.axes[: self.by_order]]
         return prod(sizes) * self.dtype.itemsize
 
 

@@ -57,8 +57,21 @@ class Document:
         if not equals or not key:
             raise InputError(f"--set {assignment}: give KEY=VALUE, such as input.path=pings.zarr.")
         parts = key.strip().replace("[", ".").replace("]", "").split(".")
+        is_a_pattern = parts == ["input", "files"] and not text.lstrip().startswith("[")
         # A path on the command line is relative to the working folder, as the shell completes it.
-        value = locate(text) if parts[-1] == "path" and text else _parse(text, f"--set {key}", self.folder).data
+        value = (
+            locate(text)
+            if parts[-1] == "path" and text
+            else None
+            if is_a_pattern
+            else _parse(text, f"--set {key}", self.folder).data
+        )
+        if parts == ["input", "files"] and text:
+            given = value if isinstance(value, list) else [text]
+            value = [
+                each if "://" in each else os.path.join(Path.cwd(), os.path.expanduser(each))
+                for each in map(str, given)
+            ]
         holder: Any = self.__dict__
         at: Any = "data"
         place: Place = ()

@@ -21,7 +21,7 @@ from frft_dask.common.errors import TooLargeError, size_text
 _UNIT_SAMPLES = 1 << 21
 _UNIT_WORK = 1 << 30
 _LEAST_UNIT_SAMPLES = 1 << 16
-_FEWEST_UNITS = 32
+FEWEST_UNITS = 32
 # Staging gives each unit a piece of every block, so there larger units mean far fewer files.
 _STAGED_UNIT_SAMPLES = 1 << 24
 _CELL_BYTES = (1 << 19, 1 << 24)
@@ -64,7 +64,8 @@ def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: 
     return make(low)
 
 
-def lay_out(problem: Problem, budget: int) -> UnitLayout:
+def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLayout:
+    """Into about `fewest` units, where those would be neither too small nor too large."""
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
     if (least := problem.memory(grain, grain)) > budget:
@@ -74,7 +75,7 @@ def lay_out(problem: Problem, budget: int) -> UnitLayout:
         return problem.memory(box, box) <= budget
 
     timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
-    share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // _FEWEST_UNITS)
+    share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // fewest)
     target = max(1, min(timely, min(_UNIT_SAMPLES, share) // samples))
     aligned = tuple(min(size, ceil_div(a, b) * b) for size, a, b in zip(batch, problem.chunk, grain, strict=True))
     if fits(aligned) and prod(aligned) <= max(timely, _STAGED_UNIT_SAMPLES // samples // 64):

@@ -14,7 +14,7 @@ from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, as_reported, further
 from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
@@ -110,6 +110,10 @@ class FindChirps(Step):
         loaded = self.model_copy(update={"mask": file.location})
         loaded._mask = replace(file, values=_counting(file.values))
         return loaded
+
+    def for_member(self, flow: Flow, budget: int) -> Self:
+        is_alone = self.shared in OPTIONAL_DIMS and self.shared not in (axis.name for axis in flow.axes)
+        return self.model_copy(update={"shared": None}) if is_alone else self
 
     def known_by_content(self) -> dict[str, Any]:
         return {"mask": self._mask.digest} if self._mask else {}

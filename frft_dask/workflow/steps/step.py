@@ -16,6 +16,10 @@ class Step(Model):
         """Ready to be declared for this flow. Getting there may take `budget` bytes."""
         return self.with_files(folder)
 
+    def for_member(self, flow: Flow, budget: int) -> "Step":
+        """A step that is prepared for one member of a collection, made ready for any other."""
+        return self
+
     def as_stored(self) -> dict[str, Any]:
         """Its options, as a workflow would give them."""
         return self.model_dump(by_alias=True)

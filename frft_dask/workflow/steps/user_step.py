@@ -1,5 +1,6 @@
 """A step that a user's function does."""
 
+import math
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -46,6 +47,16 @@ class UserStep(Step):
     dtype: Any = None  # The rest is known once it has been tried.
     measured: dict[str, Any] = Field(default_factory=dict)
     sketch: list[float] | None = None  # Of its result for a made-up item, unless that differs from call to call.
+    tried_on: tuple[str, tuple[int, ...]] = ("", ())  # The type and the shape of that item.
+    has_fixed_memory: bool = True
+
+    def for_member(self, flow: Flow, budget: int) -> "UserStep":
+        """Memory that is a function of an item's shape is taken to go with its size."""
+        dtype, shape = self.tried_on
+        size = self.item_bytes if self.has_fixed_memory else (self.item_bytes or 0) * flow.samples // math.prod(shape)
+        return (
+            self.model_copy(update={"item_bytes": size}) if flow.dtype.name == dtype else self.tried(flow, size, budget)
+        )
 
     def as_stored(self) -> dict[str, Any]:
         return self.stored
@@ -54,11 +65,14 @@ class UserStep(Step):
         return {"(code)": self.code.digest, "(version)": self.code.version}
 
     def surroundings(self) -> dict[str, Any]:
-        return {"attributes": self.code.attributes, "sketch": self.sketch, "dtype": self.dtype.name}
+        found = {"attributes": self.code.attributes, "sketch": self.sketch, "dtype": self.dtype.name}
+        return found | {"tried_on": str(self.tried_on)}
 
     def changes_since(self, earlier: dict[str, Any]) -> list[str]:
         if changed := changed_attributes(earlier["attributes"], self.code.attributes):
             return [f"'{self.kind}' reads what has changed: {line}" for line in changed]
+        if earlier.get("tried_on", str(self.tried_on)) != str(self.tried_on):  # On another member of a collection.
+            return []
         is_known = earlier["sketch"] and self.sketch
         is_the_same = not is_known or trial.agree(np.array(earlier["sketch"]), np.array(self.sketch))
         if is_the_same and earlier["dtype"] == self.dtype.name:
@@ -130,7 +144,8 @@ class UserStep(Step):
             except ValueError as error:
                 raise InputError(f"The step '{self.kind}' measures under a bad name. {error}") from None
         measured = {key: values.dtype for key, values in measures.items()}
-        learnt = {"dtype": result.dtype, "measured": measured, "item_bytes": size, "sketch": sketch}
+        learnt: dict[str, Any] = {"dtype": result.dtype, "measured": measured, "item_bytes": size, "sketch": sketch}
+        learnt |= {"tried_on": (flow.dtype.name, flow.item_shape), "has_fixed_memory": not callable(memory)}
         return self.model_copy(update=learnt)
 
     def declare(self, flow: Flow) -> Needs:

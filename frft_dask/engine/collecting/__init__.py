@@ -1,0 +1,1 @@
+"""A job on a collection: its plan, its driver, and what its workers do."""

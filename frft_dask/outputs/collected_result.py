@@ -1,0 +1,97 @@
+"""The result of a collection, in which each member reads as a result of its own."""
+
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frft_dask.common.errors import InputError, suggest
+from frft_dask.outputs.reading import OpenResult
+from frft_dask.storage.collected.inventory import Inventory, PartRecord
+from frft_dask.storage.collected.packs import Form, PackReader
+from frft_dask.storage.collected.roster import ROSTER, Member, Roster
+from frft_dask.storage.locations import join
+from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
+from frft_dask.storage.results.result_store import ResultStore
+
+
+class MemberResult(OpenResult):
+    def __init__(
+        self, location: str, workflow: dict[str, Any], url: str, form: Form, arrays: dict[str, PlainArray]
+    ) -> None:
+        self.location, self.root, self._read = location, PlainGroup(arrays), form["source"]
+        self.workflow = workflow | {"input": workflow["input"] | form["input"] | {"files": [url]}}
+        self.description = {"workflow": self.workflow}
+
+    def source(self) -> Any:
+        """What is known of it without opening it."""
+        attrs = {key: value for key, value in self._read.items() if key != "dtype" and value is not None}
+        return PlainArray("", (), np.dtype(self._read["dtype"]), (), lambda _: np.empty(()), attrs)
+
+
+def as_shown(name: str) -> str:
+    """A name that is not in the system's encoding gets marks in place of its odd bytes."""
+    return name if name.isascii() else os.fsencode(name).decode(errors="replace")
+
+
+class OpenCollection:
+    def __init__(self, result: OpenResult) -> None:
+        store = ResultStore.at(result.location)
+        if (manifest := store.manifest()) is None:
+            raise store.without_records()
+        if (roster := Roster.read(store.files)) is None:
+            raise InputError(f"{result.location}/{ROSTER} is missing or damaged. Run the workflow again to mend it.")
+        self.result, self.roster, self.id = result, roster, manifest["id"]
+        self.inventory, self._packs = Inventory(store.ledger(manifest)), PackReader(store.files)
+
+    def name_of(self, member: Member) -> str:
+        return as_shown(self.roster.name_of(member.path))
+
+    def done(self) -> Iterator[Member]:
+        return filter(self.inventory.is_whole, self.roster.present)
+
+    def states(self) -> pd.DataFrame:
+        rows = [(self.name_of(member), *self.inventory.state_of(member)) for member in self.roster.members]
+        return files_frame([(name, state, reason and as_shown(reason)) for name, state, reason in rows])
+
+    @cached_property
+    def _by_name(self) -> dict[str, Member]:
+        return {self.name_of(member): member for member in self.roster.members}
+
+    def named(self, name: str) -> Member:
+        """One whose values are stored. Those of a member that has gone are kept."""
+        if (member := self._by_name.get(name)) is None:
+            raise InputError(f"{self.result.location} has no file '{name}'. {suggest(name, list(self._by_name)[:30])}")
+        if not self.inventory.is_whole(member):
+            state, reason = self.inventory.state_of(member)
+            raise InputError(f"{name} has no values, and its state is {state}. {reason or 'Run the workflow again.'}")
+        return member
+
+    def _parts(self, member: Member) -> list[PartRecord]:
+        return [part for part in self.inventory.parts_of(member) if part]
+
+    def form_of(self, member: Member) -> Form:
+        try:
+            return self._packs.form_of(self._parts(member)[0])
+        except ValueError as error:
+            raise self._damaged(error) from None
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self.result.location} is damaged ({error}). Run `frft-dask verify`, then the workflow.")
+
+    def result_of(self, member: Member) -> MemberResult:
+        try:
+            arrays = self._packs.arrays_of(self._parts(member))
+        except ValueError as error:
+            raise self._damaged(error) from None
+        url = join(self.roster.root, member.path)
+        return MemberResult(self.result.location, self.result.workflow, url, self.form_of(member), arrays)
+
+
+def files_frame(rows: list[tuple[str, str, str | None]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        [(name, state, reason or "") for name, state, reason in rows], columns=["file", "state", "reason"]
+    )
