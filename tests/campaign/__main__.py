@@ -12,20 +12,21 @@ from collections import Counter
 import click
 
 from tests.campaign.faults import FAULTS, try_one
-from tests.campaign.trials import staged
+from tests.campaign.trials import SCENES, staged
 
 
 @click.command()
 @click.option("--faults", default=1000, help="How many.")
 @click.option("--first", default=0, help="The number of the first trial, to repeat one that failed.")
 @click.option("--seed", default=1)
-def campaign(faults, first, seed):
+@click.option("--scene", type=click.Choice(list(SCENES)), help="The job to disturb. By default, any.")
+def campaign(faults, first, seed, scene):
     counts, failed = Counter(), []
     with staged() as stage:
         for number in range(first, first + faults):
             began = time.monotonic()
             try:
-                counts[(outcome := try_one(stage, seed, number))] += 1
+                counts[(outcome := try_one(stage, seed, number, scene))] += 1
             except Exception:
                 failed.append(number)
                 outcome = traceback.format_exc()

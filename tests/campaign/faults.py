@@ -4,6 +4,7 @@ import json
 import random
 import re
 import resource
+import shutil
 import time
 from contextlib import contextmanager
 
@@ -11,7 +12,7 @@ import fsspec
 import zarr
 
 from frft_dask.engine.control import oversight
-from tests.campaign.trials import PATIENCE_SECONDS, Trial, clear
+from tests.campaign.trials import PATIENCE_SECONDS, Trial, clear, make_member
 from tests.gateway import LOST, s3_error
 from tests.support import store, until
 
@@ -98,6 +99,8 @@ def damage_the_output(trial):
 
 def damage_the_input(trial):
     """With a checksum in its chunks, since nothing could tell a flipped bit without one."""
+    if trial.scene == "files":  # Nor has a WAV file any.
+        raise MissedError
     copy, original = trial.folder / "in.zarr", zarr.open_array(trial.stage.folder / f"{trial.scene}.zarr")
     shards = (2 * original.chunks[0], *original.chunks[1:])
     options = {"compressors": zarr.codecs.Crc32cCodec(), "shards": trial.rng.choice([None, shards])}
@@ -110,6 +113,33 @@ def damage_the_input(trial):
         restore()
     assert error, "The damage went unnoticed."
     return error
+
+
+def add_change_and_remove_members(trial):
+    """An earlier job had other members. They become today's while it runs or after it, and the next job is killed."""
+    own, final, rng = trial.folder / "files", trial.stage.folder / "files", trial.rng
+    shutil.copytree(final, own)
+    changed, missing = (rng.sample(sorted(own.rglob("*.wav")), rng.randint(1, 4)) for _ in range(2))
+    extra = [own / name for name in ("0/old.wav", "elsewhere/old.wav", "old.wav")[: rng.randint(1, 3)]]
+    for path in changed + extra:
+        make_member(path, rng.choice([2000, 3000, 200_000]))
+    for path in missing:
+        path.unlink()
+    trial.flow["input"]["files"] = str(own)
+    process = trial.begin()
+    trial.pause(2)
+    if rng.random() < 0.5:
+        process.kill()
+    for path in changed + missing:
+        shutil.copyfile(final / path.relative_to(own), path)
+    for path in extra:
+        path.unlink()
+    trial.outcome(process)
+    trial.replaces = False
+    process = trial.begin()
+    trial.pause()
+    process.kill()
+    return trial.outcome(process)
 
 
 def fill_the_disk(trial):
@@ -197,6 +227,7 @@ FAULTS = [
     kill_the_scheduler,
     damage_the_output,
     damage_the_input,
+    add_change_and_remove_members,
     fill_the_disk,
     s3_answers_500,
     s3_answers_503,
@@ -206,12 +237,13 @@ FAULTS = [
 ]
 
 
-def try_one(stage, seed, number):
+def try_one(stage, seed, number, scene=None):
     """The fault's name, and whether it took a rerun."""
     fault, rng = FAULTS[number % len(FAULTS)], random.Random(f"{seed} {number}")
     on_s3 = True if fault.__name__.startswith("s3") else False if fault is fill_the_disk else None
+    scene = "files" if fault is add_change_and_remove_members else None if fault is damage_the_input else scene
     for _ in range(20):
-        with Trial(stage, rng, on_s3) as trial:
+        with Trial(stage, rng, on_s3, scene) as trial:
             try:
                 trial.recover(error := fault(trial))
             except MissedError:

@@ -14,14 +14,16 @@ from unittest import mock
 
 import numpy as np
 import s3fs
+import soundfile
 
 import frft_dask as fd
+from frft_dask.cli.common import SOME_SET_ASIDE
 from frft_dask.cli.main import main
 from frft_dask.engine.control import oversight
 from frft_dask.storage import retry
 from tests.gateway import s3_environment, s3_gateway
 from tests.oracles import noise
-from tests.support import arrays_of, free_port, listening, store, until, written
+from tests.support import arrays_of, free_port, listening, members_of, store, until, written
 
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload([__name__, "frft_dask.engine.control.submission", "scipy.fft", "scipy.linalg"])
@@ -30,6 +32,7 @@ PATIENCE_SECONDS = 0.5
 SCENES = {
     "signals": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6, "method": "candan"}}], -1),
     "stack": ([{"transform": {"order": 0.4}}], 0),  # It is staged.
+    "files": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6}}], -1),
 }
 _CURE = re.compile(r"again|Restore|--overwrite|Check|Restart")
 _RAW_ERROR = re.compile(r"Traceback|Error: \w+(Error|Exception)")
@@ -65,6 +68,11 @@ def _node(port, is_scheduler):
     asyncio.run(serve())
 
 
+def make_member(path, length):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, 0.2 * noise((length,), length).real, 8000)
+
+
 class Stage:
     """What the trials share: the inputs, the right results, and an S3 server."""
 
@@ -76,8 +84,11 @@ class Stage:
     def prepare(self):
         store(self.folder / "signals.zarr", noise((1536, 96), dtype=np.complex64), (64, 48), compressors=None)
         store(self.folder / "stack.zarr", noise((48, 60, 80)).real.astype("f4"), (2, 60, 80), compressors=None)
+        for number in range(12):  # Small ones share units, and the first is cut into several.
+            make_member(self.folder / f"files/{number % 2}/{number}.wav", 3000 * number or 280_000)
         for scene in SCENES:
-            self.s3.fs.put(str(self.folder / f"{scene}.zarr"), f"{self.s3.bucket}/{scene}.zarr", recursive=True)
+            name = "files" if scene == "files" else f"{scene}.zarr"
+            self.s3.fs.put(str(self.folder / name), f"{self.s3.bucket}/{name}", recursive=True)
             for on_s3 in (False, True):
                 with Trial(self, random.Random(0), on_s3, scene, replaces=False) as trial:
                     self.s3.log.clear()
@@ -85,7 +96,7 @@ class Stage:
                     began = time.monotonic()
                     assert trial.outcome(process) is None
                     self.seconds[scene, on_s3], self.requests[scene] = time.monotonic() - began, len(self.s3.log)
-                    self.right[scene] = arrays_of(trial.output)
+                    self.right[scene] = trial.arrays()
 
 
 class Trial(ExitStack):
@@ -101,6 +112,8 @@ class Trial(ExitStack):
             self.callback(self._clear_s3)
         steps, axis = SCENES[self.scene]
         given = {"path": f"{root}/{self.scene}.zarr", "axes": [axis]}
+        if self.scene == "files":
+            given = {"files": f"{root}/files", "frames": {"length": 96}}
         self.flow = {"input": given, "steps": [*steps, {"save": "y"}], "output": {"path": self.output}}
         self.replaces = rng.random() < 0.4 if replaces is None else replaces
         if self.replaces:
@@ -159,8 +172,8 @@ class Trial(ExitStack):
         assert process.exitcode is not None, "It is stuck."
         with open(os.dup(process.errors.fileno()), "rb") as pipe:
             printed = pipe.read().decode()
-        if process.exitcode < 0:
-            return "It was killed. Run again."
+        if process.exitcode < 0 or process.exitcode == SOME_SET_ASIDE:
+            return "It was killed, or set files aside. Run again."
         return (
             clear(printed[printed.rfind("Error: ") :] if "Traceback" not in printed else printed)
             if process.exitcode
@@ -170,8 +183,15 @@ class Trial(ExitStack):
     def state(self):
         return oversight.status(self.output).state
 
+    def arrays(self):
+        if self.scene != "files":
+            return arrays_of(self.output)
+        return {
+            (name, file): each for name in ("y", "sweep/peak") for file, each in members_of(self.output, name).items()
+        }
+
     def is_right(self):
-        got, right = arrays_of(self.output), self.stage.right[self.scene]
+        got, right = self.arrays(), self.stage.right[self.scene]
         return got.keys() == right.keys() and all(np.array_equal(got[name], right[name]) for name in right)
 
     def recover(self, error):
