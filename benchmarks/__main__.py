@@ -5,7 +5,7 @@ import importlib
 import click
 from threadpoolctl import threadpool_limits
 
-PARTS = ("transforms", "chirps", "images", "peers", "runs", "startup", "scale", "listings", "files")
+PARTS = ("transforms", "chirps", "images", "peers", "runs", "startup", "scale", "listings", "files", "members")
 
 
 @click.command()

@@ -1,0 +1,134 @@
+"""Collections of many small files, of unequal ones, and of a million."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import soundfile
+from distributed import Client, LocalCluster
+
+import frft_dask as fd
+from benchmarks.harness import Row, fft_library, race, require_close, seconds
+from tests.gateway import Answer, made_up_listing, s3_environment, s3_gateway
+from tests.oracles import noise
+from tests.support import TRANSFORM, written
+
+_SAMPLES = 32_000  # Of 16 bits, so a file has 64 kB.
+_SOUND = 0.2 * noise((_SAMPLES,)).real
+
+
+def _make(folder: Path, numbers: range, times: int = 1) -> None:
+    folder.mkdir(exist_ok=True)
+    for number in numbers:
+        soundfile.write(folder / f"{number}.wav", np.tile(np.roll(_SOUND, number), times), 48000)
+
+
+def _flow(files: Any, output: Any, steps: Any = TRANSFORM, **given: Any) -> dict[str, Any]:
+    return {"input": {"files": str(files), **given}, "steps": steps, "output": {"path": str(output)}}
+
+
+def _plain_loop(files: Path, output: Path) -> None:
+    output.mkdir()
+    for path in files.iterdir():
+        np.save(output / path.stem, fd.frft(soundfile.read(path, dtype="float32")[0], 0.4))
+
+
+def _peak_memory(command: str, flow: dict[str, Any], folder: Path) -> int:
+    """Of a process of its own, by its own account: a child starts with its parent's peak."""
+    script = f"import frft_dask as fd; fd.{command}({written(folder / 'w.yaml', flow)!r}, workers=1, overwrite=True)"
+    script += "; print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    return int(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
+
+
+def _small_files(folder: Path, count: int = 20_000) -> Iterator[Row]:
+    files, few, output = folder / "many", folder / "few", folder / "out.zarr"
+    _make(files, range(count))
+    _make(few, range(count // 10))
+    fd.run(_flow(few / "0.wav", folder / "warm.zarr"))
+    plain = seconds(lambda: _plain_loop(files, folder / "plain"))
+    expected = np.load(folder / "plain/7.npy")
+    shutil.rmtree(folder / "plain")
+    os.sync()
+    first = seconds(lambda: fd.run(_flow(files, output), workers=1))
+    require_close(fd.open_result(output).array("y", "7.wav"), expected)
+    work = f"{count:,} WAV files of 64 kB, transformed and saved"
+    yield Row(work, "times a plain loop", first / plain, at_most=2)
+    _make(files, range(count, count + 20))
+    yield Row(
+        "the same, after 20 are added",
+        "of the first run",
+        seconds(lambda: fd.run(_flow(files, output), workers=1)) / first,
+        at_most=0.1,
+    )
+    peaks = [_peak_memory("run", _flow(each, output), folder) for each in (files, few)]
+    yield Row(work, f"times the peak memory for {count // 10:,}", peaks[0] / peaks[1], at_most=1.3)
+
+
+def _unequal_files(folder: Path) -> Iterator[Row]:
+    _make(folder / "equal", range(200))
+    _make(folder / "unequal", range(100))
+    _make(folder / "unequal", range(100, 101), times=100)
+    flows = {
+        name: _flow(folder / name, folder / f"{name}.zarr", frames={"length": 1000}) for name in ("equal", "unequal")
+    }
+    with fft_library("numba"):  # Or the short files alone would take SciPy's slower FFT.
+        times = race(
+            {name: lambda flow=flow: fd.run(flow, workers=1, overwrite=True) for name, flow in flows.items()}, 5
+        )
+    sizes = {name: sum(path.stat().st_size for path in (folder / f"{name}.zarr").rglob("*")) for name in flows}
+    work = "100 short files and one 100 times as long, in frames"
+    yield Row(work, "times the time for equal files", times["unequal"] / times["equal"], at_most=1.3)
+    yield Row(work, "times the bytes for equal files", sizes["unequal"] / sizes["equal"], at_most=1.3)
+
+
+def _a_million(folder: Path) -> Iterator[Row]:
+    """The listing is made up, and every member is the same file."""
+    soundfile.write(folder / "one.wav", _SOUND[:490], 48000)  # 1024 bytes, as the listing says.
+    content, peaks = (folder / "one.wav").read_bytes(), {}
+    with s3_gateway() as s3, mock.patch.dict(os.environ, s3_environment(s3.url)):
+        for count in (10_000, 1_000_000):
+
+            def rule(request: Any, count: int = count) -> Any:
+                if request.path.endswith(".wav"):
+                    return Answer(200, content)
+                return made_up_listing(request, "in/", count, lambda number: f"{number // 1000:04}/{number:07}.wav")
+
+            s3.rule = rule
+            s3.log.clear()
+            peaks[count] = _peak_memory("plan", _flow(f"s3://{s3.bucket}/in", folder / "none.zarr"), folder)
+        opened = len({request.path for request in s3.log if request.path.endswith(".wav")})
+    work = "`plan` of a million members on the loopback store"
+    yield Row(work, "members read", opened, at_most=64)
+    yield Row(work, "times the peak memory for 10,000", peaks[1_000_000] / peaks[10_000], at_most=1.1)
+
+
+def _two_workers(folder: Path, count: int = 4000) -> Iterator[Row]:
+    _make(folder / "swept", range(count))
+    flow, times = (
+        _flow(folder / "swept", folder / "swept.zarr", [{"sweep": {"orders": np.linspace(0.1, 1.9, 16).tolist()}}]),
+        {},
+    )
+    for workers in (1, 2):
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            fd.run(flow, client=client, overwrite=True, overrides=["input.select={file: [0, 64]}"])
+            times[workers] = seconds(lambda: fd.run(flow, client=client, overwrite=True))
+    yield Row(
+        f"{count:,} files swept over 16 orders, on two worker processes",
+        "times as fast as on one",
+        times[1] / times[2],
+        at_least=1.8,
+    )
+
+
+def rows() -> Iterator[Row]:
+    for part in (_small_files, _unequal_files, _a_million, _two_workers):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from part(Path(folder))
