@@ -21,6 +21,8 @@ from PIL import Image, ImageOps
 import frft_dask as fd
 from tests.support import TRANSFORM, cli, workflow
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SAMPLES = np.random.default_rng(0).integers(-2000, 2000, (50, 12)).astype(np.int16)
 """Fifty times, twelve channels."""
 PIXELS = np.random.default_rng(1).integers(0, 256, (9, 14)).astype(np.uint8)

@@ -11,6 +11,8 @@ from tests.formats.test_instruments import with_chunk, write_ome_in_parts
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, snapshot
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SHAPE = (72, 96)
 RINGS = 30 * rings(SHAPE, (0.35, 0.45), (30, 50)).real
 PLAIN = 120 + noise(SHAPE).real

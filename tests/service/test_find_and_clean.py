@@ -15,7 +15,7 @@ from frft_dask.cli import demo_data
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, store
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning"), pytest.mark.usefixtures("undrawn")]
 
 
 @pytest.fixture

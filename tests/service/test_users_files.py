@@ -13,6 +13,8 @@ from frft_dask.cli import demo_data
 from tests.oracles import noise, pulse
 from tests.support import cli, snapshot, store, written
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SIGNAL = (0.01 * noise(2000) + 0.5 * pulse(2000, 1e-4, 0.2)).real
 
 
