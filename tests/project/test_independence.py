@@ -92,7 +92,7 @@ def assert_same_item(got, expected, dtype, name):
     """A fit goes on until its steps are far below the noise, so it magnifies rounding, though not beyond this."""
     tolerance = 1e-3 if np.finfo(dtype).bits == 32 else 1e-8
     np.testing.assert_array_equal(np.isfinite(got), np.isfinite(expected), name)
-    got, expected = got[np.isfinite(expected)], expected[np.isfinite(expected)]
+    got, expected = 1.0 * got[np.isfinite(expected)], 1.0 * expected[np.isfinite(expected)]
     # A phase, or a tone's rate, may lie at 0.
     least = {"phase": 1, "rate": 1e-5}.get(name.rpartition("/")[2], 0)
     assert np.abs(got - expected).max(initial=0) <= tolerance * np.abs(expected).max(initial=least), name

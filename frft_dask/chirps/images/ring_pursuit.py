@@ -78,6 +78,16 @@ def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
     )
 
 
+def _is_outskirts(new: Pattern, old: Pattern, real: bool) -> bool:
+    """Whether it is a faint stretch of the old one's outer rings: where it lies, they have its frequency."""
+    is_faint = np.abs(new.rings.amplitudes).max() < R.harmonic * np.abs(old.rings.amplitudes).max()
+    if not (is_faint and new.rings.fades and old.rings.fades):
+        return False
+    frequency, old_frequency = new.rings.at(new.middle)[1], old.rings.at(new.middle)[1]
+    apart = min(np.hypot(*wrapped(sign * frequency - old_frequency)) for sign in ((1, -1) if real else (1,)))
+    return bool(apart < R.same_centre * np.hypot(*frequency))
+
+
 def _is_twin(seed: RingSeed, rings: Rings) -> bool:
     """Whether the rings have this round guess's rates, and their centre within its first ring."""
     (_, frequency, rates), guessed = rings.at(seed.rings.origin), seed.rings.at(seed.rings.origin)[2]
@@ -130,7 +140,10 @@ class _Pursuit:
         if (twin := next(twins, None)) and (taken := self._try(twin, R.side)):
             return taken
         pattern = finished(self.scene, fit, side, self.level)
-        return None if pattern is None or self._is_known(pattern.rings) else self._take(pattern, side, True)
+        if pattern is None or self._is_known(pattern.rings):
+            return None
+        is_left_over = any(_is_outskirts(pattern, each.pattern, self.scene.real) for each in self.found)
+        return None if is_left_over else self._take(pattern, side, True)
 
     def scan(self) -> None:
         scene, search = self.scene, self.search
