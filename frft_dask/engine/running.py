@@ -3,12 +3,9 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from frft_dask.common.errors import RunError
-from frft_dask.engine.collecting import collection_plan
-from frft_dask.engine.collecting.collection_driver import CollectionDriver
-from frft_dask.engine.collecting.collection_plan import CollectionJob, CollectionPlan
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool, Threads
 from frft_dask.engine.job import claiming, preparation
@@ -17,15 +14,22 @@ from frft_dask.engine.job.summary import Plan, Summary, missing_note
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
-from frft_dask.workflow.collection.checking import CheckedCollection, check_any
+from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
 
-AnyPlan = preparation.Preparation | CollectionPlan
+if TYPE_CHECKING:  # These load the readers of every format, so only a job on a collection imports them.
+    from frft_dask.engine.collecting.collection_plan import CollectionJob, CollectionPlan
+    from frft_dask.workflow.collection.checking import CheckedCollection
+
+AnyJob: TypeAlias = "preparation.Job | CollectionJob"
+AnyPlan: TypeAlias = "preparation.Preparation | CollectionPlan"
 
 
-def drive(job: preparation.Job | CollectionJob, held: Lease, pool: Pool, listener: Listener | None = None) -> Summary:
+def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None) -> Summary:
     """Its time, and the notes of its plan, are left to the caller."""
-    if isinstance(job, CollectionJob):
+    if not isinstance(job, preparation.Job):
+        from frft_dask.engine.collecting.collection_driver import CollectionDriver
+
         return CollectionDriver(job, held, pool, listener).run()
     tally = Driver(job, held, pool, listener).run()
     return Summary(
@@ -44,7 +48,7 @@ def drive(job: preparation.Job | CollectionJob, held: Lease, pool: Pool, listene
 
 @dataclass(frozen=True)
 class Request:
-    checked: CheckedWorkflow | CheckedCollection
+    checked: "CheckedWorkflow | CheckedCollection"
     settings: Settings
     overwrite: bool = False
     redo_older: bool = False
@@ -66,9 +70,11 @@ class Request:
     def plan(self, budget: int) -> AnyPlan:
         given = (self.settings.memory or budget, self.overwrite, self.settings.cache, self.redo_older)
         with reaching(self.settings.access_rules()):
-            if isinstance(self.checked, CheckedCollection):
-                return collection_plan.make(self.checked, *given)
-            return preparation.make(self.checked, *given)
+            if isinstance(self.checked, CheckedWorkflow):
+                return preparation.make(self.checked, *given)
+            from frft_dask.engine.collecting import collection_plan
+
+            return collection_plan.make(self.checked, *given)
 
     def preview(self, client: Any = None) -> Plan:
         """The plan, checked against the cluster if there is one already."""
@@ -77,16 +83,16 @@ class Request:
         else:
             with pool_for(self.settings, client) as pool:
                 plan = self.plan(pool.memory())
-                plan.probe(pool) if isinstance(plan, CollectionPlan) else pool.probe(plan.job.source, plan.job.program)
-        return plan.described() if isinstance(plan, CollectionPlan) else Plan.of(plan)
+                plan.probe(pool)
+        return Plan.of(plan) if isinstance(plan, preparation.Preparation) else plan.described()
 
     def claim(self, pool: Pool) -> tuple[AnyPlan, Lease]:
         """Plan for this pool, check its workers, and only then touch the output."""
         plan = self.plan(pool.memory())
         try:
-            if isinstance(plan, CollectionPlan):
-                return plan.claim(pool, self.overwrite)
-            return claiming.claim(plan, self.overwrite, pool.probe(plan.job.source, plan.job.program))
+            if isinstance(plan, preparation.Preparation):
+                return claiming.claim(plan, self.overwrite, plan.probe(pool))
+            return plan.claim(pool, self.overwrite)
         except OSError as error:
             raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
 

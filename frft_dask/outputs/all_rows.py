@@ -63,7 +63,7 @@ def rows_of_members(collection: OpenCollection, name: str, distinct: bool) -> It
         yield member, pd.concat(tables(result, chirps, distinct)) if has_any else pd.DataFrame()
 
 
-def _of_a_collection(collection: OpenCollection, name: str, distinct: bool) -> Iterator[pd.DataFrame]:
+def frames_of_members(collection: OpenCollection, name: str, distinct: bool) -> Iterator[pd.DataFrame]:
     header, indices = _header(collection, name, distinct)
     header = {"file": "string"} | {
         "input_file" if column == "file" else column: each for column, each in header.items()
@@ -87,7 +87,7 @@ def _of_a_collection(collection: OpenCollection, name: str, distinct: bool) -> I
 def frames_of(result: OpenResult, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
     """At least one. With `distinct`, each pulse gets one row."""
     if result.is_collection:
-        return _of_a_collection(OpenCollection(result), result.chirps_name(name), distinct)
+        return frames_of_members(OpenCollection(result), result.chirps_name(name), distinct)
     return tables(result, result.chirps(name), distinct)
 
 

@@ -15,7 +15,6 @@ from frft_dask.storage.collected.packs import Form, PackReader
 from frft_dask.storage.collected.roster import ROSTER, Member, Roster
 from frft_dask.storage.locations import join
 from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
-from frft_dask.storage.results.result_store import ResultStore
 
 
 class MemberResult(OpenResult):
@@ -39,7 +38,7 @@ def as_shown(name: str) -> str:
 
 class OpenCollection:
     def __init__(self, result: OpenResult) -> None:
-        store = ResultStore.at(result.location)
+        store = result.store
         if (manifest := store.manifest()) is None:
             raise store.without_records()
         if (roster := Roster.read(store.files)) is None:

@@ -17,7 +17,6 @@ from frft_dask.storage.collected.roster import Roster
 from frft_dask.storage.locations import check_names, contains, is_local
 from frft_dask.storage.marks import INGEST_MARK
 from frft_dask.storage.own_folder import replacing
-from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.storage.zarr_reading import open_node
 
@@ -54,7 +53,7 @@ class GivenPlace:
 
     def _members_of(self, result: OpenResult) -> set[str]:
         """Their real paths."""
-        roster = Roster.read(ResultStore.at(result.location).files)
+        roster = Roster.read(result.store.files)
         roots = self._as_moved(roster.root) if roster and is_local(roster.root) else []
         paths = [member.path for member in roster.members] if roster else []
         paths += [path.removesuffix("meta") + "data" for path in paths if path.endswith(".sigmf-meta")]

@@ -42,7 +42,9 @@ def _dims(node: Any) -> tuple[str, ...]:
 def _coordinate_nodes(result: OpenResult, name: str) -> dict[str, Any]:
     node, group = result.root[name], "".join(name.rpartition("/")[:2])
     named = (*_dims(node), *node.attrs.get("coordinates", "").split())
-    return {each: found for each in named if hasattr(found := result.root.get(group + each), "shape")}
+    found = {each: other for each in named if hasattr(other := result.root.get(group + each), "shape")}
+    # The pairs of orders of a sweep have a dimension of their own, and so label nothing.
+    return {each: other for each, other in found.items() if each not in _dims(node) or _dims(other) == (each,)}
 
 
 def _variable(node: Any) -> xr.Variable:
@@ -52,7 +54,7 @@ def _variable(node: Any) -> xr.Variable:
 
 def _lazily(node: Any, chunks: Any) -> da.Array:
     name, meta = f"frft-result-{uuid.uuid4().hex}", np.empty((0,) * node.ndim, node.dtype)
-    plain = PlainArray(node.path, node.shape, node.dtype, _dims(node), partial(read, node))
+    plain = PlainArray(node.path, node.shape, node.dtype, (), partial(read, node))
     return da.from_array(plain, chunks, name, fancy=False, meta=meta)
 
 
@@ -96,10 +98,6 @@ class PaddedStack:
     @staticmethod
     def _size(node: Any, dim: str) -> int:
         return 0 if node is None else dict(zip(node.dims, node.shape, strict=True)).get(dim, 1)
-
-    @property
-    def metadata(self) -> Any:
-        return PlainArray.of("", np.empty(0), self.dims).metadata
 
     def padded(self, number: int, box: Box, read_own: Any = None) -> Array:
         """That box of one member. `read_own` reads its own array, in place of the stored one."""

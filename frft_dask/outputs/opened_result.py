@@ -13,7 +13,6 @@ from frft_dask.outputs.collected_result import OpenCollection, files_frame
 from frft_dask.outputs.labelled_arrays import one_array, stacked_array
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.storage.collected.inventory import DONE, PENDING
-from frft_dask.storage.results.result_store import ResultStore
 
 # The coordinates that hold the size of each file in a padded store, by the dimension that each is of.
 _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
@@ -21,7 +20,7 @@ _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
 
 def states_of_a_stack(result: OpenResult) -> pd.DataFrame:
     """For the files that `ingest` stacked."""
-    names, store = result.file_names, ResultStore.at(result.location)
+    names, store = result.file_names, result.store
     is_pending = np.zeros(len(names), bool)
     if names and (manifest := store.manifest()):
         units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
@@ -59,7 +58,10 @@ class Result:
 
     def table(self, name: str | None = None, distinct: bool = False) -> pd.DataFrame:
         """The chirps of the step `name`, as `export` writes them. With `distinct`, each pulse gets one row."""
-        frames = list(all_rows.frames_of(self._result, name, distinct))
+        if self._collection:
+            frames = list(all_rows.frames_of_members(self._collection, self._result.chirps_name(name), distinct))
+        else:
+            frames = list(all_rows.frames_of(self._result, name, distinct))
         return pd.concat([each for each in frames if len(each)] or frames[:1], ignore_index=True)
 
     def array(self, name: str, file: str | None = None) -> xr.DataArray:

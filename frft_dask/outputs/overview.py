@@ -21,8 +21,9 @@ from frft_dask.outputs.sections import Section, Story, spread_of, table_of
 from frft_dask.storage.collected.inventory import DONE, FAILED
 from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.sources import origins
+from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.collection.checking import CheckedCollection, check_any
+from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.program import Program
 
 _BUSIEST = 3

@@ -20,7 +20,8 @@ from frft_dask.storage.zarr_reading import open_node
 class OpenResult:
     def __init__(self, output: str) -> None:
         self.location = locate(output)
-        self.root, self.description = ResultStore.at(self.location).open()
+        self.store = ResultStore.at(self.location)  # It keeps to the settings under which it was opened.
+        self.root, self.description = self.store.open()
         self.workflow = self.description["workflow"]
 
     @property

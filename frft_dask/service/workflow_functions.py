@@ -13,8 +13,8 @@ from frft_dask.engine.job.summary import Plan, Submitted, Summary
 from frft_dask.engine.running import Request
 from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
-from frft_dask.workflow.collection.checking import CheckedCollection, check_any
-from frft_dask.workflow.program import WorkflowLike
+from frft_dask.workflow.any_input import check_any
+from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
 from frft_dask.workflow.schema import Entry, json_schema
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.user_step import Memory
@@ -119,7 +119,7 @@ def lazy(
     with reaching(where.access_rules()):
         checked = check_any(workflow, overrides, False, where.memory, keep=True)
         budget = where.memory or Threads(thread_count(where)).memory()
-        if isinstance(checked, CheckedCollection):
+        if not isinstance(checked, CheckedWorkflow):
             from frft_dask.outputs.lazy_collection import tree_of_members
 
             return tree_of_members(checked, budget, where.cache)

@@ -66,6 +66,14 @@ def test_an_ingested_store_is_read_whole(name, axes, sampling):
         assert copy.attrs["frft_dask"]["workflow"]["input"][key] == pytest.approx(value)
 
 
+@pytest.mark.parametrize("name", FINISHED)
+def test_open_result_gives_every_array_and_the_table(name):
+    result, stored = fd.open_result(output := f"{name}-result.zarr"), arrays_of(output)
+    for key, values in stored.items():
+        np.testing.assert_array_equal(result.array(key), values, key)
+    assert len(result.table()) == fd.export(output, "rows.csv").rows > 0
+
+
 def test_an_ingested_store_is_known_as_ours():
     cli("ingest", "recording.npy", "pings.zarr", status=2)
     cli("ingest", "recording.npy", "pings.zarr", "--overwrite")

@@ -13,7 +13,7 @@ from PIL import Image
 import frft_dask as fd
 from frft_dask.outputs import plots
 from tests.oracles import noise, pulse, rings
-from tests.support import cli, in_a_browser, store
+from tests.support import cli, free_port, in_a_browser, store
 
 
 def calls(path, count, rate, channels=1, length=6000):
@@ -130,3 +130,12 @@ def test_selection_tables_and_the_page(night, tmp_path, monkeypatch):
         [...page.querySelectorAll('#files tbody tr')].map(row => row.cells[0].textContent.at(-5)).join('')))]""",
     )
     assert "night · frft-dask report,0,b.wav · 3 chirps,4,b.atk,kta.b,kabt." in seen
+
+
+def test_clean_reads_an_object_store_by_its_settings(night, tmp_path, s3, monkeypatch, short_waits, undrawn):
+    s3.fs.put(str(night), f"{s3.bucket}/night", recursive=True)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{free_port()}")  # Nothing listens there.
+    config = {"storage": {f"s3://{s3.bucket}": {"endpoint": s3.url}}}
+    assert fd.clean(f"s3://{s3.bucket}/night", tmp_path / "out", config=config).rows == 6
+    assert soundfile.read(tmp_path / "out/cleaned/site 2/a.flac")[0].std() < 0.008
+    assert "cannot be read from here" not in (tmp_path / "out/report.html").read_text("utf-8")

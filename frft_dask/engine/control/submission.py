@@ -10,14 +10,12 @@ from typing import Any
 from distributed import Client, fire_and_forget, worker_client
 
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.engine.collecting.collection_plan import CollectionJob
 from frft_dask.engine.executors import worker
 from frft_dask.engine.executors.activity import Share
 from frft_dask.engine.executors.cluster import Cluster
 from frft_dask.engine.executors.connection import connect
 from frft_dask.engine.job.driver import explain
-from frft_dask.engine.job.preparation import Job
-from frft_dask.engine.running import AnyPlan, Request, drive
+from frft_dask.engine.running import AnyJob, AnyPlan, Request, drive
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
@@ -32,7 +30,7 @@ _LEAST_PATIENCE = 3600.0
 class DriverTask:
     """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
 
-    job: Job | CollectionJob
+    job: AnyJob
     name: str
     timeout: float
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from frft_dask.common.boxes import Grid, Shape
 from frft_dask.common.errors import InputError, size_text
+from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job import lineage
 from frft_dask.engine.job.growing import GrownInput
 from frft_dask.storage.access import Access, access_to
@@ -63,6 +64,9 @@ class Preparation:
     @property
     def units_total(self) -> int:
         return len(self.job.grid)
+
+    def probe(self, pool: Pool) -> set[str]:
+        return pool.probe(self.job.source, self.job.program)
 
 
 def _changed_types(checked: CheckedWorkflow) -> list[str]:

@@ -3,13 +3,11 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-
-import xxhash
 
 from frft_dask.common.errors import InputError
 from frft_dask.formats.gathering import ABOUT_THE_DATA, LEAST_ROWS_OF_A_SIGNAL, kind_of, ome_parts, one_for_each_image
+from frft_dask.formats.in_place.folders import STORE_MARKS, OpenFolders, digest_of
 from frft_dask.formats.in_place.patterns import Wanted, common_folder
 from frft_dask.formats.recording import Stated
 from frft_dask.formats.suffixes import KINDS, KINDS_OF_EITHER, KINDS_OF_IMAGES, TABLES
@@ -25,14 +23,9 @@ from frft_dask.storage.zarr_reading import open_node, quietly
 
 # What a member's ending says that it holds. One that is NAMED is taken whatever that is.
 SIGNALS, IMAGES, EITHER, NAMED = "signals", "images", "either", "named"
-_STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _SNIFFED_BYTES = 1 << 15
 _WORD = re.compile(rb"(?!nan|inf)(?<![a-z])[a-z]{3}", re.I)
-
-
-def _digest(*parts: object) -> int:
-    return xxhash.xxh3_64_intdigest(repr(parts).encode())
 
 
 def holds(path: str, options: Stated) -> str | None:
@@ -47,20 +40,7 @@ def _is_a_plain_folder(wanted: Wanted) -> bool:
     files, name = files_at(wanted.base), wanted.name
     if is_local(wanted.base) and not os.path.isdir(str(wanted)):
         return False
-    return not any(map(files.look, (name, *(f"{name}/{mark}" for mark in _STORE_MARKS))))
-
-
-@dataclass
-class _Folder:
-    """One whose files are being listed. A store is known only by the file of its metadata, which may come last."""
-
-    path: str  # With a `/` at its end, unless it is empty.
-    is_entered: bool
-    is_wanted: bool  # With all that it holds.
-    size: int = 0
-    digest: int = 0
-    is_store: bool = False
-    stores: dict[str, list[Member]] = field(default_factory=dict)  # The outermost in it, each with those in itself.
+    return not any(map(files.look, (name, *(f"{name}/{mark}" for mark in STORE_MARKS))))
 
 
 class Walk:
@@ -93,8 +73,8 @@ class Walk:
         return name in OWN_ENTRIES and bool(self._files.look(f"{folder}/{JOURNAL}".lstrip("/")))
 
     def _file(self, path: str, found: Listed, is_named: bool) -> Iterator[tuple[Member, str]]:
-        (above, _, name), sort = path.rpartition("/"), holds(path, self._options)
-        if not is_named and (name in LITTER or self._is_ours(above, name)):
+        name, sort = path.rpartition("/")[2], holds(path, self._options)
+        if not is_named and name in LITTER:
             return
         if not is_named and (not sort or ABOUT_THE_DATA.fullmatch(os.path.splitext(name)[0])):
             self.skipped += 1
@@ -115,7 +95,7 @@ class Walk:
     def _together(self, paths: list[str]) -> Member:
         """The first stands for them all."""
         found = [each for each in map(self._files.look, paths) if each]
-        return Member(paths[0], sum(each.size for each in found), f"x{_digest([each[1:3] for each in found]):016x}")
+        return Member(paths[0], sum(each.size for each in found), f"x{digest_of([each[1:3] for each in found]):016x}")
 
     def _stores(self, store: Member, within: list[Member], is_named: bool) -> Iterator[tuple[Member, str]]:
         try:
@@ -133,50 +113,23 @@ class Walk:
 
     def _below(self, wanted: Wanted, prefix: str) -> Iterator[tuple[Member, str]]:
         """`prefix` is the path of its base, with a `/`."""
-        stack = [_Folder("", True, wanted.pattern == "**")]
 
         def entered(path: str) -> bool:
             return wanted.reaches(path) and self._may_enter(prefix + path)
 
-        def close() -> None:
-            folder = stack.pop()
-            if folder.is_store and folder.is_entered and folder.is_wanted:
-                own = Member((prefix + folder.path).rstrip("/"), folder.size, f"{folder.digest:016x}", True)
-                folder.stores = {own.path: [own, *(each for some in folder.stores.values() for each in some)]}
-            above = stack[-1] if stack else top
-            above.size, above.digest = (
-                above.size + folder.size,
-                above.digest ^ _digest(folder.path.split("/")[-2:], folder.digest),
-            )
-            above.stores |= folder.stores
-
-        top = _Folder("", True, False)
+        folders = OpenFolders(prefix, entered, wanted.matches, wanted.pattern == "**")
         for found in self._files.walk(prefix.rstrip("/"), entered):
-            while not found.key.startswith(stack[-1].path):
-                close()
-            *folders, name = found.key[len(stack[-1].path) :].split("/")
-            for each in folders:
-                above, path = stack[-1], stack[-1].path + each
-                stack.append(
-                    _Folder(f"{path}/", above.is_entered and entered(path), above.is_wanted or wanted.matches(path))
-                )
-            folder = stack[-1]
-            folder.size, folder.digest = (
-                folder.size + found.size,
-                folder.digest ^ _digest(name, found.size, found.stamp),
-            )
-            folder.is_store |= name in _STORE_MARKS
-            matches = folder.is_entered and wanted.matches(found.key)
-            if name[:1] in ("", ".") or not (matches or (folder.is_entered and folder.is_wanted)):
+            folder, path, name = folders.take(found), prefix + found.key, found.key.rpartition("/")[2]
+            if not folder.is_entered or name[:1] in ("", ".") or self._is_ours(path.rpartition("/")[0], name):
+                continue
+            if not ((matches := wanted.matches(found.key)) or folder.is_wanted):
                 continue
             is_named = matches and wanted.names_an_ending
             if name.lower().endswith(".zip" if is_named else ".zarr.zip"):
-                yield Member(prefix + found.key, found.size, found.stamp, True), NAMED if is_named else EITHER
+                yield Member(path, found.size, found.stamp, True), NAMED if is_named else EITHER
             elif is_named or not _is_of_a_store(name):
-                yield from self._file(prefix + found.key, found, is_named)
-        while stack:
-            close()
-        for store, *within in top.stores.values():
+                yield from self._file(path, found, is_named)
+        for store, *within in folders.stores():
             yield from self._stores(store, within, store.path == prefix.rstrip("/"))
 
     def _named(self, wanted: Wanted) -> Iterator[tuple[Member, str]]:
@@ -216,4 +169,4 @@ class Walk:
 
 
 def _is_of_a_store(name: str) -> bool:
-    return name in _STORE_MARKS or bool(re.fullmatch(r"(c\.)?[\d.]+|c", name))
+    return name in STORE_MARKS or bool(re.fullmatch(r"(c\.)?[\d.]+|c", name))

@@ -11,7 +11,8 @@ from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
 from frft_dask.service.automatic.written_workflow import Asked, choice_for
 from frft_dask.storage.locations import as_text, is_local
-from frft_dask.workflow.collection.checking import CheckedCollection, check_any
+from frft_dask.workflow.any_input import check_any
+from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.collection.members import OWN_AXES
 from frft_dask.workflow.schema import FILE_OPTIONS
 

@@ -1,11 +1,9 @@
 """Checks a workflow against a sample of its collection."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from frft_dask.common import machine
 from frft_dask.common.errors import InputError
 from frft_dask.formats.in_place.fetching import opened_member
 from frft_dask.formats.in_place.listing import Listing, listed
@@ -15,22 +13,10 @@ from frft_dask.storage.access import access_to
 from frft_dask.storage.collected.roster import Member, natural
 from frft_dask.storage.locations import as_text, contains, join
 from frft_dask.storage.places import files_at
-from frft_dask.storage.sources.discovery import IsAPlateError
 from frft_dask.workflow.binding import BoundInput, InputKeyError, opened_store
 from frft_dask.workflow.collection.members import OWN_AXES, Opener, stated_in
 from frft_dask.workflow.dataflow.flow import Flow
-from frft_dask.workflow.program import (
-    CheckedWorkflow,
-    ParsedWorkflow,
-    Program,
-    WorkflowLike,
-    checked_output,
-    compiled,
-    of_an_array,
-    parsed,
-    place_of,
-    resolved_with,
-)
+from frft_dask.workflow.program import ParsedWorkflow, Program, checked_output, compiled, place_of, resolved_with
 from frft_dask.workflow.schema import Input, Workflow
 from frft_dask.workflow.steps.step import Step
 
@@ -167,18 +153,3 @@ def of_a_collection(found: ParsedWorkflow, memory: int, keep: bool) -> CheckedCo
     opener, tried = _tried(workflow, found, opener, listing.sample, memory)
     document.refuse_faults()
     return CheckedCollection(workflow, wanted, listing, opener, tuple(tried), output)
-
-
-def check_any(
-    source: WorkflowLike,
-    overrides: Sequence[str] = (),
-    writes: bool = True,
-    memory: int | None = None,
-    keep: bool = False,
-) -> CheckedWorkflow | CheckedCollection:
-    """As `check`, for an array or a collection. With `keep`, the list of all members is kept from the same listing."""
-    found, memory = parsed(source, overrides, writes), memory or machine.memory() // 2
-    if not found.given.files:
-        with contextlib.suppress(IsAPlateError):
-            return of_an_array(found, memory)
-    return of_a_collection(found, memory, keep)
