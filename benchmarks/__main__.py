@@ -5,7 +5,19 @@ import importlib
 import click
 from threadpoolctl import threadpool_limits
 
-PARTS = ("transforms", "chirps", "images", "peers", "runs", "startup", "scale", "listings", "files", "members")
+PARTS = (
+    "transforms",
+    "chirps",
+    "images",
+    "peers",
+    "runs",
+    "startup",
+    "scale",
+    "passes",
+    "listings",
+    "files",
+    "members",
+)
 
 
 @click.command()

@@ -148,6 +148,25 @@ def in_line_hologram(shape, centres, radius, distance, wavelength, spacing, soft
     return np.abs(1 - scipy.signal.fftconvolve(shadow, kernel, "same")) ** 2
 
 
+def drifting_particles(seed, frames=12, n=288):
+    """Holograms of three particles behind dirt and in mottled light; and each one's y, x and depth in each frame.
+
+    Lengths are in um: the pixels have 2.2, and the light 0.532.
+    """
+    rng = np.random.default_rng(seed)
+
+    def hologram(y, x, depth):
+        return in_line_hologram((n, n), [(y / 2.2, x / 2.2)], 2.2, depth, 0.532, 2.2, softness=1)
+
+    still = np.prod([hologram(*rng.uniform([0, 0, 2000], [2.2 * n, 2.2 * n, 5000])) for _ in range(6)], axis=0)
+    still *= 2000 * np.exp(scipy.ndimage.gaussian_filter(rng.normal(size=(n, n)), 2))
+    starts = np.column_stack([[50, 60, 170], [50, 170, 90], rng.uniform(1100, 2000, 3)])
+    paths = 2.2 * (starts + np.arange(frames)[:, None, None] * rng.integers(4, 7, (3, 3)))
+    return rng.poisson([still * np.prod([hologram(*each) for each in now], axis=0) for now in paths]).astype(
+        "u2"
+    ), paths
+
+
 def varied_holograms(seed, n=320):
     """Yields 32, each with its distance: of small to very large discs, hard or soft, near the sensor or far."""
     rng = np.random.default_rng(seed)

@@ -29,6 +29,7 @@ _STORES = {
     "ramps.zarr": ("ramps.npy", Stated(sample_rate=2e7)),
     "images.zarr": ("frames/", Stated()),
     "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
+    "movie.zarr": ("movie/", Stated(spacing=(2.2, 2.2))),
 }
 _TEXTS = {
     "pings": """\
@@ -101,6 +102,25 @@ def _holograms() -> tuple[Array, Array]:
     return np.rint(holograms).astype(np.uint8), np.rint(light).astype(np.uint8)
 
 
+def _movie() -> Array:
+    """Three particles that drift and sink behind a dirty window, with pixels of 2.2 um, in light of 0.532 um."""
+    rng, (y, x), frequency = np.random.default_rng(6), np.indices((256, 256)), scipy.fft.fftfreq(512, 2.2)
+    squares = frequency[:, None] ** 2 + frequency**2
+
+    def shadow(row: float, column: float, height: float) -> Array:
+        spectrum = scipy.fft.fft2((2.7 - np.hypot(y - row, x - column)).clip(0, 1).astype(np.float32), (512, 512))
+        return scipy.fft.ifft2(spectrum * np.exp(-0.532j * np.pi * height * squares))[:256, :256]
+
+    window = 1 - sum(shadow(*rng.uniform([0, 0, 2000], [256, 256, 5000])) for _ in range(6))
+    light = 150 * np.exp(scipy.ndimage.gaussian_filter(rng.normal(size=y.shape), 2))
+    starts, speeds = (
+        np.array([(50, 60, 2500), (70, 170, 3000), (170, 80, 3500)]),
+        np.array([(6, 2, 30), (5, -3, 30), (-2, 7, 30)]),
+    )
+    fields = (window - sum(shadow(*place) for place in starts + j * speeds) for j in range(9))
+    return np.array([rng.poisson(8 * light * np.abs(field) ** 2) for field in fields], np.uint16)
+
+
 def _recording() -> Array:
     """Two seconds with eight tapered calls, a whistle and noise, for the tutorial."""
     rng, t = np.random.default_rng(3), np.arange(96_000) / _SAMPLE_RATE
@@ -115,7 +135,7 @@ def _recording() -> Array:
 
 def _files() -> dict[str, bytes]:
     (holograms, light), files = _holograms(), {f"{name}.yaml": text.encode() for name, text in _TEXTS.items()}
-    for folder, images in (("frames", _images()[0]), ("holograms", holograms)):
+    for folder, images in (("frames", _images()[0]), ("holograms", holograms), ("movie", _movie())):
         files |= {f"{folder}/frame{j + 1}.png": png_of(image) for j, image in enumerate(images)}
     scipy.io.wavfile.write(sound := io.BytesIO(), int(_SAMPLE_RATE), _recording())
     np.save(pings := io.BytesIO(), _pings()[0])

@@ -29,7 +29,9 @@ def _show(made: "Exported", as_json: bool) -> None:
 @click.argument("output")
 @click.argument("file")
 @click.option("--name", help="The saved array, or the step whose chirps to take. Default: the only one, or the first.")
-@click.option("--distinct", is_flag=True, help="One row for each pulse, however many frames see it.")
+@click.option(
+    "--distinct", is_flag=True, help="One row for each pulse or pattern, however many frames or tiles see it."
+)
 @click.option(
     "--format", metavar="KIND", help="raven or audacity. For a collection's arrays: wav, flac, sigmf, tif, png or npy."
 )

@@ -80,6 +80,7 @@ _finding_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
     click.option("--band", callback=_band, metavar="LOW,HIGH", help="Only these frequencies. An end may be left open."),
+    click.option("--background", is_flag=True, help="Divide each image by the median along the stack first."),
     _file_options,
     click.option("--in-place", is_flag=True, help="Read all files where they lie, and later only the new ones."),
     click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),

@@ -1,7 +1,7 @@
 """Arithmetic on regular grids of boxes."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from math import gcd, prod
 from typing import Any
@@ -25,7 +25,7 @@ class Grid:
     step: Shape
 
     def __len__(self) -> int:
-        return prod(map(ceil_div, self.shape, self.step))
+        return prod(self.counts)
 
     def box(self, number: int) -> Box:
         found = []
@@ -33,6 +33,14 @@ class Grid:
             number, at = divmod(number, ceil_div(size, step))
             found.append(slice(at * step, min(size, (at + 1) * step)))
         return tuple(reversed(found))
+
+    def within(self, box: Box) -> Box:
+        """The boxes that meet `box`, by their places along each axis."""
+        return tuple(slice(p.start // step, ceil_div(p.stop, step)) for p, step in zip(box, self.step, strict=True))
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(map(ceil_div, self.shape, self.step))
 
 
 def checked_range(start: int | None, stop: int | None, n: int) -> slice:
@@ -46,6 +54,20 @@ def checked_range(start: int | None, stop: int | None, n: int) -> slice:
 def relative_to(box: Sequence[slice], outer: Sequence[slice]) -> Box:
     """`box`, counted from the corner of `outer`."""
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
+
+
+def sizes_of(box: Sequence[slice]) -> Shape:
+    return tuple(part.stop - part.start for part in box)
+
+
+def overlap(one: Sequence[slice], other: Sequence[slice]) -> Box:
+    """Along an axis where they do not meet, its size is 0 or less."""
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
+
+
+def hull(boxes: Iterable[Box]) -> Box:
+    """The least box that holds them all."""
+    return tuple(slice(min(p.start for p in parts), max(p.stop for p in parts)) for parts in zip(*boxes, strict=True))
 
 
 def split(box: Box, step: Sequence[int]) -> Iterator[Box]:

@@ -34,7 +34,7 @@ def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None
     tally = Driver(job, held, pool, listener).run()
     return Summary(
         output=job.output,
-        units_total=len(job.grid),
+        units_total=job.placement.units_total,
         units_computed=tally.computed,
         units_skipped=tally.skipped,
         basis_builds=tally.basis_builds,

@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet
 import xarray as xr
 
+from frft_dask.chirps.overlapping import seen_best
 from frft_dask.chirps.recordings.companions import without_companions
 from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
 from frft_dask.chirps.results import OPTIONAL_FIELDS2
 from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
-from frft_dask.common.boxes import Box, grow, split
+from frft_dask.common.boxes import Box, Shape, grow, split
 from frft_dask.common.dtypes import Array
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
@@ -65,13 +66,41 @@ def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, 
         yield box, pd.DataFrame(columns | field_columns(ends, at, ()))
 
 
+def _seen_best(result: OpenResult, chirps: ChirpGroup, table: pd.DataFrame) -> pd.DataFrame:
+    """For the rows of some images, from all their tiles."""
+    given, first, indices = result.workflow["input"], min(result.axes), list(table.columns[: len(chirps.dims)])
+    spacing = np.broadcast_to(result.options_of(chirps)["spacing"] or given["spacing"], 2)
+    centres, rates = (
+        table[[f"{field}_{name}" for name in chirps.axis_names]].to_numpy() for field in ("center", "rate")
+    )
+    corners = table[[f"{dim}_start" for dim in chirps.dims[first : first + 2]]].to_numpy() / given["spacing"]
+    size, others = np.broadcast_to(given["tiles"]["size"], 2), indices[:first] + indices[first + 2 :]
+    kept = np.ones(len(table), bool)
+    for at in map(np.asarray, table.groupby(others).indices.values()) if others else [np.arange(len(table))]:
+        kept[at] = seen_best(centres[at] / spacing, rates[at] * spacing**2, corners[at], size)
+    return table[kept]
+
+
+def _by_image(result: OpenResult, chirps: ChirpGroup, within: Box, step: Shape) -> Iterator[pd.DataFrame]:
+    first = min(result.axes)
+    for box in split(within, (*step[:first], *chirps.grid.shape[first : first + 2], *step[first + 2 :])):
+        parts = [table for _, table in _sightings(chirps, split(box, step))]
+        yield _seen_best(
+            result, chirps, pd.concat([each for each in parts if len(each)] or parts[:1], ignore_index=True)
+        )
+
+
 def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
     """The first columns of each are the indices of the batch."""
     given, maker, stored = result.workflow["input"], None, chirps.grid
     within = tuple(slice(0, size) for size in stored.shape) if within is None else within
     are_events = result.options_of(chirps)["search"] == "screened"
     groups = "track" in chirps.fields and not are_events
-    for box, table in _sightings(chirps, split(within, grow(stored.step, stored.shape, _BOX_ITEMS))):
+    step = grow(stored.step, stored.shape, _BOX_ITEMS)
+    if distinct and given.get("tiles"):
+        yield from _by_image(result, chirps, within, step)
+        return
+    for box, table in _sightings(chirps, split(within, step)):
         if distinct and not given["frames"] and groups:
             table = without_companions(table, list(table.columns[: len(box)]))
         if not (distinct and given["frames"]):

@@ -15,6 +15,9 @@ from frft_dask.storage.collected.packs import Form, PackReader
 from frft_dask.storage.collected.roster import ROSTER, Member, Roster
 from frft_dask.storage.locations import join
 from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
+from frft_dask.storage.sources.selection import Pick, Selection
+from frft_dask.workflow.dataflow.flow import ITEM_AXES
+from frft_dask.workflow.steps.reduce import FILE
 
 
 class MemberResult(OpenResult):
@@ -87,7 +90,36 @@ class OpenCollection:
         except ValueError as error:
             raise self._damaged(error) from None
         url = join(self.roster.root, member.path)
+        arrays |= {name: self._part_of(name, member) for name in self.reductions}
         return MemberResult(self.result.location, self.result.workflow, url, self.form_of(member), arrays)
+
+    @cached_property
+    def reductions(self) -> dict[str, Any]:
+        """Those along `file`, which are arrays of the result's own group."""
+        nodes = {name: self.result.root.get(name) for name in self.result.groups("reduce")}
+        return {name: node for name, node in nodes.items() if node is not None}
+
+    @cached_property
+    def _places_in_the_stack(self) -> dict[str, int]:
+        return {str(name): at for at, name in enumerate(self.result.root[FILE][:])}
+
+    def _part_of(self, name: str, member: Member) -> PlainArray:
+        """A rolling reduction has one for each member."""
+        node, place = self.reductions[name], slice(0, None)
+        dims, attrs = tuple(node.metadata.dimension_names), {ITEM_AXES: node.attrs[ITEM_AXES]}
+        picks: list[Pick] = [place] * node.ndim
+        if FILE in dims:
+            picks[dims.index(FILE)] = self._places_in_the_stack.get(self.roster.name_of(member.path), 0)
+            attrs[ITEM_AXES] = [axis - 1 for axis in attrs[ITEM_AXES]]
+        selection = Selection(tuple(picks))
+        chunks, read = selection.kept(node.chunks), selection.through(node.__getitem__)
+        return PlainArray(name, selection.shape_in(node.shape), node.dtype, selection.kept(dims), read, attrs, chunks)
+
+    def seen_from(self, member: Member) -> MemberResult:
+        """The result's own group, with what is known of the input from that member."""
+        found = self.result_of(member)
+        found.root = self.result.root
+        return found
 
 
 def files_frame(rows: list[tuple[str, str, str | None]]) -> pd.DataFrame:

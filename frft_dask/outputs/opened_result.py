@@ -13,6 +13,7 @@ from frft_dask.outputs.collected_result import OpenCollection, files_frame
 from frft_dask.outputs.labelled_arrays import one_array, stacked_array
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.storage.collected.inventory import DONE, PENDING
+from frft_dask.storage.marks import PASSES
 
 # The coordinates that hold the size of each file in a padded store, by the dimension that each is of.
 _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
@@ -24,6 +25,8 @@ def states_of_a_stack(result: OpenResult) -> pd.DataFrame:
     is_pending = np.zeros(len(names), bool)
     if names and (manifest := store.manifest()):
         units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
+        if PASSES in manifest:  # Its units do not go by the files.
+            files = Grid(files.shape, files.shape)
         for unit in np.flatnonzero(store.ledger(manifest).pending(units)[0]).tolist():
             is_pending[files.box(unit * len(files) // units)] = True
     return files_frame(
@@ -73,6 +76,8 @@ class Result:
         if collection := self._collection:
             if file is not None:
                 return one_array(collection.result_of(collection.named(file)), name).assign_coords(file=file)
+            if name in collection.reductions:
+                return one_array(self._result, name)
             members = collection.roster.present
             results = [collection.result_of(each) if collection.inventory.is_whole(each) else None for each in members]
             return stacked_array(name, list(map(collection.name_of, members)), results)

@@ -29,17 +29,18 @@ STYLE: Any = {
 }
 
 
-class Placement(NamedTuple):
+class ShownScale(NamedTuple):
     """How an item's samples lie, along each of its axes."""
 
     steps: tuple[float, ...]
     unit: str | None
     start: float = 0.0  # Of a frame within its recording.
+    corner: tuple[float, ...] = (0.0, 0.0)  # Of a tile within its image.
 
 
 class Shown(NamedTuple):
     values: Array
-    scale: Placement
+    scale: ShownScale
 
 
 def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
@@ -111,7 +112,7 @@ def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _draw_spectrogram(axes: Any, found: Spectrogram, scale: Placement, limits: Any = None) -> Any:
+def _draw_spectrogram(axes: Any, found: Spectrogram, scale: ShownScale, limits: Any = None) -> Any:
     """Returns the limits of its colours."""
     levels, (step,) = _decibels(found.magnitudes), scale.steps
     limits = limits or (max(levels.max() - _SPECTROGRAM_DB, np.quantile(levels, 0.1)), levels.max())
@@ -137,7 +138,8 @@ def _draw_image(axes: Any, shown: Shown, limits: Any = None) -> Any:
     values = np.where(np.isfinite(values), values, np.nan)
     limits = limits or tuple(np.nanquantile(values, [0.002, 0.998]) if np.isfinite(values).any() else (0, 1))
     # A pixel's place is that of its middle.
-    extent = (-across / 2, (item.shape[1] - 0.5) * across, (item.shape[0] - 0.5) * down, -down / 2)
+    top, left = np.subtract(shown.scale.corner, (down / 2, across / 2))
+    extent = (left, left + item.shape[1] * across, top + item.shape[0] * down, top)
     axes.imshow(values, cmap="gray", clim=limits, extent=extent)
     unit = shown.scale.unit or ("pixel" if down == across == 1 else "")
     axes.set(xlabel=_labelled("x", unit), ylabel=_labelled("y", unit))
@@ -170,7 +172,7 @@ def _draw_centres(axes: Any, centres: Array) -> None:
             axes.plot(some[:, 1], some[:, 0], marker, scalex=False, scaley=False, **style)
 
 
-def recording(found: Spectrogram, scale: Placement, tracks: Array) -> Figure:
+def recording(found: Spectrogram, scale: ShownScale, tracks: Array) -> Figure:
     """Each of `tracks` is a list of times with frequencies."""
     figure, axes = _figure(height=4.4)
     _draw_spectrogram(axes, found, scale)

@@ -15,6 +15,7 @@ from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.zarr_reading import open_node
+from frft_dask.workflow.dataflow.flow import ITEM_AXES
 
 
 class OpenResult:
@@ -56,6 +57,20 @@ class OpenResult:
         """The groups that steps of these kinds wrote, in the sequence of `kinds`."""
         return [step[kind]["name"] for kind in kinds for step in self.workflow["steps"] if kind in step]
 
+    def saved_axes(self) -> dict[str, tuple[int, ...]]:
+        """For each array that holds signals or images, the axes of those."""
+        given, found = self.workflow["input"], dict[str, tuple[int, ...]]()
+        cuts = bool(given["frames"]) + 2 * bool(given.get("tiles"))  # Their axes come before those of an item.
+        for kind, options in (pair for step in self.workflow["steps"] for pair in step.items()):
+            if kind == "save":
+                is_merged = options["merge_frames"] or options.get("merge_tiles")
+                found[options["name"]] = tuple(axis + cuts * (not is_merged) for axis in self.axes)
+            elif kind == "sweep" and options["keep"]:
+                found[f"{options['name']}/values"] = tuple(axis + cuts + 1 for axis in self.axes)
+            elif kind == "reduce" and (axes := getattr(self.root.get(options["name"]), "attrs", {}).get(ITEM_AXES)):
+                found[options["name"]] = tuple(axes)
+        return found
+
     def length_unit(self) -> str | None:
         """That of the input's time or pixels, where it has one. The stored workflow has only their size."""
         given, fields = self.workflow["input"], ("duration", "center", "distance")
@@ -65,8 +80,8 @@ class OpenResult:
             for field in fields
         ]
         if len(self.axes) == 2:
-            saved = (self.root[name].metadata.dimension_names for name in self.groups("save"))
-            found += [self.root.get(dims[self.axes[-1]]) for dims in saved]
+            saved = [(self.root[name], axes) for name, axes in self.saved_axes().items() if "/" not in name]
+            found += [self.root.get(array.metadata.dimension_names[axes[-1]]) for array, axes in saved]
         if (labelled := next((each for each in found if each is not None), None)) is None:
             return "s" if given["sample_rate"] not in (None, 1) else None
         return None if (unit := labelled.attrs.get("units")) in ("sample", "unit", "1") else unit

@@ -9,13 +9,12 @@ import numpy as np
 from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.outputs.plots import Placement, Shown
+from frft_dask.outputs.plots import Shown, ShownScale
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
-from frft_dask.workflow.planning.sizing import Sizing
+from frft_dask.workflow.passes.routing import as_one_pass
 from frft_dask.workflow.program import Program, check
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
@@ -26,7 +25,7 @@ from frft_dask.workflow.steps.sweep import Sweep
 _READ_BYTES, _ITEM_SAMPLES = 512 << 20, 1 << 25
 _OVERVIEW_BYTES, _OVERVIEW_COLUMNS = 4 << 30, 900
 _OUT_OF_REACH = "The input, or a step's code, cannot be read from here, so no signal or image is shown."
-_FAILURES = (InputError, RunError, ValueError, OSError)
+_FAILURES = (InputError, RunError, ValueError, OSError, KeyError)
 
 
 @dataclass
@@ -56,19 +55,27 @@ class Replayer:
     def __init__(self, result: OpenResult, opened: Callable[[], tuple[BoundInput, Program]] | None = None) -> None:
         self._result, self._unit, self.problem = result, result.length_unit(), ""
         try:
-            self.bound, self.program = opened() if opened else _of_one_array(result)
+            self.bound, whole = opened() if opened else _of_one_array(result)
         except _FAILURES:
             self.problem = _OUT_OF_REACH
             return
-        program, source = self.program, self.bound.source
-        piece = Sizing(program, source).piece(program.least_block)[1]
+        self._work, self._given, source = as_one_pass(whole), whole.given_arrays, self.bound.source
+        self.program = self._work.program
+        piece = self._work.piece(self.program.least_block)[1]
         if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
             self.problem = "One signal or image of the input is too costly to read, so none is shown."
 
-    def _scale(self, flow: Flow, index: tuple[int, ...], steps: tuple[float, ...]) -> Placement:
+    def _fetch(self, name: str, region: Box) -> Array:
+        return self._given[name].reader()(region) if name in self._given else read(self._result.root[name], region)
+
+    def _scale(self, flow: Flow, index: tuple[int, ...], steps: tuple[float, ...]) -> ShownScale:
         if not is_untransformed(flow.turned):
-            return Placement((1.0,) * len(flow.core), None)
-        return Placement(
+            return ShownScale((1.0,) * len(flow.core), None)
+        if flow.tiles:
+            places = dict(zip((axis.name for axis in flow.batch), index, strict=True))
+            corner = (row.start(places[row.tile_dim]) * step for row, step in zip(flow.tiles, steps, strict=True))
+            return ShownScale(steps, self._unit, corner=tuple(corner))
+        return ShownScale(
             steps, self._unit, index[flow.frame_axis] * flow.framing.hop * steps[0] if flow.framing else 0.0
         )
 
@@ -85,7 +92,7 @@ class Replayer:
         group = next(iter(self._result.chirp_groups() + self._result.groups("sweep")), None)
         place = tuple(j % size for j, size in zip(index, program.least_block, strict=True))
         box = tuple(slice(j - at, j - at + n) for j, at, n in zip(index, place, program.least_block, strict=True))
-        block = Block.read(self.bound.source.reader(), program.flow, box, lambda *_: None)
+        block = self._work.block(self.bound.source.reader(), self._fetch, box, lambda *_: None)
 
         def item(flow: Flow, steps: tuple[float, ...] = ()) -> Shown:
             return Shown(np.array(block.own(flow, block.data)[place]), self._scale(flow, index, steps or flow.steps))
@@ -113,10 +120,10 @@ class Replayer:
             return shown
         steps = tuple(np.abs(read(group["spacing"], index)).tolist())
         return (
-            Shown(shown.values, Placement(steps, self._unit)) if all(0 < step < math.inf for step in steps) else shown
+            Shown(shown.values, ShownScale(steps, self._unit)) if all(0 < step < math.inf for step in steps) else shown
         )
 
-    def recording(self, index: tuple[int, ...], duration: float | None) -> tuple[Spectrogram, Placement] | None:
+    def recording(self, index: tuple[int, ...], duration: float | None) -> tuple[Spectrogram, ShownScale] | None:
         """The whole signal that holds the item. Its chirps last about `duration`."""
         if self.problem == _OUT_OF_REACH:
             return None
@@ -133,4 +140,4 @@ class Replayer:
             found = spectrogram_of(part, length, _OVERVIEW_COLUMNS, duration and 4 * duration / flow.steps[0])
         except _FAILURES:
             return None
-        return found, Placement(flow.steps, self._unit)
+        return found, ShownScale(flow.steps, self._unit)

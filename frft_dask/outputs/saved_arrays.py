@@ -34,20 +34,14 @@ class SavedArray:
 
     @classmethod
     def of(cls, result: OpenResult, name: str | None) -> "SavedArray":
-        given, shifts = result.workflow["input"], {}
-        for kind, options in (pair for step in result.workflow["steps"] for pair in step.items()):
-            # Frames and orders are axes before that of the samples.
-            if kind == "save":
-                shifts[options["name"]] = bool(given["frames"]) - options["merge_frames"]
-            elif kind == "sweep" and options["keep"]:
-                shifts[f"{options['name']}/values"] = bool(given["frames"]) + 1
-        if not shifts:
+        if not (saved := result.saved_axes()):
             raise InputError(f"{result.location} holds no saved array. Add a step such as `save: cleaned`.")
-        if name is None and len(shifts) > 1:
-            raise InputError(f"{result.location} holds {len(shifts)} arrays: {', '.join(shifts)}. Give one as --name.")
-        if (name := name or next(iter(shifts))) not in shifts:
-            raise InputError(f"{result.location} has no saved array '{name}'. {suggest(name, shifts)}")
-        return cls(result, name, tuple(axis + shifts[name] for axis in result.axes))
+        usual = [each for each in saved if each not in result.groups("reduce")] or list(saved)
+        if name is None and len(usual) > 1:
+            raise InputError(f"{result.location} holds {len(usual)} arrays: {', '.join(usual)}. Give one as --name.")
+        if (name := name or usual[0]) not in saved:
+            raise InputError(f"{result.location} has no saved array '{name}'. {suggest(name, saved)}")
+        return cls(result, name, saved[name])
 
     @property
     def array(self) -> Any:
@@ -162,11 +156,14 @@ def write_any(
         if kind:
             raise InputError(f"--format {kind} is for a collection. Leave it out, and end the file's name in .{kind}.")
         return write(SavedArray.of(result, name), file, place)
+    collection = OpenCollection(result)
+    if not kind and name in collection.reductions and (member := next(collection.done(), None)):
+        return write(SavedArray.of(collection.seen_from(member), name), file, place)
     if not kind:
         raise InputError(
             f"A collection has an array for each file. Give a folder, and --format: {', '.join(MEMBER_FORMATS)}."
         )
-    collection, clipped, notes = OpenCollection(result), 0, dict[str, None]()
+    clipped, notes = 0, dict[str, None]()
     arrays = {collection.name_of(each): SavedArray.of(collection.result_of(each), name) for each in collection.done()}
     for each, path in paths_within(Path(file).expanduser(), list(arrays), f".{kind}", place).items():
         count, said = write(arrays[each], str(path), place)

@@ -147,7 +147,8 @@ class Story:
         if not (self._chirps and len(rows)):
             return np.empty((0, 3))
         centres = rows[[f"center_{name}" for name in self._chirps.axis_names]].to_numpy()
-        is_inside = ((centres >= 0) & (centres <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)
+        within = centres - shown.scale.corner
+        is_inside = ((within >= 0) & (within <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)
         return np.column_stack([centres, self._is_left(rows)])[is_inside]
 
     def _is_left(self, rows: pd.DataFrame) -> Array:
@@ -225,7 +226,11 @@ class Story:
         if shown is None or shown.values.ndim == 1:
             return shown and shown.values, "The signal's magnitude"
         centres, height = self._centres(rows, shown), len(shown.values)
-        row = min(round(centres[0, 0] / shown.scale.steps[0]), height - 1) if len(centres) else height // 2
+        row = (
+            min(round((centres[0, 0] - shown.scale.corner[0]) / shown.scale.steps[0]), height - 1)
+            if len(centres)
+            else height // 2
+        )
         return shown.values[row], f"The magnitude of the image's row {row}"
 
     def _orders(self, example: Example, rows: pd.DataFrame) -> list[Section]:

@@ -115,14 +115,23 @@ def _find_or_clean(
 
 
 def find(
-    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, in_place: bool = False, **options: Any
+    files: PathLike | Sequence[PathLike],
+    out: PathLike,
+    *,
+    band: Band = None,
+    background: bool = False,
+    in_place: bool = False,
+    **options: Any,
 ) -> "FoundChirps":
     """From files, folders or a store to a table, a page and a workflow in `out`.
 
     Files that make one array are copied into one. Any others, or all with `in_place`, are read where they lie, and a
-    later call computes only what is new. `band` is as in `find_chirps`, and the other keywords are those of `ingest`.
+    later call computes only what is new. `band` is as in `find_chirps`. With `background`, each image is
+    first divided by the median along the stack. The other keywords are those of `ingest`.
     """
-    return _find_or_clean(files, out, options, in_place, removing=False, band=band, cautious=True)
+    return _find_or_clean(
+        files, out, options, in_place, removing=False, band=band, cautious=True, background=background
+    )
 
 
 def clean(
@@ -131,6 +140,7 @@ def clean(
     *,
     band: Band = None,
     cautious: bool = True,
+    background: bool = False,
     in_place: bool = False,
     **options: Any,
 ) -> "FoundChirps":
@@ -138,7 +148,9 @@ def clean(
 
     `cautious` is as in `remove_chirps2`.
     """
-    return _find_or_clean(files, out, options, in_place, removing=True, band=band, cautious=cautious)
+    return _find_or_clean(
+        files, out, options, in_place, removing=True, band=band, cautious=cautious, background=background
+    )
 
 
 @dataclass(frozen=True)

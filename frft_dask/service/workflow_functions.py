@@ -15,7 +15,7 @@ from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
 from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
-from frft_dask.workflow.schema import Entry, json_schema
+from frft_dask.workflow.schema import RESERVED, json_schema
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.user_step import Memory
 
@@ -154,7 +154,7 @@ def step(function: Callable[..., Any] | None = None, *, memory: Memory = None, v
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         name = getattr(function, "__name__", "")
-        if not callable(function) or not name.isidentifier() or name[0] == "_" or name in Entry.model_fields:
+        if not callable(function) or not name.isidentifier() or name[0] == "_" or name in RESERVED:
             raise InputError(f"'{name}' cannot name a step. Decorate a function whose name is not that of one of ours.")
         registry.register(function, name, memory, version)
         return function

@@ -1,6 +1,7 @@
 """The arrays that we write: how they are stored, and the encoding of whole chunks."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
-from frft_dask.common.boxes import Box
+from frft_dask.common.boxes import Box, ceil_div, grow, relative_to, split
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.storage.files import Content
 
@@ -22,6 +23,8 @@ CODECS: dict[str, Any] = {
     "blosc": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
     "lz4": BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
 }
+# In bytes, unless one file is larger. An object store takes the files of one such batch side by side.
+ENCODED_AT_ONCE = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,15 @@ def _is_plain(codecs: tuple[Any, ...]) -> bool:
 def _plain_chunks(name: str, metadata: Any, region: Box, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
     """A chunk is its samples, perhaps through zstd, and a checksum. Zarr would copy them twice, and on one thread."""
     found: dict[str, Content] = {}
-    for at in np.ndindex(*np.floor_divide(values.shape, grid)):
+    for at in np.ndindex(*map(ceil_div, values.shape, grid)):
         chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, grid, strict=True))]
+        if chunk.shape != grid:
+            chunk, part = np.full(grid, metadata.fill_value, values.dtype), chunk
+            chunk[tuple(map(slice, part.shape))] = part
         raw = np.ascontiguousarray(chunk).reshape(-1).view(np.uint8)
         if CODECS["zstd"] in metadata.codecs:
             raw = np.frombuffer(numcodecs.Zstd(CODECS["zstd"].level).encode(raw), np.uint8)
-        index = tuple(part.start // step + j for part, step, j in zip(region, grid, at, strict=True))
+        index = tuple(span.start // step + j for span, step, j in zip(region, grid, at, strict=True))
         found[f"{name}/{metadata.encode_chunk_key(index)}"] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
     return found
 
@@ -104,7 +110,18 @@ def encode(name: str, metadata: Any, region: Box, values: Array) -> dict[str, Co
         # Zarr itself would drop, broadcast or race without a word.
         if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
             raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {name}")
-    if _is_plain(metadata.codecs) and region and not np.any(np.mod(values.shape, grid)):
+    if _is_plain(metadata.codecs) and region and values.dtype.kind in "biufc":
         return _plain_chunks(name, metadata, region, values, grid)
     array[region or ...] = values
     return contents(buffers)
+
+
+def encode_in_batches(name: str, metadata: Any, region: Box, values: Array) -> Iterator[dict[str, Content]]:
+    """As `encode`, so that a large image is never held twice."""
+    if values.nbytes <= ENCODED_AT_ONCE:
+        yield encode(name, metadata, region, values)
+        return
+    for box in split(
+        region, grow(metadata.shards or metadata.chunks, values.shape, ENCODED_AT_ONCE // values.itemsize)
+    ):
+        yield encode(name, metadata, box, values[relative_to(box, region)])

@@ -15,8 +15,9 @@ from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.selection import Pick, SelectedSource, SelectedSurroundings, Selection
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import open_node
-from frft_dask.workflow.dataflow.flow import Axis, Flow
+from frft_dask.workflow.dataflow.flow import Flow, numbered_axes
 from frft_dask.workflow.dataflow.framing import FrameCutter
+from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Frames, Input
 from frft_dask.workflow.steps.chirp_steps import given_steps
@@ -174,10 +175,13 @@ def _flow(
             (_unused("sample", names + reserved), framing.length),
         ]
         core = (at + 1,)
-    batch = [at for at in range(len(dims)) if at not in core]
-    axes = tuple(Axis(name, size, batch.index(at) if at in batch else None) for at, (name, size) in enumerate(dims))
+    rows = tuple(
+        TileRow(names[at], _unused(f"tile_{letter}", names + reserved), source.shape[at], size, overlap)
+        for at, letter, (size, overlap) in zip(core, "yx", given.tiles.by_axis() if given.tiles else (), strict=False)
+    )
     distances, units = tuple(each.step for each in spacings), tuple(each.unit for each in spacings)
-    return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording)
+    axes = numbered_axes(dims, core)
+    return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording, tiles_to_cut=rows)
 
 
 def opened_store(given: Input, location: str) -> tuple[Source, Surroundings]:

@@ -14,7 +14,9 @@ from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
-from frft_dask.workflow.program import CheckedWorkflow, Program
+from frft_dask.workflow.passes.one_pass import is_scratch
+from frft_dask.workflow.passes.pyramid import levels_of
+from frft_dask.workflow.program import Program
 
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
@@ -93,14 +95,14 @@ def _ramps(flow: Flow, outputs: list[Output], sizes: dict[str, int]) -> tuple[di
     """The evenly spaced coordinates by name; and the dimensions along which the input's own do not hold."""
     ramps, foreign = {}, set()
     names = [flow.axes[at].name for at in flow.core]
-    cores = map(_Ramp, names, flow.origin, flow.steps, flow.step_units)
+    cores = map(_Ramp, names, (0.0, 0.0) if flow.tiles else flow.origin, flow.steps, flow.step_units)
     for ramp in [*cores, _Ramp(flow.recording, 0, flow.steps[0], flow.step_units[0])]:
         if (dim := ramp.dim) in sizes:
             plain = {
                 is_untransformed(output.turned) for output in outputs if dim in (axis.name for axis in output.axes)
             }
             is_placed = math.isfinite(ramp.origin)
-            if plain != {True} or flow.resampled or not is_placed:
+            if plain != {True} or flow.resampled or flow.tiles or not is_placed:
                 foreign.add(dim)
             if is_placed and len(plain) == 1:
                 ramps[dim] = ramp if plain == {True} else _Ramp(dim, sizes[dim] // 2, 1 / math.sqrt(sizes[dim]), "1")
@@ -124,6 +126,10 @@ def _coordinates(bound: BoundInput, flow: Flow, outputs: list[Output], taken: se
             shape = tuple(sizes[dim] if dim in origins else size for dim, size in zip(dims, node.shape, strict=True))
             values = _Copied(node, tuple(-int(origins.get(dim, 0)) for dim in dims), shape, masked)
             found[name] = _constant(name, dims, shape, values, **values.attrs)
+    for row, step, unit in zip(flow.tiles, flow.steps, flow.step_units, strict=False):
+        if row.tile_dim in sizes:
+            name, starts = f"{row.tile_dim}_start", row.starts(slice(0, row.count)) * float(step)
+            found[name] = _constant(name, (row.tile_dim,), starts.shape, starts, units=unit)
     if "axis" in sizes:
         names = np.array([flow.axes[at].name for at in flow.core], np.dtypes.StringDType())
         found["axis"] = _constant("axis", ("axis",), (2,), names)
@@ -159,28 +165,14 @@ def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tup
     """The arrays with their coordinates named in their attributes, and those coordinates."""
     groups: dict[str, list[tuple[Flow, Output]]] = {}
     for declared in program.steps:
-        for output in declared.needs.outputs:
-            groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append((declared.flow, output))
+        for output in (each for each in declared.needs.outputs if not is_scratch(each.name)):
+            flow = declared.needs.written_as or declared.flow
+            groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append((flow, output))
     by_name = {array.name: array for array in arrays}
     constants = [each for group, members in groups.items() for each in _label_group(bound, group, members, by_name)]
-    for declared in program.steps:
-        for name, (dims, values, units) in declared.needs.tables.items():
-            constants.append(_constant(name, dims, values.shape, values, units=units))
+    tables = {name: table for declared in program.steps for name, table in declared.needs.tables.items()}
+    constants += [_constant(name, dims, each.shape, each, units=units) for name, (dims, each, units) in tables.items()]
+    for output in program.outputs:
+        for name in levels_of(output.name, by_name)[1:]:
+            by_name[name] = replace(by_name[name], dims=by_name[output.name].dims)
     return list(by_name.values()), constants
-
-
-def group_attributes(checked: CheckedWorkflow) -> dict[str, Any]:
-    """OME-Zarr 0.5 metadata for each saved array that is a real image like the input."""
-    image, shape = checked.bound.surroundings.image, checked.bound.source.shape
-    if image is None or checked.program.flow.framing:
-        return {}
-    unscaled = [{"type": "scale", "scale": [1.0] * len(shape)}]
-    transforms = image["datasets"][0].get("coordinateTransformations") or unscaled
-    shared = {key: image[key] for key in ("axes", "coordinateTransformations") if key in image}
-    images = [
-        {"name": output.name, **shared, "datasets": [{"path": output.name, "coordinateTransformations": transforms}]}
-        for declared in checked.program.steps
-        for output in declared.needs.outputs
-        if "/" not in output.name and output.shape == shape and output.dtype.kind != "c" and not declared.flow.resampled
-    ]
-    return {"ome": {"version": "0.5", "multiscales": images}} if images else {}

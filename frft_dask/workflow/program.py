@@ -11,9 +11,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from frft_dask.common import machine
-from frft_dask.common.boxes import Shape
+from frft_dask.common.boxes import Box, Shape, hull
 from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
+from frft_dask.storage.sources.source import Source
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.binding import BoundInput, bind
 from frft_dask.workflow.dataflow.block import Block
@@ -27,6 +28,7 @@ from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.with_method import MethodStep
 
 WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
+_BYTES_TO_FIND_NAN = 2  # For a sample: a flag for each of its parts.
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,38 @@ class Program:
     @property
     def outputs(self) -> list[Output]:
         return [output for declared in self.steps for output in declared.needs.outputs]
+
+    @property
+    def after(self) -> Flow:
+        return self.steps[-1].needs.after if self.steps else self.flow
+
+    @property
+    def cost(self) -> float:
+        return sum(declared.needs.cost for declared in self.steps)
+
+    @property
+    def given_arrays(self) -> dict[str, Source]:
+        return {name: each for declared in self.steps for name, each in declared.step.given_arrays().items()}
+
+    def regions_read(self, box: Box) -> dict[str, Box]:
+        """What its steps fetch of other arrays for those items."""
+        pairs = [pair for declared in self.steps for pair in declared.step.regions_read(declared.flow, box).items()]
+        return {name: hull(region for other, region in pairs if other == name) for name, _ in pairs}
+
+    def working_bytes(self, slab: Shape, writing: Callable[[Output, int], int] = lambda *_: 0) -> int:
+        """The most that a block of that shape takes on its way. `writing` gives an output's, for so many items."""
+        flow, items = self.flow, math.prod(slab)
+        if flow.framing:
+            items += items // slab[flow.frame_axis] * flow.framing.halo
+        # Frames are a view of what was read, or of a padded copy.
+        recording = 2 * math.prod(flow.piece(slab)[1]) * flow.dtype.itemsize * bool(flow.framing)
+        peak = items * flow.samples * (flow.dtype.itemsize * (not flow.framing) + _BYTES_TO_FIND_NAN)
+        for declared in self.steps:
+            own, needs = declared.flow, declared.needs
+            data = own.samples * own.dtype.itemsize * (not flow.framing or declared is not self.steps[0])
+            working = items * (data + needs.item_bytes) + min(items, needs.tile_items) * needs.tile_bytes
+            peak = max(peak, working + sum(writing(output, items) for output in needs.outputs if output.bulky))
+        return recording + peak
 
     def writing_only(self, is_written: Callable[[str], bool]) -> "Program":
         """Those of its outputs, by their names."""
@@ -64,7 +98,7 @@ class Program:
     @property
     def fft_work(self) -> int:
         """For the whole input. It decides whether the kernels are used, so that all units round alike."""
-        return math.prod(axis.size for axis in self.flow.batch) * sum(each.needs.fft_work for each in self.steps)
+        return sum(math.prod(axis.size for axis in each.flow.batch) * each.needs.fft_work for each in self.steps)
 
     @property
     def searches_signals(self) -> bool:
@@ -116,23 +150,24 @@ def compiled(
 ) -> Program:
     """`fault` is told the number of a step, or None for all of them, and what is wrong."""
     flow, declared = bound.flow, []
-    labels = {axis.name for axis in flow.axes} | {flow.recording, *bound.surroundings.coordinates()}
+    labels = {*flow.tiled().dims, flow.recording, *bound.surroundings.coordinates()}
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
     for j, given in enumerate(steps):
+        flow = flow.tiled() if given.takes_tiles() else flow
         try:
             step = prepare(given, flow)
             needs = step.declare(flow)
         except InputError as error:
             fault(j, str(error))
             continue
-        if needs.outputs and (name := getattr(step, "name", None)):
+        if (needs.outputs or needs.writes_elsewhere) and (name := getattr(step, "name", None)):
             if name.lower() in taken:
                 fault(j, f"'{name}' also names {taken[name.lower()]}. Give another name.")
             taken[name.lower()] = f"what steps[{j}] writes"
         declared.append(DeclaredStep(step, flow, needs))
         flow = needs.after
     program = Program(bound.flow, tuple(declared))
-    if len(declared) == len(steps) and not program.outputs:
+    if len(declared) == len(steps) and not any(each.needs.outputs or each.needs.writes_elsewhere for each in declared):
         fault(None, "No step writes anything. End with one that does, such as `- save: result`.")
     return program
 
@@ -194,6 +229,8 @@ def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
             lambda step, flow: step.prepared(document.folder, flow, memory),
             lambda step, message: document.fault(place_of(workflow, step), message),
         )
+        for name in (each for each in program.given_arrays if writes and output and locations.contains(output, each)):
+            document.fault(("output", "path"), f"{output} holds {name}, which a step reads. Choose another place.")
     document.refuse_faults()
     assert workflow and bound and program
     return CheckedWorkflow(document, workflow, bound, program, output, writes)

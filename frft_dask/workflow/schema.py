@@ -10,12 +10,14 @@ from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Location, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps import registry
+from frft_dask.workflow.steps.arithmetic import Divide, Multiply, Subtract
 from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
 from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics_steps import Autofocus, Lct, Propagate
+from frft_dask.workflow.steps.reduce import Reduce
 from frft_dask.workflow.steps.save import Save
-from frft_dask.workflow.steps.small_steps import Crop, Divide, Exp, Highpass, Log
+from frft_dask.workflow.steps.small_steps import Crop, Exp, Highpass, Log
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.sweep import Sweep
 from frft_dask.workflow.steps.transform import Transform
@@ -67,6 +69,33 @@ class Frames(Model):
     """Whether a recording that is shorter than a frame is one frame of its own length, and is not padded."""
 
 
+def _pair_or_one(entry: Any) -> Any:
+    return Annotated[
+        Annotated[entry, Tag("<one>")] | Annotated[tuple[entry, entry], Tag("<list>")],
+        Discriminator(by_form, custom_error_type="pixels", custom_error_message="Give a number of pixels, or [y, x]"),
+    ]
+
+
+class Tiles(Model):
+    """Cuts large images into tiles. The last of a row is moved inward, and a smaller image is one tile."""
+
+    size: _pair_or_one(Count)  # type: ignore[valid-type]
+    """In pixels: one number, or [y, x]."""
+    overlap: _pair_or_one(Annotated[Whole, Field(ge=0)]) = 0  # type: ignore[valid-type]
+    """What neighbours share. Make it larger than the patterns."""
+
+    def by_axis(self) -> list[tuple[int, int]]:
+        """The size and the overlap."""
+        sizes, overlaps = (each if isinstance(each, tuple) else (each, each) for each in (self.size, self.overlap))
+        return list(zip(sizes, overlaps, strict=True))
+
+    @model_validator(mode="after")
+    def _moves_on(self) -> Self:
+        if any(overlap >= size for size, overlap in self.by_axis()):
+            raise ValueError("The overlap is as large as a tile. Make it less than size.")
+        return self
+
+
 class Input(Model):
     path: Location | None = None
     """A Zarr store: a path, relative to this file, or an fsspec URL."""
@@ -90,6 +119,7 @@ class Input(Model):
     spacing: SpacingOption | None = None
     """For images: [dy, dx]."""
     frames: Frames | None = None
+    tiles: Tiles | None = None
     missing_chunks: Annotated[Literal["fill", "error"], AnyCase] = "fill"
     """Whether chunks that the store lacks read as its fill value, or refuse the run."""
     missing_values: Annotated[Literal["nan", "keep"], AnyCase] = "nan"
@@ -115,7 +145,9 @@ class Input(Model):
             raise ValueError(f"{stated[0]} is for files. Leave it out, or give files in place of path.")
         if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell.
             given_steps(self.sample_rate, self.spacing, len(self.axes))
-        if self.frames and len(self.axes) == 2:
+            if self.tiles and len(self.axes) == 1:
+                raise ValueError("Only images can be cut into tiles. Give two axes, or leave tiles out.")
+        if self.frames and (len(self.axes) == 2 or self.tiles):
             raise ValueError("Only signals can be cut into frames. Give one axis, or leave frames out.")
         return self
 
@@ -124,7 +156,7 @@ class Input(Model):
         stored = self.model_dump(mode="json")
         if self.frames and not self.frames.shrink:
             del stored["frames"]["shrink"]
-        unused = [key for key in ("path", "files", "select", *FILE_OPTIONS) if not stored[key]]
+        unused = [key for key in ("path", "files", "select", "tiles", *FILE_OPTIONS) if not stored[key]]
         return {key: value for key, value in stored.items() if key not in unused}
 
 
@@ -144,6 +176,9 @@ class Entry(Model):
     crop: Crop | None = None
     log: Log | None = None
     exp: Exp | None = None
+    reduce: Reduce | None = None
+    subtract: Subtract | None = None
+    multiply: Multiply | None = None
     divide: Divide | None = None
     highpass: Highpass | None = None
     save: Save | None = None
@@ -169,6 +204,10 @@ class Entry(Model):
         return getattr(self, next(iter(self.model_fields_set)))
 
 
+# Users' steps may have had the names of those that came after 0.2.0, and still come first.
+RESERVED = Entry.model_fields.keys() - {"reduce", "subtract", "multiply"}
+
+
 class Destination(Model):
     path: Location
     """Where the result goes: a path, relative to this file, or an fsspec URL."""
@@ -192,11 +231,11 @@ def model_for(data: dict[str, Any] | None = None) -> type[Workflow]:
     """With the users' steps. Of those that are installed, only what `data` names is loaded; or without it, all."""
     entries = data.get("steps") if data and isinstance(data.get("steps"), list) else []
     named = {name for each in entries or () for name in (each if isinstance(each, dict) else [str(each)])}
-    registry.load_installed(None if data is None else named - Entry.model_fields.keys())
+    registry.load_installed(None if data is None else named - RESERVED)
     own: dict[str, Any] = {
-        f"user_{name}": (model | None, Field(None, alias=name))
+        name if name in Entry.model_fields else f"user_{name}": (model | None, Field(None, alias=name))
         for name, model in registry.REGISTERED.items()
-        if name not in Entry.model_fields
+        if name not in RESERVED
     }
     if not own:
         return Workflow
@@ -213,21 +252,25 @@ def json_schema() -> dict[str, Any]:
     bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]
     bare.remove("transform")
     models["Entry"] = {"anyOf": [{**models["Entry"], "minProperties": 1, "maxProperties": 1}, {"enum": bare}]}
-    for model, shorts in (
+    short_forms: list[tuple[str, list[Any]]] = [
+        *((name, [{"type": ["string", "number"]}]) for name in ("Subtract", "Multiply", "Divide")),
         ("Save", [{"type": "string"}]),
-        ("Divide", [{"type": "string"}]),
         ("Highpass", [{"type": "number"}]),
         ("Crop", [{"type": "array"}, {"type": "object", "additionalProperties": {"type": "array"}}]),
-    ):
-        models[model] = {"anyOf": [models[model], *shorts]}
+    ]
+    for model, shorts in short_forms:
+        if model in models:  # A user's step may have taken its place.
+            models[model] = {"anyOf": [models[model], *shorts]}
     for model, key, short in (
         ("Input", "axes", {"type": ["integer", "string"]}),
+        ("Reduce", "along", {"type": ["integer", "string"]}),
         ("Input", "files", {"type": "string"}),
         ("Input", "delimiter", {"enum": list(_DELIMITERS)}),
         ("Input", "array", {"type": "integer"}),
         ("Filter", "keep", {"type": "array", "items": {"type": "integer"}}),
         ("Filter", "remove", {"type": "array", "items": {"type": "integer"}}),
     ):
-        long = models[model]["properties"][key]
-        models[model]["properties"][key] = {"description": long.pop("description"), "anyOf": [long, short]}
+        if model in models:
+            long = models[model]["properties"][key]
+            models[model]["properties"][key] = {"description": long.pop("description"), "anyOf": [long, short]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -32,6 +32,17 @@ PATIENCE_SECONDS = 0.5
 SCENES = {
     "signals": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6, "method": "candan"}}], -1),
     "stack": ([{"transform": {"order": 0.4}}], 0),  # It is staged.
+    "passes": (  # A staged median, partial results, and tiles that are stored and merged.
+        [
+            {"reduce": {"name": "background", "along": 0, "statistic": "median"}},
+            {"subtract": "background"},
+            {"reduce": {"name": "spread", "along": 0, "statistic": "std"}},
+            {"highpass": 1},
+            {"save": {"name": "even", "merge_tiles": True}},
+            {"transform": {"order": 0.4}},
+        ],
+        (1, 2),
+    ),
     "files": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6}}], -1),
 }
 _CURE = re.compile(r"again|Restore|--overwrite|Check|Restart")
@@ -84,6 +95,7 @@ class Stage:
     def prepare(self):
         store(self.folder / "signals.zarr", noise((1536, 96), dtype=np.complex64), (64, 48), compressors=None)
         store(self.folder / "stack.zarr", noise((48, 60, 80)).real.astype("f4"), (2, 60, 80), compressors=None)
+        store(self.folder / "passes.zarr", noise((136, 40, 100)).real, (8, 40, 100), compressors=None)
         for number in range(12):  # Small ones share units, and the first is cut into several.
             make_member(self.folder / f"files/{number % 2}/{number}.wav", 3000 * number or 280_000)
         for scene in SCENES:
@@ -112,9 +124,15 @@ class Trial(ExitStack):
             self.callback(self._clear_s3)
         steps, axis = SCENES[self.scene]
         given = {"path": f"{root}/{self.scene}.zarr", "axes": [axis]}
+        if self.scene == "passes":
+            given |= {"axes": axis, "tiles": {"size": 56, "overlap": 12}}
         if self.scene == "files":
             given = {"files": f"{root}/files", "frames": {"length": 96}}
-        self.flow = {"input": given, "steps": [*steps, {"save": "y"}], "output": {"path": self.output}}
+        self.flow = {
+            "input": given,
+            "steps": [*steps, {"save": "z" if self.scene == "passes" else "y"}],
+            "output": {"path": self.output},
+        }
         self.replaces = rng.random() < 0.4 if replaces is None else replaces
         if self.replaces:
             self.run_another()

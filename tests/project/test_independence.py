@@ -66,6 +66,9 @@ STEPS = [
 SIGNAL_STEPS = [{"whiten": {"band": [0.02, 0.45]}}, {"compress": {"replica": {"rate": 0.01, "duration": 30}}}]
 IMAGE_STEPS = [
     {"crop": [[2, 46], [0, 50]]},
+    {"subtract": 1},
+    {"multiply": "light.npy"},
+    {"divide": "light.npy"},
     {"divide": "light.npy"},
     {"exp": None},
     {"log": {"offset": 1}},
@@ -181,4 +184,4 @@ def test_no_function_or_step_is_left_out():
     take_data = {each for each in public if inspect.isfunction(each) and "x" in inspect.signature(each).parameters}
     assert take_data == {call.func for call, _ in CALLS}
     offered = json.loads(cli("schema"))["$defs"]["Entry"]["anyOf"][0]["properties"]
-    assert set(offered) == {"filter", *(kind for step in STEPS + SIGNAL_STEPS + IMAGE_STEPS for kind in step)}
+    assert set(offered) == {"filter", "reduce", *(kind for step in STEPS + SIGNAL_STEPS + IMAGE_STEPS for kind in step)}

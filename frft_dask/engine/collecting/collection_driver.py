@@ -9,15 +9,19 @@ from typing import Any
 from frft_dask.common.errors import RunError
 from frft_dask.engine.collecting.backlog import Backlog
 from frft_dask.engine.collecting.collection_plan import CollectionJob
-from frft_dask.engine.collecting.member_tasks import ComputeMembers, LookAtMember, MembersDone
+from frft_dask.engine.collecting.member_tasks import ComputeMembers, LookAtMember, MembersDone, StackResults
+from frft_dask.engine.collecting.stack_job import CheckMember, Sorted, StackJob
 from frft_dask.engine.executors.phase import Phase, PhaseCounter
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job.driver import Listener, holding
+from frft_dask.engine.job.pass_runner import PassRunner, Tally
+from frft_dask.engine.job.preparation import Job
 from frft_dask.engine.job.summary import Summary, missing_note
 from frft_dask.engine.work.tasks import Writer
 from frft_dask.storage.collected.inventory import UNITS_OF_A_RUN, FileCounts, Inventory
 from frft_dask.storage.collected.packs import PACKS, unit_of
 from frft_dask.storage.collected.roster import ROSTER, Roster
+from frft_dask.storage.marks import STACK
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.progress import FAILURES_LISTED, Progress
@@ -35,6 +39,8 @@ class CollectionDriver:
         self._tally, self._notes, self._noted_in = Counter[str](), Counter[str](), dict[str, str]()
         self._failures: dict[str, str] = {}
         self._parts_left: dict[str, int] = {}
+        self._of_the_stack = Tally()
+        self._stack: StackResults | None = None
 
     def run(self) -> Summary:
         """Its notes are the members', and its time is left to the caller."""
@@ -90,8 +96,29 @@ class CollectionDriver:
         self._parts_left = Counter(member.key for member, *_ in backlog.parts)
         run = max(self.held.holder.generation, max(self._inventory.units, default=0) // UNITS_OF_A_RUN + 1)
         bases = BasisStore(job.work.cache, None if self.pool.shared_memory else files)
-        task = ComputeMembers(job.work, Writer(files, self.ledger, {}), bases, job.compression)
+        task = ComputeMembers(job.work, Writer(files, self.ledger, {}), bases, job.compression, self._stack)
         self._phase("computing", task, backlog.assignments(run * UNITS_OF_A_RUN), earlier, self._take)
+
+    def _reduce_along_file(self, roster: Roster) -> Roster:
+        """Returns the roster, in which members that read the reductions are known with the stack that they read."""
+        job, checked, manifest = self.job, list[Any](), self.store.manifest() or self.job.manifest
+        self._phase("checking", CheckMember(job.work), roster.present, 0, checked.append)
+        stack = StackJob.of(
+            job.work, roster, Sorted.of(roster.present, checked), manifest.get(STACK, {}), job.compression
+        )
+        if job.reads_the_stack:
+            (roster := stack.with_new_keys(roster)).write(self.store.files)
+        stack.described(self.store, manifest)
+        ledger = self.store.ledger(stack.facts)
+        if job.redo_older and ledger.by_other_versions():
+            ledger.forget_all(lambda _: True)
+        pending, tally = ledger.pending(stack.placement.units_total)[0], self._of_the_stack
+        tally.skipped, placement = int((~pending).sum()), stack.fitted(pending, job.work.budget)
+        own = Job(job.output, job.output_access, stack.planner.program, placement, stack.facts, job.work.cache)
+        if pending.any():
+            PassRunner(own, self.held, self.pool, self._counter, "reducing").run(pending, tally)
+        self._stack = stack.results(location=job.output, access=job.output_access)
+        return roster
 
     def _remove_the_unneeded(self) -> None:
         """Units whose members have all been done again, and packs whose record never came. Records go first."""
@@ -105,6 +132,7 @@ class CollectionDriver:
         job, dropped = self.job, {unit for unit, _ in self.ledger.dropped.done()}
         if (roster := Roster.read(self.store.files)) is None:
             raise RunError(f"{job.output}/{ROSTER} is missing or damaged. Run again.")
+        roster = self._reduce_along_file(roster) if job.has_a_stack else roster
         self._roster, self._inventory = roster, Inventory(self.ledger, job.redo_older)
         before = self._before = self._inventory.counts(roster)
         self._counter.standing = ("computing", before.units_done, before.units_done)
@@ -119,11 +147,12 @@ class CollectionDriver:
         self._remove_the_unneeded()
         self.store.tidy(everything=True)
         self._failures, tally = dict(self._inventory.failures(roster)), self._tally
+        computed, skipped = tally["units"] + self._of_the_stack.computed, before.units_done + self._of_the_stack.skipped
         return Summary(
             output=job.output,
-            units_total=before.units_done + tally["units"],
-            units_computed=tally["units"],
-            units_skipped=before.units_done,
+            units_total=computed + skipped,
+            units_computed=computed,
+            units_skipped=skipped,
             basis_builds=tally["builds"],
             basis_loads=tally["loads"],
             nan_signals=before.nan_signals + tally["spoiled"],

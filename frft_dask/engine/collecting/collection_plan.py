@@ -9,18 +9,21 @@ from frft_dask.common.boxes import ceil_div
 from frft_dask.common.errors import InputError, TooLargeError, counted
 from frft_dask.engine.collecting.backlog import MOST_MEMBERS_OF_A_UNIT, Backlog, unit_bytes
 from frft_dask.engine.collecting.member_tasks import MemberWork, Sight
+from frft_dask.engine.collecting.stack_job import digest_of
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job import claiming, lineage
+from frft_dask.engine.job.estimates import Estimate
 from frft_dask.engine.job.preparation import refuse_changes
 from frft_dask.engine.job.summary import Plan
 from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.collected.inventory import Inventory
 from frft_dask.storage.collected.packs import PACKS, pack_bytes
 from frft_dask.storage.collected.roster import ROSTER, Roster, natural
-from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, RESULT_MARK
+from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, RESULT_MARK, STACK
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.workflow import identity
+from frft_dask.workflow.collection.across_files import reductions_across
 from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.collection.member_plan import MemberPlan, parts_wanted
 
@@ -38,6 +41,8 @@ class CollectionJob:
     compression: str
     redo_older: bool
     searches_signals: bool
+    has_a_stack: bool  # Whether any step reduces along `file`.
+    reads_the_stack: bool  # Whether the members' values depend on that.
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class CollectionPlan:
             output=self.job.output,
             units_total=self.units_total,
             units_done=self.units_done,
-            unit_shape=first.grid.step,
+            unit_shape=first.only_pass.layout.unit if first.only_pass else (),
             memory_per_task=min(budget, max(each.memory for each in self.sampled) + pack_bytes(budget)),
             bytes_read=self.bytes_left,
             bytes_written=written * self.bytes_left // max(1, sum(each.member.size for each in tried)),
@@ -83,6 +88,7 @@ class CollectionPlan:
             missing_chunks=None,
             arrays=arrays,
             notes=self.notes,
+            passes=Estimate(first.placement, [1] * len(first.placement.passes)).passes(),
         )
 
     def _prepare(self, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
@@ -96,7 +102,7 @@ class CollectionPlan:
                 COLLECTION: True,
             }
             manifest = store.create([], [], {RESULT_MARK: mark}, manifest, further=(ROSTER, PACKS))
-        elif store.damaged():
+        elif store.damaged() and not self.job.has_a_stack:  # Otherwise the driver knows the arrays.
             manifest = store.describe([], [], manifest)
         if self.resumes and self.units_left:
             manifest = claiming.amended(store, manifest, fft, bool(self.units_done), self.job.redo_older)
@@ -143,6 +149,10 @@ def make(
     notes, size = list(listing.notes), unit_bytes(listing.size)
     if destination.chunks or destination.shards:
         notes.append("A collection's values are packed, so output.chunks and output.shards have no effect.")
+    sampled, across = _sampled(checked, budget), reductions_across(checked.tried[0].program)
+    reads_the_stack = any(each.work.arrays_read & across.keys() for each in sampled[0].placement.passes)
+    if across:
+        notes.append(f"The files are first taken as one stack, for {', '.join(across)}.")
     files_left, bytes_left, done = listing.count, listing.size, 0
     left = min(
         max(ceil_div(bytes_left, size), ceil_div(files_left, MOST_MEMBERS_OF_A_UNIT)),
@@ -156,6 +166,8 @@ def make(
                 _roster(checked, Roster.read(store.files), store, old),
                 Inventory(store.ledger(old), redo_older),
             )
+            if reads_the_stack and old.get(STACK, {}).get("listed") != digest_of(roster.present):
+                inventory = Inventory(None)  # Every member depends on the one that has changed.
             pending = [member for member in roster.present if not inventory.is_whole(member)]
             files_left, bytes_left = len(pending), sum(member.size for member in pending)
             done, left = (
@@ -181,7 +193,7 @@ def make(
         destination.compression,
         redo_older,
         checked.tried[0].program.searches_signals,
+        bool(across),
+        reads_the_stack,
     )
-    return CollectionPlan(
-        checked, job, bool(old), _sampled(checked, budget), files_left, bytes_left, done, left, tuple(notes)
-    )
+    return CollectionPlan(checked, job, bool(old), sampled, files_left, bytes_left, done, left, tuple(notes))

@@ -1,6 +1,6 @@
 """What a worker does for a collection: it looks at a large member, or computes a unit of members."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,7 @@ from frft_dask.common import stopping
 from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
+from frft_dask.engine.collecting.local_passes import evaluate_all
 from frft_dask.engine.work.evaluation import Evaluator, Receiver
 from frft_dask.engine.work.tasks import Unit, Writer, still_wanted
 from frft_dask.storage.collected.inventory import PartRecord, seal
@@ -19,12 +20,15 @@ from frft_dask.storage.collected.packs import PackWriter, Piece
 from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.locations import is_local, join
 from frft_dask.storage.results.basis_store import BasisStore
-from frft_dask.storage.sources.source import UnreadableError
+from frft_dask.storage.sources.selection import SelectedSource, Selection
+from frft_dask.storage.sources.source import Source, UnreadableError
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.collection.member_plan import MemberPlan, parts_wanted
 from frft_dask.workflow.collection.members import Opener, OpenMember, remembered
+from frft_dask.workflow.passes.one_pass import INPUT
 from frft_dask.workflow.planning.units import UnitLayout
+from frft_dask.workflow.steps.reduce import FILE
 
 # What is one member's fault. Any other error, such as a full disk, ends the job.
 MEMBERS_FAULTS = (InputError, UnreadableError)
@@ -50,6 +54,24 @@ class MembersDone(NamedTuple):
     missing: int
     basis_builds: int
     basis_loads: int
+
+
+class StackResults(NamedTuple):
+    """The reductions along `file`. Members are known by their paths."""
+
+    sources: dict[str, Source]
+    places: dict[str, int]  # In the stack.
+    reasons: dict[str, str]  # Why the others are not in it.
+
+    def for_member(self, member: Member) -> dict[str, Source]:
+        if reason := self.reasons.get(member.path):
+            raise InputError(reason)
+
+        def own(source: Source) -> Source:
+            picks = tuple(self.places[member.path] if dim == FILE else slice(0, None) for dim in source.dims)
+            return SelectedSource.within(source, Selection(picks))
+
+        return {name: own(source) for name, source in self.sources.items()}
 
 
 @dataclass(frozen=True)
@@ -97,19 +119,20 @@ class MemberWork:
         parts: Iterable[int],
         receive: Receiver,
         supply: Callable[[BasisKey], Basis],
+        across: Mapping[str, Source],
     ) -> tuple[int, int]:
         """As `Evaluator.evaluate`. The first part also gives the coordinates."""
-        evaluator, spoiled, missing = (
-            Evaluator(found.bound.source, plan.grid, plan.program, plan.slab, self.cache),
-            0,
-            0,
-        )
+        sources, spoiled, missing = plan.placement.given | {INPUT: found.bound.source} | dict(across), 0, 0
+        evaluator = plan.only_pass and Evaluator.of(plan.only_pass, sources, plan.program.fft_work, self.cache)
         for part in parts:
             for each in () if part else plan.stored_coordinates:
                 boxes = Grid(each.stored.shape, each.stored.chunks)
                 for box in map(boxes.box, range(len(boxes))):
                     receive((each.stored.name, box, np.asarray(each.values[box or ...], each.stored.dtype)))
-            counts = evaluator.evaluate(part, receive, supply)
+            if evaluator:
+                counts = evaluator.evaluate(part, receive, supply)
+            else:
+                counts = evaluate_all(plan, sources, self.cache, receive, supply)
             spoiled, missing = spoiled + counts[0], missing + counts[1]
         return spoiled, missing
 
@@ -123,9 +146,9 @@ class LookAtMember:
     def __call__(self, member: Member) -> tuple[Member, UnitLayout | None, int]:
         try:
             with self.work.planned(member) as (found, plan):
-                if found.is_seekable and len(plan.grid) > 1:
+                if found.is_seekable and plan.only_pass and plan.parts > 1:
                     found.check()
-                    return member, plan.layout, len(plan.grid)
+                    return member, plan.only_pass.layout, plan.parts
         except MEMBERS_FAULTS:
             pass
         return member, None, 1
@@ -137,6 +160,7 @@ class ComputeMembers:
     writer: Writer
     bases: BasisStore
     compression: str
+    stack: StackResults | None = None
 
     def _reason(self, member: Member, error: Exception) -> str:
         """It goes beside the member's name, so it needs no path."""
@@ -183,7 +207,7 @@ class ComputeMembers:
     def _compute(
         self, member: Member, given: Assignment, packs: PackWriter, supply: Callable[[BasisKey], Basis]
     ) -> tuple[int, int, tuple[str, ...]]:
-        pieces: list[Piece] = []
+        pieces, across = list[Piece](), self.stack.for_member(member) if self.stack else {}
         with self.work.planned(member, given.layout) as (found, plan):
 
             def receive(*parts: tuple[str, Box, Array]) -> None:
@@ -194,10 +218,10 @@ class ComputeMembers:
 
             if not given.layout:
                 found.check()
-            elif len(plan.grid) != given.parts:
+            elif plan.parts != given.parts:
                 raise InputError("It changed while it was read. Run again once it is still.")
-            parts = [given.part] if given.layout else range(len(plan.grid))
-            spoiled, missing = self.work.evaluate(found, plan, parts, receive, supply)
+            parts = [given.part] if given.layout else range(plan.parts)
+            spoiled, missing = self.work.evaluate(found, plan, parts, receive, supply, across)
         self._check_still(member)
         packs.add(member.key, plan.form, pieces)
         return spoiled, missing, found.notes + tuple(note for note in found.bound.notes if "Set input." in note)

@@ -12,10 +12,11 @@ from frft_dask.common.facts import Facts, failure_lines, lines
 from frft_dask.storage.collected.inventory import Inventory
 from frft_dask.storage.collected.roster import ROSTER, Roster
 from frft_dask.storage.locations import locate
-from frft_dask.storage.marks import COLLECTION
+from frft_dask.storage.marks import COLLECTION, STACK
 from frft_dask.storage.results import lease
+from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.progress import FAILURES_LISTED, Progress, UnitAtWork, count_done
-from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.storage.results.result_store import STAGE, ResultStore
 
 _CANCEL_SECONDS = 20.0
 _FAULTS_SHOWN = 20
@@ -101,6 +102,11 @@ def status(output: str) -> Status:
     found, reported = Status("", 0, 0, None, 0, None), Progress.of(holder, manifest) if manifest else None
     if manifest and COLLECTION in manifest:
         found = _of_a_collection(store, manifest, reported, bool(holder and holder.active))
+        if stack := manifest.get(STACK):
+            done = count_done(store.ledger(stack), stack["units_total"], None).units
+            found = replace(
+                found, units_done=found.units_done + done, units_total=found.units_total + stack["units_total"]
+            )
     elif manifest:
         found = _of_an_array(store, manifest, reported)
     elif holder and holder.progress and not holder.progress["result"]:  # An ingest.
@@ -159,24 +165,37 @@ class Verdict(Facts):
         )
 
 
-def verify(output: str) -> Verdict:
-    """Check every stored file against its record, and drop the records of bad units."""
-    store = ResultStore.at(locate(output))
-    if (manifest := store.manifest()) is None:
-        raise store.not_a_result() if lease.current(store.files) is None else store.without_records()
-    ledger, faults, checked, bad = store.ledger(manifest), store.check_description(manifest), 0, 0
-    records = ledger.done()
+def _checked(ledger: Ledger, noun: str) -> tuple[int, int, list[str]]:
+    """The number of its records, that of the bad ones, which it drops, and their faults."""
+    records, checked, bad, faults = ledger.done(), 0, 0, []
     with ThreadPoolExecutor(2 * machine.cores()) as pool:
         while some := list(islice(records, 1000)):
             for record, found in zip(some, pool.map(lambda each: ledger.faults(*each), some), strict=True):
                 checked, bad = checked + 1, bad + bool(found)
                 if found:
-                    faults += [f"unit {record[0]}: {fault}" for fault in found]
+                    faults += [f"{noun} {record[0]}: {fault}" for fault in found]
                     ledger.forget(*record)
+    return checked, bad, faults
+
+
+def verify(output: str) -> Verdict:
+    """Check every stored file against its record, and drop the records of bad units."""
+    store = ResultStore.at(locate(output))
+    if (manifest := store.manifest()) is None:
+        raise store.not_a_result() if lease.current(store.files) is None else store.without_records()
+    ledger, faults, holder = store.ledger(manifest), store.check_description(manifest), lease.current(store.files)
+    checked, bad, of_units = _checked(ledger, "unit")
+    faults += of_units
+    for name in () if holder and holder.active else store.files.names(STAGE):  # A job removes them as it goes.
+        faults += [fault for each in store.scratch_ledgers(name) for fault in _checked(each, "scratch unit")[2]]
     if COLLECTION not in manifest:
         return Verdict(manifest["units_total"], checked, bad, faults)
+    total = checked
+    if stack := manifest.get(STACK):
+        more, worse, of_units = _checked(store.ledger(stack), "unit of the stack")
+        total, checked, bad, faults = total + stack["units_total"], checked + more, bad + worse, faults + of_units
     if (roster := Roster.read(store.files)) is None:
-        return Verdict(checked, checked, bad, [*faults, f"{ROSTER} is missing or altered"])
+        return Verdict(total, checked, bad, [*faults, f"{ROSTER} is missing or altered"])
     counts = Inventory(ledger).counts(roster)
     left = counts.total - counts.done - counts.failed
-    return Verdict(checked, checked, bad, faults + [f"Not done: {counted(left, 'file')}."] * bool(left))
+    return Verdict(total, checked, bad, faults + [f"Not done: {counted(left, 'file')}."] * bool(left))

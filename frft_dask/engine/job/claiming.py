@@ -13,7 +13,7 @@ from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.transforms.fft import backend
-from frft_dask.workflow import labels
+from frft_dask.workflow import labels, ome_metadata
 from frft_dask.workflow.program import Program
 
 T = TypeVar("T")
@@ -53,22 +53,25 @@ def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[st
     if plan.resumes:
         manifest = job.manifest
         if plan.growth:
-            manifest = plan.growth.carry_over(store, checked, job.arrays, manifest)
+            manifest = plan.growth.carry_over(store, checked, job.placement.arrays, manifest)
         elif store.damaged():
-            manifest = store.describe(*labels.label(checked.bound, checked.program, list(job.arrays)), manifest)
+            manifest = store.describe(
+                *labels.label(checked.bound, checked.program, list(job.placement.arrays)), manifest
+            )
         if plan.redone:
             store.ledger(manifest).forget_all(plan.redone.__contains__)
-        if plan.units_done >= len(job.grid) and plan.redone is None:
+        if plan.units_done >= plan.units_total and plan.redone is None:
             return manifest
         return amended(store, manifest, fft, bool(plan.units_done), redoes=plan.redone is not None)
-    arrays, constants = labels.label(checked.bound, checked.program, list(job.arrays))
+    arrays, constants = labels.label(checked.bound, checked.program, list(job.placement.arrays))
     mark = new_mark(checked.resolved(), fft, plan.notes)
     if checked.bound.axes != checked.bound.whole_axes:
         mark["axes"] = list(checked.bound.axes)
     group = plan.checked.bound.surroundings.group
     if group is not None and (listed := group.attrs.get(INGEST_MARK, {}).get(origins.KEY)):
         mark[origins.KEY] = listed
-    return store.create(arrays, constants, {RESULT_MARK: mark, **labels.group_attributes(plan.checked)}, job.manifest)
+    attrs = {RESULT_MARK: mark, **ome_metadata.group_attributes(checked.bound, checked.program, arrays)}
+    return store.create(arrays, constants, attrs, job.manifest)
 
 
 def under_a_lease(output: str, access: Access, prepare: Callable[[ResultStore], T]) -> tuple[T, lease.Lease]:

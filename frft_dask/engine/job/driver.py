@@ -4,44 +4,24 @@ import errno
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.engine.executors.phase import Phase, PhaseCounter
+from frft_dask.engine.executors.phase import PhaseCounter
 from frft_dask.engine.executors.pools import Pool
+from frft_dask.engine.job.pass_runner import PassRunner, Tally
 from frft_dask.engine.job.preparation import Job
-from frft_dask.engine.job.stage_copies import remove_other_copies, stage_copies
-from frft_dask.engine.work.evaluation import Evaluator
-from frft_dask.engine.work.tasks import Compute, UnitCounts, Writer
 from frft_dask.storage.results import lease
-from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.progress import Progress
-from frft_dask.storage.results.result_store import STAGE, ResultStore
+from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import fingerprint
-from frft_dask.storage.sources.source import RegionReader, Source, UnreadableError
+from frft_dask.storage.sources.source import RegionReader, UnreadableError
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]
 # If it has a method `watch`, the heartbeat's thread now and then calls that with the job's `Progress`.
-
-
-@dataclass
-class Tally:
-    computed: int = 0
-    skipped: int = 0
-    spoiled: int = 0
-    basis_builds: int = 0
-    basis_loads: int = 0
-    missing: int | None = 0  # The samples that are NaN or infinite, if their number is known.
-
-    def add(self, outcome: UnitCounts) -> None:
-        self.computed += 1
-        self.spoiled += outcome.spoiled
-        self.missing = None if self.missing is None else self.missing + outcome.missing
-        self.basis_builds += outcome.basis_builds
-        self.basis_loads += outcome.basis_loads
 
 
 def explain(error: BaseException) -> str:
@@ -90,7 +70,7 @@ class Driver:
         self.watcher = getattr(listener, "watch", lambda _: None)
         self._tally: Tally | None = None  # Once the records have been counted.
         self._counter = PhaseCounter(listener, ("computing", 0, 0))
-        self._current: Phase | None = None
+        self._runner = PassRunner(job, held, pool, self._counter)
 
     def run(self) -> Tally:
         with holding(self.held, self._report):
@@ -102,14 +82,14 @@ class Driver:
         progress = Progress(
             self.job.manifest["id"], tally.skipped + tally.computed, tally.spoiled, *self._counter.standing
         )
-        if phase := self._current:
+        if phase := self._runner.current:
             progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
         self.watcher(progress)
         return asdict(progress)
 
     def _work(self) -> Tally:
         job, dropped = self.job, {unit for unit, _ in self.ledger.dropped.done()}
-        pending, spoiled = self.ledger.pending(len(job.grid))
+        pending, spoiled = self.ledger.pending(job.placement.units_total)
         tally = self._tally = Tally(skipped=len(pending) - int(pending.sum()), spoiled=spoiled)
         if spoiled and job.program.searches_signals:
             tally.missing = self.ledger.missing_samples()
@@ -118,30 +98,12 @@ class Driver:
             self.ledger.dropped.forget_all(dropped.__contains__)
         if pending.any():
             before = replace(tally)
-            try:
-                self._compute(pending, tally)
-            except UnreadableError as error:
-                if not error.path.startswith(STAGE):
-                    raise
-                self.store.files.remove(STAGE)
-                raise RunError(f"The staging copy was damaged, and has been dropped. Run again. ({error})") from None
+            self._runner.run(pending, tally)
             self._check_the_input(pending, before)
         self.store.files.guard.insist()
         self.store.tidy(everything=True)
         self.store.announce(job.source.location, job.output_access)
         return tally
-
-    def _compute(self, pending: Array, tally: Tally) -> None:
-        job, files = self.job, self.store.files
-        bases = BasisStore(job.cache, None if self.pool.shared_memory else files)
-        if keys := job.program.bases:
-            built: list[bool] = []
-            self.pool.run(Phase(self.held, bases.provide, iter(keys), len(keys), built.append))
-            tally.basis_builds += sum(built)
-        source = self._stage() if job.staging.passes else job.source
-        evaluator = Evaluator(source, job.grid, job.program, job.slab, job.cache)
-        task = Compute(evaluator, Writer.of(files, self.ledger, job.arrays), bases)
-        self._phase("computing", task, pending, 0, len(pending), tally.add)
 
     def _check_the_input(self, computed: Array, before: Tally) -> None:
         job, taken = self.job, fingerprint.survey(self.job.source).fingerprint
@@ -150,7 +112,7 @@ class Driver:
             self.store.vouch(job.manifest, trusted=False)
             self._tally = before
             self.ledger.forget_all(lambda unit: unit < len(computed) and computed[unit])
-            self.store.files.remove(STAGE)
+            self.store.remove_scratch()
             self.store.vouch(job.manifest, trusted=True)
             raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
         job.source.reader()  # It refuses other metadata.
@@ -162,29 +124,3 @@ class Driver:
             now = taken | {"shape": RegionReader(source.whole).shape_now}
             return fingerprint.unchanged_shape(self.job.manifest["input"], now, source) is not None
         return False
-
-    def _stage(self) -> Source:
-        """Make or finish the staging copies, and describe the last. Each is removed once the next is whole."""
-        files = self.store.files
-        remove_other_copies(self.job, files)
-        copies = list(stage_copies(self.job, files))
-        pending = [each.task.writer.ledger.pending(len(each.task.grid))[0] for each in copies]
-        latest_whole = max((at for at, left in enumerate(pending) if not left.any()), default=0)
-        for at, copy in enumerate(copies):
-            if at >= latest_whole:
-                copy.describe()
-                earlier, total = sum(map(len, pending[:at])), sum(map(len, pending))
-                self._phase("staging", copy.task, pending[at], earlier, total)
-            if at:
-                files.remove(copies[at - 1].folder)
-        return copies[-1].made
-
-    def _phase(
-        self, name: str, task: Any, pending: Array, earlier: int, total: int, take: Callable[[Any], None] | None = None
-    ) -> None:
-        """`earlier` of the phase's `total` units came before those of `pending`."""
-        left = int(pending.sum())
-        tell = self._counter.begin(name, earlier + len(pending) - left, total, take)
-        self._current = Phase(self.held, task, (unit for unit, is_left in enumerate(pending) if is_left), left, tell)
-        self.pool.run(self._current)
-        self._current = None

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.common.boxes import Grid, Shape
+from frft_dask.common.boxes import Shape
 from frft_dask.storage.marks import RESULT_MARK
-from frft_dask.storage.results.result_store import STAGE, ResultStore
+from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.selection import SelectedSource
 from frft_dask.storage.zarr_writing import StoredArray, metadata_from
 from frft_dask.transforms.fft import backend
 from frft_dask.workflow import identity, labels
-from frft_dask.workflow.planning.regrowth import Regrowth, batches
+from frft_dask.workflow.planning.placement import Placement
+from frft_dask.workflow.planning.regrowth import Renumbering, batches
 from frft_dask.workflow.program import CheckedWorkflow
 
 # A rate that is taken from the two ends of a coordinate moves by its rounding as that gets longer.
@@ -27,7 +28,8 @@ _MANY_UNITS, _TOO_FINE = 1024, 8
 @dataclass(frozen=True)
 class GrownInput:
     earlier: dict[str, Any]  # The manifest.
-    units: Regrowth
+    batch: Shape  # As it was.
+    changes: dict[str, int]  # By batch dimension, the first item that is new or has changed.
 
     @classmethod
     def of(cls, old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any]) -> "GrownInput | None":
@@ -48,11 +50,12 @@ class GrownInput:
             settled = [n * dropped_is_settled for n in source.selection.kept(settled)]
         if (found := batches(bound.flow, bound.axes, source.part_of(before), tuple(settled))) is None:
             return None
-        unit, now = tuple(old["unit"]), tuple(axis.size for axis in bound.flow.batch)
-        works = (checked.program.fft_work * math.prod(found[0]) // math.prod(now), checked.program.fft_work)
+        work, now = checked.program.fft_work, bound.flow.batch
         # A small input takes another FFT, which rounds otherwise than that of a fresh run.
-        rounds_alike = len(set(map(backend.name_for, works))) == 1
-        return cls(old, Regrowth(Grid(found[0], unit), Grid(now, unit), found[1] if rounds_alike else (0,) * len(now)))
+        earlier_work = work * math.prod(found[0]) // math.prod(axis.size for axis in now)
+        rounds_alike = backend.name_for(earlier_work) == backend.name_for(work)
+        firsts = {axis: count * rounds_alike for axis, count in zip(now, found[1], strict=True)}
+        return cls(old, found[0], {axis.name: first for axis, first in firsts.items() if first < axis.size})
 
     def workflow(self, checked: CheckedWorkflow) -> dict[str, Any]:
         """The earlier one, to compare with."""
@@ -60,25 +63,34 @@ class GrownInput:
         is_same = rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE)
         return earlier | {"input": earlier["input"] | {"sample_rate": rate}} if is_same else earlier
 
-    def keeps_its_layout(self, store: ResultStore, arrays: tuple[StoredArray, ...], grain: Shape, fresh: Grid) -> bool:
-        """Along an axis that one unit used to span, that unit need not be whole chunks."""
-        now, cell = self.units.now, self.earlier["cell"]
-        spans = zip(now.shape, now.step, cell, grain, strict=True)
-        if any(size > unit and (unit % own or own % least) for size, unit, own, least in spans):
+
+def keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement) -> bool:
+    """Along an axis that one unit used to span, that unit need not be whole chunks."""
+    for placed in placement.passes:
+        spans = zip(
+            placed.work.batch, placed.layout.unit, placed.layout.cell, placement.grain(placed.work), strict=True
+        )
+        if any(size > unit and (unit % cell or cell % least) for size, unit, cell, least in spans):
             return False
-        for array in arrays:
-            stored = metadata_from(store.files.read(f"{array.name}/zarr.json") or array.description())
-            if (stored.chunks, stored.shards) != (array.chunks, array.shards):
-                return False
-        return len(now) <= max(_MANY_UNITS, _TOO_FINE * len(fresh))
+    for array in placement.arrays:
+        stored = metadata_from(store.files.read(f"{array.name}/zarr.json") or array.description())
+        if (stored.chunks, stored.shards) != (array.chunks, array.shards):
+            return False
+    return placement.units_total <= max(_MANY_UNITS, _TOO_FINE * fresh.units_total)
+
+
+@dataclass(frozen=True)
+class Enlargement:
+    earlier: dict[str, Any]  # The manifest.
+    units: Renumbering
 
     def manifest(self, checked: CheckedWorkflow, taken: dict[str, Any]) -> dict[str, Any]:
+        """Its units are left to the caller."""
         earlier, mark = self.earlier, self.earlier["attrs"][RESULT_MARK] | {"workflow": checked.resolved()}
         return earlier | {
             "id": earlier["id"] if self.units.keeps_numbers else uuid.uuid4().hex,
             "workflow": identity.of(checked),
             "input": taken,
-            "units_total": len(self.units.now),
             "attrs": earlier["attrs"] | {RESULT_MARK: mark},
         }
 
@@ -91,7 +103,7 @@ class GrownInput:
             ledger.forget_all(lambda unit: self.units.renumbered(unit) is None)
         else:
             ledger.copy_to(store.ledger(manifest), self.units.renumbered)
-        store.files.remove(STAGE)
+        store.remove_scratch()
         manifest = store.enlarge(*labels.label(checked.bound, checked.program, list(arrays)), manifest)
         store.remove_other_ledgers(manifest)
         return manifest

@@ -1,33 +1,31 @@
 """From a checked workflow to a job: what is there already, what is left, and in which pieces."""
 
-import itertools
-import math
 import uuid
 from dataclasses import dataclass, replace
 from typing import Any
 
-from frft_dask.common.boxes import Grid, Shape
-from frft_dask.common.errors import InputError, size_text
+from frft_dask.common.boxes import Shape
+from frft_dask.common.errors import InputError
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job import lineage
-from frft_dask.engine.job.growing import GrownInput
+from frft_dask.engine.job.estimates import Estimate
+from frft_dask.engine.job.growing import Enlargement, GrownInput, keeps_its_layout
 from frft_dask.storage.access import Access, access_to
-from frft_dask.storage.marks import COLLECTION
+from frft_dask.storage.marks import COLLECTION, PASSES, PASSES_VERSION
 from frft_dask.storage.results import lease
+from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.progress import Progress, count_done
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.source import Source
-from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow import identity
-from frft_dask.workflow.planning import chunking, staging, units
-from frft_dask.workflow.planning.sizing import Sizing
-from frft_dask.workflow.planning.staging import Staging
-from frft_dask.workflow.planning.units import UnitLayout
+from frft_dask.workflow.dataflow.flow import Flow
+from frft_dask.workflow.passes.one_pass import INPUT
+from frft_dask.workflow.planning import chunking
+from frft_dask.workflow.planning.placement import Layouts, Placement, Planner
+from frft_dask.workflow.planning.regrowth import Renumbering
+from frft_dask.workflow.planning.units import NoRoomError
 from frft_dask.workflow.program import CheckedWorkflow, Program
-
-# Reading the input more often than this is worth a note.
-_MANY_READINGS = 100
 
 
 @dataclass(frozen=True)
@@ -36,14 +34,14 @@ class Job:
 
     output: str
     output_access: Access
-    source: Source
     program: Program
-    arrays: tuple[StoredArray, ...]
-    grid: Grid
-    slab: Shape
-    staging: Staging
+    placement: Placement
     manifest: dict[str, Any]
     cache: str | None
+
+    @property
+    def source(self) -> Source:
+        return self.placement.given[INPUT]
 
 
 @dataclass(frozen=True)
@@ -52,18 +50,15 @@ class Preparation:
     job: Job
     resumes: bool
     units_done: int
-    memory_per_task: int
-    bytes_read: int
-    bytes_written: int
-    files_written: int
+    estimate: Estimate
     notes: tuple[str, ...]
     redone: set[int] | None = None  # Where that was asked for: the units of other releases, to be computed again.
-    growth: GrownInput | None = None
+    growth: Enlargement | None = None
     replaces: bool = False  # Whether the input has outgrown the units of the result, which is then made anew.
 
     @property
     def units_total(self) -> int:
-        return len(self.job.grid)
+        return self.job.placement.units_total
 
     def probe(self, pool: Pool) -> set[str]:
         return pool.probe(self.job.source, self.job.program)
@@ -112,93 +107,112 @@ def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] |
     return old, survey, done
 
 
-def _staging_note(shape: Shape, copies: Staging, itemsize: int) -> str:
-    files = copies.files(shape)
-    sizes = [math.prod(each.chunk) * itemsize for each in copies.passes]
-    spaces = [count * size for count, size in zip(files, sizes, strict=True)]
-    at_once = max(map(sum, itertools.pairwise([0, *spaces])))
-    times = "" if len(files) == 1 else f", in {len(files)} passes"
-    return (
-        f"The input's chunks run across the units, so it is first copied into a staging array in the output{times}: "
-        f"{sum(files):,} files of {size_text(min(sizes))} or more, and {size_text(at_once)} at a time."
-    )
+def _surveyed_source(checked: CheckedWorkflow, survey: fingerprint.InputSurvey) -> tuple[Source, list[str]]:
+    """The input with what is known of its chunks, and a note on those that it lacks."""
+    source, is_strict, notes = checked.bound.source, checked.workflow.input.missing_chunks == "error", []
+    if absent := survey.fingerprint["absent"]:
+        lacks = f"The input lacks {absent} of its {absent + survey.fingerprint['stored']} chunks"
+        if is_strict:
+            raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
+        notes.append(f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value.")
+    whole = replace(source.whole, complete=is_strict or absent == 0, present=survey.present if absent else b"")
+    return source.with_whole(whole), notes
 
 
-def _keeps_its_layout(growth: GrownInput, checked: CheckedWorkflow, program: Program, budget: int) -> bool:
-    destination, sizing = checked.workflow.output, Sizing(program, checked.bound.source)
-    grain = chunking.grain(destination, program.outputs, program.least_block)
-    layout = UnitLayout(growth.units.now.step, tuple(growth.earlier["cell"]))
-    arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
-    fresh = Grid(sizing.batch, units.lay_out(sizing.problem(grain), budget).unit)
-    return growth.keeps_its_layout(ResultStore.at(checked.output), arrays, grain, fresh)
+def _layouts_in(manifest: dict[str, Any], planner: Planner, batch: Shape = ()) -> Layouts:
+    """A result of one plain pass has only that one's unit and cell. Its `batch` was the input's."""
+    if PASSES in manifest:
+        return manifest[PASSES]
+    return {planner.passes()[0].name: {"shape": batch, "unit": manifest["unit"], "cell": manifest["cell"]}}
+
+
+def _with_layouts(manifest: dict[str, Any], placement: Placement, flow: Flow) -> dict[str, Any]:
+    main = placement.main
+    found = manifest | {"unit": main.layout.unit, "cell": main.layout.cell, "units_total": placement.units_total}
+    if len(placement.passes) == 1 and main.work.program.flow.batch == flow.batch and PASSES not in manifest:
+        return found
+    return found | {"format_version": PASSES_VERSION, PASSES: placement.layouts(), "cut_from": placement.cut_from}
+
+
+def _enlarged(
+    growth: GrownInput, planner: Planner, budget: int, store: ResultStore
+) -> tuple[Placement, Enlargement] | None:
+    """None where the input has outgrown the result's units."""
+    earlier = _layouts_in(growth.earlier, planner, growth.batch)
+    kept = {name: {"unit": each["unit"], "cell": each["cell"]} for name, each in earlier.items()}
+    placement = planner.as_before(budget, growth.earlier.get("cut_from"), kept)
+    if not keeps_its_layout(store, placement, planner.afresh(budget)):
+        return None
+    try:  # A median's units take more memory as its axis gets longer.
+        placement.fitted(budget, [1.0] * len(placement.passes))
+    except NoRoomError:
+        if len(placement.passes) == 1 and PASSES not in growth.earlier:
+            raise
+        return None
+    return placement, Enlargement(growth.earlier, Renumbering.of(placement, earlier, growth.changes))
+
+
+def _units_done(
+    ledger: Ledger, placement: Placement, growth: Enlargement | None, redo_older: bool
+) -> tuple[list[int], set[int] | None]:
+    """How many of each pass stay; and with `redo_older`, which are to be computed again."""
+    now = growth.units.renumbered if growth else lambda unit: unit
+    done, redone = {now(unit) for unit, _ in ledger.done()} - {None}, None
+    if redo_older:
+        redone = {at for at in map(now, ledger.by_other_versions()) if at is not None}
+        # Later passes may have read what those wrote.
+        ends = [each.numbers.stop for each in placement.passes if not redone.isdisjoint(each.numbers)]
+        redone |= set(range(min(ends, default=placement.units_total), placement.units_total))
+    done -= redone or set()
+    return [len(done.intersection(each.numbers)) for each in placement.passes], redone
 
 
 def make(
     checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None, redo_older: bool = False
 ) -> Preparation:
     """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
-    program, destination, source = checked.program, checked.workflow.output, checked.bound.source
     try:
-        chunking.check(destination, program.outputs)
+        chunking.check(checked.workflow.output, checked.program.outputs)
     except InputError as error:
         checked.document.fault(("output",), str(error))
         checked.document.refuse_faults()
-    old, (taken, present, _), done = _survey(checked, overwrite)
-    manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
-    notes, strict = list(checked.bound.notes), checked.workflow.input.missing_chunks == "error"
-    growth = GrownInput.of(old, checked, taken) if old else None
+    old, survey, counted = _survey(checked, overwrite)
+    taken, notes = survey.fingerprint, list(checked.bound.notes)
+    if grown := GrownInput.of(old, checked, taken) if old else None:
+        notes.append(f"The input has grown from {tuple(grown.earlier['input']['shape'])} to {tuple(taken['shape'])}.")
     if old:
-        refuse_changes(checked.output, _changes(old, checked, taken, growth))
+        refuse_changes(checked.output, _changes(old, checked, taken, grown))
+    source, lacks = _surveyed_source(checked, survey)
+    planner = fresh = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output, True)
+    placement, growth, redone = None, None, None
+    if old:
         # A result that an earlier release began goes on without the arrays that have been added since.
-        stored = old["constants"]
-        program = program.writing_only(lambda name: f"{name}/zarr.json" in stored)
-    if replaces := bool(growth and not _keeps_its_layout(growth, checked, program, budget)):
-        old, growth, done, program = None, None, 0, checked.program
-        notes.append("The input has outgrown the units of this result, so all of it is computed again, in new ones.")
-    checked, redone = replace(checked, program=program), None
-    if old and (growth or redo_older):
-        ledger = ResultStore.at(checked.output).ledger(old)
-        now = growth.units.renumbered if growth else lambda unit: unit
-        redone = {at for at in map(now, ledger.by_other_versions()) if at is not None} if redo_older else None
-        done = sum(at is not None and at not in (redone or ()) for at in (now(unit) for unit, _ in ledger.done()))
-    if old and growth:
-        notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(taken['shape'])}.")
-        old = growth.manifest(checked, taken)
-    if old and done and not redo_older:
-        notes += lineage.notes(old, computes=done < old["units_total"])
-    if absent := taken["absent"]:
-        lacks = f"The input lacks {absent} of its {absent + taken['stored']} chunks"
-        if strict:
-            raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
-        notes.append(f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value.")
-    source = source.with_whole(
-        replace(source.whole, complete=strict or absent == 0, present=present if absent else b"")
+        store, stored = ResultStore.at(checked.output), old["constants"]
+        program = checked.program.writing_only(lambda name: f"{name}/zarr.json" in stored)
+        planner = replace(planner, program=program, with_pyramids=PASSES in old)
+        if grown:
+            placement, growth = _enlarged(grown, planner, budget, store) or (None, None)
+        else:
+            placement = planner.as_before(budget, old.get("cut_from"), _layouts_in(old, planner))
+    if replaces := bool(old and not placement):
+        notes[-1] = "The input has outgrown the units of this result, so all of it is computed again, in new ones."
+    if old and placement:
+        checked, done = replace(checked, program=planner.program), [counted]
+        if growth or redo_older or len(placement.passes) > 1:
+            done, redone = _units_done(store.ledger(old), placement, growth, redo_older)
+        manifest = _with_layouts(growth.manifest(checked, taken), placement, checked.bound.flow) if growth else old
+        notes += lineage.notes(manifest, sum(done) < placement.units_total) if sum(done) and not redo_older else []
+    else:
+        placement = fresh.afresh(budget)
+        manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
+        manifest, done = _with_layouts(manifest, placement, checked.bound.flow), [0] * len(placement.passes)
+    left = [1 - count / len(each.grid) for count, each in zip(done, placement.passes, strict=True)]
+    placement = placement.fitted(budget, [share * checked.writes for share in left])
+    job, estimate = (
+        Job(checked.output, access_to(checked.output), checked.program, placement, manifest, cache),
+        Estimate(placement, left),
     )
-
-    sizing = Sizing(program, source)
-    problem = sizing.problem(chunking.grain(destination, program.outputs, program.least_block))
-    layout = UnitLayout(tuple(old["unit"]), tuple(old["cell"])) if old else units.lay_out(problem, budget)
-    grid = Grid(sizing.batch, layout.unit)
-    manifest = old or manifest | {"unit": layout.unit, "cell": layout.cell, "units_total": len(grid)}
-    arrays = tuple(chunking.stored(destination, output, layout, sizing.batch) for output in program.outputs)
-    left = 1 - done / len(grid)
-    if (copies := staging.choose(sizing, layout, budget, left if checked.writes else 0)).passes:
-        notes.append(_staging_note(source.shape, copies, source.dtype.itemsize))
-        sizing = Sizing(program, staging.as_copied(source, copies.passes[-1].chunk))
-        problem = replace(problem, memory=sizing.memory)
-    slab = units.fit_slab(problem, layout, budget)
-    if (readings := left * sizing.rereads(slab)) > _MANY_READINGS:
-        notes.append(
-            f"Each chunk of the input is read {readings:,.0f} times, by as many units. More --memory may spare that."
-        )
-
-    samples = math.prod(source.shape)
-    read = samples * (readings * sizing.source.stored_dtype.itemsize + copies.readings * source.stored_dtype.itemsize)
-    written = left * sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-    written += len(copies.passes) * samples * source.dtype.itemsize
-    files = left * sum(len(Grid(array.shape, array.shards or array.chunks)) for array in arrays)
-    files += sum(copies.files(source.shape))
-    job = Job(checked.output, access_to(checked.output), source, program, arrays, grid, slab, copies, manifest, cache)
-    memory = max(problem.memory(slab, layout.unit), copies.memory)
-    sizes = (memory, round(read), round(written), round(files))
-    return Preparation(checked, job, old is not None, done, *sizes, tuple(notes), redone, growth, replaces)
+    notes += lacks + estimate.notes()
+    return Preparation(
+        checked, job, bool(old) and not replaces, sum(done), estimate, tuple(notes), redone, growth, replaces
+    )

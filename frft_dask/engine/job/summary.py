@@ -1,6 +1,5 @@
 """What a run, a plan and a submission report."""
 
-import math
 import shlex
 from dataclasses import dataclass, field
 from typing import Any
@@ -76,30 +75,38 @@ class Plan(Facts):
     missing_chunks: int | None
     arrays: dict[str, dict[str, Any]]
     notes: tuple[str, ...]
+    passes: list[dict[str, Any]] = field(default_factory=list)
+    """In their sequence: `name`, `units`, `unit_shape`, `bytes_read`, `bytes_written`, `files_written` and `memory`."""
 
     @classmethod
     def of(cls, found: Preparation) -> "Plan":
-        job, source = found.job, found.job.source
-        passes = zip(job.staging.passes, job.staging.files(source.shape), strict=True)
+        job, source, passes, copies = found.job, found.job.source, found.estimate.passes(), found.estimate.copies()
+        arrays = job.placement.arrays
         return cls(
             {"path": source.url, "shape": source.shape, "dtype": str(source.stored_dtype), "chunks": source.chunks},
             job.output,
-            len(job.grid),
+            found.units_total,
             found.units_done,
-            job.grid.step,
-            found.memory_per_task,
-            found.bytes_read,
-            found.bytes_written,
-            found.files_written,
-            bool(job.staging.passes),
-            [
-                {"files": files, "chunks": each.chunk, "file_bytes": math.prod(each.chunk) * source.dtype.itemsize}
-                for each, files in passes
-            ],
+            job.placement.main.layout.unit,
+            max(each["memory"] for each in passes),
+            sum(each["bytes_read"] for each in passes),
+            sum(each["bytes_written"] for each in passes),
+            sum(each["files_written"] for each in passes),
+            bool(copies),
+            copies,
             job.manifest["input"]["absent"],
-            {each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in job.arrays},
+            {each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in arrays},
             found.notes,
+            passes,
         )
+
+    def _pass_lines(self) -> list[str]:
+        return [
+            f"Pass {number}:".ljust(9)
+            + f"{each['name']}\n           {counted(each['units'], 'unit')}, {size_text(each['bytes_read'])} to read, "
+            f"{size_text(each['bytes_written'])} to write, {size_text(each['memory'])} of memory"
+            for number, each in enumerate(self.passes if len(self.passes) > 1 else (), 1)
+        ]
 
     def __str__(self) -> str:
         done, given = f", of which {self.units_done:,} done" if self.units_done else "", self.input
@@ -112,12 +119,14 @@ class Plan(Facts):
             )
         else:
             what = "{dtype} {shape}, in chunks of {chunks}".format(**given)
-            work = f"{counted(self.units_total, 'unit')} of {self.unit_shape or 1}{done}"
+            shape = f" of {self.unit_shape or 1}" * (len(self.passes) - len(self.staging) == 1)
+            work = f"{counted(self.units_total, 'unit')}{shape}{done}"
         example = f", for {given['sampled'][0]}" if "files" in given else ""
         return lines(
             f"Input:   {given['path']}  {what}",
             f"Output:  {self.output}{example}",
             *(f"           {name}  {each['dtype']} {each['shape']}" for name, each in self.arrays.items()),
+            *self._pass_lines(),
             f"Work:    {work}",
             f"Bytes:   {size_text(self.bytes_read)} to read and {size_text(self.bytes_written)} to write, uncompressed",
             f"Files:   {self.files_written:,} to write, beside a small record for each unit",

@@ -1,24 +1,30 @@
-"""Takes one unit through the steps. A run writes what comes out, and `lazy` keeps it."""
+"""Takes one unit of a pass through its steps. A run writes what comes out, and `lazy` keeps it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import threading
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
 from frft_dask.common import machine
-from frft_dask.common.boxes import Box, Grid, Shape, relative_to, split
+from frft_dask.common.boxes import Box, Grid, Shape, relative_to, sizes_of, split
 from frft_dask.common.dtypes import Array
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.fft import backend
-from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Output
-from frft_dask.workflow.program import Program
+from frft_dask.workflow.passes.one_pass import Pass
+from frft_dask.workflow.planning.placement import PlacedPass
 
 # Takes parts, each an output's name with a region of it and the values there.
 Receiver = Callable[..., None]
+Supply = Callable[[library.BasisKey], Basis]
+
+# What each thread fetched last, and for which evaluator. Most blocks want the same background as the one before.
+_LATEST = threading.local()
 
 
 def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
@@ -36,32 +42,46 @@ def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
 
 @dataclass(frozen=True)
 class Evaluator:
-    source: Source
+    work: Pass
     grid: Grid
-    program: Program
     slab: Shape
+    sources: dict[str, Source]  # By name.
+    fft_work: int  # Of the whole program.
     cache: str | None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, placed: PlacedPass, sources: Mapping[str, Source], fft_work: int, cache: str | None) -> "Evaluator":
+        own = {name: sources[name] for name in placed.work.arrays_read if name in sources}
+        return cls(placed.work, placed.grid, placed.slab, own, fft_work, cache)
 
     @cached_property
-    def read(self) -> Reader:
+    def readers(self) -> dict[str, Reader]:
         """Opened once in each process."""
-        return self.source.reader()
+        return {name: source.reader() for name, source in self.sources.items()}
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "read"}
+        return {name: value for name, value in vars(self).items() if name != "readers"}
 
-    def evaluate(self, number: int, receive: Receiver, supply: Callable[[library.BasisKey], Basis]) -> tuple[int, int]:
-        """Counts the items with NaN, and those samples. `supply` gives the eigenbases that this process lacks.
+    def _fetch(self, readers: Mapping[str, Reader], name: str, region: Box) -> Array:
+        if getattr(_LATEST, "token", None) != self.token:
+            _LATEST.token, _LATEST.regions = self.token, {}
+        if _LATEST.regions.get(name, (None,))[0] != region:
+            _LATEST.regions[name] = region, readers[name](region)
+        return _LATEST.regions[name][1]
 
+    def evaluate(
+        self, number: int, receive: Receiver, supply: Supply, others: Mapping[str, Reader] | None = None
+    ) -> tuple[int, int]:
+        """Counts the items with NaN, and those samples.
+
+        `supply` gives the eigenbases that this process lacks, and `others` reads the arrays that have no source.
         Bulky outputs are passed on a slab at a time, and the others once, for the whole unit.
         """
-        whole, flow, keys = self.grid.box(number), self.program.flow, self.program.bases
-        outputs = {output.name: output for output in self.program.outputs}
+        work, whole, readers = self.work, self.grid.box(number), {**self.readers, **(others or {})}
+        flow, outputs = work.program.flow, {output.name: output for output in work.program.outputs}
         regions = {name: region_of(each, whole, self.grid.shape) for name, each in outputs.items() if not each.bulky}
-        summaries = {
-            name: np.empty([part.stop - part.start for part in region], outputs[name].dtype)
-            for name, region in regions.items()
-        }
+        summaries = {name: np.empty(sizes_of(region), outputs[name].dtype) for name, region in regions.items()}
 
         def sink(box: Box, name: str, values: Array, first: int) -> None:
             if name not in outputs:
@@ -74,17 +94,17 @@ class Evaluator:
                 region[0] = slice(first, first + len(values))
             receive((name, tuple(region), values))
 
-        library.CACHE.limit = max(library.CACHE.limit, 2 * sum(key.nbytes for key in keys))
+        library.CACHE.limit = max(library.CACHE.limit, 2 * sum(key.nbytes for key in work.bases))
         with library.supplied_by(supply):
-            for key in keys:
+            for key in work.bases:
                 library.get(key)
         spoiled = missing = 0
-        with backend.for_work(self.program.fft_work), machine.caching_in(self.cache):
+        with backend.for_work(self.fft_work), machine.caching_in(self.cache):
             for box in split(whole, self.slab):
-                block = Block.read(self.read, flow, box, partial(sink, box))
-                if with_nan := block.spoiled(flow):
+                block = work.block(readers[work.reads], partial(self._fetch, readers), box, partial(sink, box))
+                if work.counts_nan and (with_nan := block.spoiled(flow)):
                     spoiled, missing = spoiled + with_nan, missing + block.missing(flow)
-                self.program.apply(block)
+                work.program.apply(block)
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))

@@ -2,20 +2,20 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from frft_dask.common import stopping
-from frft_dask.common.boxes import Box, Grid
+from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.engine.work.evaluation import Evaluator
 from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.results.ledger import Ledger, digests
-from frft_dask.storage.sources.source import Reader, Source
-from frft_dask.storage.zarr_writing import StoredArray, encode, metadata_from
+from frft_dask.storage.results.result_store import STAGE
+from frft_dask.storage.zarr_writing import StoredArray, encode_in_batches, metadata_from
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.bases.library import BasisKey
 
@@ -30,12 +30,14 @@ class UnitCounts(NamedTuple):
 @dataclass(frozen=True)
 class Writer:
     files: Files  # Behind the job's fence.
-    ledger: Ledger
+    ledger: Ledger | None  # None for units that the result does not count.
     descriptions: dict[str, bytes]  # Each array's zarr.json. Zarr's own objects differ from version to version.
+    scratch: Ledger | None = None  # For the files of scratch arrays. It counts the units from `first`.
+    first: int = 0
 
     @classmethod
-    def of(cls, files: Files, ledger: Ledger, arrays: Sequence[StoredArray]) -> "Writer":
-        return cls(files, ledger, {array.name: array.description() for array in arrays})
+    def of(cls, files: Files, ledger: Ledger | None, arrays: Iterable[StoredArray], **more: Any) -> "Writer":
+        return cls(files, ledger, {array.name: array.description() for array in arrays}, **more)
 
     @cached_property
     def metadata(self) -> dict[str, Any]:
@@ -63,8 +65,14 @@ class Unit:
     def write(self, *parts: tuple[str, Box, Array]) -> None:
         contents: dict[str, Content] = {}
         for name, region, values in parts:
-            contents |= encode(name, self.writer.metadata[name], region, values)
-        self.draft(contents)
+            for batch in encode_in_batches(name, self.writer.metadata[name], region, values):
+                if len(parts) == 1:
+                    self.draft(batch)
+                else:  # Summaries are small, and go together.
+                    contents |= batch
+                del batch
+        if contents:
+            self.draft(contents)
 
     def draft(self, contents: dict[str, Content]) -> None:
         self.drafts |= self.writer.files.draft(contents)
@@ -72,36 +80,20 @@ class Unit:
 
     def finish(self) -> Any:
         """Waits for the disk, and needs neither a core nor the unit's memory."""
+        writer, outcome = self.writer, self.outcome
+        scratch = {key: digest for key, digest in self.digests.items() if key.startswith(STAGE)}
+        lasting = {key: digest for key, digest in self.digests.items() if key not in scratch}
         with self:
-            self.writer.files.publish(self.drafts)
-            self.writer.ledger.record(
-                self.number, self.outcome.spoiled, self.digests, self.outcome.missing, **self.facts
-            )
+            writer.files.publish(self.drafts)
+            if writer.scratch:
+                writer.scratch.record(self.number - writer.first, 0, scratch)
+            if writer.ledger:
+                writer.ledger.record(self.number, outcome.spoiled, lasting, outcome.missing, **self.facts)
         return self.outcome
 
 
 def finished(result: Any) -> Any:
     return result.finish() if isinstance(result, Unit) else result
-
-
-@dataclass(frozen=True)
-class Copy:
-    """Copies the source, a block for each unit, into the chunks of a staging array."""
-
-    source: Source
-    grid: Grid
-    writer: Writer
-
-    @cached_property
-    def read(self) -> Reader:
-        """Opened once in each process."""
-        return self.source.reader()
-
-    def __call__(self, number: int) -> Unit:
-        (name,), box = self.writer.metadata, self.grid.box(number)
-        with Unit(self.writer, number) as unit:
-            unit.write((name, box, self.read(box)))
-        return unit
 
 
 def still_wanted(files: Files) -> Callable[[], None]:
@@ -120,8 +112,11 @@ def still_wanted(files: Files) -> Callable[[], None]:
 
 @dataclass(frozen=True)
 class Compute:
+    """It is called with a unit's number among the result's."""
+
     evaluator: Evaluator
     writer: Writer
+    places: dict[str, str]  # For each output that is to be written, its array in the store.
     bases: BasisStore
 
     def __call__(self, number: int) -> Unit:
@@ -132,7 +127,10 @@ class Compute:
             built.append(is_new)
             return basis
 
+        def receive(*parts: tuple[str, Box, Array]) -> None:
+            unit.write(*((self.places[name], region, values) for name, region, values in parts if name in self.places))
+
         with Unit(self.writer, number) as unit, stopping.heeding(still_wanted(self.writer.files)):
-            spoiled, missing = self.evaluator.evaluate(number, unit.write, load)
+            spoiled, missing = self.evaluator.evaluate(number - self.writer.first, receive, load)
         unit.outcome = UnitCounts(spoiled, sum(built), len(built), missing)
         return unit

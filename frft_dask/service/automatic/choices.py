@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.chirp_functions import Band, find_chirps, find_chirps2
+from frft_dask.arrays.chirp_functions import Band, find_chirps
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.recordings.companions import TRACK_COLUMNS, companions
 from frft_dask.common.dtypes import Array
@@ -16,8 +16,7 @@ from frft_dask.service.automatic.sampled import Sampled
 # Excerpts of this length are searched whole. Of so many that are read, the liveliest are kept.
 _EXCERPT, _EXCERPTS_READ = 1 << 19, 16
 _TRIED_SAMPLES, _TRIED_SIGNALS, _TRIED_FRAMES = 1 << 20, 16, 48
-_TRIED_PIXELS, _TRIED_IMAGES = 1 << 21, 4
-_FIRST_ROOM, _MOST_ROOM, _MOST_ROOM_IN_AN_IMAGE = 16, 64, 256
+_FIRST_ROOM, _MOST_ROOM = 16, 64
 _LEAST_ROOM = 4  # For a pulse, a harmonic and an echo of each.
 _SHORTEST_FRAME, _USUAL_FRAME, _LONGEST_FRAME = 256, 1 << 16, 1 << 21
 # Half a frame must hold a pulse, which with its tapered ends is up to 1.5 times its duration.
@@ -26,8 +25,6 @@ _DURATIONS_IN_A_FRAME = 3
 _FEWEST_FRAMES = 4
 # The chance that noise alone gives a row in the whole table, and the default for one item.
 _FALSE_ALARM_IN_ALL, _USUAL_FALSE_ALARM, _LEAST_FALSE_ALARM = 0.01, 1e-3, 1e-9
-# So many patterns or more, this much fainter than all the others, are the camera's dust and fringes.
-_CLUTTER_COUNT, _CLUTTER_GAP = 3, 4
 # A recording of this length is screened, unless the quietest of so many pieces hold chirps. In a shorter one the
 # full search takes about a second, and also finds what lies in the shadow of a louder sound.
 _SHORTEST_SCREENED, _PIECE, _PIECES_READ, _QUIET_PIECES = 1 << 18, 1024, 16, 3
@@ -35,7 +32,7 @@ _SHORTEST_SCREENED, _PIECE, _PIECES_READ, _QUIET_PIECES = 1 << 18, 1024, 16, 3
 _SCREENED_FRAME, _SCREENED_HOP = 1 << 19, 15 << 15
 _SAMPLES_FOR_AN_EVENT = 1024
 # Curved ones too, but no tones.
-_ANY_CHIRP: dict[str, Any] = {"curved": True, "min_rate": None}
+ANY_CHIRP: dict[str, Any] = {"curved": True, "min_rate": None}
 
 
 @dataclass
@@ -43,17 +40,19 @@ class Choice:
     search: dict[str, Any]  # The options of the step.
     frames: dict[str, Any] | None = None
     reasons: list[str] = field(default_factory=list)
+    tiles: dict[str, Any] | None = None
+    background: tuple[str, float] | None = None  # The dimension of the stack, and the usual brightness.
 
 
-def _false_alarm(items: int) -> float:
+def false_alarm_among(items: int) -> float:
     return float(f"{np.clip(_FALSE_ALARM_IN_ALL / items, _LEAST_FALSE_ALARM, _USUAL_FALSE_ALARM):.0e}")
 
 
-def _with_room(search: Any, data: Array, most: int, **options: Any) -> Any:
+def with_room(search: Any, data: Array, most: int, **options: Any) -> Any:
     """Searches again with more room, while that is all used."""
     room = _FIRST_ROOM
     while True:
-        found = search(data, max_chirps=room, **_ANY_CHIRP, **options)
+        found = search(data, max_chirps=room, **ANY_CHIRP, **options)
         if room >= most or np.isnan(found.snr_db[..., -1]).all():
             return found
         room *= 4
@@ -143,7 +142,7 @@ def _is_never_quiet(data: Sampled, band: Band) -> bool:
 
 def _screening(length: int, signals: int, may_be_longer: bool) -> Choice:
     false_alarm, longest = (
-        _false_alarm(signals * math.ceil(length / _SCREENED_HOP)),
+        false_alarm_among(signals * math.ceil(length / _SCREENED_HOP)),
         math.inf if may_be_longer else length,
     )
     frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if longest > _SCREENED_FRAME else None
@@ -152,7 +151,7 @@ def _screening(length: int, signals: int, may_be_longer: bool) -> Choice:
         "The recording is long and has quiet stretches, so it is screened for what stands above its noise floor.",
         "Steady tones do not count. A sound's row also stands for its harmonics, its echoes and its tail.",
     ]
-    return Choice({"search": "screened", "max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}, frames, reasons)
+    return Choice({"search": "screened", "max_chirps": room, **ANY_CHIRP, "false_alarm": false_alarm}, frames, reasons)
 
 
 def for_signals(data: Sampled, band: Band) -> Choice:
@@ -177,7 +176,7 @@ def _band_of_a_trial(band: Band, step: float) -> Band:
 
 def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
     excerpts = _excerpts(data)
-    found = _with_room(find_chirps, excerpts, _FIRST_ROOM, band=band)
+    found = with_room(find_chirps, excerpts, _FIRST_ROOM, band=band)
     duration, is_crowded = _usual_duration(found), bool(np.isfinite(found.snr_db[:, -1]).any())
     frame = _frame_length(duration, length, is_crowded)
     frame = frame and max(frame, _least_length(band, excerpts.dtype.kind != "c"))
@@ -187,57 +186,16 @@ def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
     )
     cutting = f"frames of {frame:,} samples overlap by half" if frame else "each signal is searched whole"
     choice.reasons.append(f"{lasting}, so {cutting}.")
-    false_alarm = _false_alarm(signals * (2 * length // frame if frame else 1))
+    false_alarm = false_alarm_among(signals * (2 * length // frame if frame else 1))
     if duration and (frame or is_crowded):
         tried = _loudest_frames(excerpts, found, frame) if frame else excerpts
-        found = _with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm, band=band)
+        found = with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm, band=band)
     most = max(_pulses_in(found, at) for at in range(len(found.snr_db)))
     room = int(np.clip(2 * most, _LEAST_ROOM, _MOST_ROOM))
-    choice.search = {"max_chirps": room, **_ANY_CHIRP, "false_alarm": false_alarm}
+    choice.search = {"max_chirps": room, **ANY_CHIRP, "false_alarm": false_alarm}
     where = "frame" if frame else "signal"
     choice.reasons.append(f"A trial found up to {counted(most, 'pulse')} in one {where}, so max_chirps is {room}.")
     choice.reasons.append(
         "Steady tones do not count. A curved pulse's row also stands for its harmonics and near echoes."
     )
-    return choice
-
-
-def _prominent(amplitudes: Array) -> Array:
-    """Of one image's patterns, those that stand above any clutter."""
-    ranked = np.sort(amplitudes[np.isfinite(amplitudes)])[::-1]
-    gaps = [j for j in range(len(ranked) - _CLUTTER_COUNT) if ranked[j] > _CLUTTER_GAP * ranked[j + 1]]
-    return amplitudes >= (ranked[gaps[-1]] if gaps else 0)
-
-
-def _colour_axis(data: Sampled) -> int | None:
-    names = ("colour", "color", "rgb")
-    return next((at for at, axis in enumerate(data.bound.flow.axes) if axis.name.lower() in names), None)
-
-
-def for_images(data: Sampled, removing: bool) -> Choice:
-    flow, colour = data.bound.flow, _colour_axis(data)
-    count = (
-        data.among * math.prod(axis.size for axis in flow.batch) // (1 if colour is None else flow.axes[colour].size)
-    )
-    places = data.places(int(np.clip(_TRIED_PIXELS // flow.samples, 1, _TRIED_IMAGES)), colour)
-    images = np.stack([data.read(region) for region in places])
-    options: dict[str, Any] = {"false_alarm": _false_alarm(count), "shared": 1 if images.shape[1] > 1 else None}
-    found = _with_room(find_chirps2, images, _MOST_ROOM_IN_AN_IMAGE, **options)
-    amplitudes = np.fmax.reduce(found.amplitude, axis=1)
-    most = int(np.isfinite(amplitudes).sum(axis=-1).max())
-    room, reason = most, f"A trial found up to {counted(most, 'pattern')} in one image"
-    prominent = np.array([_prominent(each) for each in amplitudes])
-    if not removing and (fewer := int(prominent.sum(axis=-1).max())) < most:
-        # With less room the search may keep other patterns, so that is tried.
-        again = find_chirps2(images, max_chirps=fewer, **_ANY_CHIRP, **options)
-        faintest = np.where(prominent, amplitudes, np.inf).min(axis=-1, keepdims=True)
-        kept = (np.fmax.reduce(again.amplitude, axis=1) > faintest / _CLUTTER_GAP**0.5).sum(axis=-1)
-        room = fewer if (kept >= prominent.sum(axis=-1)).all() else int(np.nonzero(prominent)[1].max()) + 1
-        reason += f", of which {most - fewer} are far fainter than the rest"
-    room = min(_MOST_ROOM_IN_AN_IMAGE, max(1, room) if len(places) == count else max(2, 2 * room))
-    choice = Choice({"max_chirps": room, **_ANY_CHIRP, "false_alarm": options["false_alarm"]})
-    choice.reasons += [f"{reason}, so max_chirps is {room}.", "Rings may be tilted. Even fringes do not count."]
-    if colour is not None and flow.axes[colour].size > 1:
-        choice.search["shared"] = flow.axes[colour].name
-        choice.reasons.append("The colours of an image share their rings.")
     return choice

@@ -1,5 +1,6 @@
 """The input and the choices of `find` and `clean`, for files that are read in place."""
 
+import contextlib
 import math
 import os
 from collections.abc import Sequence
@@ -8,10 +9,14 @@ from typing import Any
 from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.service.automatic.choices import Choice
+from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
 from frft_dask.service.automatic.written_workflow import Asked, choice_for
+from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.locations import as_text, is_local
 from frft_dask.workflow.any_input import check_any
+from frft_dask.workflow.binding import BoundInput
+from frft_dask.workflow.collection.across_files import likeness_in_a_stack, stack_of
 from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.collection.members import OWN_AXES
 from frft_dask.workflow.schema import FILE_OPTIONS
@@ -53,24 +58,38 @@ class InPlace:
         kind = "images" if self.holds_images else "signals"
         return f"Taken as a collection of {kind}: {counted(self._checked.listing.count, 'file')}, read in place."
 
-    def choice(self, asked: Asked) -> Choice:
+    def _as_a_stack(self, member: Member, bound: BoundInput) -> Sampled:
+        """For the background of files that hold one image each: some that are like this one."""
+        checked, alike = self._checked, []
+        for other in checked.listing.sample:
+            with contextlib.suppress(InputError), checked.opener.opened(other) as found:
+                found.check()
+                alike += [other] * (likeness_in_a_stack(found.bound) == likeness_in_a_stack(bound))
+        alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [member]
+        stack = stack_of(checked.opener, bound, alike, [each.path for each in alike])
+        return Sampled(self.given, stack, max(1, checked.listing.count // len(alike)))
+
+    def choice(self, asked: Asked, memory: int) -> Choice:
         """By the largest of the sampled members, with as much room as any of a few needs."""
         checked, found, refusals = self._checked, list[Choice](), list[InputError]()
         for member, *_ in sorted(checked.tried, key=lambda each: -math.prod(each.bound.source.shape)):
             try:
                 with checked.opener.opened(member) as (bound, *_):
-                    found.append(choice_for(Sampled(self.given, bound, checked.listing.count), asked))
+                    is_a_frame = asked.background and bound.flow.images and stack_axis(bound.flow) is None
+                    data = (
+                        self._as_a_stack(member, bound)
+                        if is_a_frame
+                        else Sampled(self.given, bound, checked.listing.count)
+                    )
+                    found.append(choice_for(data, asked, memory))
             except InputError as error:
                 refusals.append(error)
             if len(found) == _TRIED_MEMBERS or (found and found[0].search.get("search") == "screened"):
                 break
         if not found:
             raise refusals[0]
-        alike = [
-            each
-            for each in found
-            if (each.frames, each.search.get("search")) == (found[0].frames, found[0].search.get("search"))
-        ]
+        kinds = [(each.frames, each.tiles, each.search.get("search")) for each in found]
+        alike = [each for each, kind in zip(found, kinds, strict=True) if kind == kinds[0]]
         choice = max(alike, key=lambda each: each.search["max_chirps"])
         if choice.frames:
             choice.frames["shrink"] = True

@@ -202,7 +202,8 @@ class FindOrClean:
                 raise error if len(paths) == 1 and not skipped else _NoOneArrayError(str(error)) from None
             notes += ["--in-place also takes folders within, and other formats."] * any(map(_might_be_taken, skipped))
             data = Sampled.of({"path": str(folder.path / INPUT)})
-        reasons = write_or_keep(_stated_input(data, folder.path), partial(choice_for, data, asked), asked, folder)
+        choose = partial(choice_for, data, asked, self.settings.memory or pool().memory())
+        reasons = write_or_keep(_stated_input(data, folder.path), choose, asked, folder)
         summary, result, rows = self._run(folder, pool())
         notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *reasons]
         notes += _spoiled_note(summary, data.bound.flow.images) + _patterns_left([result])
@@ -214,7 +215,8 @@ class FindOrClean:
     def _in_place(self, folder: OutFolder, pool: Callable[[], Pool]) -> FoundChirps:
         files, asked, threads = InPlace(self.names, self.options), self.asked, thread_count(self.settings)
         folder.check_outputs([])
-        reasons = write_or_keep(files.given, partial(files.choice, asked), asked, folder)
+        choose = partial(files.choice, asked, self.settings.memory or pool().memory())
+        reasons = write_or_keep(files.given, choose, asked, folder)
         summary, result, rows = self._run(folder, pool())
         notes = [
             files.what_it_is(),

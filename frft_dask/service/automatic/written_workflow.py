@@ -11,11 +11,14 @@ from frft_dask.chirps.options import checked_band, switch
 from frft_dask.common.errors import InputError
 from frft_dask.outputs.cleaned_files import CLEANED
 from frft_dask.service.automatic import choices
+from frft_dask.service.automatic.image_choices import for_images
 from frft_dask.service.automatic.out_folder import RESULT, OutFolder
 from frft_dask.service.automatic.sampled import Sampled
 from frft_dask.storage.own_folder import TABLE, WORKFLOW, WORKFLOW_MARK
 from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import yaml_text
+
+_BACKGROUND = "background"
 
 
 class Asked(NamedTuple):
@@ -24,30 +27,44 @@ class Asked(NamedTuple):
     removing: bool
     band: Band
     cautious: bool
+    background: bool = False
 
     @classmethod
-    def checked(cls, removing: bool, band: Any, cautious: Any) -> "Asked":
+    def checked(cls, removing: bool, band: Any, cautious: Any, background: Any) -> "Asked":
         low, high = (end if math.isfinite(end) else None for end in checked_band(band))
-        return cls(removing, None if low is high is None else (low, high), switch("cautious", cautious))
+        band = None if low is high is None else (low, high)
+        return cls(removing, band, switch("cautious", cautious), switch("background", background))
 
 
-def choice_for(data: Sampled, asked: Asked) -> choices.Choice:
+def choice_for(data: Sampled, asked: Asked, memory: int) -> choices.Choice:
     if asked.band and data.bound.flow.images:
         raise InputError(
             "--band is for signals, and these are images. Leave it out, or name the time's axis with --axes."
         )
-    return choices.for_images(data, asked.removing) if data.bound.flow.images else choices.for_signals(data, asked.band)
+    if data.bound.flow.images:
+        return for_images(data, asked.removing, asked.background, memory)
+    if asked.background:
+        raise InputError(
+            "--background is for images, and these are signals. Leave it out, or name y and x with --axes."
+        )
+    return choices.for_signals(data, asked.band)
 
 
 def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool) -> str:
-    steps: list[Any] = [{"find_chirps": choice.search}]
+    cuts = {key: value for key, value in (("frames", choice.frames), ("tiles", choice.tiles)) if value}
+    steps: list[Any] = []
+    if choice.background:
+        median = {"name": _BACKGROUND, "along": choice.background[0], "statistic": "median"}
+        steps += [{"reduce": median}, {"divide": _BACKGROUND}]
     if removing:
-        saving = {"name": CLEANED, "merge_frames": True} if choice.frames else CLEANED
-        steps = [{"remove_chirps": {"name": "chirps", **choice.search}}, {"save": saving}]
+        steps.append({"remove_chirps": {"name": "chirps", **choice.search}})
+        steps += [{"multiply": choice.background[1]}] if choice.background else []
+        steps.append({"save": {"name": CLEANED} | {f"merge_{key}": True for key in cuts} if cuts else CLEANED})
+    else:
+        steps.append({"find_chirps": choice.search})
     again = f"{WORKFLOW_MARK} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
     comments = "".join(f"# {line}\n" for line in (*choice.reasons, again))
-    given = given | ({"frames": choice.frames} if choice.frames else {})
-    return comments + yaml_text({"input": given, "steps": steps, "output": {"path": RESULT}})
+    return comments + yaml_text({"input": given | cuts, "steps": steps, "output": {"path": RESULT}})
 
 
 def _without(given: dict[str, Any], *keys: str) -> dict[str, Any]:
@@ -68,9 +85,9 @@ def write_or_keep(
         return choice.reasons
     earlier = documents.read(folder.path / WORKFLOW).data
     with contextlib.suppress(KeyError, TypeError, IndexError, AttributeError):
-        options = earlier["steps"][0]["remove_chirps" if asked.removing else "find_chirps"]
+        options = earlier["steps"][2 * asked.background]["remove_chirps" if asked.removing else "find_chirps"]
         if (
-            _without(earlier["input"], "frames", "files") == _without(given, "files")
+            _without(earlier["input"], "frames", "tiles", "files") == _without(given, "files")
             and checked_band(options.get("band")) == checked_band(asked.band)
             and options.get("cautious", True) == asked.cautious
             and earlier["output"] == {"path": RESULT}

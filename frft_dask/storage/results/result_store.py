@@ -15,7 +15,16 @@ from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
-from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, DISTRUSTED, FORMAT_VERSION, LITTER, RESULT_MARK
+from frft_dask.storage.marks import (
+    COLLECTION,
+    COLLECTION_VERSION,
+    DISTRUSTED,
+    FORMAT_VERSION,
+    LITTER,
+    PASSES,
+    PASSES_VERSION,
+    RESULT_MARK,
+)
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
@@ -26,6 +35,7 @@ from frft_dask.storage.zarr_writing import StoredArray, contents, encode
 MANIFEST = f"{JOB}/manifest.json"
 DRAFTS = f"{JOB}/drafts"
 STAGE = f"{JOB}/stage"
+SCRATCH_RECORDS = "done"  # Beside the arrays of each pass in there.
 BASES = f"{JOB}/bases"
 TASKS = f"{JOB}/tasks"
 # Where version 0.1.0 listed the entries that were ours while it made or replaced a result.
@@ -49,7 +59,7 @@ def _seal(manifest: dict[str, Any]) -> str:
 
 
 def _check_version(found: dict[str, Any], location: str) -> None:
-    known = COLLECTION_VERSION if COLLECTION in found else FORMAT_VERSION
+    known = COLLECTION_VERSION if COLLECTION in found else PASSES_VERSION if PASSES in found else FORMAT_VERSION
     if (version := found.get("format_version")) != known:
         raise InputError(
             f"{location} has the format version {version}, and this frft-dask reads {known}. Upgrade frft-dask."
@@ -258,8 +268,22 @@ class ResultStore:
 
     def tidy(self, everything: bool = False) -> None:
         """Remove what killed writers left; with `everything`, also what only a running job needs."""
-        for key in (STAGE, BASES, TASKS, DRAFTS) if everything else (DRAFTS,):
+        if everything:
+            self.remove_scratch()
+        for key in (BASES, TASKS, DRAFTS) if everything else (DRAFTS,):
             self.files.remove(key)
+
+    def scratch_ledgers(self, name: str) -> list[Ledger]:
+        """For one of the entries of STAGE."""
+        numbers = self.files.names(f"{STAGE}/{name}")
+        return [Ledger(self.files, f"{STAGE}/{name}/{number}/{SCRATCH_RECORDS}") for number in numbers]
+
+    def remove_scratch(self, name: str | None = None) -> None:
+        """One of the entries of STAGE, or all. Records go first."""
+        for each in [name] if name else self.files.names(STAGE):
+            for ledger in self.scratch_ledgers(each):
+                self.files.remove(ledger.folder)
+        self.files.remove(f"{STAGE}/{name}" if name else STAGE)
 
     def announce(self, enclosing: str, access: Access) -> None:
         """Bring the consolidated metadata of the groups around this one, up to `enclosing`, up to date."""

@@ -42,6 +42,14 @@ def _ome_axis(axis: Any) -> dict[str, Any]:
     return {"name": axis, "type": {"t": "time", "c": "channel"}.get(axis, "space")}
 
 
+def _rendering(group: Node) -> dict[str, Any]:
+    """The names and colours of an OME-Zarr image's channels, if it has any."""
+    found = group.attrs.get("ome", group.attrs).get("omero")
+    channels = found.get("channels") if isinstance(found, dict) else None
+    is_sound = isinstance(channels, list) and channels and all(isinstance(each, dict) for each in channels)
+    return {"omero": {"channels": channels}} if is_sound else {}
+
+
 @dataclass
 class Surroundings:
     """An array with the group that holds it, and the OME-Zarr image of which it is a level, if any."""
@@ -62,7 +70,7 @@ class Surroundings:
                 for level in image["datasets"]:
                     axes = [_ome_axis(axis) for axis in image.get("axes", "tczyx")]
                     if level["path"] == "/".join(parts[cut:]) and len(axes) == found.array.ndim:
-                        found.image = {**image, "axes": axes, "datasets": [level]}
+                        found.image = {**image, "axes": axes, "datasets": [level], **_rendering(group)}
         return found
 
     def dims(self) -> tuple[str | None, ...]:

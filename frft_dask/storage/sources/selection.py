@@ -95,7 +95,12 @@ def _image_within(image: dict[str, Any], selection: Selection) -> dict[str, Any]
     scale = own.get("scale") or [1.0] * rank
     shift = np.add(own.get("translation") or 0.0, np.multiply(scale, selection.corner)).tolist()
     moved = kept([{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}])
-    shared = {key: kept(image[key]) for key in ("coordinateTransformations",) if key in image}
+    shared: dict[str, Any] = {key: kept(image[key]) for key in ("coordinateTransformations",) if key in image}
+    for axis, pick in zip(image["axes"], selection.picks, strict=True):
+        if axis.get("type") == "channel" and "omero" in image:
+            shared["omero"] = {
+                "channels": image["omero"]["channels"][slice(pick, pick + 1) if isinstance(pick, int) else pick]
+            }
     axes = list(selection.kept(image["axes"]))
     return image | shared | {"axes": axes, "datasets": [level | {"coordinateTransformations": moved}]}
 

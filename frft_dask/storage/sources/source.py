@@ -41,9 +41,9 @@ class Openable(Protocol):
 class UnreadableError(RunError):
     """Part of an array that was there at the start is gone or damaged."""
 
-    def __init__(self, message: str, path: str = "") -> None:
+    def __init__(self, message: str, location: str = "", path: str = "") -> None:
         super().__init__(message)
-        self.path = path  # Of the array, within its store.
+        self.location, self.path = location, path  # Of its store, and of the array within that.
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,24 @@ class Source:
         return RegionReader(self)
 
 
+@dataclass(frozen=True)
+class HeldArray(Source):
+    """One that is in memory."""
+
+    values: Any = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def holding(cls, values: Array) -> "HeldArray":
+        each = (1,) * values.ndim
+        return cls("", "", values.shape, values.dtype, each, each, (None,) * values.ndim, values=values)
+
+    def buffer_bytes(self, block: tuple[int, ...]) -> int:
+        return 0
+
+    def reader(self) -> Reader:
+        return self.values.__getitem__
+
+
 class RegionReader:
     """A function from a region to its values, which threads may share."""
 
@@ -135,7 +153,7 @@ class RegionReader:
         return tuple(self._metadata.shape)
 
     def _fault(self, message: str) -> UnreadableError:
-        return UnreadableError(message, self.source.path)
+        return UnreadableError(message, self.source.location, self.source.path)
 
     def _open(self) -> tuple[Any, Any]:
         source = self.source

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.common.boxes import Grid, Shape
+from frft_dask.common.boxes import Shape
 from frft_dask.storage.collected.packs import Form
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow import labels
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.planning import chunking, units
-from frft_dask.workflow.planning.sizing import Sizing
+from frft_dask.workflow.passes.one_pass import INPUT
+from frft_dask.workflow.planning.placement import PlacedPass, Placement, Planner
 from frft_dask.workflow.planning.units import UnitLayout
 from frft_dask.workflow.program import Program
 from frft_dask.workflow.schema import Destination
@@ -39,20 +39,22 @@ def _described(array: StoredArray) -> dict[str, Any]:
 class MemberPlan:
     form: Form
     program: Program
-    layout: UnitLayout
-    grid: Grid
-    slab: Shape
-    memory: int
+    placement: Placement
     stored_coordinates: list[Constant]  # Those that the form does not hold itself.
 
     @classmethod
     def of(cls, bound: BoundInput, program: Program, budget: int, cut: UnitLayout | int) -> "MemberPlan":
         """`cut` is its layout, or what `parts_wanted` gives."""
-        sizing = Sizing(program, bound.source)
-        problem = sizing.problem(program.least_block)
-        layout = cut if isinstance(cut, UnitLayout) else units.lay_out(problem, budget, cut)
-        arrays = [chunking.stored(_PLAIN, output, layout, sizing.batch) for output in program.outputs]
-        arrays, constants = labels.label(bound, program, arrays)
+        planner = Planner(bound, program, _PLAIN, fewest=cut if isinstance(cut, int) else 1)
+        if isinstance(cut, UnitLayout):
+            kept = {each.name: {"unit": cut.unit, "cell": cut.cell} for each in planner.passes()}
+            placement = planner.as_before(budget, None, kept)
+        else:
+            placement = planner.afresh(budget)
+        # Only one task makes a copy, and the arrays that it keeps are as good to read one way as another.
+        may_stage = [len(placement.passes) > 1 and each.work.reads == INPUT for each in placement.passes]
+        placement = placement.fitted(budget, may_stage)
+        arrays, constants = labels.label(bound, program, list(placement.arrays))
         described, stored = {array.name: _described(array) for array in arrays}, []
         for each in constants:
             own = described[each.stored.name] = _described(each.stored)
@@ -66,10 +68,21 @@ class MemberPlan:
         read = {"dtype": str(bound.source.stored_dtype), "center_frequency": around.array.attrs.get("center_frequency")}
         sampling = {key: given[key] for key in ("sample_rate", "spacing", "frames")} | {"axes": bound.axes}
         form = {"input": sampling, "source": read, "arrays": described}
-        slab = units.fit_slab(problem, layout, budget)
-        return cls(
-            form, program, layout, Grid(sizing.batch, layout.unit), slab, problem.memory(slab, layout.unit), stored
-        )
+        return cls(form, program, placement, stored)
+
+    @cached_property
+    def only_pass(self) -> PlacedPass | None:
+        """Its units are the member's parts. A member with several passes is one part."""
+        passes = self.placement.passes
+        return passes[0] if len(passes) == 1 and self.placement.cut_from is None else None
+
+    @cached_property
+    def parts(self) -> int:
+        return len(self.only_pass.grid) if self.only_pass else 1
+
+    @property
+    def memory(self) -> int:
+        return max((each.memory for each in self.placement.passes), default=0)
 
     @cached_property
     def dtypes(self) -> dict[str, str]:

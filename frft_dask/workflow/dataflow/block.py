@@ -11,6 +11,8 @@ from frft_dask.workflow.dataflow.flow import Flow
 
 # Takes an output's name, its values for the block, and the first order that they are for.
 Sink = Callable[[str, Array, int], None]
+# Takes the name of another array and a region of it, and gives the values there.
+Fetch = Callable[[str, Box], Array]
 
 
 @dataclass
@@ -20,18 +22,18 @@ class Block:
     data: Array
     box: Box
     sink: Sink
+    fetch: Fetch
     frames: slice | None = None  # With the halo.
 
     @classmethod
-    def read(cls, reader: Callable[[Box], Array], flow: Flow, box: Box, sink: Sink) -> "Block":
-        region = [slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in flow.axes]
+    def read(cls, reader: Callable[[Box], Array], flow: Flow, box: Box, sink: Sink, fetch: Fetch) -> "Block":
+        values = reader(flow.region(box))
         if (framing := flow.framing) is None:
-            return cls(np.moveaxis(reader(tuple(region)), flow.core, flow.last), box, sink)
+            return cls(np.moveaxis(values, flow.core, flow.last), box, sink, fetch)
         at = flow.frame_axis
-        frames = slice(max(0, box[at].start - framing.halo), box[at].stop)
-        region[at : at + 2] = [framing.span(frames)]
-        cut = framing.cut(np.moveaxis(reader(tuple(region)), at, -1), frames)
-        return cls(np.moveaxis(cut, -2, at), box, sink, frames)
+        frames = flow.spans(box)[flow.axes[at].name]
+        cut = framing.cut(np.moveaxis(values, at, -1), frames)
+        return cls(np.moveaxis(cut, -2, at), box, sink, fetch, frames)
 
     def own(self, flow: Flow, values: Array) -> Array:
         """Without the halo, for values whose first axes are the batch."""

@@ -1,19 +1,24 @@
 """What passes from step to step, as it is known before any data is read, and what steps declare."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import prod, remainder
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from frft_dask.common.boxes import Box, Shape, ceil_div
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
+from frft_dask.workflow.dataflow.tiling import TileRow
 
 # A file with one channel, or a grey picture, has no such dimension.
 OPTIONAL_DIMS = ("channel", "colour")
+# The attribute by which a reduction tells which of its axes are those of a signal or an image.
+ITEM_AXES = "item_axes"
 
 
 def is_untransformed(turned: tuple[float, ...] | None) -> bool:
@@ -30,8 +35,29 @@ class Axis(NamedTuple):
 
 
 @dataclass(frozen=True)
+class NamedArray:
+    """One that a step reads beside the data."""
+
+    name: str
+    dims: tuple[str | None, ...]
+    shape: Shape
+    dtype: DType
+
+
+class EarlierSweep(NamedTuple):
+    flow: "Flow"
+    orders: "KnownArray"
+
+
+def numbered_axes(dims: Iterable[tuple[str, int]], core: tuple[int, ...]) -> tuple[Axis, ...]:
+    """From their names and sizes. Those that are not in `core` are the batch."""
+    numbers = itertools.count()
+    return tuple(Axis(name, size, None if at in core else next(numbers)) for at, (name, size) in enumerate(dims))
+
+
+@dataclass(frozen=True)
 class Flow:
-    """An item is one signal, frame or image. Within a task, its axes come last."""
+    """An item is one signal, frame, image or tile; in some passes a row or a sample. A block has its axes last."""
 
     axes: tuple[Axis, ...]  # In the input's sequence, with `frame` just before the transform axis.
     core: tuple[int, ...]  # Which of them an item spans.
@@ -46,6 +72,22 @@ class Flow:
     origin: tuple[float, ...] = (0.0, 0.0)  # The index at which each core axis has the coordinate 0; NaN if unknown.
     resampled: bool = False  # Whether its samples are no longer among the input's.
     has_gaps: bool = False  # Whether a step has made samples infinite, which later steps then pass over.
+    tiles: tuple[TileRow, ...] = ()  # For each core axis, once images have been cut.
+    tiles_to_cut: tuple[TileRow, ...] = ()  # Until then.
+    reductions: dict[str, NamedArray] = field(default_factory=dict)  # Those so far.
+    sweeps: dict[str, EarlierSweep] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def item_dims(self) -> tuple[str, ...]:
+        return tuple(self.axes[at].name for at in self.core)
 
     @property
     def batch(self) -> tuple[Axis, ...]:
@@ -80,11 +122,66 @@ class Flow:
     @property
     def grid(self) -> str:
         """The same for flows whose samples lie at the same places."""
-        return repr((self.item_shape, self.steps, self.origin[: len(self.core)], self.resampled))
+        return repr((self.item_shape, self.steps, self.origin[: len(self.core)], self.resampled, self.tiles))
 
     def require_images(self) -> None:
         if not self.images:
             raise InputError("This step is for images. Give two axes in input.axes.")
+
+    def with_core(self, dims: Iterable[str]) -> "Flow":
+        """The same array, with items that span those dimensions."""
+        core = tuple(map(self.dims.index, dims))
+        return replace(self, axes=numbered_axes((axis[:2] for axis in self.axes), core), core=core)
+
+    def tiled(self) -> "Flow":
+        """With the tiles that are still to be cut. Their axes come just before the image's."""
+        if not self.tiles_to_cut:
+            return self
+        rows = tuple(replace(row, whole=size) for row, size in zip(self.tiles_to_cut, self.item_shape, strict=True))
+        sizes, first = {row.dim: row.size for row in rows}, min(self.core)
+        axes = [Axis(axis.name, sizes.get(axis.name, axis.size)) for axis in self.axes]
+        axes[first:first] = [Axis(row.tile_dim, row.count) for row in rows]
+        return replace(self, axes=tuple(axes), tiles=rows, tiles_to_cut=()).with_core(self.item_dims)
+
+    def untiled(self) -> "Flow":
+        """That of the whole images."""
+        if not self.tiles:
+            return self
+        sizes, counters = {row.dim: row.whole for row in self.tiles}, [row.tile_dim for row in self.tiles]
+        axes = tuple(Axis(name, sizes.get(name, size)) for name, size, *_ in self.axes if name not in counters)
+        return replace(self, axes=axes, tiles=()).with_core(self.item_dims)
+
+    def spans(self, box: Box) -> dict[str, slice]:
+        """Where a block of those items lies along each dimension, with its halo of earlier frames."""
+        found = {axis.name: slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in self.axes}
+        if self.framing:
+            own = box[self.frame_axis]
+            found[self.axes[self.frame_axis].name] = slice(max(0, own.start - self.framing.halo), own.stop)
+        return found
+
+    def region(self, box: Box) -> Box:
+        """What is read for a block of those items."""
+        region = list(self.spans(box).values())
+        if self.framing:
+            region[self.frame_axis : self.frame_axis + 2] = [self.framing.span(region[self.frame_axis])]
+        return tuple(region)
+
+    def piece(self, box: Shape) -> tuple[Shape, Shape]:
+        """In the array that is read: how far apart boxes of this shape start, and how much each needs."""
+        step = [axis.size if axis.batch is None else box[axis.batch] for axis in self.axes]
+        length = list(step)
+        if framing := self.framing:
+            at = self.frame_axis
+            step[at : at + 2] = [framing.samples if box[at] == framing.count else box[at] * framing.hop]
+            length[at : at + 2] = [min(framing.samples, (box[at] + framing.halo - 1) * framing.hop + framing.length)]
+        return tuple(step), tuple(length)
+
+    def items_in(self, box: Shape) -> Shape:
+        """For a box of the array that is read: about what it holds along each of the flow's axes."""
+        if self.framing is None:
+            return box
+        at = self.frame_axis
+        return (*box[:at], ceil_div(box[at], self.framing.hop), 1, *box[at + 1 :])
 
     def with_window(self) -> "Flow":
         """After the frames' window has been applied."""
@@ -109,6 +206,7 @@ class Output:
     by_order: bool = False  # Whether it is written `scale` entries of its first axis at a time.
     turned: tuple[float, ...] | None = None  # The domain of its samples, if it holds the data.
     fill: int = 0
+    is_a_view: bool = False  # Whether its values are the data itself, and take no memory of their own.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -149,3 +247,5 @@ class Needs:
     kernel_ffts: bool = False  # Whether it runs on the kernels, however small the job.
     bases: tuple[BasisKey, ...] = ()
     whole: tuple[int, ...] = ()  # Batch axes along which a block must hold every item.
+    written_as: Flow | None = None  # That which tells where the outputs' samples lie, if it is not the step's.
+    writes_elsewhere: bool = False  # Whether it writes for a whole collection, and not for this member.

@@ -10,6 +10,9 @@ from frft_dask.workflow.planning.units import UnitLayout
 from frft_dask.workflow.schema import Destination
 
 _LARGEST_CHUNK = 64 << 20
+# A scratch array's chunks: large enough for a request, and so small that the twenty which Zarr holds while it reads
+# are a sixth of the memory.
+_SCRATCH_CHUNK, _SCRATCH_CHUNKS_IN_THE_MEMORY = 1 << 20, 128
 
 Sizes = list[int | None]
 
@@ -66,6 +69,27 @@ def grain(destination: Destination, outputs: list[Output], least: Shape) -> Shap
             if file and axis.batch is not None:
                 found[axis.batch] = lcm(found[axis.batch], file // gcd(file, axis.scale))
     return tuple(found)
+
+
+def largest_file(destination: Destination) -> int | None:
+    """In bytes, unless the user chooses."""
+    return None if destination.chunks or destination.shards else _LARGEST_CHUNK
+
+
+def scratch_chunk(output: Output, layout: UnitLayout, budget: int) -> Shape:
+    """A cell, cut along the axes that it spans. So a later pass can read a few columns of all rows."""
+    chunk = [axis.size if axis.batch is None else layout.cell[axis.batch] for axis in output.axes]
+    spanned = [at for at, axis in enumerate(output.axes) if chunk[at] >= axis.size]
+    most = min(_SCRATCH_CHUNK, budget // _SCRATCH_CHUNKS_IN_THE_MEMORY) // output.dtype.itemsize
+    while prod(chunk) > most and any(chunk[at] > 1 for at in spanned):
+        longest = max(spanned, key=chunk.__getitem__)
+        chunk[longest] = ceil_div(chunk[longest], 2)
+    return tuple(chunk)
+
+
+def scratch(output: Output, chunk: Shape) -> StoredArray:
+    dims = tuple(axis.name for axis in output.axes)
+    return StoredArray(output.name, output.shape, output.dtype, dims, chunk, compression="none")
 
 
 def stored(destination: Destination, output: Output, layout: UnitLayout, batch: Shape) -> StoredArray:

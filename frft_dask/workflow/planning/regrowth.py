@@ -1,9 +1,13 @@
 """Which units of a result still hold, once its input has grown. Arithmetic on shapes."""
 
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 from frft_dask.common.boxes import Grid, Shape, ceil_div
 from frft_dask.workflow.dataflow.flow import Flow
+from frft_dask.workflow.passes.one_pass import INPUT
+from frft_dask.workflow.passes.views import Changes
+from frft_dask.workflow.planning.placement import Layouts, Placement
 
 
 @dataclass(frozen=True)
@@ -30,9 +34,43 @@ class Regrowth:
     @property
     def keeps_numbers(self) -> bool:
         """As it does where only the slowest axis that has several units has grown."""
-        before, now = (list(map(ceil_div, grid.shape, grid.step)) for grid in (self.before, self.now))
+        before, now = self.before.counts, self.now.counts
         slowest = next((at for at, count in enumerate(before) if count > 1), len(before))
         return before[slowest + 1 :] == now[slowest + 1 :]
+
+
+@dataclass(frozen=True)
+class Renumbering:
+    """For each pass that the result had: the number that its first unit had and has, and what has become of them."""
+
+    passes: tuple[tuple[int, int, Regrowth], ...]
+
+    @classmethod
+    def of(cls, placement: Placement, earlier: Layouts, grown: Changes) -> "Renumbering":
+        grids = {name: Grid(tuple(each["shape"]), tuple(each["unit"])) for name, each in earlier.items()}
+        firsts = dict(zip(grids, accumulate(map(len, grids.values()), initial=0), strict=False))
+        changes, found = {INPUT: grown}, []
+        for placed in placement.passes:
+            work = placed.work
+            pairs = sorted((pair for name in work.arrays_read for pair in changes.get(name, {}).items()), reverse=True)
+            settled = work.settled(dict(pairs))  # Of several for one dimension, the earliest counts.
+            own = {axis.name: at for axis, at in zip(work.program.flow.batch, settled, strict=True) if at < axis.size}
+            changes |= dict.fromkeys((array.name for array in placed.arrays), own)
+            if work.name in grids:
+                found.append(
+                    (firsts[work.name], placed.numbers.start, Regrowth(grids[work.name], placed.grid, settled))
+                )
+        return cls(tuple(found))
+
+    def renumbered(self, unit: int) -> int | None:
+        for before, now, own in self.passes:
+            if unit >= before and (number := own.renumbered(unit - before)) is not None:
+                return now + number
+        return None
+
+    @property
+    def keeps_numbers(self) -> bool:
+        return all(before == now and own.keeps_numbers for before, now, own in self.passes)
 
 
 def batches(flow: Flow, axes: Shape, before: Shape, unchanged: Shape) -> tuple[Shape, Shape] | None:

@@ -1,75 +1,73 @@
-"""What a program costs in memory and in reading, as the planner needs it."""
+"""What a pass costs in memory and in reading, as the planner needs it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 
-from frft_dask.common.boxes import Shape, ceil_div, rereads
+from frft_dask.common.boxes import Shape, rereads, sizes_of
 from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_writing import ENCODED_AT_ONCE
 from frft_dask.transforms.catalogue import PLANS
+from frft_dask.workflow.dataflow.flow import Output
+from frft_dask.workflow.passes.one_pass import Pass, is_scratch
 from frft_dask.workflow.planning.units import Problem
-from frft_dask.workflow.program import Program
 
-# Python's own objects in a task. Beside them, the allocator holds back up to a third of what was freed.
+# Python's own objects in a task.
 _OVERHEAD = 1 << 20
+# The allocator holds back up to a third of what was freed. But it gives large blocks back at once, and trims its heap
+# above twice the largest of the others, which have up to 32 MiB.
+_MOST_HELD_BACK = 96 << 20
 # An output exists as values, as chunks cut from them, and as those with their checksums or compressed.
 WRITE_COPIES = 4
 
 
 @dataclass(frozen=True)
 class Sizing:
-    program: Program
+    work: Pass
     source: Source
+    others: Mapping[str, Source]  # By name, with any that the steps fetch.
+    largest_file: int | None = None  # In bytes, of the result's, where that is known.
 
-    @property
-    def batch(self) -> Shape:
-        return tuple(axis.size for axis in self.program.flow.batch)
+    def rereads(self, box: Shape) -> float:
+        """How many times the source is read in all, by boxes of this shape."""
+        return prod(map(rereads, self.source.shape, self.source.chunks, *self.work.piece(box)))
 
-    def piece(self, box: Shape) -> tuple[Shape, Shape]:
-        """In the input's axes: how far apart boxes of this shape start, and how much each reads."""
-        flow = self.program.flow
-        step = [axis.size if axis.batch is None else box[axis.batch] for axis in flow.axes]
-        length = list(step)
-        if framing := flow.framing:
-            at = flow.frame_axis
-            step[at : at + 2] = [framing.samples if box[at] == framing.count else box[at] * framing.hop]
-            length[at : at + 2] = [min(framing.samples, (box[at] + framing.halo - 1) * framing.hop + framing.length)]
-        return tuple(step), tuple(length)
+    def _writing(self, output: Output, items: int) -> int:
+        size = items * output.item_bytes
+        if is_scratch(output.name):  # Its chunks are small, and are not compressed.
+            encoding = min(size, ENCODED_AT_ONCE)
+        else:
+            encoding = (WRITE_COPIES - 1) * min(size, max(ENCODED_AT_ONCE, self.largest_file or size))
+        return size * (not output.is_a_view) + encoding
 
-    def rereads(self, box: Shape, chunks: Shape | None = None) -> float:
-        """How many times the input is read in all, by boxes of this shape."""
-        return prod(map(rereads, self.source.shape, chunks or self.source.chunks, *self.piece(box)))
+    def _reading(self, slab: Shape) -> int:
+        length, held, source = self.work.program.flow.piece(slab)[1], 0, self.source
+        for view in reversed(self.work.views):
+            held, length = held + view.memory(length), view.read_at_once(length)
+        unpacked = source.dtype.itemsize * (source.dtype != source.stored_dtype)
+        return held + prod(length) * (source.stored_dtype.itemsize + unpacked) + source.buffer_bytes(length)
+
+    def _fetching(self, slab: Shape) -> int:
+        """Each region as it is kept from the last block, as it is read, and as a step compares or converts it."""
+        box = tuple(slice(0, size) for size in slab)
+        regions = {name: sizes_of(region) for name, region in self.work.regions_fetched(box).items()}
+        held = sum(3 * prod(sizes) * self.others[name].dtype.itemsize for name, sizes in regions.items())
+        return held + max((self.others[name].buffer_bytes(sizes) for name, sizes in regions.items()), default=0)
 
     def memory(self, slab: Shape, unit: Shape) -> int:
-        program, flow, source = self.program, self.program.flow, self.source
-        items = prod(slab)
-        if flow.framing:
-            items += items // slab[flow.frame_axis] * flow.framing.halo
-        copies = source.stored_dtype.itemsize * (1 + bool(flow.framing)) + source.dtype.itemsize
-        block = prod(self.piece(slab)[1]) * copies + items * flow.samples * 2
-        peak = block + source.buffer_bytes(self.piece(slab)[1])
-        scratch = 0
-        for declared in program.steps:
-            needs = declared.needs
-            bulky = sum(out.item_bytes for out in needs.outputs if out.bulky)
-            held = block + items * flow.samples * declared.flow.dtype.itemsize * (declared is not program.steps[0])
-            working = items * (needs.item_bytes + WRITE_COPIES * bulky)
-            peak = max(peak, held + working + min(items, needs.tile_items) * needs.tile_bytes)
-            room_per_item, most_room = needs.room_bytes
-            scratch = max(scratch, needs.scratch_bytes + min(items * room_per_item, most_room))
+        program, keys = self.work.program, self.work.bases
+        peak = self._fetching(slab) + max(self._reading(slab), program.working_bytes(slab, self._writing))
         summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
-        plans = [declared.needs.plan_bytes for declared in program.steps]
-        tables = min(sum(plans), PLANS.limit + 200 * flow.samples + 2 * sum(key.nbytes for key in program.bases))
-        return (
-            _OVERHEAD + peak + peak // 3 + summaries + tables + scratch + sum(key.build_bytes for key in program.bases)
-        )
+        needs = self.work.needs
+        scratch = max(each.scratch_bytes + min(prod(slab) * each.room_bytes[0], each.room_bytes[1]) for each in needs)
+        if len(needs) > len(program.steps):  # A view's items are not counted by the slab.
+            scratch = max(each.scratch_bytes + each.room_bytes[1] for each in needs)
+        samples = max(each.after.samples for each in needs)
+        cached = PLANS.limit + 200 * max(samples, program.flow.samples) + 2 * sum(key.nbytes for key in keys)
+        tables = min(sum(each.plan_bytes for each in needs), cached) + sum(key.build_bytes for key in keys)
+        return _OVERHEAD + peak + min(peak // 3, _MOST_HELD_BACK) + summaries + tables + scratch
 
     def problem(self, grain: Shape) -> Problem:
-        program, flow = self.program, self.program.flow
-        chunks = list(self.source.chunks)
-        if flow.framing:
-            at = flow.frame_axis
-            chunks[at : at + 1] = [ceil_div(chunks[at], flow.framing.hop), 1]
-        chunk = tuple(size for size, axis in zip(chunks, flow.axes, strict=True) if axis.batch is not None)
-        stored = [out.item_bytes for out in program.outputs if out.bulky]
-        cost = sum(declared.needs.cost for declared in program.steps)
-        return Problem(self.batch, chunk, grain, flow.samples, cost, max(stored, default=0), self.memory)
+        work, chunk = self.work, self.work.items_of_a_chunk(self.source.chunks)
+        stored = max((out.item_bytes for out in work.program.outputs if out.bulky), default=0)
+        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, work.is_read_across)

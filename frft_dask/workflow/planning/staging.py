@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from frft_dask.common.boxes import Grid, Shape, ceil_div, grow, rereads
+from frft_dask.common.boxes import Shape, ceil_div, grow, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
 from frft_dask.workflow.planning.units import UnitLayout
@@ -39,9 +39,6 @@ class Staging:
     passes: tuple[CopyPass, ...] = ()
     memory: int = 0  # For a task that copies.
     readings: float = 0  # How often the passes read the input's size, in all.
-
-    def files(self, shape: Shape) -> list[int]:
-        return [len(Grid(shape, each.chunk)) for each in self.passes]
 
 
 def as_copied(source: Source, chunk: Shape) -> Source:
@@ -105,8 +102,7 @@ def _candidates(source: Source, piece: Shape, budget: int, block_bytes: int) -> 
 
 
 def is_wanted(sizing: Sizing, layout: UnitLayout, share_left: float) -> bool:
-    cost = sum(declared.needs.cost for declared in sizing.program.steps)
-    return sizing.rereads(layout.unit) * share_left > max(STAGE_ABOVE, cost / _NEGLIGIBLE_READING)
+    return sizing.rereads(layout.unit) * share_left > max(STAGE_ABOVE, sizing.work.cost / _NEGLIGIBLE_READING)
 
 
 def choose(sizing: Sizing, layout: UnitLayout, budget: int, share_left: float) -> Staging:
@@ -119,7 +115,7 @@ def choose(sizing: Sizing, layout: UnitLayout, budget: int, share_left: float) -
         # Frames that overlap are read more than once from any copy.
         return staging.readings + len(staging.passes) + share_left * final(staging).rereads(layout.unit)
 
-    piece, block_bytes, best = sizing.piece(layout.unit)[0], _BLOCK_BYTES, Staging()
+    piece, block_bytes, best = sizing.work.piece(layout.unit)[0], _BLOCK_BYTES, Staging()
     while is_wanted(sizing, layout, share_left) and block_bytes and not best.passes:
         options = _candidates(sizing.source, piece, budget, block_bytes)
         fitting = (each for each in options if final(each).memory(layout.cell, layout.unit) <= budget)

@@ -37,6 +37,7 @@ class Problem:
     cost: float  # In FFTs of the data.
     stored: int  # Bytes of the bulkiest output for one item.
     memory: Callable[[Shape, Shape], int]  # For a slab, within a unit.
+    is_read_across: bool = False  # Whether each unit of a later pass reads a piece of what each of these wrote.
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,18 @@ class UnitLayout:
     cell: Shape
 
 
-def _refuse(needed: int, budget: int, why: str) -> TooLargeError:
-    return TooLargeError(
-        f"{why} needs {size_text(needed)}, and a thread may use {size_text(budget)}. "
-        f"--memory {ceil_div(needed, 1 << 20)}MiB would fit. Shorter signals (input.frames), smaller chunks "
-        "in the input or the output, or a method without an eigenbasis would need less."
-    )
+class NoRoomError(TooLargeError):
+    def __init__(self, needed: int, budget: int, what: str = "The smallest unit of this workflow") -> None:
+        super().__init__(needed, budget, what)
+        self.needed, self.enough = needed, ceil_div(needed, 1 << 20) << 20
+
+    def __str__(self) -> str:
+        needed, budget, what = self.args
+        return (
+            f"{what} needs {size_text(needed)}, and a thread may use {size_text(budget)}. "
+            f"--memory {self.enough >> 20}MiB would fit. Shorter signals (input.frames), smaller images (input.tiles), "
+            "smaller chunks in the input or the output, or a method without an eigenbasis would need less."
+        )
 
 
 def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: int) -> Shape:
@@ -69,20 +76,23 @@ def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLa
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
     if (least := problem.memory(grain, grain)) > budget:
-        raise _refuse(least, budget, "The smallest unit of this workflow")
+        raise NoRoomError(least, budget)
 
     def fits(box: Shape) -> bool:
         return problem.memory(box, box) <= budget
 
     timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
     share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // fewest)
-    target = max(1, min(timely, min(_UNIT_SAMPLES, share) // samples))
+    usual = _STAGED_UNIT_SAMPLES if problem.is_read_across else _UNIT_SAMPLES
+    target = max(1, min(timely, min(usual, share) // samples))
     aligned = tuple(min(size, ceil_div(a, b) * b) for size, a, b in zip(batch, problem.chunk, grain, strict=True))
     if fits(aligned) and prod(aligned) <= max(timely, _STAGED_UNIT_SAMPLES // samples // 64):
         unit = _largest(lambda items: grow(aligned, batch, items), fits, target)
     else:
         most = max(1, min(timely, _STAGED_UNIT_SAMPLES // samples))
         unit = _largest(lambda items: divide(aligned, aligned, grain, items), fits, most)
+    if problem.is_read_across:
+        return UnitLayout(unit, unit)
     cell_bytes = min(max(_CELL_BYTES[0], prod(batch) * problem.stored // _CELLS), _CELL_BYTES[1])
     cell_items = max(1, cell_bytes // problem.stored) if problem.stored else 1
     return UnitLayout(unit, divide(unit, batch, grain, cell_items))
@@ -90,7 +100,7 @@ def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLa
 
 def fit_slab(problem: Problem, layout: UnitLayout, budget: int) -> Shape:
     if (least := problem.memory(layout.cell, layout.unit)) > budget:
-        raise _refuse(least, budget, "The smallest part of this result's units")
+        raise NoRoomError(least, budget, "The smallest part of this result's units")
     return _largest(
         lambda items: grow(layout.cell, layout.unit, items),
         lambda slab: problem.memory(slab, layout.unit) <= budget,

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
@@ -15,6 +15,8 @@ from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Axis, Flow, Needs, Output
+from frft_dask.workflow.dataflow.matching import part_of_an_image
+from frft_dask.workflow.dataflow.tiling import arranged
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
@@ -72,6 +74,8 @@ def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
 class FindChirps(Step):
     """Writes the chirps of each signal or image, and passes on its input."""
 
+    keeps_data: ClassVar[bool] = True
+
     name: Name = "chirps"
     max_chirps: Annotated[Whole, Field(ge=1, le=MAX_CHIRPS)] = 1
     search: Annotated[Literal["fast", "exhaustive", "screened"], AnyCase] = "fast"
@@ -112,6 +116,8 @@ class FindChirps(Step):
         return loaded
 
     def for_member(self, flow: Flow, budget: int) -> Self:
+        if isinstance(self.shared, int) and -len(dims := flow.untiled().dims) <= self.shared < len(dims):
+            return self.model_copy(update={"shared": dims[self.shared]})
         is_alone = self.shared in OPTIONAL_DIMS and self.shared not in (axis.name for axis in flow.axes)
         return self.model_copy(update={"shared": None}) if is_alone else self
 
@@ -126,8 +132,9 @@ class FindChirps(Step):
             raise InputError("band is for signals. Leave it out, or give one axis in input.axes.")
         if self.shared is None:
             return analysis.Pixels(None, self.mask == "auto")
-        at = shared_axis(self.shared, flow.core, len(flow.axes), tuple(axis.name for axis in flow.axes))
-        return analysis.Pixels(flow.axes[at].batch, self.mask == "auto")
+        whole = flow.untiled()  # An index counts the input's axes.
+        at = shared_axis(self.shared, whole.core, len(whole.axes), tuple(axis.name for axis in whole.axes))
+        return analysis.Pixels([axis.name for axis in flow.batch].index(whole.axes[at].name), self.mask == "auto")
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
@@ -147,7 +154,7 @@ class FindChirps(Step):
         record = record_dtype(flow.images, self.options(flow))
         shared = self._pixels(flow).shared
         if self._mask:
-            self._mask.as_items(flow)
+            self._mask.as_items(flow.untiled())
         # A spacing that comes without a unit still takes places out of samples.
         stated = (None,) * len(flow.core) if self.spacing else flow.step_units
         named = [
@@ -207,7 +214,7 @@ class FindChirps(Step):
     def apply(self, block: Block, flow: Flow) -> Array:
         # Frames are searched without their window: the fit has its own envelope, and amplitudes stay true.
         data = block.data if self._mode() else block.own(flow, block.data)
-        mask = self._mask.as_items(flow)[0] if self._mask else None
+        mask = part_of_an_image(self._mask.as_items(flow.untiled())[0], flow, block.box) if self._mask else None
         if flow.images and flow.has_gaps:
             mask = ~np.isneginf(data.real) & (True if mask is None else mask)
         cleaned, records = analysis.analyse(data, mask, flow.last, self.options(flow), self._mode(), self._pixels(flow))
@@ -217,6 +224,11 @@ class FindChirps(Step):
             starts = np.arange(frames.start, frames.stop) * (flow.framing.hop * self.options(flow).steps[0])
             for field in ("time", *EXTENTS[:2]):
                 records[field] += starts.reshape(-1, *[1] * (records.ndim - at))
+        for at, (row, step) in enumerate(zip(flow.tiles, self.options(flow).steps, strict=False)):
+            starts = row.starts(flow.spans(block.box)[row.tile_dim]) * step
+            records["center"][..., at] += arranged(
+                starts, [row.tile_dim], [*(axis.name for axis in flow.batch), "chirp"]
+            )
         for field in records.dtype.names or ():
             block.sink(f"{self.name}/{field}", as_reported(field, records[field]), 0)
         return block.data if cleaned is None else cleaned
@@ -224,6 +236,8 @@ class FindChirps(Step):
 
 class RemoveChirps(FindChirps):
     """Writes the chirps of each signal or image, and passes on the data without them."""
+
+    keeps_data: ClassVar[bool] = False
 
     name: Name = "removed"
     mode: Annotated[Literal["subtract", "notch"], AnyCase] = "subtract"

@@ -1,8 +1,13 @@
 """The forms in which complex data can be written: its magnitude, power, phase or real part."""
 
+from typing import Annotated, Literal
+
 import numpy as np
 
 from frft_dask.common.dtypes import Array, DType, real_dtype
+from frft_dask.workflow.language.validation import AnyCase
+
+Form = Annotated[Literal["magnitude", "power", "phase", "real"], AnyCase]
 
 
 def converted(data: Array, form: str | None) -> Array:

@@ -1,6 +1,7 @@
 """The step `save`."""
 
-from typing import Annotated, Any, Literal
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,7 +11,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Name
-from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
+from frft_dask.workflow.steps.forms import Form, converted, converted_dtype, converted_units
 from frft_dask.workflow.steps.step import Step
 
 Stored = Literal[
@@ -35,18 +36,33 @@ def _cast(data: Array, dtype: DType) -> Array:
 class Save(Step):
     """Writes the data as an array, and passes on its input."""
 
+    keeps_data: ClassVar[bool] = True
+    is_pointwise: ClassVar[bool] = True
+
     name: Name
-    form: Annotated[Literal["magnitude", "power", "phase", "real"], AnyCase] | None = Field(None, alias="as")
+    form: Form | None = Field(None, alias="as")
     """By default the data is saved as it is."""
     dtype: Annotated[Stored, AnyCase] | None = None
     """Integer types round and clip."""
     merge_frames: bool = False
     """Add the frames up into a recording again."""
+    merge_tiles: bool = False
+    """Blend the tiles into whole images again."""
 
     @model_validator(mode="before")
     @classmethod
     def _bare_name(cls, value: Any) -> Any:
         return {"name": value} if isinstance(value, str | int) else value
+
+    def takes_tiles(self) -> bool:
+        return not self.merge_tiles
+
+    def label(self) -> str:
+        return f"save {self.name}" * self.name[0].isalnum()
+
+    def as_stored(self) -> dict[str, Any]:
+        """Without a key that earlier releases lack, unless it is used."""
+        return self.model_dump(by_alias=True, exclude=set() if self.merge_tiles else {"merge_tiles"})
 
     def _dtype(self, flow: Flow) -> DType:
         natural = converted_dtype(float_dtype(flow.dtype) if self.merge_frames else flow.with_window().dtype, self.form)
@@ -70,14 +86,25 @@ class Save(Step):
         at = flow.frame_axis
         return (*flow.axes[:at], Axis(flow.recording, framing.samples, at, framing.hop), *flow.axes[at + 2 :])
 
+    def _as_written(self, flow: Flow) -> Flow:
+        if not self.merge_tiles:
+            return flow
+        if not (flow.tiles or flow.tiles_to_cut):
+            raise InputError("There are no tiles to merge. Set input.tiles, or leave merge_tiles out.")
+        if flow.tiles and flow.resampled:
+            raise InputError("A step has changed the size of the pixels, so the tiles no longer fit. Save them apart.")
+        return flow.untiled()
+
     def declare(self, flow: Flow) -> Needs:
-        axes, dtype = self._merged_axes(flow) if self.merge_frames else flow.axes, self._dtype(flow)
+        written = self._as_written(flow)
+        axes, dtype = self._merged_axes(flow) if self.merge_frames else written.axes, self._dtype(flow)
         output = Output(self.name, axes, dtype, converted_units(flow.units, self.form), True, turned=flow.turned)
+        output = replace(output, is_a_view=dtype == flow.dtype and not (self.form or flow.framing))
         size = float_dtype(flow.dtype).itemsize
         copies = (
             3 * size * bool(flow.framing) + size * bool(self.form) + 24 * (dtype.kind in "iu" and dtype != flow.dtype)
         )
-        return Needs(flow, (output,), item_bytes=copies * flow.samples)
+        return Needs(flow, (output,), item_bytes=copies * flow.samples, written_as=written)
 
     def apply(self, block: Block, flow: Flow) -> Array:
         if self.merge_frames and flow.framing and block.frames:

@@ -1,21 +1,19 @@
-"""The steps `crop`, `log`, `exp`, `divide` and `highpass`."""
+"""The steps `crop`, `log`, `exp` and `highpass`."""
 
 import math
 from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import scipy  # It loads a part on first use. Every run imports this module, and few use it.
-from pydantic import Discriminator, PrivateAttr, Tag, model_validator
+from pydantic import Discriminator, Tag, model_validator
 
 from frft_dask.common.boxes import Box, checked_range
 from frft_dask.common.dtypes import Array, DType, float_dtype, real_dtype
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs, is_untransformed
-from frft_dask.workflow.language.validation import Location, Number, Positive, Whole, by_form
-from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
+from frft_dask.workflow.language.validation import Number, Positive, Whole, by_form
 from frft_dask.workflow.steps.step import Step
 
 Range = tuple[Whole | None, Whole | None]
@@ -42,7 +40,10 @@ class Crop(Step):
         is_one = isinstance(ranges, list | tuple) and ranges and not isinstance(ranges[0], list | tuple)
         return value | {"ranges": [ranges]} if is_one else value
 
-    def _box(self, flow: Flow) -> Box:
+    def takes_tiles(self) -> bool:
+        return False
+
+    def box(self, flow: Flow) -> Box:
         names, ranges = [flow.axes[at].name for at in flow.core], self.ranges
         if isinstance(ranges, dict):
             if unknown := [name for name in ranges if name not in names]:
@@ -55,7 +56,9 @@ class Crop(Step):
     def declare(self, flow: Flow) -> Needs:
         if flow.framing:
             raise InputError("Frames cannot be cropped. Choose a shorter input.frames.length, or leave frames out.")
-        axes, box = list(flow.axes), self._box(flow)
+        if flow.tiles:
+            raise InputError("The images are in tiles here. Move crop before the steps that work on tiles.")
+        axes, box = list(flow.axes), self.box(flow)
         for at, part in zip(flow.core, box, strict=True):
             axes[at] = axes[at]._replace(size=part.stop - part.start)
         origin = tuple(
@@ -65,12 +68,14 @@ class Crop(Step):
         return _needs(flow, flow.dtype, axes=tuple(axes), origin=origin)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        part: Any = (..., *self._box(flow))
+        part: Any = (..., *self.box(flow))
         return block.data[part].copy()
 
 
 class Log(Step):
     """Passes on the natural logarithm, in which what multiplies the scene is added to it."""
+
+    is_pointwise: ClassVar[bool] = True
 
     offset: Number = 0.0
     """Added first. What is then 0 or less becomes minus infinity, which later steps pass over."""
@@ -87,6 +92,8 @@ class Log(Step):
 class Exp(Step):
     """Passes on the exponential, which undoes `log`."""
 
+    is_pointwise: ClassVar[bool] = True
+
     offset: Number = 0.0
     """Subtracted last."""
 
@@ -97,44 +104,6 @@ class Exp(Step):
         data = np.exp(block.data, dtype=float_dtype(flow.dtype))
         data -= self.offset
         return data
-
-
-class Divide(Step):
-    """Passes on each image divided by another, such as a background."""
-
-    by: Location
-    """A file that ingest reads, relative to this file. Where it is 0, the result is 1."""
-    _file: Any = PrivateAttr(None)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_file(cls, value: Any) -> Any:
-        return {"by": value} if isinstance(value, str) else value
-
-    def with_files(self, folder: Path) -> Self:
-        file = GivenFile.read("divisor", self.by, folder, LARGEST_IMAGE)
-        if not (np.isfinite(file.values).all() and file.values.any()):
-            raise InputError(f"{file.location} holds NaN or infinity, or only zeros. Give a file of finite values.")
-        loaded = self.model_copy(update={"by": file.location})
-        loaded._file = file
-        return loaded
-
-    def known_by_content(self) -> dict[str, Any]:
-        return {"by": self._file.digest}
-
-    def _dtype(self, flow: Flow) -> DType:
-        return np.result_type(
-            float_dtype(flow.dtype), np.complex64 if self._file.values.dtype.kind == "c" else np.float32
-        )
-
-    def declare(self, flow: Flow) -> Needs:
-        if self._file.channel_axis(flow) is not None and flow.framing:
-            raise InputError(f"{self.by} holds several signals. For frames, give one of a frame's length.")
-        return replace(_needs(flow, self._dtype(flow), units=None), scratch_bytes=2 * self._file.values.nbytes)
-
-    def apply(self, block: Block, flow: Flow) -> Array:
-        divisor, dtype = self._file.for_box(flow, block.box), self._dtype(flow)
-        return np.divide(block.data, divisor, out=np.ones(block.data.shape, dtype), where=divisor != 0, dtype=dtype)
 
 
 class Highpass(Step):

@@ -1,9 +1,12 @@
 """What every step offers."""
 
+import re
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
+from frft_dask.storage.sources.source import Source
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import Model
@@ -11,6 +14,16 @@ from frft_dask.workflow.language.validation import Model
 
 class Step(Model):
     is_a_users: ClassVar[bool] = False
+    keeps_data: ClassVar[bool] = False  # Whether it passes on its input.
+    is_pointwise: ClassVar[bool] = False  # Whether it takes each sample alone, and so any part of an item.
+
+    def takes_tiles(self) -> bool:
+        """Images stay whole up to the first step that does."""
+        return not self.is_pointwise
+
+    def label(self) -> str:
+        """What a plan calls it."""
+        return re.sub(r"(?<=.)([A-Z])", r"_\1", type(self).__name__).lower()
 
     def prepared(self, folder: Path, flow: Flow, budget: int) -> "Step":
         """Ready to be declared for this flow. Getting there may take `budget` bytes."""
@@ -30,6 +43,18 @@ class Step(Model):
 
     def known_by_content(self) -> dict[str, Any]:
         """For each option that names a file, a digest. A resumed run compares that, so the file may move."""
+        return {}
+
+    def given_arrays(self) -> dict[str, Source]:
+        """The files and stores that it reads parts of, by the names under which it fetches them."""
+        return {}
+
+    def without_arrays(self) -> Self:
+        """As it travels to the workers."""
+        return self
+
+    def regions_read(self, flow: Flow, box: Box) -> dict[str, Box]:
+        """What it fetches of other arrays for those items."""
         return {}
 
     def changes_since(self, earlier: dict[str, Any]) -> list[str]:

@@ -1,7 +1,8 @@
 """The step `sweep`."""
 
 import itertools
-from typing import Annotated, Any, Literal, Self
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -13,7 +14,7 @@ from frft_dask.transforms import many_orders
 from frft_dask.transforms.fft import footprint
 from frft_dask.transforms.ties import highest
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Output
+from frft_dask.workflow.dataflow.flow import Axis, EarlierSweep, Flow, KnownArray, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Model, Name, Number, Whole, by_form
 from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
 from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis
@@ -51,6 +52,8 @@ Orders = Annotated[
 
 class Sweep(MethodStep):
     """Writes the largest magnitude at each order and its place, and passes on its input."""
+
+    keeps_data: ClassVar[bool] = True
 
     orders: Orders
     """A list or a range. For images an entry may be a pair, and a pair of ranges means their grid."""
@@ -97,10 +100,10 @@ class Sweep(MethodStep):
             values = Output(f"{self.name}/values", (*lead, *flow.axes), kept, units, True, True, (np.nan, np.nan))
             outputs.append(values)
         pairs = any(isinstance(order, tuple) for order in self.listed())
-        tables = {
-            f"{self.name}/order": KnownArray(("order", "axis"), table) if pairs else KnownArray(("order",), table[:, 0])
-        }
-        return Needs(flow, tuple(outputs), tables, item_bytes=item_bytes, **self._sweep_effort(flow, len(table)))
+        orders = KnownArray(("order", "axis"), table) if pairs else KnownArray(("order",), table[:, 0])
+        after = replace(flow, sweeps=flow.sweeps | {self.name: EarlierSweep(flow, orders)})
+        tables = {f"{self.name}/order": orders}
+        return Needs(after, tuple(outputs), tables, item_bytes=item_bytes, **self._sweep_effort(flow, len(table)))
 
     def _stores(self, flow: Flow) -> bool:
         """Whether the transforms are held in memory, not only their peaks."""
@@ -147,6 +150,10 @@ class Sweep(MethodStep):
             if kept is not None:
                 block.sink(f"{self.name}/values", flow.as_stored(kept), first)
         return peak, position
+
+    def transforms(self, data: Array, flow: Flow, orders: slice) -> Array:
+        """Of a block, at some of its orders, which make a first axis."""
+        return many_orders.sweep(data, self._table(flow)[orders], flow.item_axes, self.chosen())
 
     def apply(self, block: Block, flow: Flow) -> Array:
         data = block.own(flow, block.windowed(flow))

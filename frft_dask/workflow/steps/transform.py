@@ -12,6 +12,7 @@ from frft_dask.transforms import apply
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import AnyCase, Number
+from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis, transformed_needs
 
 
@@ -49,6 +50,12 @@ class Transform(MethodStep):
         added = self._orders(flow)
         added = added if self._kind() == "fourier" else [math.nan] * len(added)
         return transformed_needs(self, flow, 1, turned=tuple(a + b for a, b in zip(flow.turned, added, strict=False)))
+
+    def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:
+        """For images: the steps that do the same to the rows, and then to the columns."""
+        orders = per_axis(self.order, flow) if self.order is not None else [None, None]
+        pairs = zip(flow.item_dims, orders, strict=True)
+        return [(dim, [self.model_copy(update={"order": order})]) for dim, order in reversed(list(pairs))]
 
     def apply(self, block: Block, flow: Flow) -> Array:
         return apply.transform(block.windowed(flow), self._orders(flow), flow.item_axes, self.chosen())

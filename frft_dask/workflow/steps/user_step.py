@@ -58,6 +58,9 @@ class UserStep(Step):
             self.model_copy(update={"item_bytes": size}) if flow.dtype.name == dtype else self.tried(flow, size, budget)
         )
 
+    def label(self) -> str:
+        return self.kind
+
     def as_stored(self) -> dict[str, Any]:
         return self.stored
 

@@ -1,0 +1,1 @@
+"""A program as a few passes over named arrays. Within a pass, the steps are fused."""

@@ -1,0 +1,64 @@
+"""From a movie of holograms to a table; and `find` and `clean` with a background or with tiles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+
+import frft_dask as fd
+from tests.oracles import noise
+from tests.scenes import drifting_particles, specks
+from tests.support import ROOT, cli, store
+
+
+def matched(table, places):
+    """For each of `places`, the nearest row and how far off that is."""
+    apart = np.linalg.norm(table[["center_y", "center_x"]].to_numpy()[:, None] - places, axis=2)
+    return table.iloc[apart.argmin(axis=0)], apart.min(axis=0)
+
+
+def test_the_shipped_workflow_gives_each_particles_place_and_depth(tmp_path):
+    movie, paths = drifting_particles(0)
+    path = store(tmp_path / "in.zarr", movie, (1, *movie.shape[1:]), dimension_names="tyx")
+    changes = [f"input.path={path}", f"output.path={tmp_path}/out.zarr"]
+    table = fd.open_result(fd.run(ROOT / "workflows/hologram-movie.yaml", overrides=changes).output).table()
+    rows, misses = zip(*(matched(table[table.t == t], now[:, :2]) for t, now in enumerate(paths)), strict=True)
+    assert len(table) == paths[..., 0].size and np.max(misses) < 2
+    assert np.median(abs(pd.concat(rows).distance / paths[..., 2].ravel() - 1)) < 0.01
+
+
+@pytest.mark.parametrize("flags", [[], ["--in-place"]])
+def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp_path, flags):
+    movie, paths = drifting_particles(1, frames=9)
+    (tmp_path / "in").mkdir()
+    for number, frame in enumerate(movie):
+        tifffile.imwrite(tmp_path / f"in/{number}.tif", frame)
+    words = ("clean", tmp_path / "in", "--out", tmp_path / "out", *flags)
+    assert "median along file" in cli(*words, "--background")
+    table, cleaned = pd.read_csv(tmp_path / "out/chirps.csv"), tifffile.imread(tmp_path / "out/cleaned/4.tif")
+    assert matched(table[table.file == "4.tif"], paths[4, :, :2] / 2.2)[1].max() < 1
+    assert cleaned.dtype == movie.dtype and abs(cleaned.mean() / movie.mean() - 1) < 0.05
+    assert cleaned.std() < 0.5 * movie[4].std()
+    assert "cannot be read" not in (tmp_path / "out/report.html").read_text()
+    cli(*words, "--background")
+    assert "another workflow.yaml" in cli(*words, status=2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes", "words"), [((2, 64, 64), "1,2", "at least 3"), ((5, 999), "1", "for images")]
+)
+def test_a_background_needs_a_stack_of_images(tmp_path, shape, axes, words):
+    np.save(tmp_path / "in.npy", 9 + noise(shape).real)
+    assert words in cli(
+        "find", tmp_path / "in.npy", "--axes", axes, "--out", tmp_path / "out", "--background", status=2
+    )
+
+
+def test_an_image_that_does_not_fit_is_cleaned_in_tiles(tmp_path):
+    rings, centres = specks((1500, 1700), 12, 0)
+    scene = np.rint(1000 + noise(rings.shape).real)
+    tifffile.imwrite(tmp_path / "mosaic.tif", np.rint(scene + rings).astype("u2"))
+    assert "cut into tiles" in cli("clean", tmp_path / "mosaic.tif", "--out", tmp_path / "out", "--memory", "100MiB")
+    table = pd.read_csv(tmp_path / "out/chirps.csv")
+    assert len(table) == len(centres) and matched(table, centres)[1].max() < 0.5
+    assert (tifffile.imread(tmp_path / "out/cleaned/mosaic.tif") - scene).std() < 0.2 * rings.std()

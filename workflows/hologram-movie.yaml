@@ -1,0 +1,13 @@
+# yaml-language-server: $schema=workflow.schema.json
+# The place and the depth of each particle in a movie of holograms. `frft-dask demo` makes the input.
+# Lengths are in micrometres. The table has center_y, center_x and distance: frft-dask export RESULT particles.csv
+input:
+  path: ../frft-demo/movie.zarr
+  axes: [-2, -1]
+  spacing: 2.2
+steps:
+  - reduce: {name: background, along: 0, statistic: median}
+  - divide: background
+  - find_chirps: {max_chirps: 8, wavelength: 0.532}
+output:
+  path: ../frft-demo/hologram-movie.zarr
