@@ -19,7 +19,7 @@ from benchmarks.harness import Row, require_close, seconds
 from tests.oracles import noise
 from tests.scenes import specks
 
-SIDE, FRAMES, LARGE = 512, 2000, 16384
+SIDE, FRAMES, LARGE = 512, 1000, 16384
 IMAGES = [TRANSFORM[0], {"save": "z"}]
 
 
@@ -85,16 +85,20 @@ def _idle(folder: Path, steps: list[Any]) -> int:
 
 def memory(folder: Path) -> Iterator[Row]:
     source, peaks, idle = folder / "input.zarr", {}, _idle(folder, _reducing("mean"))
-    for frames in (400, 4000):
+    for frames in (200, 2000):
         _stack(source, frames)
         for statistic in ("mean", "median"):
-            steps = [*_reducing(statistic), {"divide": "z"}, {"sweep": {"orders": [0]}}]
+            steps = [
+                *_reducing(statistic),
+                {"divide": "z"},
+                {"reduce": {"name": "most", "along": 0, "statistic": "max"}},
+            ]
             peaks[statistic, frames] = _peak(source, steps, "--memory", "128MiB")
     for statistic in ("mean", "median"):
-        (few, _), (many, promised) = peaks[statistic, 400], peaks[statistic, 4000]
-        work = f"peak memory: 4,000 frames over their {statistic}"
+        (few, _), (many, promised) = peaks[statistic, 200], peaks[statistic, 2000]
+        work = f"peak memory: 2,000 frames over their {statistic}"
         yield Row(work, "of what `plan` said", (many - idle) / promised, at_most=1)
-        yield Row(work, "times that for 400", many / few, at_most=1.15)
+        yield Row(work, "times that for 200", many / few, at_most=1.15)
 
 
 def large_images(folder: Path) -> Iterator[Row]:

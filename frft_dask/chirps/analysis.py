@@ -70,7 +70,12 @@ def analyse(
     batch, core = src.shape[: -len(together)], src.shape[-len(axes) :]
 
     def work(tile: Tile) -> None:
-        items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
+        is_in_place = cleaned is not None and two and by_item(cleaned)[tile].flags.c_contiguous
+        if cleaned is not None and is_in_place:  # That spares a copy of the image.
+            by_item(cleaned)[tile] = src[tile]
+            items = by_item(cleaned)[tile].reshape(-1, *core)
+        else:
+            items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
         found = blank((len(items),), two, search)
         if two:
             ring_measuring = _loaded("images.ring_measuring")
@@ -82,7 +87,7 @@ def analyse(
         records[tile] = found.reshape(records[tile].shape)
         if cleaned is not None and further:
             np.moveaxis(by_item(cleaned), 0, -2)[tile] = items.reshape(*src[tile].shape[:-1], *further, -1)
-        elif cleaned is not None:
+        elif cleaned is not None and not is_in_place:
             by_item(cleaned)[tile] = items.reshape(src[tile].shape)
 
     if x.size:

@@ -14,8 +14,8 @@ from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
+from frft_dask.workflow.passes.levels import levels_of
 from frft_dask.workflow.passes.one_pass import is_scratch
-from frft_dask.workflow.passes.pyramid import levels_of
 from frft_dask.workflow.program import Program
 
 _CHUNK_ENTRIES = 1 << 18

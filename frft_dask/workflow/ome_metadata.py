@@ -9,7 +9,7 @@ import numpy as np
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output
-from frft_dask.workflow.passes.pyramid import levels_of, ome_images
+from frft_dask.workflow.passes.levels import levels_of, ome_images
 from frft_dask.workflow.program import Program
 from frft_dask.workflow.steps.arithmetic import Divide, Multiply
 

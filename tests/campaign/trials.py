@@ -95,7 +95,7 @@ class Stage:
     def prepare(self):
         store(self.folder / "signals.zarr", noise((1536, 96), dtype=np.complex64), (64, 48), compressors=None)
         store(self.folder / "stack.zarr", noise((48, 60, 80)).real.astype("f4"), (2, 60, 80), compressors=None)
-        store(self.folder / "passes.zarr", noise((136, 40, 100)).real, (8, 40, 100), compressors=None)
+        store(self.folder / "passes.zarr", noise((136, 40, 100)).real.astype("f4"), (2, 40, 100), compressors=None)
         for number in range(12):  # Small ones share units, and the first is cut into several.
             make_member(self.folder / f"files/{number % 2}/{number}.wav", 3000 * number or 280_000)
         for scene in SCENES:

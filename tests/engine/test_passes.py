@@ -43,6 +43,11 @@ def flow(tmp_path):
     return movie(tmp_path, EVERY_KIND, tiles={"size": 48, "overlap": 12})
 
 
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return fd.run(movie(tmp_path_factory.mktemp("movie"), EVERY_KIND, tiles={"size": 48, "overlap": 12})).output
+
+
 def test_a_plan_shows_each_pass(tmp_path, flow):
     path = written(tmp_path / "w.yaml", flow)
     plan, text = cli("plan", path, "--memory", "3MiB", "--json"), cli("plan", path, "--memory", "3MiB")
@@ -59,7 +64,7 @@ def test_a_plan_shows_each_pass(tmp_path, flow):
     assert "Pass 6:  merge the tiles of even" in text
 
 
-def test_a_run_goes_on_from_any_point_of_any_pass(tmp_path, flow):
+def test_a_run_goes_on_from_any_point_of_any_pass(tmp_path, flow, undisturbed):
     seen, stops = [], 0
 
     def listener(phase, done, total):
@@ -74,30 +79,30 @@ def test_a_run_goes_on_from_any_point_of_any_pass(tmp_path, flow):
         assert fd.status(tmp_path / "out.zarr").state == "interrupted"
     counts = [done for phase, done in seen if phase == "computing"]
     assert stops > 5 and counts == sorted(counts) and last.units_computed <= 7
-    assert_same_result(last.output, fresh(flow, tmp_path))
+    assert_same_result(last.output, undisturbed)
     assert fd.verify(last.output).sound and not (tmp_path / "out.zarr/_frft_dask/stage").exists()
 
 
 @pytest.mark.parametrize("name", ["background", "spread", "even"])
-def test_one_damaged_unit_is_mended_from_scratch_arrays_that_are_gone(tmp_path, flow, name):
-    fd.run(flow, memory="3MiB")
+def test_one_damaged_unit_is_mended_from_scratch_arrays_that_are_gone(tmp_path, flow, undisturbed, name):
+    fd.run(flow)
     flip(a_file_of(tmp_path / "out.zarr" / name))
     assert fd.verify(tmp_path / "out.zarr").units_bad == 1
-    assert fd.run(flow, memory="6MiB").units_computed == 1
-    assert_same_result(tmp_path / "out.zarr", fresh(flow, tmp_path))
+    assert fd.run(flow).units_computed == 1
+    assert_same_result(tmp_path / "out.zarr", undisturbed)
 
 
 @pytest.mark.parametrize(("damaged", "verifies"), [("background", False), ("_frft_dask", False), ("_frft_dask", True)])
-def test_damage_between_two_passes_never_reaches_the_result(tmp_path, flow, damaged, verifies):
-    passes = fd.plan(flow, memory="3MiB").passes
-    interrupted(flow, sum(each["units"] for each in passes[1 : 2 if damaged == "background" else 5]), memory="3MiB")
+def test_damage_between_two_passes_never_reaches_the_result(tmp_path, flow, undisturbed, damaged, verifies):
+    passes = fd.plan(flow).passes
+    interrupted(flow, sum(each["units"] for each in passes[: 1 if damaged == "background" else -1]))
     flip(a_file_of(tmp_path / "out.zarr" / damaged))
     if verifies:
         assert "scratch unit" in fd.verify(tmp_path / "out.zarr").faults[0]
     else:
         with pytest.raises(fd.RunError, match="was damaged"):
-            fd.run(flow, memory="3MiB")
-    assert_same_result(fd.run(flow, memory="3MiB").output, fresh(flow, tmp_path))
+            fd.run(flow)
+    assert_same_result(fd.run(flow).output, undisturbed)
 
 
 def test_earlier_releases_are_kept_from_going_on_with_passes(tmp_path, flow):

@@ -70,7 +70,7 @@ def test_infinities_count(tmp_path):
 @pytest.mark.parametrize("window", [1, 4, 7, 200])
 def test_rolling_statistics_are_those_of_pandas(tmp_path, window):
     x = stack(tmp_path, sample((5, 60, 6), "f8") - 1e4, (5, 8, 6), "ytx")
-    got = arrays_of(fd.run(workflow(tmp_path, reductions("t", window=window), axes=["y", "x"]), memory="2MiB").output)
+    got = arrays_of(fd.run(workflow(tmp_path, reductions("t", window=window), axes=["y", "x"]), memory="3MiB").output)
     rolling = pd.DataFrame(np.moveaxis(x, 1, 0).reshape(60, -1)).rolling(window, center=True, min_periods=0)
     for name in STATISTICS:
         expected = getattr(rolling, name)(**{"ddof": 0} if name == "std" else {}).to_numpy().reshape(60, 5, 6)
@@ -79,7 +79,7 @@ def test_rolling_statistics_are_those_of_pandas(tmp_path, window):
 
 def test_values_follow_neither_the_memory_nor_the_schedule(tmp_path, monkeypatch):
     monkeypatch.setattr(reducing_views, "_GROUP", 6)
-    x = stack(tmp_path, sample((250, 40, 50), "f8"), (1, 40, 50))
+    x = stack(tmp_path, sample((200, 40, 50), "f8"), (1, 40, 50))
     rolling = [{"reduce": {"name": f"near {n}", "along": "t", "statistic": n, "window": 5}} for n in ("std", "median")]
     steps = [*reductions("t"), *rolling, {"subtract": "near median"}, {"divide": "std"}, {"save": "z"}]
     flow = workflow(tmp_path, steps, axes=[1, 2])

@@ -152,6 +152,15 @@ def _cross_rate(images: Array, reach: float) -> float:
     return float(slopes[np.take_along_axis(across, bins, 1).sum(axis=0).argmax()]) / (width * _STRIP)
 
 
+def _untilted(images: Array, cross: float) -> Array:
+    """Without that term in x y. It goes some rows at a time, since the phases are in double precision."""
+    y, x = (np.arange(n) - (n - 1) / 2 for n in images.shape[2:])
+    found, height = np.empty(images.shape, SINGLE), max(1, _SAMPLES_AT_ONCE // len(x))
+    for rows in (slice(first, first + height) for first in range(0, len(y), height)):
+        np.multiply(images[:, :, rows], phasors(-cross * y[rows, None] * x, SINGLE), out=found[:, :, rows])
+    return found
+
+
 def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
     """For each of some equal boxes the best one, if any stands out. In a part of the layer, it is taken to fade."""
     is_whole, found = len(boxes) == 1, dict[int, RingSeed]()
@@ -165,8 +174,7 @@ def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_pr
         crosses.append(_cross_rate(layer.detail, reach))
     for cross in crosses:
         if cross:
-            y, x = (np.arange(n) - (n - 1) / 2 for n in images.shape[2:])
-            images = images * phasors(-cross * y[:, None] * x, SINGLE)
+            images = _untilted(images, cross)
         for way, turned in ((1, images), (-1, images.mT))[: 1 + is_whole]:
             for at, peak in enumerate(_best_from_y(turned, reach, known[::way], on_grid)):
                 if peak["prominence"] > least_prominence and (at not in found or peak["height"] > found[at].score):

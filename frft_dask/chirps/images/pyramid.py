@@ -21,6 +21,9 @@ class Layer(NamedTuple):
     size: int  # Of its pixels, in those of the image.
     loudness: Array  # The power that its detail had, in cells.
 
+    def without_pixels(self) -> "Layer":
+        return self._replace(detail=np.broadcast_to(self.detail.dtype.type(0), self.detail.shape))
+
     def place(self, point: Array) -> Array:
         """In the image."""
         return (point + 0.5) * self.size - 0.5
@@ -57,9 +60,9 @@ def layers(scene: Scene) -> Iterator[Layer]:
     if scene.field:
         counts = scene.field.off_the_rim if counts is None else counts & scene.field.off_the_rim
         images = images * counts
-    while True:
-        yield _layer(images, counts, size)
-        if min(images.shape[1:]) < 2 * _SMALLEST:
-            return
-        images, counts = binned_mean(images, counts, 2)
-        size *= 2
+    is_last = False
+    while not is_last:
+        # While a layer is scanned, only the caller holds anything of its size.
+        made, is_last = [_layer(images, counts, size)], min(images.shape[1:]) < 2 * _SMALLEST
+        (images, counts), size = binned_mean(images, counts, 1 if is_last else 2), 2 * size
+        yield made.pop()

@@ -11,7 +11,7 @@ from frft_dask.chirps.images.pyramid import layers
 from frft_dask.chirps.images.ring_growth import Pattern, finished, grown
 from frft_dask.chirps.images.ring_model import Rings, RingSeed
 from frft_dask.chirps.images.ring_profile import with_profile
-from frft_dask.chirps.images.ring_scan import best_round_seeds, round_seeds
+from frft_dask.chirps.images.ring_scan import best_round_seeds, padded_spectrum, round_seeds
 from frft_dask.chirps.images.ring_terms import Curves
 from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
@@ -150,8 +150,10 @@ class _Pursuit:
         patience = (R.patience + int(scene.shape.prod()) // _PIXELS_FOR_A_FAILURE) * (4 if search.exhaustive else 1)
         most, rows, large = 3 * search.max_chirps + 4 * patience, [], []
         for layer in layers(scene):
-            rows.append(round_seeds(layer, scene.shape, search, most, R.least_score * self.level))
             large += frame_seeds(layer, scene.shape, search, self.level / 2)
+            spectrum, layer = padded_spectrum(layer.detail), layer.without_pixels()
+            rows.append(round_seeds(layer, spectrum, scene.shape, search, most, R.least_score * self.level))
+            del spectrum
         small = best_round_seeds(np.vstack(rows), scene.shape, most)
         for seed in sorted(large, key=lambda seed: -seed.score):
             side = 0 if seed.rings.fades else int(math.sqrt(scene.shape.prod() * R.ample_evidence / seed.score))

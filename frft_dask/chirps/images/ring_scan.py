@@ -27,7 +27,7 @@ _OFF_THE_GRID = 1.6  # How much higher a peak can be than its nearest sample.
 _RATE_SLACK = 1.3
 
 
-def _padded_spectrum(detail: Array) -> Array:
+def padded_spectrum(detail: Array) -> Array:
     """Rings that an edge cuts wrap round to the other side, which costs them little."""
     padded = np.zeros((len(detail), *map(quick_length, detail.shape[1:])), SINGLE)
     padded[:, : detail.shape[1], : detail.shape[2]] = detail
@@ -88,20 +88,18 @@ def _rates(layer: Layer, search: Search) -> list[Array]:
     return found
 
 
-def round_seeds(layer: Layer, shape: Array, search: Search, most: int, least: float) -> Array:
+def round_seeds(layer: Layer, spectrum: Array, shape: Array, search: Search, most: int, least: float) -> Array:
     """A row for each: its score, its centre and its two rates in pixels of the image, and about its energy."""
     found = [np.empty((0, 6))]
-    if rates := _rates(layer, search):
-        spectrum = _padded_spectrum(layer.detail)
-        for pair in rates:
-            stopping.check()
-            scores, shares = _peaks(*_in_focus(spectrum, pair), most, least)
-            if not len(scores):
-                continue
-            points = shares * spectrum.shape[1:]
-            centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))
-            rows = np.column_stack([scores, centres, pairs, scores * layer.energy_near(points)])
-            found.append(rows[(centres < shape).all(axis=1)])
+    for pair in _rates(layer, search):
+        stopping.check()
+        scores, shares = _peaks(*_in_focus(spectrum, pair), most, least)
+        if not len(scores):
+            continue
+        points = shares * spectrum.shape[1:]
+        centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))
+        rows = np.column_stack([scores, centres, pairs, scores * layer.energy_near(points)])
+        found.append(rows[(centres < shape).all(axis=1)])
     return np.vstack(found)
 
 

@@ -18,7 +18,8 @@ _ORDERED_AT_ONCE, _MOST_ROWS = 1 << 16, 1 << 12
 
 def gaps_in(values: Array) -> Array | None:
     """Where they are NaN; or None if nowhere."""
-    return gaps if values.dtype.kind in "fc" and (gaps := np.isnan(values)).any() else None
+    may_have_some = values.dtype.kind == "c" or (values.dtype.kind == "f" and np.isnan(values.min()))
+    return gaps if may_have_some and (gaps := np.isnan(values)).any() else None
 
 
 def reduced_dtype(statistic: str, dtype: DType, is_rolling: bool) -> DType:
@@ -152,6 +153,7 @@ def medians(values: Array, count: int, dtype: DType) -> Array:
     shape = values.shape[: values.ndim - count]
     found, length = np.empty(shape, dtype), values.size // int(np.prod(shape))
     for some in tiles(shape, rows_ordered_at_once(length)):
-        rows = np.array(values[some], real_dtype(values.dtype), order="C").reshape(-1, length)
+        # It is gathered as it lies before it is turned, since a stride of a whole frame defeats the cache.
+        rows = np.array(values[some].copy(order="K"), real_dtype(values.dtype), order="C").reshape(-1, length)
         found[some] = _middles(rows).reshape(found[some].shape)
     return found

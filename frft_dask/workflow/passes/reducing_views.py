@@ -235,4 +235,4 @@ class Rolling(View):
 
     @property
     def cost(self) -> float:
-        return log2(self.window) if self.statistic else self.window
+        return log2(sum(self._arms) + 1) if self.statistic else sum(self._arms) + 1

@@ -2,7 +2,7 @@
 
 from math import gcd, lcm, prod
 
-from frft_dask.common.boxes import Shape, ceil_div
+from frft_dask.common.boxes import Shape, ceil_div, divide
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.dataflow.flow import Output
@@ -74,6 +74,12 @@ def grain(destination: Destination, outputs: list[Output], least: Shape) -> Shap
 def largest_file(destination: Destination) -> int | None:
     """In bytes, unless the user chooses."""
     return None if destination.chunks or destination.shards else _LARGEST_CHUNK
+
+
+def with_small_cells(destination: Destination, output: Output, layout: UnitLayout) -> UnitLayout:
+    """For a rolling statistic. It is computed a window or more at a time, and later read an item at a time."""
+    least = tuple(map(min, grain(destination, [output], (1,) * len(output.axes)), layout.cell))
+    return UnitLayout(layout.unit, divide(layout.cell, output.shape, least, _SCRATCH_CHUNK // output.dtype.itemsize))
 
 
 def scratch_chunk(output: Output, layout: UnitLayout, budget: int) -> Shape:

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
-from frft_dask.common.boxes import Grid, Shape, rereads, sizes_of
+from frft_dask.common.boxes import Grid, Shape, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
+from frft_dask.workflow.passes.levels import pyramid_passes
 from frft_dask.workflow.passes.one_pass import INPUT, SCRATCH, Pass, fused, is_scratch, keeping, of_samples
-from frft_dask.workflow.passes.pyramid import pyramid_passes
+from frft_dask.workflow.passes.reducing_views import Rolling
 from frft_dask.workflow.passes.routing import Circumstances, passes_of
 from frft_dask.workflow.planning import chunking, staging, units
 from frft_dask.workflow.planning.sizing import Sizing
@@ -118,7 +119,9 @@ class Placement:
                 arrays.append(chunking.scratch(output, chunk))
             else:
                 output = replace(output, attrs=declared.get(output.name, output.attrs))
-                arrays.append(chunking.stored(self.destination, output, layout, work.batch))
+                is_rolling = any(isinstance(view, Rolling) for view in work.views)
+                own = chunking.with_small_cells(self.destination, output, layout) if is_rolling else layout
+                arrays.append(chunking.stored(self.destination, output, own, work.batch))
         return replace(self, passes=(*self.passes, PlacedPass(work, layout, tuple(arrays), self.units_total)))
 
     def _copies(self, placed: PlacedPass, copies: staging.Staging) -> list[PlacedPass]:
@@ -144,14 +147,9 @@ class Placement:
                 work = replace(work, reads=copies[-1].arrays[0].name)
             sizing = (found := replace(found, passes=(*found.passes, *copies))).sizing(work)
             slab = units.fit_slab(sizing.problem(layout.cell), layout, budget)
-            needed = work.regions_read(tuple(slice(0, size) for size in work.batch))[work.reads]
-            readings, size = sizing.rereads(slab), prod(sizes_of(needed)) * sizing.source.stored_dtype.itemsize
-            sizes = {
-                "memory": sizing.memory(slab, layout.unit),
-                "readings": readings,
-                "bytes_read": round(readings * size),
-            }
-            found = replace(found, passes=(*found.passes, replace(placed, work=work, slab=slab, **sizes)))  # type: ignore[arg-type]
+            memory, readings = sizing.memory(slab, layout.unit), sizing.rereads(slab)
+            placed = replace(placed, work=work, slab=slab, memory=memory, readings=readings)
+            found = replace(found, passes=(*found.passes, replace(placed, bytes_read=sizing.bytes_read(slab))))
         return found
 
 

@@ -32,6 +32,12 @@ class Sizing:
         """How many times the source is read in all, by boxes of this shape."""
         return prod(map(rereads, self.source.shape, self.source.chunks, *self.work.piece(box)))
 
+    def bytes_read(self, box: Shape) -> int:
+        """In all. What the steps fetch counts once."""
+        regions = self.work.regions_read(tuple(slice(0, size) for size in self.work.batch))
+        sizes = {name: prod(sizes_of(each)) * self.others[name].stored_dtype.itemsize for name, each in regions.items()}
+        return round(sum(sizes.values()) + (self.rereads(box) - 1) * sizes[self.work.reads])
+
     def _writing(self, output: Output, items: int) -> int:
         size = items * output.item_bytes
         if is_scratch(output.name):  # Its chunks are small, and are not compressed.

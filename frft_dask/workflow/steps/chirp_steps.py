@@ -21,8 +21,10 @@ from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, 
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
 from frft_dask.workflow.steps.step import Step
 
-# The search in images, in complex copies, as measured: of the whole image, and of the pixels that one fit takes.
-_COPIES_FOR_A_SCAN, _COPIES_FOR_A_CHANNEL, _COPIES_FOR_A_FIT = 7, 3, 20
+# The search in images, as measured. For each pixel: copies in its own type, and bytes in single precision, of which
+# some stay for a bright field. Then complex copies: of the image for a notch, and of the pixels that one fit takes.
+_COPIES_OF_AN_IMAGE, _BYTES_OF_A_SCAN, _BYTES_OF_A_FIELD = 2, 23, 6
+_COPIES_FOR_A_NOTCH, _COPIES_FOR_A_CHANNEL, _COPIES_FOR_A_FIT = 2, 3, 20
 _MOST_FITTED_PIXELS = 640**2
 _FFTS_OF_A_LOOK = 2000
 # For each sample of a straight and of a curved search: three complex copies of 64 atoms, or of 256.
@@ -189,13 +191,21 @@ class FindChirps(Step):
         if not flow.images:
             analysis.check_signals(self.options(flow), flow.samples, flow.dtype.kind != "c", shared)
             return self._for_signals(needs, flow, shared)
-        fitted_bytes = size * min(flow.samples, _MOST_FITTED_PIXELS) // flow.samples
+        return self._for_images(needs, flow, shared)
+
+    def _for_images(self, needs: Needs, flow: Flow, shared: int | None) -> Needs:
+        own_size, complex_size = float_dtype(flow.dtype).itemsize, complex_dtype(flow.dtype).itemsize
+        copies = _COPIES_OF_AN_IMAGE + (shared is not None)
+        scan = _BYTES_OF_A_SCAN + _COPIES_FOR_A_NOTCH * complex_size * (self._mode() == "notch")
+        fitted_bytes = complex_size * min(flow.samples, _MOST_FITTED_PIXELS)
+        # The fits come after the scan, and take its room.
+        fits = max(0, _COPIES_FOR_A_FIT * fitted_bytes - (_BYTES_OF_A_SCAN - _BYTES_OF_A_FIELD) * flow.samples)
         return replace(
             needs,
-            item_bytes=needs.item_bytes + 2 * flow.samples * flow.has_gaps,
-            tile_bytes=_COPIES_FOR_A_SCAN * size + _COPIES_FOR_A_CHANNEL * fitted_bytes,
+            item_bytes=flow.samples * (own_size + 2 * flow.has_gaps),
+            tile_bytes=flow.samples * (copies * own_size + scan) + _COPIES_FOR_A_CHANNEL * fitted_bytes,
             tile_items=1 if shared is None else flow.batch[shared].size,
-            scratch_bytes=_COPIES_FOR_A_FIT * fitted_bytes + (2 << 20),
+            scratch_bytes=fits + (2 << 20),
             fft_work=FFTS_OF_A_SCAN * flow.samples,
             whole=() if shared is None else (shared,),
         )

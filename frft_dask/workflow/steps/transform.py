@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from frft_dask.common.dtypes import Array
+from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.transforms import apply
 from frft_dask.workflow.dataflow.block import Block
@@ -58,4 +58,6 @@ class Transform(MethodStep):
         return [(dim, [self.model_copy(update={"order": order})]) for dim, order in reversed(list(pairs))]
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return apply.transform(block.windowed(flow), self._orders(flow), flow.item_axes, self.chosen())
+        # Columns stay columns in memory, and so need not be turned when they are saved.
+        out = None if flow.framing else np.empty_like(block.data, complex_dtype(flow.dtype))
+        return apply.transform(block.windowed(flow), self._orders(flow), flow.item_axes, self.chosen(), out=out)
