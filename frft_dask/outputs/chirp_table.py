@@ -76,8 +76,9 @@ def _seen_best(result: OpenResult, chirps: ChirpGroup, table: pd.DataFrame) -> p
     corners = table[[f"{dim}_start" for dim in chirps.dims[first : first + 2]]].to_numpy() / given["spacing"]
     size, others = np.broadcast_to(given["tiles"]["size"], 2), indices[:first] + indices[first + 2 :]
     kept = np.ones(len(table), bool)
+    removed = table["removed"].to_numpy() if "removed" in chirps.fields else ~kept
     for at in map(np.asarray, table.groupby(others).indices.values()) if others else [np.arange(len(table))]:
-        kept[at] = seen_best(centres[at] / spacing, rates[at] * spacing**2, corners[at], size)
+        kept[at] = seen_best(centres[at] / spacing, rates[at] * spacing**2, removed[at], corners[at], size)
     return table[kept]
 
 

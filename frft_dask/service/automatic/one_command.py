@@ -26,6 +26,7 @@ from frft_dask.formats.gathering import gather
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import BadFileError, Stated, blamed
 from frft_dask.formats.suffixes import KINDS, TABLES
+from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.cleaned_files import CLEANED
 from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.reading import OpenResult
@@ -135,8 +136,12 @@ def _stated_input(data: Sampled, folder: Path) -> dict[str, Any]:
 def _patterns_left(results: Iterable[OpenResult]) -> list[str]:
     """A note, if any were taken for scenery."""
     left = 0
-    for chirps in (result.chirps() for result in results):
-        for box in map(chirps.grid.box, range(len(chirps.grid) if "removed" in chirps.fields else 0)):
+    for result in (each for each in results if "removed" in each.chirps().fields):
+        chirps = result.chirps()
+        if result.workflow["input"].get("tiles"):  # Several may see one pattern.
+            left += sum(int((~rows["removed"]).sum()) for rows in tables(result, chirps, distinct=True))
+            continue
+        for box in map(chirps.grid.box, range(len(chirps.grid))):
             left += int((np.isfinite(chirps.read(box, ("snr_db",))["snr_db"]) & ~chirps.removed(box)).sum())
     return [f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too."] * bool(left)
 
