@@ -37,13 +37,14 @@ def write(result: OpenResult, path: Path) -> None:
         template = _resource("page.html")
         page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
         given, script = result.workflow["input"], _resource("sorting.js")
+        whole = "image" if len(given["axes"]) == 2 else "signal"
         overview = Overview(result) if result.is_collection or result.file_names else None
         text = page.render(
             name=overview.title if overview else result.location.rpartition("/")[2],
             status=oversight.status(result.location),
             description=result.description,
             workflow=yaml_text(_brief(result.workflow)),
-            items="frame" if given["frames"] else "image" if len(given["axes"]) == 2 else "signal",
+            items="frame" if given["frames"] else "tile" if given.get("tiles") else whole,
             overview=overview,
             story=None if result.is_collection else Story(result),
             script=script,

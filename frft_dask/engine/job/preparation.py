@@ -2,7 +2,7 @@
 
 import uuid
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from frft_dask.common.boxes import Shape
 from frft_dask.common.errors import InputError
@@ -92,8 +92,14 @@ def _changes(
     return _changed_types(checked) if not changes and "surroundings" not in old["workflow"] else changes
 
 
-def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] | None, fingerprint.InputSurvey, int]:
-    """The manifest to resume from, if any, the input's fingerprint, and the number of finished units."""
+class _Surveyed(NamedTuple):
+    survey: fingerprint.InputSurvey
+    manifest: dict[str, Any] | None  # Of the result to go on from.
+    units_done: int
+    grown: GrownInput | None
+
+
+def _survey(checked: CheckedWorkflow, overwrite: bool) -> _Surveyed:
     store, old, done = ResultStore.at(checked.output) if checked.writes else None, None, 0
     try:
         if store and (old := store.inspect(overwrite)):
@@ -104,7 +110,7 @@ def _survey(checked: CheckedWorkflow, overwrite: bool) -> tuple[dict[str, Any] |
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
     if empty := survey.empty:
         raise InputError(f"The input is damaged: {checked.bound.source.url}/{empty} is an empty file. Restore it.")
-    return old, survey, done
+    return _Surveyed(survey, old, done, GrownInput.of(old, checked, survey.fingerprint) if old else None)
 
 
 def _surveyed_source(checked: CheckedWorkflow, survey: fingerprint.InputSurvey) -> tuple[Source, list[str]]:
@@ -167,6 +173,45 @@ def _units_done(
     return [len(done.intersection(each.numbers)) for each in placement.passes], redone
 
 
+class _Outset(NamedTuple):
+    """Where a run starts from."""
+
+    checked: CheckedWorkflow
+    placement: Placement
+    manifest: dict[str, Any]
+    done: list[int]  # The units of each pass.
+    redone: set[int] | None = None
+    growth: Enlargement | None = None
+
+
+def _from_nothing(checked: CheckedWorkflow, planner: Planner, budget: int, taken: dict[str, Any]) -> _Outset:
+    placement = planner.afresh(budget)
+    manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
+    return _Outset(
+        checked, placement, _with_layouts(manifest, placement, checked.bound.flow), [0] * len(placement.passes)
+    )
+
+
+def _from_a_result(
+    checked: CheckedWorkflow, planner: Planner, budget: int, found: _Surveyed, redo_older: bool
+) -> _Outset | None:
+    """None where the input has outgrown it. One that an earlier release began goes on without later arrays."""
+    old = found.manifest or {}
+    store, stored = ResultStore.at(checked.output), old["constants"]
+    checked = replace(checked, program=checked.program.writing_only(lambda name: f"{name}/zarr.json" in stored))
+    planner = replace(planner, program=checked.program, with_pyramids=PASSES in old)
+    if found.grown is None:
+        placement = planner.as_before(budget, old.get("cut_from"), _layouts_in(old, planner))
+        if len(placement.passes) == 1 and not redo_older:  # Then the heartbeat's count will do.
+            return _Outset(checked, placement, old, [found.units_done])
+        return _Outset(checked, placement, old, *_units_done(store.ledger(old), placement, None, redo_older))
+    if (enlarged := _enlarged(found.grown, planner, budget, store)) is None:
+        return None
+    placement, growth = enlarged
+    manifest = _with_layouts(growth.manifest(checked, found.survey.fingerprint), placement, checked.bound.flow)
+    return _Outset(checked, placement, manifest, *_units_done(store.ledger(old), placement, growth, redo_older), growth)
+
+
 def make(
     checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None, redo_older: bool = False
 ) -> Preparation:
@@ -176,43 +221,24 @@ def make(
     except InputError as error:
         checked.document.fault(("output",), str(error))
         checked.document.refuse_faults()
-    old, survey, counted = _survey(checked, overwrite)
-    taken, notes = survey.fingerprint, list(checked.bound.notes)
-    if grown := GrownInput.of(old, checked, taken) if old else None:
-        notes.append(f"The input has grown from {tuple(grown.earlier['input']['shape'])} to {tuple(taken['shape'])}.")
+    found, notes = _survey(checked, overwrite), list(checked.bound.notes)
+    old, taken = found.manifest, found.survey.fingerprint
     if old:
-        refuse_changes(checked.output, _changes(old, checked, taken, grown))
-    source, lacks = _surveyed_source(checked, survey)
-    planner = fresh = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output, True)
-    placement, growth, redone = None, None, None
-    if old:
-        # A result that an earlier release began goes on without the arrays that have been added since.
-        store, stored = ResultStore.at(checked.output), old["constants"]
-        program = checked.program.writing_only(lambda name: f"{name}/zarr.json" in stored)
-        planner = replace(planner, program=program, with_pyramids=PASSES in old)
-        if grown:
-            placement, growth = _enlarged(grown, planner, budget, store) or (None, None)
-        else:
-            placement = planner.as_before(budget, old.get("cut_from"), _layouts_in(old, planner))
-    if replaces := bool(old and not placement):
-        notes[-1] = "The input has outgrown the units of this result, so all of it is computed again, in new ones."
-    if old and placement:
-        checked, done = replace(checked, program=planner.program), [counted]
-        if growth or redo_older or len(placement.passes) > 1:
-            done, redone = _units_done(store.ledger(old), placement, growth, redo_older)
-        manifest = _with_layouts(growth.manifest(checked, taken), placement, checked.bound.flow) if growth else old
-        notes += lineage.notes(manifest, sum(done) < placement.units_total) if sum(done) and not redo_older else []
-    else:
-        placement = fresh.afresh(budget)
-        manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
-        manifest, done = _with_layouts(manifest, placement, checked.bound.flow), [0] * len(placement.passes)
+        refuse_changes(checked.output, _changes(old, checked, taken, found.grown))
+    source, lacks = _surveyed_source(checked, found.survey)
+    planner = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output, True)
+    resumed = _from_a_result(checked, planner, budget, found, redo_older) if old else None
+    checked, placement, manifest, done, redone, growth = resumed or _from_nothing(checked, planner, budget, taken)
+    if replaces := bool(old and not resumed):
+        notes.append("The input has outgrown the units of this result, so all of it is computed again, in new ones.")
+    if old and growth:
+        notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(taken['shape'])}.")
+    if sum(done) and not redo_older:
+        notes += lineage.notes(manifest, computes=sum(done) < placement.units_total)
+
     left = [1 - count / len(each.grid) for count, each in zip(done, placement.passes, strict=True)]
-    placement = placement.fitted(budget, [share * checked.writes for share in left])
-    job, estimate = (
-        Job(checked.output, access_to(checked.output), checked.program, placement, manifest, cache),
-        Estimate(placement, left),
-    )
-    notes += lacks + estimate.notes()
-    return Preparation(
-        checked, job, bool(old) and not replaces, sum(done), estimate, tuple(notes), redone, growth, replaces
-    )
+    placement = placement.fitted(budget, left if checked.writes else [0] * len(left))
+    job = Job(checked.output, access_to(checked.output), checked.program, placement, manifest, cache)
+    estimate = Estimate(placement, left)
+    said = (*notes, *lacks, *estimate.notes())
+    return Preparation(checked, job, bool(resumed), sum(done), estimate, said, redone, growth, replaces)

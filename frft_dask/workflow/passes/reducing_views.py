@@ -17,9 +17,9 @@ from frft_dask.workflow.passes.views import Changes, View, replaced
 
 # A state has 16 bytes where a camera's sample has 2. Groups of this size make the states a sixteenth of the data.
 _GROUP = 128
-# Enough samples for a request to be worth its while, if the chunks are not larger still; and a bound by the memory,
+# Enough bytes for a request to be worth its while, if the chunks are not larger still; and a bound by the memory,
 # which leaves most of that to the states, so that a unit can span whole chunks.
-_READ_AT_ONCE, _MEMORY_FOR_A_SAMPLE = 1 << 21, 128
+_READ_AT_ONCE, _READS_IN_THE_MEMORY = 4 << 20, 64
 # What adding one value takes beside the state, in states: the steps of `Deviation`, which needs the most.
 _WORKING_STATES = 2
 
@@ -66,7 +66,7 @@ class Folded(View):
 
     def read_at_once(self, length: Shape) -> Shape:
         below = self._below(length)
-        samples = min(_READ_AT_ONCE, self.budget // _MEMORY_FOR_A_SAMPLE)
+        samples = min(_READ_AT_ONCE, self.budget // _READS_IN_THE_MEMORY) // self.flow.dtype.itemsize
         chunks = max(1, samples * below[self.axis] // (prod(below) * self.chunk))
         return replaced(below, {self.axis: min(below[self.axis], chunks * self.chunk)})
 

@@ -76,4 +76,5 @@ class Sizing:
     def problem(self, grain: Shape) -> Problem:
         work, chunk = self.work, self.work.items_of_a_chunk(self.source.chunks)
         stored = max((out.item_bytes for out in work.program.outputs if out.bulky), default=0)
-        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, work.is_read_across)
+        kind = (work.is_read_across, not work.program.flow.core)
+        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, *kind)

@@ -21,7 +21,7 @@ from frft_dask.common.errors import TooLargeError, size_text
 _UNIT_SAMPLES = 1 << 21
 _UNIT_WORK = 1 << 30
 _LEAST_UNIT_SAMPLES = 1 << 16
-FEWEST_UNITS = 32
+FEWEST_UNITS, _MOST_SMALL_UNITS = 32, 1024
 # Staging gives each unit a piece of every block, so there larger units mean far fewer files.
 _STAGED_UNIT_SAMPLES = 1 << 24
 _CELL_BYTES = (1 << 19, 1 << 24)
@@ -38,6 +38,7 @@ class Problem:
     stored: int  # Bytes of the bulkiest output for one item.
     memory: Callable[[Shape, Shape], int]  # For a slab, within a unit.
     is_read_across: bool = False  # Whether each unit of a later pass reads a piece of what each of these wrote.
+    is_of_samples: bool = False  # Whether an item is a single sample.
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,18 @@ def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: 
     return make(low)
 
 
+def _fewest_items(problem: Problem) -> int:
+    """Where Zarr's buffers leave room for only a few samples, a refusal is better than millions of units."""
+    share = prod(problem.batch) * problem.samples // _MOST_SMALL_UNITS
+    return min(max(share, _MOST_SMALL_UNITS), _LEAST_UNIT_SAMPLES) // problem.samples
+
+
 def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLayout:
     """Into about `fewest` units, where those would be neither too small nor too large."""
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
-    if (least := problem.memory(grain, grain)) > budget:
+    smallest = grow(grain, batch, _fewest_items(problem)) if problem.is_of_samples else grain
+    if (least := problem.memory(smallest, smallest)) > budget:
         raise NoRoomError(least, budget)
 
     def fits(box: Shape) -> bool:
