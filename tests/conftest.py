@@ -13,9 +13,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def cache_with_kernels(tmp_path_factory, pytestconfig):
-    """Makes cache folders that are empty but for the machine code, which all test processes and later runs share."""
-    kernels = pytestconfig.cache.mkdir("kernels")
+def cache_with_kernels(tmp_path_factory):
+    """Makes cache folders that are empty but for the machine code, which all test processes share."""
+    base = tmp_path_factory.getbasetemp()
+    kernels = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
+    kernels.mkdir(exist_ok=True)
 
     def make():
         folder = tmp_path_factory.mktemp("cache")

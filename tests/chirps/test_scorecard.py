@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
 
 
@@ -11,6 +13,7 @@ def score(*flags):
     return subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
 
 
+@pytest.mark.timeout(1200)  # It takes eight minutes on a slow machine.
 def test_no_figure_is_worse_than_the_baseline():
     outcome = score()
     assert outcome.returncode == 0, outcome.stdout[-2000:] + outcome.stderr

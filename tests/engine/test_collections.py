@@ -156,7 +156,7 @@ def test_a_member_that_cannot_be_read_is_set_aside_and_tried_again(tmp_path, fol
     (folder / "cut.flac").write_bytes((folder / "cut.flac").read_bytes()[:400_000])
     (folder / "junk.wav").write_text("no sound")
     sound(folder / "short.wav", 30)
-    flow = flow_on(folder, out := tmp_path / "out.zarr", [{"crop": [[0, 500]]}, *TRANSFORM])
+    flow = flow_on(folder, out := tmp_path / "out.zarr", [{"crop": [[-500, None]]}, *TRANSFORM])
     said = cli("run", file := written(tmp_path / "w.yaml", flow), status=3)
     for text in (said, cli("status", out)):
         assert "junk.wav: It cannot be read" in text and "short.wav: steps[0]: The range" in text and "cut.flac" in text

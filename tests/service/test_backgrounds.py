@@ -40,7 +40,6 @@ def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp
     assert cleaned.dtype == movie.dtype and abs(cleaned.mean() / movie.mean() - 1) < 0.05
     assert cleaned.std() < 0.5 * movie[4].std()
     assert "cannot be read" not in (tmp_path / "out/report.html").read_text()
-    cli(*words, "--background")
     assert "another workflow.yaml" in cli(*words, status=2)
 
 
@@ -62,3 +61,10 @@ def test_an_image_that_does_not_fit_is_cleaned_in_tiles(tmp_path):
     table = pd.read_csv(tmp_path / "out/chirps.csv")
     assert len(table) == len(centres) and matched(table, centres)[1].max() < 0.5
     assert (tifffile.imread(tmp_path / "out/cleaned/mosaic.tif") - scene).std() < 0.2 * rings.std()
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_find_goes_on_with_a_workflow_that_has_a_background(tmp_path):
+    path = store(tmp_path / "in.zarr", 9 + noise((3, 40, 40)).real, dimension_names="tyx")
+    first, again = (fd.find(path, tmp_path / "out", background=True) for _ in range(2))
+    assert "Each image is divided by the median along t." in first.notes and again.notes == first.notes

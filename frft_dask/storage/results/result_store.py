@@ -274,8 +274,8 @@ class ResultStore:
             self.files.remove(key)
 
     def scratch_ledgers(self, name: str) -> list[Ledger]:
-        """For one of the entries of STAGE."""
-        numbers = self.files.names(f"{STAGE}/{name}")
+        """For one of the entries of STAGE. Those that version 0.1.0 left hold other things."""
+        numbers = filter(str.isdecimal, self.files.names(f"{STAGE}/{name}"))
         return [Ledger(self.files, f"{STAGE}/{name}/{number}/{SCRATCH_RECORDS}") for number in numbers]
 
     def remove_scratch(self, name: str | None = None) -> None:
