@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from frft_dask.common.dtypes import Array
 
-# Two centres within half the first ring's radius give one set of rings. The search does not part those either.
+# Two centres within half the first ring's radius give one set of rings.
 _SAME_PLACE = 0.5
 # A tile that holds only outer rings has to extrapolate to their centre, and may miss it by this share of the way.
 _ERROR_OF_AN_EXTRAPOLATION = 0.5

@@ -56,6 +56,10 @@ def relative_to(box: Sequence[slice], outer: Sequence[slice]) -> Box:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
 
 
+def whole_of(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
 def sizes_of(box: Sequence[slice]) -> Shape:
     return tuple(part.stop - part.start for part in box)
 

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from frft_dask.common.boxes import Box, overlap, relative_to, sizes_of
+from frft_dask.common.boxes import Box, overlap, relative_to, sizes_of, whole_of
 from frft_dask.common.dtypes import Array
 from frft_dask.engine.executors import frame_guard
 from frft_dask.engine.executors.one_core import one_blas_thread
@@ -154,7 +154,7 @@ def datasets_of(bound: BoundInput, program: Program, placement: Placement, cache
     arrays, constants = labels.label(bound, program, list(placement.arrays))
     members: Sequence[tuple[Any, Any]] = [
         *((each, _array(made[each.name].units, made[each.name].output)) for each in arrays),
-        *((each.stored, each.values[tuple(slice(0, size) for size in each.stored.shape) or ...]) for each in constants),
+        *((each.stored, each.values[whole_of(each.stored.shape) or ...]) for each in constants),
     ]
     groups: dict[str, dict[str, xr.Variable]] = {}
     for stored, values in members:

@@ -17,7 +17,7 @@ from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
 from frft_dask.chirps.results import OPTIONAL_FIELDS2
 from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
-from frft_dask.common.boxes import Box, Shape, grow, split
+from frft_dask.common.boxes import Box, Shape, grow, split, whole_of
 from frft_dask.common.dtypes import Array
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 
@@ -94,7 +94,7 @@ def _by_image(result: OpenResult, chirps: ChirpGroup, within: Box, step: Shape) 
 def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
     """The first columns of each are the indices of the batch."""
     given, maker, stored = result.workflow["input"], None, chirps.grid
-    within = tuple(slice(0, size) for size in stored.shape) if within is None else within
+    within = whole_of(stored.shape) if within is None else within
     are_events = result.options_of(chirps)["search"] == "screened"
     groups = "track" in chirps.fields and not are_events
     step = grow(stored.step, stored.shape, _BOX_ITEMS)

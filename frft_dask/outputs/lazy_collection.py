@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from frft_dask.common.boxes import Box
+from frft_dask.common.boxes import Box, whole_of
 from frft_dask.common.dtypes import Array
 from frft_dask.engine.collecting.member_tasks import MEMBERS_FAULTS, MemberWork
 from frft_dask.engine.collecting.stack_job import CheckMember, Sorted, StackJob
@@ -25,7 +25,6 @@ from frft_dask.storage.results.basis_store import BasisStore
 from frft_dask.storage.sources.source import HeldArray
 from frft_dask.workflow.collection.across_files import reductions_across
 from frft_dask.workflow.collection.checking import CheckedCollection
-from frft_dask.workflow.collection.member_plan import whole_of
 from frft_dask.workflow.steps.reduce import FILE
 
 

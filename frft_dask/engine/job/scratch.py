@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from frft_dask.common.boxes import Box, Grid, hull
+from frft_dask.common.boxes import Box, Grid, hull, whole_of
 from frft_dask.common.dtypes import Array
 from frft_dask.engine.job.preparation import Job
 from frft_dask.storage.files import Files
@@ -78,7 +78,7 @@ class ScratchSpace:
         dims, dtype = tuple(f"dim_{at}" for at in range(values.ndim)), values.dtype.newbyteorder("=")
         array = StoredArray(f"{STAGE}/{self._name(name)}/given", values.shape, dtype, dims, chunks)
         self.files.write(f"{array.name}/zarr.json", description := array.description())
-        whole = tuple(slice(0, size) for size in values.shape)
+        whole = whole_of(values.shape)
         for batch in encode_in_batches(array.name, metadata_from(description), whole, values.astype(dtype, copy=False)):
             self.files.write_all(batch)
         return self._located(array)

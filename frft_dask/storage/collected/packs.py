@@ -15,7 +15,7 @@ import numcodecs
 import numpy as np
 import xxhash
 
-from frft_dask.common.boxes import Box, grow, relative_to, split
+from frft_dask.common.boxes import Box, grow, overlap, relative_to, sizes_of, split
 from frft_dask.common.dtypes import Array
 from frft_dask.storage.collected.inventory import PartRecord
 from frft_dask.storage.files import Content, Files
@@ -148,12 +148,12 @@ class PackReader:
         return np.frombuffer(content or b"", np.dtype(dtype).newbyteorder("<")).reshape(piece.shape)
 
     def _read(self, pieces: list[tuple[int, Piece]], dtype: str, box: Box) -> Array:
-        found, filled = np.empty([part.stop - part.start for part in box], dtype), 0
+        found, filled = np.empty(sizes_of(box), dtype), 0
         for unit, piece in pieces:
-            both = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, piece.box, strict=True)]
+            both = overlap(box, piece.box)
             if all(part.start < part.stop for part in both):
                 found[relative_to(both, box)] = self._values(unit, piece, dtype)[relative_to(both, piece.box)]
-                filled += math.prod(part.stop - part.start for part in both)
+                filled += math.prod(sizes_of(both))
         if filled != found.size:
             raise ValueError("a part of it is missing")
         return found

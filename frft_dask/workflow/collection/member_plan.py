@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.common.boxes import Shape
+from frft_dask.common.boxes import whole_of
 from frft_dask.storage.collected.packs import Form
 from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.zarr_writing import StoredArray
@@ -91,7 +91,3 @@ class MemberPlan:
     @cached_property
     def bulky(self) -> set[str]:
         return {output.name for output in self.program.outputs if output.bulky}
-
-
-def whole_of(shape: Shape) -> tuple[slice, ...]:
-    return tuple(slice(0, size) for size in shape)

@@ -58,10 +58,6 @@ class Total:
         """`count` values have been added, NaN included."""
         return state[0]
 
-    def state_of(self, values: Array) -> Array:
-        self.add(state := self.blank(values.shape), values, gaps_in(values))
-        return state
-
 
 class Mean(Total):
     """Its state is the total and the number of NaN, which most data leaves untouched."""

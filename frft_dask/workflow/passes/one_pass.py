@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from frft_dask.common.boxes import Box, Shape, hull, sizes_of
+from frft_dask.common.boxes import Box, Shape, hull, sizes_of, whole_of
 from frft_dask.common.dtypes import DType
 from frft_dask.storage.sources.source import Reader
 from frft_dask.transforms.bases.library import BasisKey
@@ -80,7 +80,7 @@ class Pass:
         """Roughly, in FFTs of those."""
         return self.program.cost + sum(view.cost for view in self.views)
 
-    @property
+    @cached_property
     def arrays_read(self) -> set[str]:
         return set(self.regions_read(tuple(slice(0, 1) for _ in self.batch)))
 
@@ -98,7 +98,7 @@ class Pass:
         region, found = self.program.flow.region(box), self.program.regions_read(box)
         for view in reversed(self.views):
             found = view.regions_read(region) | found
-            region = tuple(slice(0, size) for size in view.read_at_once(sizes_of(region)))
+            region = whole_of(view.read_at_once(sizes_of(region)))
         return found
 
     def block(self, read: Reader, fetch: Fetch, box: Box, sink: Sink) -> Block:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from frft_dask.common import stopping
-from frft_dask.common.boxes import Box, Shape, ceil_div, sizes_of
+from frft_dask.common.boxes import Box, Shape, ceil_div, sizes_of, whole_of
 from frft_dask.common.dtypes import Array, DType, real_dtype
 from frft_dask.storage.sources.source import Reader
 from frft_dask.workflow.dataflow.block import Fetch
@@ -119,7 +119,7 @@ class _Dropping(View):
         return tuple(each if at in self.axes else next(others) for at, each in enumerate(whole))
 
     def needed(self, region: Box) -> Box:
-        return self._below(region, tuple(slice(0, size) for size in self.flow.shape))
+        return self._below(region, whole_of(self.flow.shape))
 
     def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
         return self._below(step, self.flow.shape), self._below(length, self.flow.shape)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 
-from frft_dask.common.boxes import Shape, rereads, sizes_of
+from frft_dask.common.boxes import Shape, rereads, sizes_of, whole_of
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import ENCODED_AT_ONCE
 from frft_dask.transforms.catalogue import PLANS
@@ -34,7 +34,7 @@ class Sizing:
 
     def bytes_read(self, box: Shape) -> int:
         """In all. What the steps fetch counts once."""
-        regions = self.work.regions_read(tuple(slice(0, size) for size in self.work.batch))
+        regions = self.work.regions_read(whole_of(self.work.batch))
         sizes = {name: prod(sizes_of(each)) * self.others[name].stored_dtype.itemsize for name, each in regions.items()}
         return round(sum(sizes.values()) + (self.rereads(box) - 1) * sizes[self.work.reads])
 
@@ -55,7 +55,7 @@ class Sizing:
 
     def _fetching(self, slab: Shape) -> int:
         """Each region as it is kept from the last block, as it is read, and as a step compares or converts it."""
-        box = tuple(slice(0, size) for size in slab)
+        box = whole_of(slab)
         regions = {name: sizes_of(region) for name, region in self.work.regions_fetched(box).items()}
         held = sum(3 * prod(sizes) * self.others[name].dtype.itemsize for name, sizes in regions.items())
         return held + max((self.others[name].buffer_bytes(sizes) for name, sizes in regions.items()), default=0)
