@@ -90,7 +90,7 @@ class OpenCollection:
         except ValueError as error:
             raise self._damaged(error) from None
         url = join(self.roster.root, member.path)
-        arrays |= {name: self._part_of(name, member) for name in self.reductions}
+        arrays |= {name: part for name in self.reductions if (part := self._part_of(name, member))}
         return MemberResult(self.result.location, self.result.workflow, url, self.form_of(member), arrays)
 
     @cached_property
@@ -103,13 +103,15 @@ class OpenCollection:
     def _places_in_the_stack(self) -> dict[str, int]:
         return {str(name): at for at, name in enumerate(self.result.root[FILE][:])}
 
-    def _part_of(self, name: str, member: Member) -> PlainArray:
-        """A rolling reduction has one for each member."""
+    def _part_of(self, name: str, member: Member) -> PlainArray | None:
+        """A rolling reduction has one for each member of the stack, and none for one that has gone."""
         node, place = self.reductions[name], slice(0, None)
         dims, attrs = tuple(node.metadata.dimension_names), {ITEM_AXES: node.attrs[ITEM_AXES]}
         picks: list[Pick] = [place] * node.ndim
         if FILE in dims:
-            picks[dims.index(FILE)] = self._places_in_the_stack.get(self.roster.name_of(member.path), 0)
+            if (at := self._places_in_the_stack.get(self.roster.name_of(member.path))) is None:
+                return None
+            picks[dims.index(FILE)] = at
             attrs[ITEM_AXES] = [axis - 1 for axis in attrs[ITEM_AXES]]
         selection = Selection(tuple(picks))
         chunks, read = selection.kept(node.chunks), selection.through(node.__getitem__)

@@ -93,6 +93,17 @@ def test_a_rolling_one_after_each_members_own_on_a_cluster(tmp_path, processes):
     np.testing.assert_array_equal(result.array("near", "m2.tif"), result.array("near").sel(file="m2.tif"))
 
 
+def test_a_member_that_has_gone_has_no_part_in_a_rolling_one(tmp_path):
+    frames = [put(tmp_path, f"f{j}.tif", (8, 9)) for j in range(3)]
+    fd.run(flow := on_files(tmp_path, [reducing("near", "file", "max", window=3), {"save": "z"}]))
+    (tmp_path / "in/f2.tif").unlink()
+    result = fd.open_result(fd.run(flow).output)
+    np.testing.assert_array_equal(result.array("near", "f1.tif"), np.max(frames[:2], 0))
+    np.testing.assert_array_equal(result.array("z", "f2.tif"), frames[2])
+    with pytest.raises(fd.InputError, match="no array 'near'"):
+        result.array("near", "f2.tif")
+
+
 def test_a_reduction_along_file_may_be_all_that_is_written(tmp_path):
     frames = [put(tmp_path, f"f{j}.tif", (8, 9)) for j in range(3)]
     output = fd.run(on_files(tmp_path, [reducing("least", "file", "min")])).output
