@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,20 +22,20 @@ class Operand(NamedTuple):
     labelled: Any = None  # The DataArray that held it.
 
 
-def _is_instance(x: Any, module: str, name: str) -> bool:
+def is_instance(x: Any, module: str, name: str) -> bool:
     """Without importing a module that the caller does not use."""
     return isinstance(x, getattr(sys.modules.get(module), name, ()))
 
 
 def is_lazy(x: Any) -> bool:
-    return _is_instance(x, "dask.array", "Array")
+    return is_instance(x, "dask.array", "Array")
 
 
 def is_foreign(x: Any) -> bool:
     """Whether it is an array of PyTorch, JAX, CuPy, or another library that follows the array API."""
-    if isinstance(x, np.ndarray | np.generic | float) or is_lazy(x):
+    if isinstance(x, (np.ndarray, np.generic, float)) or is_lazy(x):  # torch.compile cannot follow a union.
         return False
-    return hasattr(x, "__array_namespace__") or _is_instance(x, "torch", "Tensor") or _is_instance(x, "cupy", "ndarray")
+    return hasattr(x, "__array_namespace__") or is_instance(x, "torch", "Tensor") or is_instance(x, "cupy", "ndarray")
 
 
 def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int, ...]:
@@ -70,7 +70,7 @@ def shared_axis(shared: Any, item_axes: Sequence[int], ndim: int, names: tuple[A
 
 
 def two_axes(axes: Any) -> tuple[Any, ...]:
-    if isinstance(axes, str) or not np.iterable(axes) or len(pair := tuple(axes)) != 2:
+    if isinstance(axes, str) or not isinstance(axes, Iterable) or len(pair := tuple(axes)) != 2:
         raise InputError(f"axes is {axes!r}. Give two axes, such as (-2, -1).")
     return pair
 
@@ -78,7 +78,7 @@ def two_axes(axes: Any) -> tuple[Any, ...]:
 def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
     labelled = None
     if type(x) is not np.ndarray:
-        if _is_instance(x, "xarray", "DataArray"):
+        if is_instance(x, "xarray", "DataArray"):
             labelled, x = x, x.data
         if isinstance(x, np.ma.MaskedArray):
             x = np.ma.filled(x.astype(float_dtype(x.dtype)), np.nan)
@@ -104,7 +104,7 @@ def spacings(spacing: Any) -> tuple[float, ...]:
 def alongside(given: Operand, name: str, values: Any, axes: Sequence[int]) -> Any:
     """`values` with as many axes as the data, to which they broadcast. They have all of its axes, or just `axes`."""
     shape = given.data.shape
-    if _is_instance(values, "xarray", "DataArray"):
+    if is_instance(values, "xarray", "DataArray"):
         if given.labelled is not None and set(values.dims) <= set(dims := given.labelled.dims):
             values = values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*dims)
         values = values.data
@@ -128,33 +128,35 @@ def by_blocks(given: Operand, call: Callable[..., Any], dtype: DType, workers: i
     return x.map_blocks(call, *(lazy.beside(x, each) for each in beside), meta=np.empty((0,) * x.ndim, dtype))
 
 
-def real_orders(orders: Any) -> Array:
+def checked_orders(orders: Any, may_be_complex: bool = False) -> Array:
+    """In double precision."""
     try:
         values = np.asarray(orders)
     except ValueError:
         values = np.asarray(None)
     except (TypeError, RuntimeError):
         raise InputError("The order needs a gradient or a device. Give the data as an array of its library.") from None
-    if values.dtype.kind not in "iuf":
-        raise InputError(f"An order must be a real number, not {orders!r}.")
+    if values.dtype.kind not in ("iufc" if may_be_complex else "iuf"):
+        cure = " Only the transforms on an eigenbasis, such as candan, take a complex one." * (values.dtype.kind == "c")
+        raise InputError(f"An order must be a {'' if may_be_complex else 'real '}number, not {orders!r:.80}.{cure}")
     if not np.isfinite(values).all():
         raise InputError("An order is NaN or infinite. Give finite orders.")
-    return values.astype(np.float64)
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
 
 
-def order_per_axis(order: Any, count: int) -> list[float]:
+def order_per_axis(order: Any, count: int, may_be_complex: bool = False) -> list[Any]:
     if type(order) is float and math.isfinite(order):
         return [order] * count
-    values = real_orders(order)
+    values = checked_orders(order, may_be_complex)
     if values.ndim and (count == 1 or values.shape != (count,)):
         wanted = "one number; sweep takes many" if count == 1 else "one number, or one for each of the two axes"
         raise InputError(f"The order has the shape {values.shape}. Give {wanted}.")
     return np.broadcast_to(values, count).tolist()
 
 
-def order_table(orders: Any, count: int) -> Array:
+def order_table(orders: Any, count: int, may_be_complex: bool = False) -> Array:
     """The orders of a sweep, with a column for each of `count` axes."""
-    values = real_orders(orders)
+    values = checked_orders(orders, may_be_complex)
     if values.ndim == 1:
         return np.repeat(values[:, None], count, axis=1)
     if count == 1 or values.shape[1:] != (count,):

@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 from frft_dask.arrays.arguments import (
     AxisLike,
     Operand,
+    checked_orders,
     is_foreign,
     order_per_axis,
     order_table,
-    real_orders,
     two_axes,
     unwrap,
 )
 from frft_dask.arrays.labelled import label_sweep, relabel
-from frft_dask.common.dtypes import Array
+from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
-from frft_dask.transforms import apply, many_orders
+from frft_dask.transforms import apply, gain, many_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose
 from frft_dask.transforms.convention import offsets
@@ -31,8 +31,12 @@ _EAGER: dict[str, Any] = {"transform": apply.transform, "sweep": many_orders.swe
 
 def _compute(name: str, given: Operand, orders: Any, method: Method, workers: int | None) -> Any:
     threads = thread_count(workers)
-    for axis in given.axes:
-        method.check_fits(given.data.shape[axis])
+    if method.has_a_basis:
+        lengths = [given.data.shape[axis] for axis in given.axes]
+        for n in lengths:
+            method.check_fits(n)
+        for row in orders[np.imag(orders).any(axis=1)] if name == "sweep" else [orders]:
+            gain.check_orders(method, lengths, row, complex_dtype(given.data.dtype))
     if isinstance(given.data, np.ndarray):
         return _EAGER[name](given.data, orders, given.axes, method, threads)
     from frft_dask.arrays import lazy
@@ -40,33 +44,35 @@ def _compute(name: str, given: Operand, orders: Any, method: Method, workers: in
     return getattr(lazy, name)(given.data, orders, given.axes, method)
 
 
-def _transform(given: Operand, orders: Sequence[float | Array], method: Method, workers: int | None) -> Any:
+def transformed(given: Operand, orders: Sequence[Any], method: Method, workers: int | None) -> Any:
+    """With an order for each of its axes."""
     result = _compute("transform", given, orders, method, workers)
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
 def _at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
     def plainly(x: Any, order: Any) -> Any:
-        return _transform(unwrap(x, axes), [sign * each for each in order_per_axis(order, len(axes))], method, workers)
+        orders = [sign * each for each in order_per_axis(order, len(axes), method.has_a_basis)]
+        return transformed(unwrap(x, axes), orders, method, workers)
 
     if not is_foreign(x):
         return plainly(x, order)
-    from frft_dask.arrays import foreign
+    from frft_dask.arrays.foreign import dispatch
 
-    return foreign.compute(x, order, axes, method, plainly, sweeps=False, sign=sign)
+    return dispatch.compute(x, order, axes, method, plainly, workers, sweeps=False, sign=sign)
 
 
 def _sweep(x: Any, orders: Any, axes: tuple[Any, ...], method: Method, workers: int | None) -> Any:
     def plainly(x: Any, orders: Any) -> Any:
-        given, table = unwrap(x, axes), order_table(orders, len(axes))
+        given, table = unwrap(x, axes), order_table(orders, len(axes), method.has_a_basis)
         result = _compute("sweep", given, table, method, workers)
         return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
 
     if not is_foreign(x):
         return plainly(x, orders)
-    from frft_dask.arrays import foreign
+    from frft_dask.arrays.foreign import dispatch
 
-    return foreign.compute(x, orders, axes, method, plainly, sweeps=True, sign=1)
+    return dispatch.compute(x, orders, axes, method, plainly, workers, sweeps=True, sign=1)
 
 
 def frft(
@@ -199,11 +205,11 @@ def mfrft(
 
     `method` is candan, pei, krawtchouk or givens. `eigenbasis` gives the vectors, in this sequence.
     """
-    given, values = unwrap(x, (axis,)), real_orders(orders)
+    given, values = unwrap(x, (axis,)), checked_orders(orders, True)
     n = given.data.shape[given.axes[0]]
     if values.shape != (n,):
         raise InputError(f"The orders have the shape {values.shape}. Give {n}: one for each eigenvector.")
-    return _transform(given, [values], choose(method, approx_order, "multi"), workers)
+    return transformed(given, [values], choose(method, approx_order, "multi"), workers)
 
 
 def imfrft(
@@ -216,17 +222,21 @@ def imfrft(
     workers: int | None = None,
 ) -> Any:
     """The inverse of `mfrft`."""
-    return mfrft(x, -real_orders(orders), axis, method=method, approx_order=approx_order, workers=workers)
+    return mfrft(x, -checked_orders(orders, True), axis, method=method, approx_order=approx_order, workers=workers)
+
+
+def _at_one_order_of_a_half(x: Any, order: Any, axis: AxisLike, kind: str, workers: int | None) -> Any:
+    return transformed(unwrap(x, (axis,)), order_per_axis(order, 1, True), choose("candan", kind=kind), workers)
 
 
 def frct(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
     """The fractional cosine transform. Order 1 is the orthonormal DCT-I, and the period is 2."""
-    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="cosine"), workers)
+    return _at_one_order_of_a_half(x, order, axis, "cosine", workers)
 
 
 def frst(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
     """The fractional sine transform. Order 1 is the orthonormal DST-I, and the period is 2."""
-    return _transform(unwrap(x, (axis,)), order_per_axis(order, 1), choose("candan", kind="sine"), workers)
+    return _at_one_order_of_a_half(x, order, axis, "sine", workers)
 
 
 class Eigenbasis(NamedTuple):

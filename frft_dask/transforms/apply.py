@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.threads import share
+from frft_dask.transforms import gain
 from frft_dask.transforms.catalogue import Method, TransformPlan
 from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.footprint import MOST_LANES
@@ -32,25 +34,9 @@ def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) 
     share(lambda piece: plan.apply(src[piece], dst[piece]), pieces(src, plan.rows, threads), threads)
 
 
-def transform(
-    x: Array,
-    orders: Sequence[float | Array],
-    axes: Sequence[int],
-    method: Method,
-    threads: int = 1,
-    out: Array | None = None,
-) -> Array:
-    """`x` transformed at ``orders[i]`` along ``axes[i]``. `out` may be `x` itself."""
-    dtype = complex_dtype(x.dtype)
-    out = np.empty(x.shape, dtype) if out is None else out
-    if len(axes) == 1:
-        n = x.shape[axes[0]]
-        along(method.plan(n, orders[0], x.size // n, dtype), x, out, axes[0], threads)
-        return out
-    src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
-    with backend.for_work(2 * x.size):
-        first, second = (method.plan(n, a, x.size // n, dtype) for n, a in zip(src.shape[-2:], orders, strict=True))
-    groups = list(tiles(src.shape[:-2], max(1, _IMAGE_BYTES // (math.prod(src.shape[-2:]) * dtype.itemsize))))
+def along_both(first: TransformPlan, second: TransformPlan, src: Array, dst: Array, threads: int) -> None:
+    """The plans are for the last two axes."""
+    groups = list(tiles(src.shape[:-2], max(1, _IMAGE_BYTES // (math.prod(src.shape[-2:]) * dst.itemsize))))
     inner = threads if len(groups) < threads else 1
 
     def work(group: Tile) -> None:
@@ -59,4 +45,22 @@ def transform(
         along(first, images, images, images.ndim - 2, inner)
 
     share(work, groups, threads // inner)
+
+
+def transform(
+    x: Array, orders: Sequence[Any], axes: Sequence[int], method: Method, threads: int = 1, out: Array | None = None
+) -> Array:
+    """`x` transformed at ``orders[i]`` along ``axes[i]``. `out` may be `x` itself."""
+    dtype = complex_dtype(x.dtype)
+    out = np.empty(x.shape, dtype) if out is None else out
+    if len(axes) == 1:
+        n = x.shape[axes[0]]
+        along(method.plan(n, orders[0], x.size // n, dtype), x, out, axes[0], threads)
+    else:
+        src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
+        with backend.for_work(2 * x.size):
+            first, second = (method.plan(n, a, x.size // n, dtype) for n, a in zip(src.shape[-2:], orders, strict=True))
+        along_both(first, second, src, dst, threads)
+    if method.has_a_basis and any(map(np.iscomplexobj, orders)):
+        gain.check_result(x, out, axes)
     return out

@@ -60,6 +60,15 @@ class Method:
     approx_order: int | None = None
     kind: str = "fourier"
 
+    @property
+    def has_a_basis(self) -> bool:
+        return self.name not in FFT_METHODS
+
+    @property
+    def is_unitary(self) -> bool:
+        """At real orders. The others drop what leaves the disc of the time-frequency plane."""
+        return self.name not in ("polyphase", "ozaktas", "fresnel")
+
     def basis_key(self, n: int) -> BasisKey | None:
         """The eigenbasis that signals of length `n` need, if any."""
         if self.name in FFT_METHODS or (n == 1 and self.kind == "cosine"):
@@ -83,10 +92,12 @@ class Method:
 
         return PLANS.get((self.name, n, reduced, route), build)
 
-    def plan(self, n: int, order: float | Array, count: int, dtype: DType) -> TransformPlan:
+    def plan(self, n: int, order: Any, count: int, dtype: DType) -> TransformPlan:
         """For `count` signals. `order` is an array, with an entry for each eigenvector, where `kind` is multi."""
         key = self.basis_key(n)
-        if not isinstance(order, np.ndarray):
+        if isinstance(order, complex) and (key is None or not order.imag):
+            order = order.real
+        if not isinstance(order, np.ndarray | complex):
             order = reduce_order(order)
             powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
             if order == 0 or key is None or (powers_of_dft and order.is_integer()):
@@ -100,7 +111,7 @@ class Method:
         assert key is not None
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):
-            return HalfPlan.build(basis, self.kind == "sine", float(order), dtype)
+            return HalfPlan.build(basis, self.kind == "sine", order, dtype)
         # A matrix for one order costs about as much to make as to apply to n signals.
         if n <= min(count, LONGEST_MATRIX) and not isinstance(order, np.ndarray):
             return PLANS.get((key, order, dtype), lambda: MultipliedOut.build(basis, phases(basis, order, dtype)))

@@ -10,6 +10,7 @@ import numpy as np
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.threads import share
+from frft_dask.transforms import gain
 from frft_dask.transforms.apply import pieces, transform
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, only_moves
@@ -46,18 +47,24 @@ def _by_ffts(src: Array, orders: Array, method: Method, dst: Array, threads: int
 def sweep(x: Array, orders: Array, axes: Sequence[int], method: Method, threads: int = 1) -> Array:
     """`x` at each of `orders`, stacked along a new first axis."""
     out = np.empty((len(orders), *x.shape), complex_dtype(x.dtype))
-    if out.size == 0:
-        return out
+    if out.size:
+        _sweep_into(out, x, orders, axes, method, threads)
+    if np.iscomplexobj(orders):
+        gain.check_result(x, out, axes)
+    return out
+
+
+def _sweep_into(out: Array, x: Array, orders: Array, axes: Sequence[int], method: Method, threads: int) -> None:
     last, same = np.unique(orders[:, -1], return_inverse=True)
     key = method.basis_key(x.shape[axes[-1]])
     with backend.for_work(0 if key else out.size * len(axes)):
         if len(axes) == 2 and len(last) < len(orders):
             # In a grid of orders, each pass along the last axis serves a whole column of the grid.
             for j, order in enumerate(last):
-                half = transform(x, [float(order)], axes[1:], method, threads)
+                half = transform(x, [order.item()], axes[1:], method, threads)
                 for row in np.flatnonzero(same == j):
-                    transform(half, [float(orders[row, 0])], axes[:1], method, threads, out[row])
-            return out
+                    transform(half, [orders[row, 0].item()], axes[:1], method, threads, out[row])
+            return
         src, dst = np.moveaxis(x, axes[-1], -1), np.moveaxis(out, axes[-1] + 1, -1)
         if key:
             eigensweep.sweep(library.get(key, out.dtype), orders[:, -1], src, dst, threads)
@@ -65,8 +72,7 @@ def sweep(x: Array, orders: Array, axes: Sequence[int], method: Method, threads:
             _by_ffts(src, orders[:, -1], method, dst, threads)
         if len(axes) == 2:
             for order, each in zip(orders[:, 0], out, strict=True):
-                transform(each, [float(order)], axes[:1], method, threads, each)
-    return out
+                transform(each, [order.item()], axes[:1], method, threads, each)
 
 
 def _stored_peaks(signals: Array, orders: Array, method: Method) -> tuple[Array, Array]:

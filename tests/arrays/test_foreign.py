@@ -1,4 +1,4 @@
-"""Other libraries' arrays. PyTorch is tested where it is installed, as `make bench` does."""
+"""Other libraries' arrays: the strict array API, and JAX."""
 
 import array_api_strict as strict
 import jax
@@ -8,10 +8,10 @@ import pytest
 
 import frft_dask as fd
 from frft_dask.transforms import portable
+from tests.arrays.gradients import METHODS, assert_gradient, on_the_portable_path, slope
 from tests.oracles import error, noise, packets
 
 ORDERS = [0, 1, 2, -1, 0.5, 1.5, -0.5, 0.3, 0.77, 1.7, -0.2, -1.3, -1.9, 6.4]
-METHODS = pytest.mark.parametrize("method", ["shear", "polyphase"])
 jax.config.update("jax_enable_x64", True)
 
 
@@ -54,21 +54,6 @@ def test_refusals():
             call()
 
 
-def assert_gradient(got, expected, method):
-    """`polyphase` is the continuous transform only within the disc, so only along such changes of the data."""
-    changes = np.vstack([packets(256, order, reach) for order in (0, 0.2) for reach in (0.2, 0.5)])
-    assert error(np.asarray(got) @ changes.T, expected @ changes.T) < 1e-6
-    assert method == "polyphase" or error(got, expected) < 1e-6
-
-
-def slope(weights, order, n):
-    """That of ``Re sum(weights * frft(packets))`` with the order, by differences of the closed form."""
-    step = 1e-3
-    near, far = (packets(n, order + k * step) - packets(n, order - k * step) for k in (1, 2))
-    farthest = packets(n, order + 3 * step) - packets(n, order - 3 * step)
-    return np.sum(weights * (45 * near - 9 * far + farthest) / (60 * step)).real
-
-
 @METHODS
 @pytest.mark.parametrize("order", [0.0, 0.3, 1.0, 1.4, -1.8])
 def test_jax_gradients_match_the_closed_form(method, order):
@@ -89,16 +74,27 @@ def test_a_plain_jax_array_takes_any_method_on_our_own_code(monkeypatch):
     assert isinstance(y, jax.Array) and error(y, fd.sweep(x, [0.3, 0.5], method="candan")) == 0
 
 
-@METHODS
-def test_torch(method, monkeypatch):
-    torch = pytest.importorskip("torch")
-    weights, orders = packets(256, 0.5).conj(), torch.tensor([0.4, 1.0], dtype=torch.float64, requires_grad=True)
-    x = torch.tensor(packets(256, 0), requires_grad=True)
-    (torch.tensor(weights) * fd.sweep(x, orders, method=method)).sum().real.backward()
-    np.testing.assert_allclose(orders.grad, [slope(weights, a, 256) for a in (0.4, 1.0)], rtol=1e-6)
-    assert_gradient(x.grad.numpy().conj(), (packets(256, 0.1) + packets(256, -0.5)).conj(), method)
-    image = torch.tensor(noise((5, 6)).real, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x, a: fd.ifrft2(x, (a, 0.2), method=method), (image, orders[0]))
-    assert fd.frft(torch.empty((2, 8), device="meta"), 0.3, method=method).device.type == "meta"
+def test_jax_transformations_agree_with_the_portable_path():
+    x, orders, weights = noise((3, 14)), jnp.array([0.3, 1.2, -1.7]), noise(14, seed=1)
+
+    def loss(x, order):
+        return jnp.sum(jnp.abs(fd.frft(x, order) + weights) ** 3)
+
+    def everything():
+        return [
+            *jax.jit(jax.vmap(jax.grad(loss, (0, 1))))(x, orders),
+            jax.vmap(loss, (None, 0))(jnp.asarray(x), orders),
+            jax.jit(jax.jacfwd(jax.jacfwd(loss, 1), 1))(x, 0.3),
+            jax.jit(jax.jacrev(jax.grad(loss, 0), 1))(x.real, 1.2),
+        ]
+
+    ours = everything()
+    with on_the_portable_path():
+        for got, expected in zip(ours, everything(), strict=True):
+            assert error(np.asarray(got), np.asarray(expected)) < 1e-10
+
+
+def test_jax_gradients_on_a_cpu_use_our_own_code(monkeypatch):
     monkeypatch.delattr(portable, "Rotator")
-    assert torch.equal(fd.frft(x.detach().conj(), 0.3), torch.tensor(fd.frft(packets(256, 0).conj(), 0.3)))
+    x = jnp.asarray(noise(32))
+    assert error(jax.grad(lambda x: jnp.sum(jnp.abs(fd.frft(x, 0.4)) ** 2))(x), 2 * x.conj()) < 1e-13

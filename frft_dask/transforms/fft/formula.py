@@ -93,13 +93,19 @@ class Formula:
         """The first `kept` values, or all, of the unscaled FFT from index 0."""
         return self._of(Term(Fft(self.rounded(), width, inverse), _ones(kept or width)))
 
-    def convolving(self, kernel: Array) -> "Formula":
-        """The spectrum of the convolution with `kernel`, which is given at the lags from 1 - n to n - 1."""
+    def kernel_spectrum(self, kernel: Array) -> Array:
+        """The factor that convolves with `kernel`, which is given at the lags from 1 - n to n - 1."""
         width = self.lengths.at_least(2 * self.n - 1)
         circular = np.zeros(width, np.complex128)
         circular[: self.n], circular[width - self.n + 1 :] = kernel[self.n - 1 :], kernel[: self.n - 1]
-        np.fft.fft(circular, norm="forward", out=circular)  # SciPy would keep its tables for this length.
-        return self._of(Term(Fft(self.rounded(), width, False), circular))
+        return np.fft.fft(circular, norm="forward", out=circular)  # SciPy would keep its tables for this length.
+
+    def _spectrum_times(self, factor: Array) -> "Formula":
+        return self._of(Term(Fft(self.rounded(), len(factor), False), factor))
+
+    def convolving(self, kernel: Array) -> "Formula":
+        """The spectrum of the convolution with `kernel`."""
+        return self._spectrum_times(self.kernel_spectrum(kernel))
 
     def back(self, reversed_about: int | None = None) -> "Formula":
         """The signal y that has this spectrum; or ``y[reversed_about - k]``, which a forward FFT gives."""
@@ -122,12 +128,17 @@ class Formula:
         kernel = turns(sign * (np.arange(1 - n, n) ** 2 % (2 * n)) / (2 * n))
         return (self * edge).convolving(kernel).back() * (edge / np.sqrt(n))
 
-    def filtered(self, response: Array, mirrored: bool = False) -> "Formula":
-        """With the centred spectrum multiplied by `response`; then, if `mirrored`, taken to order 2."""
+    def filter_spectrum(self, response: Array, mirrored: bool = False) -> tuple[Array, int | None]:
+        """What `filtered` multiplies the signal's FFT by, and what it then gives to `back`."""
         n, spectrum = self.n, np.fft.ifftshift(response)
         twice_centre = n // 2 * 2
         if self.lengths.has(n):
-            return (self.fft(n) * (spectrum / n)).back(twice_centre if mirrored else None)
+            return spectrum / n, twice_centre if mirrored else None
         # One convolution takes two long FFTs, where two DFTs of this length would take four.
         lags = np.arange(1 - n, n) + (twice_centre - (n - 1) if mirrored else 0)
-        return self.convolving(np.fft.ifft(spectrum)[lags % n]).back(n - 1 if mirrored else None)
+        return self.kernel_spectrum(np.fft.ifft(spectrum)[lags % n]), n - 1 if mirrored else None
+
+    def filtered(self, response: Array, mirrored: bool = False) -> "Formula":
+        """With the centred spectrum multiplied by `response`; then, if `mirrored`, taken to order 2."""
+        factor, reversed_about = self.filter_spectrum(response, mirrored)
+        return self._spectrum_times(factor).back(reversed_about)

@@ -45,10 +45,18 @@ def synthesise(basis: Basis, coefficients: Array, dst: Array, spare: Array) -> N
     from_columns(coefficients, dst)
 
 
-def phases(basis: Basis, orders: Array | float, dtype: DType) -> Array:
-    """Each vector's eigenvalue, as a column, for one order or for one order per vector."""
-    reduced = np.fmod(orders[basis.ranks()] if isinstance(orders, np.ndarray) else orders, 4)
-    return turns(-np.concatenate(basis.indices) * reduced / 4).astype(dtype)[:, None]
+def _eigenvalues(indices: Array, orders: Array | complex, dtype: DType) -> Array:
+    """``exp(-i index order pi/2)``, as a column."""
+    found = turns(-indices * np.fmod(orders.real, 4) / 4)
+    if np.iscomplexobj(orders):
+        found *= np.exp(indices * orders.imag * np.pi / 2)
+    return found.astype(dtype)[:, None]
+
+
+def phases(basis: Basis, orders: Array | complex, dtype: DType) -> Array:
+    """Each vector's eigenvalue, for one order or for one order per vector."""
+    own = orders[basis.ranks()] if isinstance(orders, np.ndarray) else orders
+    return _eigenvalues(np.concatenate(basis.indices), own, dtype)
 
 
 def tile_rows(n: int) -> int:
@@ -130,11 +138,10 @@ class HalfPlan:
     eigenvalues: Array
 
     @classmethod
-    def build(cls, basis: Basis, parity: int, order: float, dtype: DType) -> "HalfPlan":
+    def build(cls, basis: Basis, parity: int, order: complex, dtype: DType) -> "HalfPlan":
         half = basis.halves[parity]
         norms = np.full(len(half), np.sqrt(2)) if parity else basis.fold.norms()
-        eigenvalues = turns(-np.arange(len(half)) * order / 2)
-        return cls(half, norms.astype(half.dtype)[:, None], eigenvalues.astype(dtype)[:, None])
+        return cls(half, norms.astype(half.dtype)[:, None], _eigenvalues(2 * np.arange(len(half)), order, dtype))
 
     @property
     def nbytes(self) -> int:

@@ -18,7 +18,7 @@ _FOLDED_BYTES = 2 << 20
 
 def folding_step(orders: Array, n: int) -> Fraction | None:
     """Half the step of evenly spaced orders, where an FFT over them is exact and the cheaper way."""
-    if len(orders) < _FEWEST_TO_FOLD or np.abs(orders).max() > 1e6:
+    if len(orders) < _FEWEST_TO_FOLD or np.iscomplexobj(orders) or np.abs(orders).max() > 1e6:
         return None
     half = Fraction((orders[-1] - orders[0]) / (2 * (len(orders) - 1)))
     half = half.limit_denominator(len(orders) * max(1, min(8, n // 32)))
@@ -79,7 +79,7 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
         target = dst[(slice(None), *tile)]
         if folding is None:
             for order, each in zip(orders, target, strict=True):
-                np.multiply(coefficients, eigen.phases(basis, float(order), dtype), out=turned)
+                np.multiply(coefficients, eigen.phases(basis, order.item(), dtype), out=turned)
                 eigen.synthesise(basis, turned, each, spare)
             return
         target = target[:, None] if target.ndim == 2 else target

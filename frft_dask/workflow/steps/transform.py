@@ -1,27 +1,53 @@
 """The step `transform`."""
 
+import cmath
 import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.transforms import apply
+from frft_dask.transforms import apply, gain
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.language.validation import AnyCase, Number
+from frft_dask.workflow.language.validation import AnyCase, Number, by_form
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis, transformed_needs
+from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, per_axis, transformed_needs
+
+
+def _as_number(order: float | str) -> Any:
+    return complex(order.replace(" ", "")) if isinstance(order, str) else order
+
+
+def _is_complex(text: str) -> str:
+    try:
+        if cmath.isfinite(_as_number(text)):
+            return text
+    except ValueError:
+        pass
+    raise ValueError(f"'{text}' is no number. Write a complex order like 0.5-0.01j.")
+
+
+AnyNumber = Annotated[
+    Annotated[Number, Tag("<real>")] | Annotated[str, AfterValidator(_is_complex), Tag("<complex>")],
+    Discriminator(lambda value: "<complex>" if isinstance(value, str) and value.endswith("j") else "<real>"),
+]
+AnyOrder = Annotated[
+    Annotated[AnyNumber, Tag("<one>")] | Annotated[tuple[AnyNumber, AnyNumber], Tag("<list>")],
+    Discriminator(
+        by_form, custom_error_type="order", custom_error_message="Give a number, or for images a pair of numbers"
+    ),
+]
 
 
 class Transform(MethodStep):
     """Passes on the transform."""
 
-    order: Order | None = None
-    """One number, or for images one for each axis."""
-    orders: Annotated[list[Number], Field(max_length=MAX_ORDERS)] | None = None
+    order: AnyOrder | None = None
+    """One number, or for images one for each axis. With an eigenbasis it may be complex, as 0.5-0.01j."""
+    orders: Annotated[list[AnyNumber], Field(max_length=MAX_ORDERS)] | None = None
     """For the multi-parametric transform of signals: an order for each eigenvector."""
     kind: Annotated[Literal["fourier", "cosine", "sine"], AnyCase] = "fourier"
 
@@ -38,17 +64,21 @@ class Transform(MethodStep):
 
     def _orders(self, flow: Flow) -> list[Any]:
         if self.order is not None:
-            return per_axis(self.order, flow)
+            return [_as_number(each) for each in per_axis(self.order, flow)]
         if set(flow.item_shape) != {len(self.orders or ())}:
             raise InputError(
                 f"orders has {len(self.orders or ())} entries, and takes one for each eigenvector: "
                 f"{' and '.join(map(str, flow.item_shape))}. For several orders of one transform, use sweep."
             )
-        return [np.array(self.orders)] * len(flow.core)
+        return [np.array([_as_number(each) for each in self.orders or ()])] * len(flow.core)
 
     def declare(self, flow: Flow) -> Needs:
-        added = self._orders(flow)
-        added = added if self._kind() == "fourier" else [math.nan] * len(added)
+        orders = self._orders(flow)
+        if is_complex := any(map(np.iscomplexobj, orders)):
+            if not self.chosen().has_a_basis:
+                raise InputError("Only a method with an eigenbasis takes a complex order. Add `method: candan`.")
+            gain.check_orders(self.chosen(), flow.item_shape, orders, complex_dtype(flow.dtype))
+        added = orders if self._kind() == "fourier" and not is_complex else [math.nan] * len(orders)
         return transformed_needs(self, flow, 1, turned=tuple(a + b for a, b in zip(flow.turned, added, strict=False)))
 
     def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:

@@ -1,6 +1,5 @@
 """What the steps that take a `method` share."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -79,8 +78,8 @@ class MethodStep(Step):
         }
 
 
-def per_axis(order: float | Sequence[float], flow: Flow) -> list[float]:
-    if not isinstance(order, Sequence):
+def per_axis(order: Any, flow: Flow) -> list[Any]:
+    if not isinstance(order, tuple | list):
         return [order] * len(flow.core)
     if not flow.images:
         raise InputError("A pair of orders is for images. Give one number, or two input.axes.")

@@ -1,0 +1,131 @@
+"""`on_host.evaluate` as a JAX primitive, with rules for forward mode, transposition, vmap and jit."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from frft_dask.arrays.arguments import checked_orders
+from frft_dask.arrays.foreign import on_host
+from frft_dask.common import machine
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.transforms.catalogue import Method
+
+
+class _Options(NamedTuple):
+    # Added to the orders. By default JAX has no double precision, so those that are plain numbers travel here.
+    known: tuple[complex, ...]
+    degrees: tuple[int, ...]
+    axis: int
+    method: Method
+    adjoint: bool
+    threads: int
+
+
+_transform = Primitive("frft_dask_transform")
+
+
+def _call(x: Any, orders: Any, options: _Options, **changes: Any) -> Any:
+    return _transform.bind(x, orders, options=options._replace(**changes))
+
+
+def _on_numpy(x: Any, orders: Any, options: _Options) -> Array:
+    return on_host.evaluate(np.asarray(x), np.asarray(orders) + np.array(options.known), *options[1:])
+
+
+def _shape_only(x: Any, orders: Any, *, options: _Options) -> Any:
+    return jax.core.ShapedArray((*orders.shape, len(options.degrees), *x.shape), x.dtype)
+
+
+def _now(x: Any, orders: Any, *, options: _Options) -> Any:
+    return jnp.asarray(_on_numpy(x, orders, options), device=getattr(x, "device", None))
+
+
+def _compiled(x: Any, orders: Any, *, options: _Options) -> Any:
+    result = _shape_only(x, orders, options=options)
+    call = partial(_on_numpy, options=options)
+    return jax.pure_callback(call, jax.ShapeDtypeStruct(result.shape, result.dtype), x, orders)
+
+
+def _forward_mode(primals: Sequence[Any], steps: Sequence[Any], *, options: _Options) -> tuple[Any, Any]:
+    (x, orders), (data_step, orders_step), count = primals, steps, len(options.degrees)
+    on_host.require_gradients(options.method.name)
+    parts = [] if isinstance(data_step, ad.Zero) else [_call(data_step, orders, options)]
+    if isinstance(orders_step, ad.Zero):
+        return _call(x, orders, options), parts[0]
+    both = _call(x, orders, options, degrees=options.degrees + tuple(degree + 1 for degree in options.degrees))
+    along_the_orders = both[:, count:] * orders_step.reshape(-1, *[1] * (x.ndim + 1)).astype(x.dtype)
+    return both[:, :count], sum(parts, along_the_orders)
+
+
+def _transposed(cotangent: Any, x: Any, orders: Any, *, options: _Options) -> tuple[Any, None]:
+    """JAX wants the transpose, which is the adjoint between two conjugations."""
+    if isinstance(cotangent, ad.Zero) or not options.known:
+        return ad.Zero(x.aval), None
+    back = options._replace(adjoint=not options.adjoint)
+    parts = [
+        _call(cotangent[i, j].conj(), orders[i : i + 1], back, known=(known,), degrees=(degree,))[0, 0]
+        for i, known in enumerate(options.known)
+        for j, degree in enumerate(options.degrees)
+    ]
+    return sum(parts[1:], parts[0]).conj(), None
+
+
+def _batched(arrays: Sequence[Any], dims: Sequence[int | None], *, options: _Options) -> tuple[Any, int]:
+    x, orders = (each if dim is None else jnp.moveaxis(each, dim, 0) for each, dim in zip(arrays, dims, strict=True))
+    if dims[1] is None:
+        return _call(x, orders, options, axis=options.axis + 1), 2
+    if dims[0] is None:
+        found = _call(x, orders.ravel(), options, known=options.known * len(orders))
+        return found.reshape(*orders.shape, *found.shape[1:]), 0
+    return jax.lax.map(lambda pair: _call(*pair, options), (x, orders)), 0
+
+
+_transform.def_impl(_now)
+_transform.def_abstract_eval(_shape_only)
+mlir.register_lowering(_transform, mlir.lower_fun(_compiled, multiple_results=False))
+ad.primitive_jvps[_transform] = _forward_mode
+ad.primitive_transposes[_transform] = _transposed
+batching.primitive_batchers[_transform] = _batched
+
+
+def is_on_cpu(x: Any) -> bool:
+    """A traced array does not know its device, and most likely runs on the default one."""
+    if isinstance(x, jax.core.Tracer):
+        return jax.default_backend() == "cpu"
+    return [each.platform for each in x.devices()] == ["cpu"]
+
+
+class JaxOnCpu:
+    """See `dispatch.Library`."""
+
+    def __init__(self, method: Method, threads: int) -> None:
+        self._method, self._threads = method, threads or machine.cores()
+
+    def orders(self, given: Any) -> Any:
+        """As NumPy's, unless any of them is traced."""
+        if not any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(given)):
+            return checked_orders(given, self._method.has_a_basis)
+        found = jnp.asarray(given)
+        if found.dtype == bool or (jnp.iscomplexobj(found) and not self._method.has_a_basis):
+            raise InputError("An order must be a real number, or a real array of the data's own library.")
+        return found
+
+    def swept(self, x: Any, orders: Any, axis: int) -> Any:
+        dtype = np.complex64 if x.dtype == jnp.bfloat16 else jax.dtypes.canonicalize_dtype(complex_dtype(x.dtype))
+        is_known = isinstance(orders, np.ndarray)
+        known, traced = (orders, jnp.zeros(len(orders))) if is_known else (np.zeros(len(orders)), orders)
+        options = _Options(tuple(known.tolist()), (0,), axis, self._method, False, self._threads)
+        return _call(x.astype(dtype), traced, options)[:, 0]
+
+    def at(self, x: Any, order: Any, axis: int) -> Any:
+        return self.swept(x, order[None], axis)[0]
+
+    def stack(self, results: list[Any]) -> Any:
+        return jnp.stack(results)

@@ -1,0 +1,154 @@
+"""`on_host.evaluate` as the PyTorch operator ``frft_dask::transform``, with its derivatives and its rule for vmap."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from frft_dask.arrays.arguments import checked_orders
+from frft_dask.arrays.foreign import on_host
+from frft_dask.common.errors import InputError
+from frft_dask.transforms.catalogue import Method
+
+# NumPy has no such types.
+_WIDENED = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
+_SINGLE = (torch.complex64, torch.float32, torch.float16, torch.int8, torch.uint8, torch.int16, torch.uint16)
+
+
+@torch.library.custom_op("frft_dask::transform", mutates_args=(), device_types="cpu")
+def operator(
+    x: Tensor,
+    orders: Tensor,
+    degrees: Sequence[int],
+    axis: int,
+    method: str,
+    approx_order: int | None,
+    adjoint: bool,
+    threads: int,
+) -> Tensor:
+    """`axis` counts from 0. No `threads` means as many as PyTorch uses."""
+    data, values = x.numpy(force=True), orders.numpy(force=True)
+    chosen, threads = Method(method, approx_order), threads or torch.get_num_threads()
+    found = on_host.evaluate(data, values, degrees, axis, chosen, adjoint, threads)
+    # NumPy gives an axis of one entry any stride, and a compiler expects those of `_shape_only`.
+    return torch.from_numpy(found.reshape(-1).reshape(found.shape))
+
+
+@operator.register_fake
+def _shape_only(x: Tensor, orders: Tensor, degrees: Sequence[int], *_: Any) -> Tensor:
+    dtype = torch.complex64 if x.dtype in _SINGLE else torch.complex128
+    return x.new_empty((orders.shape[0], len(degrees), *x.shape), dtype=dtype)
+
+
+def _call(*arguments: Any) -> Tensor:
+    """An operator can have neither forward mode nor the transforms of `torch.func`. No tracer takes those."""
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return operator(*arguments) if is_traced else _Differentiable.apply(*arguments)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    x, orders, *ctx.options = inputs
+    # Only the gradient to the orders needs the data, which may then be changed in place, as after an FFT.
+    ctx.save_for_backward(x if ctx.needs_input_grad[1] else None, orders)
+    ctx.data_dtype = x.dtype
+
+
+def _real_inner_product(left: Tensor, right: Tensor) -> Tensor:
+    return torch.vdot(left.reshape(-1), right.reshape(-1).to(left.dtype)).real
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    """With y = T x, the gradients are ``T* g`` to the data and ``Re <T'* g, x>`` to the order. One call gives both."""
+    (x, orders), (degrees, axis, method, approx_order, adjoint, threads) = ctx.saved_tensors, ctx.options
+    on_host.require_gradients(method)
+    to_data, to_orders = [], []
+    for order, for_this_order in zip(orders.unsqueeze(1), gradient, strict=False):
+        slopes = []
+        for degree, part in zip(degrees, for_this_order, strict=True):
+            wanted = [degree] if x is None else [degree, degree + 1]
+            pulled = _call(part, order, wanted, axis, method, approx_order, not adjoint, threads)[0]
+            to_data.append(pulled[0])
+            if x is not None:
+                slopes.append(_real_inner_product(pulled[1], x))
+        to_orders.append(sum(slopes))
+    total = sum(to_data[1:], to_data[0]) if to_data else gradient.sum((0, 1))
+    return (
+        (total if ctx.data_dtype.is_complex else total.real).to(ctx.data_dtype) if ctx.needs_input_grad[0] else None,
+        torch.stack(to_orders).to(orders.dtype) if x is not None and to_orders else None,  # type: ignore[arg-type]
+        *[None] * len(ctx.options),
+    )
+
+
+def _batched(info: Any, in_dims: Any, x: Tensor, orders: Tensor, *options: Any) -> tuple[Tensor, int]:
+    (data_dim, orders_dim, *_), (degrees, axis, *others) = in_dims, options
+    if orders_dim is None:
+        return _call(x.movedim(data_dim, 0), orders, degrees, axis + 1, *others), 2
+    orders = orders.movedim(orders_dim, 0)
+    if data_dim is None:
+        return _call(x, orders.flatten(), *options).unflatten(0, orders.shape), 0
+    pairs = zip(x.movedim(data_dim, 0), orders, strict=True)
+    return torch.stack([_call(*pair, *options) for pair in pairs]), 0
+
+
+operator.register_autograd(_backward, setup_context=_remember)
+operator.register_vmap(_batched)
+
+
+class _Differentiable(torch.autograd.Function):
+    backward, vmap = staticmethod(_backward), staticmethod(_batched)
+
+    @staticmethod
+    def forward(*arguments: Any) -> Tensor:
+        return operator(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _remember(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:2])
+
+    @staticmethod
+    def jvp(ctx: Any, data_step: Tensor | None, orders_step: Tensor | None, *_: Any) -> Any:
+        (degrees, *others), records = ctx.options, torch.is_grad_enabled()
+        on_host.require_gradients(others[1])
+        x, orders = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors)
+        # PyTorch calls this with forward mode off, so that an outer jvp would miss these steps. This turns it on.
+        with torch.inference_mode(False), torch.set_grad_enabled(records):
+            parts = [] if data_step is None else [_call(data_step, orders, degrees, *others)]
+            if orders_step is not None:
+                slopes = _call(x, orders, [degree + 1 for degree in degrees], *others)
+                parts.append(slopes * orders_step.reshape(-1, *[1] * (x.ndim + 1)).to(slopes.dtype))
+            return sum(parts[1:], parts[0])
+
+
+class TorchOnCpu:
+    """See `dispatch.Library`. A compiler traces this, so it leaves every look at a value to the operator."""
+
+    def __init__(self, method: Method, threads: int) -> None:
+        self._method, self._threads = method, threads
+
+    def orders(self, given: Any) -> Tensor:
+        if isinstance(given, Tensor):
+            if given.dtype == torch.bool or (given.is_complex() and not self._method.has_a_basis):
+                raise InputError("An order must be a real number, or a real array of the data's own library.")
+            return given.to("cpu", torch.complex128 if given.is_complex() else torch.float64)
+        if type(given) in (int, float):
+            return torch.ones((), dtype=torch.float64, device="cpu") * given
+        if isinstance(given, (list, tuple)) and given:
+            parts = [self.orders(each) for each in given]
+            if all(each.shape == parts[0].shape for each in parts):
+                return torch.stack(parts)
+        return torch.from_numpy(checked_orders(given, self._method.has_a_basis))
+
+    def swept(self, x: Tensor, orders: Tensor, axis: int) -> Tensor:
+        x, method = x.to(_WIDENED.get(x.dtype, x.dtype)), self._method
+        if torch.is_grad_enabled() and (x.requires_grad or orders.requires_grad):
+            on_host.require_gradients(method.name)
+        return _call(x, orders, [0], axis, method.name, method.approx_order, False, self._threads).squeeze(1)
+
+    def at(self, x: Tensor, order: Tensor, axis: int) -> Tensor:
+        return self.swept(x, order.unsqueeze(0), axis).squeeze(0)
+
+    def stack(self, results: list[Tensor]) -> Tensor:
+        return torch.stack(results)

@@ -1,0 +1,30 @@
+"""What the tests of PyTorch's and JAX's gradients share."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from tests.oracles import error, packets
+
+METHODS = pytest.mark.parametrize("method", ["shear", "polyphase"])
+
+
+def on_the_portable_path():
+    """As on a GPU: the library differentiates its own FFTs, and so checks our derivatives without sharing them."""
+    return mock.patch("frft_dask.arrays.foreign.dispatch._on_our_kernels", return_value=None)
+
+
+def assert_gradient(got, expected, method):
+    """`polyphase` is the continuous transform only within the disc, so only along such changes of the data."""
+    changes = np.vstack([packets(256, order, reach) for order in (0, 0.2) for reach in (0.2, 0.5)])
+    assert error(np.asarray(got) @ changes.T, expected @ changes.T) < 1e-6
+    assert method == "polyphase" or error(got, expected) < 1e-6
+
+
+def slope(weights, order, n):
+    """That of ``Re sum(weights * frft(packets))`` with the order, by differences of the closed form."""
+    step = 1e-3
+    near, far = (packets(n, order + k * step) - packets(n, order - k * step) for k in (1, 2))
+    farthest = packets(n, order + 3 * step) - packets(n, order - 3 * step)
+    return np.sum(weights * (45 * near - 9 * far + farthest) / (60 * step)).real
