@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The release that is tested. For a build without CUDA, add its index.
+TORCH ?= torch==2.13.0
 # Many tests wait for other processes, so a third worker keeps two cores busy.
 PYTEST = pytest -q -n 3 --dist worksteal
 
@@ -16,6 +18,7 @@ test: $(VENV)/.dev
 lowest: $(VENV)/.dev
 	$(BIN)/uv venv -q --clear --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
+	$(VENV)/lowest/bin/pip install -q $(TORCH)
 	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[test]" --constraints $(VENV)/lowest/pins.txt
 	$(VENV)/lowest/bin/$(PYTEST) $(TESTS)
 
@@ -51,11 +54,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 # pip takes minutes over these, most of all to find a boto3 that suits s3fs.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q uv
+	$(BIN)/pip install -q uv $(TORCH)
 	$(BIN)/uv pip install -q --python $(BIN)/python -e ".[dev]"
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.dev
-	$(BIN)/pip install -q torch==2.13.0
 	$(BIN)/pip install -q torch-frft torch-frft2d
 	touch $@

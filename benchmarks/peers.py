@@ -1,5 +1,6 @@
 """Against torch-frft and torch-frft2d, each at the batch size that suits it best."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -80,12 +81,16 @@ def images() -> Iterator[Row]:
 def gradients() -> Iterator[Row]:
     """Forward and backward, with gradients to the data and to the order."""
     tensor, weights = torch.from_numpy(batch(1024)[:512]), torch.linspace(0, 1, 1024)
+    steps = itertools.count(1)
 
     def both_ways(transform: Callable[[Any, Any], Any], order: float, some: Any) -> Any:
         x, a = some.clone().requires_grad_(), torch.tensor(order, requires_grad=True)
         with torch.enable_grad():
             (transform(x, a).real * weights).sum().backward()
         return x.grad
+
+    def at_a_new_order(transform: Callable[[Any, Any], Any], some: Any) -> Any:
+        return both_ways(transform, 0.77 + 1e-5 * next(steps), some)
 
     def theirs(x: Any, a: Any) -> Any:
         return frft(x, a)
@@ -98,12 +103,15 @@ def gradients() -> Iterator[Row]:
         "shear": fd.frft,
         "polyphase": partial(fd.frft, method="polyphase"),
     }.items():
-        size = best_size(partial(both_ways, transform, 0.77), tensor[:256], (8, 32, 64, 128, 256))
+        size = best_size(partial(both_ways, transform, 0.77), tensor, (8, 32, 128, 256, 512))
         calls |= {(name, a): partial(in_batches, partial(both_ways, transform, a), tensor, size) for a in ORDERS}
+        if name != "peer":  # As in training, which makes the tables anew for each step.
+            calls[name, "learning"] = partial(in_batches, partial(at_a_new_order, transform), tensor, size)
     times = race(calls, 5)
-    for method in ("shear", "polyphase"):
-        ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
-        yield Row(f"`{method}` with gradients, N = 1024", "times as fast as torch-frft", ratio, at_least=10)
+    for method, goal in (("shear", 40), ("polyphase", 15)):
+        work, measure = f"`{method}` with gradients, N = 1024", "times as fast as torch-frft"
+        yield Row(work, measure, min(times["peer", a] / times[method, a] for a in ORDERS), at_least=goal)
+        yield Row(f"{work}, a new order each step", measure, times["peer", 0.77] / times[method, "learning"])
 
 
 def bases() -> Iterator[Row]:

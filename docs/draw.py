@@ -8,19 +8,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import frft_dask as fd
 from benchmarks.chirps import chirps
+from docs import draw_recipes
+from docs.draw_recipes import DOCS, panels
 from tests.oracles import error, grid, hermite_gauss, noise, packets, radon_of_wigner, rate_bound
 
-DOCS = Path(__file__).parent
 METHODS = ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei", "krawtchouk", "weighted"]
-
-
-def panels(columns, height=2.8):
-    figure = Figure((10, height), dpi=90, layout="constrained")
-    return figure, figure.subplots(1, columns)
 
 
 def rectangle():
@@ -163,5 +158,5 @@ if __name__ == "__main__":
     method_table()
     (DOCS / "figures").mkdir(exist_ok=True)
     report_picture()
-    for draw in (rectangle, focusing, filtering, radon, eigenvectors, speed, precision):
+    for draw in (rectangle, focusing, filtering, radon, eigenvectors, speed, precision, *draw_recipes.FIGURES):
         draw().savefig(DOCS / "figures" / f"{draw.__name__}.png", metadata={"Software": None})

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
         separate_chirps,
     )
     from frft_dask.arrays.compression_functions import compress, whiten
+    from frft_dask.arrays.filter_functions import frfilter
     from frft_dask.arrays.optics_functions import autofocus, lct, propagate
+    from frft_dask.arrays.retrieval_functions import retrieve_phase
+    from frft_dask.arrays.short_time_functions import istfrft, stfrft
     from frft_dask.arrays.transform_functions import (
         Eigenbasis,
         coordinates,
@@ -37,7 +40,9 @@ if TYPE_CHECKING:
     from frft_dask.chirps.results import Chirps, Chirps2
     from frft_dask.engine.job.summary import Plan, Summary
     from frft_dask.optics.focusing import Focus
+    from frft_dask.optics.retrieval import Retrieval
     from frft_dask.service.file_functions import clean, export, find, ingest, open_result, report
+    from frft_dask.service.filter_design import FractionalFilter, optimal_filter
     from frft_dask.service.job_functions import cancel, status, verify
     from frft_dask.service.workflow_functions import lazy, plan, run, schema, step, submit
 
@@ -46,8 +51,10 @@ __all__ = [
     "Chirps2",
     "Eigenbasis",
     "Focus",
+    "FractionalFilter",
     "InputError",
     "Plan",
+    "Retrieval",
     "RunError",
     "Summary",
     "__version__",
@@ -62,6 +69,7 @@ __all__ = [
     "find_chirps",
     "find_chirps2",
     "frct",
+    "frfilter",
     "frft",
     "frft2",
     "frst",
@@ -69,20 +77,24 @@ __all__ = [
     "ifrft2",
     "imfrft",
     "ingest",
+    "istfrft",
     "lazy",
     "lct",
     "mfrft",
     "open_result",
+    "optimal_filter",
     "plan",
     "propagate",
     "remove_chirps",
     "remove_chirps2",
     "report",
+    "retrieve_phase",
     "run",
     "schema",
     "separate_chirps",
     "status",
     "step",
+    "stfrft",
     "submit",
     "sweep",
     "sweep2",
@@ -96,6 +108,10 @@ _HOMES = (
     "arrays.chirp_functions",
     "arrays.compression_functions",
     "arrays.optics_functions",
+    "arrays.filter_functions",
+    "arrays.short_time_functions",
+    "arrays.retrieval_functions",
+    "service.filter_design",
     "service.job_functions",
     "service.workflow_functions",
     "service.file_functions",
@@ -103,6 +119,8 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":  # It loads PyTorch, so `import *` and `dir` leave it out.
+        return importlib.import_module(f"{__name__}.nn")
     if name in __all__:
         for home in _HOMES:
             module = importlib.import_module(f"{__name__}.{home}")

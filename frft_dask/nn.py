@@ -1,6 +1,7 @@
 """PyTorch layers that transform their input at an order which they can learn. Importing this loads PyTorch."""
 
 from collections.abc import Sequence
+from typing import Any
 
 try:
     import torch
@@ -8,6 +9,7 @@ except ImportError as error:
     raise ImportError("frft_dask.nn needs PyTorch. Install it with: pip install torch") from error
 
 from frft_dask.arrays.arguments import checked_orders, order_per_axis, two_axes
+from frft_dask.arrays.foreign import with_torch  # noqa: F401 - A saved program needs its operator.
 from frft_dask.arrays.foreign.on_host import require_gradients
 from frft_dask.arrays.transform_functions import frft, frft2
 from frft_dask.transforms.catalogue import choose
@@ -23,7 +25,7 @@ class _Layer(torch.nn.Module):
         self.method = choose(method).name
         if trainable:
             require_gradients(self.method)
-        self.order = torch.nn.Parameter(torch.tensor(checked_orders(order).tolist()), requires_grad=trainable)
+        self.order: Any = torch.nn.Parameter(torch.tensor(checked_orders(order).tolist()), requires_grad=trainable)
 
     def extra_repr(self) -> str:
         order = "?" if self.order.is_meta else ", ".join(f"{each:.4g}" for each in self.order.reshape(-1).tolist())

@@ -262,3 +262,16 @@ def in_perspective(kind, seed, tilt=2e-3, shape=(200, 256)):
     place = (x + 1j * y) * np.exp(1j * rng.choice([0, 0.2]) * rng.normal()) * rng.uniform(0.8, 1.8) / depth
     sharp = BUILT[kind](place.real, place.imag).astype(float)
     return scipy.ndimage.gaussian_filter(sharp, 0.6 * dense)[::dense, ::dense] + 2 * rng.standard_normal(shape)
+
+
+def swept_noise(rng, rows=400, n=256):
+    """Gaussian pulses, and the same with a chirp on either side that overlaps them in time and in frequency."""
+
+    def gaussian(*shape):
+        return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+    t = (np.arange(n) - n // 2) / np.sqrt(n)
+    pulses = gaussian(rows, 1) * np.exp(-np.pi * (t - rng.uniform(-1, 1, (rows, 1))) ** 2)
+    middles = np.array([-3.2, 3.2])[:, None, None] + rng.uniform(-0.15, 0.15, (2, rows, 1))
+    sweeps = gaussian(2, rows, 1) * np.exp(2j * np.pi * (middles + 0.45 * t) * t - np.pi * t**2 / 25)
+    return pulses, pulses + sweeps.sum(axis=0) + 0.02 * gaussian(rows, n)

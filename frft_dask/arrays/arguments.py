@@ -75,6 +75,19 @@ def two_axes(axes: Any) -> tuple[Any, ...]:
     return pair
 
 
+def one_or_two_axes(axes: Any) -> tuple[Any, ...]:
+    found = tuple(axes) if isinstance(axes, Iterable) and not isinstance(axes, str) else (axes,)
+    if len(found) not in (1, 2):
+        raise InputError(f"axes is {axes!r}. Give one axis for signals, or two for images.")
+    return found
+
+
+def whole_number(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"{name} is {value!r}. Give a whole number from 1.")
+    return int(value)
+
+
 def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
     labelled = None
     if type(x) is not np.ndarray:

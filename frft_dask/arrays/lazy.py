@@ -1,6 +1,6 @@
 """The transforms and the chirp search on Dask arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
@@ -75,6 +75,26 @@ def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da
     return da.concatenate(
         [_map(x, many_orders.sweep, part, axes, method, new_axis=0, chunks=((len(part),), *x.chunks)) for part in parts]
     )
+
+
+def _total(*parts: Array) -> Array:
+    return sum(parts[1:], parts[0])
+
+
+def summed_over_items(call: Callable[[Array, Array], Array], left: Any, right: Any, rank: int) -> Array:
+    """The sum of `call` over the blocks of two arrays of one shape, whose items have the last `rank` axes."""
+    model = right if isinstance(right, da.Array) else left
+    chunks = whole_along(model, range(model.ndim - rank, model.ndim)).chunks
+    both = (
+        each.rechunk(chunks) if isinstance(each, da.Array) else da.from_array(each, chunks) for each in (left, right)
+    )
+    # Optimised apart, each would fuse in a copy of its own of what they share, and read that again.
+    blocks = zip(*(each.to_delayed(optimize_graph=False).ravel() for each in both), strict=True)
+    task = dask.delayed(call)
+    parts = [task(*pair) for pair in blocks]
+    while len(parts) > 1:
+        parts = [dask.delayed(_total)(*parts[start : start + 2]) for start in range(0, len(parts), 2)]
+    return parts[0].compute()
 
 
 def _part(pair: tuple[Array, Array], name: str | None) -> Array:

@@ -1,6 +1,5 @@
 """The fractional Fourier transform and its relatives."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from frft_dask.arrays.arguments import (
     order_table,
     two_axes,
     unwrap,
+    whole_number,
 )
 from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.common.dtypes import Array, complex_dtype
@@ -50,7 +50,7 @@ def transformed(given: Operand, orders: Sequence[Any], method: Method, workers: 
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
-def _at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
+def at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
     def plainly(x: Any, order: Any) -> Any:
         orders = [sign * each for each in order_per_axis(order, len(axes), method.has_a_basis)]
         return transformed(unwrap(x, axes), orders, method, workers)
@@ -121,7 +121,7 @@ def frft(
     >>> int(np.abs(focused).argmax())
     128
     """
-    return _at_one_order(x, order, (axis,), choose(method, approx_order), workers)
+    return at_one_order(x, order, (axis,), choose(method, approx_order), workers)
 
 
 def ifrft(
@@ -134,7 +134,7 @@ def ifrft(
     workers: int | None = None,
 ) -> Any:
     """The inverse of `frft`: the transform at ``-order``."""
-    return _at_one_order(x, order, (axis,), choose(method, approx_order), workers, sign=-1)
+    return at_one_order(x, order, (axis,), choose(method, approx_order), workers, sign=-1)
 
 
 def frft2(
@@ -147,7 +147,7 @@ def frft2(
     workers: int | None = None,
 ) -> Any:
     """`frft` along two axes, at one order or at one for each."""
-    return _at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers)
+    return at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers)
 
 
 def ifrft2(
@@ -160,7 +160,7 @@ def ifrft2(
     workers: int | None = None,
 ) -> Any:
     """The inverse of `frft2`."""
-    return _at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers, sign=-1)
+    return at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers, sign=-1)
 
 
 def sweep(
@@ -246,12 +246,6 @@ class Eigenbasis(NamedTuple):
     indices: Array
 
 
-def _length(n: Any) -> int:
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise InputError(f"The length is {n!r}. Give a whole number from 1.")
-    return operator.index(n)
-
-
 def eigenbasis(n: int, method: str = "candan", *, approx_order: int | None = None) -> Eigenbasis:
     """The orthonormal basis of candan, pei, krawtchouk or givens for length `n`, by ascending index.
 
@@ -259,7 +253,8 @@ def eigenbasis(n: int, method: str = "candan", *, approx_order: int | None = Non
     array([0, 1, 2, 3, 4, 6])
     """
     chosen = choose(method, approx_order, "multi")
-    return Eigenbasis(*library.get(library.BasisKey(chosen.name, _length(n), chosen.approx_order)).dense())
+    key = library.BasisKey(chosen.name, whole_number("The length", n), chosen.approx_order)
+    return Eigenbasis(*library.get(key).dense())
 
 
 def coordinates(n: int, method: str = "shear") -> Array:
@@ -270,6 +265,6 @@ def coordinates(n: int, method: str = "shear") -> Array:
     >>> coordinates(4)
     array([-1. , -0.5,  0. ,  0.5])
     """
-    n = _length(n)
+    n = whole_number("The length", n)
     name = choose(method, kind="multi" if method == "givens" else "fourier").name
     return (np.arange(n) - (n - 1) / 2 if name == "krawtchouk" else offsets(n)) / np.sqrt(n)

@@ -72,12 +72,16 @@ class AngularSpectrum:
         found._cycles = self._cycles - self._cycles[0, 0]
         return found
 
-    def at(self, distance: float) -> Array:
+    def transfer_function(self, distance: float) -> Array:
+        """What the way multiplies each plane wave by, in the sequence of the FFT."""
         factor = phasors(self._cycles * distance, self._spectrum.dtype)
         if self._decay[-1, -1]:
             # Detail that is finer than the wavelength dies away. On the way back it would grow, and noise with it.
             factor *= np.exp(-self._decay * abs(distance))
-        field = factor.take(self._places[1], 1).take(self._places[0], 0)
+        return factor.take(self._places[1], 1).take(self._places[0], 0)
+
+    def at(self, distance: float) -> Array:
+        field = self.transfer_function(distance)
         field *= self._spectrum
         return fft_in_place(field, (0, 1), inverse=True)
 

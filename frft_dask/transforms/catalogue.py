@@ -92,6 +92,20 @@ class Method:
 
         return PLANS.get((self.name, n, reduced, route), build)
 
+    def chained_plan(self, n: int, orders: Sequence[float], route: Route) -> TransformPlan:
+        """One order after another, in one pass. Only for a method with an eigenbasis is that their sum exactly."""
+        reduced = tuple(map(reduce_order, orders))
+
+        def build() -> Any:
+            x = Formula.input(n, route.dtype, route.lengths)
+            for order in filter(None, reduced):
+                x = FFT_METHODS[self.name](x, order) if order % 2 == 0 else self._formula(x, order)
+            return route.plan([x])
+
+        if n == 1 or not any(reduced):
+            return Permutation(n, mirrored=False)
+        return PLANS.get(("chained", self.name, n, reduced, route), build)
+
     def plan(self, n: int, order: Any, count: int, dtype: DType) -> TransformPlan:
         """For `count` signals. `order` is an array, with an entry for each eigenvector, where `kind` is multi."""
         key = self.basis_key(n)

@@ -110,6 +110,16 @@ class Rotator:
             return self._every_branch(x, order, branches)
         return transform(x, quarters, (order - quarters) * (math.pi / 2))
 
+    def each_at_its_own(self, x: Any, orders: Any) -> Any:
+        """`shear` of NumPy's signals, with an order for each, which then needs no plan of its own."""
+        orders = orders - 4 * np.round(orders / 4)
+        found, left = x.astype(self._dtype), np.full(orders.shape, self._n > 1)
+        for applies, quarters, transform in self._branches(orders, "shear"):
+            if (chosen := left & applies).any():
+                found[chosen] = transform(found[chosen], quarters, (orders[chosen, None] - quarters) * (math.pi / 2))
+            left &= ~applies
+        return found
+
     def _every_branch(self, x: Any, order: Any, branches: Sequence[Branch]) -> Any:
         """A compiler, such as `jax.jit`, does not know the order. Those that do not apply get a harmless angle."""
         result = x

@@ -16,6 +16,7 @@ from frft_dask.workflow.steps.compression_steps import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics_steps import Autofocus, Lct, Propagate
 from frft_dask.workflow.steps.reduce import Reduce
+from frft_dask.workflow.steps.retrieve_phase import RetrievePhase
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.small_steps import Crop, Exp, Highpass, Log
 from frft_dask.workflow.steps.step import Step
@@ -172,6 +173,7 @@ class Entry(Model):
     whiten: Whiten | None = None
     propagate: Propagate | None = None
     autofocus: Autofocus | None = None
+    retrieve_phase: RetrievePhase | None = None
     lct: Lct | None = None
     crop: Crop | None = None
     log: Log | None = None
@@ -205,7 +207,7 @@ class Entry(Model):
 
 
 # Users' steps may have had the names of those that came after 0.2.0, and still come first.
-RESERVED = Entry.model_fields.keys() - {"reduce", "subtract", "multiply"}
+RESERVED = Entry.model_fields.keys() - {"reduce", "subtract", "multiply", "retrieve_phase"}
 
 
 class Destination(Model):
@@ -250,7 +252,7 @@ def json_schema() -> dict[str, Any]:
     models = schema["$defs"]
     steps = models["Entry"]["properties"]
     bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]
-    bare.remove("transform")
+    bare = [name for name in bare if name not in ("transform", "filter")]
     models["Entry"] = {"anyOf": [{**models["Entry"], "minProperties": 1, "maxProperties": 1}, {"enum": bare}]}
     short_forms: list[tuple[str, list[Any]]] = [
         *((name, [{"type": ["string", "number"]}]) for name in ("Subtract", "Multiply", "Divide")),

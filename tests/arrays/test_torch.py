@@ -62,7 +62,11 @@ def test_transformations_agree_with_the_portable_path(method):
     def everything():
         pairs = [(outer, inner) for outer in (jacfwd, jacrev) for inner in (jacfwd, jacrev)]
         second = [outer(inner(loss, j), 1)(x, tensor(1.2)) for outer, inner in pairs for j in (0, 1)]
-        return [*second, *vmap(grad(loss, (0, 1)), (0, None))(x, tensor(0.3)), grad(grad(grad(loss, 1), 1), 1)(x, x[0, 0])]
+        return [
+            *second,
+            *vmap(grad(loss, (0, 1)), (0, None))(x, tensor(0.3)),
+            grad(grad(grad(loss, 1), 1), 1)(x, x[0, 0]),
+        ]
 
     ours = everything()
     with on_the_portable_path():

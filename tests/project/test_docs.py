@@ -12,7 +12,7 @@ import pytest
 from frft_dask.engine import settings
 from tests.support import ROOT, cli, command
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
@@ -48,17 +48,16 @@ def test_the_demo(demo, tmp_path):
 def test_what_a_page_shows(page, folder):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     code = ""
-    for kind, text in blocks(page):
+    # A page's Python runs as one script, so it runs when the last block of it is reached.
+    last = max((at for at, (kind, _) in enumerate(blocks(page)) if kind == "python"), default=None)
+    for at, (kind, text) in enumerate(blocks(page)):
+        code += text * (kind == "python")
         if kind == "yaml":
             (folder / text.split()[1]).write_text(text)
-            continue
-        if kind == "python":
-            code += text
-        else:
-            outcome = subprocess.run(["bash", "-ec", text], cwd=folder, env=env, capture_output=True, text=True)
+        elif kind == "sh" or at == last:
+            words = ["bash", "-ec", text] if kind == "sh" else [sys.executable, "-c", code]
+            outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
             assert outcome.returncode == 0, outcome.stderr
-    outcome = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
-    assert outcome.returncode == 0, outcome.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

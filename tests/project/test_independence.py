@@ -52,6 +52,8 @@ CALLS = [
     (partial(fd.remove_chirps2, curved=True, mask="auto"), ["images"]),
     *((partial(fd.propagate, distance=40, method=method, **LIGHT), ["images"]) for method in ("angular", "fresnel")),
     (partial(fd.autofocus, distances=(20, 400), **LIGHT), ["images"]),
+    (partial(fd.frfilter, order=0.6, response=np.hanning(512)), SIGNALS),
+    (partial(fd.stfrft, order=0.6, length=64), SIGNALS),
     (partial(fd.lct, matrix=[[2, 1], [3, 2]]), SIGNALS),
 ]
 STEPS = [
@@ -184,4 +186,9 @@ def test_no_function_or_step_is_left_out():
     take_data = {each for each in public if inspect.isfunction(each) and "x" in inspect.signature(each).parameters}
     assert take_data == {call.func for call, _ in CALLS}
     offered = json.loads(cli("schema"))["$defs"]["Entry"]["anyOf"][0]["properties"]
-    assert set(offered) == {"filter", "reduce", *(kind for step in STEPS + SIGNAL_STEPS + IMAGE_STEPS for kind in step)}
+    across_items = {"reduce", "retrieve_phase"}
+    assert set(offered) == {
+        "filter",
+        *across_items,
+        *(kind for step in STEPS + SIGNAL_STEPS + IMAGE_STEPS for kind in step),
+    }

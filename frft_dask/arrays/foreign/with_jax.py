@@ -84,7 +84,7 @@ def _batched(arrays: Sequence[Any], dims: Sequence[int | None], *, options: _Opt
     if dims[0] is None:
         found = _call(x, orders.ravel(), options, known=options.known * len(orders))
         return found.reshape(*orders.shape, *found.shape[1:]), 0
-    return jax.lax.map(lambda pair: _call(*pair, options), (x, orders)), 0
+    return jax.lax.map(lambda pair: _call(pair[0], pair[1], options), (x, orders)), 0
 
 
 _transform.def_impl(_now)

@@ -1,18 +1,22 @@
 """The step `filter`."""
 
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+import xxhash
+from pydantic import BeforeValidator, Discriminator, Field, PrivateAttr, Tag, model_validator
 
-from frft_dask.common.boxes import checked_range, overlap, relative_to, sizes_of
+from frft_dask.common.boxes import Box, checked_range, overlap, relative_to, sizes_of
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
+from frft_dask.storage.locations import locate
+from frft_dask.storage.sources.source import HeldArray, Source
 from frft_dask.transforms import apply
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.dataflow.tiling import arranged
-from frft_dask.workflow.language.validation import Whole
+from frft_dask.workflow.language.validation import Location, Whole
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.transform import Transform
 from frft_dask.workflow.steps.with_method import MethodStep, Order, per_axis, transformed_needs
@@ -59,20 +63,80 @@ class Mask(Step):
         return block.data
 
 
-class Filter(MethodStep):
-    """Transforms, keeps or zeroes ranges of indices, and transforms back."""
+class Response(Step):
+    """Multiplies each item by the array that it fetches under `name`. It takes any part of an item."""
 
-    order: Order
+    is_pointwise: ClassVar[bool] = True
+
+    dims: tuple[str, ...]
+    name: str
+
+    def regions_read(self, flow: Flow, box: Box) -> dict[str, Box]:
+        return {self.name: tuple(flow.spans(box)[dim] for dim in self.dims)}
+
+    def declare(self, flow: Flow) -> Needs:
+        return Needs(flow, item_bytes=flow.samples * flow.dtype.itemsize)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        """In place, since the data comes from a transform."""
+        part = block.fetch(self.name, self.regions_read(flow, block.box)[self.name]).astype(block.data.dtype)
+        block.data *= arranged(part, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
+        return block.data
+
+
+class Filter(MethodStep):
+    """Transforms, keeps or zeroes ranges of indices or applies a design, and transforms back."""
+
+    order: Order | None = None
     keep: Spans | None = None
     """Ranges [start, stop], stop excluded; for images, boxes [[y0, y1], [x0, x1]]. The rest is zeroed."""
     remove: Spans | None = None
     """Ranges or boxes to zero."""
+    design: Location | None = None
+    """In place of all those, a file that FractionalFilter.save wrote, relative to this file."""
+    _response: Array | None = PrivateAttr(None)
+    _shape: tuple[int, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
-        if (self.keep is None) == (self.remove is None):
-            raise ValueError("Give the ranges to keep or those to remove, and not both.")
+        if self.design and (self.keep or self.remove or self.approx_order):
+            raise ValueError("A design has a response of its own. Leave out keep, remove and approx_order.")
+        if not self.design and (self.keep is None) == (self.remove is None):
+            raise ValueError("Give the ranges to keep or those to remove, and not both; or give a design.")
+        if not self.design and self.order is None:
+            raise ValueError("Give the order at which to filter.")
         return self
+
+    def with_files(self, folder: Path) -> Self:
+        if not self.design:
+            return self
+        from frft_dask.formats import filter_design  # Most workflows need none of that layer.
+
+        found = filter_design.read(Path(location := locate(self.design, folder)))
+        for key in ("order", "method"):
+            if getattr(self, key) not in (None, found[key]):
+                raise InputError(f"The design has the {key} {found[key]}. Leave {key} out.")
+        loaded = self.model_copy(update={"design": location, "order": found["order"], "method": found["method"]})
+        loaded._response, loaded._shape = np.ascontiguousarray(found["response"]), found["response"].shape
+        return loaded
+
+    def as_stored(self) -> dict[str, Any]:
+        """Without a key that earlier releases lack, unless it is used."""
+        return self.model_dump(by_alias=True, exclude=set() if self.design else {"design"})
+
+    def known_by_content(self) -> dict[str, Any]:
+        return {} if self._response is None else {"design": xxhash.xxh3_64_hexdigest(self._response.data)}
+
+    def given_arrays(self) -> dict[str, Source]:
+        return {} if self._response is None else {str(self.design): HeldArray.holding(self._response)}
+
+    def without_arrays(self) -> Self:
+        light = self.model_copy()
+        light._response = None
+        return light
+
+    def regions_read(self, flow: Flow, box: Box) -> dict[str, Box]:
+        return self._mask(flow).regions_read(flow, box)
 
     def _boxes(self, flow: Flow) -> list[tuple[slice, ...]]:
         given: Any = self.keep or self.remove
@@ -88,11 +152,18 @@ class Filter(MethodStep):
         return boxes
 
     def declare(self, flow: Flow) -> Needs:
-        self._boxes(flow)
+        if self.design and self._shape != flow.item_shape:
+            raise InputError(
+                f"The design is for items of the shape {self._shape}, and here they have {flow.item_shape}. "
+                "Design it on examples of that shape, or set input.axes, frames or tiles to suit it."
+            )
+        self._mask(flow)
         per_axis(self.order, flow)
         return transformed_needs(self, flow, 2)
 
-    def _mask(self, flow: Flow) -> Mask:
+    def _mask(self, flow: Flow) -> Step:
+        if self.design:
+            return Response(dims=flow.item_dims, name=self.design)
         return Mask(dims=flow.item_dims, boxes=tuple(self._boxes(flow)), keeps=self.keep is not None)
 
     def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:

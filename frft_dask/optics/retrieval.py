@@ -1,0 +1,186 @@
+"""Phase retrieval from magnitudes in several planes, by cyclic projections with momentum.
+
+The field visits the planes in turn, and in each takes the measured magnitude and keeps its phase (Gerchberg and Saxton,
+Optik 35, 1972). After each round it goes on in the direction in which that round moved it (Perraudin, Balazs and
+Sondergaard, "A fast Griffin-Lim algorithm", 2013).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frft_dask.common import stopping
+from frft_dask.common.boxes import Shape, Tile, tiles
+from frft_dask.common.dtypes import Array, DType, complex_dtype, real_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import share
+from frft_dask.optics.propagation import AngularSpectrum, Optics
+from frft_dask.transforms import apply
+from frft_dask.transforms.catalogue import Method
+from frft_dask.transforms.fft import backend
+from frft_dask.transforms.fft.plain import fft_in_place
+
+SAMPLES_AT_ONCE = 1 << 16
+# Of momenta from 0 to 1, tried on white, speckled, smooth and pure phase fields: only full momentum takes a white field
+# out of its local minima, and near the answer 0.9 is quickest, if it is dropped whenever the misfit rises.
+_NEAR_MISFIT, _NEAR_MOMENTUM = 0.05, 0.9
+# A smooth field has almost all of its light in a few pixels of a far plane, which then traps it. So of four planes or
+# more, the farthest is not imposed in the first fifth of the iterations, or 40. That halved the failures on 75 fields.
+_FEWEST_TO_SPARE_ONE, _LEAD_IN_PART, _LONGEST_LEAD_IN, _LEAD_IN_MOMENTUM = 4, 0.2, 40, 0.95
+# Noisy planes may never come near. For this last part of the iterations they count as near, so that they come to rest.
+_SETTLING_PART = 0.25
+# In epsilons: three times the misfit that rounding leaves.
+_ROUNDING = 16
+# It has settled below this misfit, or if so many iterations have lowered that by less than this fraction.
+_NEGLIGIBLE, _WATCHED, _LEAST_GAIN = 1e-6, 10, 0.02
+
+Leg = Callable[[Array], Array]  # Takes fields from one plane to another, and may overwrite them.
+
+
+@dataclass(frozen=True, eq=False)
+class Retrieval:
+    """What [`retrieve_phase`][frft_dask.retrieve_phase] gives.
+
+    Attributes
+    ----------
+    field : array
+        ``(*batch, *item)``: the complex field at order or distance 0, from the iteration that fitted best. Magnitudes
+        cannot tell a constant phase, so that of its sum is taken as 0.
+    errors : array
+        ``(*batch, iterations)``: the misfit after each iteration, which is the norm of the magnitudes' errors over
+        that of the magnitudes. It stays at its last value once rounding is all that is left.
+    converged : array
+        ``(*batch,)``: whether the misfit has come to rest, within the tolerance.
+    """
+
+    field: Any
+    errors: Any
+    converged: Any
+
+
+@dataclass(frozen=True)
+class Planes:
+    """`places` has a row for each plane: its order along each axis, or with `optics` its distance."""
+
+    places: tuple[tuple[float, ...], ...]
+    optics: Optics | None
+    iterations: int
+    tolerance: float
+
+    def check(self, count: int) -> None:
+        name = "distances" if self.optics else "orders"
+        if count != len(self.places):
+            raise InputError(f"There are {count} planes and {len(self.places)} {name}. Give one for each plane.")
+        if len(set(self.places)) < 2:
+            raise InputError(f"One plane cannot tell a phase. Give at least two different {name}, and better four.")
+
+    def record(self, item: Shape, dtype: DType) -> DType:
+        return np.dtype(
+            [("field", complex_dtype(dtype), item), ("errors", float, (self.iterations,)), ("converged", "?")]
+        )
+
+    def leg(self, start: Sequence[float], end: Sequence[float], fields: Array) -> Leg:
+        """For fields like these, which are ``(count, height, width)``. Signals have a height of 1."""
+        axes = [axis for axis in (2, 1) if fields.shape[axis] > 1]
+        if self.optics:
+            factor = AngularSpectrum(fields[0], self.optics).transfer_function(end[0] - start[0])
+            return lambda x: fft_in_place(np.multiply(y := fft_in_place(x, axes), factor, out=y), axes[::-1], True)
+        plans = {}
+        for axis in axes:
+            n, orders = fields.shape[axis], (-start[axis - 3], end[axis - 3])
+            plans[axis] = Method("shear").chained_plan(n, orders, backend.Route.of(n, fields.size // n, fields.dtype))
+
+        def turned(x: Array) -> Array:
+            for axis, plan in plans.items():
+                apply.along(plan, x, x, axis, 1)
+            return x
+
+        return turned
+
+
+def _energy(values: Array) -> Array:
+    flat = values.reshape(len(values), -1)
+    return np.einsum("ik,ik->i", flat, flat)
+
+
+def _impose(fields: Array, magnitudes: Array) -> Array:
+    """Gives the fields those magnitudes, in place, and returns the squared misfit that each had."""
+    own = np.abs(fields)
+    misfit = _energy(own - magnitudes)
+    if not own.all():
+        is_dark = own == 0
+        fields[is_dark], own[is_dark] = 1, 1
+    fields *= np.divide(magnitudes, own, out=own)
+    return misfit
+
+
+def _has_converged(errors: Array, tolerance: float) -> Array:
+    least, earlier = errors.min(axis=1), errors[:, :-_WATCHED].min(axis=1, initial=np.inf)
+    return (least <= tolerance) & ((least <= _NEGLIGIBLE) | (least >= (1 - _LEAST_GAIN) * earlier))
+
+
+def _iterate(measured: Array, places: Sequence[Sequence[float]], planes: Planes) -> tuple[Array, Array]:
+    """`measured` is ``(plane, count, height, width)``, with unit energy. Returns the fields and the misfits."""
+    fields = measured[0].astype(complex_dtype(measured.dtype))
+    legs = [planes.leg(start, end, fields) for start, end in zip(places, [*places[1:], places[0]], strict=True)]
+    best, previous, errors = fields.copy(), fields.copy(), np.empty((len(fields), planes.iterations))
+    least = last = np.full(len(fields), np.inf)
+    floor = _ROUNDING * np.finfo(measured.dtype).eps
+    lead_in = min(_LONGEST_LEAD_IN, _LEAD_IN_PART * planes.iterations) * (len(legs) >= _FEWEST_TO_SPARE_ONE)
+    for k in range(planes.iterations):
+        stopping.check()
+        squared = np.zeros(len(fields))
+        for plane, leg in enumerate(legs, 1):
+            fields = leg(fields)
+            is_spared = k < lead_in and plane == len(legs) - 1
+            squared += _impose(fields.copy() if is_spared else fields, measured[plane % len(legs)])
+        misfit = errors[:, k] = np.where(least > floor, np.sqrt(squared), least)
+        np.copyto(best, fields, where=(misfit < least)[:, None, None])
+        least = np.minimum(least, misfit)
+        if not (least > floor).any():
+            errors[:, k:] = misfit[:, None]
+            break
+        is_near = (misfit < _NEAR_MISFIT) | (k >= (1 - _SETTLING_PART) * planes.iterations)
+        when_far = _LEAD_IN_MOMENTUM if k < lead_in else 1
+        momentum = np.where(is_near, _NEAR_MOMENTUM * (misfit <= last), when_far).astype(measured.dtype)
+        # In place: fields + momentum * (fields - previous), and the fields of this round become the previous ones.
+        previous -= fields
+        previous *= -momentum[:, None, None]
+        previous += fields
+        fields, previous, last = previous, fields, misfit
+    return planes.leg(places[0], [0.0] * len(places[0]), best)(best), errors
+
+
+def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> tuple[None, Array]:
+    """From ``(*batch, plane, *item)``, with `rank` axes in an item, a record for each."""
+    batch, item = magnitudes.shape[: -rank - 1], magnitudes.shape[-rank:]
+    records = np.empty(batch, planes.record(item, magnitudes.dtype))
+    # It starts with a flat phase, which is the best guess in the plane that is nearest to 0.
+    sequence = sorted(range(len(planes.places)), key=lambda plane: np.abs(planes.places[plane]).sum())
+
+    def work(tile: Tile) -> None:
+        given = magnitudes[tile].reshape(-1, len(sequence), *(1, *item)[-2:])[:, sequence].astype(float)
+        given = np.where(np.isfinite(given), given.clip(0), np.nan)  # Noise may have taken some below 0.
+        norms = np.sqrt(_energy(given))[:, None, None]
+        measured = np.moveaxis(given / np.where(norms == 0, 1, norms)[:, None], 1, 0)
+        measured = np.ascontiguousarray(measured, real_dtype(magnitudes.dtype))
+        fields, errors = _iterate(measured, [planes.places[plane] for plane in sequence], planes)
+        fields *= norms * np.exp(-1j * np.angle(fields.sum(axis=(1, 2), keepdims=True)))
+        for name, values in zip(
+            records.dtype.names or (), (fields, errors, _has_converged(errors, planes.tolerance)), strict=True
+        ):
+            records[name][tile] = values.reshape(records[name][tile].shape)
+
+    with backend.for_work(magnitudes.size * planes.iterations):
+        share(work, list(tiles(batch, max(1, SAMPLES_AT_ONCE // math.prod(item)))) if records.size else [], threads)
+    return None, records
+
+
+def advice(failed: int, count: int) -> str:
+    return (
+        f"Phase retrieval has not converged for {failed:,} of {count:,}; see `errors`. If they still fall, give more "
+        "iterations. If not, check the orders or distances, add planes, or for noisy planes raise the tolerance."
+    )
