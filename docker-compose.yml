@@ -7,7 +7,6 @@ x-service: &service
   user: "${FRFT_UID:-1000}:${FRFT_GID:-1000}"
   working_dir: /data
   environment:
-    FRFT_DASK_CACHE: /data/.cache
     OMP_NUM_THREADS: "1"
     MKL_NUM_THREADS: "1"
     OPENBLAS_NUM_THREADS: "1"

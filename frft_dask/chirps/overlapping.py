@@ -1,7 +1,7 @@
 """One row for a pattern of rings that several tiles see."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # It loads a part on first use. Every table imports this module, and few use it.
 
 from frft_dask.common.dtypes import Array
 
@@ -26,7 +26,7 @@ def seen_best(centres: Array, rates: Array, removed: Array, corners: Array, size
     depths = np.minimum(centres - corners, corners + size - 1 - centres).min(axis=1)
     radii = np.minimum(1 / np.sqrt(np.abs(rates[placed]).max(axis=1)), size.max())
     reaches = _SAME_PLACE * radii + _ERROR_OF_AN_EXTRAPOLATION * np.maximum(radii - depths, 0)
-    neighbours, stands_for = KDTree(centres).query_ball_point(centres, reaches), dict[int, set[bytes]]()
+    neighbours, stands_for = scipy.spatial.KDTree(centres).query_ball_point(centres, reaches), dict[int, set[bytes]]()
     for at in np.argsort(-depths, kind="stable").tolist():
         # A row that is kept stands for at most one of each other tile, unless that tile saw only outskirts.
         tile = corners[at].tobytes()

@@ -1,5 +1,7 @@
 """What the commands share: exit statuses, options and words."""
 
+import atexit
+import gc
 import json
 import signal
 import threading
@@ -11,6 +13,7 @@ import click
 from frft_dask.common.charsets import printable
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.common.facts import lines
+from frft_dask.common.garbage import seldom_collecting
 
 FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
 
@@ -45,8 +48,10 @@ class Command(click.Command):
         if threading.current_thread() is threading.main_thread():
             # Schedulers and containers stop a process with SIGTERM, which should be as tidy as Ctrl-C.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
+        atexit.register(gc.freeze)  # The last collection would take half a second, to free what is about to go anyway.
         try:
-            return super().invoke(ctx)
+            with seldom_collecting():
+                return super().invoke(ctx)
         except KeyboardInterrupt:
             message, status = "Interrupted. Run the command again to go on.", FAILED
         except (InputError, RunError, OSError) as error:

@@ -1,4 +1,4 @@
-"""The command `demo`."""
+"""The commands for the first minute: `demo` and `compile`."""
 
 from pathlib import Path
 
@@ -6,6 +6,8 @@ import click
 
 from frft_dask.cli.common import Command, examples
 from frft_dask.cli.display import progress
+from frft_dask.common import machine
+from frft_dask.service import precompiling
 
 
 @click.command(cls=Command, epilog=examples("demo", "demo /tmp/try"))
@@ -13,22 +15,36 @@ from frft_dask.cli.display import progress
 @click.option("--overwrite", is_flag=True, help="Replace files and results there that were changed since.")
 def demo(folder: str, overwrite: bool) -> None:
     """Make sample data and workflows in DIR, and run them."""
-    from frft_dask.cli import demo_data
-    from frft_dask.outputs import page
-    from frft_dask.outputs.reading import OpenResult
-    from frft_dask.service.workflow_functions import run
-
     root = Path(folder)
-    own = demo_data.prepare(root, overwrite)
-    for name, findings in demo_data.WORKFLOWS.items():
-        click.echo(f"\nfrft-dask run {root / name}.yaml")
-        with progress() as display:
-            summary = run(root / f"{name}.yaml", overwrite=overwrite, progress=display)
-        result = OpenResult(summary.output)
-        for line in findings(result):
-            click.echo(f"  {line}")
-        with own.writing(f"{name}.html") as draft:
-            page.write(result, draft)
+    with precompiling.in_the_background("signals"):
+        from frft_dask.cli import demo_data
+        from frft_dask.outputs.reading import OpenResult
+        from frft_dask.service.workflow_functions import run
+
+        own = demo_data.prepare(root, overwrite)
+        for name, findings in demo_data.WORKFLOWS.items():
+            click.echo(f"\nfrft-dask run {root / name}.yaml")
+            with progress() as display:
+                summary = run(root / f"{name}.yaml", overwrite=overwrite, progress=display)
+            result = OpenResult(summary.output)
+            for line in findings(result):
+                click.echo(f"  {line}")
+            if name in demo_data.WITH_A_PAGE:
+                from frft_dask.outputs import page
+
+                with own.writing(f"{name}.html") as draft:
+                    page.write(result, draft)
     own.tidy()
     click.echo(f"\nThe report on the images is {root / 'images.html'}")
     click.echo(f"Open the report on the pings: {root / 'pings.html'}")
+
+
+@click.command("compile", cls=Command, epilog=examples("compile", "compile signals complex64"))
+@click.argument("parts", nargs=-1, type=click.Choice(list(precompiling.PARTS)))
+def compile_ahead(parts: tuple[str, ...]) -> None:
+    """Compile for this processor now, so that no run waits for it.
+
+    The parts are the searches in signals and in images, and the transforms in each precision. By default it takes all.
+    """
+    precompiling.compile_parts(parts or list(precompiling.PARTS))
+    click.echo(f"The machine code is in {machine.cache_folder() / 'kernels'}")

@@ -31,7 +31,18 @@ _STORES = {
     "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
     "movie.zarr": ("movie/", Stated(spacing=(2.2, 2.2))),
 }
+WITH_A_PAGE = ("images", "pings")
 _TEXTS = {
+    "focus": """\
+# Transform one ping at many orders. Where a chirp comes into focus, the peak is highest.
+input:
+  path: pings.zarr
+  select: {dim_0: [0, 1]}
+steps:
+  - sweep: {orders: {start: 1.01, stop: 1.5, count: 99}, method: polyphase}
+output:
+  path: focus-result.zarr
+""",
     "pings": """\
 # Measure the two chirps in each ping, and take them out.
 input:
@@ -160,7 +171,7 @@ def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
         own = OwnFolder(folder, overwrite=True)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give a new folder.")
-    own.check([*files, *(f"{name}.html" for name in _TEXTS)])
+    own.check([*files, *(f"{name}.html" for name in WITH_A_PAGE)])
     is_demo = is_old or own.lists("pings.yaml")
     for store, names in members.items():
         if (folder / store).exists() and not overwrite and (not is_demo or _is_a_users(folder / store, names)):
@@ -171,6 +182,15 @@ def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
     for store, (_, stated) in _STORES.items():
         ingest_files([str(folder / name) for name in members[store]], str(folder / store), stated, Settings(), True)
     return own
+
+
+def _about_focus(result: OpenResult) -> list[str]:
+    order = result.root["sweep/order"][:][result.root["sweep/peak"][:].argmax()]
+    rate = np.tan((order - 1) * np.pi / 2) * _SAMPLE_RATE**2 / 1024
+    return [
+        f"Ping 0 comes into focus at order {order:.3f}, so it sweeps at about {rate / 1e3:.0f} kHz/s. "
+        f"The truth is {_pings()[1][0, 0] / 1e3:.0f}."
+    ]
 
 
 def _about_pings(result: OpenResult) -> list[str]:
@@ -193,4 +213,9 @@ def _about_images(result: OpenResult) -> list[str]:
     return [f"Removed rings from {count} of {len(scenes)} images: PSNR rose from {before:.1f} to {after:.1f} dB."]
 
 
-WORKFLOWS: dict[str, Callable[[OpenResult], list[str]]] = {"pings": _about_pings, "images": _about_images}
+# The first needs nothing compiled, and the last what takes longest.
+WORKFLOWS: dict[str, Callable[[OpenResult], list[str]]] = {
+    "focus": _about_focus,
+    "images": _about_images,
+    "pings": _about_pings,
+}

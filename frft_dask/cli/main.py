@@ -20,6 +20,7 @@ _COMMANDS = [
     file_commands.export,
     file_commands.report,
     file_commands.schema,
+    demo.compile_ahead,
 ]
 
 

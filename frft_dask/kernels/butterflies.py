@@ -5,7 +5,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from frft_dask.kernels.lanes import OPTIONS, times_minus_i
+from frft_dask.kernels.lanes import INLINED, times_minus_i
 from frft_dask.kernels.memory import Several
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -56,6 +56,6 @@ def butterfly(x: Several) -> Several:
     raise TypeError("butterfly can be called only from compiled code.")
 
 
-@overload(butterfly, jit_options={"forceinline": True, **OPTIONS})
+@overload(butterfly, jit_options=INLINED)
 def _by_length(x: Several) -> Any:
     return {2: _of_two, 3: _of_three, 4: _of_four, 5: _of_five, 8: _of_eight}[len(x)]

@@ -21,6 +21,7 @@ from filelock import FileLock, Timeout
 from numba.core import event
 
 from frft_dask.common import machine, stopping
+from frft_dask.common.garbage import seldom_collecting
 from frft_dask.kernels import processor
 
 # Another process that is compiling is waited for this long. One that has died has let go of the lock.
@@ -87,7 +88,7 @@ def _compile(dispatcher: Any, signature: Any, folder: Path | None) -> Any:
             processor.CONFIG.CACHE_DIR = before
         if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
             raise PermissionError(f"Numba will not keep its code in {folder}.")
-    with event.install_listener("numba:compile", _Heedful()):
+    with event.install_listener("numba:compile", _Heedful()), seldom_collecting():
         dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
@@ -122,7 +123,7 @@ def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Pa
         if folder.exists():
             shutil.rmtree(folder)
         if not any(variant == known for _, known in _loaded):
-            _log.warning("Compiling the %s kernels for this processor. That takes up to a minute, once.", variant)
+            _log.warning("Compiling the %s kernels for this processor. That takes up to half a minute, once.", variant)
         dispatcher = _compile(dispatcher, signature, folder)
         with contextlib.suppress(OSError):
             checksum.write_text(_digest(folder, "*.nb?"))

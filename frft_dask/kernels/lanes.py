@@ -18,10 +18,17 @@ from frft_dask.kernels.linking import PART_COMPILER, PROGRAM_COMPILER, for_any_c
 from frft_dask.kernels.processor import SLOT_BYTES
 
 # Kernels allocate nothing and raise nothing. Without reference counting, passing an array to a helper is free.
-OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_FOR_KERNELS_ONLY: Any = {"no_cpython_wrapper": True, **OPTIONS}
-helper: Any = njit(**_FOR_KERNELS_ONLY)
-inlined: Any = njit(forceinline=True, **_FOR_KERNELS_ONLY)
+OPTIONS: Any = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": PROGRAM_COMPILER,
+}
+_AS_A_PART: Any = {"no_cpython_wrapper": True, "pipeline_class": PART_COMPILER}
+INLINED: Any = OPTIONS | _AS_A_PART | {"forceinline": True}
+helper: Any = njit(**OPTIONS | _AS_A_PART)
+inlined: Any = njit(**INLINED)
 # For code that makes its own small arrays. Its sums may be reordered, so that they run in vectors.
 # So guard a difference against zero with `max`: a tiny term that is added to it may be lost.
 ALLOCATING: Any = {
@@ -34,8 +41,7 @@ ALLOCATING: Any = {
 
 
 def allocating(function: Any) -> Any:
-    options = ALLOCATING | {"no_cpython_wrapper": True, "pipeline_class": PART_COMPILER}
-    return for_any_constants(njit(**options)(function))
+    return for_any_constants(njit(**ALLOCATING | _AS_A_PART)(function))
 
 
 # Callers leave out an intrinsic's first argument, which its annotations cannot express.

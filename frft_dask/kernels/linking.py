@@ -2,11 +2,13 @@
 
 Numba copies each function's callees into it, and optimises and assembles the lot. For the chirp search, whose calls
 go ten deep, that is most of the time it takes to compile. Here a function only names its callees, and the entry point
-gathers them all. The machine code is the same.
+gathers them all.
 
-That needs a private part of Numba, so versions that this was not tested with compile in the usual way.
+That needs private parts of Numba, so versions that this was not tested with compile in the usual way. What that costs
+is in docs/performance.md, and tests/kernels/test_numba.py lists the parts.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -54,7 +56,7 @@ done:
 
 
 class _Part(JITCodeLibrary):
-    """A function alone. Its callees are loaded already, so the loader finds them by name."""
+    """A function alone, which is neither optimised nor assembled. So only compiled code can call it."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -66,11 +68,22 @@ class _Part(JITCodeLibrary):
         else:
             super().add_linking_library(library)
 
-    def _optimize_final_module(self) -> None:
+    def _optimize_functions(self, module: Any) -> None:
         pass
 
-    def _verify_declare_only_symbols(self) -> None:
-        pass
+    def finalize(self) -> None:
+        for library in dict.fromkeys(self._linking_libraries):
+            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """Numba would write to a variable of the machine code, of which there is none."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
 
 class _Gathered(JITCodeLibrary):
@@ -90,7 +103,7 @@ class _Gathered(JITCodeLibrary):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        # Left public, our functions would give way to their namesakes that are loaded already, and not optimised.
+        # Left public, our functions would be kept even where they are inlined, and give way to namesakes elsewhere.
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "frft_dask" in function.name:
                 function.linkage = Linkage.internal

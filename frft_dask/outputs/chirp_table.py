@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
-import xarray as xr
 
 from frft_dask.chirps.overlapping import seen_best
 from frft_dask.chirps.recordings.companions import without_companions
@@ -24,6 +23,8 @@ from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 _BOX_ITEMS = 1 << 16
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance")
 
+_CF_KEYS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
+
 
 def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
     given, step = result.workflow["input"], result.options_of(chirps)
@@ -31,15 +32,22 @@ def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
     return FrameTimes(given["frames"]["length"] * sample, given["frames"]["hop"] * sample, sample)
 
 
-def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ...]) -> Any:
-    axes = [dims.index(dim) for dim in array.metadata.dimension_names or ()]
-    values = read(array, tuple(box[axis] for axis in axes))
-    stored = xr.Dataset({"labels": ([dims[axis] for axis in axes], values, dict(array.attrs, coordinates=""))})
+def _decoded(values: Array, dims: list[str], attrs: dict[str, Any]) -> Array:
+    """By the CF conventions, as xarray reads them."""
+    if values.dtype.kind not in "iuf" or not (attrs.keys() & _CF_KEYS or " since " in str(attrs.get("units"))):
+        return values
+    import xarray as xr  # It would add a tenth to a short command.
+
+    stored = xr.Dataset({"labels": (dims, values, attrs | {"coordinates": ""})})
     for times in (xr.coders.CFDatetimeCoder(use_cftime=False), False):  # Some calendars have no dates in NumPy.
         with contextlib.suppress(ValueError, OverflowError, ImportError):
-            if values.dtype.kind in "iuf":
-                values = xr.decode_cf(stored, decode_times=times, decode_timedelta=False)["labels"].values
-            break
+            return xr.decode_cf(stored, decode_times=times, decode_timedelta=False)["labels"].values
+    return values
+
+
+def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ...]) -> Any:
+    axes = [dims.index(dim) for dim in array.metadata.dimension_names or ()]
+    values = _decoded(read(array, tuple(box[axis] for axis in axes)), [dims[axis] for axis in axes], dict(array.attrs))
     values = np.broadcast_to(values[tuple(at[axis] for axis in axes)], at[0].shape)
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frft_dask.common.boxes import Grid
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.outputs.reading import OpenResult
-from frft_dask.storage.collected.inventory import Inventory, PartRecord
+from frft_dask.storage.collected.inventory import DONE, PENDING, Inventory, PartRecord
 from frft_dask.storage.collected.packs import Form, PackReader
 from frft_dask.storage.collected.roster import ROSTER, Member, Roster
 from frft_dask.storage.locations import join
+from frft_dask.storage.marks import PASSES
 from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
 from frft_dask.storage.sources.selection import Pick, Selection
 from frft_dask.workflow.dataflow.flow import ITEM_AXES
@@ -127,4 +129,19 @@ class OpenCollection:
 def files_frame(rows: list[tuple[str, str, str | None]]) -> pd.DataFrame:
     return pd.DataFrame(
         [(name, state, reason or "") for name, state, reason in rows], columns=["file", "state", "reason"]
+    )
+
+
+def states_of_a_stack(result: OpenResult) -> pd.DataFrame:
+    """For the files that `ingest` stacked."""
+    names, store = result.file_names, result.store
+    is_pending = np.zeros(len(names), bool)
+    if names and (manifest := store.manifest()):
+        units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
+        if PASSES in manifest:  # Its units do not go by the files.
+            files = Grid(files.shape, files.shape)
+        for unit in np.flatnonzero(store.ledger(manifest).pending(units)[0]).tolist():
+            is_pending[files.box(unit * len(files) // units)] = True
+    return files_frame(
+        [(name, PENDING if is_left else DONE, None) for name, is_left in zip(names, is_pending, strict=True)]
     )

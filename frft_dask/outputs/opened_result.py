@@ -2,36 +2,17 @@
 
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from frft_dask.common.boxes import Grid
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.outputs import all_rows
-from frft_dask.outputs.collected_result import OpenCollection, files_frame
+from frft_dask.outputs.collected_result import OpenCollection, states_of_a_stack
 from frft_dask.outputs.labelled_arrays import one_array, stacked_array
 from frft_dask.outputs.reading import OpenResult
-from frft_dask.storage.collected.inventory import DONE, PENDING
-from frft_dask.storage.marks import PASSES
 
 # The coordinates that hold the size of each file in a padded store, by the dimension that each is of.
 _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
-
-
-def states_of_a_stack(result: OpenResult) -> pd.DataFrame:
-    """For the files that `ingest` stacked."""
-    names, store = result.file_names, result.store
-    is_pending = np.zeros(len(names), bool)
-    if names and (manifest := store.manifest()):
-        units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
-        if PASSES in manifest:  # Its units do not go by the files.
-            files = Grid(files.shape, files.shape)
-        for unit in np.flatnonzero(store.ledger(manifest).pending(units)[0]).tolist():
-            is_pending[files.box(unit * len(files) // units)] = True
-    return files_frame(
-        [(name, PENDING if is_left else DONE, None) for name, is_left in zip(names, is_pending, strict=True)]
-    )
 
 
 def _without_padding(found: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:

@@ -12,8 +12,7 @@ import pandas as pd
 
 from frft_dask.common.errors import InputError
 from frft_dask.outputs.all_rows import frames_of
-from frft_dask.outputs.collected_result import OpenCollection, as_shown
-from frft_dask.outputs.opened_result import states_of_a_stack
+from frft_dask.outputs.collected_result import OpenCollection, as_shown, states_of_a_stack
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.replay import Replayer
 from frft_dask.outputs.sample import LISTED_ROWS, counted_fields

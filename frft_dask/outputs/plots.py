@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.ticker import EngFormatter
 
 from frft_dask.common.dtypes import Array
@@ -44,13 +45,15 @@ class Shown(NamedTuple):
 
 
 def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
-    figure = Figure((9, height), dpi=110, layout="constrained")
+    figure = Figure((9, height), dpi=110)
     return figure, figure.subplots(1, columns)
 
 
 def encoded(figure: Figure) -> str:
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", metadata={"Software": None})
+    # Left to savefig, the layout would draw the figure twice more. Harder compression takes three times as long.
+    TightLayoutEngine(pad=0.4).execute(figure)
+    figure.savefig(stream, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 2})
     return base64.b64encode(stream.getvalue()).decode()
 
 
@@ -69,7 +72,7 @@ def order_plane(plane: tuple[Array, Array] | None, n: int, sweep: Any, orders: A
         columns = (np.arange(levels.shape[1]) + 0.5) * n / levels.shape[1] - 0.5
         low = max(levels.max() - _RANGE_DB, np.quantile(levels, 0.2))
         mesh = axes.pcolormesh(plane[0], columns, levels.T, shading="nearest", cmap="viridis", vmin=low)
-        figure.colorbar(mesh, label="magnitude (dB)")
+        figure.colorbar(mesh, label="magnitude (dB)", fraction=0.04, pad=0.01)
         axes.set(xlim=(0, 2), ylim=(0, n))
     elif sweep:
         axes.plot(sweep[0], np.where(sweep[2] < 0, np.nan, sweep[2]), ".", color=_INK, label="largest sample")
@@ -177,7 +180,7 @@ def recording(found: Spectrogram, scale: ShownScale, tracks: Array) -> Figure:
     figure, axes = _figure(height=4.4)
     _draw_spectrogram(axes, found, scale)
     _draw_tracks(axes, tracks, scale.steps[0], found.is_real)
-    figure.colorbar(axes.images[0], label="magnitude (dB)", pad=0.01)
+    figure.colorbar(axes.images[0], label="magnitude (dB)", fraction=0.04, pad=0.01)
     if len(tracks):
         axes.legend(loc="upper left")
     return figure

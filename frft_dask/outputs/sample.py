@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from frft_dask.common import machine
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
+from frft_dask.common.threads import share
 from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
 from frft_dask.transforms import apply
@@ -18,6 +20,8 @@ MAX_BOXES = 64
 LISTED_ROWS, _MOST_ROWS = 20, 20_000
 _PLANE_SAMPLES = 1 << 20
 _PLANE_COLUMNS = 1024
+_FINEST_PLANE = 1 << 15  # A longer signal is drawn at fewer orders.
+_LONG_PLANE, _PLANE_THREADS = 1 << 12, 4  # Shorter ones would only wait for Python, and more threads take much memory.
 
 
 @dataclass
@@ -66,12 +70,18 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
     """Orders from 0 to 2, those `marked` among them, and the signal's magnitude at each."""
     if len(signal) > _PLANE_SAMPLES:
         return None
-    orders = np.unique([*np.linspace(0, 2, 401 if len(signal) <= 1 << 15 else 51), *marked])
+    is_long = len(signal) > _LONG_PLANE
+    orders = np.unique([*np.linspace(0, 2, 51 if len(signal) > _FINEST_PLANE else 401), *marked])
     signal, method = np.nan_to_num(signal - np.nan_to_num(signal).mean()), choose("polyphase")
+    rows: dict[float, Array] = {}
+
+    def work(order: float) -> None:
+        rows[order] = pooled(np.abs(apply.transform(signal, [order], [0], method))[None])
+
     # Each order is used once, which does not repay assembling a plan for the kernels.
     with backend.for_work(0):
-        rows = [pooled(np.abs(apply.transform(signal, [float(order)], [0], method))[None]) for order in orders]
-    return orders, np.vstack(rows)
+        share(work, orders.tolist(), min(machine.cores(), _PLANE_THREADS) if is_long else 1)
+    return orders, np.vstack([rows[order] for order in orders])
 
 
 def stored_sweep(result: OpenResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:

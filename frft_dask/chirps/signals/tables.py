@@ -113,7 +113,8 @@ def _build(search: Search, n: int, real: bool) -> Tables:
         rules,
         tuple(schedule(length, SINGLE, False) for length in (*lengths, width)),
         _lag_plan(search, n, width),
-        RateGrids(frozen(np.concatenate(grids), np.float64), frozen(np.cumsum([0, *map(len, grids)]), np.intp)),
+        # Rates that were read-only would be another type than the guessed ones, and compile the scans twice.
+        RateGrids(np.concatenate(grids), frozen(np.cumsum([0, *map(len, grids)]), np.intp)),
     )
 
 

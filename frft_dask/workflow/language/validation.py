@@ -1,8 +1,12 @@
 """The base of the schema's models, their common field types, and pydantic's errors in plain words."""
 
+import ast
+import inspect
+import itertools
 import re
 import typing
 import unicodedata
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
@@ -12,8 +16,32 @@ from frft_dask.storage.locations import as_text
 from frft_dask.workflow.language.document import Document, Place
 
 
+@cache
+def _field_docstrings(model: type) -> dict[str, str]:
+    try:
+        (definition,) = ast.parse(inspect.getsource(model)).body
+    except (OSError, TypeError):  # It was made as the program ran.
+        return {}
+    return {
+        ast.unparse(field.target): str(after.value.value)
+        for field, after in itertools.pairwise(getattr(definition, "body", ()))
+        if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr) and isinstance(after.value, ast.Constant)
+    }
+
+
 class Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
+        """With the fields' docstrings. Pydantic's own option reads them at every import, which takes 0.3 s."""
+        schema = handler(core_schema)
+        properties = handler.resolve_ref_schema(schema).get("properties", {})
+        for owner in reversed(cls.__mro__[: cls.__mro__.index(Model)]):
+            for name, text in _field_docstrings(owner).items():
+                if (field := cls.model_fields.get(name)) and (key := field.alias or name) in properties:
+                    properties[key]["description"] = text
+        return schema
 
 
 def _not_a_switch(value: Any) -> Any:

@@ -1,0 +1,84 @@
+"""Fills the cache of machine code ahead of time. Each part compiles by doing a little of its own work."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+
+from frft_dask.common import machine
+from frft_dask.common.errors import InputError, RunError
+
+
+def _chirp_search() -> None:
+    import numpy as np
+
+    from frft_dask.arrays.chirp_functions import find_chirps
+
+    find_chirps(np.arange(16.0))
+
+
+def _transforms(precision: str) -> None:
+    import numpy as np
+
+    from frft_dask.arrays.transform_functions import frft
+
+    frft(np.zeros((1024, 256), precision), 0.5)
+
+
+def _ring_search() -> None:
+    """Rings that fade and stray from the model take every one of its loops."""
+    import numpy as np
+
+    from frft_dask.arrays.chirp_functions import remove_chirps2
+
+    squares = ((np.indices((128, 128)) - 60.0) ** 2).sum(axis=0)
+    rings = np.cos(squares / 80 + np.sin(squares / 400) / 2) * np.exp(-squares / 1500)
+    remove_chirps2(rings + np.random.default_rng(0).normal(0, 0.01, rings.shape), cautious=False)
+
+
+# The slowest first, so that the others share the remaining cores.
+PARTS: dict[str, Callable[[], None]] = {
+    "signals": _chirp_search,
+    "complex64": partial(_transforms, "complex64"),
+    "images": _ring_search,
+    "complex128": partial(_transforms, "complex128"),
+}
+
+
+@contextmanager
+def in_the_background(part: str) -> Iterator[subprocess.Popen[str]]:
+    """In a process of its own, since Numba compiles one thing at a time. A call that needs the part waits for it."""
+    words = [sys.executable, "-m", "frft_dask", "compile", part]
+    env = os.environ | {"FRFT_DASK_CACHE": str(machine.cache_folder())}
+    with subprocess.Popen(words, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def _apart(part: str) -> None:
+    with in_the_background(part) as process:
+        said = process.communicate()[1]
+        if process.returncode:
+            raise RunError(f"The part {part} could not be compiled. {said.strip()}")
+
+
+def compile_parts(parts: Sequence[str]) -> None:
+    """Side by side, as far as there are cores."""
+    folder = machine.cache_folder() / "kernels"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        is_usable = os.access(folder, os.W_OK)
+    except OSError:
+        is_usable = False
+    if not is_usable:
+        raise InputError(f"{folder} cannot be written. Set FRFT_DASK_CACHE to a folder that can.")
+    if len(parts) == 1:
+        PARTS[parts[0]]()
+        return
+    with ThreadPoolExecutor(machine.cores()) as pool:
+        list(pool.map(_apart, [part for part in PARTS if part in parts]))
