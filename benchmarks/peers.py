@@ -64,7 +64,7 @@ def images() -> Iterator[Row]:
         torch.tensor(orders * np.pi / 2, dtype=torch.float32),
     )
     at_once = best_size(many, angles, (1, 2, 4, 16))
-    for method, goal in (("shear", 12), ("polyphase", 1.5)):
+    for method, goal in (("shear", 25), ("polyphase", 1.5)):
         calls = {("peer", a): partial(in_batches, lambda some, a=a: frft2d(some, a), tensor, size) for a in ORDERS}
         calls |= {(method, a): partial(fd.frft2, x, a, method=method) for a in ORDERS}
         calls["peer", "sweep"] = partial(in_batches, many, angles, at_once)
@@ -75,7 +75,7 @@ def images() -> Iterator[Row]:
         for name, cases in (("frft2", ORDERS), ("sweep2", ["sweep"])):
             ratio = min(times["peer", case] / times[method, case] for case in cases)
             work = f"`{name}`, `{method}`, 512 by 512" + (", 16 orders" if name == "sweep2" else "")
-            yield Row(work, "times as fast as torch-frft2d", ratio, at_least=goal)
+            yield Row(work, "times as fast as torch-frft2d", ratio, at_least=goal if name == "frft2" else min(goal, 12))
 
 
 def gradients() -> Iterator[Row]:

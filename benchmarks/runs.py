@@ -78,7 +78,7 @@ def against_the_disk() -> Iterator[Row]:
             require_close(zarr.open_array(target / "y")[-1024:-1017], packets(LENGTH, 0.77))
             ratios.append(times[1] / times[0])
     work = "a `transform` run, 2 GiB uncompressed"
-    yield Row(work, "times `cp -r` and `sync`", statistics.median(ratios[1:]), at_most=1.5)
+    yield Row(work, "times `cp -r` and `sync`", statistics.median(ratios[1:]), at_most=1.4)
 
 
 def rows() -> Iterator[Row]:

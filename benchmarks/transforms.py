@@ -17,7 +17,7 @@ SAMPLES = 1 << 21
 GOALS = {
     ("shear", "complex64"): {256: 1.2, 512: 1.2, 1000: 1.6, 1024: 1.2, 2048: 1.2, 4096: 1.2, 16384: 1.7, 65536: 1.7},
     ("shear", "complex128"): {256: 1.5, 1024: 1.5, 4096: 1.5, 65536: None},
-    ("polyphase", "complex64"): {256: None, 1024: 3.5, 4096: None, 16384: None, 65536: None},
+    ("polyphase", "complex64"): {256: None, 1024: 3.5, 4096: None, 16384: None, 65536: 3},
 }
 
 
@@ -84,7 +84,7 @@ def awkward_lengths() -> Iterator[Row]:
             times = race({(size, a): call for size, x in arrays.items() for a, call in checked(x, method).items()}, 5)
             ratio = max(times[n, a] / times[power, a] for a in ORDERS) * arrays[power].size / arrays[n].size
             worst = max(worst, ratio)
-        yield Row(f"`{method}`, worst of N = 257, 961, 1021, 4106, 65537", "times the nearest power of two", worst, 5)
+        yield Row(f"`{method}`, worst of N = 257, 961, 1021, 4106, 65537", "times the nearest power of two", worst, 2.5)
 
 
 def one_signal() -> Iterator[Row]:
@@ -97,7 +97,7 @@ def one_signal() -> Iterator[Row]:
     calls = {"fft": partial(scipy.fft.fft, x), **{order: partial(fd.frft, x, order) for order in ORDERS}}
     require_close(calls[0.77](), packets(256, 0.77)[0])
     times = race({name: partial(often, call) for name, call in calls.items()})
-    yield Row("`shear`, one signal of 256", "FFTs", max(times[order] for order in ORDERS) / times["fft"], at_most=8)
+    yield Row("`shear`, one signal of 256", "FFTs", max(times[order] for order in ORDERS) / times["fft"], at_most=3)
 
 
 def eigenbases() -> Iterator[Row]:

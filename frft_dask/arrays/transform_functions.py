@@ -1,5 +1,6 @@
 """The fractional Fourier transform and its relatives."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -51,6 +52,10 @@ def transformed(given: Operand, orders: Sequence[Any], method: Method, workers: 
 
 
 def at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
+    is_short = type(x) is np.ndarray and x.ndim == 1 and 0 < len(x) <= apply.LONGEST_SHORT and axes == (-1,)
+    if is_short and isinstance(order, float) and math.isfinite(order) and workers is None and not method.has_a_basis:
+        return apply.one_short_signal(x, sign * order, method)
+
     def plainly(x: Any, order: Any) -> Any:
         orders = [sign * each for each in order_per_axis(order, len(axes), method.has_a_basis)]
         return transformed(unwrap(x, axes), orders, method, workers)

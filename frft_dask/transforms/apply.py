@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from frft_dask.common.boxes import Tile, tiles
-from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.dtypes import Array, DType, complex_dtype
 from frft_dask.common.threads import share
 from frft_dask.transforms import gain
 from frft_dask.transforms.catalogue import Method, TransformPlan
@@ -16,6 +17,7 @@ from frft_dask.transforms.fft.footprint import MOST_LANES
 
 # Images take both passes a few at a time, so that the second pass finds them in the cache.
 _IMAGE_BYTES = 2 << 20
+LONGEST_SHORT = 2048
 
 
 def pieces(src: Array, rows: int, threads: int) -> list[Tile]:
@@ -32,6 +34,19 @@ def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) 
             plan.apply(src, dst)
         return
     share(lambda piece: plan.apply(src[piece], dst[piece]), pieces(src, plan.rows, threads), threads)
+
+
+@lru_cache(maxsize=64)
+def _short_plan(method: str, n: int, order: float, dtype: DType, circumstances: object) -> TransformPlan:
+    return Method(method).plan(n, order, 1, dtype)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def one_short_signal(x: Array, order: float, method: Method) -> Array:
+    """What `transform` gives for a method without an eigenbasis, where finding the plan would take most of the time."""
+    out = np.empty(len(x), complex_dtype(x.dtype))
+    _short_plan(method.name, len(x), order, out.dtype, backend.circumstances()).apply(x, out)
+    return out
 
 
 def along_both(first: TransformPlan, second: TransformPlan, src: Array, dst: Array, threads: int) -> None:

@@ -43,7 +43,7 @@ def _sheared(x: Formula, order: float, count: int, adjoint: bool) -> Series:
     sign, (quarters, alpha) = -1 if adjoint else 1, shear.quarters_and_angle(order)
     quarters, angle = sign * quarters, _Angle(alpha, sign, count)
     outer, inner = (_chirp(rate, offsets(x.n), x.n, -1) for rate in (angle.half_tangent, angle.sine))
-    factors, reversals = zip(*(x.filter_spectrum(each, abs(quarters) == 2) for each in inner), strict=True)
+    factors, reversals = zip(*(x.filter_spectrum(each, abs(quarters) == 2, True) for each in inner), strict=True)
     spectra = [each.fft(len(factors[0])) for each in series.times([x.dft(1) if quarters == 1 else x], outer)]
     filtered = [each.back(reversals[0]) for each in series.times(spectra, list(factors))]
     found = series.times(filtered, series.times(angle.half_phasor, outer))

@@ -25,6 +25,8 @@ from frft_dask.workflow.program import Program
 
 # In one graph. Its memory is bounded, and the threads idle for half a unit at its end: 0.2% of the time.
 _UNITS_FOR_EACH_THREAD = 256
+# A unit syncs several times in turn, and a journal commits those of many units at once. More gained nothing on ext4.
+_UNITS_BEING_SYNCED = 8
 
 
 class Pool(Protocol):
@@ -79,8 +81,8 @@ class Threads:
             if not self._count:
                 self._run_graphs(phase, dask.local.get_sync, heedfully)
                 return
-            # Twice as many threads as may compute: the others are waiting for the disk to take their units.
-            waiting = ThreadPoolExecutor(2 * self._count, "frft-dask")
+            # More threads than may compute: the others are waiting for the disk to take their units.
+            waiting = ThreadPoolExecutor(self._count + max(self._count, _UNITS_BEING_SYNCED), "frft-dask")
             computing = ThreadPoolExecutor(self._count, "frft-dask-compute")
             try:
                 get = partial(dask.threaded.get, pool=waiting)

@@ -55,6 +55,11 @@ def for_work(work: int) -> Iterator[None]:
         _decided.reset(token)
 
 
+def circumstances() -> tuple[str | None, ...]:
+    """All that shapes the choice, beside the size of the work."""
+    return _decided.get(), os.environ.get("FRFT_DASK_FFT")
+
+
 def is_decided() -> bool:
     """Whether this call is a part of some larger work."""
     return _decided.get() is not None

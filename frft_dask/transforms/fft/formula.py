@@ -93,9 +93,12 @@ class Formula:
         """The first `kept` values, or all, of the unscaled FFT from index 0."""
         return self._of(Term(Fft(self.rounded(), width, inverse), _ones(kept or width)))
 
-    def kernel_spectrum(self, kernel: Array) -> Array:
-        """The factor that convolves with `kernel`, which is given at the lags from 1 - n to n - 1."""
-        width = self.lengths.at_least(2 * self.n - 1)
+    def kernel_spectrum(self, kernel: Array, is_even: bool = False) -> Array:
+        """The factor that convolves with `kernel`, which is given at the lags from 1 - n to n - 1.
+
+        The two ends of an even kernel can share a place, so a length of a power of two and one needs only twice that.
+        """
+        width = self.lengths.at_least(2 * self.n - 1 - is_even)
         circular = np.zeros(width, np.complex128)
         circular[: self.n], circular[width - self.n + 1 :] = kernel[self.n - 1 :], kernel[: self.n - 1]
         return np.fft.fft(circular, norm="forward", out=circular)  # SciPy would keep its tables for this length.
@@ -126,9 +129,9 @@ class Formula:
         # Bluestein's identity: 2 j k = j^2 + k^2 - (j - k)^2.
         edge = turns(-sign * (offsets(n) ** 2 % (2 * n)) / (2 * n))
         kernel = turns(sign * (np.arange(1 - n, n) ** 2 % (2 * n)) / (2 * n))
-        return (self * edge).convolving(kernel).back() * (edge / np.sqrt(n))
+        return (self * edge)._spectrum_times(self.kernel_spectrum(kernel, is_even=True)).back() * (edge / np.sqrt(n))
 
-    def filter_spectrum(self, response: Array, mirrored: bool = False) -> tuple[Array, int | None]:
+    def filter_spectrum(self, response: Array, mirrored: bool, is_even: bool) -> tuple[Array, int | None]:
         """What `filtered` multiplies the signal's FFT by, and what it then gives to `back`."""
         n, spectrum = self.n, np.fft.ifftshift(response)
         twice_centre = n // 2 * 2
@@ -136,9 +139,9 @@ class Formula:
             return spectrum / n, twice_centre if mirrored else None
         # One convolution takes two long FFTs, where two DFTs of this length would take four.
         lags = np.arange(1 - n, n) + (twice_centre - (n - 1) if mirrored else 0)
-        return self.kernel_spectrum(np.fft.ifft(spectrum)[lags % n]), n - 1 if mirrored else None
+        return self.kernel_spectrum(np.fft.ifft(spectrum)[lags % n], is_even and not mirrored), n - 1 if mirrored else None
 
-    def filtered(self, response: Array, mirrored: bool = False) -> "Formula":
+    def filtered(self, response: Array, mirrored: bool = False, is_even: bool = False) -> "Formula":
         """With the centred spectrum multiplied by `response`; then, if `mirrored`, taken to order 2."""
-        factor, reversed_about = self.filter_spectrum(response, mirrored)
+        factor, reversed_about = self.filter_spectrum(response, mirrored, is_even)
         return self._spectrum_times(factor).back(reversed_about)

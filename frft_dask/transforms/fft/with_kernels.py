@@ -19,6 +19,9 @@ from frft_dask.transforms.fft.formula import Formula, Lengths
 from frft_dask.transforms.fft.recipe import recipe
 from frft_dask.transforms.ties import highest, tie
 
+# Each call takes fresh memory for its tiles, which the system must clear. So a piece is several times as large.
+_USES_OF_A_ROOM = 4
+
 
 def lengths_for(n: int, count: int, dtype: DType) -> Lengths:
     """For `count` signals. They lie abreast, unless they are too long, or so few that most lanes would idle."""
@@ -63,7 +66,7 @@ class KernelPlan:
         self.nbytes = (
             instructions.nbytes + factors.nbytes + natural.nbytes + sum(each.nbytes for each in assembly.schedules)
         )
-        self.rows = piece_rows(n, PIECE_SAMPLES)
+        self.rows = piece_rows(n, max(PIECE_SAMPLES, _USES_OF_A_ROOM * self._room_slots * self._lanes))
 
     def apply(self, src: Array, dst: Array) -> None:
         self.apply_all(src, dst[None])

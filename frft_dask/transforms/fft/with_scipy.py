@@ -1,7 +1,9 @@
 """Runs formulas with NumPy's products and SciPy's FFT."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import scipy.fft
 
 from frft_dask.common.dtypes import Array
@@ -13,7 +15,23 @@ LENGTHS = Lengths(largest_factor=31)
 _TILE_SAMPLES = 1 << 14
 
 
+def _bare_fft() -> Any:
+    """SciPy's own FFT, without the checks that take two thirds of a short call. It is private, so it may be gone."""
+    try:
+        from scipy.fft._pocketfft.pypocketfft import c2c
+
+        return c2c if c2c(np.array([0j, 1]), (-1,), True, 0, None, 1).tolist() == [1, -1] else None
+    except (ImportError, TypeError):
+        return None
+
+
+_BARE_FFT = _bare_fft()
+
+
 def _unscaled(signals: Array, fft: Fft) -> Array:
+    """It may overwrite `signals`."""
+    if _BARE_FFT and signals.shape[-1] == fft.width:
+        return _BARE_FFT(signals, (-1,), not fft.inverse, 0, signals, 1)
     padded_to = None if signals.shape[-1] == fft.width else fft.width  # SciPy is quicker when given none.
     if fft.inverse:
         return scipy.fft.ifft(signals, padded_to, norm="forward", overwrite_x=True, workers=1)
@@ -24,10 +42,22 @@ class ScipyPlan:
     def __init__(self, results: Sequence[Formula]) -> None:
         self._lines = recipe(results)
         self.rows = max(1, _TILE_SAMPLES // results[0].n)
+        # Most formulas are a chain, in which each FFT takes one product of the one before.
+        sources = [None, *(line.makes for line in self._lines)]
+        is_chain = all(
+            [term.source for term in line.terms] == [last] for line, last in zip(self._lines, sources, strict=False)
+        )
+        self._chain = [(line.terms[0].factor, line.makes) for line in self._lines] if is_chain else None
         self.nbytes = sum(factor.nbytes for line in self._lines for _, factor in line.terms)
 
     def apply(self, src: Array, dst: Array) -> None:
-        self.apply_all(src, dst[None])
+        if self._chain is None:
+            self.apply_all(src, dst[None])
+            return
+        values = src.astype(dst.dtype, copy=False)
+        for factor, makes in self._chain:
+            values = values if values.shape[-1] == len(factor) else values[..., : len(factor)]
+            values = _unscaled(values * factor, makes) if isinstance(makes, Fft) else np.multiply(values, factor, dst)
 
     def apply_all(self, src: Array, dst: Array) -> None:
         known: dict[Fft | None, Array] = {None: src.astype(dst.dtype, copy=False)}

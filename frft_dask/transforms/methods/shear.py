@@ -19,5 +19,5 @@ def rotated(x: Formula, order: float) -> Formula:
     quarters, alpha = quarters_and_angle(order)
     outer, inner = (chirp(-rate, offsets(x.n), x.n) for rate in (math.tan(alpha / 2), math.sin(alpha)))
     y = x.dft(1) if quarters == 1 else x
-    y = (y * outer).filtered(inner, mirrored=abs(quarters) == 2) * (outer * np.exp(0.5j * alpha))
+    y = (y * outer).filtered(inner, mirrored=abs(quarters) == 2, is_even=True) * (outer * np.exp(0.5j * alpha))
     return y.dft(-1) if quarters == -1 else y

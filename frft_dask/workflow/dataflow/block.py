@@ -54,6 +54,9 @@ class Block:
         if self.data.dtype.kind not in "fc":
             return 0
         own = self.own(flow, self.data)
+        # A sum of squares is one quick pass, and it is finite only if every sample is.
+        if own.flags.c_contiguous and own.dtype.char in "fdFD" and np.isfinite(np.vdot(own, own)):
+            return 0
         parts = own.view(own.real.dtype) if own.strides[-1] == own.itemsize else own
         return int(np.count_nonzero(~np.isfinite(parts).all(axis=flow.last)))
 
