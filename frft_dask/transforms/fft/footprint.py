@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from frft_dask.transforms.fft.formula import Lengths
 
-# Abreast, a tile of this many slots takes up to 8 MiB, about a core's share of the last cache.
-LONGEST_ABREAST = 1 << 16
+# Up to this length a convolution fits in 2**17 slots. Abreast, those take up to 16 MiB, a good part of the last cache.
+LONGEST_ABREAST = (1 << 16) + 1
 # Lengthwise, each FFT also has to work across the lanes. Measured at lengths from 256 to 16,384.
 LENGTHWISE_COST = 1.5
 # One call from Python costs about 25 us, which is 2% of the time for this many samples.
