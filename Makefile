@@ -6,7 +6,7 @@ TORCH ?= torch==2.13.0
 # Many tests wait for other processes, so a third worker keeps two cores busy.
 PYTEST = pytest -q -n 3 --dist worksteal
 
-.PHONY: run test lowest campaign endurance score lint bench docs
+.PHONY: run test quick lowest campaign endurance score lint bench docs figures
 
 run: $(VENV)/.core
 	$(BIN)/frft-dask demo
@@ -40,8 +40,12 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(PARTS)
 
-# The figures, the measured table of methods, and the JSON Schema.
+# A warning, such as of a broken link, fails it.
 docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -W --keep-going -d build/doctrees docs site
+
+# The figures, the measured tables, and the JSON Schema, all of which are kept in git.
+figures: $(VENV)/.dev
 	$(BIN)/python -m docs.draw
 	$(BIN)/frft-dask schema > workflows/workflow.schema.json
 

@@ -1,6 +1,7 @@
-"""Draws the figures of the docs, and measures the table in methods.md. Run it with `make docs`."""
+"""Draws the figures of the docs, and fills the tables of methods and scores. Run it with `make figures`."""
 
 import base64
+import json
 import re
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import frft_dask as fd
 from benchmarks.chirps import chirps
@@ -16,6 +18,42 @@ from docs.draw_recipes import DOCS, panels
 from tests.oracles import error, grid, hermite_gauss, noise, packets, radon_of_wigner, rate_bound
 
 METHODS = ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei", "krawtchouk", "weighted"]
+
+
+def spectrogram(axes, x, length, limit):
+    """In the plane of `fd.coordinates`."""
+    middles = np.abs(fd.stfrft(x, 1, length=length, hop=2))[length // 4 - 1 :][: len(x) // 2]
+    axes.imshow(middles.T**2, origin="lower", aspect="auto", extent=(-limit, limit, -limit, limit), cmap="magma")
+
+
+def rotation():
+    figure = Figure((10, 4), dpi=90, layout="constrained")
+    t = grid(1024)
+    x = np.exp(1j * np.pi * t**2 - (t / 6) ** 6) + 1.5 * np.exp(-np.pi * (t + 7) ** 2 + 2j * np.pi * 4 * t)
+    for (above, below), order in zip(
+        figure.subplots(2, 4, height_ratios=(2, 1), sharex=True).T, (0, 0.5, 1, 1.5), strict=True
+    ):
+        spectrogram(above, turned := fd.frft(x, order), 96, 16)
+        above.set(title=f"order {order}", xlim=(-12, 12), ylim=(-12, 12))
+        below.plot(t, np.abs(turned), linewidth=0.8)
+        below.set(ylim=(0, 10), xlabel={0: "time", 1: "frequency"}.get(order, "u"))
+    figure.axes[0].set_ylabel("frequency")
+    figure.axes[4].set_ylabel("magnitude")
+    return figure
+
+
+def against_spectrogram():
+    figure = Figure((10, 5.2), dpi=90, layout="constrained")
+    t, orders = grid(1024), np.linspace(0, 2, 801)
+    faint = 10 ** (-12 / 20) * np.exp(0.6j * np.pi * t**2) + noise(1024, seed=1)
+    call = 2 * np.exp(-60j * np.pi * np.cos(t / 4) - (t / 13) ** 8) + noise(1024, seed=2)
+    signals = {"a straight chirp at -12 dB": faint, "a curved call at 6 dB": call}
+    for (left, right), (name, x) in zip(figure.subplots(2, 2), signals.items(), strict=True):
+        spectrogram(left, x, 64, 16)
+        left.set(title=f"{name}: spectrogram", xlabel="time", ylabel="frequency")
+        right.plot(orders, (np.abs(fd.sweep(x, orders, method="polyphase")) ** 2).max(axis=1), linewidth=0.9)
+        right.set(title="highest peak of the FrFT", xlabel="order", ylabel="power", ylim=(0, None))
+    return figure
 
 
 def rectangle():
@@ -139,11 +177,26 @@ def method_row(name, **options):
     )
 
 
+def fill_table(page, last_heading, rows):
+    pattern = rf"({re.escape(last_heading)} \|\n.*\n)(\|.*\n)*"
+    page.write_text(re.sub(pattern, lambda match: match[1] + "".join(rows), page.read_text()))
+
+
 def method_table():
     rows = [method_row(f"`{name}`", method=name) for name in METHODS]
     rows.insert(5, method_row("`candan`, `approx_order=2`", method="candan", approx_order=2))
-    page = DOCS / "methods.md"
-    page.write_text(re.sub(r"(peak kept \|\n.*\n)(\|.*\n)*", lambda match: match[1] + "".join(rows), page.read_text()))
+    fill_table(DOCS / "methods.md", "peak kept", rows)
+
+
+def score_table():
+    """From the scorecard's baseline, for each made family on which the spectrogram was tried too."""
+    baseline, rows = json.loads((DOCS.parent / "scorecard/baseline.json").read_text()), []
+    for family in (name.removesuffix(": fast") for name in baseline if name.endswith(": fast")):
+        both = baseline[f"{family}: fast"], baseline.get(f"{family}: spectrogram", {})
+        if "found" in both[1]:
+            cells = [*(f"{each['found'][0]:.0%}" for each in both), *(f"{each['false'][0]:.2f}" for each in both)]
+            rows.append(f"| {family} | {' | '.join(cells)} |\n")
+    fill_table(DOCS / "scorecard.md", "false rows in a signal | spectrogram", rows)
 
 
 def report_picture():
@@ -156,7 +209,19 @@ def report_picture():
 
 if __name__ == "__main__":
     method_table()
+    score_table()
     (DOCS / "figures").mkdir(exist_ok=True)
     report_picture()
-    for draw in (rectangle, focusing, filtering, radon, eigenvectors, speed, precision, *draw_recipes.FIGURES):
+    for draw in (
+        rotation,
+        against_spectrogram,
+        rectangle,
+        focusing,
+        filtering,
+        radon,
+        eigenvectors,
+        speed,
+        precision,
+        *draw_recipes.FIGURES,
+    ):
         draw().savefig(DOCS / "figures" / f"{draw.__name__}.png", metadata={"Software": None})

@@ -9,6 +9,8 @@ from types import SimpleNamespace
 import numpy as np
 from matplotlib.figure import Figure
 
+from frft_dask.cli import demo_data
+
 DOCS = Path(__file__).parent
 
 
@@ -20,8 +22,20 @@ def panels(columns, height=2.8):
 def computed_by(page):
     names = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        demo_data.prepare(Path("frft-demo"))
         exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)), names)
     return SimpleNamespace(**names)
+
+
+def radar():
+    own, (figure, (left, right)) = computed_by("recipes/radar.md"), panels(2)
+    for name, ramps, profiles in (("before", own.ramps, own.before), ("after", own.cleaned, own.after)):
+        left.plot(ramps[0].real, linewidth=0.7)
+        right.plot(profiles[0, :256], linewidth=0.9, label=name)
+    left.set(xlabel="sample", ylabel="real part")
+    right.set(xlabel="range bin", ylabel="dB")
+    right.legend()
+    return figure
 
 
 def optimal_filter():
@@ -77,4 +91,4 @@ def complex_orders():
     return figure
 
 
-FIGURES = (optimal_filter, short_time, phase_retrieval, learning, complex_orders)
+FIGURES = (radar, optimal_filter, short_time, phase_retrieval, learning, complex_orders)

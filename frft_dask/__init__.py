@@ -10,19 +10,13 @@ from frft_dask.common.errors import InputError, RunError
 from frft_dask.version import __version__
 
 if TYPE_CHECKING:
-    from frft_dask.arrays.chirp_functions import (
-        find_chirps,
-        find_chirps2,
-        remove_chirps,
-        remove_chirps2,
-        separate_chirps,
-    )
-    from frft_dask.arrays.compression_functions import compress, whiten
-    from frft_dask.arrays.filter_functions import frfilter
-    from frft_dask.arrays.optics_functions import autofocus, lct, propagate
-    from frft_dask.arrays.retrieval_functions import retrieve_phase
-    from frft_dask.arrays.short_time_functions import istfrft, stfrft
-    from frft_dask.arrays.transform_functions import (
+    from frft_dask.arrays.chirps import find_chirps, find_chirps2, remove_chirps, remove_chirps2, separate_chirps
+    from frft_dask.arrays.compression import compress, whiten
+    from frft_dask.arrays.filters import frfilter
+    from frft_dask.arrays.optics import autofocus, lct, propagate
+    from frft_dask.arrays.retrieval import retrieve_phase
+    from frft_dask.arrays.short_time import istfrft, stfrft
+    from frft_dask.arrays.transforms import (
         Eigenbasis,
         coordinates,
         eigenbasis,
@@ -104,13 +98,13 @@ __all__ = [
 
 # Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
 _HOMES = (
-    "arrays.transform_functions",
-    "arrays.chirp_functions",
-    "arrays.compression_functions",
-    "arrays.optics_functions",
-    "arrays.filter_functions",
-    "arrays.short_time_functions",
-    "arrays.retrieval_functions",
+    "arrays.transforms",
+    "arrays.chirps",
+    "arrays.compression",
+    "arrays.optics",
+    "arrays.filters",
+    "arrays.short_time",
+    "arrays.retrieval",
     "service.filter_design",
     "service.job_functions",
     "service.workflow_functions",

@@ -11,7 +11,7 @@ except ImportError as error:
 from frft_dask.arrays.arguments import checked_orders, order_per_axis, two_axes
 from frft_dask.arrays.foreign import with_torch  # noqa: F401 - A saved program needs its operator.
 from frft_dask.arrays.foreign.on_host import require_gradients
-from frft_dask.arrays.transform_functions import frft, frft2
+from frft_dask.arrays.transforms import frft, frft2
 from frft_dask.transforms.catalogue import choose
 
 __all__ = ["FrFT", "FrFT2"]
@@ -33,7 +33,7 @@ class _Layer(torch.nn.Module):
 
 
 class FrFT(_Layer):
-    """A layer that applies [`frft`][frft_dask.frft], with the parameter `order`.
+    """A layer that applies `frft`, with the parameter `order`.
 
     Parameters
     ----------
@@ -52,7 +52,8 @@ class FrFT(_Layer):
 
     Examples
     --------
-    >>> layer = FrFT(0.5)
+    >>> import torch
+    >>> layer = fd.nn.FrFT(0.5)
     >>> layer(torch.randn(8, 64)).abs().max().backward()
     >>> layer.order.grad.shape
     torch.Size([])
@@ -67,7 +68,7 @@ class FrFT(_Layer):
 
 
 class FrFT2(_Layer):
-    """A layer that applies [`frft2`][frft_dask.frft2], with the parameter `order`.
+    """A layer that applies `frft2`, with the parameter `order`.
 
     Parameters
     ----------
@@ -76,11 +77,11 @@ class FrFT2(_Layer):
     dim
         The two dimensions to transform.
     trainable, method
-        As for [`FrFT`][frft_dask.nn.FrFT].
+        As for `FrFT`.
 
     Examples
     --------
-    >>> FrFT2((0.5, 1.25))
+    >>> fd.nn.FrFT2((0.5, 1.25))
     FrFT2(order=(0.5, 1.25))
     """
 

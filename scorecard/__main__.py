@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from frft_dask.chirps.images.ring_thresholds import R
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.signals.thresholds import T
 from scorecard.card import entries
 from scorecard.figures import MEASURES, Figure, change
@@ -23,7 +23,7 @@ def _adjust(settings):
     for name, _, value in (each.partition("=") for each in settings):
         if not (owners := [each for each in (T, R) if hasattr(each, name)]):
             raise click.BadParameter(
-                f"Neither chirps/signals/thresholds.py nor chirps/images/ring_thresholds.py has '{name}'."
+                f"Neither chirps/signals/thresholds.py nor chirps/images/thresholds.py has '{name}'."
             )
         setattr(owners[0], name, type(getattr(owners[0], name))(value))
 

@@ -78,10 +78,10 @@ def analyse(
             items = np.array(src[tile], float_dtype(x.dtype), order="C").reshape(-1, *core)
         found = blank((len(items),), two, search)
         if two:
-            ring_measuring = _loaded("images.ring_measuring")
+            measuring = _loaded("images.measuring")
             masks = None if mask is None else by_item(np.broadcast_to(mask, x.shape))[tile].reshape(items.shape)
-            masks = ring_measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
-            ring_measuring.analyse(items, masks, search, mode, found)
+            masks = measuring.within_bright_field(items, masks) if pixels.bright_field_only else masks
+            measuring.analyse(items, masks, search, mode, found)
         else:
             items = _loaded("signals.reporting").analyse(items, search, mode, found, pixels.shared is not None)
         records[tile] = found.reshape(records[tile].shape)

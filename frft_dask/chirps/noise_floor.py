@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from frft_dask.common.dtypes import Array
 
-# A segment is about this share of the signal. With a hop of a quarter, each frequency then has some 60 values.
+# A segment is about this fraction of the signal. With a hop of a quarter, each frequency then has some 60 values.
 _SEGMENTS = 16
 _SHORTEST_SEGMENT = 16
 # A value above this many times the mean belongs to something that passes by. Noise alone gives 2% of those.
@@ -57,7 +57,7 @@ def spectrum_and_floor(signals: Array, width: int, rounding: float) -> tuple[Arr
     n, length = signals.shape[1], coarse.shape[1]
     steep = coarse.max(axis=1) > _STEEP * coarse.min(axis=1)
     scaled[steep] *= np.sin(np.pi / 2 * np.minimum(1, (n / 2 - np.abs(np.arange(n) - (n - 1) / 2)) / (length / 4))) ** 2
-    below, share = np.divmod(np.arange(width) * length / width, 1)
+    below, fraction = np.divmod(np.arange(width) * length / width, 1)
     logarithms, below = np.log(coarse), below.astype(int)
-    floor = np.exp(logarithms[:, below] * (1 - share) + logarithms[:, (below + 1) % length] * share)
+    floor = np.exp(logarithms[:, below] * (1 - fraction) + logarithms[:, (below + 1) % length] * fraction)
     return scipy.fft.fft(scaled, width) * np.where(usable, 1, np.nan), floor

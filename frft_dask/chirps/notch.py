@@ -10,14 +10,14 @@ from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import choose
 
 
-def notch(x: Array, orders: Sequence[float], positions: Sequence[float], shares: Sequence[float]) -> Array:
-    """One signal or image without the peak at `positions`. The chirp fills `shares` of each axis."""
+def notch(x: Array, orders: Sequence[float], positions: Sequence[float], fractions: Sequence[float]) -> Array:
+    """One signal or image without the peak at `positions`. The chirp fills `fractions` of each axis."""
     axes, method = range(x.ndim), choose("shear")
     # The mean is no part of a chirp, and its edges would spread over the focusing domain.
     focused = apply.transform(x - x.mean(), orders, axes, method)
     box, around = [], []
-    for n, order, position, share in zip(x.shape, orders, positions, shares, strict=True):
-        lobe = abs(math.sin(order * math.pi / 2)) / share
+    for n, order, position, fraction in zip(x.shape, orders, positions, fractions, strict=True):
+        lobe = abs(math.sin(order * math.pi / 2)) / fraction
         half = min(math.ceil(3 * lobe), max(0, (n - 3) // 4))
         box.append((round(position) + np.arange(-half, half + 1)) % n)
         around.append((round(position) + np.arange(-half - 1, half + 2)) % n)

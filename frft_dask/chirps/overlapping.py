@@ -7,7 +7,7 @@ from frft_dask.common.dtypes import Array
 
 # Two centres within half the first ring's radius give one set of rings.
 _SAME_PLACE = 0.5
-# A tile that holds only outer rings has to extrapolate to their centre, and may miss it by this share of the way.
+# A tile that holds only outer rings has to extrapolate to their centre, and may miss it by this fraction of the way.
 _ERROR_OF_AN_EXTRAPOLATION = 0.5
 # The first rings of two sightings differ by less than this factor, which is an octave of their rates.
 _SAME_SIZE = 2**0.5

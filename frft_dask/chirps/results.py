@@ -22,13 +22,15 @@ class Chirps(Tabular):
     order: Any
     """The order in (0, 2) that focuses it."""
     position: Any
-    """Where its peak lies in that domain, as a fractional sample index."""
+    """Its peak in that domain, as a fractional index. For a chirp in a corner of the plane it is outside the array."""
     rate: Any
     """In Hz/s."""
     time: Any
     """Its middle, in seconds from the first sample."""
     duration: Any
+    """In seconds."""
     frequency: Any
+    """In Hz. Like `amplitude` and `phase`, it is taken at `time`."""
     amplitude: Any
     phase: Any
     snr_db: Any
@@ -37,9 +39,9 @@ class Chirps(Tabular):
     """With ``curved=True``, else None. `rate`, `frequency` and `order` are then those of the best straight line."""
     end_frequency: Any = None
     track: Any = None
-    """The frequency at 17 even times from the start to the end, on one more axis."""
+    """The frequency at 17 even times from the start to the end, on one more axis. If real, within 0 to Nyquist."""
     start_time: Any = None
-    """With `end_time`, `low_frequency` and `high_frequency`: the box that it fills in a spectrogram."""
+    """With `end_time`, `low_frequency` and `high_frequency`: its box in a spectrogram; all the band if it wraps."""
     end_time: Any = None
     low_frequency: Any = None
     high_frequency: Any = None
@@ -49,8 +51,9 @@ class Chirps(Tabular):
 class Chirps2(Tabular):
     """Arrays of shape ``(*batch, max_chirps)``; the first five have one more axis, an entry per image axis.
 
-    `frequency` and `phase` are taken at sample ``N//2``. A real image cannot tell a chirp from its
-    conjugate, so its first rate is never negative.
+    The fields mean what those of `Chirps` do. `frequency` and `phase` are taken at sample ``N//2``, and `amplitude`
+    where fading rings are strongest. A real image cannot tell a chirp from its conjugate, so its first rate is never
+    negative.
     """
 
     order: Any
@@ -67,7 +70,7 @@ class Chirps2(Tabular):
     angle: Any = None
     """The direction of the first of those, in radians from x toward y, within [0, pi)."""
     distance: Any = None
-    """With a `wavelength`, else None: how far from the sensor a point lies that makes these rings in a hologram."""
+    """With a `wavelength`, else None: a particle's depth, one over that times the mean size of the two rates."""
     removed: Any = None
     """From `remove_chirps2`, else None: false for a pattern that was taken for scenery, and where there is no more."""
 

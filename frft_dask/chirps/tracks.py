@@ -11,7 +11,7 @@ from frft_dask.common.dtypes import Array
 TRACK_POINTS = 17
 ALONG = np.linspace(-0.5, 0.5, TRACK_POINTS)
 """Where the points of a track lie, from the chirp's middle and in units of its duration."""
-# One chirp lies on another if they differ by less than so many cells of its own resolution, and this share of the
+# One chirp lies on another if they differ by less than so many cells of its own resolution, and this fraction of the
 # other's sweep, which the splines of that one could have followed.
 _CELLS, _OF_THE_SWEEP = 2.0, 0.05
 

@@ -6,7 +6,7 @@ from frft_dask.common.dtypes import Array
 
 SINGLE = np.dtype(np.complex64)
 MOST_MISSING = 0.25
-"""The share of a signal's samples that may be missing. Up to this, false alarms were measured to stay as stated."""
+"""The fraction of a signal's samples that may be missing. Up to this, false alarms were measured to stay as stated."""
 
 
 def seen(wave: Array, like: Array) -> Array:

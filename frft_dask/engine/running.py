@@ -18,7 +18,7 @@ from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
 
 if TYPE_CHECKING:  # These load the readers of every format, so only a job on a collection imports them.
-    from frft_dask.engine.collecting.collection_plan import CollectionJob, CollectionPlan
+    from frft_dask.engine.collecting.plan import CollectionJob, CollectionPlan
     from frft_dask.workflow.collection.checking import CheckedCollection
 
 AnyJob: TypeAlias = "preparation.Job | CollectionJob"
@@ -28,7 +28,7 @@ AnyPlan: TypeAlias = "preparation.Preparation | CollectionPlan"
 def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None) -> Summary:
     """Its time, and the notes of its plan, are left to the caller."""
     if not isinstance(job, preparation.Job):
-        from frft_dask.engine.collecting.collection_driver import CollectionDriver
+        from frft_dask.engine.collecting.driver import CollectionDriver
 
         return CollectionDriver(job, held, pool, listener).run()
     tally = Driver(job, held, pool, listener).run()
@@ -72,9 +72,9 @@ class Request:
         with reaching(self.settings.access_rules()):
             if isinstance(self.checked, CheckedWorkflow):
                 return preparation.make(self.checked, *given)
-            from frft_dask.engine.collecting import collection_plan
+            from frft_dask.engine.collecting.plan import make
 
-            return collection_plan.make(self.checked, *given)
+            return make(self.checked, *given)
 
     def preview(self, client: Any = None) -> Plan:
         """The plan, checked against the cluster if there is one already."""

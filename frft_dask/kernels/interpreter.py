@@ -27,7 +27,7 @@ class Operation(IntEnum):
 
 
 class Instruction(NamedTuple):
-    """Tiles are named by the slot of the room at which they start."""
+    """Tiles are named by the slot of the workspace at which they start."""
 
     operation: int
     target: int
@@ -72,22 +72,22 @@ def execute(
     natural: Array,
     lengthwise: bool,
     last_lanes: int,
-    room: Array,
+    workspace: Array,
     given: Batch,
     results: Batch,
     tie: float,
 ) -> None:
-    """`natural` counts from 0, and `room` holds the tiles, of which the first is the FFT's spare.
+    """`natural` counts from 0, and `workspace` holds the tiles, of which the first is the FFT's spare.
 
     With a `tie` other than 0, each result is only its peaks: the one slot that `louder` gives.
     """
-    spare = tile_at(room, 0)
+    spare = tile_at(workspace, 0)
     inputs = pointer_to(given.address, spare)
     for group in range(len(given.starts)):
         for j in range(len(instructions)):
             each = instructions[j]
             operation, slots, schedule = each.operation, each.slots, schedules[each.schedule]
-            source, target = tile_at(room, each.source), tile_at(room, each.target)
+            source, target = tile_at(workspace, each.source), tile_at(workspace, each.target)
             factor, places = Factor(factors, each.factor, lengthwise), schedule.places if each.scrambled else natural
             if operation == Operation.READ:
                 read(Strided(inputs, given.starts[group], given.step, slots, last_lanes), factor, target)

@@ -71,16 +71,16 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def tile_at(typing: Any, room: Any, slot: Any) -> Intrinsic:
-    """The tile that starts at `slot` of `room`, a complex array that is aligned to a vector."""
-    kind = TileType(LanesType(room.dtype))
+def tile_at(typing: Any, workspace: Any, slot: Any) -> Intrinsic:
+    """The tile that starts at `slot` of `workspace`, a complex array that is aligned to a vector."""
+    kind = TileType(LanesType(workspace.dtype))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = builder.bitcast(_data(context, builder, room, values[0]), kind.lanes.vector.as_pointer())
+        vectors = builder.bitcast(_data(context, builder, workspace, values[0]), kind.lanes.vector.as_pointer())
         real = builder.gep(vectors, [builder.add(values[1], values[1])])
         return joined(builder, real, builder.gep(real, [values[1].type(1)]))
 
-    return kind(room, types.intp), emit
+    return kind(workspace, types.intp), emit
 
 
 @intrinsic

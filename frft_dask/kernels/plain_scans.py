@@ -6,7 +6,9 @@ from frft_dask.common.dtypes import Array
 from frft_dask.kernels.schedule import Schedule
 
 
-def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule, stop: Array) -> tuple[Array, Array]:
+def dechirped_peaks(
+    signal: Array, rates: Array, workspace: Array, schedule: Schedule, stop: Array
+) -> tuple[Array, Array]:
     width, t = len(schedule.places), np.arange(len(signal)) - (len(signal) - 1) / 2
     shifts = np.arange(len(rates)) % 2 / (2 * width)
     dechirped = signal * np.exp(-2j * np.pi * (np.outer(shifts, t) + np.outer(rates, t**2 / 2)))
@@ -14,6 +16,6 @@ def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule
     return powers.max(axis=1), shifts + powers.argmax(axis=1) / width
 
 
-def lag_spectra(padded: Array, n: int, lags: Array, room: Array, schedule: Schedule) -> Array:
+def lag_spectra(padded: Array, n: int, lags: Array, workspace: Array, schedule: Schedule) -> Array:
     products = padded[np.add.outer(np.arange(n), lags)] * padded[:n, None].conj()
     return (np.abs(np.fft.fft(products, len(schedule.places), axis=0)) ** 2).astype(np.float32).ravel()

@@ -36,7 +36,7 @@ VECTOR_BYTES = _vector_bytes(NAME, (CONFIG.CPU_FEATURES or "") if CONFIG.CPU_NAM
 SLOT_BYTES = 2 * VECTOR_BYTES
 
 
-def aligned_room(slots: int, dtype: DType) -> Array:
+def aligned_workspace(slots: int, dtype: DType) -> Array:
     """Memory for tiles of so many slots in all."""
     raw = np.empty((slots + 1) * SLOT_BYTES, np.uint8)
     first = -raw.ctypes.data % SLOT_BYTES

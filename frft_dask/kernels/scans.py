@@ -83,13 +83,15 @@ def _seeds(rates: Array, first: int, lanes: int, width: int, t: float) -> Array:
 
 
 @allocating
-def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule, stop: Array) -> tuple[Array, Array]:
+def dechirped_peaks(
+    signal: Array, rates: Array, workspace: Array, schedule: Schedule, stop: Array
+) -> tuple[Array, Array]:
     """For each of `rates`: the highest power in the dechirped spectrum, and its frequency at the signal's middle.
 
     Every other rate is sampled half a bin higher, so that a peak between two bins shows at the next rate. Once
     `stop` is set, the rates that are left get no power.
     """
-    tile, width, n = tile_at(room, 0), len(schedule.places), len(signal)
+    tile, width, n = tile_at(workspace, 0), len(schedule.places), len(signal)
     lanes, powers, frequencies = count_lanes(tile), np.zeros(len(rates)), np.zeros(len(rates))
     for first in range(0, len(rates), lanes):
         if stop[0]:
@@ -116,12 +118,12 @@ def dechirped_peaks(signal: Array, rates: Array, room: Array, schedule: Schedule
 
 
 @allocating
-def lag_spectra(padded: Array, n: int, lags: Array, room: Array, schedule: Schedule) -> Array:
+def lag_spectra(padded: Array, n: int, lags: Array, workspace: Array, schedule: Schedule) -> Array:
     """The power spectra of ``x[t + lag] conj(x[t])``: bin k of lag j is at ``k * MOST_LAGS + j``.
 
     `padded` holds the `n` samples of x, and then zeros for the longest lag and a vector more.
     """
-    tile, width = tile_at(room, 0), len(schedule.places)
+    tile, width = tile_at(workspace, 0), len(schedule.places)
     lanes, found = count_lanes(tile), np.empty((width + 1) * MOST_LAGS, np.float32)
     starts, conjugate = np.empty(lanes, np.intp), np.empty(n + lanes, np.complex64)
     for k in range(len(conjugate)):

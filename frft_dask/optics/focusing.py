@@ -33,7 +33,7 @@ _GRID, _LAST_STEPS = np.linspace(-1, 1, 9), 4  # Each closer look covers the rea
 
 @dataclass(frozen=True, eq=False)
 class Focus:
-    """Where each image is sharpest. NaN marks one that is blank, or holds NaN or infinity."""
+    """What `autofocus` gives: where each image is sharpest. NaN marks one that is blank, or holds NaN or infinity."""
 
     distance: Any
     """One for each image."""

@@ -42,7 +42,7 @@ Leg = Callable[[Array], Array]  # Takes fields from one plane to another, and ma
 
 @dataclass(frozen=True, eq=False)
 class Retrieval:
-    """What [`retrieve_phase`][frft_dask.retrieve_phase] gives.
+    """What `retrieve_phase` gives.
 
     Attributes
     ----------

@@ -16,9 +16,9 @@ from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
 from frft_dask.workflow.passes.routing import as_one_pass
 from frft_dask.workflow.program import Program, check
-from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
+from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
-from frft_dask.workflow.steps.optics_steps import Autofocus
+from frft_dask.workflow.steps.optics import Autofocus
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.sweep import Sweep
 

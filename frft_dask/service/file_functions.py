@@ -85,9 +85,38 @@ def ingest(
     config: Config = None,
     progress: Listener | None = None,
 ) -> Ingested:
-    """Copy files, or the files of folders, into the Zarr group `store`. Run again, it does only what is missing.
+    """Copy files into a Zarr store. Run again, it does only what is missing.
 
-    The keywords up to `overwrite` are the flags of `frft-dask ingest`, and the others are those of `run`.
+    Parameters
+    ----------
+    files
+        A file, a folder or a list of those. Several are stacked along ``file``.
+    store
+        The path or URL of the new group.
+    sample_rate, spacing
+        In place of what the files say.
+    dtype
+        For raw samples: ``"ci16_le"``, ``"cf32_le"`` and so on.
+    variable, axes
+        Which array of a file that holds several, and which of its axes are time, or y and x.
+    delimiter, decimal
+        For text tables.
+    iq
+        Take two channels or columns as I and Q.
+    pad
+        Fill up shorter files, which are otherwise refused.
+    overwrite, client, scheduler, workers, memory, timeout, config, progress
+        As for `run`.
+
+    Returns
+    -------
+    Ingested
+        With `store`, `shape`, `dims`, `dtype`, `attrs`, `files` and `notes`.
+
+    Examples
+    --------
+    >>> fd.ingest("frft-demo/frames", "frames.zarr").shape
+    (6, 192, 256)
     """
     options = stated(sample_rate, spacing, axes, delimiter, decimal, dtype=dtype, variable=variable, iq=iq, pad=pad)
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
@@ -123,11 +152,32 @@ def find(
     in_place: bool = False,
     **options: Any,
 ) -> "FoundChirps":
-    """From files, folders or a store to a table, a page and a workflow in `out`.
+    """From files, folders or a store to a table of chirps, a page of plots and a workflow.
 
-    Files that make one array are copied into one. Any others, or all with `in_place`, are read where they lie, and a
-    later call computes only what is new. `band` is as in `find_chirps`. With `background`, each image is
-    first divided by the median along the stack. The other keywords are those of `ingest`.
+    Parameters
+    ----------
+    files
+        Those that make one array are copied into one. Any others are read where they lie.
+    out
+        The folder to write.
+    band
+        As for `find_chirps`.
+    background
+        First divide each image by the median along the stack.
+    in_place
+        Read all files where they lie. A later call then computes only what is new.
+    **options
+        Those of `ingest`.
+
+    Returns
+    -------
+    FoundChirps
+        With `folder`, `rows`, `cleaned_files`, `notes`, and the counts of files that a `Summary` has.
+
+    Examples
+    --------
+    >>> fd.find("frft-demo/recording.wav", "found").rows
+    8
     """
     return _find_or_clean(
         files, out, options, in_place, removing=False, band=band, cautious=True, background=background
@@ -144,9 +194,23 @@ def clean(
     in_place: bool = False,
     **options: Any,
 ) -> "FoundChirps":
-    """As `find`, and write each file without its chirps into the folder `cleaned` there.
+    """As `find`, and write each file without its chirps into the folder ``cleaned`` there.
 
-    `cautious` is as in `remove_chirps2`.
+    Parameters
+    ----------
+    files, out, band, background, in_place, **options
+        As for `find`.
+    cautious
+        As for `remove_chirps2`.
+
+    Returns
+    -------
+    FoundChirps
+
+    Examples
+    --------
+    >>> fd.clean("frft-demo/frames/frame1.png", "clean").cleaned_files
+    1
     """
     return _find_or_clean(
         files, out, options, in_place, removing=True, band=band, cautious=cautious, background=background
@@ -178,7 +242,22 @@ def _open_result(output: PathLike) -> tuple["OpenResult", str | None]:
 
 
 def open_result(path: PathLike, *, config: Config = None) -> "Result":
-    """A result of any release, with its `files`, its `table(...)` of chirps, and each `array(name, file)`."""
+    """A result of any release, as tables and lazy DataArrays.
+
+    Parameters
+    ----------
+    path, config
+        As `output` and `config` of `status`.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> len(fd.open_result("frft-demo/pings-result.zarr").table())
+    192
+    """
     from frft_dask.outputs.opened_result import Result
     from frft_dask.outputs.reading import OpenResult
 
@@ -195,11 +274,30 @@ def export(
     format: str | None = None,
     config: Config = None,
 ) -> Exported:
-    """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy, as `file` ends.
+    """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy.
 
-    `name` picks the step's group or the array. With `distinct`, each pulse gets one row. `format` is "raven" or
-    "audacity" for those programs' tables; or for the arrays of a collection, their ending, such as "wav". A
-    collection's then go into the folder `file`.
+    Parameters
+    ----------
+    output, config
+        As for `status`.
+    file
+        Its ending gives the format. For PNG files, and for a collection with `format`, it is a folder.
+    name
+        The step's group, or the array.
+    distinct
+        Give each pulse or pattern one row, however many frames or tiles see it.
+    format
+        ``"raven"`` or ``"audacity"`` for those programs' tables; or for a collection's arrays, an ending such as "wav".
+
+    Returns
+    -------
+    Exported
+        With `file`, `rows`, `clipped`, `notes`, and a `warning` if the result is not whole.
+
+    Examples
+    --------
+    >>> fd.export("frft-demo/pings-result.zarr", "pings.csv").rows
+    192
     """
     from frft_dask.outputs import all_rows, saved_arrays, selection_tables
     from frft_dask.outputs.destination import GivenPlace
@@ -233,7 +331,24 @@ def export(
 
 
 def report(output: PathLike, file: PathLike, *, config: Config = None) -> Exported:
-    """Write one HTML page of plots about a result. It needs no network."""
+    """Write one HTML page of plots about a result. It needs no network.
+
+    Parameters
+    ----------
+    output, config
+        As for `status`.
+    file
+        It ends in .html.
+
+    Returns
+    -------
+    Exported
+
+    Examples
+    --------
+    >>> print(fd.report("frft-demo/images-result.zarr", "images.html"))
+    Wrote images.html.
+    """
     from frft_dask.outputs import page
     from frft_dask.outputs.destination import GivenPlace
 

@@ -9,14 +9,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from frft_dask.arrays.arguments import AxisLike, one_or_two_axes
-from frft_dask.arrays.filter_functions import best_filter, frfilter
+from frft_dask.arrays.filters import best_filter, frfilter
 from frft_dask.common.dtypes import Array
 from frft_dask.transforms.catalogue import choose
 
 
 @dataclass(frozen=True, eq=False)
 class FractionalFilter:
-    """A filter that [`optimal_filter`][frft_dask.optimal_filter] has designed. Call it on data to apply it.
+    """A filter that `optimal_filter` has designed. Call it on data to apply it.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class FractionalFilter:
     axes: tuple[AxisLike, ...] = (-1,)
 
     def __call__(self, x: Any, axes: AxisLike | Sequence[AxisLike] | None = None, *, workers: int | None = None) -> Any:
-        """[`frfilter`][frft_dask.frfilter] with this design, along the examples' axes unless others are given."""
+        """`frfilter` with this design, along the examples' axes unless others are given."""
         axes = self.axes if axes is None else axes
         return frfilter(x, self.order, self.response, axes, method=self.method, workers=workers)
 
@@ -90,7 +90,7 @@ def optimal_filter(
         Those to try: ``(K,)``, or for images also ``(K, 2)``. By default they run from 0 to 2 in steps of 0.01, and
         for images in steps of 0.1 along each axis. Those hold 0 and 1, so the error is never above theirs.
     method, workers
-        As for [`frft`][frft_dask.frft].
+        As for `frft`.
 
     Returns
     -------

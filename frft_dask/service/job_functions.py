@@ -24,18 +24,67 @@ def reaching_by(config: Config) -> AbstractContextManager[Any]:
 
 
 def status(output: PathLike, *, config: Config = None) -> Status:
-    """How the job that writes `output` stands. `config` holds settings that say how to reach a URL."""
+    """How the job that writes `output` stands. It needs no cluster.
+
+    Parameters
+    ----------
+    output
+        The path or URL of a result.
+    config
+        Settings, as a file or a mapping, whose `storage` says how to reach a URL.
+
+    Returns
+    -------
+    Status
+        With `state`, `units_done`, `units_total`, `error` and the other keys of ``status --json``.
+
+    Examples
+    --------
+    >>> fd.status("frft-demo/pings-result.zarr").state
+    'done'
+    """
     with reaching_by(config):
         return oversight.status(os.fspath(output))
 
 
 def cancel(output: PathLike, *, config: Config = None) -> Status:
-    """Stop the job that writes `output`, and return how it then stands. Finished units stay."""
+    """Stop the job that writes `output`, and return how it then stands. Finished units stay.
+
+    Parameters
+    ----------
+    output, config
+        As for `status`.
+
+    Returns
+    -------
+    Status
+
+    Examples
+    --------
+    >>> fd.cancel("frft-demo/pings-result.zarr").state
+    'done'
+    """
     with reaching_by(config):
         return oversight.cancel(os.fspath(output))
 
 
 def verify(output: PathLike, *, config: Config = None) -> Verdict:
-    """Check every stored unit against its record, and have the next run redo the bad ones."""
+    """Check every stored unit against its record, and have the next run redo the bad ones.
+
+    Parameters
+    ----------
+    output, config
+        As for `status`.
+
+    Returns
+    -------
+    Verdict
+        With `sound`, `units_total`, `units_checked`, `units_bad` and `faults`.
+
+    Examples
+    --------
+    >>> fd.verify("frft-demo/pings-result.zarr").sound
+    True
+    """
     with reaching_by(config):
         return oversight.verify(os.fspath(output))

@@ -15,7 +15,7 @@ from frft_dask.common.errors import InputError, RunError
 def _chirp_search() -> None:
     import numpy as np
 
-    from frft_dask.arrays.chirp_functions import find_chirps
+    from frft_dask.arrays.chirps import find_chirps
 
     find_chirps(np.arange(16.0))
 
@@ -23,7 +23,7 @@ def _chirp_search() -> None:
 def _transforms(precision: str) -> None:
     import numpy as np
 
-    from frft_dask.arrays.transform_functions import frft
+    from frft_dask.arrays.transforms import frft
 
     frft(np.zeros((1024, 256), precision), 0.5)
 
@@ -32,7 +32,7 @@ def _ring_search() -> None:
     """Rings that fade and stray from the model take every one of its loops."""
     import numpy as np
 
-    from frft_dask.arrays.chirp_functions import remove_chirps2
+    from frft_dask.arrays.chirps import remove_chirps2
 
     squares = ((np.indices((128, 128)) - 60.0) ** 2).sum(axis=0)
     rings = np.cos(squares / 80 + np.sin(squares / 400) / 2) * np.exp(-squares / 1500)

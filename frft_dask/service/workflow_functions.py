@@ -45,7 +45,7 @@ def run(
     client
         A `distributed.Client` to run on, in place of `scheduler`. It is left open.
     scheduler, workers, memory, config, overwrite
-        As the command line's flags of those names.
+        As the command line's flags of those names. `config` is a file of settings, or the same as a mapping.
     redo_older
         Compute again the finished units that another release of frft-dask computed.
     timeout
@@ -55,12 +55,23 @@ def run(
     progress
         Called with the name of a phase, its finished units and their total, as each unit ends.
 
+    Returns
+    -------
+    Summary
+
     Raises
     ------
     InputError
         The workflow, its input or its output was refused, and nothing was written.
     RunError
         The run stopped early. Finished units are kept.
+
+    Examples
+    --------
+    >>> steps = [{"transform": {"order": 0.5}}, {"save": "turned"}]
+    >>> flow = {"input": {"path": "frft-demo/pings.zarr"}, "steps": steps, "output": {"path": "turned.zarr"}}
+    >>> fd.run(flow).units_computed, fd.run(flow).units_computed
+    (1, 0)
     """
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     return Request.of(workflow, overrides, where, overwrite, redo_older).run(client, progress)
@@ -79,7 +90,22 @@ def plan(
     overwrite: bool = False,
     redo_older: bool = False,
 ) -> Plan:
-    """Check a workflow and give its size, without writing. The keywords are those of `run`."""
+    """Check a workflow and give its size, without writing.
+
+    Parameters
+    ----------
+    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite, redo_older
+        As for `run`.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> fd.plan("frft-demo/images.yaml").arrays["cleaned"]["shape"]
+    (6, 192, 256)
+    """
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     return Request.of(workflow, overrides, where, overwrite, redo_older, only_plans=True).preview(client)
 
@@ -97,7 +123,25 @@ def submit(
     overwrite: bool = False,
     redo_older: bool = False,
 ) -> Submitted:
-    """Hand a workflow to a cluster, and return. `status` follows it. The keywords are those of `run`."""
+    """Hand a workflow to a cluster, and return. `status` follows it.
+
+    Parameters
+    ----------
+    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite, redo_older
+        As for `run`.
+
+    Returns
+    -------
+    Submitted
+        With `output`, `units_total`, `units_done` and `notes`.
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> with Client(n_workers=1, dashboard_address="127.0.0.1:0") as client:
+    ...     print(fd.submit("frft-demo/focus.yaml", client=client).units_total)
+    1
+    """
     from frft_dask.engine.control import submission
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
@@ -112,6 +156,20 @@ def lazy(
 
     The names, coordinates and values are those of a run, and the blocks are the units of `plan`. `output` may be left
     out. A slice computes only its own units, and arrays that are computed together share that work.
+
+    Parameters
+    ----------
+    workflow, memory, config, overrides
+        As for `run`.
+
+    Returns
+    -------
+    xarray.DataTree
+
+    Examples
+    --------
+    >>> fd.lazy("frft-demo/pings.yaml")["chirps/rate"].shape
+    (96, 3)
     """
     from frft_dask.engine.lazy_result import tree_of
 
@@ -127,7 +185,17 @@ def lazy(
 
 
 def schema() -> dict[str, Any]:
-    """The JSON Schema of workflows, with the steps that are registered or installed."""
+    """The JSON Schema of workflows, with the steps that are registered or installed.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> sorted(fd.schema()["properties"])
+    ['input', 'output', 'steps']
+    """
     return json_schema()
 
 
@@ -139,15 +207,22 @@ def step(function: Callable[..., Any] | None = None, *, memory: Memory = None, v
 
     Parameters
     ----------
+    function
+        Left out where the decorator is given keywords.
     memory
         What it needs for each item beside its input and its result: bytes, a size such as "8MiB", or a function from
         an item's shape to bytes.
     version
         In place of its package's. A result is not resumed under another version, or with changed code.
 
+    Returns
+    -------
+    callable
+        The function, unchanged.
+
     Examples
     --------
-    >>> @step
+    >>> @fd.step
     ... def amplify(x, *, gain: float = 2.0):
     ...     return x * gain
     """

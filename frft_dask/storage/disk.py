@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import once_let_go, patiently
+from frft_dask.storage.retry import once_let_go, retrying
 
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
@@ -75,7 +75,7 @@ class DiskFiles(Files):
             for depth in range(len(folders) + 1):
                 os.scandir(os.path.join(self.location, *folders[:depth])).close()
 
-    @patiently
+    @retrying
     def read(self, key: str, span: slice = WHOLE) -> bytes | None:
         path = join(self.location, key)
         with contextlib.suppress(*_ABSENT):
@@ -85,9 +85,9 @@ class DiskFiles(Files):
             return _read(path, span)
         return None
 
-    @patiently
+    @retrying
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
-        self.guard.glance()
+        self.guard.check_if_due()
         drafts = {key: self._new_draft() for key in contents}
         try:
             _make_folders([self._drafts])
@@ -107,14 +107,14 @@ class DiskFiles(Files):
                 # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
                 with once_let_go(open)(draft, "rb+") as file:
                     os.fsync(file.fileno())
-            self.guard.insist()
-            patiently(_make_folders)(folders)
+            self.guard.check_now()
+            retrying(_make_folders)(folders)
             for draft, path in paths.items():
                 once_let_go(move or os.replace)(draft, path)
             for folder in folders:
                 _sync_folder(folder)
         except FileNotFoundError:
-            self.guard.insist()  # It knows the likely cause.
+            self.guard.check_now()  # It knows the likely cause.
             raise
         finally:
             self.discard(drafts)
@@ -145,14 +145,14 @@ class DiskFiles(Files):
         if not os.path.lexists(path := join(self.location, key)):
             return
         if f"{self._drafts}/".startswith(f"{path}/"):
-            self.guard.insist()
+            self.guard.check_now()
             _delete(path)
             return
         self._discard_through_drafts([path])
         _sync_folder(os.path.dirname(path))
 
     def rename(self, folder: str, to: str) -> bool:
-        self.guard.insist()
+        self.guard.check_now()
         if os.path.lexists(path := join(self.location, folder)):
             once_let_go(os.rename)(path, join(self.location, to))
             _sync_folder(self.location)
@@ -167,18 +167,18 @@ class DiskFiles(Files):
     def _discard_through_drafts(self, paths: Iterable[str]) -> None:
         _make_folders([dustbin := self._new_draft()])
         try:
-            self.guard.insist()
+            self.guard.check_now()
             for number, path in enumerate(paths):
                 try:
                     once_let_go(os.rename)(path, f"{dustbin}/{number}")
                 except FileNotFoundError:
-                    self.guard.insist()
+                    self.guard.check_now()
                     if os.path.lexists(path):
                         raise
         finally:
             _delete(dustbin)
 
-    @patiently
+    @retrying
     def names(self, key: str = "") -> list[str]:
         self._refresh(key)
         try:

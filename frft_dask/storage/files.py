@@ -28,10 +28,10 @@ class Listed(NamedTuple):
 class Guard:
     """Asked whether a writer may go on. It raises if not. This one lets every write pass."""
 
-    def insist(self) -> None:
+    def check_now(self) -> None:
         """Ask now."""
 
-    def glance(self) -> None:
+    def check_if_due(self) -> None:
         """Ask, unless a recent answer will do."""
 
 

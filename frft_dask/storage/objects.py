@@ -18,7 +18,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import patiently
+from frft_dask.storage.retry import retrying
 from frft_dask.storage.services.connecting import connect
 from frft_dask.storage.services.failures import as_os_error, lacks_credentials
 from frft_dask.storage.services.service import PAGE_KEYS, Page, Service
@@ -70,7 +70,7 @@ class ObjectFiles(Files):
         except Exception as error:
             raise as_os_error(error, bool(self._service and self._service.anonymous)) from None
 
-    @patiently
+    @retrying
     def _ask(self, request: Callable[[Service], T]) -> T:
         try:
             return self._ask_once(request)
@@ -103,7 +103,7 @@ class ObjectFiles(Files):
     def _write(self, key: str, content: Content, seen: Listed | None = None) -> None:
         whole = b"".join(parts(content))
         for _ in range(_CONTESTED_WRITES):
-            self.guard.insist() if seen else self.guard.glance()
+            self.guard.check_now() if seen else self.guard.check_if_due()
             if self._put(key, whole, seen):
                 return
             seen = self.look(key)
@@ -147,12 +147,12 @@ class ObjectFiles(Files):
         start = len(self._prefix(folder))
         self._remove(lambda: (each for each in self._below(folder) if chosen(each.key[start:])))
 
-    @patiently
+    @retrying
     def _remove(self, listing: Callable[[], Iterator[Listed]]) -> None:
         """A service may answer that all is well, and delete nothing. Only a second listing tells."""
         found, any_found = listing(), False
         while some := list(itertools.islice(found, PAGE_KEYS)):
-            self.guard.insist()
+            self.guard.check_now()
             self._ask(lambda service: service.delete(some))
             any_found = True
         if any_found and (left := next(listing(), None)):

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 _LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG}
-# In seconds, before each new try. A random share of it keeps many workers from trying at once.
+# In seconds, before each new try. A random fraction of it keeps many workers from trying at once.
 _LONGEST_WAITS = (0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 _GIVEN_UP = f"It was tried {len(_LONGEST_WAITS) + 1} times."
 
@@ -23,7 +23,7 @@ def _passing(error: OSError, denials_pass: bool) -> bool:
     return not lasting and _GIVEN_UP not in getattr(error, "__notes__", ())
 
 
-def patiently(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T]:
+def retrying(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T]:
     """A plain loop, because tenacity leaves a `threading.local` as garbage on each call, which can hang Python 3.11."""
 
     @functools.wraps(call)
@@ -36,7 +36,7 @@ def patiently(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T
                 if not _passing(error, denials_pass):
                     raise
                 if (longest := next(waits, None)) is None:
-                    error.add_note(_GIVEN_UP)  # So that a patient caller does not begin again.
+                    error.add_note(_GIVEN_UP)  # So that a caller that retries does not begin again.
                     raise
             time.sleep(random.uniform(0, longest))
 
@@ -45,4 +45,4 @@ def patiently(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T
 
 def once_let_go(call: Callable[P, T]) -> Callable[P, T]:
     """For renaming and deleting. Windows denies those while a virus scanner or an indexer has the file open."""
-    return patiently(call, denials_pass=True)
+    return retrying(call, denials_pass=True)

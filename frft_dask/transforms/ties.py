@@ -6,7 +6,7 @@ from frft_dask.common.dtypes import Array, DType
 
 
 def tie(dtype: DType) -> float:
-    """A magnitude that is at least this share of the largest counts as equal to it.
+    """A magnitude that is at least this fraction of the largest counts as equal to it.
 
     A transform's rounding is about 2e-7 in single precision, and up to 1e-13 in double.
     """

@@ -20,7 +20,7 @@ from frft_dask.workflow.dataflow.framing import FrameCutter
 from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Frames, Input
-from frft_dask.workflow.steps.chirp_steps import given_steps
+from frft_dask.workflow.steps.chirps import given_steps
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
 

@@ -23,9 +23,9 @@ from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.language.validation import validate
 from frft_dask.workflow.schema import Input, Workflow, model_for
-from frft_dask.workflow.steps.chirp_steps import FindChirps
+from frft_dask.workflow.steps.chirps import FindChirps
+from frft_dask.workflow.steps.method import MethodStep
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.with_method import MethodStep
 
 WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
 _BYTES_TO_FIND_NAN = 2  # For a sample: a flag for each of its parts.

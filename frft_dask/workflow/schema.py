@@ -11,10 +11,10 @@ from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Location, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.arithmetic import Divide, Multiply, Subtract
-from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps, SpacingOption, given_steps
-from frft_dask.workflow.steps.compression_steps import Compress, Whiten
+from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps, SpacingOption, given_steps
+from frft_dask.workflow.steps.compression import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
-from frft_dask.workflow.steps.optics_steps import Autofocus, Lct, Propagate
+from frft_dask.workflow.steps.optics import Autofocus, Lct, Propagate
 from frft_dask.workflow.steps.reduce import Reduce
 from frft_dask.workflow.steps.retrieve_phase import RetrievePhase
 from frft_dask.workflow.steps.save import Save

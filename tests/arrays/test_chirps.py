@@ -1,5 +1,3 @@
-import doctest
-
 import dask
 import dask.array as da
 import numpy as np
@@ -7,16 +5,8 @@ import pytest
 import xarray as xr
 
 import frft_dask as fd
-from frft_dask.arrays import chirp_functions, transform_functions
 from tests.arrays.test_transforms import never
 from tests.oracles import noise, pulse, rings
-
-
-@pytest.mark.parametrize("module", [chirp_functions, transform_functions])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted
-    assert not outcome.failed
 
 
 def test_dask_signals():

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import frft_dask as fd
-from frft_dask.arrays import filter_functions
+from frft_dask.arrays import filters
 from tests.oracles import error, noise, packets
 from tests.scenes import swept_noise
 from tests.support import arrays_of, store, workflow
@@ -40,7 +40,7 @@ def test_the_errors_are_those_of_the_filters_on_their_examples(method):
 
 
 def test_a_blur_in_a_domain_of_images_is_undone_along_any_axes(monkeypatch):
-    monkeypatch.setattr(filter_functions, "_SUMS_IN_MEMORY", 200_000)
+    monkeypatch.setattr(filters, "_SUMS_IN_MEMORY", 200_000)
     clean, blur = noise((10, 6, 14)), 1 + 0.3 * noise((14, 10), seed=1)
     noisy = fd.ifrft2(fd.frft2(clean, (0.3, 1.2), (2, 0)) * blur.T[:, None], (0.3, 1.2), (2, 0))
     design = fd.optimal_filter(clean, noisy, (2, 0))
@@ -116,3 +116,12 @@ def test_refusals(tmp_path):
         with pytest.raises(fd.InputError, match=words):
             call()
     assert list(np.load(mine)) == ["x"]
+
+
+def test_a_design_for_an_image_that_does_not_fit(tmp_path):
+    design = fd.FractionalFilter((0.3, 1.2), noise((700, 900), seed=1), np.zeros((1, 2)), np.zeros(1), axes=(2, 0))
+    design.save(tmp_path / "design.npz")
+    store(tmp_path / "in.zarr", x := noise((900, 1, 700)).real, (100, 1, 128))
+    flow = workflow(tmp_path, [{"filter": {"design": str(tmp_path / "design.npz")}}, {"save": "y"}], axes=[2, 0])
+    assert len(fd.plan(flow, memory="12MiB").passes) >= 3
+    assert error(arrays_of(fd.run(flow, memory="12MiB").output)["y"], design(x)) < 1e-12

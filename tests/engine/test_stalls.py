@@ -12,7 +12,7 @@ import frft_dask as fd
 from frft_dask.cli.display import ProgressBars
 from frft_dask.engine.executors import pacing
 from frft_dask.storage.results.progress import Progress, UnitAtWork
-from frft_dask.storage.retry import patiently
+from frft_dask.storage.retry import retrying
 from tests.oracles import noise
 from tests.support import PROGRAM, cli, store, until, workflow, written
 
@@ -43,7 +43,7 @@ def test_a_worker_that_others_started_survives_its_profiler(tmp_path, processes)
 def test_retries_leave_no_thread_locals_for_the_collector():
     failures = [FileNotFoundError(), ConnectionError(), TimeoutError()]
 
-    @patiently
+    @retrying
     def read():
         if failures:
             raise failures.pop()

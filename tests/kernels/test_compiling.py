@@ -7,12 +7,16 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from unittest import mock
 
 import llvmlite.binding as llvm
 import pytest
 from filelock import FileLock
 
-from tests.support import ROOT, snapshot
+from frft_dask.kernels.compiling import compiled
+from frft_dask.service import precompiling
+from tests.support import ROOT, command, snapshot
 
 PROBE = """
 import json, sys, numpy as np, frft_dask as fd
@@ -112,3 +116,18 @@ def test_a_process_that_waits_for_the_compiler_says_so(tmp_path):
     assert found["right"]
     assert "Waiting for another process" in found["said"] and f"another one has held {lock}" in found["said"]
     assert "cache folder" not in found["said"]
+
+
+def test_compile_leaves_nothing_to_compile(tmp_path):
+    """The tests share their cache, so this adds only what no other has needed yet."""
+    folder = Path(command("compile").split(" is in ")[1].strip())
+    loops = re.findall(r"@_entry\ndef (\w+)", (ROOT / "frft_dask/chirps/images/loops.py").read_text())
+    wanted = ["search_signals-chirp", "execute-complex64", "execute-complex128", *(f"{name}-ring" for name in loops)]
+    assert len(loops) > 10 and all(list(folder.glob(f"{name}-*/checksum")) for name in wanted)
+    with mock.patch("frft_dask.chirps.images.loops.compiled", wraps=compiled) as watched:
+        precompiling.PARTS["images"]()
+    assert {call.args[0].__name__ for call in watched.mock_calls} == set(loops)
+    (tmp_path / "file").touch()
+    assert "Set FRFT_DASK_CACHE" in command(
+        "compile", status=2, env={**os.environ, "FRFT_DASK_CACHE": str(tmp_path / "file")}
+    )

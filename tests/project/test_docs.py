@@ -1,5 +1,8 @@
 """The docs' commands and code, and the example workflows, are run as they are written."""
 
+import doctest
+import inspect
+import operator
 import os
 import re
 import shutil
@@ -7,10 +10,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import frft_dask as fd
 from frft_dask.engine import settings
-from tests.support import ROOT, cli, command
+from tests.support import ROOT, cli, command, in_a_browser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -36,6 +41,7 @@ def folder(demo, tmp_path):
 def test_the_demo(demo, tmp_path):
     folder, printed = demo
     assert "Found 192 chirps" in printed
+    assert printed.index("focus at order 1.250") < printed.index("Found 192")
     assert "rings from 6 of 6" in printed
     assert "pings.html" in printed
     assert (folder / "pings.html").exists()
@@ -77,6 +83,55 @@ def test_example_workflows(path, folder):
     summary = cli("run", shutil.copy(path, folder / "workflows"), "--config", ROOT / "configs/laptop.yaml", "--json")
     assert summary["units_computed"] == summary["units_total"]
     cli("verify", summary["output"])
+
+
+PUBLIC = [*sorted(set(fd.__all__) - {"__version__"}), "nn.FrFT", "nn.FrFT2"]
+
+
+def public(name):
+    return operator.attrgetter(name)(fd)
+
+
+def test_the_reference_has_every_public_name_with_its_parameters():
+    listed = re.findall(r":: (?:frft_dask\.)?(\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    assert set(PUBLIC) <= set(listed)
+    for name in PUBLIC:
+        # A dataclass or a named tuple without a docstring gets its signature for one.
+        assert not (text := inspect.getdoc(public(name))).startswith(f"{name}("), name
+        if inspect.isfunction(public(name)):
+            assert "\nReturns\n" in text and "\n>>> " in text, name
+            section = text.partition("\nParameters\n")[2].partition("\nReturns\n")[0]
+            described = re.findall(r"\w+", " ".join(re.findall(r"^[\w*].*", section, re.M)))
+            assert sorted(described) == sorted(inspect.signature(public(name)).parameters), name
+
+
+@pytest.mark.usefixtures("own_steps", "undrawn")
+def test_the_docstrings_examples(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    runner = doctest.DocTestRunner()
+    for name in PUBLIC:
+        runner.run(
+            doctest.DocTestParser().get_doctest(inspect.getdoc(public(name)), {"fd": fd, "np": np}, name, None, 0)
+        )
+    assert runner.tries > len(PUBLIC) and not runner.failures
+
+
+def test_the_site_builds_fetches_nothing_and_can_be_searched(tmp_path):
+    """Sphinx warns of a broken link."""
+    words = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", ROOT / "docs", tmp_path]
+    outcome = subprocess.run(words, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr
+    for page in (*tmp_path.rglob("*.html"), *tmp_path.rglob("*.css")):
+        fetched = r"""(?:src=|<link[^>]*href=|url\(|@import )["']?(?:https?:)?//"""
+        assert not re.search(fetched, page.read_text("utf-8")), page
+    terms = in_a_browser(tmp_path / "search.html", "Object.keys(this.contentWindow.eval('Search')._index.terms)")
+    assert all(f",{word}," in terms for word in ("lfm", "glrt", "cfar", "dechirp"))
+
+
+def test_the_design_page_names_only_files_that_exist():
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/design.md").read_text("utf-8"))
+    assert len(named) > 20
+    assert [name for name in named if not any((top / name).exists() for top in (ROOT, ROOT / "frft_dask"))] == []
 
 
 def test_profiles():

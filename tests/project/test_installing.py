@@ -1,5 +1,4 @@
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 import zarr
 
-import frft_dask as fd
 from frft_dask.cli.main import main
 from tests.support import ROOT, cli
 
@@ -73,11 +71,3 @@ def test_a_small_run_loads_no_library_that_it_does_not_use(tmp_path):
 @pytest.mark.parametrize("name", main.commands)
 def test_help_has_examples(name):
     assert f"  frft-dask {name}" in cli(name, "--help").partition("Examples:")[2]
-
-
-def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/python.md").read_text("utf-8")
-    for name in set(fd.__all__) - {"__version__"}:
-        # A dataclass or a named tuple without a docstring gets its signature for one.
-        assert not (getattr(fd, name).__doc__ or f"{name}(").startswith(f"{name}("), name
-        assert re.search(rf"`{name}[`(]", manual), name

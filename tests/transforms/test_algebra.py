@@ -146,3 +146,15 @@ def test_a_large_batch_equals_its_signals_one_by_one(method):
         x = noise((2, 40, n), n)
         expected = np.array([[fd.frft(row, 0.7, method=method) for row in rows] for rows in x])
         assert error(fd.frft(x, 0.7, method=method), expected) < TOLERANCE
+
+
+@pytest.mark.parametrize("method", ["shear", "polyphase"])
+def test_one_short_signal_is_as_in_a_batch_with_or_without_scipys_bare_fft(method, monkeypatch):
+    for n, order in ((1, 0.4), (33, 0.77), (37, -1.8), (64, 2.0), (256, 0.3)):
+        x = noise(n).real.astype("f4")
+        np.testing.assert_array_equal(
+            alone := fd.frft(x, order, method=method), fd.frft(x[None], order, method=method)[0]
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr("frft_dask.transforms.fft.with_scipy._BARE_FFT", None)
+            np.testing.assert_array_equal(fd.frft(x, order, method=method), alone)

@@ -11,11 +11,11 @@ from frft_dask.common.dtypes import Array
 
 _COARSE_SIDE = 128
 _FEWEST_CELLS = 16
-# The field and the surround each take at least this share of the image.
+# The field and the surround each take at least this fraction of the image.
 _LEAST_SHARE = 0.03
 # Most of a field is bright. Most of its surround is under a quarter of the way from the darkest to that.
 _MOSTLY, _DARK = 0.45, 0.25
-# The light falls off within this share of the field's radius, on either side of its edge.
+# The light falls off within this fraction of the field's radius, on either side of its edge.
 _RIM = 0.04
 _NARROWEST_RIM = 1.5  # In cells.
 
@@ -57,14 +57,14 @@ def _threshold(values: Array) -> float:
     return level
 
 
-def bright_field(images: Array, counts: Array | None) -> BrightField | None:
+def bright_field(images: Array, mask: Array | None) -> BrightField | None:
     """For channels of shape (channel, y, x). A field is convex, so dark rings and objects in it are no surround."""
     cell = max(1, max(images.shape[1:]) // _COARSE_SIDE)
     if min(images.shape[1:]) < _FEWEST_CELLS * cell:
         return None
     images = np.abs(images) if images.dtype.kind == "c" else images
     brightness = images[0] if len(images) == 1 else images.mean(axis=0)
-    coarse, known = binned_mean(brightness, counts, cell)
+    coarse, known = binned_mean(brightness, mask, cell)
     known = np.ones(coarse.shape, bool) if known is None else known
     if not known.any():
         return None

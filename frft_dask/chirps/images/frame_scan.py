@@ -12,10 +12,10 @@ import scipy.ndimage
 
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.lag_lines import LagLines, lines, peaks
+from frft_dask.chirps.images.model import Rings, Seed
 from frft_dask.chirps.images.pixels import power
 from frft_dask.chirps.images.pyramid import Layer
-from frft_dask.chirps.images.ring_model import Rings, RingSeed
-from frft_dask.chirps.images.ring_thresholds import R
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE, wrapped
 from frft_dask.common import stopping
@@ -161,9 +161,9 @@ def _untilted(images: Array, cross: float) -> Array:
     return found
 
 
-def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
+def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_prominence: float) -> list[Seed]:
     """For each of some equal boxes the best one, if any stands out. In a part of the layer, it is taken to fade."""
-    is_whole, found = len(boxes) == 1, dict[int, RingSeed]()
+    is_whole, found = len(boxes) == 1, dict[int, Seed]()
     images = layer.detail[None] if is_whole else np.stack([layer.detail[:, slice(*y), slice(*x)] for y, x in boxes.mT])
     is_finest, width = is_whole and layer.size == 1, None if is_whole else np.ptp(boxes[0], axis=0) * layer.size / 3
     reach, on_grid = _REACH if is_finest else _COARSE_REACH, search.exhaustive and is_finest
@@ -183,11 +183,11 @@ def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_pr
                         layer.place((boxes[at].sum(axis=0) - 1) / 2),
                         peak["frequencies"][::way] / layer.size,
                     )
-                    found[at] = RingSeed(Rings.guess(shape, middle, frequency, rates, width), peak["height"])
+                    found[at] = Seed(Rings.guess(shape, middle, frequency, rates, width), peak["height"])
     return list(found.values())
 
 
-def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: float) -> list[RingSeed]:
+def frame_seeds(layer: Layer, shape: Array, search: Search, least_prominence: float) -> list[Seed]:
     """For the whole layer; and in one layer also for nine overlapping quarters, which show smaller ellipses."""
     sides = np.array(layer.detail.shape[1:])
     groups = [np.array([[(0, 0), sides]])]

@@ -234,12 +234,12 @@ def profile_products(
             at = np.uintp(k - offsets[j])
             knot = int(places[at])
             if knot < last:
-                share, part = places[at] - knot, column[2 * knot :]
+                fraction, part = places[at] - knot, column[2 * knot :]
                 real, imag = weights[k] * factors[j] * carrier[0, at], -weights[k] * factors[j] * carrier[1, at]
-                part[0] += real - share * real
-                part[1] += imag - share * imag
-                part[2] += share * real
-                part[3] += share * imag
+                part[0] += real - fraction * real
+                part[1] += imag - fraction * imag
+                part[2] += fraction * real
+                part[3] += fraction * imag
                 low, high = min(low, 2 * knot), max(high, 2 * knot + 4)
         for a in range(high - 1, low - 1, -1):
             value, column[np.uintp(a)] = column[np.uintp(a)], 0.0

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from frft_dask.chirps.images import loops
+from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.pixels import around, binned_mean
-from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.leastsquares import eliminated, symmetric
 from frft_dask.chirps.options import SHORTEST
 from frft_dask.chirps.waves import rounding_floor
@@ -63,14 +63,14 @@ class Patch:
         self.box, self.size, counts = box, size, np.ptp(box, axis=0) // size
         narrow = min(side, counts.min())
         bins = [_runs(count, narrow if count == counts.min() else side**2 // narrow) for count in counts]
-        self.share = len(bins[0]) * len(bins[1]) / counts.prod()
+        self.fraction = len(bins[0]) * len(bins[1]) / counts.prod()
         self.y, self.x = (first + size * each + (size - 1) / 2 for first, each in zip(box[0], bins, strict=True))
         self.shape = (len(self.y), len(self.x))
         places = [
             (first + size * each[:, None] + np.arange(size)).ravel() for first, each in zip(box[0], bins, strict=True)
         ]
         data, counted = binned_mean(
-            _taken(scene.residual, *places), None if scene.counts is None else _taken(scene.counts, *places), size
+            _taken(scene.residual, *places), None if scene.mask is None else _taken(scene.mask, *places), size
         )
         self.real, self.field, self._floor = scene.real, scene.field, rounding_floor(data)
         self.valid = self._predictable(bins, counted)

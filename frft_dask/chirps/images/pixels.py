@@ -17,13 +17,13 @@ def binned(x: Array, size: int) -> Array:
     return found
 
 
-def binned_mean(x: Array, counts: Array | None, size: int) -> tuple[Array, Array | None]:
+def binned_mean(x: Array, mask: Array | None, size: int) -> tuple[Array, Array | None]:
     """Of the pixels that count, the others being 0. Also which squares count: those in which most pixels do."""
     if size == 1:
-        return x, counts
-    if counts is None:
+        return x, mask
+    if mask is None:
         return binned(x, size) * (1 / size**2), None
-    number = binned(counts.astype(np.float32), size)
+    number = binned(mask.astype(np.float32), size)
     kept = 2 * number > size**2
     return binned(x, size) * (kept / np.maximum(number, 1)), kept
 
@@ -40,15 +40,15 @@ def around(x: Array, reach: int) -> Array:
     return x
 
 
-def mean_around(x: Array, counts: Array | None, reach: int) -> Array:
+def mean_around(x: Array, mask: Array | None, reach: int) -> Array:
     """Of the pixels that count, the others being 0."""
     found = around(x, reach)
-    if counts is None:
+    if mask is None:
         height, width = (around(np.ones((n, 1), np.float32), reach) for n in x.shape[-2:])
         found *= 1 / height
         found *= 1 / width.T
     else:
-        found /= np.maximum(around(counts.astype(np.float32), reach), 1)
+        found /= np.maximum(around(mask.astype(np.float32), reach), 1)
     return found
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.images.pixels import binned, binned_mean, mean_around, power
-from frft_dask.chirps.images.ring_thresholds import R
 from frft_dask.chirps.images.scene import Scene
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
 
 _SMALLEST = 32
@@ -34,15 +34,15 @@ class Layer(NamedTuple):
         return self.loudness[tuple(cells.T)] * self.size**2
 
 
-def _layer(images: Array, counts: Array | None, size: int) -> Layer:
-    detail = mean_around(images, counts, _REACH)
+def _layer(images: Array, mask: Array | None, size: int) -> Layer:
+    detail = mean_around(images, mask, _REACH)
     np.subtract(images, detail, out=detail)
-    if counts is None:
+    if mask is None:
         # At the edges the mean lies off centre, so a slope in the light would show as a line.
         if min(images.shape[1:]) >= _SMALLEST:
             detail[:, :_REACH] = detail[:, -_REACH:] = detail[..., :_REACH] = detail[..., -_REACH:] = 0
     else:
-        detail *= counts
+        detail *= mask
     local = mean_around(binned(power(detail), _CELL), None, 1)
     factor = 1 / np.sqrt(local + R.quietest * local.mean(axis=(1, 2), keepdims=True) + 1e-30)
     factor /= max(float(np.sqrt((local * factor**2).mean())) / _CELL, 1e-3)
@@ -52,17 +52,13 @@ def _layer(images: Array, counts: Array | None, size: int) -> Layer:
 
 
 def layers(scene: Scene) -> Iterator[Layer]:
-    images, counts, size = (
-        scene.residual.astype(np.float32 if scene.real else np.complex64, copy=False),
-        scene.counts,
-        1,
-    )
+    images, mask, size = (scene.residual.astype(np.float32 if scene.real else np.complex64, copy=False), scene.mask, 1)
     if scene.field:
-        counts = scene.field.off_the_rim if counts is None else counts & scene.field.off_the_rim
-        images = images * counts
+        mask = scene.field.off_the_rim if mask is None else mask & scene.field.off_the_rim
+        images = images * mask
     is_last = False
     while not is_last:
         # While a layer is scanned, only the caller holds anything of its size.
-        made, is_last = [_layer(images, counts, size)], min(images.shape[1:]) < 2 * _SMALLEST
-        (images, counts), size = binned_mean(images, counts, 1 if is_last else 2), 2 * size
+        made, is_last = [_layer(images, mask, size)], min(images.shape[1:]) < 2 * _SMALLEST
+        (images, mask), size = binned_mean(images, mask, 1 if is_last else 2), 2 * size
         yield made.pop()

@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from frft_dask.chirps.images import loops
+from frft_dask.chirps.images.model import Rings, Seed
 from frft_dask.chirps.images.pyramid import Layer
-from frft_dask.chirps.images.ring_model import Rings, RingSeed
-from frft_dask.chirps.images.ring_thresholds import R
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.waves import SINGLE
 from frft_dask.common import stopping
@@ -93,24 +93,24 @@ def round_seeds(layer: Layer, spectrum: Array, shape: Array, search: Search, mos
     found = [np.empty((0, 6))]
     for pair in _rates(layer, search):
         stopping.check()
-        scores, shares = _peaks(*_in_focus(spectrum, pair), most, least)
+        scores, fractions = _peaks(*_in_focus(spectrum, pair), most, least)
         if not len(scores):
             continue
-        points = shares * spectrum.shape[1:]
+        points = fractions * spectrum.shape[1:]
         centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))
         rows = np.column_stack([scores, centres, pairs, scores * layer.energy_near(points)])
         found.append(rows[(centres < shape).all(axis=1)])
     return np.vstack(found)
 
 
-def best_round_seeds(rows: Array, shape: Array, most: int) -> list[RingSeed]:
+def best_round_seeds(rows: Array, shape: Array, most: int) -> list[Seed]:
     """Without those that lie within the first ring of a better one at a similar rate, and so only echo it."""
-    rows, seeds = rows[np.argsort(-rows[:, 0])], list[tuple[float, RingSeed]]()
+    rows, seeds = rows[np.argsort(-rows[:, 0])], list[tuple[float, Seed]]()
     while len(rows) and len(seeds) < most:
         score, centre, rates = rows[0, 0], rows[0, 1:3], rows[0, 3:5]
         first_ring = np.sqrt(2 / np.abs(rates))
         guess = Rings.guess(shape, centre, np.zeros(2), np.diag(rates), R.guess_width * first_ring)
-        seeds.append((rows[0, 5] * (score > R.sure_score), RingSeed(guess, score)))
+        seeds.append((rows[0, 5] * (score > R.sure_score), Seed(guess, score)))
         is_near = np.square((rows[:, 1:3] - centre) / first_ring).sum(axis=1) < 1
         rows = rows[~(is_near & (np.abs(np.log2(np.abs(rows[:, 3] / rates[0]))) < 1.5))]
     # Levelling gives all plain patterns much the same score, so those go by their energy.

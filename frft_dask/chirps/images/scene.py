@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from frft_dask.chirps.images.bright_field import BrightField
-from frft_dask.chirps.images.ring_model import Rings
+from frft_dask.chirps.images.model import Rings
 from frft_dask.common.dtypes import Array
 
 _STRIP_PIXELS = 1 << 15  # Waves are made so many pixels at a time, which stay in the cache.
@@ -15,7 +15,7 @@ _STRIP_PIXELS = 1 << 15  # Waves are made so many pixels at a time, which stay i
 @dataclass(frozen=True)
 class Scene:
     residual: Array  # Shape (channel, y, x), scaled to a peak of about 1, and 0 where pixels do not count.
-    counts: Array | None  # None where all do.
+    mask: Array | None  # None where all do.
     field: BrightField | None
 
     @property
@@ -27,14 +27,14 @@ class Scene:
         return np.array(self.residual.shape[1:])
 
     def variance(self) -> float:
-        return float(max(each.var(where=True if self.counts is None else self.counts) for each in self.residual))
+        return float(max(each.var(where=True if self.mask is None else self.mask) for each in self.residual))
 
     @cached_property
     def _counted_box(self) -> Array:
-        if self.counts is None:
+        if self.mask is None:
             return np.array([(0, 0), self.shape])
-        counts = self.counts.reshape(-1, *self.shape)
-        rows, columns = (np.flatnonzero(counts.any(axis=others)) for others in ((0, 2), (0, 1)))
+        mask = self.mask.reshape(-1, *self.shape)
+        rows, columns = (np.flatnonzero(mask.any(axis=others)) for others in ((0, 2), (0, 1)))
         return np.array([(rows[0], columns[0]), (rows[-1] + 1, columns[-1] + 1)])
 
     def box_for(self, rings: Rings, box: Array) -> Array:
@@ -56,8 +56,8 @@ class Scene:
             waves = (real if self.real else real + 1j * imag) * factor
             if self.field and rings.confined:
                 waves *= self.field.light[strip]
-            if self.counts is not None:
-                waves *= self.counts[strip]
+            if self.mask is not None:
+                waves *= self.mask[strip]
             images[strip] += waves
             energy += float(np.vdot(waves, waves).real)
         return energy

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from frft_dask.chirps.images.glrt import Comparison
+from frft_dask.chirps.images.growth import Pattern
+from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.patch import Patch, bin_size
-from frft_dask.chirps.images.ring_growth import Pattern
-from frft_dask.chirps.images.ring_model import Rings
-from frft_dask.chirps.images.ring_thresholds import R
-from frft_dask.chirps.images.ring_verdict import Comparison
 from frft_dask.chirps.images.scene import Scene
+from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
 
 _POINTS = 24  # Along each axis, at which the shape is looked at.

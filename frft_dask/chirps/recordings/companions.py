@@ -16,16 +16,16 @@ TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
 REACH = 2.0
 """An echo is near up to this many durations of its pulse behind it."""
 _HARMONICS = (1, 2, 3)
-# A companion has at most this share of the pulse's energy.
+# A companion has at most this fraction of the pulse's energy.
 _WEAKER = 0.25
-# The slope of a piece that lasts less than this share of the pulse says little, and that of a longer one must agree
+# The slope of a piece that lasts less than this fraction of the pulse says little, and that of a longer one must agree
 # with the pulse's within this factor.
 _SHORT, _SLOPE_FACTOR = 0.4, 2.5
-# A companion's frequency is one of the pulse's, to within this share of its band.
+# A companion's frequency is one of the pulse's, to within this fraction of its band.
 _FRINGE = 0.2
-# The fit of a real call leaves up to this share of its energy, in pieces of about its size and of any shape.
+# The fit of a real call leaves up to this fraction of its energy, in pieces of about its size and of any shape.
 _REMAINS, _SIZE_FACTOR = 0.03, 3
-# Two frames' fits of one pulse differ by no more than this share of its duration, and of its band.
+# Two frames' fits of one pulse differ by no more than this fraction of its duration, and of its band.
 _SAME = 0.1
 
 Row = Mapping[str, Any]

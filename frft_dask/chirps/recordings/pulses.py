@@ -16,13 +16,13 @@ import pandas as pd
 from frft_dask.chirps.recordings.companions import REACH, TRACK_COLUMNS, companions
 from frft_dask.chirps.tracks import TRACK_POINTS
 
-# Two sightings agree within this many resolution cells, and this share of their sweep, which allows for a bend.
+# Two sightings agree within this many resolution cells, and this fraction of their sweep, which allows for a bend.
 _CELLS, _BEND = 3, 0.03
-# A sighting is cut by its frame if it ends within so many samples of the edge, or this share of its duration.
+# A sighting is cut by its frame if it ends within so many samples of the edge, or this fraction of its duration.
 _EDGE_SAMPLES, _EDGE_SHARE = 4, 0.03
-# A tapered pulse goes on beyond its duration, by up to this share on each side. A Hann pulse has 0.21.
+# A tapered pulse goes on beyond its duration, by up to this fraction on each side. A Hann pulse has 0.21.
 _TAIL = 0.4
-# A sliver of a pulse has at most this share of its energy.
+# A sliver of a pulse has at most this fraction of its energy.
 _SLIVER = 0.15
 
 

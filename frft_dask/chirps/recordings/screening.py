@@ -33,7 +33,7 @@ _FIRST_REACH = 32  # In columns, on either side of a peak.
 _EIGHT_NEIGHBOURS = np.ones((3, 3), bool)
 _LOBE = 4 / WINDOW  # The width of the window's main lobe.
 _MOST_WIDENINGS = 8
-_RIM = 1 / 32  # A chirp that reaches into this share of a stretch or a band may go on beyond it.
+_RIM = 1 / 32  # A chirp that reaches into this fraction of a stretch or a band may go on beyond it.
 _RATE_CELLS = 32  # Around a faint chirp's first rate, in which it is looked for again.
 _COMPANIONS = 8  # That are removed for each event, on average and at most.
 

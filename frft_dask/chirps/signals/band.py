@@ -16,7 +16,7 @@ from frft_dask.common.dtypes import Array
 Searcher = Callable[[Signals, Search, int], Found]
 
 # What is loud outside the band leaks into it through the step between the signal's ends. Those are faded, over this
-# share of its length, where that leaves under this share of the band's energy; by itself, a fade would leave 0.96.
+# share of its length, where that leaves under this fraction of the band's energy; by itself, a fade would leave 0.96.
 _FADE, _WORTH_FADING = 1 / 32, 0.8
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Line, added, moved
+from frft_dask.chirps.signals.model import Line, added, moved
 from frft_dask.chirps.signals.noise import responses
 from frft_dask.chirps.signals.residual import Residual, is_whitened, without
 from frft_dask.common.dtypes import Array

@@ -2,12 +2,12 @@
 
 import math
 
-from frft_dask.chirps.signals.chirp_model import Seed, moved, no_seed, wrapped
+from frft_dask.chirps.signals.glrt import Rules
 from frft_dask.chirps.signals.growth import grown
+from frft_dask.chirps.signals.model import Seed, moved, no_seed, wrapped
 from frft_dask.chirps.signals.noise import correlation
 from frft_dask.chirps.signals.residual import Residual, mean_power, total_energy
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.signals.verdict import Rules
 from frft_dask.chirps.signals.windows import Scale, is_untouched, list_others_like, loudest
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
@@ -27,9 +27,9 @@ def _top(seeds: list[Seed]) -> tuple[int, float]:
 
 
 @allocating
-def least_energy(residual: Residual, share: float, rules: Rules) -> float:
-    """The energy that has this share of the threshold. In a short signal, a fifth of all its energy will do."""
-    return min(share * rules.threshold * mean_power(residual) * (1 + residual.real), total_energy(residual) / 5)
+def least_energy(residual: Residual, fraction: float, rules: Rules) -> float:
+    """The energy that has this fraction of the threshold. In a short signal, a fifth of all its energy will do."""
+    return min(fraction * rules.threshold * mean_power(residual) * (1 + residual.real), total_energy(residual) / 5)
 
 
 @allocating
@@ -48,7 +48,7 @@ def _strongest_listed(residual: Residual, seeds: list[Seed], rules: Rules) -> Se
 
 @allocating
 def next_guess(
-    residual: Residual, seeds: list[Seed], waiting: list[Seed], scales: list[Scale], room: Array, rules: Rules
+    residual: Residual, seeds: list[Seed], waiting: list[Seed], scales: list[Scale], workspace: Array, rules: Rules
 ) -> Seed:
     """`seeds` are the whole signal's guesses. `waiting` holds windows that were nearly as loud as a short pulse's.
 
@@ -61,7 +61,7 @@ def next_guess(
     long = _strongest_listed(residual, seeds, rules) if _top(seeds)[1] > total_energy(residual) / 10 else no_seed()
     if long.energy > total_energy(residual) / 2:  # Then nothing can be stronger.
         return long
-    window, train, _ = loudest(residual, scales, room)
+    window, train, _ = loudest(residual, scales, workspace)
     if long.energy == 0 and _top(seeds)[1] > train / 4:
         long = _strongest_listed(residual, seeds, rules)
     if window.energy == 0 or max(train, window.energy) < long.energy / 2:
@@ -90,7 +90,7 @@ def is_drift(residual: Residual, seed: Seed, rules: Rules) -> bool:
     likeness = correlation(residual.samples, 1).real / total
     middle = moved(seed.line, (seed.start + seed.stop) / 2)
     highest = abs(wrapped(middle.frequency)) + abs(middle.rate) * length / 2
-    # It must stand out once each sample has been predicted from the last, which leaves this share of it, and of all.
+    # It must stand out once each sample has been predicted from the last, which leaves this fraction of it, and of all.
     left_of_it, left_of_all = (
         1 + likeness**2 - 2 * likeness * math.cos(2 * math.pi * min(highest, 0.5)),
         1 - likeness**2,
@@ -106,10 +106,12 @@ def is_the_offset(seed: Seed, n: int) -> bool:
 
 
 @allocating
-def has_guesses_left(residual: Residual, seeds: list[Seed], scales: list[Scale], room: Array, rules: Rules) -> bool:
-    """One of `seeds` that holds a good share of the energy, or windows that explain much of it."""
+def has_guesses_left(
+    residual: Residual, seeds: list[Seed], scales: list[Scale], workspace: Array, rules: Rules
+) -> bool:
+    """One of `seeds` that holds a good fraction of the energy, or windows that explain much of it."""
     total = total_energy(residual)
     return (
         _top(seeds)[1] >= max(least_energy(residual, 2.0, rules), total / 20)
-        or loudest(residual, scales, room)[2] >= total / 3
+        or loudest(residual, scales, workspace)[2] >= total / 3
     )

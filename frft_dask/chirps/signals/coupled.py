@@ -6,7 +6,7 @@ rounds. So this takes Gauss-Newton steps on the samples themselves, with all the
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit, Line, added, moved, phases_of, stop_of, wave_of
+from frft_dask.chirps.signals.model import Fit, Line, added, moved, phases_of, stop_of, wave_of
 from frft_dask.chirps.signals.residual import Residual, count_present, without
 from frft_dask.chirps.signals.splines import solve_banded
 from frft_dask.chirps.signals.thresholds import T
@@ -55,11 +55,11 @@ def _step(residual: Residual, chirp: Fit) -> tuple[Fit, float, float]:
     for a in range(_UNKNOWNS):
         gain += step[a].real * vector[a].real
     # The linear model holds up to about a radian, or half the amplitude.
-    share = 1 / max(1.0, 2 * abs(step[0]), abs(step[1]) + abs(step[2]) + abs(step[3]))
+    fraction = 1 / max(1.0, 2 * abs(step[0]), abs(step[1]) + abs(step[2]) + abs(step[3]))
     change = Line(line.centre, step[1].real, step[2].real / half, 2 * step[3].real / half**2)
-    line, envelope = added(line, change, share / (2 * np.pi)), chirp.envelope.copy()
+    line, envelope = added(line, change, fraction / (2 * np.pi)), chirp.envelope.copy()
     for k in range(len(envelope)):
-        envelope[k] *= 1 + share * step[0].real
+        envelope[k] *= 1 + fraction * step[0].real
     wave = wave_of(phases_of(line, chirp.start, stop_of(chirp)), envelope)
     moved_on = Fit(chirp.start, line, envelope, wave, chirp.phases, chirp.envelope_terms, 0, False)
     return moved_on, gain, max(0.0, left - gain) / len(envelope)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit, core_of, energy_of, frequency_at, moved
+from frft_dask.chirps.signals.ambiguity import LagPlan, RateGrids
+from frft_dask.chirps.signals.glrt import TRACK_POINTS, Rules, straightest
+from frft_dask.chirps.signals.model import Fit, core_of, energy_of, frequency_at, moved
 from frft_dask.chirps.signals.noise import colour, energy, whitener
 from frft_dask.chirps.signals.pursuit import Tools, pursue
 from frft_dask.chirps.signals.residual import count_present
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.signals.verdict import TRACK_POINTS, Rules, straightest
-from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.schedule import Schedule
@@ -45,7 +45,7 @@ def search_signals(
     schedule_count: int,
     lag_plan: LagPlan,
     grids: RateGrids,
-    room: Array,
+    workspace: Array,
     measured: Array,
     parts: Array,
     stop: Array,
@@ -56,7 +56,7 @@ def search_signals(
     for the sum of those that are reported, or none.
     `missing` is true where a signal has no sample, and holds 0 instead. A signal that lacks none needs no entries.
     """
-    tools = Tools([schedules[j] for j in range(schedule_count)], lag_plan, grids, room, stop)
+    tools = Tools([schedules[j] for j in range(schedule_count)], lag_plan, grids, workspace, stop)
     for s in range(len(signals)):
         if stop[0]:
             return

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.signals.baseband import Mixed, blocks_of, edge
-from frft_dask.chirps.signals.chirp_model import SHORTEST, best_run
+from frft_dask.chirps.signals.model import SHORTEST, best_run
 from frft_dask.chirps.signals.splines import at_samples, best_spline
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array
@@ -65,13 +65,13 @@ def flat(mix: Mixed, start: int, stop: int, n: int, noise: float) -> tuple[int, 
     """The ends of a flat chirp, from a guess at them. `noise` is the energy of one real degree of freedom."""
     start, stop = _run_above(mix, _amplitude(mix, start, stop) / 2)
     # Without noise, a sample that happens to be 0 would be left out by rounding.
-    price = 2 * noise * T.free_end + 1e-9 * _explained(mix, start, stop)
+    penalty = 2 * noise * T.free_end + 1e-9 * _explained(mix, start, stop)
     is_in_view = len(mix.match) - 1 == n
-    if is_in_view and _explained(mix, 0, n) > _explained(mix, start, stop) - price * ((start > 0) + (stop < n)):
+    if is_in_view and _explained(mix, 0, n) > _explained(mix, start, stop) - penalty * ((start > 0) + (stop < n)):
         return 0, n
-    if mix.first == 0 and _explained(mix, 0, stop) > _explained(mix, start, stop) - price:
+    if mix.first == 0 and _explained(mix, 0, stop) > _explained(mix, start, stop) - penalty:
         start = 0
-    if mix.first + len(mix.match) - 1 == n and _explained(mix, start, n) > _explained(mix, start, stop) - price:
+    if mix.first + len(mix.match) - 1 == n and _explained(mix, start, n) > _explained(mix, start, stop) - penalty:
         stop = n
     return start, stop
 

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-from frft_dask.chirps.signals.chirp_model import Fit, Seed, core_of, energy_of, stop_of
-from frft_dask.chirps.signals.curved import refit_curved
 from frft_dask.chirps.signals.envelope import Envelope
+from frft_dask.chirps.signals.glrt import Rules, cells_swept, is_asked_for, is_leftover, lies_under
+from frft_dask.chirps.signals.linear_fm import fit_linear_fm
+from frft_dask.chirps.signals.model import Fit, Seed, core_of, energy_of, stop_of
 from frft_dask.chirps.signals.noise import energy
+from frft_dask.chirps.signals.nonlinear_fm import refit_curved
 from frft_dask.chirps.signals.residual import (
     Residual,
     as_fitted,
@@ -17,9 +19,7 @@ from frft_dask.chirps.signals.residual import (
     subtract,
     total_energy,
 )
-from frft_dask.chirps.signals.straight import fit_straight
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.signals.verdict import Rules, cells_swept, is_asked_for, is_leftover, lies_under
 from frft_dask.chirps.signals.windows import Scale, forget
 from frft_dask.kernels.lanes import allocating
 
@@ -65,7 +65,7 @@ def _refitted(residual: Residual, chirp: Fit) -> Fit:
             return curved
         chirp = curved
     start, stop = core_of(chirp)
-    return fit_straight(residual, chirp.line, start, stop, Envelope(chirp.start, chirp.envelope, chirp.envelope_terms))
+    return fit_linear_fm(residual, chirp.line, start, stop, Envelope(chirp.start, chirp.envelope, chirp.envelope_terms))
 
 
 @allocating
@@ -79,8 +79,8 @@ def _offset_is_real(residual: Residual, found: Findings) -> bool:
 
 
 @allocating
-def settle(residual: Residual, found: Findings, scales: list[Scale], rules: Rules) -> bool:
-    """Refit the offset, and each chirp that was disturbed, while that gains. Returns whether it gained much."""
+def relax(residual: Residual, found: Findings, scales: list[Scale], rules: Rules) -> bool:
+    """Cyclic refit (RELAX) of the offset and each disturbed chirp, while that gains. Tells if it gained much."""
     before = total_energy(residual)
     for _ in range(_MOST_REFITS):
         if _offset_is_real(residual, found):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from frft_dask.chirps.signals.baseband import BlockSums, blocks_of, climbed, edge, mixed, totals
-from frft_dask.chirps.signals.chirp_model import SHORTEST, Line, Seed, best_run, moved, phases_of
+from frft_dask.chirps.signals.model import SHORTEST, Line, Seed, best_run, moved, phases_of
 from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.kernels.lanes import allocating
@@ -30,14 +30,14 @@ def _above_half(blocks: BlockSums, first: int, last: int, shortest: int) -> tupl
 
 
 @allocating
-def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest: int, price: float) -> Seed:
+def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest: int, penalty: float) -> Seed:
     """In blocks. Where the ends come to rest, a longer stretch is tried too, since the phase may be to blame."""
     count, best, untried = len(blocks.sums), Seed(-np.inf, first, last, line), 0
     best_blocks, best_merit = blocks, -np.inf
     for _ in range(_MOST_ROUNDS):
         blocks, line = climbed(blocks, line, first, last)
         energy = _energy(blocks, first, last)
-        merit = energy - price * ((first > 0) + (last < count))
+        merit = energy - penalty * ((first > 0) + (last < count))
         if merit > best_merit + 1e-3 * energy:
             best, best_blocks, best_merit, untried = Seed(energy, first, last, line), blocks, merit, 3
         blocks, line, more = best_blocks, best.line, (best.stop - best.start + 1) // 2
@@ -60,7 +60,7 @@ def _best_stretch(blocks: BlockSums, line: Line, first: int, last: int, shortest
 @allocating
 def grown(residual: Residual, seed: Seed) -> Seed:
     """Each round looks as far again on either side, and ends when the chirp is well within what it saw."""
-    n, price = len(residual.samples), T.guessed_end * mean_power(residual) * (1 + residual.real)
+    n, penalty = len(residual.samples), T.guessed_end * mean_power(residual) * (1 + residual.real)
     for _ in range(_MOST_ROUNDS):
         length = seed.stop - seed.start
         low, high = max(0, seed.start - length), min(n, seed.stop + length)
@@ -69,7 +69,7 @@ def grown(residual: Residual, seed: Seed) -> Seed:
         count = len(blocks.sums)
         size = (high - low) / count
         first, last = round((seed.start - low) / size), round((seed.stop - low) / size)
-        found = _best_stretch(blocks, line, first, last, max(_FEWEST_BLOCKS, int(np.ceil(SHORTEST / size))), price)
+        found = _best_stretch(blocks, line, first, last, max(_FEWEST_BLOCKS, int(np.ceil(SHORTEST / size))), penalty)
         start, stop = edge(low, high, count, found.start), edge(low, high, count, found.stop)
         before, seed = seed.energy, Seed(found.energy / (1 + residual.real), start, stop, found.line)
         near_the_rim = (low > 0 and found.start < count // 8) or (high < n and found.stop > count - count // 8)

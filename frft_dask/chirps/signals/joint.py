@@ -29,7 +29,7 @@ _REACH = 4.0  # In durations from a chirp's middle.
 _NEARLY_STRAIGHT = 0.02  # Of its sweep.
 _ONSET = 8  # A receiver's filter rings for about so many samples where a recording starts within a chirp.
 _TONES_IN_A_CELL = 4
-_WITH_THE_BEST = 0.25  # Atoms that gain this share of what the best one does are taken in the same round.
+_WITH_THE_BEST = 0.25  # Atoms that gain this fraction of what the best one does are taken in the same round.
 _RIDGE = 1e-10  # Atoms have a norm of 1, and some are nearly the sum of others.
 _KEPT = -1  # The owner of an atom that is no part of a reported chirp.
 

@@ -28,7 +28,7 @@ _GRID_REACH, _GRID_STEP, _SEGMENT = 2.0, 4.0, 1024
 _SPECTRA_AT_ONCE = 1 << 17  # In samples.
 _NEIGHBOURS = 32  # The cells on either side of a peak that tell the noise there.
 _SAMPLES_FOR_A_LOOK = 8  # With fewer, the looks' covariance is not known well enough to take it out.
-_SAME_LOOK = 1e-10  # A mix of looks with under this share of the loudest one's power is rounding.
+_SAME_LOOK = 1e-10  # A mix of looks with under this fraction of the loudest one's power is rounding.
 
 
 class _Component(NamedTuple):
@@ -111,12 +111,12 @@ def _faint_beam(looks: _Receivers, rest: Array) -> Anatomy:
     return looks.beam(mixes.conj().T @ mixes @ (rest @ chirp.conj()), rest, search)
 
 
-def _loud_beam(looks: _Receivers, rest: Array, room: int) -> Anatomy:
+def _loud_beam(looks: _Receivers, rest: Array, workspace: int) -> Anatomy:
     """Each look counts by its noise, which the median of its spectrum tells."""
     scales = 1 / np.sqrt(np.median(np.abs(scipy.fft.fft(rest)) ** 2, axis=1) / looks.n + looks.signals.floor)
     level = rest * scales[:, None]
     weights = np.linalg.eigh(level @ level.conj().T)[1][:, -1] * scales
-    return looks.beam(weights, rest, replace(looks.search, max_chirps=room))
+    return looks.beam(weights, rest, replace(looks.search, max_chirps=workspace))
 
 
 def _confirmed(looks: _Receivers, known: list[_Component], beam: Anatomy) -> list[_Component]:

@@ -14,7 +14,7 @@ from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.lanes import ALLOCATING
-from frft_dask.kernels.processor import aligned_room
+from frft_dask.kernels.processor import aligned_workspace
 from frft_dask.transforms.fft.footprint import MOST_LANES
 
 
@@ -54,10 +54,22 @@ def pursued(signals: Signals, search: Search, slots: int, chirps: int = 0) -> tu
     rest, real = np.array(signals.samples, np.complex128, order="C"), signals.is_real
     rules, schedules, lag_plan, grids = tables(search, rest.shape[1], real)
     found = Found.nothing(rest.shape, chirps or search.max_chirps, slots)
-    room = aligned_room(len(schedules[-1].places) + MOST_LANES, SINGLE)
+    workspace = aligned_workspace(len(schedules[-1].places) + MOST_LANES, SINGLE)
     filled_up = (*schedules, *schedules[:1] * (MOST_SCHEDULES - len(schedules)))
     missing = np.ascontiguousarray(signals.missing)
-    arguments = (rest, missing, real, signals.floor, rules, filled_up, len(schedules), lag_plan, grids, room, *found)
+    arguments = (
+        rest,
+        missing,
+        real,
+        signals.floor,
+        rules,
+        filled_up,
+        len(schedules),
+        lag_plan,
+        grids,
+        workspace,
+        *found,
+    )
     entry = compiled(search_signals, "chirp", lambda: (*arguments, np.zeros(1, np.bool_)), ALLOCATING)
     stopping.interruptibly(partial(entry, *arguments))
     return found, rest

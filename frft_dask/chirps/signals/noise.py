@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit, frequency_at
+from frft_dask.chirps.signals.model import Fit, frequency_at
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
@@ -58,15 +58,15 @@ def whitener(samples: Array, real: bool, floor: float) -> Array:
 
     By Levinson's recursion, with the order that the Bayesian information criterion picks.
     """
-    n, share = len(samples), 1 / (1 + real)
-    most, total, price = min(_MAX_ORDER, n // 8), energy(samples) + n * floor, math.log(n) * share
+    n, fraction = len(samples), 1 / (1 + real)
+    most, total, penalty = min(_MAX_ORDER, n // 8), energy(samples) + n * floor, math.log(n) * fraction
     lags, strongest = np.zeros(most + 1, np.complex128), 0.0
     for lag in range(1, min(most, _FIRST_LAGS) + 1):
         lags[lag] = correlation(samples, lag) / total
         strongest = max(strongest, abs(lags[lag]))
-    if n * share * strongest**2 < price + T.colour:
+    if n * fraction * strongest**2 < penalty + T.colour:
         return no_filter()
-    freedom = share * _telling_samples(samples, total, real)
+    freedom = fraction * _telling_samples(samples, total, real)
     taps, chosen, left, best_gain = np.zeros(most + 1, np.complex128), no_filter(), 1 + _LOADING, T.colour
     taps[0] = 1
     for order in range(1, most + 1):
@@ -79,7 +79,7 @@ def whitener(samples: Array, real: bool, floor: float) -> Array:
             early, late = taps[j], taps[order - j]
             taps[j], taps[order - j] = early + reflection * late.conjugate(), late + reflection * early.conjugate()
         left *= max(1 - reflection.real**2 - reflection.imag**2, _LOADING)
-        gain = -freedom * math.log(left) - order * price
+        gain = -freedom * math.log(left) - order * penalty
         if gain > best_gain:
             best_gain, chosen = gain, np.empty(order + 1, np.complex128)
             for j in range(order + 1):

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit, Seed, energy_of, no_seed, stop_of
+from frft_dask.chirps.signals.ambiguity import LagPlan, RateGrids, guesses
 from frft_dask.chirps.signals.choosing import has_guesses_left, is_drift, is_hopeless, is_the_offset, next_guess
-from frft_dask.chirps.signals.curved import followed
 from frft_dask.chirps.signals.envelope import no_envelope
 from frft_dask.chirps.signals.findings import (
     Findings,
@@ -15,9 +14,13 @@ from frft_dask.chirps.signals.findings import (
     may_be_crosstalk,
     most_chirps,
     note_change,
-    settle,
+    relax,
 )
+from frft_dask.chirps.signals.glrt import Rules, is_one_call, likelihood_ratio, ratio_before_whitening
+from frft_dask.chirps.signals.linear_fm import fit_linear_fm
+from frft_dask.chirps.signals.model import Fit, Seed, energy_of, no_seed, stop_of
 from frft_dask.chirps.signals.noise import energy, no_filter, whitener
+from frft_dask.chirps.signals.nonlinear_fm import followed
 from frft_dask.chirps.signals.residual import (
     Residual,
     is_whitened,
@@ -28,10 +31,7 @@ from frft_dask.chirps.signals.residual import (
     subtract,
     total_energy,
 )
-from frft_dask.chirps.signals.straight import fit_straight
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.signals.verdict import Rules, is_one_call, likelihood_ratio, ratio_before_whitening
-from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids, guesses
 from frft_dask.chirps.signals.windows import pass_over, scales_for
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
@@ -50,7 +50,7 @@ class Tools(NamedTuple):
     schedules: list[Schedule]
     lag_plan: LagPlan
     grids: RateGrids
-    room: Array
+    workspace: Array
     stop: Array
 
 
@@ -68,7 +68,7 @@ def _weighed(residual: Residual, chirp: Fit) -> tuple[float, float, bool]:
 @allocating
 def _try(residual: Residual, seed: Seed, rules: Rules) -> tuple[bool, Fit, float, bool]:
     """Fits a guess, and subtracts it if it passes. Also as `_weighed`."""
-    straight = fit_straight(residual, seed.line, seed.start, seed.stop, no_envelope())
+    straight = fit_linear_fm(residual, seed.line, seed.start, seed.stop, no_envelope())
     statistic, explained, coloured = _weighed(residual, straight)
     passed = statistic > rules.threshold
     # What a straight line leaves of a loud curve looks like narrow-band noise. Only following the curve tells which.
@@ -104,16 +104,18 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
     for _ in range((most_chirps(n, rules) + 1) * (tries + _TURNS_FOR_A_CHIRP)):
         if residual.stop[0] or not total_energy(residual) > n * residual.floor:
             break
-        if must_list or not (is_fresh or len(waiting) or has_guesses_left(residual, seeds, scales, tools.room, rules)):
-            seeds = guesses(residual, tools.lag_plan, tools.grids, tools.room, tools.schedules)
+        if must_list or not (
+            is_fresh or len(waiting) or has_guesses_left(residual, seeds, scales, tools.workspace, rules)
+        ):
+            seeds = guesses(residual, tools.lag_plan, tools.grids, tools.workspace, tools.schedules)
             must_list, is_fresh = False, True
-        seed = next_guess(residual, seeds, waiting, scales, tools.room, rules)
+        seed = next_guess(residual, seeds, waiting, scales, tools.workspace, rules)
         gives_up, will_whiten = is_hopeless(residual, seed, rules), False
         if is_the_offset(seed, n) and offset_of(residual)[1] > seed.energy / 2:
             note_change(found, scales, 0, n, remove_offset(residual))
             gives_up = is_fresh = False
         elif not gives_up and may_be_crosstalk(residual, seed, found):
-            settle(residual, found, scales, rules)
+            relax(residual, found, scales, rules)
             seeds, is_fresh = seeds[:0], False
         elif not gives_up and not is_whitened(residual) and is_drift(residual, seed, rules):
             gives_up = will_whiten = True
@@ -123,7 +125,7 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
                 keep(residual, found, scales, chirp, explained, rules)
                 failures, is_fresh = 0, False
                 if has_enough(found, rules):
-                    settle(residual, found, scales, rules)
+                    relax(residual, found, scales, rules)
                     if has_enough(found, rules):
                         return True
             else:
@@ -131,7 +133,7 @@ def _search(residual: Residual, found: Findings, tools: Tools, rules: Rules) -> 
                 failures += 1
                 gives_up, will_whiten = failures >= tries, coloured and not is_whitened(residual)
         if gives_up:  # But first it sees that the fits and the guesses are up to date.
-            if not settle(residual, found, scales, rules) and (is_fresh or will_whiten):
+            if not relax(residual, found, scales, rules) and (is_fresh or will_whiten):
                 break
             must_list = True
     return False

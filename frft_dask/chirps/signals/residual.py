@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Fit
+from frft_dask.chirps.signals.model import Fit
 from frft_dask.chirps.signals.noise import energy, filtered, no_filter
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import doublings
+from frft_dask.chirps.signals.model import doublings
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _BAND = 4  # The B-splines that overlap at any time.
-# Where no block has weight, a slight price on third differences lets a curve go on as a parabola.
+# Where no block has weight, a slight penalty on third differences lets a curve go on as a parabola.
 _STIFFNESS = 1e-9
 # Up to this many intervals are too few to follow the beat of an echo that can be told apart.
 _BEYOND_SUSPICION = 2
@@ -78,8 +78,8 @@ def _through(
         total += weight
         _add_outer(bands, first, weight, basis[0, j], basis[1, j], basis[2, j], basis[3, j])
         for a in range(_BAND):
-            share = weight * basis[a, j]
-            coefficients[np.uintp(first + a)] += complex(share * value.real, share * value.imag)
+            fraction = weight * basis[a, j]
+            coefficients[np.uintp(first + a)] += complex(fraction * value.real, fraction * value.imag)
     for first in range(intervals):
         _add_outer(bands, first, _STIFFNESS * total / count, -1.0, 3.0, -3.0, 1.0)
     for i in range(count):
@@ -105,20 +105,20 @@ def best_spline(times: Array, values: Array, weights: Array, start: int, stop: i
     intervals = min(finest, _BEYOND_SUSPICION)
     best, best_misfits = _through(times, values, weights, start, stop, intervals)
     unsuspected, noise = best_misfits.imag, best_misfits.imag / max(1, len(times) - len(best)) + floor
-    price = T.coefficient * noise
-    best_cost = best_misfits.real + price * len(best)
+    penalty = T.coefficient * noise
+    best_cost = best_misfits.real + penalty * len(best)
     for _ in range(doublings(finest // intervals)):
         # Finer intervals would cost more than there is left to gain.
-        if best_cost < price * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
+        if best_cost < penalty * (2 * intervals + _BAND - 1) + noise * (len(times) - 2 * intervals) / 3:
             break
         intervals *= 2
         coefficients, misfits = _through(times, values, weights, start, stop, intervals)
-        cost = misfits.real + T.suspicion * (unsuspected - misfits.imag) + price * len(coefficients)
+        cost = misfits.real + T.suspicion * (unsuspected - misfits.imag) + penalty * len(coefficients)
         if cost < best_cost:
             best, best_cost, best_misfits = coefficients, cost, misfits
     if len(best) == _BAND + 1:  # Where two intervals are enough, one may be.
         coefficients, misfits = _through(times, values, weights, start, stop, 1)
-        if misfits.real + price * _BAND <= best_cost:
+        if misfits.real + penalty * _BAND <= best_cost:
             best = coefficients
     real_parts = np.empty(len(best))
     for i in range(len(best)):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
-from frft_dask.chirps.signals.verdict import Rules
-from frft_dask.chirps.signals.whole_signal import LagPlan, RateGrids
+from frft_dask.chirps.signals.ambiguity import LagPlan, RateGrids
+from frft_dask.chirps.signals.glrt import Rules
 from frft_dask.chirps.signals.windows import SCALE_FACTOR, SHORTEST_WINDOW
 from frft_dask.chirps.waves import SINGLE
 from frft_dask.common.caching import ByteCache

@@ -12,9 +12,9 @@ class T:
     hopeless_guess, hopeless_fit = 0.45, 0.7
     futile = 0.1  # About how often noise gives a guess at one length of window.
     rarely_so_loud = 8.0  # Few windows have this many times the mean power, so among those noise has few chances.
-    nearly_as_much = 0.6  # A longer window guesses better, and wins with this share of what a shorter one explains.
-    in_a_train = 0.3  # A sweep that is one of a train explains at least this share of its window.
-    # A swell of drift has at most this share of the energy, where neighbouring samples correlate this well.
+    nearly_as_much = 0.6  # A longer window guesses better, and wins with this fraction of what a shorter one explains.
+    in_a_train = 0.3  # A sweep that is one of a train explains at least this fraction of its window.
+    # A swell of drift has at most this fraction of the energy, where neighbouring samples correlate this well.
     one_swell_among_others, slow = 0.6, 0.85
     offset = 4.0  # The least that is taken out. Noise passes that one time in twenty or fifty.
 
@@ -30,8 +30,8 @@ class T:
     colour = 3.0  # For a model of the noise, beyond Schwarz's penalty. Chance gives that once in twenty.
 
     # Fitting.
-    settled_gain, settled_misfit = 2.0, 0.9  # The last step gains less, or leaves a greater share of the misfit.
-    still_falling = 0.8  # A mirror image is being cancelled while each round leaves less than this share.
+    settled_gain, settled_misfit = 2.0, 0.9  # The last step gains less, or leaves a greater fraction of the misfit.
+    still_falling = 0.8  # A mirror image is being cancelled while each round leaves less than this fraction.
     coupled = 0.25  # Fitting in turn leaves a chirp's correlation with its image or the offset. This much is too slow.
     another_pass = 8.0  # A time-bandwidth product. What has less, so near its image, is mostly drift and never settles.
     lowest_level = 1 / 128  # Of a taper's amplitude. A Hann pulse has -58 dB of its energy beyond that.
@@ -46,7 +46,7 @@ class T:
     too_bent, straight = 0.1, 0.025  # The rms of its cubic phase, in radians, at which it shrinks and grows.
     surprise = 1.0  # The radians by which its new quarter may miss what the last window expected.
     dip, rise = 0.25, 2.0  # Where it sinks to this share and then rises by this factor, another sound has begun.
-    piece_of_a_curve = 0.5  # A straight piece of a loud curve explains this share of what it leaves in its span.
+    piece_of_a_curve = 0.5  # A straight piece of a loud curve explains this fraction of what it leaves in its span.
     one_swell = 2.3  # How far a call's envelope travels, over its height. Up and down once is 2.
 
     # Testing. These are set so that the scorecard's noises stay within `false_alarm`.
@@ -62,19 +62,19 @@ class T:
     # No model of the noise resolves its lowest few cycles. A chirp that stays under these needs twice the ratio, and
     # a slower one more by the square, as the spectrum of a random walk rises.
     drift_cycles, drift_frequency = 6.0, 0.1
-    beyond_drift = 0.01  # No swell of noise leaves as small a share of its energy.
+    beyond_drift = 0.01  # No swell of noise leaves as small a fraction of its energy.
     # For each number by which tones describe a band more briefly than chirps do.
-    # The noise counts as at least this share of their energy.
+    # The noise counts as at least this fraction of their energy.
     beat_term, beat_precision = 4.0, 1e-3
 
     # Refitting.
-    crosstalk = 0.1  # A chirp that was fitted under another is wrong by up to this share of the other's energy.
-    worth_passing_on = 0.01  # A refit disturbs the others if it takes out this share of what was left in its span.
-    # Two chirps that cross are in phase for under this share of their length, and this time-bandwidth product.
+    crosstalk = 0.1  # A chirp that was fitted under another is wrong by up to this fraction of the other's energy.
+    worth_passing_on = 0.01  # A refit disturbs the others if it takes out this fraction of what was left in its span.
+    # Two chirps that cross are in phase for under this fraction of their length, and this time-bandwidth product.
     crossing_share, crossing_cells = 0.25, 4.0
-    # A leftover lies within so many resolution cells of its chirp, and has under this share of its energy.
+    # A leftover lies within so many resolution cells of its chirp, and has under this fraction of its energy.
     same_track, much_weaker = 1.5, 0.1
-    beyond_precision = 1e-7  # Under this share, whatever overlaps a spline is a leftover.
+    beyond_precision = 1e-7  # Under this fraction, whatever overlaps a spline is a leftover.
     faded = 4.0  # So is a chirp whose refits have left it with less.
     piece, tangled = 0.7, 0.025  # The shares of length and energy of what two tapered chirps leave where they cross.
 
@@ -87,7 +87,7 @@ class T:
 
     # Screening. Powers are those of a spectrogram's cells, over its floor.
     peak = 30.0  # What is fitted. Noise passes it once in 10^13 cells.
-    contour, lowest_contour = 0.01, 5.0  # A patch reaches down to this share of its peak, and no lower than this.
+    contour, lowest_contour = 0.01, 5.0  # A patch reaches down to this fraction of its peak, and no lower than this.
     margin = 0.5  # Of its length and its band, on each side: room for a chirp's ends, and for noise to compare with.
     patch_false_alarm = 0.1  # The screen has shown that something is there. The test only tells a chirp from a hiss.
     least_snr = 35.0  # Of a chirp that is to explain such a peak: a cell holds less than all of it.
@@ -95,7 +95,7 @@ class T:
     line = 12.0  # Nor any line over this in a long spectrum, as noise is in one bin of 160,000.
 
     # Events.
-    masked = 0.7  # What starts with a chirp belongs to its event if its peak is under this share of that one's.
+    masked = 0.7  # What starts with a chirp belongs to its event if its peak is under this fraction of that one's.
     fused = 1300.0  # That holds for so many samples on either side.
     # Beyond, the share falls by e in so many samples, as reverberation does; and before it, where no echo lies.
     echo_decay, lead_in = 2000.0, 100.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.signals.baseband import NO_WEIGHT, BlockSums, blocks_of, climbed, mixed, totals
-from frft_dask.chirps.signals.chirp_model import Line, doublings, moved, phases_of
+from frft_dask.chirps.signals.model import Line, doublings, moved, phases_of
 from frft_dask.chirps.signals.residual import Residual
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.signals.chirp_model import Line, Seed, no_seed
+from frft_dask.chirps.signals.model import Line, Seed, no_seed
 from frft_dask.chirps.signals.noise import energy
 from frft_dask.chirps.signals.residual import Residual, mean_power
 from frft_dask.chirps.signals.thresholds import T
@@ -94,11 +94,11 @@ def _is_sampled(j: int, count: int) -> bool:
 
 
 @allocating
-def _examine(residual: Residual, scale: Scale, j: int, room: Array) -> None:
+def _examine(residual: Residual, scale: Scale, j: int, workspace: Array) -> None:
     length, real = scale.length, residual.real
     start = window_start(len(residual.samples), length, j)
     powers, frequencies = dechirped_peaks(
-        residual.samples[start : start + length], scale.rates, room, scale.schedule, residual.stop
+        residual.samples[start : start + length], scale.rates, workspace, scale.schedule, residual.stop
     )
     best = np.argmax(powers)
     explained = min(powers[best] * (1 + real) / length, scale.energies[j])
@@ -111,7 +111,7 @@ def _examine(residual: Residual, scale: Scale, j: int, room: Array) -> None:
 
 
 @allocating
-def _survey(residual: Residual, scale: Scale, room: Array) -> tuple[int, float, float]:
+def _survey(residual: Residual, scale: Scale, workspace: Array) -> tuple[int, float, float]:
     """The best window; the energy that chirps explain at this scale; and how much of that is at the best one's rate."""
     n, length, count = len(residual.samples), scale.length, len(scale.energies)
     # 1.5 standard deviations above the mean, and half the energy of the faintest chirp that a window can show.
@@ -123,20 +123,20 @@ def _survey(residual: Residual, scale: Scale, room: Array) -> tuple[int, float, 
             start = window_start(n, length, j)
             scale.energies[j], scale.explained[j] = energy(residual.samples[start : start + length]), -1
         if scale.explained[j] < 0 and (scale.energies[j] > loud or _is_sampled(j, count)):
-            _examine(residual, scale, j, room)
+            _examine(residual, scale, j, workspace)
         if scale.explained[j] > scale.explained[best]:
             best = j
     everything, alike = 0.0, 0.0
     for j in range(count):
         if scale.explained[j] > 0:
             stands_for = _SAMPLED if scale.energies[j] <= loud and _is_sampled(j, count) else 1
-            share = scale.explained[j] * min(stands_for, count) / 2
+            fraction = scale.explained[j] * min(stands_for, count) / 2
             rate, best_rate = scale.best_rates[j], scale.best_rates[best]
             apart = abs(abs(rate) - abs(best_rate)) if residual.real else abs(rate - best_rate)
             in_the_train = (
                 apart < 1.5 * _RATE_STEP / length**2 and scale.explained[j] > T.in_a_train * scale.energies[j]
             )
-            everything, alike = everything + share, alike + share * in_the_train
+            everything, alike = everything + fraction, alike + fraction * in_the_train
     return best, everything, alike
 
 
@@ -167,7 +167,7 @@ def is_untouched(window: Seed, scales: list[Scale]) -> bool:
 
 
 @allocating
-def loudest(residual: Residual, scales: list[Scale], room: Array) -> tuple[Seed, float, float]:
+def loudest(residual: Residual, scales: list[Scale], workspace: Array) -> tuple[Seed, float, float]:
     """The best window; the energy of all the chirps like its own; and that of all that windows explain.
 
     To a long window a train of sweeps is a comb of tones, and one of those may well have more energy than one
@@ -175,7 +175,7 @@ def loudest(residual: Residual, scales: list[Scale], room: Array) -> tuple[Seed,
     """
     seed, train, most = no_seed(), 0.0, 0.0
     for scale in scales:
-        best, everything, alike = _survey(residual, scale, room)
+        best, everything, alike = _survey(residual, scale, workspace)
         most = max(most, everything)
         if everything > T.nearly_as_much * most:
             seed, train = _window_seed(len(residual.samples), scale, best), alike

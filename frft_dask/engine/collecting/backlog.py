@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from frft_dask.engine.collecting.member_tasks import Assignment
+from frft_dask.engine.collecting.tasks import Assignment
 from frft_dask.formats.in_place.fetching import may_be_shared
 from frft_dask.storage.collected.inventory import Inventory
 from frft_dask.storage.collected.roster import Member, Roster
-from frft_dask.workflow.collection.member_plan import parts_wanted
 from frft_dask.workflow.collection.members import Opener
+from frft_dask.workflow.collection.plan import parts_wanted
 from frft_dask.workflow.planning.units import FEWEST_UNITS, UnitLayout
 
 # In bytes of the input: as for an array, 2^16 to 2^21 samples, taken to have two bytes each.

@@ -14,7 +14,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.engine.work.evaluation import Evaluator, Receiver, Supply
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
-from frft_dask.workflow.collection.member_plan import MemberPlan
+from frft_dask.workflow.collection.plan import MemberPlan
 from frft_dask.workflow.passes.one_pass import is_scratch
 
 # A larger array goes into a temporary file. So small a one fits in what the planner leaves to the allocator.

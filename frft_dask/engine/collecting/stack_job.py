@@ -9,7 +9,7 @@ import xxhash
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
-from frft_dask.engine.collecting.member_tasks import MEMBERS_FAULTS, MemberWork, StackResults
+from frft_dask.engine.collecting.tasks import MEMBERS_FAULTS, MemberWork, StackResults
 from frft_dask.storage.collected.roster import Member, Roster
 from frft_dask.storage.marks import RESULT_MARK, STACK
 from frft_dask.storage.results.result_store import ResultStore

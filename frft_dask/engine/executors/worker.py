@@ -38,7 +38,7 @@ class _Parcel(NamedTuple):
     def open(self) -> bytes:
         content = self.files.read(f"{TASKS}/{self.digest}") or b""
         if hashlib.sha256(content).hexdigest() != self.digest:
-            self.files.guard.insist()
+            self.files.guard.check_now()
             raise RunError(f"The job's description in {self.files.location} is missing or damaged. Run again.")
         return content
 

@@ -17,8 +17,8 @@ from frft_dask.engine.executors.phase import Phase, PhaseCounter
 from frft_dask.engine.executors.pool_choice import pool_for
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
-from frft_dask.engine.ingesting.file_tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
 from frft_dask.engine.ingesting.stacking import Stacker
+from frft_dask.engine.ingesting.tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
 from frft_dask.engine.job.driver import Listener, holding
 from frft_dask.engine.settings import Settings
 from frft_dask.engine.work.tasks import Writer

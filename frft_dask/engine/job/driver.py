@@ -100,7 +100,7 @@ class Driver:
             before = replace(tally)
             self._runner.run(pending, tally)
             self._check_the_input(pending, before)
-        self.store.files.guard.insist()
+        self.store.files.guard.check_now()
         self.store.tidy(everything=True)
         self.store.announce(job.source.location, job.output_access)
         return tally

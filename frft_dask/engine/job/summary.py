@@ -25,7 +25,7 @@ def missing_note(count: int | None) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Summary(Facts):
-    """Its fields can also be read as keys."""
+    """What a run did. Its fields are the keys of ``frft-dask run --json``, and can also be read as keys."""
 
     output: str
     units_total: int

@@ -104,7 +104,7 @@ def still_wanted(files: Files) -> Callable[[], None]:
         nonlocal asked
         if time.monotonic() - asked > files.poll_seconds:
             with contextlib.suppress(OSError):  # Its writes meet a lasting fault too, and report it.
-                files.guard.glance()
+                files.guard.check_if_due()
             asked = time.monotonic()
 
     return question

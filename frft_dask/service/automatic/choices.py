@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.chirp_functions import Band, find_chirps
+from frft_dask.arrays.chirps import Band, find_chirps
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.recordings.companions import TRACK_COLUMNS, companions
 from frft_dask.common.dtypes import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.chirp_functions import find_chirps2
+from frft_dask.arrays.chirps import find_chirps2
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, TooLargeError, counted
@@ -17,7 +17,7 @@ from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.planning.placement import Planner
 from frft_dask.workflow.program import compiled
 from frft_dask.workflow.schema import Destination
-from frft_dask.workflow.steps.chirp_steps import FindChirps, RemoveChirps
+from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.save import Save
 
 _TRIED_PIXELS, _TRIED_IMAGES, _MOST_ROOM = 1 << 21, 4, 256

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from frft_dask.arrays.chirp_functions import Band
+from frft_dask.arrays.chirps import Band
 from frft_dask.chirps.options import checked_band, switch
 from frft_dask.common.errors import InputError
 from frft_dask.outputs.cleaned_files import CLEANED

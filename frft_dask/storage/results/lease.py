@@ -122,11 +122,11 @@ class Fence(Guard):
     def __reduce__(self) -> tuple[Any, ...]:
         return Fence, (self._files, self._generation, self._trust_seconds)
 
-    def glance(self) -> None:
+    def check_if_due(self) -> None:
         if time.monotonic() - self._asked >= self._trust_seconds:
-            self.insist()
+            self.check_now()
 
-    def insist(self) -> None:
+    def check_now(self) -> None:
         files, asked = self._files, time.monotonic()
         if files.read(_key(self._generation + 1)) is not None:
             raise RunError(f"Another job has taken over {files.location}, so this one stopped.")

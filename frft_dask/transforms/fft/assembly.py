@@ -25,7 +25,7 @@ class Assembly:
     def __init__(self, lines: list[RecipeLine], n: int, dtype: DType, lengthwise: bool) -> None:
         self.instructions: list[Instruction] = []
         self.factors: list[Array] = []
-        self.room = lane_count(dtype)  # In slots. The first tile is the FFT's spare.
+        self.workspace = lane_count(dtype)  # In slots. The first tile is the FFT's spare.
         self._widths = sorted({line.makes.width for line in lines if isinstance(line.makes, Fft)})
         self.schedules: list[Schedule] = [schedule(width, dtype, lengthwise) for width in self._widths]
         self._per_slot = lane_count(dtype) if lengthwise else 1
@@ -52,8 +52,8 @@ class Assembly:
     def _take(self, slots: int) -> int:
         if self._free[slots]:
             return self._free[slots].pop()
-        self.room += slots
-        return self.room - slots
+        self.workspace += slots
+        return self.workspace - slots
 
     def _multiply(self, operation: Operation, target: int, factor: Array, source: _Held | None = None) -> None:
         slots, (tile, _, which, scrambled) = self._slots(len(factor)), source or _Held(0, 0)

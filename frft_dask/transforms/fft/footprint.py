@@ -58,8 +58,8 @@ class Footprint(NamedTuple):
 
     tables: int  # Of one order.
     building: int  # What making a plan takes beside its tables.
-    room: int  # The tiles.
-    room_per_signal: int  # Few signals lie lengthwise, and then need less.
+    workspace: int  # The tiles.
+    workspace_per_signal: int  # Few signals lie lengthwise, and then need less.
 
 
 def of(method: str, n: int, itemsize: int, orders: int = 1) -> Footprint:

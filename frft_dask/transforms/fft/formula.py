@@ -139,7 +139,9 @@ class Formula:
             return spectrum / n, twice_centre if mirrored else None
         # One convolution takes two long FFTs, where two DFTs of this length would take four.
         lags = np.arange(1 - n, n) + (twice_centre - (n - 1) if mirrored else 0)
-        return self.kernel_spectrum(np.fft.ifft(spectrum)[lags % n], is_even and not mirrored), n - 1 if mirrored else None
+        return self.kernel_spectrum(
+            np.fft.ifft(spectrum)[lags % n], is_even and not mirrored
+        ), n - 1 if mirrored else None
 
     def filtered(self, response: Array, mirrored: bool = False, is_even: bool = False) -> "Formula":
         """With the centred spectrum multiplied by `response`; then, if `mirrored`, taken to order 2."""

@@ -12,7 +12,7 @@ from frft_dask.kernels import interpreter
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.interpreter import INSTRUCTION, Batch
 from frft_dask.kernels.lanes import OPTIONS
-from frft_dask.kernels.processor import aligned_room, lane_count
+from frft_dask.kernels.processor import aligned_workspace, lane_count
 from frft_dask.transforms.fft.assembly import Assembly
 from frft_dask.transforms.fft.footprint import LENGTHWISE_COST, LONGEST_ABREAST, PIECE_SAMPLES, piece_rows
 from frft_dask.transforms.fft.formula import Formula, Lengths
@@ -20,7 +20,7 @@ from frft_dask.transforms.fft.recipe import recipe
 from frft_dask.transforms.ties import highest, tie
 
 # Each call takes fresh memory for its tiles, which the system must clear. So a piece is several times as large.
-_USES_OF_A_ROOM = 4
+_USES_OF_A_WORKSPACE = 4
 
 
 def lengths_for(n: int, count: int, dtype: DType) -> Lengths:
@@ -62,11 +62,11 @@ class KernelPlan:
         last_lanes = (n - 1) % self._lanes + 1 if self._lengthwise else self._lanes
         instructions = np.array(assembly.instructions, INSTRUCTION)
         self._program = (instructions, factors, schedules, natural, self._lengthwise, last_lanes)
-        self._room_slots = assembly.room
+        self._workspace_slots = assembly.workspace
         self.nbytes = (
             instructions.nbytes + factors.nbytes + natural.nbytes + sum(each.nbytes for each in assembly.schedules)
         )
-        self.rows = piece_rows(n, max(PIECE_SAMPLES, _USES_OF_A_ROOM * self._room_slots * self._lanes))
+        self.rows = piece_rows(n, max(PIECE_SAMPLES, _USES_OF_A_WORKSPACE * self._workspace_slots * self._lanes))
 
     def apply(self, src: Array, dst: Array) -> None:
         self.apply_all(src, dst[None])
@@ -109,6 +109,6 @@ class KernelPlan:
         return Batch(signals.ctypes.data, *places, result_step)
 
     def _execute(self, src: Array, results: Batch, power_tie: float) -> None:
-        room = aligned_room(self._room_slots, self._dtype)
-        arguments: tuple[Any, ...] = (*self._program, room, self._batch(src), results, power_tie)
+        workspace = aligned_workspace(self._workspace_slots, self._dtype)
+        arguments: tuple[Any, ...] = (*self._program, workspace, self._batch(src), results, power_tie)
         compiled(interpreter.execute, self._dtype.name, lambda: arguments, OPTIONS)(*arguments)

@@ -25,7 +25,7 @@ from frft_dask.workflow.binding import BoundInput, bound_to, opened_store
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Flow
 from frft_dask.workflow.program import Program, compiled
 from frft_dask.workflow.schema import FILE_OPTIONS, Input
-from frft_dask.workflow.steps.chirp_steps import given_steps
+from frft_dask.workflow.steps.chirps import given_steps
 from frft_dask.workflow.steps.step import Step
 
 # These mean each member's own axes, whatever it calls them.

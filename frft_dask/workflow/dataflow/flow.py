@@ -241,7 +241,7 @@ class Needs:
     tile_items: int = 0
     plan_bytes: int = 0  # Tables that stay in a cache.
     scratch_bytes: int = 0  # However many items there are.
-    room_bytes: tuple[int, int] = (0, 0)  # The kernels' tiles: for each item, and at most.
+    workspace_bytes: tuple[int, int] = (0, 0)  # The kernels' tiles: for each item, and at most.
     fft_work: int = 0  # For one item: the samples times the transforms that the kernels can take.
     scipy_ffts: bool = False  # Whether it takes FFTs with SciPy, whatever the kernels do.
     kernel_ffts: bool = False  # Whether it runs on the kernels, however small the job.

@@ -65,9 +65,11 @@ class Sizing:
         peak = self._fetching(slab) + max(self._reading(slab), program.working_bytes(slab, self._writing))
         summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
         needs = self.work.needs
-        scratch = max(each.scratch_bytes + min(prod(slab) * each.room_bytes[0], each.room_bytes[1]) for each in needs)
+        scratch = max(
+            each.scratch_bytes + min(prod(slab) * each.workspace_bytes[0], each.workspace_bytes[1]) for each in needs
+        )
         if len(needs) > len(program.steps):  # A view's items are not counted by the slab.
-            scratch = max(each.scratch_bytes + each.room_bytes[1] for each in needs)
+            scratch = max(each.scratch_bytes + each.workspace_bytes[1] for each in needs)
         samples = max(each.after.samples for each in needs)
         cached = PLANS.limit + 200 * max(samples, program.flow.samples) + 2 * sum(key.nbytes for key in keys)
         tables = min(sum(each.plan_bytes for each in needs), cached) + sum(key.build_bytes for key in keys)

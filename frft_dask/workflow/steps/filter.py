@@ -17,9 +17,9 @@ from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.dataflow.tiling import arranged
 from frft_dask.workflow.language.validation import Location, Whole
+from frft_dask.workflow.steps.method import MethodStep, Order, per_axis, transformed_needs
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.transform import Transform
-from frft_dask.workflow.steps.with_method import MethodStep, Order, per_axis, transformed_needs
 
 
 def _depth(value: Any) -> int:

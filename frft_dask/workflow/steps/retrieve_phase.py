@@ -9,16 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from frft_dask.arrays.arguments import resolve_axes
-from frft_dask.arrays.retrieval_functions import checked_planes
+from frft_dask.arrays.retrieval import checked_planes
 from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.optics import retrieval
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AxisName, Count, Name, Number, Positive
-from frft_dask.workflow.steps.chirp_steps import SpacingOption, given_steps
+from frft_dask.workflow.steps.chirps import SpacingOption, given_steps
+from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis
 
 # For each sample of a plane that is worked on: its magnitude in three arrays of doubles and a mask; and the plane's
 # part of the fields, of which there are five, with at least two planes.

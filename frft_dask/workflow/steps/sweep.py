@@ -17,7 +17,7 @@ from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, EarlierSweep, Flow, KnownArray, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Model, Name, Number, Whole, by_form
 from frft_dask.workflow.steps.forms import converted, converted_dtype, converted_units
-from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, Order, per_axis
+from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
 
 # The transformed samples that a sweep holds at once, unless one item at one order is more.
 _HELD_SAMPLES = 1 << 17

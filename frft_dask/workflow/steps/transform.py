@@ -13,8 +13,8 @@ from frft_dask.transforms import apply, gain
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import AnyCase, Number, by_form
+from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, per_axis, transformed_needs
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.with_method import MAX_ORDERS, MethodStep, per_axis, transformed_needs
 
 
 def _as_number(order: float | str) -> Any:

@@ -1,0 +1,94 @@
+"""Pulse compression and whitening."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from frft_dask.arrays.arguments import AxisLike, Operand, by_blocks, unwrap
+from frft_dask.chirps import compression
+from frft_dask.chirps.options import positive, switch
+from frft_dask.common.dtypes import Array, DType, float_dtype
+
+
+def _sample_for_sample(given: Operand, call: Callable[..., Array], dtype: DType, workers: int | None) -> Any:
+    data = by_blocks(given, call, dtype, workers)
+    return data if given.labelled is None else given.labelled.copy(deep=False, data=data)
+
+
+def compress(
+    x: Any, replica: ArrayLike, axis: AxisLike = -1, *, whiten: bool = False, workers: int | None = None
+) -> Any:
+    """Pulse compression: ``y[k] = sum(x[k + j] * conj(replica[j])) / norm(replica)``, as long as `x`, without wrapping.
+
+    It is the matched filter: a copy of `replica` that starts at sample k becomes a peak there.
+
+    Parameters
+    ----------
+    x, axis
+        Signals along `axis`, as a NumPy array, a Dask array or a DataArray.
+    replica
+        One signal, at the same sample rate.
+    whiten
+        Weight each frequency by the signal's own noise, as `whiten` estimates it. Noise then comes out with
+        unit power, so a peak's height is its signal-to-noise ratio.
+    workers
+        Threads for a NumPy array; -1 means every core.
+
+    Returns
+    -------
+    array
+        With the shape of `x`, and real if both are.
+
+    References
+    ----------
+    Turin, "An introduction to matched filters", IRE Trans. Information Theory 6, 1960.
+
+    Examples
+    --------
+    >>> pulse = np.exp(1j * np.pi * np.arange(64) ** 2 / 64)
+    >>> int(np.abs(fd.compress(np.pad(pulse, (100, 92)), pulse)).argmax())
+    100
+    """
+    given, pulse = unwrap(x, (axis,)), compression.checked_replica(replica)
+    call = partial(compression.compress, axis=given.axes[0], replica=pulse, whiten=switch("whiten", whiten))
+    return _sample_for_sample(given, call, compression.compressed_dtype(given.data.dtype, pulse), workers)
+
+
+def whiten(
+    x: Any,
+    axis: AxisLike = -1,
+    *,
+    sample_rate: float = 1.0,
+    band: tuple[float, float] | None = None,
+    workers: int | None = None,
+) -> Any:
+    """Flatten each signal's noise floor to unit power.
+
+    The floor is what is there most of the time, so steady tones are flattened with it, and chirps and pulses are
+    not. No phase changes.
+
+    Parameters
+    ----------
+    x, axis, workers
+        As for `compress`.
+    sample_rate
+        In Hz.
+    band
+        Keep only ``(low, high)``, in Hz. For a complex signal they may be negative.
+
+    Returns
+    -------
+    array
+        With the shape of `x`, and real if that is.
+
+    Examples
+    --------
+    >>> round(float(fd.whiten(50 * np.random.default_rng(0).normal(size=1 << 14)).std()), 1)
+    1.0
+    """
+    given = unwrap(x, (axis,))
+    n, dtype = given.data.shape[given.axes[0]], float_dtype(given.data.dtype)
+    kept = compression.kept_bins(n, dtype.kind != "c", positive("sample_rate", sample_rate), band)
+    return _sample_for_sample(given, partial(compression.whiten, axis=given.axes[0], kept=kept), dtype, workers)

@@ -1,0 +1,181 @@
+"""Filtering in a fractional domain, and the search for the best such filter."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from frft_dask.arrays.arguments import (
+    AxisLike,
+    Operand,
+    is_foreign,
+    is_instance,
+    is_lazy,
+    one_or_two_axes,
+    order_table,
+    resolve_axes,
+    unwrap,
+)
+from frft_dask.arrays.transforms import at_one_order
+from frft_dask.common import machine
+from frft_dask.common.dtypes import Array, real_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.common.threads import thread_count
+from frft_dask.transforms import wiener
+from frft_dask.transforms.catalogue import Method, choose
+
+# Order 2 only mirrors, so orders from 0 to 2 give every filter. Both grids hold 0 and 1.
+_SIGNAL_ORDERS = np.arange(200) / 100
+_IMAGE_ORDERS = np.array([(down, across) for across in range(20) for down in range(20)]) / 10
+_SUMS_IN_MEMORY = 64 << 20
+# Each of Dask's threads holds a copy of the sums, and a few more wait to be added.
+_WAITING_SUMS = 8
+
+
+def _laid_along(response: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
+    """With as many axes as the data."""
+    wanted, own = tuple(shape[axis] for axis in axes), tuple(response.shape)
+    if len(own) == len(axes):
+        response = response.T if list(axes) != sorted(axes) else response
+        response = response[tuple(slice(None) if axis in axes else None for axis in range(len(shape)))]
+    fits = response.ndim == len(shape) and all(a in (1, b) for a, b in zip(response.shape, shape, strict=True))
+    if own and not fits:
+        raise InputError(f"The response has the shape {own}, and the data {tuple(shape)}. Give one of {wanted}.")
+    return response
+
+
+def frfilter(
+    x: Any,
+    order: float | Sequence[float],
+    response: Any,
+    axes: AxisLike | Sequence[AxisLike] = (-1,),
+    *,
+    method: str = "shear",
+    workers: int | None = None,
+) -> Any:
+    """Filter in a fractional domain: ``ifrft(response * frft(x, order), order)``.
+
+    At order 1 this is an ordinary filter, and at order 0 a window. Between them it cuts the time-frequency plane along
+    a slanted line, and so parts what overlaps both in time and in frequency.
+
+    Parameters
+    ----------
+    x
+        Signals or images, as for `frft`.
+    order
+        One number, or with two axes one for each.
+    response
+        A factor for each sample of the transform, with the sizes of `axes` in their sequence. It may also have all
+        the axes of `x`, and broadcast to it.
+    axes
+        One axis for signals, or two for images.
+    method, workers
+        As for `frft`.
+
+    Returns
+    -------
+    array
+        Complex, with the shape of `x` and in its precision.
+
+    References
+    ----------
+    Ozaktas, Barshan, Mendlovic and Onural, "Convolution, filtering, and multiplexing in fractional Fourier domains
+    and their relation to chirp and wavelet transforms", J. Opt. Soc. Am. A 11, 1994.
+
+    Examples
+    --------
+    >>> t = fd.coordinates(256)
+    >>> pulse, sweep = np.exp(-np.pi * t**2), np.exp(1j * np.pi * (t + 6) ** 2 - (t / 3) ** 2)
+    >>> kept = fd.frfilter(pulse + sweep, 1.5, abs(t) < 2.2)
+    >>> bool(abs(kept - pulse).max() < 1e-3)
+    True
+    """
+    axes, chosen = one_or_two_axes(axes), choose(method)
+    turned = at_one_order(x, order, axes, chosen, workers)
+    is_labelled = is_instance(x, "xarray", "DataArray")
+    data = turned.data if is_labelled else turned
+    if is_foreign(data):
+        import array_api_compat as compat
+
+        xp = compat.array_namespace(data)
+        factor = response if is_foreign(response) else xp.asarray(np.array(response), device=compat.device(data))
+        factor = xp.astype(factor, data.dtype)
+    else:
+        factor = response if is_lazy(response) else np.asarray(response)
+        if factor.dtype.kind not in "biufc":
+            raise InputError(f"The response is {response!r:.80}. Give a number for each sample.")
+        factor = factor.astype(data.dtype)
+    found = resolve_axes(axes, data.ndim, x.dims if is_labelled else ())
+    filtered = at_one_order(data * _laid_along(factor, found, data.shape), order, found, chosen, workers, sign=-1)
+    return x.copy(deep=False, data=filtered) if is_labelled else filtered
+
+
+def _examples(clean: Any, given: Operand) -> tuple[Any, Any]:
+    """Both with one shape, and with the axes of an item last."""
+    if is_instance(clean, "xarray", "DataArray") and given.labelled is not None:
+        dims = given.labelled.dims
+        if set(clean.dims) <= set(dims):
+            clean = clean.expand_dims([dim for dim in dims if dim not in clean.dims]).transpose(*dims)
+    wanted, noisy = unwrap(clean, ()).data, given.data
+    if not all(math.isfinite(size) for size in (*wanted.shape, *noisy.shape)):
+        raise InputError("The number of examples is unknown. Call compute_chunk_sizes() first.")
+    sizes = (1,) * (noisy.ndim - wanted.ndim) + wanted.shape
+    if len(sizes) != noisy.ndim or any(
+        size != full and (size != 1 or axis in given.axes)
+        for axis, (size, full) in enumerate(zip(sizes, noisy.shape, strict=True))
+    ):
+        raise InputError(f"clean has the shape {wanted.shape}, and noisy {noisy.shape}. Give them the same shape.")
+    if not noisy.size:
+        raise InputError("There are no examples. Give at least one, and better some hundreds.")
+    last = range(-len(given.axes), 0)
+    return np.moveaxis(np.broadcast_to(wanted, noisy.shape), given.axes, last), np.moveaxis(noisy, given.axes, last)
+
+
+def _summed(call: Callable[..., Array], clean: Any, noisy: Any, rank: int, threads: int) -> Array:
+    if not (is_lazy(clean) or is_lazy(noisy)):
+        return call(clean, noisy, threads=threads)
+    from frft_dask.arrays import lazy
+
+    return lazy.summed_over_items(call, clean, noisy, rank)
+
+
+def _orders_at_once(clean: Any, noisy: Any, item_samples: int, count: int) -> int:
+    is_read = is_lazy(clean) or is_lazy(noisy)
+    room = machine.memory() // (2 * (machine.cores() + _WAITING_SUMS)) if is_read else _SUMS_IN_MEMORY
+    fitting = max(1, room // (wiener.BYTES_FOR_A_BIN * item_samples))
+    if is_read and fitting < count:
+        logging.getLogger("frft_dask").warning(
+            "The sums for only %d orders fit in memory, so the examples are read %d times. Fewer orders avoid that.",
+            *(fitting, math.ceil(count / fitting)),
+        )
+    return fitting
+
+
+def best_filter(
+    clean: Any, noisy: Any, axes: tuple[Any, ...], orders: Any, method: Method, workers: int | None
+) -> tuple[Array, Array, Array]:
+    """The orders with a column for each axis, the mean squared error at each, and the response at the least."""
+    given, rank = unwrap(noisy, axes), len(axes)
+    clean, noisy = _examples(clean, given)
+    default = _IMAGE_ORDERS if rank == 2 else _SIGNAL_ORDERS
+    table = order_table(default if orders is None else orders, rank)
+    if not len(table):
+        raise InputError("orders is empty. Give at least one, or leave it out.")
+    for n in noisy.shape[-rank:]:
+        method.check_fits(n)
+    over_examples = partial(_summed, clean=clean, noisy=noisy, rank=rank, threads=thread_count(workers))
+    rounding = 8 * float(np.finfo(real_dtype(noisy.dtype)).eps) * (noisy.dtype.kind in "fc")
+    step = _orders_at_once(clean, noisy, math.prod(noisy.shape[-rank:]), len(table))
+    errors, best = np.full(len(table), np.inf), np.zeros(())
+    for start in range(0, len(table), step):
+        options: dict[str, Any] = {"orders": table[start : start + step], "method": method}
+        responses, found = wiener.solved(over_examples(partial(wiener.moments, **options)), rounding)
+        if not method.is_unitary:
+            found = over_examples(partial(wiener.errors_after_inverting, responses=responses, **options))
+        if found.min() < errors.min():
+            best = responses[found.argmin()].copy()
+        errors[start : start + step] = found
+    return table, errors / noisy.size, best

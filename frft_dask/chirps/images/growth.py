@@ -1,0 +1,150 @@
+"""From a guess to a pattern: fit, weigh anew and widen the view until nothing changes; then choose the model."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from frft_dask.chirps.images.fit import Fit, refined, scaled
+from frft_dask.chirps.images.glrt import Glrt, judged
+from frft_dask.chirps.images.model import Rings
+from frft_dask.chirps.images.patch import Patch, bin_size
+from frft_dask.chirps.images.scene import Scene
+from frft_dask.chirps.images.terms import Curves, more_curved, plainest
+from frft_dask.chirps.images.thresholds import R
+from frft_dask.common.dtypes import Array
+
+_MOST_ROUNDS = 9
+_VIEW = 2.7  # In standard deviations of the envelope. It has 0.03% of its energy beyond.
+# Bins follow a chirp within about a percent. A fit that leaves less than this fraction of its energy needs the pixels.
+_CLEAN = 2e-3
+_LOUDEST = 20.0  # Times the image's peak. An envelope may be extended into a mask or a surround, so this is generous.
+# In rings: the widths of the Gaussians that stand for the shadow or glow of whatever makes the rings.
+_HALOS = np.array([0.5, 1, 2, 4, 8])
+
+
+@dataclass(frozen=True)
+class Pattern:
+    rings: Rings
+    curves: Curves
+    snr: Array  # For each channel.
+    middle: Array  # Of its energy.
+    lengths: Array  # Of a flat chirp with the same spread.
+    point: Array  # The nearest to its centre at which it is seen.
+    view: Array  # The box of its fit.
+    is_imperfect: bool  # Whether its rings stray from the model, and have not been corrected.
+
+
+class Grown(NamedTuple):
+    rings: Rings
+    curves: Curves
+    binned: bool  # Whether bins are precise enough for it.
+
+
+def _view(scene: Scene, rings: Rings, before: Array | None = None) -> Array:
+    """The box to fit in. The phase is known only so far beyond the last, so it may at most double."""
+    box = scene.box_for(rings, rings.box(_VIEW))
+    if before is None:
+        return box
+    margin = np.ptp(before, axis=0) // 2
+    return box.clip(before[0] - margin, before[1] + margin)
+
+
+def _patch(scene: Scene, rings: Rings, box: Array, side: int, binned: bool) -> Patch | None:
+    return Patch.of(scene, rings, box, side, bin_size(rings, box) if binned else 1)
+
+
+def _is_clean(patch: Patch, rings: Rings) -> bool:
+    left = patch.left(rings)
+    return bool(_variance(patch, left) < _CLEAN * _variance(patch, patch.data - left))
+
+
+def _variance(patch: Patch, planes: Array) -> float:
+    return float((np.square(planes) @ patch.valid - np.square(planes @ patch.valid) / patch.count).sum())
+
+
+def _is_possible(rings: Rings) -> bool:
+    """Near the frequencies 0 and 1/2, a huge wave can hide between the pixels of a real image."""
+    return bool(np.abs(rings.within(rings.everywhere).amplitudes).max() < _LOUDEST)
+
+
+def _with_amplitudes(patch: Patch, guess: Rings) -> Rings:
+    """A prediction that was learnt with the pattern still there would cancel it, if it is nearly a tone."""
+    patch.weigh_by(patch.data, learn=False)
+    rings = replace(guess, amplitudes=np.zeros(len(patch.data) // (2 - patch.real), complex))
+    choices = [rings, replace(rings, confined=True)] if patch.field else [rings]
+    return max((scaled(patch, each) for each in choices), key=lambda fit: fit.explained).rings
+
+
+def grown(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float) -> Grown | None:
+    """`rings` is a guess, or an earlier fit that has been put back. `side` is that of the patches on the way."""
+    box, binned = _view(scene, rings), True
+    for done in range(_MOST_ROUNDS):
+        rings = rings.within(box)
+        if (patch := _patch(scene, rings, box, side, binned)) is None:
+            return None
+        is_guess = not rings.amplitudes.any()
+        rings = _with_amplitudes(patch, rings) if is_guess else rings
+        patch.weigh_by(patch.left(rings))
+        if is_guess and judged(patch, scaled(patch, rings).rings).statistic < R.unfitted * threshold:
+            return None
+        fit = refined(patch, rings, curves.terms(rings))
+        if not _is_possible(fit.rings):
+            return None
+        glrt = judged(patch, fit.rings)
+        if glrt.without_best_ring < R.fitted * threshold * (2 if done else 1):
+            return None
+        if curves and done:
+            fit, curves = more_curved(patch, fit, curves, glrt.clutter)
+        needs_pixels = patch.size > 1 and _is_clean(patch, fit.rings)
+        rings, binned, box = fit.rings, binned and not needs_pixels, _view(scene, fit.rings, box)
+        is_steady = np.abs(box - patch.box).max() <= np.ptp(patch.box, axis=0).max() / 10
+        if is_steady and not needs_pixels and (done or not curves):
+            break
+    return Grown(rings, curves, binned)
+
+
+def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
+    """Rings from real optics stray from a parabola, and lie on a halo that hides by how much. So both are fitted."""
+    centre = fit.rings.nearest_to_centre(fit.rings.origin, patch.box)
+    ring_numbers = np.abs(fit.rings.cycles(patch.y, patch.x) - fit.rings.at(centre)[0]).ravel()
+    patch.behind = np.exp(-(ring_numbers / _HALOS[:, None]).clip(0, 20))
+    curves = max(curves, Curves.RADIAL)
+    return refined(patch, fit.rings, curves.terms(fit.rings)), curves
+
+
+def _holds(patch: Patch, rings: Rings, glrt: Glrt, rates: Array, lengths: Array, threshold: float) -> bool:
+    """`threshold` is the GLRT statistic that a flat pattern needs in noise. Each doubt multiplies it."""
+    cells = (np.abs(rates) * np.outer(lengths, lengths)).max()
+    # What fades may lie anywhere at any size.
+    needed = threshold * (
+        3 if patch.count < R.few_bins else 2 if rings.fades or max(glrt.clutter, glrt.misfit) > R.heavy_clutter else 1
+    )
+    has_rings = (
+        cells > (R.fewest_if_glaring if glrt.statistic > R.glaring * needed else R.fewest_cells) or not rings.fades
+    )
+    return has_rings and _is_possible(rings) and glrt.statistic > needed and glrt.without_best_ring > needed / 2
+
+
+def finished(scene: Scene, grown: Grown, side: int, threshold: float) -> Pattern | None:
+    """With its last fit and its plainest model, if it holds."""
+    rings, curves, binned = grown
+    box = _view(scene, replace(rings, confined=False), _view(scene, rings))
+    rings = rings.within(box)
+    if (patch := _patch(scene, rings, box, max(side, R.last_side), binned)) is None:
+        return None
+    patch.weigh_by(patch.left(rings))
+    fit = first = refined(patch, rings, curves.terms(rings))
+    glrt = judged(patch, fit.rings)
+    fit = plainest(patch, fit, curves, glrt.clutter)
+    is_imperfect = fit.rings.fades and glrt.misfit > R.imperfect
+    if curves and is_imperfect:
+        fit, curves = _with_halo(patch, fit, curves)
+
+    rings, glrt = fit.rings, glrt if fit is first else judged(patch, fit.rings)
+    middle, lengths = rings.extent(scene.box_for(rings, rings.everywhere))
+    if not _holds(patch, rings, glrt, rings.at(middle)[2], lengths, threshold):
+        return None
+    point = rings.nearest_to_centre(middle, _view(scene, rings))
+    snr = glrt.statistic * glrt.fractions / patch.fraction
+    return Pattern(rings, curves, snr, middle, lengths, point, box, is_imperfect)

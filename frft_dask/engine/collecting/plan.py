@@ -1,0 +1,199 @@
+"""From a checked collection to a job: what is new, about what that costs, and the result made ready for it."""
+
+import math
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+from frft_dask.common.boxes import ceil_div
+from frft_dask.common.errors import InputError, TooLargeError, counted
+from frft_dask.engine.collecting.backlog import MOST_MEMBERS_OF_A_UNIT, Backlog, unit_bytes
+from frft_dask.engine.collecting.stack_job import digest_of
+from frft_dask.engine.collecting.tasks import MemberWork, Sight
+from frft_dask.engine.executors.pools import Pool
+from frft_dask.engine.job import claiming, lineage
+from frft_dask.engine.job.estimates import Estimate
+from frft_dask.engine.job.preparation import refuse_changes
+from frft_dask.engine.job.summary import Plan
+from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.collected.inventory import Inventory
+from frft_dask.storage.collected.packs import PACKS, pack_bytes
+from frft_dask.storage.collected.roster import ROSTER, Roster, natural
+from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, RESULT_MARK, STACK
+from frft_dask.storage.results.lease import Lease
+from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.workflow import identity
+from frft_dask.workflow.collection.across_files import reductions_across
+from frft_dask.workflow.collection.checking import CheckedCollection
+from frft_dask.workflow.collection.plan import MemberPlan, parts_wanted
+
+_FILES_OF_A_UNIT = 3  # Its index, and a pack each for bulky values and for summaries.
+
+
+@dataclass(frozen=True)
+class CollectionJob:
+    """All that the driver needs. It reads the members from the result's roster."""
+
+    output: str
+    output_access: Access
+    work: MemberWork
+    manifest: dict[str, Any]
+    compression: str
+    redo_older: bool
+    searches_signals: bool
+    has_a_stack: bool  # Whether any step reduces along `file`.
+    reads_the_stack: bool  # Whether the members' values depend on that.
+
+
+@dataclass(frozen=True)
+class CollectionPlan:
+    checked: CheckedCollection
+    job: CollectionJob
+    resumes: bool
+    sampled: tuple[MemberPlan, ...]
+    files_left: int
+    bytes_left: int
+    units_done: int
+    units_left: int  # About.
+    notes: tuple[str, ...]
+
+    @property
+    def units_total(self) -> int:
+        return self.units_done + self.units_left
+
+    def probe(self, pool: Pool) -> set[str]:
+        member, _, program = self.checked.tried[0]
+        return claiming.ffts_of(program, pool.probe(Sight(self.checked.opener, member), program))
+
+    def described(self) -> Plan:
+        """What is written is judged by the sample."""
+        listing, first, tried = self.checked.listing, self.sampled[0], self.checked.tried
+        budget = self.job.work.budget
+        outputs = (output for each in tried for output in each.program.outputs)
+        written = sum(math.prod(each.shape) * each.dtype.itemsize for each in outputs)
+        given = {"path": listing.root, "files": listing.count, "files_left": self.files_left, "bytes": listing.size}
+        arrays = {each.name: {"shape": each.shape, "dtype": str(each.dtype)} for each in first.program.outputs}
+        return Plan(
+            input=given | {"sampled": [each.member.path for each in tried]},
+            output=self.job.output,
+            units_total=self.units_total,
+            units_done=self.units_done,
+            unit_shape=first.only_pass.layout.unit if first.only_pass else (),
+            memory_per_task=min(budget, max(each.memory for each in self.sampled) + pack_bytes(budget)),
+            bytes_read=self.bytes_left,
+            bytes_written=written * self.bytes_left // max(1, sum(each.member.size for each in tried)),
+            files_written=_FILES_OF_A_UNIT * self.units_left,
+            staged=False,
+            staging=[],
+            missing_chunks=None,
+            arrays=arrays,
+            notes=self.notes,
+            passes=Estimate(first.placement, [1] * len(first.placement.passes)).passes(),
+        )
+
+    def _prepare(self, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
+        store.tidy()  # First: from here on, a predecessor's renames fail.
+        manifest, found, checked = self.job.manifest, store.inspect(overwrite), self.checked
+        if (found and found["id"]) != (manifest["id"] if self.resumes else None):
+            raise InputError(f"Another job changed {store.location} just now. Run again.")
+        if not self.resumes:
+            mark = claiming.new_mark(checked.resolved(), fft, ()) | {
+                "format_version": COLLECTION_VERSION,
+                COLLECTION: True,
+            }
+            manifest = store.create([], [], {RESULT_MARK: mark}, manifest, further=(ROSTER, PACKS))
+        elif store.damaged() and not self.job.has_a_stack:  # Otherwise the driver knows the arrays.
+            manifest = store.describe([], [], manifest)
+        if self.resumes and self.units_left:
+            manifest = claiming.amended(store, manifest, fft, bool(self.units_done), self.job.redo_older)
+        manifest = store.amend(manifest, {"workflow": checked.resolved()})
+        earlier = Roster.read(store.files)
+        if (roster := _roster(checked, earlier, store, manifest)) != earlier:
+            roster.write(store.files)
+        return manifest
+
+    def claim(self, pool: Pool, overwrite: bool) -> tuple["CollectionPlan", Lease]:
+        job, fft = self.job, self.probe(pool)
+        manifest, held = claiming.under_a_lease(
+            job.output, job.output_access, lambda at: self._prepare(at, overwrite, fft)
+        )
+        return replace(self, job=replace(job, manifest=manifest), notes=self.notes + held.notes), held
+
+
+def _roster(checked: CheckedCollection, earlier: Roster | None, store: ResultStore, manifest: dict[str, Any]) -> Roster:
+    root = checked.listing.root
+    roster = (earlier or Roster(root, ())).followed_by(root, checked.members())
+    if earlier is None and (gone := Inventory(store.ledger(manifest)).as_gone(roster)):
+        return Roster(root, tuple(sorted([*roster.members, *gone], key=lambda member: natural(member.path))))
+    return roster
+
+
+def _sampled(checked: CheckedCollection, budget: int) -> tuple[MemberPlan, ...]:
+    """Unless none fits the memory, those that do not are left for the run to set aside."""
+    plans, refusals = [], []
+    for member, bound, program in checked.tried:
+        try:
+            plans.append(MemberPlan.of(bound, program, budget, parts_wanted(member.size)))
+        except TooLargeError as error:
+            refusals.append(error)
+    if not plans:
+        raise refusals[0]
+    return tuple(plans)
+
+
+def make(
+    checked: CheckedCollection, budget: int, overwrite: bool, cache: str | None, redo_older: bool
+) -> CollectionPlan:
+    """Reads metadata and listings, and writes nothing. Without a result to go on from, it holds no list of members."""
+    store, listing, destination = ResultStore.at(checked.output), checked.listing, checked.workflow.output
+    notes, size = list(listing.notes), unit_bytes(listing.size)
+    if destination.chunks or destination.shards:
+        notes.append("A collection's values are packed, so output.chunks and output.shards have no effect.")
+    sampled, across = _sampled(checked, budget), reductions_across(checked.tried[0].program)
+    reads_the_stack = any(each.work.arrays_read & across.keys() for each in sampled[0].placement.passes)
+    if across:
+        notes.append(f"The files are first taken as one stack, for {', '.join(across)}.")
+    files_left, bytes_left, done = listing.count, listing.size, 0
+    left = min(
+        max(ceil_div(bytes_left, size), ceil_div(files_left, MOST_MEMBERS_OF_A_UNIT)),
+        max(files_left, bytes_left // size),
+    )
+    try:
+        if old := store.inspect(overwrite):
+            refuse_changes(checked.output, ["the input was one array"] * (COLLECTION not in old))
+            refuse_changes(checked.output, identity.changes(old["workflow"], checked))
+            roster, inventory = (
+                _roster(checked, Roster.read(store.files), store, old),
+                Inventory(store.ledger(old), redo_older),
+            )
+            if reads_the_stack and old.get(STACK, {}).get("listed") != digest_of(roster.present):
+                inventory = Inventory(None)  # Every member depends on the one that has changed.
+            pending = [member for member in roster.present if not inventory.is_whole(member)]
+            files_left, bytes_left = len(pending), sum(member.size for member in pending)
+            done, left = (
+                inventory.counts(roster).units_done,
+                Backlog.of(roster, inventory, checked.opener).estimated_units(),
+            )
+            notes += lineage.notes(old, computes=bool(left)) if done and not redo_older else []
+            if gone := len(roster.members) - len(roster.present):
+                notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
+    except OSError as error:
+        raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None
+    new = {
+        "format_version": COLLECTION_VERSION,
+        COLLECTION: True,
+        "id": uuid.uuid4().hex,
+        "workflow": identity.of(checked),
+    }
+    job = CollectionJob(
+        checked.output,
+        access_to(checked.output),
+        MemberWork(checked.opener, budget, cache),
+        old or new,
+        destination.compression,
+        redo_older,
+        checked.tried[0].program.searches_signals,
+        bool(across),
+        reads_the_stack,
+    )
+    return CollectionPlan(checked, job, bool(old), sampled, files_left, bytes_left, done, left, tuple(notes))

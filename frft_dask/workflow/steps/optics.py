@@ -1,0 +1,125 @@
+"""The steps `propagate`, `autofocus` and `lct`."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from frft_dask.common.dtypes import Array, complex_dtype
+from frft_dask.common.errors import InputError
+from frft_dask.optics import focusing, propagation
+from frft_dask.transforms import canonical
+from frft_dask.workflow.dataflow.block import Block
+from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Output
+from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole
+from frft_dask.workflow.steps.chirps import SpacingOption, given_steps
+from frft_dask.workflow.steps.method import MethodStep, transformed_needs
+from frft_dask.workflow.steps.step import Step
+
+_SHEAR = MethodStep()
+# Complex copies of one image: its spectrum, the field and what it is made from, and those behind a measure.
+_COPIES = 8
+
+
+class _Travel(Step):
+    wavelength: Positive
+    """Within the medium, in the unit of the spacing."""
+    spacing: SpacingOption | None = None
+    """In place of the input's."""
+    method: Annotated[Literal["angular", "fresnel"], AnyCase] = "angular"
+    """angular keeps the pixel size. fresnel, for objects larger than the sensor, magnifies it."""
+
+    def _optics(self, flow: Flow) -> propagation.Optics:
+        flow.require_images()
+        if self.spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
+            raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
+        return propagation.Optics(self.wavelength, given_steps(None, self.spacing, 2) or flow.steps, self.method)
+
+    def _unit(self, flow: Flow) -> str:
+        return (self.spacing is None and flow.step_units[0]) or "unit"
+
+    def _needs(self, flow: Flow, count: int, **changes: Any) -> Needs:
+        if flow.has_gaps:
+            raise InputError("A logarithm cannot be propagated. Put exp before this step.")
+        needs = transformed_needs(_SHEAR, flow, count, **changes)
+        return replace(needs, tile_items=1, tile_bytes=_COPIES * flow.samples * complex_dtype(flow.dtype).itemsize)
+
+
+class Propagate(_Travel):
+    """Passes on the field that each image becomes after a distance."""
+
+    distance: Number
+    """In the unit of the spacing. It is negative for the way back."""
+
+    def declare(self, flow: Flow) -> Needs:
+        optics = self._optics(flow)
+        if self.method == "angular":
+            return self._needs(flow, 1)
+        steps = tuple(optics.spacing_at(flow.item_shape, self.distance).tolist())
+        centre = tuple(n // 2 for n in flow.item_shape)
+        return self._needs(flow, 1, steps=steps, step_units=(self._unit(flow),) * 2, origin=centre, resampled=True)
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        return propagation.propagate(block.data, np.array(self.distance), flow.last, self._optics(flow))
+
+
+class Autofocus(_Travel):
+    """Writes the distance at which each image is sharpest, and passes on the field there."""
+
+    name: Name = "focus"
+    distances: tuple[Number, Number]
+    """The range to search, [low, high], in the unit of the spacing."""
+    measure: Annotated[Literal["edges", "flat"], AnyCase] = "edges"
+    """edges suits objects that absorb, and flat those that only delay the light."""
+    region: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] | None = None
+    """The box of the refocused image to judge: [[y0, y1], [x0, x1]]."""
+
+    def _search(self, flow: Flow) -> focusing.FocusSearch:
+        return focusing.FocusSearch.checked(
+            self._optics(flow), flow.item_shape, self.distances, self.measure, self.region
+        )
+
+    def declare(self, flow: Flow) -> Needs:
+        search, length, double = self._search(flow), {"units": self._unit(flow)}, np.dtype(np.float64)
+        outputs = [
+            Output(f"{self.name}/distance", flow.batch, double, length),
+            Output(f"{self.name}/sharpness", (*flow.batch, Axis("distances", focusing.COARSE)), double, {"units": "1"}),
+        ]
+        changes: dict[str, Any] = {}
+        if self.method == "fresnel":
+            # Each image has a pixel size of its own, so later steps work in pixels.
+            outputs.append(Output(f"{self.name}/spacing", (*flow.batch, Axis("axis", 2)), double, length))
+            changes = {"steps": (1.0, 1.0), "step_units": (None, None), "origin": (math.nan,) * 2, "resampled": True}
+        table = KnownArray(("distances",), search.coarse(flow.item_shape), self._unit(flow))
+        needs = self._needs(flow, focusing.MOST_PROPAGATIONS, **changes)
+        return replace(needs, outputs=tuple(outputs), tables={f"{self.name}/distances": table})
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        search = self._search(flow)
+        fields, records = focusing.autofocus(block.data, flow.last, search, refocus=True)
+        block.sink(f"{self.name}/distance", records["distance"], 0)
+        block.sink(f"{self.name}/sharpness", records["sharpness"], 0)
+        if self.method == "fresnel":
+            block.sink(f"{self.name}/spacing", search.optics.spacing_at(flow.item_shape, records["distance"]), 0)
+        assert fields is not None
+        return fields
+
+
+class Lct(Step):
+    """Passes on the linear canonical transform; for images, along both axes."""
+
+    matrix: tuple[tuple[Number, Number], tuple[Number, Number]]
+    """[[A, B], [C, D]], with A D - B C = 1."""
+
+    @model_validator(mode="after")
+    def _is_canonical(self) -> Self:
+        canonical.RayMatrix.checked(self.matrix)
+        return self
+
+    def declare(self, flow: Flow) -> Needs:
+        return transformed_needs(_SHEAR, flow, 1, turned=(math.nan,) * len(flow.core))
+
+    def apply(self, block: Block, flow: Flow) -> Array:
+        return canonical.transform(block.windowed(flow), canonical.RayMatrix.checked(self.matrix), flow.item_axes)
