@@ -6,6 +6,11 @@ TORCH ?= torch==2.13.0
 # Many tests wait for other processes, so a third worker keeps two cores busy.
 PYTEST = pytest -q -n 3 --dist worksteal
 
+# Idle BLAS threads sleep at once, rather than spin on a core that another test needs.
+test quick lowest: export OPENBLAS_THREAD_TIMEOUT = 4
+# The tests start hundreds of processes. Without bytecode, each would compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test quick lowest campaign endurance score lint bench docs figures
 
 run: $(VENV)/.core
@@ -13,6 +18,16 @@ run: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(BIN)/$(PYTEST)
+
+# For an edit's loop: some of each layer. Add others with TESTS=.
+QUICK = tests/transforms --ignore tests/transforms/test_accuracy.py tests/kernels/test_results.py tests/storage \
+	tests/arrays/test_transforms.py tests/arrays/test_chirps.py tests/arrays/test_filters.py \
+	tests/arrays/test_short_time.py tests/chirps/test_options.py tests/chirps/test_images.py \
+	tests/optics/test_refocusing.py tests/formats/test_ingest.py tests/workflow/test_refusals.py \
+	tests/workflow/test_planner.py tests/engine/test_collections.py tests/outputs/test_saved_arrays.py \
+	tests/released/test_interface.py
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK) $(TESTS)
 
 # The tests, on the lowest version of each library that pyproject.toml allows.
 lowest: $(VENV)/.dev

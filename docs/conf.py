@@ -8,7 +8,6 @@ html_theme, html_show_copyright, html_show_sphinx, html_copy_source = "furo", Fa
 html_static_path, html_css_files = ["style"], ["tables.css"]
 
 myst_heading_anchors = 3
-smartquotes = False  # It would turn the two hyphens of a flag into a dash.
 highlight_language = "text"
 
 default_role = "py:obj"

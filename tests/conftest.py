@@ -1,4 +1,6 @@
+import gc
 import os
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -6,18 +8,33 @@ import pytest
 from hypothesis import settings
 
 from tests.gateway import s3_environment, s3_gateway
-from tests.support import Processes
+from tests.support import ROOT, Processes
+
+_MEMORY = "/dev/shm"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """Scratch files go into memory where there is plenty. A run syncs every file, which a disk makes slow."""
+    if "TMPDIR" not in os.environ and os.access(_MEMORY, os.W_OK):
+        status = os.statvfs(_MEMORY)
+        if status.f_bavail * status.f_frsize > 8 << 30 and not status.f_flag & os.ST_NOEXEC:
+            os.environ["TMPDIR"] = tempfile.tempdir = _MEMORY
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay for good, so the garbage collector need not visit them in every test."""
+    gc.freeze()
+    gc.set_threshold(10_000)
+
+
 @pytest.fixture(scope="session")
 def cache_with_kernels(tmp_path_factory):
-    """Makes cache folders that are empty but for the machine code, which all test processes share."""
-    base = tmp_path_factory.getbasetemp()
-    kernels = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
-    kernels.mkdir(exist_ok=True)
+    """Makes cache folders that are empty but for the machine code, which all test processes and runs share."""
+    kernels = ROOT / "build/kernels"
+    kernels.mkdir(parents=True, exist_ok=True)
 
     def make():
         folder = tmp_path_factory.mktemp("cache")
@@ -75,6 +92,8 @@ def own_steps():
 def undrawn(monkeypatch):
     """For tests that look at no picture. A page's figures are made, but not turned into pixels."""
     monkeypatch.setattr("frft_dask.outputs.plots.encoded", lambda figure: "")
+    monkeypatch.setattr("frft_dask.outputs.sample._FINEST_PLANE", 0)
+    monkeypatch.setattr("frft_dask.outputs.sample._PLANE_SAMPLES", 1 << 13)
 
 
 @pytest.fixture

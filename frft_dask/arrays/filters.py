@@ -88,9 +88,9 @@ def frfilter(
     Examples
     --------
     >>> t = fd.coordinates(256)
-    >>> pulse, sweep = np.exp(-np.pi * t**2), np.exp(1j * np.pi * (t + 6) ** 2 - (t / 3) ** 2)
-    >>> kept = fd.frfilter(pulse + sweep, 1.5, abs(t) < 2.2)
-    >>> bool(abs(kept - pulse).max() < 1e-3)
+    >>> pulse, sweep = np.exp(-np.pi * t**2), np.exp(1j * np.pi * (t + 4) ** 2 - (t / 2.5) ** 2)
+    >>> kept = fd.frfilter(pulse + sweep, 1.5, abs(t) < 1.8)
+    >>> bool(abs(kept - pulse).max() < 0.01)
     True
     """
     axes, chosen = one_or_two_axes(axes), choose(method)

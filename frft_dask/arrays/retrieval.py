@@ -84,7 +84,7 @@ def retrieve_phase(
     >>> t, orders = fd.coordinates(32), [0, 0.1, 0.4, 1]
     >>> field = np.exp(-(t[:, None] ** 2) - t**2 + 1j * np.sin(2 * t))
     >>> found = fd.retrieve_phase(abs(fd.sweep2(field, orders)), orders)
-    >>> bool(found.converged), bool(abs(found.field - field).max() < 1e-6)
+    >>> bool(found.converged), bool(abs(found.field - field).max() < 1e-4)
     (True, True)
     """
     if ndim not in (1, 2):

@@ -6,6 +6,7 @@ import json
 import signal
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -16,6 +17,8 @@ from frft_dask.common.facts import lines
 from frft_dask.common.garbage import seldom_collecting
 
 FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
+# Commands that are mostly imports, until their progress shows that they have more to do.
+_MOSTLY_IMPORTS = ("demo", "compile", "find", "clean", "ingest", "run", "plan", "submit")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
 
@@ -50,7 +53,7 @@ class Command(click.Command):
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         atexit.register(gc.freeze)  # The last collection would take half a second, to free what is about to go anyway.
         try:
-            with seldom_collecting():
+            with seldom_collecting() if self.name in _MOSTLY_IMPORTS else nullcontext():
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             message, status = "Interrupted. Run the command again to go on.", FAILED

@@ -8,10 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from frft_dask.common.garbage import collect_as_usual
+
 if TYPE_CHECKING:
     from frft_dask.storage.results.progress import Progress
 
 _QUIET_SECONDS = 10
+_FEW_UNITS = 8
+
+
+def _before_long_work(units: int) -> None:
+    if units > _FEW_UNITS:
+        collect_as_usual()
 
 
 class ProgressLines:
@@ -20,6 +28,7 @@ class ProgressLines:
         self._told: set[tuple[int, str]] = set()
 
     def __call__(self, phase: str, done: int, total: int) -> None:
+        _before_long_work(total)
         if done == total or time.monotonic() - self._last > _QUIET_SECONDS:
             self._last = time.monotonic()
             click.echo(f"{phase}: {done}/{total} units", err=True)
@@ -41,6 +50,7 @@ class ProgressBars:
         self._slow: list[str] = []
 
     def __call__(self, phase: str, done: int, total: int) -> None:
+        _before_long_work(total)
         if phase not in self._tasks:
             self._tasks[phase] = self._bars.add_task(phase, total=total, completed=done)
         self._bars.update(self._tasks[phase], total=total, completed=done)

@@ -4,15 +4,24 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# New objects between two collections. Python's own number is 700.
-_NEW_OBJECTS = 200_000
+# New objects between two collections.
+_SELDOM = 200_000
+_USUAL = gc.get_threshold()
 
 
 @contextmanager
 def seldom_collecting() -> Iterator[None]:
-    before = gc.get_threshold()
-    gc.set_threshold(before[0] and max(before[0], _NEW_OBJECTS), *before[1:])
+    """Unless the program has chosen a pace of its own."""
+    if is_ours := gc.get_threshold() == _USUAL and _USUAL[0] > 0:
+        gc.set_threshold(_SELDOM)
     try:
         yield
     finally:
-        gc.set_threshold(*before)
+        if is_ours:
+            collect_as_usual()
+
+
+def collect_as_usual() -> None:
+    """Before long work, in which a few objects in a cycle may hold large arrays."""
+    if gc.get_threshold()[0] == _SELDOM:
+        gc.set_threshold(*_USUAL)

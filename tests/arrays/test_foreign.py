@@ -84,8 +84,8 @@ def test_jax_transformations_agree_with_the_portable_path():
         return [
             *jax.jit(jax.vmap(jax.grad(loss, (0, 1))))(x, orders),
             jax.vmap(loss, (None, 0))(jnp.asarray(x), orders),
-            jax.jit(jax.jacfwd(jax.jacfwd(loss, 1), 1))(x, 0.3),
-            jax.jit(jax.jacrev(jax.grad(loss, 0), 1))(x.real, 1.2),
+            jax.jacfwd(jax.jacfwd(loss, 1), 1)(x, 0.3),
+            jax.jacrev(jax.grad(loss, 0), 1)(x.real, 1.2),
         ]
 
     ours = everything()

@@ -15,6 +15,7 @@ import pytest
 from filelock import FileLock
 
 from frft_dask.kernels.compiling import compiled
+from frft_dask.kernels.processor import VECTOR_BYTES
 from frft_dask.service import precompiling
 from tests.support import ROOT, command, snapshot
 
@@ -98,6 +99,8 @@ def test_a_numba_that_cannot_be_loaded(tmp_path):
 def test_the_kernels_on_another_processor(name, needs, vector_bytes):
     if needs and not llvm.get_host_cpu_features().get(needs):
         pytest.skip(f"this processor lacks {needs}")
+    if vector_bytes == VECTOR_BYTES:
+        pytest.skip("test_results.py runs at this width already")
     env = {**os.environ, "NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     width = "from frft_dask.kernels.processor import VECTOR_BYTES; print(VECTOR_BYTES)"
     assert int(subprocess.check_output([sys.executable, "-c", width], env=env)) == vector_bytes

@@ -40,7 +40,7 @@ def test_the_dft_at_every_mix_of_radices(dtype, count):
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("method", FFT_METHODS)
 def test_every_method_alone_and_in_a_sweep(dtype, count, method):
-    for n in (2, 3, 7, 8, 30, 101, 256, 360, 515):
+    for n in (2, 3, 7, 8, 30, 65, 101, 256, 360, 515):
         x = noise((count, n), n, dtype)
         expected = [on_scipy(fd.frft, x, order, method=method) for order in ORDERS]
         for order, swept, wanted in zip(ORDERS, fd.sweep(x, ORDERS, method=method), expected, strict=True):

@@ -5,6 +5,7 @@ import inspect
 import operator
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 
 import frft_dask as fd
 from frft_dask.engine import settings
@@ -28,8 +30,14 @@ def blocks(page):
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    return folder / "frft-demo", command("demo", cwd=folder)
+    """Run once, for all test processes."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "demo"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / "lock"):
+        if not (folder / "printed").exists():
+            (folder / "printed").write_text(command("demo", cwd=folder))
+    return folder / "frft-demo", (folder / "printed").read_text()
 
 
 @pytest.fixture
@@ -51,7 +59,8 @@ def test_the_demo(demo, tmp_path):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_what_a_page_shows(page, folder):
+def test_what_a_page_shows(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     code = ""
     # A page's Python runs as one script, so it runs when the last block of it is reached.
@@ -60,6 +69,9 @@ def test_what_a_page_shows(page, folder):
         code += text * (kind == "python")
         if kind == "yaml":
             (folder / text.split()[1]).write_text(text)
+        elif kind == "sh" and all(re.fullmatch(r"frft-dask [^<>|*$#]*", line) for line in text.splitlines()):
+            for line in text.splitlines():  # A process for each would spend most of its time on imports.
+                cli(*shlex.split(line)[1:])
         elif kind == "sh" or at == last:
             words = ["bash", "-ec", text] if kind == "sh" else [sys.executable, "-c", code]
             outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
@@ -97,7 +109,8 @@ def test_the_reference_has_every_public_name_with_its_parameters():
     assert set(PUBLIC) <= set(listed)
     for name in PUBLIC:
         # A dataclass or a named tuple without a docstring gets its signature for one.
-        assert not (text := inspect.getdoc(public(name))).startswith(f"{name}("), name
+        text = inspect.getdoc(public(name))
+        assert not text.startswith(f"{name}("), name
         if inspect.isfunction(public(name)):
             assert "\nReturns\n" in text and "\n>>> " in text, name
             section = text.partition("\nParameters\n")[2].partition("\nReturns\n")[0]

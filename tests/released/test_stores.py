@@ -121,6 +121,7 @@ def test_a_damaged_result_is_mended(name):
     assert_like_a_new_run(name)
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("scheduler", ["threads", "local"])
 def test_a_run_that_was_killed_halfway_resumes(scheduler):
     found = cli("status", "halfway-result.zarr", "--json")
@@ -142,6 +143,7 @@ def versions_of(result):
     return [each["frft_dask"] for each in (*mark.get("earlier_versions", ()), mark["versions"])]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_result_of_two_releases_says_so_until_the_older_units_are_redone():
     (release,), older = versions_of("halfway-result.zarr"), fd.status("halfway-result.zarr").units_done
     for command in ("plan", "run", "run"):
@@ -208,6 +210,7 @@ def test_nothing_is_exported_over_the_file_of_an_older_store():
     assert snapshot(".") == before
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_folder_that_clean_left_is_taken_up_again():
     if not Path("calls-clean").exists():
         pytest.skip("that release had no such command")

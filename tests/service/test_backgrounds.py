@@ -27,6 +27,7 @@ def test_the_shipped_workflow_gives_each_particles_place_and_depth(tmp_path):
     assert np.median(abs(pd.concat(rows).distance / paths[..., 2].ravel() - 1)) < 0.01
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("flags", [[], ["--in-place"]])
 def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp_path, flags):
     movie, paths = drifting_particles(1, frames=9)

@@ -12,7 +12,7 @@ from tests.support import TRANSFORM, cli, until, workflow, written
 
 
 def test_each_command_has_its_function():
-    assert set(main.commands) - {"demo"} <= set(fd.__all__)
+    assert set(main.commands) - {"demo", "compile"} <= set(fd.__all__)
 
 
 def test_a_job_from_a_file_to_a_file(tmp_path, processes):
