@@ -15,8 +15,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 from frft_dask.common.boxes import Box, overlap, relative_to, sizes_of, whole_of
 from frft_dask.common.dtypes import Array
+from frft_dask.common.one_core import one_blas_thread
 from frft_dask.engine.executors import frame_guard
-from frft_dask.engine.executors.one_core import one_blas_thread
 from frft_dask.engine.job.preparation import Job
 from frft_dask.engine.work.evaluation import Evaluator, region_of
 from frft_dask.storage.marks import RESULT_MARK

@@ -11,10 +11,10 @@ import xarray as xr
 
 from frft_dask.common.boxes import Box, whole_of
 from frft_dask.common.dtypes import Array
+from frft_dask.common.one_core import one_blas_thread
 from frft_dask.engine.collecting.stack_job import CheckMember, Sorted, StackJob
 from frft_dask.engine.collecting.tasks import MEMBERS_FAULTS, MemberWork
 from frft_dask.engine.executors import frame_guard
-from frft_dask.engine.executors.one_core import one_blas_thread
 from frft_dask.engine.lazy_result import datasets_of, tree_from
 from frft_dask.outputs.collected_result import MemberResult, as_shown
 from frft_dask.outputs.labelled_arrays import PaddedStack, labelled_as

@@ -75,7 +75,7 @@ def test_a_plain_jax_array_takes_any_method_on_our_own_code(monkeypatch):
 
 
 def test_jax_transformations_agree_with_the_portable_path():
-    x, orders, weights = noise((3, 14)), jnp.array([0.3, 1.2, -1.7]), noise(14, seed=1)
+    x, orders, weights = jnp.asarray(noise((3, 14))), jnp.array([0.3, 1.2, -1.7]), noise(14, seed=1)
 
     def loss(x, order):
         return jnp.sum(jnp.abs(fd.frft(x, order) + weights) ** 3)
@@ -83,7 +83,7 @@ def test_jax_transformations_agree_with_the_portable_path():
     def everything():
         return [
             *jax.jit(jax.vmap(jax.grad(loss, (0, 1))))(x, orders),
-            jax.vmap(loss, (None, 0))(jnp.asarray(x), orders),
+            jax.vmap(loss, (None, 0))(x, orders),
             jax.jacfwd(jax.jacfwd(loss, 1), 1)(x, 0.3),
             jax.jacrev(jax.grad(loss, 0), 1)(x.real, 1.2),
         ]

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import frft_dask as fd
 from frft_dask.common.caching import ByteCache
@@ -75,3 +76,12 @@ def test_many_tiles_on_many_threads(method):
     with ThreadPoolExecutor(4) as pool:
         for got in pool.map(lambda workers: fd.frft(x, 0.3, method=method, workers=workers), [1, 2, -1, 3]):
             assert error(got, expected) < 1e-13
+
+
+@pytest.mark.parametrize("method", ["candan", "pei", "krawtchouk"])
+def test_no_bit_of_a_basis_follows_the_number_of_threads(method):
+    def built(threads):
+        with threadpool_limits(threads):
+            return library.BasisKey(method, 512).build().dense()[0]
+
+    np.testing.assert_array_equal(built(1), built(2))

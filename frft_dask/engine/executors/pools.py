@@ -14,9 +14,9 @@ import dask.threaded
 from dask.callbacks import Callback
 
 from frft_dask.common import machine, stopping
+from frft_dask.common.one_core import one_blas_thread
 from frft_dask.engine.executors import activity
 from frft_dask.engine.executors.activity import Share, Timed
-from frft_dask.engine.executors.one_core import one_blas_thread
 from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.storage.sources.source import Openable

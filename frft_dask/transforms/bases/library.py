@@ -11,6 +11,7 @@ from frft_dask.common import machine
 from frft_dask.common.caching import ByteCache
 from frft_dask.common.dtypes import DType
 from frft_dask.common.errors import TooLargeError, size_text
+from frft_dask.common.one_core import one_blas_thread
 from frft_dask.transforms.bases import candan, givens, krawtchouk, pei
 from frft_dask.transforms.bases.basis import Basis
 
@@ -55,7 +56,9 @@ class BasisKey(NamedTuple):
     def build(self) -> Basis:
         self.check_fits()
         options = () if self.method != "candan" else (self.approx_order,)
-        return FAMILIES[self.method].build(self.n, *options)
+        # LAPACK rounds differently on each number of threads, and a run takes a basis from wherever it finds one.
+        with one_blas_thread():
+            return FAMILIES[self.method].build(self.n, *options)
 
 
 CACHE: ByteCache[Basis] = ByteCache(2 << 30)
