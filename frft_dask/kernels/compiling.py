@@ -123,7 +123,7 @@ def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Pa
         if folder.exists():
             shutil.rmtree(folder)
         if not any(variant == known for _, known in _loaded):
-            _log.warning("Compiling the %s kernels for this processor. That takes up to half a minute, once.", variant)
+            _log.warning("Compiling the %s kernels for this processor. That takes up to a minute, once.", variant)
         dispatcher = _compile(dispatcher, signature, folder)
         with contextlib.suppress(OSError):
             checksum.write_text(_digest(folder, "*.nb?"))
