@@ -63,8 +63,9 @@ def _unit(given: Any, evaluator: Evaluator, *bases: Basis, block_id: tuple[int, 
     return blocks
 
 
-def _block_of(blocks: dict[str, Array], name: str) -> Array:
-    return blocks[name]
+def _block_of(blocks: Any, name: str) -> Array:
+    """Dask wraps a unit's blocks in a list for each batch axis that the output lacks, and that a unit holds whole."""
+    return _block_of(blocks[0], name) if isinstance(blocks, list) else blocks[name]
 
 
 def _piece(name: str, box: Box, block: Box, blocks: dict[str, Array]) -> tuple[str, Box, Array]:

@@ -65,6 +65,8 @@ class OpenResult:
             if kind == "save":
                 is_merged = options["merge_frames"] or options.get("merge_tiles")
                 found[options["name"]] = tuple(axis + cuts * (not is_merged) for axis in self.axes)
+            elif kind == "retrieve_phase" and (field := self.root.get(name := f"{options['name']}/field")) is not None:
+                found |= {name: tuple(field.attrs[ITEM_AXES])} if ITEM_AXES in field.attrs else {}
             elif kind == "sweep" and options["keep"]:
                 found[f"{options['name']}/values"] = tuple(axis + cuts + 1 for axis in self.axes)
             elif kind == "reduce" and (axes := getattr(self.root.get(options["name"]), "attrs", {}).get(ITEM_AXES)):

@@ -78,6 +78,9 @@ def test_the_step_takes_the_planes_from_a_batch_dimension(tmp_path, by_distance)
     assert max(map(miss, found["retrieved/field"].swapaxes(0, 1), fields)) < 1e-6
     assert found["retrieved/converged"].all() and found["retrieved/errors"].shape == (5, 200)
     assert fd.open_result(summary.output).array("retrieved/field").dims == ("y", "t", "x")
+    assert error(fd.lazy(flow)["retrieved/field"].values, found["retrieved/field"]) < 1e-9
+    fd.export(summary.output, tmp_path / "field.npy")
+    assert error(np.load(tmp_path / "field.npy"), found["retrieved/field"]) == 0
     fd.report(summary.output, tmp_path / "page.html")
     steps[0]["retrieve_phase"]["iterations"] = 3
     with pytest.warns(UserWarning, match="not converged"):

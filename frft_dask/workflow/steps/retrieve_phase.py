@@ -14,7 +14,7 @@ from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.optics import retrieval
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
+from frft_dask.workflow.dataflow.flow import ITEM_AXES, Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AxisName, Count, Name, Number, Positive
 from frft_dask.workflow.steps.chirps import SpacingOption, given_steps
 from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
@@ -66,6 +66,10 @@ class RetrievePhase(Step):
         """Its place in a block."""
         return [axis.name for axis in flow.batch].index(self._dim(flow))
 
+    def _item_axes(self, flow: Flow) -> list[int]:
+        """Their places in the field, which lacks the planes."""
+        return [*map([dim for dim in flow.dims if dim != self._dim(flow)].index, flow.item_dims)]
+
     def _planes(self, flow: Flow) -> retrieval.Planes:
         spacing = self.spacing
         if self.distances is not None:
@@ -88,7 +92,14 @@ class RetrievePhase(Step):
         units = {"units": flow.units} if flow.units and not self.intensity else {}
         field_axes = tuple(axis for axis in flow.axes if axis != plane)
         outputs = (
-            Output(f"{self.name}/field", field_axes, dtype, units, bulky=True, turned=flow.turned),
+            Output(
+                f"{self.name}/field",
+                field_axes,
+                dtype,
+                units | {ITEM_AXES: self._item_axes(flow)},
+                bulky=True,
+                turned=flow.turned,
+            ),
             Output(
                 f"{self.name}/errors", (*batch, Axis("iteration", self.iterations)), np.dtype(float), {"units": "1"}
             ),
@@ -111,10 +122,7 @@ class RetrievePhase(Step):
         if self.intensity:
             data = np.sqrt(np.maximum(data, 0, dtype=real_dtype(data.dtype)))
         records = retrieval.retrieve(data, rank, self._planes(flow))[1]
-        stored = [dim for dim in flow.dims if dim != self._dim(flow)]
-        block.sink(
-            f"{self.name}/field", np.moveaxis(records["field"], flow.last, [*map(stored.index, flow.item_dims)]), 0
-        )
+        block.sink(f"{self.name}/field", np.moveaxis(records["field"], flow.last, self._item_axes(flow)), 0)
         for name in ("errors", "converged"):
             block.sink(f"{self.name}/{name}", records[name], 0)
         if not records["converged"].all():
