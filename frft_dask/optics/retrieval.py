@@ -28,7 +28,7 @@ SAMPLES_AT_ONCE = 1 << 16
 # out of its local minima, and near the answer 0.9 is quickest, if it is dropped whenever the misfit rises.
 _NEAR_MISFIT, _NEAR_MOMENTUM = 0.05, 0.9
 # A smooth field has almost all of its light in a few pixels of a far plane, which then traps it. So of four planes or
-# more, the farthest is not imposed in the first fifth of the iterations, or 40. That halved the failures on 75 fields.
+# more, the farthest is not imposed in the first fifth of the iterations, or 40. That halved the failures on 74 fields.
 _FEWEST_TO_SPARE_ONE, _LEAD_IN_PART, _LONGEST_LEAD_IN, _LEAD_IN_MOMENTUM = 4, 0.2, 40, 0.95
 # Noisy planes may never come near. For this last part of the iterations they count as near, so that they come to rest.
 _SETTLING_PART = 0.25
