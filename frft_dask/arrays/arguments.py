@@ -114,13 +114,20 @@ def spacings(spacing: Any) -> tuple[float, ...]:
     return tuple(positive("spacing", each) for each in pair)
 
 
+def in_the_order_of(given: Operand, values: Any) -> Any:
+    """A DataArray whose dimensions are among the data's gets all of those, in their order. Anything else is kept."""
+    if is_instance(values, "xarray", "DataArray") and given.labelled is not None:
+        dims = given.labelled.dims
+        if set(values.dims) <= set(dims):
+            return values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*dims)
+    return values
+
+
 def alongside(given: Operand, name: str, values: Any, axes: Sequence[int]) -> Any:
     """`values` with as many axes as the data, to which they broadcast. They have all of its axes, or just `axes`."""
     shape = given.data.shape
     if is_instance(values, "xarray", "DataArray"):
-        if given.labelled is not None and set(values.dims) <= set(dims := given.labelled.dims):
-            values = values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(*dims)
-        values = values.data
+        values = in_the_order_of(given, values).data
     values = values if is_lazy(values) and is_lazy(given.data) else np.asarray(values)
     own_shape, wanted = values.shape, tuple(shape[axis] for axis in sorted(axes))
     if values.ndim in (0, len(axes)) and values.ndim < len(shape):

@@ -11,6 +11,7 @@ import numpy as np
 from frft_dask.arrays.arguments import (
     AxisLike,
     Operand,
+    in_the_order_of,
     is_foreign,
     is_instance,
     is_lazy,
@@ -115,11 +116,7 @@ def frfilter(
 
 def _examples(clean: Any, given: Operand) -> tuple[Any, Any]:
     """Both with one shape, and with the axes of an item last."""
-    if is_instance(clean, "xarray", "DataArray") and given.labelled is not None:
-        dims = given.labelled.dims
-        if set(clean.dims) <= set(dims):
-            clean = clean.expand_dims([dim for dim in dims if dim not in clean.dims]).transpose(*dims)
-    wanted, noisy = unwrap(clean, ()).data, given.data
+    wanted, noisy = unwrap(in_the_order_of(given, clean), ()).data, given.data
     if not all(math.isfinite(size) for size in (*wanted.shape, *noisy.shape)):
         raise InputError("The number of examples is unknown. Call compute_chunk_sizes() first.")
     sizes = (1,) * (noisy.ndim - wanted.ndim) + wanted.shape

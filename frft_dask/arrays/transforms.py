@@ -45,7 +45,7 @@ def _compute(name: str, given: Operand, orders: Any, method: Method, workers: in
     return getattr(lazy, name)(given.data, orders, given.axes, method)
 
 
-def transformed(given: Operand, orders: Sequence[Any], method: Method, workers: int | None) -> Any:
+def _transformed(given: Operand, orders: Sequence[Any], method: Method, workers: int | None) -> Any:
     """With an order for each of its axes."""
     result = _compute("transform", given, orders, method, workers)
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
@@ -58,7 +58,7 @@ def at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, work
 
     def plainly(x: Any, order: Any) -> Any:
         orders = [sign * each for each in order_per_axis(order, len(axes), method.has_a_basis)]
-        return transformed(unwrap(x, axes), orders, method, workers)
+        return _transformed(unwrap(x, axes), orders, method, workers)
 
     if not is_foreign(x):
         return plainly(x, order)
@@ -342,7 +342,7 @@ def mfrft(
     n = given.data.shape[given.axes[0]]
     if values.shape != (n,):
         raise InputError(f"The orders have the shape {values.shape}. Give {n}: one for each eigenvector.")
-    return transformed(given, [values], choose(method, approx_order, "multi"), workers)
+    return _transformed(given, [values], choose(method, approx_order, "multi"), workers)
 
 
 def imfrft(
@@ -376,7 +376,7 @@ def imfrft(
 
 
 def _at_one_order_of_a_half(x: Any, order: Any, axis: AxisLike, kind: str, workers: int | None) -> Any:
-    return transformed(unwrap(x, (axis,)), order_per_axis(order, 1, True), choose("candan", kind=kind), workers)
+    return _transformed(unwrap(x, (axis,)), order_per_axis(order, 1, True), choose("candan", kind=kind), workers)
 
 
 def frct(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:

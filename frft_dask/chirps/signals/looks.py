@@ -111,12 +111,12 @@ def _faint_beam(looks: _Receivers, rest: Array) -> Anatomy:
     return looks.beam(mixes.conj().T @ mixes @ (rest @ chirp.conj()), rest, search)
 
 
-def _loud_beam(looks: _Receivers, rest: Array, workspace: int) -> Anatomy:
+def _loud_beam(looks: _Receivers, rest: Array, max_chirps: int) -> Anatomy:
     """Each look counts by its noise, which the median of its spectrum tells."""
     scales = 1 / np.sqrt(np.median(np.abs(scipy.fft.fft(rest)) ** 2, axis=1) / looks.n + looks.signals.floor)
     level = rest * scales[:, None]
     weights = np.linalg.eigh(level @ level.conj().T)[1][:, -1] * scales
-    return looks.beam(weights, rest, replace(looks.search, max_chirps=workspace))
+    return looks.beam(weights, rest, replace(looks.search, max_chirps=max_chirps))
 
 
 def _confirmed(looks: _Receivers, known: list[_Component], beam: Anatomy) -> list[_Component]:

@@ -78,8 +78,8 @@ def _through(
         total += weight
         _add_outer(bands, first, weight, basis[0, j], basis[1, j], basis[2, j], basis[3, j])
         for a in range(_BAND):
-            fraction = weight * basis[a, j]
-            coefficients[np.uintp(first + a)] += complex(fraction * value.real, fraction * value.imag)
+            weighted = weight * basis[a, j]
+            coefficients[np.uintp(first + a)] += complex(weighted * value.real, weighted * value.imag)
     for first in range(intervals):
         _add_outer(bands, first, _STIFFNESS * total / count, -1.0, 3.0, -3.0, 1.0)
     for i in range(count):

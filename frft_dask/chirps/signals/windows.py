@@ -130,13 +130,13 @@ def _survey(residual: Residual, scale: Scale, workspace: Array) -> tuple[int, fl
     for j in range(count):
         if scale.explained[j] > 0:
             stands_for = _SAMPLED if scale.energies[j] <= loud and _is_sampled(j, count) else 1
-            fraction = scale.explained[j] * min(stands_for, count) / 2
+            explained = scale.explained[j] * min(stands_for, count) / 2
             rate, best_rate = scale.best_rates[j], scale.best_rates[best]
             apart = abs(abs(rate) - abs(best_rate)) if residual.real else abs(rate - best_rate)
             in_the_train = (
                 apart < 1.5 * _RATE_STEP / length**2 and scale.explained[j] > T.in_a_train * scale.energies[j]
             )
-            everything, alike = everything + fraction, alike + fraction * in_the_train
+            everything, alike = everything + explained, alike + explained * in_the_train
     return best, everything, alike
 
 

@@ -23,6 +23,13 @@ _SHEAR = MethodStep()
 _COPIES = 8
 
 
+def pixel_size(spacing: SpacingOption | None, flow: Flow) -> tuple[float, ...]:
+    """Along each axis of an item: as the step states it, or else the input."""
+    if spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
+        raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
+    return given_steps(None, spacing, len(flow.core)) or flow.steps
+
+
 class _Travel(Step):
     wavelength: Positive
     """Within the medium, in the unit of the spacing."""
@@ -33,9 +40,7 @@ class _Travel(Step):
 
     def _optics(self, flow: Flow) -> propagation.Optics:
         flow.require_images()
-        if self.spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
-            raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
-        return propagation.Optics(self.wavelength, given_steps(None, self.spacing, 2) or flow.steps, self.method)
+        return propagation.Optics(self.wavelength, pixel_size(self.spacing, flow), self.method)
 
     def _unit(self, flow: Flow) -> str:
         return (self.spacing is None and flow.step_units[0]) or "unit"

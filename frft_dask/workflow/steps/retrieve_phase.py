@@ -16,8 +16,9 @@ from frft_dask.optics import retrieval
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import ITEM_AXES, Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AxisName, Count, Name, Number, Positive
-from frft_dask.workflow.steps.chirps import SpacingOption, given_steps
+from frft_dask.workflow.steps.chirps import SpacingOption
 from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
+from frft_dask.workflow.steps.optics import pixel_size
 from frft_dask.workflow.steps.step import Step
 
 # For each sample of a plane that is worked on: its magnitude in three arrays of doubles and a mask; and the plane's
@@ -73,9 +74,7 @@ class RetrievePhase(Step):
     def _planes(self, flow: Flow) -> retrieval.Planes:
         spacing = self.spacing
         if self.distances is not None:
-            if spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
-                raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
-            steps = given_steps(None, spacing, len(flow.core)) or flow.steps
+            steps = pixel_size(spacing, flow)
             spacing = (steps[0], steps[-1])
         orders = self.orders and [tuple(per_axis(each, flow)) if flow.images else each for each in self.orders]
         options = (self.distances, self.wavelength, spacing, len(flow.core), self.iterations, self.tolerance)
