@@ -1,14 +1,15 @@
-"""The DFTs of 2, 3, 4, 5 and 8 slots."""
+"""The DFTs of 2 to 6, 8 and 16 slots."""
 
 import math
 from typing import Any
 
 from numba.extending import overload
 
-from frft_dask.kernels.lanes import INLINED, times_minus_i
+from frft_dask.kernels.lanes import INLINED, Lanes, inlined, times_minus_i
 from frft_dask.kernels.memory import Several
 
 _ROOT_HALF = math.sqrt(0.5)
+_COS_SIXTEENTH, _SIN_SIXTEENTH = math.cos(math.pi / 8), math.sin(math.pi / 8)
 _SIN_THIRD = math.sin(2 * math.pi / 3)
 _COS_FIFTH, _COS_TWO_FIFTHS = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 5)
 _SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
@@ -42,6 +43,13 @@ def _of_five(x: Several) -> Several:
     return x[0] + near_sum + far_sum, cosines_1 + sines_1, cosines_2 + sines_2, cosines_2 - sines_2, cosines_1 - sines_1
 
 
+def _of_six(x: Several) -> Several:
+    """Two and three share no factor, so in Good's order of the slots no twiddles come between them."""
+    sums = butterfly((x[0] + x[3], x[2] + x[5], x[4] + x[1]))
+    differences = butterfly((x[0] - x[3], x[2] - x[5], x[4] - x[1]))
+    return sums[0], differences[1], sums[2], differences[0], sums[1], differences[2]
+
+
 def _of_eight(x: Several) -> Several:
     """Two DFTs of four and one step of radix 2, without a trip through memory between them."""
     even, odd = butterfly((x[0], x[2], x[4], x[6])), butterfly((x[1], x[3], x[5], x[7]))
@@ -51,6 +59,23 @@ def _of_eight(x: Several) -> Several:
     return (*sums, even[0] - odd[0], even[1] - first, even[2] - second, even[3] - third)
 
 
+@inlined
+def _turned_back(value: Lanes, cosine: float, sine: float) -> Lanes:
+    return value * cosine + times_minus_i(value) * sine
+
+
+def _of_sixteen(x: Several) -> Several:
+    """Four DFTs of every fourth slot. Result k of number j is turned back by j k sixteenths, and four more follow."""
+    a, b = butterfly((x[0], x[4], x[8], x[12])), butterfly((x[1], x[5], x[9], x[13]))
+    c, d = butterfly((x[2], x[6], x[10], x[14])), butterfly((x[3], x[7], x[11], x[15]))
+    cos, sin, half = _COS_SIXTEENTH, _SIN_SIXTEENTH, _ROOT_HALF
+    p = butterfly((a[0], b[0], c[0], d[0]))
+    q = butterfly((a[1], _turned_back(b[1], cos, sin), _turned_back(c[1], half, half), _turned_back(d[1], sin, cos)))
+    r = butterfly((a[2], _turned_back(b[2], half, half), times_minus_i(c[2]), _turned_back(d[2], -half, half)))
+    s = butterfly((a[3], _turned_back(b[3], sin, cos), _turned_back(c[3], -half, half), _turned_back(d[3], -cos, -sin)))
+    return p[0], q[0], r[0], s[0], p[1], q[1], r[1], s[1], p[2], q[2], r[2], s[2], p[3], q[3], r[3], s[3]
+
+
 def butterfly(x: Several) -> Several:
     """The DFT of a tuple of slots."""
     raise TypeError("butterfly can be called only from compiled code.")
@@ -58,4 +83,4 @@ def butterfly(x: Several) -> Several:
 
 @overload(butterfly, jit_options=INLINED)
 def _by_length(x: Several) -> Any:
-    return {2: _of_two, 3: _of_three, 4: _of_four, 5: _of_five, 8: _of_eight}[len(x)]
+    return {2: _of_two, 3: _of_three, 4: _of_four, 5: _of_five, 6: _of_six, 8: _of_eight, 16: _of_sixteen}[len(x)]

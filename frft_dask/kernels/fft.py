@@ -11,96 +11,116 @@ from frft_dask.common.dtypes import Array
 from frft_dask.kernels.butterflies import butterfly
 from frft_dask.kernels.lanes import helper, inlined
 from frft_dask.kernels.memory import (
+    Several,
     Tile,
     count_lanes,
-    load,
+    load_listed,
+    load_multiplied,
     load_several,
-    read_run,
-    store,
+    store_listed,
     store_several,
     swapped,
     times_each,
-    transpose,
+    times_runs,
+    transposed,
 )
 from frft_dask.kernels.schedule import Schedule
 
 
 @inlined
-def _innermost_pass(tile: Tile, each: Any, factor: Array, pattern: Any) -> None:
+def _innermost_pass(tile: Tile, start: int, stop: int, factor: Array, pattern: Any) -> None:
     """Every twiddle is 1. The radix is the length of `pattern`, which makes it a part of the type, so a constant."""
-    for run in range(each.start, each.stop, len(pattern)):
-        values = load_several(tile, run, 1, pattern)
-        if len(factor):
-            values = times_each(values, factor, run, 1, 0)
-        store_several(tile, run, 1, butterfly(values))
+    if len(factor):
+        for run in range(start, stop, len(pattern)):
+            store_several(tile, run, 1, butterfly(times_each(load_several(tile, run, 1, pattern), factor, run, 1, 0)))
+    else:
+        for run in range(start, stop, len(pattern)):
+            store_several(tile, run, 1, butterfly(load_several(tile, run, 1, pattern)))
 
 
 @inlined
-def _one_pass(tile: Tile, each: Any, twiddles: Array, backward: bool, factor: Array, pattern: Any) -> None:
-    radix, span, first = len(pattern), each.span, each.first_twiddle
-    step = span // radix
+def _one_pass(
+    tile: Tile, start: int, stop: int, span: int, twiddles: Array, backward: bool, factor: Array, pattern: Any
+) -> None:
+    """Each case has a loop of its own. With the choice left in the loop, a pass took a sixth longer."""
+    step, turned = span // len(pattern), len(pattern) - 1
     if step == 1:
-        _innermost_pass(tile, each, factor, pattern)
-        return
-    for run in range(each.start, each.stop, span):
+        _innermost_pass(tile, start, stop, factor, pattern)
+    elif backward:
+        for run in range(start, stop, span):
+            for k in range(step):
+                values = times_each(load_several(tile, run + k, step, pattern), twiddles, k * turned, 1, 1)
+                store_several(tile, run + k, step, butterfly(values))
+    elif len(factor):
         for k in range(step):
-            values, at = load_several(tile, run + k, step, pattern), first + k * (radix - 1)
-            if backward:
-                values = butterfly(times_each(values, twiddles, at, 1, 1))
-            else:
-                if len(factor):
-                    values = times_each(values, factor, k, step, 0)
-                values = times_each(butterfly(values), twiddles, at, 1, 1)
-            store_several(tile, run + k, step, values)
+            values = butterfly(load_multiplied(tile, k, step, pattern, factor))
+            store_several(tile, k, step, times_each(values, twiddles, k * turned, 1, 1))
+    else:
+        for run in range(start, stop, span):
+            for k in range(step):
+                values = butterfly(load_several(tile, run + k, step, pattern))
+                store_several(tile, run + k, step, times_each(values, twiddles, k * turned, 1, 1))
 
 
 @helper
-def _along_slots(tile: Tile, passes: Array, twiddles: Array, backward: bool, factor: Array) -> None:
+def along_slots(tile: Tile, schedule: Schedule, block: int, backward: bool, factor: Array) -> None:
+    """Of the FFT of each lane, the passes that are due at the block which starts at slot `block`.
+
+    A pass that spans several blocks is due at the first of them, or backward, at the last.
+    """
+    passes, block_stop = schedule.passes, block + schedule.block
     for j in range(len(passes)):
         each = passes[len(passes) - 1 - j if backward else j]
-        meets_slots_first = each.span == each.radix if backward else j == 0
-        own = factor if meets_slots_first else factor[:0]
+        span, length = each.span, max(each.span, schedule.block)
+        if (block_stop if backward else block) % length:
+            continue
+        start = block_stop - length if backward else block
+        stop, twiddles, own = start + length, schedule.twiddles[each.first_twiddle :], factor[:0] if j else factor
         if each.radix == 4:
-            _one_pass(tile, each, twiddles, backward, own, (0, 1, 2, 3))
+            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3))
         elif each.radix == 8:
-            _innermost_pass(tile, each, own, (0, 1, 2, 3, 4, 5, 6, 7))
+            _innermost_pass(tile, start, stop, own, (0, 1, 2, 3, 4, 5, 6, 7))
         elif each.radix == 2:
-            _innermost_pass(tile, each, own, (0, 1))
+            _innermost_pass(tile, start, stop, own, (0, 1))
+        elif each.radix == 6:
+            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3, 4, 5))
         elif each.radix == 3:
-            _one_pass(tile, each, twiddles, backward, own, (0, 1, 2))
+            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2))
         else:
-            _one_pass(tile, each, twiddles, backward, own, (0, 1, 2, 3, 4))
+            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3, 4))
 
 
 @inlined
-def _across_lanes(tile: Tile, square: Tile, schedule: Schedule, backward: bool) -> None:
-    lanes, squares, twiddles = count_lanes(tile), schedule.squares, schedule.square_twiddles
-    for s in range(len(squares)):
-        for j in range(lanes):
-            value = load(tile, squares[s, j])
-            store(square, j, value if backward else value * read_run(twiddles, (s * lanes + j) * lanes))
-        if not backward:
-            transpose(square)
-        _along_slots(square, schedule.lane_passes, schedule.lane_twiddles, backward, twiddles[:0])
+def _twiddled(square: Several, schedule: Schedule, first: int) -> Several:
+    return times_runs(times_each(square, schedule.square_twiddles, first + 1, 1, 1), schedule.lane_twiddles, 0)
+
+
+@helper
+def _across_lanes(tile: Tile, schedule: Schedule, backward: bool, factor: Array) -> None:
+    squares, lanes = schedule.squares, count_lanes(tile)
+    for first in range(0, len(squares), lanes):
+        square = load_listed(tile, squares, first, 1)
         if backward:
-            transpose(square)
-        for j in range(lanes):
-            value = load(square, j)
-            store(tile, squares[s, j], value * read_run(twiddles, (s * lanes + j) * lanes) if backward else value)
+            if len(factor):
+                square = times_runs(square, factor, first * lanes)
+            store_listed(tile, squares, first, transposed(_twiddled(butterfly(square), schedule, first)))
+        else:
+            store_listed(tile, squares, first, butterfly(_twiddled(transposed(square), schedule, first)))
 
 
 @inlined
-def fft(tile: Tile, square: Tile, schedule: Schedule, inverse: bool, scrambled: bool, factor: Array) -> None:
-    """`scrambled` tells how the tile lies before. `square` is a spare tile of as many slots as there are lanes.
+def fft(tile: Tile, schedule: Schedule, block: int, inverse: bool, scrambled: bool, factor: Array) -> None:
+    """The work that is due at one `block`; call it for each in turn. `scrambled` tells how the tile lies before.
 
-    Unless it is empty, `factor` multiplies each slot first, which costs far less than a pass of its own. That is for
-    signals that lie abreast. An inverse FFT multiplies by its conjugate.
+    Unless it is empty, `factor` multiplies the tile first, which costs far less than a pass of its own. An inverse FFT
+    multiplies by its conjugate. Where there are several passes, a natural tile counts as 0 beyond the factor's end.
+    A signal that lies lengthwise takes a factor only when it is scrambled, in the order of the schedule's `squares`.
     """
     if inverse:
         # Swapping the parts of z gives i conj(z), so doing that before and after turns the sign of the exponent.
         tile = swapped(tile)
-    if not scrambled:
-        _along_slots(tile, schedule.passes, schedule.twiddles, scrambled, factor)
-    _across_lanes(tile, square, schedule, scrambled)
-    if scrambled:
-        _along_slots(tile, schedule.passes, schedule.twiddles, scrambled, factor)
+    if scrambled and block == 0:
+        _across_lanes(tile, schedule, scrambled, factor)
+    along_slots(tile, schedule, block, scrambled, factor[:0] if len(schedule.squares) else factor)
+    if not scrambled and block + schedule.block == len(schedule.places):
+        _across_lanes(tile, schedule, scrambled, factor)

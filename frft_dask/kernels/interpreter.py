@@ -35,10 +35,19 @@ class Instruction(NamedTuple):
     slots: int = 0
     factor: int = 0  # Where it starts in the table of factors.
     schedule: int = 0
-    scrambled: int = 0  # Whether the slots that are read lie as that schedule's `places` tell.
+    scrambled: int = 0  # Whether the source, or what READ fills, lies as that schedule's `places` tell.
 
 
-INSTRUCTION = np.dtype([(name, np.intp) for name in Instruction._fields])
+class Stage(NamedTuple):
+    """Instructions that take a block of slots at a time, in turn, so that each finds it in the nearest cache."""
+
+    first: int
+    stop: int
+    slots: int
+    block: int
+
+
+INSTRUCTION, STAGE = (np.dtype([(name, np.intp) for name in kind._fields]) for kind in (Instruction, Stage))
 
 
 class Batch(NamedTuple):
@@ -51,8 +60,8 @@ class Batch(NamedTuple):
 
 
 @inlined
-def _combine(source: Tile, places: Array, factor: Factor, slots: int, add: bool, target: Tile) -> None:
-    for k in range(slots):
+def _combine(source: Tile, places: Array, factor: Factor, slots: range, add: bool, target: Tile) -> None:
+    for k in slots:
         value = times(load(source, places[k]), factor, k, count_lanes(source))
         store(target, k, load(target, k) + value if add else value)
 
@@ -67,6 +76,7 @@ def _peak(source: Tile, places: Array, factor: Factor, slots: int, tie: float) -
 
 def execute(
     instructions: Any,
+    stages: Any,
     factors: Array,
     schedules: tuple[Schedule, Schedule],
     natural: Array,
@@ -77,33 +87,35 @@ def execute(
     results: Batch,
     tie: float,
 ) -> None:
-    """`natural` counts from 0, and `workspace` holds the tiles, of which the first is the FFT's spare.
+    """`natural` counts from 0, and `workspace` holds the tiles.
 
     With a `tie` other than 0, each result is only its peaks: the one slot that `louder` gives.
     """
-    spare = tile_at(workspace, 0)
-    inputs = pointer_to(given.address, spare)
+    inputs = pointer_to(given.address, tile_at(workspace, 0))
     for group in range(len(given.starts)):
-        for j in range(len(instructions)):
-            each = instructions[j]
-            operation, slots, schedule = each.operation, each.slots, schedules[each.schedule]
-            source, target = tile_at(workspace, each.source), tile_at(workspace, each.target)
-            factor, places = Factor(factors, each.factor, lengthwise), schedule.places if each.scrambled else natural
-            if operation == Operation.READ:
-                read(Strided(inputs, given.starts[group], given.step, slots, last_lanes), factor, target)
-            elif operation == Operation.COPY or operation == Operation.ADD:
-                _combine(source, places, factor, slots, operation == Operation.ADD, target)
-            elif operation == Operation.CLEAR:
-                for k in range(slots, len(schedule.places)):
-                    store(target, k, zeros(target))
-            elif operation == Operation.FFT or operation == Operation.INVERSE_FFT:
-                own = factors[each.factor : each.factor + slots]
-                fft(target, spare, schedule, operation == Operation.INVERSE_FFT, each.scrambled != 0, own)
-            else:
-                result = pointer_to(results.address + each.target * results.result_step, spare)
-                if tie:
-                    write_run(result, results.starts[group, 0], _peak(source, places, factor, slots, tie))
-                else:
-                    write(
-                        source, places, factor, Strided(result, results.starts[group], results.step, slots, last_lanes)
-                    )
+        for stage in stages:
+            for block in range(0, stage.slots, stage.block):
+                for each in instructions[stage.first : stage.stop]:
+                    operation, slots, schedule = each.operation, each.slots, schedules[each.schedule]
+                    source, target = tile_at(workspace, each.source), tile_at(workspace, each.target)
+                    factor = Factor(factors, each.factor, lengthwise)
+                    places = schedule.places if each.scrambled else natural
+                    if operation == Operation.READ:
+                        signals = Strided(inputs, given.starts[group], given.step, slots, last_lanes)
+                        read(signals, factor, places, target)
+                    elif operation == Operation.COPY or operation == Operation.ADD:
+                        own_slots = range(block, block + stage.block)
+                        _combine(source, places, factor, own_slots, operation == Operation.ADD, target)
+                    elif operation == Operation.CLEAR:
+                        for k in range(slots, len(schedule.places)):
+                            store(target, k, zeros(target))
+                    elif operation == Operation.FFT or operation == Operation.INVERSE_FFT:
+                        own = factors[each.factor : each.factor + slots * (count_lanes(target) if lengthwise else 1)]
+                        fft(target, schedule, block, operation == Operation.INVERSE_FFT, each.scrambled != 0, own)
+                    else:
+                        result = pointer_to(results.address + each.target * results.result_step, source)
+                        if tie:
+                            write_run(result, results.starts[group, 0], _peak(source, places, factor, slots, tie))
+                        else:
+                            signals = Strided(result, results.starts[group], results.step, slots, last_lanes)
+                            write(source, places, factor, signals)

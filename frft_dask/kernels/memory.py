@@ -4,6 +4,7 @@ A tile keeps the real and the imaginary parts of a slot as two vectors. NumPy ke
 together, so they are sorted on the way in and out.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -53,7 +54,7 @@ def _store(builder: Any, tile: Any, slot: Any, value: Any) -> None:
         builder.store(part, place)
 
 
-def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+def _transposed(builder: Any, rows: Sequence[Any]) -> list[Any]:
     """Exchange the two off-diagonal quarters of the square, then those of each quarter, and so on."""
     count, rows = len(rows), list(rows)
     size = count // 2
@@ -115,6 +116,25 @@ def load_several(typing: Any, tile: TileType, first: Any, step: Any, pattern: An
 
 
 @intrinsic
+def load_multiplied(typing: Any, tile: TileType, first: Any, step: Any, pattern: Any, factor: Any) -> Intrinsic:
+    """As `load_several`, and each slot times its entry of `factor`. Those beyond its end are 0, and are not read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table, found = context.make_array(factor)(context, builder, values[4]), []
+        for slot in _every(builder, values[1], values[2], len(pattern)):
+            before = builder.block
+            with builder.if_then(builder.icmp_signed("<", slot, table.nitems)):
+                value = product(builder, _load(builder, values[0], slot), _entry(builder, table.data, slot, 0))
+                within = builder.block
+            found.append(builder.phi(value.type))
+            found[-1].add_incoming(value, within)
+            found[-1].add_incoming(context.get_constant_null(tile.lanes), before)
+        return cgutils.pack_array(builder, found)
+
+    return types.UniTuple(tile.lanes, len(pattern))(tile, types.intp, types.intp, pattern, factor), emit
+
+
+@intrinsic
 def store_several(typing: Any, tile: TileType, first: Any, step: Any, several: Any) -> Intrinsic:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for j, slot in enumerate(_every(builder, values[1], values[2], len(several))):
@@ -123,17 +143,28 @@ def store_several(typing: Any, tile: TileType, first: Any, step: Any, several: A
     return types.void(tile, types.intp, types.intp, several), emit
 
 
-@intrinsic
-def load_listed(typing: Any, tile: TileType, slots: Any, first: Any) -> Intrinsic:
-    """As many slots as `write_rows` takes, from those that the array `slots` lists from `first` on."""
-    count = tile.lanes.count // 2
+@intrinsic(prefer_literal=True)
+def load_listed(typing: Any, tile: TileType, slots: Any, first: Any, parts_of_a_square: Any) -> Intrinsic:
+    """From the slots that the array `slots` lists from `first` on: as many as there are lanes, or a part of that."""
+    count = tile.lanes.count // parts_of_a_square.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         listed = _data(context, builder, slots, values[1])
         loaded = [_load(builder, values[0], _entry(builder, listed, values[2], j)) for j in range(count)]
         return cgutils.pack_array(builder, loaded)
 
-    return types.UniTuple(tile.lanes, count)(tile, slots, types.intp), emit
+    return types.UniTuple(tile.lanes, count)(tile, slots, types.intp, parts_of_a_square), emit
+
+
+@intrinsic
+def store_listed(typing: Any, tile: TileType, slots: Any, first: Any, several: Any) -> Intrinsic:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        listed = _data(context, builder, slots, values[1])
+        places = [_entry(builder, listed, values[2], j) for j in range(len(several))]
+        for place, value in zip(places, cgutils.unpack_tuple(builder, values[3]), strict=True):
+            _store(builder, values[0], place, value)
+
+    return types.void(tile, slots, types.intp, several), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -151,16 +182,15 @@ def times_each(typing: Any, several: Any, table: Any, first: Any, step: Any, ski
 
 
 @intrinsic
-def transpose(typing: Any, tile: TileType) -> Intrinsic:
-    """Exchange slots and lanes, within as many slots as there are lanes."""
+def transposed(typing: Any, square: Any) -> Intrinsic:
+    """As many slots as there are lanes, with the slots and the lanes exchanged."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        slots = [_slot(builder, values[0], cgutils.intp_t(j)) for j in range(tile.lanes.count)]
-        for places in zip(*slots, strict=True):
-            for row, place in zip(_transposed(builder, [builder.load(each) for each in places]), places, strict=True):
-                builder.store(row, place)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, imag = zip(*(parts(builder, slot) for slot in cgutils.unpack_tuple(builder, values[0])), strict=True)
+        both = zip(_transposed(builder, real), _transposed(builder, imag), strict=True)
+        return cgutils.pack_array(builder, [joined(builder, *slot) for slot in both])
 
-    return types.void(tile), emit
+    return square(square), emit
 
 
 # NumPy's arrays. `starts` has an entry for each lane, and all places are counted in complex numbers.
@@ -199,6 +229,11 @@ def _lane_places(context: Any, builder: Any, starts: Any, array: Any, offset: An
     return [builder.add(_entry(builder, listed, offset.type(0), lane), offset) for lane in range(count)]
 
 
+def _run(builder: Any, numbers: Any, first: Any, count: int) -> Any:
+    mixed = builder.load(_floats(builder, numbers, first, 2 * count), align=1)
+    return joined(builder, *(shuffled(builder, mixed, mixed, range(part, 2 * count, 2)) for part in (0, 1)))
+
+
 @intrinsic
 def read_run(typing: Any, numbers: Any, first: Any) -> Intrinsic:
     """Consecutive numbers of a pointer or an array, one into each lane."""
@@ -206,10 +241,37 @@ def read_run(typing: Any, numbers: Any, first: Any) -> Intrinsic:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _data(context, builder, numbers, values[0]) if isinstance(numbers, types.Array) else values[0]
-        mixed = builder.load(_floats(builder, pointer, values[1], 2 * lanes.count), align=1)
-        return joined(builder, *(shuffled(builder, mixed, mixed, range(part, 2 * lanes.count, 2)) for part in (0, 1)))
+        return _run(builder, pointer, values[1], lanes.count)
 
     return lanes(numbers, types.intp), emit
+
+
+@intrinsic
+def times_runs(typing: Any, several: Any, table: Any, first: Any) -> Intrinsic:
+    """Each of `several` times its own run of `table`. The runs follow each other from `first` on."""
+    count = several.dtype.count
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries, found = _data(context, builder, table, values[1]), cgutils.unpack_tuple(builder, values[0])
+        for j, at in enumerate(_every(builder, values[2], values[2].type(count), len(found))):
+            found[j] = product(builder, found[j], _run(builder, entries, at, count))
+        return cgutils.pack_array(builder, found)
+
+    return several(several, table, types.intp), emit
+
+
+@intrinsic
+def prefetch(typing: Any, numbers: Any, at: Any) -> Intrinsic:
+    """Asks for that number to be brought into the second cache. This never faults, so it may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        for_reading, second_cache, as_data = map(ir.IntType(32), (0, 2, 1))
+        kind = ir.FunctionType(ir.VoidType(), [place.type, *[as_data.type] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, for_reading, second_cache, as_data])
+
+    return types.void(numbers, types.intp), emit
 
 
 @intrinsic

@@ -1,6 +1,5 @@
 """The tables by which `fft` takes a tile of one length through its passes. NumPy makes them, once."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,31 +8,34 @@ from frft_dask.common.caching import ByteCache
 from frft_dask.common.dtypes import Array, DType, frozen
 from frft_dask.kernels.processor import SLOT_BYTES, lane_count
 
-# A stretch of this size stays in the nearest cache, 32 KiB on most processors, through all its remaining passes.
+# A block of this size stays in the nearest cache, 32 KiB on most processors, through all its remaining passes.
 _NEAR_BYTES = 32 << 10
-# In the slots from `start` to `stop`, each run of `span` is split into `radix` shorter ones.
-_PASS = np.dtype([(name, np.intp) for name in ("start", "stop", "span", "radix", "first_twiddle")])
+# Each run of `span` slots is split into `radix` shorter ones.
+_PASS = np.dtype([(name, np.intp) for name in ("span", "radix", "first_twiddle")])
 
 
 class Schedule(NamedTuple):
     passes: Array
     twiddles: Array
+    block: int  # In slots.
     places: Array  # For each slot of a spectrum, where it lies once it is scrambled.
     # For a signal that lies lengthwise, else empty: the FFT across the lanes, a square of slots at a time.
-    squares: Array
-    square_twiddles: Array
-    lane_passes: Array
-    lane_twiddles: Array
+    squares: Array  # The slots of one square after another.
+    square_twiddles: Array  # One for each of those slots.
+    lane_twiddles: Array  # One for each lane of each slot of any square.
 
     @property
     def nbytes(self) -> int:
-        return sum(table.nbytes for table in self)
+        return sum(table.nbytes for table in self if isinstance(table, np.ndarray))
 
 
 def _radices(slots: int) -> list[int]:
-    """A 2 is left for the innermost pass, which has no twiddles, and so has registers enough to take a 4 with it."""
+    """A pass of 3 stores as much as one of 6, and the stores set its pace.
+
+    A last 2 is left for the innermost pass, which has no twiddles, and so has registers enough to take a 4 with it.
+    """
     found = []
-    for radix in (5, 3, 4, 2):
+    for radix in (6, 5, 3, 4, 2):
         while slots % radix == 0:
             found.append(radix)
             slots //= radix
@@ -45,55 +47,36 @@ def _roots(powers: Array, n: int) -> Array:
     return np.exp(-2j * np.pi / n * powers)
 
 
-def _along_slots(slots: int, dtype: DType) -> tuple[Array, Array, Array]:
-    """The passes, twiddles and places of a decimation in frequency."""
-    levels, twiddles, span = [], [np.zeros(0)], slots
-    for radix in _radices(slots):
-        levels.append((span, radix, sum(map(len, twiddles))))
+def _abreast(slots: int, dtype: DType) -> Schedule:
+    """A decimation in frequency."""
+    passes, twiddles, span, radices = [], [np.zeros(0)], slots, _radices(slots)
+    for radix in radices:
+        passes.append((span, radix, sum(map(len, twiddles))))
         twiddles.append(_roots(np.outer(np.arange(span // radix), np.arange(1, radix)), span).ravel())
         span //= radix
-
-    def depth_first(start: int, level: int) -> Iterator[tuple[int, ...]]:
-        span, radix, _ = levels[level]
-        if span * SLOT_BYTES <= _NEAR_BYTES:
-            yield from ((start, start + span, *each) for each in levels[level:])
-            return
-        yield (start, start + span, *levels[level])
-        for part in range(start, start + span, span // radix):
-            yield from depth_first(part, level + 1)
-
+    block = max((span for span, _, _ in passes if span * SLOT_BYTES <= _NEAR_BYTES), default=1)
     # Each pass sorts the frequencies by their next digit, from the lowest, so they end in digit-reversed order.
-    radices = [radix for _, radix, _ in levels]
-    places = np.arange(slots).reshape(radices).T.ravel()
-    passes = np.array(list(depth_first(0, 0)) if levels else [], _PASS)
-    return frozen(passes, _PASS), frozen(np.concatenate(twiddles), dtype), frozen(places, np.intp)
-
-
-def _abreast(n: int, dtype: DType) -> Schedule:
-    passes, twiddles, places = _along_slots(n, dtype)
-    return Schedule(passes, twiddles, places, places[:0].reshape(0, 1), twiddles[:0], passes[:0], twiddles[:0])
+    places = frozen(np.arange(slots).reshape(radices).T.ravel(), np.intp)
+    table = frozen(np.concatenate(twiddles), dtype)
+    return Schedule(frozen(np.array(passes, _PASS), _PASS), table, block, places, places[:0], table[:0], table[:0])
 
 
 def _lengthwise(n: int, dtype: DType) -> Schedule:
     """With L lanes and M slots, lane j holds the samples j, j + L, and so on. Let Y[k, j] be the FFTs of those.
 
     Then ``X[k + M q]`` is the DFT over j of ``Y[k, j] exp(-2 pi i j k / n)``. L consecutive values of k make a
-    square, and once that is transposed, the DFT over j is an FFT along its slots like any other.
+    square, and once that is transposed, the DFT over j is a butterfly like any other. The twiddle is that of the
+    square's first k, times one that all squares share: a table of them all would be as large as the signal.
     """
     lanes = lane_count(dtype)
-    passes, twiddles, places = _along_slots(n // lanes, dtype)
-    lane_passes, lane_twiddles, lane_places = _along_slots(lanes, dtype)
-    squares, k = places.reshape(-1, lanes), np.arange(n // lanes).reshape(-1, lanes)
+    along_slots = _abreast(n // lanes, dtype)
+    squares, j = along_slots.places.reshape(-1, lanes), np.arange(lanes)
     as_they_lie = np.argsort(squares[:, 0])
-    square_twiddles = _roots(np.outer(k[as_they_lie], np.arange(lanes)), n).ravel()
-    return Schedule(
-        passes,
-        twiddles,
-        frozen(squares[:, lane_places].T.ravel(), np.intp),
-        frozen(squares[as_they_lie], np.intp),
-        frozen(square_twiddles, dtype),
-        lane_passes,
-        lane_twiddles,
+    return along_slots._replace(
+        places=frozen(squares.T.ravel(), np.intp),
+        squares=frozen(squares[as_they_lie].ravel(), np.intp),
+        square_twiddles=frozen(_roots(np.outer(as_they_lie * lanes, j), n).ravel(), dtype),
+        lane_twiddles=frozen(_roots(np.outer(j, j), n).ravel(), dtype),
     )
 
 

@@ -14,15 +14,19 @@ from frft_dask.kernels.memory import (
     lane_of,
     load,
     load_listed,
+    prefetch,
     read_rows,
     read_run,
     store,
-    store_several,
+    store_listed,
     times_each,
     with_lane,
     write_rows,
     write_run,
 )
+
+# The processor does not foresee a walk down an image's columns. From 16 to 40 measured the same, and 6 gained less.
+_RUNS_AHEAD = 16
 
 
 class Factor(NamedTuple):
@@ -73,21 +77,31 @@ def _row_blocks(signals: Strided, slots: int, size: int) -> range:
 
 
 @inlined
-def read(signals: Strided, factor: Factor, tile: Tile) -> None:
+def _prefetch_run(numbers: Pointer, first: int, lanes: int) -> None:
+    """It touches up to three cache lines."""
+    prefetch(numbers, first)
+    prefetch(numbers, first + lanes // 2)
+    prefetch(numbers, first + lanes - 1)
+
+
+@inlined
+def read(signals: Strided, factor: Factor, places: Array, tile: Tile) -> None:
+    """Slot k goes to ``places[k]`` of the tile."""
     numbers, starts, step, slots, last_lanes = signals
     lanes, origin = count_lanes(tile), starts[0]
     in_rows, in_runs = _quick_slots(signals, factor, lanes)
     for block in _row_blocks(signals, in_rows, lanes // 2):
         k = min(max(block, 0), slots - lanes // 2)
-        store_several(tile, k, 1, times_each(read_rows(numbers, starts, k), factor.table, factor.first + k, 1, 0))
+        store_listed(tile, places, k, times_each(read_rows(numbers, starts, k), factor.table, factor.first + k, 1, 0))
     for k in range(in_runs):
-        store(tile, k, times(read_run(numbers, origin + k * step), factor, k, lanes))
+        _prefetch_run(numbers, origin + (k + _RUNS_AHEAD) * step, lanes)
+        store(tile, places[k], times(read_run(numbers, origin + k * step), factor, k, lanes))
     for k in range(in_rows + in_runs, slots):
         value = zeros(tile)
         for lane in range(lanes):
             if k < slots - 1 or lane < last_lanes:
                 value = with_lane(value, lane, numbers[starts[lane] + k * step])
-        store(tile, k, times(value, factor, k, lanes))
+        store(tile, places[k], times(value, factor, k, lanes))
 
 
 @inlined
@@ -98,8 +112,11 @@ def write(tile: Tile, places: Array, factor: Factor, signals: Strided) -> None:
     in_rows, in_runs = _quick_slots(signals, factor, lanes)
     for block in _row_blocks(signals, in_rows, lanes // 2):
         k = min(max(block, 0), slots - lanes // 2)
-        write_rows(numbers, starts, k, times_each(load_listed(tile, places, k), factor.table, factor.first + k, 1, 0))
+        write_rows(
+            numbers, starts, k, times_each(load_listed(tile, places, k, 2), factor.table, factor.first + k, 1, 0)
+        )
     for k in range(in_runs):
+        _prefetch_run(numbers, origin + (k + _RUNS_AHEAD) * step, lanes)
         write_run(numbers, origin + k * step, times(load(tile, places[k]), factor, k, lanes))
     for k in range(in_rows + in_runs, slots):
         value = times(load(tile, places[k]), factor, k, lanes)

@@ -10,7 +10,7 @@ from frft_dask.common.boxes import Shape
 from frft_dask.common.dtypes import Array, DType, frozen
 from frft_dask.kernels import interpreter
 from frft_dask.kernels.compiling import compiled
-from frft_dask.kernels.interpreter import INSTRUCTION, Batch
+from frft_dask.kernels.interpreter import INSTRUCTION, STAGE, Batch
 from frft_dask.kernels.lanes import OPTIONS
 from frft_dask.kernels.processor import aligned_workspace, lane_count
 from frft_dask.transforms.fft.assembly import Assembly
@@ -60,8 +60,8 @@ class KernelPlan:
         assert len(assembly.schedules) <= 2
         natural = frozen(np.arange(len(schedules[1].places)), np.intp)
         last_lanes = (n - 1) % self._lanes + 1 if self._lengthwise else self._lanes
-        instructions = np.array(assembly.instructions, INSTRUCTION)
-        self._program = (instructions, factors, schedules, natural, self._lengthwise, last_lanes)
+        instructions, stages = np.array(assembly.instructions, INSTRUCTION), np.array(assembly.stages(), STAGE)
+        self._program = (instructions, stages, factors, schedules, natural, self._lengthwise, last_lanes)
         self._workspace_slots = assembly.workspace
         self.nbytes = (
             instructions.nbytes + factors.nbytes + natural.nbytes + sum(each.nbytes for each in assembly.schedules)
