@@ -13,10 +13,8 @@ from frft_dask.common.threads import share
 from frft_dask.transforms import gain
 from frft_dask.transforms.catalogue import Method, TransformPlan
 from frft_dask.transforms.fft import backend
-from frft_dask.transforms.fft.footprint import MOST_LANES
+from frft_dask.transforms.fft.footprint import IMAGE_BYTES, MOST_LANES, spaced_width
 
-# Images take both passes a few at a time, so that the second pass finds them in the cache.
-_IMAGE_BYTES = 2 << 20
 LONGEST_SHORT = 2048
 
 
@@ -49,15 +47,16 @@ def one_short_signal(x: Array, order: float, method: Method) -> Array:
     return out
 
 
-def along_both(first: TransformPlan, second: TransformPlan, src: Array, dst: Array, threads: int) -> None:
-    """The plans are for the last two axes."""
-    groups = list(tiles(src.shape[:-2], max(1, _IMAGE_BYTES // (math.prod(src.shape[-2:]) * dst.itemsize))))
+def _along_both(plans: Sequence[TransformPlan], src: Array, dst: Array, spaced: int, threads: int) -> None:
+    """The plans are for the last two axes. `spaced` is as `spaced_width` gives it."""
+    groups = list(tiles(src.shape[:-2], max(1, IMAGE_BYTES // (math.prod(src.shape[-2:]) * dst.itemsize))))
     inner = threads if len(groups) < threads else 1
 
     def work(group: Tile) -> None:
         images = dst[group]
-        along(second, src[group], images, images.ndim - 1, inner)
-        along(first, images, images, images.ndim - 2, inner)
+        half = np.empty((*images.shape[:-1], spaced), dst.dtype)[..., : images.shape[-1]] if spaced else images
+        along(plans[1], src[group], half, images.ndim - 1, inner)
+        along(plans[0], half, images, images.ndim - 2, inner)
 
     share(work, groups, threads // inner)
 
@@ -74,8 +73,8 @@ def transform(
     else:
         src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
         with backend.for_work(2 * x.size):
-            first, second = (method.plan(n, a, x.size // n, dtype) for n, a in zip(src.shape[-2:], orders, strict=True))
-        along_both(first, second, src, dst, threads)
+            plans = [method.plan(n, a, x.size // n, dtype) for n, a in zip(src.shape[-2:], orders, strict=True)]
+        _along_both(plans, src, dst, 0 if method.has_a_basis else spaced_width(src.shape, dtype.itemsize), threads)
     if method.has_a_basis and any(map(np.iscomplexobj, orders)):
         gain.check_result(x, out, axes)
     return out

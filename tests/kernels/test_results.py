@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import frft_dask as fd
+from frft_dask.kernels.processor import SLOT_BYTES
 from frft_dask.transforms import apply, many_orders
 from frft_dask.transforms.catalogue import FFT_METHODS, choose
+from frft_dask.transforms.fft import footprint
+from frft_dask.transforms.fft.backend import KERNELS, Route
 from tests.oracles import dft_power, error, noise, packets
 
 TOLERANCES = {np.complex64: 1e-6, np.complex128: 1e-13}
@@ -55,6 +58,38 @@ def test_closed_form(dtype, tolerance, method):
         x = np.tile(packets(n, 0), (3, 1)).astype(dtype)
         for order in (0.3, 0.77, -1.7):
             assert error(fd.frft(x, order, method=method)[-7:], packets(n, order)) < tolerance
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("method", FFT_METHODS)
+def test_tiles_of_many_blocks(dtype, method):
+    for n in (1536, 2053, 2560):
+        x = noise((19, n), n, dtype)
+        for order in (0.3, 0.77, -1.7):
+            got = fd.frft(x, order, method=method)[-2:]
+            assert error(got, on_scipy(fd.frft, x[-2:], order, method=method)) < TOLERANCES[dtype], (n, order)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_images_whose_columns_would_crowd_the_cache(dtype):
+    x = noise((9, 130, 256), dtype=dtype)
+    expected = on_scipy(fd.frft, on_scipy(fd.frft, x, 0.3, 1), 1.2, 2)
+    assert error(fd.frft2(x, (0.3, 1.2)), expected) < TOLERANCES[dtype]
+    assert error(apply.transform(x, (0.3, 1.2), (1, 2), choose("shear"), 2, out=x), expected) < TOLERANCES[dtype]
+
+
+@pytest.mark.parametrize("method", FFT_METHODS)
+@pytest.mark.parametrize("count", COUNTS)
+def test_no_plan_outgrows_its_footprint(method, count):
+    turning = [order for order in ORDERS if order % 2]
+    for n in (1000, 1021, 1024, 1025):
+        route = Route.of(n, count, np.dtype(np.complex64))
+        assert route.backend == KERNELS
+        for orders in (*([order] for order in turning), turning, turning[::-1]):
+            plan, most = choose(method).fft_plan(n, orders, route), footprint.of(method, n, 8, len(orders))
+            assert plan._program[2].nbytes <= most.tables * len(orders), (n, orders)
+            room = min(most.workspace, count * most.workspace_per_signal)
+            assert plan._workspace_slots * SLOT_BYTES <= room, (n, orders)
 
 
 def unaligned(x):
@@ -177,7 +212,7 @@ def test_no_bit_depends_on_where_the_arrays_lie_in_memory(dtype, method, shape):
 def test_other_threads_run_while_a_kernel_does():
     """The kernel writes its orders in turn. Only another thread can see the first written and the last not."""
     x, orders = noise((16, 1024), dtype=np.complex64), np.linspace(0.1, 1.9, 64).tolist()
-    plan = choose("polyphase").fft_plan(1024, orders, many_orders.backend.Route.of(1024, len(x), x.dtype))
+    plan = choose("polyphase").fft_plan(1024, orders, Route.of(1024, len(x), x.dtype))
     for _ in range(200):
         out, seen = np.zeros((len(orders), *x.shape), x.dtype), False
         thread = threading.Thread(target=plan.apply_all, args=(x, out))

@@ -18,6 +18,10 @@ _MOST_ROWS = 1 << 13
 # Two vectors of AVX-512, the widest there are. Workers may have another processor than the machine that plans.
 _WIDEST_SLOT_BYTES = 128
 MOST_LANES = 16
+# Images take both passes a few at a time, so that the second pass finds them in the cache.
+IMAGE_BYTES = 2 << 20
+# Where rows are a multiple of this apart, a column falls into a sixteenth of a cache's sets, or fewer.
+_CROWDING_BYTES = 1 << 10
 
 
 def orders_together(n: int) -> int:
@@ -31,6 +35,13 @@ def piece_rows(n: int, samples: int) -> int:
     return min(max(1, samples // (n * group)) * group, _MOST_ROWS)
 
 
+def spaced_width(shape: tuple[int, ...], itemsize: int) -> int:
+    """The width at which an image is kept between its two passes, or 0 if it waits in its result's place."""
+    height, width = shape[-2:]
+    is_crowded = width * itemsize % _CROWDING_BYTES == 0 and height * width * itemsize <= IMAGE_BYTES
+    return width + MOST_LANES if is_crowded else 0
+
+
 class _Counts(NamedTuple):
     """Arrays of three lengths: the signal's, that of the FFTs behind its DFT, and that of a convolution."""
 
@@ -39,16 +50,17 @@ class _Counts(NamedTuple):
     convolution: int = 0
 
     def samples(self, n: int, lengths: Lengths) -> int:
-        return self.signal * n + self.dft * lengths.width(n) + self.convolution * lengths.at_least(2 * n - 1)
+        whole_slots = -(-n // MOST_LANES) * MOST_LANES
+        return self.signal * whole_slots + self.dft * lengths.width(n) + self.convolution * lengths.at_least(2 * n - 1)
 
 
 # Counted from each method's formula, at its worst order: the factors, the tiles, and the tiles of a sweep, which
 # also keeps its input and what the orders share.
 _ARRAYS = {
-    "shear": (_Counts(3, 2), _Counts(0, 1), _Counts(1, 2)),
-    "weighted": (_Counts(8, 3), _Counts(2, 2), _Counts(2, 3)),
+    "shear": (_Counts(4, 2), _Counts(0, 1), _Counts(1, 3)),
+    "weighted": (_Counts(9, 3), _Counts(2, 2), _Counts(2, 3)),
 }
-_DENSE_ARRAYS = (_Counts(6, 2, 2), _Counts(1, 2, 2), _Counts(1, 6, 2))
+_DENSE_ARRAYS = (_Counts(6, 2, 2), _Counts(2, 0, 2), _Counts(1, 6, 2))
 # For each sample of the longest FFT: its own tables, and the temporaries in double precision that make a factor.
 _BUILDING_BYTES = 48
 

@@ -69,7 +69,10 @@ class MethodStep(Step):
             }
         sizes = [footprint.of(method.name, n, itemsize, transforms if swept else 1) for n in flow.item_shape]
         workspace, tables = max(each.workspace for each in sizes), sum(each.tables for each in sizes)
+        spaced = footprint.spaced_width(flow.item_shape, itemsize) if flow.images else 0
         return {
+            "tile_bytes": flow.item_shape[0] * spaced * itemsize,
+            "tile_items": max(1, footprint.IMAGE_BYTES // (flow.samples * itemsize)),
             "cost": transforms * len(flow.core) * _COSTS.get(method.name, _DENSE_COST),
             "plan_bytes": min(transforms * tables, PLANS.limit + tables),
             "scratch_bytes": max(_LEAST_SCRATCH, *(each.building for each in sizes)),
