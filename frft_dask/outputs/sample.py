@@ -12,9 +12,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.threads import share
 from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
-from frft_dask.transforms import apply
-from frft_dask.transforms.catalogue import choose
-from frft_dask.transforms.fft import backend
+from frft_dask.transforms.order_plane import OrderPlane
 
 MAX_BOXES = 64
 LISTED_ROWS, _MOST_ROWS = 20, 20_000
@@ -72,15 +70,13 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
         return None
     is_long = len(signal) > _LONG_PLANE
     orders = np.unique([*np.linspace(0, 2, 51 if len(signal) > _FINEST_PLANE else 401), *marked])
-    signal, method = np.nan_to_num(signal - np.nan_to_num(signal).mean()), choose("polyphase")
+    at_order = OrderPlane(np.nan_to_num(signal - np.nan_to_num(signal).mean()))
     rows: dict[float, Array] = {}
 
     def work(order: float) -> None:
-        rows[order] = pooled(np.abs(apply.transform(signal, [order], [0], method))[None])
+        rows[order] = pooled(at_order(order)[None])
 
-    # Each order is used once, which does not repay assembling a plan for the kernels.
-    with backend.for_work(0):
-        share(work, orders.tolist(), min(machine.cores(), _PLANE_THREADS) if is_long else 1)
+    share(work, orders.tolist(), min(machine.cores(), _PLANE_THREADS) if is_long else 1)
     return orders, np.vstack([rows[order] for order in orders])
 
 

@@ -7,6 +7,7 @@ import scipy.linalg
 
 import frft_dask as fd
 from frft_dask.transforms.bases import givens
+from frft_dask.transforms.order_plane import OrderPlane
 from tests.oracles import dft_power, error, noise
 
 LENGTHS = [*range(1, 71), 127, 256, 509, 1000, 1021]
@@ -158,3 +159,13 @@ def test_one_short_signal_is_as_in_a_batch_with_or_without_scipys_bare_fft(metho
         with monkeypatch.context() as patch:
             patch.setattr("frft_dask.transforms.fft.with_scipy._BARE_FFT", None)
             np.testing.assert_array_equal(fd.frft(x, order, method=method), alone)
+
+
+@pytest.mark.parametrize("n", [1, 2, 100, 101])
+@pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
+def test_the_plane_that_is_drawn_is_the_magnitude_by_polyphase(n, scale):
+    x = scale * noise((n,))
+    at_order = OrderPlane(x)
+    for order in (0, 0.2, 0.5, 0.77, 1, 1.5, 1.7, 2):
+        expected = abs(fd.frft(x, order, method="polyphase"))
+        np.testing.assert_allclose(at_order(order), expected, atol=1e-6 * expected.max())
