@@ -51,7 +51,9 @@ class Command(click.Command):
         if threading.current_thread() is threading.main_thread():
             # Schedulers and containers stop a process with SIGTERM, which should be as tidy as Ctrl-C.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
-        atexit.register(gc.freeze)  # The last collection would take half a second, to free what is about to go anyway.
+        # The last collection would take half a second, to free what is about to go anyway.
+        atexit.unregister(gc.freeze)
+        atexit.register(gc.freeze)
         try:
             with seldom_collecting() if self.name in _MOSTLY_IMPORTS else nullcontext():
                 return super().invoke(ctx)
