@@ -142,7 +142,7 @@ def test_tasks_take_several_units_and_carry_no_image_and_nothing_of_zarrs(tmp_pa
 
 def test_a_cluster_grows_from_no_workers_to_its_maximum(tmp_path):
     """Two tasks for each thread would never be work enough for a second worker."""
-    zarr.create_array(tmp_path / "in.zarr", shape=(10**7, 4096), chunks=(16, 4096), dtype="f4")
+    zarr.create_array(tmp_path / "in.zarr", shape=(10**8, 4096), chunks=(16, 4096), dtype="f4")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "processes": False}
     deadline = time.monotonic() + 60
     with (
@@ -157,7 +157,7 @@ def test_a_cluster_grows_from_no_workers_to_its_maximum(tmp_path):
                 raise KeyboardInterrupt
 
         with pytest.raises(KeyboardInterrupt):
-            fd.run(workflow(tmp_path, [{"crop": [[0, 2]]}, {"save": "y"}]), client=client, progress=listener)
+            fd.run(workflow(tmp_path, [{"sweep": {"orders": [0.5]}}]), client=client, progress=listener)
         cluster.adapt(minimum=0, maximum=2, interval="200ms")
         store(tmp_path / "in.zarr", x := noise((600, 256)), (100, 256))
         output = fd.run(workflow(tmp_path, TRANSFORM, {"path": tmp_path / "other.zarr"}), client=client).output

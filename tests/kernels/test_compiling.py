@@ -47,7 +47,7 @@ def install(tmp_path):
     return tmp_path / "install"
 
 
-def test_the_cache_is_filled_once_mended_and_never_stale(install, tmp_path):
+def test_the_cache_is_filled_once_waited_for_mended_and_never_stale(install, tmp_path):
     cache, as_installed = tmp_path / "cache", snapshot(install)
     with ThreadPoolExecutor(3) as pool:
         at_once = list(pool.map(lambda _: probe(install, cache), range(3)))
@@ -57,6 +57,13 @@ def test_the_cache_is_filled_once_mended_and_never_stale(install, tmp_path):
     assert probe(install, cache) == QUIET_AND_RIGHT
     assert {path: path.stat().st_mtime_ns for path in cache.rglob("*.nb?")} == stamps
     assert snapshot(install) == as_installed
+
+    (lock,) = cache.rglob("*.lock")
+    impatient = "from frft_dask.kernels import compiling as c; c._SILENT_SECONDS, c._PATIENCE_SECONDS = 0, 1\n"
+    with FileLock(lock):
+        kept_out = probe(install, cache, before=impatient)
+    assert kept_out["right"] and "cache folder" not in kept_out["said"]
+    assert "Waiting for another process" in kept_out["said"] and f"another one has held {lock}" in kept_out["said"]
 
     (code,) = cache.rglob("*.nbc")
     content = bytearray(code.read_bytes())
@@ -108,17 +115,6 @@ def test_the_kernels_on_another_processor(name, needs, vector_bytes):
     outcome = subprocess.run(words, cwd=ROOT, env=env, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout[-3000:]
     assert re.search(r"^\d+ passed in ", outcome.stdout, re.M), outcome.stdout[-3000:]
-
-
-def test_a_process_that_waits_for_the_compiler_says_so(tmp_path):
-    probe(ROOT, tmp_path)
-    (lock,) = tmp_path.rglob("*.lock")
-    impatient = "from frft_dask.kernels import compiling as c; c._SILENT_SECONDS, c._PATIENCE_SECONDS = 0, 1\n"
-    with FileLock(lock):
-        found = probe(ROOT, tmp_path, before=impatient)
-    assert found["right"]
-    assert "Waiting for another process" in found["said"] and f"another one has held {lock}" in found["said"]
-    assert "cache folder" not in found["said"]
 
 
 def test_compile_leaves_nothing_to_compile(tmp_path):
