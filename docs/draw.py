@@ -147,7 +147,7 @@ def speed():
     """From the table in performance.md, so that the chart shows the run that the table does."""
     figure, axes = panels(1, 3.4)
     found = re.findall(
-        r"\| `(\w+)`, (complex64|complex128), N = (\d+) \| FFTs \|[ |]+([\d.]+)", (DOCS / "performance.md").read_text()
+        r"\| `(\w+)`, (complex64|complex128), N = (\d+) \| FFTs \| ([\d.]+)", (DOCS / "performance.md").read_text()
     )
     for method, dtype in dict.fromkeys(row[:2] for row in found):
         lengths, ratios = np.array([row[2:] for row in found if row[:2] == (method, dtype)], float).T
