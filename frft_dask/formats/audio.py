@@ -1,6 +1,7 @@
 """WAV, FLAC, MP3 and OGG. Integer samples are scaled to the range -1 to 1."""
 
 import io
+import os
 import re
 import shutil
 import struct
@@ -182,9 +183,13 @@ def _write_to(file: IO[bytes], found: Recording, form: Sound, losses: Losses) ->
     if kind in ("WAV", "WAVEX") and found.shape[-1] * channels * _MOST_BYTES.get(subtype, 4) > _LARGEST_WAV:
         kind = "RF64"
     soundfile, endian = library("soundfile"), "LITTLE" if kind == "RAW" else "FILE"
+    # libsndfile 1.2.0 closes a descriptor that it refuses, even if told not to. So it gets one of its own.
+    descriptor = os.dup(file.fileno())
     try:
-        sound = soundfile.SoundFile(file.fileno(), "w", round(rate), channels, subtype, endian, kind, closefd=False)
-    except (soundfile.LibsndfileError, ValueError):
+        sound = soundfile.SoundFile(descriptor, "w", round(rate), channels, subtype, endian, kind)
+    except (soundfile.LibsndfileError, ValueError) as error:
+        if isinstance(error, ValueError):  # soundfile's own refusal, before libsndfile has it.
+            os.close(descriptor)
         raise InputError(
             f"{kind} cannot hold {channels:,} channels at {rate:.10g} Hz. Write .wav, .sigmf or .npy."
         ) from None

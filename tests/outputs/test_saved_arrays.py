@@ -1,4 +1,5 @@
 import numpy as np
+import psutil
 import pytest
 import sigmf
 import soundfile
@@ -7,7 +8,8 @@ import xarray as xr
 from PIL import Image
 
 import frft_dask as fd
-from frft_dask.formats import writing
+from frft_dask.formats import audio, writing
+from frft_dask.formats.recording import Recording
 from tests.oracles import noise
 from tests.support import cli, store, workflow
 
@@ -18,6 +20,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 def exported(tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "_BLOCK_SAMPLES", 700)
     return lambda name, *flags, **options: cli("export", tmp_path / "out.zarr", tmp_path / name, *flags, **options)
+
+
+@pytest.mark.parametrize(("channels", "subtype"), [(12, "PCM_16"), (2, "FLOAT")], ids=["libsndfile", "soundfile"])
+def test_a_sound_that_is_refused_is_closed_once(tmp_path, channels, subtype):
+    silence = Recording.of(np.zeros((channels, 100)), (1,))
+    with pytest.raises(fd.InputError, match="FLAC cannot hold"):
+        audio.write(silence, tmp_path / "a.flac", audio.Sound("FLAC", subtype, 8000), writing.Losses())
+    assert str(tmp_path / "a.flac") not in [file.path for file in psutil.Process().open_files()]
 
 
 def test_signals(tmp_path, exported):
