@@ -27,6 +27,7 @@ from surface import surface
 
 import frft_dask as fd
 from frft_dask.cli.main import main
+from frft_dask.outputs import plots
 
 CHIRP_STEPS = [{"find_chirps": {"max_chirps": 2, "rates": ["-inf", "inf"]}}, "remove_chirps", {"save": "cleaned"}]
 SIGNAL_STEPS = [
@@ -53,6 +54,23 @@ FINISHED = {
     "signals": ({"path": "pings.zarr"}, SIGNAL_STEPS, {}),
     "frames": ({"path": "recording.zarr", "frames": FRAMES}, [*SIGNAL_STEPS, MERGE], {"compression": "zstd"}),
     "images": ({"path": "stack.zarr", "axes": ["y", "x"]}, IMAGE_STEPS, {"chunks": {"y": 12}, "shards": {"y": 24}}),
+}
+# Jobs of several passes, and collections. By name: the input and the steps.
+BACKGROUND = {"reduce": {"name": "background", "along": 0, "statistic": "median"}}
+TILES = {"size": [24, 28], "overlap": 8}
+LATER_FORMATS = {
+    "passes": (
+        {"path": "stack.zarr", "axes": ["y", "x"], "tiles": TILES},
+        [BACKGROUND, "find_chirps", {"divide": "background"}, {"save": {"name": "even", "merge_tiles": True}}],
+    ),
+    "collection": (
+        {"files": "archive", "frames": FRAMES},
+        [{"find_chirps": {"max_chirps": 2}}, MERGE, {"transform": {"order": 0.5}}, {"save": "turned"}],
+    ),
+    "across": (
+        {"files": "pictures"},
+        [{"reduce": {"name": "mean", "along": "file"}}, {"subtract": "mean"}, {"save": "rest"}],
+    ),
 }
 # By name: the input, the steps, and the phase in the middle of which the process dies.
 STOPPED = {
@@ -97,6 +115,37 @@ def make_cleaned_folder():
     return cli("clean", "calls", "--out", "calls-clean")
 
 
+def make_collections():
+    """Sounds that differ in length, rate and channels, of which one is damaged and one will go; and three pictures."""
+    rng, t = np.random.default_rng(2), np.arange(100)
+    call = 0.4 * np.hanning(len(t)) * np.cos(2 * np.pi * (0.1 * t + 1e-3 * t**2))
+    Path("archive/night").mkdir(parents=True)
+    for name, length, channels, rate in (("a", 400, 1, 8000), ("night/b", 700, 2, 16000), ("gone", 300, 1, 8000)):
+        sound = np.pad(call, (140, length - 240))[:, None] + 0.005 * rng.normal(size=(length, channels))
+        soundfile.write(f"archive/{name}.wav", sound, rate)
+    Path("archive/damaged.wav").write_bytes(b"junk" * 20)
+    Path("pictures").mkdir()
+    for number in range(3):
+        tifffile.imwrite(f"pictures/{number}.tif", rng.integers(0, 4000, (12, 16), np.uint16))
+
+
+def make_later_formats():
+    """Beside each result, an .npz file holds what `open_result` gave for its arrays."""
+    make_collections()
+    for name, (given, steps) in LATER_FORMATS.items():
+        fd.run(write_workflow(name, given, steps, {}))
+    os.remove("archive/gone.wav")
+    fd.run("collection.yaml")
+    fd.clean("calls", "calls-in-place", in_place=True)
+    wanted = {"passes": ["background", "even", "chirps/rate"], "across": ["mean", "rest"]}
+    wanted["collection"] = ["merged", "turned", "chirps/rate"]
+    for name, arrays in wanted.items():
+        result = fd.open_result(f"{name}-result.zarr")
+        np.savez(f"{name}-arrays.npz", **{array: result.array(array).values for array in arrays})
+    for name in ("passes", "collection"):
+        cli("export", f"{name}-result.zarr", f"{name}.csv")
+
+
 def write_workflow(name, given, steps, output):
     flow = {"input": given, "steps": steps, "output": {"path": f"{name}-result.zarr", **output}}
     Path(f"{name}.yaml").write_text(json.dumps(flow, indent=1))
@@ -130,6 +179,7 @@ def make_stores():
         printed |= {command: cli(command, workflow) for command in ("plan", "run")}
         printed |= {command: cli(command, result) for command in ("status", "verify", "cancel")}
         printed["export"] = cli("export", result, f"{name}.csv")
+    make_later_formats()
     for name, (given, steps, phase) in STOPPED.items():
         run_until_killed(write_workflow(name, given, steps, {}), phase)
     return {command: sorted(facts) for command, facts in printed.items()}
@@ -142,6 +192,7 @@ def record(scratch):
     scratch.mkdir()
     os.chdir(scratch)
     socket.gethostname = lambda: "laptop"
+    plots.encoded = lambda figure: ""  # The pages' pictures would be most of the archive.
     interface = surface() | {"printed": make_stores()}
     (target / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
     with zipfile.ZipFile(target / "stores.zip", "w", zipfile.ZIP_DEFLATED) as archive:
