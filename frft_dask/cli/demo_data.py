@@ -21,7 +21,6 @@ from frft_dask.storage.own_folder import OwnFolder
 from frft_dask.storage.places import files_at
 from frft_dask.storage.sources import origins
 
-_OLD_MARK = ".frft-dask-demo"  # In place of a journal, before release 0.3.0.
 _SAMPLE_RATE = 48_000.0
 # For each store: how the names of its files begin, and what they do not say.
 _STORES = {
@@ -164,15 +163,10 @@ def _is_a_users(store: Path, names: list[str]) -> bool:
 def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
     files, own = _files(), OwnFolder(folder, overwrite)
     members = {store: [name for name in files if name.startswith(start)] for store, (start, _) in _STORES.items()}
-    if is_old := (folder / _OLD_MARK).exists() and not own.lists("pings.yaml"):
-        # What is worth editing there are the workflows.
-        workflows = (name for name in files if name.endswith(".yaml") and own.is_unknown(name))
-        own.check(name for name in workflows if (folder / name).read_text().encode() != files[name])
-        own = OwnFolder(folder, overwrite=True)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give a new folder.")
     own.check([*files, *(f"{name}.html" for name in WITH_A_PAGE)])
-    is_demo = is_old or own.lists("pings.yaml")
+    is_demo = own.lists("pings.yaml")
     for store, names in members.items():
         if (folder / store).exists() and not overwrite and (not is_demo or _is_a_users(folder / store, names)):
             raise InputError(f"{folder} holds another {store}. Give a new folder, or replace that with --overwrite.")

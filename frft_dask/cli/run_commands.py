@@ -12,7 +12,6 @@ _workflow_options = together(
     settings_options,
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a key of the workflow."),
     click.option("--overwrite", is_flag=True, help="Replace an earlier result. Nothing else is ever deleted."),
-    click.option("--redo-older", is_flag=True, help="Compute again the units that another release computed."),
     json_option,
 )
 

@@ -14,6 +14,7 @@ from frft_dask.engine.job.summary import Plan, Summary, missing_note
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
+from frft_dask.storage.results.progress import DoneCount
 from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
 
@@ -46,12 +47,27 @@ def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None
     )
 
 
+def _nothing_done(plan: AnyPlan, done: DoneCount) -> Summary:
+    return Summary(
+        output=plan.job.output,
+        units_total=done.units,
+        units_computed=0,
+        units_skipped=done.units,
+        basis_builds=0,
+        basis_loads=0,
+        nan_signals=done.nan_signals,
+        missing_chunks=plan.job.manifest.get("input", {}).get("absent"),
+        seconds=0.0,
+        notes=(),
+        files_total=0 if isinstance(plan, preparation.Preparation) else plan.checked.listing.count,
+    )
+
+
 @dataclass(frozen=True)
 class Request:
     checked: "CheckedWorkflow | CheckedCollection"
     settings: Settings
     overwrite: bool = False
-    redo_older: bool = False
 
     @classmethod
     def of(
@@ -60,15 +76,14 @@ class Request:
         overrides: Sequence[str],
         settings: Settings,
         overwrite: bool,
-        redo_older: bool = False,
         only_plans: bool = False,
     ) -> "Request":
         with reaching(settings.access_rules()):
             checked = check_any(workflow, overrides, memory=settings.memory, keep=not only_plans)
-        return cls(checked, settings, overwrite, redo_older)
+        return cls(checked, settings, overwrite)
 
     def plan(self, budget: int) -> AnyPlan:
-        given = (self.settings.memory or budget, self.overwrite, self.settings.cache, self.redo_older)
+        given = (self.settings.memory or budget, self.overwrite, self.settings.cache)
         with reaching(self.settings.access_rules()):
             if isinstance(self.checked, CheckedWorkflow):
                 return preparation.make(self.checked, *given)
@@ -86,9 +101,8 @@ class Request:
                 plan.probe(pool)
         return Plan.of(plan) if isinstance(plan, preparation.Preparation) else plan.described()
 
-    def claim(self, pool: Pool) -> tuple[AnyPlan, Lease]:
-        """Plan for this pool, check its workers, and only then touch the output."""
-        plan = self.plan(pool.memory())
+    def claim(self, plan: AnyPlan, pool: Pool) -> tuple[AnyPlan, Lease]:
+        """Check the pool's workers, and only then touch the output."""
         try:
             if isinstance(plan, preparation.Preparation):
                 return claiming.claim(plan, self.overwrite, plan.probe(pool))
@@ -104,6 +118,10 @@ class Request:
 
     def run_on(self, pool: Pool, listener: Listener | None) -> Summary:
         began = time.perf_counter()
-        plan, held = self.claim(pool)
-        summary = drive(plan.job, held, pool, listener)
+        plan = self.plan(pool.memory())
+        if plan.closed:
+            summary = _nothing_done(plan, plan.closed)
+        else:
+            plan, held = self.claim(plan, pool)
+            summary = drive(plan.job, held, pool, listener)
         return replace(summary, seconds=time.perf_counter() - began, notes=plan.notes + summary.notes)

@@ -138,7 +138,7 @@ def states_of_a_stack(result: OpenResult) -> pd.DataFrame:
     is_pending = np.zeros(len(names), bool)
     if names and (manifest := store.manifest()):
         units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
-        if PASSES in manifest:  # Its units do not go by the files.
+        if result.groups("reduce") or len(manifest.get(PASSES, ())) > 1:  # Its units do not go by the files.
             files = Grid(files.shape, files.shape)
         for unit in np.flatnonzero(store.ledger(manifest).pending(units)[0]).tolist():
             is_pending[files.box(unit * len(files) // units)] = True

@@ -40,7 +40,7 @@ class GivenPlace:
         steps = (options for step in result.workflow["steps"] for options in step.values())
         named = [options[key] for options in steps for key in _FILE_OPTIONS if isinstance(options.get(key), str)]
         given = result.workflow["input"]
-        self._stores = self._as_moved(given["path"]) if "path" in given else []
+        self._stores = self._as_moved(given["path"]) if given.get("path") else []
         self._members = self._members_of(result) if result.is_collection else set()
         self._named = [path for each in named for path in self._as_moved(each)]
 

@@ -79,7 +79,7 @@ class Overview:
 
     def _opened(self, member: Member, url: str, stack: ExitStack) -> tuple[BoundInput, Program]:
         given = self._result.workflow["input"]
-        select = {dim: at for dim, at in given.get("select", {}).items() if dim != "file"}
+        select = {dim: at for dim, at in (given.get("select") or {}).items() if dim != "file"}
         checked = check_any(self._result.workflow | {"input": given | {"files": [url], "select": select}}, writes=False)
         assert isinstance(checked, CheckedCollection)
         if (now := checked.tried[0].member).size != member.size:

@@ -43,6 +43,8 @@ class OpenResult:
     def source(self) -> Any:
         """The input's array, if it is within reach."""
         given = self.workflow["input"]
+        if not given.get("path"):
+            return None
         with contextlib.suppress(InputError, OSError, KeyError, ValueError):
             root = open_node(given["path"])
             return root[given["array"]] if given["array"] else root

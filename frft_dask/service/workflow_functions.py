@@ -33,7 +33,6 @@ def run(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
-    redo_older: bool = False,
     progress: Listener | None = None,
 ) -> Summary:
     """Run a workflow to its end. Run again, it does only what is missing.
@@ -46,8 +45,6 @@ def run(
         A `distributed.Client` to run on, in place of `scheduler`. It is left open.
     scheduler, workers, memory, config, overwrite
         As the command line's flags of those names. `config` is a file of settings, or the same as a mapping.
-    redo_older
-        Compute again the finished units that another release of frft-dask computed.
     timeout
         How many seconds a cluster may be without workers.
     overrides
@@ -74,7 +71,7 @@ def run(
     (1, 0)
     """
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request.of(workflow, overrides, where, overwrite, redo_older).run(client, progress)
+    return Request.of(workflow, overrides, where, overwrite).run(client, progress)
 
 
 def plan(
@@ -88,13 +85,12 @@ def plan(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
-    redo_older: bool = False,
 ) -> Plan:
     """Check a workflow and give its size, without writing.
 
     Parameters
     ----------
-    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite, redo_older
+    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite
         As for `run`.
 
     Returns
@@ -107,7 +103,7 @@ def plan(
     (6, 192, 256)
     """
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request.of(workflow, overrides, where, overwrite, redo_older, only_plans=True).preview(client)
+    return Request.of(workflow, overrides, where, overwrite, only_plans=True).preview(client)
 
 
 def submit(
@@ -121,13 +117,12 @@ def submit(
     config: Config = None,
     overrides: Sequence[str] = (),
     overwrite: bool = False,
-    redo_older: bool = False,
 ) -> Submitted:
     """Hand a workflow to a cluster, and return. `status` follows it.
 
     Parameters
     ----------
-    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite, redo_older
+    workflow, client, scheduler, workers, memory, timeout, config, overrides, overwrite
         As for `run`.
 
     Returns
@@ -145,7 +140,7 @@ def submit(
     from frft_dask.engine.control import submission
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    found = submission.submit(Request.of(workflow, overrides, where, overwrite, redo_older), client)
+    found = submission.submit(Request.of(workflow, overrides, where, overwrite), client)
     return Submitted(found.job.output, found.units_total, found.units_done, found.notes)
 
 

@@ -37,7 +37,7 @@ class BoundInput:
 
     def resolved(self) -> dict[str, Any]:
         """The workflow's input, with every default filled in."""
-        flow, given = self.flow, self.given.as_stored()
+        flow, given = self.flow, self.given.model_dump(mode="json")
         given["axes"] = list(self.whole_axes)
         if flow.images:
             given["spacing"] = list(flow.steps)

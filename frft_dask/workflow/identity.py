@@ -8,6 +8,8 @@ from frft_dask.workflow.steps.step import Step
 
 # The input is known by its fingerprint, so both it and the result may move.
 _NO_PART = ("path", "files", "missing_chunks")
+# As a step's revision, for all that comes before the steps or between them: formats, frames, tiles and passes.
+INPUT_REVISION = 1
 
 
 class Checked(Protocol):
@@ -34,6 +36,12 @@ def of(checked: Checked) -> dict[str, Any]:
     return {"input": given, "steps": steps, "output": output, "surroundings": [s.surroundings() for s in checked.steps]}
 
 
+def revisions(checked: Checked) -> dict[str, int]:
+    """Return the revision of the input's reading, and of each kind of step in the workflow."""
+    kinds = (entry.kind for entry in checked.workflow.steps)
+    return {"input": INPUT_REVISION} | {kind: step.revision for kind, step in zip(kinds, checked.steps, strict=True)}
+
+
 def changes(old: dict[str, Any], checked: Checked) -> list[str]:
     """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
     new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
@@ -43,7 +51,7 @@ def changes(old: dict[str, Any], checked: Checked) -> list[str]:
     else:
         for j, step in enumerate(old["steps"]):
             found += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
-        # Releases before 0.3.0 kept none. A changed option explains a changed behaviour, so that is said first.
+        # A changed option explains a changed behaviour, so that is said first.
         for j, earlier in enumerate(() if found else old.get("surroundings", ())):
             found += [f"steps[{j}]: {line}" for line in checked.steps[j].changes_since(earlier)]
     return found + _differences(old["output"], new["output"], chosen["output"], "output")

@@ -152,14 +152,6 @@ class Input(Model):
             raise ValueError("Only signals can be cut into frames. Give one axis, or leave frames out.")
         return self
 
-    def as_stored(self) -> dict[str, Any]:
-        """Keys that later releases added are left out unless they are used, so that earlier ones can run it too."""
-        stored = self.model_dump(mode="json")
-        if self.frames and not self.frames.shrink:
-            del stored["frames"]["shrink"]
-        unused = [key for key in ("path", "files", "select", "tiles", *FILE_OPTIONS) if not stored[key]]
-        return {key: value for key, value in stored.items() if key not in unused}
-
 
 class Entry(Model):
     """One step."""
@@ -206,8 +198,7 @@ class Entry(Model):
         return getattr(self, next(iter(self.model_fields_set)))
 
 
-# Users' steps may have had the names of those that came after 0.2.0, and still come first.
-RESERVED = Entry.model_fields.keys() - {"reduce", "subtract", "multiply", "retrieve_phase"}
+RESERVED = frozenset(Entry.model_fields)
 
 
 class Destination(Model):
@@ -235,7 +226,7 @@ def model_for(data: dict[str, Any] | None = None) -> type[Workflow]:
     named = {name for each in entries or () for name in (each if isinstance(each, dict) else [str(each)])}
     registry.load_installed(None if data is None else named - RESERVED)
     own: dict[str, Any] = {
-        name if name in Entry.model_fields else f"user_{name}": (model | None, Field(None, alias=name))
+        f"user_{name}": (model | None, Field(None, alias=name))
         for name, model in registry.REGISTERED.items()
         if name not in RESERVED
     }
@@ -261,8 +252,7 @@ def json_schema() -> dict[str, Any]:
         ("Crop", [{"type": "array"}, {"type": "object", "additionalProperties": {"type": "array"}}]),
     ]
     for model, shorts in short_forms:
-        if model in models:  # A user's step may have taken its place.
-            models[model] = {"anyOf": [models[model], *shorts]}
+        models[model] = {"anyOf": [models[model], *shorts]}
     for model, key, short in (
         ("Input", "axes", {"type": ["integer", "string"]}),
         ("Reduce", "along", {"type": ["integer", "string"]}),
@@ -272,7 +262,6 @@ def json_schema() -> dict[str, Any]:
         ("Filter", "keep", {"type": "array", "items": {"type": "integer"}}),
         ("Filter", "remove", {"type": "array", "items": {"type": "integer"}}),
     ):
-        if model in models:
-            long = models[model]["properties"][key]
-            models[model]["properties"][key] = {"description": long.pop("description"), "anyOf": [long, short]}
+        long = models[model]["properties"][key]
+        models[model]["properties"][key] = {"description": long.pop("description"), "anyOf": [long, short]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -23,7 +23,6 @@ def description(folder):
     ("asked", "count", "steps", "named"),
     [
         ("", 600, TRANSFORM, "numba"),
-        ("fftw", 600, TRANSFORM, "numba"),
         ("scipy", 600, TRANSFORM, "scipy"),
         ("", 8, TRANSFORM, "scipy"),
         ("numba", 8, TRANSFORM, "numba"),

@@ -107,7 +107,7 @@ def test_damage_between_two_passes_never_reaches_the_result(tmp_path, flow, undi
 
 def test_earlier_releases_are_kept_from_going_on_with_passes(tmp_path, flow):
     interrupted(flow, 1)
-    assert json.loads((tmp_path / "out.zarr/_frft_dask/manifest.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "out.zarr/_frft_dask/manifest.json").read_text())["format_version"] == 4
     assert zarr.open_group(tmp_path / "out.zarr").attrs["frft_dask"]["format_version"] == 1
 
 

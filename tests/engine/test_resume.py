@@ -272,7 +272,7 @@ def test_a_result_beside_its_input(tmp_path):
 def test_a_later_format_is_refused(tmp_path, small):
     fd.run(small[0])
     path = tmp_path / "out.zarr/_frft_dask/manifest.json"
-    path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 2}))
+    path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 5}))
     with pytest.raises(fd.InputError, match="Upgrade"):
         fd.run(small[0])
 

@@ -1,4 +1,4 @@
-"""What a release offered, every later one offers. `record.py` tells how a release is added."""
+"""What a release offered, every later one offers, or its changelog gives the step. `record.py` adds a release."""
 
 import json
 from pathlib import Path
@@ -8,9 +8,11 @@ import pytest
 
 import frft_dask as fd
 from tests.released.surface import BOUNDS, surface
-from tests.support import cli, store, workflow, written
+from tests.support import ROOT, cli, store, workflow, written
 
 RELEASES = {path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")}
+# Keywords, flags and extras that have been removed on purpose.
+REMOVED = {"redo_older", "--redo-older", "fftw"}
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +25,17 @@ def released(request):
     return RELEASES[request.param]
 
 
+@pytest.mark.parametrize("name", sorted(REMOVED))
+def test_the_changelog_names_what_was_removed(name):
+    assert f"`{name}`" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+
+
 def test_calls_still_work(released, today):
     for name, old in released["python"].items():
         new = today["python"][name]
         assert new["positional"][: len(old["positional"])] == old["positional"], name
-        assert set(old["keyword"]) <= {*new["keyword"], *new["positional"]}, name
+        kept = {keyword for keyword in old["keyword"] if keyword.partition("=")[0] not in REMOVED}
+        assert kept <= {*new["keyword"], *new["positional"]}, name
         added = {*new["positional"], *new["keyword"]} - {*old["positional"], *old["keyword"]}
         assert all("=" in each for each in added), f"{name} has a new argument without a default"
         assert set(old["bases"]) <= set(new["bases"]), name
@@ -41,6 +49,8 @@ def assert_still_accepted(place, old, new):
 
 def test_flags_still_work(released, today):
     for flag, old in released["commands"].items():
+        if flag.split()[1] in REMOVED:
+            continue
         new = today["commands"][flag]
         assert_still_accepted(flag, old, new)
         assert (new["form"], new["many"]) == (old["form"], old["many"]), flag
@@ -60,7 +70,7 @@ def test_yaml_keys_still_work(released, today):
 
 
 def test_extras_still_install(released, today):
-    assert set(released["extras"]) <= set(today["extras"])
+    assert set(released["extras"]) - REMOVED <= set(today["extras"])
 
 
 def test_commands_still_print_their_keys(released, tmp_path):

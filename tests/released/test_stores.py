@@ -2,13 +2,13 @@
 
 import json
 import os
-import sys
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 import tifffile
 import xarray as xr
 import zarr
@@ -18,7 +18,6 @@ from tests.released.own_step import shifted
 from tests.support import arrays_of, cli, snapshot
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/stores.zip"))
-BOX = ["start_time", "end_time", "low_frequency", "high_frequency"]
 FINISHED = ["signals", "frames", "images"]
 
 
@@ -29,23 +28,16 @@ def _unpacked(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def data_files(result):
-    return {path: content for path, content in snapshot(result).items() if "_frft_dask" not in path}
+def only_with(entry):
+    if not Path(entry).exists():
+        pytest.skip(f"that release could not make {entry}")
 
 
-def assert_like_a_new_run(name):
-    """The searches may improve from release to release, so these scenes are plain and the tolerance is wide."""
-    fd.run(f"{name}.yaml", overrides=["output.path=new.zarr"])
-    got, expected = arrays_of(f"{name}-result.zarr"), arrays_of("new.zarr")
-    # Each chirp's box has been added since.
-    assert {key.rpartition("/")[2] for key in got.keys() ^ expected.keys()} <= {*BOX, "removed"}
-    for key in got:
-        values = expected[key]
-        if values.dtype.kind in "fc":
-            scale = 1 if key.endswith("/phase") else np.nanmax(np.abs(values))  # A phase may lie at 0.
-            np.testing.assert_allclose(got[key], values, atol=0.02 * scale, err_msg=key)
-        else:
-            assert np.mean(got[key] == values) > 0.9, key
+def assert_refused_untouched(*arguments):
+    before = snapshot(".")
+    message = cli(*arguments, status=2)
+    assert "cannot add to it" in message and "--overwrite" in message
+    assert snapshot(".") == before
 
 
 @pytest.mark.parametrize(
@@ -100,85 +92,78 @@ def test_a_result_opens_and_every_command_takes_it(name):
 
 
 @pytest.mark.parametrize("name", FINISHED)
-def test_running_a_finished_result_again_computes_nothing(name):
+def test_running_a_finished_result_again_touches_nothing(name):
     result = f"{name}-result.zarr"
-    before = data_files(result)
+    before = snapshot(result)
     own = zarr.open_group(result, mode="r").attrs["frft_dask"]["workflow"]
     moved = [f"input.path={Path(own['input']['path']).name}", f"output.path={result}"]
     for summary in (fd.run(f"{name}.yaml"), fd.run(own, overrides=moved)):
-        assert (summary.units_computed, summary.units_skipped) == (0, summary.units_total)
-    assert data_files(result) == before
+        assert (summary.units_computed, summary.units_skipped) == (0, fd.status(result).units_total)
+        assert "was finished by frft-dask 0." in str(summary)
+    assert snapshot(result) == before
 
 
-@pytest.mark.parametrize("name", FINISHED)
-def test_a_damaged_result_is_mended(name):
-    result = Path(f"{name}-result.zarr")
-    (result / "chirps/rate/zarr.json").unlink()
-    next(path for path in (result / "cleaned/c").rglob("*") if path.is_file()).write_bytes(b"torn")
-    cli("verify", result, status=1)
-    assert fd.run(f"{name}.yaml").units_computed == 1
-    cli("verify", result)
-    assert_like_a_new_run(name)
+@pytest.mark.parametrize("damaged", ["chirps/rate/zarr.json", "cleaned/c/0/0"])
+def test_damage_is_found_and_not_mended_with_other_values(damaged):
+    Path("signals-result.zarr", damaged).write_bytes(b"torn")
+    cli("verify", "signals-result.zarr", status=1)
+    assert_refused_untouched("run", "signals.yaml")
 
 
 @pytest.mark.usefixtures("undrawn")
-@pytest.mark.parametrize("scheduler", ["threads", "local"])
-def test_a_run_that_was_killed_halfway_resumes(scheduler):
-    found = cli("status", "halfway-result.zarr", "--json")
-    assert found["state"] == "interrupted"
-    assert 0 < found["units_done"] < found["units_total"]
+def test_a_result_that_was_killed_halfway_opens():
+    status = cli("status", "halfway-result.zarr", "--json")
+    assert status["state"] == "interrupted"
+    assert 0 < status["units_done"] < status["units_total"]
     assert cli("verify", "halfway-result.zarr", "--json", status=1)["faults"] == []
     assert "Warning" in cli("export", "halfway-result.zarr", "part.csv")
     assert "Warning" in cli("report", "halfway-result.zarr", "part.html")
-    before = data_files("halfway-result.zarr")
-    del before["halfway-result.zarr/zarr.json"]  # It names the FFTs that ran.
-    assert fd.run("halfway.yaml", scheduler=scheduler, workers=1).units_skipped == found["units_done"]
-    assert before.items() <= data_files("halfway-result.zarr").items()
-    cli("verify", "halfway-result.zarr")
-    assert_like_a_new_run("halfway")
-
-
-def versions_of(result):
-    mark = zarr.open_group(result, mode="r").attrs["frft_dask"]
-    return [each["frft_dask"] for each in (*mark.get("earlier_versions", ()), mark["versions"])]
-
-
-@pytest.mark.usefixtures("undrawn")
-def test_a_result_of_two_releases_says_so_until_the_older_units_are_redone():
-    (release,), older = versions_of("halfway-result.zarr"), fd.status("halfway-result.zarr").units_done
-    for command in ("plan", "run", "run"):
-        assert f"units of frft-dask {release} and {fd.__version__}" in cli(command, "halfway.yaml")
-    assert versions_of("halfway-result.zarr") == [release, fd.__version__]
-    cli("report", "halfway-result.zarr", "page.html")
-    assert f"some units by frft_dask {release}" in Path("page.html").read_text("utf-8")
-    assert cli("run", "halfway.yaml", "--redo-older", "--json")["units_computed"] == older
-    assert versions_of("halfway-result.zarr") == [fd.__version__]
-    assert "redo-older" not in cli("run", "halfway.yaml")
-    assert fd.run("halfway.yaml", redo_older=True).units_computed == 0
-    cli("verify", "halfway-result.zarr")
-    assert_like_a_new_run("halfway")
-
-
-def test_a_result_of_one_older_release_stays_its_own():
-    release = versions_of("signals-result.zarr")
-    assert "redo-older" not in cli("run", "signals.yaml")
-    assert versions_of("signals-result.zarr") == release
 
 
 @pytest.mark.usefixtures("own_steps")
-def test_a_run_of_a_users_step_resumes():
-    if not Path("own.yaml").exists() or sys.version_info[:2] != (3, 11):
-        pytest.skip("that release had no such steps, or this Python compiles them to other code")
+@pytest.mark.parametrize("name", ["halfway", "staging", "own"])
+def test_an_unfinished_result_is_not_added_to(name):
+    only_with(f"{name}.yaml")
     fd.step(shifted)
-    assert fd.run("own.yaml").units_skipped
-    np.testing.assert_allclose(arrays_of("own-result.zarr")["y"], 3 * np.load("pings.npy") + 0.5, rtol=1e-6)
+    for command in ("plan", "run"):
+        assert_refused_untouched(command, f"{name}.yaml")
 
 
-def test_a_run_that_was_killed_while_staging_resumes():
-    assert any(Path("staging-result.zarr/_frft_dask/stage").glob("**/data/c/*"))
-    fd.run("staging.yaml")
+def test_an_unfinished_result_can_be_replaced():
+    fd.run("staging.yaml", overwrite=True)
     expected = fd.frft(zarr.open_array("series.zarr", mode="r")[...], 0.3, axis=0)
     np.testing.assert_allclose(arrays_of("staging-result.zarr")["y"], expected, atol=1e-4)
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("name", ["passes", "collection", "across"])
+def test_collections_and_jobs_of_several_passes_open_whole(name):
+    only_with(output := f"{name}-result.zarr")
+    result = fd.open_result(output)
+    with np.load(f"{name}-arrays.npz") as expected:
+        for array, values in expected.items():
+            np.testing.assert_array_equal(result.array(array), values, array)
+    assert fd.verify(output).sound and fd.status(output).state == "done"
+    cli("report", output, "page.html")
+    if name != "across":
+        cli("export", output, "today.csv")
+        exported = pd.read_csv(f"{name}.csv")
+        assert len(exported) >= 2
+        pd.testing.assert_frame_equal(pd.read_csv("today.csv")[exported.columns], exported)
+
+
+def test_a_collection_keeps_its_members_and_is_not_added_to():
+    only_with("collection.yaml")
+    result = fd.open_result("collection-result.zarr")
+    states = {"a.wav": "done", "damaged.wav": "failed", "gone.wav": "gone", "night/b.wav": "done"}
+    assert dict(zip(result.files.file, result.files.state, strict=True)) == states
+    assert result.array("merged", "gone.wav").shape == (300,)
+    np.testing.assert_allclose(
+        result.array("merged", "night/b.wav").T, soundfile.read("archive/night/b.wav")[0], atol=1e-6
+    )
+    fd.export("collection-result.zarr", "tables", format="raven")
+    assert Path("tables/night/b.Table.1.selections.txt").exists()
+    assert_refused_untouched("run", "collection.yaml")
 
 
 @pytest.mark.parametrize(
@@ -203,26 +188,20 @@ def test_an_option_that_the_release_lacked_is_a_change_only_once_it_is_set(key, 
         fd.run("frames.yaml", overrides=[f"{key}={other}"])
 
 
-def test_nothing_is_exported_over_the_file_of_an_older_store():
-    os.utime("pings.npy", (0, 0))  # It was there before its store, which the archive does not record.
+def test_nothing_is_exported_unasked_over_the_file_of_an_older_store():
     before = snapshot(".")
-    assert "is an input of" in cli("export", "signals-result.zarr", "pings.npy", "--name", "cleaned", status=2)
+    cli("export", "signals-result.zarr", "pings.npy", "--name", "cleaned", status=2)
     assert snapshot(".") == before
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_folder_that_clean_left_is_taken_up_again():
-    if not Path("calls-clean").exists():
-        pytest.skip("that release had no such command")
-    Path("calls-clean/chirps.csv").write_text("edited")
-    for number, name in enumerate(sorted(os.listdir("calls"))):
-        os.utime(Path("calls", name), ns=(number, number))
+def test_a_folder_that_clean_left_loses_no_cleaned_file():
+    only_with("calls-clean")
     before = snapshot("calls-clean")
     assert "--overwrite" in cli("clean", "calls", "--out", "calls-clean", status=2)  # The files look changed.
     assert fd.run("calls-clean/workflow.yaml").units_computed == 0
-    assert {
-        path: snapshot("calls-clean")[path] for path in before if "_frft_dask" not in path
-    }.items() <= before.items()
+    assert snapshot("calls-clean") == before
+    cleaned = set(snapshot("calls-clean/cleaned").values())
+    os.remove("calls/call.wav")
     cli("clean", "calls", "--out", "calls-clean", "--overwrite")
-    assert pd.read_csv("calls-clean/chirps.csv").file.tolist() == ["call.wav"]
-    assert Path("calls-clean/cleaned/quiet.wav").read_bytes() == Path("calls/quiet.wav").read_bytes()
+    assert cleaned <= set(snapshot("calls-clean/cleaned").values())

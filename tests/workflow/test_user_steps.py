@@ -254,12 +254,9 @@ def test_an_installed_package_and_a_scripts_step_on_a_cluster(tmp_path, x, proce
     assert "has other code for it" in command("run", path, "--scheduler", address, "--overwrite", status=1)
 
 
-def test_a_step_keeps_a_name_that_one_of_ours_has_got_since(tmp_path):
-    @fd.step
-    def subtract(x, *, level: float = 1.0):
-        return x - 2 * level
+def test_a_step_cannot_take_the_name_of_one_of_ours():
+    def subtract(x):
+        return x - 1
 
-    store(tmp_path / "in.zarr", x := noise((3, 16)))
-    got = arrays_of(fd.run(workflow(tmp_path, [{"subtract": {"level": 3}}, {"save": "y"}])).output)
-    np.testing.assert_array_equal(got["y"], x - 6)
-    assert "level" in fd.schema()["$defs"]["Step_subtract"]["properties"]
+    with pytest.raises(fd.InputError, match="'subtract' cannot name a step"):
+        fd.step(subtract)

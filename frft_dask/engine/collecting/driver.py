@@ -110,8 +110,6 @@ class CollectionDriver:
             (roster := stack.with_new_keys(roster)).write(self.store.files)
         stack.described(self.store, manifest)
         ledger = self.store.ledger(stack.facts)
-        if job.redo_older and ledger.by_other_versions():
-            ledger.forget_all(lambda _: True)
         pending, tally = ledger.pending(stack.placement.units_total)[0], self._of_the_stack
         tally.skipped, placement = int((~pending).sum()), stack.fitted(pending, job.work.budget)
         own = Job(job.output, job.output_access, stack.planner.program, placement, stack.facts, job.work.cache)
@@ -133,7 +131,7 @@ class CollectionDriver:
         if (roster := Roster.read(self.store.files)) is None:
             raise RunError(f"{job.output}/{ROSTER} is missing or damaged. Run again.")
         roster = self._reduce_along_file(roster) if job.has_a_stack else roster
-        self._roster, self._inventory = roster, Inventory(self.ledger, job.redo_older)
+        self._roster, self._inventory = roster, Inventory(self.ledger)
         before = self._before = self._inventory.counts(roster)
         self._counter.standing = ("computing", before.units_done, before.units_done)
         if dropped:
@@ -142,8 +140,6 @@ class CollectionDriver:
         if before.done < before.total:
             self._compute(Backlog.of(roster, self._inventory, job.work.opener), before.units_done)
         self.store.files.guard.check_now()
-        if job.redo_older:  # What other releases computed of members that have gone is all that there is of those.
-            self._inventory = Inventory(self.ledger)
         self._remove_the_unneeded()
         self.store.tidy(everything=True)
         self._failures, tally = dict(self._inventory.failures(roster)), self._tally

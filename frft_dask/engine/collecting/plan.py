@@ -11,7 +11,7 @@ from frft_dask.engine.collecting.backlog import MOST_MEMBERS_OF_A_UNIT, Backlog,
 from frft_dask.engine.collecting.stack_job import digest_of
 from frft_dask.engine.collecting.tasks import MemberWork, Sight
 from frft_dask.engine.executors.pools import Pool
-from frft_dask.engine.job import claiming, lineage
+from frft_dask.engine.job import claiming, revisions
 from frft_dask.engine.job.estimates import Estimate
 from frft_dask.engine.job.preparation import refuse_changes
 from frft_dask.engine.job.summary import Plan
@@ -21,6 +21,7 @@ from frft_dask.storage.collected.packs import PACKS, pack_bytes
 from frft_dask.storage.collected.roster import ROSTER, Roster, natural
 from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, RESULT_MARK, STACK
 from frft_dask.storage.results.lease import Lease
+from frft_dask.storage.results.progress import DoneCount
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.workflow import identity
 from frft_dask.workflow.collection.across_files import reductions_across
@@ -39,7 +40,6 @@ class CollectionJob:
     work: MemberWork
     manifest: dict[str, Any]
     compression: str
-    redo_older: bool
     searches_signals: bool
     has_a_stack: bool  # Whether any step reduces along `file`.
     reads_the_stack: bool  # Whether the members' values depend on that.
@@ -56,6 +56,7 @@ class CollectionPlan:
     units_done: int
     units_left: int  # About.
     notes: tuple[str, ...]
+    closed: DoneCount | None = None  # Of a finished result with other revisions, which a run must not touch.
 
     @property
     def units_total(self) -> int:
@@ -97,15 +98,12 @@ class CollectionPlan:
         if (found and found["id"]) != (manifest["id"] if self.resumes else None):
             raise InputError(f"Another job changed {store.location} just now. Run again.")
         if not self.resumes:
-            mark = claiming.new_mark(checked.resolved(), fft, ()) | {
-                "format_version": COLLECTION_VERSION,
-                COLLECTION: True,
-            }
+            mark = claiming.new_mark(checked, fft, ()) | {"format_version": COLLECTION_VERSION, COLLECTION: True}
             manifest = store.create([], [], {RESULT_MARK: mark}, manifest, further=(ROSTER, PACKS))
         elif store.damaged() and not self.job.has_a_stack:  # Otherwise the driver knows the arrays.
             manifest = store.describe([], [], manifest)
         if self.resumes and self.units_left:
-            manifest = claiming.amended(store, manifest, fft, bool(self.units_done), self.job.redo_older)
+            manifest = claiming.amended(store, manifest, fft, bool(self.units_done))
         manifest = store.amend(manifest, {"workflow": checked.resolved()})
         earlier = Roster.read(store.files)
         if (roster := _roster(checked, earlier, store, manifest)) != earlier:
@@ -141,59 +139,72 @@ def _sampled(checked: CheckedCollection, budget: int) -> tuple[MemberPlan, ...]:
     return tuple(plans)
 
 
-def make(
-    checked: CheckedCollection, budget: int, overwrite: bool, cache: str | None, redo_older: bool
-) -> CollectionPlan:
+def _is_finished(store: ResultStore, manifest: dict[str, Any], roster: Roster, inventory: Inventory) -> bool:
+    """Return whether a run on these members would leave the result as it is."""
+    earlier, stack = Roster.read(store.files), manifest.get(STACK)
+    if earlier is None or [each.key for each in earlier.present] != [each.key for each in roster.present]:
+        return False
+    if stack and store.ledger(stack).pending(stack["units_total"])[0].any():
+        return False
+    return all(map(inventory.is_whole, roster.present)) and not store.damaged()
+
+
+def _resumed(plan: CollectionPlan, store: ResultStore, old: dict[str, Any]) -> CollectionPlan:
+    """Return the plan of a fresh run, changed to go on from the result whose manifest is `old`."""
+    checked, notes = plan.checked, list(plan.notes)
+    refuse_changes(checked.output, ["the input was one array"] * (COLLECTION not in old))
+    refuse_changes(checked.output, identity.changes(old["workflow"], checked))
+    roster, inventory = _roster(checked, Roster.read(store.files), store, old), Inventory(store.ledger(old))
+    closed = None
+    if revisions.are_others(old, checked):
+        if not _is_finished(store, old, roster, inventory):
+            raise revisions.refusal(old, checked.output)
+        counts = inventory.counts(roster)
+        closed = DoneCount(counts.units_done, counts.nan_signals, exact=True)
+        notes.append(revisions.note(old))
+    elif plan.job.reads_the_stack and old.get(STACK, {}).get("listed") != digest_of(roster.present):
+        inventory = Inventory(None)  # Every member depends on the one that has changed.
+    pending = [member for member in roster.present if not inventory.is_whole(member)]
+    if gone := len(roster.members) - len(roster.present):
+        notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
+    return replace(
+        plan,
+        job=replace(plan.job, manifest=old),
+        resumes=True,
+        files_left=len(pending),
+        bytes_left=sum(member.size for member in pending),
+        units_done=inventory.counts(roster).units_done,
+        units_left=Backlog.of(roster, inventory, checked.opener).estimated_units(),
+        notes=tuple(notes),
+        closed=closed,
+    )
+
+
+def make(checked: CheckedCollection, budget: int, overwrite: bool, cache: str | None) -> CollectionPlan:
     """Reads metadata and listings, and writes nothing. Without a result to go on from, it holds no list of members."""
     store, listing, destination = ResultStore.at(checked.output), checked.listing, checked.workflow.output
     notes, size = list(listing.notes), unit_bytes(listing.size)
     if destination.chunks or destination.shards:
         notes.append("A collection's values are packed, so output.chunks and output.shards have no effect.")
     sampled, across = _sampled(checked, budget), reductions_across(checked.tried[0].program)
-    reads_the_stack = any(each.work.arrays_read & across.keys() for each in sampled[0].placement.passes)
     if across:
         notes.append(f"The files are first taken as one stack, for {', '.join(across)}.")
-    files_left, bytes_left, done = listing.count, listing.size, 0
-    left = min(
-        max(ceil_div(bytes_left, size), ceil_div(files_left, MOST_MEMBERS_OF_A_UNIT)),
-        max(files_left, bytes_left // size),
+    units = min(
+        max(ceil_div(listing.size, size), ceil_div(listing.count, MOST_MEMBERS_OF_A_UNIT)),
+        max(listing.count, listing.size // size),
     )
+    job = CollectionJob(
+        output=checked.output,
+        output_access=access_to(checked.output),
+        work=MemberWork(checked.opener, budget, cache),
+        manifest={COLLECTION: True, "id": uuid.uuid4().hex, "workflow": identity.of(checked)},
+        compression=destination.compression,
+        searches_signals=checked.tried[0].program.searches_signals,
+        has_a_stack=bool(across),
+        reads_the_stack=any(each.work.arrays_read & across.keys() for each in sampled[0].placement.passes),
+    )
+    fresh = CollectionPlan(checked, job, False, sampled, listing.count, listing.size, 0, units, tuple(notes))
     try:
-        if old := store.inspect(overwrite):
-            refuse_changes(checked.output, ["the input was one array"] * (COLLECTION not in old))
-            refuse_changes(checked.output, identity.changes(old["workflow"], checked))
-            roster, inventory = (
-                _roster(checked, Roster.read(store.files), store, old),
-                Inventory(store.ledger(old), redo_older),
-            )
-            if reads_the_stack and old.get(STACK, {}).get("listed") != digest_of(roster.present):
-                inventory = Inventory(None)  # Every member depends on the one that has changed.
-            pending = [member for member in roster.present if not inventory.is_whole(member)]
-            files_left, bytes_left = len(pending), sum(member.size for member in pending)
-            done, left = (
-                inventory.counts(roster).units_done,
-                Backlog.of(roster, inventory, checked.opener).estimated_units(),
-            )
-            notes += lineage.notes(old, computes=bool(left)) if done and not redo_older else []
-            if gone := len(roster.members) - len(roster.present):
-                notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
+        return _resumed(fresh, store, old) if (old := store.inspect(overwrite)) else fresh
     except OSError as error:
         raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None
-    new = {
-        "format_version": COLLECTION_VERSION,
-        COLLECTION: True,
-        "id": uuid.uuid4().hex,
-        "workflow": identity.of(checked),
-    }
-    job = CollectionJob(
-        checked.output,
-        access_to(checked.output),
-        MemberWork(checked.opener, budget, cache),
-        old or new,
-        destination.compression,
-        redo_older,
-        checked.tried[0].program.searches_signals,
-        bool(across),
-        reads_the_stack,
-    )
-    return CollectionPlan(checked, job, bool(old), sampled, files_left, bytes_left, done, left, tuple(notes))

@@ -67,7 +67,10 @@ def submit(request: Request, own: Client | None = None) -> AnyPlan:
             "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use run."
         )
     with nullcontext(own) if own else connect(request.settings) as client:
-        plan, held = request.claim(Cluster(client, request.settings.timeout))
+        pool = Cluster(client, request.settings.timeout)
+        if (plan := request.plan(pool.memory())).closed:
+            return plan
+        plan, held = request.claim(plan, pool)
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)
         try:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from importlib import metadata
 from typing import Any, TypeVar
 
 from frft_dask.common.errors import InputError
-from frft_dask.engine.job import lineage
 from frft_dask.engine.job.preparation import Preparation
 from frft_dask.storage.access import Access
 from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
@@ -13,10 +13,12 @@ from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.transforms.fft import backend
-from frft_dask.workflow import labels, ome_metadata
+from frft_dask.version import __version__
+from frft_dask.workflow import identity, labels, ome_metadata
 from frft_dask.workflow.program import Program
 
 T = TypeVar("T")
+_LIBRARIES = ("numpy", "scipy", "zarr", "dask", "distributed")
 
 
 def _origin(manifest: dict[str, Any] | None) -> Any:
@@ -30,17 +32,29 @@ def ffts_of(program: Program, chosen: set[str]) -> set[str]:
     return chosen | {backend.SCIPY} if any(each.needs.scipy_ffts for each in program.steps) else chosen
 
 
-def amended(
-    store: ResultStore, manifest: dict[str, Any], fft: set[str], keeps_units: bool, redoes: bool
-) -> dict[str, Any]:
-    """For a run that is about to add units, which may get another release or FFT than those that are done."""
+def amended(store: ResultStore, manifest: dict[str, Any], fft: set[str], keeps_units: bool) -> dict[str, Any]:
+    """Record the FFTs of a run that is about to add units, beside those of the units that stay."""
     earlier = manifest["attrs"][RESULT_MARK]["fft"].split("+") if keeps_units else ()
-    facts = lineage.after_resuming(manifest, fft, keeps_others=keeps_units and not redoes)
-    return store.amend(manifest, facts | {"fft": "+".join(sorted({*earlier, *fft}))})
+    return store.amend(manifest, {"fft": "+".join(sorted({*earlier, *fft}))})
 
 
-def new_mark(workflow: dict[str, Any], fft: set[str], notes: tuple[str, ...]) -> dict[str, Any]:
-    return {"workflow": workflow, "versions": lineage.versions(fft), "fft": "+".join(sorted(fft)), "notes": notes}
+def _installed_version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def new_mark(checked: identity.Checked, fft: set[str], notes: tuple[str, ...]) -> dict[str, Any]:
+    """Return what a new result says of its making, in its group's attributes."""
+    libraries = (*_LIBRARIES, "numba", "llvmlite") if backend.KERNELS in fft else _LIBRARIES
+    return {
+        "workflow": checked.resolved(),
+        "revisions": identity.revisions(checked),
+        "versions": {"frft_dask": __version__} | {name: _installed_version(name) for name in libraries},
+        "fft": "+".join(sorted(fft)),
+        "notes": notes,
+    }
 
 
 def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[str]) -> dict[str, Any]:
@@ -58,13 +72,11 @@ def _prepare(plan: Preparation, store: ResultStore, overwrite: bool, fft: set[st
             manifest = store.describe(
                 *labels.label(checked.bound, checked.program, list(job.placement.arrays)), manifest
             )
-        if plan.redone:
-            store.ledger(manifest).forget_all(plan.redone.__contains__)
-        if plan.units_done >= plan.units_total and plan.redone is None:
+        if plan.units_done >= plan.units_total:
             return manifest
-        return amended(store, manifest, fft, bool(plan.units_done), redoes=plan.redone is not None)
+        return amended(store, manifest, fft, bool(plan.units_done))
     arrays, constants = labels.label(checked.bound, checked.program, list(job.placement.arrays))
-    mark = new_mark(checked.resolved(), fft, plan.notes)
+    mark = new_mark(checked, fft, plan.notes)
     if checked.bound.axes != checked.bound.whole_axes:
         mark["axes"] = list(checked.bound.axes)
     group = plan.checked.bound.surroundings.group

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.common.boxes import Shape
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import fingerprint
@@ -28,7 +27,6 @@ _MANY_UNITS, _TOO_FINE = 1024, 8
 @dataclass(frozen=True)
 class GrownInput:
     earlier: dict[str, Any]  # The manifest.
-    batch: Shape  # As it was.
     changes: dict[str, int]  # By batch dimension, the first item that is new or has changed.
 
     @classmethod
@@ -55,7 +53,7 @@ class GrownInput:
         earlier_work = work * math.prod(found[0]) // math.prod(axis.size for axis in now)
         rounds_alike = backend.name_for(earlier_work) == backend.name_for(work)
         firsts = {axis: count * rounds_alike for axis, count in zip(now, found[1], strict=True)}
-        return cls(old, found[0], {axis.name: first for axis, first in firsts.items() if first < axis.size})
+        return cls(old, {axis.name: first for axis, first in firsts.items() if first < axis.size})
 
     def workflow(self, checked: CheckedWorkflow) -> dict[str, Any]:
         """The earlier one, to compare with."""

@@ -12,7 +12,6 @@ import xxhash
 
 from frft_dask.storage.collected.roster import Member, Roster
 from frft_dask.storage.results.ledger import Ledger
-from frft_dask.version import __version__
 
 DONE, FAILED, PENDING, GONE = "done", "failed", "pending", "gone"
 # A run's units are numbered from a multiple of this that no run has had, so a late write never meets a successor's.
@@ -41,14 +40,13 @@ class FileCounts(NamedTuple):
 
 
 class Inventory:
-    def __init__(self, ledger: Ledger | None, only_this_release: bool = False) -> None:
+    def __init__(self, ledger: Ledger | None) -> None:
         self._parts: dict[tuple[str, int], PartRecord] = {}
         self._any_part: dict[str, PartRecord] = {}
         self.units: set[int] = set()
         for unit, content in ledger.contents(ledger.done()) if ledger else ():
             self.units.add(unit)
-            if not only_this_release or content.get("version") == __version__:
-                self.add(_checked(unit, content))
+            self.add(_checked(unit, content))
 
     def add(self, records: Iterable[PartRecord]) -> None:
         for record in records:

@@ -55,10 +55,6 @@ class Ledger:
             while some := list(islice(records, _FEW_RECORDS)):
                 yield from pool.map(read, some)
 
-    def _each_records(self, fact: str, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, Any]]:
-        """Each unit, and that fact from its record. Those of releases before 0.3.0 hold only their files."""
-        return ((unit, content.get(fact)) for unit, content in self.contents(records))
-
     def copy_to(self, other: "Ledger", renumbered: Callable[[int], int | None]) -> None:
         """Each record under its unit's new number, if it has one."""
         kept = ((unit, spoiled) for unit, spoiled in self.done() if renumbered(unit) is not None)
@@ -68,17 +64,13 @@ class Ledger:
                 {other._key(renumbered(unit) or 0, some[unit]): json.dumps(each).encode() for unit, each in contents}
             )
 
-    def by_other_versions(self) -> set[int]:
-        """The finished units that another version of this package computed. This reads every record."""
-        return {unit for unit, version in self._each_records("version", self.done()) if version != __version__}
-
     def missing_samples(self) -> int | None:
         """In the finished units. None where their records do not say, or are too many to read for a note."""
         spoiled = list(islice((record for record in self.done() if record[1]), _FEW_RECORDS + 1))
         if len(spoiled) > _FEW_RECORDS:
             return None
-        counts = [count for _, count in self._each_records("missing", iter(spoiled))]
-        return None if None in counts else sum(counts)
+        counts = [record.get("missing") for _, record in self.contents(iter(spoiled))]
+        return None if None in counts else sum(filter(None, counts))
 
     def done(self) -> Iterator[tuple[int, int]]:
         """Each finished unit, and its count of signals with NaN."""

@@ -15,16 +15,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
-from frft_dask.storage.marks import (
-    COLLECTION,
-    COLLECTION_VERSION,
-    DISTRUSTED,
-    FORMAT_VERSION,
-    LITTER,
-    PASSES,
-    PASSES_VERSION,
-    RESULT_MARK,
-)
+from frft_dask.storage.marks import COLLECTION, DISTRUSTED, FORMAT_VERSION, LITTER, MANIFEST_VERSION, RESULT_MARK
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
@@ -38,8 +29,6 @@ STAGE = f"{JOB}/stage"
 SCRATCH_RECORDS = "done"  # Beside the arrays of each pass in there.
 BASES = f"{JOB}/bases"
 TASKS = f"{JOB}/tasks"
-# Where version 0.1.0 listed the entries that were ours while it made or replaced a result.
-_CREATING = f"{JOB}/creating.json"
 _DAMAGED = f"{JOB}/damaged"
 _SEAL = "xxh3"
 _MANIFEST_KEYS, _ARRAY_KEYS = {"id", "workflow", "attrs", "constants"}, {"input", "unit", "cell", "units_total"}
@@ -59,10 +48,10 @@ def _seal(manifest: dict[str, Any]) -> str:
 
 
 def _check_version(found: dict[str, Any], location: str) -> None:
-    known = COLLECTION_VERSION if COLLECTION in found else PASSES_VERSION if PASSES in found else FORMAT_VERSION
-    if (version := found.get("format_version")) != known:
+    if (version := found.get("format_version")) not in range(1, MANIFEST_VERSION + 1):
         raise InputError(
-            f"{location} has the format version {version}, and this frft-dask reads {known}. Upgrade frft-dask."
+            f"{location} has the format version {version}, and this frft-dask reads up to {MANIFEST_VERSION}. "
+            "Upgrade frft-dask."
         )
 
 
@@ -77,7 +66,7 @@ class ResultStore:
     def manifest(self) -> dict[str, Any] | None:
         """What a later run must agree with. None until the result has been created in full."""
         found = self.files.read_json(MANIFEST)
-        if not isinstance(found, dict) or "creating" in found or self.files.read(_CREATING) is not None:
+        if not isinstance(found, dict) or "creating" in found:
             return None
         _check_version(found, self.location)
         keys = _MANIFEST_KEYS if COLLECTION in found else _MANIFEST_KEYS | _ARRAY_KEYS
@@ -88,7 +77,7 @@ class ResultStore:
         self.files.write_json(MANIFEST, manifest | {_SEAL: _seal(manifest)})
 
     def _is_half_made(self) -> bool:
-        return "creating" in self._any_manifest() or self.files.read(_CREATING) is not None
+        return "creating" in self._any_manifest()
 
     def _any_manifest(self) -> dict[str, Any]:
         return found if isinstance(found := self.files.read_json(MANIFEST), dict) else {}
@@ -106,8 +95,7 @@ class ResultStore:
         return Ledger(self.files, f"{JOB}/done/{manifest['id']}")
 
     def _own_entries(self) -> set[str]:
-        listed = [self._any_manifest().get("entries"), self.files.read_json(_CREATING)]
-        listed.append((self.description() or {}).get("entries"))
+        listed = [self._any_manifest().get("entries"), (self.description() or {}).get("entries")]
         return {entry for entries in listed for entry in entries or ()}
 
     def inspect(self, overwrite: bool) -> dict[str, Any] | None:
@@ -147,11 +135,11 @@ class ResultStore:
         old = self._own_entries() & set(self.files.names()) - {JOB}
         # The manifest is replaced and never deleted, so that a late write of an earlier one is refused.
         self.files.write_json(MANIFEST, {"creating": uuid.uuid4().hex, "entries": sorted({*old, *entries})})
-        for key in (_CREATING, f"{JOB}/done", STAGE, BASES, *old):
+        for key in (f"{JOB}/done", STAGE, BASES, *old):
             self.files.remove(key)
         mark = {"format_version": FORMAT_VERSION, **attrs[RESULT_MARK], "entries": entries}
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": MANIFEST_VERSION,
             **manifest,
             "entries": entries,
             "attrs": attrs | {RESULT_MARK: mark},

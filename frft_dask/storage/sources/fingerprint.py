@@ -127,9 +127,8 @@ def unchanged_shape(old: dict[str, Any], new: dict[str, Any], source: Source) ->
         digests = _by_edge(earlier, _chunks(earlier), by_content)
         if f"{reduce(xor, digests.values(), 0):016x}" == old["content"]:
             return before
-        # Results from before 0.3.0 know only the digest of all chunks together.
-        known = {int(edge): int(digest, 16) for edge, digest in old.get("edges", {}).items()}
-        if "edges" in old and all(known.get(at, 0) == digests[at] for at in {*known, *digests} if not at & grown):
+        known = {int(edge): int(digest, 16) for edge, digest in old["edges"].items()}
+        if all(known.get(at, 0) == digests[at] for at in {*known, *digests} if not at & grown):
             spans = zip(before, now, earlier.files, strict=True)
             return tuple(size if size == later else size // file * file for size, later, file in spans)
     return None

@@ -37,8 +37,7 @@ def numba_works() -> bool:
 
 def name_for(work: int) -> str:
     asked = os.environ.get("FRFT_DASK_FFT", "").lower()
-    # fftw once asked for the fastest there was, and still gets that.
-    if asked not in ("", "fftw", KERNELS, SCIPY):
+    if asked not in ("", KERNELS, SCIPY):
         raise InputError(f"FRFT_DASK_FFT is '{asked}'. Set it to {KERNELS} or {SCIPY}, or unset it.")
     if asked == SCIPY or work < (1 if asked == KERNELS else _LEAST_WORK):
         return SCIPY

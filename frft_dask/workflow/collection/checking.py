@@ -53,7 +53,7 @@ class CheckedCollection:
         return members or []
 
     def resolved(self) -> dict[str, Any]:
-        given = self.opener.given.as_stored() | {"files": [as_text(str(each)) for each in self.wanted]}
+        given = self.opener.given.model_dump(mode="json") | {"files": [as_text(str(each)) for each in self.wanted]}
         return resolved_with(given, self.workflow, self.steps, self.output)
 
 

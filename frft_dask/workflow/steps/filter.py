@@ -120,10 +120,6 @@ class Filter(MethodStep):
         loaded._response, loaded._shape = np.ascontiguousarray(found["response"]), found["response"].shape
         return loaded
 
-    def as_stored(self) -> dict[str, Any]:
-        """Without a key that earlier releases lack, unless it is used."""
-        return self.model_dump(by_alias=True, exclude=set() if self.design else {"design"})
-
     def known_by_content(self) -> dict[str, Any]:
         return {} if self._response is None else {"design": xxhash.xxh3_64_hexdigest(self._response.data)}
 

@@ -60,10 +60,6 @@ class Save(Step):
     def label(self) -> str:
         return f"save {self.name}" * self.name[0].isalnum()
 
-    def as_stored(self) -> dict[str, Any]:
-        """Without a key that earlier releases lack, unless it is used."""
-        return self.model_dump(by_alias=True, exclude=set() if self.merge_tiles else {"merge_tiles"})
-
     def _dtype(self, flow: Flow) -> DType:
         natural = converted_dtype(float_dtype(flow.dtype) if self.merge_frames else flow.with_window().dtype, self.form)
         if natural.kind == "c" and self.dtype and not self.dtype.startswith("complex"):

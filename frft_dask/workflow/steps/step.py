@@ -13,6 +13,8 @@ from frft_dask.workflow.language.validation import Model
 
 
 class Step(Model):
+    # Raise a step's revision with any change to the values or arrays that it gives, beyond rounding.
+    revision: ClassVar[int] = 1
     is_a_users: ClassVar[bool] = False
     keeps_data: ClassVar[bool] = False  # Whether it passes on its input.
     is_pointwise: ClassVar[bool] = False  # Whether it takes each sample alone, and so any part of an item.
