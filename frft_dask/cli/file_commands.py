@@ -10,6 +10,10 @@ from frft_dask.cli.common import Command, config_option, examples, json_option, 
 if TYPE_CHECKING:
     from frft_dask.service.file_functions import Exported
 
+_overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Also replace files that were edited, or not written by frft-dask."
+)
+
 
 def _show(made: "Exported", as_json: bool) -> None:
     if made.warning:
@@ -35,6 +39,7 @@ def _show(made: "Exported", as_json: bool) -> None:
 @click.option(
     "--format", metavar="KIND", help="raven or audacity. For a collection's arrays: wav, flac, sigmf, tif, png or npy."
 )
+@_overwrite_option
 @config_option
 @json_option
 def export(output: str, file: str, as_json: bool, **options: Any) -> None:
@@ -51,13 +56,14 @@ def export(output: str, file: str, as_json: bool, **options: Any) -> None:
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
 @click.argument("output")
 @click.argument("file")
+@_overwrite_option
 @config_option
 @json_option
-def report(output: str, file: str, config: str | None, as_json: bool) -> None:
+def report(output: str, file: str, as_json: bool, **options: Any) -> None:
     """Write one self-contained page of plots about OUTPUT."""
     from frft_dask.service import file_functions
 
-    _show(file_functions.report(output, file, config=config), as_json)
+    _show(file_functions.report(output, file, **options), as_json)
 
 
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))

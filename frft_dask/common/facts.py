@@ -37,3 +37,7 @@ def failure_lines(count: int, reasons: Mapping[str, str]) -> list[str]:
     more = [f"  ... and {count - len(reasons):,} more."] * (count > len(reasons))
     head = f"Set aside, to be tried again by the next run: {count:,} file{'s' * (count > 1)}."
     return [head, *(f"  {name}: {reason}" for name, reason in reasons.items()), *more]
+
+
+def filled_note(count: int) -> str:
+    return f"Signals or images that filled max_chirps, and so may hold more chirps: {count:,}."

@@ -44,6 +44,7 @@ def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None
         missing_chunks=job.manifest["input"]["absent"],
         seconds=0.0,
         notes=(missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals),
+        filled_max_chirps=tally.filled,
     )
 
 
@@ -68,6 +69,8 @@ class Request:
     checked: "CheckedWorkflow | CheckedCollection"
     settings: Settings
     overwrite: bool = False
+    raises_max_chirps: bool = False
+    """For `find`: a higher `max_chirps` is then no other workflow, and what it affects is computed again."""
 
     @classmethod
     def of(
@@ -83,7 +86,7 @@ class Request:
         return cls(checked, settings, overwrite)
 
     def plan(self, budget: int) -> AnyPlan:
-        given = (self.settings.memory or budget, self.overwrite, self.settings.cache)
+        given = (self.settings.memory or budget, self.overwrite, self.settings.cache, self.raises_max_chirps)
         with reaching(self.settings.access_rules()):
             if isinstance(self.checked, CheckedWorkflow):
                 return preparation.make(self.checked, *given)

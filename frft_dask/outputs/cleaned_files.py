@@ -2,32 +2,31 @@
 
 import os
 import shutil
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from frft_dask.common.boxes import Box
+from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError
-from frft_dask.engine.ingesting.stacking import channel_order, chunk_of, facts_of
+from frft_dask.engine.ingesting.stacking import chunk_of
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import read_npy, write_npy
+from frft_dask.formats.gathering import files_of
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Recording, Stated, core_last, transposed
 from frft_dask.formats.rewriting import picture_files, table_files, tiff_files
+from frft_dask.formats.stacking_rule import in_sequence, labels_of
 from frft_dask.formats.suffixes import reader_for
 from frft_dask.formats.text import delimited
 from frft_dask.formats.writing import Losses, colour_axis, page_shape
+from frft_dask.outputs.cleaned_copies import CleanedCopy, Write, relative_change, write_copy
 from frft_dask.outputs.reading import ChirpGroup
 from frft_dask.outputs.saved_arrays import SavedArray
 from frft_dask.storage.locations import LONGEST_NAME
-from frft_dask.storage.own_folder import OwnFolder
-
-CLEANED = "cleaned"
-Write = Callable[[Path], object]
+from frft_dask.storage.own_folder import CLEANED, OwnFolder, digest_of
 
 
 def _with_ending(name: str, ending: str) -> str:
@@ -87,26 +86,25 @@ class CleanedFiles:
     def __init__(self, saved: SavedArray, paths: list[Path], options: Stated, names: list[str] | None = None) -> None:
         self._stack, self._paths, self._options = saved.recording(), paths, options
         self._names = names or own_names(paths)
-        self._is_changed = _changed_files(saved.result.chirps(), len(paths))
-        with opened(paths[0], options) as first:
-            self._first = core_last(facts_of(first))
+        has_a_background = bool(saved.result.groups("reduce"))  # Dividing by it changes every file.
+        self._is_changed = _changed_files(saved.result.chirps(), len(paths)) | has_a_background
+        self._labels = saved.labels()
 
     def _cleaned(self, number: int, original: Recording) -> Recording:
         """As its reader gives it: without its padding, and with its axes and channels in their own sequence."""
         own, lead = core_last(original), (slice(number, number + 1),) * (len(self._paths) > 1)
-        order, held = channel_order(self._first, own), self._stack.shape[len(lead) :]
+        held = self._stack.shape[len(lead) :]
         if len(held) != len(own.shape) or np.any(np.greater(own.shape, held)):
             raise InputError(f"{self._paths[number]} was read in another way when it was searched. Use --overwrite.")
 
         def part(region: Box) -> Array:
-            box = list(region)
-            if order:
-                box[order[0]] = slice(0, len(order[1]))
-            values = self._stack.read((*lead, *box))[(0,) * len(lead)]
-            return np.take(values, order[1][region[order[0]]], order[0]) if order else values
+            return self._stack.read((*lead, *region))[(0,) * len(lead)]
 
-        found = replace(own, dtype=self._stack.dtype, read=part, attrs=own.attrs | self._stack.attrs)
-        return _with_its_opacity(transposed(found, tuple(np.argsort(original.order).tolist())), original)
+        stored = replace(own, dtype=self._stack.dtype, read=part, attrs=own.attrs | self._stack.attrs)
+        labels = in_sequence(original, self._labels).labels
+        cleaned = replace(transposed(stored, tuple(np.argsort(original.order).tolist())), labels=labels)
+        cleaned = replace(in_sequence(cleaned, labels_of(original)), channel_units=original.channel_units)
+        return _with_its_opacity(cleaned, original)
 
     def _rewriters(self, source: Path, found: Recording, dtype: DType, losses: Losses) -> dict[Path, Write]:
         """For the file, and the others that it lies in. None of them if we cannot write its format."""
@@ -141,13 +139,17 @@ class CleanedFiles:
             own = {part: partial(shutil.copyfile, part) for part in (*original.parts, source)}
         return {Path(name).with_name(part.name).as_posix(): write for part, write in own.items()} | converted
 
-    def write(self, number: int, folder: OwnFolder, is_left: Callable[[str], bool]) -> tuple[list[str], Losses]:
-        """Returns the names of its files, with those that `is_left` says to leave as they are."""
-        losses = Losses()
+    def _change(self, number: int) -> float:
+        """Return how much the file has changed. It is opened anew, since some formats are read only in sequence."""
+        if not self._is_changed[number]:
+            return 0.0
         with opened(self._paths[number], self._options) as original:
-            writers = self._writers(number, original, losses)
-            if not any(map(is_left, writers)):
-                for name, write in writers.items():
-                    with folder.writing(name) as draft:
-                        write(draft)
-        return list(writers), losses
+            boxes = Grid(original.shape, chunk_of(original))
+            return relative_change(original.read, self._cleaned(number, original).read, boxes)
+
+    def write(self, number: int, folder: OwnFolder, origin: str | None = None) -> CleanedCopy:
+        """Write the cleaned copy of one of the files. `origin` is noted in the folder's journal."""
+        path, losses, change = self._paths[number], Losses(), self._change(number)
+        with opened(path, self._options) as original:
+            source = digest_of(*sorted({*files_of(path), *original.parts}))
+            return write_copy(folder, self._writers(number, original, losses), source, change, losses, origin)

@@ -14,7 +14,6 @@ from frft_dask.outputs.reading import OpenResult
 from frft_dask.storage.collected.inventory import DONE, PENDING, Inventory, PartRecord
 from frft_dask.storage.collected.packs import Form, PackReader
 from frft_dask.storage.collected.roster import ROSTER, Member, Roster
-from frft_dask.storage.locations import join
 from frft_dask.storage.marks import PASSES
 from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
 from frft_dask.storage.sources.selection import Pick, Selection
@@ -52,7 +51,7 @@ class OpenCollection:
         self.inventory, self._packs = Inventory(store.ledger(manifest)), PackReader(store.files)
 
     def name_of(self, member: Member) -> str:
-        return as_shown(self.roster.name_of(member.path))
+        return as_shown(member.path)
 
     def done(self) -> Iterator[Member]:
         return filter(self.inventory.is_whole, self.roster.present)
@@ -66,13 +65,13 @@ class OpenCollection:
         return {self.name_of(member): member for member in self.roster.members}
 
     def named(self, name: str) -> Member:
-        """One whose values are stored. Those of a member that has gone are kept."""
+        """Return the last version of a member that was done. Its values stay when it goes, changes or fails."""
         if (member := self._by_name.get(name)) is None:
             raise InputError(f"{self.result.location} has no file '{name}'. {suggest(name, list(self._by_name)[:30])}")
-        if not self.inventory.is_whole(member):
+        if (version := self.inventory.last_whole(member)) is None:
             state, reason = self.inventory.state_of(member)
             raise InputError(f"{name} has no values, and its state is {state}. {reason or 'Run the workflow again.'}")
-        return member
+        return version
 
     def _parts(self, member: Member) -> list[PartRecord]:
         return [part for part in self.inventory.parts_of(member) if part]
@@ -91,7 +90,7 @@ class OpenCollection:
             arrays = self._packs.arrays_of(self._parts(member))
         except ValueError as error:
             raise self._damaged(error) from None
-        url = join(self.roster.root, member.path)
+        url = self.roster.location_of(member)
         arrays |= {name: part for name in self.reductions if (part := self._part_of(name, member))}
         return MemberResult(self.result.location, self.result.workflow, url, self.form_of(member), arrays)
 
@@ -111,7 +110,7 @@ class OpenCollection:
         dims, attrs = tuple(node.metadata.dimension_names), {ITEM_AXES: node.attrs[ITEM_AXES]}
         picks: list[Pick] = [place] * node.ndim
         if FILE in dims:
-            if (at := self._places_in_the_stack.get(self.roster.name_of(member.path))) is None:
+            if (at := self._places_in_the_stack.get(member.path)) is None:
                 return None
             picks[dims.index(FILE)] = at
             attrs[ITEM_AXES] = [axis - 1 for axis in attrs[ITEM_AXES]]

@@ -40,7 +40,7 @@ class Overview:
 
     def __init__(self, result: OpenResult) -> None:
         self._result, self._collection = result, OpenCollection(result) if result.is_collection else None
-        self.folder = as_shown(self._collection.roster.folder if self._collection else _folder_of_a_stack(result))
+        self.folder = as_shown(self._collection.roster.root if self._collection else _folder_of_a_stack(result))
         self.title = self.folder.rpartition("/")[2] or self.folder
         files = self._collection.states() if self._collection else states_of_a_stack(result)
         self.has_chirps, self.left = bool(result.chirp_groups()), 0

@@ -51,6 +51,11 @@ class SavedArray:
         group = self.name.rpartition("/")[0]
         return self.result.root.get(f"{group}/{self.array.metadata.dimension_names[axis]}".lstrip("/"))
 
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """Return the coordinates of text, such as the names of channels, by their dimensions."""
+        nodes = {dim: self._coordinate(axis) for axis, dim in enumerate(self.array.metadata.dimension_names)}
+        return {dim: tuple(node[:]) for dim, node in nodes.items() if node is not None and node.dtype.kind in "TU"}
+
     def _pixel_size(self) -> dict[str, Any]:
         """From the coordinates, since a step may have changed it."""
         sizes, units = list(self.result.workflow["input"]["spacing"]), set()

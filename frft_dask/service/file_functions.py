@@ -272,6 +272,7 @@ def export(
     name: str | None = None,
     distinct: bool = False,
     format: str | None = None,
+    overwrite: bool = False,
     config: Config = None,
 ) -> Exported:
     """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy.
@@ -288,6 +289,8 @@ def export(
         Give each pulse or pattern one row, however many frames or tiles see it.
     format
         ``"raven"`` or ``"audacity"`` for those programs' tables; or for a collection's arrays, an ending such as "wav".
+    overwrite
+        Also replace a file that frft-dask did not write, or that was changed since. An input is never replaced.
 
     Returns
     -------
@@ -314,7 +317,7 @@ def export(
         )
     with reaching_by(config):
         result, warning = _open_result(output)
-        place = GivenPlace(result)
+        place = GivenPlace(result, overwrite)
         if kind and kind in selection_tables.ENDINGS:
             rows = selection_tables.write(result, path, kind, name, distinct, place)
         elif suffix in all_rows.WRITERS:
@@ -330,7 +333,7 @@ def export(
     return Exported(file, rows, 0, (*notes, *place.notes()), warning)
 
 
-def report(output: PathLike, file: PathLike, *, config: Config = None) -> Exported:
+def report(output: PathLike, file: PathLike, *, overwrite: bool = False, config: Config = None) -> Exported:
     """Write one HTML page of plots about a result. It needs no network.
 
     Parameters
@@ -339,6 +342,8 @@ def report(output: PathLike, file: PathLike, *, config: Config = None) -> Export
         As for `status`.
     file
         It ends in .html.
+    overwrite
+        As for `export`.
 
     Returns
     -------
@@ -356,6 +361,6 @@ def report(output: PathLike, file: PathLike, *, config: Config = None) -> Export
         result, warning = _open_result(output)
         if Path(file).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{file} is no name for a page. End it in .html.")
-        with (place := GivenPlace(result)).writing(Path(file)) as draft:
+        with (place := GivenPlace(result, overwrite)).writing(Path(file)) as draft:
             page.write(result, draft)
     return Exported(os.fspath(file), notes=tuple(place.notes()), warning=warning)

@@ -201,8 +201,12 @@ def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
             if not entry.is_dir():
-                with contextlib.suppress(FileNotFoundError):
+                try:
                     status = entry.stat()
+                except FileNotFoundError:
+                    if entered and entry.is_symlink():  # Among a user's files, a broken link must not go unseen.
+                        yield Listed(prefix + entry.name, 0, "")
+                else:
                     yield Listed(prefix + entry.name, status.st_size, str(status.st_mtime_ns))
             elif entered is None or entered(prefix + entry.name):
                 yield from _walk(entry.path, f"{prefix}{entry.name}/", entered)

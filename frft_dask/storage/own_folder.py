@@ -6,6 +6,7 @@ that a killed command still knows its own.
 """
 
 import contextlib
+import itertools
 import json
 import os
 import threading
@@ -14,18 +15,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xxhash
 
 from frft_dask.common.errors import InputError
+from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import check_names
 from frft_dask.storage.retry import once_let_go
 
 JOURNAL = ".frft-dask.jsonl"
-TABLE, WORKFLOW = "chirps.csv", "workflow.yaml"
-OWN_ENTRIES = (TABLE, WORKFLOW, "input.zarr", "result.zarr", "report.html", "cleaned")
-# Release 0.2.0 kept no journal. Its folders are known by this comment in their workflow.
-WORKFLOW_MARK = f"After a change: frft-dask run {WORKFLOW}"
+# What `find` and `clean` write into their folder.
+TABLE, CHANGES, WORKFLOW, PAGE = "chirps.csv", "cleaned.csv", "workflow.yaml", "report.html"
+INPUT, RESULT, CLEANED = "input.zarr", "result.zarr", "cleaned"
+OWN_ENTRIES = (TABLE, CHANGES, WORKFLOW, PAGE, INPUT, RESULT, CLEANED)
 _JOURNAL_VERSION = 1
 _HASHED_AT_ONCE = 1 << 20
 _LISTED = 5
@@ -50,17 +53,27 @@ def replacing(file: str | Path, before: Callable[[Path], None] = lambda draft: N
             draft.unlink()
 
 
-def _digest(path: Path) -> str:
+def digest_of(*paths: Path) -> str:
+    """Return a digest of the content of these files."""
     digest = xxhash.xxh3_128()
-    with once_let_go(open)(path, "rb") as file:
-        while part := file.read(_HASHED_AT_ONCE):
-            digest.update(part)
+    for path in paths:
+        with once_let_go(open)(path, "rb") as file:
+            while part := file.read(_HASHED_AT_ONCE):
+                digest.update(part)
     return digest.hexdigest()
 
 
-def _line(name: str, digest: str, origin: str | None = None) -> str:
-    entry = {"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest}
-    return json.dumps(entry | ({"of": origin} if origin else {})) + "\n"
+def journal_entries(content: bytes) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Yield the file's name, its digest and its other facts, for each line of a journal."""
+    for line in content.splitlines():
+        with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):  # A kill may leave half a line.
+            facts = json.loads(line)
+            del facts["format_version"]
+            yield facts.pop("file"), facts.pop("xxh3"), facts
+
+
+def _line(name: str, digest: str, facts: dict[str, Any]) -> str:
+    return json.dumps({"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest, **facts}) + "\n"
 
 
 def some_of(names: list[str]) -> str:
@@ -68,18 +81,18 @@ def some_of(names: list[str]) -> str:
 
 
 class OwnFolder:
-    """Names are paths from the folder, with `/`."""
+    """A folder with its journal. Names are paths from the folder, with `/`. No flag lets it replace its `inputs`."""
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
-        self.path, self._overwrite, self._lock = path, overwrite, threading.Lock()
+        self.path, self._overwrite, self._lock = path, overwrite, threading.RLock()
+        self.inputs = InputFiles()
+        self.facts: dict[str, dict[str, Any]] = {}
+        """What has been noted of each file's latest version."""
         self._digests: dict[str, list[str]] = defaultdict(list)
-        self._origins: dict[str, str | None] = {}
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            for line in (path / JOURNAL).read_bytes().splitlines():
-                with contextlib.suppress(ValueError, KeyError, TypeError):  # A killed command may leave half a line.
-                    entry = json.loads(line)
-                    self._digests[entry["file"]].append(entry["xxh3"])
-                    self._origins[entry["file"]] = entry.get("of")
+            for name, digest, facts in journal_entries((path / JOURNAL).read_bytes()):
+                self._digests[name].append(digest)
+                self.facts[name] = facts
 
     def lists(self, name: str) -> bool:
         """Whether a command wrote a file of that name, which may have been changed since."""
@@ -87,82 +100,62 @@ class OwnFolder:
 
     def is_as_written(self, name: str) -> bool:
         path = self.path / name
-        return self.lists(name) and path.is_file() and not path.is_symlink() and _digest(path) in self._digests[name]
-
-    @property
-    def is_from_before_journals(self) -> bool:
-        """Whether the `find` or `clean` of release 0.2.0 wrote here."""
-        with contextlib.suppress(OSError):
-            return not self.lists(WORKFLOW) and WORKFLOW_MARK.encode() in (self.path / WORKFLOW).read_bytes()
-        return False
-
-    def is_unknown(self, name: str) -> bool:
-        """Whether it exists, and no command that kept a journal wrote it."""
-        return not self.lists(name) and os.path.lexists(self.path / name)
+        return self.lists(name) and path.is_file() and not path.is_symlink() and digest_of(path) in self._digests[name]
 
     def check(self, names: Iterable[str]) -> None:
         """Refuses unless each of these may be written."""
-        if self._overwrite:
-            return
-        if taken := [name for name in names if os.path.lexists(self.path / name) and not self.is_as_written(name)]:
+        existing = [name for name in names if os.path.lexists(self.path / name)]
+        for name in existing:
+            if read := self.inputs.at(self.path / name):
+                raise InputError(f"{read} lies where this command writes, as {name}. Choose another --out.")
+        if not self._overwrite and (taken := [name for name in existing if not self.is_as_written(name)]):
             why = (
                 "changed since it was written" if all(map(self.lists, taken)) else "not known to be this command's own"
             )
             raise InputError(
-                f"{self.path} holds {some_of(taken)}, {why}. Choose another folder, or replace that with --overwrite."
+                f"{self.path} holds {some_of(taken)}, {why}. Choose another place, or replace that with --overwrite."
             )
+
+    def _append(self, name: str, digest: str, facts: dict[str, Any]) -> None:
+        with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
+            journal.write("\n" + _line(name, digest, facts))
+            self._digests[name].append(digest)
+            self.facts[name] = facts
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
         """As `replacing`. The file is checked at the last moment, since it may have been edited during a long run."""
 
-        def note(draft: Path) -> None:
+        def enter(draft: Path) -> None:
             self.check([name])
-            digest = _digest(draft)
-            with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
-                journal.write("\n" + _line(name, digest))
-                self._digests[name].append(digest)
-                self._origins[name] = None
+            self._append(name, digest_of(draft), {})
 
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(self.path / name, note) as draft:
+        with replacing(self.path / name, enter) as draft:
             yield draft
 
-    def note_origin(self, names: list[str], origin: str) -> None:
-        """What these files, which have just been written, were made from. A later command then need not make them."""
-        with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
-            journal.write("".join(_line(name, self._digests[name][-1], origin) for name in names))
-            self._origins |= dict.fromkeys(names, origin)
+    def note(self, name: str, facts: dict[str, Any]) -> None:
+        """Record facts about a file that has just been written, such as what it was made from."""
+        self._append(name, self._digests[name][-1], facts)
 
-    def names_by_origin(self) -> dict[str, list[str]]:
-        found = defaultdict(list)
-        for name, origin in self._origins.items():
-            found[origin or ""].append(name)
-        return dict(found)
-
-    def clear_out(self, folder: str, kept: set[str]) -> list[str]:
-        """Removes from `folder` what an earlier command wrote, unless it is `kept`. Returns what else is left there."""
-        left = []
-        for above, _, files in os.walk(self.path / folder, topdown=False):
-            names = [Path(above, each).relative_to(self.path).as_posix() for each in sorted(files) if each[0] != "."]
-            stale = [name for name in names if name not in kept and self.is_as_written(name)]
-            left += sorted(set(names) - kept - set(stale))
-            for name in stale:
-                once_let_go(os.unlink)(self.path / name)
-            if stale and not os.listdir(above) and not os.path.islink(above):
-                os.rmdir(above)
-        return left
+    def move_aside(self, names: list[str], folder: str) -> str:
+        """Move files of `folder` into the first `earlier-N` in it where all their names are free. Return that."""
+        with self._lock:
+            for number in itertools.count(1):
+                aside = f"{folder}/earlier-{number}"
+                moves = {name: aside + name.removeprefix(folder) for name in names}
+                if not any(os.path.lexists(self.path / target) for target in moves.values()):
+                    break
+            for name, target in moves.items():
+                (self.path / target).parent.mkdir(parents=True, exist_ok=True)
+                self._append(target, digest_of(self.path / name), {})
+                once_let_go(os.rename)(self.path / name, self.path / target)
+        return aside
 
     def tidy(self) -> None:
         """Keeps only the last line for each file that is still there. All that was begun must have been written."""
         there = [name for name in self._digests if (self.path / name).exists()]
-        lines = [_line(name, self._digests[name][-1], self._origins.get(name)) for name in there]
+        lines = [_line(name, self._digests[name][-1], self.facts[name]) for name in there]
         if self._digests:
             with replacing(self.path / JOURNAL) as draft:
                 draft.write_text("".join(lines), "ascii")
-
-
-def table_of_ours(folder: Path) -> Path | None:
-    """The table of chirps that a command left in a folder. It is never taken for one of that folder's recordings."""
-    own = OwnFolder(folder)
-    return folder / TABLE if own.lists(TABLE) or own.is_from_before_journals else None

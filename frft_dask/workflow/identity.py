@@ -1,9 +1,11 @@
 """The parts of a workflow that shape its result, and how they differ from those of an earlier run."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Protocol
 
 from frft_dask.workflow.schema import Workflow
+from frft_dask.workflow.steps.chirps import FindChirps
 from frft_dask.workflow.steps.step import Step
 
 # The input is known by its fingerprint, so both it and the result may move.
@@ -40,6 +42,16 @@ def revisions(checked: Checked) -> dict[str, int]:
     """Return the revision of the input's reading, and of each kind of step in the workflow."""
     kinds = (entry.kind for entry in checked.workflow.steps)
     return {"input": INPUT_REVISION} | {kind: step.revision for kind, step in zip(kinds, checked.steps, strict=True)}
+
+
+def with_more_chirps(old: dict[str, Any], checked: Checked) -> dict[str, Any]:
+    """Return the stored identity `old`, with `max_chirps` raised wherever the workflow's is higher."""
+    raised = copy.deepcopy(old)
+    for entry, step in zip(raised["steps"], checked.steps, strict=False):
+        for options in entry.values():
+            if isinstance(step, FindChirps) and "max_chirps" in options:
+                options["max_chirps"] = max(options["max_chirps"], step.max_chirps)
+    return raised
 
 
 def changes(old: dict[str, Any], checked: Checked) -> list[str]:

@@ -101,8 +101,12 @@ class Program:
         return sum(math.prod(axis.size for axis in each.flow.batch) * each.needs.fft_work for each in self.steps)
 
     @property
+    def searches(self) -> list[FindChirps]:
+        return [declared.step for declared in self.steps if isinstance(declared.step, FindChirps)]
+
+    @property
     def searches_signals(self) -> bool:
-        return not self.flow.images and any(isinstance(declared.step, FindChirps) for declared in self.steps)
+        return not self.flow.images and bool(self.searches)
 
     def apply(self, block: Block) -> None:
         with np.errstate(invalid="ignore", over="ignore"):

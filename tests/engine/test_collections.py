@@ -60,7 +60,7 @@ def test_each_member_has_its_own_length_channels_rate_and_type(tmp_path, folder)
     result = fd.open_result(summary.output)
     names = ["a/deep/pings.zarr", "a/take2.flac", "a/take10.wav", "b.wav", "iq.npy", "scope.csv"]
     assert (list(result.files.file), counts(summary)) == (names, (6, 6, 0))
-    assert "as they hold images: 1 file" in str(summary)
+    assert "Skipped 1 file of images, since this collection is of signals: screenshot.png" in str(summary)
     heard = [soundfile.read(folder / name, dtype="f8" if name == "b.wav" else "f4")[0].T for name in names[1:4]]
     for name, values in zip(names, [pings, *heard, iq, column], strict=True):
         np.testing.assert_array_equal(result.array("x", name), values, strict=True)
@@ -109,7 +109,7 @@ def test_a_member_is_as_it_is_alone(tmp_path, folder):
 def test_a_rerun_computes_what_is_new_or_changed_and_marks_what_is_gone(tmp_path, folder):
     flow = flow_on(folder / "**/*.[wf]*[vc]", tmp_path / "out.zarr")
     (folder / "b.wav").rename(tmp_path / "b.wav")
-    assert list(fd.open_result(fd.run(flow).output).files.file) == ["take2.flac", "take10.wav"]
+    assert list(fd.open_result(fd.run(flow).output).files.file) == ["a/take2.flac", "a/take10.wav"]
     (tmp_path / "b.wav").rename(folder / "b.wav")
     assert counts(fd.run(flow)) == (3, 1, 0)
     sound(folder / "a/take10.wav", 901)

@@ -58,7 +58,7 @@ def test_along_file_follows_the_members_as_they_come_and_go(tmp_path):
         np.testing.assert_array_equal(result.array("background"), background)
         for name, frame in frames.items():
             np.testing.assert_array_equal(result.array("z", name), (frame - 1) / background)
-        assert set(summary.failures) == {"odd.tif", "torn.tif"} and "most files are" in summary.failures["odd.tif"]
+        assert set(summary.failures) == {"odd.tif", "torn.tif"} and "that of most files" in summary.failures["odd.tif"]
         assert fd.verify(summary.output).sound and fd.status(summary.output).state == "done"
 
     assert_right(fd.run(flow))
@@ -74,7 +74,10 @@ def test_along_file_follows_the_members_as_they_come_and_go(tmp_path):
     assert fd.verify(tmp_path / "out").units_bad == 1 and fd.status(tmp_path / "out").state == "interrupted"
     assert_right(fd.run(flow))
     fd.export(tmp_path / "out", tmp_path / "background.tif", name="background")
-    np.testing.assert_array_equal(tifffile.imread(tmp_path / "background.tif"), fd.lazy(flow).background)
+    with pytest.raises(fd.InputError, match=r"odd\.tif cannot be computed"):
+        fd.lazy(flow)
+    usable = on_files(tmp_path, flow["steps"], files=str(tmp_path / "in/f*.tif"))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "background.tif"), fd.lazy(usable).background)
     assert_right(fd.run(flow, overwrite=True))
 
 

@@ -57,7 +57,7 @@ def test_a_folder_of_images_is_cleaned_and_the_workflow_repeats_the_run(tmp_path
     assert fd.run(tmp_path / "out/workflow.yaml").units_computed == 0
     (tmp_path / "out").rename(tmp_path / "moved")
     cli("export", fd.run(tmp_path / "moved/workflow.yaml", overwrite=True).output, tmp_path / "t.csv", "--distinct")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), rows)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), rows.drop(columns="file_change"))
 
 
 def test_colours_share_their_rings_and_files_keep_their_sizes(tmp_path, table):

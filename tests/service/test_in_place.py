@@ -66,7 +66,14 @@ def test_clean_mirrors_the_folders_and_then_does_only_what_is_new(night, undrawn
     assert {path: path.stat().st_mtime_ns for path in stamps} == stamps and (out / "cleaned/site 2/new.wav").exists()
     rows = pd.read_csv(out / "chirps.csv")
     assert rows.file.value_counts().to_dict() == {"b.wav": 3, "site 2/a.flac": 2, "site 2/new.wav": 2}
-    pd.testing.assert_frame_equal(fd.open_result(out / "result.zarr").table(distinct=True), rows, check_dtype=False)
+    stored = fd.open_result(out / "result.zarr").table(distinct=True)
+    pd.testing.assert_frame_equal(stored, rows.drop(columns="file_change"), check_dtype=False)
+    changes = pd.read_csv(out / "cleaned.csv").set_index("file").file_change
+    assert list(changes.index) == ["b.wav", "quiet.wav", "site 2/a.flac", "site 2/new.wav"]
+    for name, change in changes.items():
+        before, after = (soundfile.read(folder / name)[0] for folder in (night, out / "cleaned"))
+        assert change == pytest.approx(np.sqrt(np.mean((after - before) ** 2)) / before.std(), rel=0.01)
+    assert list(rows.file_change) == list(changes[rows.file])
 
 
 def test_files_that_agree_are_still_ingested_unless_in_place(tmp_path, undrawn):
@@ -78,7 +85,7 @@ def test_files_that_agree_are_still_ingested_unless_in_place(tmp_path, undrawn):
     assert result.files.values.tolist() == [["one.wav", "done", ""], ["two.wav", "done", ""]]
     assert result.array("cleaned", "one.wav").shape == (3000,)
     assert fd.export(tmp_path / "copied/result.zarr", tmp_path / "tables", format="audacity").rows == 3
-    assert sorted(path.name for path in (tmp_path / "tables").iterdir()) == ["one.txt", "two.txt"]
+    assert sorted(path.name for path in (tmp_path / "tables").glob("[!.]*")) == ["one.txt", "two.txt"]
     for names in (["one.wav"], ["one.wav", "two.wav"]):  # As a shell's pattern would grow.
         found = fd.find([tmp_path / "in" / name for name in names], tmp_path / "direct", in_place=True)
         assert (found.files_total, found.files_computed) == (len(names), 1)

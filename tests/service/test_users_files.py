@@ -76,35 +76,107 @@ def test_a_command_does_not_read_back_its_own_table():
     assert sorted(os.listdir("cleaned")) == ["a.csv", "b.csv"]
 
 
-def test_cleaned_files_of_earlier_inputs_go_unless_they_are_a_users():
-    for name in "abc":
-        np.save(f"{name}.npy", SIGNAL)
-    cli("clean", "a.npy", "b.npy", "--out", "out")
-    np.save("out/cleaned/b.npy", [1, 2])
-    Path("out/cleaned/notes.txt").write_text("mine")
-    assert "cleaned/b.npy, cleaned/notes.txt" in cli("clean", "c.npy", "--out", "out", "--overwrite")
-    assert sorted(os.listdir("out/cleaned")) == ["b.npy", "c.npy", "notes.txt"]
+@pytest.mark.parametrize("flags", [[], ["--in-place"]])
+@pytest.mark.parametrize(
+    ("name", "target"), [("chirps.csv", None), ("a.npy", "cleaned/a.npy"), ("b.csv", "chirps.csv")]
+)
+def test_an_input_within_a_folder_or_behind_a_link_is_never_replaced(name, target, flags):
+    out, real = ("out", Path("out", target)) if target else ("in", Path("in", name))
+    for folder in ("in", real.parent):
+        os.makedirs(folder, exist_ok=True)
+    (np.save if name.endswith(".npy") else np.savetxt)(real, SIGNAL)
+    if target:
+        os.symlink(real.resolve(), f"in/{name}")
+    assert "lies where this command writes" in refused("clean", "in", "--out", out, "--overwrite", *flags)
 
 
-def test_export_and_report_say_what_they_replace():
+def test_an_input_is_not_replaced_through_a_linked_folder_of_cleaned_files():
+    for folder in ("in/night", "out/cleaned"):
+        os.makedirs(folder)
+    np.save("in/night/a.npy", SIGNAL)
+    os.symlink(Path("in/night").resolve(), "out/cleaned/night")
+    before = snapshot("in")
+    assert "lies where" in cli("clean", "in", "--out", "out", "--overwrite", "--in-place", status=2)
+    assert snapshot("in") == before
+
+
+def test_a_users_folder_named_cleaned_is_an_input_like_any_other():
+    os.makedirs("in/cleaned")
+    for name in ("a.npy", "cleaned/a.npy"):
+        np.save(f"in/{name}", SIGNAL)
+    assert "lies where" in refused("clean", "in", "--out", "in", "--overwrite", "--in-place")
+    fd.find("in", "out", in_place=True)
+    fd.export("out/result.zarr", "in/table.csv")  # The folder now has a journal.
+    assert fd.find("in", "out", in_place=True).files_total == 2
+
+
+def cleaned_contents():
+    return set(snapshot("out/cleaned").values())
+
+
+@pytest.mark.parametrize("flags", [[], ["--in-place"]])
+@pytest.mark.parametrize("then", ["other/b.npy", "other/a.npy", "in/a.npy"])
+def test_a_cleaned_file_outlasts_its_original_and_its_result(then, flags):
+    for folder in ("in", "other"):
+        os.mkdir(folder)
+    np.save("in/a.npy", SIGNAL)
+    cli("clean", "in", "--out", "out", *flags)
+    first = cleaned_contents()
+    os.remove("in/a.npy")
+    np.save(then, -SIGNAL)
+    for _ in range(2):  # The second time replaces the new copy, and moves nothing.
+        cli("clean", Path(then).parent, "--out", "out", "--overwrite", *flags)
+        assert first < cleaned_contents() and len(snapshot("out/cleaned")) == 2
+    assert np.corrcoef(np.load(f"out/cleaned/{Path(then).name}"), -0.01 * noise(2000).real)[0, 1] > 0.99
+
+
+def test_a_card_that_is_filled_anew_loses_no_days_cleaned_file():
+    os.mkdir("card")
+    days = []
+    for day in range(3):
+        np.save("card/0001.npy", SIGNAL + day)
+        os.utime("card/0001.npy", (day, day))
+        said = cli("clean", "card", "--out", "card/out", "--in-place")
+        days.append(Path("card/out/cleaned/0001.npy").read_bytes())
+    assert "cleaned/0001.npy to cleaned/earlier-2" in said and "Files: 1 computed, 0 already done" in said
+    assert [Path(f"card/out/cleaned/earlier-{day}/0001.npy").read_bytes() for day in (1, 2)] == days[:2]
+
+
+@pytest.mark.parametrize(("command", "name"), [("export", "t.csv"), ("export", "x.npy"), ("report", "page.html")])
+def test_export_and_report_replace_unasked_only_what_is_as_they_wrote_it(command, name):
     np.save("a.npy", SIGNAL)
     cli("clean", "a.npy", "--out", "out")
-    for command, name in (("export", "t.csv"), ("export", "x.npy"), ("report", "page.html")):
-        assert "Replaced" not in cli(command, "out/result.zarr", name)
-        Path(name).write_text("old")
-        assert "Replaced" in cli(command, "out/result.zarr", name)
-        assert Path(name).stat().st_size > 100
+    Path(name).write_text("mine")
+    assert "not known to be" in refused(command, "out/result.zarr", name)
+    for flags in (["--overwrite"], []):
+        assert "Replaced" in cli(command, "out/result.zarr", name, *flags)
+    Path(name).write_bytes(Path(name).read_bytes() + b"checked")
+    assert "changed since" in refused(command, "out/result.zarr", name)
+
+
+def test_one_edited_table_stops_an_export_of_many_before_it_writes_any():
+    os.mkdir("in")
+    for name in "ab":
+        soundfile.write(f"in/{name}.wav", SIGNAL, 8000)
+    fd.find("in", "out", in_place=True)
+    fd.export("out/result.zarr", "tables", format="audacity")
+    os.remove("tables/a.txt")
+    Path("tables/b.txt").write_text("my marks")
+    assert "b.txt, changed" in refused("export", "out/result.zarr", "tables", "--format", "audacity")
 
 
 @pytest.mark.parametrize("count", [1, 101], ids=["listed", "too many to list"])
 def test_nothing_is_exported_over_a_recording_that_the_result_came_from(count):
-    Path("work/sounds").mkdir(parents=True)
+    for folder in ("raw", "sounds"):
+        Path("work", folder).mkdir(parents=True)
     for number in range(count):
-        soundfile.write(f"work/sounds/{number}.wav", SIGNAL[:200], 8000)
+        soundfile.write(f"work/raw/{number}.wav", SIGNAL[:200], 8000)
+        os.symlink(f"../raw/{number}.wav", f"work/sounds/{number}.wav")
     cli("clean", "work/sounds", "--out", "work/out")
     for top in ("work", "moved"):
         os.rename("work", top)
-        assert "is an input of" in refused("export", f"{top}/out/result.zarr", f"{top}/sounds/0.wav")
+        for name in ("sounds/0.wav", "raw/0.wav"):
+            assert "is an input of" in refused("export", f"{top}/out/result.zarr", f"{top}/{name}", "--overwrite")
 
 
 def test_nothing_is_exported_over_a_file_that_a_step_reads():
@@ -114,7 +186,7 @@ def test_nothing_is_exported_over_a_file_that_a_step_reads():
     fd.run(written(Path("w.yaml"), {"input": {"path": "in.zarr"}, "steps": steps, "output": {"path": "out.zarr"}}))
     os.symlink("in.zarr/zarr.json", "page.html")
     for command, name in (("export", "sent.npy"), ("report", "page.html")):
-        assert "is an input of" in refused(command, "out.zarr", name)
+        assert "is an input of" in refused(command, "out.zarr", name, "--overwrite")
 
 
 def test_the_demo_keeps_an_edited_workflow():

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -54,9 +55,8 @@ class CollectionDriver:
         units, spoiled = before.units_done + tally["units"], before.nan_signals + tally["spoiled"]
         files = [before.total, before.done + tally["files"], len(failures)]
         listed = [list(each) for each in islice(failures.items(), FAILURES_LISTED)]
-        return asdict(
-            Progress(self.job.manifest["id"], units, spoiled, *self._counter.standing, files=files, failures=listed)
-        )
+        progress = Progress(self.job.manifest["id"], units, spoiled, *self._counter.standing)
+        return asdict(replace(progress, files=files, failures=listed, filled=before.filled + tally["filled"]))
 
     def _phase(self, name: str, task: Any, arguments: Sequence[Any], earlier: int, take: Callable[[Any], None]) -> None:
         tell = self._counter.begin(name, earlier, earlier + len(arguments), take)
@@ -68,8 +68,9 @@ class CollectionDriver:
             units=1, spoiled=done.spoiled, missing=done.missing, builds=done.basis_builds, loads=done.basis_loads
         )
         for record in done.records:
+            self._tally["filled"] += record.filled
             if record.reason:
-                self._failures[self._roster.name_of(record.path)] = record.reason
+                self._failures[record.path] = record.reason
             elif (left := self._parts_left.pop(record.key, 1) - 1) == 0:
                 self._tally["files"] += 1
             else:
@@ -77,7 +78,7 @@ class CollectionDriver:
         for note, paths in done.notes.items():
             if note in self._notes or len(self._notes) < _MOST_NOTES:
                 self._notes[note] += len(paths)
-                self._noted_in.setdefault(note, self._roster.name_of(paths[0]))
+                self._noted_in.setdefault(note, paths[0])
 
     def _said(self) -> list[str]:
         lines = []
@@ -103,11 +104,12 @@ class CollectionDriver:
         """Returns the roster, in which members that read the reductions are known with the stack that they read."""
         job, checked, manifest = self.job, list[Any](), self.store.manifest() or self.job.manifest
         self._phase("checking", CheckMember(job.work), roster.present, 0, checked.append)
-        stack = StackJob.of(
-            job.work, roster, Sorted.of(roster.present, checked), manifest.get(STACK, {}), job.compression
-        )
-        if job.reads_the_stack:
-            (roster := stack.with_new_keys(roster)).write(self.store.files)
+        members = Sorted.of(roster.present, checked)
+        job = self.job = replace(job, work=members.in_its_sequence(job.work))
+        stack = StackJob.of(job.work, roster, members, manifest.get(STACK, {}), job.compression)
+        rekeyed = stack.with_new_keys(roster, cache(lambda: Inventory(self.ledger)), job.reads_the_stack)
+        if rekeyed != roster:
+            rekeyed.write(self.store.files)
         stack.described(self.store, manifest)
         ledger = self.store.ledger(stack.facts)
         pending, tally = ledger.pending(stack.placement.units_total)[0], self._of_the_stack
@@ -116,7 +118,7 @@ class CollectionDriver:
         if pending.any():
             PassRunner(own, self.held, self.pool, self._counter, "reducing").run(pending, tally)
         self._stack = stack.results(location=job.output, access=job.output_access)
-        return roster
+        return rekeyed
 
     def _remove_the_unneeded(self) -> None:
         """Units whose members have all been done again, and packs whose record never came. Records go first."""
@@ -132,6 +134,7 @@ class CollectionDriver:
             raise RunError(f"{job.output}/{ROSTER} is missing or damaged. Run again.")
         roster = self._reduce_along_file(roster) if job.has_a_stack else roster
         self._roster, self._inventory = roster, Inventory(self.ledger)
+        self._inventory.forget_outgrown(roster, job.work.max_chirps)
         before = self._before = self._inventory.counts(roster)
         self._counter.standing = ("computing", before.units_done, before.units_done)
         if dropped:
@@ -155,6 +158,7 @@ class CollectionDriver:
             missing_chunks=None,
             seconds=0.0,
             notes=tuple(self._said()),
+            filled_max_chirps=before.filled + tally["filled"],
             files_total=before.total,
             files_computed=tally["files"],
             files_failed=len(self._failures),

@@ -11,7 +11,7 @@ import numpy as np
 from frft_dask.common import stopping
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
-from frft_dask.engine.work.evaluation import Evaluator, Receiver, Supply
+from frft_dask.engine.work.evaluation import Evaluator, ItemCounts, Receiver, Supply
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.collection.plan import MemberPlan
@@ -36,9 +36,9 @@ def _copy_of(values: Array, region: Box) -> Array:
 
 def evaluate_all(
     plan: MemberPlan, sources: Mapping[str, Source], cache: str | None, receive: Receiver, supply: Supply
-) -> tuple[int, int]:
+) -> ItemCounts:
     """As `Evaluator.evaluate`."""
-    passes, kept, spoiled, missing = plan.placement.passes, dict[str, Array](), 0, 0
+    passes, kept, counts = plan.placement.passes, dict[str, Array](), ItemCounts()
 
     def keep(*parts: tuple[str, Box, Array]) -> None:
         for name, region, values in (part for part in parts if part[0] in kept):
@@ -53,6 +53,5 @@ def evaluate_all(
         evaluator = Evaluator.of(placed, sources, plan.program.fft_work, cache)
         for unit in range(len(placed.grid)):
             stopping.check()
-            counts = evaluator.evaluate(unit, keep, supply, readers)
-            spoiled, missing = spoiled + counts[0], missing + counts[1]
-    return spoiled, missing
+            counts = counts.plus(evaluator.evaluate(unit, keep, supply, readers))
+    return counts

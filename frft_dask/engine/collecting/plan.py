@@ -2,7 +2,9 @@
 
 import math
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from frft_dask.common.boxes import ceil_div
@@ -16,6 +18,7 @@ from frft_dask.engine.job.estimates import Estimate
 from frft_dask.engine.job.preparation import refuse_changes
 from frft_dask.engine.job.summary import Plan
 from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.collected import moves
 from frft_dask.storage.collected.inventory import Inventory
 from frft_dask.storage.collected.packs import PACKS, pack_bytes
 from frft_dask.storage.collected.roster import ROSTER, Roster, natural
@@ -106,7 +109,8 @@ class CollectionPlan:
             manifest = claiming.amended(store, manifest, fft, bool(self.units_done))
         manifest = store.amend(manifest, {"workflow": checked.resolved()})
         earlier = Roster.read(store.files)
-        if (roster := _roster(checked, earlier, store, manifest)) != earlier:
+        roster = moves.with_witnesses(_roster(checked, earlier, cache(lambda: Inventory(store.ledger(manifest)))))
+        if roster != earlier:
             roster.write(store.files)
         return manifest
 
@@ -118,10 +122,14 @@ class CollectionPlan:
         return replace(self, job=replace(job, manifest=manifest), notes=self.notes + held.notes), held
 
 
-def _roster(checked: CheckedCollection, earlier: Roster | None, store: ResultStore, manifest: dict[str, Any]) -> Roster:
-    root = checked.listing.root
-    roster = (earlier or Roster(root, ())).followed_by(root, checked.members())
-    if earlier is None and (gone := Inventory(store.ledger(manifest)).as_gone(roster)):
+def _roster(checked: CheckedCollection, earlier: Roster | None, inventory: Callable[[], Inventory]) -> Roster:
+    """Return the roster after this run's listing. `inventory` reads every record, so it is asked only if need be."""
+    root, listed = checked.listing.root, checked.members()
+    known = earlier or Roster(root, ())
+    if moves.has_moved(known, root, listed):
+        known = replace(known, root=root)
+    roster = known.followed_by(root, listed, lambda member: inventory().is_whole(member))
+    if earlier is None and (gone := inventory().as_gone(roster)):
         return Roster(root, tuple(sorted([*roster.members, *gone], key=lambda member: natural(member.path))))
     return roster
 
@@ -149,12 +157,15 @@ def _is_finished(store: ResultStore, manifest: dict[str, Any], roster: Roster, i
     return all(map(inventory.is_whole, roster.present)) and not store.damaged()
 
 
-def _resumed(plan: CollectionPlan, store: ResultStore, old: dict[str, Any]) -> CollectionPlan:
+def _resumed(plan: CollectionPlan, store: ResultStore, old: dict[str, Any], raises_max_chirps: bool) -> CollectionPlan:
     """Return the plan of a fresh run, changed to go on from the result whose manifest is `old`."""
     checked, notes = plan.checked, list(plan.notes)
     refuse_changes(checked.output, ["the input was one array"] * (COLLECTION not in old))
-    refuse_changes(checked.output, identity.changes(old["workflow"], checked))
-    roster, inventory = _roster(checked, Roster.read(store.files), store, old), Inventory(store.ledger(old))
+    earlier = identity.with_more_chirps(old["workflow"], checked) if raises_max_chirps else old["workflow"]
+    refuse_changes(checked.output, identity.changes(earlier, checked))
+    inventory = Inventory(store.ledger(old))
+    roster = _roster(checked, Roster.read(store.files), lambda: inventory)
+    inventory.forget_outgrown(roster, plan.job.work.max_chirps)
     closed = None
     if revisions.are_others(old, checked):
         if not _is_finished(store, old, roster, inventory):
@@ -169,7 +180,7 @@ def _resumed(plan: CollectionPlan, store: ResultStore, old: dict[str, Any]) -> C
         notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
     return replace(
         plan,
-        job=replace(plan.job, manifest=old),
+        job=replace(plan.job, manifest=old | {"workflow": earlier}),
         resumes=True,
         files_left=len(pending),
         bytes_left=sum(member.size for member in pending),
@@ -180,7 +191,9 @@ def _resumed(plan: CollectionPlan, store: ResultStore, old: dict[str, Any]) -> C
     )
 
 
-def make(checked: CheckedCollection, budget: int, overwrite: bool, cache: str | None) -> CollectionPlan:
+def make(
+    checked: CheckedCollection, budget: int, overwrite: bool, cache: str | None, raises_max_chirps: bool
+) -> CollectionPlan:
     """Reads metadata and listings, and writes nothing. Without a result to go on from, it holds no list of members."""
     store, listing, destination = ResultStore.at(checked.output), checked.listing, checked.workflow.output
     notes, size = list(listing.notes), unit_bytes(listing.size)
@@ -205,6 +218,6 @@ def make(checked: CheckedCollection, budget: int, overwrite: bool, cache: str | 
     )
     fresh = CollectionPlan(checked, job, False, sampled, listing.count, listing.size, 0, units, tuple(notes))
     try:
-        return _resumed(fresh, store, old) if (old := store.inspect(overwrite)) else fresh
+        return _resumed(fresh, store, old, raises_max_chirps) if (old := store.inspect(overwrite)) else fresh
     except OSError as error:
         raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None

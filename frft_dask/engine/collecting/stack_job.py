@@ -1,59 +1,89 @@
 """Computes a collection's reductions along `file`, before its members. They are arrays of the result's own group."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import xxhash
-
+from frft_dask.common.boxes import Shape
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
 from frft_dask.engine.collecting.tasks import MEMBERS_FAULTS, MemberWork, StackResults
-from frft_dask.storage.collected.roster import Member, Roster
+from frft_dask.formats.stacking_rule import Difference, Labels, StackingFacts, difference
+from frft_dask.storage.collected.inventory import Inventory
+from frft_dask.storage.collected.roster import Member, Roster, key_from
 from frft_dask.storage.marks import RESULT_MARK, STACK
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.workflow import labels
-from frft_dask.workflow.collection.across_files import likeness_in_a_stack, stacked
+from frft_dask.workflow.collection.across_files import stacked, stacking_facts
 from frft_dask.workflow.planning.placement import Placement, Planner, as_a_source
 from frft_dask.workflow.schema import Destination
 
 
 def digest_of(members: Iterable[Member]) -> str:
-    return xxhash.xxh3_64_hexdigest(repr([member[:3] for member in members]).encode())
+    return key_from([(member.path, member.version) for member in members])
 
 
 @dataclass(frozen=True)
 class CheckMember:
-    """Gives a member with what it is like, or with None and the reason why it cannot be read."""
+    """Gives a member with what the rule of stacking compares of it, or with the reason why it cannot be read."""
 
     work: MemberWork
 
-    def __call__(self, member: Member) -> tuple[Member, str | None, str]:
+    def __call__(self, member: Member) -> tuple[Member, StackingFacts | str]:
         try:
             with self.work.opener.opened(member) as found:
                 found.check()
                 self.work.opener.program(found.bound, self.work.budget)
-                return member, likeness_in_a_stack(found.bound), ""
+                return member, stacking_facts(found)
         except MEMBERS_FAULTS as error:
-            return member, None, str(error)
+            return member, str(error)
+
+
+def _reason_against(member: Member, own: StackingFacts, stack: StackingFacts) -> str | None:
+    unlike = difference(own, stack, may_pad=False)
+    if unlike is None and member.is_store and own.labels != stack.labels:  # Only a file's channels can be reordered.
+        unlike = Difference("sequence of labels", str(own.labels), str(stack.labels))
+    return unlike and (
+        f"Its {unlike.what} is {unlike.own}, and that of most files {unlike.theirs}, "
+        "so it cannot be reduced along file with them. Leave it out."
+    )
 
 
 class Sorted(NamedTuple):
+    """The members that make the stack, and why the others do not."""
+
     alike: list[Member]
     reasons: dict[str, str]  # For each of the others, by its path.
+    model: Member  # The first of the most precise type.
+    labels: Labels  # The first one's.
 
     @classmethod
-    def of(cls, members: Sequence[Member], checked: Iterable[tuple[Member, str | None, str]]) -> "Sorted":
-        """The most common kind of member makes the stack."""
-        answers = {member.path: answer for member, *answer in checked}
-        kinds = Counter(kind for member in members if (kind := answers[member.path][0]))
-        if not kinds:
-            raise RunError(f"No file can be read. {answers[members[0].path][1]}")
-        ((usual, _),) = kinds.most_common(1)
-        unlike = "It is {}, and most files are {}, so it cannot be reduced along file with them. Leave it out."
-        reasons = {path: why or unlike.format(kind, usual) for path, (kind, why) in answers.items() if kind != usual}
-        return cls([member for member in members if member.path not in reasons], reasons)
+    def of(cls, members: Sequence[Member], checked: Iterable[tuple[Member, StackingFacts | str]]) -> "Sorted":
+        """The largest group of members that go together makes the stack."""
+        answers = {member.path: answer for member, answer in checked}
+        facts = {path: answer for path, answer in answers.items() if isinstance(answer, StackingFacts)}
+        reasons = {path: answer for path, answer in answers.items() if isinstance(answer, str)}
+        if not (readable := [member for member in members if member.path in facts]):
+            raise RunError(f"No file can be read. {reasons[members[0].path]}")
+        groups_by_shape = defaultdict[Shape, list[list[Member]]](list)
+        for member in readable:
+            own = facts[member.path]
+            groups = groups_by_shape[own.shape]
+            fitting = (group for group in groups if not _reason_against(member, own, facts[group[0].path]))
+            if group := next(fitting, None):
+                group.append(member)
+            else:
+                groups.append([member])
+        alike = max((group for groups in groups_by_shape.values() for group in groups), key=len)
+        first, joined = facts[alike[0].path], set(alike)
+        for member in (member for member in readable if member not in joined):
+            reasons[member.path] = _reason_against(member, facts[member.path], first) or "It is unlike most files."
+        return cls(alike, reasons, max(alike, key=lambda member: facts[member.path].dtype.itemsize), first.labels)
+
+    def in_its_sequence(self, work: MemberWork) -> MemberWork:
+        """Return the work with an opener that gives every member's channels in the stack's sequence."""
+        return replace(work, opener=replace(work.opener, labels=self.labels))
 
 
 @dataclass(frozen=True)
@@ -69,9 +99,8 @@ class StackJob:
     def of(
         cls, work: MemberWork, roster: Roster, members: Sorted, earlier: dict[str, Any], compression: str
     ) -> "StackJob":
-        names = [roster.name_of(member.path) for member in members.alike]
         destination = Destination(path=STACK, compression=compression)
-        planner = Planner(*stacked(work.opener, members.alike, names, work.budget), destination)
+        planner = Planner(*stacked(work.opener, members.model, members.alike, work.budget), destination)
         if earlier.get("id") == (name := f"{STACK}-{digest_of(members.alike)}"):
             placement = planner.as_before(work.budget, earlier["cut_from"], earlier["layouts"])
         else:
@@ -84,14 +113,18 @@ class StackJob:
             members,
         )
 
-    def with_new_keys(self, roster: Roster) -> Roster:
-        """For members that read the reductions. Those of another stack then count as not done."""
+    def with_new_keys(self, roster: Roster, inventory: Callable[[], Inventory], is_read_by_steps: bool) -> Roster:
+        """Return the roster with this stack in the keys of the members whose fate hangs on it.
+
+        Those are the ones that it leaves out, and all of them if a step reads it. They then count as not done.
+        """
 
         def rekeyed(member: Member) -> Member:
-            key = xxhash.xxh3_64_hexdigest(repr((member[:3], self.facts["id"])).encode())
-            return member if member.is_gone else member._replace(key=key)
+            hangs_on_it = is_read_by_steps or member.path in self.members.reasons
+            key = f"{member.version}-{key_from(self.facts['id'])}" if hangs_on_it else member.version
+            return member if member.is_gone else member.succeeded_by(key, lambda old: inventory().is_whole(old))
 
-        return Roster(roster.root, tuple(map(rekeyed, roster.members)))
+        return replace(roster, members=tuple(map(rekeyed, roster.members)))
 
     def described(self, store: ResultStore, manifest: dict[str, Any]) -> dict[str, Any]:
         """Makes its arrays, unless they are there. Returns the new manifest."""

@@ -13,7 +13,7 @@ from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.engine.collecting.local_passes import evaluate_all
-from frft_dask.engine.work.evaluation import Evaluator, Receiver
+from frft_dask.engine.work.evaluation import Evaluator, ItemCounts, Receiver
 from frft_dask.engine.work.tasks import Unit, Writer, still_wanted
 from frft_dask.storage.collected.inventory import PartRecord, seal
 from frft_dask.storage.collected.packs import PackWriter, Piece
@@ -28,6 +28,7 @@ from frft_dask.workflow.collection.members import Opener, OpenMember, remembered
 from frft_dask.workflow.collection.plan import MemberPlan, parts_wanted
 from frft_dask.workflow.passes.one_pass import INPUT
 from frft_dask.workflow.planning.units import UnitLayout
+from frft_dask.workflow.steps.chirps import FindChirps
 from frft_dask.workflow.steps.reduce import FILE
 
 # What is one member's fault. Any other error, such as a full disk, ends the job.
@@ -102,6 +103,11 @@ class MemberWork:
     def _plans(self) -> dict[Any, MemberPlan]:
         return {}
 
+    @property
+    def max_chirps(self) -> list[int]:
+        """That of each search."""
+        return [step.max_chirps for step in self.opener.steps if isinstance(step, FindChirps)]
+
     @contextmanager
     def planned(self, member: Member, layout: UnitLayout | None = None) -> Iterator[tuple[OpenMember, MemberPlan]]:
         cut = layout or parts_wanted(member.size)
@@ -120,9 +126,9 @@ class MemberWork:
         receive: Receiver,
         supply: Callable[[BasisKey], Basis],
         across: Mapping[str, Source],
-    ) -> tuple[int, int]:
+    ) -> ItemCounts:
         """As `Evaluator.evaluate`. The first part also gives the coordinates."""
-        sources, spoiled, missing = plan.placement.given | {INPUT: found.bound.source} | dict(across), 0, 0
+        sources, counts = plan.placement.given | {INPUT: found.bound.source} | dict(across), ItemCounts()
         evaluator = plan.only_pass and Evaluator.of(plan.only_pass, sources, plan.program.fft_work, self.cache)
         for part in parts:
             for each in () if part else plan.stored_coordinates:
@@ -130,11 +136,10 @@ class MemberWork:
                 for box in map(boxes.box, range(len(boxes))):
                     receive((each.stored.name, box, np.asarray(each.values[box or ...], each.stored.dtype)))
             if evaluator:
-                counts = evaluator.evaluate(part, receive, supply)
+                counts = counts.plus(evaluator.evaluate(part, receive, supply))
             else:
-                counts = evaluate_all(plan, sources, self.cache, receive, supply)
-            spoiled, missing = spoiled + counts[0], missing + counts[1]
-        return spoiled, missing
+                counts = counts.plus(evaluate_all(plan, sources, self.cache, receive, supply))
+        return counts
 
 
 @dataclass(frozen=True)
@@ -187,14 +192,22 @@ class ComputeMembers:
             layout = given.layout and [list(given.layout.unit), list(given.layout.cell)]
             for member in given.members:
                 stopping.check()
-                record = PartRecord(member.key, member.path, given.unit, given.part, given.parts, layout)
+                record = PartRecord(
+                    member.key,
+                    member.path,
+                    given.unit,
+                    given.part,
+                    given.parts,
+                    layout,
+                    max_chirps=self.work.max_chirps,
+                )
                 try:
-                    spoiled, lacking, said = self._compute(member, given, packs, load)
+                    counts, said = self._compute(member, given, packs, load)
                 except MEMBERS_FAULTS as error:
                     records.append(record._replace(reason=self._reason(member, error)))
                     continue
-                records.append(record._replace(spoiled=spoiled))
-                missing += lacking
+                records.append(record._replace(spoiled=counts.spoiled, filled=counts.filled))
+                missing += counts.missing
                 for note in () if given.part else said:
                     notes.setdefault(note, []).append(member.path)
             packs.close()
@@ -206,7 +219,7 @@ class ComputeMembers:
 
     def _compute(
         self, member: Member, given: Assignment, packs: PackWriter, supply: Callable[[BasisKey], Basis]
-    ) -> tuple[int, int, tuple[str, ...]]:
+    ) -> tuple[ItemCounts, tuple[str, ...]]:
         pieces, across = list[Piece](), self.stack.for_member(member) if self.stack else {}
         with self.work.planned(member, given.layout) as (found, plan):
 
@@ -221,7 +234,7 @@ class ComputeMembers:
             elif plan.parts != given.parts:
                 raise InputError("It changed while it was read. Run again once it is still.")
             parts = [given.part] if given.layout else range(plan.parts)
-            spoiled, missing = self.work.evaluate(found, plan, parts, receive, supply, across)
+            counts = self.work.evaluate(found, plan, parts, receive, supply, across)
         self._check_still(member)
         packs.add(member.key, plan.form, pieces)
-        return spoiled, missing, found.notes + tuple(note for note in found.bound.notes if "Set input." in note)
+        return counts, found.notes + tuple(note for note in found.bound.notes if "Set input." in note)

@@ -8,7 +8,7 @@ from typing import Any
 
 from frft_dask.common import machine
 from frft_dask.common.errors import InputError, counted
-from frft_dask.common.facts import Facts, failure_lines, lines
+from frft_dask.common.facts import Facts, failure_lines, filled_note, lines
 from frft_dask.storage.collected.inventory import Inventory
 from frft_dask.storage.collected.roster import ROSTER, Roster
 from frft_dask.storage.locations import locate
@@ -46,6 +46,8 @@ class Status(Facts):
     files_failed: int = 0
     failures: dict[str, str] = field(default_factory=dict)
     """The first of those by name, with their reasons."""
+    filled_max_chirps: int = 0
+    """As in a run's summary, by the job's last heartbeat."""
 
     def __str__(self) -> str:
         bound = "" if self.units_counted else "at least "
@@ -53,6 +55,7 @@ class Status(Facts):
             f"{self.state}: {bound}{self.units_done:,} of {counted(self.units_total, 'unit')}",
             self.files_total and f"Files: {self.files_done:,} of {self.files_total:,} done.",
             *failure_lines(self.files_failed, self.failures),
+            self.filled_max_chirps and filled_note(self.filled_max_chirps),
             self.staging and f"Staging the input: {self.staging[0]:,} of {counted(self.staging[1], 'block')}",
             *(UnitAtWork(**each).in_words(self.usual_seconds) for each in self.slow_units),
             self.error,
@@ -117,6 +120,7 @@ def status(output: str) -> Status:
     elif state == "done" and (found.units_done < found.units_total or not manifest or store.damaged()):
         state, error = "interrupted", "Some units must be done again. Run or submit the workflow again."
     found = replace(found, state=state, error=error, units_counted=found.units_counted or state == "done")
+    found = replace(found, filled_max_chirps=reported.filled if reported else 0)
     if state != "running" or reported is None:
         return found
     staging = (reported.phase_done, reported.phase_total) if reported.phase == "staging" else None

@@ -22,7 +22,7 @@ from frft_dask.engine.ingesting.tasks import CopyFiles, FileBatch, LookAtFiles, 
 from frft_dask.engine.job.driver import Listener, holding
 from frft_dask.engine.settings import Settings
 from frft_dask.engine.work.tasks import Writer
-from frft_dask.formats.gathering import gather, ome_parts
+from frft_dask.formats.gathering import files_of, gather, skip_notes
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Stated, blamed
 from frft_dask.storage.access import reaching
@@ -32,6 +32,7 @@ from frft_dask.storage.results.progress import Progress
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.version import __version__
+from frft_dask.workflow.identity import INPUT_REVISION
 
 _FILES_LOOKED_AT_BY_A_TASK = 16
 
@@ -73,14 +74,12 @@ def _digest(*parts: Any) -> str:
 
 def _stamp(path: Path) -> str:
     """It changes when the file does."""
-    both = {path, path.with_suffix(".sigmf-data") if path.suffix == ".sigmf-meta" else path}
-    every = sorted({*both, *ome_parts(path)})
-    return _digest([((status := each.stat()).st_size, status.st_mtime_ns) for each in every if each.exists()])
+    return _digest([((status := each.stat()).st_size, status.st_mtime_ns) for each in files_of(path) if each.exists()])
 
 
 def source_of(paths: list[Path], options: Stated) -> str:
     """A digest of the files as they are now, and of how they are read. A store keeps that of its own."""
-    return _digest([(str(path.absolute()), _stamp(path)) for path in paths], options)
+    return _digest([(str(path.absolute()), _stamp(path)) for path in paths], options, INPUT_REVISION)
 
 
 class _Ingest:
@@ -112,10 +111,9 @@ class _Ingest:
             batches = [FileBatch(at, tuple(paths[at : at + step])) for at in starts]
             self._phase("checking", LookAtFiles(options), batches, len(batches), stacker.add)
         stacked, coordinates = stacker.stacked(), stacker.coordinates()
-        # Another release may read the files in another way, so its chunks are not gone on from.
         array, units = stacked.array, stacked.units
         batches = [FileBatch(number, tuple(paths[units.box(number)[0]])) for number in range(len(units))]
-        identity = _digest(__version__, paths, options, array, stacked.common.labels, units)
+        identity = _digest(INPUT_REVISION, paths, options, array, stacked.common.labels, units)
         stamps = [_digest([*map(_stamp, batch.paths)]) for batch in batches]
         store = new_store.NewStore(files, ["zarr.json", "data", *coordinates], identity, stamps)
         writer = Writer(files, store.ledger, {f"{store.home}data": array.description()})
@@ -136,10 +134,6 @@ class _Ingest:
         store.commit(array, coordinates, facts | {origins.KEY: origins.of(paths + stacker.parts)}, copy)
         notes += self.held.notes
         return Ingested(files.location, array.shape, array.dims, str(array.dtype), array.attrs, len(paths), notes)
-
-
-def skip_notes(skipped: list[Path]) -> tuple[str, ...]:
-    return (f"Skipped, as not of the kind of the others: {', '.join(each.name for each in skipped)}.",) * bool(skipped)
 
 
 def ingest_paths(

@@ -12,9 +12,9 @@ import numpy as np
 from frft_dask.common.boxes import Grid, Shape, ceil_div
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.common.quantities import metres_in
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import Recording, Stated, blamed
+from frft_dask.formats.stacking_rule import difference, facts_of_file
 from frft_dask.storage.zarr_writing import StoredArray
 
 _CHUNK_BYTES = 2 << 20
@@ -24,6 +24,11 @@ _IMAGE_BYTES = 256 << 20
 _UNIT_BYTES = 32 << 20
 _FEWEST_UNITS = 32
 _MOST_NOTES = 20
+_CURES = {
+    "sample rate": "Use a store for each, or state --sample-rate.",
+    "spacing": "Use a store for each, or state --spacing.",
+    "size": "Use --pad, or a store for each.",
+}
 OWN_SIZES = {1: ("length",), 2: ("height", "width")}
 """The coordinates that hold each file's size before it was padded."""
 
@@ -43,57 +48,11 @@ def look_at(path: Path, options: Stated) -> Recording:
         return facts_of(found)
 
 
-def channel_order(found: Recording, first: Recording) -> tuple[int, list[int]] | None:
-    """Where its channels come in another sequence than the first file's: their axis, and where each of those is."""
-    for axis, wanted in first.labels.items():
-        if (own := found.labels.get(axis, wanted)) != wanted and sorted(own) == sorted(set(wanted)):
-            return axis, [own.index(name) for name in wanted]
-    return None
-
-
-def _pixel_size(found: Recording) -> tuple[Array, Any]:
-    unit = found.attrs.get("spacing_unit")
-    return np.multiply(found.attrs.get("spacing", 0), metres_in(unit) or 1), bool(metres_in(unit)) or unit
-
-
-def _differences(found: Recording, first: Recording, options: Stated) -> tuple[Any, ...] | None:
-    """What keeps it from the same array: its name, and its value here and in the first file."""
-    if len(found.shape) != len(first.shape) or found.core != first.core:
-        return "shape", found.shape, first.shape
-    if any(found.shape[at] != size for at, size in enumerate(first.shape) if at not in first.core):
-        return "shape", found.shape, first.shape
-    # Integers of different widths have different scales. Floats are only more or less precise.
-    if found.dtype.name != first.dtype.name and not found.dtype.kind == first.dtype.kind in "fc":
-        return "type", found.dtype.name, first.dtype.name
-    order, units = channel_order(found, first), found.channel_units
-    if order is None and found.labels and first.labels and found.labels != first.labels:
-        return "list of channels", *(", ".join(next(iter(each.labels.values()))) for each in (found, first))
-    units = [units[j] for j in order[1]] if order and units else units or [found.attrs.get("units", "")]
-    for ours, theirs in zip(units, first.channel_units or [first.attrs.get("units", "")], strict=False):
-        if ours and theirs and ours != theirs:
-            return "unit", ours, theirs
-    rates = [each.attrs.get("sample_rate") for each in (found, first)]
-    if options.sample_rate is None and not math.isclose(rates[0] or 0, rates[1] or 0, rel_tol=1e-6):
-        return "sample rate", *(f"{rate:.10g} Hz" if rate else "unknown" for rate in rates)
-    (size, unit), (first_size, first_unit) = _pixel_size(found), _pixel_size(first)
-    if options.spacing is None and not (np.allclose(size, first_size, rtol=1e-6, atol=0) and unit == first_unit):
-        sizes = (
-            f"{each.attrs.get('spacing', 'unknown')} {each.attrs.get('spacing_unit', '')}" for each in (found, first)
-        )
-        return "spacing", *map(str.strip, sizes)
-    return None
-
-
 def check_alike(found: Recording, first: Recording, options: Stated, name: str) -> None:
-    """`name` is the first file's."""
-    if difference := _differences(found, first, options):
-        what, ours, theirs = difference
-        flag = {"sample rate": ", or state --sample-rate", "spacing": ", or state --spacing"}.get(what, "")
-        raise InputError(f"Its {what} is {ours}, and that of {name} {theirs}. Use a store for each{flag}.")
-    if found.shape != first.shape and not options.pad:
-        raise InputError(
-            f"Its shape is {found.shape}, and that of {name} {first.shape}. Use --pad, or a store for each."
-        )
+    """Refuse a file that cannot be stacked on the first, whose name is `name`."""
+    if unlike := difference(facts_of_file(found, options), facts_of_file(first, options), options.pad):
+        cure = _CURES.get(unlike.what, "Use a store for each.")
+        raise InputError(f"Its {unlike.what} is {unlike.own}, and that of {name} {unlike.theirs}. {cure}")
 
 
 def chunk_of(found: Recording) -> Shape:

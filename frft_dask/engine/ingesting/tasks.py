@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.common.boxes import Box, Grid
-from frft_dask.common.dtypes import Array
+from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import RunError
-from frft_dask.engine.ingesting.stacking import Stacked, channel_order, check_alike, chunk_of, look_at
+from frft_dask.engine.ingesting.stacking import Stacked, check_alike, chunk_of, look_at
 from frft_dask.engine.work.tasks import Unit, Writer
 from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Recording, Stated, blamed
+from frft_dask.formats.recording import Recording, Stated, blamed, core_last
+from frft_dask.formats.stacking_rule import in_sequence, labels_of
 from frft_dask.storage.results.ledger import Ledger, digests
 
 
@@ -35,19 +36,13 @@ class LookAtFiles:
         return [(number, look_at(path, self.options)) for number, path in enumerate(batch.paths, batch.number)]
 
 
-def _padded(found: Recording, common: Recording, box: Box) -> Array:
-    """With its channels in the sequence of the first file's."""
-    held = [slice(part.start, min(part.stop, size)) for part, size in zip(box, found.shape, strict=True)]
+def _padded(found: Recording, box: Box, dtype: DType) -> Array:
+    """Return that box of a file, with zeros where it reaches beyond the file's end."""
+    held = tuple(slice(part.start, min(part.stop, size)) for part, size in zip(box, found.shape, strict=True))
     shape, own = ([max(0, part.stop - part.start) for part in each] for each in (box, held))
     if not all(own):
-        return np.zeros(shape, common.dtype)
-    if order := channel_order(found, common):
-        axis, places = order
-        held[axis] = slice(0, len(places))
-        values = np.take(found.read(tuple(held)), places[box[axis]], axis)
-    else:
-        values = np.reshape(found.read(tuple(held)), own)
-    values = values.astype(common.dtype, copy=False)
+        return np.zeros(shape, dtype)
+    values = np.reshape(found.read(held), own).astype(dtype, copy=False)
     return values if own == shape else np.pad(values, [(0, a - b) for a, b in zip(shape, own, strict=True)])
 
 
@@ -68,11 +63,13 @@ class CopyFiles:
         with Unit(self.writer, batch.number) as unit:
             for number, path in enumerate(batch.paths, files.start):
                 with self._open(path) as found:
+                    with blamed(path):
+                        check_alike(found, common, replace(self.options, pad=True), "the others")
+                    as_stored = core_last(in_sequence(found, labels_of(common)))
                     for box in map(boxes.box, range(pieces.start, pieces.stop)):
-                        with blamed(path):
-                            check_alike(found, common, replace(self.options, pad=True), "the others")
-                            values = _padded(found, common, box).transpose(order)
                         region = tuple(box[at] for at in order)
+                        with blamed(path):
+                            values = _padded(as_stored, region, common.dtype)
                         if units.shape[0] > 1:
                             region, values = (slice(number, number + 1), *region), values[None]
                         unit.write((name, region, values))

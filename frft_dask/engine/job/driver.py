@@ -80,7 +80,11 @@ class Driver:
         if (tally := self._tally) is None:
             return None
         progress = Progress(
-            self.job.manifest["id"], tally.skipped + tally.computed, tally.spoiled, *self._counter.standing
+            self.job.manifest["id"],
+            tally.skipped + tally.computed,
+            tally.spoiled,
+            *self._counter.standing,
+            filled=tally.filled,
         )
         if phase := self._runner.current:
             progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
@@ -93,6 +97,8 @@ class Driver:
         tally = self._tally = Tally(skipped=len(pending) - int(pending.sum()), spoiled=spoiled)
         if spoiled and job.program.searches_signals:
             tally.missing = self.ledger.missing_samples()
+        if job.program.searches:
+            tally.filled = self.ledger.filled_items()
         if dropped:
             self.held.beat(self._report())  # This count knows of them.
             self.ledger.dropped.forget_all(dropped.__contains__)

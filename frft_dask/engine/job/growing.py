@@ -55,11 +55,12 @@ class GrownInput:
         firsts = {axis: count * rounds_alike for axis, count in zip(now, found[1], strict=True)}
         return cls(old, {axis.name: first for axis, first in firsts.items() if first < axis.size})
 
-    def workflow(self, checked: CheckedWorkflow) -> dict[str, Any]:
-        """The earlier one, to compare with."""
-        earlier, rate = self.earlier["workflow"], identity.of(checked)["input"]["sample_rate"]
-        is_same = rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE)
-        return earlier | {"input": earlier["input"] | {"sample_rate": rate}} if is_same else earlier
+
+def with_its_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
+    """Return the earlier workflow with the grown input's sample rate, if those differ only by rounding."""
+    rate = identity.of(checked)["input"]["sample_rate"]
+    is_same = rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE)
+    return earlier | {"input": earlier["input"] | {"sample_rate": rate}} if is_same else earlier
 
 
 def keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement) -> bool:

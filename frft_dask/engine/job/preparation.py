@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from frft_dask.common.errors import InputError
 from frft_dask.engine.executors.pools import Pool
-from frft_dask.engine.job import revisions
+from frft_dask.engine.job import growing, revisions
 from frft_dask.engine.job.estimates import Estimate
 from frft_dask.engine.job.growing import Enlargement, GrownInput, keeps_its_layout
 from frft_dask.storage.access import Access, access_to
@@ -15,7 +15,7 @@ from frft_dask.storage.results import lease
 from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.progress import DoneCount, Progress, count_done
 from frft_dask.storage.results.result_store import ResultStore
-from frft_dask.storage.sources import fingerprint
+from frft_dask.storage.sources import fingerprint, labelling
 from frft_dask.storage.sources.source import Source
 from frft_dask.workflow import identity
 from frft_dask.workflow.passes.one_pass import INPUT
@@ -71,16 +71,9 @@ def refuse_changes(output: str, changes: list[str]) -> None:
         )
 
 
-def _changes(
-    old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any], growth: GrownInput | None
-) -> list[str]:
-    if growth:
-        return identity.changes(growth.workflow(checked), checked)
-    return identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], taken)
-
-
 class _Surveyed(NamedTuple):
     survey: fingerprint.InputSurvey
+    labels: dict[str, Any]
     manifest: dict[str, Any] | None = None  # Of the result to go on from.
     done: DoneCount = DoneCount(0, 0, exact=True)
     grown: GrownInput | None = None
@@ -94,17 +87,27 @@ def _survey(checked: CheckedWorkflow, overwrite: bool) -> _Surveyed:
             refuse_changes(checked.output, ["the input was a collection of files"] * (COLLECTION in old))
             done = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old))
         survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
+        labels = labelling.survey(checked.bound.surroundings) if checked.writes else {}
     except OSError as error:
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
     if empty := survey.empty:
         raise InputError(f"The input is damaged: {checked.bound.source.url}/{empty} is an empty file. Restore it.")
     if not (store and old):
-        return _Surveyed(survey)
+        return _Surveyed(survey, labels)
     if not revisions.are_others(old, checked):
-        return _Surveyed(survey, old, done, GrownInput.of(old, checked, survey.fingerprint))
+        return _Surveyed(survey, labels, old, done, GrownInput.of(old, checked, survey.fingerprint))
     if done.units < old["units_total"] or store.damaged() or old["input"]["shape"] != survey.fingerprint["shape"]:
         raise revisions.refusal(old, checked.output)
-    return _Surveyed(survey, old, done, is_closed=True)
+    return _Surveyed(survey, labels, old, done, is_closed=True)
+
+
+def _changes(old: dict[str, Any], checked: CheckedWorkflow, found: _Surveyed) -> list[str]:
+    """Return, in words, how the workflow and its input differ from those of the manifest `old`, but for growth."""
+    relabelled = labelling.changes(old.get("labels", {}), found.labels)
+    if found.grown:
+        return identity.changes(growing.with_its_rate(old["workflow"], checked), checked) + relabelled
+    changed = identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], found.survey.fingerprint)
+    return changed or relabelled
 
 
 def _surveyed_source(checked: CheckedWorkflow, survey: fingerprint.InputSurvey) -> tuple[Source, list[str]]:
@@ -159,9 +162,14 @@ class _Outset(NamedTuple):
     growth: Enlargement | None = None
 
 
-def _from_nothing(checked: CheckedWorkflow, planner: Planner, budget: int, taken: dict[str, Any]) -> _Outset:
+def _from_nothing(checked: CheckedWorkflow, planner: Planner, budget: int, found: _Surveyed) -> _Outset:
     placement = planner.afresh(budget)
-    manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": taken}
+    manifest = {
+        "id": uuid.uuid4().hex,
+        "workflow": identity.of(checked),
+        "input": found.survey.fingerprint,
+        "labels": found.labels,
+    }
     return _Outset(placement, _with_layouts(manifest, placement), [0] * len(placement.passes))
 
 
@@ -176,7 +184,7 @@ def _from_a_result(checked: CheckedWorkflow, planner: Planner, budget: int, foun
     if (enlarged := _enlarged(found.grown, planner, budget, store)) is None:
         return None
     placement, growth = enlarged
-    manifest = _with_layouts(growth.manifest(checked, found.survey.fingerprint), placement)
+    manifest = _with_layouts(growth.manifest(checked, found.survey.fingerprint) | {"labels": found.labels}, placement)
     return _Outset(placement, manifest, _units_done(store.ledger(old), placement, growth), growth)
 
 
@@ -186,7 +194,9 @@ def _from_a_closed_result(planner: Planner, budget: int, manifest: dict[str, Any
     return _Outset(placement, manifest, [len(each.grid) for each in placement.passes])
 
 
-def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None) -> Preparation:
+def make(
+    checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | None, raises_max_chirps: bool = False
+) -> Preparation:
     """Reads metadata and listings, and writes nothing. `budget` is the memory of one thread."""
     try:
         chunking.check(checked.workflow.output, checked.program.outputs)
@@ -195,18 +205,22 @@ def make(checked: CheckedWorkflow, budget: int, overwrite: bool, cache: str | No
         checked.document.refuse_faults()
     found, notes = _survey(checked, overwrite), list(checked.bound.notes)
     old, taken = found.manifest, found.survey.fingerprint
+    is_raised = False
     if old:
-        refuse_changes(checked.output, _changes(old, checked, taken, found.grown))
+        earlier = identity.with_more_chirps(old["workflow"], checked) if raises_max_chirps else old["workflow"]
+        is_raised = earlier != old["workflow"]
+        refuse_changes(checked.output, _changes(old | {"workflow": earlier}, checked, found))
     source, lacks = _surveyed_source(checked, found.survey)
     planner = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output, True)
     resumed: _Outset | None = None
     if old and found.is_closed:
         resumed = _from_a_closed_result(planner, budget, old)
         notes.append(revisions.note(old))
-    elif old:
+    elif old and not is_raised:
         resumed = _from_a_result(checked, planner, budget, found)
-    placement, manifest, done, growth = resumed or _from_nothing(checked, planner, budget, taken)
-    if replaces := bool(old and not resumed):
+    placement, manifest, done, growth = resumed or _from_nothing(checked, planner, budget, found)
+    replaces = bool(old and not resumed)
+    if replaces and not is_raised:
         notes.append("The input has outgrown the units of this result, so all of it is computed again, in new ones.")
     if old and growth:
         notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(taken['shape'])}.")

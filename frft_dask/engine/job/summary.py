@@ -6,7 +6,7 @@ from typing import Any
 
 from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.common.errors import counted, size_text
-from frft_dask.common.facts import Facts, failure_lines, lines
+from frft_dask.common.facts import Facts, failure_lines, filled_note, lines
 from frft_dask.engine.job.preparation import Preparation
 
 
@@ -45,12 +45,15 @@ class Summary(Facts):
     files_failed: int = 0
     failures: dict[str, str] = field(default_factory=dict)
     """The first of those by name, with their reasons. `open_result` has all."""
+    filled_max_chirps: int = 0
+    """Signals, frames or images of the whole input that have as many chirps as `max_chirps` allows."""
 
     def __str__(self) -> str:
         skipped = f", {self.units_skipped:,} already done" if self.units_skipped else ""
         return lines(
             *self.notes,
             self.nan_signals and f"Signals or images that hold NaN or infinity: {self.nan_signals:,}.",
+            self.filled_max_chirps and filled_note(self.filled_max_chirps),
             *files_lines(self.files_total, self.files_computed, self.files_failed, self.failures),
             f"Done: {counted(self.units_computed, 'unit')} computed{skipped}, in {self.seconds:.1f} s.",
             f"Result: {self.output}",

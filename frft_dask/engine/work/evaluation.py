@@ -1,10 +1,12 @@
 """Takes one unit of a pass through its steps. A run writes what comes out, and `lazy` keeps it."""
 
+import operator
 import threading
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,17 @@ Supply = Callable[[library.BasisKey], Basis]
 
 # What each thread fetched last, and for which evaluator. Most blocks want the same background as the one before.
 _LATEST = threading.local()
+
+
+class ItemCounts(NamedTuple):
+    """What a run reports of the items that it has computed."""
+
+    spoiled: int = 0  # Those that hold NaN or infinity.
+    missing: int = 0  # The samples that spoil them.
+    filled: int = 0  # Those with as many chirps as `max_chirps` allows.
+
+    def plus(self, other: "ItemCounts") -> "ItemCounts":
+        return ItemCounts(*map(operator.add, self, other))
 
 
 def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
@@ -72,8 +85,8 @@ class Evaluator:
 
     def evaluate(
         self, number: int, receive: Receiver, supply: Supply, others: Mapping[str, Reader] | None = None
-    ) -> tuple[int, int]:
-        """Counts the items with NaN, and those samples.
+    ) -> ItemCounts:
+        """Compute one unit, give its outputs to `receive`, and return the counts of its items.
 
         `supply` gives the eigenbases that this process lacks, and `others` reads the arrays that have no source.
         Bulky outputs are passed on a slab at a time, and the others once, for the whole unit.
@@ -108,4 +121,6 @@ class Evaluator:
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
-        return spoiled, missing
+        strengths = (summaries.get(f"{search.name}/snr_db") for search in work.program.searches)
+        filled = sum(int(np.isfinite(values[..., -1]).sum()) for values in strengths if values is not None)
+        return ItemCounts(spoiled, missing, filled)

@@ -25,6 +25,7 @@ class UnitCounts(NamedTuple):
     basis_builds: int = 0
     basis_loads: int = 0
     missing: int = 0  # The samples that spoil its items.
+    filled: int = 0  # The items that filled `max_chirps`.
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ class Compute:
             unit.write(*((self.places[name], region, values) for name, region, values in parts if name in self.places))
 
         with Unit(self.writer, number) as unit, stopping.heeding(still_wanted(self.writer.files)):
-            spoiled, missing = self.evaluator.evaluate(number - self.writer.first, receive, load)
-        unit.outcome = UnitCounts(spoiled, sum(built), len(built), missing)
+            counts = self.evaluator.evaluate(number - self.writer.first, receive, load)
+        unit.outcome = UnitCounts(counts.spoiled, sum(built), len(built), counts.missing, counts.filled)
+        unit.facts = {"filled": counts.filled}
         return unit

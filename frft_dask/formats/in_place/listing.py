@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import xxhash
 
-from frft_dask.common.errors import InputError, counted
+from frft_dask.common.errors import InputError
 from frft_dask.formats.in_place.walking import IMAGES, SIGNALS, Walk
 from frft_dask.storage.collected.roster import Member
 
@@ -51,11 +51,11 @@ def listed(begin: Callable[[], Walk], images: bool | None, keep: bool, overlaps:
         raise InputError(f"The files cannot be listed: {error}. Check the access rights.") from None
     if images is None and (SIGNALS in sorts or IMAGES in sorts):
         images = sorts.get(IMAGES, _Sort()).count > sorts.get(SIGNALS, _Sort()).count
-    notes = [f"Passed over, as no recordings or images: {counted(walk.skipped, 'file')}."] * bool(walk.skipped)
     if images is not None and len(sorts) > 1 and (others := sorts.pop(name := SIGNALS if images else IMAGES, None)):
-        notes.append(f"Passed over, as they hold {name}: {counted(others.count, 'file')}. A pattern can name those.")
+        reason = f"of {name}, since this collection is of {IMAGES if images else SIGNALS}"
+        walk.skipped.add(reason, [member.path for _, member in others.sample], others.count)
     taken = sorts.values()
     sample = [member for _, member in heapq.nlargest(_SAMPLED, (each for sort in taken for each in sort.sample))]
     members = [member for sort in taken for member in sort.members] if keep else None
     count, size = sum(sort.count for sort in taken), sum(sort.size for sort in taken)
-    return Listing(walk.root, count, size, sample, members, images, tuple(notes))
+    return Listing(walk.root, count, size, sample, members, images, tuple(walk.skipped.notes()))

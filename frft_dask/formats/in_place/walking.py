@@ -1,21 +1,26 @@
 """Streams the members of a collection: files of known formats, Zarr stores, and the fields of plates."""
 
+import contextlib
 import os
 import re
+import string
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.gathering import ABOUT_THE_DATA, LEAST_ROWS_OF_A_SIGNAL, kind_of, ome_parts, one_for_each_image
-from frft_dask.formats.in_place.folders import STORE_MARKS, OpenFolders, digest_of
+from frft_dask.formats.gathering import LEAST_ROWS_OF_A_SIGNAL, is_prose, kind_of, ome_parts, one_for_each_image
+from frft_dask.formats.in_place.fetching import on_this_disk
+from frft_dask.formats.in_place.folders import STORE_MARKS, ListedFolder, OpenFolders, digest_of
 from frft_dask.formats.in_place.patterns import Wanted, common_folder
 from frft_dask.formats.recording import Stated
+from frft_dask.formats.skipping import HIDDEN, MOST_NAMED, Skipped
 from frft_dask.formats.suffixes import KINDS, KINDS_OF_EITHER, KINDS_OF_IMAGES, TABLES
 from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.files import Listed
 from frft_dask.storage.locations import contains, is_local, join, locate
-from frft_dask.storage.marks import LITTER, RESULT_MARK
-from frft_dask.storage.own_folder import JOURNAL, OWN_ENTRIES
+from frft_dask.storage.marks import RESULT_MARK
+from frft_dask.storage.own_folder import INPUT, JOURNAL, OWN_ENTRIES, RESULT, WORKFLOW, journal_entries
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.sources.discovery import plate_fields
@@ -24,6 +29,7 @@ from frft_dask.storage.zarr_reading import open_node, quietly
 # What a member's ending says that it holds. One that is NAMED is taken whatever that is.
 SIGNALS, IMAGES, EITHER, NAMED = "signals", "images", "either", "named"
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
+_OF_A_JOB = "that a job of frft-dask has written"
 _SNIFFED_BYTES = 1 << 15
 _WORD = re.compile(rb"(?!nan|inf)(?<![a-z])[a-z]{3}", re.I)
 
@@ -36,61 +42,86 @@ def holds(path: str, options: Stated) -> str | None:
     return kind and (IMAGES if kind in KINDS_OF_IMAGES else EITHER if kind in KINDS_OF_EITHER else SIGNALS)
 
 
-def _is_a_plain_folder(wanted: Wanted) -> bool:
+def _fields_of(location: str) -> list[str]:
+    """Return the paths of a plate's fields, and nothing for any other store. Reading it says what may be wrong."""
+    with contextlib.suppress(InputError, KeyError, TypeError, AttributeError, ValueError), quietly():
+        return list(plate_fields(open_node(location)))
+    return []
+
+
+def _is_a_result(location: str) -> bool:
+    with contextlib.suppress(InputError, KeyError, TypeError, AttributeError, ValueError), quietly():
+        return RESULT_MARK in open_node(location).attrs
+    return False
+
+
+def _holds_members(wanted: Wanted) -> bool:
+    """Return whether it names a folder or a plate, and so is no member itself."""
     files, name = files_at(wanted.base), wanted.name
-    if is_local(wanted.base) and not os.path.isdir(str(wanted)):
+    if files.look(name) or (is_local(wanted.base) and not os.path.isdir(str(wanted))):
         return False
-    return not any(map(files.look, (name, *(f"{name}/{mark}" for mark in STORE_MARKS))))
+    return not any(files.look(f"{name}/{mark}") for mark in STORE_MARKS) or bool(_fields_of(str(wanted)))
 
 
 class Walk:
-    """`output` is never taken for a member. `root` is the folder from which the members' paths start."""
+    """Lists the members once. `output` is never taken for one.
+
+    The members' paths start from `root`, which follows from what is wanted alone.
+    """
 
     def __init__(self, wanted: Sequence[Wanted], options: Stated, output: str) -> None:
-        if len(wanted) == 1 and wanted[0].name and _is_a_plain_folder(wanted[0]):
+        if len(wanted) == 1 and wanted[0].name and _holds_members(wanted[0]):
             wanted = [Wanted(locate(str(wanted[0])))]  # It is then the root, and may be renamed.
         self._options, self._output, self._wanted = options, output, wanted
-        self.root = common_folder([each.base for each in wanted])
+        self.root, self.skipped = common_folder([each.base for each in wanted]), Skipped()
         self._files = files_at(self.root)
         self._tables, self._ome, self._has_others = list[Member](), list[tuple[Member, str]](), False
-        self.skipped = 0
-        """The files in folders that are of no known format, or that only describe the others."""
+        self._journals: dict[str, set[str]] = {}
+        self._skipped_folders: dict[str, str] = {}  # With the reasons. A folder may be asked about twice.
 
     def _prefix(self, folder: str) -> str:
         return f"{folder.rstrip('/')}/".removeprefix(f"{self.root.rstrip('/')}/")
 
-    def _may_enter(self, path: str) -> bool:
-        """Not what is hidden, not a link back to a folder above, not a result, and not what `find` or `clean` wrote."""
-        location, (above, _, name) = join(self.root, path), path.rpartition("/")
-        if name.startswith(".") or name == "__MACOSX" or location == self._output:
-            return False
-        if not is_local(location):
-            return True
-        is_a_loop = os.path.islink(location) and contains(location, os.path.dirname(location))
-        return not (is_a_loop or os.path.isdir(join(location, JOB)) or self._is_ours(above, name))
+    def _written_in(self, folder: str) -> set[str]:
+        """Return the names that the folder's journal lists."""
+        if folder not in self._journals:
+            content = self._files.read(f"{folder}/{JOURNAL}".lstrip("/")) or b""
+            self._journals[folder] = {name for name, *_ in journal_entries(content)}
+        return self._journals[folder]
 
-    def _is_ours(self, folder: str, name: str) -> bool:
-        return name in OWN_ENTRIES and bool(self._files.look(f"{folder}/{JOURNAL}".lstrip("/")))
+    def _is_ours(self, path: str) -> bool:
+        """Return whether `find` or `clean` wrote this very file."""
+        parts = path.split("/")
+        starts = (at for at, part in enumerate(parts) if part in OWN_ENTRIES)
+        return any("/".join(parts[at:]) in self._written_in("/".join(parts[:at])) for at in starts)
+
+    def _may_enter(self, path: str) -> bool:
+        """Return False for what is hidden, a link back to a folder above, and a store that a job of ours writes."""
+        location, (above, _, name) = join(self.root, path), path.rpartition("/")
+        if location == self._output or (name in (INPUT, RESULT) and WORKFLOW in self._written_in(above)):
+            return False
+        if name.startswith("."):
+            self._skipped_folders[path] = HIDDEN
+        elif is_local(location) and os.path.isdir(join(location, JOB)):
+            self._skipped_folders[path] = _OF_A_JOB
+        elif is_local(location) and os.path.islink(location):
+            return not contains(location, os.path.dirname(location))
+        return path not in self._skipped_folders
 
     def _file(self, path: str, found: Listed, is_named: bool) -> Iterator[tuple[Member, str]]:
-        name, sort = path.rpartition("/")[2], holds(path, self._options)
-        if not is_named and name in LITTER:
-            return
-        if not is_named and (not sort or ABOUT_THE_DATA.fullmatch(os.path.splitext(name)[0])):
-            self.skipped += 1
-            return
-        member = Member(path, found.size, found.stamp)
+        name, member = path.rpartition("/")[2], Member(path, found.size, found.stamp)
         if name.endswith((_META, _DATA)) and not self._options.dtype:
-            if name.endswith(_DATA) and not is_named:
+            both = [path.removesuffix(_DATA).removesuffix(_META) + end for end in (_META, _DATA)]
+            if name.endswith(_DATA) and not is_named and self._files.look(both[0]):
                 return
-            member = self._together([path.removesuffix(_DATA).removesuffix(_META) + end for end in (_META, _DATA)])
+            member = self._together(both)
         if not is_named and kind_of(os.path.splitext(name)[1].lower(), self._options) == TABLES:
             self._tables.append(member)
-        elif ".ome." in name.lower() and is_local(self.root):
+        elif ".ome." in name.lower() and is_local(self.root) and member.stamp:
             self._ome.append((member, NAMED if is_named else IMAGES))
         else:
             self._has_others = True
-            yield member, NAMED if is_named else sort or EITHER
+            yield member, NAMED if is_named else holds(path, self._options) or EITHER
 
     def _together(self, paths: list[str]) -> Member:
         """The first stands for them all."""
@@ -98,18 +129,29 @@ class Walk:
         return Member(paths[0], sum(each.size for each in found), f"x{digest_of([each[1:3] for each in found]):016x}")
 
     def _stores(self, store: Member, within: list[Member], is_named: bool) -> Iterator[tuple[Member, str]]:
-        try:
-            with quietly():
-                root = open_node(join(self.root, store.path))
-                if RESULT_MARK in root.attrs and not is_named:
-                    return
-                fields = {f"{store.path}/{path}" for path in plate_fields(root)}
-        except (InputError, KeyError, TypeError, AttributeError, ValueError):
-            fields = set()  # Reading it says what is wrong.
+        location = join(self.root, store.path)
+        if not is_named and _is_a_result(location):
+            self._skipped_folders[store.path] = _OF_A_JOB
+            return
         self._has_others = True
-        depths = [(each, each.path.count("/") - store.path.count("/")) for each in within if each.path in fields]
-        for member in [each._replace(depth=depth) for each, depth in depths] or [store]:
+        fields = {f"{store.path}/{path}".lstrip("/") for path in _fields_of(location)} if within else set()
+        for member in [inner for inner in within if inner.path in fields] or [store]:
             yield member, NAMED if is_named else EITHER
+
+    def _is_text(self, path: str) -> bool:
+        head = self._files.read(path, slice(0, _SNIFFED_BYTES)) or b""
+        return bool(head) and not head.translate(None, string.printable.encode())
+
+    def _unknown(self, top: ListedFolder, prefix: str) -> Iterator[tuple[Member, str]]:
+        """Yield those files without a known ending that may hold samples of the stated type, and skip the others."""
+        skipped = []
+        for found in top.unknown:
+            path = prefix + found.key
+            if holds(path, self._options) and not (found.size <= _SNIFFED_BYTES and self._is_text(path)):
+                yield from self._file(path, found, is_named=False)
+            else:
+                skipped.append(path)
+        self.skipped.add("of unknown format", skipped, top.unknown_count - len(top.unknown) + len(skipped))
 
     def _below(self, wanted: Wanted, prefix: str) -> Iterator[tuple[Member, str]]:
         """`prefix` is the path of its base, with a `/`."""
@@ -117,19 +159,28 @@ class Walk:
         def entered(path: str) -> bool:
             return wanted.reaches(path) and self._may_enter(prefix + path)
 
-        folders = OpenFolders(prefix, entered, wanted.matches, wanted.pattern == "**")
+        most_unknown = sys.maxsize if self._options.dtype else MOST_NAMED
+        folders = OpenFolders(prefix, entered, wanted.matches, wanted.pattern == "**", most_unknown)
         for found in self._files.walk(prefix.rstrip("/"), entered):
             folder, path, name = folders.take(found), prefix + found.key, found.key.rpartition("/")[2]
-            if not folder.is_entered or name[:1] in ("", ".") or self._is_ours(path.rpartition("/")[0], name):
+            if not (folder.is_entered and name) or self._is_ours(path):
                 continue
             if not ((matches := wanted.matches(found.key)) or folder.is_wanted):
                 continue
             is_named = matches and wanted.names_an_ending
-            if name.lower().endswith(".zip" if is_named else ".zarr.zip"):
+            is_zipped_store = name.lower().endswith(".zip" if is_named else ".zarr.zip")
+            is_known = is_named or (os.path.splitext(name)[1].lower() in KINDS and holds(path, self._options))
+            if name.startswith("."):
+                self.skipped.add(HIDDEN, [path] if is_known or is_zipped_store else [])
+            elif is_zipped_store:
                 yield Member(path, found.size, found.stamp, True), NAMED if is_named else EITHER
-            elif is_named or not _is_of_a_store(name):
+            elif is_known:
                 yield from self._file(path, found, is_named)
-        for store, *within in folders.stores():
+            else:
+                folders.hold_unknown([found], 1)
+        top = folders.top()
+        yield from self._unknown(top, prefix)
+        for store, *within in top.stores:
             yield from self._stores(store, within, store.path == prefix.rstrip("/"))
 
     def _named(self, wanted: Wanted) -> Iterator[tuple[Member, str]]:
@@ -153,6 +204,12 @@ class Walk:
         is_long = len(rows) == LEAST_ROWS_OF_A_SIGNAL or table.size > _SNIFFED_BYTES
         return is_long and not any(map(_WORD.search, rows[len(rows) // 2 :]))
 
+    def _is_prose(self, table: Member) -> bool:
+        if not (table.path.lower().endswith(".txt") and 0 < table.size <= _SNIFFED_BYTES):
+            return False
+        with on_this_disk(self._files, table) as path:
+            return is_prose(path)
+
     def __iter__(self) -> Iterator[tuple[Member, str]]:
         """Each member, and what its ending says that it holds. One that is named twice comes twice."""
         for wanted in self._wanted:
@@ -162,11 +219,9 @@ class Walk:
             member, sort = by_path[path]
             yield self._together([member.path, *(os.path.relpath(each, self.root) for each in ome_parts(path))]), sort
         for table in self._tables:
-            if not (self._has_others or by_path) or self._is_a_signal(table):
+            if self._is_a_signal(table) if self._has_others or by_path else not self._is_prose(table):
                 yield table, SIGNALS
             else:
-                self.skipped += 1
-
-
-def _is_of_a_store(name: str) -> bool:
-    return name in STORE_MARKS or bool(re.fullmatch(r"(c\.)?[\d.]+|c", name))
+                self.skipped.add("of text that does not look like a signal", [table.path])
+        for folder, reason in self._skipped_folders.items():
+            self.skipped.add(reason, [folder], noun="folder")

@@ -8,9 +8,7 @@ import numpy as np
 
 from frft_dask.arrays.chirps import Band, find_chirps
 from frft_dask.chirps.options import MAX_CHIRPS, Search
-from frft_dask.chirps.recordings.companions import TRACK_COLUMNS, companions
 from frft_dask.common.dtypes import Array
-from frft_dask.common.errors import counted
 from frft_dask.service.automatic.sampled import Sampled
 
 # Excerpts of this length are searched whole. Of so many that are read, the liveliest are kept.
@@ -46,6 +44,16 @@ class Choice:
 
 def false_alarm_among(items: int) -> float:
     return float(f"{np.clip(_FALSE_ALARM_IN_ALL / items, _LEAST_FALSE_ALARM, _USUAL_FALSE_ALARM):.0e}")
+
+
+def most_found(trial: Any) -> int:
+    """Return the largest number of chirps in one item of a trial."""
+    return int(np.isfinite(trial.snr_db).sum(axis=-1).max())
+
+
+def first_max_chirps(most: int) -> int:
+    """Return the `max_chirps` to begin with, after a trial that found so many. A run that fills it raises it."""
+    return int(np.clip(2 * most, _LEAST_ROOM, MAX_CHIRPS))
 
 
 def with_room(search: Any, data: Array, most: int, **options: Any) -> Any:
@@ -117,17 +125,6 @@ def _loudest_frames(excerpts: Array, found: Any, length: int) -> Array:
     return np.stack([excerpts[rows[j], starts[j] : starts[j] + length] for j in picked])
 
 
-def _pulses_in(found: Any, at: int) -> int:
-    """Room for all their companions too would mostly find the flaws of the fits."""
-    fields = ("time", "duration", "frequency", "rate", "amplitude")
-    rows = [
-        {name: getattr(found, name)[at, slot] for name in fields}
-        | dict(zip(TRACK_COLUMNS, found.track[at, slot], strict=True))
-        for slot in np.flatnonzero(np.isfinite(found.snr_db[at]))
-    ]
-    return len(rows) - len(companions(rows))
-
-
 def _in_time(samples: float, data: Sampled) -> str:
     (step,), (unit,) = data.bound.flow.steps, data.bound.flow.step_units
     return f"{samples * step:.3g} s" if unit == "s" else f"{samples:,.0f} samples"
@@ -180,21 +177,19 @@ def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
     duration, is_crowded = _usual_duration(found), bool(np.isfinite(found.snr_db[:, -1]).any())
     frame = _frame_length(duration, length, is_crowded)
     frame = frame and max(frame, _least_length(band, excerpts.dtype.kind != "c"))
-    choice = Choice({}, {"length": frame, "hop": frame // 2, "window": "hann"} if frame else None)
+    # A later file of a collection may be far longer than these, and hold more chirps than one signal has room for.
+    cut = frame or (max(_USUAL_FRAME, 1 << math.ceil(math.log2(length))) if "files" in data.given else None)
+    choice = Choice({}, {"length": cut, "hop": cut // 2, "window": "hann"} if cut else None)
     lasting = (
         "A trial found no chirp" if duration is None else f"The chirps last up to about {_in_time(duration, data)}"
     )
-    cutting = f"frames of {frame:,} samples overlap by half" if frame else "each signal is searched whole"
+    cutting = f"frames of {cut:,} samples overlap by half" if cut else "each signal is searched whole"
     choice.reasons.append(f"{lasting}, so {cutting}.")
     false_alarm = false_alarm_among(signals * (2 * length // frame if frame else 1))
     if duration and (frame or is_crowded):
         tried = _loudest_frames(excerpts, found, frame) if frame else excerpts
         found = with_room(find_chirps, tried, _MOST_ROOM, false_alarm=false_alarm, band=band)
-    most = max(_pulses_in(found, at) for at in range(len(found.snr_db)))
-    room = int(np.clip(2 * most, _LEAST_ROOM, _MOST_ROOM))
-    choice.search = {"max_chirps": room, **ANY_CHIRP, "false_alarm": false_alarm}
-    where = "frame" if frame else "signal"
-    choice.reasons.append(f"A trial found up to {counted(most, 'pulse')} in one {where}, so max_chirps is {room}.")
+    choice.search = {"max_chirps": first_max_chirps(most_found(found)), **ANY_CHIRP, "false_alarm": false_alarm}
     choice.reasons.append(
         "Steady tones do not count. A curved pulse's row also stands for its harmonics and near echoes."
     )

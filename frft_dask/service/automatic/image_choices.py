@@ -9,8 +9,15 @@ import numpy as np
 from frft_dask.arrays.chirps import find_chirps2
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
-from frft_dask.common.errors import InputError, TooLargeError, counted
-from frft_dask.service.automatic.choices import ANY_CHIRP, Choice, false_alarm_among, with_room
+from frft_dask.common.errors import InputError, TooLargeError
+from frft_dask.service.automatic.choices import (
+    ANY_CHIRP,
+    Choice,
+    false_alarm_among,
+    first_max_chirps,
+    most_found,
+    with_room,
+)
 from frft_dask.service.automatic.sampled import Sampled
 from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.dataflow.tiling import TileRow
@@ -21,8 +28,6 @@ from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.save import Save
 
 _TRIED_PIXELS, _TRIED_IMAGES, _MOST_ROOM = 1 << 21, 4, 256
-# So many patterns or more, this much fainter than all the others, are the camera's dust and fringes.
-_CLUTTER_COUNT, _CLUTTER_GAP = 3, 4
 # A camera's frame has up to 6000 by 4000 pixels, and its fringes may span it. What is larger is a slide or a mosaic.
 _LARGEST_WHOLE = 25_000_000
 # Sizes with their overlaps, from the best. A quarter is shared, so the search takes under twice the pixels.
@@ -32,13 +37,6 @@ _LEAST_ROOM_IN_A_TILE = 16
 _COLOURS, _CHANNELS = ("colour", "color", "rgb"), ("c", "channel")
 _STACKS = ("t", "time", "frame", "file")  # From the likeliest.
 _FEWEST_IN_A_STACK, FRAMES_OF_A_TRIAL = 3, 15
-
-
-def _prominent(amplitudes: Array) -> Array:
-    """Of one image's patterns, those that stand above any clutter."""
-    ranked = np.sort(amplitudes[np.isfinite(amplitudes)])[::-1]
-    gaps = [j for j in range(len(ranked) - _CLUTTER_COUNT) if ranked[j] > _CLUTTER_GAP * ranked[j + 1]]
-    return amplitudes >= (ranked[gaps[-1]] if gaps else 0)
 
 
 def _colour_axis(flow: Flow) -> int | None:
@@ -112,23 +110,6 @@ def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tup
     return np.divide(images, medians, out=np.ones_like(medians), where=medians != 0), flow.dims[axis], level
 
 
-def _room(images: Array, options: dict[str, Any], removing: bool) -> tuple[int, str]:
-    """For the patterns of these images, and the reason."""
-    found = with_room(find_chirps2, images, _MOST_ROOM, **options)
-    amplitudes = np.fmax.reduce(found.amplitude, axis=1)
-    most = int(np.isfinite(amplitudes).sum(axis=-1).max())
-    reason = f"A trial found up to {counted(most, 'pattern')} in one image"
-    prominent = np.array([_prominent(each) for each in amplitudes])
-    if removing or (fewer := int(prominent.sum(axis=-1).max())) == most:
-        return most, reason
-    # With less room the search may keep other patterns, so that is tried.
-    again = find_chirps2(images, max_chirps=fewer, **ANY_CHIRP, **options)
-    faintest = np.where(prominent, amplitudes, np.inf).min(axis=-1, keepdims=True)
-    kept = (np.fmax.reduce(again.amplitude, axis=1) > faintest / _CLUTTER_GAP**0.5).sum(axis=-1)
-    room = fewer if (kept >= prominent.sum(axis=-1)).all() else int(np.nonzero(prominent)[1].max()) + 1
-    return room, f"{reason}, of which {most - fewer} are far fainter than the rest"
-
-
 def for_images(data: Sampled, removing: bool, background: bool, memory: int) -> Choice:
     """`memory` is that of one thread."""
     flow, choice, tiles = data.bound.flow, Choice({}), _tiles(data, removing, memory)
@@ -144,16 +125,14 @@ def for_images(data: Sampled, removing: bool, background: bool, memory: int) -> 
         kept = f", and its cleaned copy multiplied by the usual brightness, {level:.3g}" * removing
         choice.reasons.append(f"Each image is divided by the median along {dim}{kept}.")
     options: dict[str, Any] = {"false_alarm": false_alarm_among(count), "shared": 1 if images.shape[1] > 1 else None}
-    room, reason = _room(images, options, removing)
-    room = max(1, room) if len(places) == count and not tiles else max(2, 2 * room)
-    room = min(_MOST_ROOM, max(room, _LEAST_ROOM_IN_A_TILE * bool(tiles)))
-    choice.search = {"max_chirps": room, **ANY_CHIRP, "false_alarm": options["false_alarm"]}
+    room = first_max_chirps(most_found(with_room(find_chirps2, images, _MOST_ROOM, **options)))
     if tiles:
-        choice.tiles, reason = {"size": tiles[0], "overlap": tiles[1]}, reason.replace("one image", "one tile")
+        room, choice.tiles = max(room, _LEAST_ROOM_IN_A_TILE), {"size": tiles[0], "overlap": tiles[1]}
         choice.reasons.append(
             "An image is large, so it is cut into tiles of {} pixels that overlap by {}.".format(*tiles)
         )
-    choice.reasons += [f"{reason}, so max_chirps is {room}.", "Rings may be tilted. Even fringes do not count."]
+    choice.search = {"max_chirps": room, **ANY_CHIRP, "false_alarm": options["false_alarm"]}
+    choice.reasons.append("Rings may be tilted. Even fringes do not count.")
     if colour is not None and flow.shape[colour] > 1:
         choice.search["shared"] = flow.dims[colour]
         choice.reasons.append("The colours of an image share their rings.")

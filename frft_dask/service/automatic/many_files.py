@@ -8,24 +8,24 @@ from typing import Any
 
 from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.stacking_rule import difference
 from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
 from frft_dask.service.automatic.written_workflow import Asked, choice_for
 from frft_dask.storage.collected.roster import Member
-from frft_dask.storage.locations import as_text, is_local
+from frft_dask.storage.locations import as_text, is_local, join
 from frft_dask.workflow.any_input import check_any
-from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.collection.across_files import likeness_in_a_stack, stack_of
+from frft_dask.workflow.collection.across_files import stack_of, stacking_facts
 from frft_dask.workflow.collection.checking import CheckedCollection
-from frft_dask.workflow.collection.members import OWN_AXES
+from frft_dask.workflow.collection.members import OWN_AXES, OpenMember
 from frft_dask.workflow.schema import FILE_OPTIONS
 
 _TRIED_MEMBERS = 3
 
 
 def _checked(given: dict[str, Any]) -> CheckedCollection:
-    checked = check_any({"input": given, "steps": ["find_chirps"]}, writes=False)
+    checked = check_any({"input": given, "steps": ["find_chirps"]}, writes=False, keep=True)
     assert isinstance(checked, CheckedCollection)
     return checked
 
@@ -54,19 +54,24 @@ class InPlace:
     def holds_images(self) -> bool:
         return len(self.given["axes"]) == 2
 
+    def locations(self) -> list[str]:
+        """Return the path or URL of each member."""
+        return [join(self._checked.listing.root, member.path) for member in self._checked.members()]
+
     def what_it_is(self) -> str:
         kind = "images" if self.holds_images else "signals"
         return f"Taken as a collection of {kind}: {counted(self._checked.listing.count, 'file')}, read in place."
 
-    def _as_a_stack(self, member: Member, bound: BoundInput) -> Sampled:
+    def _as_a_stack(self, member: Member, opened: OpenMember) -> Sampled:
         """For the background of files that hold one image each: some that are like this one."""
         checked, alike = self._checked, []
         for other in checked.listing.sample:
             with contextlib.suppress(InputError), checked.opener.opened(other) as found:
                 found.check()
-                alike += [other] * (likeness_in_a_stack(found.bound) == likeness_in_a_stack(bound))
+                if not difference(stacking_facts(found), stacking_facts(opened), may_pad=False):
+                    alike.append(other)
         alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [member]
-        stack = stack_of(checked.opener, bound, alike, [each.path for each in alike])
+        stack = stack_of(checked.opener, opened.bound, alike)
         return Sampled(self.given, stack, max(1, checked.listing.count // len(alike)))
 
     def choice(self, asked: Asked, memory: int) -> Choice:
@@ -74,10 +79,11 @@ class InPlace:
         checked, found, refusals = self._checked, list[Choice](), list[InputError]()
         for member, *_ in sorted(checked.tried, key=lambda each: -math.prod(each.bound.source.shape)):
             try:
-                with checked.opener.opened(member) as (bound, *_):
+                with checked.opener.opened(member) as opened:
+                    bound = opened.bound
                     is_a_frame = asked.background and bound.flow.images and stack_axis(bound.flow) is None
                     data = (
-                        self._as_a_stack(member, bound)
+                        self._as_a_stack(member, opened)
                         if is_a_frame
                         else Sampled(self.given, bound, checked.listing.count)
                     )

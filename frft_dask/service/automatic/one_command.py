@@ -13,34 +13,37 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.chirps.options import MAX_CHIRPS
 from frft_dask.common.errors import InputError, counted
-from frft_dask.common.facts import Facts
+from frft_dask.common.facts import Facts, filled_note
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool
-from frft_dask.engine.ingesting.ingest import skip_notes
 from frft_dask.engine.job.driver import Listener
 from frft_dask.engine.job.summary import Summary, files_lines
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
-from frft_dask.formats.gathering import gather
+from frft_dask.formats.gathering import gather, skip_notes
 from frft_dask.formats.opening import opened
 from frft_dask.formats.recording import BadFileError, Stated, blamed
 from frft_dask.formats.suffixes import KINDS, TABLES
+from frft_dask.formats.writing import Losses
 from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.cleaned_files import CLEANED
 from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.service.automatic.many_files import InPlace
-from frft_dask.service.automatic.out_folder import INPUT, PAGE, RESULT, OutFolder
+from frft_dask.service.automatic.out_folder import Copies, OutFolder
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
-from frft_dask.service.automatic.written_workflow import Asked, choice_for, write_or_keep
+from frft_dask.service.automatic.written_workflow import Asked, choice_for, raise_max_chirps, write_or_keep
 from frft_dask.storage.access import reaching
+from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import as_text, contains, is_local, locate
-from frft_dask.storage.own_folder import TABLE, WORKFLOW
+from frft_dask.storage.own_folder import CHANGES, CLEANED, INPUT, PAGE, RESULT, TABLE, WORKFLOW, some_of
 from frft_dask.storage.sources.discovery import IsAPlateError
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.storage.zarr_store import METADATA_FILES
 from frft_dask.workflow.collection.checking import NoMembersError
+
+_CURE = f"shorten the frames or tiles in {WORKFLOW}, and run that"
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,8 @@ def _with_flags(note: str) -> str:
 
 def _is_ours(entry: Path, folder: Path) -> bool:
     """Whether an entry of a folder of recordings is the one that is written to, or something written there."""
-    is_written = entry.name in (INPUT, WORKFLOW, RESULT, PAGE, CLEANED) and entry.parent.resolve() == folder
+    is_written = entry.name in (INPUT, RESULT, CLEANED) and entry.parent.resolve() == folder
+    is_written = is_written and (folder / WORKFLOW).exists()
     return is_written or contains(str(entry), str(folder))
 
 
@@ -151,6 +155,23 @@ def _spoiled_note(summary: Summary, images: bool) -> list[str]:
     return [note] * bool(summary.nan_signals and images)
 
 
+def _notes_on(copies: Copies) -> list[str]:
+    """Return notes on what the cleaned files have lost, how much they changed, and what was moved out of their way."""
+    losses, changes = Losses(), {file: copy.change for file, copy in copies.items() if copy.change}
+    for copy in copies.values():
+        losses.add(copy.losses)
+    notes = losses.notes()
+    if changes:
+        most = max(changes, key=changes.__getitem__)
+        notes.append(
+            f"Changed {len(changes):,} of {counted(len(copies), 'file')}, and {most} the most: "
+            f"by {changes[most]:.1%} of its standard deviation. {CHANGES} has each."
+        )
+    if moved := [f"{copy.names[-1]} to {copy.moved_to}" for copy in copies.values() if copy.moved_to]:
+        notes.append(f"Moved aside, since they were cleaned from other content: {some_of(moved)}.")
+    return notes
+
+
 class _NoOneArrayError(InputError):
     """The files do not make one array, as `ingest` would. They may still be a collection."""
 
@@ -165,11 +186,24 @@ class FindOrClean:
     overwrite: bool = False
     listener: Listener | None = None
 
-    def _run(self, folder: OutFolder, pool: Pool) -> tuple[Summary, OpenResult, int]:
-        """Also the number of rows."""
-        summary = Request.of(folder.path / WORKFLOW, (), self.settings, self.overwrite).run_on(pool, self.listener)
-        result = OpenResult(summary.output)
-        return summary, result, folder.write_table_and_page(result, is_new=bool(summary.units_computed))
+    def _run(self, folder: OutFolder, pool: Pool) -> tuple[Summary, list[str]]:
+        """Run the folder's workflow, with a higher `max_chirps` for as long as any item fills it. Also return notes."""
+
+        def run(overwrite: bool) -> Summary:
+            request = Request.of(folder.path / WORKFLOW, (), self.settings, overwrite)
+            return replace(request, raises_max_chirps=True).run_on(pool, self.listener)
+
+        first = summary = run(self.overwrite)
+        notes = list(map(_with_flags, first.notes))
+        raised = None
+        while summary.filled_max_chirps and (higher := raise_max_chirps(folder)):
+            summary, raised = run(overwrite=False), higher
+        if raised:
+            notes.append(f"Some signals or images filled max_chirps, so it was raised to {raised:,}.")
+        if summary.filled_max_chirps:
+            notes.append(f"{filled_note(summary.filled_max_chirps)} It is at its limit, {MAX_CHIRPS:,}; {_CURE}.")
+        computed = min(max(first.files_computed, summary.files_computed), summary.files_total - summary.files_failed)
+        return replace(summary, files_computed=computed), notes
 
     def _one_store(self) -> Sampled:
         if len(self.names) > 1:
@@ -189,19 +223,19 @@ class FindOrClean:
                 not os.path.lexists(os.path.expanduser(each)) and not glob.has_magic(each) for each in self.names
             )
             raise error if is_missing else _NoOneArrayError(str(error)) from None
-        folder.check_inputs([str(path) for path in paths])
+        folder.protect(paths)
         return paths, [each for each in skipped if not _is_ours(each, folder.path)]
 
     def _as_one_array(self, folder: OutFolder, pool: Callable[[], Pool]) -> FoundChirps:
         notes, paths, options, asked = list[str](), list[Path](), self.options, self.asked
         if any(map(_is_store, self.names)):
             data = self._one_store()
-            folder.check_outputs([])
+            folder.check_outputs(False, [])
         else:
             paths, skipped = self._gathered(folder)
             try:
-                options = _with_image_axes(paths[0], replace(options, pad=True))
-                folder.check_outputs(paths if asked.removing else [])
+                options = _with_image_axes(paths[0], replace(options, pad=not asked.background))
+                folder.check_outputs(asked.removing, paths)
                 notes += [*folder.ingest(paths, options, pool()), *skip_notes(skipped)]
             except BadFileError as error:
                 raise error if len(paths) == 1 and not skipped else _NoOneArrayError(str(error)) from None
@@ -209,35 +243,35 @@ class FindOrClean:
             data = Sampled.of({"path": str(folder.path / INPUT)})
         choose = partial(choice_for, data, asked, self.settings.memory or pool().memory())
         reasons = write_or_keep(_stated_input(data, folder.path), choose, asked, folder)
-        summary, result, rows = self._run(folder, pool())
-        notes = [_what_it_is(data), *notes, *map(_with_flags, summary.notes), *reasons]
+        summary, of_the_run = self._run(folder, pool())
+        result = OpenResult(summary.output)
+        notes = [_what_it_is(data), *notes, *reasons, *of_the_run]
         notes += _spoiled_note(summary, data.bound.flow.images) + _patterns_left([result])
-        notes += [f"The cleaned data is in {summary.output}."] * (asked.removing and not paths)
-        cleaned = paths if asked.removing else []
-        notes += folder.write_cleaned(result, cleaned, options, thread_count(self.settings)) + folder.finish()
-        return FoundChirps(self.out, rows, len(cleaned), tuple(notes))
+        copies: Copies = {}
+        if asked.removing and paths:
+            copies = folder.write_cleaned(result, paths, options, thread_count(self.settings))
+        elif asked.removing:
+            notes.append(f"The cleaned data is in {summary.output}.")
+        rows = folder.write_tables_and_page(result, copies)
+        return FoundChirps(self.out, rows, len(copies), (*notes, *_notes_on(copies)))
 
     def _in_place(self, folder: OutFolder, pool: Callable[[], Pool]) -> FoundChirps:
-        files, asked, threads = InPlace(self.names, self.options), self.asked, thread_count(self.settings)
-        folder.check_outputs([])
+        files, asked = InPlace(self.names, self.options), self.asked
+        folder.protect(files.locations())
+        folder.check_outputs(asked.removing, [])
         choose = partial(files.choice, asked, self.settings.memory or pool().memory())
         reasons = write_or_keep(files.given, choose, asked, folder)
-        summary, result, rows = self._run(folder, pool())
-        notes = [
-            files.what_it_is(),
-            *map(_with_flags, summary.notes),
-            *reasons,
-            *_spoiled_note(summary, files.holds_images),
-        ]
+        summary, of_the_run = self._run(folder, pool())
+        result = OpenResult(summary.output)
+        notes = [files.what_it_is(), *reasons, *of_the_run, *_spoiled_note(summary, files.holds_images)]
+        copies: Copies = {}
         if asked.removing:
             collection = OpenCollection(result)
             notes += _patterns_left(map(collection.result_of, collection.done() if files.holds_images else ()))
-            notes += folder.write_cleaned_members(collection, self.options, threads)
-        else:
-            notes += folder.write_cleaned(result, [], self.options, threads)
+            copies = folder.write_cleaned_members(collection, self.options, thread_count(self.settings))
+        rows = folder.write_tables_and_page(result, copies)
         counts = (summary.files_total, summary.files_computed, summary.files_failed, summary.failures)
-        cleaned = (summary.files_total - summary.files_failed) * asked.removing
-        return FoundChirps(self.out, rows, cleaned, (*notes, *folder.finish()), *counts)
+        return FoundChirps(self.out, rows, len(copies), (*notes, *_notes_on(copies)), *counts)
 
     def run(self, in_place: bool, client: Any = None) -> FoundChirps:
         """What makes one array is copied into one, unless it is to be read `in_place`. All else is."""
@@ -245,7 +279,8 @@ class FindOrClean:
             raise InputError(f"{self.out} is a URL. Give --out a local folder, and set output.path in its workflow.")
         folder = OutFolder(Path(location), self.overwrite, self.listener)
         with reaching(self.settings.access_rules()), contextlib.ExitStack() as stack:
-            folder.check_inputs([locate(name) for name in self.names if is_local(name) or not glob.has_magic(name)])
+            given = InputFiles(locate(name) for name in self.names if is_local(name))
+            folder.refuse_inputs_within(given, RESULT, CLEANED)
             pool = cache(lambda: stack.enter_context(pool_for(self.settings, client)))
             if in_place or folder.holds_a_collection():
                 return self._in_place(folder, pool)

@@ -3,84 +3,77 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
 from pathlib import Path
+
+import pandas as pd
 
 from frft_dask.common.errors import InputError
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.ingest import ingest_paths, source_of
 from frft_dask.engine.job.driver import Listener
+from frft_dask.formats.gathering import files_of
 from frft_dask.formats.recording import BadFileError, Stated
-from frft_dask.formats.writing import Losses
 from frft_dask.outputs import all_rows, page
-from frft_dask.outputs.cleaned_files import CLEANED, CleanedFiles, possible_names
+from frft_dask.outputs.chirp_table import WRITERS
+from frft_dask.outputs.cleaned_copies import CleanedCopy
+from frft_dask.outputs.cleaned_files import CleanedFiles, possible_names
 from frft_dask.outputs.cleaned_members import CleanedMembers
-from frft_dask.outputs.collected_result import OpenCollection
+from frft_dask.outputs.collected_result import OpenCollection, as_shown
 from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.saved_arrays import SavedArray
-from frft_dask.storage.locations import contains, is_local, nearest_existing
-from frft_dask.storage.own_folder import TABLE, WORKFLOW, OwnFolder, some_of
+from frft_dask.storage.input_files import InputFiles
+from frft_dask.storage.locations import is_local, nearest_existing
+from frft_dask.storage.own_folder import CHANGES, CLEANED, INPUT, PAGE, RESULT, TABLE, WORKFLOW, OwnFolder
 from frft_dask.storage.places import files_at
-from frft_dask.version import __version__
 from frft_dask.workflow.language import document as documents
 
-INPUT, RESULT, PAGE = "input.zarr", "result.zarr", "report.html"
+# By the name that the table has for each input.
+Copies = Mapping[str, CleanedCopy]
 
 
 class OutFolder:
+    """Checks and writes the entries of the folder that `--out` names."""
+
     def __init__(self, path: Path, overwrite: bool, listener: Listener | None) -> None:
         if os.path.isfile(existing := nearest_existing(str(path))):
             raise InputError(f"{existing} is a file. Give --out a folder.")
         self.path, self._overwrite, self._listener, self._own = path, overwrite, listener, OwnFolder(path, overwrite)
-        # Without a journal nobody can tell what has been edited. While the result stands, those files stand too.
-        self._keeps_unknown = self._own.is_from_before_journals and not overwrite
-        self._left: list[str] = []
 
     def _refuse(self, what: str) -> InputError:
         return InputError(f"{self.path} holds {what}. Choose another --out, or replace that with --overwrite.")
 
-    def _is_left(self, name: str) -> bool:
-        if is_left := self._keeps_unknown and self._own.is_unknown(name):
-            self._left.append(name)
-        return is_left
+    def refuse_inputs_within(self, inputs: InputFiles, *folders: str) -> None:
+        """Refuse inputs that lie in these entries of the folder. No flag allows that."""
+        for name in folders:
+            if read := inputs.within(self.path / name):
+                raise InputError(f"{read} lies where this command writes, as {name}. Choose another --out.")
 
-    def check_inputs(self, locations: list[str]) -> None:
-        """Refuses those that lie where this command writes, by whatever link or spelling. No flag allows that."""
-        files = {os.path.realpath(each): each for each in locations if is_local(each) and os.path.exists(each)}
-        # One file stands for all in its folder.
-        folders = {path if os.path.isdir(path) else os.path.dirname(path): each for path, each in files.items()}
-        for own in (path for name in (TABLE, PAGE, WORKFLOW, RESULT, CLEANED) if (path := self.path / name).exists()):
-            if own.is_dir():
-                within = (each for folder, each in folders.items() if contains(str(own), folder))
-            else:
-                within = (each for path, each in files.items() if own.samefile(path))
-            if name := next(within, None):
-                raise InputError(f"{name} lies where this command writes, as {own.name}. Choose another --out.")
+    def protect(self, locations: Iterable[str | Path]) -> None:
+        """Keep the files that are read from being replaced, or being taken for ours by a later run."""
+        paths = (Path(location) for location in map(str, locations) if is_local(location))
+        self._own.inputs = InputFiles(file for path in paths for file in files_of(path))
+        self.refuse_inputs_within(self._own.inputs, INPUT, RESULT, CLEANED)
 
-    def check_outputs(self, cleaned: list[Path]) -> None:
-        """Before any work is done. `cleaned` are the files that are to be cleaned."""
-        names = [WORKFLOW, TABLE, PAGE, *(possible_names(cleaned) if cleaned else ())]
-        self._own.check(name for name in names if not (self._keeps_unknown and self._own.is_unknown(name)))
-        if cleaned and (self.path / CLEANED).is_file():
+    def check_outputs(self, removing: bool, paths: list[Path]) -> None:
+        """Refuse what may not be written, before any work is done. `paths` are the files that are read, if known."""
+        cleaned = [CHANGES, *possible_names(paths)] if removing else []
+        self._own.check([WORKFLOW, TABLE, PAGE, *cleaned])
+        if removing and (self.path / CLEANED).is_file():
             raise InputError(f"{self.path / CLEANED} is a file. Move it away, or choose another --out.")
 
     def ingest(self, paths: list[Path], options: Stated, pool: Pool) -> list[str]:
-        """Unless these very files have been ingested. Returns notes."""
+        """Ingest the files, unless these very ones have been. Return notes."""
         location = str(self.path / INPUT)
         mark = new_store.mark_of(files_at(location))
-        is_older = mark.get("version") != __version__
-        if (
-            new_store.is_whole(mark)
-            and mark.get("source") == source_of(paths, options)
-            and not (is_older and self._overwrite)
-        ):
-            return [*mark["notes"], *["Another release read the files; --overwrite reads them anew."] * is_older]
+        if new_store.is_whole(mark) and mark.get("source") == source_of(paths, options):
+            return mark["notes"]
         if not self._overwrite and (new_store.is_whole(mark) or (self.path / WORKFLOW).exists()):
-            refusal = self._refuse("the work on other files, or on these with other flags")
+            refusal = self._refuse("the work on other files, with other flags, or by an earlier release")
             raise InputError(f"{refusal} With --in-place too, later runs compute only the files that are new.")
         is_new = not os.path.lexists(location)
         try:
@@ -108,49 +101,49 @@ class OutFolder:
         with self._own.writing(WORKFLOW) as draft:
             draft.write_text(text, "utf-8")
 
-    def write_table_and_page(self, result: OpenResult, is_new: bool) -> int:
-        """Returns the number of rows. `is_new` tells whether any of the result has been computed just now."""
-        self._keeps_unknown &= not is_new
-        if self._is_left(TABLE):
-            rows = sum(map(len, all_rows.frames_of(result, None, distinct=True)))
-        else:
-            with self._own.writing(TABLE) as draft:
-                rows = all_rows.write(result, draft, ".csv", distinct=True)
-        if not self._is_left(PAGE):
-            with self._own.writing(PAGE) as draft:
-                page.write(result, draft)
-        return rows
+    def _write_table(self, name: str, frames: Iterable[pd.DataFrame]) -> int:
+        with self._own.writing(name) as draft:
+            return sum(WRITERS[".csv"](iter(frames), draft))
 
-    def write_cleaned(self, result: OpenResult, paths: list[Path], options: Stated, threads: int) -> list[str]:
-        """Also removes those of earlier files. Returns notes."""
-        files = CleanedFiles(SavedArray.of(result, CLEANED), paths, options) if paths else None
-        jobs = [partial(files.write, at, self._own, self._is_left) for at in range(len(paths))] if files else []
-        return self._write_all(jobs, set(), threads)
+    def write_tables_and_page(self, result: OpenResult, copies: Copies) -> int:
+        """Write the last entries, and return the number of chirps."""
+        changes = {file: copy.change for file, copy in copies.items()}
 
-    def write_cleaned_members(self, collection: OpenCollection, options: Stated, threads: int) -> list[str]:
-        members = CleanedMembers(collection, options, self._own)
-        return self._write_all(
-            [partial(members.write, each) for each in collection.done()], members.of_the_gone(), threads
-        )
+        def with_changes(rows: pd.DataFrame) -> pd.DataFrame:
+            is_one_file = not (result.is_collection or len(changes) > 1)
+            return rows.assign(file_change=next(iter(changes.values())) if is_one_file else rows["file"].map(changes))
 
-    def _write_all(
-        self, jobs: Sequence[Callable[[], tuple[list[str], Losses]]], written: set[str], threads: int
-    ) -> list[str]:
-        total, pool = Losses(), ThreadPoolExecutor(threads)
+        frames = all_rows.frames_of(result, None, distinct=True)
+        count = self._write_table(TABLE, map(with_changes, frames) if copies else frames)
+        if copies:
+            listed = [(file, as_shown(copy.names[-1]), copy.change) for file, copy in copies.items()]
+            table = pd.DataFrame(listed, columns=["file", "cleaned_file", "file_change"])
+            self._write_table(CHANGES, [table.astype({"file": "string", "cleaned_file": "string"})])
+        with self._own.writing(PAGE) as draft:
+            page.write(result, draft)
+        self._own.tidy()
+        return count
+
+    def write_cleaned(self, result: OpenResult, paths: list[Path], options: Stated, threads: int) -> Copies:
+        """Write the cleaned copies of the files that were ingested."""
+        files = CleanedFiles(SavedArray.of(result, CLEANED), paths, options)
+        jobs = [partial(files.write, at, self._own) for at in range(len(paths))]
+        names = result.file_names if len(paths) > 1 else [as_shown(paths[0].name)]
+        return dict(zip(names, self._write_all(jobs, threads), strict=True))
+
+    def write_cleaned_members(self, collection: OpenCollection, options: Stated, threads: int) -> Copies:
+        """Write the cleaned copies of a collection's members, where they are not there already."""
+        members, done = CleanedMembers(collection, options, self._own), list(collection.done())
+        copies = self._write_all([partial(members.write, member) for member in done], threads)
+        return dict(zip(map(collection.name_of, done), copies, strict=True))
+
+    def _write_all(self, jobs: Sequence[Callable[[], CleanedCopy]], threads: int) -> list[CleanedCopy]:
+        copies, pool = list[CleanedCopy](), ThreadPoolExecutor(threads)
         try:
-            for number, outcome in enumerate([pool.submit(copy_context().run, job) for job in jobs], 1):
-                names, losses = outcome.result()
-                written.update(names)
-                total.add(losses)
+            for outcome in [pool.submit(copy_context().run, job) for job in jobs]:
+                copies.append(outcome.result())
                 if self._listener:
-                    self._listener("writing", number, len(jobs))
+                    self._listener("writing", len(copies), len(jobs))
         finally:
             pool.shutdown(cancel_futures=True)
-        others = self._own.clear_out(CLEANED, written)
-        return total.notes() + [f"No part of this work, and left as they are: {some_of(others)}."] * bool(others)
-
-    def finish(self) -> list[str]:
-        """Returns notes."""
-        self._own.tidy()
-        note = f"An earlier release wrote {some_of(sorted(self._left))}, and they stay. --overwrite writes all anew."
-        return [note] * bool(self._left)
+        return copies

@@ -7,18 +7,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from frft_dask.arrays.chirps import Band
-from frft_dask.chirps.options import checked_band, switch
+from frft_dask.chirps.options import MAX_CHIRPS, checked_band, switch
 from frft_dask.common.errors import InputError
-from frft_dask.outputs.cleaned_files import CLEANED
 from frft_dask.service.automatic import choices
 from frft_dask.service.automatic.image_choices import for_images
-from frft_dask.service.automatic.out_folder import RESULT, OutFolder
+from frft_dask.service.automatic.out_folder import OutFolder
 from frft_dask.service.automatic.sampled import Sampled
-from frft_dask.storage.own_folder import TABLE, WORKFLOW, WORKFLOW_MARK
+from frft_dask.storage.own_folder import CLEANED, RESULT, TABLE, WORKFLOW
 from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import yaml_text
 
-_BACKGROUND = "background"
+_BACKGROUND, _BRIGHTNESS = "background", "brightness"
+_AFTER_A_CHANGE = f"After a change: frft-dask run {WORKFLOW}"  # The comments before this one are the reasons.
+_GROWTH_OF_MAX_CHIRPS = 4  # Each rise costs a run, and this reaches the limit from 4 in four.
 
 
 class Asked(NamedTuple):
@@ -62,7 +63,7 @@ def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool
         steps.append({"save": {"name": CLEANED} | {f"merge_{key}": True for key in cuts} if cuts else CLEANED})
     else:
         steps.append({"find_chirps": choice.search})
-    again = f"{WORKFLOW_MARK} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
+    again = f"{_AFTER_A_CHANGE} --overwrite; frft-dask export {RESULT} {TABLE} --distinct"
     comments = "".join(f"# {line}\n" for line in (*choice.reasons, again))
     return comments + yaml_text({"input": given | cuts, "steps": steps, "output": {"path": RESULT}})
 
@@ -71,13 +72,33 @@ def _without(given: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in given.items() if key not in keys}
 
 
+def _search_in(workflow: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the name and the options of its search."""
+    steps = {kind: options for step in workflow["steps"] for kind, options in step.items()}
+    kind = "remove_chirps" if "remove_chirps" in steps else "find_chirps"
+    return kind, steps[kind]
+
+
+def _rewrite(folder: OutFolder, workflow: dict[str, Any]) -> None:
+    comments = re.findall(r"^#.*\n", (folder.path / WORKFLOW).read_text("utf-8"), re.M)
+    folder.write_workflow("".join(comments) + yaml_text(workflow))
+
+
+def raise_max_chirps(folder: OutFolder) -> int | None:
+    """Raise it in the folder's workflow, and return the new value; or None where it is at its limit."""
+    workflow = documents.read(folder.path / WORKFLOW).data
+    _, options = _search_in(workflow)
+    if options["max_chirps"] == MAX_CHIRPS:
+        return None
+    options["max_chirps"] = min(_GROWTH_OF_MAX_CHIRPS * options["max_chirps"], MAX_CHIRPS)
+    _rewrite(folder, workflow)
+    return options["max_chirps"]
+
+
 def write_or_keep(
     given: dict[str, Any], choose: Callable[[], choices.Choice], asked: Asked, folder: OutFolder
 ) -> list[str]:
-    """An earlier one is kept, whichever release chose it, and given the files that are named now.
-
-    Returns the reasons for its choices.
-    """
+    """Write the workflow, or give an earlier one the files that are named now. Return the reasons for its choices."""
     if (text := folder.earlier_workflow()) is None:
         choice = choose()
         choice.search |= {} if asked.cautious else {"cautious": False}
@@ -85,15 +106,16 @@ def write_or_keep(
         return choice.reasons
     earlier = documents.read(folder.path / WORKFLOW).data
     with contextlib.suppress(KeyError, TypeError, IndexError, AttributeError):
-        options = earlier["steps"][2 * asked.background]["remove_chirps" if asked.removing else "find_chirps"]
+        kind, options = _search_in(earlier)
         if (
             _without(earlier["input"], "frames", "tiles", "files") == _without(given, "files")
+            and (kind == "remove_chirps") == asked.removing
+            and ("reduce" in earlier["steps"][0]) == asked.background
             and checked_band(options.get("band")) == checked_band(asked.band)
             and options.get("cautious", True) == asked.cautious
             and earlier["output"] == {"path": RESULT}
         ):
             if earlier["input"].get("files") != given.get("files"):
-                comments = "".join(re.findall(r"^#.*\n", text, re.M))
-                folder.write_workflow(comments + yaml_text(earlier | {"input": earlier["input"] | given}))
-            return re.findall(r"^# (.*)", text.partition(f"# {WORKFLOW_MARK}")[0], re.M)
+                _rewrite(folder, earlier | {"input": earlier["input"] | given})
+            return re.findall(r"^# (.*)", text.partition(f"# {_AFTER_A_CHANGE}")[0], re.M)
     raise folder.refuse_other_workflow()

@@ -6,6 +6,7 @@ new key, and a later unit. Of several units that speak of one part of one key, t
 
 import json
 from collections.abc import Iterable, Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import xxhash
@@ -27,6 +28,8 @@ class PartRecord(NamedTuple):
     layout: Any = None  # Of a member in parts: the shapes of its units and cells.
     spoiled: int = 0
     reason: str | None = None  # Why it was set aside.
+    filled: int = 0  # The items that filled `max_chirps`.
+    max_chirps: Any = None  # That of each search. `find` may raise it between runs.
 
 
 class FileCounts(NamedTuple):
@@ -37,6 +40,7 @@ class FileCounts(NamedTuple):
     failed: int
     nan_signals: int
     units_done: int
+    filled: int
 
 
 class Inventory:
@@ -64,10 +68,25 @@ class Inventory:
         if (latest := self.latest(member)) is None:
             return [None]
         found = (self._parts.get((member.key, part)) for part in range(latest.parts))
-        return [each if each and (each.parts, each.layout) == (latest.parts, latest.layout) else None for each in found]
+        making = attrgetter("parts", "layout", "max_chirps")
+        return [part if part and making(part) == making(latest) else None for part in found]
 
     def is_whole(self, member: Member) -> bool:
         return all(part and not part.reason for part in self.parts_of(member))
+
+    def forget_outgrown(self, roster: Roster, max_chirps: list[int]) -> None:
+        """Take as not begun the members that had another `max_chirps`, and filled it or are not whole."""
+        for member in roster.present:
+            latest = self.latest(member)
+            if latest and latest.max_chirps not in (None, max_chirps):
+                is_final = self.is_whole(member) and not any(part and part.filled for part in self.parts_of(member))
+                if not is_final:
+                    del self._any_part[member.key]
+
+    def last_whole(self, member: Member) -> Member | None:
+        """Return the member if it is done, or else its last version that was, if there is one."""
+        versions = (member, member._replace(key=member.earlier_key))
+        return next(filter(self.is_whole, versions), None)
 
     def state_of(self, member: Member) -> tuple[str, str | None]:
         """And the reason for a failure."""
@@ -78,16 +97,18 @@ class Inventory:
 
     def failures(self, roster: Roster) -> Iterator[tuple[str, str]]:
         """Each one's name, and the reason."""
-        return ((roster.name_of(each.path), reason) for each in roster.present if (reason := self.state_of(each)[1]))
+        return ((each.path, reason) for each in roster.present if (reason := self.state_of(each)[1]))
 
     def counts(self, roster: Roster) -> FileCounts:
         states = [self.state_of(member)[0] for member in roster.present]
         done = [part for member in roster.present for part in self.parts_of(member) if part and not part.reason]
         spoiled, units = sum(part.spoiled for part in done), len({part.unit for part in done})
-        return FileCounts(len(states), states.count(DONE), states.count(FAILED), spoiled, units)
+        filled = sum(part.filled for part in done)
+        return FileCounts(len(states), states.count(DONE), states.count(FAILED), spoiled, units, filled)
 
     def needed_units(self, roster: Roster) -> set[int]:
-        return {part.unit for member in roster.members for part in self.parts_of(member) if part}
+        versions = (*roster.members, *filter(None, map(self.last_whole, roster.members)))
+        return {part.unit for member in versions for part in self.parts_of(member) if part}
 
     def as_gone(self, roster: Roster) -> list[Member]:
         """For when the roster was lost: the members of which only records tell."""

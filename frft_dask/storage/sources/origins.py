@@ -13,14 +13,14 @@ _MOST_LISTED = 100  # They stand among a group's attributes, which every reader 
 
 
 def of(paths: list[Path]) -> dict[str, Any]:
-    """Their paths; or for many, what tells them: their folder and endings, and that none is younger than the newest."""
-    names = [os.path.abspath(path) for path in paths]
+    """Return their real paths; or for many, what tells them: their folders and endings, and the newest one's time."""
+    names = [os.path.realpath(path) for path in paths]
     if len(names) <= _MOST_LISTED:
         return {"files": names}
     folders = sorted({os.path.dirname(name) for name in names})
     return {
         "folders": folders if len(folders) <= _MOST_LISTED else [os.path.commonpath(folders)],
-        "endings": sorted({path.suffix.lower() for path in paths}),
+        "endings": sorted({os.path.splitext(name)[1].lower() for name in names}),
         "newest": max(path.stat().st_mtime for path in paths),
     }
 
@@ -31,6 +31,6 @@ def include(origins: dict[str, Any], path: Path, places_of: Callable[[str], list
         with contextlib.suppress(OSError):
             if path.samefile(name):
                 return True
-    is_alike = path.suffix.lower() in origins.get("endings", ()) and path.stat().st_mtime <= origins["newest"]
-    folder = os.path.dirname(os.path.abspath(path))
+    is_alike = path.resolve().suffix.lower() in origins.get("endings", ()) and path.stat().st_mtime <= origins["newest"]
+    folder = os.path.dirname(os.path.realpath(path))
     return is_alike and any(contains(place, folder) for each in origins["folders"] for place in places_of(each))

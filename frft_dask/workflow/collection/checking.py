@@ -142,7 +142,7 @@ def of_a_collection(found: ParsedWorkflow, memory: int, keep: bool) -> CheckedCo
     if not listing.count:
         named = ", ".join(map(str, wanted[:3])) + ", ..." * (len(wanted) > 3)
         raise NoMembersError(f"{named}: no recording, image or Zarr store is there. Check the path and the endings.")
-    inside = (join(listing.root, each.path) for each in listing.sample if each.is_store)
+    inside = (join(listing.root, each.path) for each in listing.members or listing.sample if each.is_store)
     if contains(output, listing.root) or any(contains(each, output) or contains(output, each) for each in inside):
         document.fault(("output", "path"), f"{output} holds the input, or lies within it. Choose another place.")
     axes = given.axes

@@ -11,6 +11,7 @@ import numpy as np
 from frft_dask.common.errors import InputError
 from frft_dask.formats.in_place.fetching import opened_member
 from frft_dask.formats.recording import Recording, Stated, transposed
+from frft_dask.formats.stacking_rule import Labels, in_sequence
 from frft_dask.storage.access import Access, reaching
 from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.files import Files
@@ -61,6 +62,7 @@ class OpenMember(NamedTuple):
     is_seekable: bool = True
     notes: tuple[str, ...] = ()
     check: Callable[[], None] = lambda: None
+    recording: Recording | None = None  # None for a store.
 
 
 def stated_in(given: Input) -> Stated:
@@ -88,6 +90,7 @@ class Opener:
     access: Access
     given: Input
     steps: tuple[Step, ...]
+    labels: Labels = field(default_factory=dict)  # Where the files are stacked: the sequence that their channels get.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -154,11 +157,14 @@ class Opener:
             return
         with ExitStack() as stack:
             found, axes = self._recording(member, stack)
+            found = in_sequence(found, self.labels) if self.labels else found
             likeness = repr((found.shape, found.dtype, found.core, found.names, found.labels, found.attrs))
             bound = remembered(self._bound_alike, likeness, lambda: self._as_a_store(found, axes))
             read = found.read if len(found.shape) == 1 else transposed(found, found.order).read
             source = bound.source.with_whole(replace(bound.source.whole, read=read))
-            yield OpenMember(replace(bound, source=source), likeness, found.seekable, tuple(found.notes), found.check)
+            yield OpenMember(
+                replace(bound, source=source), likeness, found.seekable, tuple(found.notes), found.check, found
+            )
 
     def program(self, bound: BoundInput, budget: int) -> Program:
         def refuse(step: int | None, message: str) -> None:
