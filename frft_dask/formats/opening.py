@@ -18,10 +18,12 @@ def _with_stated_axes(found: Recording, options: Stated) -> None:
             raise InputError(f"Its shape is {found.shape}. Give --axes one of its axes, or two different ones.")
     elif options.spacing and len(found.core) == 1 < rank and (found.guessed_core or not found.names):
         found.core, found.guessed_core = (rank - 2, rank - 1), False
+        found.question = ""
 
 
 @contextmanager
-def opened(path: Path, options: Stated) -> Iterator[Recording]:
+def opened(path: Path, options: Stated, asks: bool = True) -> Iterator[Recording]:
+    """Open a file as a recording. If it leaves its axes or its rate in doubt it is refused, unless `asks` is false."""
     with ExitStack() as stack:
         with blamed(path):
             found = reader_for(path, options)(path, options, stack)
@@ -29,6 +31,8 @@ def opened(path: Path, options: Stated) -> Iterator[Recording]:
             if not found.shape or 0 in found.shape:
                 raise InputError("It holds no samples.")
             _with_stated_axes(found, options)
+            if asks and found.question:
+                raise InputError(found.question)
             if options.iq and found.dtype.kind != "c":
                 found = as_iq(found)
         yield found

@@ -55,6 +55,10 @@ class Recording:
     """Whether any part can be read without the rest, so that several workers may share the file."""
     guessed_core: bool = False
     """Whether the file leaves open which axes are time, or y and x."""
+    is_container: bool = False
+    """Whether it is one of the arrays of an HDF5, NetCDF, MATLAB or .npz file."""
+    question: str = ""
+    """What the user must state before its axes or its rate are known. Its values can be read regardless."""
     check: Callable[[], None] = lambda: None
     """A costly test of the whole file, which is made once."""
     encoding: Any = None
@@ -118,7 +122,7 @@ def as_iq(found: Recording) -> Recording:
     pairs = [at for at, size in enumerate(found.shape) if size == 2 and at not in found.core]
     pairs = [at for at in pairs if found.names.get(at) == "channel"] or pairs
     if found.guessed_core and found.shape[-1] == 2 and len(found.shape) > 1:
-        found, pairs = replace(found, core=(len(found.shape) - 2,), notes=[]), [len(found.shape) - 1]
+        found, pairs = replace(found, core=(len(found.shape) - 2,)), [len(found.shape) - 1]
     if len(pairs) != 1:
         raise InputError(f"Its shape is {found.shape}, and --iq needs just two channels or columns. Leave it out.")
     if len(set(found.channel_units) - {""}) > 1:

@@ -57,10 +57,11 @@ READ = {
     "gwosc.hdf5 --variable strain/Strain": ((800,), 4096, [0, 5e-25], ""),
     "pico.mat": ((800,), 5e5, [0, 5e-4], ""),
     "ome.ome.tif": ((2, 3, 2, 24, 32), None, PIXELS, "500 by 250 nm"),
-    "tall8.npy": ((800, 8), None, [0], "only 8 samples"),
+    "tall8.npy --axes 0": ((8, 800), None, [0], ""),
 }
 REFUSED = {
     "tiff_units": "mm, and that of i1.tif [0.5, 0.5] um",
+    "tall8.npy": "(800, 8)",
     "sparse.mat": "sparse",
     "sparse73.mat": "sparse",
     "workspace.mat": "no array of numbers",

@@ -49,7 +49,8 @@ def test_every_matlab_file(data, ingested):
     paths = list((data / "containers/mat").iterdir())
     assert len(paths) == 5
     for path in paths:
-        np.testing.assert_allclose(ingested(path), truths[path.name[:6]], atol=1e-15, err_msg=path.name)
+        flags = ["--axes", 2] if "3d" in path.name else []
+        np.testing.assert_allclose(ingested(path, *flags), truths[path.name[:6]], atol=1e-15, err_msg=path.name)
 
 
 def test_every_tiff(data, ingested):
@@ -116,14 +117,14 @@ def test_arrays(tmp_path, ingested, refused):
     np.save(tmp_path / "a.npy", np.asfortranarray(x.T).astype(">c16"))
     np.testing.assert_array_equal(ingested(tmp_path / "a.npy", "--axes", "0"), x)
     scipy.io.savemat(tmp_path / "a.mat", {"x": x.T, "Fs": 250, "title": "text"})
-    got = ingested(tmp_path / "a.mat")
+    got = ingested(tmp_path / "a.mat", "--axes", 0)
     np.testing.assert_array_equal(got, x)
     assert got.sample_rate == 250
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["run/iq"], file["run/gain"] = x, np.ones(3)
         file["run"].attrs["sample_rate"] = 1e6
     assert "run/gain, run/iq. Name one with --variable" in refused(tmp_path / "a.h5")
-    got = ingested(tmp_path / "a.h5", "--variable", "run/iq")
+    got = ingested(tmp_path / "a.h5", "--variable", "run/iq", "--axes", 1)
     np.testing.assert_array_equal(got, x)
     assert got.sample_rate == 1e6
     np.save(tmp_path / "objects.npy", np.array([{}]))

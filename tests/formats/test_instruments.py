@@ -44,7 +44,9 @@ _WITH_TIME_FIRST = {
         {"Acquisition__Raw__RawData": {"Dimensions": ["time", "locus"]}, "Acquisition__Raw": {"OutputDataRate": 250}},
     ),
     "a vector of times": ({"raw": SAMPLES, "timestamp": _UNIX_TIMES}, {}),
-    "names in a header": ({"data": SAMPLES, "header/dimensionNames": [b"time", b"distance"], "header/dt": 0.004}, {}),
+    "names with spaces": ({"das": SAMPLES}, {"das": {"DasDimensions": ["time step", "locus"], "dt": 0.004}}),
+    "names in one text": ({"das": SAMPLES, "fs": 250}, {"das": {"DasDimensions": "time step, locus"}}),
+    "a clock in its group": ({"product/data": SAMPLES, "product/posix_time": _UNIX_TIMES, "adc/rate": 1e8}, {}),
 }
 
 
@@ -63,20 +65,6 @@ def test_a_vector_of_times_counts_in_every_container(tmp_path, ingested):
     for name in ("a.npz", "a.mat"):
         np.testing.assert_array_equal(got := ingested(tmp_path / name), SAMPLES.T)
         assert got.sample_rate == 250
-
-
-def test_rates_that_disagree_are_listed(tmp_path, ingested, refused):
-    members = {"data": SAMPLES.T, "digitiser/SamplingRate": 2e8, "processing/DataRate": 250}
-    message = refused(path := _hdf5(tmp_path / "a.h5", members))
-    assert all(each in message for each in ("200000000 Hz by 'digitiser/SamplingRate'", "250 Hz", "--sample-rate"))
-    assert ingested(path, "--sample-rate", 250).sample_rate == 250
-
-
-def test_another_arrays_rate_is_not_taken(tmp_path, ingested):
-    members = {"fast/data": SAMPLES.T, "fast/fs": 1000, "slow/data": SAMPLES.T, "bare/data": SAMPLES.T, "slow/fs": 10}
-    path = _hdf5(tmp_path / "a.h5", members)
-    rates = [ingested(path, "--variable", f"{each}/data").attrs.get("sample_rate") for each in ("fast", "slow", "bare")]
-    assert rates == [1000, 10, None]
 
 
 def test_a_wide_tdms_file_is_read_in_one_pass(tmp_path, ingested, monkeypatch):

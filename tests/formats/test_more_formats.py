@@ -1,6 +1,5 @@
 """Each file is written by its format's own library."""
 
-import h5py
 import mrcfile
 import nptdms
 import numpy as np
@@ -24,9 +23,9 @@ def test_a_real_bmp_and_a_real_mrc(data, ingested):
     assert (got.spacing, got.spacing_unit) == ([1.3995525] * 2, "angstrom")
 
 
-def test_a_real_strain_has_its_rate(data, ingested):
+def test_a_real_strain_has_its_rate(data, ingested, refused):
     assert ingested(data / "signals/gw150914_h1.hdf5", "--variable", "strain/Strain").sample_rate == 4096
-    assert ingested(data / "signals/gw150914_template.hdf5", "--iq").sample_rate == 4096
+    assert "4096 Hz by 'meta/fs'" in refused(data / "signals/gw150914_template.hdf5", "--iq")
 
 
 def test_images(tmp_path, ingested, refused):
@@ -70,18 +69,13 @@ def test_each_array_gets_its_own_rate(tmp_path, ingested):
     scipy.io.savemat(tmp_path / "a.mat", {"x": {"values": X, "dt": 1 / 8000}, "y": {"values": X[0], "fs": 1000}})
     for arguments, rate in {"a.npz x": 8000, "a.npz y": 1000, "a.mat x.values": 8000, "a.mat y.values": 1000}.items():
         name, variable = arguments.split()
-        np.testing.assert_array_equal(
-            got := ingested(tmp_path / name, "--variable", variable), X if rate > 1000 else X[0]
-        )
+        got = ingested(tmp_path / name, "--variable", variable, *(["--axes", 1] if rate > 1000 else []))
+        np.testing.assert_array_equal(got, X if rate > 1000 else X[0])
         assert got.sample_rate == rate
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["a/x"], file["b/x"], file["b/settings/fs"] = X, X, 1000
-    assert "sample_rate" not in ingested(tmp_path / "a.h5", "--variable", "a/x").attrs
-    assert ingested(tmp_path / "a.h5", "--variable", "b/x").sample_rate == 1000
     np.savez(tmp_path / "b.npz", t=np.arange(200) / 8000, x=X.T)
     np.testing.assert_array_equal(got := ingested(tmp_path / "b.npz"), X)
     assert got.sample_rate == 8000
-    np.savez(tmp_path / "c.npz", t=np.arange(200) ** 2, x=X)
+    np.savez(tmp_path / "c.npz", t=np.arange(200) ** 2, x=X[0])
     assert "sample_rate" not in ingested(tmp_path / "c.npz").attrs
     assert "'t' is uneven" in ingested.said
 

@@ -72,7 +72,9 @@ class Variable:
         """With CF's scale, offset, missing values and valid range applied."""
         attrs = {key: _plain(value) for key, value in self.attrs.items()}
         packing = Packing.of(SimpleNamespace(attrs=attrs, dtype=self.dtype, fill_value=None))
-        found = Recording(self.shape, self.dtype, self.read, (len(self.shape) - 1,), guessed_core=True)
+        found = Recording(
+            self.shape, self.dtype, self.read, (len(self.shape) - 1,), guessed_core=True, is_container=True
+        )
         if not (ends := _valid_range(attrs) if self.dtype.kind in "iuf" else None) and packing == Packing():
             return found
         dtype = float_dtype(packing.dtype(self.dtype)) if ends else packing.dtype(self.dtype)
@@ -97,8 +99,16 @@ class Contents:
     group_attrs: dict[str, Mapping[str, Any]] = field(default_factory=dict)
     texts: dict[str, Any] = field(default_factory=dict)  # The short arrays of text.
     sparse: list[str] = field(default_factory=list)
-    columns_are_signals: bool = False  # As is usual in MATLAB.
     seekable: bool = False
+
+    @cached_property
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """The attributes, short texts and single numbers of each group, by their short names."""
+        settings = {group: dict(attrs) for group, attrs in self.group_attrs.items()}
+        numbers = {name: variable.whole() for name, variable in self.variables.items() if variable.size == 1}
+        for name, value in (numbers | self.texts).items():
+            settings.setdefault(group_of(name), {}).setdefault(short(name), value)
+        return settings
 
     @cached_property
     def timelike(self) -> dict[str, dict[str, Variable]]:

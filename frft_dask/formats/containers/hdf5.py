@@ -49,7 +49,7 @@ def _variable(dataset: Any, matlab: bool) -> Variable:
 def contents_of(path: Path, stack: ExitStack, matlab: bool = False) -> Contents:
     h5py = library("h5py")
     file = stack.enter_context(h5py.File(path, "r"))
-    contents = Contents(group_attrs={"": _attributes(file)}, columns_are_signals=matlab, seekable=True)
+    contents = Contents(group_attrs={"": _attributes(file)}, seekable=True)
 
     def note(name: str, node: Any) -> None:
         if "MATLAB_sparse" in node.attrs:

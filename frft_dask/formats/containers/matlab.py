@@ -32,7 +32,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     with path.open("rb") as file:
         if file.read(8) == hdf5.SIGNATURE or scipy.io.matlab.matfile_version(file)[0] == 2:
             return recording_in(hdf5.contents_of(path, stack, matlab=True), options)
-    contents = Contents(columns_are_signals=True)
+    contents = Contents()
     classes = {name: kind for name, _, kind in scipy.io.whosmat(path) if not name.startswith("__")}
     for name, value in scipy.io.loadmat(path, variable_names=list(classes)).items():
         if name in classes:

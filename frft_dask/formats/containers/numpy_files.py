@@ -10,16 +10,24 @@ import numpy as np
 from frft_dask.common.boxes import Grid, Shape
 from frft_dask.common.dtypes import DType
 from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
-from frft_dask.formats.containers.variables import recording_in
+from frft_dask.formats.containers.variables import as_one_signal, axes_question, recording_in
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.writing import Losses
 
+# Our own choice of where an array stops looking like rows of signals, and starts to look like a table of columns.
+_TALL, _SHORTEST_SIGNAL = 16, 16
+
 
 def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    """Time is the last axis, as is usual in NumPy. Where that is much shorter than another, the user is asked."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    if array.size == 1 or array.dtype.kind not in "biufc":
-        return Recording.of(array, (array.ndim - 1,))
-    return recording_in(Contents({options.variable or "array": Variable.of(array)}, seekable=True), options)
+    recording = Recording.of(array, (array.ndim - 1,), seekable=True, guessed_core=True)
+    has_parts_last = options.iq and array.dtype.kind != "c" and array.shape[-1:] == (2,)
+    *others, last = (array.shape[:-1] if has_parts_last else array.shape) or (1,)
+    is_short = last < min(_SHORTEST_SIGNAL, max(others, default=0))
+    if not options.axes and (is_short or (len(others) == 1 and others[0] >= _TALL * last)):
+        recording.question = axes_question(array.shape, "its last axis may be too short to be time")
+    return as_one_signal(recording, options)
 
 
 def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:

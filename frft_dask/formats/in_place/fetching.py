@@ -94,6 +94,8 @@ class _RemotePath:
 def _fetched(files: Files, key: str, span: slice) -> bytes:
     if (content := files.read(key, span)) is None:
         raise FileNotFoundError(f"{join(files.location, key)} is gone")
+    if len(content) != span.stop - span.start:
+        raise OSError(f"{span.stop - span.start:,} bytes were asked for, and {len(content):,} came")
     return content
 
 
@@ -132,7 +134,7 @@ def _decoded_once(found: Recording, stack: ExitStack) -> Recording:
 
 
 @contextmanager
-def opened_member(files: Files, member: Member, options: Stated) -> Iterator[Recording]:
+def opened_member(files: Files, member: Member, options: Stated, asks: bool = True) -> Iterator[Recording]:
     """Its reads give arrays of their own, in the shape that is asked for. Whatever fails raises a BadFileError."""
     url, remote = join(files.location, member.path), None
     if not member.stamp:
@@ -155,7 +157,7 @@ def opened_member(files: Files, member: Member, options: Stated) -> Iterator[Rec
                 raise BadFileError(f"{url} cannot be fetched: {remote.failure}. Check the store, and run again.")
 
         with as_the_members_fault():
-            found = stack.enter_context(opened(path, options))
+            found = stack.enter_context(opened(path, options, asks))
         inner = _decoded_once(found, stack) if isinstance(found.encoding, audio.Sound) and not found.seekable else found
 
         def part(region: Box) -> Array:

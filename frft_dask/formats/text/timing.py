@@ -55,6 +55,11 @@ class _UnevenError(Exception):
         self.row, self.words = row, words
 
 
+def is_time(heading: Heading) -> bool:
+    """Whether a column's name or unit is that of time."""
+    return bool(_TIME.fullmatch(heading.name) or seconds_in(heading.unit))
+
+
 def _rises_evenly(values: Array) -> bool:
     """In most of its steps. Times that are printed coarsely stand still, and then jump."""
     if len(values) < _LEAST_ROWS or not np.isfinite(values).mean() > 0.9:
@@ -194,6 +199,14 @@ def _sampling(column: Column, even: _Even, label: str, stated: Callable[[], Any]
         factor, how = _guessed_seconds(column, even, label)
     rate = rounded(1 / (even.step * factor), even.doubt)
     return {"sample_rate": rate}, f"The sample rate comes from {label[0].lower()}{label[1:]}{how}."
+
+
+def is_even(vector: Column) -> bool:
+    """Whether a vector of times rises in equal steps, as that of one signal's samples does."""
+    try:
+        return _even(vector.values).segments == 1
+    except _UnevenError:
+        return False
 
 
 def sampling_by(vector: Column) -> tuple[dict[str, Any], str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from frft_dask.common.errors import InputError
 from frft_dask.formats.in_place.fetching import opened_member
-from frft_dask.formats.recording import Recording, Stated, transposed
+from frft_dask.formats.recording import BadFileError, Recording, Stated, transposed
 from frft_dask.formats.stacking_rule import Labels, in_sequence
 from frft_dask.storage.access import Access, reaching
 from frft_dask.storage.collected.roster import Member
@@ -72,10 +72,17 @@ def stated_in(given: Input) -> Stated:
 
 
 def axes_in_the_file(found: Recording, axes: list[Any]) -> tuple[int, ...] | None:
-    """Where a file leaves open which are time, or y and x, the workflow's indices count the file's own axes."""
-    stated = [-2, -1] if axes == OWN_AXES[True] else axes
-    is_open = found.guessed_core and len(found.shape) >= len(axes) and stated != [-1]
-    return tuple(stated) if is_open and all(isinstance(each, int) for each in stated) else None
+    """Return the workflow's axes as indices of the file's own, or None if they count the axes as they are stored.
+
+    They are the file's own where it leaves open which is time, or y and x. In a container, so are indices from 0 up,
+    so that one index means the same in files that name their time and in files that do not.
+    """
+    if found.is_container and len(found.shape) > 1 and all(isinstance(axis, int) and axis >= 0 for axis in axes):
+        return tuple(axes)
+    indices = {name: axis for axis, name in found.names.items()}
+    stated = [-2, -1] if axes == OWN_AXES[True] else [indices.get(axis, axis) for axis in axes]
+    is_open = found.guessed_core and len(found.shape) >= len(axes) and (stated != [-1] or found.question)
+    return tuple(stated) if is_open and all(isinstance(axis, int) for axis in stated) else None
 
 
 def _takes_the_first(pick: Any) -> bool:
@@ -129,14 +136,16 @@ class Opener:
 
     def _recording(self, member: Member, stack: ExitStack) -> tuple[Recording, list[Any]]:
         """Also the axes of an item, once time, or y and x, come last."""
-        axes, found = self.given.axes, stack.enter_context(opened_member(self.files, member, self.options))
-        own = list(range(-len(axes), 0))
+        found = stack.enter_context(opened_member(self.files, member, self.options, asks=False))
+        axes, own = self.given.axes, list(range(-len(self.given.axes), 0))
         if stated := axes_in_the_file(found, axes):
             stack.close()
             return stack.enter_context(opened_member(self.files, member, replace(self.options, axes=stated))), own
         if len(found.core) < len(axes) or (len(found.core) > len(axes) and axes == OWN_AXES[False]):
             holds, wanted = ("signals", "images") if len(axes) == 2 else ("images", "signals")
             raise InputError(f"It holds {holds}, and the workflow is for {wanted}. Leave it out, or set input.axes.")
+        if found.question:
+            raise BadFileError(f"{join(self.root, member.path)}: {found.question}")
         return found, own if axes in OWN_AXES.values() else axes
 
     def _as_a_store(self, found: Recording, axes: list[Any]) -> BoundInput:
