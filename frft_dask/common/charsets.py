@@ -1,24 +1,18 @@
 """The encoding of a text file, told from its first bytes; and names of files that are no text."""
 
-import codecs
 import os
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+import chardet
+
+# Each has its byte order in its name, so a byte order mark is decoded as U+FEFF, and is written back as it was.
+_ENCODINGS = ("ascii", "utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be", "cp1252")
+BYTE_ORDER_MARK = "\ufeff"
 
 
 def encoding_of(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    # Without a mark, UTF-16 shows itself by the zero half of an ASCII character.
-    if len(head) > 1 and (head[0] == 0) != (head[1] == 0):
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+    """Return the encoding of a text that begins with these bytes. ASCII, and what is no text, count as UTF-8."""
+    name = chardet.detect(head, max_bytes=len(head) + 1, include_encodings=_ENCODINGS)["encoding"]
+    return "utf-8" if name is None or name == "ascii" else name
 
 
 def is_text(name: str) -> bool:

@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from frft_dask.common.charsets import BYTE_ORDER_MARK
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
@@ -16,7 +17,7 @@ from frft_dask.formats.text.delimited import open_text
 from frft_dask.formats.text.headings import Heading
 from frft_dask.formats.text.timing import Column
 
-TEXT_MARK = b"LabVIEW Measurement"
+TEXT_MARK = "LabVIEW Measurement"
 _TIME = "X_Value"
 _ALIGNMENT = 16  # The size of the widest sample.
 
@@ -38,7 +39,7 @@ def _times(segment: dict[str, Any], column: int, channel: int) -> Array | None:
 def read_text(path: Path, options: Stated, stack: ExitStack) -> Recording:
     # Not lvm_read.read, which loads any pickle that lies beside the file.
     with open_text(path) as file:
-        found = library("lvm_read").read_str(file.read())
+        found = library("lvm_read").read_str(file.read().removeprefix(BYTE_ORDER_MARK))
     segments = [found[j] for j in range(found["Segments"]) if len(found[j].get("data", ()))]
     if not segments:
         raise InputError("It holds no samples.")

@@ -111,6 +111,11 @@ def _plain(text: str) -> str:
     return " ".join(text.replace(CELL_BREAK, " ").split())
 
 
+def is_stated_in(cells: Iterable[str]) -> bool:
+    """Whether the cells of a line hold a setting for the rate or the step."""
+    return bool(_SETTING.search(CELL_BREAK.join(cells)))
+
+
 def in_lines(lines: Iterable[str], decimal: str) -> tuple[float, str] | None:
     """The rate, and the setting that gives it. Refuses what could be wrong by a factor."""
     found = [

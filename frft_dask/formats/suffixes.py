@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+from frft_dask.common.charsets import BYTE_ORDER_MARK, encoding_of
 from frft_dask.common.errors import InputError
 from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff, unsupported
 from frft_dask.formats.containers import hdf5, matlab, netcdf, numpy_files
@@ -44,7 +45,8 @@ def _by_content(path: Path) -> Reader:
         head = file.read(4096)
     if b"\0\0\0\0" in head or (path.suffix.lower() == ".dat" and b"\0" in head[2:]):
         return radio.read_raw
-    return labview.read_text if head.removeprefix(b"\xef\xbb\xbf").startswith(labview.TEXT_MARK) else delimited.read
+    text = head.decode(encoding_of(head), "replace").removeprefix(BYTE_ORDER_MARK)
+    return labview.read_text if text.startswith(labview.TEXT_MARK) else delimited.read
 
 
 def reader_for(path: Path, options: Stated) -> Reader:

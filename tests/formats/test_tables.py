@@ -52,6 +52,11 @@ def test_tables_as_people_save_them(tmp_path, ingested, content):
         ("1;\n2;7\n;8\n", [], [[1, 2, np.nan], [np.nan, 7, 8]]),
         ("t,a,b\n0,1,\n1,2,\n", [], [[1, 2], [np.nan, np.nan]]),
         ("1 2 3 4\n", [], [1, 2, 3, 4]),
+        ('x\n""\n1.5\n""\n2.5\n', [], [np.nan, 1.5, np.nan, 2.5]),
+        ("x\nNA\n1.5\n2.5\n", [], [np.nan, 1.5, 2.5]),
+        ("Logger 1.0\n1.5\n2.5\n", [], [1.5, 2.5]),
+        ("Channel 1,Channel 2\n1.5,3\n2.5,4\n", [], [[1.5, 2.5], [3, 4]]),
+        ("time,1,2\n0,1.5,3\n0.5,2.5,4\n", [], [[1.5, 2.5], [3, 4]]),
     ],
 )
 def test_other_tables(tmp_path, ingested, text, flags, expected):
@@ -70,11 +75,31 @@ def test_other_tables(tmp_path, ingested, text, flags, expected):
         (TABLE + "6,1\n", "Line 5 has 2 values"),
         (TABLE + "9,1,1\n", "'time (ms)' is uneven"),
         ("", "No row"),
+        (TABLE.replace("3.5", "(3.5)"), "Line 4: '(3.5)' is not a number"),
+        (TABLE.replace("0.5", "(0.5)"), "Line 2: '(0.5)' is not a number"),
+        (TABLE.replace("\n0,", "\nabout 0,"), "Line 2: 'about 0,0.5,-1.25'"),
+        (TABLE.replace("\n0,", "\nstart,"), "Line 2: 'start,0.5,-1.25'"),
+        (TABLE.replace("\n0,", "\n#####,"), "Line 2: '#####,0.5,-1.25'"),
+        (TABLE.replace("0.5", "overload"), "Line 2: '0,overload,-1.25'"),
+        (TABLE.replace("0,0.5,-1.25", "0,0.5"), "Line 2: '0,0.5'"),
+        (TABLE + "about 6,1,2\n", "Line 5: 'about 6' is not a number"),
+        ("~0.0,0.5\n0.1,0.25\n0.2,0.75\n0.3,1.5\n", "Line 1: '~0.0"),
+        ("0.0,overload\n0.1,0.25\n0.2,0.75\n0.3,1.5\n", "Line 1: '0.0,overload'"),
+        ("n,a\n0,overload\n1,5\n2,3\n3,8\n", "Line 2: '0,overload'"),
+        ("volts\n0.125*\n0.25\n0.75\n1.5\n", "Line 2: '0.125*'"),
+        ("volts\nabout 0.125\n0.25\n0.75\n1.5\n", "Line 2: 'about 0.125'"),
+        ("a,b\n0.5,1.5\n0.7,1.1\nerror,error\n" + "0.1,0.25\n" * 9, "Line 2: '0.5,1.5'"),
     ],
 )
 def test_ambiguous_and_damaged_tables(tmp_path, refused, text, words):
     (tmp_path / "t.csv").write_text(text)
     assert words in refused(tmp_path / "t.csv")
+
+
+def test_a_row_that_may_be_a_setting_or_data_is_named(tmp_path, ingested):
+    (tmp_path / "t.csv").write_text("Model,X\nOffset,0.5\n0.0,1.5\n0.1,0.25\n0.2,0.75\n")
+    assert ingested(tmp_path / "t.csv").shape == (2, 3)
+    assert "Line 2 was not read as data: 'Offset,0.5'" in ingested.said
 
 
 ROWS = np.arange(60)

@@ -43,7 +43,7 @@ def refusal(folder, text, *flags):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
         *(
             CLEAN.replace(old, new).encode()
             for old, new in [
@@ -83,7 +83,6 @@ BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(f"a{j + 1}: &a{j + 1} [{f'
         ("", "input, steps and output"),
         ("input: [", "not YAML"),
         (CLEAN.replace("  sample_rate", "\tsample_rate"), "not tabs"),
-        (CLEAN.encode("cp1252"), "w.yaml:2: The text is neither"),
         (CLEAN.replace("0.001", "0,5"), "decimal point"),
         (CLEAN.replace("48000", "48,000"), "comma"),
         (CLEAN.replace("0.001", ".nan"), "finite"),

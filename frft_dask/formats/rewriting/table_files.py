@@ -1,7 +1,6 @@
 """A text table in which only the cells of samples change. Its settings, names, times and remarks stay as they are."""
 
 import cmath
-import codecs
 import itertools
 import re
 from collections.abc import Iterator
@@ -62,8 +61,6 @@ def _line(old: str, cell: re.Pattern[str], values: dict[int, complex], decimal: 
 def rewrite(found: Recording, source: Path, path: Path) -> None:
     form: TableForm = found.encoding
     dialect, encoding = form.dialect, text_encoding(source)
-    with source.open("rb") as raw:
-        encoding = "utf-8" if encoding == "utf-8-sig" and raw.read(3) != codecs.BOM_UTF8 else encoding
     mark = re.escape(dialect.delimiter)
     cell = re.compile(
         r'(?:"[^"]*"|\S)+' if dialect.delimiter == " " else rf'(?:^|(?<={mark}))(?:"[^"]*"|[^{mark}\r\n])*'

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from frft_dask.common.quantities import hertz_in, metres_in, seconds_in
 
-# A spreadsheet's errors, such as #DIV/0!, are no comments.
-_COMMENT = re.compile(r"\s*(?!#N/A|#[A-Z/0]+[!?])(#+|%+|//)")
+# A spreadsheet's errors, such as #DIV/0! or the ##### of a narrow column, are no comments.
+_COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t][-+.]?\d)(#+|%+|//)")
 MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _PLAIN = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " "})
 DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?"
@@ -49,7 +49,7 @@ class Row(NamedTuple):
 
 
 def rows(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
-    """Those that are not empty."""
+    """Yield the rows that are not empty. A lone `""` is how pandas writes a missing value in a single column."""
     for number, line in enumerate(lines, first):
         line = line.translate(_PLAIN).rstrip("\r\n")
         if comment := _COMMENT.match(line):
@@ -60,7 +60,7 @@ def rows(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         else:
             cells = line.split(delimiter)  # csv refuses a long field, which is what a wrong delimiter gives.
-        if any(cells := [cell.strip() for cell in cells]):
+        if any(cells := [cell.strip() for cell in cells]) or line == '""':
             yield Row(number, cells, bool(comment))
 
 
@@ -81,9 +81,11 @@ def complex_number(cell: str, decimal: str) -> complex | None:
     """As Python, NumPy, MATLAB or Julia writes it."""
     if (real := number(cell, decimal)) is not None:
         return real
-    text = re.sub(r"\*?[iIj]m?(\)?)$", r"j\1", _with_point(cell, decimal).replace(" ", "")).replace("+-", "-")
+    text = re.sub(r" *([-+()]) *", r"\1", _with_point(cell, decimal)).replace("+-", "-")
+    text, has_imaginary_part = re.subn(r" ?\*?[iIj]m?(\)?)$", r"j\1", text)
     try:
-        return complex(text) if re.search(r"\d|nan", text, re.I) else None
+        # Python also takes `(0.5)`, which to an accountant is -0.5.
+        return complex(text) if has_imaginary_part and re.search(r"\d|nan", text, re.I) else None
     except ValueError:
         return None
 

@@ -1,6 +1,5 @@
 """Columns of numbers in a text or CSV file."""
 
-import codecs
 import tempfile
 from contextlib import ExitStack
 from functools import partial
@@ -13,7 +12,7 @@ from frft_dask.common.charsets import encoding_of
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated
-from frft_dask.formats.text import dialect, headings, parsing
+from frft_dask.formats.text import dialect, headings, parsing, skipped_rows
 from frft_dask.formats.text.cells import Kind
 from frft_dask.formats.text.columns import recording_of
 from frft_dask.formats.text.headings import Heading
@@ -32,14 +31,7 @@ class TableForm(NamedTuple):
 
 def text_encoding(path: Path) -> str:
     with path.open("rb") as raw:
-        head = raw.read(_SAMPLED_CHARACTERS)
-    encoding = encoding_of(head)
-    try:
-        codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeDecodeError:
-        # Numbers are the same in every code page, and most instruments write a unit's micro sign as Windows does.
-        encoding = "cp1252" if encoding.startswith("utf-8") else encoding
-    return encoding
+        return encoding_of(raw.read(_SAMPLED_CHARACTERS))
 
 
 def open_text(path: Path) -> IO[str]:
@@ -74,6 +66,7 @@ def _values(table: parsing.ParsedTable, j: int, kind: Kind) -> Any:
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     file = stack.enter_context(open_text(path))
     found = dialect.detect(first_lines(file), options.delimiter, options.decimal)
+    notes = skipped_rows.check_rows_above(found)
     table = parsing.parse(file, found, stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
     if not any(found.kinds[j] is not Kind.STAMP for j in table.used):
         raise InputError("It holds no samples.")
@@ -95,6 +88,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     recording = recording_of(columns, options, stated_rate, partial(parsing.line_of, file, found))
     recording.encoding = TableForm(found, across if is_one_row else recording.encoding, is_one_row)
     recording.notes += [
+        *notes,
         *table.notes,
         *(f"Column {j + 1} holds text, and was left out." for j in found.words if j - 1 not in found.units),
     ]

@@ -27,13 +27,17 @@ class Dialect:
     decimal: str
     first_line: int
     cells: int  # In a typical row.
-    least_cells: int  # Up to the last column that is seldom empty.
+    dense: list[int]  # The columns that have a value in most rows.
     kinds: dict[int, Kind]  # Of the columns to read.
     words: tuple[int, ...]  # The columns of labels or remarks.
     beside: tuple[int, ...]  # The columns in which settings stand beside the first rows.
     above: list[Row]
     settings: list[list[str]]  # The cells of `beside`, for each row.
     units: dict[int, str] = field(default_factory=dict)  # For a column, the unit that follows it in every row.
+
+    @property
+    def least_cells(self) -> int:
+        return self.dense[-1] + 1
 
 
 def _kinds(row: Row, decimal: str) -> list[Kind]:
@@ -80,7 +84,8 @@ class _Layout:
         own = [kinds[j] for j in self.dense]
         is_damaged = all(_LIKE_A_NUMBER.fullmatch(row.cell(j)) for j in self.dense)
         has_values = any(kind in VALUES for kind in (own if Kind.WORD in kinds else kinds))
-        return not is_a_setting and Kind.WORD not in own and (has_values or is_damaged)
+        is_missing = all(kind is Kind.EMPTY for kind in kinds)  # As R writes NA.
+        return not is_a_setting and Kind.WORD not in own and (has_values or is_damaged or is_missing)
 
     def _is_names(self, row: Row) -> bool:
         kinds = [kind_of(row.cell(j), self.decimal) for j in self.dense]
@@ -124,7 +129,7 @@ class _Layout:
             self.decimal,
             first_line,
             self.cells,
-            self.dense[-1] + 1,
+            self.dense,
             kinds,
             tuple(words),
             tuple(beside),
@@ -180,7 +185,7 @@ def _with_units_in_cells(found: Dialect, data: list[Row]) -> Dialect:
 
 def detect(lines: list[str], delimiter: str | None, decimal: str | None) -> Dialect:
     """From the first lines of a file, and whatever the user has stated."""
-    if delimiter is None and (hint := re.fullmatch(r"sep=(.)\s*", lines[0] if lines else "")):
+    if delimiter is None and (hint := re.fullmatch(r"\ufeff?sep=(.)\s*", lines[0] if lines else "")):
         delimiter = hint[1]
     if not (layouts := _candidates(lines, delimiter, decimal)):
         raise InputError(

@@ -20,6 +20,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.formats.text import cells
 from frft_dask.formats.text.cells import Kind, Row
 from frft_dask.formats.text.dialect import Dialect
+from frft_dask.formats.text.skipped_rows import is_remarked_data
 from frft_dask.formats.text.stamps import StampReader
 
 _BLOCK_CHARACTERS = 1 << 22
@@ -115,7 +116,8 @@ class _Parser:
             try:
                 values = self._values(row)
             except InputError as error:
-                if cells.kind_of(row.cells[0], self.found.decimal) is not Kind.WORD or 0 not in self.found.kinds:
+                begins_with_a_word = cells.kind_of(row.cells[0], self.found.decimal) is Kind.WORD
+                if not begins_with_a_word or 0 not in self.found.kinds or is_remarked_data(row, self.found):
                     raise
                 self.footer = self.footer or (row, error)
                 continue

@@ -15,7 +15,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
-from frft_dask.common.charsets import encoding_of
+from frft_dask.common.charsets import BYTE_ORDER_MARK, encoding_of
 from frft_dask.common.errors import InputError, size_text
 from frft_dask.storage.locations import locate
 
@@ -187,10 +187,10 @@ def read(source: str | os.PathLike[str] | Mapping[str, Any], what: str = "workfl
     if len(content) > MAX_BYTES:
         raise InputError(f"{name} is over {size_text(MAX_BYTES)}, the limit for a {what}. Is it the right file?")
     try:
-        text = content.decode(encoding_of(content))
+        text = content.decode(encoding_of(content)).removeprefix(BYTE_ORDER_MARK)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{name}:{line}: The text is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
+        raise InputError(f"{name}:{line}: The encoding of this text is unknown. Save it as UTF-8.") from None
     # DOS tools end a file with Ctrl-Z.
     return _parse(text.rstrip("\x1a"), name, Path(name).absolute().parent)
 
