@@ -25,13 +25,18 @@ from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _MOST_BYTES = {"PCM_16": 2, "PCM_24": 3, "DOUBLE": 8}
-_LARGEST_WAV = (1 << 32) - (1 << 16)
+_WRAP = 1 << 32  # The lengths in WAV and AIFF have 32 bits.
+_LARGEST_WAV = _WRAP - (1 << 16)
 # libsndfile's encoder for OGG keeps a whole write on the stack.
 _WRITTEN_AT_ONCE = 1 << 15
 _LONGEST_METADATA = 1 << 20
 _CHUNK_HEADER = struct.Struct("<4sI")
 # In the chunk `auxi` of SDR programs, the centre frequency follows two times of 16 bytes each.
 _AUXI_CENTRE = struct.Struct("<32xI")
+_TOO_LONG = (
+    "It has over 4 GiB, more than its header can state, so only a part could be read. "
+    "Save it as RF64 or W64, or split it."
+)
 
 
 class Sound(NamedTuple):
@@ -65,6 +70,10 @@ def _chunks(file: IO[bytes]) -> tuple[dict[bytes, tuple[int, int]], int]:
     while at + _CHUNK_HEADER.size <= end:
         file.seek(at)
         name, size = _CHUNK_HEADER.unpack(file.read(_CHUNK_HEADER.size))
+        if name == b"data" and b"ds64" in found:  # RF64 has the length there, after that of the file.
+            size = int.from_bytes(_content(file, found, b"ds64")[8:16], "little")
+        elif name == b"data":  # Recorders that write on past 4 GiB let the length wrap.
+            size += max(0, end - at - _CHUNK_HEADER.size - size) // _WRAP * _WRAP
         is_cut_off = at + _CHUNK_HEADER.size + size > end
         if name[:3] in (b"TAG", b"ID3"):
             return found, 0
@@ -118,15 +127,16 @@ def _samples(sound: Any) -> Recording:
     return Recording(shape, dtype, part, (0,), {1: "channel"}, attrs=attrs, seekable=seekable)
 
 
-class _Tail(io.RawIOBase):
-    """A file from some byte on."""
+class _Span(io.RawIOBase):
+    """The `size` bytes of a file from `start` on."""
 
-    def __init__(self, file: Any, start: int) -> None:
-        self._file, self._start = file, start
+    def __init__(self, file: Any, start: int, size: int) -> None:
+        self._file, self._start, self._size = file, start, size
         file.seek(start)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        return self._file.seek(offset + self._start * (whence == io.SEEK_SET), whence) - self._start
+        origin = (self._start, self._file.tell(), self._start + self._size)[whence]
+        return self._file.seek(origin + offset) - self._start
 
     def readinto(self, buffer: Any) -> int:
         return self._file.readinto(buffer)
@@ -137,25 +147,32 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     chunks, stray = _chunks(file)
     auxi, guano = _content(file, chunks, b"auxi")[: _AUXI_CENTRE.size], _content(file, chunks, b"guan")
     file.seek(0)
+    file_size, signature = path.stat().st_size, file.read(4)
+    is_too_long = file_size > _WRAP + _CHUNK_HEADER.size and signature in (b"RIFF", b"RIFX", b"FORM")
+    file.seek(0)
     try:
         sound = stack.enter_context(soundfile.SoundFile(file))
     except soundfile.LibsndfileError as error:
         if "unimplemented" not in error.error_string:
             raise ValueError(error.error_string) from None
+        if is_too_long:
+            raise InputError(_TOO_LONG) from None
         return _wide_wav(path)
     found, (start, size) = _samples(sound), chunks.get(b"data", (0, 0))
-    if stray and not size and found.seekable:
-        raw = soundfile.SoundFile(
-            _Tail(file, start), "r", sound.samplerate, sound.channels, sound.subtype, "LITTLE", "RAW"
-        )
+    if is_too_long and not (start and found.seekable):
+        raise InputError(_TOO_LONG)
+    if is_too_long or (stray and not size and found.seekable):
+        samples = _Span(file, start, file_size - start if stray else min(size, file_size - start))
+        raw = soundfile.SoundFile(samples, "r", sound.samplerate, sound.channels, sound.subtype, "LITTLE", "RAW")
         found = _samples(stack.enter_context(raw))
-        found.notes.append("Its header is unfinished, and gives no length. All that follows it was read.")
+        if stray:
+            found.notes.append("Its header is unfinished, and does not give its length. All that follows it was read.")
     elif stray and size and (left := stray * sound.frames // size):
         found.notes.append(
             f"Its header ends the data early: {left:,} of {left + sound.frames:,} frames were left unread. "
             "Mend the header, as a sound editor's repair does, to read them."
         )
-    elif start + size > path.stat().st_size and size < 0xFFFFFFFF - start:
+    elif start + size > file_size and size < 0xFFFFFFFF - start:
         found.notes.append(
             f"It is shorter than its header says, and may be cut off. {sound.frames:,} frames were read."
         )
