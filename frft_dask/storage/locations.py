@@ -16,6 +16,10 @@ def is_local(location: str) -> bool:
     return "://" not in location
 
 
+def is_http(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
+
+
 def holds_secret(url: str) -> bool:
     return bool(_SECRET.search(url))
 
@@ -45,7 +49,7 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
     if match := re.match(r"(?:file|local)://(?:localhost)?(.*)", text):
         text = match[1] if os.path.exists(match[1]) else unquote(match[1], errors="surrogateescape")
     if not is_local(text):
-        if re.search(r"[*?\[]", text) and not text.startswith("http"):
+        if re.search(r"[*?\[]", text) and not is_http(text):
             # fsspec would take these for a pattern, and a deletion could then reach other files.
             raise InputError(f"{text} holds *, ? or [. Give the URL of one store, without those.")
         return text.rstrip("/")

@@ -14,7 +14,7 @@ import zarr
 from frft_dask.common.errors import InputError
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
-from frft_dask.storage.locations import is_local
+from frft_dask.storage.locations import is_http, is_local
 from frft_dask.storage.places import files_at
 from frft_dask.storage.zarr_store import FileStore
 from frft_dask.storage.zipped import ZippedFiles
@@ -64,7 +64,7 @@ def _open(store: FileStore) -> Node:
             return zarr.open_array(store, mode="r")
         except (zarr.errors.NodeTypeValidationError, FileNotFoundError):
             # Consolidated metadata goes stale, but is all there is to go by where a server gives no listings.
-            unlisted = store.files.location.startswith("http") or store.denial
+            unlisted = is_http(store.files.location) or store.denial
             return zarr.open_group(store, mode="r", use_consolidated=None if unlisted else False)
 
 

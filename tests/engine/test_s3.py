@@ -176,3 +176,16 @@ def test_a_zip_file_in_a_bucket(s3, tmp_path):
     packed = shutil.make_archive(tmp_path / "in", "zip", store(tmp_path / "in.zarr", x := noise((6, 16)), (2, 16)))
     s3.fs.put(packed, "bucket/in.zip")
     assert error(arrays_of(fd.run(workflow(tmp_path, [{"save": "y"}], path="s3://bucket/in.zip")).output)["y"], x) == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [("a[1].npy", [1]), ("a[12].npy", [2]), ("night[1]/a.npy", [3]), ("night[1]/*.npy", [3]), ("night[12]/*.npy", [4])],
+)
+def test_a_name_that_exists_is_no_pattern(s3, tmp_path, given, expected):
+    for value, key in enumerate(["a[1].npy", "a1.npy", "night[1]/a.npy", "night1/a.npy"], 1):
+        np.save(tmp_path / "a.npy", np.full(20, value))
+        s3.fs.pipe_file(f"bucket/{key}", (tmp_path / "a.npy").read_bytes())
+    flow = {"input": {"files": f"s3://bucket/{given}"}, "steps": [{"save": "y"}]}
+    result = fd.open_result(fd.run(flow | {"output": {"path": str(tmp_path / "out.zarr")}}).output)
+    assert [int(result.array("y", name)[0]) for name in result.files["file"]] == expected

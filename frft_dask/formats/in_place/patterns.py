@@ -12,13 +12,28 @@ from pathlib import Path
 from fsspec.utils import glob_translate
 
 from frft_dask.common.errors import InputError
-from frft_dask.storage.locations import holds_secret, is_local, join, locate, split
+from frft_dask.storage.locations import holds_secret, is_http, is_local, join, locate, split
+from frft_dask.storage.places import files_at
 
 _WILDCARD = re.compile(r"[*?\[]")
 
 
 def _exists(text: str, folder: Path) -> bool:
-    return is_local(text) and os.path.lexists(folder / os.path.expanduser(text))
+    """Whether a file or a folder has just this name."""
+    if is_local(text):
+        return os.path.lexists(folder / os.path.expanduser(text))
+    above, name = split(text)
+    try:
+        return bool(name and ((files := files_at(above)).look(name) or next(files.walk(name), None)))
+    except PermissionError:  # How a store answers for a missing name, where not all of it may be listed.
+        return False
+    except OSError as error:
+        raise InputError(f"The files cannot be listed: {error}. Check the store, and run again.") from None
+
+
+def _located(text: str, folder: Path) -> str:
+    """Like `locate`, but a URL may hold the marks of a pattern, since a folder of that name exists."""
+    return locate(text, folder) if is_local(text) else text.rstrip("/")
 
 
 @dataclass(frozen=True)
@@ -35,16 +50,16 @@ class Wanted:
             text = locate(text, folder)
         parts = text.split("/")
         # A name that exists as it is written is no pattern, whatever it holds.
-        wild = (at for at, part in enumerate(parts) if _WILDCARD.search(part) and not text.startswith("http"))
+        wild = (at for at, part in enumerate(parts) if _WILDCARD.search(part) and not is_http(text))
         first = next((at for at in wild if not _exists("/".join(parts[: at + 1]), folder)), None)
         if first is None:
             text = os.path.normpath(folder / os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
             above, name = split(text)
-            return cls(locate(above, folder), name)
+            return cls(_located(above, folder), name)
         start = sum(len(part) + 1 for part in parts[:first])
         # `**.wav` is a common slip for `**/*.wav`.
         pattern = re.sub(r"\*\*+(?=[^/])", "**/*", re.sub(r"(?<=[^/*])\*\*+", "*", text[start:].rstrip("/")))
-        return cls(locate(text[:start] or ".", folder), "", pattern)
+        return cls(_located(text[:start] or ".", folder), "", pattern)
 
     def __str__(self) -> str:
         return join(self.base, self.name or self.pattern)

@@ -6,12 +6,14 @@ from frft_dask.storage.services.amazon import AmazonS3
 from frft_dask.storage.services.google import GoogleStorage
 from frft_dask.storage.services.microsoft import AzureBlobs
 from frft_dask.storage.services.service import Service
+from frft_dask.storage.services.web import WebServer
 
 # For each of fsspec's protocols: its service, and the extra that installs its library.
 _SERVICES: dict[str, tuple[type[Service], str]] = {
     **dict.fromkeys(("s3", "s3a"), (AmazonS3, "s3")),
     **dict.fromkeys(("gs", "gcs"), (GoogleStorage, "gs")),
     **dict.fromkeys(("az", "abfs", "abfss"), (AzureBlobs, "az")),
+    **dict.fromkeys(("http", "https"), (WebServer, "")),
 }
 
 

@@ -8,7 +8,7 @@ from frft_dask.storage.files import WHOLE, Listed
 
 # The most that S3 lists, or deletes, in one request.
 PAGE_KEYS = 1000
-_STAMPS = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "CRC", "created")
+_STAMPS = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "Last-Modified", "CRC", "created")
 
 
 class Page(NamedTuple):
@@ -50,7 +50,9 @@ class Service:
         except KeyError:  # From within a zip file, with fsspec of 2025.
             raise FileNotFoundError(path) from None
         # HTTP lets a server ignore a range and send the whole file, and some do so for one that counts from the end.
-        return content[span] if (span.start or 0) < 0 else content
+        start = span.start or 0
+        is_whole = start < 0 or (span.stop is not None and len(content) > span.stop - start)
+        return content[span] if is_whole else content
 
     def look(self, path: str) -> Listed | None:
         """Where there is no such file, this gives None or raises FileNotFoundError."""
