@@ -52,6 +52,6 @@ class CleanedMembers:
         if member.is_store:
             return self._write_store(member, saved, name)
         with on_this_disk(self._files, member) as path:
-            with opened(path, self._options) as found:
+            with opened(path, self._options, asks=False) as found:
                 axes = axes_in_the_file(found, self._collection.result.workflow["input"]["axes"])
             return CleanedFiles(saved, [path], replace(self._options, axes=axes), [name]).write(0, folder, origin)

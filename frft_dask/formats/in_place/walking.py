@@ -71,7 +71,8 @@ class Walk:
 
     def __init__(self, wanted: Sequence[Wanted], options: Stated, output: str) -> None:
         if len(wanted) == 1 and wanted[0].name and _holds_members(wanted[0]):
-            wanted = [Wanted(locate(str(wanted[0])))]  # It is then the root, and may be renamed.
+            folder = str(wanted[0])  # It is then the root, and may be renamed.
+            wanted = [Wanted(locate(folder) if is_local(folder) else folder)]
         self._options, self._output, self._wanted = options, output, wanted
         self.root, self.skipped = common_folder([each.base for each in wanted]), Skipped()
         self._files = files_at(self.root)

@@ -100,11 +100,7 @@ def _given_store(name: str, options: Stated) -> dict[str, Any]:
 
 def _with_image_axes(path: Path, options: Stated) -> Stated:
     """Where the file leaves open what it holds, and that looks like images."""
-    if (
-        options.axes
-        or options.sample_rate
-        or path.suffix.lower() not in (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc")
-    ):
+    if options.axes or options.sample_rate or path.suffix.lower() != ".npy":
         return options
     with opened(path, options) as found, blamed(path):
         is_images = found.guessed_core and "sample_rate" not in found.attrs and looks_like_images(found)
