@@ -2,27 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from frft_dask.arrays.arguments import resolve_axes
+from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.common.quantities import seconds_of
 from frft_dask.storage.locations import locate
+from frft_dask.storage.marks import INGEST_MARK
+from frft_dask.storage.sources.axis_labels import labels_along
 from frft_dask.storage.sources.discovery import IsAPlateError, find_array
-from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.selection import Pick, SelectedSource, SelectedSurroundings, Selection
 from frft_dask.storage.sources.source import Source
+from frft_dask.storage.sources.zero_fill import opened_source
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.dataflow.flow import Flow, numbered_axes
 from frft_dask.workflow.dataflow.framing import FrameCutter
+from frft_dask.workflow.dataflow.input_axes import InputAxes
 from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Frames, Input
 from frft_dask.workflow.steps.chirps import given_steps
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
+
+# The coordinates in which `ingest` keeps each file's size before it was padded, by the dimension that each measures.
+_FILE_SIZES = {"time": "length", "y": "height", "x": "width"}
 
 
 @dataclass(frozen=True)
@@ -190,9 +199,31 @@ def opened_store(given: Input, location: str) -> tuple[Source, Surroundings]:
     with _about("array" if given.array else "path"):
         path = find_array(root, given.array, location)
         around = Surroundings.of(root, path)
-        packing = Packing.of(around.array, zero_is_a_value=around.is_ome())
-        packing = packing if given.missing_values == "nan" else packing.unmasked()
-        return Source.of(around.array, location, path, packing), around
+        stated = given.missing_values if "missing_values" in given.model_fields_set else None
+        cure = "Under input, set `missing_values: keep` if its zeros are values, or `missing_values: nan` if not. "
+        return opened_source(around, location, path, stated, cure), around
+
+
+def _file_sizes(around: Surroundings) -> dict[str, Array]:
+    """Read the size of each file, for a store in which `ingest` padded them to one."""
+    if around.group is None or INGEST_MARK not in around.group.attrs:
+        return {}
+    coordinates = around.coordinates()
+    return {dim: np.asarray(coordinates[name][1][...]) for dim, name in _FILE_SIZES.items() if name in coordinates}
+
+
+def _input_axes(whole: Surroundings, names: list[str], shape: tuple[int, ...], selection: Selection) -> InputAxes:
+    sizes, picks = dict(zip(names, shape, strict=True)), dict(zip(names, selection.picks, strict=True))
+    return InputAxes(
+        sizes,
+        {
+            dim: range(pick, pick + 1) if isinstance(pick, int) else range(sizes[dim])[pick]
+            for dim, pick in picks.items()
+        },
+        frozenset(dim for dim, pick in picks.items() if isinstance(pick, int)),
+        frozenset(name for name, own in zip(names, whole.dims(), strict=True) if not own),
+        read_labels=lambda dim: labels_along(whole, names.index(dim)),
+    )
 
 
 def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence[Step]) -> BoundInput:
@@ -202,21 +233,17 @@ def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence
         axes = whole_axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
         spacings, notes = _sampling(given, around, axes)
     names = _names(dims, axes, _reserved(steps))
-    if given.select:
-        with _about("select"):
-            selection = _selection(given.select, names, source.shape, axes)
-            source, around = (
-                SelectedSource.within(source, selection),
-                SelectedSurroundings.within(around, names, selection),
-            )
-        axes, names = tuple(map(selection.kept(range(len(names))).index, axes)), list(selection.kept(names))
-    if 0 in source.packing.missing:
-        notes.append(
-            "The store's fill value is 0, so stored zeros read as NaN, as in xarray. "
-            "If they are values, set `missing_values: keep` under input."
-        )
+    with _about("select"):
+        selection = _selection(given.select or {}, names, source.shape, axes)
+        input_axes = _input_axes(around, names, source.shape, selection)
+        if given.select:
+            source = SelectedSource.within(source, selection)
+            around = SelectedSurroundings.within(around, names, selection)
+            axes, names = tuple(map(selection.kept(range(len(names))).index, axes)), list(selection.kept(names))
+    with _about("path"):
+        input_axes = replace(input_axes, file_sizes=_file_sizes(around))
     with _about("frames"):
-        flow = _flow(given, source, names, axes, spacings, steps)
+        flow = replace(_flow(given, source, names, axes, spacings, steps), input_axes=input_axes)
     return BoundInput(given, source, around, flow, axes, whole_axes, tuple(notes))
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 import frft_dask as fd
+from frft_dask.storage.sources import zero_fill
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, result_of, store, workflow
 
@@ -175,7 +176,8 @@ def test_whatever_xarray_wrote_reads_as_xarray_reads_it(tmp_path, zarr_format, v
         if "Failed to encode fill_value" not in str(error):
             raise
         pytest.skip("this xarray cannot write that")
-    got, expected = result_of(workflow(tmp_path, COPY))["copy"], xr.open_zarr(tmp_path / "in.zarr").volts
+    answer = {"missing_values": "nan"} if zarr_format == 2 and encoding.get("_FillValue") == 0 else {}
+    got, expected = result_of(workflow(tmp_path, COPY, **answer))["copy"], xr.open_zarr(tmp_path / "in.zarr").volts
     np.testing.assert_allclose(expected, [values], rtol=0.6)
     np.testing.assert_array_equal(got, expected)
 
@@ -191,15 +193,51 @@ def test_times_in_nanoseconds_with_a_gap_stay_exact(tmp_path, zarr_format):
     np.testing.assert_array_equal(pd.read_parquet(tmp_path / "table.parquet").ping, times)
 
 
-def test_a_fill_value_of_zero_is_told_and_can_be_kept_and_marks_nothing_in_ome_zarr(tmp_path):
-    x, options = np.arange(12, dtype="u2").reshape(3, 4), {"zarr_format": 2, "fill_value": 0}
-    store(tmp_path / "in.zarr", x, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]}, **options)
-    summary = fd.run(workflow(tmp_path, COPY))
-    assert (summary.nan_signals, "`missing_values: keep`" in summary.notes[-1]) == (1, True)
-    np.testing.assert_array_equal(result_of(workflow(tmp_path, COPY, missing_values="keep"), overwrite=True)["copy"], x)
-    nested = {"name": "v2", "separator": "/"}
-    store(tmp_path / "in.zarr", x, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]}, chunk_key_encoding=nested, **options)
-    np.testing.assert_array_equal(result_of(workflow(tmp_path, COPY), overwrite=True)["copy"], x)
+COUNTS = np.arange(12, dtype="u2").reshape(3, 4)
+
+
+def with_a_fill_value_of_zero(path, values=COUNTS, attributes=None, **options):
+    attributes = {"_ARRAY_DIMENSIONS": ["y", "x"]} | (attributes or {})
+    return store(path, values, attributes=attributes, **{"zarr_format": 2, "fill_value": 0} | options)
+
+
+def test_zeros_that_may_be_values_or_missing_are_asked_about(tmp_path, monkeypatch):
+    path = with_a_fill_value_of_zero(tmp_path / "in.zarr")
+    with pytest.raises(fd.InputError, match=r"`missing_values: keep`.*`missing_values: nan`"):
+        fd.plan(workflow(tmp_path, COPY))
+    with pytest.raises(fd.InputError, match="set fill_value to null"):
+        fd.plan(workflow(tmp_path, [{"subtract": path}, *COPY], missing_values="keep"))
+    for answer, expected in {"keep": COUNTS, "nan": np.where(COUNTS, COUNTS, np.nan)}.items():
+        np.testing.assert_array_equal(fd.lazy(workflow(tmp_path, COPY, missing_values=answer))["copy"], expected)
+    with_a_fill_value_of_zero(path, COUNTS + 1)
+    np.testing.assert_array_equal(fd.lazy(workflow(tmp_path, COPY))["copy"], COUNTS + 1)
+    monkeypatch.setattr(zero_fill, "_SEARCHED_BYTES", COUNTS.nbytes - 1)
+    with pytest.raises(fd.InputError, match="fill value 0"):
+        fd.plan(workflow(tmp_path, COPY))
+
+
+@pytest.mark.parametrize(
+    ("options", "missing"),
+    [
+        ({"chunk_key_encoding": {"name": "v2", "separator": "/"}}, None),  # A level of OME-Zarr.
+        ({"zarr_format": 3}, None),
+        ({"fill_value": None}, None),
+        ({"attributes": {"_FillValue": 0}}, 0),
+        ({"attributes": {"missing_value": 5}}, 5),
+    ],
+    ids=str,
+)
+def test_a_store_that_tells_what_its_zeros_are_is_not_asked_about(tmp_path, options, missing):
+    with_a_fill_value_of_zero(tmp_path / "in.zarr", **options)
+    expected = np.where(np.equal(COUNTS, missing), np.nan, COUNTS)
+    np.testing.assert_array_equal(fd.lazy(workflow(tmp_path, COPY))["copy"], expected)
+
+
+def test_a_coordinate_keeps_its_zero(tmp_path):
+    group = zarr.create_group(tmp_path / "in.zarr", zarr_format=2)
+    group.create_array("counts", data=COUNTS + 1, attributes={"_ARRAY_DIMENSIONS": ["y", "x"]})
+    group.create_array("y", data=np.arange(3, dtype="i2"), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["y"]})
+    assert fd.lazy(workflow(tmp_path, COPY))["y"].values.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("index", ["start", "end"])

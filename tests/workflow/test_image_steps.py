@@ -158,7 +158,7 @@ def test_autofocus_passes_on_the_field_in_focus(tmp_path, method):
         ([{"divide": "none.png"}], [1, 2], "no file"),
         ([{"divide": "small.npy"}], [1, 2], r"shape \(4, 4\)"),
         ([{"divide": "black.npy"}], [1, 2], "only zeros"),
-        ([{"divide": "pages.npy"}], [1, 2], "5 channels or pages"),
+        ([{"divide": "pages.npy"}], [1, 2], r"shape \(5, 16, 20\), which does not fit"),
         ([{"find_chirps": {"mask": "small.npy"}}], [1, 2], r"shape \(4, 4\)"),
         ([{"find_chirps": {"mask": "black.npy"}}], [1, 2], "black all over"),
         ([{"find_chirps": {"mask": "auto"}}], [2], "for images"),

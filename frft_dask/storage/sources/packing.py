@@ -46,13 +46,12 @@ class Packing:
     other_sign: bool = False  # Integers that are stored signed and meant unsigned, or the reverse.
 
     @classmethod
-    def of(cls, array: Node, zero_is_a_value: bool = False) -> "Packing":
-        """With `zero_is_a_value`, Zarr's default fill value of 0 marks nothing."""
+    def of(cls, array: Node) -> "Packing":
+        """Read an array's attributes. Zarr's default fill value of 0 marks nothing here: see zero_fill.py."""
         attrs, dtype = array.attrs, np.dtype(array.dtype)
         fills = [attrs.get("_FillValue")]
         # In Zarr v2, xarray keeps _FillValue as the array's own fill value.
-        counts = array.fill_value or "scale_factor" in attrs or not zero_is_a_value
-        if "_ARRAY_DIMENSIONS" in attrs and dtype.kind != "b" and counts:
+        if "_ARRAY_DIMENSIONS" in attrs and dtype.kind != "b" and array.fill_value:
             fills.insert(0, array.fill_value)
         fill, *others = _marks(fills) or [None]
         others += _marks(np.ravel(attrs.get("missing_value", [])).tolist())

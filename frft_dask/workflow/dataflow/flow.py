@@ -11,8 +11,10 @@ import numpy as np
 from frft_dask.common.boxes import Box, Shape, ceil_div
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError
+from frft_dask.storage.sources.axis_labels import Labels
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.dataflow.framing import FrameCutter
+from frft_dask.workflow.dataflow.input_axes import InputAxes
 from frft_dask.workflow.dataflow.tiling import TileRow
 
 # A file with one channel, or a grey picture, has no such dimension.
@@ -42,6 +44,7 @@ class NamedArray:
     dims: tuple[str | None, ...]
     shape: Shape
     dtype: DType
+    labels: Mapping[int, Mapping[str, Labels]] = field(default_factory=dict)  # By axis, and by coordinate.
 
 
 class EarlierSweep(NamedTuple):
@@ -76,6 +79,7 @@ class Flow:
     tiles_to_cut: tuple[TileRow, ...] = ()  # Until then.
     reductions: dict[str, NamedArray] = field(default_factory=dict)  # Those so far.
     sweeps: dict[str, EarlierSweep] = field(default_factory=dict)
+    input_axes: InputAxes = field(default_factory=InputAxes, compare=False, repr=False)
 
     @property
     def shape(self) -> Shape:

@@ -15,7 +15,7 @@ from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.storage.sources.source import HeldArray, Source
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Flow, NamedArray, Needs
+from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.dataflow.matching import MatchedArray, matched
 from frft_dask.workflow.language.validation import Location, Number
 from frft_dask.workflow.steps.given_files import GivenArray, given_array
@@ -53,7 +53,7 @@ class Arithmetic(Step):
         if isinstance(self.by, float):
             self._check(number := np.array([self.by]))
             loaded = self.model_copy()
-            loaded._given = GivenArray(HeldArray.holding(number), self._name)
+            loaded._given = GivenArray(HeldArray.holding(number), self._name, {})
             return loaded.for_member(flow, budget)
         if self.by in flow.reductions:
             return self.for_member(flow, budget)
@@ -65,14 +65,11 @@ class Arithmetic(Step):
         return loaded.for_member(flow, budget)
 
     def for_member(self, flow: Flow, budget: int) -> Self:
-        if (given := self._given) is None:
-            array = flow.reductions.get(self._name)
-        else:
-            array = NamedArray(self._name, given.source.dims, given.source.shape, given.source.dtype)
+        array = self._given.described(self._name, flow) if self._given else flow.reductions.get(self._name)
         if array is None:
             raise InputError(f"No earlier reduce has written '{self.by}'. Mend that step first.")
         fitted = self.model_copy()
-        fitted._matched = matched(array, flow, self._name)
+        fitted._matched = matched(array, flow)
         return fitted
 
     def known_by_content(self) -> dict[str, Any]:
@@ -90,11 +87,12 @@ class Arithmetic(Step):
         return {self._name: self._matched.region(flow, box)}
 
     def _dtype(self, flow: Flow) -> DType:
-        is_complex = self._matched.array.dtype.kind == "c"
+        is_complex = self._matched.dtype.kind == "c"
         return np.result_type(float_dtype(flow.dtype), np.complex64 if is_complex else np.float32)
 
     def declare(self, flow: Flow) -> Needs:
-        dtype, cut = self._dtype(flow), 2 * self._matched.array.dtype.itemsize * bool(flow.tiles)
+        is_copied = flow.tiles or not all(isinstance(indices, range) for indices in self._matched.indices)
+        dtype, cut = self._dtype(flow), 2 * self._matched.dtype.itemsize if is_copied else 0
         return Needs(replace(flow, dtype=dtype, units=None), item_bytes=flow.samples * (dtype.itemsize + cut))
 
     def apply(self, block: Block, flow: Flow) -> Array:
