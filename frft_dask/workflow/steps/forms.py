@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from frft_dask.common.dtypes import Array, DType, real_dtype
+from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.workflow.language.validation import AnyCase
 
 Form = Annotated[Literal["magnitude", "power", "phase", "real"], AnyCase]
@@ -13,8 +13,7 @@ Form = Annotated[Literal["magnitude", "power", "phase", "real"], AnyCase]
 def converted(data: Array, form: str | None) -> Array:
     if form in (None, "complex"):
         return data
-    if data.dtype.kind not in "fc":
-        data = data.astype(real_dtype(data.dtype))
+    data = data.astype(float_dtype(data.dtype), copy=False)  # Integers would wrap around, and float16 overflow.
     if form in ("magnitude", "power"):
         size = np.abs(data)
         return size if form == "magnitude" else np.square(size, out=size)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from frft_dask.common.dtypes import Array, DType, float_dtype, integer_range
-from frft_dask.common.errors import InputError
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Name
@@ -31,6 +31,18 @@ def _cast(data: Array, dtype: DType) -> Array:
             limits, own = np.iinfo(dtype), np.iinfo(data.dtype)
             data = data.clip(max(limits.min, own.min), min(limits.max, own.max))
     return data.astype(dtype, copy=False)
+
+
+def _check_range(data: Array, stored: Array, name: str) -> None:
+    """Refuse values that have become infinite only because the type in which they are stored is too narrow."""
+    if stored.dtype.kind not in "fc" or np.can_cast(data.dtype, stored.dtype):
+        return
+    if (is_infinite := np.isinf(stored)).any() and (lost := data[is_infinite & np.isfinite(data)]).size:
+        largest, limit = np.abs(lost.astype(complex)).max(), float(np.finfo(stored.dtype).max)
+        raise RunError(
+            f"'{name}' has values as large as {largest:.6g}, and {stored.dtype} holds at most {limit:.6g}. "
+            "Give a wider dtype or divide first, and run with --overwrite."
+        )
 
 
 class Save(Step):
@@ -59,6 +71,10 @@ class Save(Step):
 
     def label(self) -> str:
         return f"save {self.name}" * self.name[0].isalnum()
+
+    def _is_widened(self, flow: Flow) -> bool:
+        """A power may leave the range of single precision, so one that is stored in double is also taken in that."""
+        return self.form == "power" and self._dtype(flow) in (np.float64, np.complex128)
 
     def _dtype(self, flow: Flow) -> DType:
         natural = converted_dtype(float_dtype(flow.dtype) if self.merge_frames else flow.with_window().dtype, self.form)
@@ -97,7 +113,8 @@ class Save(Step):
         output = Output(self.name, axes, dtype, converted_units(flow.units, self.form), True, turned=flow.turned)
         output = replace(output, is_a_view=dtype == flow.dtype and not (self.form or flow.framing))
         size = float_dtype(flow.dtype).itemsize
-        copies = (
+        copies = 2 * size if self._is_widened(flow) else 0
+        copies += (
             3 * size * bool(flow.framing) + size * bool(self.form) + 24 * (dtype.kind in "iu" and dtype != flow.dtype)
         )
         return Needs(flow, (output,), item_bytes=copies * flow.samples, written_as=written)
@@ -109,5 +126,9 @@ class Save(Step):
             data = np.moveaxis(flow.framing.merge(frames, block.frames, block.box[at], flow.tapered), -1, at)
         else:
             data = flow.as_stored(block.own(flow, block.windowed(flow)))
-        block.sink(self.name, _cast(converted(data, self.form), self._dtype(flow)), 0)
+        if self._is_widened(flow):
+            data = data.astype(np.result_type(data, np.float64), copy=False)
+        data = converted(data, self.form)
+        _check_range(data, stored := _cast(data, self._dtype(flow)), self.name)
+        block.sink(self.name, stored, 0)
         return block.data
