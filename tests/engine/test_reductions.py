@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
 import frft_dask as fd
@@ -138,11 +139,11 @@ def test_a_slow_step_is_taken_once_and_a_quick_one_again(tmp_path):
         (None, (5, 6), lambda other: other),
         (None, (3,), lambda other: other[:, None, None]),
         (None, (6, 3, 5, 6), lambda other: other),
-        (("band", "row", "column"), (1, 5, 6), lambda other: other),
-        (None, (5, 6, 3), lambda other: np.moveaxis(other, 2, 0)),
+        (("band", "y", "x"), (1, 5, 6), lambda other: other),
+        (None, (5, 3), lambda other: other.T[:, :, None]),
     ],
 )
-def test_dimensions_are_matched_by_name_and_then_by_size(tmp_path, dims, shape, index):
+def test_dimensions_are_matched_by_name_or_if_they_have_none_by_size(tmp_path, dims, shape, index):
     x, other = stack(tmp_path, noise((6, 3, 5, 6)).real, (2, 2, 5, 6), "tcyx"), noise(shape, 1).real
     path = store(tmp_path / "other.zarr", other, dimension_names=dims)
     steps = [{"subtract": path}, {"save": "less"}, {"multiply": {"by": path}}, {"save": "times"}]
@@ -186,3 +187,49 @@ def test_what_cannot_be_done_is_refused(tmp_path, steps, words):
     with pytest.raises(fd.InputError, match=words):
         fd.run(workflow(tmp_path, steps, axes=["y", "x"]))
     assert not (tmp_path / "out.zarr").exists()
+
+
+@pytest.mark.parametrize(("samples", "hop"), [(103, 16), (103, 5), (103, 20), (96, 16), (11, 16)])
+def test_a_padded_frame_counts_only_if_it_is_the_only_one(tmp_path, samples, hop):
+    x = stack(tmp_path, sample((2, samples), "u2") + 7, (1, 40), ("channel", "time"))
+    rolling = [
+        {"reduce": {"name": f"near {n}", "along": "frame", "statistic": n, "window": 3}} for n in ("min", "median")
+    ]
+    swept = {"reduce": {"name": "swept", "along": ["frame", "channel"], "of": "sweep", "as": "power"}}
+    steps = [*reductions("frame"), *rolling, {"sweep": {"orders": [1]}}, swept]
+    got = fd.lazy(workflow(tmp_path, steps, frames={"length": 16, "hop": hop})).compute(scheduler="sync")
+    frames = sliding_window_view(np.pad(x, [(0, 0), (0, max(0, 16 - samples))]), 16, axis=1)[:, ::hop]
+    for name in STATISTICS:
+        np.testing.assert_allclose(got[name], expected := by_numpy(name, frames, 1), 1e-12, err_msg=name)
+        assert got[name].dtype == expected.dtype
+    for name in ("min", "median"):
+        windows = [frames[:, max(0, at - 1) : at + 2] for at in range(got.sizes["frame"])]
+        np.testing.assert_array_equal(got[f"near {name}"], np.stack([by_numpy(name, w, 1) for w in windows], 1))
+    spectra = np.fft.fftshift(abs(np.fft.fft(frames, norm="ortho")) ** 2, -1)
+    np.testing.assert_allclose(got["swept"][0], spectra.mean((0, 1)), rtol=1e-4, atol=1e-2)
+
+
+def test_a_frame_counts_once_the_recording_has_filled_it(tmp_path):
+    x = noise((1, 200)).real
+    stack(tmp_path, x[:, :70], (1, 10), ("channel", "time"))
+    steps = [*reductions("frame", ["mean"]), {"reduce": {"name": "near", "along": "frame", "window": 3}}]
+    fd.run(flow := workflow(tmp_path, steps, frames={"length": 16}))
+    zarr.open_array(tmp_path / "in.zarr").append(x[:, 70:], axis=1)
+    got, frames = arrays_of(fd.run(flow).output), x[:, :192].reshape(1, 12, 16)
+    np.testing.assert_allclose(got["mean"], by_numpy("mean", frames, 1))
+    np.testing.assert_allclose(got["near"][:, 3], by_numpy("mean", frames[:, 2:5], 1))
+
+
+def test_the_padding_of_shorter_files_does_not_count(tmp_path):
+    files = {"a": np.full(40, 3, "i2"), "b": np.full(70, 5, "i2"), "c": np.full(70, 7, "i2")}
+    for name, values in files.items():
+        np.save(tmp_path / name, values)
+    fd.ingest([tmp_path / f"{name}.npy" for name in files], tmp_path / "in.zarr", pad=True)
+    frames = fd.lazy(workflow(tmp_path, reductions("frame", ["mean"]), frames={"length": 16}))
+    np.testing.assert_array_equal(frames["mean"], np.broadcast_to([[3], [5], [7]], (3, 16)))
+    across = fd.lazy(workflow(tmp_path, [{"crop": [30, 50]}, *reductions("file", ["min"])]))
+    assert across["min"].values.tolist() == [3] * 10 + [5] * 10
+    steps = [*reductions("frame", ["mean"]), {"reduce": {"name": "all", "along": ["file", "frame"]}}]
+    given = {"files": str(tmp_path / "[bc].npy"), "frames": {"length": 16}}
+    result = fd.open_result(fd.run(workflow(tmp_path, steps) | {"input": given}, scheduler="sync").output)
+    assert (set(result.array("mean", "b.npy").values), set(result.array("all").values)) == ({5}, {6})

@@ -31,6 +31,13 @@ def reduced_dtype(statistic: str, dtype: DType, is_rolling: bool) -> DType:
     return np.sum(np.zeros(1, dtype)).dtype if statistic == "sum" else np.dtype(np.float64)
 
 
+def as_result(values: Array, dtype: DType) -> Array:
+    """Cast a statistic to its type. Integers have no NaN, so they are 0 where there was nothing but padding."""
+    if values.dtype.kind == "f" and dtype.kind in "iub":
+        values = np.nan_to_num(values)
+    return values.astype(dtype, copy=False)
+
+
 @dataclass(frozen=True)
 class Total:
     """For values of the type `of`. The others are built on it."""

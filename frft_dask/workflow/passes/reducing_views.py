@@ -12,7 +12,7 @@ from frft_dask.common.boxes import Box, Shape, ceil_div, sizes_of, whole_of
 from frft_dask.common.dtypes import Array, DType, real_dtype
 from frft_dask.storage.sources.source import Reader
 from frft_dask.workflow.dataflow.block import Fetch
-from frft_dask.workflow.dataflow.statistics import Total, gaps_in, medians, rows_ordered_at_once
+from frft_dask.workflow.dataflow.statistics import Total, as_result, gaps_in, medians, rows_ordered_at_once
 from frft_dask.workflow.passes.views import Changes, View, replaced
 
 # A state has 16 bytes where a camera's sample has 2. Groups of this size make the states a sixteenth of the data.
@@ -141,7 +141,7 @@ class Finished(_Dropping):
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
         state = read(self.needed(region)).reshape(-1, *sizes_of(region))
-        return self.statistic.result(state, self.count).astype(self.dtype, copy=False)
+        return as_result(self.statistic.result(state, self.count), self.dtype)
 
     def memory(self, length: Shape) -> int:
         return 3 * prod(length) * self.statistic.dtype.itemsize
@@ -210,7 +210,7 @@ class Rolling(View):
             states, centres = self.statistic.blank(shape), np.r_[own].reshape(-1, *[1] * (values.ndim - 1))
             self.statistic.add(states[:, first : first + len(values)], values, gaps_in(values))
             counts = np.minimum(centres + ahead + 1, self.flow.shape[self.axis]) - np.maximum(centres - back, 0)
-            found = self.statistic.result(self._merged(states, count), counts).astype(self.dtype, copy=False)
+            found = as_result(self.statistic.result(self._merged(states, count), counts), self.dtype)
         return np.moveaxis(found, 0, self.axis)
 
     def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:

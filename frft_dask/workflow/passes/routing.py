@@ -10,6 +10,7 @@ from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.dataflow.statistics import merging
 from frft_dask.workflow.passes.computed import Computed
 from frft_dask.workflow.passes.one_pass import INPUT, SCRATCH, Pass, fused, is_scratch, keeping, of_samples
+from frft_dask.workflow.passes.padding import without_padding
 from frft_dask.workflow.passes.reducing_views import Finished, Folded, Median, Rolling, group_size
 from frft_dask.workflow.passes.views import Merged, Tiled, View, Window
 from frft_dask.workflow.program import DeclaredStep, Program
@@ -165,8 +166,10 @@ class _Router:
         if takes_all_at_once and (sweep or not stream.is_pointwise):
             self._keep(f"the data for {step.name}", reads, views, data, name := self._scratch(), is_read_across=True)
             reads, views = name, ()
+        if step.window != 1 and (unpadded := without_padding(data, subject, step.dims(flow))):
+            views, data = (*views, unpadded), replace(data, dtype=unpadded.dtype)
         axes, what = tuple(map(dims.index, step.dims(flow))), f"{step.name}, the {step.statistic}"
-        statistic = None if step.statistic == "median" else merging(step.statistic, subject.dtype)
+        statistic = None if step.statistic == "median" else merging(step.statistic, data.dtype)
         last: View
         if step.window or not axes:  # A member may lack the dimension, and then has one item along it.
             last = Rolling(data, axes[0] if axes else 0, step.window or 1 if axes else 1, statistic, output.dtype)
