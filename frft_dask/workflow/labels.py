@@ -14,10 +14,12 @@ from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
-from frft_dask.workflow.passes.levels import levels_of
+from frft_dask.workflow.passes.levels import ome_images
 from frft_dask.workflow.passes.one_pass import is_scratch
 from frft_dask.workflow.program import Program
 
+# The attribute of a search's `snr_db` that holds the input's size along each dimension, before `select` and `crop`.
+INPUT_SIZES = "input_sizes"
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
 _LONGEST_RAMP = 1 << 22
@@ -168,11 +170,12 @@ def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tup
         for output in (each for each in declared.needs.outputs if not is_scratch(each.name)):
             flow = declared.needs.written_as or declared.flow
             groups.setdefault("".join(output.name.rpartition("/")[:2]), []).append((flow, output))
+    if images := ome_images(bound, program):  # The grid of the image that a viewer opens keeps the input's names.
+        groups[""].sort(key=lambda member: member[0].grid != images[0].flow.grid)
     by_name = {array.name: array for array in arrays}
     constants = [each for group, members in groups.items() for each in _label_group(bound, group, members, by_name)]
     tables = {name: table for declared in program.steps for name, table in declared.needs.tables.items()}
     constants += [_constant(name, dims, each.shape, each, units=units) for name, (dims, each, units) in tables.items()]
-    for output in program.outputs:
-        for name in levels_of(output.name, by_name)[1:]:
-            by_name[name] = replace(by_name[name], dims=by_name[output.name].dims)
+    for name in [name for name in by_name if name.endswith("/snr_db")]:
+        by_name[name] = replace(by_name[name], attrs=by_name[name].attrs | {INPUT_SIZES: bound.flow.input_axes.sizes})
     return list(by_name.values()), constants

@@ -1,76 +1,106 @@
 """OME-Zarr 0.5 metadata for each saved array that is a real image like the input."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from frft_dask.common.dtypes import integer_range
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.dataflow.flow import Flow, Output
-from frft_dask.workflow.passes.levels import levels_of, ome_images
+from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
+from frft_dask.workflow.passes.display_windows import Window, window_of
+from frft_dask.workflow.passes.levels import OmeImage, ome_images
 from frft_dask.workflow.program import Program
-from frft_dask.workflow.steps.arithmetic import Divide, Multiply
-
-# What a quotient of two images of one scene is shown within.
-_AROUND_ONE = {"min": 0.0, "max": 2.0, "start": 0.0, "end": 2.0}
 
 
-def _transforms(
-    given: Sequence[dict[str, Any]], kept: list[int], zoom: Any = 1, shift: Any = 0
-) -> list[dict[str, Any]]:
-    """For pixels that are `zoom` times as large, and of which the first lies at the index `shift` of those `given`."""
-    own = {each["type"]: np.take(each[each["type"]], kept) for each in given if each["type"] in each}
-    scale = own.get("scale", np.ones(len(kept)))
-    found = [{"type": "scale", "scale": (scale * zoom * 1.0).tolist()}]
-    translation = own.get("translation", 0.0) + scale * shift * 1.0
-    is_moved = "translation" in own or translation.any()
-    return found + [{"type": "translation", "translation": translation.tolist()}] * bool(is_moved)
+class _Placement(NamedTuple):
+    """Where the pixels lie along one axis: how far apart, the centre of the first, and in which unit."""
+
+    scale: float
+    translation: float
+    unit: str | None
 
 
-def _multiscale(bound: BoundInput, flow: Flow, output: Output, arrays: dict[str, StoredArray]) -> dict[str, Any]:
-    image, dims = bound.surroundings.image or {}, [axis.name for axis in output.axes]
-    kept, is_halved = [bound.flow.dims.index(dim) for dim in dims], np.isin(dims, flow.item_dims)
-    origins = dict(zip(flow.item_dims, flow.origin, strict=False))
-    corner = np.array([-origin if math.isfinite(origin := origins.get(dim, 0)) else 0 for dim in dims])
-    given, levels = image["datasets"][0].get("coordinateTransformations") or (), list[dict[str, Any]]()
-    for path in levels_of(output.name, arrays):
-        zoom = np.where(is_halved, 2 ** len(levels), 1)  # A pixel's place is that of its centre.
-        levels.append(
-            {"path": path, "coordinateTransformations": _transforms(given, kept, zoom, corner + (zoom - 1) / 2)}
-        )
-    axes = [image["axes"][at] | {"name": dim} for at, dim in zip(kept, arrays[output.name].dims, strict=True)]
-    shared = {key: _transforms(image[key], kept) for key in ("coordinateTransformations",) if image.get(key)}
-    return {"name": output.name, "axes": axes, **shared, "datasets": levels}
+def _in_the_input(image: dict[str, Any], axis: int) -> _Placement:
+    """Compose the transformations of the input's level with those that all its levels share."""
+    scale, translation = 1.0, 0.0
+    for holder in (image["datasets"][0], image):
+        for transformation in holder.get("coordinateTransformations") or ():
+            if "scale" in transformation:
+                scale, translation = (value * transformation["scale"][axis] for value in (scale, translation))
+            elif "translation" in transformation:
+                translation += transformation["translation"][axis]
+    return _Placement(scale, translation, image["axes"][axis].get("unit"))
 
 
-def _is_a_quotient(program: Program, output: Output) -> bool:
-    writer = next(at for at, declared in enumerate(program.steps) if output in declared.needs.outputs)
-    scalings = [each.step for each in program.steps[:writer] if isinstance(each.step, Divide | Multiply)]
-    return bool(scalings) and isinstance(scalings[-1], Divide)
+def _placement(bound: BoundInput, flow: Flow, dim: str) -> _Placement:
+    """Return where an output's pixels lie along `dim`. It agrees with the coordinate that labels.py gives them."""
+    stored = _in_the_input(bound.surroundings.image or {}, axis := bound.flow.dims.index(dim))
+    if dim not in flow.item_dims:
+        return stored
+    core = flow.item_dims.index(dim)
+    size, origin, step = flow.item_shape[core], flow.origin[core], flow.steps[core]
+    if not math.isfinite(origin):  # After a crop in a fractional domain, or where each image has its own pixel size.
+        return _Placement(1.0, 0.0, None)
+    if not is_untransformed(flow.turned):
+        return _Placement(1 / math.sqrt(size), -(size // 2) / math.sqrt(size), None)
+    own = bound.surroundings.spacing(axis)
+    if own and math.isclose(step, own.step) and not flow.resampled:
+        return stored._replace(translation=stored.translation - origin * stored.scale)
+    return _Placement(step, -origin * step, stored.unit if flow.step_units[core] == stored.unit else None)
 
 
-def _channels(bound: BoundInput, program: Program, output: Output) -> dict[str, Any]:
-    """Their names and colours. A group has one such list, so it is that of its first image."""
-    image, dims = bound.surroundings.image or {}, [axis.name for axis in output.axes]
-    axes = zip(bound.flow.dims, image["axes"], strict=True)
-    if "omero" not in image or any(axis.get("type") == "channel" and dim not in dims for dim, axis in axes):
+def _dataset(image: OmeImage, placements: dict[str, _Placement], level: int) -> dict[str, Any]:
+    scales, translations = [], []
+    for dim, (scale, translation, _) in placements.items():
+        zoom = 2**level if dim in image.flow.item_dims else 1
+        scales.append(scale * zoom)
+        translations.append(translation + scale * (zoom - 1) / 2)  # A pixel's place is that of its centre.
+    transformations = [{"type": "scale", "scale": scales}, {"type": "translation", "translation": translations}]
+    return {"path": image.path(level), "coordinateTransformations": transformations}
+
+
+def _input_axes(bound: BoundInput) -> dict[str, dict[str, Any]]:
+    return dict(zip(bound.flow.dims, (bound.surroundings.image or {})["axes"], strict=True))
+
+
+def _multiscale(bound: BoundInput, image: OmeImage, paths: Container[str]) -> dict[str, Any]:
+    placements, axes = {dim: _placement(bound, image.flow, dim) for dim in image.dims}, []
+    for dim, placement in placements.items():
+        axis = {"name": dim, "type": _input_axes(bound)[dim].get("type"), "unit": placement.unit}
+        axes.append({key: value for key, value in axis.items() if value})
+    levels = itertools.takewhile(lambda level: image.path(level) in paths, itertools.count())
+    datasets = [_dataset(image, placements, level) for level in levels]
+    return {"name": image.output.name, "axes": axes, "datasets": datasets}
+
+
+def _stated_window(bound: BoundInput, channel: dict[str, Any], low: str, high: str) -> Window | None:
+    """Return the ends `low` and `high` of an input channel's window. For integers they default to the type's."""
+    dtype = bound.source.dtype
+    ends = dict(zip((low, high), integer_range(dtype), strict=True)) if dtype.kind in "iu" else {}
+    ends |= {key: value for key, value in (channel.get("window") or {}).items() if isinstance(value, int | float)}
+    return (float(ends[low]), float(ends[high])) if low in ends and high in ends else None
+
+
+def _rendering(bound: BoundInput, program: Program, image: OmeImage) -> dict[str, Any]:
+    """Return the channels' names, colours and windows; or nothing, since the specification demands all the windows."""
+    if any(axis.get("type") == "channel" and dim not in image.dims for dim, axis in _input_axes(bound).items()):
         return {}
-    stored = bound.source.dtype
-    highest = float(np.iinfo(stored).max) if stored.kind in "iu" else 1.0
-    usual, channels = {"min": 0.0, "max": highest, "start": 0.0, "end": highest}, []
-    for each in image["omero"]["channels"]:  # The specification demands a colour and a whole window.
-        window = _AROUND_ONE if _is_a_quotient(program, output) else usual | (each.get("window") or {})
-        channels.append(each | {"color": str(each.get("color") or "FFFFFF").lstrip("#"), "window": window})
-    return {"omero": {"channels": channels}}
+    channels = []
+    for channel in (bound.surroundings.image or {}).get("omero", {}).get("channels", ()):
+        if not (shown := window_of(program, image.output.name, _stated_window(bound, channel, "start", "end"))):
+            return {}
+        limits = window_of(program, image.output.name, _stated_window(bound, channel, "min", "max")) or shown
+        window = {"min": limits[0], "max": limits[1], "start": shown[0], "end": shown[1]}
+        channels.append(channel | {"color": str(channel.get("color") or "FFFFFF").lstrip("#"), "window": window})
+    return {"omero": {"channels": channels}} if channels else {}
 
 
 def group_attributes(bound: BoundInput, program: Program, arrays: Sequence[StoredArray]) -> dict[str, Any]:
-    """`arrays` have been labelled. A viewer opens the first image, so saved ones come before reductions."""
-    reductions = program.after.reductions
-    images = sorted(ome_images(bound, program), key=lambda image: image[1].name in reductions)
-    if not images:
+    """Describe the images among `arrays`. A group has one list of channels, which is that of its first image."""
+    paths = {array.name for array in arrays}
+    if not (images := [image for image in ome_images(bound, program) if image.path(0) in paths]):
         return {}
-    multiscales = [_multiscale(bound, *image, {array.name: array for array in arrays}) for image in images]
-    return {"ome": {"version": "0.5", "multiscales": multiscales, **_channels(bound, program, images[0][1])}}
+    multiscales = [_multiscale(bound, image, paths) for image in images]
+    return {"ome": {"version": "0.5", "multiscales": multiscales, **_rendering(bound, program, images[0])}}

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import tifffile
+import xarray as xr
 import zarr
 from ome_zarr_models.common.omero import Omero
 from ome_zarr_models.v05.image import Image
@@ -60,7 +62,7 @@ def test_a_crop_gets_a_pyramid_at_its_place_with_the_channels_and_the_time_step(
 
 def test_a_quotient_its_background_and_one_channel(tmp_path, movie):
     median = {"reduce": {"name": "background", "along": "t", "statistic": "median"}}
-    steps = [median, {"divide": "background"}, {"highpass": 1}, {"save": {"name": "even", "merge_tiles": True}}]
+    steps = [median, {"divide": "background"}, {"save": {"name": "even", "merge_tiles": True}}]
     ome = described(
         workflow(tmp_path, steps, axes=["y", "x"], select={"c": [1, 2]}, tiles={"size": 600, "overlap": 32})
     )
@@ -77,3 +79,75 @@ def test_a_growing_movie_keeps_its_levels(tmp_path, movie):
     assert fd.run(flow).units_skipped >= first.units_total // 2
     smallest = arrays_of(first.output)["level_3/all"]
     np.testing.assert_array_equal(smallest[3], smallest[0])
+
+
+@pytest.fixture
+def small(tmp_path, movie):
+    """The movie, cut down to images that need no pyramid."""
+    zarr.open_array(tmp_path / "in.zarr/0").resize((3, 2, 16, 64))
+    return movie[..., :16, :64]
+
+
+MEDIAN = {"reduce": {"name": "background", "along": "t", "statistic": "median"}}
+TURN = {"transform": {"order": 0.5}}
+MAGNITUDE = {"save": {"name": "shown", "as": "magnitude"}}
+FRESNEL = {"propagate": {"distance": 32, "wavelength": 0.5, "method": "fresnel"}}
+
+
+def test_each_image_has_the_size_of_its_own_pixels_and_the_usual_names(tmp_path, small):
+    before = [MEDIAN, {"crop": [[4, 12], [0, 32]]}, {"save": "part"}, FRESNEL, MAGNITUDE]
+    after = [TURN, {"save": {"name": "turned", "as": "power"}}, {"crop": [[0, 4], [0, 4]]}]
+    flow = workflow(tmp_path, [*before, *after, {"save": {"name": "corner", "as": "real"}}], axes=["y", "x"])
+    images = {image.name: image for image in described(flow).multiscales}
+    assert list(images) == ["part", "shown", "turned", "corner", "background"]
+    assert {"".join(axis.name for axis in image.axes) for image in images.values()} == {"tcyx", "cyx"}
+    # Fresnel's pixel is the input's, times the secant of the angle whose tangent is wavelength z / (n spacing^2).
+    magnified = [step * np.hypot(1, 0.5 * 32 / (n * step**2)) for n, step in ((8, 0.5), (32, 0.25))]
+    pixels = {"part": [0.5, 0.25], "background": [0.5, 0.25], "shown": magnified}
+    for name, pixel in (pixels | {"turned": [8**-0.5, 32**-0.5], "corner": [1, 1]}).items():
+        np.testing.assert_allclose(places(images[name])[0][0][-2:], pixel, err_msg=name)
+        assert images[name].axes[-1].unit == ("micrometer" if name in pixels else None)
+    got = arrays_of(tmp_path / "out.zarr")
+    np.testing.assert_array_equal(got[images["background"].datasets[0].path], np.median(small, 0))
+    assert xr.open_zarr(tmp_path / "out.zarr").part.dims == tuple("tcyx")
+
+
+@pytest.mark.parametrize("steps", [[{"save": "plain"}, TURN], [TURN, {"crop": [[0, 4], [0, 4]]}]], ids=str)
+def test_a_tiff_of_a_fractional_domain_has_no_pixel_size(tmp_path, small, steps):
+    output = fd.run(workflow(tmp_path, [*steps, MAGNITUDE], axes=["y", "x"])).output
+    fd.export(output, tmp_path / "shown.tif", name="shown")
+    with tifffile.TiffFile(tmp_path / "shown.tif") as file:
+        assert (file.pages[0].resolution, file.imagej_metadata) == ((1, 1), None)
+
+
+@pytest.mark.parametrize(
+    ("steps", "form", "window"),
+    [
+        ([{"divide": 2}], None, (50, 450)),
+        ([{"subtract": 500}, {"multiply": -2}], "power", (0, 800**2)),
+        ([MEDIAN, {"subtract": "background"}], None, (-800, 800)),
+        ([TURN], "phase", (-np.pi, np.pi)),
+        ([TURN], "magnitude", None),
+        (["log"], None, None),
+        ([MEDIAN, {"divide": "background"}, {"highpass": 1}], None, None),
+    ],
+)
+def test_a_window_shows_the_data_or_is_left_to_the_viewer(tmp_path, small, steps, form, window):
+    flow = workflow(tmp_path, [*steps, {"save": {"name": "shown", "as": form}}], axes=["y", "x"], select={"c": 0})
+    ome, shown = described(flow), arrays_of(tmp_path / "out.zarr")["shown"]
+    if window is None:
+        assert not hasattr(ome, "omero")
+    else:
+        assert (channels(ome)[0].window.start, channels(ome)[0].window.end) == window
+        assert window[0] - 1e-6 <= shown.min() < shown.max() <= window[1] + 1e-6
+
+
+def test_an_array_with_one_axis_of_space_is_no_image(tmp_path, small):
+    profile = {"reduce": {"name": "profile", "along": "y"}}
+    assert [image.name for image in described(workflow(tmp_path, [profile, {"save": "all"}])).multiscales] == ["all"]
+
+
+def test_channels_are_matched_by_their_names(tmp_path, small):
+    xr.DataArray([3, 2], {"c": ["GFP", "DAPI"]}, "c", "gain").to_zarr(tmp_path / "gain.zarr", zarr_format=2)
+    flow = workflow(tmp_path, [{"multiply": str(tmp_path / "gain.zarr")}, {"save": "even"}], axes=["y", "x"])
+    np.testing.assert_array_equal(fd.lazy(flow)["even"], small * np.reshape([2, 3], (2, 1, 1)))

@@ -17,6 +17,7 @@ from frft_dask.storage.zarr_reading import Node, quietly
 RATE_KEYS = ("sample_rate", "sampling_rate", "samplerate", "sampling_frequency", "fs")
 # A longer coordinate is checked for evenness at its two ends, and by its whole span.
 _CHECKED = 1 << 21
+_OME_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
 class Spacing(NamedTuple):
@@ -36,10 +37,9 @@ def in_seconds(step: float, unit: Any) -> tuple[float, str | None]:
 
 
 def _ome_axis(axis: Any) -> dict[str, Any]:
-    """Before version 0.4 an axis was a bare name, and before 0.3 the axes were always t, c, z, y, x."""
-    if isinstance(axis, dict):
-        return axis
-    return {"name": axis, "type": {"t": "time", "c": "channel"}.get(axis, "space")}
+    """Give an axis the type of its name, unless it states one. Before version 0.4 an axis was a bare name."""
+    axis = axis if isinstance(axis, dict) else {"name": axis}
+    return {"type": _OME_TYPES[axis["name"]]} | axis if axis["name"] in _OME_TYPES else axis
 
 
 def _rendering(group: Node) -> dict[str, Any]:
