@@ -36,8 +36,8 @@ class MemberResult(OpenResult):
 
 
 def as_shown(name: str) -> str:
-    """A name that is not in the system's encoding gets marks in place of its odd bytes."""
-    return name if name.isascii() else os.fsencode(name).decode(errors="replace")
+    """A name that is not in the system's encoding gets the codes of its odd bytes, so it stays distinct."""
+    return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
 
 
 class OpenCollection:

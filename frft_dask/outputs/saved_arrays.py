@@ -19,6 +19,7 @@ from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
 from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.destination import GivenPlace, paths_within
 from frft_dask.outputs.reading import OpenResult, read
+from frft_dask.outputs.stored_steps import holds_the_inputs_sampling
 
 SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
 SUFFIXES = (*SIGNAL_SUFFIXES, *IMAGE_SUFFIXES, ".npy")
@@ -59,6 +60,9 @@ class SavedArray:
     def _pixel_size(self) -> dict[str, Any]:
         """From the coordinates, since a step may have changed it."""
         sizes, units = list(self.result.workflow["input"]["spacing"]), set()
+        is_labelled = all(self._coordinate(axis) is not None for axis in self.core)
+        if not (is_labelled or holds_the_inputs_sampling(self.result.workflow, self.name)):
+            return {}
         for j, axis in enumerate(self.core):
             if (coordinate := self._coordinate(axis)) is not None and coordinate.shape[0] > 1:
                 ends = float(coordinate[-1]) - float(coordinate[0])

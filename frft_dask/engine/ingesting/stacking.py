@@ -150,7 +150,7 @@ class Stacker:
         }
         if len(paths) > 1:
             plain = len({path.name for path in paths}) == len(paths)
-            names = [os.fsencode(path.name if plain else path).decode(errors="replace") for path in paths]
+            names = [os.fsencode(path.name if plain else path).decode(errors="backslashreplace") for path in paths]
             found |= {
                 name: ("file", values) for name, values in ({"file": np.array(names, text)} | self._by_file()).items()
             }

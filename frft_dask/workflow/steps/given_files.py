@@ -94,7 +94,7 @@ class GivenFile:
         location = locate(name, folder)
         if not is_local(location) or not (path := Path(location)).is_file():
             raise InputError(f"The {role} {location} is no file on this machine. Check the path.")
-        with opened(path, Stated()) as recording, blamed(path):
+        with opened(path, Stated(), asks=False) as recording, blamed(path):
             if math.prod(recording.shape) > most:
                 raise InputError(f"It has over {most:,} samples. {cure or f'Cut the {role} out of it.'}")
             recording.check()
