@@ -233,3 +233,14 @@ def test_the_padding_of_shorter_files_does_not_count(tmp_path):
     given = {"files": str(tmp_path / "[bc].npy"), "frames": {"length": 16}}
     result = fd.open_result(fd.run(workflow(tmp_path, steps) | {"input": given}, scheduler="sync").output)
     assert (set(result.array("mean", "b.npy").values), set(result.array("all").values)) == ({5}, {6})
+
+
+@pytest.mark.parametrize("statistic", ["mean", "std", "max", "median"])
+@pytest.mark.parametrize("along", [["t", "y", "x"], ["y", "x"], ["t", "c", "y", "x"]], ids="".join)
+def test_whole_images_are_reduced_to_a_number(tmp_path, statistic, along):
+    store(tmp_path / "in.zarr", x := 5 + noise((3, 2, 150, 140)).real, (1, 1, 64, 64), dimension_names="tcyx")
+    steps = [{"reduce": {"name": "level", "along": along, "statistic": statistic}}, {"divide": "level"}, {"save": "z"}]
+    got = arrays_of(fd.run(workflow(tmp_path, steps, axes=["y", "x"])).output)
+    level = getattr(np, statistic)(x, axis=tuple(map("tcyx".index, along)), keepdims=True)
+    np.testing.assert_allclose(got["level"], level.squeeze(), rtol=1e-12)
+    np.testing.assert_allclose(got["z"], x / level, rtol=1e-12)

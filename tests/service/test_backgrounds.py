@@ -41,7 +41,7 @@ def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp
     assert cleaned.dtype == movie.dtype and abs(cleaned.mean() / movie.mean() - 1) < 0.05
     assert cleaned.std() < 0.5 * movie[4].std()
     assert "cannot be read" not in (tmp_path / "out/report.html").read_text()
-    assert "another workflow.yaml" in cli(*words, status=2)
+    assert "--overwrite" in cli(*words, status=2)
 
 
 @pytest.mark.parametrize(
@@ -69,3 +69,36 @@ def test_find_goes_on_with_a_workflow_that_has_a_background(tmp_path):
     path = store(tmp_path / "in.zarr", 9 + noise((3, 40, 40)).real, dimension_names="tyx")
     first, again = (fd.find(path, tmp_path / "out", background=True) for _ in range(2))
     assert "Each image is divided by the median along t." in first.notes and again.notes == first.notes
+
+
+def unevenly_lit(levels, frames=5):
+    """Frames without rings, of the shape (frames, levels, y, x). The light doubles from left to right."""
+    light = np.linspace(2 / 3, 4 / 3, 48) * np.reshape(levels, (-1, 1, 1))
+    return np.rint(light + noise((frames, len(levels), 40, 48)).real).astype("u2")
+
+
+def assert_even_at(levels, cleaned):
+    for side in (cleaned[..., :8], cleaned[..., -8:]):
+        np.testing.assert_allclose(side.mean(axis=(-2, -1)), np.broadcast_to(levels, side.shape[:-2]), rtol=0.01)
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("in_place", [False, True])
+def test_each_movie_and_channel_keeps_its_own_brightness(tmp_path, in_place):
+    (tmp_path / "in").mkdir()
+    for name, levels in (movies := {"dim.tif": (300, 9000), "bright.tif": (20000, 700)}).items():
+        tifffile.imwrite(tmp_path / "in" / name, unevenly_lit(levels), imagej=True, metadata={"axes": "TCYX"})
+    assert fd.clean(tmp_path / "in", tmp_path / "out", background=True, in_place=in_place).rows == 0
+    for name, levels in movies.items():
+        assert_even_at(levels, tifffile.imread(tmp_path / "out/cleaned" / name))
+    assert (pd.read_csv(tmp_path / "out/cleaned.csv").file_change > 0.1).all()
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_frames_in_files_keep_each_channels_brightness_and_an_odd_one_is_set_aside(tmp_path):
+    (tmp_path / "in").mkdir()
+    for number, frame in enumerate(unevenly_lit(levels := (300, 9000))):
+        frame = frame[:, :30] if number == 4 else frame
+        tifffile.imwrite(tmp_path / f"in/{number}.tif", frame, imagej=True, metadata={"axes": "CYX"})
+    assert list(fd.clean(tmp_path / "in", tmp_path / "out", background=True).failures) == ["4.tif"]
+    assert_even_at(levels, tifffile.imread(tmp_path / "out/cleaned/2.tif"))

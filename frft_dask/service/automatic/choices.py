@@ -39,7 +39,7 @@ class Choice:
     frames: dict[str, Any] | None = None
     reasons: list[str] = field(default_factory=list)
     tiles: dict[str, Any] | None = None
-    background: tuple[str, float] | None = None  # The dimension of the stack, and the usual brightness.
+    background: tuple[str, ...] | None = None  # The dimension of the stack, and then those of an image.
 
 
 def false_alarm_among(items: int) -> float:

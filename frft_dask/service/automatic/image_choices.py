@@ -96,8 +96,8 @@ def _median(data: Sampled, place: Box, axis: int) -> Array:
     return np.median([data.read((*place[:axis], slice(j, j + 1), *place[axis + 1 :])) for j in frames], axis=0)
 
 
-def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tuple[Array, str, float]:
-    """Also the dimension of the stack, and the usual brightness."""
+def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tuple[Array, str]:
+    """Return the images divided by their background, and the dimension of the stack."""
     flow = data.bound.flow
     if (axis := stack_axis(flow)) is None or flow.dtype.kind == "c":
         raise InputError(
@@ -105,9 +105,9 @@ def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tup
             "Leave it out, or give more of them."
         )
     medians = np.stack([_median(data, place, axis) for place in places])
-    if not (level := float(np.median(np.nan_to_num(medians)))) > 0:
+    if not np.median(np.nan_to_num(medians)) > 0:
         raise InputError("The background is mostly 0 or less, so it cannot be divided out. Leave --background out.")
-    return np.divide(images, medians, out=np.ones_like(medians), where=medians != 0), flow.dims[axis], level
+    return np.divide(images, medians, out=np.ones_like(medians), where=medians != 0), flow.dims[axis]
 
 
 def for_images(data: Sampled, removing: bool, background: bool, memory: int) -> Choice:
@@ -120,9 +120,9 @@ def for_images(data: Sampled, removing: bool, background: bool, memory: int) -> 
     places = _places(data, searched, colour)
     images = np.stack([data.read(region) for region in places])
     if background:
-        images, dim, level = _over_the_background(data, places, images)
-        choice.background = dim, float(f"{level:.3g}")
-        kept = f", and its cleaned copy multiplied by the usual brightness, {level:.3g}" * removing
+        images, dim = _over_the_background(data, places, images)
+        choice.background = (dim, *flow.item_dims)
+        kept = ", and its cleaned copy multiplied by the mean brightness of its stack" if removing else ""
         choice.reasons.append(f"Each image is divided by the median along {dim}{kept}.")
     options: dict[str, Any] = {"false_alarm": false_alarm_among(count), "shared": 1 if images.shape[1] > 1 else None}
     room = first_max_chirps(most_found(with_room(find_chirps2, images, _MOST_ROOM, **options)))

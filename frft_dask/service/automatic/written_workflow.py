@@ -55,11 +55,13 @@ def _workflow_text(given: dict[str, Any], choice: choices.Choice, removing: bool
     cuts = {key: value for key, value in (("frames", choice.frames), ("tiles", choice.tiles)) if value}
     steps: list[Any] = []
     if choice.background:
-        median = {"name": _BACKGROUND, "along": choice.background[0], "statistic": "median"}
-        steps += [{"reduce": median}, {"divide": _BACKGROUND}]
+        steps.append({"reduce": {"name": _BACKGROUND, "along": choice.background[0], "statistic": "median"}})
+        if removing:
+            steps.append({"reduce": {"name": _BRIGHTNESS, "along": list(choice.background)}})
+        steps.append({"divide": _BACKGROUND})
     if removing:
         steps.append({"remove_chirps": {"name": "chirps", **choice.search}})
-        steps += [{"multiply": choice.background[1]}] if choice.background else []
+        steps += [{"multiply": _BRIGHTNESS}] if choice.background else []
         steps.append({"save": {"name": CLEANED} | {f"merge_{key}": True for key in cuts} if cuts else CLEANED})
     else:
         steps.append({"find_chirps": choice.search})

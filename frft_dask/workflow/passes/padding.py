@@ -55,7 +55,7 @@ def _counted_samples(subject: Flow, along: Sequence[str]) -> dict[str, Array]:
     """Count each file's own samples. A transform mixes the padding into all of them, so then all count."""
     origins = dict(zip(subject.item_dims, subject.origin, strict=False))
     is_in_place = is_untransformed(subject.turned) and all(map(math.isfinite, origins.values()))
-    if FILE not in along or not is_in_place or subject.resampled or subject.tiles:
+    if {FILE, *subject.item_dims}.isdisjoint(along) or not is_in_place or subject.resampled or subject.tiles:
         return {}
     return {dim: sizes + int(origins[dim]) for dim, sizes in subject.input_axes.file_sizes.items() if dim in origins}
 

@@ -53,8 +53,9 @@ def check(destination: Destination, outputs: list[Output]) -> None:
             dims = ", ".join(axis.name for axis in bulky[0].axes)
             raise InputError(f"{key} has {len(given)} sizes, but {bulky[0].name} has the dimensions ({dims}).")
     for output in bulky:
-        file = _requests(destination, output)[0][1]
-        if output.by_order and file and output.axes[0].scale % file and output.axes[0].scale < output.axes[0].size:
+        requests = _requests(destination, output)
+        file = requests[0][1] if output.by_order else None
+        if file and output.axes[0].scale % file and output.axes[0].scale < output.axes[0].size:
             raise InputError(
                 f"{output.name} is written {output.axes[0].scale} orders at a time. "
                 "Along order, give a size that divides that, or leave it out."

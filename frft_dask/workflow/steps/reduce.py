@@ -32,7 +32,7 @@ class Reduce(Step):
         Field(min_length=1),
         BeforeValidator(lambda value: [value] if isinstance(value, int | str) else value),
     ]
-    """One batch dimension, or a list. In a collection, file is that of the members."""
+    """One batch dimension, or a list, which may also hold both axes of an image. In a collection, also file."""
     statistic: Annotated[Literal[STATISTICS], AnyCase] = "mean"  # type: ignore[valid-type]
     form: Form | None = Field(None, alias="as")
     """By default the data is taken as it is."""
@@ -71,7 +71,10 @@ class Reduce(Step):
         flow = self.subject(flow)
         names, batch = [axis.name for axis in flow.axes], [axis.name for axis in flow.batch]
         found = [names[at] if isinstance(at, int) and -len(names) <= at < len(names) else at for at in self.along]
-        for dim in (each for each in found if each not in batch):
+        takes_whole_images = flow.images and set(flow.item_dims) <= set(found)
+        if takes_whole_images and (flow.tiles or self.of):
+            raise InputError("Only whole images of the data can be reduced along y and x. Move this step up.")
+        for dim in (each for each in found if each not in (names if takes_whole_images else batch)):
             cure = suggest(dim, batch) if batch else "The input has none."
             cure = "It is an axis of each item. Name another, or change input.axes." if dim in names else cure
             raise InputError(f"'{dim}' is no batch dimension. {cure}")
@@ -91,7 +94,7 @@ class Reduce(Step):
             dim = "order" if len(flow.sweeps) == 1 else f"{self.of}_order"
             axes, tables = (Axis(dim, len(orders.values)), *axes), {dim: orders._replace(dims=(dim, *orders.dims[1:]))}
         dims = tuple(axis.name for axis in axes)
-        attrs: dict[str, Any] = {ITEM_AXES: [dims.index(dim) for dim in subject.item_dims]}
+        attrs: dict[str, Any] = {ITEM_AXES: [dims.index(dim) for dim in subject.item_dims if dim in dims]}
         attrs |= converted_units(subject.units, self.form)
         output = Output(self.name, axes, self.dtype(flow), attrs, True, turned=subject.turned)
         written = {self.name: NamedArray(self.name, dims, output.shape, output.dtype)}
