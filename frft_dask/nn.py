@@ -1,7 +1,7 @@
 """PyTorch layers that transform their input at an order which they can learn. Importing this loads PyTorch."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 try:
     import torch
@@ -16,6 +16,13 @@ from frft_dask.transforms.catalogue import choose
 
 __all__ = ["FrFT", "FrFT2"]
 
+# An order is a phase: an error of e in it turns the ends of N samples by about N e radians. So it has no other type.
+_ORDER_DTYPES = (torch.float32, torch.float64)
+
+
+def _order_dtype(wanted: torch.dtype) -> torch.dtype:
+    return wanted if wanted in _ORDER_DTYPES else torch.float32
+
 
 class _Layer(torch.nn.Module):
     def __init__(self, order: float | Sequence[float], axis_count: int, trainable: bool, method: str) -> None:
@@ -25,7 +32,23 @@ class _Layer(torch.nn.Module):
         self.method = choose(method).name
         if trainable:
             require_gradients(self.method)
-        self.order: Any = torch.nn.Parameter(torch.tensor(checked_orders(order).tolist()), requires_grad=trainable)
+        start = torch.tensor(checked_orders(order).tolist(), dtype=_order_dtype(torch.get_default_dtype()))
+        self.order: Any = torch.nn.Parameter(start, requires_grad=trainable)
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        """Move or cast the order and its gradient, but to no other type than single or double precision."""
+
+        def keeping_precision(tensor: torch.Tensor) -> torch.Tensor:
+            converted = fn(tensor)
+            return converted if converted.dtype in _ORDER_DTYPES else tensor.to(converted.device)
+
+        return super()._apply(keeping_precision, recurse)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Widen a stored order of half precision. With ``assign=True`` the parameter would take that type."""
+        if isinstance(order := state_dict.get(f"{prefix}order"), torch.Tensor):
+            state_dict[f"{prefix}order"] = order.to(_order_dtype(order.dtype))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         order = "?" if self.order.is_meta else ", ".join(f"{each:.4g}" for each in self.order.reshape(-1).tolist())
@@ -38,7 +61,7 @@ class FrFT(_Layer):
     Parameters
     ----------
     order
-        Where it starts. The parameter has PyTorch's default precision.
+        Where it starts. The parameter has single or double precision, and keeps that when the model is cast to half.
     dim
         The dimension to transform. The result is complex, and has the shape of the input.
     trainable

@@ -145,6 +145,54 @@ def test_a_layer_learns_the_order():
     assert fresh.order.tolist() == pytest.approx([0.7, 0.55], abs=1e-4) and not fresh(x).requires_grad
 
 
+CASTS = {
+    "half": lambda model: model.half(),
+    "bfloat16": lambda model: model.bfloat16(),
+    "to": lambda model: model.to("cpu", torch.bfloat16),
+    "type": lambda model: model.type(torch.float16),
+    "there and back": lambda model: model.half().float(),
+}
+
+
+@pytest.mark.parametrize("cast", CASTS)
+def test_a_cast_of_the_model_keeps_the_orders(cast):
+    model = CASTS[cast](torch.nn.ModuleList([FrFT(0.7716), FrFT2((0.7716, 1.2345), trainable=False)]))
+    copy = CASTS[cast](torch.nn.ModuleList([FrFT(), FrFT2((1, 1))]))
+    copy.load_state_dict(model.state_dict())
+    for layers in (model, copy):
+        assert error(layers[0](tensor(packets(256, 0))).detach().numpy(), packets(256, 0.7716)) < 1e-4
+        assert layers[1].order.tolist() == pytest.approx([0.7716, 1.2345], abs=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_model_in_half_precision_learns_in_steps_that_half_precision_would_lose(dtype, autocast):
+    x, model = tensor(packets(64, 0).real).float(), torch.nn.Sequential(torch.nn.Linear(64, 64, False), FrFT(0.77))
+    torch.nn.init.eye_(model[0].weight)
+    target, optimiser = fd.frft(x, 0.7716), torch.optim.Adam(model[1].parameters(), lr=1e-4)
+    if not autocast:
+        model, x = model.to(dtype), x.to(dtype)
+    for _ in range(60):
+        optimiser.zero_grad()
+        with torch.autocast("cpu", dtype, enabled=autocast):
+            loss = (model(x) - target).abs().square().sum()
+        loss.backward()
+        optimiser.step()
+    assert model[1].order.item() == pytest.approx(0.7716, abs=2e-4) and model[0].weight.grad.isfinite().all()
+
+
+def test_an_order_is_never_made_or_loaded_in_half_precision():
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        layer = FrFT(0.7716)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert layer.order.item() == pytest.approx(0.7716, abs=1e-7)
+    layer.load_state_dict({"order": torch.tensor(0.5).half()}, assign=True)
+    assert (layer.order.dtype, layer.order.item(), layer.order.requires_grad) == (torch.float32, 0.5, True)
+    assert layer.to("meta", torch.float16).order.is_meta and layer.double().order.dtype == torch.float64
+
+
 def test_refusals():
     x = tensor(noise((2, 8)), True)
     for call, words in [
