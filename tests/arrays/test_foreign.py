@@ -1,5 +1,9 @@
 """Other libraries' arrays: the strict array API, and JAX."""
 
+import os
+import subprocess
+import sys
+
 import array_api_strict as strict
 import jax
 import jax.numpy as jnp
@@ -10,6 +14,7 @@ import frft_dask as fd
 from frft_dask.transforms import portable
 from tests.arrays.gradients import METHODS, assert_gradient, on_the_portable_path, slope
 from tests.oracles import error, noise, packets
+from tests.support import ROOT
 
 ORDERS = [0, 1, 2, -1, 0.5, 1.5, -0.5, 0.3, 0.77, 1.7, -0.2, -1.3, -1.9, 6.4]
 jax.config.update("jax_enable_x64", True)
@@ -98,3 +103,10 @@ def test_jax_gradients_on_a_cpu_use_our_own_code(monkeypatch):
     monkeypatch.delattr(portable, "Rotator")
     x = jnp.asarray(noise(32))
     assert error(jax.grad(lambda x: jnp.sum(jnp.abs(fd.frft(x, 0.4)) ** 2))(x), 2 * x.conj()) < 1e-13
+
+
+def test_jax_gradients_are_summed_over_all_devices():
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    words = [sys.executable, "-m", "tests.arrays.on_two_devices"]
+    outcome = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert outcome.returncode == 0, outcome.stderr[-3000:]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from frft_dask.arrays.arguments import checked_orders
 from frft_dask.arrays.foreign import on_host
@@ -39,18 +40,25 @@ def _on_numpy(x: Any, orders: Any, options: _Options) -> Array:
     return on_host.evaluate(np.asarray(x), np.asarray(orders) + np.array(options.known), *options[1:])
 
 
+def _result_sharding(sharding: Any) -> Any:
+    """Return where the result lies: as the data does, with its two new axes whole."""
+    if isinstance(sharding, NamedSharding):
+        return NamedSharding(sharding.mesh, PartitionSpec(None, None, *sharding.spec))
+    return sharding
+
+
 def _shape_only(x: Any, orders: Any, *, options: _Options) -> Any:
-    return jax.core.ShapedArray((*orders.shape, len(options.degrees), *x.shape), x.dtype)
+    """Return the result's type. It keeps the mesh axes along which the data varies, over which gradients are summed."""
+    return x.update(shape=(*orders.shape, len(options.degrees), *x.shape), sharding=_result_sharding(x.sharding))
 
 
 def _now(x: Any, orders: Any, *, options: _Options) -> Any:
-    return jnp.asarray(_on_numpy(x, orders, options), device=getattr(x, "device", None))
+    return jax.device_put(_on_numpy(x, orders, options), _result_sharding(getattr(x, "sharding", None)))
 
 
 def _compiled(x: Any, orders: Any, *, options: _Options) -> Any:
-    result = _shape_only(x, orders, options=options)
-    call = partial(_on_numpy, options=options)
-    return jax.pure_callback(call, jax.ShapeDtypeStruct(result.shape, result.dtype), x, orders)
+    result = jax.ShapeDtypeStruct((*orders.shape, len(options.degrees), *x.shape), x.dtype)
+    return jax.pure_callback(partial(_on_numpy, options=options), result, x, orders)
 
 
 def _forward_mode(primals: Sequence[Any], steps: Sequence[Any], *, options: _Options) -> tuple[Any, Any]:
@@ -99,7 +107,7 @@ def is_on_cpu(x: Any) -> bool:
     """A traced array does not know its device, and most likely runs on the default one."""
     if isinstance(x, jax.core.Tracer):
         return jax.default_backend() == "cpu"
-    return [each.platform for each in x.devices()] == ["cpu"]
+    return all(device.platform == "cpu" for device in x.devices())
 
 
 class JaxOnCpu:
@@ -122,7 +130,11 @@ class JaxOnCpu:
         is_known = isinstance(orders, np.ndarray)
         known, traced = (orders, jnp.zeros(len(orders))) if is_known else (np.zeros(len(orders)), orders)
         options = _Options(tuple(known.tolist()), (0,), axis, self._method, False, self._threads)
-        return _call(x.astype(dtype), traced, options)[:, 0]
+        x = x.astype(dtype)
+        if not is_known:
+            # Under shard_map, this marks the data as varying wherever the orders do. A compiler drops the sum.
+            x = x + jnp.zeros_like(orders, dtype, shape=())
+        return _call(x, traced, options)[:, 0]
 
     def at(self, x: Any, order: Any, axis: int) -> Any:
         return self.swept(x, order[None], axis)[0]
