@@ -109,8 +109,9 @@ def find_chirps(
     ----------
     x
         Real or complex signals, as a NumPy array, a Dask array or a DataArray. The fields of the
-        result are of the same kind. Samples that are NaN or infinite are left out of the fit. A signal
-        that lacks over a quarter of its samples reports nothing.
+        result are of the same kind. Samples that are NaN or infinite are left out of the fit. At either end they are
+        padding, and the signal is searched without it. One that lacks over a quarter of the rest is skipped, with
+        a warning.
     axis
         An index, or a dimension's name. All others are a batch.
     sample_rate

@@ -27,7 +27,8 @@ def compress(
     Parameters
     ----------
     x, axis
-        Signals along `axis`, as a NumPy array, a Dask array or a DataArray.
+        Signals along `axis`, as a NumPy array, a Dask array or a DataArray. NaN at either end is padding: it stays,
+        and the rest is taken by itself.
     replica
         One signal, at the same sample rate.
     whiten
@@ -90,5 +91,6 @@ def whiten(
     """
     given = unwrap(x, (axis,))
     n, dtype = given.data.shape[given.axes[0]], float_dtype(given.data.dtype)
-    kept = compression.kept_bins(n, dtype.kind != "c", positive("sample_rate", sample_rate), band)
-    return _sample_for_sample(given, partial(compression.whiten, axis=given.axes[0], kept=kept), dtype, workers)
+    band = compression.checked_kept_band(n, dtype.kind != "c", positive("sample_rate", sample_rate), band)
+    call = partial(compression.whiten, axis=given.axes[0], sample_rate=float(sample_rate), band=band)
+    return _sample_for_sample(given, call, dtype, workers)

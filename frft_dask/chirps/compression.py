@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
+from frft_dask.chirps import padding
 from frft_dask.chirps.noise_floor import segment_length, spectrum_and_floor
+from frft_dask.common import stopping
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
@@ -34,12 +37,24 @@ def compressed_dtype(dtype: DType, replica: Array) -> DType:
 
 
 def _row_by_row(x: Array, axis: int, dtype: DType, threads: int, treat: Callable[[Array], Array]) -> Array:
+    """Give `treat` the signals without their padding, a few of one length at a time. The padding stays NaN."""
     out = np.empty(x.shape, dtype)
     src, dst, n = np.moveaxis(x, axis, -1), np.moveaxis(out, axis, -1), x.shape[axis]
 
+    def treated(rows: Array) -> Array:
+        values = treat(rows)[:, : rows.shape[1]]
+        return values if dtype.kind == "c" else values.real
+
     def work(tile: Tile) -> None:
-        rows = treat(src[tile].reshape(-1, n).astype(float_dtype(x.dtype), copy=False))[:, :n]
-        dst[tile] = (rows if dtype.kind == "c" else rows.real).reshape(dst[tile].shape)
+        rows = src[tile].reshape(-1, n).astype(float_dtype(x.dtype), copy=False)
+        if padding.is_padded(rows):
+            values = np.full(rows.shape, np.nan, dtype)
+            for numbers, span in padding.spans(rows):
+                stopping.check()
+                values[numbers, span] = treated(rows[numbers, span])
+        else:
+            values = treated(rows)
+        dst[tile] = values.reshape(dst[tile].shape)
 
     if x.size:
         share(work, list(tiles(src.shape[:-1], max(1, TILE_SAMPLES // n))), threads)
@@ -47,16 +62,28 @@ def _row_by_row(x: Array, axis: int, dtype: DType, threads: int, treat: Callable
 
 
 def compress(x: Array, axis: int, replica: Array, whiten: bool, threads: int = 1) -> Array:
-    n, dtype = x.shape[axis], compressed_dtype(x.dtype, replica)
-    # What lies beyond the signal's length in the replica meets no sample.
-    width = scipy.fft.next_fast_len(n + min(n, len(replica)) - 1 + whiten * segment_length(n))
-    matched = scipy.fft.fft(replica[:n], width).conj()
+    dtype = compressed_dtype(x.dtype, replica)
+
+    @lru_cache(maxsize=1)
+    def matched_filter(n: int) -> Array:
+        # What lies beyond the signal's length in the replica meets no sample.
+        width = scipy.fft.next_fast_len(n + min(n, len(replica)) - 1 + (segment_length(n) if whiten else 0))
+        return scipy.fft.fft(replica[:n], width).conj()
 
     def plainly(rows: Array) -> Array:
-        return scipy.fft.ifft(scipy.fft.fft(rows, width) * matched.astype(complex_dtype(dtype)), overwrite_x=True)
+        n, is_missing = rows.shape[1], ~np.isfinite(rows)
+        matched = matched_filter(n).astype(complex_dtype(dtype))
+        spectra = scipy.fft.fft(np.where(is_missing, 0, rows) if is_missing.any() else rows, len(matched))
+        sums = scipy.fft.ifft(spectra * matched, overwrite_x=True)[:, :n]
+        if is_missing.any():  # A missing sample spoils only the sums that hold it.
+            next_missing = np.where(is_missing, np.arange(n), n + len(replica))
+            next_missing = np.minimum.accumulate(next_missing[:, ::-1], axis=1)[:, ::-1]
+            sums[next_missing < np.arange(n) + len(replica)] = np.nan
+        return sums
 
     def weighted(rows: Array) -> Array:
-        spectra, floor = spectrum_and_floor(rows, width, float(np.finfo(dtype).eps))
+        matched = matched_filter(rows.shape[1])
+        spectra, floor = spectrum_and_floor(rows, len(matched), float(np.finfo(dtype).eps))
         noise_power = np.mean(np.abs(matched) ** 2 / floor, axis=1, keepdims=True)
         return scipy.fft.ifft(spectra * matched / (floor * np.sqrt(noise_power)), overwrite_x=True)
 
@@ -64,29 +91,40 @@ def compress(x: Array, axis: int, replica: Array, whiten: bool, threads: int = 1
 
 
 def kept_bins(n: int, real: bool, sample_rate: float, band: Any) -> Array:
-    """Those of a DFT of length `n` that lie within `band`."""
+    """Tell which bins of a DFT of length `n` lie within `band`."""
     if band is None:
         return np.ones(n, bool)
+    frequencies = scipy.fft.fftfreq(n, 1 / sample_rate)
+    frequencies = np.abs(frequencies) if real else frequencies
+    return (band[0] <= frequencies) & (frequencies <= band[1])
+
+
+def checked_kept_band(n: int, real: bool, sample_rate: float, band: Any) -> tuple[float, float] | None:
+    """Return `band` as two numbers, or refuse it if it holds no frequency of a signal of `n` samples."""
+    if band is None:
+        return None
     try:
         low, high = map(float, band)
     except (TypeError, ValueError):
         low = high = math.nan
     if not low < high:
         raise InputError(f"band is {band!r}. Give two frequencies, (low, high), with low below high.")
-    frequencies = scipy.fft.fftfreq(n, 1 / sample_rate)
-    frequencies = np.abs(frequencies) if real else frequencies
-    if not (kept := (low <= frequencies) & (frequencies <= high)).any():
+    if not kept_bins(n, real, sample_rate, (low, high)).any():
         raise InputError(
             f"band {band!r} holds none of the signal's frequencies, which reach {sample_rate / 2:g} in steps of "
             f"{sample_rate / n:g}. Check the sample rate, or widen the band."
         )
-    return kept
+    return low, high
 
 
-def whiten(x: Array, axis: int, kept: Array, threads: int = 1) -> Array:
-    n, dtype = x.shape[axis], float_dtype(x.dtype)
+def whiten(x: Array, axis: int, sample_rate: float, band: tuple[float, float] | None, threads: int = 1) -> Array:
+    dtype = float_dtype(x.dtype)
 
     def flattened(rows: Array) -> Array:
+        n = rows.shape[1]
+        kept = kept_bins(n, dtype.kind != "c", sample_rate, band)
+        if not kept.any():  # Without its padding, the signal is too short to hold a frequency of the band.
+            return np.full(rows.shape, np.nan)
         width = scipy.fft.next_fast_len(n + segment_length(n))
         spectra, floor = spectrum_and_floor(rows, width, float(np.finfo(dtype).eps))
         white = scipy.fft.ifft(spectra / np.sqrt(floor), overwrite_x=True)[:, :n]

@@ -113,10 +113,15 @@ class Search:
     def limits_the_band(self, real: bool) -> bool:
         return self.edges(real) != (0.0 if real else -0.5, 0.5)
 
+    def is_too_short(self, n: int, real: bool) -> bool:
+        """Tell whether a signal of `n` samples has too few frequencies within the band to be searched."""
+        low, high = self.edges(real)
+        return (high - low if self.limits_the_band(real) else 1) * n < SHORTEST
+
     def check_band(self, n: int, real: bool) -> None:
         """For signals of `n` samples."""
-        (low, high), top = self.edges(real), 0.5 / self.steps[0]
-        if n and self.limits_the_band(real) and (high - low) * n < SHORTEST:
+        top = 0.5 / self.steps[0]
+        if n and self.limits_the_band(real) and self.is_too_short(n, real):
             raise InputError(
                 f"band ({self.band[0]:g}, {self.band[1]:g}) holds fewer than {SHORTEST} of the signal's frequencies, "
                 f"which run from {0 if real else -top:g} to {top:g} in steps of {2 * top / n:g}. "

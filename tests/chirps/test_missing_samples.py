@@ -7,7 +7,7 @@ import scipy.signal
 import frft_dask as fd
 from tests.oracles import noise, pulse, rate_bound
 from tests.scenes import bat_calls
-from tests.support import TRANSFORM, interrupted, store, workflow
+from tests.support import TRANSFORM, arrays_of, interrupted, store, workflow
 
 N = 1024
 CHIRP = pulse(N, 0.3 / N, 0.2)
@@ -68,9 +68,82 @@ def test_a_curve_is_followed_across_missing_samples():
     assert np.std((cleaned - hiss)[np.isfinite(x)]) < 0.25 * hiss.std()
 
 
-def test_a_signal_that_lacks_over_a_quarter_is_not_searched():
+PADDINGS = [(0, 0), (0, 10), (0, 700), (300, 400), (700, 0), (0, 700)]
+
+
+def padded_pings(dtype):
+    """Return pings of several lengths, and the rows of 1024 samples that hold them between NaN."""
+    lengths = [N - before - after for before, after in PADDINGS]
+    pings = [pulse(n, 0.2 / n, 0.25) + 0.1 * noise(n, seed) for seed, n in enumerate(lengths)]
+    pings = [(ping if dtype == np.complex64 else ping.real).astype(dtype) for ping in pings]
+    rows = [np.pad(ping, ends, constant_values=np.nan) for ping, ends in zip(pings, PADDINGS, strict=True)]
+    return pings, np.array([*rows, np.full(N, np.nan, dtype)])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [np.complex64, np.float64])
+@pytest.mark.parametrize("options", [{}, {"mode": "notch"}, {"band": (10, 40), "curved": True}, {"search": "screened"}])
+def test_a_padded_ping_gives_the_chirps_of_the_ping_alone(dtype, options):
+    pings, rows = padded_pings(dtype)
+    cleaned, chirps = fd.remove_chirps(rows, sample_rate=100, **options)
+    for row, (ping, ends) in enumerate(zip(pings, PADDINGS, strict=True)):
+        cleaned_alone, alone = fd.remove_chirps(ping, sample_rate=100, **options)
+        assert chirps.rate[row, 0] == pytest.approx(0.2e4 / len(ping), rel=0.02)
+        np.testing.assert_allclose(cleaned[row], np.pad(cleaned_alone, ends, constant_values=np.nan), atol=1e-5)
+        for name in ("order", "snr_db", "phase", "time", "start_time", "end_time"):
+            delay = ends[0] / 100 if "time" in name else 0
+            np.testing.assert_allclose(getattr(chirps, name)[row], getattr(alone, name) + delay, atol=1e-5)
+    assert np.isnan(chirps.rate[-1]).all() and np.isnan(cleaned[-1]).all()
+
+
+def test_padded_receivers_are_searched_together_and_separated():
+    ping, gains = pulse(300, 0.2 / 300, 0.25), np.array([[1], [0.5j]])
+    rows = np.pad(gains * ping + 0.01 * noise((2, 300)), ((0, 0), (100, 624)), constant_values=np.nan)
+    parts, chirps = fd.separate_chirps(rows, shared=0)
+    np.testing.assert_allclose(parts[:, 0], np.pad(gains * ping, ((0, 0), (100, 624))), atol=0.02)
+    np.testing.assert_allclose(chirps.time, 249.5, atol=1)
+
+
+REPLICA = {"rate": 1e-3, "duration": 50}
+REPLICA_SAMPLES = np.exp(1e-3j * np.pi * (np.arange(50) - 24.5) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("step", "function"),
+    [
+        ({"compress": {"replica": REPLICA}}, lambda x: fd.compress(x, REPLICA_SAMPLES)),
+        ({"compress": {"replica": REPLICA, "whiten": True}}, lambda x: fd.compress(x, REPLICA_SAMPLES, whiten=True)),
+        ({"whiten": {"band": [0.1, 0.4]}}, lambda x: fd.whiten(x, band=(0.1, 0.4))),
+        ("remove_chirps", lambda x: fd.remove_chirps(x)[0]),
+    ],
+)
+def test_padding_stays_and_changes_nothing_in_functions_and_steps(tmp_path, step, function):
+    pings, rows = padded_pings(np.float64)
+    expected = [np.pad(function(x), ends, constant_values=np.nan) for x, ends in zip(pings, PADDINGS, strict=True)]
+    store(tmp_path / "in.zarr", rows)
+    for got in (function(rows), arrays_of(fd.run(workflow(tmp_path, [step, {"save": "y"}])).output)["y"]):
+        np.testing.assert_allclose(got[:-1], expected, atol=1e-9)
+        assert np.isnan(got[-1]).all()
+
+
+def test_a_gap_spoils_only_the_sums_of_compress_that_hold_it():
+    x, replica = noise(200), noise(9, 1)
+    x[[3, 100, 101, 198]] = np.nan
+    expected = np.correlate(np.pad(x, (0, 8)), replica) / np.linalg.norm(replica)
+    np.testing.assert_allclose(fd.compress(x, replica), expected, atol=1e-12)
+
+
+def test_a_ping_that_is_too_short_is_skipped_with_a_warning():
+    rows = np.where(np.arange(N) < np.array([[1], [5], [60]]), CHIRP, np.nan)
+    with pytest.warns(UserWarning, match="not searched"):
+        assert np.isnan(fd.find_chirps(rows, band=(0.1, 0.2)).rate).all()
+    assert np.isfinite(fd.whiten(rows)).sum(axis=1).tolist() == [1, 5, 60]
+
+
+def test_a_signal_that_lacks_over_a_quarter_is_skipped_with_a_warning():
     x = np.concatenate([with_gaps(CHIRP[None], count) for count in (N // 4, N // 4 + 1, N)])
-    assert list(np.isfinite(fd.find_chirps(x).rate[:, 0])) == [True, False, False]
+    with pytest.warns(UserWarning, match="not searched"):
+        assert list(np.isfinite(fd.find_chirps(x).rate[:, 0])) == [True, False, False]
 
 
 @pytest.mark.parametrize("frames", [None, {"length": 300, "hop": 100}])

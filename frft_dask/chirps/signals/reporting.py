@@ -1,7 +1,10 @@
 """The chirps of a tile of signals, in the user's units, and the signals without them. Importing this loads Numba."""
 
+import warnings
+
 import numpy as np
 
+from frft_dask.chirps import padding
 from frft_dask.chirps.compression import kept_bins
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
@@ -12,7 +15,7 @@ from frft_dask.chirps.signals.band import Baseband
 from frft_dask.chirps.signals.looks import in_looks
 from frft_dask.chirps.signals.measuring import Found, Signals
 from frft_dask.chirps.tracks import extents, unalias
-from frft_dask.chirps.waves import rounding_floor, searchable_signals, seen, wrapped
+from frft_dask.chirps.waves import MOST_MISSING, rounding_floor, searchable_signals, seen, wrapped
 from frft_dask.common.dtypes import Array
 
 
@@ -74,15 +77,42 @@ def _notched(x: Array, chirps: Array, report: np.void, search: Search) -> Array:
     return np.where(is_missing, x, cleaned)
 
 
-def analyse(x: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
-    """Fills `report` for the rows of `x`. Returns what `mode` asks for, in `x` itself unless it is ``"separate"``.
+def _warn_of_skipped(x: Array, search: Search) -> None:
+    """Warn if any row of `x` is not searched. The text is fixed, so that Python shows it once."""
+    missing_shares = np.mean(~np.isfinite(x), axis=1)
+    if search.is_too_short(x.shape[1], x.dtype.kind != "c") or (missing_shares > MOST_MISSING).any():
+        warnings.warn(
+            f"Some signals were not searched for chirps: between their first and last samples, over {MOST_MISSING:.0%} "
+            f"are missing, or they have fewer than {SHORTEST} frequencies to search. Cut them at their gaps.",
+            stacklevel=1,
+        )
 
-    What is not finite stays as it is.
+
+def analyse(x: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
+    """Fill `report` for the rows of `x`. Return what `mode` asks for, in `x` itself unless it is ``"separate"``.
+
+    Each row is taken without its padding, but its times count from the row's start. What is not finite stays as it is.
     """
+    if not padding.is_padded(x):
+        return _analyse_unpadded(x, search, mode, report, are_looks)
+    result = np.zeros((len(x), search.max_chirps, x.shape[1]), x.dtype) if mode == "separate" else x
+    for numbers, span in padding.spans(x, together=are_looks):
+        rows = report[numbers]
+        result[numbers, ..., span] = _analyse_unpadded(x[numbers, span], search, mode, rows, are_looks)
+        for name in ("time", "start_time", "end_time"):
+            rows[name] += span.start * search.steps[0]
+        report[numbers] = rows
+    return result
+
+
+def _analyse_unpadded(x: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
     n, real, separates = x.shape[1], x.dtype.kind != "c", mode == "separate"
     result = np.zeros((len(x), search.max_chirps, n), x.dtype) if separates else x
     usable, scale, missing = searchable_signals(x)
-    if n < SHORTEST or not len(usable):
+    is_too_short = search.is_too_short(n, real)
+    if is_too_short or len(usable) < len(x):
+        _warn_of_skipped(x, search)
+    if is_too_short or not len(usable):
         return result
     rows = slice(None) if len(usable) == len(x) else usable
     scale = np.exp2(np.ceil(np.log2(scale)).clip(None, np.finfo(scale.dtype).maxexp - 1))  # So it rounds nothing.

@@ -119,14 +119,13 @@ class Whiten(Step):
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
 
-    def _kept(self, flow: Flow) -> Array:
-        sample_rate = self.sample_rate or 1 / flow.steps[0]
-        return compression.kept_bins(flow.item_shape[-1], flow.dtype.kind != "c", sample_rate, self.band)
+    def _rate(self, flow: Flow) -> float:
+        return self.sample_rate or 1 / flow.steps[0]
 
     def declare(self, flow: Flow) -> Needs:
         needs = _needs(flow, float_dtype(flow.dtype), True)
-        self._kept(flow)
+        compression.checked_kept_band(flow.item_shape[-1], flow.dtype.kind != "c", self._rate(flow), self.band)
         return needs
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return compression.whiten(block.data, -1, self._kept(flow))
+        return compression.whiten(block.data, -1, self._rate(flow), self.band)
