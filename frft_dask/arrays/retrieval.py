@@ -50,9 +50,9 @@ def retrieve_phase(
 ) -> Retrieval:
     """The complex field that has these magnitudes in several planes: multi-plane Gerchberg-Saxton with momentum.
 
-    Use three or four planes, some near each other and some far apart. A phase that changes only over tens of pixels
-    shows little in any plane, and may end in a local minimum. It warns where it has not converged; a lazy result says
-    that only in `converged`.
+    Use three or four planes, some near each other and some far apart. With `distances`, a weak object is first solved
+    by its contrast transfer function. With `orders`, a phase that changes only over tens of pixels may end in a local
+    minimum. It warns where it has not converged; a lazy result says that only in `converged`.
 
     Parameters
     ----------
@@ -67,7 +67,8 @@ def retrieve_phase(
     iterations
         The most rounds through all the planes.
     tolerance
-        The largest misfit that counts as converged. Set it a little above the relative noise.
+        The largest misfit that counts as converged. Set it a little above the relative noise. The misfit must also be
+        below a tenth of the planes' contrast.
     workers
         Threads for a NumPy array, which share the batch.
 

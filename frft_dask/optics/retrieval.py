@@ -2,7 +2,8 @@
 
 The field visits the planes in turn, and in each takes the measured magnitude and keeps its phase (Gerchberg and Saxton,
 Optik 35, 1972). After each round it goes on in the direction in which that round moved it (Perraudin, Balazs and
-Sondergaard, "A fast Griffin-Lim algorithm", 2013).
+Sondergaard, "A fast Griffin-Lim algorithm", 2013). For planes at distances, it starts from the field of a weak object
+where that fits.
 """
 
 import math
@@ -18,6 +19,7 @@ from frft_dask.common.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import share
 from frft_dask.optics.propagation import AngularSpectrum, Optics
+from frft_dask.optics.weak_objects import weak_object
 from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import Method
 from frft_dask.transforms.fft import backend
@@ -36,6 +38,12 @@ _SETTLING_PART = 0.25
 _ROUNDING = 16
 # It has settled below this misfit, or if so many iterations have lowered that by less than this fraction.
 _NEGLIGIBLE, _WATCHED, _LEAST_GAIN = 1e-6, 10, 0.02
+# The misfit must also be below this share of the planes' contrast. For a sphere of 1 rad, fields that had its edges but
+# none of its depth left 0.12 to 0.16.
+_UNEXPLAINED_SHARE = 0.1
+# The field of a weak object is the start if it leaves less than this share of the contrast. In noise alone, two
+# unknowns fitted to four planes leave 0.82.
+_WEAK_SHARE = 0.9
 
 Leg = Callable[[Array], Array]  # Takes fields from one plane to another, and may overwrite them.
 
@@ -53,7 +61,8 @@ class Retrieval:
         ``(*batch, iterations)``: the misfit after each iteration, which is the norm of the magnitudes' errors over
         that of the magnitudes. It stays at its last value once rounding is all that is left.
     converged : array
-        ``(*batch,)``: whether the misfit has come to rest, within the tolerance.
+        ``(*batch,)``: whether the misfit has come to rest, within the tolerance and below a tenth of the planes'
+        contrast. That is the norm of their differences from their mean, over that of the magnitudes.
     """
 
     field: Any
@@ -117,23 +126,45 @@ def _impose(fields: Array, magnitudes: Array) -> Array:
     return misfit
 
 
-def _has_converged(errors: Array, tolerance: float) -> Array:
+def _contrast(measured: Array) -> Array:
+    """Return how much each item's planes differ from their mean. It is all that they show of a phase."""
+    mean = measured.mean(axis=0)
+    return np.sqrt(sum(_energy(plane - mean) for plane in measured))
+
+
+def _has_converged(errors: Array, contrast: Array, tolerance: float, rounding: float) -> Array:
     least, earlier = errors.min(axis=1), errors[:, :-_WATCHED].min(axis=1, initial=np.inf)
-    return (least <= tolerance) & ((least <= _NEGLIGIBLE) | (least >= (1 - _LEAST_GAIN) * earlier))
+    is_at_rest = (least <= max(rounding, _NEGLIGIBLE)) | (least >= (1 - _LEAST_GAIN) * earlier)
+    explains_the_contrast = least <= np.maximum(rounding, _UNEXPLAINED_SHARE * contrast)
+    return is_at_rest & explains_the_contrast & (least <= tolerance)
+
+
+def _start(measured: Array, places: Sequence[Sequence[float]], optics: Optics | None) -> Array:
+    """Return the fields in the first plane: those of weak objects where they fit, or else with a flat phase."""
+    fields = measured[0].astype(complex_dtype(measured.dtype))
+    if optics is None:
+        return fields
+    distances = [distance for (distance,) in places]
+    for item, contrast in enumerate(_contrast(measured)):
+        if contrast > 0:
+            field, misfit = weak_object(measured[:, item], distances, optics)
+            if misfit < _WEAK_SHARE * contrast:
+                fields[item] = AngularSpectrum(field, optics).at(distances[0])
+    return fields
 
 
 def _iterate(measured: Array, places: Sequence[Sequence[float]], planes: Planes) -> tuple[Array, Array]:
     """`measured` is ``(plane, count, height, width)``, with unit energy. Returns the fields and the misfits."""
-    fields = measured[0].astype(complex_dtype(measured.dtype))
+    fields = _start(measured, places, planes.optics)
     legs = [planes.leg(start, end, fields) for start, end in zip(places, [*places[1:], places[0]], strict=True)]
     best, previous, errors = fields.copy(), fields.copy(), np.empty((len(fields), planes.iterations))
     least = last = np.full(len(fields), np.inf)
     floor = _ROUNDING * np.finfo(measured.dtype).eps
     lead_in = min(_LONGEST_LEAD_IN, _LEAD_IN_PART * planes.iterations) * (len(legs) >= _FEWEST_TO_SPARE_ONE)
     for k in range(planes.iterations):
-        stopping.check()
         squared = np.zeros(len(fields))
         for plane, leg in enumerate(legs, 1):
+            stopping.check()
             fields = leg(fields)
             is_spared = k < lead_in and plane == len(legs) - 1
             squared += _impose(fields.copy() if is_spared else fields, measured[plane % len(legs)])
@@ -158,7 +189,7 @@ def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> 
     """From ``(*batch, plane, *item)``, with `rank` axes in an item, a record for each."""
     batch, item = magnitudes.shape[: -rank - 1], magnitudes.shape[-rank:]
     records = np.empty(batch, planes.record(item, magnitudes.dtype))
-    # It starts with a flat phase, which is the best guess in the plane that is nearest to 0.
+    # A flat phase is the best guess in the plane that is nearest to 0.
     sequence = sorted(range(len(planes.places)), key=lambda plane: np.abs(planes.places[plane]).sum())
 
     def work(tile: Tile) -> None:
@@ -169,9 +200,9 @@ def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> 
         measured = np.ascontiguousarray(measured, real_dtype(magnitudes.dtype))
         fields, errors = _iterate(measured, [planes.places[plane] for plane in sequence], planes)
         fields *= norms * np.exp(-1j * np.angle(fields.sum(axis=(1, 2), keepdims=True)))
-        for name, values in zip(
-            records.dtype.names or (), (fields, errors, _has_converged(errors, planes.tolerance)), strict=True
-        ):
+        rounding = _ROUNDING * float(np.finfo(measured.dtype).eps)
+        converged = _has_converged(errors, _contrast(measured), planes.tolerance, rounding)
+        for name, values in (("field", fields), ("errors", errors), ("converged", converged)):
             records[name][tile] = values.reshape(records[name][tile].shape)
 
     with backend.for_work(magnitudes.size * planes.iterations):
@@ -182,5 +213,6 @@ def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> 
 def advice(failed: int, count: int) -> str:
     return (
         f"Phase retrieval has not converged for {failed:,} of {count:,}; see `errors`. If they still fall, give more "
-        "iterations. If not, check the orders or distances, add planes, or for noisy planes raise the tolerance."
+        "iterations. If not, check the orders or distances, add planes, or for noisy planes raise the tolerance. "
+        "Noise of over a tenth of the planes' contrast never counts as converged."
     )

@@ -52,6 +52,37 @@ def test_it_says_which_items_have_not_converged():
         assert fd.retrieve_phase(good, ORDERS, iterations=30, tolerance=0.5).errors[-1] < 0.5
 
 
+def planes_of_a_weak_ball(depth, distances, beam_width=np.inf):
+    """Return a ball's field, and its magnitudes by Fresnel's transfer function, for pixels of 1 and light of 1e-4."""
+    y, x = np.indices((96, 96)) - 48
+    chord = np.sqrt(np.clip(1 - ((y - 8) ** 2 + (x + 5) ** 2) / 18**2, 0, None))
+    field = np.exp(-(0.02 + 1j) * depth * chord - (x**2 + y**2) / beam_width**2)
+    squares = np.fft.fftfreq(96)[:, None] ** 2 + np.fft.fftfreq(96) ** 2
+    ways = np.exp(-1e-4j * np.pi * np.multiply.outer(distances, squares))
+    return field, np.abs(np.fft.ifft2(np.fft.fft2(field) * ways))
+
+
+X_RAYS, NEAR = {"wavelength": 1e-4, "spacing": 1}, np.array([5e3, 2e4, 6e4, 1.5e5])
+
+
+@pytest.mark.parametrize(
+    ("depth", "distances", "beam_width"),
+    [(1, NEAR, np.inf), (0.05, NEAR, np.inf), (1, NEAR / 10, np.inf), (1, NEAR, 40)],
+)
+def test_a_weak_object_gets_its_whole_phase(depth, distances, beam_width):
+    field, planes = planes_of_a_weak_ball(depth, distances, beam_width)
+    retrieved = fd.retrieve_phase(planes, distances=distances, iterations=30, **X_RAYS)
+    assert miss(retrieved.field, field) < 0.01 * depth
+
+
+def test_a_weak_object_has_converged_only_if_its_contrast_is_explained():
+    planes = planes_of_a_weak_ball(1, NEAR)[1] + 1e-4 * noise((4, 96, 96)).real
+    assert fd.retrieve_phase(planes, distances=NEAR, **X_RAYS).converged
+    for wrong in ({"distances": NEAR / 1000, **X_RAYS}, {"distances": NEAR * 1.5, **X_RAYS}, {"orders": NEAR * 1e-9}):
+        with pytest.warns(RuntimeWarning, match="not converged"):
+            assert fd.retrieve_phase(planes, **wrong).errors[-1] < 0.03
+
+
 def test_lazy_and_labelled_planes():
     fields = np.stack([specimen((32, 24), seed) for seed in range(3)])
     planes = da.from_array(np.abs(fd.sweep2(fields, ORDERS)).swapaxes(0, 1), (2, 1, 16, 24))

@@ -24,6 +24,8 @@ from frft_dask.workflow.steps.step import Step
 # For each sample of a plane that is worked on: its magnitude in three arrays of doubles and a mask; and the plane's
 # part of the fields, of which there are five, with at least two planes.
 _WORKING_BYTES = 3 * 8 + 1 + 5 * 16 // 2
+# With distances, as well: the plane's transfer function, and its part of the sums that solve for a weak object.
+_WEAK_OBJECT_BYTES = 16 + 96 // 2
 
 
 class RetrievePhase(Step):
@@ -110,7 +112,7 @@ class RetrievePhase(Step):
             cost=4 * self.iterations,
             fft_work=2 * self.iterations * len(flow.core) * flow.samples,
             item_bytes=flow.samples * dtype.itemsize + 8 * self.iterations,
-            tile_bytes=flow.samples * (_WORKING_BYTES + dtype.itemsize * bool(self.distances)),
+            tile_bytes=flow.samples * (_WORKING_BYTES + (_WEAK_OBJECT_BYTES if self.distances else 0)),
             tile_items=plane.size * max(1, retrieval.SAMPLES_AT_ONCE // flow.samples),
             scipy_ffts=bool(self.distances),
         )
