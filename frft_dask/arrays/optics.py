@@ -113,6 +113,8 @@ def autofocus(
 ) -> Focus:
     """The distance within ``(low, high)`` to which `propagate` must take each image for it to be sharpest.
 
+    It is NaN for an image that has no focus there: one that is sharpest at an end of the range, blank, or only noise.
+
     Parameters
     ----------
     x, axes, wavelength, spacing, method, workers

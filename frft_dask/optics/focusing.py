@@ -2,41 +2,54 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # It loads a part on first use. Every run imports this module, and few use it.
 
+from frft_dask.common import stopping
 from frft_dask.common.boxes import Box, Tile, tiles
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import share
+from frft_dask.optics import sharpness
 from frft_dask.optics.propagation import AngularSpectrum, FresnelMagnitudes, Optics, propagated
 from frft_dask.transforms.fft import backend
 
+Measure = Callable[[Array], float]
+
 MEASURES = ("edges", "flat")
-MOST_PROPAGATIONS, COARSE = 40, 27
-_FINE = MOST_PROPAGATIONS - COARSE - 1  # The last gives the field in focus.
+COARSE = 27
+PROPAGATIONS = 80  # About as many as one search costs.
 RECORD = np.dtype([("distance", "f8"), ("sharpness", "f8", (COARSE,))])
-# Blurs, each followed by keeping every so many pixels, that add up to 0, 1, 2 and 4 pixels of the image.
-# Last come their weights in a geometric mean. The first holds most of the noise and the speckle, so it counts least.
-_SCALES = ((0, 1, 0.1), (1, 1, 0.3), (3**0.5, 2, 0.3), (3**0.5, 2, 0.3))
 _SMALLEST_REGION = 3
-# In-line holograms. A smaller region is not binned. The blur, in pixels, keeps the noise of single pixels out.
-_SMALLEST_BINNED, _BLUR = 64, 0.5
-# Detail of two pixels' period stays sharp over about 5 spacing^2 / wavelength, and so over 20 once it is binned.
-_DEPTH_OF_FOCUS = 20
-_RIVALS = 3  # So many peaks of the coarse curve get a closer look.
-_GRID, _LAST_STEPS = np.linspace(-1, 1, 9), 4  # Each closer look covers the reach of the one before.
+_BRENT_STEPS = 12
+# An in-line hologram is searched with its pixels binned by each of these, while its region keeps so many each way.
+_BINNINGS, _SMALLEST_BINNED = (1, 2, 4, 8), 24
+_BLUR = 0.6  # In binned pixels. It keeps out the noise of single pixels, and the ringing of the band's edge.
+_FADED_PART = 1 / 16  # Of each side. The step between opposite sides would otherwise be the sharpest edge.
+# The lengths below are in depths of focus, which are pixel^2 / wavelength.
+# The peak of a real hologram was 10 to 25 of them wide at half its height.
+_PEAK_REACH = 8
+_OUT_OF_FOCUS = (16, 32, 64, 128)  # To either side of a peak.
+# A focus must score higher than the median of those planes by this much. The faded margins alone give up to 0.01.
+_LEAST_CONTRAST = 0.03
+_LEAST_SHARE = 2 / 3  # Of the contrast of the sharpest plane, for a peak that is not the sharpest.
+# The contrast times the root of the independent cells. Among 164 images of noise, it reached 1.1, 12.8 and 3.6.
+_LEAST_SIGNIFICANCE: dict[Measure, float] = {
+    sharpness.skewness_of_edges: 1.3,
+    sharpness.kurtosis_of_edges: 16.0,
+    sharpness.flatness: 5.0,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Focus:
-    """What `autofocus` gives: where each image is sharpest. NaN marks one that is blank, or holds NaN or infinity."""
+    """What `autofocus` gives: where each image is sharpest."""
 
     distance: Any
-    """One for each image."""
+    """One for each image. It is NaN where the range holds no focus, or the image holds NaN or infinity."""
     distances: Any
     """Those of the coarse search, which are the same for all."""
     sharpness: Any
@@ -88,103 +101,174 @@ def _box(region: Any, shape: Sequence[int]) -> Box:
     return tuple(slice(span.start, span.stop) for span in spans)
 
 
-def _squared_gradient(size: Array) -> Array:
-    down, across = size[1:, :-1] - size[:-1, :-1], size[:-1, 1:] - size[:-1, :-1]
-    return np.add(np.square(down, out=down), np.square(across, out=across), out=down)
+def _depth_of_focus(pixel: float, optics: Optics) -> float:
+    """Return the depth of the finest detail, which is a pixel, but no less than half a wavelength."""
+    return float(max(pixel, optics.wavelength / 2) ** 2 / optics.wavelength)
 
 
-def sharpness(field: Array, measure: str) -> float:
-    size = np.abs(field)
-    size /= max(float(size.mean(dtype=np.float64)), float(np.finfo(size.dtype).tiny))
-    if measure == "flat":
-        # An object that only delays the light shows least in focus.
-        return -float(_squared_gradient(size).mean(dtype=np.float64))
-    # In focus, a few steep edges hold all of the gradient, so its kurtosis is high. The finest scale pins the focus
-    # down; the coarser ones show it from afar, and through speckle.
-    found = 1.0
-    for blur, step, weight in _SCALES:
-        size = scipy.ndimage.gaussian_filter(size, blur, truncate=3)[::step, ::step]
-        if (squares := _squared_gradient(size)).any():
-            squares /= squares.mean(dtype=np.float64)
-            found *= float(np.square(squares).mean(dtype=np.float64)) ** weight
-    return found
+@dataclass(frozen=True)
+class _Scale:
+    """The region of an image at one size of pixel, and the measure by which it is judged."""
+
+    fields: AngularSpectrum | FresnelMagnitudes
+    shape: Sequence[int]
+    search: FocusSearch
+    measure: Measure
+    binning: int = 1
+
+    def field(self, distance: float) -> Array:
+        stopping.check()
+        region = tuple(slice(part.start // self.binning, part.stop // self.binning) for part in self.search.region)
+        return self.fields.at(distance)[region]
+
+    def score(self, distance: float) -> float:
+        return self.measure(self.field(distance))
+
+    def scores(self, distances: Array) -> Array:
+        return np.array([self.score(distance) for distance in distances])
+
+    def depth_of_focus(self, distance: float) -> float:
+        optics, is_magnified = self.search.optics, isinstance(self.fields, FresnelMagnitudes)
+        pixel = max(optics.spacing_at(self.shape, distance) if is_magnified else optics.spacing)
+        return _depth_of_focus(self.binning * pixel, optics)
+
+    def summit(self, distances: Array, scores: Array, best: int) -> tuple[float, float]:
+        """Return the best distance between the neighbours of the index `best`, by Brent's method, and its score."""
+        low, high = distances[max(best - 1, 0)], distances[min(best + 1, len(distances) - 1)]
+        options = {"maxiter": _BRENT_STEPS, "xatol": 1e-2 * (high - low)}
+        fine = scipy.optimize.minimize_scalar(
+            lambda distance: -self.score(distance), bounds=(low, high), method="bounded", options=options
+        )
+        return (float(fine.x), -fine.fun) if -fine.fun > scores[best] else (float(distances[best]), scores[best])
 
 
-def _skewness_of_edges(field: Array) -> float:
-    """The third moment of the magnitude's gradient. The fourth would prefer the bright spot behind a disc."""
-    squares = _squared_gradient(np.abs(field)).ravel()
-    squares /= max(float(squares.mean()), float(np.finfo(squares.dtype).tiny))
-    return float(squares @ np.sqrt(squares)) / len(squares)
+class _Peak(NamedTuple):
+    distance: float  # NaN where there is no focus.
+    significance: float  # How far it stands out of the noise, or 0 where there is no focus.
+    curve: Array  # The scores at the coarse distances.
 
 
-def _polished(score: Callable[[float], float], distances: Array, scores: Array, steps: int) -> float:
-    """The best distance between the neighbours of the best so far, by Brent's method."""
-    best = int(scores.argmax())
-    low, high = distances[max(best - 1, 0)], distances[min(best + 1, len(distances) - 1)]
-    options = {"maxiter": steps, "xatol": 1e-3 * (high - low)}
-    fine = scipy.optimize.minimize_scalar(lambda z: -score(z), bounds=(low, high), method="bounded", options=options)
-    return float(fine.x if -fine.fun > scores[best] else distances[best])
+def _candidates(scale: _Scale, distances: Array, scores: Array) -> list[int]:
+    """Return the indices at which to look for a focus, the likeliest first.
 
-
-def _in_line(fields: AngularSpectrum, distances: Array, search: FocusSearch) -> tuple[float, Array]:
-    """First on binned pixels. Then by the part of the field that is in phase with the light that passes by: an object
-    that absorbs lies wholly in that part, while the magnitude also holds the square of its twin image, which biases it.
+    The fringes on the sensor, and the dust on it, can be a little sharper than a distant object. So where the best
+    score is near the sensor or at an end, the highest peak elsewhere comes before it.
     """
-    is_binned = all(part.stop - part.start >= _SMALLEST_BINNED for part in search.region)
-    halved = tuple(slice(part.start // 2, part.stop // 2) for part in search.region)
-    coarse, region = (fields.binned(), halved) if is_binned else (fields, search.region)
-    in_phase = fields.against_its_mean(_BLUR)
+    best, is_elsewhere = int(scores.argmax()), np.abs(distances) > _OUT_OF_FOCUS[0] * scale.depth_of_focus(0)
+    is_elsewhere[[0, -1]] = False
+    peaks = np.flatnonzero(is_elsewhere & (scores == scipy.ndimage.maximum_filter1d(scores, 3)))
+    return [best] if is_elsewhere[best] or not len(peaks) else [int(peaks[scores[peaks].argmax()]), best]
 
-    def roughly(some: Array) -> Array:
-        return np.array([_skewness_of_edges(coarse.at(distance)[region]) for distance in some])
 
-    def closely(distance: float) -> float:
-        squares = _squared_gradient(in_phase.at(distance).real[search.region]).ravel()
-        return float(squares @ squares)
+def _significance(scale: _Scale, distance: float, score: float, best_score: float) -> float:
+    """Return how far a peak stands out of the noise, or 0 if it is no focus."""
+    # These planes may lie outside the range, so a narrow range around a focus is judged as a wide one is.
+    around = distance + np.outer([-1, 1], _OUT_OF_FOCUS).ravel() * scale.depth_of_focus(distance)
+    level = float(np.median(scale.scores(around)))
+    if score - level < max(_LEAST_CONTRAST, _LEAST_SHARE * (best_score - level)):
+        return 0.0
+    significance = (score - level) * math.sqrt(sharpness.independent_cells(scale.field(distance)))
+    return significance if significance > _LEAST_SIGNIFICANCE[scale.measure] else 0.0
 
-    def around(distance: float, reach: float) -> Array:
-        return np.unique((distance + reach * _GRID).clip(search.low, search.high))
 
-    def summit(best: float) -> tuple[float, float]:
-        """How sharp it gets near there, and where."""
-        step, scores = distances[1] - distances[0], roughly(near := np.array([best]))
-        while step > depth:
-            scores = roughly(near := around(near[scores.argmax()], step))
-            step *= _GRID[1] - _GRID[0]
-        return scores.max(), near[scores.argmax()]
+def _peak(scale: _Scale) -> _Peak:
+    """Find the sharpest plane at one scale. An end of the range is no focus, nor is a peak that noise explains."""
+    search, distances = scale.search, scale.search.coarse(scale.shape)
+    # Binned pixels are cheap, so they are also tried between the coarse distances, where a peak could hide.
+    gap = (search.high - search.low) / (COARSE - 1)
+    density = min(scale.binning**2, math.ceil(gap / (_PEAK_REACH * scale.depth_of_focus(0))))
+    distances = np.interp(np.arange((COARSE - 1) * density + 1) / density, np.arange(COARSE), distances)
+    scores = scale.scores(distances)
+    for index in _candidates(scale, distances, scores):
+        distance, score = scale.summit(distances, scores, index)
+        if search.low < distance < search.high and (
+            significance := _significance(scale, distance, score, scores.max())
+        ):
+            return _Peak(distance, significance, scores[::density])
+    return _Peak(math.nan, 0.0, scores[::density])
 
-    curve, depth = roughly(distances), _DEPTH_OF_FOCUS * max(search.optics.spacing) ** 2 / search.optics.wavelength
-    # A focus may lie between two distances, and look lower there than a broad rise elsewhere.
-    peaks = np.flatnonzero(curve == scipy.ndimage.maximum_filter1d(curve, 3))
-    _, best = max(summit(distances[at]) for at in peaks[np.argsort(-curve[peaks])][:_RIVALS])
-    near = around(best, depth)
-    return _polished(closely, near, np.array([closely(distance) for distance in near]), _LAST_STEPS), curve
+
+def _faded(image: Array) -> Array:
+    """Return the image with its margins faded to its mean."""
+    mean = image.mean()
+    faded = image - mean
+    for lines in (faded, faded.T):
+        n = lines.shape[1]
+        from_the_side = n / 2 - np.abs(np.arange(n) - (n - 1) / 2)
+        lines *= np.sin(np.pi / 2 * np.minimum(1, from_the_side / (_FADED_PART * n))) ** 2
+    return np.add(faded, mean, out=faded)
+
+
+def _in_line(image: Array, search: FocusSearch) -> _Peak:
+    """Find the peak of an in-line hologram at each scale, and refine the one that the scales support most.
+
+    No one scale will do: small particles show only in the finest, where large or distant objects are lost in the noise
+    and outshone by dust.
+    """
+    spectrum, side = AngularSpectrum(_faded(image), search.optics), min(p.stop - p.start for p in search.region)
+
+    def binned(binning: int, measure: Measure) -> _Scale:
+        return _Scale(spectrum.binned(binning, _BLUR), image.shape, search, measure, binning)
+
+    binnings = [binning for binning in _BINNINGS if binning == 1 or side >= binning * _SMALLEST_BINNED]
+    peaks = {binning: _peak(binned(binning, sharpness.skewness_of_edges)) for binning in binnings}
+    finest_reach = _PEAK_REACH * _depth_of_focus(max(search.optics.spacing), search.optics)
+
+    def support(binning: int) -> tuple[float, float]:
+        """Return the summed significance of the peaks that agree with this scale's, and then its own."""
+        agreeing = [
+            peak.significance
+            for other, peak in peaks.items()
+            if abs(peak.distance - peaks[binning].distance) < finest_reach * min(binning, other) ** 2
+        ]
+        return sum(agreeing), peaks[binning].significance
+
+    binning = max(peaks, key=support)
+    if math.isnan((peak := peaks[binning]).distance):
+        return peak
+    finer = binned(max(1, binning // 2), sharpness.steepness_in_phase)
+    reach = _PEAK_REACH * finer.depth_of_focus(0) * (binning / finer.binning) ** 2
+    near = np.unique((peak.distance + reach * np.linspace(-1, 1, 9)).clip(search.low, search.high))
+    scores = finer.scores(near)
+    distance, _ = finer.summit(near, scores, int(scores.argmax()))
+    return peak._replace(distance=distance if search.low < distance < search.high else math.nan)
 
 
 def _is_in_line(image: Array) -> bool:
-    """Whether most of its light has passed the object by."""
+    """Tell whether most of the image's light has passed the object by."""
     return bool(2 * abs(image.mean()) ** 2 * image.size > np.vdot(image, image).real)
 
 
-def _focus(image: Array, search: FocusSearch) -> tuple[float, Array]:
-    """The distance, and the coarse curve."""
-    # The sharpness does not follow the scale, but its powers could overflow.
-    image, distances = image / np.abs(image).max(), search.coarse(image.shape)
+def _region_on_the_sensor(search: FocusSearch, shape: Sequence[int]) -> Box | None:
+    """Return the region in the image's own pixels, or None if `fresnel` magnifies its middle beyond the image."""
+    growths = search.optics.spacing_at(shape, search.coarse(shape)) / search.optics.spacing
+    region = []
+    for part, n, growth in zip(search.region, shape, growths.T, strict=True):
+        starts, stops = (n // 2 + (end - n // 2) * growth for end in (part.start, part.stop))
+        if not 0 < np.median(starts + stops) / 2 < n:
+            return None
+        region.append(slice(max(0, math.floor(starts.min())), min(n, math.ceil(stops.max()))))
+    return tuple(region)
+
+
+def _focus(image: Array, search: FocusSearch) -> _Peak:
+    # The sharpness does not follow the image's scale, but its powers could overflow.
+    image = image / np.abs(image).max()
+    # Both methods have one focus, but `fresnel` would show the sensor's outline, which is sharper than most objects.
+    if search.measure == "edges" and _is_in_line(image) and (region := _region_on_the_sensor(search, image.shape)):
+        return _in_line(image, replace(search, region=region))
     fields = (AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes)(image, search.optics)
-    if isinstance(fields, AngularSpectrum) and search.measure == "edges" and _is_in_line(image):
-        return _in_line(fields, distances, search)
-
-    def score(distance: float) -> float:
-        return sharpness(fields.at(distance)[search.region], search.measure)
-
-    curve = np.array([score(distance) for distance in distances])
-    return _polished(score, distances, curve, _FINE), curve
+    measure = sharpness.flatness if search.measure == "flat" else sharpness.kurtosis_of_edges
+    return _peak(_Scale(fields, image.shape, search, measure))
 
 
 def autofocus(
     x: Array, axes: Sequence[int], search: FocusSearch, refocus: bool = False, threads: int = 1
 ) -> tuple[Array | None, Array]:
-    """The fields in focus, if they are asked for, and a record for each image."""
+    """Return the fields in focus, if they are asked for, and a record for each image.
+
+    An image that has no focus has a field of NaN, as `propagate` gives it for that distance.
+    """
     src = np.moveaxis(x, axes, (-2, -1))
     records, out = (
         np.full(src.shape[:-2], np.nan, RECORD),
@@ -192,14 +276,13 @@ def autofocus(
     )
 
     def work(tile: Tile) -> None:
-        image = field = src[tile].reshape(src.shape[-2:])
-        if np.isfinite(image).all() and (image != image.flat[0]).any():
-            with backend.for_work(2 * image.size):
-                distance, curve = _focus(image.astype(complex_dtype(image.dtype)), search)
+        image, distance = src[tile].reshape(src.shape[-2:]), math.nan
+        with backend.for_work(2 * image.size):
+            if np.isfinite(image).all() and (image != image.flat[0]).any():
+                distance, _, curve = _focus(image.astype(complex_dtype(image.dtype)), search)
                 records[tile] = (distance, curve)
-                field = propagated(image, distance, search.optics) if refocus else field
-        if out is not None:
-            np.moveaxis(out, axes, (-2, -1))[tile] = field
+            if out is not None:
+                np.moveaxis(out, axes, (-2, -1))[tile] = propagated(image, distance, search.optics)
 
     share(work, list(tiles(src.shape[:-2], 1)) if x.size else [], threads)
     return out, records

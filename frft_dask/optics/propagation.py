@@ -55,22 +55,21 @@ class AngularSpectrum:
         self._cycles, self._decay = np.sqrt(along.clip(0)), 2 * np.pi * np.sqrt((-along).clip(0))
         self._places = _places(image.shape)
 
-    def binned(self) -> "AngularSpectrum":
-        """The same field with pixels twice as large: the lower half of its frequencies along each axis."""
-        found, counts = copy.copy(self), [(n + 1) // 2 for n in self._spectrum.shape]
-        found._spectrum = self._spectrum[np.ix_(*(np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in counts))]
-        quarter = np.s_[: counts[0] // 2 + 1, : counts[1] // 2 + 1]
-        found._cycles, found._decay, found._places = self._cycles[quarter], self._decay[quarter], _places(counts)
-        return found
+    def binned(self, factor: int, blur: float) -> "AngularSpectrum":
+        """Return the spectrum of this field with pixels `factor` times as large, and with the phase of its mean at 0.
 
-    def against_its_mean(self, blur: float) -> "AngularSpectrum":
-        """Its fields with the phase of their mean taken as 0, and blurred by a Gaussian of so many pixels."""
-        found, mean = copy.copy(self), self._spectrum[0, 0]
-        along_y, along_x = (np.exp(-2 * (np.pi * blur * np.fft.fftfreq(n)) ** 2) for n in self._spectrum.shape)
-        found._spectrum = self._spectrum * (along_y[:, None] * abs(mean) / mean).astype(mean.dtype)
-        found._spectrum *= along_x.astype(mean.real.dtype)
-        found._cycles = self._cycles - self._cycles[0, 0]
-        return found
+        The field is also blurred by a Gaussian of `blur` new pixels.
+        """
+        binned, mean = copy.copy(self), self._spectrum[0, 0]
+        counts = [-(-n // factor) for n in self._spectrum.shape]
+        along_y, along_x = (np.exp(-2 * (np.pi * blur * np.fft.fftfreq(n)) ** 2) for n in counts)
+        binned._spectrum = self._spectrum[np.ix_(*(np.r_[: (n + 1) // 2, -(n // 2) : 0] for n in counts))]
+        binned._spectrum *= (along_y[:, None] * abs(mean) / mean).astype(mean.dtype)
+        binned._spectrum *= along_x.astype(mean.real.dtype)
+        quarter = np.s_[: counts[0] // 2 + 1, : counts[1] // 2 + 1]
+        binned._cycles, binned._decay = self._cycles[quarter] - self._cycles[0, 0], self._decay[quarter]
+        binned._places = _places(counts)
+        return binned
 
     def transfer_function(self, distance: float) -> Array:
         """What the way multiplies each plane wave by, in the sequence of the FFT."""

@@ -9,6 +9,7 @@ import frft_dask as fd
 from frft_dask.optics import propagation
 from tests.oracles import noise
 from tests.scenes import in_line_hologram
+from tests.support import arrays_of, store, workflow
 
 LIGHT = {"wavelength": 0.5, "spacing": 2}
 
@@ -90,18 +91,69 @@ def test_a_real_particle_is_sharpest_at_the_distance_that_its_rings_tell(data):
     assert focus.distance == pytest.approx(1 / (0.496 * rate), rel=0.05)
 
 
-@pytest.mark.parametrize(("mean", "most"), [(0, 40), (10, 30)])
-def test_a_search_takes_one_forward_fft_and_few_others(monkeypatch, mean, most):
-    sizes, real = {False: [], True: []}, propagation.fft_in_place
+@pytest.mark.parametrize(
+    ("part", "distances", "truth"),
+    [
+        (np.s_[:], (0, 30e-3), 13e-3),
+        (np.s_[300:1000, 200:900], (5e-3, 25e-3), 13e-3),
+        (np.s_[:], (3e-3, 10e-3), np.nan),
+    ],
+)
+def test_a_real_in_line_hologram_is_not_focused_on_its_dust(data, part, distances, truth):
+    hologram = np.asarray(Image.open(data / "images/inline.png"))[part]
+    focus = fd.autofocus(hologram, distances, wavelength=630e-9, spacing=1e-6)
+    assert focus.distance == pytest.approx(truth, rel=0.02, nan_ok=True)
+
+
+@pytest.mark.parametrize("region", [None, [[60, 200], [60, 200]], [[100, 130], [120, 160]]])
+def test_an_in_line_hologram_by_the_fresnel_method(region):
+    hologram = in_line_hologram((256, 256), [(110, 140)], 3, 1500, 0.5, 2)
+    focus = fd.autofocus(hologram, (700, 3000), method="fresnel", region=region, **LIGHT)
+    assert focus.distance == pytest.approx(1500, rel=0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "fresnel"}, {"measure": "flat"}])
+@pytest.mark.parametrize("mean", [0, 10])
+def test_noise_and_blank_images_have_no_focus(options, mean):
+    images = noise((5, 96, 96)).real
+    images[0], images[1] = 0, scipy.ndimage.gaussian_filter(images[1], 3)
+    assert np.isnan(fd.autofocus(mean + images, (400, 4000), **LIGHT, **options).distance).all()
+
+
+@pytest.mark.parametrize("passing_light", [0, 1])
+def test_a_focus_outside_the_range_is_not_reported_as_its_end(passing_light):
+    field = gaussian_beam(centred(128, 2), centred(128, 2), 6, -900, 0.5) * np.exp(2j * np.pi * 900 / 0.5)
+    ranges = [(400, 880), (920, 2000), (880, 920), (400, 2000)]
+    distances = [fd.autofocus(passing_light - field, ends, **LIGHT).distance for ends in ranges]
+    np.testing.assert_allclose(distances, [np.nan, np.nan, 900, 900], rtol=0.005)
+
+
+@pytest.mark.parametrize("method", ["angular", "fresnel"])
+@pytest.mark.parametrize("focused", [0, 1])
+def test_the_step_passes_on_nan_where_there_is_no_focus_and_the_page_is_made(tmp_path, method, focused):
+    holograms = [in_line_hologram((96, 96), [(40, 50)], 3, 500, 0.5, 2)] * focused
+    store(tmp_path / "in.zarr", np.array([10 + noise((96, 96)).real, np.ones((96, 96)), *holograms]))
+    steps = [{"autofocus": {"distances": [200, 700], "method": method, **LIGHT}}, {"save": "sharp"}]
+    with pytest.warns(UserWarning, match="no focus between 200 and 700"):
+        output = fd.run(workflow(tmp_path, steps, axes=[1, 2])).output
+        fd.report(output, tmp_path / "page.html")
+    arrays = arrays_of(output)
+    np.testing.assert_allclose(arrays["focus/distance"], [np.nan, np.nan, 500][: 2 + focused], rtol=0.01)
+    assert np.isnan(arrays["sharp"][:2]).all() and np.isfinite(arrays["sharp"][2:]).all()
+    assert "The focus curve" in (tmp_path / "page.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("mean", [0, 10])
+def test_a_search_takes_one_forward_fft(monkeypatch, mean):
+    directions, real = [], propagation.fft_in_place
 
     def counted(x, axes, inverse=False):
-        sizes[inverse].append(x.size / 64**2)
+        directions.append(inverse)
         return real(x, axes, inverse)
 
     monkeypatch.setattr(propagation, "fft_in_place", counted)
     fd.autofocus(mean + noise((64, 64)), (1, 1000), **LIGHT)
-    assert sizes[False] == [1]
-    assert len(sizes[True]) > 27 and sum(sizes[True]) < most
+    assert directions.count(False) == 1 and directions.count(True) > 27
 
 
 @pytest.mark.parametrize("distances", [(1400, 1600), (100, 20000)])

@@ -11,6 +11,7 @@ import frft_dask as fd
 from frft_dask.formats import audio, writing
 from frft_dask.formats.recording import Recording
 from tests.oracles import noise
+from tests.scenes import in_line_hologram
 from tests.support import cli, store, workflow
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -81,7 +82,8 @@ def test_images(tmp_path, exported, dtype):
 
 
 def test_a_stack_for_imagej_and_the_page_of_a_focus(tmp_path, exported):
-    store(tmp_path / "in.zarr", x := np.random.default_rng(0).integers(0, 60_000, (4, 32, 48)).astype("u2"))
+    holograms = [in_line_hologram((64, 80), [(30, 40)], 2, distance, 0.5, 0.5) for distance in (20, 25, 30, 35)]
+    store(tmp_path / "in.zarr", x := (20_000 * np.array(holograms)).astype("u2"))
     focusing = {"autofocus": {"distances": [10, 90], "wavelength": 0.5}}
     fd.run(workflow(tmp_path, [{"save": "z"}, focusing], axes=[1, 2], spacing=0.5))
     exported("a.tif")

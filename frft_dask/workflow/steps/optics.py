@@ -1,6 +1,7 @@
 """The steps `propagate`, `autofocus` and `lct`."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -98,7 +99,7 @@ class Autofocus(_Travel):
             outputs.append(Output(f"{self.name}/spacing", (*flow.batch, Axis("axis", 2)), double, length))
             changes = {"steps": (1.0, 1.0), "step_units": (None, None), "origin": (math.nan,) * 2, "resampled": True}
         table = KnownArray(("distances",), search.coarse(flow.item_shape), self._unit(flow))
-        needs = self._needs(flow, focusing.MOST_PROPAGATIONS, **changes)
+        needs = self._needs(flow, focusing.PROPAGATIONS, **changes)
         return replace(needs, outputs=tuple(outputs), tables={f"{self.name}/distances": table})
 
     def apply(self, block: Block, flow: Flow) -> Array:
@@ -108,6 +109,12 @@ class Autofocus(_Travel):
         block.sink(f"{self.name}/sharpness", records["sharpness"], 0)
         if self.method == "fresnel":
             block.sink(f"{self.name}/spacing", search.optics.spacing_at(flow.item_shape, records["distance"]), 0)
+        if np.isnan(records["distance"]).any():
+            warnings.warn(
+                f"Some images have no focus between {search.low:g} and {search.high:g}, so {self.name}/distance and "
+                "their fields are NaN. Check distances, wavelength and spacing.",
+                stacklevel=1,
+            )
         assert fields is not None
         return fields
 
