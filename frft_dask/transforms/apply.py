@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.common import stopping
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, DType, complex_dtype
 from frft_dask.common.threads import share
@@ -28,6 +29,7 @@ def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) 
     if axis != src.ndim - 1:
         src, dst = np.moveaxis(src, axis, -1), np.moveaxis(dst, axis, -1)
     if src.ndim == 1:  # For one short signal, cutting it into pieces would take a fifth of the time.
+        stopping.check()
         with np.errstate(invalid="ignore", over="ignore"):
             plan.apply(src, dst)
         return

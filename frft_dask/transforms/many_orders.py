@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.common import stopping
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.threads import share
@@ -87,6 +88,7 @@ def _signal_peaks(x: Array, orders: Array, method: Method) -> tuple[Array, Array
     for run, by_fft in _runs(orders, n):
         plan = method.fft_plan(n, orders[run].tolist(), route) if by_fft and route.backend == backend.KERNELS else None
         for piece in tiles(x.shape[:-1], piece_rows(n, PEAK_PIECE_SAMPLES)):
+            stopping.check()
             at, signals = (run, *piece), x[piece]
             if plan is None:
                 peak[at], place[at] = _stored_peaks(signals, orders[run], method)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array, DType, frozen
 
 
@@ -76,6 +77,7 @@ class Basis:
         """From orthogonal matrices whose columns are eigenvectors in the halves' orthonormal coordinates."""
         halves = []
         for block, norms in ((even, fold.norms()), (odd, np.sqrt(2))):
+            stopping.check()
             rows = np.divide(block.T, norms, order="C")
             _orient(rows)
             rows.flags.writeable = False

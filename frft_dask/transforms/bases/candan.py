@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 
@@ -25,6 +26,7 @@ def tridiagonal_vectors(diagonal: Array, beside: Array) -> Array:
     """Eigenvectors as columns, from the least eigenvalue up."""
     if len(diagonal) < 2:
         return np.eye(len(diagonal))
+    stopping.check()
     return scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)[1]
 
 
@@ -45,6 +47,7 @@ def block_vectors(n: int, approx_order: int | None, parity: int) -> Array:
     block *= scale
     block *= scale[:, None]
     block[np.diag_indices_from(block)] += potential[at]
+    stopping.check()  # LAPACK cannot be interrupted.
     return scipy.linalg.eigh(block.T, driver="evd", overwrite_a=True, check_finite=False)[1]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import drot
 
+from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.convention import turns
@@ -31,6 +32,7 @@ class Rotation(NamedTuple):
 
 def _rotate(matrix: Array, rotations: list[Rotation]) -> None:
     for a, b, cos, sin in rotations:
+        stopping.check()
         drot(matrix[a], matrix[b], cos, sin, overwrite_x=True, overwrite_y=True)
 
 
@@ -60,6 +62,7 @@ def _separate(dft: Array, block: list[int]) -> tuple[list[Rotation], list[int]]:
     # The pivoted Cholesky factor of a projector has orthonormal columns, each zero at the earlier pivots.
     factor, left, pivots = np.zeros((len(block), rank)), np.diag(projector).copy(), []
     for j in range(rank):
+        stopping.check()
         pivot = int(np.argmax(left >= _PIVOT_FRACTION * left.max()))
         column = projector[pivot] - factor @ factor[pivot]
         factor[:, j] = column / np.sqrt(column[pivot])

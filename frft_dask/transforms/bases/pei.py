@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.candan import block_vectors
@@ -19,6 +20,7 @@ def hermite_gauss(count: int, x: Array) -> Array:
     # exp(-u^2 / 2) underflows at the edges, so it is carried as a logarithm.
     log_scale, before, now = -(u**2) / 2, np.zeros(len(x)), np.ones(len(x))
     for k in range(count):
+        stopping.check()
         table[k] = now * np.exp(log_scale)
         before, now = now, np.sqrt(2 / (k + 1)) * u * now - np.sqrt(k / (k + 1)) * before
         size = np.maximum(np.abs(now), 1)
@@ -30,7 +32,9 @@ def _orthogonalise(space: Array, functions: Array) -> Array:
     """Gram-Schmidt on the rows of `functions`, within the span of the columns of `space`."""
     if space.size == 0:
         return space
+    stopping.check()
     q, r = scipy.linalg.qr(space.T @ functions.T)
+    stopping.check()
     faint = np.abs(np.diag(r)) < _LEAST_NEW_PART * np.linalg.norm(functions, axis=1)
     if faint.any():
         rest = q[:, np.argmax(faint) :]

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.fft
 
+from frft_dask.common import stopping
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.threads import share
@@ -54,6 +55,7 @@ class _ByResidue:
         folded = [self._by_residue(part) for part in parts]
         signals = max(1, _FOLDED_BYTES // (self.period * self.fold.n * dst.itemsize))
         for first in range(0, dst.shape[1], signals):
+            stopping.check()
             some = slice(first, first + signals)
             even, odd = (self._half(*each, some) for each in zip(self.halves, folded, strict=True))
             odd *= self.twiddle
@@ -79,6 +81,7 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
         target = dst[(slice(None), *tile)]
         if folding is None:
             for order, each in zip(orders, target, strict=True):
+                stopping.check()
                 np.multiply(coefficients, eigen.phases(basis, order.item(), dtype), out=turned)
                 eigen.synthesise(basis, turned, each, spare)
             return
