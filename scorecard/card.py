@@ -1,6 +1,6 @@
 """What is scored, and by which detectors."""
 
-from scorecard import made, real, rings
+from scorecard import focus, made, real, rings
 from scorecard.families import FAMILIES
 from scorecard.ring_families import RING_FAMILIES
 
@@ -46,6 +46,7 @@ def entries(seed, data, quick, is_wanted):
     if is_wanted(name := "faint chirps in a recording"):
         yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
     yield from _images(seed, data, quick, is_wanted)
+    yield from focus.entries(seed, data, quick, is_wanted)
     if not data:
         return
     for name in filter(is_wanted, real.FILES):

@@ -199,9 +199,12 @@ def picture(shown: Shown, centres: Array) -> Figure:
 def focus_curve(distances: Array, sharpness: Array, best: float, unit: str) -> Figure:
     figure, axes = _figure(height=3)
     axes.plot(distances, sharpness, ".-", color=_INK)
-    axes.axvline(best, color=_MARK, linestyle=":", label=f"in focus at {best:.5g} {unit}")
     axes.set(xlabel=_labelled("distance", unit), ylabel="sharpness")
-    axes.legend()
+    if np.isfinite(best):
+        axes.axvline(best, color=_MARK, linestyle=":", label=f"in focus at {best:.5g} {unit}")
+        axes.legend()
+    else:
+        axes.set_title("No focus in this range")
     return figure
 
 

@@ -215,7 +215,7 @@ class Story:
         index, unit = example.index or (0,) * group["distance"].ndim, self._result.length_unit() or ""
         curve = (read(group["distances"], ()), read(group["sharpness"], index), float(read(group["distance"], index)))
         sections = [Section.of("The focus curve", "", plots.focus_curve(*curve, unit))]
-        if shown := example.focused:
+        if (shown := example.focused) and np.isfinite(curve[2]):
             parts = [shown._replace(values=values) for values in (np.abs(shown.values), np.angle(shown.values))]
             figure = plots.before_and_after(parts, ["magnitude", "phase"], False, np.empty((0, 2)))
             sections.append(Section.of("The refocused image", "", figure))

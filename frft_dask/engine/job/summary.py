@@ -19,7 +19,8 @@ def missing_note(count: int | None) -> str:
     some = "Some samples are" if count is None else f"{counted(count, 'sample')} {'is' if count == 1 else 'are'}"
     return (
         f"{some} missing (NaN or infinite), and left out of the fit. "
-        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples is not searched."
+        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples, apart from padding at its ends, "
+        "is not searched."
     )
 
 
