@@ -70,7 +70,7 @@ class Chirps2(Tabular):
     angle: Any = None
     """The direction of the first of those, in radians from x toward y, within [0, pi)."""
     distance: Any = None
-    """With a `wavelength`, else None: a particle's depth, one over that times the mean size of the two rates."""
+    """With a `wavelength`, else None: a particle's depth, one over that times the larger principal rate."""
     removed: Any = None
     """From `remove_chirps2`, else None: false for a pattern that was taken for scenery, and where there is no more."""
 

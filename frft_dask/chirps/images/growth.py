@@ -1,6 +1,7 @@
 """From a guess to a pattern: fit, weigh anew and widen the view until nothing changes; then choose the model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from frft_dask.chirps.images.glrt import Glrt, judged
 from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.patch import Patch, bin_size
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.chirps.images.terms import Curves, more_curved, plainest
+from frft_dask.chirps.images.terms import Curves, more_curved, plainest, with_tilt
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
 
@@ -33,6 +34,21 @@ class Pattern:
     point: Array  # The nearest to its centre at which it is seen.
     view: Array  # The box of its fit.
     is_imperfect: bool  # Whether its rings stray from the model, and have not been corrected.
+
+    @cached_property
+    def rates(self) -> Array:
+        """The matrix of rates at `point`."""
+        return self.rings.at(self.point)[2]
+
+    @cached_property
+    def rate(self) -> float:
+        """The size of the larger principal rate."""
+        return max(float(np.abs(np.linalg.eigvalsh(self.rates)).max()), 1e-12)
+
+    @cached_property
+    def centre(self) -> Array:
+        """Where the phase would be stationary if it went on from `point` as a plain chirp."""
+        return self.point - np.linalg.pinv(self.rates) @ self.rings.at(self.point)[1]
 
 
 class Grown(NamedTuple):
@@ -126,8 +142,8 @@ def _holds(patch: Patch, rings: Rings, glrt: Glrt, rates: Array, lengths: Array,
     return has_rings and _is_possible(rings) and glrt.statistic > needed and glrt.without_best_ring > needed / 2
 
 
-def finished(scene: Scene, grown: Grown, side: int, threshold: float) -> Pattern | None:
-    """With its last fit and its plainest model, if it holds."""
+def finished(scene: Scene, grown: Grown, side: int, threshold: float, may_tilt: bool) -> Pattern | None:
+    """Make the last fit and choose the plainest model. Return the pattern if it holds, and else None."""
     rings, curves, binned = grown
     box = _view(scene, replace(rings, confined=False), _view(scene, rings))
     rings = rings.within(box)
@@ -137,6 +153,8 @@ def finished(scene: Scene, grown: Grown, side: int, threshold: float) -> Pattern
     fit = first = refined(patch, rings, curves.terms(rings))
     glrt = judged(patch, fit.rings)
     fit = plainest(patch, fit, curves, glrt.clutter)
+    if may_tilt and not curves:
+        fit = with_tilt(patch, fit, glrt.clutter)
     is_imperfect = fit.rings.fades and glrt.misfit > R.imperfect
     if curves and is_imperfect:
         fit, curves = _with_halo(patch, fit, curves)

@@ -85,20 +85,22 @@ def analyse(images: Array, masks: Array | None, search: Search, mode: str | None
     # A pixel is fitted where it counts in every channel, and cleaned in each where it counts.
     to_clean = replace(scene, mask=None if masks is None else masks[usable])
     with backend.for_work(FFTS_OF_A_SCAN * images[0].size):
-        patterns = pursue(scene, search, mode == "subtract")
-    for j, (pattern, is_scenery) in enumerate(patterns):
+        sources = pursue(scene, search, mode == "subtract")
+    for j, (patterns, is_scenery) in enumerate(sources):
         stopping.check()
+        pattern = patterns[0]
         found = _describe(pattern, np.array(search.steps))
         found["amplitude"] *= peaks
         found["removed"] = np.array(not is_scenery)
         if search.wavelength:
-            found["distance"] = 1 / np.maximum(search.wavelength * np.abs(found["rate"]).mean(), 1e-300)
+            found["distance"] = 1 / np.maximum(search.wavelength * abs(found["principal_rates"][0]), 1e-300)
         for name in report.dtype.names or ():
             report[name][usable, j] = found[name]
         if is_scenery:
             continue
         if mode == "subtract":
-            to_clean.add(pattern.rings, -peaks, cleaned)
+            for zone in patterns:
+                to_clean.add(zone.rings, -peaks, cleaned)
         elif mode == "notch":
             for channel, image in zip(usable, cleaned, strict=True):
                 mask = True if masks is None else masks[channel]

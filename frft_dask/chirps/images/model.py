@@ -168,3 +168,4 @@ class Seed(NamedTuple):
 
     rings: Rings
     score: float  # Its peak over the mean power: about the GLRT statistic for it.
+    fallbacks: tuple[Rings, ...] = ()  # Other guesses at the same place, for when this one fails.

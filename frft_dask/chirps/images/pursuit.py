@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from frft_dask.chirps.images.frame_scan import frame_seeds
-from frft_dask.chirps.images.growth import Pattern, finished, grown
+from frft_dask.chirps.images.growth import Grown, Pattern, finished, grown
 from frft_dask.chirps.images.model import Rings, Seed
 from frft_dask.chirps.images.profile import with_profile
 from frft_dask.chirps.images.pyramid import layers
 from frft_dask.chirps.images.ring_scan import best_round_seeds, padded_spectrum, round_seeds
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.chirps.images.scenery import has_a_centre, has_hard_edges
+from frft_dask.chirps.images.scenery import has_a_centre
+from frft_dask.chirps.images.subject import is_the_subject, surroundings
 from frft_dask.chirps.images.terms import Curves
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.options import MAX_UNREPORTED, Search, threshold
@@ -36,13 +38,19 @@ class _Taken:
     is_wanted: bool
     is_scenery: bool
     is_disturbed: bool = False
+    is_judged: bool = False  # Whether it has been tested for being the image's subject.
 
     @property
     def strength(self) -> float:
-        """Its energy, weighted by how far it stands out. That ranks a large, faint pattern that a smooth scene cannot
-        hide, and a small, glaring one, much as the eye does.
-        """
-        return self.energy * math.sqrt(self.pattern.snr.sum())
+        """Its power in a pixel times its SNR. By energy, a camera's faint fringes would outrank a glaring particle."""
+        return float(self.energy / self.pattern.lengths.prod() * self.pattern.snr.sum())
+
+
+class Source(NamedTuple):
+    """What one row reports: the patterns about one centre, with the strongest first."""
+
+    patterns: list[Pattern]
+    is_scenery: bool
 
 
 def _is_wanted(pattern: Pattern, search: Search) -> bool:
@@ -95,39 +103,55 @@ def _is_twin(seed: Seed, rings: Rings) -> bool:
     return bool(np.abs(np.abs(rates) - np.abs(guessed)).max() < R.same_rate * size and frequency @ frequency < 2 * size)
 
 
+def _share_a_centre(first: Pattern, second: Pattern) -> bool:
+    """Return whether they are two zones of one source's rings: one fades, and their centres cannot be resolved.
+
+    The rings of a particle fade, return with the opposite sign, and slow down at wide angles. No one fit follows that.
+    """
+    distance = math.dist(first.centre, second.centre)
+    # A chirp's focus is one over its rate times its length wide. The limit is the geometric mean of the two widths.
+    is_unresolved = distance**2 * first.rate * max(first.lengths) * second.rate * max(second.lengths) < 1
+    return is_unresolved and (first.rings.fades or second.rings.fades)
+
+
 class _Pursuit:
     def __init__(self, scene: Scene, search: Search) -> None:
         self.scene, self.search, self.found = scene, search, list[_Taken]()
         # Two more dimensions than a signal has, and a margin for weights that are themselves estimated.
         self.threshold = 1.2 * threshold((0.85 * scene.shape.prod()) ** 2, search.false_alarm, 4)
         self.curves = Curves.TILT if search.curved else Curves.NONE
-        self.is_printed = False
+        self.subjects = list[_Taken]()  # The patterns that were found to be the image's subject.
 
-    def wanted(self) -> list[_Taken]:
-        """Scenery comes last, so that it takes no room from what is to be removed."""
-        return sorted(
-            (each for each in self.found if each.is_wanted), key=lambda each: (each.is_scenery, -each.strength)
-        )
-
-    def _is_scenery(self, pattern: Pattern) -> bool:
-        """Printed rings leave harmonics and their aliases, which are rings too. So after those, all is scenery."""
-        if not has_a_centre(pattern.rings, pattern.view):
-            return True
-        self.is_printed = self.is_printed or has_hard_edges(self.scene, pattern)
-        return self.is_printed
+    def wanted(self) -> list[list[_Taken]]:
+        """Group the wanted patterns by their centres, strongest first. Scenery comes last, so that it takes no room."""
+        groups: list[list[_Taken]] = []
+        for taken in sorted(self.found, key=lambda taken: (taken.is_scenery, -taken.strength)):
+            if not taken.is_wanted:
+                continue
+            for group in groups:
+                if _share_a_centre(group[0].pattern, taken.pattern):
+                    group.append(taken)
+                    break
+            else:
+                groups.append([taken])
+        return sorted(groups, key=lambda group: (group[0].is_scenery, -sum(taken.strength for taken in group)))
 
     def _take(self, pattern: Pattern, side: int, disturbs: bool) -> _Taken:
         rings = pattern.rings
         if self.scene.real and rings.at(pattern.point)[2][0, 0] < 0:
             pattern = replace(pattern, rings=rings.conjugate())
         is_wanted = _is_wanted(pattern, self.search)
-        stays = bool(is_wanted and self.search.cautious) and self._is_scenery(pattern)
+        stays = bool(is_wanted and self.search.cautious) and not has_a_centre(pattern.rings, pattern.view)
         new = _Taken(pattern, side, self.scene.add(pattern.rings, -1.0), is_wanted, stays)
         for old in self.found if disturbs else ():
             overlaps = (np.abs(pattern.middle - old.pattern.middle) < pattern.lengths + old.pattern.lengths).all()
             old.is_disturbed |= overlaps and new.energy > R.disturbing * old.energy
         self.found.append(new)
         return new
+
+    def _finished(self, fit: Grown, side: int) -> Pattern | None:
+        """A depth is read from the larger principal rate, so with a wavelength the tilt is always fitted."""
+        return finished(self.scene, fit, side, self.threshold, may_tilt=self.search.wavelength is not None)
 
     def _is_known(self, rings: Rings) -> bool:
         return any(_repeats(rings, each.pattern, self.scene.real) for each in self.found)
@@ -139,11 +163,25 @@ class _Pursuit:
         twins = (each for each in others if fit.rings.ends_within(fit.rings.everywhere) and _is_twin(each, fit.rings))
         if (twin := next(twins, None)) and (taken := self._try(twin, R.side)):
             return taken
-        pattern = finished(self.scene, fit, side, self.threshold)
+        pattern = self._finished(fit, side)
         if pattern is None or self._is_known(pattern.rings):
             return None
         is_left_over = any(_is_outskirts(pattern, each.pattern, self.scene.real) for each in self.found)
         return None if is_left_over else self._take(pattern, side, True)
+
+    def _try_with_fallbacks(self, seed: Seed) -> list[_Taken]:
+        """Try the guesses at one place in turn, until a fit leaves no rings there."""
+        taken = []
+        for guess in (seed.rings, *seed.fallbacks):
+            if new := self._try(Seed(guess, seed.score), R.side):
+                taken.append(new)
+                if not new.pattern.is_imperfect:
+                    break
+        return taken
+
+    def _needs_a_row(self, new: _Taken) -> bool:
+        is_a_zone = any(_share_a_centre(old.pattern, new.pattern) for old in self.found[: self.found.index(new)])
+        return new.is_wanted and not new.is_scenery and not is_a_zone
 
     def scan(self) -> None:
         scene, search = self.scene, self.search
@@ -164,19 +202,20 @@ class _Pursuit:
             if failures >= patience or room <= 0:
                 break
             if not self._is_known(seed.rings):
-                new = self._try(seed, R.side)
-                failures, room = (0, room - (new.is_wanted and not new.is_scenery)) if new else (failures + 1, room)
+                taken = self._try_with_fallbacks(seed)
+                failures = 0 if taken else failures + 1
+                if taken and self._needs_a_row(taken[0]):
+                    room -= 1
 
     def refit(self) -> None:
         for _ in range(R.refits):
-            wanted = self.wanted()
-            unneeded = wanted[self.search.max_chirps :]
+            unneeded = [taken for group in self.wanted()[self.search.max_chirps :] for taken in group]
             for old in [each for each in self.found if each.is_disturbed and each not in unneeded]:
                 self.found.remove(old)
                 self.scene.add(old.pattern.rings, 1.0)
                 rings, curves = replace(old.pattern.rings, profile=None), max(old.pattern.curves, self.curves)
                 fit = grown(self.scene, rings, curves, old.side, self.threshold)
-                if new := fit and finished(self.scene, fit, old.side, self.threshold):
+                if new := fit and self._finished(fit, old.side):
                     self._take(new, old.side, disturbs=new.snr.sum() > 2 * old.pattern.snr.sum())
 
     def correct(self) -> None:
@@ -188,8 +227,33 @@ class _Pursuit:
                 each.pattern = replace(each.pattern, rings=rings, is_imperfect=False)
                 self.scene.add(rings, -1.0)
 
+    def judge(self) -> None:
+        """Mark as scenery the rings that are the image's subject, and the patterns that lie among them.
 
-def pursue(scene: Scene, search: Search, subtracts: bool) -> list[tuple[Pattern, bool]]:
+        Those are other parts of the subject, or aliases of its harmonics, which are true fringes about other centres.
+        """
+        for subject in self.subjects:
+            self._mark_as_scenery(subject)
+        for group in self.wanted():
+            zones = [taken for taken in group if not taken.is_scenery]
+            if not all(taken.is_judged for taken in zones):
+                staying = [taken.pattern.rings for taken in self.found if taken.is_scenery or not taken.is_wanted]
+                if is_the_subject(self.scene, [taken.pattern for taken in zones], staying):
+                    self.subjects.append(zones[0])
+                    self._mark_as_scenery(zones[0])
+                for taken in zones:
+                    taken.is_judged = True
+
+    def _mark_as_scenery(self, subject: _Taken) -> None:
+        first, end = surroundings(subject.pattern)
+        for taken in self.found:
+            is_among = ((first <= taken.pattern.middle) & (taken.pattern.middle < end)).all()
+            is_among = is_among or _share_a_centre(subject.pattern, taken.pattern)
+            if is_among and taken.strength < R.over_a_subject * subject.strength:
+                taken.is_scenery = True
+
+
+def pursue(scene: Scene, search: Search, subtracts: bool) -> list[Source]:
     """The strongest first, each with whether it is scenery. They are subtracted from the scene, as others may be.
 
     Unless the caller `subtracts` them too, the last ones need no correction ring by ring.
@@ -199,10 +263,15 @@ def pursue(scene: Scene, search: Search, subtracts: bool) -> list[tuple[Pattern,
         known = len(pursuit.found)
         pursuit.scan()
         pursuit.refit()
-        found, wanted = len(pursuit.found), sum(not each.is_scenery for each in pursuit.wanted())
-        is_last = found <= known or wanted >= search.max_chirps or found - wanted > _MOST_UNREPORTED + wanted
-        if subtracts or not is_last:
+        if subtracts or search.cautious:
             pursuit.correct()
-        if is_last:
+        if search.cautious:
+            pursuit.judge()
+        found, wanted = len(pursuit.found), sum(not group[0].is_scenery for group in pursuit.wanted())
+        if found <= known or wanted >= search.max_chirps or found - wanted > _MOST_UNREPORTED + 2 * wanted:
             break
-    return [(each.pattern, each.is_scenery) for each in pursuit.wanted()[: search.max_chirps]]
+        pursuit.correct()
+    return [
+        Source([taken.pattern for taken in group if taken.is_scenery == group[0].is_scenery], group[0].is_scenery)
+        for group in pursuit.wanted()[: search.max_chirps]
+    ]

@@ -28,10 +28,10 @@ class Layer(NamedTuple):
         """In the image."""
         return (point + 0.5) * self.size - 0.5
 
-    def energy_near(self, points: Array) -> Array:
-        """What a score of 1 at each of its places stands for in the image."""
+    def power_near(self, points: Array) -> Array:
+        """Return the power that the detail had around each point, before it was levelled."""
         cells = np.minimum(points // _CELL, np.array(self.loudness.shape) - 1).clip(0).astype(int)
-        return self.loudness[tuple(cells.T)] * self.size**2
+        return self.loudness[tuple(cells.T)]
 
 
 def _layer(images: Array, mask: Array | None, size: int) -> Layer:

@@ -89,7 +89,7 @@ def _rates(layer: Layer, search: Search) -> list[Array]:
 
 
 def round_seeds(layer: Layer, spectrum: Array, shape: Array, search: Search, most: int, least: float) -> Array:
-    """A row for each: its score, its centre and its two rates in pixels of the image, and about its energy."""
+    """A row for each: its score, its centre and its two rates in pixels of the image, and about its power."""
     found = [np.empty((0, 6))]
     for pair in _rates(layer, search):
         stopping.check()
@@ -98,20 +98,30 @@ def round_seeds(layer: Layer, spectrum: Array, shape: Array, search: Search, mos
             continue
         points = fractions * spectrum.shape[1:]
         centres, pairs = layer.place(points), np.tile(pair / layer.size**2, (len(scores), 1))
-        rows = np.column_stack([scores, centres, pairs, scores * layer.energy_near(points)])
+        rows = np.column_stack([scores, centres, pairs, scores * layer.power_near(points)])
         found.append(rows[(centres < shape).all(axis=1)])
     return np.vstack(found)
 
 
+def _guess(row: Array, shape: Array) -> Rings:
+    centre, rates = row[1:3], row[3:5]
+    return Rings.guess(shape, centre, np.zeros(2), np.diag(rates), R.guess_width * np.sqrt(2 / np.abs(rates)))
+
+
 def best_round_seeds(rows: Array, shape: Array, most: int) -> list[Seed]:
-    """Without those that lie within the first ring of a better one at a similar rate, and so only echo it."""
+    """Make one seed of each best row and the rows within its first ring that have a similar rate.
+
+    A real particle comes into focus over a range of rates, and the sharpest focus need not be the one that a fit can
+    start from. So the other sure rows are kept, as the seed's fallbacks.
+    """
     rows, seeds = rows[np.argsort(-rows[:, 0])], list[tuple[float, Seed]]()
     while len(rows) and len(seeds) < most:
         score, centre, rates = rows[0, 0], rows[0, 1:3], rows[0, 3:5]
-        first_ring = np.sqrt(2 / np.abs(rates))
-        guess = Rings.guess(shape, centre, np.zeros(2), np.diag(rates), R.guess_width * first_ring)
-        seeds.append((rows[0, 5] * (score > R.sure_score), Seed(guess, score)))
-        is_near = np.square((rows[:, 1:3] - centre) / first_ring).sum(axis=1) < 1
-        rows = rows[~(is_near & (np.abs(np.log2(np.abs(rows[:, 3] / rates[0]))) < 1.5))]
-    # Levelling gives all plain patterns much the same score, so those go by their energy.
+        is_near = np.square(rows[:, 1:3] - centre) @ np.abs(rates) < 2
+        is_echo = is_near & (np.abs(np.log2(np.abs(rows[:, 3] / rates[0]))) < 1.5)
+        sure_rows = rows[is_echo & (rows[:, 0] > R.sure_score)]
+        fallbacks = tuple(_guess(row, shape) for row in sure_rows[1 : 1 + R.fallbacks])
+        seeds.append((sure_rows[:, 5].max(initial=0), Seed(_guess(rows[0], shape), score, fallbacks)))
+        rows = rows[~is_echo]
+    # Levelling gives all plain patterns much the same score, so those go by their power.
     return [seed for _, seed in sorted(seeds, key=lambda each: -each[0])]

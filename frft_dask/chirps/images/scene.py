@@ -42,6 +42,12 @@ class Scene:
         box = box.clip(*self._counted_box)
         return box.clip(*self.field.box) if self.field and rings.confined else box
 
+    def drawn(self, rings: Rings, y: Array, x: Array) -> Array:
+        """Return the rings as the image holds them at those rows and columns, with the shape (channel, y, x)."""
+        real, imag = rings.waves(y, x).reshape(len(rings.amplitudes), 2, len(y), len(x)).swapaxes(0, 1)
+        waves = real if self.real else real + 1j * imag
+        return waves * self.field.light[np.ix_(y, x)] if self.field and rings.confined else waves
+
     def add(self, rings: Rings, factor: Array | float, images: Array | None = None) -> float:
         """Adds them, times a factor for each channel, to `images` or else the residual. Returns their energy."""
         images = self.residual if images is None else images
@@ -52,10 +58,7 @@ class Scene:
         for first in range(top, bottom, height):
             y = np.arange(first, min(first + height, bottom))
             strip = np.s_[..., first : first + len(y), left:right]
-            real, imag = rings.waves(y, x).reshape(-1, 2, len(y), len(x)).swapaxes(0, 1)
-            waves = (real if self.real else real + 1j * imag) * factor
-            if self.field and rings.confined:
-                waves *= self.field.light[strip]
+            waves = self.drawn(rings, y, x) * factor
             if self.mask is not None:
                 waves *= self.mask[strip]
             images[strip] += waves

@@ -1,24 +1,17 @@
-"""Whether a pattern lies over the scene, or is the scene.
+"""Tests whether a fit has the shape of fringes, or that of something built.
 
 A facade in perspective is as good a chirp as any, so the fit cannot tell. The shape can. Light that interferes makes a
 sinusoid about a centre, whose frequency grows in proportion to the distance from there. What is built has straight
-lines, whose frequency never passes through 0; or evenly spaced arches; or hard edges.
+lines, whose frequency never passes through 0, or evenly spaced arches.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
-from frft_dask.chirps.images.glrt import Comparison
-from frft_dask.chirps.images.growth import Pattern
 from frft_dask.chirps.images.model import Rings
-from frft_dask.chirps.images.patch import Patch, bin_size
-from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
 
 _POINTS = 24  # Along each axis, at which the shape is looked at.
-_HARD_EDGES_SEEN = 0.08  # In cycles a pixel. Up to here, a camera keeps most of a third harmonic.
 
 
 def has_a_centre(rings: Rings, view: Array) -> bool:
@@ -42,21 +35,3 @@ def has_a_centre(rings: Rings, view: Array) -> bool:
     weaker, stronger = sorted(np.linalg.eigvalsh(rates + rates.T), key=abs)
     is_resolved = cells > (R.resolved_if_fading if rings.fades else R.resolved)
     return bool(is_resolved and weaker * np.sign(stronger) > R.nearly_round * abs(stronger))
-
-
-def has_hard_edges(scene: Scene, pattern: Pattern) -> bool:
-    """Whether, near its centre, it is plainly more like a square wave, ``cos(u) - cos(3 u) / 3 + ...``."""
-    rings = pattern.rings
-    reach = _HARD_EDGES_SEEN / np.abs(rings.at(pattern.point)[2]).max(axis=1).clip(1e-9)
-    box = (pattern.point + np.outer([-1, 1], reach)).clip(*pattern.view).astype(int)
-    third = replace(
-        rings, phase=3 * rings.phase, amplitudes=-np.abs(rings.amplitudes) / 3 * np.exp(3j * np.angle(rings.amplitudes))
-    )
-    if not (scene.real and (patch := Patch.of(scene, rings, box, R.side, bin_size(third, box)))):
-        return False
-    left = patch.left(rings) + patch.left(third) - patch.data
-    patch.weigh_by(left, learn=False)
-    patch.weights = np.outer(patch.weights.mean(axis=1), patch.valid)  # Or they would silence the edges.
-    comparison = Comparison(patch, third, left)
-    energy, error, _ = comparison.in_blocks(1).ravel()
-    return bool((energy + 2 * error) / (2 * comparison.clutter()) > R.hard_edges)

@@ -46,6 +46,12 @@ def more_curved(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple
     return fit, curves
 
 
+def with_tilt(patch: Patch, fit: Fit, clutter: float) -> Fit:
+    """Add the term in x y to a fit that has none, if that makes a plain difference."""
+    tilted = refined(patch, fit.rings, Curves.TILT.terms(fit.rings), fit.rings.fades)
+    return tilted if _is_better(tilted, fit, R.term, clutter) else fit
+
+
 def plainest(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> Fit:
     """Without the field's edge and without the envelope, as far as each makes no plain difference."""
     if patch.field:

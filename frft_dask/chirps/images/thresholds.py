@@ -9,6 +9,7 @@ class R:
     filter_taper, filter_cut = 3.5, 5.5  # In rings: where the focusing filter has fallen by e, and where it ends.
     least_score = 0.4  # Of the threshold. The filter is no exact match, so a guess scores less than its fit.
     sure_score = 70.0  # Edges and texture seldom reach this.
+    fallbacks = 4  # The other rates that are tried where a sure guess fails. They span an octave.
     guess_width = 1.3  # Of its envelope, in radii of the first ring.
     quietest = 0.1  # Levelling raises quiet parts only as far as if they had this fraction of the mean power.
     patience = 5  # The guesses that may fail in a row in a small image.
@@ -44,4 +45,14 @@ class R:
     one_way = 0.85
     nearly_round = 0.33  # The ratio of an arc's two principal rates.
     resolved, resolved_if_fading = 2.0, 8.0  # The resolution cells that it must sweep across its fringes.
-    hard_edges = 5.0  # The GLRT statistic for a square wave's third harmonic.
+
+    # Fringes or the subject.
+    finer = 2.4  # Times the fringes' frequency: above the second harmonic, which a camera's gamma gives to any.
+    sharp_lines = 0.04  # The energy of the slope of that finer detail, over that of the rest.
+    # The energy that a tone explains of the radial profile, over what a chirp does.
+    plainly_a_chirp, evenly_spaced = 0.5, 1.8
+    # The contrast of the ring-shaped detail that is left, times the share that is left. A hologram's outer rings are
+    # often beyond its fit, so what is plainly a chirp may leave more.
+    rings_left, rings_left_by_a_chirp = 0.9, 2.4
+    most_contrast = 4.0
+    over_a_subject = 10.0  # Fringes among a subject's rings are removed only if they are so many times as strong.
