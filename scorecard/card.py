@@ -1,5 +1,7 @@
 """What is scored, and by which detectors."""
 
+from functools import partial
+
 from scorecard import focus, made, real, rings
 from scorecard.families import FAMILIES
 from scorecard.ring_families import RING_FAMILIES
@@ -27,7 +29,10 @@ def _images(seed, data, quick, is_wanted):
         if is_wanted(name := f"images: {name}") and (data or not family.photos):
             count = max(_FEWEST_IMAGES, family.count // _QUICK_SHARE) if quick else family.count
             yield name, "fast", rings.scored(rings.drawn(family, count, seed, data), family.options, not quick)
-    for name, figures in rings.RING_FILES.items() if data else ():
+    files = dict(rings.RING_FILES)
+    if not quick:
+        files |= {"real particles, reframed": partial(rings.reframed_particles, seed=seed), "swimmers": rings.swimmers}
+    for name, figures in files.items() if data else ():
         for detector, options in {"fast": {}, "curved": {"curved": True}}.items():
             if is_wanted(f"images: {name}"):
                 yield f"images: {name}", detector, figures(data, **options)
@@ -51,6 +56,8 @@ def entries(seed, data, quick, is_wanted):
         return
     for name in filter(is_wanted, real.FILES):
         yield name, "fast", real.FILES[name](data)
+    for name in filter(is_wanted, () if quick else real.CALLS):
+        yield name, "find", real.marked_calls(data, *real.CALLS[name])
     detectors = {"find": real.by_find} | ({} if quick else {"spectrogram": real.by_peaks})
     for detector, function in detectors.items() if is_wanted("field recordings") else ():
         for name, figures in real.field_recordings(data, function, not quick):

@@ -1,5 +1,6 @@
 """Scores on other people's recordings. Their true values are those that came with them."""
 
+import json
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ import soundfile
 
 import frft_dask as fd
 from scorecard.cost import in_ffts
-from scorecard.figures import Figure, mean_of
+from scorecard.figures import Figure, by_resampling, mean_of
 from scorecard.matching import calls_matched
 from scorecard.spectrogram import peaks
 from tests.oracles import noise, pulse
@@ -34,6 +35,14 @@ def _known_rate(x, sample_rate, rate, within):
 
 def echosounder(data):
     return _known_rate(np.load(data / "signals/ek80_ping.npy"), 125e3, 3.90625e7, 0.01)
+
+
+def echo_of_a_sphere(data):
+    """Compress with the pulse as it was received. `error` is in samples, for an echo that is 77 dB weaker."""
+    ping, (pulse_start, echo_start) = np.load(data / "signals/ek80_ping.npy"), (129, 1104)
+    compressed = np.abs(fd.compress(ping, ping[0, pulse_start : pulse_start + 256])).sum(axis=0)
+    miss = abs(800 + int(compressed[800:1600].argmax()) - echo_start)  # After the pulse, and before a far louder echo.
+    return {"found": Figure(float(miss <= 3)), "error": Figure(miss)}
 
 
 def mars_radar(data):
@@ -65,6 +74,46 @@ def exponential_sweep(data):
     miss = 100 * np.abs(found.track[0] / truth - 1)[truth > 100].max()
     figures = {"found": miss < 1, "false": np.isfinite(found.rate[1:]).sum(), "error": miss}
     return {name: Figure(float(value)) for name, value in figures.items()} | {"left": Figure(_decibels(cleaned, x), 1)}
+
+
+def sweep_in_a_room(data):
+    """Frames of 4096 samples from 1 to 20 kHz, with the room's echoes. `error` is in percent of the rate."""
+    x, sample_rate = soundfile.read(data / "signals/sweep_in_room.wav")
+    frames = x[int(6.5 * sample_rate) :][: 24 * 4096].reshape(24, 4096)
+    found = fd.find_chirps(frames, sample_rate=sample_rate)
+    misses = np.abs(found.rate * 0.6827 / found.frequency - 1).ravel()
+    return {"found": mean_of(misses < 0.05), "error": by_resampling(np.nanmedian, 100 * misses)}
+
+
+def radio_bursts(data):
+    """The capture's metadata marks bursts of a modem, and no sweep. `false` is the share of them with a row."""
+    path = data / "signals/V16-beacon-NB-IoT-uplink.sigmf-data"
+    x = np.fromfile(path, "<i2").astype(np.float32).view(np.complex64)
+    starts = [
+        burst["core:sample_start"] for burst in json.loads(path.with_suffix(".sigmf-meta").read_text())["annotations"]
+    ]
+    found = fd.find_chirps(x[np.add.outer(starts, np.arange(1024))], min_rate=None)
+    return {"false": mean_of(np.isfinite(found.rate[:, 0]))}
+
+
+def smeared_radar(data):
+    """Smear the 40 brightest range lines of each file by a known chirp. `error` is that of the median, in percent."""
+    misses = []
+    for name, k in (("sar_1.npy", 0.2), ("sar_2.npy", -0.3)):
+        lines = np.load(data / "signals" / name)
+        n, brightest = lines.shape[1], lines[np.argsort(-np.linalg.norm(lines, axis=1))[:40]]
+        smeared = brightest * np.exp(1j * np.pi * k * (np.arange(n) - n // 2) ** 2 / n)
+        misses.append(fd.find_chirps(smeared).rate.ravel() * n / k - 1)
+    error = 100 * np.abs(np.nanmedian(misses, axis=1)).max()
+    return {"found": mean_of(np.abs(misses).ravel() < 0.05), "error": Figure(error, 0.1)}
+
+
+def merger_by_its_template(data):
+    """`error` is that of the matched filter's lag, in ms."""
+    with h5py.File(data / "signals/gw150914_h1.hdf5") as h1, h5py.File(data / "signals/gw150914_template.hdf5") as file:
+        strain, (plus, cross) = h1["strain/Strain"][:], file["template"][:]
+    miss = 1e3 * abs(np.abs(fd.compress(strain, plus + 1j * cross, whiten=True)).argmax() / 4096 - 0.439)
+    return {"found": Figure(float(miss < 3)), "error": Figure(miss)}
 
 
 def merger(data):
@@ -107,8 +156,8 @@ def counted(matched, rows, calls):
     }
 
 
-def _find(path, out):
-    fd.find(path, out=out, band=(_ULTRASOUND, None), workers=1)
+def _find(path, out, band=(_ULTRASOUND, None)):
+    fd.find(path, out=out, band=band, workers=1)
     return pd.read_csv(Path(out, "chirps.csv"))
 
 
@@ -153,6 +202,17 @@ def field_recordings(data, detector, timed):
     yield "the five field recordings", counted(*totals) | cost
 
 
+def marked_calls(data, name, band):
+    """Score `find` with a band alone on one set of calls. Their marks give times, so rows match by those."""
+    totals = np.zeros(3, int)
+    for file, calls in pd.read_csv(data / "calls" / f"{name}.csv").groupby("file"):
+        with tempfile.TemporaryDirectory() as folder:
+            rows = _find(data / "calls" / name / file, Path(folder, "out"), band)
+        matched = calls_matched(rows, calls.assign(low_frequency=0, high_frequency=np.inf))
+        totals += len(matched), len(rows), len(calls)
+    return counted(*totals)
+
+
 def faint_in_a_recording(count, seed):
     """By the same command: ten chirps that last 4096 samples, sweep half the band, and lie 9 dB under the noise."""
     rng, totals, n = np.random.default_rng(seed), np.zeros(3, int), 384_000
@@ -172,11 +232,23 @@ def faint_in_a_recording(count, seed):
 
 FILES = {
     "an echosounder's ping": echosounder,
+    "an echosounder's echo": echo_of_a_sphere,
     "a Mars radar's chirp": mars_radar,
     "a jammer, in frames of 512": partial(jammer, n=512),
     "a jammer, in frames of 4096": partial(jammer, n=4096),
     "one bat's call": one_call,
     "an exponential sweep": exponential_sweep,
+    "the sweep in a room": sweep_in_a_room,
+    "a modem's bursts": radio_bursts,
+    "smeared radar lines": smeared_radar,
     "GW150914": merger,
+    "GW150914, by its template": merger_by_its_template,
     "myotis.wav, in frames": calls_in_frames,
+}
+# The folder of each set of calls, and the band that it is sought in.
+CALLS = {
+    "calls of mice": ("mice", (30e3, 110e3)),
+    "songs of a hermit": ("hermit", (2e3, 9e3)),
+    "syllables of a canary": ("canary", (1500, 10e3)),
+    "sweeps of LoRa": ("lora", (2500, None)),
 }

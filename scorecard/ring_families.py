@@ -11,6 +11,7 @@ from tests import scenes
 from tests.oracles import noise
 
 PHOTOGRAPHS = ("images/camera.png", "images/astronaut.png", "images/moon.png")
+RINGED_PHOTOGRAPHS = ("images/powder.tif", "images/fir.png")
 BUILDINGS = tuple(f"buildings/{number:03}.png" for number in range(4, 101, 4))
 
 
@@ -23,7 +24,8 @@ class Picture(NamedTuple):
 
 
 def grey(path):
-    return np.asarray(Image.open(path).convert("L"), np.float32)
+    image = Image.open(path)
+    return np.asarray(image if image.mode == "I" else image.convert("L"), np.float32)
 
 
 def _hiss(rng, shape):
@@ -69,6 +71,15 @@ def round_edge(rng, photo):
 def built(rng, _, kind):
     """Test charts are photographed nearly head on."""
     return Picture(scenes.in_perspective(kind, rng.integers(1 << 30), 5e-5 if "zone plate" in kind else 2e-3))
+
+
+def ringed_subject(rng, _):
+    return Picture(scenes.ringed_subject(rng.choice(list(scenes.RINGED)), rng.integers(1 << 30)))
+
+
+def ringed_photograph(rng, photo):
+    """Its rings' centre is near the middle, and stays in view."""
+    return Picture(scenes.reframed(photo, [np.divide(photo.shape, 2)], rng.integers(1 << 30))[0])
 
 
 # Rings.
@@ -178,6 +189,8 @@ RING_FAMILIES = {
     **{
         name: family for kind in scenes.BUILT for name, family in _both_ways(kind, partial(built, kind=kind), 4).items()
     },
+    **_both_ways("made subjects of rings", ringed_subject, 24, max_chirps=3),
+    **_both_ways("a powder and a tree, reframed", ringed_photograph, 8, RINGED_PHOTOGRAPHS, max_chirps=3),
     "faint rings in noise": _family(faint_rings, 60),
     "faint fading rings in noise": _family(partial(small_rings, radii=(18, 30), amplitude=0.65), 60),
     "the smallest rings in noise": _family(partial(small_rings, radii=(9, 13), amplitude=2.5), 40),

@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.ndimage
 
 import frft_dask as fd
@@ -11,10 +12,19 @@ from scorecard.cost import in_2d_ffts
 from scorecard.figures import Figure, by_resampling, mean_of
 from scorecard.matching import pairs
 from scorecard.ring_families import grey
+from tests.scenes import reframed
 
 _CLEANED = -20  # In dB.
 _WHITE = 255
 _GOOD_DEPTH = 0.01
+# The centres of the spheres in each real hologram, as rows and columns.
+PARTICLES = {
+    "two_particles.png": [(482, 376.2), (485, 908)],
+    "two_particles_later.png": [(686, 582), (747, 885)],
+    "hologram.jpg": [(283.9, 256.6)],
+}
+_ON_A_PARTICLE = 6  # In pixels.
+_ON_A_SWIMMER = 3  # In um, about a swimmer's length.
 
 
 def _decibels(part, whole):
@@ -91,12 +101,17 @@ def _newton(name, centre, within):
 
 
 def _particles(data, **options):
-    image, centres = grey(data / "images/two_particles.png"), [(482, 376.2), (485, 908)]
-    return _real(image, centres, 2, np.s_[330:630, 230:530], **options)
+    image = grey(data / "images/two_particles.png")
+    return _real(image, PARTICLES["two_particles.png"], 2, np.s_[330:630, 230:530], **options)
+
+
+def _particles_later(data, **options):
+    image = grey(data / "images/two_particles_later.png")
+    return _real(image, PARTICLES["two_particles_later.png"], _ON_A_PARTICLE, np.s_[536:836, 432:732], **options)
 
 
 def _sphere(data, **options):
-    return _real(grey(data / "images/hologram.jpg"), [(283.9, 256.6)], 1.5, np.s_[130:430, 100:400], **options)
+    return _real(grey(data / "images/hologram.jpg"), PARTICLES["hologram.jpg"], 1.5, np.s_[130:430, 100:400], **options)
 
 
 def _thon(data, **options):
@@ -104,10 +119,61 @@ def _thon(data, **options):
     return _real(spectrum, [(256, 256)], 1, np.s_[180:330, 180:330], **options)
 
 
+def _fly(data, **options):
+    """`error` is in percent of a rate that is our own fit's."""
+    miss = np.abs(fd.find_chirps2(grey(data / "images/fly.png"), **options).rate.mean() / 7.8e-5 - 1)
+    return {"found": Figure(float(miss < 0.05)), "error": Figure(100 * miss)}
+
+
+def _unchanged(*names):
+    def figures(data, **options):
+        """`false` is the share of the images that change."""
+        images = [grey(data / "images" / name) for name in names]
+        changed = [(fd.remove_chirps2(image, max_chirps=3, **options)[0] != image).any() for image in images]
+        return {"false": Figure(np.mean(changed))}
+
+    return figures
+
+
+def reframed_particles(data, seed, **options):
+    """`found` is the share of the particles with exactly one row, where there is room for 0 to 2 more rows."""
+    has_one_row = []
+    for number, (name, centres) in enumerate([*PARTICLES.items()] * 4):
+        image, moved = reframed(grey(data / "images" / name), centres, [seed, number])
+        rows = fd.find_chirps2(image, max_chirps=len(centres) + number // 3 % 3, **options).center
+        has_one_row.extend((np.linalg.norm(rows[:, None] - moved, axis=-1) < _ON_A_PARTICLE).sum(axis=0) == 1)
+    return {"found": mean_of(has_one_row)}
+
+
+def swimmers(data, **options):
+    """Score the clear swimmers. `error` is the median of the depths' in um, against the authors' program.
+
+    `false` is the share of the rows that lie on no swimmer, clear or not.
+    """
+    table, background = pd.read_csv(data / "swimmers.csv"), grey(data / "swimmers_background.png")
+    is_found, is_false, errors = [], [], []
+    for path in sorted((data / "swimmers").glob("*.png")):
+        listed = table[table.file == f"{int(path.stem)}.0.png"]
+        is_clear = ((listed.voxels >= 500) & (listed.z > 35)).to_numpy()
+        image = grey(path) / background
+        rows = fd.find_chirps2(image, spacing=0.275, wavelength=0.4962, max_chirps=20, **options).to_pandas()
+        places = rows[["center_y", "center_x"]].to_numpy()
+        misses = np.linalg.norm(places[:, None] - listed[["y", "x"]].to_numpy(), axis=-1) / _ON_A_SWIMMER
+        matched = pairs(misses[:, is_clear] < 1, misses[:, is_clear])
+        is_found.extend(np.arange(is_clear.sum()) < len(matched))
+        is_false.extend(misses.min(axis=1) >= 1)
+        errors += [abs(rows.distance.iloc[row] - listed.z[is_clear].iloc[swimmer]) for row, swimmer in matched]
+    return {"found": mean_of(is_found), "false": mean_of(is_false), "error": by_resampling(np.median, errors)}
+
+
 RING_FILES = {
     "Newton's rings, centred": _newton("newton_centred.jpg", (447, 335), 20),
     "Newton's rings, aside": _newton("newton_aside.jpg", (802, 24), 40),
     "a hologram of two particles": _particles,
+    "the two particles later": _particles_later,
     "a hologram of a sphere": _sphere,
     "Thon rings": _thon,
+    "a fly's curved wavefront": _fly,
+    "a powder and a tree": _unchanged("powder.tif", "fir.png"),
+    "five pictures without rings": _unchanged("phantom.png", "moon.png", "camera.png", "astronaut.png", "text.png"),
 }

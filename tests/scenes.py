@@ -6,6 +6,8 @@ import numpy as np
 import scipy.integrate
 import scipy.ndimage
 import scipy.signal
+import scipy.special
+from PIL import Image
 
 from tests.oracles import noise, pulse, rings
 
@@ -275,3 +277,72 @@ def swept_noise(rng, rows=400, n=256):
     middles = np.array([-3.2, 3.2])[:, None, None] + rng.uniform(-0.15, 0.15, (2, rows, 1))
     sweeps = gaussian(2, rows, 1) * np.exp(2j * np.pi * (middles + 0.45 * t) * t - np.pi * t**2 / 25)
     return pulses, pulses + sweeps.sum(axis=0) + 0.02 * gaussian(rows, n)
+
+
+def _tree(rng, radii, angles, spacing):
+    """Each year darkens outward and ends sharply. The years vary, may narrow with age, and are not quite round."""
+    widths = 0.7 * spacing * rng.lognormal(0, 0.25, 200) / (1 + np.arange(200) * rng.uniform(0, 0.08))
+    wobble = sum(rng.normal(0, 0.02 / j) * np.cos(j * angles + rng.uniform(0, 7)) for j in (1, 2, 3, 5))
+    return 200 - 120 * (np.interp(radii * (1 + wobble), np.r_[0, widths.cumsum()], np.arange(201)) % 1) ** 2
+
+
+def _powder(rng, radii, _, spacing):
+    """The lines of a cubic crystal lie at the roots of the sums of three squares, much as a chirp's rings do."""
+    sums = np.unique(np.square(np.indices((9, 9, 9))).sum(axis=0))[1:]
+    grid, heights = np.arange(0, 700, 0.25), rng.uniform(0.2, 1, len(sums)) * np.exp(-sums / 30)
+    lines = np.exp(-0.5 * ((grid[:, None] - (30 + spacing) * np.sqrt(sums)) / rng.uniform(0.8, 2)) ** 2) @ heights
+    return 20 + 200 * np.interp(radii, grid, lines) + 40 * np.exp(-radii / 80)
+
+
+def _record(rng, radii, angles, spacing):
+    grid = np.arange(0, 700, 0.25)
+    grooves = 50 * scipy.ndimage.gaussian_filter1d(rng.normal(size=len(grid)), 3) + 12 * np.cos(30 * grid / spacing)
+    vinyl = 60 + np.interp(radii, grid, grooves) * (1 + 0.6 * np.cos(2 * angles))
+    return np.select([radii < 40, radii < 170], [180, vinyl], 230)
+
+
+def _zone_lines(rng, radii, _, spacing):
+    first = 30 + spacing
+    return np.where(np.abs(radii - first * np.sqrt(np.rint((radii / first) ** 2))) < rng.uniform(0.8, 2), 30, 220)
+
+
+RINGED = {
+    "a target": lambda rng, r, _, spacing: np.where((r % spacing < spacing / 2) & (r < rng.uniform(90, 300)), 30, 220),
+    "ripples": lambda rng, r, _, spacing: (
+        125 + 80 * np.cos(2 * np.pi * r / spacing) * np.exp(-r / rng.uniform(50, 150))
+    ),
+    "a drum's mode": lambda rng, r, _, spacing: 125 + 120 * scipy.special.j0(2 * np.pi * r / spacing),
+    "a tree": _tree,
+    "a powder": _powder,
+    "a record": _record,
+    "a zone plate": lambda rng, r, _, spacing: np.where(np.cos(2 * np.pi * (r / (30 + spacing)) ** 2) > 0, 30, 220),
+    "a zone plate's outlines": _zone_lines,
+}
+
+
+def ringed_subject(kind, seed):
+    """An image whose subject is rings, head on or askew, as a camera with some blur and noise sees it."""
+    rng, dense = np.random.default_rng(seed), 2
+    shape = rng.integers(200, 360, 2)
+    y, x = np.indices(dense * shape) / dense - np.reshape(rng.uniform(0.25, 0.75, 2) * shape, (2, 1, 1))
+    place = (x + 1j * y) * np.exp(1j * rng.uniform(0, np.pi))
+    place = place.real + 1j * place.imag * min(1, rng.uniform(0.75, 1.4))
+    sharp = RINGED[kind](rng, np.abs(place), np.angle(place), rng.uniform(8, 32)).astype(float)
+    blurred = scipy.ndimage.gaussian_filter(sharp, dense * rng.uniform(0.3, 1))[::dense, ::dense]
+    return (blurred + rng.choice([0.5, 2, 5]) * rng.standard_normal(shape)).astype(np.float32)
+
+
+def reframed(image, centres, seed):
+    """Crop around `centres`, shrink, mirror, transpose and add noise, at random. Return the image and the centres."""
+    rng, centres = np.random.default_rng(seed), np.array(centres, float)
+    room = np.array([centres.min(axis=0), image.shape - centres.max(axis=0)]) - 110
+    first, cut = (rng.random((2, 2)) * rng.choice([0.05, 1], (2, 1)) * room).astype(int)
+    image = image[first[0] : image.shape[0] - cut[0], first[1] : image.shape[1] - cut[1]]
+    shape = (np.array(image.shape) * min(1, rng.uniform(0.5, 2))).astype(int)
+    centres = (centres - first + 0.5) * shape / image.shape - 0.5
+    image = np.asarray(Image.fromarray(image.astype(np.float32)).resize(tuple(shape[::-1]), Image.Resampling.LANCZOS))
+    for axis in np.flatnonzero(rng.random(2) < 0.5):
+        image, centres[:, axis] = np.flip(image, axis), shape[axis] - 1 - centres[:, axis]
+    if rng.random() < 0.5:
+        image, centres = image.T, centres[:, ::-1]
+    return (image + rng.choice([0, 2, 6]) * rng.standard_normal(image.shape)).astype(np.float32), centres

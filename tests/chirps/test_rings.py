@@ -9,7 +9,7 @@ from PIL import Image
 
 import frft_dask as fd
 from tests.oracles import noise, rings
-from tests.scenes import ellipses, in_line_hologram, round_things, specks
+from tests.scenes import ellipses, in_line_hologram, reframed, round_things, specks
 
 
 @pytest.fixture
@@ -45,6 +45,31 @@ def test_two_particles_come_before_the_fringes_of_the_camera(grey, binning):
     assert (np.linalg.norm(found.center + (binning - 1) / 2 - [(482, 376.2), (485, 908)], axis=1) <= 2).all()
     around = np.s_[330 // binning : 630 // binning, 230 // binning : 530 // binning]
     assert cleaned[around].std() < 0.5 * image[around].std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_real_particle_has_one_row(grey, seed):
+    """Both spheres' rings come in zones of different rates, among larger and fainter fringes."""
+    image, centres = reframed(grey("two_particles_later.png"), [(686, 582), (747, 885)], seed)
+    options = {"curved": True, "min_rate": None} if seed % 2 else {}
+    rows = fd.find_chirps2(image, max_chirps=2 + seed // 2, **options).center
+    assert (np.linalg.norm(rows[:, None] - centres, axis=-1) < 6).sum(axis=0).tolist() == [1, 1]
+
+
+def test_zones_about_one_centre_have_one_row_and_are_all_removed():
+    hiss, square = noise((240, 240)).real, np.square(np.indices((240, 240)) - 110).sum(axis=0)
+    inner, outer = (np.cos(np.pi * rate * square) * np.exp(-rate * square / 8) for rate in (4e-3, 1.5e-3))
+    cleaned, found = fd.remove_chirps2(hiss + 30 * inner + 10 * outer, max_chirps=2)
+    np.testing.assert_allclose(found.rate[:, 0], [4e-3, np.nan], rtol=0.02)
+    assert (cleaned - hiss).std() < 0.05 * (30 * inner + 10 * outer).std()
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("degrees", [0, 45, 110])
+def test_the_depth_of_an_elongated_particle_is_that_of_its_larger_rate(degrees, curved):
+    fade = np.exp(-np.square(np.indices((160, 160)) - 80).sum(axis=0) / 3000)
+    image = fade * ellipses(fade.shape, (2e-3, 1.5e-3), degrees, (80, 80)) + noise(fade.shape).real
+    assert fd.find_chirps2(image, wavelength=0.5, curved=curved).distance == pytest.approx(1 / (0.5 * 2e-3), rel=0.01)
 
 
 @pytest.mark.parametrize("mask", [None, "auto"])

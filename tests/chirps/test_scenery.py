@@ -7,7 +7,7 @@ import xarray as xr
 from PIL import Image
 
 import frft_dask as fd
-from tests.scenes import ellipses, in_line_hologram, in_perspective
+from tests.scenes import RINGED, ellipses, in_line_hologram, in_perspective, ringed_subject
 from tests.support import cli, store, workflow
 
 
@@ -68,3 +68,31 @@ def test_a_workflow_gives_depths_in_the_unit_of_the_spacing(tmp_path):
     assert found.removed.dtype == bool and found.removed.all()
     np.testing.assert_allclose(found.distance, 2400, rtol=0.01)
     assert found.distance.units == found.center.units
+
+
+@pytest.mark.parametrize("name", ["powder.tif", "fir.png"])
+def test_clean_copies_a_file_whose_subject_is_rings(data, tmp_path, name):
+    fd.clean(path := data / "images" / name, tmp_path / "out", workers=1)
+    assert (tmp_path / "out/cleaned" / name).read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(RINGED)))
+def test_rings_that_are_the_subject_stay(seed, kind):
+    image = ringed_subject(kind, seed)
+    cleaned, found = fd.remove_chirps2(image, curved=seed % 2 == 0)
+    np.testing.assert_array_equal(cleaned, image)
+    assert not found.removed.any()
+
+
+def test_fringes_over_a_trees_rings_are_removed(data):
+    tree = np.asarray(Image.open(data / "images/fir.png").convert("L"), np.float32)[200:650, 200:700]
+    fringes = ellipses(tree.shape, (6e-4, 6e-4), 0, (120, 150), 15)
+    cleaned, found = fd.remove_chirps2(tree + fringes, max_chirps=2)
+    assert found.removed.tolist() == [True, False]
+    assert (cleaned - tree).std() < 0.1 * fringes.std()
+
+
+def test_fringes_that_a_cameras_gamma_has_bent_are_removed():
+    light = 0.5 + ellipses((200, 200), (1e-3, 1e-3), 0, (90, 110), 0.4)
+    image = 255 * light**0.45 + np.random.default_rng(0).normal(0, 2, light.shape)
+    assert fd.remove_chirps2(image)[0].std() < 0.25 * image.std()

@@ -35,6 +35,7 @@ class _Taken:
     pattern: Pattern
     side: int
     energy: float
+    noise: float  # The power of the noise in a pixel, where it lies.
     is_wanted: bool
     is_scenery: bool
     is_disturbed: bool = False
@@ -42,8 +43,13 @@ class _Taken:
 
     @property
     def strength(self) -> float:
-        """Its power in a pixel times its SNR. By energy, a camera's faint fringes would outrank a glaring particle."""
-        return float(self.energy / self.pattern.lengths.prod() * self.pattern.snr.sum())
+        """Its energy, weighted by how far it stands out, and less where the noise hides it in each pixel.
+
+        Without the last, a camera's faint fringes would outrank a glaring particle by their area alone.
+        """
+        power = self.energy / self.pattern.lengths.prod()
+        visibility = power / max(power, R.visible * self.noise, 1e-300)
+        return float(self.energy * math.sqrt(self.pattern.snr.sum()) * visibility)
 
 
 class Source(NamedTuple):
@@ -142,7 +148,8 @@ class _Pursuit:
             pattern = replace(pattern, rings=rings.conjugate())
         is_wanted = _is_wanted(pattern, self.search)
         stays = bool(is_wanted and self.search.cautious) and not has_a_centre(pattern.rings, pattern.view)
-        new = _Taken(pattern, side, self.scene.add(pattern.rings, -1.0), is_wanted, stays)
+        energy = self.scene.add(pattern.rings, -1.0)
+        new = _Taken(pattern, side, energy, self.scene.noise(pattern.view), is_wanted, stays)
         for old in self.found if disturbs else ():
             overlaps = (np.abs(pattern.middle - old.pattern.middle) < pattern.lengths + old.pattern.lengths).all()
             old.is_disturbed |= overlaps and new.energy > R.disturbing * old.energy

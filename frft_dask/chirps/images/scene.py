@@ -10,6 +10,8 @@ from frft_dask.chirps.images.model import Rings
 from frft_dask.common.dtypes import Array
 
 _STRIP_PIXELS = 1 << 15  # Waves are made so many pixels at a time, which stay in the cache.
+_NOISE_POINTS = 48  # Along each axis. Their median is known within 5%.
+_MEDIAN_SQUARE = 0.455  # Of a normal variable with variance 1.
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,14 @@ class Scene:
 
     def variance(self) -> float:
         return float(max(each.var(where=True if self.mask is None else self.mask) for each in self.residual))
+
+    def noise(self, box: Array) -> float:
+        """Estimate the power of white noise in a pixel of `box`, over all channels, from the steps along its rows."""
+        rows, columns = (np.linspace(first, end - 2, _NOISE_POINTS).astype(int) for first, end in box.T)
+        rows = rows[:, None]
+        squares = np.square(np.abs(self.residual[:, rows, columns] - self.residual[:, rows, columns + 1])).sum(axis=0)
+        counted = squares if self.mask is None else squares[self.mask[rows, columns] & self.mask[rows, columns + 1]]
+        return float(np.median(counted)) / (2 * _MEDIAN_SQUARE) if counted.size else 0.0
 
     @cached_property
     def _counted_box(self) -> Array:

@@ -187,7 +187,8 @@ def is_the_subject(scene: Scene, zones: Sequence[Pattern], staying: Sequence[Rin
     if tone > R.evenly_spaced * chirp + noise:
         return True
     most_left = R.rings_left if tone > R.plainly_a_chirp * chirp else R.rings_left_by_a_chirp
-    if _rings_left(scene, strongest, put_back[1:]) > most_left:
+    # The more the rings are like a tone, the fewer of them need be left.
+    if _rings_left(scene, strongest, put_back[1:]) * max(tone, chirp) > most_left * chirp:
         return True
     # Two particles in line give two rates, and neither is finer detail of the other. A harmonic is.
     ratios = np.array([zone.rate / strongest.rate for zone in zones])
