@@ -52,9 +52,9 @@ def labels_of(recording: Recording) -> Labels:
 
 def units_of(recording: Recording) -> dict[str, str]:
     """Return the units of a file's values, as `StackingFacts` has them."""
-    if unit := recording.attrs.get("units"):
-        return {"": unit}
     channels = next(iter(labels_of(recording).values()), ())
+    if unit := recording.attrs.get("units"):
+        return dict.fromkeys(channels or [""], unit)
     return {channel: unit for channel, unit in zip(channels, recording.channel_units, strict=False) if unit}
 
 

@@ -107,7 +107,7 @@ class OpenCollection:
     def _part_of(self, name: str, member: Member) -> PlainArray | None:
         """A rolling reduction has one for each member of the stack, and none for one that has gone."""
         node, place = self.reductions[name], slice(0, None)
-        dims, attrs = tuple(node.metadata.dimension_names), {ITEM_AXES: node.attrs[ITEM_AXES]}
+        dims, attrs = tuple(node.metadata.dimension_names or ()), {ITEM_AXES: node.attrs[ITEM_AXES]}
         picks: list[Pick] = [place] * node.ndim
         if FILE in dims:
             if (at := self._places_in_the_stack.get(member.path)) is None:

@@ -60,13 +60,13 @@ READ = {
     "tall8.npy --axes 0": ((8, 800), None, [0], ""),
 }
 REFUSED = {
-    "tiff_units": "mm, and that of i1.tif [0.5, 0.5] um",
+    "tiff_units": "0.5 mm, and that of i1.tif 0.5 um by 0.5 um",
     "tall8.npy": "(800, 8)",
     "sparse.mat": "sparse",
     "sparse73.mat": "sparse",
     "workspace.mat": "no array of numbers",
     "two_recordings.sigmf": "retuned, short",
-    "mono_stereo --pad": "(800,). Use a store for each.",
+    "mono_stereo --pad": "r1.wav (time 800). Use a store for each.",
     "time_gap.csv": "line 9",
     "time_inf.csv": "line 2",
 }

@@ -142,7 +142,7 @@ def test_pictures_in_natural_order_with_colour_first(tmp_path, ingested, refused
         np.testing.assert_array_equal(got, images.transpose(0, 3, 1, 2))
         assert (got.dims, list(got.file)) == (("file", "colour", "y", "x"), ["f1.png", "F2.png", "f10.png"])
     Image.fromarray(images[0, :4]).save(folder / "f11.png")
-    assert "f11.png: Its shape" in refused(folder)
+    assert "f11.png: Its size" in refused(folder)
     np.testing.assert_array_equal(ingested(folder, "--pad")[3, 0], np.pad(images[0, :4, :, 0], ((0, 1), (0, 0))))
 
 

@@ -277,4 +277,4 @@ def test_a_folder_is_matched_by_name_and_unit(tmp_path, ingested, refused):
     (folder / "3.csv").write_text("t,a,b\ns,V,V\n" + lines(TWO))
     assert "3.csv: Its unit is V, and that of 1.csv mV" in refused(folder)
     (folder / "3.csv").write_text("t,a,c\ns,V,mV\n" + lines(TWO))
-    assert "3.csv: Its list of channels is a, c" in refused(folder)
+    assert "3.csv: Its list of labels along channel is a, c" in refused(folder)

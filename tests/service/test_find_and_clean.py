@@ -43,8 +43,11 @@ def test_an_exponential_sweep(data, table):
 
 
 def test_two_particles(data, table):
-    centres = table("find", data / "images/two_particles.png").sort_values("center_x")[["center_y", "center_x"]]
+    """They come first, and then the camera's faint fringes."""
+    rows = table("find", data / "images/two_particles.png")
+    centres = rows[:2].sort_values("center_x")[["center_y", "center_x"]]
     np.testing.assert_allclose(centres, [(482, 376.2), (485, 908)], atol=2)
+    assert rows.amplitude[2:].max() < rows.amplitude[:2].min() / 4
 
 
 def test_a_folder_of_images_is_cleaned_and_the_workflow_repeats_the_run(tmp_path, table):

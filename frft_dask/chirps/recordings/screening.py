@@ -170,8 +170,13 @@ class _Screen:
         near = (each.row for each in self.chirps if abs(each.row["time"] - row["time"]) < each.row["duration"])
         return [each for each in near if lies_on(row, each)]
 
-    def take_the_loud(self, most: int) -> None:
-        for chirp, height, columns in itertools.islice(self._loud(self._levels), most):
+    def _event_count(self) -> int:
+        leaders = events.leaders(np.array([chirp.row for chirp in self.chirps], MEASURED), self.may_join)
+        return sum(leader == at for at, leader in enumerate(leaders))
+
+    def take_the_loud(self, max_chirps: int) -> None:
+        """Take chirps until none is loud, or until they make `max_chirps` events. Some are parts of others."""
+        for chirp, height, columns in self._loud(self._levels):
             has_companions = events.has_companions(row := chirp.row, self._heights[columns].max() < T.peak)
             # A pulse that was fitted while another crossed it leaves a piece of itself, which is no target.
             is_leftover = any(row["energy"] < T.much_weaker * each["energy"] for each in self._those_under(row))
@@ -182,6 +187,8 @@ class _Screen:
                 near = self._spectra.columns_of(row["time"] - reach, row["time"] + reach)
                 masked = T.masked * height * events.masked_share(row, HOP * np.arange(near.start, near.stop))
                 self._levels[near] = np.maximum(self._levels[near], masked)
+            if len(self.chirps) % (2 * max_chirps) == 0 and self._event_count() >= max_chirps:
+                return
 
     def take_the_faint(self) -> None:
         is_known = ~self._is_open | (self._levels > T.peak)[:, None]
@@ -212,7 +219,7 @@ def screened(signals: Signals, search: Search, slots: int) -> Found:
     found = Found.nothing(signals.samples.shape, search.max_chirps, slots)
     for at in range(len(signals.samples)):
         screen = _Screen(signals.row(at), search)
-        screen.take_the_loud(2 * search.max_chirps)  # Some will turn out to be parts of others.
+        screen.take_the_loud(search.max_chirps)
         screen.take_the_faint()
         rows = np.array([each.row for each in screen.chirps], MEASURED)
         leaders = list(events.leaders(rows, screen.may_join))
