@@ -230,7 +230,7 @@ def test_notch(real):
 def test_silence_little_but_nan_and_extreme_scales():
     good = pulse(N, 0.3 / N, 0.1)
     x = np.stack([good * 0, good * 0 + 7, good, good, good * 1e30, good * 1e-30]).astype(np.complex64)
-    x[2, ::2], x[3, : N // 2] = np.nan, np.inf
+    x[2, ::2], x[3, N // 4 : -N // 4] = np.nan, np.inf
     cleaned, found = fd.remove_chirps(x)
     assert list(reports(found)) == [0, 0, 0, 0, 1, 1]
     np.testing.assert_array_equal(cleaned[:4], x[:4])

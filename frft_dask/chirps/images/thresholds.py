@@ -16,7 +16,7 @@ class R:
     rivals = 2  # Guesses are not in the order of strength, so this many more are fitted than are asked for.
 
     # Ranking.
-    visible = 4.0  # The power, over the noise's, of rings that show in single pixels: an amplitude of 3 deviations.
+    visible = 2.0  # The power, over the noise's, of rings that show in single pixels: an amplitude of 2 deviations.
 
     # Guessing large ones.
     rates_tried, lags, columns_sampled = 2, 24, 128
@@ -56,6 +56,6 @@ class R:
     plainly_a_chirp, evenly_spaced = 0.5, 1.8
     # The contrast of the ring-shaped detail that is left, times the share that is left. A hologram's outer rings are
     # often beyond its fit, so what is plainly a chirp may leave more.
-    rings_left, rings_left_by_a_chirp = 0.8, 2.4
+    rings_left, rings_left_by_a_chirp = 0.9, 2.4
     most_contrast = 4.0
-    over_a_subject = 4.0  # Fringes among a subject's rings are removed only if they are so many times as strong.
+    over_a_subject = 1.5  # Fringes among a subject's rings are removed only if they are so many times as strong.
