@@ -8,10 +8,11 @@ try:
 except ImportError as error:
     raise ImportError("frft_dask.nn needs PyTorch. Install it with: pip install torch") from error
 
-from frft_dask.arrays.arguments import checked_orders, order_per_axis, two_axes
+from frft_dask.arrays.arguments import checked_orders, two_axes
 from frft_dask.arrays.foreign import with_torch  # noqa: F401 - A saved program needs its operator.
 from frft_dask.arrays.foreign.on_host import require_gradients
 from frft_dask.arrays.transforms import frft, frft2
+from frft_dask.common.errors import InputError
 from frft_dask.transforms.catalogue import choose
 
 __all__ = ["FrFT", "FrFT2"]
@@ -25,14 +26,16 @@ def _order_dtype(wanted: torch.dtype) -> torch.dtype:
 
 
 class _Layer(torch.nn.Module):
-    def __init__(self, order: float | Sequence[float], axis_count: int, trainable: bool, method: str) -> None:
+    def __init__(self, order: Any, axis_count: int, trainable: bool, method: str) -> None:
         super().__init__()
         order = order.tolist() if isinstance(order, torch.Tensor) else order
-        order_per_axis(order, axis_count)
+        orders = checked_orders(order)
+        if axis_count == 2 and orders.ndim and orders.shape[-1] != 2:
+            raise InputError(f"The order has the shape {orders.shape}. Give one number, or pairs for the two axes.")
         self.method = choose(method).name
         if trainable:
             require_gradients(self.method)
-        start = torch.tensor(checked_orders(order).tolist(), dtype=_order_dtype(torch.get_default_dtype()))
+        start = torch.tensor(orders.tolist(), dtype=_order_dtype(torch.get_default_dtype()))
         self.order: Any = torch.nn.Parameter(start, requires_grad=trainable)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
@@ -61,7 +64,8 @@ class FrFT(_Layer):
     Parameters
     ----------
     order
-        Where it starts. The parameter has single or double precision, and keeps that when the model is cast to half.
+        Where it starts. A list gives each channel of an input ``(batch, channel, N)`` its own; any shape broadcasts as
+        in `frft`. The parameter has single or double precision, and keeps that when the model is cast to half.
     dim
         The dimension to transform. The result is complex, and has the shape of the input.
     trainable
@@ -82,7 +86,7 @@ class FrFT(_Layer):
     torch.Size([])
     """
 
-    def __init__(self, order: float = 1.0, dim: int = -1, trainable: bool = True, *, method: str = "shear") -> None:
+    def __init__(self, order: Any = 1.0, dim: int = -1, trainable: bool = True, *, method: str = "shear") -> None:
         super().__init__(order, 1, trainable, method)
         self.dim = dim
 
@@ -96,7 +100,7 @@ class FrFT2(_Layer):
     Parameters
     ----------
     order
-        One number that both dimensions share, or a pair that is learned apart.
+        One number that both dimensions share, a pair that is learned apart, or such a pair for each channel.
     dim
         The two dimensions to transform.
     trainable, method
@@ -109,12 +113,7 @@ class FrFT2(_Layer):
     """
 
     def __init__(
-        self,
-        order: float | Sequence[float] = 1.0,
-        dim: Sequence[int] = (-2, -1),
-        trainable: bool = True,
-        *,
-        method: str = "shear",
+        self, order: Any = 1.0, dim: Sequence[int] = (-2, -1), trainable: bool = True, *, method: str = "shear"
     ) -> None:
         super().__init__(order, 2, trainable, method)
         self.dim = two_axes(dim)

@@ -148,8 +148,8 @@ def by_blocks(given: Operand, call: Callable[..., Any], dtype: DType, workers: i
     return x.map_blocks(call, *(lazy.beside(x, each) for each in beside), meta=np.empty((0,) * x.ndim, dtype))
 
 
-def checked_orders(orders: Any, may_be_complex: bool = False) -> Array:
-    """In double precision."""
+def checked_orders(orders: Any, may_be_complex: bool = False, may_be_nan: bool = False) -> Array:
+    """Return the orders in double precision, or refuse them."""
     try:
         values = np.asarray(orders)
     except ValueError:
@@ -159,7 +159,7 @@ def checked_orders(orders: Any, may_be_complex: bool = False) -> Array:
     if values.dtype.kind not in ("iufc" if may_be_complex else "iuf"):
         cure = " Only the transforms on an eigenbasis, such as candan, take a complex one." * (values.dtype.kind == "c")
         raise InputError(f"An order must be a {'' if may_be_complex else 'real '}number, not {orders!r:.80}.{cure}")
-    if not np.isfinite(values).all():
+    if np.isinf(values).any() or (np.isnan(values).any() and not may_be_nan):
         raise InputError("An order is NaN or infinite. Give finite orders.")
     return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
 
@@ -168,10 +168,55 @@ def order_per_axis(order: Any, count: int, may_be_complex: bool = False) -> list
     if type(order) is float and math.isfinite(order):
         return [order] * count
     values = checked_orders(order, may_be_complex)
-    if values.ndim and (count == 1 or values.shape != (count,)):
-        wanted = "one number; sweep takes many" if count == 1 else "one number, or one for each of the two axes"
-        raise InputError(f"The order has the shape {values.shape}. Give {wanted}.")
+    if not is_shared_order(values.shape, count):
+        raise InputError(f"The order has the shape {values.shape}. Give one number.")
     return np.broadcast_to(values, count).tolist()
+
+
+def is_shared_order(shape: Sequence[int], count: int) -> bool:
+    """Tell whether an order of this shape is the same for all items: one number, or a pair for two axes."""
+    return len(shape) == 0 or (count == 2 and tuple(shape) == (2,))
+
+
+def laid_over_the_items(orders: Any, shape: Sequence[int], axes: Sequence[int]) -> list[Any]:
+    """Return the items' orders along each of `axes`, as arrays that broadcast to data of that `shape`."""
+    batch = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+    own = tuple(orders.shape[:-1] if len(axes) == 2 else orders.shape)
+    fits = len(own) <= len(batch) and all(a == 1 or a == b for a, b in zip(own[::-1], batch[::-1], strict=False))
+    if not fits or (len(axes) == 2 and orders.shape[-1] != 2):
+        wanted = f"a pair for y and x, or a pair for each image: {(*batch, 2)}"
+        if len(axes) == 1:
+            wanted = f"one for each signal: {batch}; sweep takes many for each"
+        raise InputError(f"The order has the shape {tuple(orders.shape)}. Give one number, or {wanted}.")
+    orders = orders[(None,) * (len(batch) - len(own)) + (...,)]
+    index = tuple(None if axis in axes else slice(None) for axis in range(len(shape)))
+    return [orders[(*index, at)] for at in range(2)] if len(axes) == 2 else [orders[index]]
+
+
+def _matched_by_name(given: Operand, orders: Any) -> Any:
+    """Return the values of the DataArray `orders`, with the batch dimensions of the data in their sequence."""
+    source = given.labelled
+    batch = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
+    others = [dim for dim in orders.dims if dim not in batch]
+    if len(others) != len(given.axes) - 1:
+        pair = ", and one more for y and x" if len(given.axes) == 2 else ""
+        raise InputError(f"The order has the dimensions {orders.dims}. Give it some of {tuple(batch)}{pair}.")
+    for dim in set(batch) & set(orders.indexes) & set(source.indexes):
+        if not orders.indexes[dim].equals(source.indexes[dim]):
+            raise InputError(f"The order has other labels along '{dim}' than the data. Align the two first.")
+    return orders.expand_dims([dim for dim in batch if dim not in orders.dims]).transpose(*batch, *others).data
+
+
+def orders_of_items(given: Operand, orders: Any, may_be_complex: bool) -> list[Any]:
+    """Check an order for each item, and return it as `laid_over_the_items` does. A lazy one stays lazy."""
+    if is_instance(orders, "xarray", "DataArray"):
+        orders = orders.data if given.labelled is None else _matched_by_name(given, orders)
+    if is_lazy(orders) and is_lazy(given.data):
+        dtype = checked_orders(np.zeros(0, orders.dtype), may_be_complex).dtype
+        orders = orders.map_blocks(checked_orders, may_be_complex, True, dtype=dtype)
+    else:
+        orders = checked_orders(orders, may_be_complex, may_be_nan=True)
+    return laid_over_the_items(orders, given.data.shape, given.axes)
 
 
 def order_table(orders: Any, count: int, may_be_complex: bool = False) -> Array:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from frft_dask.arrays.arguments import (
     AxisLike,
@@ -50,7 +51,7 @@ def _laid_along(response: Any, axes: Sequence[int], shape: Sequence[int]) -> Any
 
 def frfilter(
     x: Any,
-    order: float | Sequence[float],
+    order: ArrayLike,
     response: Any,
     axes: AxisLike | Sequence[AxisLike] = (-1,),
     *,
@@ -67,7 +68,7 @@ def frfilter(
     x
         Signals or images, as for `frft`.
     order
-        One number, or with two axes one for each.
+        As for `frft`, or with two axes as for `frft2`.
     response
         A factor for each sample of the transform, with the sizes of `axes` in their sequence. It may also have all
         the axes of `x`, and broadcast to it.
@@ -110,8 +111,11 @@ def frfilter(
             raise InputError(f"The response is {response!r:.80}. Give a number for each sample.")
         factor = factor.astype(data.dtype)
     found = resolve_axes(axes, data.ndim, x.dims if is_labelled else ())
-    filtered = at_one_order(data * _laid_along(factor, found, data.shape), order, found, chosen, workers, sign=-1)
-    return x.copy(deep=False, data=filtered) if is_labelled else filtered
+    product = data * _laid_along(factor, found, data.shape)
+    if not is_labelled:
+        return at_one_order(product, order, found, chosen, workers, sign=-1)
+    filtered = at_one_order(turned.copy(deep=False, data=product), order, found, chosen, workers, sign=-1)
+    return x.copy(deep=False, data=filtered.data)
 
 
 def _examples(clean: Any, given: Operand) -> tuple[Any, Any]:

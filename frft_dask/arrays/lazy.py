@@ -12,7 +12,7 @@ from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
 from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.transforms import apply, many_orders
+from frft_dask.transforms import apply, many_orders, own_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.catalogue import Method
@@ -66,6 +66,19 @@ def transform(x: da.Array, orders: Sequence[float | Array], axes: Sequence[int],
     return _map(whole_along(x, axes), apply.transform, orders, axes, method)
 
 
+def _own_block(x: Array, *others: Any, axes: Sequence[int], method: Method) -> Array:
+    """`others` are the orders along each axis, and then the eigenbases."""
+    orders, bases = others[: len(axes)], others[len(axes) :]
+    return _block(x, *bases, call=own_orders.transform, orders=orders, axes=axes, method=method)
+
+
+def each(x: da.Array, orders: Sequence[Any], axes: Sequence[int], method: Method) -> da.Array:
+    """Transform each item at its own order. The orders may be lazy too."""
+    x, meta = whole_along(x, axes), np.empty((0,) * x.ndim, complex_dtype(x.dtype))
+    others = [*(beside(x, own) for own in orders), *_shared_bases(x, axes, method)]
+    return da.map_blocks(_own_block, x, *others, meta=meta, axes=axes, method=method)
+
+
 def sweep(x: da.Array, orders: Array, axes: Sequence[int], method: Method) -> da.Array:
     """A block holds as many orders as Dask's preferred block size allows."""
     x = whole_along(x, axes)
@@ -115,6 +128,11 @@ def analyse(
         chunks = (*pairs.chunks, (search.max_chirps,))
         return da.map_blocks(_part, pairs, None, meta=meta[..., None][..., :0], chunks=chunks, new_axis=x.ndim), found
     return (da.map_blocks(_part, pairs, None, meta=meta) if mode else None), found
+
+
+def only_records(call: Callable[[Array], Array], block: Array) -> tuple[None, Array]:
+    """Return the records that `call` gives for a block, as the pair that `fields` takes."""
+    return None, call(block)
 
 
 def fields(pairs: da.Array, axes: Sequence[int], record: DType) -> dict[str, da.Array]:

@@ -12,8 +12,11 @@ from frft_dask.arrays.arguments import (
     Operand,
     checked_orders,
     is_foreign,
+    is_lazy,
+    is_shared_order,
     order_per_axis,
     order_table,
+    orders_of_items,
     two_axes,
     unwrap,
     whole_number,
@@ -22,12 +25,12 @@ from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
-from frft_dask.transforms import apply, gain, many_orders
+from frft_dask.transforms import apply, gain, many_orders, own_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose
 from frft_dask.transforms.convention import offsets
 
-_EAGER: dict[str, Any] = {"transform": apply.transform, "sweep": many_orders.sweep}
+_EAGER: dict[str, Any] = {"transform": apply.transform, "sweep": many_orders.sweep, "each": own_orders.transform}
 
 
 def _compute(name: str, given: Operand, orders: Any, method: Method, workers: int | None) -> Any:
@@ -37,7 +40,8 @@ def _compute(name: str, given: Operand, orders: Any, method: Method, workers: in
         for n in lengths:
             method.check_fits(n)
         for row in orders[np.imag(orders).any(axis=1)] if name == "sweep" else [orders]:
-            gain.check_orders(method, lengths, row, complex_dtype(given.data.dtype))
+            if not any(map(is_lazy, row)):
+                gain.check_orders(method, lengths, row, complex_dtype(given.data.dtype))
     if isinstance(given.data, np.ndarray):
         return _EAGER[name](given.data, orders, given.axes, method, threads)
     from frft_dask.arrays import lazy
@@ -45,9 +49,11 @@ def _compute(name: str, given: Operand, orders: Any, method: Method, workers: in
     return getattr(lazy, name)(given.data, orders, given.axes, method)
 
 
-def _transformed(given: Operand, orders: Sequence[Any], method: Method, workers: int | None) -> Any:
-    """With an order for each of its axes."""
-    result = _compute("transform", given, orders, method, workers)
+def _transformed(
+    given: Operand, orders: Sequence[Any], method: Method, workers: int | None, name: str = "transform"
+) -> Any:
+    """Return the data transformed along each of its axes at the order, or the items' orders, for that axis."""
+    result = _compute(name, given, orders, method, workers)
     return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
 
 
@@ -57,8 +63,14 @@ def at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, work
         return apply.one_short_signal(x, sign * order, method)
 
     def plainly(x: Any, order: Any) -> Any:
-        orders = [sign * each for each in order_per_axis(order, len(axes), method.has_a_basis)]
-        return _transformed(unwrap(x, axes), orders, method, workers)
+        given = unwrap(x, axes)
+        if not hasattr(order, "shape") and not isinstance(order, float):
+            order = checked_orders(order, method.has_a_basis, may_be_nan=True)
+        if is_shared_order(getattr(order, "shape", ()), len(axes)):
+            orders = order_per_axis(order, len(axes), method.has_a_basis)
+            return _transformed(given, [sign * each for each in orders], method, workers)
+        orders = orders_of_items(given, order, method.has_a_basis)
+        return _transformed(given, [sign * each for each in orders], method, workers, "each")
 
     if not is_foreign(x):
         return plainly(x, order)
@@ -82,7 +94,7 @@ def _sweep(x: Any, orders: Any, axes: tuple[Any, ...], method: Method, workers: 
 
 def frft(
     x: Any,
-    order: float,
+    order: ArrayLike,
     axis: AxisLike = -1,
     *,
     method: str = "shear",
@@ -103,7 +115,8 @@ def frft(
         A NumPy array, a Dask array (the result is lazy), an xarray DataArray, or an array of PyTorch, JAX or CuPy.
         It is not changed. All other axes are a batch.
     order
-        Any finite number. The period is 4. For another library's data it may be that library's, and get a gradient.
+        Any finite number. The period is 4. An array that broadcasts to the batch gives each signal its own order, and
+        NaN where that is NaN. For another library's data it may be that library's, and get a gradient.
         With an eigenbasis it may be complex: eigenvector k is still multiplied by ``exp(-i k order pi/2)``.
     axis
         An index, or for a DataArray a dimension's name.
@@ -138,7 +151,7 @@ def frft(
 
 def ifrft(
     x: Any,
-    order: float,
+    order: ArrayLike,
     axis: AxisLike = -1,
     *,
     method: str = "shear",
@@ -167,7 +180,7 @@ def ifrft(
 
 def frft2(
     x: Any,
-    order: float | Sequence[float],
+    order: ArrayLike,
     axes: Sequence[AxisLike] = (-2, -1),
     *,
     method: str = "shear",
@@ -181,7 +194,7 @@ def frft2(
     x, method, approx_order, workers
         As for `frft`.
     order
-        One number, or one for each of `axes`.
+        One number, or one for each of `axes`. With more axes before those two, each image has its own pair.
     axes
         Two indices, or dimension names. All others are a batch.
 
@@ -205,7 +218,7 @@ def frft2(
 
 def ifrft2(
     x: Any,
-    order: float | Sequence[float],
+    order: ArrayLike,
     axes: Sequence[AxisLike] = (-2, -1),
     *,
     method: str = "shear",

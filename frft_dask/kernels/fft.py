@@ -90,6 +90,13 @@ def along_slots(tile: Tile, schedule: Schedule, block: int, backward: bool, fact
             _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3, 4))
 
 
+@helper
+def fft_abreast(tile: Tile, schedule: Schedule, scrambled: bool) -> None:
+    """Take the whole forward FFT of each lane. `scrambled` tells how the tile lies before."""
+    for block in range(0, len(schedule.places), schedule.block):
+        along_slots(tile, schedule, block, scrambled, schedule.twiddles[:0])
+
+
 @inlined
 def _twiddled(square: Several, schedule: Schedule, first: int) -> Several:
     return times_runs(times_each(square, schedule.square_twiddles, first + 1, 1, 1), schedule.lane_twiddles, 0)

@@ -5,6 +5,7 @@ with the types of its arguments, and returns its signature and a function that e
 kernels are plain Python on top of these.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -52,6 +53,8 @@ Intrinsic = tuple[Any, Callable[..., Any]]
 
 # A product and a sum may fuse, which only rounds less. Nothing else is relaxed, so NaN behaves as ever.
 _FUSED = ("contract",)
+# The first term that is left out, (pi/2)^k / k!, is below the precision's rounding.
+_TAYLOR_TERMS = {types.complex64: 14, types.complex128: 22}
 
 
 class LanesType(types.Type):
@@ -87,26 +90,53 @@ def shuffled(builder: Any, left: Any, right: Any, picks: Iterable[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
 
 
-def _spread(builder: Any, number: Any, vector: ir.VectorType) -> Any:
+def spread(builder: Any, number: Any, vector: ir.VectorType) -> Any:
     first = builder.insert_element(vector(ir.Undefined), number, ir.IntType(32)(0))
     return shuffled(builder, first, first, [0] * vector.count)
 
 
 def _spread_real(context: Any, builder: Any, double: Any, kind: LanesType) -> Any:
-    return _spread(builder, context.cast(builder, double, types.float64, kind.element.underlying_float), kind.vector)
+    return spread(builder, context.cast(builder, double, types.float64, kind.element.underlying_float), kind.vector)
+
+
+def built_in(builder: Any, name: str, *vectors: Any) -> Any:
+    """Emit a call of one of LLVM's own functions, on vectors of one type."""
+    kind = vectors[0].type
+    name = f"llvm.{name}.v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
 def product(builder: Any, left: Any, right: Any) -> Any:
     """Of `Lanes` with `Lanes`, or with one complex number."""
     (a, b), (c, d) = parts(builder, left), parts(builder, right)
     if c.type != a.type:
-        c, d = _spread(builder, c, a.type), _spread(builder, d, a.type)
+        c, d = spread(builder, c, a.type), spread(builder, d, a.type)
     # Left to itself, LLVM fuses now one product and now the other. A sample's rounding would then depend on its place
     # in a block, and so on where the array lies in memory.
-    name = f"llvm.fmuladd.v{a.type.count}f{32 if a.type.element == ir.FloatType() else 64}"
-    fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
-    real = builder.call(fused, [a, c, builder.fneg(builder.fmul(b, d))])
-    return joined(builder, real, builder.call(fused, [a, d, builder.fmul(b, c)]))
+    real = built_in(builder, "fmuladd", a, c, builder.fneg(builder.fmul(b, d)))
+    return joined(builder, real, built_in(builder, "fmuladd", a, d, builder.fmul(b, c)))
+
+
+def _polynomial(builder: Any, coefficients: Sequence[float], x: Any) -> Any:
+    total = x.type([coefficients[-1]] * x.type.count)
+    for coefficient in reversed(coefficients[:-1]):
+        total = built_in(builder, "fmuladd", total, x, x.type([coefficient] * x.type.count))
+    return total
+
+
+def phasor(builder: Any, cycles: Any, kind: LanesType) -> Any:
+    """Emit ``exp(2 pi i cycles)`` for a vector of doubles. Whole turns go first, so single precision loses none."""
+    rest = builder.fsub(cycles, built_in(builder, "rint", cycles))
+    if rest.type != kind.vector:
+        rest = builder.fptrunc(rest, kind.vector)
+    # Taylor's series give half the angle, which is within a quarter of a turn, and that is then doubled.
+    terms = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(_TAYLOR_TERMS[kind.element])]
+    square = builder.fmul(rest, rest)
+    cosine = _polynomial(builder, terms[::2], square)
+    sine = builder.fmul(_polynomial(builder, terms[1::2], square), rest)
+    real = builder.fmul(builder.fsub(cosine, sine), builder.fadd(cosine, sine))
+    return joined(builder, real, builder.fmul(builder.fadd(sine, sine), cosine))
 
 
 def _same_lanes(context: Any) -> Callable[[Any, Any], Any]:
@@ -168,6 +198,18 @@ def zeros(typing: Any, tile: Any) -> Intrinsic:
 
 
 @intrinsic
+def squared_power(typing: Any, value: LanesType) -> Intrinsic:
+    """Give the fourth power of each lane's magnitude as the real part, and the second as the imaginary."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, imag = parts(builder, values[0])
+        power = built_in(builder, "fmuladd", real, real, builder.fmul(imag, imag))
+        return joined(builder, builder.fmul(power, power), power)
+
+    return value(value), emit
+
+
+@intrinsic
 def louder(typing: Any, best: LanesType, value: LanesType, place: Any, tie: Any) -> Intrinsic:
     """`best` holds each lane's highest power so far as its real part, and the place of that as its imaginary part.
 
@@ -176,7 +218,7 @@ def louder(typing: Any, best: LanesType, value: LanesType, place: Any, tie: Any)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (highest, where), (real, imag) = parts(builder, values[0]), parts(builder, values[1])
-        here = _spread(builder, builder.sitofp(values[2], best.vector.element), best.vector)
+        here = spread(builder, builder.sitofp(values[2], best.vector.element), best.vector)
         power = builder.fadd(*(builder.fmul(part, part, flags=_FUSED) for part in (real, imag)), flags=_FUSED)
         lowered = builder.fmul(power, _spread_real(context, builder, values[3], best))
         higher = builder.fcmp_ordered(">", lowered, highest)

@@ -12,7 +12,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from frft_dask.kernels.lanes import Intrinsic, LanesType, intrinsic, joined, parts, product, shuffled
+from frft_dask.kernels.lanes import (
+    Intrinsic,
+    LanesType,
+    built_in,
+    intrinsic,
+    joined,
+    parts,
+    phasor,
+    product,
+    shuffled,
+    spread,
+)
 
 Tile = Any  # For annotations, as are these:
 Pointer = Any  # To complex numbers.
@@ -244,6 +255,20 @@ def read_run(typing: Any, numbers: Any, first: Any) -> Intrinsic:
         return _run(builder, pointer, values[1], lanes.count)
 
     return lanes(numbers, types.intp), emit
+
+
+@intrinsic
+def chirp_run(typing: Any, tile: TileType, times: Any, first: Any, a: Any, b: Any, c: Any) -> Intrinsic:
+    """Give ``exp(2 pi i (a t^2 + b t + c))`` in the precision of `tile`, for consecutive doubles t of `times`."""
+    doubles = ir.VectorType(ir.DoubleType(), tile.lanes.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.gep(_data(context, builder, times, values[1]), [values[2]])
+        t = builder.load(builder.bitcast(place, doubles.as_pointer()), align=1)
+        a, b, c = (spread(builder, term, doubles) for term in values[3:])
+        return phasor(builder, built_in(builder, "fmuladd", built_in(builder, "fmuladd", a, t, b), t, c), tile.lanes)
+
+    return tile.lanes(tile, times, types.intp, *[types.float64] * 3), emit
 
 
 @intrinsic

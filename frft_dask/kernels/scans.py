@@ -10,7 +10,7 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels import plain_scans
-from frft_dask.kernels.fft import along_slots
+from frft_dask.kernels.fft import fft_abreast
 from frft_dask.kernels.lanes import allocating, helper, louder, zeros
 from frft_dask.kernels.memory import (
     Tile,
@@ -62,8 +62,7 @@ def turned(cycles: Array) -> Array:
 def _transform(tile: Tile, filled: int, schedule: Schedule) -> None:
     for k in range(filled, len(schedule.places)):
         store(tile, k, zeros(tile))
-    for block in range(0, len(schedule.places), schedule.block):
-        along_slots(tile, schedule, block, False, schedule.twiddles[:0])
+    fft_abreast(tile, schedule, False)
 
 
 @allocating

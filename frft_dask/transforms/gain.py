@@ -24,7 +24,7 @@ def _log_gain(method: Method, n: int, orders: Any) -> float:
         return float(np.max(indices * np.imag(orders))) * math.pi / 2
     # The DFT of an even length has no index n - 1, but one n.
     of_the_dft = n - 1 if method.name == "krawtchouk" else n - n % 2
-    return (of_the_dft if method.kind == "fourier" else 2 * n - 2) * float(np.max(np.imag(orders))) * math.pi / 2
+    return (of_the_dft if method.kind == "fourier" else 2 * n - 2) * float(np.nanmax(np.imag(orders))) * math.pi / 2
 
 
 def _cure(dtype: DType) -> str:

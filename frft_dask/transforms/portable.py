@@ -1,7 +1,7 @@
 """`shear` and `polyphase` in the array API, for other libraries' arrays, devices and gradients.
 
 The steps are those of `methods/shear.py` and `methods/polyphase.py`. An order is a float, whose tables NumPy makes in
-double precision, or an array of the library, through which gradients flow.
+double precision, or an array of the library, through which gradients flow. That may have an order for each signal.
 """
 
 import math
@@ -104,25 +104,19 @@ class Rotator:
             return x * 1
         order = order - 4 * self._library(order).round(order / 4)
         branches = self._branches(order, method)
+        if getattr(order, "ndim", 0):
+            return self._every_branch(x, order, branches)
         try:
             _, quarters, transform = next(each for each in branches if each[0])
         except TypeError:
             return self._every_branch(x, order, branches)
         return transform(x, quarters, (order - quarters) * (math.pi / 2))
 
-    def each_at_its_own(self, x: Any, orders: Any) -> Any:
-        """`shear` of NumPy's signals, with an order for each, which then needs no plan of its own."""
-        orders = orders - 4 * np.round(orders / 4)
-        found, left = x.astype(self._dtype), np.full(orders.shape, self._n > 1)
-        for applies, quarters, transform in self._branches(orders, "shear"):
-            if (chosen := left & applies).any():
-                found[chosen] = transform(found[chosen], quarters, (orders[chosen, None] - quarters) * (math.pi / 2))
-            left &= ~applies
-        return found
-
     def _every_branch(self, x: Any, order: Any, branches: Sequence[Branch]) -> Any:
-        """A compiler, such as `jax.jit`, does not know the order. Those that do not apply get a harmless angle."""
-        result = x
+        """Take all branches and choose afterward, for signals with their own orders, or an order that a compiler
+        does not know yet. Those that do not apply get a harmless angle. None applies to NaN.
+        """
+        result = self._xp.full_like(x, math.nan)
         for applies, quarters, transform in reversed(branches):
             turn = self._xp.where(applies, order - quarters, 1.0)
             result = self._xp.where(applies, transform(x, quarters, turn * (math.pi / 2)), result)

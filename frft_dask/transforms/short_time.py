@@ -9,7 +9,7 @@ from frft_dask.common.boxes import Tile, ceil_div, tiles
 from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import share
-from frft_dask.transforms import apply, many_orders, portable
+from frft_dask.transforms import apply, many_orders, own_orders
 from frft_dask.transforms.catalogue import Method
 from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.footprint import MOST_LANES
@@ -72,14 +72,7 @@ def _rotate(frames: Array, orders: Array, out: Array, threads: int) -> Array:
     """`orders` broadcasts to the frames."""
     if orders.size == 1:
         return apply.transform(frames, [float(orders.ravel()[0])], [frames.ndim - 1], _SHEAR, threads, out)
-    rotator = portable.Rotator(np, "cpu", out.dtype, np.float64, frames.shape[-1])
-    each = np.broadcast_to(orders, frames.shape)[..., 0]
-
-    def work(piece: Tile) -> None:
-        out[piece] = rotator.each_at_its_own(frames[piece], each[piece])
-
-    share(work, _pieces(frames, _SAMPLES_AT_ONCE), threads)
-    return out
+    return own_orders.transform(frames, [orders], [frames.ndim - 1], _SHEAR, threads, out)
 
 
 def analyse(frames: Array, orders: Array, window: Array, threads: int = 1) -> Array:

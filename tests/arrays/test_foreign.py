@@ -50,7 +50,7 @@ def test_refusals():
     for call, words in [
         (lambda: fd.frft(x, 0.5, method="candan"), "Use shear or polyphase"),
         (lambda: fd.frft(x, strict.asarray(np.nan)), "NaN"),
-        (lambda: fd.frft(x, [0.5, 0.6]), "one number"),
+        (lambda: fd.frft(x, [0.5, 0.6, 0.7]), "one number"),
         (lambda: fd.sweep(x, 0.5), "a list of orders"),
         (lambda: fd.frft(x, 0.5, 2), "no axis 2"),
         (lambda: jax.grad(lambda a: fd.frft(noise(8), a).real.sum())(0.3), "an array of its library"),

@@ -198,7 +198,7 @@ def test_refusals():
     for call, words in [
         (lambda: fd.frft(x, 0.5, method="candan"), "Use shear or polyphase"),
         (lambda: FrFT(method="candan"), "Use shear or polyphase"),
-        (lambda: FrFT((0.5, 0.6)), "one number"),
+        (lambda: FrFT2((0.5, 0.6, 0.7)), "one number"),
         (lambda: fd.frft(x, torch.tensor(np.nan)), "NaN"),
         (lambda: fd.frft(x, 0.5j), "real number"),
         (lambda: fd.frft(x, "half"), "real number"),

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import array_api_compat as compat
 import numpy as np
 
-from frft_dask.arrays.arguments import is_instance, resolve_axes
+from frft_dask.arrays.arguments import is_instance, is_shared_order, laid_over_the_items, resolve_axes
 from frft_dask.arrays.foreign.on_host import require_gradients
 from frft_dask.arrays.foreign.with_array_api import AnyDevice
 from frft_dask.common.errors import InputError
@@ -21,7 +21,7 @@ class Library(Protocol):
         """A number, an array or nested lists of those, as one array."""
 
     def at(self, x: Any, order: Any, axis: int) -> Any:
-        """The transform at one order."""
+        """Return the transform at one order, or at the items' own, which then broadcast to `x`."""
 
     def swept(self, x: Any, orders: Any, axis: int) -> Any:
         """That at each of some orders, along a new first axis."""
@@ -71,14 +71,16 @@ def compute(
         if isinstance(size := x.shape[axis], int) and size == 0:  # A tracer's size is no number.
             raise InputError(f"Axis {axis} is empty. A signal needs at least one sample.")
     values = library.orders(orders) * sign
-    is_paired = values.ndim > sweeps
-    if values.ndim < sweeps or (is_paired and not (first and tuple(values.shape[sweeps:]) == (2,))):
-        wanted = "a list of orders" if sweeps else "one number"
-        raise InputError(f"The order has the shape {tuple(values.shape)}. Give {wanted}, or pairs for two axes.")
-    down, across = (values[..., 0], values[..., 1]) if is_paired else (values, values)
     if not sweeps:
-        half = library.at(x, across, last)
-        return library.at(half, down, first[0]) if first else half
+        if is_shared_order(values.shape, len(found)):
+            along = [values[..., at] if values.ndim else values for at in range(len(found))]
+        else:
+            along = laid_over_the_items(values, x.shape, found)
+        half = library.at(x, along[-1], last)
+        return library.at(half, along[0], first[0]) if first else half
+    if not values.ndim or not is_shared_order(values.shape[1:], len(found)):
+        raise InputError(f"The order has the shape {tuple(values.shape)}. Give a list of orders, or of pairs.")
+    down, across = (values[..., 0], values[..., 1]) if values.ndim == 2 else (values, values)
     halves = library.swept(x, across, last)
     if not (first and values.shape[0]):
         return halves

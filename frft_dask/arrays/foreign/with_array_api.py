@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 from frft_dask.arrays.arguments import checked_orders, is_foreign
 from frft_dask.common.errors import InputError
@@ -34,15 +35,12 @@ class AnyDevice:
         ):
             parts = [self.orders(each) for each in given]
             if not any(map(is_foreign, parts)):
-                return checked_orders(given)
+                return checked_orders(given, may_be_nan=True)
             return xp.stack([each if is_foreign(each) else self._as_own(each) for each in parts])
         if not is_foreign(given):
-            return checked_orders(given)
+            return checked_orders(given, may_be_nan=True)
         if compat.array_namespace(given) is not xp or not xp.isdtype(given.dtype, ("integral", "real floating")):
             raise InputError("An order must be a real number, or a real array of the data's own library.")
-        with contextlib.suppress(TypeError):  # Under a compiler, it has no value yet.
-            if not xp.all(xp.isfinite(given)):
-                raise InputError("An order is NaN or infinite. Give finite orders.")
         own = xp.astype(given, self.precise)
         return (
             own
@@ -55,6 +53,12 @@ class AnyDevice:
 
     def at(self, x: Any, order: Any, axis: int) -> Any:
         xp, x = self.xp, self.xp.astype(x, self.dtype, copy=False)
+        library = xp if is_foreign(order) else np
+        with contextlib.suppress(TypeError):  # Under a compiler, it has no value yet.
+            if library.any(library.isinf(order) if order.ndim else ~library.isfinite(order)):
+                raise InputError("An order is NaN or infinite. Give finite orders.")
+        if order.ndim:
+            order = xp.moveaxis(order if is_foreign(order) else self._as_own(order), axis, -1)
         if 0 in x.shape:
             return x
         rotate = portable.Rotator(xp, self.device, self.dtype, self.precise, x.shape[axis])

@@ -20,7 +20,7 @@ from frft_dask.transforms.catalogue import Method
 
 
 class _Options(NamedTuple):
-    # Added to the orders. By default JAX has no double precision, so those that are plain numbers travel here.
+    # Added to the flattened orders. By default JAX has no double precision, so plain numbers travel here.
     known: tuple[complex, ...]
     degrees: tuple[int, ...]
     axis: int
@@ -37,7 +37,7 @@ def _call(x: Any, orders: Any, options: _Options, **changes: Any) -> Any:
 
 
 def _on_numpy(x: Any, orders: Any, options: _Options) -> Array:
-    return on_host.evaluate(np.asarray(x), np.asarray(orders) + np.array(options.known), *options[1:])
+    return on_host.evaluate(np.asarray(x), np.asarray(orders) + np.reshape(options.known, orders.shape), *options[1:])
 
 
 def _result_sharding(sharding: Any) -> Any:
@@ -49,7 +49,7 @@ def _result_sharding(sharding: Any) -> Any:
 
 def _shape_only(x: Any, orders: Any, *, options: _Options) -> Any:
     """Return the result's type. It keeps the mesh axes along which the data varies, over which gradients are summed."""
-    return x.update(shape=(*orders.shape, len(options.degrees), *x.shape), sharding=_result_sharding(x.sharding))
+    return x.update(shape=(orders.shape[0], len(options.degrees), *x.shape), sharding=_result_sharding(x.sharding))
 
 
 def _now(x: Any, orders: Any, *, options: _Options) -> Any:
@@ -57,7 +57,7 @@ def _now(x: Any, orders: Any, *, options: _Options) -> Any:
 
 
 def _compiled(x: Any, orders: Any, *, options: _Options) -> Any:
-    result = jax.ShapeDtypeStruct((*orders.shape, len(options.degrees), *x.shape), x.dtype)
+    result = jax.ShapeDtypeStruct((len(orders), len(options.degrees), *x.shape), x.dtype)
     return jax.pure_callback(partial(_on_numpy, options=options), result, x, orders)
 
 
@@ -68,7 +68,8 @@ def _forward_mode(primals: Sequence[Any], steps: Sequence[Any], *, options: _Opt
     if isinstance(orders_step, ad.Zero):
         return _call(x, orders, options), parts[0]
     both = _call(x, orders, options, degrees=options.degrees + tuple(degree + 1 for degree in options.degrees))
-    along_the_orders = both[:, count:] * orders_step.reshape(-1, *[1] * (x.ndim + 1)).astype(x.dtype)
+    laid_out = orders_step.reshape(len(orders), 1, *(orders.shape[1:] or [1] * x.ndim))
+    along_the_orders = both[:, count:] * laid_out.astype(x.dtype)
     return both[:, :count], sum(parts, along_the_orders)
 
 
@@ -78,8 +79,8 @@ def _transposed(cotangent: Any, x: Any, orders: Any, *, options: _Options) -> tu
         return ad.Zero(x.aval), None
     back = options._replace(adjoint=not options.adjoint)
     parts = [
-        _call(cotangent[i, j].conj(), orders[i : i + 1], back, known=(known,), degrees=(degree,))[0, 0]
-        for i, known in enumerate(options.known)
+        _call(cotangent[i, j].conj(), orders[i : i + 1], back, known=tuple(known), degrees=(degree,))[0, 0]
+        for i, known in enumerate(np.reshape(options.known, (len(orders), -1)).tolist())
         for j, degree in enumerate(options.degrees)
     ]
     return sum(parts[1:], parts[0]).conj(), None
@@ -88,10 +89,10 @@ def _transposed(cotangent: Any, x: Any, orders: Any, *, options: _Options) -> tu
 def _batched(arrays: Sequence[Any], dims: Sequence[int | None], *, options: _Options) -> tuple[Any, int]:
     x, orders = (each if dim is None else jnp.moveaxis(each, dim, 0) for each, dim in zip(arrays, dims, strict=True))
     if dims[1] is None:
-        return _call(x, orders, options, axis=options.axis + 1), 2
+        return _call(x, orders[:, None] if orders.ndim > 1 else orders, options, axis=options.axis + 1), 2
     if dims[0] is None:
-        found = _call(x, orders.ravel(), options, known=options.known * len(orders))
-        return found.reshape(*orders.shape, *found.shape[1:]), 0
+        found = _call(x, orders.reshape(-1, *orders.shape[2:]), options, known=options.known * len(orders))
+        return found.reshape(*orders.shape[:2], *found.shape[1:]), 0
     return jax.lax.map(lambda pair: _call(pair[0], pair[1], options), (x, orders)), 0
 
 
@@ -119,7 +120,7 @@ class JaxOnCpu:
     def orders(self, given: Any) -> Any:
         """As NumPy's, unless any of them is traced."""
         if not any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(given)):
-            return checked_orders(given, self._method.has_a_basis)
+            return checked_orders(given, self._method.has_a_basis, may_be_nan=True)
         found = jnp.asarray(given)
         if found.dtype == bool or (jnp.iscomplexobj(found) and not self._method.has_a_basis):
             raise InputError("An order must be a real number, or a real array of the data's own library.")
@@ -128,8 +129,10 @@ class JaxOnCpu:
     def swept(self, x: Any, orders: Any, axis: int) -> Any:
         dtype = np.complex64 if x.dtype == jnp.bfloat16 else jax.dtypes.canonicalize_dtype(complex_dtype(x.dtype))
         is_known = isinstance(orders, np.ndarray)
-        known, traced = (orders, jnp.zeros(len(orders))) if is_known else (np.zeros(len(orders)), orders)
-        options = _Options(tuple(known.tolist()), (0,), axis, self._method, False, self._threads)
+        if is_known and orders.ndim == 1:
+            checked_orders(orders, self._method.has_a_basis)
+        known, traced = (orders, jnp.zeros(orders.shape)) if is_known else (np.zeros(orders.shape), orders)
+        options = _Options(tuple(known.ravel().tolist()), (0,), axis, self._method, False, self._threads)
         x = x.astype(dtype)
         if not is_known:
             # Under shard_map, this marks the data as varying wherever the orders do. A compiler drops the sum.

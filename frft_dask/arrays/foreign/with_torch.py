@@ -55,7 +55,10 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.data_dtype = x.dtype
 
 
-def _real_inner_product(left: Tensor, right: Tensor) -> Tensor:
+def _real_inner_product(left: Tensor, right: Tensor, shape: Sequence[int]) -> Tensor:
+    """Sum over all samples, or where the items have their own orders, down to the `shape` of those."""
+    if shape:
+        return (left.conj() * right).real.sum_to_size(shape)
     return torch.vdot(left.reshape(-1), right.reshape(-1).to(left.dtype)).real
 
 
@@ -71,7 +74,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
             pulled = _call(part, order, wanted, axis, method, approx_order, not adjoint, threads)[0]
             to_data.append(pulled[0])
             if x is not None:
-                slopes.append(_real_inner_product(pulled[1], x))
+                slopes.append(_real_inner_product(pulled[1], x, orders.shape[1:]))
         to_orders.append(sum(slopes))
     total = sum(to_data[1:], to_data[0]) if to_data else gradient.sum((0, 1))
     return (
@@ -84,10 +87,11 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 def _batched(info: Any, in_dims: Any, x: Tensor, orders: Tensor, *options: Any) -> tuple[Tensor, int]:
     (data_dim, orders_dim, *_), (degrees, axis, *others) = in_dims, options
     if orders_dim is None:
+        orders = orders.unsqueeze(1) if orders.ndim > 1 else orders
         return _call(x.movedim(data_dim, 0), orders, degrees, axis + 1, *others), 2
     orders = orders.movedim(orders_dim, 0)
     if data_dim is None:
-        return _call(x, orders.flatten(), *options).unflatten(0, orders.shape), 0
+        return _call(x, orders.flatten(0, 1), *options).unflatten(0, orders.shape[:2]), 0
     pairs = zip(x.movedim(data_dim, 0), orders, strict=True)
     return torch.stack([_call(*pair, *options) for pair in pairs]), 0
 
@@ -118,7 +122,8 @@ class _Differentiable(torch.autograd.Function):
             parts = [] if data_step is None else [_call(data_step, orders, degrees, *others)]
             if orders_step is not None:
                 slopes = _call(x, orders, [degree + 1 for degree in degrees], *others)
-                parts.append(slopes * orders_step.reshape(-1, *[1] * (x.ndim + 1)).to(slopes.dtype))
+                laid_out = orders_step.reshape(len(orders), 1, *(orders.shape[1:] or [1] * x.ndim))
+                parts.append(slopes * laid_out.to(slopes.dtype))
             return sum(parts[1:], parts[0])
 
 
@@ -139,7 +144,7 @@ class TorchOnCpu:
             parts = [self.orders(each) for each in given]
             if all(each.shape == parts[0].shape for each in parts):
                 return torch.stack(parts)
-        return torch.from_numpy(checked_orders(given, self._method.has_a_basis))
+        return torch.from_numpy(checked_orders(given, self._method.has_a_basis, may_be_nan=True))
 
     def swept(self, x: Tensor, orders: Tensor, axis: int) -> Tensor:
         x, method = x.to(_WIDENED.get(x.dtype, x.dtype)), self._method

@@ -54,6 +54,11 @@ def for_work(work: int) -> Iterator[None]:
         _decided.reset(token)
 
 
+def uses_kernels(work: int) -> bool:
+    """Tell whether so much work, or the larger work of which it is a part, runs on the kernels."""
+    return (_decided.get() or name_for(work)) == KERNELS
+
+
 def circumstances() -> tuple[str | None, ...]:
     """All that shapes the choice, beside the size of the work."""
     return _decided.get(), os.environ.get("FRFT_DASK_FFT")
@@ -74,7 +79,7 @@ class Route(NamedTuple):
     @classmethod
     def of(cls, n: int, count: int, dtype: DType) -> "Route":
         """For `count` signals of length `n`."""
-        if (_decided.get() or name_for(n * count)) == SCIPY:
+        if not uses_kernels(n * count):
             return cls(SCIPY, dtype, with_scipy.LENGTHS)
         from frft_dask.transforms.fft import with_kernels
 

@@ -46,17 +46,22 @@ def synthesise(basis: Basis, coefficients: Array, dst: Array, spare: Array) -> N
 
 
 def _eigenvalues(indices: Array, orders: Array | complex, dtype: DType) -> Array:
-    """``exp(-i index order pi/2)``, as a column."""
+    """Return ``exp(-i index order pi/2)``, with a row for each index."""
     found = turns(-indices * np.fmod(orders.real, 4) / 4)
     if np.iscomplexobj(orders):
         found *= np.exp(indices * orders.imag * np.pi / 2)
-    return found.astype(dtype)[:, None]
+    return found.astype(dtype).reshape(len(indices), -1)
 
 
 def phases(basis: Basis, orders: Array | complex, dtype: DType) -> Array:
     """Each vector's eigenvalue, for one order or for one order per vector."""
     own = orders[basis.ranks()] if isinstance(orders, np.ndarray) else orders
     return _eigenvalues(np.concatenate(basis.indices), own, dtype)
+
+
+def phases_for_each(basis: Basis, orders: Array, dtype: DType) -> Array:
+    """Return each vector's eigenvalue, in a column for each of the signals' orders."""
+    return _eigenvalues(np.concatenate(basis.indices)[:, None], orders, dtype)
 
 
 def tile_rows(n: int) -> int:
