@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from frft_dask.arrays.compression import compress, whiten
     from frft_dask.arrays.filters import frfilter
     from frft_dask.arrays.optics import autofocus, lct, propagate
+    from frft_dask.arrays.peaks import best_order, best_order2, sweep_peaks, sweep_peaks2
     from frft_dask.arrays.retrieval import retrieve_phase
     from frft_dask.arrays.short_time import istfrft, stfrft
     from frft_dask.arrays.transforms import (
@@ -39,20 +40,25 @@ if TYPE_CHECKING:
     from frft_dask.service.filter_design import FractionalFilter, optimal_filter
     from frft_dask.service.job_functions import cancel, status, verify
     from frft_dask.service.workflow_functions import lazy, plan, run, schema, step, submit
+    from frft_dask.sweeps.results import BestOrder, Peaks
 
 __all__ = [
+    "BestOrder",
     "Chirps",
     "Chirps2",
     "Eigenbasis",
     "Focus",
     "FractionalFilter",
     "InputError",
+    "Peaks",
     "Plan",
     "Retrieval",
     "RunError",
     "Summary",
     "__version__",
     "autofocus",
+    "best_order",
+    "best_order2",
     "cancel",
     "clean",
     "compress",
@@ -92,6 +98,8 @@ __all__ = [
     "submit",
     "sweep",
     "sweep2",
+    "sweep_peaks",
+    "sweep_peaks2",
     "verify",
     "whiten",
 ]
@@ -100,6 +108,7 @@ __all__ = [
 _HOMES = (
     "arrays.transforms",
     "arrays.chirps",
+    "arrays.peaks",
     "arrays.compression",
     "arrays.optics",
     "arrays.filters",

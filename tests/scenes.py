@@ -346,3 +346,28 @@ def reframed(image, centres, seed):
     if rng.random() < 0.5:
         image, centres = image.T, centres[:, ::-1]
     return (image + rng.choice([0, 2, 6]) * rng.standard_normal(image.shape)).astype(np.float32), centres
+
+
+def under_fringes(photograph, seed, count=8, amplitude=30):
+    """A photograph under fringes whose two rates differ from frame to frame; and the orders along y and x."""
+    k = np.random.default_rng(seed).uniform(0.2, 0.7, (count, 2))
+    frames = [photograph + rings(photograph.shape, pair, amplitude=amplitude).real for pair in k]
+    return np.array(frames, np.float32), 1 + 2 / np.pi * np.arctan(k)
+
+
+def smeared_lines(seed, lines=32, n=512):
+    """Radar range lines with twelve scatterers each, under the noise and all smeared by one motion; and their order."""
+    rng, t = np.random.default_rng(seed), np.arange(n) - n // 2
+    k, strengths = rng.uniform(-0.25, 0.25), 2**0.5 * noise((lines, 12, 1), rng)
+    scatterers = strengths * np.exp(2j * np.pi * t * rng.uniform(-0.12, 0.12, (lines, 12, 1)))
+    smeared = scatterers.sum(axis=1) * np.exp(1j * np.pi * k * t**2 / n) + 7 * noise((lines, n), rng)
+    return smeared.astype(np.complex64), 1 + 2 / np.pi * np.arctan(k)
+
+
+def field_of_points(shape, places, wavelength, spacing, width=1.5):
+    """The field behind small Gaussian shadows at those (y, x, distance), by the angular spectrum on twice the sides."""
+    fy, fx = np.meshgrid(*(np.fft.fftfreq(2 * n, spacing) for n in shape), indexing="ij")
+    along = np.sqrt((wavelength**-2 - fy**2 - fx**2).clip(0)) - 1 / wavelength
+    spot = np.pi * width**2 * np.exp(-2 * (np.pi * width * spacing) ** 2 * (fy**2 + fx**2))
+    waves = sum(np.exp(-2j * np.pi * (fy * y + fx * x + along * distance)) for y, x, distance in places)
+    return 1 - np.fft.ifft2(spot * waves)[: shape[0], : shape[1]]

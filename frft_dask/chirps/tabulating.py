@@ -24,6 +24,7 @@ def field_columns(found: Mapping[str, Array], at: tuple[Array, ...], axis_names:
 class Tabular:
     """For a dataclass of the chirps' fields."""
 
+    row_name = "chirp"
     snr_db: Any
     rate: Any
 
@@ -38,7 +39,7 @@ class Tabular:
 
             (found,) = dask.compute(found)  # Together, so that they share one search.
         at = np.nonzero(np.isfinite(np.asarray(found["snr_db"])))
-        dims = getattr(self.snr_db, "dims", [*(f"dim_{axis}" for axis in range(len(at) - 1)), "chirp"])
+        dims = getattr(self.snr_db, "dims", [*(f"dim_{axis}" for axis in range(len(at) - 1)), self.row_name])
         labels = getattr(self.snr_db, "indexes", {})
         places = {
             f"input_{dim}" if dim in found else dim: labels[dim][index] if dim in labels else index

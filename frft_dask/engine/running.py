@@ -10,7 +10,7 @@ from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool, Threads
 from frft_dask.engine.job import claiming, preparation
 from frft_dask.engine.job.driver import Driver, Listener, explain
-from frft_dask.engine.job.summary import Plan, Summary, missing_note
+from frft_dask.engine.job.summary import Plan, Summary, missing_note, unfocused_notes
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
@@ -43,7 +43,8 @@ def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None
         nan_signals=tally.spoiled,
         missing_chunks=job.manifest["input"]["absent"],
         seconds=0.0,
-        notes=(missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals),
+        notes=(missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals)
+        + unfocused_notes(tally.unfocused),
         filled_max_chirps=tally.filled,
     )
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from frft_dask.outputs.chirp_table import WRITERS, tables
 from frft_dask.outputs.collected_result import OpenCollection
-from frft_dask.outputs.reading import OpenResult, read
+from frft_dask.outputs.reading import FOUND, OpenResult, read
 from frft_dask.storage.collected.roster import Member
 
 _ROWS_OF_A_FRAME = 1 << 14
@@ -35,7 +35,7 @@ def _header(collection: OpenCollection, name: str, distinct: bool) -> tuple[dict
         examples.setdefault(own, member)
     columns, types, indices = list[str](), dict[str, list[Any]](), set[str]()
     for member in examples.values():
-        chirps = (result := collection.result_of(member)).chirps(name)
+        chirps = (result := collection.result_of(member)).table(name)
         first = next(tables(result, chirps, distinct))
         columns = merged_order(columns, first.columns)
         indices.update(first.columns[: len(chirps.dims)])
@@ -58,8 +58,10 @@ def _header(collection: OpenCollection, name: str, distinct: bool) -> tuple[dict
 def rows_of_members(collection: OpenCollection, name: str, distinct: bool) -> Iterator[tuple[Member, pd.DataFrame]]:
     """Each member that is done, with its rows. Those of one that has none lack the columns too."""
     for member in collection.done():
-        chirps = (result := collection.result_of(member)).chirps(name)
-        has_any = len(chirps.grid) > 1 or np.isfinite(read(chirps.group["snr_db"], ())).any()
+        chirps = (result := collection.result_of(member)).table(name)
+        has_any = (
+            len(chirps.grid) > 1 or chirps.kind not in FOUND or np.isfinite(read(chirps.group["snr_db"], ())).any()
+        )
         yield member, pd.concat(tables(result, chirps, distinct)) if has_any else pd.DataFrame()
 
 
@@ -87,8 +89,8 @@ def frames_of_members(collection: OpenCollection, name: str, distinct: bool) -> 
 def frames_of(result: OpenResult, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
     """At least one. With `distinct`, each pulse gets one row."""
     if result.is_collection:
-        return frames_of_members(OpenCollection(result), result.chirps_name(name), distinct)
-    return tables(result, result.chirps(name), distinct)
+        return frames_of_members(OpenCollection(result), result.table_name(name), distinct)
+    return tables(result, result.table(name), distinct)
 
 
 def write(result: OpenResult, path: Path, suffix: str, name: str | None = None, distinct: bool = False) -> int:

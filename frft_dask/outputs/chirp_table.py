@@ -1,4 +1,4 @@
-"""A result's chirps as a table, one row each, written a box of the batch at a time."""
+"""A result's chirps, peaks or other findings as a table, written a box of the batch at a time."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -18,15 +18,15 @@ from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
 from frft_dask.common.boxes import Box, Shape, grow, split, whole_of
 from frft_dask.common.dtypes import Array
-from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
+from frft_dask.outputs.reading import FOUND, OpenResult, TableGroup, read
 
 _BOX_ITEMS = 1 << 16
-_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance")
+_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance", "height", "peak")
 
 _CF_KEYS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
 
 
-def _frame_times(result: OpenResult, chirps: ChirpGroup) -> FrameTimes:
+def _frame_times(result: OpenResult, chirps: TableGroup) -> FrameTimes:
     given, step = result.workflow["input"], result.options_of(chirps)
     sample = 1 / step["sample_rate"] if step["sample_rate"] else step["spacing"] or 1 / given["sample_rate"]
     return FrameTimes(given["frames"]["length"] * sample, given["frames"]["hop"] * sample, sample)
@@ -52,29 +52,36 @@ def _coordinate(array: Any, box: Box, at: tuple[Array, ...], dims: tuple[str, ..
     return pd.array(values.tolist(), "string") if values.dtype.kind == "T" else values
 
 
-def _sightings(chirps: ChirpGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, pd.DataFrame]]:
+def _sightings(chirps: TableGroup, boxes: Iterable[Box]) -> Iterator[tuple[Box, pd.DataFrame]]:
     dims = chirps.dims
-    coordinates = {name: array for name, array in sorted(chirps.group.arrays()) if name not in (*chirps.fields, "axis")}
+    coordinates = {
+        name: array
+        for name, array in sorted(chirps.group.arrays())
+        if name not in (*chirps.fields, "axis") and set(array.metadata.dimension_names or ()) <= set(dims)
+    }
     for box in boxes:
         found = chirps.read(box)
-        kept = np.isfinite(found["snr_db"])
-        at = np.nonzero(kept)
+        if not chirps.row_name:  # Each item then has one row.
+            found = {name: np.expand_dims(values, len(dims)) for name, values in found.items()}
+        at = np.nonzero(chirps.has_rows(found))
         columns: dict[str, Any] = {}
         for axis, dim in enumerate(dims):
             columns[f"{dim}_index" if dim in coordinates else dim] = at[axis] + box[axis].start
         columns |= {name: _coordinate(array, box, at, dims) for name, array in coordinates.items()}
-        columns["chirp"] = at[-1]
-        # Results from before 0.3.0 do not store these. They come last, after the columns that those releases had.
-        ends = {} if chirps.axis_names else {name: found.pop(name, each) for name, each in extents(found).items()}
-        ends |= {name: found.pop(name) for name in OPTIONAL_FIELDS2 if name in found}
+        if chirps.kind in FOUND:
+            columns[str(chirps.row_name)] = at[-1]
+        units = {field: chirps.unit(field) for field in _WITH_UNITS if field in found}
+        ends = {}
+        if chirps.kind == "chirps":
+            # Results from before 0.3.0 do not store these. They come last, after the columns of those releases.
+            ends = {} if chirps.axis_names else {name: found.pop(name, each) for name, each in extents(found).items()}
+            ends |= {name: found.pop(name) for name in OPTIONAL_FIELDS2 if name in found}
         columns |= field_columns(found, at, chirps.axis_names)
-        for field in _WITH_UNITS:
-            if field in chirps.fields and (unit := chirps.unit(field)):
-                columns[f"{field}_unit"] = pd.array([unit] * len(at[0]), "string")
+        columns |= {f"{field}_unit": pd.array([unit] * len(at[0]), "string") for field, unit in units.items() if unit}
         yield box, pd.DataFrame(columns | field_columns(ends, at, ()))
 
 
-def _seen_best(result: OpenResult, chirps: ChirpGroup, table: pd.DataFrame) -> pd.DataFrame:
+def _seen_best(result: OpenResult, chirps: TableGroup, table: pd.DataFrame) -> pd.DataFrame:
     """For the rows of some images, from all their tiles."""
     given, first, indices = result.workflow["input"], min(result.axes), list(table.columns[: len(chirps.dims)])
     spacing = np.broadcast_to(result.options_of(chirps)["spacing"] or given["spacing"], 2)
@@ -90,7 +97,7 @@ def _seen_best(result: OpenResult, chirps: ChirpGroup, table: pd.DataFrame) -> p
     return table[kept]
 
 
-def _by_image(result: OpenResult, chirps: ChirpGroup, within: Box, step: Shape) -> Iterator[pd.DataFrame]:
+def _by_image(result: OpenResult, chirps: TableGroup, within: Box, step: Shape) -> Iterator[pd.DataFrame]:
     first = min(result.axes)
     for box in split(within, (*step[:first], *chirps.grid.shape[first : first + 2], *step[first + 2 :])):
         parts = [table for _, table in _sightings(chirps, split(box, step))]
@@ -99,20 +106,31 @@ def _by_image(result: OpenResult, chirps: ChirpGroup, within: Box, step: Shape) 
         )
 
 
-def tables(result: OpenResult, chirps: ChirpGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
+def _before_the_next_frame(result: OpenResult, matches: TableGroup, table: pd.DataFrame) -> pd.DataFrame:
+    """Keep each echo from the last frame that holds its start, since that holds the most of it."""
+    given, axis = result.workflow["input"], result.axes[0]
+    frames, hop, sample = table.iloc[:, axis], given["frames"]["hop"], 1 / given["sample_rate"]
+    is_before = np.rint(table["time"] / sample) < (frames + 1) * hop
+    return table[is_before | (frames == matches.grid.shape[axis] - 1)]
+
+
+def tables(result: OpenResult, chirps: TableGroup, distinct: bool, within: Box | None = None) -> Iterator[pd.DataFrame]:
     """The first columns of each are the indices of the batch."""
     given, maker, stored = result.workflow["input"], None, chirps.grid
     within = whole_of(stored.shape) if within is None else within
-    are_events = result.options_of(chirps)["search"] == "screened"
+    are_events = result.options_of(chirps).get("search") == "screened"
     groups = "track" in chirps.fields and not are_events
-    step = grow(stored.step, stored.shape, _BOX_ITEMS)
+    step = grow(stored.step, stored.shape, _BOX_ITEMS if chirps.kind in FOUND else _BOX_ITEMS // chirps.rows_of_an_item)
+    distinct = distinct and chirps.kind in FOUND
     if distinct and given.get("tiles"):
         yield from _by_image(result, chirps, within, step)
         return
     for box, table in _sightings(chirps, split(within, step)):
         if distinct and not given["frames"] and groups:
             table = without_companions(table, list(table.columns[: len(box)]))
-        if not (distinct and given["frames"]):
+        if distinct and given["frames"] and chirps.kind == "matches":
+            table = _before_the_next_frame(result, chirps, table)
+        if not (distinct and given["frames"] and chirps.kind == "chirps"):
             yield table
             continue
         axis, indices = result.axes[0], list(table.columns[: len(box)])

@@ -23,7 +23,7 @@ from frft_dask.formats.suffixes import reader_for
 from frft_dask.formats.text import delimited
 from frft_dask.formats.writing import Losses, colour_axis, page_shape
 from frft_dask.outputs.cleaned_copies import CleanedCopy, Write, relative_change, write_copy
-from frft_dask.outputs.reading import ChirpGroup
+from frft_dask.outputs.reading import TableGroup
 from frft_dask.outputs.saved_arrays import SavedArray
 from frft_dask.storage.locations import LONGEST_NAME
 from frft_dask.storage.own_folder import CLEANED, OwnFolder, digest_of
@@ -50,7 +50,7 @@ def possible_names(paths: list[Path]) -> list[str]:
     return [_with_ending(name, ending) for name in own_names(paths) for ending in ("", ".tif", ".npy")]
 
 
-def _changed_files(chirps: ChirpGroup, count: int) -> Array:
+def _changed_files(chirps: TableGroup, count: int) -> Array:
     found = np.zeros(count, bool)
     for box in map(chirps.grid.box, range(len(chirps.grid))):
         files = box[0] if count > 1 else slice(0, 1)

@@ -20,7 +20,9 @@ _LONGEST_COMPARED = 1 << 12  # A longer coordinate is the same in two members if
 
 
 def _names(result: OpenResult) -> list[str]:
-    steps = (options.get("name") for step in result.workflow["steps"] for options in step.values())
+    steps = [
+        options.get("name") for step in result.workflow["steps"] for options in step.values()
+    ] + result.table_names()
     nodes = {name: node for name in steps if name and (node := result.root.get(name)) is not None}
     inner = [
         f"{name}/{field}" for name, node in nodes.items() if not hasattr(node, "shape") for field, _ in node.arrays()

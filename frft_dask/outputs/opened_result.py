@@ -41,9 +41,12 @@ class Result:
         return self._collection.states() if self._collection else states_of_a_stack(self._result)
 
     def table(self, name: str | None = None, distinct: bool = False) -> pd.DataFrame:
-        """The chirps of the step `name`, as `export` writes them. With `distinct`, each pulse gets one row."""
+        """Return the table `name`, as `export` writes it: chirps, peaks, matches, best orders, or a sweep's heights.
+
+        By default it is the first of those. With `distinct`, what several frames or tiles see gets one row.
+        """
         if self._collection:
-            frames = list(all_rows.frames_of_members(self._collection, self._result.chirps_name(name), distinct))
+            frames = list(all_rows.frames_of_members(self._collection, self._result.table_name(name), distinct))
         else:
             frames = list(all_rows.frames_of(self._result, name, distinct))
         return pd.concat([each for each in frames if len(each)] or frames[:1], ignore_index=True)

@@ -13,10 +13,11 @@ import pandas as pd
 from frft_dask.common.errors import InputError
 from frft_dask.outputs.all_rows import frames_of
 from frft_dask.outputs.collected_result import OpenCollection, as_shown, states_of_a_stack
-from frft_dask.outputs.reading import OpenResult
+from frft_dask.outputs.plots import Section
+from frft_dask.outputs.reading import FOUND, OpenResult
 from frft_dask.outputs.replay import Replayer
 from frft_dask.outputs.sample import LISTED_ROWS, counted_fields
-from frft_dask.outputs.sections import Section, Story, spread_of, table_of
+from frft_dask.outputs.sections import Story, spread_of, table_of
 from frft_dask.storage.collected.inventory import DONE, FAILED
 from frft_dask.storage.collected.roster import Member
 from frft_dask.storage.sources import origins
@@ -43,7 +44,7 @@ class Overview:
         self.folder = as_shown(self._collection.roster.root if self._collection else _folder_of_a_stack(result))
         self.title = self.folder.rpartition("/")[2] or self.folder
         files = self._collection.states() if self._collection else states_of_a_stack(result)
-        self.has_chirps, self.left = bool(result.chirp_groups()), 0
+        self.has_chirps, self.left = bool(result.table_names(*FOUND)), 0
         self.spread: Section | None = None
         self.strongest: dict[str, Any] | None = None
         counts, best = self._count() if self.has_chirps and (files["state"] == DONE).any() else (Counter(), {})
@@ -57,7 +58,7 @@ class Overview:
     def _count(self) -> tuple[Counter[str], dict[str, float]]:
         """Each file's rows, and its highest SNR."""
         collection = self._collection
-        chirps = (collection.result_of(next(collection.done())) if collection else self._result).chirps()
+        chirps = (collection.result_of(next(collection.done())) if collection else self._result).table()
         counts, best, units = Counter[str](), dict[str, float](), set[str]()
         strongest, parts = list[pd.DataFrame](), []
         for rows in filter(len, frames_of(self._result, None, distinct=True)):

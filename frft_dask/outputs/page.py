@@ -12,7 +12,7 @@ import matplotlib
 from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
 from frft_dask.outputs.overview import Overview
-from frft_dask.outputs.reading import OpenResult
+from frft_dask.outputs.reading import FOUND, OpenResult
 from frft_dask.outputs.sections import Story
 from frft_dask.workflow.language.document import yaml_text
 
@@ -45,6 +45,7 @@ def write(result: OpenResult, path: Path) -> None:
             description=result.description,
             workflow=yaml_text(_brief(result.workflow)),
             items="frame" if given["frames"] else "tile" if given.get("tiles") else whole,
+            found=next((kind for kind in FOUND if result.table_names(kind)), "chirps"),
             overview=overview,
             story=None if result.is_collection else Story(result),
             script=script,

@@ -17,8 +17,8 @@ from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 _MARK = "#ff4f3a"
 _LEFT = "#ffc400"
 _INK = "#24599e"
-_RANGE_DB, _SPECTROGRAM_DB = 50, 70
-_COLUMNS_OF_A_PANEL = 500
+_RANGE_DB, _SPECTROGRAM_DB, _LINES_DB = 50, 70, 25
+_COLUMNS_OF_A_PANEL, _PIXELS_OF_A_PANEL = 500, 360
 _TRACKS_AT_FULL_WIDTH = 150
 # Users' names and units are never read as TeX.
 STYLE: Any = {
@@ -42,6 +42,18 @@ class ShownScale(NamedTuple):
 class Shown(NamedTuple):
     values: Array
     scale: ShownScale
+
+
+class Section(NamedTuple):
+    """A picture with its title and caption."""
+
+    title: str
+    caption: str
+    picture: str
+
+    @classmethod
+    def of(cls, title: str, caption: str, figure: Figure) -> "Section":
+        return cls(title, caption, encoded(figure))
 
 
 def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
@@ -77,22 +89,22 @@ def order_plane(plane: tuple[Array, Array] | None, n: int, sweep: Any, orders: A
     elif sweep:
         axes.plot(sweep[0], np.where(sweep[2] < 0, np.nan, sweep[2]), ".", color=_INK, label="largest sample")
     if len(orders):
-        axes.plot(orders, positions, "o", mfc="none", mec=_MARK, mew=1.8, ms=15, label="chirp found")
+        axes.plot(orders, positions, "o", mfc="none", mec=_MARK, mew=1.8, ms=15, label="found")
     if len(orders) or not plane:
         axes.legend(loc="upper right")
     axes.set(xlabel="order", ylabel="position (sample)")
     return figure
 
 
-def peak_heights(orders: Array, peaks: Array, marked: Array) -> Figure:
+def peak_heights(orders: Array, peaks: Array, marked: Array, along: str = "order") -> Figure:
     figure, axes = _figure(height=3)
     ranking = np.argsort(orders, kind="stable")
     axes.plot(orders[ranking], peaks[ranking], "-" if len(set(orders)) == len(orders) > 1 else ".", color=_INK)
     for j, order in enumerate(marked):
-        axes.axvline(order, color=_MARK, linestyle=":", label=None if j else "chirp found")
+        axes.axvline(order, color=_MARK, linestyle=":", label=None if j else "found")
     if len(marked):
         axes.legend()
-    axes.set(xlabel="order", ylabel="largest magnitude", ylim=(0, None))
+    axes.set(xlabel=along, ylabel="largest magnitude", ylim=(0, None))
     return figure
 
 
@@ -109,7 +121,7 @@ def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
     if names:
         left.legend()
     right.hist(snr, _bins(snr), color=_INK)
-    left.set(xlabel=_labelled("rate", unit), ylabel="chirps")
+    left.set(xlabel=_labelled("rate", unit), ylabel="rows")
     left.ticklabel_format(axis="x", scilimits=(-2, 4), useOffset=False)
     right.set(xlabel="SNR in the focusing domain (dB)")
     return figure
@@ -163,7 +175,7 @@ def _folded(tracks: Array, step: float, is_real: bool) -> list[Array]:
 def _draw_tracks(axes: Any, tracks: Array, step: float, is_real: bool) -> None:
     if len(tracks):
         width = min(1, _TRACKS_AT_FULL_WIDTH / len(tracks))  # So that a crowd of them does not hide the picture.
-        lines = LineCollection(_folded(tracks, step, is_real), color=_MARK, lw=width, label="chirp found")
+        lines = LineCollection(_folded(tracks, step, is_real), color=_MARK, lw=width, label="found")
         axes.add_collection(lines, autolim=False)
 
 
@@ -205,6 +217,61 @@ def focus_curve(distances: Array, sharpness: Array, best: float, unit: str) -> F
         axes.legend()
     else:
         axes.set_title("No focus in this range")
+    return figure
+
+
+def sharpness(lines: Sequence[tuple[Array, Array, float]], names: Sequence[str]) -> Figure:
+    """Draw, for each axis of an item, some orders, the sharpness at each over its median, and the best order."""
+    figure, axes = _figure(height=3)
+    for (orders, values, best), name, colour in zip(lines, names, (_INK, _MARK), strict=False):
+        ranking, along = np.argsort(orders), f"along {name}" if len(lines) > 1 else ""
+        label = f"{along}: best at {best:.4f}".strip(": ") if np.isfinite(best) else along or "no best order"
+        axes.plot(orders[ranking], _decibels(values[ranking]) / 2, ".-", color=colour, label=label)
+    axes.set(xlabel="order", ylabel="sharpness over its median (dB)")
+    axes.legend()
+    return figure
+
+
+def focused_signal(before: Shown, after: Array, title: str) -> Figure:
+    """Draw a signal's spectrogram beside the magnitudes of its transform."""
+    figure, (left, right) = _figure(2, 3.4)
+    values = before.values
+    _draw_spectrogram(left, spectrogram_of(values.__getitem__, len(values), _COLUMNS_OF_A_PANEL), before.scale)
+    starts = np.arange(0, len(after), -(-len(after) // (4 * _COLUMNS_OF_A_PANEL)))
+    right.plot(starts, np.maximum.reduceat(after, starts), color=_INK, lw=0.8)
+    left.set_title("as recorded")
+    right.set(title=title, xlabel="position (sample)", ylabel="magnitude", ylim=(0, None))
+    return figure
+
+
+def _draw_levels(axes: Any, magnitudes: Array, top: float, range_db: float, **options: Any) -> None:
+    """Draw magnitudes in decibels. A pixel is the highest of those that it stands for, so no peak is lost."""
+    pooled = magnitudes
+    for axis, size in enumerate(magnitudes.shape):
+        pooled = np.maximum.reduceat(pooled, np.arange(0, size, -(-size // _PIXELS_OF_A_PANEL)), axis)
+    extent = (-0.5, magnitudes.shape[1] - 0.5, len(magnitudes) - 0.5, -0.5)
+    axes.imshow(_decibels(pooled), cmap="viridis", clim=(top - range_db, top), extent=extent, **options)
+
+
+def focused_image(before: Shown, after: Shown, title: str) -> Figure:
+    """Draw an image beside the magnitudes of its transform."""
+    figure, (left, right) = _figure(2, 4)
+    _draw_image(left, before)
+    _draw_levels(right, after.values, _decibels(after.values).max(), _RANGE_DB)
+    y, x = np.unravel_index(after.values.argmax(), after.values.shape)
+    right.plot(x, y, "o", mfc="none", mec=_MARK, mew=1.2, ms=18)
+    left.set_title("as recorded")
+    right.set(title=title, xlabel="position along x (sample)", ylabel="position along y (sample)")
+    return figure
+
+
+def focused_lines(pictures: Sequence[Array], titles: Sequence[str]) -> Figure:
+    """Draw the magnitudes of the same signals at two orders, on one scale."""
+    figure, panels = _figure(2, 4)
+    top = max(_decibels(picture).max() for picture in pictures)
+    for axes, picture, title in zip(panels, pictures, titles, strict=True):
+        _draw_levels(axes, picture, top, _LINES_DB, aspect="auto", interpolation="nearest")
+        axes.set(title=title, xlabel="position (sample)", ylabel="signal")
     return figure
 
 

@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frft_dask.common.boxes import Box, Grid
+from frft_dask.common.boxes import Box, Grid, Shape
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
+from frft_dask.outputs.focus_sections import Focusing
 from frft_dask.outputs.plots import Shown, ShownScale
 from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 from frft_dask.workflow.binding import BoundInput
+from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
 from frft_dask.workflow.passes.routing import as_one_pass
 from frft_dask.workflow.program import Program, check
+from frft_dask.workflow.steps.best_order import FindBestOrder
 from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics import Autofocus
-from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.sweep import Sweep
+from frft_dask.workflow.steps.tables import sample_steps
 
 _READ_BYTES, _ITEM_SAMPLES = 512 << 20, 1 << 25
 _OVERVIEW_BYTES, _OVERVIEW_COLUMNS = 4 << 30, 900
@@ -37,6 +40,7 @@ class Example:
     before: Shown | None = None
     after: Shown | None = None
     focused: Shown | None = None
+    focusing: Focusing | None = None
     cleaned: bool = False
 
     @property
@@ -59,7 +63,9 @@ class Replayer:
         except _FAILURES:
             self.problem = _OUT_OF_REACH
             return
-        self._work, self._given, source = as_one_pass(whole), whole.given_arrays, self.bound.source
+        # The run has accounted for any chunks that the input lacks, such as blank ones.
+        self._source = source = self.bound.source.with_whole(replace(self.bound.source.whole, complete=False))
+        self._work, self._given = as_one_pass(whole), whole.given_arrays
         self.program = self._work.program
         piece = self._work.piece(self.program.least_block)[1]
         if len(Grid(piece, source.chunks)) * source.chunk_bytes > _READ_BYTES or math.prod(piece) > _ITEM_SAMPLES:
@@ -89,10 +95,11 @@ class Replayer:
 
     def _replayed(self, index: tuple[int, ...]) -> Example:
         program, example = self.program, Example(index)
-        group = next(iter(self._result.chirp_groups() + self._result.groups("sweep")), None)
+        group = next(iter(self._result.table_names("chirps", "peaks", "best_order", "sweep")), None)
+        taken = {declared.step.takes_orders() for declared in program.steps} - {None}
         place = tuple(j % size for j, size in zip(index, program.least_block, strict=True))
         box = tuple(slice(j - at, j - at + n) for j, at, n in zip(index, place, program.least_block, strict=True))
-        block = self._work.block(self.bound.source.reader(), self._fetch, box, lambda *_: None)
+        block = self._work.block(self._source.reader(), self._fetch, box, lambda *_: None)
 
         def item(flow: Flow, steps: tuple[float, ...] = ()) -> Shown:
             return Shown(np.array(block.own(flow, block.data)[place]), self._scale(flow, index, steps or flow.steps))
@@ -100,13 +107,19 @@ class Replayer:
         example.searched = example.before = item(program.flow)
         for declared in program.steps:
             step, flow = declared.step, declared.flow
-            steps = step.options(flow).steps if isinstance(step, FindChirps) else ()
-            if group and getattr(step, "name", None) == group:
+            steps: tuple[float, ...] = ()
+            if isinstance(step, FindChirps | FindBestOrder | Sweep):
+                steps = sample_steps(flow, step.sample_rate, step.spacing)
+            if group and group in (getattr(step, "name", None), step.gives_orders()):
                 example.searched = item(flow, steps)
+            if isinstance(step, FindBestOrder | Sweep) and step.gives_orders() and not example.focusing:
+                example.focusing = self._focusing(step, flow, block, item(flow, steps), index, place)
+            if step.keeps_data and step.gives_orders() in taken:
+                step.apply(block, flow)
             cleans = isinstance(step, RemoveChirps | Filter)
             if cleans and not example.cleaned:
                 example.before, example.cleaned = item(flow, steps), True
-            if cleans or not isinstance(step, FindChirps | Save | Sweep):
+            if not step.keeps_data:
                 with np.errstate(invalid="ignore", over="ignore"):
                     block.data = step.apply(block, flow)
                 if isinstance(step, Autofocus):
@@ -114,6 +127,19 @@ class Replayer:
                 elif cleans or not example.cleaned:
                     example.after = item(declared.needs.after, steps)
         return example
+
+    def _focusing(
+        self, step: FindBestOrder | Sweep, flow: Flow, block: Block, item: Shown, index: Shape, place: Shape
+    ) -> Focusing:
+        """`index` is the item's place in the input, and `place` that in the block."""
+        found = self._result.table(step.gives_orders()).read(tuple(slice(j, j + 1) for j in index))
+        shared = step.shared_axis(flow) if isinstance(step, FindBestOrder) else None
+        looks = block.own(flow, block.windowed(flow))[
+            tuple(slice(None) if at == shared else j for at, j in enumerate(place))
+        ]
+        distance = float(found["distance"].flat[0]) if "distance" in found else None
+        order = found["order"].ravel()[: len(flow.core)]
+        return Focusing(step, flow, item, looks.reshape(-1, *flow.item_shape), order, distance)
 
     def _focused(self, shown: Shown, name: str, index: tuple[int, ...]) -> Shown:
         if "spacing" not in (group := self._result.root[name]):
@@ -127,7 +153,7 @@ class Replayer:
         """The whole signal that holds the item. Its chirps last about `duration`."""
         if self.problem == _OUT_OF_REACH:
             return None
-        flow, source, (axis,) = self.program.flow, self.bound.source, self.bound.axes
+        flow, source, (axis,) = self.program.flow, self._source, self.bound.axes
         others = [slice(j, j + 1) for at, j in enumerate(index) if not (flow.framing and at == flow.frame_axis)]
         reader, length = source.reader(), source.shape[axis]
         if source.chunk_bytes * min(_OVERVIEW_COLUMNS, -(-length // source.chunks[axis])) > _OVERVIEW_BYTES:

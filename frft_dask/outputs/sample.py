@@ -11,7 +11,7 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.threads import share
 from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
+from frft_dask.outputs.reading import OpenResult, TableGroup, read
 from frft_dask.transforms.order_plane import OrderPlane
 
 MAX_BOXES = 64
@@ -33,17 +33,20 @@ class Survey:
     pulses: int | None  # Where all could be counted.
 
 
-def counted_fields(rows: pd.DataFrame, chirps: ChirpGroup) -> dict[str, Array]:
+def counted_fields(rows: pd.DataFrame, chirps: TableGroup) -> dict[str, Array]:
     """What the page counts of a table's rows."""
     rates = [f"rate_{name}" for name in chirps.axis_names] or "rate"
-    others = ("snr_db", *{"removed"}.intersection(chirps.fields))
-    return {"rate": rows[rates].to_numpy()} | {name: rows[name].to_numpy() for name in others}
+    return {name: rows[rates if name == "rate" else name].to_numpy() for name in _counted(chirps)}
 
 
-def survey(result: OpenResult, chirps: ChirpGroup) -> Survey:
+def _counted(chirps: TableGroup) -> tuple[str, ...]:
+    return tuple(name for name in ("rate", "snr_db", "removed") if name in chirps.fields)
+
+
+def survey(result: OpenResult, chirps: TableGroup) -> Survey:
     grid, parts, count, peaks = chirps.grid, [], 0, dict[int, float]()
     for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)).tolist():
-        found = chirps.read(grid.box(number), ("rate", "snr_db", *{"removed"}.intersection(chirps.fields)))
+        found = chirps.read(grid.box(number), _counted(chirps))
         is_found = np.isfinite(found["snr_db"])
         count += math.prod(is_found.shape[:-1])
         peaks |= {number: found["snr_db"][is_found].max()} if is_found.any() else {}
@@ -81,10 +84,14 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
 
 
 def stored_sweep(result: OpenResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
-    """The orders, peaks and positions that the first sweep stored for one item; for images, along x."""
-    if not (names := result.groups("sweep")):
+    """Return the steps, peaks and positions that the first sweep stored for one item; for images, along x."""
+    if not (names := result.table_names("sweep")):
         return None
     group = result.root[names[0]]
     at = (slice(None), *(index or (0,) * (group["peak"].ndim - 1)))
-    orders, peak, position = read(group["order"], ()), read(group["peak"], at), read(group["position"], at)
+    orders, peak, position = (
+        read(group[result.table(names[0]).row_name], ()),
+        read(group["peak"], at),
+        read(group["position"], at),
+    )
     return orders.reshape(len(peak), -1)[:, -1], peak, position.reshape(len(peak), -1)[:, -1]

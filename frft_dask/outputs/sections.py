@@ -1,6 +1,6 @@
 """What the page shows of a result: an opening picture, the strongest chirps, and a few examples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import counted
 from frft_dask.outputs import plots, sample
 from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.reading import ChirpGroup, OpenResult, read
+from frft_dask.outputs.plots import Section
+from frft_dask.outputs.reading import FOUND, OpenResult, TableGroup, read
 from frft_dask.outputs.replay import Example, Replayer
 
 _EXAMPLES = 3
@@ -22,19 +23,8 @@ _SHORTEST_STRETCH, _DURATIONS_SHOWN = 1024, 2
 _DRAWN_FRAMES = 1 << 16
 _LISTED = (
     *("time", "duration", "center", "distance", "frequency", "start_frequency", "end_frequency"),
-    *("rate", "amplitude", "snr_db", "removed"),
+    *("rate", "amplitude", "height", "snr_db", "removed"),
 )
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    caption: str
-    picture: str
-
-    @classmethod
-    def of(cls, title: str, caption: str, figure: Any) -> "Section":
-        return cls(title, caption, plots.encoded(figure))
 
 
 def _tracks(rows: pd.DataFrame) -> Array:
@@ -76,20 +66,21 @@ def _around_the_strongest(example: Example, rows: pd.DataFrame) -> tuple[Example
 
 
 def spread_of(chirps: dict[str, Array], unit: str, axis_names: list[str], caption: str) -> Section | None:
-    if len(chirps["snr_db"]) < _FEWEST_TO_COUNT:
+    if len(chirps["snr_db"]) < _FEWEST_TO_COUNT or "rate" not in chirps:
         return None
     return Section.of(
         "Rates and SNR over the archive", caption, plots.spread(chirps["rate"], chirps["snr_db"], unit, axis_names)
     )
 
 
-def table_of(chirps: ChirpGroup, rows: pd.DataFrame, labels: list[str]) -> dict[str, Any]:
+def table_of(chirps: TableGroup, rows: pd.DataFrame, labels: list[str]) -> dict[str, Any]:
     heads, columns = ([("where", "")], [labels]) if any(labels) else ([], [])
-    for field in (each for each in _LISTED if each in chirps.fields):
+    listed = _LISTED if chirps.kind == "chirps" else ("order", *_LISTED)
+    for field in (each for each in listed if each in chirps.fields):
         names = [f"{field}_{name}" for name in chirps.axis_names] if field not in rows else [field]
         axes = f" ({', '.join(chirps.axis_names)})" * (len(names) > 1)
         units = " or ".join(rows[f"{field}_unit"].dropna().unique()) if f"{field}_unit" in rows else chirps.unit(field)
-        heads.append((field.replace("snr_db", "SNR").replace("_", " ") + axes, units))
+        heads.append((field.replace("snr_db", "SNR").replace("_", " ") + axes, "" if units == "1" else units))
         columns.append([", ".join(_number(each, field) for each in cell) for cell in rows[names].to_numpy()])
     return {"heads": heads, "rows": list(zip(*columns, strict=True))}
 
@@ -98,14 +89,14 @@ class Story:
     def __init__(self, result: OpenResult, replayer: Replayer | None = None) -> None:
         """With a `replayer`, it is of one member of a collection, and brief."""
         self._result, self._replayer, given = result, replayer or Replayer(result), result.workflow["input"]
-        self._chirps = result.chirps() if result.chirp_groups() else None
+        self._chirps = result.table(None, *FOUND) if result.table_names(*FOUND) else None
         self._is_images, self._frame_axis = len(result.axes) == 2, result.axes[0] if given["frames"] else None
-        self._is_screened = bool(self._chirps and result.options_of(self._chirps)["search"] == "screened")
+        self._is_screened = bool(self._chirps and result.options_of(self._chirps).get("search") == "screened")
         self._batch = self._batch_sizes()
         self.survey = sample.survey(result, self._chirps) if self._chirps else None
         examples = [self._replayer.example(index) for index in self._indices()[: 1 if replayer else None]]
         self.opening, self.spread = self._opening(examples[0]), None if replayer else self._spread()
-        shown = [each for each in examples if not replayer or each.after or each.focused]
+        shown = [each for each in examples if not replayer or each.after or each.focused or each.focusing]
         told = [(self._label(each.index), self._about(each, each is examples[0] and not replayer)) for each in shown]
         self.examples = [(label, sections) for label, sections in told if sections]
         self.problem = self._replayer.problem
@@ -132,7 +123,7 @@ class Story:
 
     def _label(self, index: tuple[int, ...], without: int | None = None) -> str:
         """By the input's labels, where it has any."""
-        names, parts = self._result.chirp_groups() + self._result.groups("autofocus", "sweep"), list[str]()
+        names, parts = self._result.table_names(), list[str]()
         group = self._result.root[names[0]] if names else self._result.root
         for at, (dim, j) in enumerate(zip(self._batch, index, strict=True)):
             is_named = (labels := group.get(dim)) is not None and labels.dtype.kind in "TU"
@@ -151,6 +142,17 @@ class Story:
         is_inside = ((within >= 0) & (within <= np.multiply(shown.values.shape, shown.scale.steps))).all(axis=1)
         return np.column_stack([centres, self._is_left(rows)])[is_inside]
 
+    def _tracks(self, rows: pd.DataFrame) -> Array:
+        """Return times and frequencies for each row. A peak's line crosses its signal, and an echo's start the band."""
+        if not (self._chirps and len(rows)) or self._chirps.kind == "chirps":
+            return _tracks(rows)
+        given, stated = self._result.workflow["input"], self._result.options_of(self._chirps)
+        step = 1 / (stated.get("sample_rate") or given["sample_rate"] or 1)
+        if self._chirps.kind == "matches":
+            return _tracks(rows.assign(duration=step, frequency=0.0, rate=0.999 / step**2))
+        n, starts = self._replayer.program.flow.samples, rows.get("frame_start", 0.0)
+        return _tracks(rows.assign(time=starts + (n - 1) / 2 * step, duration=n * step))
+
     def _is_left(self, rows: pd.DataFrame) -> Array:
         has_field = self._chirps and "removed" in self._chirps.fields
         return ~rows["removed"].to_numpy(bool) if has_field else np.zeros(len(rows), bool)
@@ -168,10 +170,14 @@ class Story:
             box[frame] = slice(0, min(list(self._batch.values())[frame], _DRAWN_FRAMES))
             label += f" Chirps are drawn in the first {_DRAWN_FRAMES:,} frames." * (box[frame].stop == _DRAWN_FRAMES)
         rows = self._rows(tuple(box), True)
-        if not (found := self._replayer.recording(example.index, rows["duration"].median() if len(rows) else None)):
+        if not (
+            found := self._replayer.recording(
+                example.index, rows["duration"].median() if "duration" in rows and len(rows) else None
+            )
+        ):
             return None
         label += "" if found[0].is_complete else " Only evenly spread stretches were read."
-        return Section.of("The whole recording", label, plots.recording(*found, _tracks(rows)))
+        return Section.of("The whole recording", label, plots.recording(*found, self._tracks(rows)))
 
     def _spread(self) -> Section | None:
         if not (self._chirps and self.survey):
@@ -179,7 +185,8 @@ class Story:
         caption = "With a row for each frame that sees a chirp." * (
             self._frame_axis is not None and self.survey.pulses is None
         )
-        return spread_of(self.survey.chirps, self._chirps.unit("rate"), self._chirps.axis_names, caption)
+        unit = self._chirps.unit("rate") if "rate" in self._chirps.fields else ""
+        return spread_of(self.survey.chirps, unit, self._chirps.axis_names, caption)
 
     def table(self) -> dict[str, Any] | None:
         if not (self._chirps and self.survey and len(rows := self.survey.strongest)):
@@ -190,9 +197,23 @@ class Story:
         rows = self._rows(example.box, False)
         example, rows = _around_the_strongest(example, rows) if self._is_screened else (example, rows)
         is_the_opening = is_first and example.after is None and self._frame_axis is None and not self._is_screened
-        sections = ([] if is_the_opening else self._data(example, rows)) + self._focus(example)
-        is_optics = self._result.groups("autofocus") and not (self._chirps or self._result.groups("sweep"))
-        return sections + (self._orders(example, rows) if is_first and not is_optics else [])
+        shows_data = not is_the_opening and (example.cleaned or not example.focusing)
+        sections = (self._data(example, rows) if shows_data else []) + self._focus(example)
+        has_a_plane = self._result.table_names("chirps", "peaks", "sweep") or not self._result.table_names()
+        if is_first and has_a_plane:
+            sections += self._distances(example, rows) if self._sweeps_distances() else self._orders(example, rows)
+        return sections + (example.focusing.sections() if example.focusing else [])
+
+    def _sweeps_distances(self) -> bool:
+        tables = [self._result.table(name) for name in self._result.table_names("peaks", "sweep")]
+        return bool(tables and self._result.options_of(tables[0]).get("distances"))
+
+    def _distances(self, example: Example, rows: pd.DataFrame) -> list[Section]:
+        if not (sweep := sample.stored_sweep(self._result, example.index)):
+            return []
+        along = f"distance ({unit})" if (unit := self._result.length_unit()) else "distance"
+        figure = plots.peak_heights(sweep[0], sweep[1], np.asarray(rows.get("distance", []), float), along)
+        return [Section.of("Peak height against distance", "The highest pixel of each plane.", figure)]
 
     def _data(self, example: Example, rows: pd.DataFrame) -> list[Section]:
         if example.before is None or example.searched is None:
@@ -200,7 +221,7 @@ class Story:
         items = [example.before, *filter(None, [example.after])]
         # A step before the search may have moved the samples.
         is_in_place = example.searched.values.shape == example.before.values.shape
-        marks = self._centres(rows, example.before) if self._is_images else _tracks(rows)
+        marks = self._centres(rows, example.before) if self._is_images else self._tracks(rows)
         titles = ["before", "after"] if len(items) == 2 else [""]
         figure = plots.before_and_after(items, titles, example.cleaned, marks if is_in_place else marks[:0])
         title = "Before and after cleaning" if example.cleaned else "The data"

@@ -145,7 +145,7 @@ def _only_file(result: OpenResult, name: str) -> str:
 
 def write(result: OpenResult, file: Path, kind: str, name: str | None, distinct: bool, place: GivenPlace) -> int:
     """Write one table, or for several files a folder with a table for each. Return the number of boxes."""
-    name = result.chirps_name(name)
+    name = result.table_name(name, "chirps")
     if len(result.axes) == 2:
         raise InputError(f"{kind} is for chirps in sound, and these are in images. Export a .csv or a .parquet file.")
     if not holds_the_inputs_sampling(result.workflow, name):

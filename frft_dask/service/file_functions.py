@@ -226,9 +226,10 @@ class Exported(Facts):
     clipped: int = 0
     notes: tuple[str, ...] = ()
     warning: str | None = None
+    row_name: str = "chirp"
 
     def __str__(self) -> str:
-        what = "" if self.rows is None else f"{counted(self.rows, 'chirp')} to "
+        what = "" if self.rows is None else f"{counted(self.rows, self.row_name)} to "
         return "\n".join([f"Wrote {what}{self.file}.", *self.notes])
 
 
@@ -275,7 +276,7 @@ def export(
     overwrite: bool = False,
     config: Config = None,
 ) -> Exported:
-    """Write a result's chirps as a table, or a saved array as sound, SigMF, TIFF, PNG or NumPy.
+    """Write one of a result's tables, or a saved array as sound, SigMF, TIFF, PNG or NumPy.
 
     Parameters
     ----------
@@ -312,7 +313,7 @@ def export(
     suffix = "" if path.is_dir() or kind else path.suffix.lower()
     if suffix not in (*all_rows.WRITERS, *saved_arrays.SUFFIXES):
         raise InputError(
-            f"{file} names no format that is written. End it in .csv or .parquet for the chirps; for a saved "
+            f"{file} names no format that is written. End it in .csv or .parquet for a table; for a saved "
             "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files. Or give --format."
         )
     with reaching_by(config):
@@ -324,13 +325,14 @@ def export(
             with place.writing(path) as draft:
                 rows = all_rows.write(result, draft, suffix, name, distinct)
         elif distinct:
-            raise InputError("--distinct is for a table of chirps. Leave it out.")
+            raise InputError("--distinct is for a table. Leave it out.")
         else:
             clipped, notes = saved_arrays.write_any(result, name, file, kind, place)
             return Exported(file, None, clipped, (*notes, *place.notes()), warning)
-    others = [] if name else result.chirp_groups()[1:]
+    row_name = "chirp" if result.table_name(name) in result.chirp_groups() else "row"
+    others = [] if name else result.table_names(*(["chirps"] if kind else []))[1:]
     notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
-    return Exported(file, rows, 0, (*notes, *place.notes()), warning)
+    return Exported(file, rows, 0, (*notes, *place.notes()), warning, row_name)
 
 
 def report(output: PathLike, file: PathLike, *, overwrite: bool = False, config: Config = None) -> Exported:

@@ -26,9 +26,9 @@ from frft_dask.workflow.dataflow.input_axes import InputAxes
 from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Frames, Input
-from frft_dask.workflow.steps.chirps import given_steps
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.tables import given_steps
 
 # The coordinates in which `ingest` keeps each file's size before it was padded, by the dimension that each measures.
 _FILE_SIZES = {"time": "length", "y": "height", "x": "width"}

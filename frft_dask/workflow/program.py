@@ -25,6 +25,7 @@ from frft_dask.workflow.language.validation import validate
 from frft_dask.workflow.schema import Input, Workflow, model_for
 from frft_dask.workflow.steps.chirps import FindChirps
 from frft_dask.workflow.steps.method import MethodStep
+from frft_dask.workflow.steps.optics import Autofocus
 from frft_dask.workflow.steps.step import Step
 
 WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -105,6 +106,11 @@ class Program:
         return [declared.step for declared in self.steps if isinstance(declared.step, FindChirps)]
 
     @property
+    def focuses(self) -> bool:
+        """Whether a step takes each item to an order or a distance of its own."""
+        return any(declared.step.takes_orders() or isinstance(declared.step, Autofocus) for declared in self.steps)
+
+    @property
     def searches_signals(self) -> bool:
         return not self.flow.images and bool(self.searches)
 
@@ -164,9 +170,11 @@ def compiled(
         except InputError as error:
             fault(j, str(error))
             continue
-        if (needs.outputs or needs.writes_elsewhere) and (name := getattr(step, "name", None)):
+        names = [output.name.partition("/")[0] for output in needs.outputs]
+        for name in dict.fromkeys([getattr(step, "name", "")] if needs.writes_elsewhere else names):
             if name.lower() in taken:
-                fault(j, f"'{name}' also names {taken[name.lower()]}. Give another name.")
+                key = "name" if name == getattr(step, "name", None) else "peaks_name"
+                fault(j, f"'{name}' also names {taken[name.lower()]}. Give another {key}.")
             taken[name.lower()] = f"what steps[{j}] writes"
         declared.append(DeclaredStep(step, flow, needs))
         flow = needs.after

@@ -11,7 +11,8 @@ from frft_dask.workflow.dataflow.framing import WINDOWS
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Count, Location, Model, Positive, Whole, by_form
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.arithmetic import Divide, Multiply, Subtract
-from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps, SpacingOption, given_steps
+from frft_dask.workflow.steps.best_order import FindBestOrder
+from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.compression import Compress, Whiten
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics import Autofocus, Lct, Propagate
@@ -21,6 +22,7 @@ from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.small_steps import Crop, Exp, Highpass, Log
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.sweep import Sweep
+from frft_dask.workflow.steps.tables import SpacingOption, given_steps
 from frft_dask.workflow.steps.transform import Transform
 
 MAX_STEPS = 100
@@ -159,6 +161,7 @@ class Entry(Model):
     transform: Transform | None = None
     filter: Filter | None = None
     sweep: Sweep | None = None
+    best_order: FindBestOrder | None = None
     find_chirps: FindChirps | None = None
     remove_chirps: RemoveChirps | None = None
     compress: Compress | None = None

@@ -54,11 +54,16 @@ CALLS = [
     (partial(fd.autofocus, distances=(20, 400), **LIGHT), ["images"]),
     (partial(fd.frfilter, order=0.6, response=np.hanning(512)), SIGNALS),
     (partial(fd.stfrft, order=0.6, length=64), SIGNALS),
+    (partial(fd.best_order), SIGNALS),
+    (partial(fd.best_order2), ["images"]),
+    (partial(fd.sweep_peaks, orders=np.linspace(0.2, 1.7, 61), max_peaks=2), SIGNALS),
+    (partial(fd.sweep_peaks2, distances=range(20, 400, 40), max_peaks=2, **LIGHT), ["images"]),
     (partial(fd.lct, matrix=[[2, 1], [3, 2]]), SIGNALS),
 ]
 STEPS = [
     {"sweep": {"orders": [0.3, 0.8, 1.2], "keep": "complex"}},
-    {"sweep": {"orders": [0.3, 0.8, 1.2], "name": "peaks"}},
+    {"sweep": {"orders": [0.3, 0.8, 1.2], "name": "heights", "peaks": 1}},
+    {"best_order": None},
     {"find_chirps": {"max_chirps": 2}},
     {"remove_chirps": {"max_chirps": 2}},
     {"save": "cleaned"},

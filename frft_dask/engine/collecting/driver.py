@@ -17,7 +17,7 @@ from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job.driver import Listener, holding
 from frft_dask.engine.job.pass_runner import PassRunner, Tally
 from frft_dask.engine.job.preparation import Job
-from frft_dask.engine.job.summary import Summary, missing_note
+from frft_dask.engine.job.summary import Summary, missing_note, unfocused_notes
 from frft_dask.engine.work.tasks import Writer
 from frft_dask.storage.collected.inventory import UNITS_OF_A_RUN, FileCounts, Inventory
 from frft_dask.storage.collected.packs import PACKS, unit_of
@@ -69,6 +69,7 @@ class CollectionDriver:
         )
         for record in done.records:
             self._tally["filled"] += record.filled
+            self._tally["unfocused"] += record.unfocused
             if record.reason:
                 self._failures[record.path] = record.reason
             elif (left := self._parts_left.pop(record.key, 1) - 1) == 0:
@@ -157,7 +158,7 @@ class CollectionDriver:
             nan_signals=before.nan_signals + tally["spoiled"],
             missing_chunks=None,
             seconds=0.0,
-            notes=tuple(self._said()),
+            notes=(*self._said(), *unfocused_notes(before.unfocused + tally["unfocused"])),
             filled_max_chirps=before.filled + tally["filled"],
             files_total=before.total,
             files_computed=tally["files"],

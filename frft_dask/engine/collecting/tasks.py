@@ -206,7 +206,9 @@ class ComputeMembers:
                 except MEMBERS_FAULTS as error:
                     records.append(record._replace(reason=self._reason(member, error)))
                     continue
-                records.append(record._replace(spoiled=counts.spoiled, filled=counts.filled))
+                records.append(
+                    record._replace(spoiled=counts.spoiled, filled=counts.filled, unfocused=counts.unfocused)
+                )
                 missing += counts.missing
                 for note in () if given.part else said:
                     notes.setdefault(note, []).append(member.path)

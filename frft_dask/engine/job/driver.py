@@ -98,7 +98,9 @@ class Driver:
         if spoiled and job.program.searches_signals:
             tally.missing = self.ledger.missing_samples()
         if job.program.searches:
-            tally.filled = self.ledger.filled_items()
+            tally.filled = self.ledger.total("filled")
+        if job.program.focuses:
+            tally.unfocused = self.ledger.total("unfocused")
         if dropped:
             self.held.beat(self._report())  # This count knows of them.
             self.ledger.dropped.forget_all(dropped.__contains__)

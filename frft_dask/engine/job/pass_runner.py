@@ -25,6 +25,7 @@ class Tally:
     skipped: int = 0
     spoiled: int = 0
     filled: int = 0
+    unfocused: int = 0
     basis_builds: int = 0
     basis_loads: int = 0
     missing: int | None = 0  # The samples that are NaN or infinite, if their number is known.
@@ -33,6 +34,7 @@ class Tally:
         self.computed += 1
         self.spoiled += outcome.spoiled
         self.filled += outcome.filled
+        self.unfocused += outcome.unfocused
         self.missing = None if self.missing is None else self.missing + outcome.missing
         self.basis_builds += outcome.basis_builds
         self.basis_loads += outcome.basis_loads

@@ -24,6 +24,11 @@ def missing_note(count: int | None) -> str:
     )
 
 
+def unfocused_notes(count: int) -> tuple[str, ...]:
+    note = f"Signals or images that come out as NaN, since no order or distance was found for them: {count:,}."
+    return (note,) if count else ()
+
+
 @dataclass(frozen=True, eq=False)
 class Summary(Facts):
     """What a run did. Its fields are the keys of ``frft-dask run --json``, and can also be read as keys."""

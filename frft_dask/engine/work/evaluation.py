@@ -35,6 +35,7 @@ class ItemCounts(NamedTuple):
     spoiled: int = 0  # Those that hold NaN or infinity.
     missing: int = 0  # The samples that spoil them.
     filled: int = 0  # Those with as many chirps as `max_chirps` allows.
+    unfocused: int = 0  # Those that came out as NaN, for lack of an order or a distance.
 
     def plus(self, other: "ItemCounts") -> "ItemCounts":
         return ItemCounts(*map(operator.add, self, other))
@@ -111,16 +112,17 @@ class Evaluator:
         with library.supplied_by(supply):
             for key in work.bases:
                 library.get(key)
-        spoiled = missing = 0
+        spoiled = missing = unfocused = 0
         with backend.for_work(self.fft_work), machine.caching_in(self.cache):
             for box in split(whole, self.slab):
                 block = work.block(readers[work.reads], partial(self._fetch, readers), box, partial(sink, box))
                 if work.counts_nan and (with_nan := block.spoiled(flow)):
                     spoiled, missing = spoiled + with_nan, missing + block.missing(flow)
                 work.program.apply(block)
+                unfocused += int(np.count_nonzero(block.unfocused))
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
         strengths = (summaries.get(f"{search.name}/snr_db") for search in work.program.searches)
         filled = sum(int(np.isfinite(values[..., -1]).sum()) for values in strengths if values is not None)
-        return ItemCounts(spoiled, missing, filled)
+        return ItemCounts(spoiled, missing, filled, unfocused)

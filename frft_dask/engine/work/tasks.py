@@ -26,6 +26,7 @@ class UnitCounts(NamedTuple):
     basis_loads: int = 0
     missing: int = 0  # The samples that spoil its items.
     filled: int = 0  # The items that filled `max_chirps`.
+    unfocused: int = 0
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,8 @@ class Compute:
 
         with Unit(self.writer, number) as unit, stopping.heeding(still_wanted(self.writer.files)):
             counts = self.evaluator.evaluate(number - self.writer.first, receive, load)
-        unit.outcome = UnitCounts(counts.spoiled, sum(built), len(built), counts.missing, counts.filled)
-        unit.facts = {"filled": counts.filled}
+        unit.outcome = UnitCounts(
+            counts.spoiled, sum(built), len(built), counts.missing, counts.filled, counts.unfocused
+        )
+        unit.facts = {"filled": counts.filled, "unfocused": counts.unfocused}
         return unit

@@ -30,6 +30,7 @@ class PartRecord(NamedTuple):
     reason: str | None = None  # Why it was set aside.
     filled: int = 0  # The items that filled `max_chirps`.
     max_chirps: Any = None  # That of each search. `find` may raise it between runs.
+    unfocused: int = 0
 
 
 class FileCounts(NamedTuple):
@@ -41,6 +42,7 @@ class FileCounts(NamedTuple):
     nan_signals: int
     units_done: int
     filled: int
+    unfocused: int
 
 
 class Inventory:
@@ -104,7 +106,15 @@ class Inventory:
         done = [part for member in roster.present for part in self.parts_of(member) if part and not part.reason]
         spoiled, units = sum(part.spoiled for part in done), len({part.unit for part in done})
         filled = sum(part.filled for part in done)
-        return FileCounts(len(states), states.count(DONE), states.count(FAILED), spoiled, units, filled)
+        return FileCounts(
+            len(states),
+            states.count(DONE),
+            states.count(FAILED),
+            spoiled,
+            units,
+            filled,
+            sum(part.unfocused for part in done),
+        )
 
     def needed_units(self, roster: Roster) -> set[int]:
         versions = (*roster.members, *filter(None, map(self.last_whole, roster.members)))

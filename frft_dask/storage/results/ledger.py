@@ -72,9 +72,9 @@ class Ledger:
         counts = [record.get("missing") for _, record in self.contents(iter(spoiled))]
         return None if None in counts else sum(filter(None, counts))
 
-    def filled_items(self) -> int:
-        """Count the items of the finished units that filled `max_chirps`. This reads every record."""
-        return sum(record.get("filled", 0) for _, record in self.contents(self.done()))
+    def total(self, name: str) -> int:
+        """Add up the count of that name in the finished units' records, all of which this reads."""
+        return sum(record.get(name, 0) for _, record in self.contents(self.done()))
 
     def done(self) -> Iterator[tuple[int, int]]:
         """Each finished unit, and its count of signals with NaN."""

@@ -26,8 +26,8 @@ from frft_dask.workflow.binding import BoundInput, bound_to, opened_store
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Flow
 from frft_dask.workflow.program import Program, compiled
 from frft_dask.workflow.schema import FILE_OPTIONS, Input
-from frft_dask.workflow.steps.chirps import given_steps
 from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.tables import given_steps
 
 # These mean each member's own axes, whatever it calls them.
 OWN_AXES: dict[bool, list[Any]] = {False: ["time"], True: ["y", "x"]}

@@ -1,7 +1,7 @@
 """A block of items on its way through the steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Block:
     sink: Sink
     fetch: Fetch
     frames: slice | None = None  # With the halo.
+    # By the name of a table that a step has written: each item's first order in it, along each axis of the item.
+    orders: dict[str, Array] = field(default_factory=dict)
+    unfocused: Array | bool = False  # Which of its own items a step has made NaN, for lack of an order or a distance.
 
     @classmethod
     def read(cls, reader: Callable[[Box], Array], flow: Flow, box: Box, sink: Sink, fetch: Fetch) -> "Block":
@@ -41,6 +44,10 @@ class Block:
             return values
         at = flow.frame_axis
         return values[(slice(None),) * at + (slice(self.box[at].start - self.frames.start, None),)]
+
+    def mark_unfocused(self, flow: Flow, is_unfocused: Array) -> None:
+        """Note the items that come out as NaN, so that the run counts them."""
+        self.unfocused = self.unfocused | self.own(flow, is_unfocused)
 
     def windowed(self, flow: Flow) -> Array:
         """The data as ``flow.with_window()`` describes it."""

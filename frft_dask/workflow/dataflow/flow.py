@@ -79,6 +79,9 @@ class Flow:
     tiles_to_cut: tuple[TileRow, ...] = ()  # Until then.
     reductions: dict[str, NamedArray] = field(default_factory=dict)  # Those so far.
     sweeps: dict[str, EarlierSweep] = field(default_factory=dict)
+    order_tables: dict[str, Shape] = field(default_factory=dict)  # The earlier ones, with the shape of their items.
+    # After a transform at the items' own orders: the table's name, the transform's sign, and `turned` before it.
+    own_turn: tuple[str, int, tuple[float, ...]] | None = None
     input_axes: InputAxes = field(default_factory=InputAxes, compare=False, repr=False)
 
     @property
@@ -131,6 +134,10 @@ class Flow:
     def require_images(self) -> None:
         if not self.images:
             raise InputError("This step is for images. Give two axes in input.axes.")
+
+    def with_orders(self, name: str) -> "Flow":
+        """Return the flow after a step has written the table `name`, which has an order for each item."""
+        return replace(self, order_tables=self.order_tables | {name: self.item_shape})
 
     def with_core(self, dims: Iterable[str]) -> "Flow":
         """The same array, with items that span those dimensions."""

@@ -42,7 +42,9 @@ class _Stream:
 
     @property
     def changing(self) -> tuple[Step, ...]:
-        return tuple(step for step in self.steps if not step.keeps_data)
+        """The steps that shape the data: those that change it, and those whose orders they take."""
+        taken = {step.takes_orders() for step in self.steps} - {None}
+        return tuple(step for step in self.steps if not step.keeps_data or step.gives_orders() in taken)
 
     @property
     def is_pointwise(self) -> bool:
@@ -71,6 +73,12 @@ class _Router:
         self._waiting: list[Pass] = []  # For the stream's own pass.
         self._sweeps: dict[str, tuple[_Stream, Sweep]] = {}
         self._scratch_arrays = 0
+        self._orders_to_take = [name for declared in program.steps if (name := declared.step.takes_orders())]
+
+    @property
+    def _holds_orders(self) -> bool:
+        """Whether a later step takes orders that one in the stream gives. Blocks carry those, so no pass may end."""
+        return any(step.gives_orders() in self._orders_to_take for step in self.stream.steps)
 
     def _scratch(self) -> str:
         self._scratch_arrays += 1
@@ -79,7 +87,7 @@ class _Router:
     def _is_cut(self, flow: Flow) -> bool:
         """Whether its images are too large to be held whole."""
         is_large = self._cut_from is not None and flow.samples >= self._cut_from and not flow.tiles
-        return is_large or bool(flow.tiles_to_cut)
+        return (is_large and not self._holds_orders) or bool(flow.tiles_to_cut)
 
     def _add(self, *steps: Step, core: tuple[str, ...] | None = None) -> None:
         self.stream = replace(self.stream, steps=self.stream.steps + steps, core=core or self.stream.core)
@@ -138,6 +146,8 @@ class _Router:
             self._along(flow.item_dims, flow, step)
             if isinstance(step, Sweep):
                 self._sweeps[step.name] = self.stream, step
+            if name := step.takes_orders():
+                self._orders_to_take.remove(name)
 
     def _merge(self, step: Save, flow: Flow) -> None:
         self._add(keeping(tiles := self._scratch()))
@@ -149,7 +159,7 @@ class _Router:
 
     def _is_worth_storing(self) -> bool:
         stream = self.stream
-        if stream.is_pointwise or stream.flow.framing:
+        if stream.is_pointwise or stream.flow.framing or self._holds_orders:
             return False
         is_slow = stream.program(stream.core or (), stream.changing).cost > _WORTH_STORING
         return is_slow or stream.core != stream.flow.item_dims or any(step.is_a_users for step in stream.changing)

@@ -5,21 +5,20 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
-from frft_dask.arrays.arguments import shared_axis
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, MAX_CHIRPS, Search
-from frft_dask.chirps.results import CURVE_FIELDS, EXTENTS, as_reported, further_axis, record_dtype
+from frft_dask.chirps.results import record_dtype
 from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Axis, Flow, Needs, Output
+from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs
 from frft_dask.workflow.dataflow.matching import part_of_an_image
-from frft_dask.workflow.dataflow.tiling import arranged
-from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole, by_form
+from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole
 from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
-from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.sharing import SharingStep
+from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_steps, table_outputs, write_table
 
 # The search in images, as measured. For each pixel: copies in its own type, and bytes in single precision, of which
 # some stay for a bright field. Then complex copies: of the image for a notch, and of the pixels that one fit takes.
@@ -29,21 +28,6 @@ _MOST_FITTED_PIXELS = 640**2
 _FFTS_OF_A_LOOK = 2000
 # For each sample of a straight and of a curved search: three complex copies of 64 atoms, or of 256.
 _BYTES_OF_A_JOINT_FIT, _LONGEST_JOINT_FIT = (3 * 16 * 64, 3 * 16 * 256), 4096
-
-SpacingOption = Annotated[
-    Annotated[Positive, Tag("<one>")] | Annotated[tuple[Positive, Positive], Tag("<list>")],
-    Discriminator(by_form, custom_error_type="spacing", custom_error_message="Give a number, or [dy, dx]"),
-]
-
-
-def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count: int) -> tuple[float, ...] | None:
-    """The distance between samples on each of `count` axes, where the user states it."""
-    if sample_rate is not None and (count == 2 or spacing is not None):
-        raise InputError("Give sample_rate for signals, or spacing: [dy, dx] for images.")
-    if isinstance(spacing, tuple) and count == 1:
-        raise InputError("A pair of spacings is for images. Give sample_rate, or two input.axes.")
-    step = 1 / sample_rate if sample_rate else spacing
-    return step if step is None or isinstance(step, tuple) else (step,) * count
 
 
 def _counting(image: Array) -> Array:
@@ -57,23 +41,7 @@ def _counting(image: Array) -> Array:
     return brightness > brightness.max() / 2
 
 
-def _units(length: str | None, amplitude: str | None) -> dict[str, str | None]:
-    length = length or "sample"
-    frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
-    places = {"order": "1", "position": "sample", "time": length, "duration": length, "center": length}
-    places |= dict.fromkeys((*EXTENTS[:2], "distance"), length)
-    return {
-        **places,
-        **dict.fromkeys(("rate", "principal_rates"), rate),
-        **dict.fromkeys(("frequency", *CURVE_FIELDS, *EXTENTS[2:]), frequency),
-        "amplitude": amplitude,
-        **dict.fromkeys(("phase", "angle"), "rad"),
-        "snr_db": "dB",
-        "removed": None,
-    }
-
-
-class FindChirps(Step):
+class FindChirps(SharingStep):
     """Writes the chirps of each signal or image, and passes on its input."""
 
     keeps_data: ClassVar[bool] = True
@@ -117,11 +85,8 @@ class FindChirps(Step):
         loaded._mask = replace(file, values=_counting(file.values))
         return loaded
 
-    def for_member(self, flow: Flow, budget: int) -> Self:
-        if isinstance(self.shared, int) and -len(dims := flow.untiled().dims) <= self.shared < len(dims):
-            return self.model_copy(update={"shared": dims[self.shared]})
-        is_alone = self.shared in OPTIONAL_DIMS and self.shared not in (axis.name for axis in flow.axes)
-        return self.model_copy(update={"shared": None}) if is_alone else self
+    def gives_orders(self) -> str:
+        return self.name
 
     def known_by_content(self) -> dict[str, Any]:
         return {"mask": self._mask.digest} if self._mask else {}
@@ -132,11 +97,7 @@ class FindChirps(Step):
                 raise InputError(f"{key} is for images. Leave it out, or give two axes in input.axes.")
         if flow.images and self.band is not None:
             raise InputError("band is for signals. Leave it out, or give one axis in input.axes.")
-        if self.shared is None:
-            return analysis.Pixels(None, self.mask == "auto")
-        whole = flow.untiled()  # An index counts the input's axes.
-        at = shared_axis(self.shared, whole.core, len(whole.axes), tuple(axis.name for axis in whole.axes))
-        return analysis.Pixels([axis.name for axis in flow.batch].index(whole.axes[at].name), self.mask == "auto")
+        return analysis.Pixels(self.shared_axis(flow), self.mask == "auto")
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
@@ -149,7 +110,7 @@ class FindChirps(Step):
         )
 
     def options(self, flow: Flow) -> Search:
-        search = self._search(given_steps(self.sample_rate, self.spacing, len(flow.core)) or flow.steps)
+        search = self._search(sample_steps(flow, self.sample_rate, self.spacing))
         return search.for_rings(self.wavelength, self._is_cautious()) if flow.images else search
 
     def declare(self, flow: Flow) -> Needs:
@@ -157,28 +118,14 @@ class FindChirps(Step):
         shared = self._pixels(flow).shared
         if self._mask:
             self._mask.as_items(flow.untiled())
-        # A spacing that comes without a unit still takes places out of samples.
-        stated = (None,) * len(flow.core) if self.spacing else flow.step_units
-        named = [
-            unit or (None if step == 1 else "unit") for unit, step in zip(stated, self.options(flow).steps, strict=True)
-        ]
-        lengths = ["s"] if self.sample_rate else list(dict.fromkeys(named))
-        units = _units(lengths[0] if len(lengths) == 1 else f"({', '.join(map(str, lengths))})", flow.units)
-        if lengths == ["unit"] and not (flow.images or self.spacing or flow.step_units[0]):
-            # A coordinate without units could be in seconds or in anything else.
-            units = {field: None if unit and "unit" in unit else unit for field, unit in units.items()}
-            units["amplitude"] = flow.units
-        outputs = []
-        for field in record.names or ():
-            further = [Axis(*each) for each in further_axis(field, flow.images).items()]
-            axes = (*flow.batch, Axis("chirp", self.max_chirps), *further)
-            attrs = {"units": units[field]} if units[field] else {}
-            outputs.append(Output(f"{self.name}/{field}", axes, as_reported(field, np.zeros(0)).dtype, attrs))
+        units = field_units(flow, self.sample_rate, self.spacing)
+        outputs = table_outputs(self.name, record, flow, (Axis("chirp", self.max_chirps),), units)
+        after = flow.with_orders(self.name)
         size = flow.samples * complex_dtype(flow.dtype).itemsize
         exhaustive = 8 * max(flow.item_shape) if self.search == "exhaustive" else 0
         needs = Needs(
-            replace(flow, dtype=float_dtype(flow.dtype)) if self._mode() else flow,
-            tuple(outputs),
+            replace(after, dtype=float_dtype(flow.dtype)) if self._mode() else after,
+            outputs,
             cost=(100 + exhaustive) * min(self.max_chirps, 3),
             item_bytes=size if self._mode() else 0,
             # A signal's search holds its lag spectra, running sums, and every chirp that it has fitted.
@@ -212,8 +159,6 @@ class FindChirps(Step):
 
     def _for_signals(self, needs: Needs, flow: Flow, shared: int | None) -> Needs:
         if shared is not None:
-            if flow.framing and shared == flow.frame_axis:
-                raise InputError("Frames do not hold the same chirps. Give shared another axis, such as receivers.")
             needs = replace(needs, cost=_FFTS_OF_A_LOOK, tile_items=flow.batch[shared].size, whole=(shared,))
         if self.search == "screened":  # It holds only the short waves of its chirps, and no grids of rates.
             size = flow.samples * complex_dtype(flow.dtype).itemsize
@@ -223,24 +168,12 @@ class FindChirps(Step):
 
     def apply(self, block: Block, flow: Flow) -> Array:
         # Frames are searched without their window: the fit has its own envelope, and amplitudes stay true.
-        data = block.data if self._mode() else block.own(flow, block.data)
+        data = block.data
         mask = part_of_an_image(self._mask.as_items(flow.untiled())[0], flow, block.box) if self._mask else None
         if flow.images and flow.has_gaps:
             mask = ~np.isneginf(data.real) & (True if mask is None else mask)
         cleaned, records = analysis.analyse(data, mask, flow.last, self.options(flow), self._mode(), self._pixels(flow))
-        records = block.own(flow, records) if self._mode() else records
-        if flow.framing:
-            frames, at = block.box[flow.frame_axis], flow.frame_axis
-            starts = np.arange(frames.start, frames.stop) * (flow.framing.hop * self.options(flow).steps[0])
-            for field in ("time", *EXTENTS[:2]):
-                records[field] += starts.reshape(-1, *[1] * (records.ndim - at))
-        for at, (row, step) in enumerate(zip(flow.tiles, self.options(flow).steps, strict=False)):
-            starts = row.starts(flow.spans(block.box)[row.tile_dim]) * step
-            records["center"][..., at] += arranged(
-                starts, [row.tile_dim], [*(axis.name for axis in flow.batch), "chirp"]
-            )
-        for field in records.dtype.names or ():
-            block.sink(f"{self.name}/{field}", as_reported(field, records[field]), 0)
+        write_table(block, flow, self.name, records, self.options(flow).steps)
         return block.data if cleaned is None else cleaned
 
 

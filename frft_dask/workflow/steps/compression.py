@@ -12,11 +12,14 @@ from frft_dask.chirps import compression
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import blamed
+from frft_dask.sweeps import matches
 from frft_dask.workflow.dataflow.block import Block
-from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.language.validation import Location, Model, Number, Positive, by_form
+from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs
+from frft_dask.workflow.language.validation import Location, Model, Name, Number, Positive, by_form
 from frft_dask.workflow.steps.given_files import GivenFile
+from frft_dask.workflow.steps.peak_options import PeakStep
 from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.tables import field_units, table_outputs, write_table
 
 # A replica travels in every task.
 _LONGEST_REPLICA = 1 << 22
@@ -67,13 +70,15 @@ Replica = Annotated[
 ]
 
 
-class Compress(Step):
+class Compress(PeakStep):
     """Passes on the correlation with a replica, in which each copy of that is a peak at its start."""
 
     replica: Replica
     """A file that ingest reads, relative to this file; or a linear chirp."""
     whiten: bool = False
     """Weight by each signal's own noise spectrum, so that noise comes out with unit power."""
+    name: Name = "matches"
+    """That of the table of peaks."""
     _samples: Any = PrivateAttr(None)
     _sample_rate: float | None = PrivateAttr(None)
 
@@ -103,12 +108,21 @@ class Compress(Step):
 
     def declare(self, flow: Flow) -> Needs:
         pulse = self._pulse(flow)
-        return replace(
-            _needs(flow, compression.compressed_dtype(flow.dtype, pulse), self.whiten), scratch_bytes=4 * pulse.nbytes
+        needs = _needs(flow, compression.compressed_dtype(flow.dtype, pulse), self.whiten)
+        if not self.peaks:
+            return replace(needs, scratch_bytes=4 * pulse.nbytes)
+        record = matches.MatchSearch(pulse, flow.steps[0], self.limits()).record
+        outputs = table_outputs(
+            self.name, record, flow, (Axis("peak", self.peaks),), field_units(needs.after, None, None)
         )
+        return replace(needs, outputs=outputs, scratch_bytes=_BYTES_FOR_THE_FLOOR * len(pulse), cost=needs.cost + 20)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return compression.compress(block.data, -1, self._pulse(flow), self.whiten)
+        compressed = compression.compress(block.data, -1, pulse := self._pulse(flow), self.whiten)
+        if self.peaks:
+            records = matches.matches(compressed, matches.MatchSearch(pulse, flow.steps[0], self.limits()))
+            write_table(block, flow, self.name, records, flow.steps)
+        return compressed
 
 
 class Whiten(Step):

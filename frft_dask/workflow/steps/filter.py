@@ -1,5 +1,6 @@
 """The step `filter`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -12,12 +13,12 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.storage.locations import locate
 from frft_dask.storage.sources.source import HeldArray, Source
-from frft_dask.transforms import apply
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.dataflow.tiling import arranged
-from frft_dask.workflow.language.validation import Location, Whole
-from frft_dask.workflow.steps.method import MethodStep, Order, per_axis, transformed_needs
+from frft_dask.workflow.language.validation import Location, Name, Number, Whole
+from frft_dask.workflow.steps import ordering
+from frft_dask.workflow.steps.method import MethodStep, per_axis, transformed_needs
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.transform import Transform
 
@@ -37,6 +38,16 @@ Spans = Annotated[
     ],
     Field(min_length=1),
     BeforeValidator(lambda value: [value] if _depth(value) == 1 else value),
+]
+
+
+RealOrder = Annotated[
+    Annotated[Number, Tag("<one>")] | Annotated[tuple[Number, Number], Tag("<list>")] | Annotated[Name, Tag("<name>")],
+    Discriminator(
+        ordering.form_of_an_order,
+        custom_error_type="order",
+        custom_error_message="Give a number, or for images a pair of numbers",
+    ),
 ]
 
 
@@ -87,7 +98,8 @@ class Response(Step):
 class Filter(MethodStep):
     """Transforms, keeps or zeroes ranges of indices or applies a design, and transforms back."""
 
-    order: Order | None = None
+    order: RealOrder | None = None
+    """One number, for images one for each axis, or the name of an earlier step's table, as for transform."""
     keep: Spans | None = None
     """Ranges [start, stop], stop excluded; for images, boxes [[y0, y1], [x0, x1]]. The rest is zeroed."""
     remove: Spans | None = None
@@ -154,8 +166,14 @@ class Filter(MethodStep):
                 "Design it on examples of that shape, or set input.axes, frames or tiles to suit it."
             )
         self._mask(flow)
+        if name := self.takes_orders():
+            ordering.require_orders(name, flow)
+            return replace(transformed_needs(self, flow, 2), **ordering.own_orders_bytes(flow))
         per_axis(self.order, flow)
         return transformed_needs(self, flow, 2)
+
+    def takes_orders(self) -> str | None:
+        return self.order if isinstance(self.order, str) else None
 
     def _mask(self, flow: Flow) -> Step:
         if self.design:
@@ -172,7 +190,7 @@ class Filter(MethodStep):
         return [(x, [turn(across)]), (y, [turn(down), self._mask(flow), turn(-down)]), (x, [turn(-across)])]
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        orders, axes = per_axis(self.order, flow), flow.item_axes
-        block.data = apply.transform(block.windowed(flow), orders, axes, self.chosen())
+        orders, method = self.takes_orders() or per_axis(self.order, flow), self.chosen()
+        block.data = ordering.transformed(block.windowed(flow), orders, 1, method, block, flow)
         data = self._mask(flow).apply(block, flow)
-        return apply.transform(data, [-order for order in orders], axes, self.chosen(), out=data)
+        return ordering.transformed(data, orders, -1, method, block, flow, out=data)

@@ -1,7 +1,6 @@
 """The steps `propagate`, `autofocus` and `lct`."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -15,9 +14,9 @@ from frft_dask.transforms import canonical
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Output
 from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole
-from frft_dask.workflow.steps.chirps import SpacingOption, given_steps
 from frft_dask.workflow.steps.method import MethodStep, transformed_needs
 from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.tables import SpacingOption, given_steps
 
 _SHEAR = MethodStep()
 # Complex copies of one image: its spectrum, the field and what it is made from, and those behind a measure.
@@ -109,12 +108,7 @@ class Autofocus(_Travel):
         block.sink(f"{self.name}/sharpness", records["sharpness"], 0)
         if self.method == "fresnel":
             block.sink(f"{self.name}/spacing", search.optics.spacing_at(flow.item_shape, records["distance"]), 0)
-        if np.isnan(records["distance"]).any():
-            warnings.warn(
-                f"Some images have no focus between {search.low:g} and {search.high:g}, so {self.name}/distance and "
-                "their fields are NaN. Check distances, wavelength and spacing.",
-                stacklevel=1,
-            )
+        block.mark_unfocused(flow, np.isnan(records["distance"]))
         assert fields is not None
         return fields
 
@@ -131,7 +125,7 @@ class Lct(Step):
         return self
 
     def declare(self, flow: Flow) -> Needs:
-        return transformed_needs(_SHEAR, flow, 1, turned=(math.nan,) * len(flow.core))
+        return transformed_needs(_SHEAR, flow, 1, turned=(math.nan,) * len(flow.core), own_turn=None)
 
     def apply(self, block: Block, flow: Flow) -> Array:
         return canonical.transform(block.windowed(flow), canonical.RayMatrix.checked(self.matrix), flow.item_axes)

@@ -91,7 +91,7 @@ class Reduce(Step):
         axes, tables = tuple(axis for axis in subject.axes if axis.name not in dropped), {}
         if self.of:
             orders = flow.sweeps[self.of].orders
-            dim = "order" if len(flow.sweeps) == 1 else f"{self.of}_order"
+            dim = orders.dims[0] if len(flow.sweeps) == 1 else f"{self.of}_{orders.dims[0]}"
             axes, tables = (Axis(dim, len(orders.values)), *axes), {dim: orders._replace(dims=(dim, *orders.dims[1:]))}
         dims = tuple(axis.name for axis in axes)
         attrs: dict[str, Any] = {ITEM_AXES: [dims.index(dim) for dim in subject.item_dims if dim in dims]}

@@ -16,10 +16,10 @@ from frft_dask.optics import retrieval
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import ITEM_AXES, Axis, Flow, Needs, Output
 from frft_dask.workflow.language.validation import AxisName, Count, Name, Number, Positive
-from frft_dask.workflow.steps.chirps import SpacingOption
 from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
 from frft_dask.workflow.steps.optics import pixel_size
 from frft_dask.workflow.steps.step import Step
+from frft_dask.workflow.steps.tables import SpacingOption
 
 # For each sample of a plane that is worked on: its magnitude in three arrays of doubles and a mask; and the plane's
 # part of the fields, of which there are five, with at least two planes.

@@ -27,6 +27,14 @@ class Step(Model):
         """What a plan calls it."""
         return re.sub(r"(?<=.)([A-Z])", r"_\1", type(self).__name__).lower()
 
+    def gives_orders(self) -> str | None:
+        """Return the name of the table that it writes, if that has an order for each item."""
+        return None
+
+    def takes_orders(self) -> str | None:
+        """Return the name of the earlier table whose orders it uses, if there is one."""
+        return None
+
     def prepared(self, folder: Path, flow: Flow, budget: int) -> "Step":
         """Ready to be declared for this flow. Getting there may take `budget` bytes."""
         return self.with_files(folder)

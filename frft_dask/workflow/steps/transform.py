@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,11 +10,13 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.transforms import apply, gain
+from frft_dask.transforms import gain
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.language.validation import AnyCase, Number, by_form
+from frft_dask.workflow.language.validation import AnyCase, Name, Number
+from frft_dask.workflow.steps import ordering
 from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, per_axis, transformed_needs
+from frft_dask.workflow.steps.ordering import form_of_an_order
 from frft_dask.workflow.steps.step import Step
 
 
@@ -35,9 +38,13 @@ AnyNumber = Annotated[
     Discriminator(lambda value: "<complex>" if isinstance(value, str) and value.endswith("j") else "<real>"),
 ]
 AnyOrder = Annotated[
-    Annotated[AnyNumber, Tag("<one>")] | Annotated[tuple[AnyNumber, AnyNumber], Tag("<list>")],
+    Annotated[AnyNumber, Tag("<one>")]
+    | Annotated[tuple[AnyNumber, AnyNumber], Tag("<list>")]
+    | Annotated[Name, Tag("<name>")],
     Discriminator(
-        by_form, custom_error_type="order", custom_error_message="Give a number, or for images a pair of numbers"
+        form_of_an_order,
+        custom_error_type="order",
+        custom_error_message="Give a number, or for images a pair of numbers",
     ),
 ]
 
@@ -46,10 +53,15 @@ class Transform(MethodStep):
     """Passes on the transform."""
 
     order: AnyOrder | None = None
-    """One number, or for images one for each axis. With an eigenbasis it may be complex, as 0.5-0.01j."""
+    """One number, or for images one for each axis. With an eigenbasis it may be complex, as 0.5-0.01j.
+
+    Or the name of an earlier step's table, such as best_order, peaks or chirps: each item takes its first order there.
+    """
     orders: Annotated[list[AnyNumber], Field(max_length=MAX_ORDERS)] | None = None
     """For the multi-parametric transform of signals: an order for each eigenvector."""
     kind: Annotated[Literal["fourier", "cosine", "sine"], AnyCase] = "fourier"
+    inverse: bool = False
+    """Undo the transform of that order."""
 
     def _kind(self) -> str:
         return "multi" if self.orders is not None else self.kind
@@ -62,6 +74,13 @@ class Transform(MethodStep):
             raise ValueError(f"The {self.kind} transform takes one order. Give order, not orders.")
         return self
 
+    def takes_orders(self) -> str | None:
+        return str(self.order) if ordering.is_a_name(self.order) else None
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.inverse else 1
+
     def _orders(self, flow: Flow) -> list[Any]:
         if self.order is not None:
             return [_as_number(each) for each in per_axis(self.order, flow)]
@@ -73,13 +92,24 @@ class Transform(MethodStep):
         return [np.array([_as_number(each) for each in self.orders or ()])] * len(flow.core)
 
     def declare(self, flow: Flow) -> Needs:
-        orders = self._orders(flow)
+        if name := self.takes_orders():
+            return self._at_own_orders(name, flow)
+        orders = [self._sign * order for order in self._orders(flow)]
         if is_complex := any(map(np.iscomplexobj, orders)):
             if not self.chosen().has_a_basis:
                 raise InputError("Only a method with an eigenbasis takes a complex order. Add `method: candan`.")
             gain.check_orders(self.chosen(), flow.item_shape, orders, complex_dtype(flow.dtype))
         added = orders if self._kind() == "fourier" and not is_complex else [math.nan] * len(orders)
-        return transformed_needs(self, flow, 1, turned=tuple(a + b for a, b in zip(flow.turned, added, strict=False)))
+        turned = tuple(a + b for a, b in zip(flow.turned, added, strict=False))
+        return transformed_needs(self, flow, 1, turned=turned, own_turn=None)
+
+    def _at_own_orders(self, name: str, flow: Flow) -> Needs:
+        """Each item is then in a domain of its own, until the inverse brings all back to where they were."""
+        ordering.require_orders(name, flow)
+        changes: dict[str, Any] = {"turned": (math.nan,) * 2, "own_turn": (name, self._sign, flow.turned)}
+        if flow.own_turn and flow.own_turn[:2] == (name, -self._sign):
+            changes = {"turned": flow.own_turn[2], "own_turn": None}
+        return replace(transformed_needs(self, flow, 1, **changes), **ordering.own_orders_bytes(flow))
 
     def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:
         """For images: the steps that do the same to the rows, and then to the columns."""
@@ -90,4 +120,5 @@ class Transform(MethodStep):
     def apply(self, block: Block, flow: Flow) -> Array:
         # Columns stay columns in memory, and so need not be turned when they are saved.
         out = None if flow.framing else np.empty_like(block.data, complex_dtype(flow.dtype))
-        return apply.transform(block.windowed(flow), self._orders(flow), flow.item_axes, self.chosen(), out=out)
+        orders = self.takes_orders() or self._orders(flow)
+        return ordering.transformed(block.windowed(flow), orders, self._sign, self.chosen(), block, flow, out)

@@ -1,0 +1,61 @@
+"""Hands NumPy's arrays to the kernels of `kernels/sweeping.py`, and takes their results. Its functions load Numba."""
+
+from typing import Any
+
+import numpy as np
+
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array, DType, complex_dtype
+
+SINGLE = np.dtype(np.complex64)
+
+
+def empty_tiles(count: int, slots: int, dtype: DType = SINGLE) -> Array:
+    """Return aligned zeros of the shape ``(count, slots, 2, lanes)``: the real parts of a slot, then the imaginary."""
+    from frft_dask.kernels.processor import aligned_workspace
+
+    memory = aligned_workspace(count * slots, dtype)
+    memory[...] = 0
+    return memory.view(memory.real.dtype).reshape(count, slots, 2, -1)
+
+
+def as_slots(tiles: Array) -> Array:
+    """Return the same memory as the kernels take it, with a complex row for each tile."""
+    return tiles.reshape(len(tiles), -1).view(complex_dtype(tiles.dtype))
+
+
+def lane_count(dtype: DType = SINGLE) -> int:
+    from frft_dask.kernels import processor
+
+    return processor.lane_count(dtype)
+
+
+def in_groups(count: int, dtype: DType = SINGLE) -> Array:
+    """Return the numbers below `count` with a row for each group of lanes. Lanes that are left over repeat the last."""
+    lanes = lane_count(dtype)
+    return np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
+
+
+def as_tiles(lines: Array) -> Array:
+    """Lay the rows of a matrix abreast, in single precision. Lanes that are left over hold zeros."""
+    lanes = lane_count()
+    tiles = empty_tiles(-(-len(lines) // lanes), lines.shape[1])
+    for tile, first in zip(tiles, range(0, len(lines), lanes), strict=True):
+        group = lines[first : first + lanes].T
+        tile[:, 0, : group.shape[1]], tile[:, 1, : group.shape[1]] = group.real, group.imag
+    return tiles
+
+
+def schedule(n: int, dtype: DType = SINGLE) -> Any:
+    """Return the tables of an FFT of signals that lie abreast."""
+    from frft_dask.kernels.schedule import schedule
+
+    return schedule(n, dtype, False)
+
+
+def run(name: str, dtype: DType, *arguments: Any) -> None:
+    """Run the kernel of that name."""
+    from frft_dask.kernels import compiling, lanes, sweeping
+
+    stopping.check()
+    compiling.compiled(getattr(sweeping, name), dtype.name, lambda: arguments, lanes.OPTIONS)(*arguments)

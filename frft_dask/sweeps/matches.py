@@ -1,0 +1,113 @@
+"""Finds the echoes of a replica: the peaks of compressed signals that are no sidelobes of higher ones."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+from frft_dask.chirps.results import all_nan
+from frft_dask.common import stopping
+from frft_dask.common.dtypes import Array
+from frft_dask.sweeps import dechirping, levels
+from frft_dask.sweeps.climbing import climbed
+from frft_dask.sweeps.options import PeakLimits
+from frft_dask.sweeps.refining import PATCH_BINS
+from frft_dask.sweeps.results import record_dtype
+from frft_dask.transforms.convention import offsets
+
+FIELDS = ("time", "height", "snr_db")
+# An echo that starts between two samples has sidelobes that are up to pi/2 higher, against its highest sample.
+_BETWEEN_SAMPLES = math.pi / 2
+_CLIMBING_STEPS = 4
+
+
+def _analytic(values: Array) -> Array:
+    """Return a complex signal as it is, and for a real one that whose magnitude is its envelope."""
+    if values.dtype.kind == "c":
+        return values
+    return scipy.signal.hilbert(values, scipy.fft.next_fast_len(len(values) + PATCH_BINS))[: len(values)]
+
+
+@dataclass(frozen=True, eq=False)
+class MatchSearch:
+    """A `replica` of samples that are `step` seconds apart, and which of its echoes to report."""
+
+    replica: Array
+    step: float
+    limits: PeakLimits
+
+    @property
+    def record(self) -> np.dtype[Any]:
+        return record_dtype(FIELDS, False, (self.limits.max_peaks,))
+
+    @cached_property
+    def _autocorrelation(self) -> Array:
+        """Its complex values from the lag 0 on, over the first."""
+        both_sides = _analytic(scipy.signal.correlate(self.replica, self.replica))
+        return np.append(both_sides[len(self.replica) - 1 :] / both_sides[len(self.replica) - 1], 0)
+
+    @cached_property
+    def sidelobes(self) -> Array:
+        """The most that an echo has at each lag from its highest sample, as a share of that. It ends in 0."""
+        from_here_on = np.maximum.accumulate(np.abs(self._autocorrelation)[::-1])[::-1]
+        return _BETWEEN_SAMPLES * np.append(1, from_here_on)
+
+    @cached_property
+    def cells_of_a_sample(self) -> float:
+        """The replica's bandwidth over the sample rate, from how fast its peak falls."""
+        return min(1.0, math.sqrt(6 * max(0.0, 1 - abs(self._autocorrelation[1]))) / math.pi)
+
+    @cached_property
+    def frequency(self) -> float:
+        """The replica's mean frequency, in cycles per sample."""
+        return float(np.angle(self._autocorrelation[1])) / (2 * math.pi)
+
+
+def _refined(envelope: Array, places: Array, frequency: float) -> tuple[Array, Array]:
+    """Return the top of each peak between the samples, and its height. The signal's band lies about `frequency`."""
+    around = np.fft.ifftshift(offsets(PATCH_BINS))
+    taper = np.cos(np.pi * around / PATCH_BINS) ** 2 * np.exp(-2j * np.pi * frequency * around)
+    patches = np.pad(envelope, PATCH_BINS)[places[:, None] + around + PATCH_BINS] * taper
+    shifts, heights = climbed(scipy.fft.ifft(patches), -np.fft.fftfreq(PATCH_BINS)[None], _CLIMBING_STEPS)
+    return places + shifts[:, 0], heights
+
+
+def _in_one(compressed: Array, search: MatchSearch, record: Array) -> None:
+    values, scale = dechirping.normalised(compressed, 1, keeps_mean=True)
+    envelope, limits = _analytic(values), search.limits
+    magnitudes = np.abs(envelope)
+    if not len(present := magnitudes[np.isfinite(compressed)]) or not scale:
+        return
+    # The median of noise is the root of log 2 times its rms, whatever echoes there are.
+    noise = max(float(np.median(present)) / math.sqrt(math.log(2)), 10 * float(np.finfo(values.dtype).eps))
+    cells = max(1.0, len(present) * search.cells_of_a_sample)
+    of_noise = levels.noise_threshold(cells, 1, np.zeros((1, 1)), freedom=cells * math.log(2) ** 2 + 1)
+    least = noise * math.sqrt(limits.least_snr(of_noise))
+    beside = np.pad(magnitudes, 1)
+    places = np.flatnonzero((magnitudes > beside[:-2]) & (magnitudes >= beside[2:]) & (magnitudes > least))
+    unexplained, chosen = magnitudes[places].astype(float), list[int]()
+    while len(chosen) < limits.max_peaks and len(places) and unexplained.max() > least:
+        stopping.check()
+        chosen.append(place := places[unexplained.argmax()])
+        lags = np.abs(places - place)
+        unexplained -= magnitudes[place] * search.sidelobes.take(lags, mode="clip")
+        unexplained[lags * search.step < (limits.separation or 0)] = 0
+    if chosen:
+        starts, heights = _refined(envelope, np.array(chosen), search.frequency)
+        ranking = np.argsort(-heights)
+        for name, column in zip(
+            FIELDS, (starts * search.step, heights * scale, 20 * np.log10(heights / noise)), strict=True
+        ):
+            record[name][: len(chosen)] = column[ranking]
+
+
+def matches(compressed: Array, search: MatchSearch) -> Array:
+    """Return a record for each compressed signal, along the last axis."""
+    records = all_nan(compressed.shape[:-1], search.record)
+    for index in np.ndindex(records.shape):
+        _in_one(compressed[index], search, records[(*index, ...)])
+    return records
