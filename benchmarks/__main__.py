@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 PARTS = (
     "transforms",
+    "sweeps",
     "uses",
     "chirps",
     "images",

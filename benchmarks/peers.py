@@ -12,6 +12,7 @@ from torch_frft.frft_module import frft
 from torch_frft2d import frft2d_multi
 
 import frft_dask as fd
+from benchmarks import sweeps
 from benchmarks.harness import ORDERS, Row, race, require_close
 from benchmarks.transforms import batch, checked
 from frft_dask.transforms.bases import library
@@ -48,6 +49,20 @@ def signals() -> Iterator[Row]:
         for method, goal in (("shear", 75 if n == 1024 else 25), ("polyphase", 10)):
             ratio = min(times["peer", a] / times[method, a] for a in ORDERS)
             yield Row(f"`{method}`, N = {n}", "times as fast as torch-frft", ratio, at_least=goal)
+
+
+def searches() -> Iterator[Row]:
+    """The peer gives the best order of the grid, and ours also refines that."""
+    (x, truth), orders = sweeps.chirps_in_noise(256), sweeps.ORDERS.tolist()
+
+    def best_orders(some: Any) -> Any:
+        return sweeps.ORDERS[torch.stack([frft(some, order).abs().amax(-1) for order in orders]).argmax(0)]
+
+    tensor = torch.from_numpy(x)
+    peer = partial(in_batches, best_orders, tensor, best_size(partial(frft, a_param=0.77), tensor, (8, 16, 32, 64)))
+    require_close(np.concatenate(peer()), truth, PEER_TOLERANCE)
+    times = race({"peer": peer, "ours": partial(fd.sweep_peaks, x, orders)}, 3)
+    yield Row("`sweep_peaks`, N = 1024, 101 orders", "times as fast as torch-frft", times["peer"] / times["ours"])
 
 
 def images() -> Iterator[Row]:
@@ -130,5 +145,5 @@ def bases() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for part in (signals, images, gradients, bases):
+    for part in (signals, searches, images, gradients, bases):
         yield from part()

@@ -69,9 +69,18 @@ def promises(folder: Path) -> Iterator[Row]:
     sweep = {"sweep": {"orders": {"start": 0, "stop": 2, "count": 24}, "keep": "magnitude", "method": "candan"}}
     merging = ["remove_chirps", {"save": {"name": "y", "merge_frames": True}}]
     refocusing = [{"highpass": 8}, {"autofocus": {"distances": [100, 900], "wavelength": 0.5}}, {"save": "sharp"}]
+    focusing = [
+        {"sweep": {"orders": {"start": 0, "stop": 2, "count": 64}, "peaks": 3}},
+        {"transform": {"order": "peaks"}},
+    ]
+    focusing.append({"save": "focused"})
+    depths = {"distances": {"start": 100, "stop": 900, "count": 9}, "wavelength": 0.5, "peaks": 4}
     cases = {
         "`transform`": (signals, TRANSFORM, {}),
         "`sweep`, peaks only": (signals, [{"sweep": {"orders": {"start": 0, "stop": 2, "count": 64}}}], {}),
+        "`sweep` with its peaks, focused": (signals, focusing, {}),
+        "`best_order`": (signals, ["best_order"], {}),
+        "holograms, swept": (images, [{"sweep": depths}, "best_order"], {"axes": [1, 2], "spacing": 2}),
         "`sweep` with a basis, kept": (signals, [sweep], {}),
         "`find_chirps`": (signals, [{"find_chirps": {"max_chirps": 2}}], {}),
         "frames, cleaned and merged": (signals, merging, {"frames": {"length": 512, "hop": 256, "window": "hann"}}),

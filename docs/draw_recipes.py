@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 from matplotlib.figure import Figure
 
+import frft_dask as fd
 from frft_dask.cli import demo_data
 
 DOCS = Path(__file__).parent
@@ -23,7 +24,11 @@ def computed_by(page):
     names = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         demo_data.prepare(Path("frft-demo"))
-        exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)), names)
+        text = (DOCS / page).read_text("utf-8")
+        for workflow in re.findall(r"```yaml\n(.*?)```", text, re.S):
+            Path("workflow.yaml").write_text(workflow)
+            fd.run("workflow.yaml")
+        exec("".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
     return SimpleNamespace(**names)
 
 
@@ -35,6 +40,28 @@ def radar():
     left.set(xlabel="sample", ylabel="real part")
     right.set(xlabel="range bin", ylabel="dB")
     right.legend()
+    return figure
+
+
+def main_job():
+    own, (figure, axes) = computed_by("sweeps.md"), panels(3, 2.7)
+    orders, ping = np.linspace(0.2, 1.5, 521), own.pings[0]
+    axes[0].plot(np.arange(len(ping)) / 48, np.abs(ping), linewidth=0.6)
+    axes[0].set(xlabel="time (ms)", ylabel="magnitude", title="a ping", ylim=(0, 42))
+    plane = np.abs(own.fd.sweep(ping, orders)).reshape(len(orders), -1, 4).max(axis=2)
+    axes[1].imshow(plane.T, origin="lower", aspect="auto", extent=(0.2, 1.5, 0, len(ping)), cmap="magma", vmax=12)
+    axes[1].plot(own.peaks.order[0], own.peaks.position[0], "o", mfc="none", mec="w", ms=16)
+    axes[1].set(xlabel="order", ylabel="position", title="its sweep, and the peaks")
+    axes[2].plot(np.abs(own.focused[0]), linewidth=0.6)
+    axes[2].set(xlabel="position", title=f"in focus at order {own.peaks.order[0, 0]:.4f}", ylim=(0, 42))
+    return figure
+
+
+def smeared_radar():
+    own, (figure, axes) = computed_by("recipes/smeared-radar.md"), panels(2, 3.2)
+    for each, picture, title in zip(axes, (own.smeared, own.sharp), ("order 1", "the best order"), strict=True):
+        each.imshow(picture[:, 176:336], aspect="auto", extent=(176, 336, 64, 0), cmap="magma", vmax=20)
+        each.set(xlabel="position", ylabel="range line", title=title)
     return figure
 
 
@@ -91,4 +118,4 @@ def complex_orders():
     return figure
 
 
-FIGURES = (radar, optimal_filter, short_time, phase_retrieval, learning, complex_orders)
+FIGURES = (main_job, smeared_radar, radar, optimal_filter, short_time, phase_retrieval, learning, complex_orders)

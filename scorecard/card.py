@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from scorecard import focus, made, real, rings
+from scorecard import focus, made, real, rings, sweeps
 from scorecard.families import FAMILIES
 from scorecard.ring_families import RING_FAMILIES
 
@@ -52,6 +52,7 @@ def entries(seed, data, quick, is_wanted):
         yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
     yield from _images(seed, data, quick, is_wanted)
     yield from focus.entries(seed, data, quick, is_wanted)
+    yield from sweeps.entries(seed, data, quick, is_wanted)
     if not data:
         return
     for name in filter(is_wanted, real.FILES):

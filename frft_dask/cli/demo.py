@@ -35,8 +35,8 @@ def demo(folder: str, overwrite: bool) -> None:
                 with own.writing(f"{name}.html") as draft:
                     page.write(result, draft)
     own.tidy()
-    click.echo(f"\nThe report on the images is {root / 'images.html'}")
-    click.echo(f"Open the report on the pings: {root / 'pings.html'}")
+    click.echo(f"\nThe reports on removing chirps and rings are {root / 'pings.html'} and {root / 'images.html'}")
+    click.echo(f"Open the report on the focusing: {root / 'focus.html'}")
 
 
 @click.command("compile", cls=Command, epilog=examples("compile", "compile signals complex64"))
@@ -44,7 +44,8 @@ def demo(folder: str, overwrite: bool) -> None:
 def compile_ahead(parts: tuple[str, ...]) -> None:
     """Compile for this processor now, so that no run waits for it.
 
-    The parts are the searches in signals and in images, and the transforms in each precision. By default it takes all.
+    The parts are the searches in signals and in images, the sweeps, and the transforms in each precision. By default
+    it takes all.
     """
     precompiling.compile_parts(parts or list(precompiling.PARTS))
     click.echo(f"The machine code is in {machine.cache_folder() / 'kernels'}")

@@ -1,6 +1,7 @@
 """The demo's made-up data, its workflows, and its results set against the truth."""
 
 import io
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -21,24 +22,26 @@ from frft_dask.storage.own_folder import OwnFolder
 from frft_dask.storage.places import files_at
 from frft_dask.storage.sources import origins
 
-_SAMPLE_RATE = 48_000.0
+_SAMPLE_RATE, _PULSE_RATE = 48_000.0, 500.0
 # For each store: how the names of its files begin, and what they do not say.
 _STORES = {
     "pings.zarr": ("pings.npy", Stated(sample_rate=_SAMPLE_RATE)),
     "ramps.zarr": ("ramps.npy", Stated(sample_rate=2e7)),
+    "lines.zarr": ("lines.npy", Stated(sample_rate=_PULSE_RATE)),
     "images.zarr": ("frames/", Stated()),
     "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
     "movie.zarr": ("movie/", Stated(spacing=(2.2, 2.2))),
 }
-WITH_A_PAGE = ("images", "pings")
+WITH_A_PAGE = ("focus", "images", "pings")
 _TEXTS = {
     "focus": """\
-# Transform one ping at many orders. Where a chirp comes into focus, the peak is highest.
+# Sweep the orders, locate the two highest peaks of each ping, and write it back in focus at the first.
 input:
   path: pings.zarr
-  select: {dim_0: [0, 1]}
 steps:
-  - sweep: {orders: {start: 1.01, stop: 1.5, count: 99}, method: polyphase}
+  - sweep: {orders: {start: 0.2, stop: 1.5, count: 131}, peaks: 2}
+  - transform: {order: peaks}
+  - save: focused
 output:
   path: focus-result.zarr
 """,
@@ -84,6 +87,16 @@ def _ramps() -> Array:
     since = t - rng.uniform(50, 450, (8, 1))
     bursts = 50 * np.exp(0.008j * np.pi * since**2) / (1 + 0.02j * since) ** 4
     return (targets + bursts + rng.normal(size=(8, 512, 2)) @ [0.2, 0.2j]).astype(np.complex64)
+
+
+def _range_lines() -> Array:
+    """Return a radar's range lines by pulses: the scatterers along a ship's hull and mast, smeared by 150 Hz/s."""
+    rng, t = np.random.default_rng(7), (np.arange(512) - 256) / _PULSE_RATE
+    lines = rng.normal(size=(64, 512, 2)) @ [2, 2j]
+    hull = [(row, side * 40 * math.sqrt(1 - ((row - 32) / 27) ** 2)) for row in range(6, 59, 2) for side in (-1, 1)]
+    for row, doppler in [*hull, *((row, 0) for row in range(20, 45, 3))]:
+        lines[row] += rng.uniform(0.7, 1.3) * np.exp(2j * np.pi * (rng.random() + doppler * t + 150 / 2 * t**2))
+    return lines.astype(np.complex64)
 
 
 def _images() -> tuple[Array, Array]:
@@ -150,7 +163,8 @@ def _files() -> dict[str, bytes]:
     scipy.io.wavfile.write(sound := io.BytesIO(), int(_SAMPLE_RATE), _recording())
     np.save(pings := io.BytesIO(), _pings()[0])
     np.save(ramps := io.BytesIO(), _ramps())
-    files["ramps.npy"] = ramps.getvalue()
+    np.save(lines := io.BytesIO(), _range_lines())
+    files |= {"ramps.npy": ramps.getvalue(), "lines.npy": lines.getvalue()}
     return files | {"background.png": png_of(light), "recording.wav": sound.getvalue(), "pings.npy": pings.getvalue()}
 
 
@@ -179,11 +193,13 @@ def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
 
 
 def _about_focus(result: OpenResult) -> list[str]:
-    order = result.root["sweep/order"][:][result.root["sweep/peak"][:].argmax()]
-    rate = np.tan((order - 1) * np.pi / 2) * _SAMPLE_RATE**2 / 1024
+    truth, (orders, rates) = _pings()[1][:, 0], (result.root[f"peaks/{name}"][:] for name in ("order", "rate"))
+    before, after = (np.abs(x).max(axis=1) for x in (_pings()[0], result.root["focused"][:]))
     return [
-        f"Ping 0 comes into focus at order {order:.3f}, so it sweeps at about {rate / 1e3:.0f} kHz/s. "
-        f"The truth is {_pings()[1][0, 0] / 1e3:.0f}."
+        f"Ping 0 comes into focus at order {orders[0, 0]:.4f}, so it sweeps at {rates[0, 0] / 1e3:.1f} kHz/s. "
+        f"The truth is {truth[0] / 1e3:.1f}.",
+        f"All {len(orders)} pings are written back in focus, where their peaks are {np.median(after / before):.0f} "
+        "times as high.",
     ]
 
 
@@ -207,7 +223,7 @@ def _about_images(result: OpenResult) -> list[str]:
     return [f"Removed rings from {count} of {len(scenes)} images: PSNR rose from {before:.1f} to {after:.1f} dB."]
 
 
-# The first needs nothing compiled, and the last what takes longest.
+# The last needs what takes longest to compile.
 WORKFLOWS: dict[str, Callable[[OpenResult], list[str]]] = {
     "focus": _about_focus,
     "images": _about_images,

@@ -29,26 +29,39 @@ _SUMMED_AT_ONCE = 64
 
 
 @inlined
-def _keep_highest(tile: Tile, slots: Array, highest: Tile, step: int, overall: Tile, at: int) -> None:
-    """Raise slot k of `highest` to the power at ``slots[k]``, marked with `step`. Slot `at` of `overall` gets the
-    highest of all, marked with its k. Two running maxima keep the processor busy, where one would make it wait.
+def _keep_highest(tile: Tile, slots: Array, pooled: int, highest: Tile, step: int, overall: Tile, at: int) -> None:
+    """Raise each slot of `highest` to the powers at `pooled` of the `slots`, marked as ``step * pooled + which``.
+
+    The two slots of `overall` from ``2 * at`` on get the highest of all between them, marked with its place in `slots`.
+    Two running maxima keep the processor busy, where one would make it wait.
     """
     even, odd = zeros(tile), zeros(tile)
-    for k in range(len(slots)):
-        value = load(tile, slots[k])
-        store(highest, k, louder(load(highest, k), value, step, 1.0))
-        even, odd = odd, louder(even, value, k, 1.0)
+    for pool in range((len(slots) + pooled - 1) // pooled):
+        best = load(highest, pool)
+        for which in range(pooled):
+            k = min(pool * pooled + which, len(slots) - 1)
+            value = load(tile, slots[k])
+            best = louder(best, value, step * pooled + which, 1.0)
+            even, odd = odd, louder(even, value, k, 1.0)
+        store(highest, pool, best)
     store(overall, 2 * at, even)
     store(overall, 2 * at + 1, odd)
 
 
 def sweep_signals(
-    signals: Array, chirps: Array, first_step: int, schedule: Schedule, workspace: Array, by_bin: Array, by_step: Array
+    signals: Array,
+    chirps: Array,
+    first_step: int,
+    schedule: Schedule,
+    workspace: Array,
+    pool: tuple[int, ...],
+    by_bin: Array,
+    by_step: Array,
 ) -> None:
     """Multiply the signals by each row of `chirps`, take the FFT, and keep the highest powers.
 
     `signals`, `by_bin` and `by_step` have a row of tiles for each group of signals, which lie abreast. The signals are
-    filled up with zeros to the schedule's length.
+    filled up with zeros to the schedule's length. As many bins as `pool` is long share a slot of `by_bin`.
     """
     tile, n = tile_at(workspace, 0), chirps.shape[1]
     for group in range(len(signals)):
@@ -59,7 +72,7 @@ def sweep_signals(
             for k in range(n, len(schedule.places)):
                 store(tile, k, zeros(tile))
             fft_abreast(tile, schedule, False)
-            _keep_highest(tile, schedule.places, highest, first_step + step, overall, first_step + step)
+            _keep_highest(tile, schedule.places, len(pool), highest, first_step + step, overall, first_step + step)
 
 
 def sum_powers(
@@ -151,4 +164,4 @@ def sweep_image(
     for rows in range(len(half)):
         own = tile_at(half[rows], 0)
         fft_abreast(own, layout.across, False)
-        _keep_highest(own, layout.kept_columns, tile_at(by_pixel[rows], 0), step, tile_at(by_row[rows], 0), 0)
+        _keep_highest(own, layout.kept_columns, 1, tile_at(by_pixel[rows], 0), step, tile_at(by_row[rows], 0), 0)

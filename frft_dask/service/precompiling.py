@@ -26,6 +26,19 @@ def _transforms(precision: str) -> None:
     from frft_dask.arrays.transforms import frft
 
     frft(np.zeros((1024, 256), precision), 0.5)
+    for n in (256, 257):
+        frft(np.zeros((1024, n), precision), np.full(1024, 0.5))
+
+
+def _sweeps() -> None:
+    import numpy as np
+
+    from frft_dask.arrays.peaks import best_order, sweep_peaks, sweep_peaks2
+
+    sweep_peaks(np.zeros((1024, 256)), [0.9, 1.1])
+    sweep_peaks2(np.zeros((256, 256)), [0.9, 1.1])
+    for precision in ("complex64", "complex128"):
+        best_order(np.zeros((1024, 256), precision))
 
 
 def _ring_search() -> None:
@@ -44,6 +57,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "signals": _chirp_search,
     "complex64": partial(_transforms, "complex64"),
     "images": _ring_search,
+    "sweeps": _sweeps,
     "complex128": partial(_transforms, "complex128"),
 }
 

@@ -40,9 +40,10 @@ def as_tiles(lines: Array) -> Array:
     """Lay the rows of a matrix abreast, in single precision. Lanes that are left over hold zeros."""
     lanes = lane_count()
     tiles = empty_tiles(-(-len(lines) // lanes), lines.shape[1])
-    for tile, first in zip(tiles, range(0, len(lines), lanes), strict=True):
-        group = lines[first : first + lanes].T
-        tile[:, 0, : group.shape[1]], tile[:, 1, : group.shape[1]] = group.real, group.imag
+    by_lane, whole = np.moveaxis(tiles, -1, 1), len(lines) // lanes
+    for part, values in enumerate((lines.real, lines.imag) if lines.dtype.kind == "c" else (lines,)):
+        by_lane[:whole, ..., part] = values[: whole * lanes].reshape(whole, lanes, lines.shape[1])
+        by_lane[whole:, : len(lines) % lanes, :, part] = values[whole * lanes :]
     return tiles
 
 

@@ -23,6 +23,8 @@ from frft_dask.transforms.own_chirps import times_chirps
 TABLE_SAMPLES = 1 << 17
 # Fewer signals leave so many lanes idle that NumPy's passes over their transforms are quicker.
 FEWEST_ABREAST = 3
+# So many neighbouring bins of a signal keep only their highest power, since they can hold only one peak.
+POOLED_BINS = 4
 
 
 class Highest(NamedTuple):
@@ -49,13 +51,13 @@ def _chirps(times: Array, rates: Array) -> Array:
 
 def _signals_abreast(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
     signals, plan = as_tiles(rows), abreast.schedule(width)
-    by_bin, by_step = (empty_tiles(len(signals), slots) for slots in (width, 2 * len(rates)))
+    by_bin, by_step = (empty_tiles(len(signals), slots) for slots in (-(-width // POOLED_BINS), 2 * len(rates)))
     workspace = empty_tiles(1, width)
     signals, bins, steps, (scratch,) = map(as_slots, (signals, by_bin, by_step, workspace))
     together = max(1, TABLE_SAMPLES // len(times))
     for first in range(0, len(rates), together):
         chirps = _chirps(times, rates[first : first + together])
-        abreast.run("sweep_signals", SINGLE, signals, chirps, first, plan, scratch, bins, steps)
+        abreast.run("sweep_signals", SINGLE, signals, chirps, first, plan, scratch, (0,) * POOLED_BINS, bins, steps)
     return _from_tiles(by_bin, len(rows), width), _from_tiles(_higher_of_each_pair(by_step), len(rows), width)
 
 
@@ -74,13 +76,19 @@ def _signals_in_turn(rows: Array, times: Array, rates: Array, width: int) -> tup
             by_step.power[:, step], by_step.where[:, step] = power.max(axis=1), power.argmax(axis=1)
             np.putmask(by_bin.where, power > by_bin.power, step)
             np.maximum(by_bin.power, power, out=by_bin.power)
-    return by_bin, by_step
+    pools = [
+        np.pad(values, ((0, 0), (0, -width % POOLED_BINS))).reshape(len(rows), -1, POOLED_BINS) for values in by_bin
+    ]
+    which = pools[0].argmax(axis=2).astype(np.int32)
+    power, steps = (np.take_along_axis(values, which[..., None], 2)[..., 0] for values in pools)
+    return Highest(power, steps * POOLED_BINS + which), by_step
 
 
 def in_signals(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
     """Dechirp the rows at each rate, and take FFTs of a `width` that has no prime factor above 5.
 
-    Return the highest power in each bin, with its step; and that at each step, with its bin.
+    Return the highest power in each pool of bins, with ``step * POOLED_BINS + bin`` within the pool; and the highest
+    power at each step, with its bin.
     """
     lie_abreast = len(rows) >= FEWEST_ABREAST and 1 < width <= LONGEST_ABREAST
     if lie_abreast and backend.uses_kernels(rows.size * len(rates)):

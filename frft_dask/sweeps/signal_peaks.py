@@ -26,7 +26,7 @@ from frft_dask.transforms.fft.footprint import piece_rows
 from frft_dask.transforms.fft.plain import quick_length
 
 FIELDS = ("order", "position", "height", "snr_db", "rate", "frequency")
-PIECE_SAMPLES = 1 << 18
+PIECE_SAMPLES = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,9 @@ def _swept(rows: Array, search: SignalSearch) -> _Candidates:
         data = dechirping.turned(rows, [1]) if domain else rows
         by_bin, by_step = highest.in_signals(data, offsets(n), k[steps] / n, width)
         frequencies = np.fft.fftfreq(width).astype(np.float32)
-        parts.append((by_bin.power, steps.take(by_bin.where), np.broadcast_to(frequencies, by_bin.power.shape)))
+        own_steps, bins = np.divmod(by_bin.where, np.int32(highest.POOLED_BINS))
+        bins += np.arange(0, width, highest.POOLED_BINS, np.int32)
+        parts.append((by_bin.power, steps.take(own_steps), frequencies.take(bins)))
         parts.append((by_step.power, np.broadcast_to(steps, by_step.power.shape), frequencies.take(by_step.where)))
     power, steps, frequencies = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
     return _Candidates(np.sqrt(power * np.float32(width / n)), steps, frequencies)
@@ -189,11 +191,12 @@ class _Pursuit:
         lobes, cells = peaks.main_lobes(search.n)
         left, cells, shares = self._cut(at, _in_domains(lobes, quarters, -1), cells)
         energy, freedom, power = _energies(left), self._freedom[at] - cells, peaks.magnitudes**2 * shares
+        is_over_the_noise = power * freedom > min(self._least_snr, self._of_noise) * energy
         # A candidate that has mostly gone with the peaks that were cut out was a sidelobe of those.
-        is_there = peaks.magnitudes > guessed / 2
-        is_a_peak = is_there & (power * freedom > min(self._least_snr, self._of_noise) * energy)
-        self._unexplained[at, chosen] = 0
-        self._unexplained[at[is_there & ~is_a_peak]] = 0  # It was noise, and the other candidates are lower.
+        is_a_peak = is_over_the_noise & (peaks.magnitudes > guessed / 2)
+        # Where what sidelobes did not explain was noise, the other candidates are lower still.
+        is_done = ~is_over_the_noise & (peaks.magnitudes > self._unexplained[at, chosen] / 2)
+        self._unexplained[at, chosen] = self._unexplained[at[is_done]] = 0
         kept = _all_or(is_a_peak)
         at, chosen, quarters, peaks = at[kept], chosen[kept], quarters[kept], peaks.only(kept)
         self._residual[at], self._energy[at], self._freedom[at] = left[kept], energy[kept], freedom[kept]

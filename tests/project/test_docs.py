@@ -49,7 +49,7 @@ def folder(demo, tmp_path):
 def test_the_demo(demo, tmp_path):
     folder, printed = demo
     assert "Found 192 chirps" in printed
-    assert printed.index("focus at order 1.250") < printed.index("Found 192")
+    assert printed.index("focus at order 1.2506") < printed.index("Found 192")
     assert "rings from 6 of 6" in printed
     assert "pings.html" in printed
     assert (folder / "pings.html").exists()

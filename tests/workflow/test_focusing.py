@@ -60,7 +60,9 @@ def test_lazy_a_cluster_and_a_sweep_without_heights_give_the_same(tmp_path):
     np.testing.assert_array_equal(lazy["focused"], result.array("focused"))
     np.testing.assert_array_equal(lazy["peaks"]["order"], result.array("peaks/order"))
     with (
-        LocalCluster(1, threads_per_worker=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(
+            1, threads_per_worker=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
         Client(cluster) as client,
     ):
         remote = fd.run(workflow(tmp_path, FOCUS, {"path": str(tmp_path / "remote.zarr")}), client=client)
