@@ -8,6 +8,6 @@ input:
 steps:
   - reduce: {name: background, along: 0, statistic: median}
   - divide: background
-  - sweep: {distances: {start: 2000, stop: 4500, count: 51}, wavelength: 0.532, peaks: 8}
+  - sweep: {distances: {start: 2000, stop: 4500, count: 51}, wavelength: 0.532, peaks: 8, min_snr_db: 20}
 output:
   path: ../frft-demo/hologram-movie.zarr

@@ -91,7 +91,7 @@ def _swept(rows: Array, search: SignalSearch) -> _Candidates:
         by_bin, by_step = highest.in_signals(data, offsets(n), k[steps] / n, width)
         frequencies = np.fft.fftfreq(width).astype(np.float32)
         own_steps, bins = np.divmod(by_bin.where, np.int32(highest.POOLED_BINS))
-        bins += np.arange(0, width, highest.POOLED_BINS, np.int32)
+        bins += np.arange(0, width, highest.POOLED_BINS, dtype=np.int32)
         parts.append((by_bin.power, steps.take(own_steps), frequencies.take(bins)))
         parts.append((by_step.power, np.broadcast_to(steps, by_step.power.shape), frequencies.take(by_step.where)))
     power, steps, frequencies = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))

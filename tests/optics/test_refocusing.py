@@ -134,9 +134,10 @@ def test_the_step_passes_on_nan_where_there_is_no_focus_and_the_page_is_made(tmp
     holograms = [in_line_hologram((96, 96), [(40, 50)], 3, 500, 0.5, 2)] * focused
     store(tmp_path / "in.zarr", np.array([10 + noise((96, 96)).real, np.ones((96, 96)), *holograms]))
     steps = [{"autofocus": {"distances": [200, 700], "method": method, **LIGHT}}, {"save": "sharp"}]
-    with pytest.warns(UserWarning, match="no focus between 200 and 700"):
-        output = fd.run(workflow(tmp_path, steps, axes=[1, 2])).output
-        fd.report(output, tmp_path / "page.html")
+    summary = fd.run(workflow(tmp_path, steps, axes=[1, 2]))
+    assert any(note.endswith("no order or distance was found for them: 2.") for note in summary.notes)
+    output = summary.output
+    fd.report(output, tmp_path / "page.html")
     arrays = arrays_of(output)
     np.testing.assert_allclose(arrays["focus/distance"], [np.nan, np.nan, 500][: 2 + focused], rtol=0.01)
     assert np.isnan(arrays["sharp"][:2]).all() and np.isfinite(arrays["sharp"][2:]).all()

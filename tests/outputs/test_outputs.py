@@ -92,7 +92,7 @@ def test_images_and_results_without_chirps(tmp_path):
         fd.run(workflow(tmp_path, steps, **given), overwrite=True)
         cli("report", output, tmp_path / "r.html")
         assert (tmp_path / "r.html").read_text("utf-8").count("<img") >= 3
-    assert "holds no chirps" in cli("export", output, tmp_path / "t.csv", status=2)
+    assert "holds no table" in cli("export", output, tmp_path / "t.csv", status=2)
 
 
 def test_the_page_in_a_browser(result, tmp_path):

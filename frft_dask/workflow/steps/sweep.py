@@ -160,7 +160,8 @@ class Sweep(MethodStep, PeakStep):
         dtype, pair = complex_dtype(flow.dtype), (Axis("axis", 2),) if flow.images else ()
         attrs: dict[str, Any] = converted_units(flow.units, None)
         if self.chosen().name not in _WITHOUT_A_FOCUS:
-            sampling = {"samples": flow.item_shape, "steps": sample_steps(flow, self.sample_rate, self.spacing)}
+            between = sample_steps(flow, self.sample_rate, self.spacing)
+            sampling = {"samples": list(flow.item_shape), "steps": list(between)}
             attrs[SAMPLING] = sampling | {"units": {field: units[field] for field in ("rate", "frequency", "center")}}
         outputs = (
             Output(f"{self.name}/peak", (steps, *flow.batch), real_dtype(dtype), attrs),

@@ -42,7 +42,7 @@ def field_units(flow: Flow, sample_rate: float | None, spacing: SpacingOption | 
     steps = sample_steps(flow, sample_rate, spacing)
     named = [unit or (None if step == 1 else "unit") for unit, step in zip(stated, steps, strict=True)]
     lengths = ["s"] if sample_rate else list(dict.fromkeys(named))
-    length = (lengths[0] or "sample") if len(lengths) == 1 else f"({', '.join(map(str, lengths))})"
+    length = (lengths[0] or "sample") if len(lengths) == 1 else f"({', '.join(n or 'sample' for n in lengths)})"
     frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
     of_places: dict[str, str | None] = {
         **dict.fromkeys((*_TIMES, "duration", "center", "distance"), length),
