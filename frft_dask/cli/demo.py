@@ -18,7 +18,7 @@ def demo(folder: str, overwrite: bool) -> None:
     root = Path(folder)
     with precompiling.in_the_background("signals"):
         from frft_dask.cli import demo_data
-        from frft_dask.outputs.reading import OpenResult
+        from frft_dask.results.collection import open_stored
         from frft_dask.service.workflow_functions import run
 
         own = demo_data.prepare(root, overwrite)
@@ -26,8 +26,8 @@ def demo(folder: str, overwrite: bool) -> None:
             click.echo(f"\nfrft-dask run {root / name}.yaml")
             with progress() as display:
                 summary = run(root / f"{name}.yaml", overwrite=overwrite, progress=display)
-            result = OpenResult(summary.output)
-            for line in findings(result):
+            result = open_stored(summary.output)
+            for line in findings(result.own):
                 click.echo(f"  {line}")
             if name in demo_data.WITH_A_PAGE:
                 from frft_dask.outputs import page

@@ -17,7 +17,7 @@ from frft_dask.engine.ingesting.new_store import mark_of
 from frft_dask.engine.settings import Settings
 from frft_dask.formats.pictures import png_of
 from frft_dask.formats.recording import Stated
-from frft_dask.outputs.reading import OpenResult
+from frft_dask.results.member import MemberResult
 from frft_dask.storage.own_folder import OwnFolder
 from frft_dask.storage.places import files_at
 from frft_dask.storage.sources import origins
@@ -192,7 +192,7 @@ def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
     return own
 
 
-def _about_focus(result: OpenResult) -> list[str]:
+def _about_focus(result: MemberResult) -> list[str]:
     truth, (orders, rates) = _pings()[1][:, 0], (result.root[f"peaks/{name}"][:] for name in ("order", "rate"))
     before, after = (np.abs(x).max(axis=1) for x in (_pings()[0], result.root["focused"][:]))
     return [
@@ -203,7 +203,7 @@ def _about_focus(result: OpenResult) -> list[str]:
     ]
 
 
-def _about_pings(result: OpenResult) -> list[str]:
+def _about_pings(result: MemberResult) -> list[str]:
     truth, rates = _pings()[1], result.root["chirps/rate"][:]
     misses = np.nanmin(np.abs(rates[:, None] / truth[..., None] - 1), axis=-1)
     found = " and ".join(f"{rate / 1e3:,.1f}" for rate in rates[0][np.isfinite(rates[0])])
@@ -214,7 +214,7 @@ def _about_pings(result: OpenResult) -> list[str]:
     ]
 
 
-def _about_images(result: OpenResult) -> list[str]:
+def _about_images(result: MemberResult) -> list[str]:
     spoiled, scenes = _images()
     before, after = (
         10 * np.log10(255**2 / np.mean((each - scenes) ** 2)) for each in (spoiled, result.root["cleaned"][:])
@@ -224,7 +224,7 @@ def _about_images(result: OpenResult) -> list[str]:
 
 
 # The last needs what takes longest to compile.
-WORKFLOWS: dict[str, Callable[[OpenResult], list[str]]] = {
+WORKFLOWS: dict[str, Callable[[MemberResult], list[str]]] = {
     "focus": _about_focus,
     "images": _about_images,
     "pings": _about_pings,

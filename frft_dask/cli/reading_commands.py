@@ -32,9 +32,15 @@ _file_options = together(
     click.option("--delimiter", type=click.Choice([",", ";", "|", "tab", "space"]), help="Between a table's columns."),
     click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark."),
     click.option("--iq", is_flag=True, help="Take two channels or columns as I and Q."),
+    click.option("--iq-arrays", callback=_numbers(str, "I,Q"), metavar="I,Q", help="Take two named arrays as I and Q."),
     click.option("--pad", is_flag=True, help="Fill shorter files up with zeros."),
     settings_options,
 )
+
+
+def _with_one_iq(options: dict[str, Any]) -> dict[str, Any]:
+    arrays = options.pop("iq_arrays")
+    return options | {"iq": arrays or options["iq"]}
 
 
 @click.command(
@@ -61,7 +67,7 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
     from frft_dask.service import file_functions
 
     with progress() as display:
-        made = file_functions.ingest(files, store, progress=display, **options)
+        made = file_functions.ingest(files, store, progress=display, **_with_one_iq(options))
     if as_json:
         click.echo(json.dumps({**made, **made.attrs}))
     else:
@@ -82,7 +88,6 @@ _finding_options = together(
     click.option("--band", callback=_band, metavar="LOW,HIGH", help="Only these frequencies. An end may be left open."),
     click.option("--background", is_flag=True, help="Divide each image by the median along the stack first."),
     _file_options,
-    click.option("--in-place", is_flag=True, help="Read all files where they lie, and later only the new ones."),
     click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
     json_option,
 )
@@ -92,7 +97,9 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
     from frft_dask.service import file_functions
 
     with progress() as display:
-        found = (file_functions.clean if removing else file_functions.find)(files, out, progress=display, **options)
+        found = (file_functions.clean if removing else file_functions.find)(
+            files, out, progress=display, **_with_one_iq(options)
+        )
     say(as_json, found)
     if found.files_failed:
         raise SystemExit(SOME_SET_ASIDE)

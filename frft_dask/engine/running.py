@@ -3,71 +3,29 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
-from frft_dask.common.errors import RunError
+from frft_dask.common.errors import InputError, RunError
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool, Threads
-from frft_dask.engine.job import claiming, preparation
-from frft_dask.engine.job.driver import Driver, Listener, explain
-from frft_dask.engine.job.summary import Plan, Summary, missing_note, unfocused_notes
+from frft_dask.engine.job import one_array
+from frft_dask.engine.job.claiming import Preparation
+from frft_dask.engine.job.driver import Driver, Job, Listener, Tally, explain
+from frft_dask.engine.job.summary import Plan, Summary
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
 from frft_dask.storage.access import reaching
 from frft_dask.storage.results.lease import Lease
-from frft_dask.storage.results.progress import DoneCount
+from frft_dask.storage.results.ledger import ItemCounts
 from frft_dask.workflow.any_input import check_any
+from frft_dask.workflow.planning import chunking
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
-
-if TYPE_CHECKING:  # These load the readers of every format, so only a job on a collection imports them.
-    from frft_dask.engine.collecting.plan import CollectionJob, CollectionPlan
-    from frft_dask.workflow.collection.checking import CheckedCollection
-
-AnyJob: TypeAlias = "preparation.Job | CollectionJob"
-AnyPlan: TypeAlias = "preparation.Preparation | CollectionPlan"
-
-
-def drive(job: AnyJob, held: Lease, pool: Pool, listener: Listener | None = None) -> Summary:
-    """Its time, and the notes of its plan, are left to the caller."""
-    if not isinstance(job, preparation.Job):
-        from frft_dask.engine.collecting.driver import CollectionDriver
-
-        return CollectionDriver(job, held, pool, listener).run()
-    tally = Driver(job, held, pool, listener).run()
-    return Summary(
-        output=job.output,
-        units_total=job.placement.units_total,
-        units_computed=tally.computed,
-        units_skipped=tally.skipped,
-        basis_builds=tally.basis_builds,
-        basis_loads=tally.basis_loads,
-        nan_signals=tally.spoiled,
-        missing_chunks=job.manifest["input"]["absent"],
-        seconds=0.0,
-        notes=(missing_note(tally.missing),) * bool(tally.spoiled and job.program.searches_signals)
-        + unfocused_notes(tally.unfocused),
-        filled_max_chirps=tally.filled,
-    )
-
-
-def _nothing_done(plan: AnyPlan, done: DoneCount) -> Summary:
-    return Summary(
-        output=plan.job.output,
-        units_total=done.units,
-        units_computed=0,
-        units_skipped=done.units,
-        basis_builds=0,
-        basis_loads=0,
-        nan_signals=done.nan_signals,
-        missing_chunks=plan.job.manifest.get("input", {}).get("absent"),
-        seconds=0.0,
-        notes=(),
-        files_total=0 if isinstance(plan, preparation.Preparation) else plan.checked.listing.count,
-    )
 
 
 @dataclass(frozen=True)
 class Request:
-    checked: "CheckedWorkflow | CheckedCollection"
+    """A checked workflow, with where and how it is to run."""
+
+    checked: CheckedWorkflow
     settings: Settings
     overwrite: bool = False
     raises_max_chirps: bool = False
@@ -84,35 +42,35 @@ class Request:
     ) -> "Request":
         with reaching(settings.access_rules()):
             checked = check_any(workflow, overrides, memory=settings.memory, keep=not only_plans)
+        try:
+            chunking.check(checked.workflow.output, checked.program.outputs)
+        except InputError as error:
+            checked.document.fault(("output",), str(error))
+            checked.document.refuse_faults()
         return cls(checked, settings, overwrite)
 
-    def plan(self, budget: int) -> AnyPlan:
-        given = (self.settings.memory or budget, self.overwrite, self.settings.cache, self.raises_max_chirps)
+    def prepare(self, pool: Pool) -> Preparation:
+        prepare: Any = one_array.prepare
+        if type(self.checked) is not CheckedWorkflow:
+            # This loads pandas and the readers of every format, which a run on one array does without.
+            from frft_dask.engine.collection.preparation import prepare
         with reaching(self.settings.access_rules()):
-            if isinstance(self.checked, CheckedWorkflow):
-                return preparation.make(self.checked, *given)
-            from frft_dask.engine.collecting.plan import make
-
-            return make(self.checked, *given)
+            return prepare(self.checked, self.settings.memory or pool.memory(), self.overwrite, self.raises_max_chirps)
 
     def preview(self, client: Any = None) -> Plan:
-        """The plan, checked against the cluster if there is one already."""
+        """Return the plan, checked against the cluster if there is one already."""
         if client is None and self.settings.scheduler in WITHOUT_ADDRESS:
-            plan = self.plan(Threads(thread_count(self.settings)).memory())
-        else:
-            with pool_for(self.settings, client) as pool:
-                plan = self.plan(pool.memory())
-                plan.probe(pool)
-        return Plan.of(plan) if isinstance(plan, preparation.Preparation) else plan.described()
+            return self.prepare(Threads(thread_count(self.settings))).plan
+        with pool_for(self.settings, client) as pool:
+            pool.wait()
+            (prepared := self.prepare(pool)).probe(pool)
+        return prepared.plan
 
-    def claim(self, plan: AnyPlan, pool: Pool) -> tuple[AnyPlan, Lease]:
-        """Check the pool's workers, and only then touch the output."""
+    def claim(self, prepared: Preparation, pool: Pool) -> tuple[Job, Lease]:
         try:
-            if isinstance(plan, preparation.Preparation):
-                return claiming.claim(plan, self.overwrite, plan.probe(pool))
-            return plan.claim(pool, self.overwrite)
+            return prepared.claim(pool, self.overwrite)
         except OSError as error:
-            raise RunError(f"{plan.job.output} cannot be written. {explain(error)}") from error
+            raise RunError(f"{prepared.plan.output} cannot be written. {explain(error)}") from error
 
     def run(self, client: Any = None, listener: Listener | None = None) -> Summary:
         began = time.perf_counter()
@@ -122,10 +80,15 @@ class Request:
 
     def run_on(self, pool: Pool, listener: Listener | None) -> Summary:
         began = time.perf_counter()
-        plan = self.plan(pool.memory())
-        if plan.closed:
-            summary = _nothing_done(plan, plan.closed)
+        pool.wait()
+        plan = (prepared := self.prepare(pool)).plan
+        if closed := prepared.closed:
+            files = plan.input.get("files", 0)
+            tally = Tally(skipped=closed.units, counts=ItemCounts(closed.nan_signals), files_total=files)
         else:
-            plan, held = self.claim(plan, pool)
-            summary = drive(plan.job, held, pool, listener)
-        return replace(summary, seconds=time.perf_counter() - began, notes=plan.notes + summary.notes)
+            job, held = self.claim(prepared, pool)
+            tally = Driver(held, pool, listener, self.settings.cache).run(job)
+            tally.notes[:0] = held.notes
+        return Summary.of(
+            plan, tally, self.checked.program.searches_signals and not closed, time.perf_counter() - began
+        )

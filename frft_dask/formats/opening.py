@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from frft_dask.common.dtypes import complex_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, as_iq, blamed
+from frft_dask.formats.recording import Recording, Stated, as_complex, as_iq, blamed
 from frft_dask.formats.suffixes import reader_for
 
 
@@ -26,7 +27,11 @@ def opened(path: Path, options: Stated, asks: bool = True) -> Iterator[Recording
     """Open a file as a recording. If it leaves its axes or its rate in doubt it is refused, unless `asks` is false."""
     with ExitStack() as stack:
         with blamed(path):
-            found = reader_for(path, options)(path, options, stack)
+            if isinstance(options.iq, tuple):
+                parts = (replace(options, variable=name, iq=False) for name in options.iq)
+                found = as_complex(*(reader_for(path, part)(path, part, stack) for part in parts))
+            else:
+                found = reader_for(path, options)(path, options, stack)
             complex_dtype(found.dtype)
             if not found.shape or 0 in found.shape:
                 raise InputError("It holds no samples.")

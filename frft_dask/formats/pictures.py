@@ -15,6 +15,7 @@ from frft_dask.formats.orientation import turned
 from frft_dask.formats.recording import Recording, Stated, check_pixels, library
 
 _PLAIN_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
+_DECODED_COPIES = 3  # Pillow's image, the pieces that it hands to NumPy, and those joined.
 
 
 def _mode(image: Any) -> str:
@@ -62,10 +63,15 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     image, is_deep = open_picture(stack.enter_context(path.open("rb")))
     pages = getattr(image, "n_frames", 1)
     check_pixels(image.height * pages, image.width)
+    mode = ImageMode.getmode(_mode(image))
+    is_grey = mode.mode == image.mode and len(mode.bands) == 1
+    pixel_bytes = np.dtype(mode.typestr).itemsize if is_grey else 8 if is_deep else 4  # Pillow pads colour to four.
+    decoding_bytes = options.room_for(_DECODED_COPIES * pages * image.height * image.width * pixel_bytes)
     if is_deep:
         found = Recording.of(library("imagecodecs").png_decode(path.read_bytes()), (0, 1), names={2: "colour"})
     else:
         found = _as_stored(image, pages)
+    found.decoding_bytes = decoding_bytes
     if found.core[1] < len(found.shape) - 1 and found.shape[-1] in (2, 4):
         found.opacities = (found.shape[-1] - 1,)
     return turned(found, image.getexif().get(ExifTags.Base.Orientation))

@@ -1,6 +1,7 @@
 """What a reader is given, and what it gives back."""
 
 import importlib
+import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,8 +14,9 @@ import numpy as np
 from frft_dask.common.boxes import Box
 from frft_dask.common.charsets import is_text
 from frft_dask.common.dtypes import Array, DType, complex_dtype
-from frft_dask.common.errors import InputError, suggest
+from frft_dask.common.errors import InputError, TooLargeError, size_text, suggest
 from frft_dask.common.quantities import metres_in
+from frft_dask.storage.sources.source import check_pair, joined_parts
 
 MAX_PIXELS = 1 << 29
 
@@ -35,7 +37,17 @@ class Stated:
     delimiter: str | None = None
     decimal: str | None = None
     pad: bool = False
-    iq: bool = False
+    iq: bool | tuple[str, str] = False
+    memory: float = field(default=math.inf, repr=False)  # That of one thread.
+
+    def room_for(self, size: int) -> int:
+        """Return `size`, the bytes that decoding a file takes by its header, or refuse it before it is decoded."""
+        if size > self.memory:
+            raise TooLargeError(
+                f"Decoding it needs {size_text(size)}, and a thread may use {size_text(self.memory)}. Raise --memory, "
+                "or save it in a format that is read in parts, such as tiled TIFF, HDF5 or Zarr."
+            )
+        return size
 
 
 @dataclass
@@ -53,6 +65,8 @@ class Recording:
     channel_units: list[str] = field(default_factory=list)
     seekable: bool = False
     """Whether any part can be read without the rest, so that several workers may share the file."""
+    decoding_bytes: int = 0
+    """The memory that reading any part takes, beside that part."""
     guessed_core: bool = False
     """Whether the file leaves open which axes are time, or y and x."""
     is_container: bool = False
@@ -131,12 +145,25 @@ def as_iq(found: Recording) -> Recording:
 
     def part(region: Box) -> Array:
         both = np.asarray(found.read((*region[:axis], slice(0, 2), *region[axis + 1 :])))
-        values = np.empty(both.take(0, axis).shape, dtype)
-        values.real, values.imag = both.take(0, axis), both.take(1, axis)
-        return values
+        return joined_parts(both.take(0, axis), both.take(1, axis), dtype)
 
     shape = (*found.shape[:axis], 1, *found.shape[axis + 1 :])
     return replace(found, shape=shape, dtype=dtype, read=part, channel_units=found.channel_units[:1]).without_axis(axis)
+
+
+def as_complex(real: Recording, imaginary: Recording) -> Recording:
+    """Return two arrays of a file as the real and the imaginary part of one."""
+    if not real.is_container:
+        raise InputError(
+            "iq names two arrays, and this format has no named arrays. For two channels, give it no names."
+        )
+    check_pair(real, imaginary, real.attrs.get("units"), imaginary.attrs.get("units"))
+    dtype = complex_dtype(np.result_type(real.dtype, imaginary.dtype))
+
+    def part(region: Box) -> Array:
+        return joined_parts(real.read(region), imaginary.read(region), dtype)
+
+    return replace(real, dtype=dtype, read=part, decoding_bytes=real.decoding_bytes + imaginary.decoding_bytes)
 
 
 def in_one_unit(down: float, down_unit: str, across: float, unit: str) -> dict[str, Any]:

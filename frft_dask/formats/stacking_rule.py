@@ -9,7 +9,7 @@ import numpy as np
 from frft_dask.common.boxes import Box, Shape, sizes_of
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.quantities import metres_in
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import Recording
 from frft_dask.storage.own_folder import some_of
 
 # Rates that come from a column of times differ by its rounding.
@@ -56,18 +56,6 @@ def units_of(recording: Recording) -> dict[str, str]:
     if unit := recording.attrs.get("units"):
         return dict.fromkeys(channels or [""], unit)
     return {channel: unit for channel, unit in zip(channels, recording.channel_units, strict=False) if unit}
-
-
-def facts_of_file(recording: Recording, options: Stated) -> StackingFacts:
-    """Return the facts of a whole file. A rate or a spacing that the user states is the same for all."""
-    attrs, dims, steps = recording.attrs, recording.stored_dims(), list[tuple[float, str | None]]()
-    if options.sample_rate is None and attrs.get("sample_rate"):
-        steps.append((1 / attrs["sample_rate"], "s"))
-    if options.spacing is None:
-        steps += [(size, attrs.get("spacing_unit")) for size in attrs.get("spacing", ())]
-    shape, item_dims = tuple(recording.shape[axis] for axis in recording.order), dims[-len(recording.core) :]
-    labels, units = labels_of(recording), units_of(recording)
-    return StackingFacts(dims, shape, item_dims, recording.dtype, tuple(steps), labels, units)
 
 
 def _places_of(wanted: tuple[str, ...], own: tuple[str, ...]) -> list[int] | None:

@@ -15,7 +15,7 @@ Reader = Callable[[Path, Stated, ExitStack], Recording]
 
 TABLES, PICTURES, RAW = "tables", "pictures", "raw samples"
 KINDS_OF_IMAGES, KINDS_OF_EITHER = (PICTURES, "FITS", "MRC"), ("arrays", "NetCDF")  # The others hold signals.
-# A reader, its endings, and the kind of file. Of a folder, the files of one kind are taken.
+# A reader, its endings, and the kind of file.
 _FORMATS: list[tuple[Reader, str, str]] = [
     (audio.read, ".wav .wave .flac .rf64 .w64 .aif .aiff", "sound"),
     (audio.read, ".mp3 .ogg .oga .opus", "lossy sound"),

@@ -25,6 +25,7 @@ _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: _MICRON}
 _NOMINAL_RESOLUTIONS = (1, 72, 96)
 # A series up to this size is decoded at once, which is far quicker than through Zarr.
 _WHOLE_BYTES = 64 << 20
+_DECODED_COPIES = 3  # Of a strip or a tile: as it is stored, decompressed, and as Zarr's chunk.
 _LARGEST_CLASSIC_BYTES = (1 << 32) - (1 << 26)
 
 
@@ -107,6 +108,11 @@ def parts_of(path: Path) -> tuple[Path, ...]:
         return _other_files(tiff, tiff.series) if "FileName=" in (tiff.ome_metadata or "") else ()
 
 
+def _is_one_run(series: Any) -> bool:
+    """Tell whether a series lies uncompressed and in one piece in its own file."""
+    return series.dataoffset is not None and not series.is_multifile
+
+
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     tifffile = library("tifffile")
     tiff = stack.enter_context(tifffile.TiffFile(path))
@@ -119,12 +125,17 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         chosen = [all_series[index]]
     axes, shape, dtype = chosen[0].axes, chosen[0].shape, chosen[0].dtype
     check_pixels(*(shape[axes.index(axis)] for axis in "YX"))
-    is_small = len(chosen) * math.prod(shape) * dtype.itemsize <= _WHOLE_BYTES
+    size = len(chosen) * math.prod(shape) * dtype.itemsize
+    is_small, is_plain = size <= min(_WHOLE_BYTES, options.memory / 8), all(map(_is_one_run, chosen))
+    strip = 0 if is_plain else math.prod(chosen[0].keyframe.chunks) * dtype.itemsize
+    decoding_bytes = options.room_for(_DECODED_COPIES * strip + (size if is_small else 0))
 
     @cache
     def array(at: int) -> Any:
         if is_small:
             return chosen[at].asarray(maxworkers=1)
+        if is_plain:
+            return np.memmap(path, dtype.newbyteorder(tiff.byteorder), "r", chosen[at].dataoffset, chosen[at].shape)
         return zarr.open_array(stack.enter_context(chosen[at].aszarr(level=0)), mode="r")
 
     def part(region: Box) -> Array:
@@ -136,6 +147,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         axes, shape = f"I{axes}", (len(chosen), *shape)
     names = {at: _AXES.get(axis, axis.lower()) for at, axis in enumerate(axes)}
     found = Recording(tuple(shape), dtype, part, (axes.index("Y"), axes.index("X")), names, seekable=not is_small)
+    found.decoding_bytes = decoding_bytes
     found.attrs = {} if options.spacing else _pixel_size(tifffile, tiff, index)
     found.encoding, found.parts = range(index, index + len(chosen)), _other_files(tiff, chosen)
     if tiff.is_ome and (absent := sum(page is None for series in chosen for page in series.pages)):

@@ -9,11 +9,10 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from frft_dask.common.errors import InputError, counted
-from frft_dask.formats.gathering import files_of
-from frft_dask.outputs.reading import OpenResult
-from frft_dask.storage.collected.roster import Roster
+from frft_dask.formats.parts import files_of
+from frft_dask.results.stored import StoredResult
 from frft_dask.storage.input_files import InputFiles
-from frft_dask.storage.locations import check_names, is_local
+from frft_dask.storage.locations import check_names, is_local, with_ending
 from frft_dask.storage.marks import INGEST_MARK
 from frft_dask.storage.own_folder import OwnFolder
 from frft_dask.storage.sources import origins
@@ -26,10 +25,11 @@ _FILE_OPTIONS = ("mask", "replica", "by", "design")
 class GivenPlace:
     """Writes the files of one export. It never replaces what the result was made from."""
 
-    def __init__(self, result: OpenResult, overwrite: bool) -> None:
-        self._result, self._overwrite, self._replaced = result, overwrite, 0
+    def __init__(self, result: StoredResult, overwrite: bool) -> None:
+        self._result, self._overwrite, self._replaced = result.own, overwrite, 0
+        self._read = result.input_locations()
         self._folders: dict[Path, OwnFolder] = {}
-        store = result.workflow["input"].get("path")
+        store = result.own.workflow["input"].get("path")
         self._stores = self._as_moved(store) if store else []
 
     def _as_moved(self, path: str) -> list[str]:
@@ -44,10 +44,9 @@ class GivenPlace:
         steps = (options for step in self._result.workflow["steps"] for options in step.values())
         named = [options[key] for options in steps for key in _FILE_OPTIONS if isinstance(options.get(key), str)]
         named = [path for path in named if os.path.isabs(path)]  # The others are names of reductions.
-        if self._result.is_collection and (roster := Roster.read(self._result.store.files)):
-            named += filter(is_local, map(roster.location_of, roster.members))
+        named += filter(is_local, self._read)
         files = (file for each in named for path in self._as_moved(each) for file in files_of(Path(path)))
-        return InputFiles([*self._stores, *files])
+        return InputFiles(files)
 
     def _was_ingested(self, path: Path) -> bool:
         listed = self._result.description.get(origins.KEY)
@@ -98,7 +97,7 @@ def paths_within(folder: Path, names: list[str], ending: str, place: GivenPlace)
         name: each if stems[str(each.with_suffix("")).lower()] > 1 else each.with_suffix("")
         for name, each in inner.items()
     }
-    found = {name: folder / f"{each}{ending}" for name, each in bare.items()}
+    found = {name: folder / each.with_name(with_ending(each.name, ending)) for name, each in bare.items()}
     for path in found.values():  # All of them, before any is written.
         place.check(path)
     for above in {folder, *(path.parent for path in found.values())}:

@@ -9,17 +9,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from frft_dask.common.boxes import Box
+from frft_dask.common.boxes import Box, sizes_of, whole_of
 from frft_dask.common.dtypes import Array, float_dtype
 from frft_dask.common.errors import InputError, suggest
-from frft_dask.outputs.all_rows import merged_order
-from frft_dask.outputs.reading import OpenResult, read
+from frft_dask.results.member import MemberResult
+from frft_dask.results.row_files import merged_order
+from frft_dask.results.table_group import read
 from frft_dask.storage.plain_nodes import PlainArray
 
 _LONGEST_COMPARED = 1 << 12  # A longer coordinate is the same in two members if its size and its ends are.
 
 
-def _names(result: OpenResult) -> list[str]:
+def _names(result: MemberResult) -> list[str]:
     steps = [
         options.get("name") for step in result.workflow["steps"] for options in step.values()
     ] + result.table_names()
@@ -30,7 +31,7 @@ def _names(result: OpenResult) -> list[str]:
     return [name for name, node in nodes.items() if hasattr(node, "shape")] + sorted(inner)
 
 
-def node_named(result: OpenResult, name: str) -> Any:
+def node_named(result: MemberResult, name: str) -> Any:
     is_a_path = isinstance(name, str) and not {"", ".", ".."} & set(name.split("/"))
     if not is_a_path or not hasattr(node := result.root.get(name), "shape"):
         raise InputError(f"{result.location} has no array '{name}'. {suggest(name, _names(result))}")
@@ -41,7 +42,7 @@ def _dims(node: Any) -> tuple[str, ...]:
     return tuple(node.metadata.dimension_names or ())
 
 
-def _coordinate_nodes(result: OpenResult, name: str) -> dict[str, Any]:
+def _coordinate_nodes(result: MemberResult, name: str) -> dict[str, Any]:
     node, group = result.root[name], "".join(name.rpartition("/")[:2])
     named = (*_dims(node), *node.attrs.get("coordinates", "").split())
     found = {each: other for each in named if hasattr(other := result.root.get(group + each), "shape")}
@@ -66,7 +67,7 @@ def labelled_as(name: str, dims: Sequence[str], values: Any, attrs: Any, coords:
     return xr.DataArray(values, decoded, tuple(dims), name.rpartition("/")[2], kept)
 
 
-def one_array(result: OpenResult, name: str) -> xr.DataArray:
+def one_array(result: MemberResult, name: str) -> xr.DataArray:
     node = node_named(result, name)
     coords = {each: _variable(found) for each, found in _coordinate_nodes(result, name).items()}
     values = read(node, ()) if node.dtype.kind == "T" else _lazily(node, node.chunks)
@@ -79,9 +80,9 @@ class PaddedStack:
     What a member lacks is NaN, so whole numbers become floats where anything is lacking.
     """
 
-    def __init__(self, name: str, results: Sequence[OpenResult | None]) -> None:
+    def __init__(self, name: str, results: Sequence[MemberResult | None]) -> None:
         self.path, self._results = name, results
-        self._nodes = [result and node_named(result, name) for result in results]
+        self._nodes: list[Any] = [result and node_named(result, name) for result in results]
         if not (known := [node for node in self._nodes if node]):
             raise InputError("No file of this collection has values yet. `files` has their states.")
         dims: list[str] = []
@@ -101,22 +102,36 @@ class PaddedStack:
     def _size(node: Any, dim: str) -> int:
         return 0 if node is None else dict(zip(node.dims, node.shape, strict=True)).get(dim, 1)
 
-    def padded(self, number: int, box: Box, read_own: Any = None) -> Array:
-        """That box of one member. `read_own` reads its own array, in place of the stored one."""
-        found = np.full([part.stop - part.start for part in box], np.nan if self.dtype.kind in "fc" else 0, self.dtype)
+    @property
+    def _fill(self) -> float:
+        return np.nan if self.dtype.kind in "fc" else 0
+
+    def _arranged(self, number: int, values: Any) -> Any:
+        """Give some values of a member the stack's axes, in their sequence."""
+        dims = self._nodes[number].dims
+        ordered = values.transpose([dims.index(dim) for dim in self.dims if dim in dims])
+        return ordered[tuple(slice(None) if dim in dims else None for dim in self.dims[1:])]
+
+    def padded_lazily(self, number: int, values: da.Array) -> da.Array:
+        """Return a member's Dask array at the stack's size."""
+        values = self._arranged(number, values).astype(self.dtype)
+        widths = [(0, size - own) for size, own in zip(self.shape[1:], values.shape, strict=True)]
+        return da.pad(values, widths, constant_values=self._fill) if np.any(widths) else values
+
+    def _padded(self, number: int, box: Box) -> Array:
+        """Return that box of one member."""
+        found = np.full([part.stop - part.start for part in box], self._fill, self.dtype)
         held = [
             slice(part.start, min(part.stop, size))
             for part, size in zip(box, self._sizes[number].tolist(), strict=True)
         ]
         if (node := self._nodes[number]) and all(part.start < part.stop for part in held):
-            places = [self.dims.index(dim) - 1 for dim in node.dims]
-            values = np.asarray((read_own or node.read)(tuple(held[at] for at in places))).transpose(np.argsort(places))
-            shape = [part.stop - part.start for part in held]
-            found[tuple(slice(0, size) for size in shape)] = values.reshape(shape)
+            values = read(node, tuple(held[self.dims.index(dim) - 1] for dim in node.dims))
+            found[whole_of(sizes_of(held))] = self._arranged(number, values)
         return found
 
     def __getitem__(self, box: Box) -> Array:
-        rows = [self.padded(number, box[1:]) for number in range(box[0].start, box[0].stop)]
+        rows = [self._padded(number, box[1:]) for number in range(box[0].start, box[0].stop)]
         return np.array(rows, self.dtype).reshape([part.stop - part.start for part in box])
 
     def coordinates(self, names: Sequence[str]) -> dict[str, Any]:
@@ -151,6 +166,6 @@ def _are_alike(a: PlainArray, b: PlainArray) -> bool:
     return all(np.array_equal(a[at], b[at]) for at in places)
 
 
-def stacked_array(name: str, names: Sequence[str], results: Sequence[OpenResult | None]) -> xr.DataArray:
+def stacked_array(name: str, names: Sequence[str], results: Sequence[MemberResult | None]) -> xr.DataArray:
     stack = PaddedStack(name, results)
     return labelled_as(name, stack.dims, _lazily(stack, "auto"), stack.attrs, stack.coordinates(names))

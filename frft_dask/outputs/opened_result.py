@@ -6,10 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from frft_dask.common.errors import InputError, suggest
-from frft_dask.outputs import all_rows
-from frft_dask.outputs.collected_result import OpenCollection, states_of_a_stack
 from frft_dask.outputs.labelled_arrays import one_array, stacked_array
-from frft_dask.outputs.reading import OpenResult
+from frft_dask.results.stored import StoredResult
 
 # The coordinates that hold the size of each file in a padded store, by the dimension that each is of.
 _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
@@ -27,9 +25,8 @@ def _without_padding(found: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:
 class Result:
     """A stored result, as it stood when it was opened. It reads nothing but metadata until it is asked."""
 
-    def __init__(self, result: OpenResult) -> None:
+    def __init__(self, result: StoredResult) -> None:
         self._result = result
-        self._collection = OpenCollection(result) if result.is_collection else None
 
     def __repr__(self) -> str:
         states = ", ".join(f"{count:,} {state}" for state, count in self.files["state"].value_counts().items())
@@ -38,17 +35,14 @@ class Result:
     @cached_property
     def files(self) -> pd.DataFrame:
         """A row for each file: `file`, `state` (done, failed, pending or gone) and `reason`. No rows for one array."""
-        return self._collection.states() if self._collection else states_of_a_stack(self._result)
+        return self._result.states()
 
     def table(self, name: str | None = None, distinct: bool = False) -> pd.DataFrame:
         """Return the table `name`, as `export` writes it: chirps, peaks, matches, best orders, or a sweep's heights.
 
         By default it is the first of those. With `distinct`, what several frames or tiles see gets one row.
         """
-        if self._collection:
-            frames = list(all_rows.frames_of_members(self._collection, self._result.table_name(name), distinct))
-        else:
-            frames = list(all_rows.frames_of(self._result, name, distinct))
+        frames = list(self._result.frames(name, distinct))
         return pd.concat([each for each in frames if len(each)] or frames[:1], ignore_index=True)
 
     def array(self, name: str, file: str | None = None) -> xr.DataArray:
@@ -57,15 +51,13 @@ class Result:
         With `file` it is that file's, at its own size and with its own coordinates. Without, a collection's has a
         first dimension `file`, and NaN beyond each file's own size.
         """
-        if collection := self._collection:
-            if file is not None:
-                return one_array(collection.result_of(collection.named(file)), name).assign_coords(file=file)
-            if name in collection.reductions:
-                return one_array(self._result, name)
-            members = collection.roster.present
-            results = [collection.result_of(each) if collection.inventory.is_whole(each) else None for each in members]
-            return stacked_array(name, list(map(collection.name_of, members)), results)
-        whole, names = one_array(self._result, name), self._result.file_names
+        result = self._result
+        if result.names and file is not None:
+            return one_array(result.member(file), name).assign_coords(file=file)
+        if result.names and not (name in result.own.groups("reduce") and name in result.own.root):
+            done = {member.name: member for member in result.members()}
+            return stacked_array(name, result.names, list(map(done.get, result.names)))
+        whole, names = one_array(result.own, name), result.own.file_names
         if file is None:
             return whole
         if file not in names or "file" not in whole.dims:

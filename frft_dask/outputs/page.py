@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from contextlib import ExitStack
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import matplotlib
 from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
 from frft_dask.outputs.overview import Overview
-from frft_dask.outputs.reading import FOUND, OpenResult
+from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.sections import Story
+from frft_dask.results.stored import StoredResult
+from frft_dask.results.table_group import FOUND
 from frft_dask.workflow.language.document import yaml_text
 
 _LISTED_VALUES = 12
@@ -32,22 +35,24 @@ def _resource(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text("utf-8")
 
 
-def write(result: OpenResult, path: Path) -> None:
-    with matplotlib.rc_context(plots.STYLE):
-        template = _resource("page.html")
-        page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
-        given, script = result.workflow["input"], _resource("sorting.js")
-        whole = "image" if len(given["axes"]) == 2 else "signal"
-        overview = Overview(result) if result.is_collection or result.file_names else None
+def write(result: StoredResult, path: Path) -> None:
+    """Write the page. Several files get an overview, and a result that has one member gets that one's whole story."""
+    own, files, script = result.own, result.states(), _resource("sorting.js")
+    only = next(result.members(), None) if len(result.names) <= 1 else None
+    given, has_files = own.workflow["input"], len(files) > 1 or only is None
+    whole = "image" if len(given["axes"]) == 2 else "signal"
+    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(_resource("page.html"))
+    with matplotlib.rc_context(plots.STYLE), ExitStack() as stack:
+        title = result.folder if has_files else (only and only.name) or result.location
         text = page.render(
-            name=overview.title if overview else result.location.rpartition("/")[2],
+            name=title.rpartition("/")[2] or title,
             status=oversight.status(result.location),
-            description=result.description,
-            workflow=yaml_text(_brief(result.workflow)),
+            description=own.description,
+            workflow=yaml_text(_brief(own.workflow)),
             items="frame" if given["frames"] else "tile" if given.get("tiles") else whole,
-            found=next((kind for kind in FOUND if result.table_names(kind)), "chirps"),
-            overview=overview,
-            story=None if result.is_collection else Story(result),
+            found=next((kind for kind in FOUND if own.table_names(kind)), "chirps"),
+            overview=Overview(result, files) if has_files else None,
+            story=only and Story(only, stack.enter_context(replaying(only))),
             script=script,
             script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )

@@ -1,7 +1,8 @@
 """Examples for the page: items of the input, taken through the steps again."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,13 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.outputs.focus_sections import Focusing
 from frft_dask.outputs.plots import Shown, ShownScale
-from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
+from frft_dask.results.member import MemberResult
+from frft_dask.results.table_group import read
+from frft_dask.storage.locations import as_text
+from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.binding import BoundInput
+from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
 from frft_dask.workflow.passes.routing import as_one_pass
@@ -48,18 +53,35 @@ class Example:
         return tuple(slice(j, j + 1) for j in self.index)
 
 
-def _of_one_array(result: OpenResult) -> tuple[BoundInput, Program]:
-    checked = check(result.workflow)
-    return checked.bound, checked.program
+def _opened(result: MemberResult, stack: ExitStack) -> tuple[BoundInput, Program]:
+    """Open a member's input again, and return it with the program for it."""
+    if not result.name:
+        checked = check(result.workflow)
+        return checked.bound, checked.program
+    (url, member), workflow = result.origin, result.description["as_run"]
+    given = workflow["input"]
+    select = {dim: at for dim, at in (given.get("select") or {}).items() if dim != "file"}
+    alone = check_any(workflow | {"input": given | {"files": [as_text(url)], "select": select}}, writes=False)
+    assert isinstance(alone, CheckedCollection)
+    if (now := alone.tried[0].member).size != member.size:
+        raise InputError(f"{url} has changed.")
+    return stack.enter_context(alone.opener.opened(now)).bound, alone.program
+
+
+@contextmanager
+def replaying(result: MemberResult) -> Iterator["Replayer"]:
+    """Give a replayer for a member, whose file stays open meanwhile."""
+    with ExitStack() as stack:
+        yield Replayer(result, stack)
 
 
 class Replayer:
-    """`problem` says why there are no examples. `opened` opens the input, and gives the program for it."""
+    """Takes items of the input through the steps again. `problem` says why there are no examples."""
 
-    def __init__(self, result: OpenResult, opened: Callable[[], tuple[BoundInput, Program]] | None = None) -> None:
+    def __init__(self, result: MemberResult, stack: ExitStack) -> None:
         self._result, self._unit, self.problem = result, result.length_unit(), ""
         try:
-            self.bound, whole = opened() if opened else _of_one_array(result)
+            self.bound, whole = _opened(result, stack)
         except _FAILURES:
             self.problem = _OUT_OF_REACH
             return

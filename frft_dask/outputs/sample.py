@@ -10,8 +10,9 @@ from frft_dask.common import machine
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.threads import share
-from frft_dask.outputs.chirp_table import tables
-from frft_dask.outputs.reading import OpenResult, TableGroup, read
+from frft_dask.results.frames import frames_of
+from frft_dask.results.member import MemberResult
+from frft_dask.results.table_group import TableGroup, read
 from frft_dask.transforms.order_plane import OrderPlane
 
 MAX_BOXES = 64
@@ -43,7 +44,7 @@ def _counted(chirps: TableGroup) -> tuple[str, ...]:
     return tuple(name for name in ("rate", "snr_db", "removed") if name in chirps.fields)
 
 
-def survey(result: OpenResult, chirps: TableGroup) -> Survey:
+def survey(result: MemberResult, chirps: TableGroup) -> Survey:
     grid, parts, count, peaks = chirps.grid, [], 0, dict[int, float]()
     for number in np.unique(np.linspace(0, len(grid) - 1, min(MAX_BOXES, len(grid))).astype(np.int64)).tolist():
         found = chirps.read(grid.box(number), _counted(chirps))
@@ -55,7 +56,7 @@ def survey(result: OpenResult, chirps: TableGroup) -> Survey:
     is_small = len(grid) <= MAX_BOXES and len(joined["snr_db"]) <= _MOST_ROWS
     best = sorted(peaks, key=peaks.__getitem__, reverse=True)[:LISTED_ROWS]
     boxes: list[Box | None] = [None] if is_small else [grid.box(number) for number in best]
-    listed = [each for box in boxes for each in tables(result, chirps, is_small, box) if len(each)]
+    listed = [each for box in boxes for each in frames_of(result, chirps, is_small, box) if len(each)]
     strongest = pd.concat(listed).nlargest(LISTED_ROWS, "snr_db") if listed else pd.DataFrame()
     if is_small and listed:
         joined = counted_fields(pd.concat(listed), chirps)
@@ -83,7 +84,7 @@ def plane(signal: Array, marked: Array) -> tuple[Array, Array] | None:
     return orders, np.vstack([rows[order] for order in orders])
 
 
-def stored_sweep(result: OpenResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
+def stored_sweep(result: MemberResult, index: tuple[int, ...]) -> tuple[Array, Array, Array] | None:
     """Return the steps, peaks and positions that the first sweep stored for one item; for images, along x."""
     if not (names := result.table_names("sweep")):
         return None

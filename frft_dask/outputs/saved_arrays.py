@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import write_npy
 from frft_dask.formats.recording import Recording, core_last
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.destination import GivenPlace, paths_within
-from frft_dask.outputs.reading import OpenResult, read
 from frft_dask.outputs.stored_steps import holds_the_inputs_sampling
+from frft_dask.results.member import MemberResult
+from frft_dask.results.stored import StoredResult
+from frft_dask.results.table_group import read
 
 SIGNAL_SUFFIXES, IMAGE_SUFFIXES = (".wav", ".flac", ".sigmf"), (".tif", ".tiff", ".png", "")
 SUFFIXES = (*SIGNAL_SUFFIXES, *IMAGE_SUFFIXES, ".npy")
@@ -29,12 +30,12 @@ _BOX_SAMPLES = 1 << 22
 
 @dataclass(frozen=True)
 class SavedArray:
-    result: OpenResult
+    result: MemberResult
     name: str
     core: tuple[int, ...]
 
     @classmethod
-    def of(cls, result: OpenResult, name: str | None) -> "SavedArray":
+    def of(cls, result: MemberResult, name: str | None) -> "SavedArray":
         if not (saved := result.saved_axes()):
             raise InputError(f"{result.location} holds no saved array. Add a step such as `save: cleaned`.")
         usual = [each for each in saved if each not in result.groups("reduce")] or list(saved)
@@ -158,23 +159,23 @@ def write(saved: SavedArray, file: str, place: GivenPlace) -> tuple[int, list[st
 
 
 def write_any(
-    result: OpenResult, name: str | None, file: str, kind: str | None, place: GivenPlace
+    result: StoredResult, name: str | None, file: str, kind: str | None, place: GivenPlace
 ) -> tuple[int, list[str]]:
-    """As `write`. A collection's go into the folder `file`, each in the format `kind`."""
-    if not result.is_collection:
-        if kind:
-            raise InputError(f"--format {kind} is for a collection. Leave it out, and end the file's name in .{kind}.")
-        return write(SavedArray.of(result, name), file, place)
-    collection = OpenCollection(result)
-    if not kind and name in collection.reductions and (member := next(collection.done(), None)):
-        return write(SavedArray.of(collection.seen_from(member), name), file, place)
+    """Write a saved array as `write` does; or with a format `kind`, that of each member into the folder `file`."""
+    if kind and not result.names:
+        raise InputError(f"--format {kind} is for a collection. Leave it out, and end the file's name in .{kind}.")
     if not kind:
-        raise InputError(
-            f"A collection has an array for each file. Give a folder, and --format: {', '.join(MEMBER_FORMATS)}."
+        member, is_shared = (
+            next(result.members(), None),
+            name in result.own.groups("reduce") and name in result.own.root,
         )
+        if member is None or (len(result.names) > 1 and not is_shared):
+            formats = ", ".join(MEMBER_FORMATS)
+            raise InputError(f"A collection has an array for each file. Give a folder, and --format: {formats}.")
+        return write(SavedArray.of(replace(member, root=result.own.root) if is_shared else member, name), file, place)
     clipped, notes = 0, dict[str, None]()
-    arrays = {collection.name_of(each): SavedArray.of(collection.result_of(each), name) for each in collection.done()}
-    for each, path in paths_within(Path(file).expanduser(), list(arrays), f".{kind}", place).items():
-        count, said = write(arrays[each], str(path), place)
+    arrays = {member.name: SavedArray.of(member, name) for member in result.members()}
+    for member_name, path in paths_within(Path(file).expanduser(), list(arrays), f".{kind}", place).items():
+        count, said = write(arrays[member_name], str(path), place)
         clipped, notes = clipped + count, notes | dict.fromkeys(said)
     return clipped, list(notes)

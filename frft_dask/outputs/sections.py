@@ -12,10 +12,11 @@ from frft_dask.chirps.tracks import ALONG
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import counted
 from frft_dask.outputs import plots, sample
-from frft_dask.outputs.chirp_table import tables
 from frft_dask.outputs.plots import Section
-from frft_dask.outputs.reading import FOUND, OpenResult, TableGroup, read
 from frft_dask.outputs.replay import Example, Replayer
+from frft_dask.results.frames import frames_of
+from frft_dask.results.member import MemberResult
+from frft_dask.results.table_group import FOUND, TableGroup, read
 
 _EXAMPLES = 3
 _FEWEST_TO_COUNT = 3  # In a histogram.
@@ -86,18 +87,18 @@ def table_of(chirps: TableGroup, rows: pd.DataFrame, labels: list[str]) -> dict[
 
 
 class Story:
-    def __init__(self, result: OpenResult, replayer: Replayer | None = None) -> None:
-        """With a `replayer`, it is of one member of a collection, and brief."""
-        self._result, self._replayer, given = result, replayer or Replayer(result), result.workflow["input"]
+    def __init__(self, result: MemberResult, replayer: Replayer, is_brief: bool = False) -> None:
+        """It `is_brief` for one of many members."""
+        self._result, self._replayer, given = result, replayer, result.workflow["input"]
         self._chirps = result.table(None, *FOUND) if result.table_names(*FOUND) else None
         self._is_images, self._frame_axis = len(result.axes) == 2, result.axes[0] if given["frames"] else None
         self._is_screened = bool(self._chirps and result.options_of(self._chirps).get("search") == "screened")
         self._batch = self._batch_sizes()
         self.survey = sample.survey(result, self._chirps) if self._chirps else None
-        examples = [self._replayer.example(index) for index in self._indices()[: 1 if replayer else None]]
-        self.opening, self.spread = self._opening(examples[0]), None if replayer else self._spread()
-        shown = [each for each in examples if not replayer or each.after or each.focused or each.focusing]
-        told = [(self._label(each.index), self._about(each, each is examples[0] and not replayer)) for each in shown]
+        examples = [self._replayer.example(index) for index in self._indices()[: 1 if is_brief else None]]
+        self.opening, self.spread = self._opening(examples[0]), None if is_brief else self._spread()
+        shown = [each for each in examples if not is_brief or each.after or each.focused or each.focusing]
+        told = [(self._label(each.index), self._about(each, each is examples[0] and not is_brief)) for each in shown]
         self.examples = [(label, sections) for label, sections in told if sections]
         self.problem = self._replayer.problem
 
@@ -131,7 +132,7 @@ class Story:
         return ", ".join(parts)
 
     def _rows(self, box: tuple[slice, ...], distinct: bool) -> pd.DataFrame:
-        return pd.concat(tables(self._result, self._chirps, distinct, box)) if self._chirps else pd.DataFrame()
+        return pd.concat(frames_of(self._result, self._chirps, distinct, box)) if self._chirps else pd.DataFrame()
 
     def _centres(self, rows: pd.DataFrame, shown: plots.Shown) -> Array:
         """Those that lie within the image: y, x, and whether the pattern was left as scenery."""

@@ -1,7 +1,7 @@
 """Chirps as the boxes that Raven and Audacity draw on a spectrogram. Times and channels are those of the file."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -10,11 +10,11 @@ import pandas as pd
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.outputs.all_rows import frames_of, rows_of_members
-from frft_dask.outputs.collected_result import OpenCollection
 from frft_dask.outputs.destination import GivenPlace, paths_within
-from frft_dask.outputs.reading import OpenResult
 from frft_dask.outputs.stored_steps import holds_the_inputs_sampling, steps_before
+from frft_dask.results.frames import frames_of
+from frft_dask.results.member import MemberResult
+from frft_dask.results.stored import StoredResult
 from frft_dask.storage.sources.discovery import dimension_names
 from frft_dask.workflow.labels import INPUT_SIZES
 
@@ -35,7 +35,7 @@ _IS_NO_PLAIN_TEXT = re.compile(r'\s*[-+=@"]')
 class _SearchedPart:
     """The part of one file or array in which the step `name` searched, after `select` and any `crop`."""
 
-    result: OpenResult
+    result: MemberResult
     name: str
 
     def _recorded_sizes(self) -> dict[str, int] | None:
@@ -136,36 +136,30 @@ def _write(rows: pd.DataFrame, part: _SearchedPart, kind: str, sound: str, path:
     return len(rows)
 
 
-def _only_file(result: OpenResult, name: str) -> str:
+def _only_file(result: MemberResult, name: str) -> str:
     """Return the name of the one file that was ingested, or of the one that `select` took from a stack."""
     if (selected := result.root.get(f"{name}/file")) is not None and not selected.ndim:
         return str(selected[...])
     return next(iter(result.description.get("ingested_from", {}).get("files", ())), "")
 
 
-def write(result: OpenResult, file: Path, kind: str, name: str | None, distinct: bool, place: GivenPlace) -> int:
+def write(result: StoredResult, file: Path, kind: str, name: str | None, distinct: bool, place: GivenPlace) -> int:
     """Write one table, or for several files a folder with a table for each. Return the number of boxes."""
-    name = result.table_name(name, "chirps")
-    if len(result.axes) == 2:
+    name = result.own.table_name(name, "chirps")
+    if len(result.own.axes) == 2:
         raise InputError(f"{kind} is for chirps in sound, and these are in images. Export a .csv or a .parquet file.")
-    if not holds_the_inputs_sampling(result.workflow, name):
+    if not holds_the_inputs_sampling(result.own.workflow, name):
         raise InputError(
             f"'{name}' was found after a transform, so its times and frequencies are not those of the sound. "
             "Export a .csv or a .parquet file, or search before the transform."
         )
-    tables: Iterable[tuple[str, pd.DataFrame, _SearchedPart]]
-    if result.is_collection:
-        collection = OpenCollection(result)
-        sounds = list(map(collection.name_of, collection.done()))
-        tables = (
-            (collection.name_of(member), rows, _SearchedPart(collection.result_of(member), name))
-            for member, rows in rows_of_members(collection, name, distinct)
-        )
-    else:
-        rows, part = pd.concat(frames_of(result, name, distinct)), _SearchedPart(result, name)
-        if not (sounds := result.file_names):
-            return _write(rows, part, kind, _only_file(result, name), file, place)
-        by_file = dict(iter(rows.groupby("file")))
-        tables = ((sound, by_file.get(sound, rows[:0]), part) for sound in sounds)
-    paths = paths_within(file, sounds, ENDINGS[kind], place)
-    return sum(_write(rows, part, kind, sound, paths[sound], place) for sound, rows, part in tables)
+    sounds = [member.name for member in result.members()] if result.names else result.own.file_names
+    is_one_file = not sounds or (len(result.names) == 1 and file.suffix.lower() == ".txt")
+    paths, count = {} if is_one_file else paths_within(file, sounds, ENDINGS[kind], place), 0
+    for member in result.members():
+        rows, part = pd.concat(frames_of(member, member.table(name), distinct)), _SearchedPart(member, name)
+        by_sound = {member.name or _only_file(member, name): rows}
+        if sounds and not member.name:  # It is a stack of files.
+            by_sound = dict.fromkeys(sounds, rows[:0]) | {str(sound): own for sound, own in rows.groupby("file")}
+        count += sum(_write(own, part, kind, sound, paths.get(sound, file), place) for sound, own in by_sound.items())
+    return count

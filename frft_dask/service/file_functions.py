@@ -20,7 +20,7 @@ from frft_dask.storage.locations import check_names
 
 if TYPE_CHECKING:
     from frft_dask.outputs.opened_result import Result
-    from frft_dask.outputs.reading import OpenResult
+    from frft_dask.results.stored import StoredResult
     from frft_dask.service.automatic.one_command import FoundChirps
 
 __all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "open_result", "report"]
@@ -44,6 +44,7 @@ def stated(
     axes: int | Sequence[int] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    iq: bool | Sequence[str] = False,
     **others: Any,
 ) -> Stated:
     """The keywords of `ingest`, checked."""
@@ -58,6 +59,9 @@ def stated(
         raise InputError(f"'{delimiter}' is no delimiter. Give one character, tab or space.")
     if decimal not in (None, ".", ","):
         raise InputError(f"'{decimal}' is no decimal mark. Give a point or a comma.")
+    if not isinstance(iq, bool) and (isinstance(iq, str) or len(set(iq)) != 2 or others.get("variable")):
+        raise InputError(f"iq is {iq!r}. Give true, or the names of two arrays in place of variable.")
+    others["iq"] = iq if isinstance(iq, bool) else tuple(iq)
     pixel = None if sizes is None else (float(sizes[0]), float(sizes[-1]))
     along = None if axes is None else _one_or_two(axes)
     return Stated(sample_rate and float(sample_rate), pixel, axes=along, delimiter=delimiter, decimal=decimal, **others)
@@ -74,7 +78,7 @@ def ingest(
     axes: int | Sequence[int] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    iq: bool = False,
+    iq: bool | Sequence[str] = False,
     pad: bool = False,
     overwrite: bool = False,
     client: Any = None,
@@ -90,7 +94,7 @@ def ingest(
     Parameters
     ----------
     files
-        A file, a folder or a list of those. Several are stacked along ``file``.
+        A file, a folder, a pattern or a list of those. Several are stacked along ``file``.
     store
         The path or URL of the new group.
     sample_rate, spacing
@@ -102,7 +106,7 @@ def ingest(
     delimiter, decimal
         For text tables.
     iq
-        Take two channels or columns as I and Q.
+        Take two channels or columns as I and Q; or the names of two arrays that hold those.
     pad
         Fill up shorter files, which are otherwise refused.
     overwrite, client, scheduler, workers, memory, timeout, config, progress
@@ -127,7 +131,7 @@ Band = tuple[float | None, float | None] | None
 
 
 def _find_or_clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], in_place: bool, **asked: Any
+    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **asked: Any
 ) -> "FoundChirps":
     from frft_dask.service.automatic.one_command import FindOrClean
     from frft_dask.service.automatic.written_workflow import Asked
@@ -138,34 +142,24 @@ def _find_or_clean(
     where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
     overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
     names, folder = names_of(files), os.fspath(out)
-    return FindOrClean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, progress).run(
-        in_place, client
-    )
+    return FindOrClean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, progress).run(client)
 
 
 def find(
-    files: PathLike | Sequence[PathLike],
-    out: PathLike,
-    *,
-    band: Band = None,
-    background: bool = False,
-    in_place: bool = False,
-    **options: Any,
+    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, background: bool = False, **options: Any
 ) -> "FoundChirps":
     """From files, folders or a store to a table of chirps, a page of plots and a workflow.
 
     Parameters
     ----------
     files
-        Those that make one array are copied into one. Any others are read where they lie.
+        Files, folders, patterns or stores. They are read where they lie, and a later call computes only what is new.
     out
         The folder to write.
     band
         As for `find_chirps`.
     background
         First divide each image by the median along the stack.
-    in_place
-        Read all files where they lie. A later call then computes only what is new.
     **options
         Those of `ingest`.
 
@@ -179,9 +173,7 @@ def find(
     >>> fd.find("frft-demo/recording.wav", "found").rows
     8
     """
-    return _find_or_clean(
-        files, out, options, in_place, removing=False, band=band, cautious=True, background=background
-    )
+    return _find_or_clean(files, out, options, removing=False, band=band, cautious=True, background=background)
 
 
 def clean(
@@ -191,14 +183,13 @@ def clean(
     band: Band = None,
     cautious: bool = True,
     background: bool = False,
-    in_place: bool = False,
     **options: Any,
 ) -> "FoundChirps":
     """As `find`, and write each file without its chirps into the folder ``cleaned`` there.
 
     Parameters
     ----------
-    files, out, band, background, in_place, **options
+    files, out, band, background, **options
         As for `find`.
     cautious
         As for `remove_chirps2`.
@@ -212,9 +203,7 @@ def clean(
     >>> fd.clean("frft-demo/frames/frame1.png", "clean").cleaned_files
     1
     """
-    return _find_or_clean(
-        files, out, options, in_place, removing=True, band=band, cautious=cautious, background=background
-    )
+    return _find_or_clean(files, out, options, removing=True, band=band, cautious=cautious, background=background)
 
 
 @dataclass(frozen=True)
@@ -233,10 +222,10 @@ class Exported(Facts):
         return "\n".join([f"Wrote {what}{self.file}.", *self.notes])
 
 
-def _open_result(output: PathLike) -> tuple["OpenResult", str | None]:
-    from frft_dask.outputs.reading import OpenResult
+def _open_result(output: PathLike) -> tuple["StoredResult", str | None]:
+    from frft_dask.results.collection import open_stored
 
-    result, found = OpenResult(os.fspath(output)), oversight.status(os.fspath(output))
+    result, found = open_stored(os.fspath(output)), oversight.status(os.fspath(output))
     warning = f"the job is {found.state}, with {found.units_done} of {found.units_total} units done."
     failed = f"{counted(found.files_failed, 'file')} could not be computed. `frft-dask status` says why."
     return result, warning if found.state != "done" else failed if found.files_failed else None
@@ -260,10 +249,10 @@ def open_result(path: PathLike, *, config: Config = None) -> "Result":
     192
     """
     from frft_dask.outputs.opened_result import Result
-    from frft_dask.outputs.reading import OpenResult
+    from frft_dask.results.collection import open_stored
 
     with reaching_by(config):
-        return Result(OpenResult(os.fspath(path)))
+        return Result(open_stored(os.fspath(path)))
 
 
 def export(
@@ -303,15 +292,16 @@ def export(
     >>> fd.export("frft-demo/pings-result.zarr", "pings.csv").rows
     192
     """
-    from frft_dask.outputs import all_rows, saved_arrays, selection_tables
+    from frft_dask.outputs import saved_arrays, selection_tables
     from frft_dask.outputs.destination import GivenPlace
+    from frft_dask.outputs.table_files import WRITERS
 
     check_names(file := os.fspath(file))
     path, kind = Path(file).expanduser(), format and format.lower()
     if kind and kind not in (kinds := (*selection_tables.ENDINGS, *saved_arrays.MEMBER_FORMATS)):
         raise InputError(f"There is no format '{format}'. {suggest(format, kinds)}")
     suffix = "" if path.is_dir() or kind else path.suffix.lower()
-    if suffix not in (*all_rows.WRITERS, *saved_arrays.SUFFIXES):
+    if suffix not in (*WRITERS, *saved_arrays.SUFFIXES):
         raise InputError(
             f"{file} names no format that is written. End it in .csv or .parquet for a table; for a saved "
             "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files. Or give --format."
@@ -321,16 +311,16 @@ def export(
         place = GivenPlace(result, overwrite)
         if kind and kind in selection_tables.ENDINGS:
             rows = selection_tables.write(result, path, kind, name, distinct, place)
-        elif suffix in all_rows.WRITERS:
+        elif suffix in WRITERS:
             with place.writing(path) as draft:
-                rows = all_rows.write(result, draft, suffix, name, distinct)
+                rows = sum(WRITERS[suffix](result.frames(name, distinct), draft))
         elif distinct:
             raise InputError("--distinct is for a table. Leave it out.")
         else:
             clipped, notes = saved_arrays.write_any(result, name, file, kind, place)
             return Exported(file, None, clipped, (*notes, *place.notes()), warning)
-    row_name = "chirp" if result.table_name(name) in result.chirp_groups() else "row"
-    others = [] if name else result.table_names(*(["chirps"] if kind else []))[1:]
+    row_name = "chirp" if result.own.table_name(name) in result.own.chirp_groups() else "row"
+    others = [] if name else result.own.table_names(*(["chirps"] if kind else []))[1:]
     notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
     return Exported(file, rows, 0, (*notes, *place.notes()), warning, row_name)
 

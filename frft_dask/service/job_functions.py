@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from frft_dask.engine.control import oversight
-from frft_dask.engine.control.oversight import Status, Verdict
+from frft_dask.engine.control import oversight, verifying
+from frft_dask.engine.control.oversight import Status
+from frft_dask.engine.control.verifying import Verdict
 from frft_dask.storage.access import reaching
 
 __all__ = ["Status", "Verdict", "cancel", "status", "verify"]
@@ -87,4 +88,4 @@ def verify(output: PathLike, *, config: Config = None) -> Verdict:
     True
     """
     with reaching_by(config):
-        return oversight.verify(os.fspath(output))
+        return verifying.verify(os.fspath(output))

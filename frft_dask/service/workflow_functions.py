@@ -7,14 +7,13 @@ from frft_dask.common.errors import InputError
 from frft_dask.engine import settings
 from frft_dask.engine.executors.pool_choice import thread_count
 from frft_dask.engine.executors.pools import Threads
-from frft_dask.engine.job import preparation
 from frft_dask.engine.job.driver import Listener
 from frft_dask.engine.job.summary import Plan, Submitted, Summary
 from frft_dask.engine.running import Request
 from frft_dask.service.job_functions import Config
 from frft_dask.storage.access import reaching
 from frft_dask.workflow.any_input import check_any
-from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
+from frft_dask.workflow.program import WorkflowLike
 from frft_dask.workflow.schema import RESERVED, json_schema
 from frft_dask.workflow.steps import registry
 from frft_dask.workflow.steps.user_step import Memory
@@ -140,8 +139,7 @@ def submit(
     from frft_dask.engine.control import submission
 
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    found = submission.submit(Request.of(workflow, overrides, where, overwrite), client)
-    return Submitted(found.job.output, found.units_total, found.units_done, found.notes)
+    return submission.submit(Request.of(workflow, overrides, where, overwrite), client)
 
 
 def lazy(
@@ -166,17 +164,12 @@ def lazy(
     >>> fd.lazy("frft-demo/pings.yaml")["chirps/rate"].shape
     (96, 3)
     """
-    from frft_dask.engine.lazy_result import tree_of
+    from frft_dask.outputs.lazy import tree_of
 
     where = settings.load(config, memory=memory)
     with reaching(where.access_rules()):
         checked = check_any(workflow, overrides, False, where.memory, keep=True)
-        budget = where.memory or Threads(thread_count(where)).memory()
-        if not isinstance(checked, CheckedWorkflow):
-            from frft_dask.outputs.lazy_collection import tree_of_members
-
-            return tree_of_members(checked, budget, where.cache)
-        return tree_of(checked, preparation.make(checked, budget, False, where.cache).job)
+        return tree_of(checked, where.memory or Threads(thread_count(where)).memory(), where.cache)
 
 
 def schema() -> dict[str, Any]:

@@ -1,9 +1,9 @@
-"""How each object store is reached. None of it is a secret: every machine finds its own credentials."""
+"""How each object store is reached. Settings hold no secret: every machine finds its own credentials."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Access(NamedTuple):
@@ -12,6 +12,8 @@ class Access(NamedTuple):
     profile: str | None = None
     anonymous: bool | None = None
     """None: only where no credentials are found."""
+    store: Any = None
+    """For an input that was given as a Python object: its `StoreObject`."""
 
 
 Rules = Mapping[str, Access]
@@ -23,7 +25,7 @@ _rules: ContextVar[Rules] = ContextVar("access")
 @contextlib.contextmanager
 def reaching(rules: Rules) -> Iterator[None]:
     """Whatever is opened within this follows `rules`, and keeps to them afterwards, in any thread or process."""
-    token = _rules.set(rules)
+    token = _rules.set({**_rules.get({}), **rules})
     try:
         yield
     finally:

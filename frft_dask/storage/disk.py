@@ -6,10 +6,12 @@ rename fails.
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 import shutil
 import stat
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -28,6 +30,28 @@ def _sync_folder(path: str) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _sync_file(path: str) -> None:
+    # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
+    with once_let_go(open)(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _sync_trees(folders: list[str]) -> None:
+    """Sync all that the folders hold. On Linux one call does that, far sooner than one for each file."""
+    if sys.platform == "linux":
+        descriptor = os.open(folders[0], os.O_RDONLY)
+        try:
+            if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+                raise OSError(code := ctypes.get_errno(), os.strerror(code), folders[0])
+        finally:
+            os.close(descriptor)
+    else:
+        for below, _, names in (entry for folder in folders for entry in os.walk(folder)):
+            for name in names:
+                _sync_file(os.path.join(below, name))
+            _sync_folder(below)
 
 
 def _make_folders(folders: Iterable[str]) -> None:
@@ -99,14 +123,33 @@ class DiskFiles(Files):
             raise
         return drafts
 
+    @retrying
+    def draft_folder(self, key: str, contents: Mapping[str, Content]) -> Drafts:
+        self.guard.check_if_due()
+        os.makedirs(draft := self._new_draft())
+        try:
+            for folder in sorted({name[:at] for name in contents for at, sign in enumerate(name) if sign == "/"}):
+                os.mkdir(f"{draft}/{folder}")
+            for name, content in contents.items():
+                with open(f"{draft}/{name}", "wb") as file:
+                    file.writelines(parts(content))
+        except BaseException:
+            self.discard({f"{key}/": draft})
+            self.guard.check_now()  # A successor may have deleted the drafts.
+            raise
+        return {f"{key}/": draft}
+
     def publish(self, drafts: Drafts, move: Callable[[str, str], None] | None = None) -> None:
-        paths = {draft: join(self.location, key) for key, draft in drafts.items()}
+        paths = {draft: join(self.location, key.removesuffix("/")) for key, draft in drafts.items()}
+        trees = [draft for key, draft in drafts.items() if key.endswith("/")]
         folders = {os.path.dirname(path) for path in paths.values()}
         try:
-            for draft in paths:
-                # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
-                with once_let_go(open)(draft, "rb+") as file:
-                    os.fsync(file.fileno())
+            if trees:
+                _sync_trees(trees)
+            for draft in paths.keys() - trees:
+                _sync_file(draft)
+            if replaced := [paths[draft] for draft in trees if os.path.lexists(paths[draft])]:
+                self._discard_through_drafts(replaced)
             self.guard.check_now()
             retrying(_make_folders)(folders)
             for draft, path in paths.items():
@@ -120,9 +163,9 @@ class DiskFiles(Files):
             self.discard(drafts)
 
     def discard(self, drafts: Drafts) -> None:
-        for draft in drafts.values():
+        for key, draft in drafts.items():
             with contextlib.suppress(OSError):
-                os.unlink(draft)
+                shutil.rmtree(draft) if key.endswith("/") else os.unlink(draft)
 
     def create(self, key: str, content: bytes) -> bool:
         def exclusively(draft: str, path: str) -> None:
@@ -150,13 +193,6 @@ class DiskFiles(Files):
             return
         self._discard_through_drafts([path])
         _sync_folder(os.path.dirname(path))
-
-    def rename(self, folder: str, to: str) -> bool:
-        self.guard.check_now()
-        if os.path.lexists(path := join(self.location, folder)):
-            once_let_go(os.rename)(path, join(self.location, to))
-            _sync_folder(self.location)
-        return True
 
     def remove_chosen(self, folder: str, chosen: Choice) -> None:
         top = join(self.location, folder)
@@ -187,10 +223,13 @@ class DiskFiles(Files):
             return []
 
     def look(self, key: str) -> Listed | None:
-        with contextlib.suppress(*_ABSENT):
+        try:
             status = os.stat(join(self.location, key))
-            return None if stat.S_ISDIR(status.st_mode) else Listed(key, status.st_size, str(status.st_mtime_ns))
-        return None
+        except OSError as error:
+            if isinstance(error, _ABSENT) or error.errno == errno.ELOOP:
+                return None
+            raise
+        return None if stat.S_ISDIR(status.st_mode) else Listed(key, status.st_size, str(status.st_mtime_ns))
 
     def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
         self._refresh(key)
@@ -200,13 +239,16 @@ class DiskFiles(Files):
 def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
-            if not entry.is_dir():
-                try:
-                    status = entry.stat()
-                except FileNotFoundError:
-                    if entered and entry.is_symlink():  # Among a user's files, a broken link must not go unseen.
-                        yield Listed(prefix + entry.name, 0, "")
-                else:
-                    yield Listed(prefix + entry.name, status.st_size, str(status.st_mtime_ns))
-            elif entered is None or entered(prefix + entry.name):
-                yield from _walk(entry.path, f"{prefix}{entry.name}/", entered)
+            key = prefix + entry.name
+            try:
+                status = entry.stat()
+            except OSError as error:
+                if entry.is_symlink():  # It leads nowhere, or to itself. Among a user's files it must not go unseen.
+                    yield from [Listed(key, 0, "")] if entered else ()
+                elif not isinstance(error, FileNotFoundError):
+                    raise
+                continue
+            if not stat.S_ISDIR(status.st_mode):
+                yield Listed(key, status.st_size, str(status.st_mtime_ns), is_link=entry.is_symlink())
+            elif entered is None or entered(key):
+                yield from _walk(entry.path, f"{key}/", entered)

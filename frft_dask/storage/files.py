@@ -18,11 +18,20 @@ def parts(content: Content) -> tuple[Part, ...]:
     return content if isinstance(content, tuple) else (content,)
 
 
+class StoreError(OSError):
+    """The store has failed as a whole, and not for one file."""
+
+
+class CredentialsError(StoreError, PermissionError):
+    """The store no longer accepts the credentials."""
+
+
 class Listed(NamedTuple):
     key: str
     size: int
     stamp: str  # Changes when the file is written again.
     tag: str = ""  # What a conditional request names this version by.
+    is_link: bool = False
 
 
 class Guard:
@@ -62,6 +71,10 @@ class Files(ABC):
         """Begin to write files. Their contents are not needed after this."""
 
     @abstractmethod
+    def draft_folder(self, key: str, contents: Mapping[str, Content]) -> Drafts:
+        """Begin to replace a folder by one with these files. The last of them appears no sooner than the others."""
+
+    @abstractmethod
     def publish(self, drafts: Drafts) -> None:
         """When this returns, the files are in place and would outlast a power cut."""
 
@@ -98,10 +111,6 @@ class Files(ABC):
 
         What a folder holds comes in one run. Folders that are not to be `entered` may be passed over.
         """
-
-    def rename(self, folder: str, to: str) -> bool:
-        """Give a folder, if it is still there, a name that is free. False where the store cannot do that."""
-        return False
 
     def hides_absence(self) -> bool:
         """Whether a missing file is reported as a forbidden one, as in a bucket that may be read but not listed."""

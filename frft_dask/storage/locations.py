@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+import xxhash
+
 from frft_dask.common.charsets import is_text
 from frft_dask.common.errors import InputError
 
@@ -30,6 +32,16 @@ def check_names(path: str) -> None:
             raise InputError(
                 f"The name '{name[:40]}...' has {size} bytes, and a disk takes {LONGEST_NAME}. Shorten it."
             )
+
+
+def with_ending(name: str, ending: str) -> str:
+    """Return a file's name with `ending` added. One that would be too long is cut, and a digest keeps it distinct."""
+    if len(os.fsencode(name + ending)) <= LONGEST_NAME:
+        return name + ending
+    ending = f"~{xxhash.xxh32_hexdigest(os.fsencode(name))}{ending}"
+    while len(os.fsencode(name + ending)) > LONGEST_NAME:
+        name = name[:-1]
+    return name + ending
 
 
 def as_text(path: str) -> str:

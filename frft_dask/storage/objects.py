@@ -94,7 +94,8 @@ class ObjectFiles(Files):
 
     def look(self, key: str) -> Listed | None:
         with contextlib.suppress(FileNotFoundError):
-            return self._ask(lambda service: service.look(self._path(key)))
+            listed = self._ask(lambda service: service.look(self._path(key)))
+            return None if listed is None or self._is_a_marker(listed) else listed
         return None
 
     def _put(self, key: str, content: bytes, replaced: Listed | None) -> bool:
@@ -118,6 +119,12 @@ class ObjectFiles(Files):
         with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
             list(pool.map(self._write, contents, contents.values()))
         return {}
+
+    def draft_folder(self, key: str, contents: Mapping[str, Content]) -> Drafts:
+        self.remove(key)
+        *others, last = ((f"{key}/{name}", content) for name, content in contents.items())
+        self.draft(dict(others))
+        return self.draft(dict([last]))
 
     def publish(self, drafts: Drafts) -> None:
         pass
@@ -183,7 +190,13 @@ class ObjectFiles(Files):
 
     def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
         start = len(self._prefix(key))
-        return (Listed(each.key[start:], *each[1:]) for each in self._below(key))
+        return (Listed(each.key[start:], *each[1:]) for each in self._below(key) if not self._is_a_marker(each))
+
+    def _is_a_marker(self, listed: Listed) -> bool:
+        """Tell whether it only stands for a folder. Azure Data Lake lists those as empty files, without a slash."""
+        if listed.size or listed.key.endswith("/"):
+            return False
+        return bool(self._ask(lambda service: service.page(f"{listed.key}/", None, False))[:2] != ([], []))
 
     def hides_absence(self) -> bool:
         try:

@@ -27,7 +27,8 @@ from frft_dask.storage.retry import once_let_go
 JOURNAL = ".frft-dask.jsonl"
 # What `find` and `clean` write into their folder.
 TABLE, CHANGES, WORKFLOW, PAGE = "chirps.csv", "cleaned.csv", "workflow.yaml", "report.html"
-INPUT, RESULT, CLEANED = "input.zarr", "result.zarr", "cleaned"
+RESULT, CLEANED = "result.zarr", "cleaned"
+INPUT = "input.zarr"  # Up to release 0.3.0 they also copied their files there.
 OWN_ENTRIES = (TABLE, CHANGES, WORKFLOW, PAGE, INPUT, RESULT, CLEANED)
 _JOURNAL_VERSION = 1
 _HASHED_AT_ONCE = 1 << 20

@@ -12,10 +12,11 @@ from typing import Any
 import zarr
 
 from frft_dask.common.errors import InputError
-from frft_dask.storage.access import Access
+from frft_dask.storage.access import Access, access_to
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import is_http, is_local
 from frft_dask.storage.places import files_at
+from frft_dask.storage.store_objects import StoreObject
 from frft_dask.storage.zarr_store import FileStore
 from frft_dask.storage.zipped import ZippedFiles
 
@@ -50,8 +51,10 @@ def _zipped(path: str, modified: int, process: int) -> ZippedFiles:
     return files
 
 
-def files_of_store(location: str, access: Access | None = None) -> Files | ZippedFiles:
+def files_of_store(location: str, access: Access | None = None) -> Files | ZippedFiles | StoreObject:
     if not is_local(location):
+        if store := (access or access_to(location)).store:
+            return store
         return files_at(f"zip::{location}" if is_zip(location) and "::" not in location else location, access)
     if not os.path.exists(location):
         raise InputError(f"{location} does not exist. Check the path.")
@@ -84,4 +87,4 @@ def open_node(location: str) -> Node:
     cure = "Check the path and the credentials" if isinstance(error, OSError) else "Its metadata may be damaged"
     if isinstance(error, PermissionError) and not is_local(location):
         cure += ". A public bucket may need `anonymous: true`, under `storage` in the settings"
-    raise InputError(f"{location} cannot be opened: {error}. {cure}.")
+    raise InputError(f"{location} cannot be opened: {error}. {cure}.") from error

@@ -1,18 +1,19 @@
-"""The arrays that we write: how they are stored, and the encoding of whole chunks."""
+"""Describes the Zarr arrays and groups that we write, and encodes their chunks in memory."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import Any
 
 import google_crc32c
 import numcodecs
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ZstdCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
 
-from frft_dask.common.boxes import Box, ceil_div, grow, relative_to, split
+from frft_dask.common.boxes import Box, Shape, ceil_div, grow, relative_to, split, whole_of
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.storage.files import Content
 
@@ -27,8 +28,31 @@ CODECS: dict[str, Any] = {
 ENCODED_AT_ONCE = 16 << 20
 
 
+def _fill_value(dtype: DType, of_integers: int) -> Any:
+    return {"f": np.nan, "c": complex(np.nan, np.nan), "i": of_integers}.get(dtype.kind)
+
+
+@lru_cache(maxsize=256)
+def _template(dtype: DType, codec: str, fill: int, inner_chunks: Shape | None) -> dict[str, Any]:
+    """Return Zarr's own metadata for such an array. Zarr takes a millisecond, which a small file must not cost."""
+    buffers: dict[str, Any] = {}
+    shape = inner_chunks or (1,)
+    zarr.create_array(
+        MemoryStore(buffers),
+        shape=shape,
+        dtype=dtype,
+        chunks=shape,
+        shards=inner_chunks,
+        compressors=[*filter(None, [CODECS[codec]]), Crc32cCodec()],
+        fill_value=_fill_value(dtype, fill),
+    )
+    return json.loads(buffers["zarr.json"].to_bytes())
+
+
 @dataclass(frozen=True)
 class StoredArray:
+    """An array of a Zarr group. `name` is its path in that group."""
+
     name: str
     shape: tuple[int, ...]
     dtype: DType
@@ -39,89 +63,104 @@ class StoredArray:
     attrs: dict[str, Any] = field(default_factory=dict)
     fill: int = 0  # For integers; floats are filled with NaN.
 
-    def create(self, store: Any) -> Any:
-        kind = self.dtype.kind
-        # Measured floats barely compress, and a codec would cost most of a run's time.
-        codec = CODECS[("none" if kind in "fc" else "zstd") if self.compression == "auto" else self.compression]
-        fills = {"f": np.nan, "c": complex(np.nan, np.nan), "i": self.fill}
-        return zarr.create_array(
-            store,
-            name=self.name,
-            shape=self.shape,
-            dtype=self.dtype,
-            chunks=self.chunks,
-            shards=self.shards,
-            compressors=[*filter(None, [codec]), Crc32cCodec()],
-            fill_value=fills.get(kind),
-            dimension_names=self.dims,
-            attributes=self.attrs,
-        )
+    @property
+    def codec(self) -> str:
+        """The name of its compression. By default floats get none: they barely shrink, at most of a run's time."""
+        if self.compression != "auto":
+            return self.compression
+        return "none" if self.dtype.kind in "fc" else "zstd"
 
-    def description(self) -> bytes:
-        """Its zarr.json."""
-        buffers: dict[str, Any] = {}
-        self.create(MemoryStore(buffers))
-        return buffers[f"{self.name}/zarr.json"].to_bytes()
+    @cached_property
+    def metadata(self) -> dict[str, Any]:
+        """The content of its zarr.json."""
+        grid = {"name": "regular", "configuration": {"chunk_shape": list(map(int, self.shards or self.chunks))}}
+        own = {"shape": list(map(int, self.shape)), "chunk_grid": grid, "attributes": self.attrs}
+        names = {"dimension_names": list(self.dims)}
+        return _template(self.dtype, self.codec, self.fill, self.shards and self.chunks) | own | names
+
+    def description(self) -> dict[str, Content]:
+        """Return its zarr.json, by its key."""
+        return {f"{self.name}/zarr.json": json.dumps(self.metadata).encode()}
 
 
-def metadata_from(description: bytes) -> Any:
-    return zarr.AsyncArray(json.loads(description), StorePath(MemoryStore())).metadata
+@dataclass(frozen=True)
+class Constant:
+    """An array whose values are known before any unit is computed, such as a coordinate. `values` can be sliced."""
+
+    stored: StoredArray
+    values: Any
+
+    def chunks(self) -> Iterator[dict[str, Content]]:
+        """Yield its files, a chunk at a time."""
+        for region in split(whole_of(self.stored.shape), self.stored.chunks):
+            yield encode(self.stored, region, np.asarray(self.values[region or ...]).astype(self.stored.dtype))
 
 
-def contents(buffers: dict[str, Any]) -> dict[str, Content]:
-    """Empty the dictionary behind a MemoryStore, and give its files."""
-    return {key: memoryview(buffers.pop(key).as_numpy_array()).cast("B") for key in list(buffers)}
+def group_metadata(attrs: dict[str, Any], members: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Return the content of a group's zarr.json, with the metadata of its `members` as consolidated copies."""
+    metadata = {"attributes": attrs, "zarr_format": 3, "node_type": "group"}
+    if members is not None:
+        in_order = dict(sorted(members.items(), key=lambda pair: (pair[0].count("/"), pair[0])))  # Zarr relies on it.
+        metadata["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": in_order}
+    return metadata
 
 
-def _is_plain(codecs: tuple[Any, ...]) -> bool:
-    first, *rest = codecs
-    is_native = first in (BytesCodec(endian="little"), BytesCodec(endian=None)) and np.little_endian
-    return is_native and rest in ([Crc32cCodec()], [CODECS["zstd"], Crc32cCodec()])
+def descriptions(arrays: Iterable[StoredArray], attrs: dict[str, Any], consolidated: bool = True) -> dict[str, Content]:
+    """Return every zarr.json of a group that holds these arrays, directly or in groups. Its own comes last."""
+    files, members = dict[str, Content](), dict[str, Any]()
+    inner: dict[str, dict[str, Any]] = {}
+    for array in arrays:
+        files |= array.description()
+        group, _, name = array.name.rpartition("/")
+        if group:
+            members.setdefault(group, group_metadata({}, {}))
+            inner.setdefault(group, {})[name] = array.metadata
+        members[array.name] = array.metadata
+    files |= {f"{group}/zarr.json": json.dumps(group_metadata({}, own)).encode() for group, own in inner.items()}
+    return files | {"zarr.json": json.dumps(group_metadata(attrs, members if consolidated else None)).encode()}
 
 
-def _plain_chunks(name: str, metadata: Any, region: Box, values: Array, grid: tuple[int, ...]) -> dict[str, Content]:
+def _plain_chunks(array: StoredArray, region: Box, values: Array) -> dict[str, Content]:
     """A chunk is its samples, perhaps through zstd, and a checksum. Zarr would copy them twice, and on one thread."""
-    found: dict[str, Content] = {}
-    for at in np.ndindex(*map(ceil_div, values.shape, grid)):
-        chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, grid, strict=True))]
-        if chunk.shape != grid:
-            chunk, part = np.full(grid, metadata.fill_value, values.dtype), chunk
+    files: dict[str, Content] = {}
+    shape, fill = array.chunks, _fill_value(array.dtype, array.fill) or 0
+    for at in np.ndindex(*map(ceil_div, values.shape, shape)):
+        chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, shape, strict=True))]
+        if chunk.shape != shape:
+            chunk, part = np.full(shape, fill, values.dtype), chunk
             chunk[tuple(map(slice, part.shape))] = part
         raw = np.ascontiguousarray(chunk).reshape(-1).view(np.uint8)
-        if CODECS["zstd"] in metadata.codecs:
+        if array.codec == "zstd":
             raw = np.frombuffer(numcodecs.Zstd(CODECS["zstd"].level).encode(raw), np.uint8)
-        index = tuple(span.start // step + j for span, step, j in zip(region, grid, at, strict=True))
-        found[f"{name}/{metadata.encode_chunk_key(index)}"] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
-    return found
+        index = (str(span.start // step + j) for span, step, j in zip(region, shape, at, strict=True))
+        files["/".join((array.name, "c", *index))] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
+    return files
 
 
-def encode(name: str, metadata: Any, region: Box, values: Array) -> dict[str, Content]:
-    """The files that hold `values`, which must cover whole chunks or shards.
+def encode(array: StoredArray, region: Box, values: Array) -> dict[str, Content]:
+    """Return the files that hold `values`, which must cover whole chunks or shards.
 
     They are made in memory, so a damaged file that they replace is never read, and every chunk is
     written, without a comparison with the fill value.
     """
-    buffers: dict[str, Any] = {}
-    path = StorePath(MemoryStore(buffers), name)
-    array = zarr.Array(zarr.AsyncArray(metadata, path, config={"write_empty_chunks": True}))
-    grid = array.shards or array.chunks
-    for part, step, size, given in zip(region, grid, array.shape, values.shape, strict=True):
+    for part, step, size, given in zip(region, array.shards or array.chunks, array.shape, values.shape, strict=True):
         aligned = part.start % step == 0 and (part.stop % step == 0 or part.stop == size)
         # Zarr itself would drop, broadcast or race without a word.
         if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
-            raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {name}")
-    if _is_plain(metadata.codecs) and region and values.dtype.kind in "biufc":
-        return _plain_chunks(name, metadata, region, values, grid)
-    array[region or ...] = values
-    return contents(buffers)
+            raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {array.name}")
+    if array.codec in ("none", "zstd") and not array.shards and values.dtype.kind in "biufc" and np.little_endian:
+        return _plain_chunks(array, region, values)
+    buffers: dict[str, Any] = {}
+    path = StorePath(MemoryStore(buffers), array.name)
+    metadata: Any = array.metadata
+    zarr.Array(zarr.AsyncArray(metadata, path, config={"write_empty_chunks": True}))[region or ...] = values
+    return {key: memoryview(buffer.as_numpy_array()).cast("B") for key, buffer in buffers.items()}
 
 
-def encode_in_batches(name: str, metadata: Any, region: Box, values: Array) -> Iterator[dict[str, Content]]:
-    """As `encode`, so that a large image is never held twice."""
+def encode_in_batches(array: StoredArray, region: Box, values: Array) -> Iterator[dict[str, Content]]:
+    """Yield what `encode` returns in parts, so that a large image is never held twice."""
     if values.nbytes <= ENCODED_AT_ONCE:
-        yield encode(name, metadata, region, values)
+        yield encode(array, region, values)
         return
-    for box in split(
-        region, grow(metadata.shards or metadata.chunks, values.shape, ENCODED_AT_ONCE // values.itemsize)
-    ):
-        yield encode(name, metadata, box, values[relative_to(box, region)])
+    for box in split(region, grow(array.shards or array.chunks, values.shape, ENCODED_AT_ONCE // values.itemsize)):
+        yield encode(array, box, values[relative_to(box, region)])

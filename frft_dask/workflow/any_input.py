@@ -2,14 +2,10 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from frft_dask.common import machine
 from frft_dask.storage.sources.discovery import IsAPlateError
 from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, of_an_array, parsed
-
-if TYPE_CHECKING:
-    from frft_dask.workflow.collection.checking import CheckedCollection
 
 
 def check_any(
@@ -18,7 +14,7 @@ def check_any(
     writes: bool = True,
     memory: int | None = None,
     keep: bool = False,
-) -> "CheckedWorkflow | CheckedCollection":
+) -> CheckedWorkflow:
     """As `check`. With `keep`, the list of a collection's members is kept from the same listing."""
     found, memory = parsed(source, overrides, writes), memory or machine.memory() // 2
     if not found.given.files:

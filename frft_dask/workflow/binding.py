@@ -17,7 +17,7 @@ from frft_dask.storage.sources.axis_labels import labels_along
 from frft_dask.storage.sources.discovery import IsAPlateError, find_array
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.selection import Pick, SelectedSource, SelectedSurroundings, Selection
-from frft_dask.storage.sources.source import Source
+from frft_dask.storage.sources.source import Source, check_pair
 from frft_dask.storage.sources.zero_fill import opened_source
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.dataflow.flow import Flow, numbered_axes
@@ -196,12 +196,22 @@ def _flow(
 def opened_store(given: Input, location: str) -> tuple[Source, Surroundings]:
     with _about("path"):
         root = open_node(location)
-    with _about("array" if given.array else "path"):
-        path = find_array(root, given.array, location)
-        around = Surroundings.of(root, path)
+
+    def array_named(name: str | None) -> tuple[Source, Surroundings]:
+        around = Surroundings.of(root, path := find_array(root, name, location))
         stated = given.missing_values if "missing_values" in given.model_fields_set else None
         cure = "Under input, set `missing_values: keep` if its zeros are values, or `missing_values: nan` if not. "
         return opened_source(around, location, path, stated, cure), around
+
+    if not isinstance(given.iq, tuple):
+        with _about("array" if given.array else "path"):
+            return array_named(given.array)
+    with _about("iq"):
+        (real, around), (imaginary, _) = map(array_named, given.iq)
+        check_pair(real, imaginary, real.units, imaginary.units)
+        if all(real.dims) and all(imaginary.dims) and real.dims != imaginary.dims:
+            raise InputError(f"Their dimensions are {real.dims} and {imaginary.dims}. Store both in one sequence.")
+        return replace(real, imaginary=imaginary), around
 
 
 def _file_sizes(around: Surroundings) -> dict[str, Array]:

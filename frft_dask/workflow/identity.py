@@ -1,12 +1,10 @@
 """The parts of a workflow that shape its result, and how they differ from those of an earlier run."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
-from frft_dask.workflow.schema import Workflow
+from frft_dask.workflow.program import CheckedWorkflow
 from frft_dask.workflow.steps.chirps import FindChirps
-from frft_dask.workflow.steps.step import Step
 
 # The input is known by its fingerprint, so both it and the result may move.
 _NO_PART = ("path", "files", "missing_chunks")
@@ -14,19 +12,7 @@ _NO_PART = ("path", "files", "missing_chunks")
 INPUT_REVISION = 1
 
 
-class Checked(Protocol):
-    """A workflow on an array, or on a collection."""
-
-    @property
-    def workflow(self) -> Workflow: ...
-
-    @property
-    def steps(self) -> Sequence[Step]: ...
-
-    def resolved(self) -> dict[str, Any]: ...
-
-
-def of(checked: Checked) -> dict[str, Any]:
+def of(checked: CheckedWorkflow) -> dict[str, Any]:
     resolved = checked.resolved()
     given, output = (
         {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
@@ -38,13 +24,13 @@ def of(checked: Checked) -> dict[str, Any]:
     return {"input": given, "steps": steps, "output": output, "surroundings": [s.surroundings() for s in checked.steps]}
 
 
-def revisions(checked: Checked) -> dict[str, int]:
+def revisions(checked: CheckedWorkflow) -> dict[str, int]:
     """Return the revision of the input's reading, and of each kind of step in the workflow."""
     kinds = (entry.kind for entry in checked.workflow.steps)
     return {"input": INPUT_REVISION} | {kind: step.revision for kind, step in zip(kinds, checked.steps, strict=True)}
 
 
-def with_more_chirps(old: dict[str, Any], checked: Checked) -> dict[str, Any]:
+def with_more_chirps(old: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
     """Return the stored identity `old`, with `max_chirps` raised wherever the workflow's is higher."""
     raised = copy.deepcopy(old)
     for entry, step in zip(raised["steps"], checked.steps, strict=False):
@@ -54,7 +40,7 @@ def with_more_chirps(old: dict[str, Any], checked: Checked) -> dict[str, Any]:
     return raised
 
 
-def changes(old: dict[str, Any], checked: Checked) -> list[str]:
+def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
     """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
     new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
     found = _differences(old["input"], new["input"], chosen["input"], "input")

@@ -9,9 +9,8 @@ import numpy as np
 from frft_dask.common.boxes import Box, Shape
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
-from frft_dask.storage.results.result_store import Constant
 from frft_dask.storage.sources.packing import Packing
-from frft_dask.storage.zarr_writing import StoredArray
+from frft_dask.storage.zarr_writing import Constant, StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
 from frft_dask.workflow.passes.levels import ome_images

@@ -8,13 +8,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 from pydantic import ValidationError
+from zarr.abc.store import Store
 
 from frft_dask.common import machine
 from frft_dask.common.boxes import Box, Shape, hull
 from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
+from frft_dask.storage.access import Access, Rules, reaching
 from frft_dask.storage.sources.source import Source
+from frft_dask.storage.store_objects import StoreObject
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.binding import BoundInput, bind
 from frft_dask.workflow.dataflow.block import Block
@@ -122,34 +126,33 @@ class Program:
 
 @dataclass(frozen=True)
 class CheckedWorkflow:
-    """Everything about a workflow that holds wherever it runs."""
+    """Everything about a workflow that holds wherever it runs. In a collection, `bound` is of one sampled member."""
 
     document: Document
     workflow: Workflow
     bound: BoundInput
     program: Program
     output: str
-    writes: bool = True  # Otherwise `output` is only a name.
+    writes: bool  # Otherwise `output` is only a name.
 
     def resolved(self) -> dict[str, Any]:
         """The workflow with every default filled in, as plain JSON that can be run again."""
+        steps = []
+        for entry, step in zip(self.workflow.steps, self.steps, strict=True):
+            method = {"method": step.chosen().name} if isinstance(step, MethodStep) else {}
+            steps.append({entry.kind: step.as_stored() | method})
+        destination = self.workflow.output.model_dump(mode="json") | {"path": self.output}
+        resolved = {"input": self._resolved_input(), "steps": steps, "output": destination}
+        return json.loads(json.dumps(resolved), parse_constant=str)  # JSON can hold an unbounded rate only as text.
+
+    def _resolved_input(self) -> dict[str, Any]:
         source = self.bound.source
-        given = self.bound.resolved() | {"path": source.location, "array": source.path or None}
-        return resolved_with(given, self.workflow, self.steps, self.output)
+        array = None if source.imaginary else source.path or None
+        return self.bound.resolved() | {"path": source.location, "array": array}
 
     @property
     def steps(self) -> list[Step]:
         return [declared.step for declared in self.program.steps]
-
-
-def resolved_with(given: dict[str, Any], workflow: Workflow, prepared: Sequence[Step], output: str) -> dict[str, Any]:
-    steps = []
-    for entry, step in zip(workflow.steps, prepared, strict=True):
-        method = {"method": step.chosen().name} if isinstance(step, MethodStep) else {}
-        steps.append({entry.kind: step.as_stored() | method})
-    destination = workflow.output.model_dump(mode="json") | {"path": output}
-    # An unbounded rate is infinite, which JSON can hold only as text.
-    return json.loads(json.dumps({"input": given, "steps": steps, "output": destination}), parse_constant=str)
 
 
 def compiled(
@@ -207,9 +210,30 @@ class ParsedWorkflow(NamedTuple):
     workflow: Workflow | None
     given: Input
     writes: bool
+    rules: Rules  # They lead to an input that was given as an object.
+
+
+def _without_objects(source: WorkflowLike) -> tuple[WorkflowLike, Rules]:
+    """Return the workflow with a location in place of a Zarr store, group or array; and how that is reached."""
+    given = source.get("input") if isinstance(source, Mapping) else None
+    given = dict(given) if isinstance(given, Mapping) else {"path": given}
+    store, node = given.get("path"), ""
+    if isinstance(store, zarr.Array | zarr.Group):
+        node, store = store.path, store.store
+    if not (isinstance(source, Mapping) and isinstance(store, Store)):
+        return source, {}
+    if node and isinstance(given.get("iq"), list | tuple):
+        given["iq"] = [f"{node}/{name}" for name in given["iq"]]
+    elif node:
+        given["array"] = f"{node}/{given.get('array') or ''}".rstrip("/")
+    if isinstance(store, zarr.storage.LocalStore):  # By its path it is also kept apart from the output.
+        return {**source, "input": given | {"path": os.path.abspath(store.root)}}, {}
+    files = StoreObject(store)
+    return {**source, "input": given | {"path": files.location}}, {files.location: Access(store=files)}
 
 
 def parsed(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> ParsedWorkflow:
+    source, rules = _without_objects(source)
     document = documents.read(source)
     for assignment in overrides:
         document.override(assignment)
@@ -225,13 +249,14 @@ def parsed(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> Pars
     except ValidationError:
         document.refuse_faults()
         raise
-    return ParsedWorkflow(document, workflow, given, writes)
+    return ParsedWorkflow(document, workflow, given, writes, rules)
 
 
 def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
-    document, workflow, given, writes = found
+    document, workflow, given, writes, rules = found
     steps = [entry.step for entry in workflow.steps] if workflow else []
-    bound, output, program = bind(given, document, steps), "", None
+    with reaching(rules):
+        bound, output, program = bind(given, document, steps), "", None
     if workflow:
         output = checked_output(workflow, bound.source.url if bound and writes else None, document)
     if workflow and bound:

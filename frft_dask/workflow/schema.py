@@ -101,7 +101,7 @@ class Tiles(Model):
 
 class Input(Model):
     path: Location | None = None
-    """A Zarr store: a path, relative to this file, or an fsspec URL."""
+    """A Zarr store: a path, relative to this file, or an fsspec URL. From Python, also a store object."""
     files: (
         Annotated[list[Location], Field(min_length=1), BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
         | None
@@ -137,15 +137,22 @@ class Input(Model):
     """For text tables: also tab or space."""
     decimal: Literal[".", ","] | None = None
     """For text tables."""
-    iq: bool = False
-    """For files: take two channels or columns as I and Q."""
+    iq: Annotated[
+        Annotated[bool, Tag("<one>")] | Annotated[tuple[str, str], Tag("<list>")],
+        Discriminator(by_form, custom_error_type="iq", custom_error_message="Give true, or the names of two arrays"),
+    ] = False
+    """The names of two arrays that hold I and Q; or for files, true to take two channels or columns as those."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if (self.path is None) == (self.files is None):
             raise ValueError("Give path for one Zarr store, or files for a collection, and not both.")
-        if stated := [key for key in FILE_OPTIONS if getattr(self, key) and self.path]:
+        if self.path and self.iq is True:
+            raise ValueError("`iq: true` is for files. For a store, give the names of its two arrays, as `iq: [i, q]`.")
+        if stated := [key for key in FILE_OPTIONS if key != "iq" and getattr(self, key) and self.path]:
             raise ValueError(f"{stated[0]} is for files. Leave it out, or give files in place of path.")
+        if isinstance(self.iq, tuple) and (self.array or self.variable or self.iq[0] == self.iq[1]):
+            raise ValueError("iq names two different arrays, in place of array or variable. Leave those out.")
         if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell.
             given_steps(self.sample_rate, self.spacing, len(self.axes))
             if self.tiles and len(self.axes) == 1:

@@ -224,12 +224,12 @@ class Trial(ExitStack):
                 error = clear(f"Error: {failure}")
         assert error is None, f"Reruns do not get there: {error}"
         assert self.is_right(), "The result is wrong."
-        assert oversight.verify(self.output).sound and self.state() == "done"
+        assert fd.verify(self.output).sound and self.state() == "done"
 
     def verified(self):
         """What `verify` has to say, if anything."""
         try:
-            return None if oversight.verify(self.output).sound else "Run the workflow again."
+            return None if fd.verify(self.output).sound else "Run the workflow again."
         except fd.InputError as error:
             return clear(f"Error: {error}")
 

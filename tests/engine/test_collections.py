@@ -85,7 +85,7 @@ def test_a_member_is_as_it_is_alone(tmp_path, folder):
     ]
     frames = {"length": "16ms", "hop": "8 ms", "window": "hann"}
     summary = fd.run(flow_on(folder, tmp_path / "out.zarr", steps, frames=frames))
-    assert summary.units_total == 1 + 3  # The small ones share one.
+    assert summary.units_total == 1 + 13  # The small ones share one.
     result = fd.open_result(summary.output)
     fd.run(flow_on(folder / "long.wav", tmp_path / "one.zarr", steps, frames=frames))
     for array in ("y", "sweep/peak", "sweep/position"):
@@ -102,8 +102,6 @@ def test_a_member_is_as_it_is_alone(tmp_path, folder):
                 result.array(array, name).drop_vars("file"), fd.open_result(alone.output).array(array), atol=1e-5
             )
     assert float(result.array("sweep/peak", "long.wav").frame_start[1]) == pytest.approx(0.008)
-    stored = sum(path.stat().st_size for path in (tmp_path / "out.zarr/packs").rglob("*bulk*"))
-    assert stored == sum(result.array("y", name).nbytes for name in result.files.file)
 
 
 def test_a_rerun_computes_what_is_new_or_changed_and_marks_what_is_gone(tmp_path, folder):
@@ -132,7 +130,9 @@ def test_what_has_been_replaced_takes_no_room(tmp_path, folder):
         for path in folder.rglob("*.*"):
             os.utime(path, (stamp, stamp))
         assert fd.run(flow).files_computed == 3
-        sizes.append(len(list((tmp_path / "out.zarr/packs").rglob("*.*"))))
+        sizes.append(
+            len([path for path in (tmp_path / "out.zarr").rglob("*") if path.is_file() and "leases" not in path.parts])
+        )
     assert len(set(sizes)) == 1
 
 
@@ -172,17 +172,17 @@ def test_a_member_that_cannot_be_read_is_set_aside_and_tried_again(tmp_path, fol
 
 
 @pytest.mark.parametrize(
-    "damaged", ["packs/*/*bulk0.pack", "packs/*/*.json", "files.jsonl.gz", "_frft_dask/done/*/*/*"]
+    "damaged", ["files/b.wav/y/c/0", "_frft_dask/units/*/*forms.json", "files.jsonl.gz", "_frft_dask/done/*/*/*"]
 )
 def test_damage_is_found_and_mended(tmp_path, folder, damaged):
     flow = flow_on(folder, out := tmp_path / "out.zarr")
     fd.run(flow)
     flip(next(out.glob(damaged)))
-    if damaged.startswith(("packs", "files")):
+    if "done" not in damaged:
         with pytest.raises(fd.InputError, match="damaged"):
             members_of(out)
     assert not fd.verify(out).sound and fd.status(out).state == "interrupted"
-    assert fd.run(flow).files_computed == (0 if damaged.startswith("files") else 3)
+    assert fd.run(flow).files_computed == (0 if damaged.endswith(".gz") else 3)
     assert_as_fresh(flow, tmp_path)
 
 
@@ -199,7 +199,7 @@ def test_another_workflow_is_refused(tmp_path, folder):
             fd.run(other)
     assert snapshot(out) == before
     fd.run(of_an_array, overwrite=True)
-    assert not (out / "packs").exists()
+    assert not (out / "files").exists()
     with pytest.raises(fd.InputError, match="was one array"):
         fd.run(flow)
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import frft_dask as fd
 from frft_dask import ingest
-from frft_dask.engine.ingesting import stacking
+from frft_dask.engine.ingesting import layout
 from frft_dask.storage.disk import DiskFiles
 from frft_dask.storage.objects import ObjectFiles
 from tests.support import cli, workflow
@@ -90,7 +90,7 @@ def test_a_replacement_that_is_cut_short_at_any_write_is_finished_by_the_next(fo
 
         return change
 
-    for name in ("write", "write_all", "remove", "rename"):
+    for name in ("write", "write_all", "remove"):
         monkeypatch.setattr(kind, name, failing(getattr(kind, name)))
     for count in range(0, 100, 2):
         left[0] = np.inf
@@ -112,7 +112,7 @@ def test_a_cluster_shares_out_files_and_parts_of_a_long_one(folder, tmp_path, pr
     assert "copying: 20/20" in cli("ingest", folder, tmp_path / "a.zarr", "--scheduler", address)
     np.testing.assert_array_equal(stored(str(tmp_path / "a.zarr")), IMAGES)
     assert sorted(os.listdir(tmp_path / "a.zarr")) == ["data", "file", "zarr.json"]
-    monkeypatch.setattr(stacking, "_UNIT_BYTES", 1)
+    monkeypatch.setattr(layout, "_UNIT_BYTES", 1)
     np.save(tmp_path / "long.npy", long := np.arange(700_000.0))
     assert "copying: 3/3" in cli("ingest", tmp_path / "long.npy", tmp_path / "b.zarr", "--scheduler", address)
     np.testing.assert_array_equal(stored(str(tmp_path / "b.zarr")), long)

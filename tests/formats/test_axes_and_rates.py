@@ -40,7 +40,7 @@ def test_an_array_that_does_not_say_where_time_is(tmp_path, ingested, refused, n
     (folder := tmp_path / "in").mkdir()
     path = write(folder / name, {"x": SAMPLES})
     messages = [refused(path), cli("clean", path, "--out", tmp_path / "cleaned", status=2)]
-    messages.append(cli("find", folder, "--in-place", "--out", tmp_path / "found", status=2))
+    messages.append(cli("find", folder, "--out", tmp_path / "found", status=2))
     for message in messages:
         assert "(80, 5)" in message and "--axes" in message and "input.axes" in message
     np.testing.assert_array_equal(ingested(path, "--axes", 0), SAMPLES.T)
@@ -90,7 +90,7 @@ def test_an_index_or_a_name_means_the_same_in_every_container(tmp_path):
 def test_clean_in_place_with_a_stated_axis(tmp_path):
     (folder := tmp_path / "in").mkdir()
     write(folder / "a.h5", {"x": SAMPLES})
-    cli("clean", folder, "--in-place", "--axes", 0, "--out", tmp_path / "out")
+    cli("clean", folder, "--axes", 0, "--out", tmp_path / "out")
     np.testing.assert_allclose(np.load(tmp_path / "out/cleaned/a.h5.npy"), SAMPLES, atol=1e-12)
 
 

@@ -13,7 +13,7 @@ import soundfile
 import zarr
 
 import frft_dask as fd
-from frft_dask.formats.in_place import fetching
+from frft_dask.formats import fetching
 from frft_dask.storage.places import files_at
 
 SAMPLES = np.random.default_rng(0).integers(-30_000, 30_000, 400_000, np.int16)

@@ -9,7 +9,8 @@ import xarray as xr
 import zarr
 
 import frft_dask as fd
-from frft_dask.outputs import chirp_table, sample
+from frft_dask.outputs import sample
+from frft_dask.results import table_group
 from frft_dask.storage.zarr_store import FileStore
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, in_a_browser, store, workflow
@@ -66,7 +67,7 @@ def test_one_row_for_each_pulse_over_many_boxes(tmp_path, monkeypatch, name):
     )
     summary = fd.run(workflow(tmp_path, ["find_chirps"], frames={"length": 512, "hop": 128}))
     assert summary.units_total > 3
-    monkeypatch.setattr(chirp_table, "_BOX_ITEMS", 1)
+    monkeypatch.setattr(table_group, "_BOX_ITEMS", 1)
     assert cli("export", summary.output, tmp_path / name, "--json")["rows"] > 3 * len(starts)
     cli("export", summary.output, tmp_path / name, "--distinct")
     table = getattr(pd, f"read_{name[2:]}")(tmp_path / name)

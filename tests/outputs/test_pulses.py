@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import frft_dask as fd
-from frft_dask.outputs import chirp_table
+from frft_dask.results import table_group
 from tests.oracles import noise, pulse
 from tests.scenes import bat_calls
 from tests.support import cli, store, workflow
@@ -34,7 +34,7 @@ def test_two_hundred_pulses(tmp_path, hop, tapered):
 @pytest.mark.parametrize("box_items", [1, 1 << 16])
 @pytest.mark.parametrize("hop", [256, 512])
 def test_a_chirp_longer_than_a_frame_is_joined(tmp_path, monkeypatch, hop, box_items):
-    monkeypatch.setattr(chirp_table, "_BOX_ITEMS", box_items)
+    monkeypatch.setattr(table_group, "_BOX_ITEMS", box_items)
     x = np.stack([pulse(8192, rate, 0.1, 2, 0.7, 700, 6000) for rate in (5e-5, -2e-4)]) + 0.02 * noise((2, 8192))
     table = distinct(tmp_path, x, {"length": 512, "hop": hop}, {"max_chirps": 2}).sort_values("rate", ascending=False)
     np.testing.assert_allclose(table.rate, [5e-5, -2e-4], rtol=1e-4)

@@ -12,7 +12,7 @@ from tests.support import ROOT, cli, store, workflow, written
 
 RELEASES = {path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")}
 # Keywords, flags and extras that have been removed on purpose.
-REMOVED = {"redo_older", "--redo-older", "fftw"}
+REMOVED = {"redo_older", "--redo-older", "fftw", "in_place", "--in-place"}
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,8 @@ def test_yaml_keys_still_work(released, today):
     for key, old in released["yaml"].items():
         new = today["yaml"][key]
         assert_still_accepted(key, old, new)
-        for bound in new.keys() & set(BOUNDS):
+        # A list's bounds do not bind where only now a list is accepted.
+        for bound in {name for name in BOUNDS if name in new and ("array" in old["accepts"] or "Items" not in name)}:
             assert new[bound] <= old[bound] if "min" in bound.lower() else new[bound] >= old[bound], (key, bound)
     for key in today["yaml"].keys() - released["yaml"].keys():
         assert key.rpartition(".")[0] not in released["yaml"] or not today["yaml"][key]["required"], key

@@ -28,13 +28,12 @@ def test_the_shipped_workflow_gives_each_particles_place_and_depth(tmp_path):
 
 
 @pytest.mark.usefixtures("undrawn")
-@pytest.mark.parametrize("flags", [[], ["--in-place"]])
-def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp_path, flags):
+def test_clean_divides_by_the_median_of_the_files_and_keeps_their_brightness(tmp_path):
     movie, paths = drifting_particles(1, frames=9)
     (tmp_path / "in").mkdir()
     for number, frame in enumerate(movie):
         tifffile.imwrite(tmp_path / f"in/{number}.tif", frame)
-    words = ("clean", tmp_path / "in", "--out", tmp_path / "out", *flags)
+    words = ("clean", tmp_path / "in", "--out", tmp_path / "out")
     assert "median along file" in cli(*words, "--background")
     table, cleaned = pd.read_csv(tmp_path / "out/chirps.csv"), tifffile.imread(tmp_path / "out/cleaned/4.tif")
     assert matched(table[table.file == "4.tif"], paths[4, :, :2] / 2.2)[1].max() < 1
@@ -83,12 +82,11 @@ def assert_even_at(levels, cleaned):
 
 
 @pytest.mark.usefixtures("undrawn")
-@pytest.mark.parametrize("in_place", [False, True])
-def test_each_movie_and_channel_keeps_its_own_brightness(tmp_path, in_place):
+def test_each_movie_and_channel_keeps_its_own_brightness(tmp_path):
     (tmp_path / "in").mkdir()
     for name, levels in (movies := {"dim.tif": (300, 9000), "bright.tif": (20000, 700)}).items():
         tifffile.imwrite(tmp_path / "in" / name, unevenly_lit(levels), imagej=True, metadata={"axes": "TCYX"})
-    assert fd.clean(tmp_path / "in", tmp_path / "out", background=True, in_place=in_place).rows == 0
+    assert fd.clean(tmp_path / "in", tmp_path / "out", background=True).rows == 0
     for name, levels in movies.items():
         assert_even_at(levels, tifffile.imread(tmp_path / "out/cleaned" / name))
     assert (pd.read_csv(tmp_path / "out/cleaned.csv").file_change > 0.1).all()

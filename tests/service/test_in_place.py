@@ -76,20 +76,24 @@ def test_clean_mirrors_the_folders_and_then_does_only_what_is_new(night, undrawn
     assert list(rows.file_change) == list(changes[rows.file])
 
 
-def test_files_that_agree_are_still_ingested_unless_in_place(tmp_path, undrawn):
+def test_files_that_agree_are_read_where_they_lie_too(tmp_path, undrawn):
     for name, count, length in (("one.wav", 1, 3000), ("two.wav", 2, 4000)):
         calls(tmp_path / "in" / name, count, 8000, length=length)
-    fd.clean(tmp_path / "in", tmp_path / "copied")
-    result = fd.open_result(tmp_path / "copied/result.zarr")
-    assert (tmp_path / "copied/input.zarr").exists() and "file_index" in result.table()
-    assert result.files.values.tolist() == [["one.wav", "done", ""], ["two.wav", "done", ""]]
-    assert result.array("cleaned", "one.wav").shape == (3000,)
-    assert fd.export(tmp_path / "copied/result.zarr", tmp_path / "tables", format="audacity").rows == 3
-    assert sorted(path.name for path in (tmp_path / "tables").glob("[!.]*")) == ["one.txt", "two.txt"]
     for names in (["one.wav"], ["one.wav", "two.wav"]):  # As a shell's pattern would grow.
-        found = fd.find([tmp_path / "in" / name for name in names], tmp_path / "direct", in_place=True)
+        found = fd.clean([tmp_path / "in" / name for name in names], out := tmp_path / "out")
         assert (found.files_total, found.files_computed) == (len(names), 1)
-    assert not (tmp_path / "direct/input.zarr").exists()
+        if len(names) == 1:  # Its array and its boxes need no folder.
+            fd.export(out / "result.zarr", tmp_path / "cleaned.wav")
+            assert soundfile.info(tmp_path / "cleaned.wav").frames == 3000
+            assert fd.export(out / "result.zarr", tmp_path / "boxes.txt", format="audacity").rows == 1
+            assert (tmp_path / "boxes.txt").is_file()
+    assert not (out / "input.zarr").exists()
+    assert fd.open_result(out / "result.zarr").files.values.tolist() == [
+        ["one.wav", "done", ""],
+        ["two.wav", "done", ""],
+    ]
+    assert fd.export(out / "result.zarr", tmp_path / "tables", format="audacity").rows == 3
+    assert sorted(path.name for path in (tmp_path / "tables").glob("[!.]*")) == ["one.txt", "two.txt"]
 
 
 def test_pictures_arrays_and_stores_are_cleaned_together(tmp_path):

@@ -39,7 +39,7 @@ def test_a_quiet_first_night_caps_no_later_file(tmp_path):
     (folder := tmp_path / "in").mkdir()
     for name, count in (("gone.wav", 1), ("night.wav", 0)):
         soundfile.write(folder / name, calls(count, 2000), 8000)
-    fd.find(folder, out := tmp_path / "out", in_place=True)
+    fd.find(folder, out := tmp_path / "out")
     (folder / "gone.wav").unlink()
     soundfile.write(folder / "dawn.wav", calls(20, 20 * SPACING), 8000)
     found = fd.find(folder, out)

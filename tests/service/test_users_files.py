@@ -36,13 +36,13 @@ def test_other_work_is_not_replaced_unasked():
     assert "0 chirps" in cli("find", "a.npy", "--out", "out")
     cli("find", "a.npy", "--out", "out")
     Path("chirps.csv").write_text("mine")
-    for command, name, folder in (("find", "b", "out"), ("clean", "a", "out"), ("find", "a", ".")):
+    for command, name, folder in (("clean", "a", "out"), ("find", "a", ".")):
         assert "--overwrite" in refused(command, f"{name}.npy", "--out", folder)
     cli("clean", "b.npy", "--out", "out", "--overwrite")
     np.testing.assert_array_equal(np.load("out/cleaned/b.npy"), np.load("b.npy"))
 
 
-@pytest.mark.parametrize("name", ["chirps.csv", "report.html", "workflow.yaml", "cleaned/a.npy"])
+@pytest.mark.parametrize("name", ["chirps.csv", "report.html", "workflow.yaml"])
 def test_what_was_edited_needs_overwrite(name):
     np.save("a.npy", SIGNAL)
     cli("clean", "a.npy", "--out", "out")
@@ -54,6 +54,16 @@ def test_what_was_edited_needs_overwrite(name):
     path.unlink()
     cli("clean", "a.npy", "--out", "out")
     assert path.exists()
+
+
+def test_a_cleaned_file_that_was_edited_is_left_as_it_is_until_its_original_changes():
+    np.save("a.npy", SIGNAL)
+    cli("clean", "a.npy", "--out", "out")
+    (path := Path("out/cleaned/a.npy")).write_bytes(b"mine")
+    cli("clean", "a.npy", "--out", "out")
+    np.save("a.npy", SIGNAL[1:])
+    assert "cleaned/a.npy, changed since it was written" in cli("clean", "a.npy", "--out", "out", status=2)
+    assert path.read_bytes() == b"mine"
 
 
 def test_an_input_is_never_replaced():
@@ -76,18 +86,17 @@ def test_a_command_does_not_read_back_its_own_table():
     assert sorted(os.listdir("cleaned")) == ["a.csv", "b.csv"]
 
 
-@pytest.mark.parametrize("flags", [[], ["--in-place"]])
 @pytest.mark.parametrize(
     ("name", "target"), [("chirps.csv", None), ("a.npy", "cleaned/a.npy"), ("b.csv", "chirps.csv")]
 )
-def test_an_input_within_a_folder_or_behind_a_link_is_never_replaced(name, target, flags):
+def test_an_input_within_a_folder_or_behind_a_link_is_never_replaced(name, target):
     out, real = ("out", Path("out", target)) if target else ("in", Path("in", name))
     for folder in ("in", real.parent):
         os.makedirs(folder, exist_ok=True)
     (np.save if name.endswith(".npy") else np.savetxt)(real, SIGNAL)
     if target:
         os.symlink(real.resolve(), f"in/{name}")
-    assert "lies where this command writes" in refused("clean", "in", "--out", out, "--overwrite", *flags)
+    assert "lies where this command writes" in refused("clean", "in", "--out", out, "--overwrite")
 
 
 def test_an_input_is_not_replaced_through_a_linked_folder_of_cleaned_files():
@@ -96,7 +105,7 @@ def test_an_input_is_not_replaced_through_a_linked_folder_of_cleaned_files():
     np.save("in/night/a.npy", SIGNAL)
     os.symlink(Path("in/night").resolve(), "out/cleaned/night")
     before = snapshot("in")
-    assert "lies where" in cli("clean", "in", "--out", "out", "--overwrite", "--in-place", status=2)
+    assert "lies where" in cli("clean", "in", "--out", "out", "--overwrite", status=2)
     assert snapshot("in") == before
 
 
@@ -104,28 +113,27 @@ def test_a_users_folder_named_cleaned_is_an_input_like_any_other():
     os.makedirs("in/cleaned")
     for name in ("a.npy", "cleaned/a.npy"):
         np.save(f"in/{name}", SIGNAL)
-    assert "lies where" in refused("clean", "in", "--out", "in", "--overwrite", "--in-place")
-    fd.find("in", "out", in_place=True)
+    assert "lies where" in refused("clean", "in", "--out", "in", "--overwrite")
+    fd.find("in", "out")
     fd.export("out/result.zarr", "in/table.csv")  # The folder now has a journal.
-    assert fd.find("in", "out", in_place=True).files_total == 2
+    assert fd.find("in", "out").files_total == 2
 
 
 def cleaned_contents():
     return set(snapshot("out/cleaned").values())
 
 
-@pytest.mark.parametrize("flags", [[], ["--in-place"]])
 @pytest.mark.parametrize("then", ["other/b.npy", "other/a.npy", "in/a.npy"])
-def test_a_cleaned_file_outlasts_its_original_and_its_result(then, flags):
+def test_a_cleaned_file_outlasts_its_original_and_its_result(then):
     for folder in ("in", "other"):
         os.mkdir(folder)
     np.save("in/a.npy", SIGNAL)
-    cli("clean", "in", "--out", "out", *flags)
+    cli("clean", "in", "--out", "out")
     first = cleaned_contents()
     os.remove("in/a.npy")
     np.save(then, -SIGNAL)
     for _ in range(2):  # The second time replaces the new copy, and moves nothing.
-        cli("clean", Path(then).parent, "--out", "out", "--overwrite", *flags)
+        cli("clean", Path(then).parent, "--out", "out", "--overwrite")
         assert first < cleaned_contents() and len(snapshot("out/cleaned")) == 2
     assert np.corrcoef(np.load(f"out/cleaned/{Path(then).name}"), -0.01 * noise(2000).real)[0, 1] > 0.99
 
@@ -136,7 +144,7 @@ def test_a_card_that_is_filled_anew_loses_no_days_cleaned_file():
     for day in range(3):
         np.save("card/0001.npy", SIGNAL + day)
         os.utime("card/0001.npy", (day, day))
-        said = cli("clean", "card", "--out", "card/out", "--in-place")
+        said = cli("clean", "card", "--out", "card/out")
         days.append(Path("card/out/cleaned/0001.npy").read_bytes())
     assert "cleaned/0001.npy to cleaned/earlier-2" in said and "Files: 1 computed, 0 already done" in said
     assert [Path(f"card/out/cleaned/earlier-{day}/0001.npy").read_bytes() for day in (1, 2)] == days[:2]
@@ -158,7 +166,7 @@ def test_one_edited_table_stops_an_export_of_many_before_it_writes_any():
     os.mkdir("in")
     for name in "ab":
         soundfile.write(f"in/{name}.wav", SIGNAL, 8000)
-    fd.find("in", "out", in_place=True)
+    fd.find("in", "out")
     fd.export("out/result.zarr", "tables", format="audacity")
     os.remove("tables/a.txt")
     Path("tables/b.txt").write_text("my marks")
@@ -173,10 +181,15 @@ def test_nothing_is_exported_over_a_recording_that_the_result_came_from(count):
         soundfile.write(f"work/raw/{number}.wav", SIGNAL[:200], 8000)
         os.symlink(f"../raw/{number}.wav", f"work/sounds/{number}.wav")
     cli("clean", "work/sounds", "--out", "work/out")
+    given = {"path": fd.ingest("work/sounds", "work/stack.zarr").store}
+    fd.run({"input": given, "steps": [{"save": "same"}], "output": {"path": "work/stack-result.zarr"}})
     for top in ("work", "moved"):
         os.rename("work", top)
-        for name in ("sounds/0.wav", "raw/0.wav"):
-            assert "is an input of" in refused("export", f"{top}/out/result.zarr", f"{top}/{name}", "--overwrite")
+        for name in ("sounds", "raw"):
+            words = (f"{top}/{name}", "--format", "wav", "--overwrite")
+            assert "is an input of" in refused("export", f"{top}/out/result.zarr", *words)
+            words = (f"{top}/{name}/0.wav", "--overwrite")
+            assert "is an input of" in refused("export", f"{top}/stack-result.zarr", *words)
 
 
 def test_nothing_is_exported_over_a_file_that_a_step_reads():

@@ -4,11 +4,11 @@ Straight pulses have none. Their fit leaves nothing, and a delayed copy of one i
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from frft_dask.chirps.tracks import ALONG, TRACK_POINTS
 
@@ -28,7 +28,7 @@ _REMAINS, _SIZE_FACTOR = 0.03, 3
 # Two frames' fits of one pulse differ by no more than this fraction of its duration, and of its band.
 _SAME = 0.1
 
-Row = Mapping[str, Any]
+Row = dict[str, Any]
 
 
 def _energy(row: Row) -> float:
@@ -91,7 +91,11 @@ def companions(rows: Sequence[Row]) -> dict[int, int]:
     return owners
 
 
-def without_companions(table: pd.DataFrame, recording_columns: list[str]) -> pd.DataFrame:
-    groups = table.groupby(recording_columns) if recording_columns else [((), table)]
-    dropped = [each.index[j] for _, each in groups if len(each) > 1 for j in companions(each.to_dict("records"))]
-    return table.drop(dropped)
+def without_companions(rows: list[Row], recording_columns: list[str]) -> list[Row]:
+    """Return the rows that are no companions, in their sequence."""
+    by_recording, dropped = defaultdict(list), set[int]()
+    for number, row in enumerate(rows):
+        by_recording[tuple(row[name] for name in recording_columns)].append(number)
+    for numbers in (numbers for numbers in by_recording.values() if len(numbers) > 1):
+        dropped.update(numbers[at] for at in companions([rows[number] for number in numbers]))
+    return [row for number, row in enumerate(rows) if number not in dropped]

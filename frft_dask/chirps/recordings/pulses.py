@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from frft_dask.chirps.recordings.companions import REACH, TRACK_COLUMNS, companions
+from frft_dask.chirps.recordings.companions import REACH, TRACK_COLUMNS, Row, companions
 from frft_dask.chirps.tracks import TRACK_POINTS
 
 # Two sightings agree within this many resolution cells, and this fraction of their sweep, which allows for a bend.
@@ -33,11 +32,11 @@ class FrameTimes(NamedTuple):
     hop: float
     sample: float
 
-    def is_seen_better_elsewhere(self, rows: pd.DataFrame, frame: pd.Series, count: int) -> pd.Series:
-        """Whether each lies wholly in the outer half of an overlap, where its frame lacks what came before or after."""
+    def is_seen_better_elsewhere(self, row: Row, frame: int, count: int) -> bool:
+        """Tell whether a row lies wholly in the outer half of an overlap, where its frame lacks what lies beyond."""
         half, start = (self.length - self.hop) / 2, frame * self.hop
-        is_early, is_late = rows["end_time"] < start + half, rows["start_time"] > start + self.length - half
-        return (is_early & (frame > 0)) | (is_late & (frame < count - 1))
+        is_early, is_late = row["end_time"] < start + half, row["start_time"] > start + self.length - half
+        return (is_early and frame > 0) or (is_late and frame < count - 1)
 
 
 @dataclass
@@ -197,10 +196,10 @@ class PulseMaker:
         echoes = REACH * row["duration"] / self._frames.hop * self._groups
         return max(each.frame for each in pulse) + echoes
 
-    def pulses(self, part: pd.DataFrame, recordings: Any, next_frame: float) -> pd.DataFrame:
+    def pulses(self, part: list[Row], recordings: Any, next_frame: float) -> list[Row]:
         """`recordings` names those that the part covers. They go on at `next_frame`, which is infinite at their end."""
         by_recording = defaultdict(list)
-        for fields in self._held.pop(recordings, []) + part.to_dict("records"):
+        for fields in self._held.pop(recordings, []) + part:
             by_recording[tuple(fields[name] for name in self._recording_columns)].append(fields)
         rows = []
         for listed in by_recording.values():
@@ -210,7 +209,7 @@ class PulseMaker:
             ]
             pulses = _pulses(sightings, self._reach)
             own = [_row(pulse) for pulse in pulses]
-            owners = companions(own) if self._groups else {}
+            owners = companions(own) if self._groups and len(own) > 1 else {}
             ends = [self._last_frame(pulse, row) for pulse, row in zip(pulses, own, strict=True)]
             for companion, owner in owners.items():
                 ends[owner] = max(ends[owner], ends[companion])
@@ -219,5 +218,4 @@ class PulseMaker:
                     self._held.setdefault(recordings, []).extend(each.fields for each in pulse)
                 elif j not in owners:
                     rows.append(own[j])
-        table = pd.DataFrame(rows, columns=part.columns).astype(part.dtypes)
-        return table.sort_values([*self._recording_columns, "time"], kind="stable")
+        return sorted(rows, key=lambda row: [row[name] for name in (*self._recording_columns, "time")])

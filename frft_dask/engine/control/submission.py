@@ -4,7 +4,7 @@ import pickle
 import time
 import uuid
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from distributed import Client, fire_and_forget, worker_client
@@ -14,8 +14,9 @@ from frft_dask.engine.executors import worker
 from frft_dask.engine.executors.activity import Share
 from frft_dask.engine.executors.cluster import Cluster
 from frft_dask.engine.executors.connection import connect
-from frft_dask.engine.job.driver import explain
-from frft_dask.engine.running import AnyJob, AnyPlan, Request, drive
+from frft_dask.engine.job.driver import Driver, Job, explain
+from frft_dask.engine.job.summary import Submitted
+from frft_dask.engine.running import Request
 from frft_dask.engine.settings import WITHOUT_ADDRESS
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
@@ -30,9 +31,10 @@ _LEAST_PATIENCE = 3600.0
 class DriverTask:
     """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
 
-    job: AnyJob
+    job: Job
     name: str
     timeout: float
+    cache: str | None
 
     def send(self, client: Client, generation: int) -> Any:
         key = f"frft-driver-{uuid.uuid4().hex}"
@@ -57,10 +59,10 @@ class DriverTask:
                 self.send(client, held.holder.generation)
                 return
             held = lease.Lease.take(files, holder, job=self.name)
-            drive(self.job, held, Cluster(client, self.timeout))
+            Driver(held, Cluster(client, self.timeout), None, self.cache).run(self.job)
 
 
-def submit(request: Request, own: Client | None = None) -> AnyPlan:
+def submit(request: Request, own: Client | None = None) -> Submitted:
     """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
     if own is None and request.settings.scheduler in WITHOUT_ADDRESS:
         raise InputError(
@@ -68,13 +70,17 @@ def submit(request: Request, own: Client | None = None) -> AnyPlan:
         )
     with nullcontext(own) if own else connect(request.settings) as client:
         pool = Cluster(client, request.settings.timeout)
-        if (plan := request.plan(pool.memory())).closed:
-            return plan
-        plan, held = request.claim(plan, pool)
+        pool.wait()
+        plan = (prepared := request.prepare(pool)).plan
+        submitted = Submitted(plan.output, plan.units_total, plan.units_done, plan.notes)
+        if prepared.closed:
+            return submitted
+        job, held = request.claim(prepared, pool)
+        submitted = replace(submitted, notes=plan.notes + held.notes)
         files, name = held.files, held.holder.job
         held = lease.Lease.take(files, held.holder, "queued", name)
         try:
-            task = DriverTask(plan.job, name, max(request.settings.timeout, _LEAST_PATIENCE))
+            task = DriverTask(job, name, max(request.settings.timeout, _LEAST_PATIENCE), request.settings.cache)
             future, deadline = (task.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
             while lease.current(files) == held.holder and time.monotonic() < deadline:
                 if future.done():
@@ -82,7 +88,7 @@ def submit(request: Request, own: Client | None = None) -> AnyPlan:
                 time.sleep(0.1)
         except BaseException as error:
             if lease.current(files) != held.holder and isinstance(error, Exception):
-                return plan
+                return submitted
             held.release("failed", explain(error))
             raise RunError(explain(error)) from error
-    return plan
+    return submitted

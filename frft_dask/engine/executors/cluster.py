@@ -19,10 +19,9 @@ from frft_dask.engine.executors import frame_guard, worker
 from frft_dask.engine.executors.activity import Share, Timed
 from frft_dask.engine.executors.compatibility import version_fault
 from frft_dask.engine.executors.connection import CONNECT_SECONDS, within
-from frft_dask.engine.executors.dispatch import Dispatch, LostTaskError, Starter
+from frft_dask.engine.executors.dispatch import Dispatch, KilledTaskError, LostTaskError, Starter
 from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
-from frft_dask.storage.sources.source import Openable
 from frft_dask.transforms.fft import backend
 from frft_dask.version import __version__
 from frft_dask.workflow.program import Program
@@ -139,9 +138,9 @@ class Cluster:
         shares += [each["memory_limit"] // each["nthreads"] for each in self._workers.values() if each["memory_limit"]]
         return min(shares, default=machine.memory()) // 2  # Dask starts to spill at 60% of a worker's limit.
 
-    def probe(self, source: Openable, program: Program) -> set[str]:
+    def probe(self, look: Callable[[], Any], program: Program) -> set[str]:
         fft_work, steps = program.fft_work, pickle.dumps([each.step for each in program.steps if each.step.is_a_users])
-        answers = self._on_each_worker(worker.probe, source, fft_work, steps, _PROBE_SECONDS)
+        answers = self._on_each_worker(worker.probe, look, fft_work, steps, _PROBE_SECONDS)
         for address, answer in answers.items():
             if fault := f"cannot run frft-dask: {answer!r}" if isinstance(answer, Exception) else answer[1]:
                 raise RunError(f"The worker {address} {fault}")
@@ -168,7 +167,9 @@ class Cluster:
     def collect(self, future: Any) -> list[Timed]:
         try:
             return pickle.loads(future.result(timeout=CONNECT_SECONDS))
-        except (KilledWorker, CommClosedError):
+        except KilledWorker:
+            raise KilledTaskError from None
+        except CommClosedError:
             raise LostTaskError from None
         except TimeoutError:
             if future.status == "error":

@@ -1,17 +1,14 @@
 """Hands a phase's units to a cluster, with a bounded window of tasks in flight."""
 
 import queue
-from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any, Protocol
 
-from frft_dask.common.errors import RunError
 from frft_dask.engine.executors.activity import Share, Timed
-from frft_dask.engine.executors.phase import Phase
+from frft_dask.engine.executors.phase import Phase, WorkersDieError
 
-# Dask itself gives a task up after its worker has died four times; this is how often we start it anew.
-_RESTARTS = 2
+_RESTARTS = 2  # Of a task that runs alone, and whose result is lost on its way.
 _POLL_SECONDS = 0.5
 
 # Takes a share and the seconds that it may wait for its turn, starts it, and returns its future.
@@ -20,6 +17,10 @@ Starter = Callable[[Share, float], Any]
 
 class LostTaskError(Exception):
     """A task, or its result, went down with its worker."""
+
+
+class KilledTaskError(LostTaskError):
+    """Dask has given a task up, because its worker died four times."""
 
 
 class Workers(Protocol):
@@ -38,7 +39,8 @@ class Dispatch:
         self._workers, self._start, self._phase, self._pacer = workers, start, phase, phase.pacer
         self._flying: dict[Any, Share] = {}
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._restarts: Counter[Any] = Counter()
+        self._suspects: list[tuple[Any, int]] = []  # Each with how often its result has been lost.
+        self._is_trying_a_suspect, self._losses = False, 0
 
     def _launch(self, arguments: Sequence[Any], threads: int, ahead: int = 0) -> None:
         """`ahead` counts the tasks that are to run before this one."""
@@ -54,20 +56,28 @@ class Dispatch:
                 return
             self._launch(arguments, threads, ahead=len(self._flying))
 
-    def _restart(self, share: Share, threads: int) -> None:
-        """One by one, so that the unit which kills its workers is found."""
-        for argument in share.arguments:
-            self._restarts[argument] += 1
-            if self._restarts[argument] > _RESTARTS:
-                raise RunError(f"Workers keep dying on unit {argument}. Try a lower --memory.") from None
-            self._launch([argument], threads)
+    def _restart(self, share: Share, threads: int, has_killed: bool) -> None:
+        """A dying worker takes all its tasks along. So an argument is blamed only once it has been the only one."""
+        split = self._phase.split or (lambda argument: [argument])
+        parts = [part for argument in share.arguments for part in split(argument)]
+        if len(parts) > 1:
+            for part in parts:
+                self._launch([part], threads)
+        elif not self._is_trying_a_suspect:
+            self._suspects.append((parts[0], 0))
+        elif not has_killed and self._losses < _RESTARTS:
+            self._suspects.append((parts[0], self._losses + 1))
+        elif self._phase.give_up:
+            self._phase.tell(self._phase.give_up(parts[0]))
+        else:
+            raise WorkersDieError(f"Workers keep dying on unit {parts[0]}. Try a lower --memory.") from None
 
     def _take(self, future: Any, threads: int) -> None:
         share = self._flying.pop(future)
         try:
             done = self._workers.collect(future)
-        except LostTaskError:
-            self._restart(share, threads)
+        except LostTaskError as error:
+            self._restart(share, threads, has_killed=isinstance(error, KilledTaskError))
             return
         self._pacer.learn(each.seconds for each in done)
         rest, size = share.arguments[len(done) :], self._pacer.task_units(threads)
@@ -82,7 +92,10 @@ class Dispatch:
                 self._fill(threads := self._workers.threads())
                 self._phase.held.check()
                 if not self._flying:
-                    return
+                    if not self._suspects:
+                        return
+                    self._is_trying_a_suspect, (argument, self._losses) = True, self._suspects.pop()
+                    self._launch([argument], threads)
                 try:
                     future = self._ended.get(timeout=_POLL_SECONDS)
                 except queue.Empty:

@@ -5,22 +5,34 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from frft_dask.common.errors import RunError
 from frft_dask.engine.executors.pacing import Pacer
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.progress import UnitAtWork
 
 _SLOWEST_SHOWN = 10
+KILLS_ITS_WORKER = "Every worker that took it died. It may be damaged, or need more memory than the workers have."
+
+
+class WorkersDieError(RunError):
+    """One unit has killed every worker that took it."""
 
 
 @dataclass
 class Phase:
-    """One task, to be called with each of `count` arguments. `tell` gets each result, in the calling thread."""
+    """One task, to be called with each of `count` arguments. `tell` gets each result, in the calling thread.
+
+    Where a worker dies on an argument, `split` cuts that into parts which are tried on their own. `give_up` returns the
+    result for one that kills every worker. Without it, such an argument ends the job.
+    """
 
     held: Lease
     task: Callable[[Any], Any]
     arguments: Iterator[Any]
     count: int
     tell: Callable[[Any], None]
+    split: Callable[[Any], list[Any]] | None = None
+    give_up: Callable[[Any], Any] | None = None
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self) -> None:
@@ -35,25 +47,3 @@ class Phase:
         """Those of its units that take far longer than the others."""
         found = [each for phase, each in at_work if phase == self.name and self.pacer.is_slow(each.seconds)]
         return sorted(found, key=lambda each: -each.seconds)[:_SLOWEST_SHOWN]
-
-
-class PhaseCounter:
-    """Counts the results of a job's phases, and tells `listener`. `standing` is a phase, its done and its total."""
-
-    def __init__(self, listener: Callable[[str, int, int], None] | None, standing: tuple[str, int, int]) -> None:
-        self._listener, self.standing = listener or (lambda *_: None), standing
-
-    def begin(self, name: str, done: int, total: int, take: Callable[[Any], None] | None) -> Callable[[Any], None]:
-        """Returns the phase's `tell`, which gives each result to `take` before it counts."""
-
-        def reach(done: int) -> None:
-            self.standing = (name, done, total)
-            self._listener(name, done, total)
-
-        def tell(result: Any) -> None:
-            if take:
-                take(result)
-            reach(self.standing[1] + 1)
-
-        reach(done)
-        return tell

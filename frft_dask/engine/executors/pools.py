@@ -19,7 +19,6 @@ from frft_dask.engine.executors import activity
 from frft_dask.engine.executors.activity import Share, Timed
 from frft_dask.engine.executors.phase import Phase
 from frft_dask.storage.results.progress import UnitAtWork
-from frft_dask.storage.sources.source import Openable
 from frft_dask.transforms.fft import backend
 from frft_dask.workflow.program import Program
 
@@ -39,8 +38,8 @@ class Pool(Protocol):
     def memory(self) -> int:
         """What one task may use unless the user says otherwise. It waits for workers."""
 
-    def probe(self, source: Openable, program: Program) -> set[str]:
-        """Check that the workers can do the job, and name what they will run its FFTs on."""
+    def probe(self, look: Callable[[], Any], program: Program) -> set[str]:
+        """Check that the workers can `look` at the input and do the job, and name what they will run its FFTs on."""
 
     def run(self, phase: Phase) -> None:
         """Raises the first error of a task, or the lease's reason to stop."""
@@ -64,7 +63,7 @@ class Threads:
     def memory(self) -> int:
         return machine.memory() // (2 * max(1, self._count))
 
-    def probe(self, source: Openable, program: Program) -> set[str]:
+    def probe(self, look: Callable[[], Any], program: Program) -> set[str]:
         return {backend.name_for(program.fft_work)}
 
     def at_work(self) -> list[tuple[str, UnitAtWork]]:

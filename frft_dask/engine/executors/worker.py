@@ -6,6 +6,7 @@ import hashlib
 import pickle
 import pkgutil
 import platform
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from frft_dask.engine.executors import activity, frame_guard
 from frft_dask.engine.executors.compatibility import version_fault
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.result_store import TASKS
-from frft_dask.storage.sources.source import Openable
+from frft_dask.storage.store_objects import StoreObject, pickled_apart, unpickled
 from frft_dask.transforms.fft import backend
 
 # Under this name, each of a worker's heartbeats tells the scheduler which units it is at.
@@ -34,19 +35,21 @@ class _Parcel(NamedTuple):
 
     files: Files
     digest: str
+    stores: list[StoreObject]  # These may hold credentials, and so are never written.
 
-    def open(self) -> bytes:
+    def open(self) -> Any:
         content = self.files.read(f"{TASKS}/{self.digest}") or b""
         if hashlib.sha256(content).hexdigest() != self.digest:
             self.files.guard.check_now()
             raise RunError(f"The job's description in {self.files.location} is missing or damaged. Run again.")
-        return content
+        return unpickled(content, self.stores)
 
 
 def pack(task: Any, files: Files) -> bytes:
     if len(packed := pickle.dumps(task)) <= _LARGEST_TRAVELLING_BYTES:
         return packed
-    parcel = _Parcel(files, hashlib.sha256(packed).hexdigest())
+    packed, stores = pickled_apart(task)
+    parcel = _Parcel(files, hashlib.sha256(packed).hexdigest(), stores)
     files.write(f"{TASKS}/{parcel.digest}", packed)
     return pickle.dumps(parcel)
 
@@ -54,7 +57,7 @@ def pack(task: Any, files: Files) -> bytes:
 @lru_cache(maxsize=8)
 def _unpack(packed: bytes) -> Any:
     task = pickle.loads(packed)
-    return pickle.loads(task.open()) if isinstance(task, _Parcel) else task
+    return task.open() if isinstance(task, _Parcel) else task
 
 
 @cache
@@ -87,13 +90,13 @@ def call(version: str, task: bytes, share: bytes) -> bytes:
     return pickle.dumps(activity.perform(_unpack(task), pickle.loads(share), worker.address))
 
 
-async def probe(source: Openable, fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
+async def probe(look_at_the_input: Callable[[], Any], fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
     """What this worker would run the FFTs on, and what keeps it from the job."""
 
     def look() -> tuple[str, str]:
         frame_guard.install()
         try:
-            source.reader()
+            look_at_the_input()
         except Exception as error:
             return "", f"cannot see the store: {error}"
         try:

@@ -1,1 +1,1 @@
-"""Copies files into a Zarr group, as a job: `ingest.py` surveys them, copies them in units, and commits the store."""
+"""Copies files into a Zarr group: a job whose one pass saves the stack of the files."""

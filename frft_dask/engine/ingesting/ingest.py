@@ -2,39 +2,49 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xxhash
-
 from frft_dask.common.errors import InputError, RunError, counted
 from frft_dask.common.facts import Facts
-from frft_dask.engine.executors.phase import Phase, PhaseCounter
+from frft_dask.engine.collection.notes import MemberNotes
+from frft_dask.engine.collection.stack import examined
 from frft_dask.engine.executors.pool_choice import pool_for
-from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.ingesting import new_store
-from frft_dask.engine.ingesting.stacking import Stacker
-from frft_dask.engine.ingesting.tasks import CopyFiles, FileBatch, LookAtFiles, MoveChunks
-from frft_dask.engine.job.driver import Listener, holding
+from frft_dask.engine.ingesting.layout import lay_out
+from frft_dask.engine.job.claiming import take_lease
+from frft_dask.engine.job.driver import Driver, Listener
+from frft_dask.engine.job.member_plan import MemberPlan
+from frft_dask.engine.job.passes import PassRunner, PendingWork, move_into_place
 from frft_dask.engine.settings import Settings
-from frft_dask.engine.work.tasks import Writer
-from frft_dask.formats.gathering import files_of, gather, skip_notes
-from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Stated, blamed
-from frft_dask.storage.access import reaching
-from frft_dask.storage.locations import is_local, locate
+from frft_dask.formats.listing.patterns import Wanted
+from frft_dask.formats.listing.sampling import listed
+from frft_dask.formats.recording import Stated
+from frft_dask.formats.stacking_rule import difference
+from frft_dask.storage.access import Access, access_to, reaching
+from frft_dask.storage.locations import is_local, join, locate
+from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK
+from frft_dask.storage.members.roster import Member, digest_of, in_natural_order
 from frft_dask.storage.results import lease
-from frft_dask.storage.results.progress import Progress
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
+from frft_dask.storage.sources.source import Source
+from frft_dask.storage.zarr_writing import descriptions
 from frft_dask.version import __version__
+from frft_dask.workflow.collection.members import Opener, closed
+from frft_dask.workflow.collection.stacking import Examined, StackOfFiles, facts_of
 from frft_dask.workflow.identity import INPUT_REVISION
+from frft_dask.workflow.passes.one_pass import INPUT
+from frft_dask.workflow.planning.placement import Placement, saving
+from frft_dask.workflow.schema import Destination
 
-_FILES_LOOKED_AT_BY_A_TASK = 16
+_CURES = {
+    "sample rate": "Use a store for each, or state --sample-rate.",
+    "spacing": "Use a store for each, or state --spacing.",
+    "size": "Use --pad, or a store for each.",
+}
 
 
 @dataclass(frozen=True)
@@ -68,94 +78,103 @@ class Ingested(Facts):
         return "\n".join([copied, f"{sampling}.", *self.notes])
 
 
-def _digest(*parts: Any) -> str:
-    return xxhash.xxh3_64_hexdigest(repr(parts).encode())
+def _files_to_read(wanted: list[Wanted], options: Stated, output: str) -> tuple[str, tuple[Member, ...], list[str]]:
+    """Return the files' root, the files in natural order, and notes on what is skipped."""
+    listing = listed(wanted, options, output, images=None, keep=True, to_copy=True)
+    listing.require_members(wanted)
+    return listing.root, in_natural_order(listing.members or ()), list(listing.notes)
 
 
-def _stamp(path: Path) -> str:
-    """It changes when the file does."""
-    return _digest([((status := each.stat()).st_size, status.st_mtime_ns) for each in files_of(path) if each.exists()])
+@dataclass
+class IngestJob:
+    """Saves the stack of some files. It leaves what it has `made`."""
 
+    output: str
+    output_access: Access
+    wanted: list[Wanted]
+    root: str
+    members: tuple[Member, ...]
+    options: Stated
+    made: Ingested | None = None
 
-def source_of(paths: list[Path], options: Stated) -> str:
-    """A digest of the files as they are now, and of how they are read. A store keeps that of its own."""
-    return _digest([(str(path.absolute()), _stamp(path)) for path in paths], options, INPUT_REVISION)
+    def _refuse_the_unlike(self, files: Sequence[Examined]) -> None:
+        for file in files:
+            reason = file.reason
+            if not reason and (unlike := difference(file.facts, files[0].facts, self.options.pad)):
+                cure = _CURES.get(unlike.what, "Use a store for each.")
+                reason = (
+                    f"Its {unlike.what} is {unlike.own}, and that of {self.members[0].path} {unlike.theirs}. {cure}"
+                )
+            if reason:
+                url = join(self.root, file.member.path)
+                raise InputError(
+                    f"{url} {reason.removeprefix('It ')}" if reason.startswith("It cannot") else f"{url}: {reason}"
+                )
 
-
-class _Ingest:
-    def __init__(
-        self, paths: list[Path], options: Stated, held: lease.Lease, pool: Pool, listener: Listener | None
-    ) -> None:
-        self.paths, self.options, self.held, self.pool = paths, options, held, pool
-        self.counter = PhaseCounter(listener, ("checking", 0, len(paths)))
-
-    def report(self) -> dict[str, Any]:
-        return asdict(Progress("", 0, 0, *self.counter.standing))
-
-    def _phase(
-        self, name: str, task: Any, arguments: Sequence[Any], total: int, take: Callable[[Any], None] | None = None
-    ) -> None:
-        tell = self.counter.begin(name, total - len(arguments), total, take)
-        self.pool.run(Phase(self.held, task, iter(arguments), len(arguments), tell))
-
-    def run(self, stack: ExitStack) -> Ingested:
-        paths, options, files = [path.absolute() for path in self.paths], self.options, self.held.files
-        source = source_of(paths, options)
-        first = stack.enter_context(opened(self.paths[0], options))
-        with blamed(self.paths[0]):
+    def work(self, driver: Driver) -> None:
+        driver.store.tidy()  # From here on, a predecessor's renames fail.
+        driver.tally.result = ""
+        opener = Opener(self.root, access_to(self.root), None, self.options)
+        with contextlib.ExitStack() as open_files:
+            first = open_files.enter_context(opener.opened(self.members[0]))
             first.check()
-        (stacker := Stacker(self.paths, first, options)).add([(0, first)])
-        if len(paths) > 1:
-            stack.close()
-            starts = range(1, len(paths), step := _FILES_LOOKED_AT_BY_A_TASK)
-            batches = [FileBatch(at, tuple(paths[at : at + step])) for at in starts]
-            self._phase("checking", LookAtFiles(options), batches, len(batches), stacker.add)
-        stacked, coordinates = stacker.stacked(), stacker.coordinates()
-        array, units = stacked.array, stacked.units
-        batches = [FileBatch(number, tuple(paths[units.box(number)[0]])) for number in range(len(units))]
-        identity = _digest(INPUT_REVISION, paths, options, array, stacked.common.labels, units)
-        stamps = [_digest([*map(_stamp, batch.paths)]) for batch in batches]
-        store = new_store.NewStore(files, ["zarr.json", "data", *coordinates], identity, stamps)
-        writer = Writer(files, store.ledger, {f"{store.home}data": array.description()})
-        is_kept_open = len(paths) == 1 and not first.seekable and self.pool.shared_memory
-        if not is_kept_open:
-            stack.close()
-        task = CopyFiles(stacked, options, writer, first if is_kept_open else None)
-        left = [batches[number] for number in np.flatnonzero(store.ledger.pending(len(units))[0])]
-        self._phase("copying", task, left, len(units))
-        if source_of(paths, options) != source:
+            # To open such a file again would be to decode it again. Others must not be held, as some have a lock.
+            stays_open = len(self.members) == 1 and driver.pool.shared_memory and not first.is_seekable
+            if not stays_open:
+                open_files.close()
+            files = [facts_of(self.members[0], first), *examined(driver, opener, self.members[1:])]
+            self._refuse_the_unlike(files)
+            stack = StackOfFiles.joining(
+                replace(opener, labels=files[0].facts.labels), closed(first.bound).source, files
+            )
+            source: Source = stack
+            if len(files) == 1:
+                source = first.bound.source if stays_open else closed(first.bound).source
+            assert first.recording
+            self._save(driver, source, files, *lay_out(first.recording, stack, files, self.options))
+
+    def _save(
+        self, driver: Driver, source: Source, files: list[Examined], array: Any, constants: Any, unit: Any
+    ) -> None:
+        store, members = driver.store.files, self.members
+        placed = replace(saving("save data", INPUT, array, unit, array.chunks), first=0)
+        spans = (placed.grid.box(number)[0] if len(members) > 1 else slice(1) for number in range(len(placed.grid)))
+        stamps = [digest_of(members[span]) for span in spans]
+        identity = digest_of(
+            INPUT_REVISION, self.root, [each.path for each in members], self.options, array, unit, files[0].facts
+        )
+        entries = ["zarr.json", array.name, *(constant.stored.name for constant in constants)]
+        ledger, apart = new_store.begin(store, entries, identity, stamps)
+        placement = Placement((placed,), {INPUT: source}, Destination(path=self.output), None)
+        plan = MemberPlan("ingest", placement, 0, self.output_access, ledger, apart=apart)
+        work = PendingWork.survey(plan, store, not driver.pool.shared_memory)
+        driver.tally.skipped, driver.tally.total = work.units_done, len(work.pending)
+        PassRunner(driver, [work]).run("copying")
+        if not set(members) <= set(_files_to_read(self.wanted, self.options, self.output)[1]):
             raise RunError("A file changed while it was read. Run again once it is still.")
-
-        def copy() -> None:
-            self._phase("moving", MoveChunks(store.ledger, store.home), range(len(units)), len(units))
-
-        notes = tuple(stacker.notes())
-        facts = {"source": source, "notes": notes, "version": __version__}
-        store.commit(array, coordinates, facts | {origins.KEY: origins.of(paths + stacker.parts)}, copy)
-        notes += self.held.notes
-        return Ingested(files.location, array.shape, array.dims, str(array.dtype), array.attrs, len(paths), notes)
-
-
-def ingest_paths(
-    paths: list[Path], location: str, options: Stated, pool: Pool, overwrite: bool, listener: Listener | None
-) -> Ingested:
-    pool.wait()
-    store = ResultStore.at(location)
-    new_store.check_target(store.files, paths, overwrite)
-    is_new = is_local(location) and not os.path.lexists(location)
-    holder = lease.current(store.files)
-    lease.refuse_if_held(store.files, holder)
-    held = lease.Lease.take(store.files, holder)
-    job = _Ingest(paths, options, held, pool, listener)
-    try:
-        with holding(held, job.report, passing=InputError), ExitStack() as stack:
-            ResultStore(held.files).tidy()  # From here on, a predecessor's renames fail.
-            return job.run(stack)
-    finally:
-        # The job's folder stays only where there is finished work to go on from.
-        with contextlib.suppress(OSError):
-            if (last := lease.current(store.files)) and last.job == held.holder.job:
-                new_store.drop_unless_begun(store.files, is_new)
+        if apart:
+            new_store.clear(store, entries)
+            move_into_place(driver, [plan])
+        notes = MemberNotes()
+        for file in files:
+            notes.add({note: [file.member.path] for note in file.notes})
+        said = notes.lines(len(files))
+        if "center_frequency" in entries:
+            said.append("The files have different centre frequencies. The coordinate center_frequency has each.")
+        mark = {"format_version": FORMAT_VERSION, "entries": entries, "notes": said, "version": __version__}
+        if is_local(self.root):
+            paths = [Path(self.root, file.member.path) for file in files]
+            mark[origins.KEY] = origins.of(paths + [part for file in files for part in file.parts])
+        described = descriptions([array, *(constant.stored for constant in constants)], {INGEST_MARK: mark})
+        root = described.pop("zarr.json")
+        store.write_all(
+            described | {key: chunk for each in constants for part in each.chunks() for key, chunk in part.items()}
+        )
+        store.write("zarr.json", root)
+        new_store.forget(store)
+        self.made = Ingested(
+            self.output, array.shape, array.dims, str(array.dtype), array.attrs, len(files), tuple(said)
+        )
 
 
 def ingest_files(
@@ -167,8 +186,24 @@ def ingest_files(
     client: Any = None,
     listener: Listener | None = None,
 ) -> Ingested:
-    """Several files are stacked, in natural order, along a first axis `file`."""
-    paths, skipped = gather(names, options)
+    """Copy files into a store. Several are stacked, in natural order, along a first axis `file`."""
     with reaching(settings.access_rules()), pool_for(settings, client) as pool:
-        made = ingest_paths(paths, locate(store), options, pool, overwrite, listener)
-    return replace(made, notes=(*made.notes, *skip_notes(skipped)))
+        output, wanted = ResultStore.at(locate(store)), [Wanted.of(name, Path.cwd()) for name in names]
+        root, members, skipped = _files_to_read(wanted, options, output.location)
+        for member in (member for member in members if not member.stamp):
+            raise InputError(f"{join(root, member.path)} does not exist. Check the path.")
+        folders = {os.path.dirname(locate(join(root, member.path))) if is_local(root) else root for member in members}
+        new_store.check_target(output.files, folders, overwrite)
+        pool.wait()
+        options = replace(options, memory=settings.memory or pool.memory())
+        job = IngestJob(output.location, access_to(output.location), wanted, root, members, options)
+        is_new, held = is_local(job.output) and not os.path.lexists(job.output), take_lease(output)
+        try:
+            Driver(held, pool, listener, None).run(job, passing=InputError)
+        finally:
+            # The job's folder stays only where there is finished work to go on from.
+            with contextlib.suppress(OSError):
+                if (last := lease.current(output.files)) and last.job == held.holder.job:
+                    new_store.drop_unless_begun(output.files, is_new)
+    assert job.made
+    return replace(job.made, notes=(*job.made.notes, *held.notes, *skipped))

@@ -1,23 +1,22 @@
-"""Takes a job from its lease to its end."""
+"""Takes any job from its lease to its end: it runs the job's phases, counts them, and reports how far they are."""
 
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
+from typing import Any, Protocol
 
-from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.engine.executors.phase import PhaseCounter
+from frft_dask.engine.executors.phase import Phase
 from frft_dask.engine.executors.pools import Pool
-from frft_dask.engine.job.pass_runner import PassRunner, Tally
-from frft_dask.engine.job.preparation import Job
+from frft_dask.engine.work.tasks import Outcome
+from frft_dask.storage.access import Access
 from frft_dask.storage.results import lease
-from frft_dask.storage.results.progress import Progress
+from frft_dask.storage.results.basis_store import BasisStore
+from frft_dask.storage.results.ledger import ItemCounts, Ledger
+from frft_dask.storage.results.progress import FAILURES_LISTED, Progress
 from frft_dask.storage.results.result_store import ResultStore
-from frft_dask.storage.sources import fingerprint
-from frft_dask.storage.sources.source import RegionReader, UnreadableError
 
 # Takes the name of a phase, its finished units, and their total.
 Listener = Callable[[str, int, int], None]
@@ -25,6 +24,7 @@ Listener = Callable[[str, int, int], None]
 
 
 def explain(error: BaseException) -> str:
+    """Return the cause of an error and its cure, in words."""
     if isinstance(error, RunError | InputError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
@@ -44,91 +44,124 @@ def _state_after(error: BaseException) -> str:
     return "interrupted" if isinstance(error, CancelledError) or not isinstance(error, Exception) else "failed"
 
 
-@contextmanager
-def holding(
-    held: lease.Lease, report: Callable[[], dict[str, Any] | None], passing: type[Exception] = RunError
-) -> Iterator[None]:
-    """Whatever happens, the lease ends up saying how the job ended. Errors become RunErrors, but for `passing`."""
-    state, message = "done", None
-    try:
-        with held.beating(report):
-            yield
-    except BaseException as error:
-        state, message = _state_after(error), explain(error)
-        if isinstance(error, passing | RunError | KeyboardInterrupt | SystemExit):
-            raise
-        raise RunError(message) from error
-    finally:
-        held.release(state, message)
+@dataclass
+class Tally:
+    """What a job has counted. Units are those of the whole result, and files the members of a collection."""
+
+    result: str | None = None  # The manifest's id, once the records have been counted.
+    skipped: int = 0
+    computed: int = 0
+    total: int = 0
+    counts: ItemCounts = field(default_factory=ItemCounts)
+    basis_builds: int = 0
+    basis_loads: int = 0
+    files_total: int = 0
+    files_skipped: int = 0
+    files_computed: int = 0
+    failures: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, outcome: Outcome) -> None:
+        self.computed += 1
+        self.basis_builds += sum(outcome.bases_built)
+        self.basis_loads += len(outcome.bases_built)
+
+    def position(self) -> tuple[int, int]:
+        return self.skipped + self.computed, self.total
+
+    def first_failures(self) -> dict[str, str]:
+        return dict(islice(self.failures.copy().items(), FAILURES_LISTED))
+
+
+class Job(Protocol):
+    """All that a driver needs. It holds no open store, and can be sent to a worker."""
+
+    @property
+    def output(self) -> str: ...
+
+    @property
+    def output_access(self) -> Access: ...
+
+    def work(self, driver: "Driver") -> None:
+        """Give the driver each phase in turn."""
 
 
 class Driver:
-    def __init__(self, job: Job, held: lease.Lease, pool: Pool, listener: Listener | None = None) -> None:
-        self.job, self.held, self.pool = job, held, pool
-        self.store = ResultStore(held.files)
-        self.ledger = self.store.ledger(job.manifest)
-        self.watcher = getattr(listener, "watch", lambda _: None)
-        self._tally: Tally | None = None  # Once the records have been counted.
-        self._counter = PhaseCounter(listener, ("computing", 0, 0))
-        self._runner = PassRunner(job, held, pool, self._counter)
+    """Runs one job on a pool. `cache` is the folder of the eigenbases."""
 
-    def run(self) -> Tally:
-        with holding(self.held, self._report):
-            return self._work()
+    def __init__(self, held: lease.Lease, pool: Pool, listener: Listener | None, cache: str | None) -> None:
+        self.held, self.pool, self.store, self.tally = held, pool, ResultStore(held.files), Tally()
+        self.bases = BasisStore(cache, None if pool.shared_memory else held.files)
+        self._listener = listener or (lambda *_: None)
+        self._standing, self._current = ("computing", 0, 0), list[Phase]()
+
+    def run(self, job: Job, passing: type[Exception] = RunError) -> Tally:
+        """Whatever happens, the lease ends up saying how the job ended. Errors become RunErrors, but for `passing`."""
+        state, message = "done", None
+        try:
+            with self.held.beating(self._report):
+                job.work(self)
+                self.store.files.guard.check_now()
+                self.store.tidy(everything=True)
+        except BaseException as error:
+            state, message = _state_after(error), explain(error)
+            if isinstance(error, passing | RunError | KeyboardInterrupt | SystemExit):
+                raise
+            raise RunError(message) from error
+        finally:
+            self.held.release(state, message)
+        return self.tally
+
+    def begin(self, result: str, ledger: Ledger, dropped: set[int]) -> None:
+        """Report the tally from now on. It knows of the units that `verify` had `dropped`, so their notes can go."""
+        self.tally.result, self._standing = result, ("computing", *self.tally.position())
+        if dropped:
+            self.held.beat(self._report())
+            ledger.dropped.forget_all(dropped.__contains__)
+
+    def phase(
+        self,
+        name: str | None,
+        task: Callable[[Any], Any],
+        arguments: Iterable[Any],
+        count: int,
+        take: Callable[[Any], Any] = lambda _: None,
+        position: Callable[[], tuple[int, int]] | None = None,
+        **on_loss: Any,
+    ) -> None:
+        """Call `task` with each of `count` arguments, and give each result to `take`.
+
+        The listener hears of a phase that has a name. `position` gives it the finished units and their total,
+        where those are not the phase's own. `on_loss` has the `split` and `give_up` of a `Phase`.
+        """
+        done = 0
+
+        def announce() -> None:
+            if name:
+                self._standing = (name, *(position() if position else (min(done, count), count)))
+                self._listener(*self._standing)
+
+        def tell(result: Any) -> None:
+            nonlocal done
+            take(result)
+            done += 1
+            announce()
+
+        if count:
+            announce()
+            self._current = [Phase(self.held, task, iter(arguments), count, tell, **on_loss)]
+            self.pool.run(self._current[0])
+            self._current = []
 
     def _report(self) -> dict[str, Any] | None:
-        if (tally := self._tally) is None:
+        if (tally := self.tally).result is None:
             return None
-        progress = Progress(
-            self.job.manifest["id"],
-            tally.skipped + tally.computed,
-            tally.spoiled,
-            *self._counter.standing,
-            filled=tally.filled,
-        )
-        if phase := self._runner.current:
+        progress = Progress(tally.result, tally.position()[0], tally.counts.spoiled, *self._standing)
+        progress = replace(progress, filled=tally.counts.filled, units_total=tally.total)
+        if tally.files_total:
+            files = [tally.files_total, tally.files_skipped + tally.files_computed, len(tally.failures)]
+            progress = replace(progress, files=files, failures=list(map(list, tally.first_failures().items())))
+        for phase in self._current:
             progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
-        self.watcher(progress)
+        getattr(self._listener, "watch", lambda _: None)(progress)
         return asdict(progress)
-
-    def _work(self) -> Tally:
-        job, dropped = self.job, {unit for unit, _ in self.ledger.dropped.done()}
-        pending, spoiled = self.ledger.pending(job.placement.units_total)
-        tally = self._tally = Tally(skipped=len(pending) - int(pending.sum()), spoiled=spoiled)
-        if spoiled and job.program.searches_signals:
-            tally.missing = self.ledger.missing_samples()
-        if job.program.searches:
-            tally.filled = self.ledger.total("filled")
-        if job.program.focuses:
-            tally.unfocused = self.ledger.total("unfocused")
-        if dropped:
-            self.held.beat(self._report())  # This count knows of them.
-            self.ledger.dropped.forget_all(dropped.__contains__)
-        if pending.any():
-            before = replace(tally)
-            self._runner.run(pending, tally)
-            self._check_the_input(pending, before)
-        self.store.files.guard.check_now()
-        self.store.tidy(everything=True)
-        self.store.announce(job.source.location, job.output_access)
-        return tally
-
-    def _check_the_input(self, computed: Array, before: Tally) -> None:
-        job, taken = self.job, fingerprint.survey(self.job.source).fingerprint
-        if (changes := fingerprint.changes(job.manifest["input"], taken)) and not self._has_only_grown(taken):
-            # Even the old input put back would not make this run's work trustworthy. Deleting it may fail.
-            self.store.vouch(job.manifest, trusted=False)
-            self._tally = before
-            self.ledger.forget_all(lambda unit: unit < len(computed) and computed[unit])
-            self.store.remove_scratch()
-            self.store.vouch(job.manifest, trusted=True)
-            raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
-        job.source.reader()  # It refuses other metadata.
-
-    def _has_only_grown(self, taken: dict[str, Any]) -> bool:
-        """The next run then computes what that touches."""
-        source = self.job.source
-        with suppress(UnreadableError):
-            now = taken | {"shape": RegionReader(source.whole).shape_now}
-            return fingerprint.unchanged_shape(self.job.manifest["input"], now, source) is not None
-        return False

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from frft_dask.common.errors import size_text
+from frft_dask.engine.job.summary import Plan
 from frft_dask.workflow.passes.one_pass import INPUT
 from frft_dask.workflow.planning.placement import PlacedPass, Placement
 
@@ -44,6 +45,35 @@ class Estimate:
             for each in self.placement.passes
             for array in each.arrays * (not each.numbers)
         ]
+
+    def plan(self, output: str, units_total: int, units_done: int) -> Plan:
+        """Return it as a plan, still without notes."""
+        placement, passes, copies = self.placement, self.passes(), self.copies()
+        source, arrays = placement.given[INPUT], placement.arrays
+        return Plan(
+            input={
+                "path": source.url,
+                "shape": source.shape,
+                "dtype": str(source.stored_dtype),
+                "chunks": source.chunks,
+            },
+            output=output,
+            units_total=units_total,
+            units_done=units_done,
+            unit_shape=placement.main.layout.unit if passes else (),
+            memory_per_task=max((each["memory"] for each in passes), default=0),
+            bytes_read=sum(each["bytes_read"] for each in passes),
+            bytes_written=sum(each["bytes_written"] for each in passes),
+            files_written=sum(each["files_written"] for each in passes),
+            staged=bool(copies),
+            staging=copies,
+            missing_chunks=None,
+            arrays={
+                each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in arrays
+            },
+            notes=(),
+            passes=passes,
+        )
 
     def _staging_note(self) -> list[str]:
         if not (copies := self.copies()):

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.storage.marks import RESULT_MARK
+from frft_dask.storage.marks import PASSES, RESULT_MARK
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.selection import SelectedSource
-from frft_dask.storage.zarr_writing import StoredArray, metadata_from
+from frft_dask.storage.zarr_writing import Constant, StoredArray
 from frft_dask.transforms.fft import backend
-from frft_dask.workflow import identity, labels
-from frft_dask.workflow.planning.placement import Placement
+from frft_dask.workflow import identity
+from frft_dask.workflow.planning.placement import Placement, Planner
 from frft_dask.workflow.planning.regrowth import Renumbering, batches
+from frft_dask.workflow.planning.units import NoRoomError
 from frft_dask.workflow.program import CheckedWorkflow
 
 # A rate that is taken from the two ends of a coordinate moves by its rounding as that gets longer.
@@ -55,6 +56,21 @@ class GrownInput:
         firsts = {axis: count * rounds_alike for axis, count in zip(now, found[1], strict=True)}
         return cls(old, {axis.name: first for axis, first in firsts.items() if first < axis.size})
 
+    def enlarged(self, planner: Planner, budget: int, store: ResultStore) -> "tuple[Placement, Enlargement] | None":
+        """Return the earlier placement at the new size, or None where the input has outgrown its units."""
+        earlier = self.earlier[PASSES]
+        kept = {name: {"unit": layout["unit"], "cell": layout["cell"]} for name, layout in earlier.items()}
+        placement = planner.as_before(budget, self.earlier["cut_from"], kept)
+        if not _keeps_its_layout(store, placement, planner.afresh(budget)):
+            return None
+        try:  # A median's units take more memory as its axis gets longer.
+            placement.fitted(budget, [1.0] * len(placement.passes))
+        except NoRoomError:
+            if len(placement.passes) == 1 and not placement.main.work.views:
+                raise
+            return None
+        return placement, Enlargement(self.earlier, Renumbering.of(placement, earlier, self.changes))
+
 
 def with_its_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
     """Return the earlier workflow with the grown input's sample rate, if those differ only by rounding."""
@@ -63,7 +79,7 @@ def with_its_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str
     return earlier | {"input": earlier["input"] | {"sample_rate": rate}} if is_same else earlier
 
 
-def keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement) -> bool:
+def _keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement) -> bool:
     """Along an axis that one unit used to span, that unit need not be whole chunks."""
     for placed in placement.passes:
         spans = zip(
@@ -72,8 +88,8 @@ def keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement)
         if any(size > unit and (unit % cell or cell % least) for size, unit, cell, least in spans):
             return False
     for array in placement.arrays:
-        stored = metadata_from(store.files.read(f"{array.name}/zarr.json") or array.description())
-        if (stored.chunks, stored.shards) != (array.chunks, array.shards):
+        stored = store.files.read_json(f"{array.name}/zarr.json") or array.metadata
+        if any(stored[key] != array.metadata[key] for key in ("chunk_grid", "codecs")):
             return False
     return placement.units_total <= max(_MANY_UNITS, _TOO_FINE * fresh.units_total)
 
@@ -93,8 +109,13 @@ class Enlargement:
             "attrs": earlier["attrs"] | {RESULT_MARK: mark},
         }
 
+    def units_kept(self, store: ResultStore) -> set[int]:
+        """Return the new numbers of the finished units that still hold."""
+        numbers = (self.units.renumbered(unit) for unit, _ in store.ledger(self.earlier).done())
+        return {number for number in numbers if number is not None}
+
     def carry_over(
-        self, store: ResultStore, checked: CheckedWorkflow, arrays: tuple[StoredArray, ...], manifest: dict[str, Any]
+        self, store: ResultStore, arrays: list[StoredArray], constants: list[Constant], manifest: dict[str, Any]
     ) -> dict[str, Any]:
         """The new manifest comes last. Until then the result is the earlier one, and the next run does this again."""
         ledger = store.ledger(self.earlier)
@@ -103,6 +124,6 @@ class Enlargement:
         else:
             ledger.copy_to(store.ledger(manifest), self.units.renumbered)
         store.remove_scratch()
-        manifest = store.enlarge(*labels.label(checked.bound, checked.program, list(arrays)), manifest)
+        manifest = store.enlarge(arrays, constants, manifest)
         store.remove_other_ledgers(manifest)
         return manifest

@@ -9,9 +9,10 @@ from typing import Any
 from frft_dask.common.errors import InputError
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.workflow import identity
+from frft_dask.workflow.program import CheckedWorkflow
 
 
-def are_others(manifest: dict[str, Any], checked: identity.Checked) -> bool:
+def are_others(manifest: dict[str, Any], checked: CheckedWorkflow) -> bool:
     """Return whether the result has another revision of any step that it shares with the workflow, or records none."""
     stored, own = manifest["attrs"][RESULT_MARK].get("revisions"), identity.revisions(checked)
     return stored is None or any(stored.get(name, revision) != revision for name, revision in own.items())

@@ -1,13 +1,15 @@
 """What a run, a plan and a submission report."""
 
 import shlex
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.common.errors import counted, size_text
 from frft_dask.common.facts import Facts, failure_lines, filled_note, lines
-from frft_dask.engine.job.preparation import Preparation
+from frft_dask.engine.job.driver import Tally
+from frft_dask.storage.results.ledger import ItemCounts
 
 
 def files_lines(total: int, computed: int, failed: int, failures: dict[str, str]) -> list[str]:
@@ -15,18 +17,15 @@ def files_lines(total: int, computed: int, failed: int, failures: dict[str, str]
     return [*failure_lines(failed, failures), counts] if total else []
 
 
-def missing_note(count: int | None) -> str:
-    some = "Some samples are" if count is None else f"{counted(count, 'sample')} {'is' if count == 1 else 'are'}"
-    return (
-        f"{some} missing (NaN or infinite), and left out of the fit. "
-        f"A signal or frame that lacks over {MOST_MISSING:.0%} of its samples, apart from padding at its ends, "
-        "is not searched."
-    )
-
-
-def unfocused_notes(count: int) -> tuple[str, ...]:
-    note = f"Signals or images that come out as NaN, since no order or distance was found for them: {count:,}."
-    return (note,) if count else ()
+def _notes_on(counts: ItemCounts, searches_signals: bool) -> Iterator[str]:
+    if counts.spoiled and searches_signals:
+        yield (
+            f"{counted(counts.missing, 'sample')} {'is' if counts.missing == 1 else 'are'} missing "
+            f"(NaN or infinite), and left out of the fit. A signal or frame that lacks over {MOST_MISSING:.0%} of its "
+            "samples, apart from padding at its ends, is not searched."
+        )
+    if count := counts.unfocused:
+        yield f"Signals or images that come out as NaN, since no order or distance was found for them: {count:,}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +52,26 @@ class Summary(Facts):
     """The first of those by name, with their reasons. `open_result` has all."""
     filled_max_chirps: int = 0
     """Signals, frames or images of the whole input that have as many chirps as `max_chirps` allows."""
+
+    @classmethod
+    def of(cls, plan: "Plan", tally: Tally, searches_signals: bool, seconds: float) -> "Summary":
+        return cls(
+            output=plan.output,
+            units_total=tally.skipped + tally.computed,
+            units_computed=tally.computed,
+            units_skipped=tally.skipped,
+            basis_builds=tally.basis_builds,
+            basis_loads=tally.basis_loads,
+            nan_signals=tally.counts.spoiled,
+            missing_chunks=plan.missing_chunks,
+            seconds=seconds,
+            notes=(*plan.notes, *tally.notes, *_notes_on(tally.counts, searches_signals)),
+            files_total=tally.files_total,
+            files_computed=tally.files_computed,
+            files_failed=len(tally.failures),
+            failures=tally.first_failures(),
+            filled_max_chirps=tally.counts.filled,
+        )
 
     def __str__(self) -> str:
         skipped = f", {self.units_skipped:,} already done" if self.units_skipped else ""
@@ -86,28 +105,6 @@ class Plan(Facts):
     notes: tuple[str, ...]
     passes: list[dict[str, Any]] = field(default_factory=list)
     """In their sequence: `name`, `units`, `unit_shape`, `bytes_read`, `bytes_written`, `files_written` and `memory`."""
-
-    @classmethod
-    def of(cls, found: Preparation) -> "Plan":
-        job, source, passes, copies = found.job, found.job.source, found.estimate.passes(), found.estimate.copies()
-        arrays = job.placement.arrays
-        return cls(
-            {"path": source.url, "shape": source.shape, "dtype": str(source.stored_dtype), "chunks": source.chunks},
-            job.output,
-            found.units_total,
-            found.units_done,
-            job.placement.main.layout.unit,
-            max(each["memory"] for each in passes),
-            sum(each["bytes_read"] for each in passes),
-            sum(each["bytes_written"] for each in passes),
-            sum(each["files_written"] for each in passes),
-            bool(copies),
-            copies,
-            job.manifest["input"]["absent"],
-            {each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in arrays},
-            found.notes,
-            passes,
-        )
 
     def _pass_lines(self) -> list[str]:
         return [

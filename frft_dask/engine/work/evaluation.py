@@ -1,18 +1,18 @@
 """Takes one unit of a pass through its steps. A run writes what comes out, and `lazy` keeps it."""
 
-import operator
+import secrets
 import threading
-import uuid
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from frft_dask.common import machine
 from frft_dask.common.boxes import Box, Grid, Shape, relative_to, sizes_of, split
 from frft_dask.common.dtypes import Array
+from frft_dask.storage.results.ledger import ItemCounts
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
@@ -27,18 +27,6 @@ Supply = Callable[[library.BasisKey], Basis]
 
 # What each thread fetched last, and for which evaluator. Most blocks want the same background as the one before.
 _LATEST = threading.local()
-
-
-class ItemCounts(NamedTuple):
-    """What a run reports of the items that it has computed."""
-
-    spoiled: int = 0  # Those that hold NaN or infinity.
-    missing: int = 0  # The samples that spoil them.
-    filled: int = 0  # Those with as many chirps as `max_chirps` allows.
-    unfocused: int = 0  # Those that came out as NaN, for lack of an order or a distance.
-
-    def plus(self, other: "ItemCounts") -> "ItemCounts":
-        return ItemCounts(*map(operator.add, self, other))
 
 
 def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
@@ -62,20 +50,12 @@ class Evaluator:
     sources: dict[str, Source]  # By name.
     fft_work: int  # Of the whole program.
     cache: str | None
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    token: int = field(default_factory=lambda: secrets.randbits(64))
 
     @classmethod
     def of(cls, placed: PlacedPass, sources: Mapping[str, Source], fft_work: int, cache: str | None) -> "Evaluator":
         own = {name: sources[name] for name in placed.work.arrays_read if name in sources}
         return cls(placed.work, placed.grid, placed.slab, own, fft_work, cache)
-
-    @cached_property
-    def readers(self) -> dict[str, Reader]:
-        """Opened once in each process."""
-        return {name: source.reader() for name, source in self.sources.items()}
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "readers"}
 
     def _fetch(self, readers: Mapping[str, Reader], name: str, region: Box) -> Array:
         if getattr(_LATEST, "token", None) != self.token:
@@ -92,7 +72,7 @@ class Evaluator:
         `supply` gives the eigenbases that this process lacks, and `others` reads the arrays that have no source.
         Bulky outputs are passed on a slab at a time, and the others once, for the whole unit.
         """
-        work, whole, readers = self.work, self.grid.box(number), {**self.readers, **(others or {})}
+        work, whole = self.work, self.grid.box(number)
         flow, outputs = work.program.flow, {output.name: output for output in work.program.outputs}
         regions = {name: region_of(each, whole, self.grid.shape) for name, each in outputs.items() if not each.bulky}
         summaries = {name: np.empty(sizes_of(region), outputs[name].dtype) for name, region in regions.items()}
@@ -113,7 +93,9 @@ class Evaluator:
             for key in work.bases:
                 library.get(key)
         spoiled = missing = unfocused = 0
-        with backend.for_work(self.fft_work), machine.caching_in(self.cache):
+        with backend.for_work(self.fft_work), machine.caching_in(self.cache), ExitStack() as stack:
+            readers = {name: stack.enter_context(source.reading()) for name, source in self.sources.items()}
+            readers |= others or {}
             for box in split(whole, self.slab):
                 block = work.block(readers[work.reads], partial(self._fetch, readers), box, partial(sink, box))
                 if work.counts_nan and (with_nan := block.spoiled(flow)):

@@ -2,48 +2,53 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from frft_dask.common import stopping
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import RunError
 from frft_dask.engine.work.evaluation import Evaluator
 from frft_dask.storage.files import Content, Drafts, Files
 from frft_dask.storage.results.basis_store import BasisStore
-from frft_dask.storage.results.ledger import Ledger, digests
+from frft_dask.storage.results.ledger import ItemCounts, Ledger, digests
 from frft_dask.storage.results.result_store import STAGE
-from frft_dask.storage.zarr_writing import StoredArray, encode_in_batches, metadata_from
+from frft_dask.storage.zarr_writing import StoredArray, encode_in_batches
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.bases.library import BasisKey
 
 
-class UnitCounts(NamedTuple):
-    spoiled: int = 0
-    basis_builds: int = 0
-    basis_loads: int = 0
-    missing: int = 0  # The samples that spoil its items.
-    filled: int = 0  # The items that filled `max_chirps`.
-    unfocused: int = 0
+class Outcome(NamedTuple):
+    """What the driver learns of a finished unit."""
+
+    counts: ItemCounts
+    bases_built: list[bool]  # For each eigenbasis that it had to load, whether it built that.
+    details: Any = None
 
 
 @dataclass(frozen=True)
 class Writer:
+    """Where the units of one phase write, and where they are recorded."""
+
     files: Files  # Behind the job's fence.
     ledger: Ledger | None  # None for units that the result does not count.
-    descriptions: dict[str, bytes]  # Each array's zarr.json. Zarr's own objects differ from version to version.
+    bases: BasisStore
+    group: str = ""  # The folder of their arrays, with a slash. Their records name the files from there.
     scratch: Ledger | None = None  # For the files of scratch arrays. It counts the units from `first`.
     first: int = 0
 
-    @classmethod
-    def of(cls, files: Files, ledger: Ledger | None, arrays: Iterable[StoredArray], **more: Any) -> "Writer":
-        return cls(files, ledger, {array.name: array.description() for array in arrays}, **more)
-
-    @cached_property
-    def metadata(self) -> dict[str, Any]:
-        return {name: metadata_from(description) for name, description in self.descriptions.items()}
+    @contextlib.contextmanager
+    def unit(self, number: int) -> Iterator["Unit"]:
+        """Begin a unit. If that fails, or the job ends meanwhile, its drafts are discarded."""
+        unit = Unit(self, number)
+        try:
+            with stopping.heeding(_still_wanted(self.files)):
+                yield unit
+        except BaseException:
+            self.files.discard(unit.drafts)
+            raise
 
 
 @dataclass
@@ -52,53 +57,44 @@ class Unit:
 
     writer: Writer
     number: int
-    outcome: Any = field(default_factory=UnitCounts)  # With `spoiled` and `missing`.
+    counts: ItemCounts = field(default_factory=ItemCounts)
     facts: dict[str, Any] = field(default_factory=dict)  # For its record.
+    details: Any = None  # For the driver.
     drafts: Drafts = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
+    bases_built: list[bool] = field(default_factory=list)
 
-    def __enter__(self) -> "Unit":
-        return self
+    def load_basis(self, key: BasisKey) -> Basis:
+        basis, is_new = self.writer.bases.load(key)
+        self.bases_built.append(is_new)
+        return basis
 
-    def __exit__(self, kind: object, *details: object) -> None:
-        if kind:
-            self.writer.files.discard(self.drafts)
-
-    def write(self, *parts: tuple[str, Box, Array]) -> None:
-        contents: dict[str, Content] = {}
-        for name, region, values in parts:
-            for batch in encode_in_batches(name, self.writer.metadata[name], region, values):
-                if len(parts) == 1:
-                    self.draft(batch)
-                else:  # Summaries are small, and go together.
-                    contents |= batch
-                del batch
-        if contents:
-            self.draft(contents)
-
-    def draft(self, contents: dict[str, Content]) -> None:
-        self.drafts |= self.writer.files.draft(contents)
+    def draft(self, contents: Mapping[str, Content]) -> None:
+        group = self.writer.group
+        self.drafts |= self.writer.files.draft(
+            {key if key.startswith(STAGE) else group + key: contents[key] for key in contents}
+        )
         self.digests |= digests(contents)
 
-    def finish(self) -> Any:
-        """Waits for the disk, and needs neither a core nor the unit's memory."""
-        writer, outcome = self.writer, self.outcome
+    def finish(self) -> Outcome:
+        """Put its files in place, and record it. This waits for the disk, and needs neither a core nor much memory."""
+        writer = self.writer
         scratch = {key: digest for key, digest in self.digests.items() if key.startswith(STAGE)}
         lasting = {key: digest for key, digest in self.digests.items() if key not in scratch}
-        with self:
-            writer.files.publish(self.drafts)
-            if writer.scratch:
-                writer.scratch.record(self.number - writer.first, 0, scratch)
-            if writer.ledger:
-                writer.ledger.record(self.number, outcome.spoiled, lasting, outcome.missing, **self.facts)
-        return self.outcome
+        writer.files.publish(self.drafts)
+        if writer.scratch:
+            writer.scratch.record(self.number - writer.first, ItemCounts(), scratch)
+        if writer.ledger:
+            writer.ledger.record(self.number, self.counts, lasting, **self.facts)
+        return Outcome(self.counts, self.bases_built, self.details)
 
 
 def finished(result: Any) -> Any:
+    """Return a task's result, once any unit that it is has been finished."""
     return result.finish() if isinstance(result, Unit) else result
 
 
-def still_wanted(files: Files) -> Callable[[], None]:
+def _still_wanted(files: Files) -> Callable[[], None]:
     """A worker on another host learns only from the lease that its job has ended. A short unit never asks."""
     asked = time.monotonic()
 
@@ -114,28 +110,54 @@ def still_wanted(files: Files) -> Callable[[], None]:
 
 @dataclass(frozen=True)
 class Compute:
-    """It is called with a unit's number among the result's."""
+    """Computes the units of one pass. It is called with a unit's number among its member's."""
 
     evaluator: Evaluator
     writer: Writer
-    places: dict[str, str]  # For each output that is to be written, its array in the store.
-    bases: BasisStore
+    arrays: dict[str, StoredArray]  # For each output that is to be written.
 
     def __call__(self, number: int) -> Unit:
-        built = []
-
-        def load(key: BasisKey) -> Basis:
-            basis, is_new = self.bases.load(key)
-            built.append(is_new)
-            return basis
-
         def receive(*parts: tuple[str, Box, Array]) -> None:
-            unit.write(*((self.places[name], region, values) for name, region, values in parts if name in self.places))
+            summaries: dict[str, Content] = {}  # They are small, and go together.
+            for name, region, values in parts:
+                for batch in encode_in_batches(self.arrays[name], region, values) if name in self.arrays else ():
+                    unit.draft(batch) if len(parts) == 1 else summaries.update(batch)
+                    del batch
+            if summaries:
+                unit.draft(summaries)
 
-        with Unit(self.writer, number) as unit, stopping.heeding(still_wanted(self.writer.files)):
-            counts = self.evaluator.evaluate(number - self.writer.first, receive, load)
-        unit.outcome = UnitCounts(
-            counts.spoiled, sum(built), len(built), counts.missing, counts.filled, counts.unfocused
-        )
-        unit.facts = {"filled": counts.filled, "unfocused": counts.unfocused}
+        with self.writer.unit(number) as unit:
+            unit.counts = self.evaluator.evaluate(number - self.writer.first, receive, unit.load_basis)
         return unit
+
+
+def copy_files(files: Files, written: Mapping[str, str], source: str, target: str) -> None:
+    """Copy files, which have those digests, from one folder to another. Both folders end in a slash."""
+    for key, digest in written.items():
+        if digests({key: (content := files.read(source + key) or b"")})[key] != digest:
+            raise RunError(f"{files.location}/{source}{key} was damaged. Run again.")
+        files.write_all({target + key: content})
+
+
+class Move(NamedTuple):
+    """One finished unit whose files were written apart from their group."""
+
+    ledger: str
+    record: tuple[int, int]
+    source: str
+    target: str
+
+
+@dataclass(frozen=True)
+class MoveUnit:
+    """Copies a unit's files to their places. A damaged unit loses its record."""
+
+    files: Files
+
+    def __call__(self, move: Move) -> None:
+        ledger = Ledger(self.files, move.ledger)
+        try:
+            copy_files(self.files, ledger.written(*move.record), move.source, move.target)
+        except RunError:
+            ledger.forget_all(move.record[0].__eq__)
+            raise

@@ -52,6 +52,7 @@ class Variable:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     scales: Mapping[int, str] = field(default_factory=dict)  # For an axis, the variable that labels it.
     dims: tuple[str, ...] = ()
+    decoding_bytes: int = 0  # As a recording's.
 
     @classmethod
     def of(cls, array: Any, **more: Any) -> "Variable":

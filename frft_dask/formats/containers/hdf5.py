@@ -1,6 +1,7 @@
 """HDF5, also as MATLAB and NetCDF write it."""
 
 import contextlib
+import math
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -43,7 +44,8 @@ def _variable(dataset: Any, matlab: bool) -> Variable:
     attrs = _attributes(dataset)
     if dtype.kind == "f" and float(dataset.fillvalue) == _NETCDF_FLOAT_FILL:
         attrs = {"_FillValue": dataset.fillvalue} | attrs
-    return Variable(dataset.shape[:: -1 if matlab else 1], dtype, part, attrs, scales, dims)
+    chunk_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize if dataset.compression else 0
+    return Variable(dataset.shape[:: -1 if matlab else 1], dtype, part, attrs, scales, dims, 2 * chunk_bytes)
 
 
 def contents_of(path: Path, stack: ExitStack, matlab: bool = False) -> Contents:

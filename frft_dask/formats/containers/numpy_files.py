@@ -35,6 +35,7 @@ def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
 
     @cache
     def load(member: str) -> np.ndarray:
+        options.room_for(archive.getinfo(member).file_size)
         with archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -47,7 +48,8 @@ def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
             shape, _, dtype = read_header(file)
         if dtype.kind in "biufc":
             part = partial(lambda member, region: load(member)[region], member)
-            contents.variables[member.removesuffix(".npy")] = Variable(shape, dtype, part)
+            size = archive.getinfo(member).file_size
+            contents.variables[member.removesuffix(".npy")] = Variable(shape, dtype, part, decoding_bytes=size)
         elif dtype.kind in "SU" and len(shape) == 1 and shape[0] <= MOST_NAMES:
             contents.texts[member.removesuffix(".npy")] = load(member)
     return recording_in(contents, options)

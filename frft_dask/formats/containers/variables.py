@@ -200,6 +200,7 @@ def recording_in(contents: Contents, options: Stated) -> Recording:
     variable = contents.variables[name := pick(arrays, options.variable)]
     found = variable.unpacked()
     found.seekable, found.names = contents.seekable, dict(enumerate(evidence.axes_names(contents, name)))
+    found.decoding_bytes = options.room_for(variable.decoding_bytes)
     if variable.unit:
         found.attrs["units"] = variable.unit
     return _apply_evidence(found, contents, name, options)

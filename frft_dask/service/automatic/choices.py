@@ -183,7 +183,9 @@ def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
     lasting = (
         "A trial found no chirp" if duration is None else f"The chirps last up to about {_in_time(duration, data)}"
     )
-    cutting = f"frames of {cut:,} samples overlap by half" if cut else "each signal is searched whole"
+    cutting = f"frames of {frame:,} samples overlap by half" if frame else "each signal is searched whole"
+    if cut and not frame:
+        cutting += f", unless it has over {cut:,} samples"
     choice.reasons.append(f"{lasting}, so {cutting}.")
     false_alarm = false_alarm_among(signals * (2 * length // frame if frame else 1))
     if duration and (frame or is_crowded):

@@ -1,12 +1,13 @@
 """The record of finished units. A unit is done only when its record, written after its data, exists."""
 
 import json
+import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -30,6 +31,29 @@ def digests(contents: Mapping[str, Content]) -> dict[str, str]:
     return found
 
 
+def faults_in(files: Files, written: Mapping[str, str], group: str = "") -> list[str]:
+    """Compare files with their digests, and return what is wrong."""
+    faults = []
+    for key, digest in written.items():
+        if (content := files.read(group + key)) is None:
+            faults.append(f"{group}{key} is missing")
+        elif digests({key: content})[key] != digest:
+            faults.append(f"{group}{key} is truncated or altered")
+    return faults
+
+
+class ItemCounts(NamedTuple):
+    """What a run reports of the items that it has computed."""
+
+    spoiled: int = 0  # Those that hold NaN or infinity.
+    missing: int = 0  # The samples that spoil them.
+    filled: int = 0  # Those with as many chirps as `max_chirps` allows.
+    unfocused: int = 0  # Those that came out as NaN, for lack of an order or a distance.
+
+    def plus(self, other: "ItemCounts") -> "ItemCounts":
+        return ItemCounts(*map(operator.add, self, other))
+
+
 @dataclass(frozen=True)
 class Ledger:
     """A record's name holds the unit and its count of signals with NaN, so that a listing tells both."""
@@ -40,9 +64,9 @@ class Ledger:
     def _key(self, unit: int, spoiled: int) -> str:
         return f"{self.folder}/{unit // 1000}/{unit}-{spoiled}.json"
 
-    def record(self, unit: int, spoiled: int, written: dict[str, str], missing: int = 0, **more: Any) -> None:
-        content = {"files": written, "version": __version__, "missing": missing, **more}
-        self.files.write_all({self._key(unit, spoiled): json.dumps(content).encode()})
+    def record(self, unit: int, counts: ItemCounts, written: dict[str, str], **facts: Any) -> None:
+        content = {"files": written, "version": __version__, **counts._asdict(), **facts}
+        self.files.write_all({self._key(unit, counts.spoiled): json.dumps(content).encode()})
 
     def contents(self, records: Iterator[tuple[int, int]]) -> Iterator[tuple[int, dict[str, Any]]]:
         """Each unit, and its record; which is empty where it is damaged."""
@@ -64,17 +88,12 @@ class Ledger:
                 {other._key(renumbered(unit) or 0, some[unit]): json.dumps(each).encode() for unit, each in contents}
             )
 
-    def missing_samples(self) -> int | None:
-        """In the finished units. None where their records do not say, or are too many to read for a note."""
-        spoiled = list(islice((record for record in self.done() if record[1]), _FEW_RECORDS + 1))
-        if len(spoiled) > _FEW_RECORDS:
-            return None
-        counts = [record.get("missing") for _, record in self.contents(iter(spoiled))]
-        return None if None in counts else sum(filter(None, counts))
-
-    def total(self, name: str) -> int:
-        """Add up the count of that name in the finished units' records, all of which this reads."""
-        return sum(record.get(name, 0) for _, record in self.contents(self.done()))
+    def counts(self) -> ItemCounts:
+        """Add up the counts of the finished units, all of whose records this reads."""
+        counts = ItemCounts()
+        for _, record in self.contents(self.done()):
+            counts = counts.plus(ItemCounts(*(record.get(name, 0) for name in ItemCounts._fields)))
+        return counts
 
     def done(self) -> Iterator[tuple[int, int]]:
         """Each finished unit, and its count of signals with NaN."""
@@ -91,26 +110,19 @@ class Ledger:
         return pending, spoiled
 
     def written(self, unit: int, spoiled: int) -> dict[str, str]:
-        """The digest of each file of a finished unit."""
+        """Return the digest of each file of a finished unit, by its key within its member's group."""
         return dict(json.loads(self.files.read(self._key(unit, spoiled)) or b"")["files"])
 
-    def faults(self, unit: int, spoiled: int) -> list[str]:
-        """What is wrong with the stored files of a finished unit."""
+    def faults(self, unit: int, spoiled: int, group: str = "") -> list[str]:
+        """Return what is wrong with the stored files of a finished unit. `group` ends in a slash."""
         try:
-            written = self.written(unit, spoiled)
+            return faults_in(self.files, self.written(unit, spoiled), group)
         except (ValueError, KeyError, TypeError):
             return ["its record is damaged"]
-        found = []
-        for key, digest in written.items():
-            if (content := self.files.read(key)) is None:
-                found.append(f"{key} is missing")
-            elif digests({key: content})[key] != digest:
-                found.append(f"{key} is truncated or altered")
-        return found
 
     def forget(self, unit: int, spoiled: int) -> None:
         """For those who hold no lease, and so cannot correct the count that it holds. They leave a note instead."""
-        self.dropped.record(unit, spoiled, {})
+        self.dropped.record(unit, ItemCounts(spoiled), {})
         self.files.remove(self._key(unit, spoiled))
 
     @property

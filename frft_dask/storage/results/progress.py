@@ -32,6 +32,7 @@ class Progress:
     files: list[int] | None = None  # Of a collection: how many members it has, how many are done, and how many failed.
     failures: list[list[str]] = field(default_factory=list)  # The names of the first of those, with their reasons.
     filled: int = 0  # The items that filled `max_chirps`.
+    units_total: int = 0  # A collection's grows as its large members are found.
 
     @classmethod
     def of(cls, holder: Holder | None, manifest: dict[str, Any]) -> "Progress | None":

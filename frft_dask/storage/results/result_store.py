@@ -3,13 +3,11 @@
 import json
 import os
 import uuid
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import xxhash
 import zarr
-from zarr.storage import MemoryStore
 
 from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
@@ -21,26 +19,24 @@ from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
 from frft_dask.storage.zarr_reading import quietly
 from frft_dask.storage.zarr_store import FileStore
-from frft_dask.storage.zarr_writing import StoredArray, contents, encode
+from frft_dask.storage.zarr_writing import Constant, StoredArray, descriptions, group_metadata
 
 MANIFEST = f"{JOB}/manifest.json"
 DRAFTS = f"{JOB}/drafts"
 STAGE = f"{JOB}/stage"
 SCRATCH_RECORDS = "done"  # Beside the arrays of each pass in there.
+UNITS = f"{JOB}/units"  # The rows and the forms of a collection's members.
+LARGE = f"{JOB}/large"  # For each large member, the records of its units, and its arrays while they are apart.
 BASES = f"{JOB}/bases"
 TASKS = f"{JOB}/tasks"
 _DAMAGED = f"{JOB}/damaged"
 _SEAL = "xxh3"
 _MANIFEST_KEYS, _ARRAY_KEYS = {"id", "workflow", "attrs", "constants"}, {"input", "unit", "cell", "units_total"}
-_GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
+EMPTY_GROUP = json.dumps(group_metadata({})).encode()
 
 
-@dataclass(frozen=True)
-class Constant:
-    """An array that is written when the result is created, such as a coordinate. `values` can be sliced."""
-
-    stored: StoredArray
-    values: Any
+def ledger_folder(manifest: dict[str, Any]) -> str:
+    return f"{JOB}/done/{manifest['id']}"
 
 
 def _seal(manifest: dict[str, Any]) -> str:
@@ -92,7 +88,7 @@ class ResultStore:
         return found
 
     def ledger(self, manifest: dict[str, Any]) -> Ledger:
-        return Ledger(self.files, f"{JOB}/done/{manifest['id']}")
+        return Ledger(self.files, ledger_folder(manifest))
 
     def _own_entries(self) -> set[str]:
         listed = [self._any_manifest().get("entries"), (self.description() or {}).get("entries")]
@@ -135,7 +131,7 @@ class ResultStore:
         old = self._own_entries() & set(self.files.names()) - {JOB}
         # The manifest is replaced and never deleted, so that a late write of an earlier one is refused.
         self.files.write_json(MANIFEST, {"creating": uuid.uuid4().hex, "entries": sorted({*old, *entries})})
-        for key in (f"{JOB}/done", STAGE, BASES, *old):
+        for key in (f"{JOB}/done", UNITS, LARGE, STAGE, BASES, *old):
             self.files.remove(key)
         mark = {"format_version": FORMAT_VERSION, **attrs[RESULT_MARK], "entries": entries}
         manifest = {
@@ -154,28 +150,18 @@ class ResultStore:
         other_attrs: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
         """Write everything but the units: the metadata, the coordinates, and the manifest with their digests."""
-        buffers: dict[str, Any] = {}
-        store = MemoryStore(buffers)
-        with quietly():
-            root = zarr.create_group(store, attributes=(other_attrs or {}) | manifest["attrs"])
-            stored = [*arrays, *(each.stored for each in constants)]
-            metadata = {each.name: each.create(store).metadata for each in stored}
-            groups = [*root.group_keys(), ""]
-            # No array's metadata changes after this, so its consolidated copies cannot go stale.
-            for path in groups:
-                zarr.consolidate_metadata(store, path)
-        files = contents(buffers)
-        written: dict[str, str | None] = {**digests(files)}
+        stored, attrs = [*arrays, *(each.stored for each in constants)], (other_attrs or {}) | manifest["attrs"]
+        # No array's metadata changes after this, so its copies cannot go stale. But a collection gains members, and
+        # Zarr would not look for one that the copies lack.
+        files = descriptions(stored, attrs, consolidated=COLLECTION not in manifest)
+        described = {f"{each.name}/zarr.json" for each in stored}
         # A group's metadata may be added to, so it has no digest.
-        written |= {f"{path}/zarr.json".lstrip("/"): None for path in groups}
+        written = {key: digest if key in described else None for key, digest in digests(files).items()}
         self.files.write("zarr.json", files.pop("zarr.json"))
-        self.files.write_all({**files, f"{JOB}/zarr.json": _GROUP})
-        for each in constants:
-            for region in _slabs(each.stored):
-                values = each.values[region or ...].astype(each.stored.dtype)
-                chunks = encode(each.stored.name, metadata[each.stored.name], region, values)
-                self.files.write_all(chunks)
-                written |= digests(chunks)
+        self.files.write_all({**files, f"{JOB}/zarr.json": EMPTY_GROUP})
+        for chunk in (chunk for each in constants for chunk in each.chunks()):
+            self.files.write_all(chunk)
+            written |= digests(chunk)
         manifest = {**manifest, "constants": written}
         self._write_manifest(manifest)
         self.files.remove(_DAMAGED)
@@ -187,7 +173,7 @@ class ResultStore:
         """As `describe`, for arrays that have grown. What users have added to the group's attributes stays."""
         root = self.files.read_json("zarr.json")
         added = root.get("attributes", {}) if isinstance(root, dict) else {}
-        self.files.write(_DAMAGED, b"damaged")  # Should this be cut short, and the input then shrink again.
+        self.mark_damaged()  # Should this be cut short, and the input then shrink again.
         described = {f"{each.stored.name}/zarr.json" for each in constants}
         described |= {f"{each.name}/zarr.json" for each in arrays}
         for key, digest in manifest["constants"].items():  # A coordinate that has become too long to store.
@@ -248,8 +234,12 @@ class ResultStore:
                 sound = digests({key: self.files.read(key) or b""})[key] == digest
             faults += [] if sound else [f"{key} is missing or altered"]
         if faults:
-            self.files.write(_DAMAGED, b"damaged")
+            self.mark_damaged()
         return faults
+
+    def mark_damaged(self) -> None:
+        """Have the next run write the description anew. Until then the job does not count as done."""
+        self.files.write(_DAMAGED, b"damaged")
 
     def damaged(self) -> bool:
         return self.files.read(_DAMAGED) is not None
@@ -315,10 +305,3 @@ class ResultStore:
             f"There is no frft-dask result at {self.location}. Give the output.path of a workflow; "
             "if this is one, run that workflow again."
         )
-
-
-def _slabs(stored: StoredArray) -> Iterable[tuple[slice, ...]]:
-    if not stored.shape:
-        return [()]
-    (count, *rest), step = stored.shape, stored.chunks[0]
-    return ((slice(at, min(at + step, count)), *(slice(0, size) for size in rest)) for at in range(0, count, step))

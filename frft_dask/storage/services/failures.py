@@ -4,10 +4,16 @@ import errno
 import re
 from http import HTTPStatus
 
+from frft_dask.storage.files import CredentialsError, StoreError
+
 _SIGNATURE = re.compile(r"(?<=[?&])(sig|[\w-]*(?:signature|token|credential))=[^&\s'\"]+", re.I)
 # botocore's, and azure-identity's when none of its sources has a credential.
 _NO_CREDENTIALS = ("Unable to locate credentials", "DefaultAzureCredential failed to retrieve a token")
 _BAD_SETUP = re.compile("Credential|Profile|Authentication|SSO|NoRegion")
+# The codes with which S3 and Azure refuse the credentials themselves, whatever file is asked for.
+_BAD_CREDENTIALS = re.compile(
+    "ExpiredToken|InvalidToken|TokenRefresh|InvalidAccessKey|SignatureDoes|AuthenticationFailed"
+)
 
 
 def status_of(error: BaseException) -> int | None:
@@ -29,12 +35,14 @@ def as_os_error(error: Exception, anonymous: bool) -> OSError:
     """A plain one, which can be pickled and holds no signed URL."""
     status, text = status_of(error), _SIGNATURE.sub(r"\1=...", str(error).strip().rstrip("."))
     denied = status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or text.startswith("Forbidden")  # From gcsfs.
-    if denied or isinstance(error, PermissionError) or _BAD_SETUP.search(type(error).__name__):
-        return PermissionError(f"{text} (asked without credentials)" if anonymous else text)
+    is_for_all = _BAD_CREDENTIALS.search(f"{error} {error.__cause__}") or _BAD_SETUP.search(type(error).__name__)
+    if denied or is_for_all or isinstance(error, PermissionError):
+        kind = CredentialsError if is_for_all or status == HTTPStatus.UNAUTHORIZED else PermissionError
+        return kind(f"{text} (asked without credentials)" if anonymous else text)
     if status == HTTPStatus.NOT_FOUND or isinstance(error, FileNotFoundError):
         return FileNotFoundError(text)
     if isinstance(error, IsADirectoryError | NotADirectoryError):
         return type(error)(text)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
         return OSError(error.errno, text)
-    return OSError(text if isinstance(error, OSError) and text else f"{type(error).__name__}: {text}")
+    return StoreError(text if isinstance(error, OSError) and text else f"{type(error).__name__}: {text}")

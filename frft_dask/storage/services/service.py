@@ -18,7 +18,8 @@ class Page(NamedTuple):
 
 
 def _listed(info: dict[str, Any]) -> Listed:
-    return Listed(info["name"], info["size"], next((str(info[name]) for name in _STAMPS if name in info), ""))
+    """An empty stamp would stand for a missing file. Where a server gives none, only the size tells of a change."""
+    return Listed(info["name"], info["size"], next((str(info[name]) for name in _STAMPS if name in info), "unknown"))
 
 
 class Service:

@@ -56,10 +56,15 @@ def multiscales(group: Node) -> list[dict[str, Any]]:
     return [_as_before_0_6(each) for each in found if each.get("datasets")] if isinstance(found, list) else []
 
 
-def plate_fields(group: Node) -> Iterator[str]:
-    """The paths of an OME-Zarr plate's images; or none, for any other group."""
+def plate_wells(group: Node) -> list[str]:
+    """Return the paths of the wells that an OME-Zarr plate lists; or none, for any other group."""
     plate = group.attrs.get("ome", group.attrs).get("plate")
-    for path in (each["path"] for each in plate.get("wells", ())) if isinstance(plate, dict) else ():
+    return [well["path"] for well in plate.get("wells", ())] if isinstance(plate, dict) else []
+
+
+def plate_fields(group: Node) -> Iterator[str]:
+    """Yield the paths of an OME-Zarr plate's images."""
+    for path in plate_wells(group):
         if (well := group.get(path)) is not None:  # A plate may list wells that have not been imaged yet.
             images = well.attrs.get("ome", well.attrs).get("well", {}).get("images", ())
             yield from (f"{path}/{image['path']}" for image in images)

@@ -37,10 +37,10 @@ _WORDS = {
 class InputSurvey(NamedTuple):
     fingerprint: dict[str, Any]
     """`absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
-    present: bytes = b""
-    """As `Source.present`."""
+    source: Source
+    """The input, with what is known of which chunks it has."""
     empty: str | None = None
-    """A chunk that has no bytes, if there is any."""
+    """The location of a chunk that has no bytes, if there is any."""
 
 
 def _is_listable(source: Source) -> bool:
@@ -63,7 +63,7 @@ def _digest(*parts: Any) -> int:
 
 
 def _is_hashed(source: Source, size: int) -> bool:
-    return size <= HASHED_BYTES and os.path.isdir(source.url)
+    return size <= HASHED_BYTES and bool(source.access.store or os.path.isdir(source.url))
 
 
 def _by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: bool) -> dict[int, int]:
@@ -71,29 +71,42 @@ def _by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: b
 
     An array that grows along an axis writes those chunks again, and no others.
     """
-    files, found = files_of_store(source.url) if by_content else None, defaultdict[int, int](int)
+    files, found = files_of_store(source.location, source.access), defaultdict[int, int](int)
     counts = source.file_counts
     partial = [(at, math.prod(counts[at + 1 :])) for at, size in enumerate(source.shape) if size % source.files[at]]
     for number, each in chunks:
         edges = sum(1 << at for at, stride in partial if number // stride % counts[at] == counts[at] - 1)
-        facts = (xxhash.xxh3_64_intdigest(files.read(each.key) or b""),) if files else (each.size, each.stamp)
+        if by_content:
+            facts: Any = (xxhash.xxh3_64_intdigest(files.read(f"{source.path}/{each.key}".lstrip("/")) or b""),)
+        else:
+            facts = (each.size, each.stamp)
         found[edges] ^= _digest(each.key, *facts)
     return found
 
 
 def survey(source: Source, by_content: bool = True) -> InputSurvey:
-    """Of the whole array, whatever part of it is selected."""
-    selected = {"corner": list(source.selection.corner)} if isinstance(source, SelectedSource) else {}
-    source = source.whole
+    """Survey the whole array, whatever part of it is selected."""
+    taken, whole, empty = _survey_array(source.whole, by_content)
+    if isinstance(source, SelectedSource):
+        taken["corner"] = list(source.selection.corner)
+    if whole.imaginary:
+        other = _survey_array(whole.imaginary, by_content)
+        taken["imaginary"] = f"{_digest(other.fingerprint):016x}"
+        if absent := other.fingerprint["absent"]:
+            taken["absent"] += absent
+        whole, empty = replace(whole, imaginary=other.source), empty or other.empty
+    return InputSurvey(taken, source.with_whole(whole), empty)
+
+
+def _survey_array(source: Source, by_content: bool) -> InputSurvey:
     taken: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
         "chunks": list(source.files),
         "packing": source.packing.signature(),
-        **selected,
     }
     if not _is_listable(source):
-        return InputSurvey(taken | {"location": source.url, "absent": None})
+        return InputSurvey(taken | {"location": source.url, "absent": None}, replace(source, complete=False))
     total, stored, size, empty = math.prod(source.file_counts), 0, 0, None
     present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
 
@@ -110,13 +123,14 @@ def survey(source: Source, by_content: bool = True) -> InputSurvey:
         digests = _by_edge(source, _chunks(source), by_content=True)
     edges = {str(edge): f"{digest:016x}" for edge, digest in sorted(digests.items())}
     taken |= {"stored": stored, "content": f"{reduce(xor, digests.values(), 0):016x}", "absent": total - stored}
-    return InputSurvey(taken | {"edges": edges}, zlib.compress(present), empty)
+    known = replace(source, complete=stored == total, present=zlib.compress(present) if stored < total else b"")
+    return InputSurvey(taken | {"edges": edges}, known, empty and f"{source.url}/{empty}")
 
 
 def unchanged_shape(old: dict[str, Any], new: dict[str, Any], source: Source) -> tuple[int, ...] | None:
     """Where the whole array has only grown: how far along each axis it is known to be as it was. Else None."""
     before, now = tuple(old["shape"]), new["shape"]
-    is_alike = all(old.get(key) == new.get(key) for key in ("dtype", "chunks", "packing", "corner"))
+    is_alike = all(old.get(key) == new.get(key) for key in ("dtype", "chunks", "packing", "corner", "imaginary"))
     if not is_alike or "content" not in old or "content" not in new or min(map(sub, now, before)) < 0:
         return None
     if old["content"] == DISTRUSTED or not (grown := sum(1 << at for at, size in enumerate(before) if now[at] > size)):
@@ -140,6 +154,6 @@ def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         for key, words in _WORDS.items()
         if old.get(key) != new.get(key)
     ]
-    if not found and old.get("content") != new.get("content"):
+    if not found and any(old.get(key) != new.get(key) for key in ("content", "imaginary")):
         found.append("the input's chunks were written again or altered")
     return found

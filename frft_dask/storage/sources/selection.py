@@ -1,6 +1,7 @@
 """A part of an input: a range or one index along some of its dimensions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
@@ -76,6 +77,11 @@ class SelectedSource(Source):
 
     def reader(self) -> Reader:
         return self.selection.through(self.whole.reader())
+
+    @contextmanager
+    def reading(self) -> Iterator[Reader]:
+        with self.whole.reading() as read:
+            yield self.selection.through(read)
 
 
 def _narrowed(node: Node, dims: tuple[str, ...], selection: Selection) -> PlainArray:

@@ -6,9 +6,10 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import zarr
@@ -19,6 +20,7 @@ from frft_dask.common.boxes import Box, ceil_div
 from frft_dask.common.dtypes import Array, DType, complex_dtype
 from frft_dask.common.errors import InputError, MissingLibraryError, RunError
 from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.files import StoreError
 from frft_dask.storage.locations import join
 from frft_dask.storage.sources.discovery import dimension_names
 from frft_dask.storage.sources.packing import Packing
@@ -33,17 +35,27 @@ _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 Reader = Callable[[Box], Array]
 
 
-class Openable(Protocol):
-    def reader(self) -> Any:
-        """Raises unless this process can read it."""
-
-
 class UnreadableError(RunError):
     """Part of an array that was there at the start is gone or damaged."""
 
     def __init__(self, message: str, location: str = "", path: str = "") -> None:
         super().__init__(message)
         self.location, self.path = location, path  # Of its store, and of the array within that.
+
+
+def check_pair(real: Any, imaginary: Any, *units: str | None) -> None:
+    """Refuse two arrays that cannot be the I and the Q of one."""
+    if real.shape != imaginary.shape or "c" in (real.dtype.kind, imaginary.dtype.kind):
+        kinds = f"{real.dtype} {real.shape} and {imaginary.dtype} {imaginary.shape}"
+        raise InputError(f"iq names two real arrays of one shape, and these are {kinds}. Name two others.")
+    if len(set(filter(None, units))) > 1:
+        raise InputError(f"Its I and Q are in {' and '.join(map(str, units))}. Save both in one unit.")
+
+
+def joined_parts(real: Array, imaginary: Array, dtype: DType) -> Array:
+    values = np.empty(np.shape(real), dtype)
+    values.real, values.imag = real, imaginary
+    return values
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,7 @@ class Source:
     complete: bool = True  # Whether every chunk is known to be stored.
     present: bytes = b""  # Otherwise a bit for each that is, by `file_number`, compressed with zlib.
     access: Access = field(default_factory=Access)
+    imaginary: "Source | None" = None  # With this, the other fields are those of the real part.
 
     @classmethod
     def of(cls, array: Node, location: str, path: str, packing: Packing) -> "Source":
@@ -78,7 +91,8 @@ class Source:
 
     @property
     def dtype(self) -> DType:
-        return self.packing.dtype(self.stored_dtype)
+        own = self.packing.dtype(self.stored_dtype)
+        return complex_dtype(np.result_type(own, self.imaginary.dtype)) if self.imaginary else own
 
     @property
     def chunk_bytes(self) -> int:
@@ -104,7 +118,10 @@ class Source:
         """What Zarr holds while it reads a block of that shape: chunks as stored, decoded, and copied."""
         spans = zip(self.shape, block, self.chunks, strict=True)
         count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
-        return self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
+        own = self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
+        if self.imaginary:
+            return max(own, self.imaginary.buffer_bytes(block)) + math.prod(block) * self.dtype.itemsize
+        return own
 
     @property
     def whole(self) -> "Source":
@@ -119,7 +136,22 @@ class Source:
         return tuple(shape)
 
     def reader(self) -> Reader:
-        return RegionReader(self)
+        """Open it anew, or raise where this process cannot read it."""
+        if self.imaginary is None:
+            return RegionReader(self)
+        real, imaginary = RegionReader(self), self.imaginary.reader()
+        return lambda region: joined_parts(real(region), imaginary(region), self.dtype)
+
+    @cached_property
+    def _reader(self) -> Reader:
+        return self.reader()
+
+    def reading(self) -> AbstractContextManager[Reader]:
+        """Give a reader for one unit. A store is opened once in each process, and a file for each unit."""
+        return nullcontext(self._reader)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_reader"}
 
 
 @dataclass(frozen=True)
@@ -183,6 +215,9 @@ class RegionReader:
         except Exception as error:
             while isinstance(error, ExceptionGroup):  # Newer Zarr gathers the errors of a shard's parts.
                 error = error.exceptions[0]
+            if isinstance(error, PermissionError) and not isinstance(error, StoreError):
+                cure = "Restore the access to it, or what has been archived, and run again"
+                raise UnreadableError(f"{source.url} may not be read: {error}. {cure}.") from None
             if isinstance(error, OSError | MemoryError) and not isinstance(error, gzip.BadGzipFile):
                 raise error from None
             where = ", ".join(f"{each.start}:{each.stop}" for each in region)

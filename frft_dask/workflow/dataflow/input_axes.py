@@ -16,7 +16,7 @@ class InputAxes:
     kept: dict[str, range] = field(default_factory=dict)  # The indices that `select` leaves.
     dropped: frozenset[str] = frozenset()  # Those of which `select` takes one index.
     unnamed: frozenset[str] = frozenset()  # Those that the input itself gives no name.
-    file_sizes: dict[str, Array] = field(default_factory=dict)  # Each file's own size, where `ingest` padded them.
+    file_sizes: dict[str, Array] = field(default_factory=dict)  # Each file's own size, in a stack of unequal ones.
     read_labels: Callable[[str], dict[str, Labels]] | None = None
 
     def labels(self, dim: str) -> dict[str, Labels]:

@@ -1,4 +1,4 @@
-"""Keeps padding out of a reduction: that of a last frame, and that of the shorter files in a padded store."""
+"""Keeps padding out of a reduction: that of a last frame, and that of the smaller files in a stack."""
 
 import math
 from collections.abc import Sequence
@@ -63,5 +63,7 @@ def _counted_samples(subject: Flow, along: Sequence[str]) -> dict[str, Array]:
 def without_padding(data: Flow, subject: Flow, along: Sequence[str]) -> WithoutPadding | None:
     """Return the view for a reduction of `subject`, whose samples `data` describes; or None if nothing is padded."""
     counted = _counted_frames(subject, along) if subject.framing else _counted_samples(subject, along)
+    sizes, batch = subject.input_axes.file_sizes, [axis.name for axis in subject.batch]
+    counted |= {dim: sizes[dim] for dim in along if dim in sizes and dim in batch}
     counted = {dim: counts for dim, counts in counted.items() if counts.min() < data.shape[data.dims.index(dim)]}
     return WithoutPadding(data, counted) if counted else None

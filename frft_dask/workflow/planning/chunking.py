@@ -3,6 +3,7 @@
 from math import gcd, lcm, prod
 
 from frft_dask.common.boxes import Shape, ceil_div, divide
+from frft_dask.common.dtypes import DType
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.dataflow.flow import Output
@@ -83,11 +84,16 @@ def with_small_cells(destination: Destination, output: Output, layout: UnitLayou
     return UnitLayout(layout.unit, divide(layout.cell, output.shape, least, _SCRATCH_CHUNK // output.dtype.itemsize))
 
 
+def scratch_samples(budget: int, dtype: DType) -> int:
+    """Return the most samples in a chunk of a scratch array."""
+    return min(_SCRATCH_CHUNK, budget // _SCRATCH_CHUNKS_IN_THE_MEMORY) // dtype.itemsize
+
+
 def scratch_chunk(output: Output, layout: UnitLayout, budget: int) -> Shape:
     """A cell, cut along the axes that it spans. So a later pass can read a few columns of all rows."""
     chunk = [axis.size if axis.batch is None else layout.cell[axis.batch] for axis in output.axes]
     spanned = [at for at, axis in enumerate(output.axes) if chunk[at] >= axis.size]
-    most = min(_SCRATCH_CHUNK, budget // _SCRATCH_CHUNKS_IN_THE_MEMORY) // output.dtype.itemsize
+    most = scratch_samples(budget, output.dtype)
     while prod(chunk) > most and any(chunk[at] > 1 for at in spanned):
         longest = max(spanned, key=chunk.__getitem__)
         chunk[longest] = ceil_div(chunk[longest], 2)

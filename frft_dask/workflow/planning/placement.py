@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
-from frft_dask.common.boxes import Grid, Shape, rereads
+from frft_dask.common.boxes import Grid, Shape, grow, rereads
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
@@ -62,6 +62,17 @@ def as_a_source(array: StoredArray) -> Source:
     return Source("", array.name, array.shape, array.dtype, array.chunks, array.shards or array.chunks, array.dims)
 
 
+def _scratch_copy(name: str, source: Source, chunk: Shape) -> StoredArray:
+    dims = tuple(f"dim_{at}" for at in range(len(source.shape)))
+    return StoredArray(SCRATCH + name, source.shape, source.dtype, dims, chunk, compression="none")
+
+
+def saving(name: str, reads: str, array: StoredArray, unit: Shape, slab: Shape) -> PlacedPass:
+    """Return a pass whose one step saves what it reads as `array`. Its units are not among the result's."""
+    program = fused(of_samples(array.dims, array.shape, array.dtype), [keeping(array.name)])
+    return PlacedPass(Pass(name, reads, (), program), UnitLayout(unit, array.chunks), (array,), None, slab)
+
+
 @dataclass(frozen=True)
 class Placement:
     passes: tuple[PlacedPass, ...]
@@ -104,13 +115,11 @@ class Placement:
         outputs = [output for output in work.program.outputs if not is_scratch(output.name)]
         return chunking.grain(self.destination, outputs, work.least_block(len(self.sources[work.reads].shape)))
 
-    def _with(
-        self, work: Pass, program: Program, budget: int, kept: Mapping[str, Any] | None, fewest: int
-    ) -> "Placement":
+    def _with(self, work: Pass, program: Program, budget: int, kept: Mapping[str, Any] | None) -> "Placement":
         if kept:
             layout = UnitLayout(tuple(kept["unit"]), tuple(kept["cell"]))
         else:
-            layout = units.lay_out(self.sizing(work).problem(self.grain(work)), budget, fewest)
+            layout = units.lay_out(self.sizing(work).problem(self.grain(work)), budget)
         arrays, chunks = [], iter(kept.get("chunks", ()) if kept else ())
         declared = {output.name: output.attrs for output in program.outputs}
         for output in work.program.outputs:
@@ -125,18 +134,28 @@ class Placement:
         return replace(self, passes=(*self.passes, PlacedPass(work, layout, tuple(arrays), self.units_total)))
 
     def _copies(self, placed: PlacedPass, copies: staging.Staging) -> list[PlacedPass]:
-        """Each is a pass whose one step saves what it reads."""
-        found, reads, source = [], placed.work.reads, self.sources[placed.work.reads]
-        flow = of_samples((f"dim_{at}" for at in range(len(source.shape))), source.shape, source.dtype)
+        passes, reads, source = [], placed.work.reads, self.sources[placed.work.reads]
         for number, each in enumerate(copies.passes, 1):
-            program = fused(flow, [keeping(name := f"{SCRATCH}copy {number} for {placed.first}")])
-            work = Pass(f"staging copy {number}", reads, (), program)
-            array = chunking.scratch(program.outputs[0], each.chunk)
+            array = _scratch_copy(f"copy {number} for {placed.first}", source, each.chunk)
             readings = prod(map(rereads, source.shape, source.chunks, each.block, each.block))
-            sizes = (copies.memory, readings, round(readings * prod(source.shape) * source.stored_dtype.itemsize))
-            found.append(PlacedPass(work, UnitLayout(each.block, each.chunk), (array,), None, each.block, *sizes))
-            reads, source = name, as_a_source(array)
-        return found
+            bytes_read = round(readings * prod(source.shape) * source.stored_dtype.itemsize)
+            copy = saving(f"staging copy {number}", reads, array, each.block, each.block)
+            passes.append(replace(copy, memory=copies.memory, readings=readings, bytes_read=bytes_read))
+            reads, source = array.name, as_a_source(array)
+        return passes
+
+    def decoding_once(self, budget: int) -> "Placement":
+        """Return it for an input that can only be read whole. If several units need that, one first copies it."""
+        if sum(len(each.grid) for each in self.passes if each.work.reads == INPUT) <= 1:
+            return self
+        source = self.given[INPUT]
+        chunk = grow(source.chunks, source.shape, chunking.scratch_samples(budget, source.dtype))
+        array = _scratch_copy("decoded", source, chunk)
+        later = (
+            replace(each, work=replace(each.work, reads=array.name)) if each.work.reads == INPUT else each
+            for each in self.passes
+        )
+        return replace(self, passes=(saving("decoding", INPUT, array, source.shape, chunk), *later))
 
     def fitted(self, budget: int, shares_left: Sequence[float]) -> "Placement":
         """For one run, which has that memory and so much left to do of each pass."""
@@ -158,13 +177,11 @@ class Planner:
     bound: BoundInput
     program: Program
     destination: Destination
-    with_pyramids: bool = False
-    fewest: int = units.FEWEST_UNITS
 
     def passes(self, budget: int = 0, cut_from: int | None = None) -> list[Pass]:
         flow = self.program.flow
         chunks = {} if flow.framing else dict(zip(flow.dims, self.bound.source.chunks, strict=True))
-        levels = pyramid_passes(self.bound, self.program) if self.with_pyramids else []
+        levels = pyramid_passes(self.bound, self.program)
         return passes_of(self.program, Circumstances(chunks, budget, cut_from)) + levels
 
     def as_before(self, budget: int, cut_from: int | None, kept: Layouts) -> Placement:
@@ -174,7 +191,7 @@ class Planner:
         given |= {each.step.name: each.step.stand_in(each.flow) for each in across}  # type: ignore[attr-defined]
         found = Placement((), given, self.destination, cut_from)
         for work in self.passes(budget, cut_from):
-            found = found._with(work, self.program, budget, kept.get(work.name), self.fewest)
+            found = found._with(work, self.program, budget, kept.get(work.name))
         return found
 
     def _refusal(self, error: NoRoomError, budget: int, cut_from: int | None) -> NoRoomError:

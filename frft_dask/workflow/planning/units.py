@@ -78,8 +78,8 @@ def _fewest_items(problem: Problem) -> int:
     return min(max(share, _MOST_SMALL_UNITS), _LEAST_UNIT_SAMPLES) // problem.samples
 
 
-def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLayout:
-    """Into about `fewest` units, where those would be neither too small nor too large."""
+def lay_out(problem: Problem, budget: int) -> UnitLayout:
+    """Cut the batch into about `FEWEST_UNITS` units, where those would be neither too small nor too large."""
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
     smallest = grow(grain, batch, _fewest_items(problem)) if problem.is_of_samples else grain
@@ -90,7 +90,7 @@ def lay_out(problem: Problem, budget: int, fewest: int = FEWEST_UNITS) -> UnitLa
         return problem.memory(box, box) <= budget
 
     timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
-    share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // fewest)
+    share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // FEWEST_UNITS)
     usual = _STAGED_UNIT_SAMPLES if problem.is_read_across else _UNIT_SAMPLES
     target = max(1, min(timely, min(usual, share) // samples))
     aligned = tuple(min(size, ceil_div(a, b) * b) for size, a, b in zip(batch, problem.chunk, grain, strict=True))

@@ -159,12 +159,10 @@ def _store(location: str) -> GivenArray:
         raise InputError(str(error).replace("Name one as input.array", "Give the path of one")) from None
     around = Surroundings.of(root, path)
     source = opened_source(around, location, path)
-    taken, present, empty = fingerprint.survey(source)
+    taken, source, empty = fingerprint.survey(source)
     if empty:
-        raise InputError(f"{source.url}/{empty} is an empty file. Restore it.")
-    source = replace(
-        source, dims=around.dims(), complete=not taken["absent"], present=present if taken["absent"] else b""
-    )
+        raise InputError(f"{empty} is an empty file. Restore it.")
+    source = replace(source, dims=around.dims(), complete=not taken["absent"])
     labels = {axis: labels_along(around, axis) for axis, dim in enumerate(source.dims) if dim}
     content = f"{source.dtype.name} {source.shape} {taken.get('content', source.url)}"
     return GivenArray(source, f"{content} {_digest_of_axes(source.dims, labels)}", labels)

@@ -1,0 +1,1 @@
+"""The job on a collection: its reductions along `file`, its members, and its tables."""

@@ -1,0 +1,30 @@
+"""Gathers what the readers have noted of many members."""
+
+from collections import Counter
+
+from frft_dask.storage.members.roster import natural
+
+_MOST_NOTES = 20
+
+
+class MemberNotes:
+    """Keeps each note once, with the number of members that have it, and the first of those."""
+
+    def __init__(self) -> None:
+        self._counts, self._first = Counter[str](), dict[str, str]()
+
+    def add(self, names_by_note: dict[str, list[str]]) -> None:
+        for note, names in names_by_note.items():
+            self._counts[note] += len(names)
+            self._first[note] = min(names[0], self._first.get(note, names[0]), key=natural)
+
+    def lines(self, total: int) -> list[str]:
+        """Return the notes. Each names whose it is, unless all of the `total` have it."""
+        lines = []
+        for note in sorted(self._counts, key=lambda note: natural(self._first[note]))[:_MOST_NOTES]:
+            count, name = self._counts[note], self._first[note]
+            whose = f"{name} and {count - 1:,} more" if count > 1 else name
+            lines.append(note if count == total else f"{whose}: {note}")
+        if len(self._counts) > _MOST_NOTES:
+            lines.append(f"... and {len(self._counts) - _MOST_NOTES:,} more notes.")
+        return lines

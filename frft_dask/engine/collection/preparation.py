@@ -1,0 +1,170 @@
+"""Prepares a run on a collection: what is new, and about what that costs."""
+
+import uuid
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from frft_dask.common.boxes import ceil_div
+from frft_dask.common.errors import InputError, RunError, TooLargeError, counted
+from frft_dask.engine.collection.backlog import MOST_MEMBERS_OF_A_UNIT, unit_bytes
+from frft_dask.engine.collection.job import CollectionJob
+from frft_dask.engine.collection.member_work import MemberLayout, MemberWork
+from frft_dask.engine.collection.stack import Stack, digest_of_members
+from frft_dask.engine.job import revisions
+from frft_dask.engine.job.claiming import Manifest, Preparation, earlier_result, refuse_changes
+from frft_dask.engine.job.estimates import Estimate
+from frft_dask.engine.job.summary import Plan
+from frft_dask.storage.access import access_to
+from frft_dask.storage.locations import join
+from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, FILES, RESULT_MARK, STACK, TABLES
+from frft_dask.storage.members import moves
+from frft_dask.storage.members.inventory import Inventory
+from frft_dask.storage.members.records import group_of
+from frft_dask.storage.members.roster import ROSTER, Member, Roster
+from frft_dask.storage.results.progress import DoneCount
+from frft_dask.storage.results.result_store import EMPTY_GROUP, ResultStore
+from frft_dask.workflow import identity
+from frft_dask.workflow.collection.across_files import reduced_dims, reductions_across
+from frft_dask.workflow.collection.checking import CheckedCollection
+from frft_dask.workflow.collection.members import Opener, OpenMember
+
+
+def _look_for(opener: Opener, member: Member) -> None:
+    """Check that this worker sees the files. If it did not, it would set every member aside."""
+    if not (opener.files.look(member.path) or next(opener.files.walk(member.path), None)):
+        raise RunError(f"{join(opener.root, member.path)} is not there. Every worker needs it at that path or URL.")
+
+
+def _relisted(checked: CheckedCollection, inventory: Inventory, max_chirps: tuple[int, ...]) -> Roster:
+    """Return the roster after this run's listing. Members that filled a lower `max_chirps` count as new."""
+    root, listed, known = checked.listing.root, checked.members(), inventory.roster
+    if inventory.lacks_its_roster or moves.has_moved(known, root, listed):
+        known = replace(known, root=root)
+
+    def has_no_group(member: Member) -> bool:
+        return inventory.is_done(member) and not inventory.records[member.key].has_group
+
+    def unless_outgrown(member: Member) -> Member:
+        record = inventory.records.get(member.key)
+        if record is None or record.packs or record.max_chirps == max_chirps:
+            return member
+        return member if inventory.is_done(member) and not record.counts.filled else member.renewed()
+
+    return known.followed_by(root, listed, may_rename=has_no_group).with_present(unless_outgrown)
+
+
+@dataclass(frozen=True)
+class CollectionPreparation(Preparation):
+    checked: CheckedCollection
+
+    def _write_roster(self, store: ResultStore, manifest: Manifest) -> Manifest:
+        inventory = Inventory(store, manifest)
+        roster = moves.with_witnesses(_relisted(self.checked, inventory, self.job.members.max_chirps))
+        earlier = {member.key: member for member in inventory.roster.members}
+        for member in roster.members:
+            record = inventory.last_done(was) if (was := earlier.get(member.key)) and was.path != member.path else None
+            if was and record and record.has_group:  # It has gone, and another folder's file will take its place.
+                for listed in store.files.walk(group_of(was)):
+                    content = store.files.read(f"{group_of(was)}/{listed.key}") or b""
+                    store.files.write(f"{group_of(member)}/{listed.key}", content)
+        if inventory.lacks_its_roster or roster != inventory.roster:
+            roster.write(store.files)
+        return manifest
+
+    def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
+        mark = mark | {"notes": (), "format_version": COLLECTION_VERSION, COLLECTION: True}
+        manifest = store.create([], [], {RESULT_MARK: mark}, self.job.manifest, further=(ROSTER, FILES, TABLES))
+        store.files.write(f"{TABLES}/zarr.json", EMPTY_GROUP)
+        return self._write_roster(store, manifest)
+
+    def resume(self, store: ResultStore) -> Manifest:
+        manifest = self.job.manifest
+        if store.damaged() and not self.job.stack:  # Otherwise the job knows the arrays.
+            manifest = store.describe([], [], manifest)
+        return self._write_roster(store, store.amend(manifest, {"workflow": self.checked.resolved()}))
+
+
+def _sampled(checked: CheckedCollection, work: MemberWork) -> list[tuple[Member, MemberLayout]]:
+    """Lay the tried members out. Unless none fits the memory, those that do not are left for the run to set aside."""
+    layouts, refusals = [], []
+    for member, bound, _ in checked.tried:
+        try:
+            layouts.append((member, work.layout(OpenMember(bound))))
+        except TooLargeError as error:
+            refusals.append(error)
+    if not layouts:
+        raise refusals[0]
+    return layouts
+
+
+def _plan(
+    checked: CheckedCollection,
+    sampled: list[tuple[Member, MemberLayout]],
+    budget: int,
+    files: int,
+    size: int,
+    units_done: int,
+) -> Plan:
+    """Return the plan for so many files of that size in all. What they write is judged by the sample."""
+    listing, layouts, first = checked.listing, [layout for _, layout in sampled], sampled[0][1]
+    units = max(ceil_div(size, unit_bytes(size)), ceil_div(files, MOST_MEMBERS_OF_A_UNIT))
+    units = min(units, max(files, size // unit_bytes(size)))
+    written = sum(placed.bytes_written for layout in layouts for placed in layout.placement.passes)
+    given = {"path": listing.root, "files": listing.count, "files_left": files, "bytes": listing.size}
+    # Each array has its zarr.json and at least a chunk. A unit adds its forms, and rows for each table.
+    stored = [
+        each
+        for each in (*first.arrays, *(each.stored for each in first.constants))
+        if each.name.partition("/")[0] not in first.rows_alone
+    ]
+    return replace(
+        Estimate(first.placement, [1] * len(first.placement.passes)).plan(
+            checked.output, units_done + units, units_done
+        ),
+        input=given | {"sampled": [each.member.path for each in checked.tried]},
+        memory_per_task=min(budget, max(layout.memory_if_whole for layout in layouts)),
+        bytes_read=size,
+        bytes_written=written * size // max(1, sum(member.size for member, _ in sampled)),
+        files_written=files * (2 * len(stored) + bool(stored)) + units * (1 + len(first.tables)),
+    )
+
+
+def prepare(checked: CheckedCollection, budget: int, overwrite: bool, raises_max_chirps: bool) -> CollectionPreparation:
+    """Prepare a run on a collection. Without a result to go on from, this holds no list of the members."""
+    store, listing, notes = ResultStore.at(checked.output), checked.listing, list(checked.listing.notes)
+    workflow = (resolved := checked.resolved()) | {"input": resolved["input"] | {"files": None}}
+    work = MemberWork(checked.opener.within(budget), workflow, checked.workflow.output)
+    sampled, stack = _sampled(checked, work), None
+    if across := reductions_across(checked.program):
+        is_read = any(placed.work.arrays_read & across.keys() for placed in sampled[0][1].placement.passes)
+        stack = Stack(frozenset(reduced_dims(checked.program)), is_read)
+        notes.append(f"The files are first taken as one stack, for {', '.join(across)}.")
+    try:
+        old = earlier_result(store, overwrite, of_a_collection=True)
+        inventory = Inventory(store, old)
+    except OSError as error:
+        raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None
+    manifest: Manifest = {COLLECTION: True, "id": uuid.uuid4().hex, "workflow": identity.of(checked)}
+    left, closed = (listing.count, listing.size, 0), None
+    if old:
+        manifest = old | {"workflow": identity.with_more_chirps(old["workflow"], checked)} if raises_max_chirps else old
+        refuse_changes(checked.output, identity.changes(manifest["workflow"], checked))
+        before, inventory.roster = inventory.roster.present, _relisted(checked, inventory, work.max_chirps)
+        present, facts = inventory.roster.present, old.get(STACK, {})
+        if revisions.are_others(old, checked):
+            is_the_same = not inventory.lacks_its_roster and [each.key for each in before] == [
+                each.key for each in present
+            ]
+            lacks_a_stack = facts and store.ledger(facts).pending(facts["units_total"])[0].any()
+            if not is_the_same or inventory.left() or lacks_a_stack or store.damaged():
+                raise revisions.refusal(old, checked.output)
+            closed = DoneCount(inventory.units_done(), inventory.counts().spoiled, exact=True)
+            notes.append(revisions.note(old))
+        if closed or not (stack and stack.is_read_by_steps) or facts.get("listed") == digest_of_members(present):
+            left = len(members := inventory.left()), sum(member.size for member in members), inventory.units_done()
+        if gone := len(inventory.roster.members) - len(present):
+            notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
+    job = CollectionJob(checked.output, access_to(checked.output), work, stack, manifest)
+    plan = replace(_plan(checked, sampled, budget, *left), notes=tuple(notes))
+    return CollectionPreparation(checked, job, plan, old, closed, partial(_look_for, work.opener, sampled[0][0]))

@@ -1,0 +1,82 @@
+"""Lays out the array in which `ingest` stacks its files, and that array's coordinates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from frft_dask.common.boxes import Shape, ceil_div, grow
+from frft_dask.common.dtypes import Array
+from frft_dask.formats.recording import Recording, Stated
+from frft_dask.results.names import as_shown
+from frft_dask.storage.zarr_writing import Constant, StoredArray
+from frft_dask.workflow.collection.stacking import Examined, StackOfFiles
+from frft_dask.workflow.planning.units import FEWEST_UNITS
+
+_CHUNK_BYTES = 2 << 20
+# Formats decode an image whole, so up to this size it is also copied whole.
+_IMAGE_BYTES = 256 << 20
+# A unit is large beside the cost of its record, and small beside what a killed job should lose.
+_UNIT_BYTES = 32 << 20
+# The coordinates that hold each file's size before it was padded, for signals and for images.
+_OWN_SIZES = {1: ("length",), 2: ("height", "width")}
+
+
+def chunk_of(file: Recording, memory: float = math.inf) -> Shape:
+    """Return the shape of a run of samples that lie together in the file."""
+    room = _CHUNK_BYTES // file.dtype.itemsize
+    if len(file.core) == 2:
+        largest = int(min(_IMAGE_BYTES, memory / 8)) // file.dtype.itemsize
+        room = max(room, min(math.prod(file.shape[min(file.core) :]), largest))
+    sizes = []
+    for size in reversed(file.shape):
+        sizes.append(max(1, min(size, room)))
+        room //= size
+    return tuple(reversed(sizes))
+
+
+def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -> dict[str, Array]:
+    """Return the coordinates along `file`, beside its names."""
+    centres, sizes = np.array([file.center_frequency for file in files]), stack.shapes[:, -len(first.core) :]
+    coordinates = {"center_frequency": centres} if len(np.unique(centres)) > 1 else {}
+    if np.ptp(sizes, axis=0).any():
+        coordinates |= dict(zip(_OWN_SIZES[len(first.core)], sizes.T, strict=True))
+    return coordinates
+
+
+def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict[str, Any]:
+    attrs = {key: value for key, value in first.attrs.items() if key not in by_file}
+    if options.sample_rate:
+        attrs["sample_rate"] = options.sample_rate
+    if options.spacing:
+        attrs["spacing"] = list(options.spacing)
+    if options.spacing or (options.sample_rate and len(first.core) == 1):
+        attrs.pop("spacing_unit", None)
+    return attrs | ({"coordinates": " ".join(by_file)} if by_file else {})
+
+
+def lay_out(
+    first: Recording, stack: StackOfFiles, files: Sequence[Examined], options: Stated
+) -> tuple[StoredArray, list[Constant], Shape]:
+    """Return the array, its coordinates, and the shape of a unit. One file alone gets no axis `file`."""
+    order, dims, text, count = first.order, ("file", *first.stored_dims()), np.dtypes.StringDType(), len(files)
+    largest = Recording(
+        tuple(stack.shape[1 + order.index(at)] for at in range(len(order))), stack.dtype, first.read, first.core
+    )
+    chunks = (1, *(chunk_of(largest, options.memory)[at] for at in order))
+    least = chunks if all(file.is_seekable for file in files) else (1, *stack.shape[1:])
+    unit = grow(least, (ceil_div(count, FEWEST_UNITS), *stack.shape[1:]), _UNIT_BYTES // stack.dtype.itemsize)
+    by_file, kept = _by_file(first, stack, files), slice(1 if count == 1 else 0, None)
+    array = StoredArray(
+        "data", stack.shape[kept], stack.dtype, dims[kept], chunks[kept], attrs=_attrs(first, options, by_file)
+    )
+    coordinates = {dim: (dim, np.array(labels, text)) for dim, labels in files[0].facts.labels.items()}
+    if count > 1:
+        names = np.array([as_shown(file.member.path) for file in files], text)
+        coordinates |= {name: ("file", values) for name, values in ({"file": names} | by_file).items()}
+    constants = [
+        Constant(StoredArray(name, values.shape, values.dtype, (dim,), values.shape), values)
+        for name, (dim, values) in coordinates.items()
+    ]
+    return array, constants, unit[kept]

@@ -1,0 +1,148 @@
+"""The passes of one member, and where in the output each writes. One array is such a member, and so is a stack.
+
+Scratch arrays have records of their own, which go with them. So a unit that the result counts as done may have to be
+computed again, for its scratch values alone, if a later unit has been dropped.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from frft_dask.common.boxes import Box, Grid, hull, whole_of
+from frft_dask.common.dtypes import Array
+from frft_dask.storage.access import Access
+from frft_dask.storage.files import Files
+from frft_dask.storage.results.ledger import Ledger
+from frft_dask.storage.results.result_store import SCRATCH_RECORDS, STAGE, ResultStore
+from frft_dask.storage.sources.source import HeldArray, Source
+from frft_dask.storage.zarr_writing import StoredArray, encode_in_batches
+from frft_dask.transforms.bases.library import BasisKey
+from frft_dask.workflow.passes.one_pass import is_scratch
+from frft_dask.workflow.planning.placement import Placement, as_a_source
+
+# A file that a step names is part of the job's description, which each worker loads once, up to this size.
+_LARGEST_HELD_BYTES = 1 << 20
+_SIDE_OF_A_CHUNK = 512
+
+
+class UnitsLeft(NamedTuple):
+    """Whether each unit of a pass is to be computed."""
+
+    counted: Array  # For the result.
+    for_scratch: Array  # Only because a later pass needs its scratch values.
+
+
+def _items_of(chosen: Array, grid: Grid) -> Box:
+    """Return the least box of items that holds the chosen units."""
+    chosen, box = chosen.reshape(grid.counts), []
+    for axis, (size, step) in enumerate(zip(grid.shape, grid.step, strict=True)):
+        places = np.flatnonzero(np.moveaxis(chosen, axis, 0).reshape(grid.counts[axis], -1).any(axis=1))
+        box.append(slice(int(places[0]) * step, min(size, (int(places[-1]) + 1) * step)))
+    return tuple(box)
+
+
+@dataclass(frozen=True)
+class MemberPlan:
+    """A placement within an output. A pass is known by its depth, which is its place among the passes."""
+
+    name: str  # It stands for one workflow on one input.
+    placement: Placement
+    fft_work: int  # Of the whole program.
+    access: Access  # To the output.
+    ledger: str  # The folder of its units' records.
+    group: str = ""  # The folder of its arrays, with a slash unless it is the output itself.
+    apart: str | None = None  # Where they are written instead, while earlier values lie there.
+
+    @property
+    def written_in(self) -> str:
+        return self.apart or self.group
+
+    @property
+    def bases(self) -> list[BasisKey]:
+        return [key for placed in self.placement.passes for key in placed.work.bases]
+
+    def _named(self, *facts: object) -> str:
+        return f"{self.name}-{xxhash.xxh3_64_hexdigest(repr(facts).encode())}"
+
+    def _scratch_name(self, depth: int) -> str:
+        """Return the entry of STAGE for a pass. It changes with all that follows the memory."""
+        placed = self.placement.passes[depth]
+        return self._named(placed.layout, placed.scratch)
+
+    def _scratch_folder(self, depth: int) -> str:
+        """It ends in the number of the pass. A staging copy has that of the pass which it serves."""
+        number = 1 + sum(bool(placed.numbers) for placed in self.placement.passes[:depth])
+        return f"{STAGE}/{self._scratch_name(depth)}/{number}"
+
+    def scratch_arrays(self, depth: int) -> dict[str, StoredArray]:
+        """Return a pass's scratch arrays, by the names that the steps give them, with their places in the output."""
+        return {
+            array.name: replace(array, name=f"{self._scratch_folder(depth)}/data{at or ''}")
+            for at, array in enumerate(self.placement.passes[depth].scratch)
+        }
+
+    def scratch_ledger(self, files: Files, depth: int) -> Ledger | None:
+        has_scratch = self.placement.passes[depth].scratch
+        return Ledger(files, f"{self._scratch_folder(depth)}/{SCRATCH_RECORDS}") if has_scratch else None
+
+    def located(self, files: Files, array: StoredArray, folder: str = "") -> Source:
+        return replace(as_a_source(array), location=files.location, path=folder + array.name, access=self.access)
+
+    def _copied(self, files: Files, name: str, values: Array) -> Source:
+        """Store an array that a step names, so that each worker reads only the parts that it needs."""
+        last = (_SIDE_OF_A_CHUNK,) * 2 if values.ndim > 1 else (_SIDE_OF_A_CHUNK**2,)
+        chunks = tuple(map(min, values.shape, (1,) * (values.ndim - len(last)) + last))
+        dims, dtype = tuple(f"dim_{at}" for at in range(values.ndim)), values.dtype.newbyteorder("=")
+        array = StoredArray(f"{STAGE}/{self._named(name)}/given", values.shape, dtype, dims, chunks)
+        files.write_all(array.description())
+        for batch in encode_in_batches(array, whole_of(values.shape), values.astype(dtype, copy=False)):
+            files.write_all(batch)
+        return self.located(files, array)
+
+    def sources(self, files: Files, for_other_processes: bool) -> dict[str, Source]:
+        """Return the source of every array that a pass may read."""
+        placement = self.placement
+        sources = placement.given | {
+            array.name: self.located(files, array, self.written_in) for array in placement.arrays
+        }
+        for name, source in placement.given.items() if for_other_processes else ():
+            if isinstance(source, HeldArray) and source.values.nbytes > _LARGEST_HELD_BYTES:
+                sources[name] = self._copied(files, name, source.values)
+        for depth in range(len(placement.passes)):
+            sources |= {name: self.located(files, array) for name, array in self.scratch_arrays(depth).items()}
+        return sources
+
+    def units_left(self, files: Files, pending: Array) -> list[UnitsLeft]:
+        """Return what is left of each pass, from the `pending` units. The last is asked first what it needs."""
+        wanted, left = dict[str, Box](), []
+        for depth, placed in reversed(list(enumerate(self.placement.passes))):
+            grid, numbers = placed.grid, placed.numbers
+            counted = pending[numbers.start : numbers.stop] if numbers else np.zeros(len(grid), bool)
+            needed = np.zeros(grid.counts, bool)
+            for output in (output for output in placed.work.program.outputs if output.name in wanted):
+                spans = zip(wanted[output.name], output.axes, strict=True)
+                needed[grid.within(tuple(span for span, axis in spans if axis.batch is not None))] = True
+            if needed.any() and (ledger := self.scratch_ledger(files, depth)):
+                needed &= (ledger.pending(len(grid))[0] & ~counted).reshape(grid.counts)
+            left.append(UnitsLeft(counted, needed.ravel()))
+            if any(map(is_scratch, placed.work.arrays_read)) and (chosen := counted | needed.ravel()).any():
+                regions = placed.work.regions_read(_items_of(chosen, grid)).items()
+                wanted |= {name: hull([box, wanted.get(name, box)]) for name, box in regions if is_scratch(name)}
+        return left[::-1]
+
+    def remove_other_scratch(self, files: Files) -> None:
+        """Remove the scratch arrays that runs with other memory have left."""
+        for name in set(files.names(STAGE)) - set(map(self._scratch_name, range(len(self.placement.passes)))):
+            if name.startswith(f"{self.name}-"):
+                ResultStore(files).remove_scratch(name)
+
+    def remove_scratch_after(self, files: Files, depth: int) -> None:
+        """Remove the scratch arrays of which that pass was the last reader."""
+        passes = self.placement.passes
+        later = {name for placed in passes[depth + 1 :] for name in placed.work.arrays_read}
+        for earlier, placed in enumerate(passes[:depth]):
+            names = {array.name for array in placed.scratch}
+            if names & passes[depth].work.arrays_read and not names & later:
+                ResultStore(files).remove_scratch(self._scratch_name(earlier))

@@ -1,0 +1,196 @@
+"""The job on one array, and its preparation: what is there already, what is left, and in which pieces."""
+
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from frft_dask.common.errors import InputError, RunError
+from frft_dask.engine.job import growing, revisions
+from frft_dask.engine.job.claiming import Manifest, Preparation, earlier_result, refuse_changes
+from frft_dask.engine.job.driver import Driver
+from frft_dask.engine.job.estimates import Estimate
+from frft_dask.engine.job.growing import Enlargement, GrownInput
+from frft_dask.engine.job.member_plan import MemberPlan
+from frft_dask.engine.job.passes import PassRunner, PendingWork
+from frft_dask.engine.work.tasks import Outcome
+from frft_dask.storage.access import Access, access_to
+from frft_dask.storage.marks import INGEST_MARK, PASSES, RESULT_MARK
+from frft_dask.storage.results import lease
+from frft_dask.storage.results.ledger import ItemCounts
+from frft_dask.storage.results.progress import DoneCount, Progress, count_done
+from frft_dask.storage.results.result_store import ResultStore, ledger_folder
+from frft_dask.storage.sources import fingerprint, labelling, origins
+from frft_dask.storage.sources.source import RegionReader, UnreadableError
+from frft_dask.workflow import identity, labels, ome_metadata
+from frft_dask.workflow.passes.one_pass import INPUT
+from frft_dask.workflow.planning.placement import Placement, Planner
+from frft_dask.workflow.program import CheckedWorkflow, Program
+
+
+@dataclass(frozen=True)
+class ArrayJob:
+    """Computes the one member whose group is the result itself."""
+
+    output: str
+    output_access: Access
+    program: Program
+    placement: Placement
+    manifest: Manifest
+
+    def work(self, driver: Driver) -> None:
+        tally, manifest, ledger = driver.tally, self.manifest, driver.store.ledger(self.manifest)
+        plan = MemberPlan(
+            manifest["id"], self.placement, self.program.fft_work, self.output_access, ledger_folder(manifest)
+        )
+        dropped = dict(ledger.dropped.done())
+        work = PendingWork.survey(plan, driver.store.files, not driver.pool.shared_memory)
+        counts = ledger.counts() if self.program.searches or self.program.focuses else ItemCounts()
+        tally.skipped, tally.total, tally.counts = (
+            work.units_done,
+            len(work.pending),
+            counts._replace(spoiled=work.spoiled),
+        )
+        driver.begin(manifest["id"], ledger, set(dropped))
+
+        def take(outcome: Outcome) -> None:
+            tally.add(outcome)
+            tally.counts = tally.counts.plus(outcome.counts)
+
+        if work.pending.any():
+            before = tally.counts
+            PassRunner(driver, [work]).run(take=take)
+            if changes := self._changes_of_the_input():
+                # Even the old input put back would not make this run's work trustworthy. Deleting it may fail.
+                driver.store.vouch(manifest, trusted=False)
+                tally.computed, tally.counts = 0, before
+                ledger.forget_all(lambda unit: unit < len(work.pending) and work.pending[unit])
+                driver.store.remove_scratch()
+                driver.store.vouch(manifest, trusted=True)
+                raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
+            self.placement.given[INPUT].reader()  # It refuses other metadata.
+        driver.store.announce(self.placement.given[INPUT].location, self.output_access)
+
+    def _changes_of_the_input(self) -> list[str]:
+        """Growth is no change here: the next run computes what that touches."""
+        source, before = self.placement.given[INPUT], self.manifest["input"]
+        now = fingerprint.survey(source).fingerprint
+        if changes := fingerprint.changes(before, now):
+            with suppress(UnreadableError):
+                if fingerprint.unchanged_shape(before, now | {"shape": RegionReader(source.whole).shape_now}, source):
+                    return []
+        return changes
+
+
+@dataclass(frozen=True)
+class ArrayPreparation(Preparation):
+    growth: Enlargement | None
+
+    def _labelled(self) -> tuple[Any, Any]:
+        return labels.label(self.checked.bound, self.checked.program, list(self.job.placement.arrays))
+
+    def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
+        bound, (arrays, constants), mark = self.checked.bound, self._labelled(), mark | {"notes": self.plan.notes}
+        if bound.axes != bound.whole_axes:
+            mark["axes"] = list(bound.axes)
+        group = bound.surroundings.group
+        if group is not None and (listed := group.attrs.get(INGEST_MARK, {}).get(origins.KEY)):
+            mark[origins.KEY] = listed
+        attrs = {RESULT_MARK: mark, **ome_metadata.group_attributes(bound, self.checked.program, arrays)}
+        return store.create(arrays, constants, attrs, self.job.manifest)
+
+    def resume(self, store: ResultStore) -> Manifest:
+        if self.growth:
+            return self.growth.carry_over(store, *self._labelled(), self.job.manifest)
+        return store.describe(*self._labelled(), self.job.manifest) if store.damaged() else self.job.manifest
+
+
+class _Start(NamedTuple):
+    """Where a run starts from."""
+
+    placement: Placement
+    manifest: Manifest
+    done: set[int]  # The units that stay, unless the heartbeat has counted them.
+    growth: Enlargement | None = None
+
+
+def _with_layouts(manifest: Manifest, placement: Placement) -> Manifest:
+    layout = placement.main.layout
+    units = {"unit": layout.unit, "cell": layout.cell, "units_total": placement.units_total}
+    return manifest | units | {PASSES: placement.layouts(), "cut_from": placement.cut_from}
+
+
+def _input_notes(checked: CheckedWorkflow, survey: fingerprint.InputSurvey) -> list[str]:
+    """Refuse an input that is damaged, or lacks chunks that it must have. Return notes on it."""
+    if survey.empty:
+        raise InputError(f"The input is damaged: {survey.empty} is an empty file. Restore it.")
+    if not (absent := survey.fingerprint["absent"]):
+        return []
+    lacks = f"The input lacks {absent} of its {absent + survey.fingerprint['stored']} chunks"
+    if checked.workflow.input.missing_chunks == "error":
+        raise InputError(f"{lacks}, and missing_chunks is error. Restore them, or set `missing_chunks: fill`.")
+    return [f"{lacks}; they read as its fill value. Zarr omits chunks that hold only that value."]
+
+
+def _changes(old: Manifest, new: Manifest, checked: CheckedWorkflow, has_grown: bool) -> list[str]:
+    """Return, in words, how the workflow and its input differ from those of the manifest `old`, but for growth."""
+    relabelled = labelling.changes(old.get("labels", {}), new["labels"])
+    if has_grown:
+        return identity.changes(growing.with_its_rate(old["workflow"], checked), checked) + relabelled
+    return identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], new["input"]) or relabelled
+
+
+def prepare(checked: CheckedWorkflow, budget: int, overwrite: bool, raises_max_chirps: bool) -> ArrayPreparation:
+    """Prepare a run on one array. `budget` is the memory of one thread."""
+    store, old, counted = ResultStore.at(checked.output), None, DoneCount(0, 0, exact=True)
+    try:
+        if checked.writes and (old := earlier_result(store, overwrite, of_a_collection=False)):
+            counted = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old))
+        survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
+        labelled = labelling.survey(checked.bound.surroundings) if checked.writes else {}
+    except OSError as error:
+        raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
+    new: Manifest = {
+        "id": uuid.uuid4().hex,
+        "workflow": identity.of(checked),
+        "input": survey.fingerprint,
+        "labels": labelled,
+    }
+    lacks, notes, source = _input_notes(checked, survey), list(checked.bound.notes), survey.source
+    if checked.workflow.input.missing_chunks == "error":
+        source = source.with_whole(replace(source.whole, complete=True))
+    planner = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output)
+    start, closed = None, None
+    if old and revisions.are_others(old, checked):
+        if counted.units < old["units_total"] or store.damaged() or old["input"]["shape"] != new["input"]["shape"]:
+            raise revisions.refusal(old, checked.output)
+        refuse_changes(checked.output, _changes(old, new, checked, has_grown=False))
+        # The passes are this release's, and only serve to describe the plan.
+        start, closed = _Start(placement := planner.afresh(budget), old, set(range(placement.units_total))), counted
+        notes.append(revisions.note(old))
+    elif old:
+        workflow = identity.with_more_chirps(old["workflow"], checked) if raises_max_chirps else old["workflow"]
+        grown = GrownInput.of(old, checked, new["input"])
+        refuse_changes(checked.output, _changes(old | {"workflow": workflow}, new, checked, bool(grown)))
+        if workflow == old["workflow"] and not grown:
+            placement = planner.as_before(budget, old["cut_from"], old[PASSES])
+            done = range(counted.units) if len(placement.passes) == 1 else dict(store.ledger(old).done())
+            start = _Start(placement, old, set(done))
+        elif workflow == old["workflow"] and grown and (enlarged := grown.enlarged(planner, budget, store)):
+            placement, growth = enlarged
+            manifest = _with_layouts(growth.manifest(checked, new["input"]) | {"labels": labelled}, placement)
+            start = _Start(placement, manifest, growth.units_kept(store), growth)
+            notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(new['input']['shape'])}.")
+        elif workflow == old["workflow"]:
+            notes.append(
+                "The input has outgrown the units of this result, so all of it is computed again, in new ones."
+            )
+    if start is None:
+        start = _Start(placement := planner.afresh(budget), _with_layouts(new, placement), set())
+    left = [1 - len(start.done.intersection(each.numbers)) / len(each.grid) for each in start.placement.passes]
+    placement = start.placement.fitted(budget, left if checked.writes else [0] * len(left))
+    estimate, manifest = Estimate(placement, left), start.manifest
+    plan = estimate.plan(checked.output, manifest["units_total"], closed.units if closed else len(start.done))
+    plan = replace(plan, missing_chunks=manifest["input"]["absent"], notes=(*notes, *lacks, *estimate.notes()))
+    job = ArrayJob(checked.output, access_to(checked.output), checked.program, placement, manifest)
+    return ArrayPreparation(checked, job, plan, old, closed, source.reader, start.growth)

@@ -1,0 +1,36 @@
+"""Writes a table as CSV or as Parquet, a frame at a time."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text
+
+
+def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for j, frame in enumerate(frames):
+            for name in frame.select_dtypes("string"):
+                frame[name] = frame[name].map(_inert)
+            frame.rename(columns=_inert).to_csv(file, header=j == 0, index=False, lineterminator="\r\n")
+            yield len(frame)
+
+
+def _write_parquet(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for frame in frames:
+            table = pa.Table.from_pandas(frame, preserve_index=False)
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, table.schema))
+            writer.write_table(table)
+            yield len(frame)
+
+
+WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}

@@ -1,0 +1,166 @@
+"""The stored result of a collection, and the one function that opens any result."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from frft_dask.common.boxes import whole_of
+from frft_dask.common.errors import InputError, suggest
+from frft_dask.results.distinct import Distinct
+from frft_dask.results.frames import frames_of
+from frft_dask.results.member import MemberResult
+from frft_dask.results.member_reader import MemberReader
+from frft_dask.results.names import as_shown
+from frft_dask.results.row_files import JoinedTable, RowWriter, row_loader
+from frft_dask.results.stored import StoredResult, files_frame
+from frft_dask.storage.access import access_to
+from frft_dask.storage.locations import locate
+from frft_dask.storage.marks import COLLECTION
+from frft_dask.storage.members.inventory import Inventory
+from frft_dask.storage.members.records import MemberRecord, RowSpan
+from frft_dask.storage.members.roster import ROSTER, Member
+from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
+from frft_dask.storage.results.result_store import ResultStore
+from frft_dask.storage.sources.selection import Pick, Selection
+from frft_dask.workflow.dataflow.flow import ITEM_AXES
+from frft_dask.workflow.steps.reduce import FILE
+
+_MEMBERS_OF_A_FRAME = 1024
+
+
+@dataclass
+class StoredCollection(StoredResult):
+    """Its own group holds the reductions along `file`, and each member reads as a result of its own."""
+
+    inventory: Inventory
+    reader: MemberReader
+
+    @property
+    def names(self) -> list[str]:
+        return [as_shown(member.path) for member in self.inventory.roster.present]
+
+    @property
+    def folder(self) -> str:
+        return as_shown(self.inventory.roster.root)
+
+    def input_locations(self) -> list[str]:
+        return list(map(self.inventory.roster.location_of, self.inventory.roster.members))
+
+    def states(self) -> pd.DataFrame:
+        states = ((member.path, *self.inventory.state_of(member)) for member in self.inventory.roster.members)
+        return files_frame([(as_shown(name), state, as_shown(reason or "")) for name, state, reason in states])
+
+    def members(self) -> Iterator[MemberResult]:
+        return itertools.starmap(self._opened, self.inventory.done())
+
+    @cached_property
+    def _by_name(self) -> dict[str, Member]:
+        return {as_shown(member.path): member for member in self.inventory.roster.members}
+
+    def member(self, name: str) -> MemberResult:
+        """Return the last version of a member that was done. Its values stay when it goes, changes or fails."""
+        if (member := self._by_name.get(name)) is None:
+            raise InputError(f"{self.location} has no file '{name}'. {suggest(name, list(self._by_name)[:30])}")
+        if (record := self.inventory.last_done(member)) is None:
+            state, reason = self.inventory.state_of(member)
+            raise InputError(f"{name} has no values, and its state is {state}. {reason or 'Run the workflow again.'}")
+        return self._opened(member, record)
+
+    def _opened(self, member: Member, record: MemberRecord) -> MemberResult:
+        result = self.reader.member(record, as_shown(member.path))
+        result.origin = (self.inventory.roster.location_of(member), member._replace(key=record.member.key))
+        shares = {name: part for name in self._reductions if (part := self._share_of(name, member))}
+        return replace(result, root=PlainGroup({**result.root.members, **shares})) if shares else result
+
+    @cached_property
+    def _reductions(self) -> dict[str, Any]:
+        return {name: node for name in self.own.groups("reduce") if (node := self.own.root.get(name)) is not None}
+
+    @cached_property
+    def _places_in_the_stack(self) -> dict[str, int]:
+        return {str(name): at for at, name in enumerate(self.own.root[FILE][:])}
+
+    def _share_of(self, name: str, member: Member) -> PlainArray | None:
+        """Return a reduction along `file` as a member sees it. A rolling one has nothing for one that has gone."""
+        node = self._reductions[name]
+        dims, attrs = tuple(node.metadata.dimension_names or ()), {ITEM_AXES: node.attrs[ITEM_AXES]}
+        picks: list[Pick] = [slice(0, None)] * node.ndim
+        if FILE in dims:
+            if (at := self._places_in_the_stack.get(member.path)) is None:
+                return None
+            picks[dims.index(FILE)] = at
+            attrs[ITEM_AXES] = [axis - 1 for axis in attrs[ITEM_AXES]]
+        selection = Selection(tuple(picks))
+        chunks, read = selection.kept(node.chunks), selection.through(node.__getitem__)
+        return PlainArray(name, selection.shape_in(node.shape), node.dtype, selection.kept(dims), read, attrs, chunks)
+
+    def _with_rows(self, table: str) -> tuple[list[tuple[str, MemberRecord]], Callable[[RowSpan], pa.Table]]:
+        """Return the members that are done, and what loads their rows. Packs have none, so those are made in memory."""
+        done = [(as_shown(member.path), record) for member, record in self.inventory.done()]
+        if not any(record.packs for _, record in done):
+            return done, self.reader.load_rows
+        files: dict[str, Any] = {}
+        writer, tabulated = RowWriter(0, files.update), []
+        for name, record in done:
+            spans = writer.add_table(self.reader.member(record, name).table(table))
+            rows = tuple(span._replace(header=writer.headers[span.file]) for span in spans)
+            tabulated.append((name, record._replace(rows=rows)))
+        writer.close()
+        return tabulated, row_loader(lambda key, _: files[key])
+
+    def frames(self, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
+        done, load = self._with_rows(table := self.own.table_name(name))
+        joined = JoinedTable(span.header for _, record in done for span in record.rows if span.table == table)
+        for start in range(0, max(1, len(done)), _MEMBERS_OF_A_FRAME):
+            some = done[start : start + _MEMBERS_OF_A_FRAME]
+            if distinct:
+                parts = self._distinct_parts(table, some, joined, load)
+            else:
+                parts = joined.parts(
+                    [(file, span) for file, record in some for span in record.rows if span.table == table], load
+                )
+            yield from (part.to_pandas() for part in joined.batched(parts))
+
+    def _distinct_parts(
+        self, table: str, done: list[tuple[str, MemberRecord]], joined: JoinedTable, load: Callable[[RowSpan], pa.Table]
+    ) -> Iterator[pa.Table]:
+        """Small members are taken a file of rows at a time, since pandas would cost milliseconds for each."""
+        with_rows = [(file, record, spans) for file, record in done if (spans := _spans_with_rows(record, table))]
+        for key, run in itertools.groupby(with_rows, lambda entry: entry[2][0].file if len(entry[2]) == 1 else None):
+            members = [(self.reader.member(record, file), spans[0]) for file, record, spans in run]
+            if key is None:
+                for member, _ in members:
+                    for frame in frames_of(member, member.table(table), distinct=True):
+                        yield joined.conformed(pa.Table.from_pandas(frame), [member.name] * len(frame))
+                continue
+            stored, rows, files = load(members[0][1]), list[Any](), list[str]()
+            first = min(span.start for _, span in members)
+            listed = stored.slice(first, max(span.start + span.length for _, span in members) - first).to_pylist()
+            for member, span in members:
+                chooser, whole = Distinct(member, group := member.table(table)), whole_of(group.grid.shape)
+                own = listed[span.start - first : span.start - first + span.length]
+                rows += (kept := chooser.rows(own, whole, whole) if chooser.changes_rows else own)
+                files += [member.name] * len(kept)
+            yield joined.conformed(pa.Table.from_pylist(rows, stored.schema), files)
+
+
+def _spans_with_rows(record: MemberRecord, table: str) -> list[RowSpan]:
+    return [span for span in record.rows if span.table == table and span.length]
+
+
+def open_stored(output: str) -> StoredResult:
+    """Open the result at a path or URL, of any release."""
+    store = ResultStore.at(location := locate(output))
+    own = MemberResult(location, *store.open())
+    if COLLECTION not in own.description:
+        return StoredResult(store, own)
+    if (manifest := store.manifest()) is None:
+        raise store.without_records()
+    if (inventory := Inventory(store, manifest)).lacks_its_roster:
+        raise InputError(f"{location}/{ROSTER} is missing or damaged. Run the workflow again to mend it.")
+    return StoredCollection(store, own, inventory, MemberReader(store.files, access_to(location), own.workflow))

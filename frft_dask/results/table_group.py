@@ -1,0 +1,202 @@
+"""The group of arrays that holds a table, read a box of the batch at a time; and how its fields become columns."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from frft_dask.chirps.results import OPTIONAL_FIELDS2, field_names
+from frft_dask.chirps.tabulating import field_columns
+from frft_dask.chirps.tracks import extents
+from frft_dask.common.boxes import Box, Grid, Shape, grow
+from frft_dask.common.dtypes import Array
+from frft_dask.common.errors import InputError
+from frft_dask.results.sweep_table import sweep_fields
+from frft_dask.workflow.steps.sweep import SAMPLING
+
+Columns = dict[str, Array]  # Text has the type object.
+
+_FIELDS = {
+    "peaks": ("order", "position", "height", "snr_db", "rate", "frequency", "center", "distance"),
+    "matches": ("time", "height", "snr_db"),
+    "best_order": ("order", "rate", "gain_db"),
+    "focus": ("distance",),
+    "sweep": ("peak", "position"),
+}
+# The kinds whose rows are things that were found, each with an SNR.
+FOUND = ("chirps", "peaks", "matches")
+# In the other kinds, the field that has one entry for each row.
+_KEYS = {"sweep": "peak", "best_order": "gain_db", "focus": "distance"}
+_WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance", "height", "peak")
+_CF_KEYS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
+_BOX_ITEMS = 1 << 16
+
+
+def _decoded(values: Array, dims: list[str], attrs: dict[str, Any]) -> Array:
+    """Decode a coordinate by the CF conventions, as xarray does."""
+    if values.dtype.kind not in "iuf" or not (attrs.keys() & _CF_KEYS or " since " in str(attrs.get("units"))):
+        return values
+    import xarray as xr  # It would add a tenth to a short command.
+
+    stored = xr.Dataset({"labels": (dims, values, attrs | {"coordinates": ""})})
+    for times in (xr.coders.CFDatetimeCoder(use_cftime=False), False):  # Some calendars have no dates in NumPy.
+        with contextlib.suppress(ValueError, OverflowError, ImportError):
+            return xr.decode_cf(stored, decode_times=times, decode_timedelta=False)["labels"].values
+    return values
+
+
+@dataclass(frozen=True)
+class TableGroup:
+    """The group of arrays that holds a table of one `kind`."""
+
+    group: Any
+    kind: str
+
+    @property
+    def row_name(self) -> str | None:
+        """The dimension along which an item has its rows, if it may have several."""
+        if self.kind == "sweep":
+            return self.group["peak"].metadata.dimension_names[0]
+        return {"chirps": "chirp", "peaks": "peak", "matches": "peak"}.get(self.kind)
+
+    @cached_property
+    def _key(self) -> Any:
+        """The array that has one entry for each row."""
+        return self.group[_KEYS.get(self.kind, "snr_db")]
+
+    def _of_the_batch(self, by_axis: Any) -> Any:
+        return tuple(by_axis[1:] if self.kind == "sweep" else by_axis[:-1] if self.row_name else by_axis)
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        """The names of its arrays of values. Results from earlier releases lack some."""
+        names = field_names("center" in self.group) if self.kind == "chirps" else _FIELDS[self.kind]
+        # A coordinate of the input may have had the name of a later field.
+        return tuple(name for name in names if getattr(self.group.get(name), "ndim", -1) >= self._key.ndim)
+
+    @cached_property
+    def dims(self) -> tuple[str, ...]:
+        return self._of_the_batch(self._key.metadata.dimension_names or ())
+
+    @property
+    def grid(self) -> Grid:
+        """The batch, in the boxes that chunks hold."""
+        return Grid(self._of_the_batch(self._key.shape), self._of_the_batch(self._key.chunks))
+
+    @property
+    def rows_of_an_item(self) -> int:
+        return math.prod(self._key.shape) // max(1, math.prod(self.grid.shape))
+
+    @cached_property
+    def axis_names(self) -> list[str]:
+        """Those of an image's two axes, where fields have an entry for each."""
+        return [str(name) for name in self.group["axis"][:]] if "axis" in self.group and self._has_pairs else []
+
+    @property
+    def _has_pairs(self) -> bool:
+        return any(self.group[name].ndim > self._key.ndim for name in ("order", "position") if name in self.fields)
+
+    def unit(self, field: str) -> str:
+        if self.kind == "sweep" and field not in self.group:
+            return self._key.attrs[SAMPLING]["units"][field] or ""
+        return str(self.group[field].attrs.get("units", ""))
+
+    def has_rows(self, found: dict[str, Array]) -> Array:
+        """Tell, for fields that were read, which entries are rows. Without an SNR, each is."""
+        if "snr_db" in found:
+            return np.isfinite(found["snr_db"])
+        return np.ones(found[_KEYS[self.kind]].shape, bool)
+
+    def removed(self, box: Box) -> Array:
+        """For a step that removes. Where it does not say which, it removed all that it found."""
+        if "removed" in self.fields:
+            return read(self.group["removed"], box)
+        return np.isfinite(read(self.group["snr_db"], box))
+
+    def read(self, box: Box, fields: tuple[str, ...] = (), held: Any = None) -> dict[str, Array]:
+        """Return those fields, or all, for a box of the batch. An item's rows come after the batch.
+
+        `held` has the fields' arrays, where those are in memory.
+        """
+        arrays = held or self.group
+        if self.kind != "sweep":
+            return {field: read(arrays[field], box) for field in fields or self.fields}
+        peak, position = (read(arrays[field], (slice(None), *box)) for field in self.fields)
+        dim = str(self.row_name)
+        return sweep_fields(dim, read(self.group[dim], ()), peak, position, self._key.attrs.get(SAMPLING))
+
+    @property
+    def step(self) -> Shape:
+        """The shape of the boxes in which it is best read."""
+        items = _BOX_ITEMS if self.kind in FOUND else _BOX_ITEMS // self.rows_of_an_item
+        return grow(self.grid.step, self.grid.shape, items)
+
+    @cached_property
+    def _coordinates(self) -> dict[str, Any]:
+        return {
+            name: array
+            for name, array in sorted(self.group.arrays())
+            if name not in (*self.fields, "axis") and set(array.metadata.dimension_names or ()) <= set(self.dims)
+        }
+
+    @cached_property
+    def index_columns(self) -> list[str]:
+        """The first columns, which place a row's item in the batch."""
+        return [f"{dim}_index" if dim in self._coordinates else dim for dim in self.dims]
+
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        derived = self._key.attrs.get(SAMPLING, {}).get("units", ()) if self.kind == "sweep" else ()
+        return {field: self.unit(field) for field in _WITH_UNITS if field in self.group or field in derived}
+
+    def _coordinate(self, array: Any, box: Box, at: tuple[Array, ...]) -> Array:
+        dims = list(array.metadata.dimension_names or ())
+        axes = list(map(self.dims.index, dims))
+        values = _decoded(read(array, tuple(box[axis] for axis in axes)), dims, dict(array.attrs))
+        values = np.broadcast_to(values[tuple(at[axis] for axis in axes)], at[0].shape)
+        return values.astype(object) if values.dtype.kind in "TU" else values
+
+    def columns(self, box: Box, held: Any = None) -> Columns:
+        """Return the rows of a box of the batch. `held` is as for `read`."""
+        fields = self.read(box, held=held)
+        if not self.row_name:  # Each item then has one row.
+            fields = {name: np.expand_dims(values, len(self.dims)) for name, values in fields.items()}
+        at = np.nonzero(self.has_rows(fields))
+        columns = {name: at[axis] + box[axis].start for axis, name in enumerate(self.index_columns)}
+        columns |= {name: self._coordinate(array, box, at) for name, array in self._coordinates.items()}
+        if self.kind in FOUND:
+            columns[str(self.row_name)] = at[-1]
+        units = {field: unit for field, unit in self._units.items() if unit and field in fields}
+        last = {}
+        if self.kind == "chirps" and not self.axis_names:
+            # Results from before 0.3.0 do not store these. They come last, after the columns of those releases.
+            last = {name: fields.pop(name, values) for name, values in extents(fields).items()}
+        elif self.kind == "chirps":
+            last = {name: fields.pop(name) for name in OPTIONAL_FIELDS2 if name in fields}
+        columns |= field_columns(fields, at, self.axis_names)
+        columns |= {f"{field}_unit": np.full(len(at[0]), unit, object) for field, unit in units.items()}
+        return columns | field_columns(last, at, ())
+
+    def field_from(self, columns: Any, field: str) -> Array:
+        """Return one of its arrays, from all its rows. This undoes `columns`."""
+        stored, rank = self.group[field], self._key.ndim
+        values = np.full(stored.shape, np.nan if stored.dtype.kind == "f" else 0, stored.dtype)
+        by_row = np.moveaxis(values, 0, rank - 1) if self.kind == "sweep" else values
+        if self.kind in FOUND:
+            at = tuple(np.asarray(columns[name]) for name in (*self.index_columns, self.row_name))
+        else:
+            at = tuple(np.indices(by_row.shape[:rank]).reshape(rank, -1)) if rank else ()
+        names = field_columns({field: np.empty((1, *by_row.shape[rank:]))}, (np.zeros(1, int),), self.axis_names)
+        rows = np.stack([np.asarray(columns[name]) for name in names], axis=-1)
+        by_row[at or ...] = rows.reshape(len(rows), *by_row.shape[rank:]) if rank else rows.reshape(by_row.shape)
+        return values
+
+
+def read(array: Any, region: Any) -> Array:
+    try:
+        return np.asarray(array[region or ...])
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{array.path} is damaged ({error}). Run `frft-dask verify`, then the workflow.") from None

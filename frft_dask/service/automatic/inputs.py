@@ -1,0 +1,159 @@
+"""The input of `find` and `clean`: one Zarr store, or a collection. It makes the choices for either."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from frft_dask.common.errors import InputError, counted
+from frft_dask.formats.listing.patterns import Wanted
+from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.stacking_rule import difference
+from frft_dask.service.automatic.choices import Choice
+from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
+from frft_dask.service.automatic.sampled import Sampled, looks_like_images
+from frft_dask.service.automatic.written_workflow import Asked, choice_for
+from frft_dask.storage.locations import as_text, is_local, join, locate
+from frft_dask.storage.members.roster import Member
+from frft_dask.storage.places import files_at
+from frft_dask.storage.sources.discovery import plate_wells
+from frft_dask.storage.zarr_reading import open_node
+from frft_dask.storage.zarr_store import METADATA_FILES
+from frft_dask.workflow.any_input import check_any
+from frft_dask.workflow.collection.across_files import stack_of
+from frft_dask.workflow.collection.checking import CheckedCollection
+from frft_dask.workflow.collection.members import OWN_AXES, OpenMember
+from frft_dask.workflow.collection.stacking import examine, facts_of
+from frft_dask.workflow.dataflow.flow import Flow
+from frft_dask.workflow.schema import FILE_OPTIONS
+
+_TRIED_MEMBERS = 3
+
+
+def _as_yaml(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in options.items() if value}
+
+
+def _items_in_words(flow: Flow) -> str:
+    count = math.prod(axis.size for axis in flow.batch if axis.name != "colour")
+    noun, parts = ("image", "pixels") if flow.images else ("signal", "samples")
+    words = f"Taken as {counted(count, noun)} of {' by '.join(f'{size:,}' for size in flow.item_shape)} {parts}."
+    return f"{words} --axes says otherwise." if count > 1 and not flow.images else words
+
+
+class OneStore:
+    """A Zarr store that is named alone. `given` is the workflow's input."""
+
+    def __init__(self, name: str, options: Stated) -> None:
+        for flag in ("dtype", "delimiter", "decimal", "iq"):
+            if getattr(options, flag) and not isinstance(getattr(options, flag), tuple):
+                raise InputError(f"--{flag} is for files, and {name} is a Zarr store. Leave it out.")
+        stated = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", "iq")}
+        self._data = Sampled.of({"path": as_text(locate(name))} | _as_yaml({"array": options.variable} | stated))
+        self.given, self.members = self._data.given, dict[str, str]()
+
+    def what_it_is(self) -> str:
+        return _items_in_words(self._data.bound.flow)
+
+    def choice(self, asked: Asked, memory: int) -> Choice:
+        return choice_for(self._data, asked, memory)
+
+
+def _checked(given: dict[str, Any], memory: int) -> CheckedCollection:
+    checked = check_any({"input": given, "steps": ["find_chirps"]}, writes=False, memory=memory, keep=True)
+    assert isinstance(checked, CheckedCollection)
+    return checked
+
+
+def _looks_like_images(checked: CheckedCollection) -> bool:
+    """For arrays that do not say what they hold."""
+    with checked.opener.opened(checked.tried[0].member) as (bound, *_):
+        whole = Recording(bound.source.shape, bound.source.dtype, bound.source.reader(), ())
+        return bound.flow.step_units == (None,) and looks_like_images(whole)
+
+
+class Collection:
+    """Files, folders, patterns or several stores. `members` has the path or URL of each member, by its name."""
+
+    def __init__(self, names: Sequence[str], options: Stated, memory: int) -> None:
+        files = [as_text(os.path.abspath(os.path.expanduser(name))) if is_local(name) else name for name in names]
+        stated = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", *FILE_OPTIONS)}
+        self.given = {"files": files} | _as_yaml(stated)
+        self._checked = _checked(self.given, memory)
+        if not options.axes and self._checked.listing.images is None and _looks_like_images(self._checked):
+            self.given["axes"] = OWN_AXES[True]
+            self._checked = _checked(self.given, memory)
+        self.given.setdefault("axes", self._checked.opener.given.axes)
+        self.members = {
+            member.path: join(self._checked.listing.root, member.path) for member in self._checked.members()
+        }
+
+    @property
+    def holds_images(self) -> bool:
+        return len(self.given["axes"]) == 2
+
+    def what_it_is(self) -> str:
+        if len(self.members) == 1:
+            return _items_in_words(self._checked.bound.flow)
+        return f"Taken as {counted(len(self.members), 'file')} of {'images' if self.holds_images else 'signals'}."
+
+    def _as_a_stack(self, member: Member, opened: OpenMember) -> Sampled:
+        """For the background of files that hold one image each: some that are like this one."""
+        checked, own = self._checked, facts_of(member, opened)
+        others = (examine(checked.opener, other) for other in checked.listing.sample)
+        alike = [other for other in others if other.facts and not difference(other.facts, own.facts, may_pad=False)]
+        alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [own]
+        return Sampled(
+            self.given, stack_of(checked.opener, opened.bound, alike), max(1, checked.listing.count // len(alike))
+        )
+
+    def choice(self, asked: Asked, memory: int) -> Choice:
+        """By the largest of the sampled members, with as much room as any of a few needs."""
+        checked, found, refusals = self._checked, list[Choice](), list[InputError]()
+        for member, *_ in sorted(checked.tried, key=lambda each: -math.prod(each.bound.source.shape)):
+            try:
+                with checked.opener.opened(member) as opened:
+                    bound = opened.bound
+                    is_a_frame = asked.background and bound.flow.images and stack_axis(bound.flow) is None
+                    data = (
+                        self._as_a_stack(member, opened)
+                        if is_a_frame
+                        else Sampled(self.given, bound, checked.listing.count)
+                    )
+                    found.append(choice_for(data, asked, memory))
+            except InputError as error:
+                refusals.append(error)
+            if len(found) == _TRIED_MEMBERS or (found and found[0].search.get("search") == "screened"):
+                break
+        if not found:
+            raise refusals[0]
+        kinds = [(each.frames, each.tiles, each.search.get("search")) for each in found]
+        alike = [each for each, kind in zip(found, kinds, strict=True) if kind == kinds[0]]
+        choice = max(alike, key=lambda each: each.search["max_chirps"])
+        if choice.frames:
+            choice.frames["shrink"] = True
+        if self.holds_images:
+            choice.search.setdefault("shared", "colour")  # A grey image has no such axis, and is searched alone.
+        return choice
+
+
+def _is_one_store(name: str) -> bool:
+    """Tell whether a name is that of a Zarr store which is no plate."""
+    if not (wanted := Wanted.of(name, Path.cwd())).name:
+        return False
+    with contextlib.suppress(OSError):  # Listing the files then says what is wrong.
+        files = files_at(wanted.base)
+        if name.lower().endswith(".zip") or any(files.look(f"{wanted.name}/{mark}") for mark in METADATA_FILES):
+            return not plate_wells(open_node(locate(name)))
+    return False
+
+
+def input_of(names: Sequence[str], options: Stated, memory: int) -> OneStore | Collection:
+    """Return the input that the names make."""
+    return (
+        OneStore(names[0], options)
+        if len(names) == 1 and _is_one_store(names[0])
+        else Collection(names, options, memory)
+    )

@@ -1,0 +1,99 @@
+"""What a unit's record says of each member that the unit has taken."""
+
+import json
+import sys
+from typing import Any, NamedTuple
+
+import xxhash
+
+from frft_dask.storage.marks import FILES, TABLES
+from frft_dask.storage.members.roster import Member
+from frft_dask.storage.results.ledger import ItemCounts, Ledger
+from frft_dask.storage.results.result_store import LARGE, UNITS
+
+# A run's units are numbered from a multiple of this that no run has had, so a late write never meets a successor's.
+UNITS_OF_A_RUN = 10**8
+FORMS = "forms.json"  # A unit's file with its distinct `forms`, and the number of that of each of its `members`.
+
+
+class RowSpan(NamedTuple):
+    """Where some rows of a member's table lie, in a Parquet file that it may share with others."""
+
+    table: str
+    file: str
+    start: int
+    length: int
+    header: str = ""  # The file's columns, as JSON.
+    digest: str = ""
+
+
+class MemberRecord(NamedTuple):
+    """The state in which one unit has left a member."""
+
+    member: Member
+    unit: int
+    is_done: bool = False
+    reason: str | None = None  # Why it was set aside.
+    counts: ItemCounts = ItemCounts()
+    max_chirps: tuple[int, ...] = ()  # That of each search. `find` may raise it between runs.
+    has_group: bool = False  # Whether it has arrays under `files`.
+    plan: Any = None  # Of a large member: its `passes`, `cut_from` and `units_total`, and whether it `is_apart`.
+    rows: tuple[RowSpan, ...] = ()
+    form_digest: str = ""  # That of the unit's file of forms.
+    packs: tuple[int, ...] = ()  # In format 2, the units that hold its values.
+
+
+def group_of(member: Member) -> str:
+    """Return the key of a member's Zarr group."""
+    return f"{FILES}/{member.path.replace('://', '/').lstrip('/')}"
+
+
+def large_ledger(member: Member) -> str:
+    """Return the folder with the records of a large member's own units."""
+    return f"{LARGE}/{member.key}/done"
+
+
+def unit_file(unit: int, name: str) -> str:
+    return f"{UNITS}/{unit // 1000}/{unit}-{name}"
+
+
+def unit_of(key: str) -> int:
+    """Return the unit of a file, from its key within UNITS; or -1 for a stray file."""
+    number = key.rpartition("/")[2].partition("-")[0]
+    return int(number) if number.isdecimal() else -1
+
+
+def table_ledger(ledger: Ledger, table: str) -> Ledger:
+    """Return the records of the parts of a table's dataset, from those of the result's units."""
+    return Ledger(ledger.files, f"{ledger.folder}/{TABLES}/{table}")
+
+
+def _seal(unit: int, members: Any) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps([unit, members]).encode())
+
+
+def sealed(unit: int, records: list[MemberRecord], headers: dict[str, str]) -> dict[str, Any]:
+    """Return the facts for a unit's record. `headers` has the header of each of its files of rows."""
+    members = {"records": [record._asdict() for record in records], "headers": headers}
+    return {"members": members, "seal": _seal(unit, members)}
+
+
+def unsealed(unit: int, content: dict[str, Any]) -> Any:
+    """Return what a unit's record says of its members. A damaged one vouches for nothing."""
+    return content["members"] if content.get("seal") == _seal(unit, content.get("members")) else None
+
+
+def records_in(members: dict[str, Any], digests: dict[str, str]) -> list[MemberRecord]:
+    """Read what `sealed` has made. `digests` are those of the unit's files."""
+    records = []
+    for fields in members["records"]:
+        spans = tuple(
+            RowSpan(table, sys.intern(file), start, length, sys.intern(members["headers"][file]), digests.get(file, ""))
+            for table, file, start, length, *_ in fields["rows"]
+        )
+        typed = {"member": Member(*fields["member"]), "counts": ItemCounts(*fields["counts"]), "rows": spans}
+        typed |= {"max_chirps": tuple(fields["max_chirps"]), "packs": ()}
+        records.append(
+            MemberRecord(**fields | typed | {"form_digest": digests.get(unit_file(fields["unit"], FORMS), "")})
+        )
+    return records
