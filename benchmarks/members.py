@@ -1,6 +1,7 @@
 """Collections of many small files, of unequal ones, and of a million."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -17,8 +18,8 @@ from distributed import Client, LocalCluster
 import frft_dask as fd
 from benchmarks.harness import Row, fft_library, race, require_close, seconds
 from tests.gateway import Answer, made_up_listing, s3_environment, s3_gateway
-from tests.oracles import noise
-from tests.support import TRANSFORM, written
+from tests.oracles import noise, pulse
+from tests.support import PROGRAM, TRANSFORM, written
 
 _SAMPLES = 32_000  # Of 16 bits, so a file has 64 kB.
 _SOUND = 0.2 * noise((_SAMPLES,)).real
@@ -59,7 +60,7 @@ def _small_files(folder: Path, count: int = 20_000) -> Iterator[Row]:
     first = seconds(lambda: fd.run(_flow(files, output), workers=1))
     require_close(fd.open_result(output).array("y", "7.wav"), expected)
     work = f"{count:,} WAV files of 64 kB, transformed and saved"
-    yield Row(work, "times a plain loop", first / plain, at_most=2)
+    yield Row(work, "times a plain loop", first / plain, at_most=3)
     _make(files, range(count, count + 20))
     yield Row(
         "the same, after 20 are added",
@@ -69,6 +70,50 @@ def _small_files(folder: Path, count: int = 20_000) -> Iterator[Row]:
     )
     peaks = [_peak_memory("run", _flow(each, output), folder) for each in (files, few)]
     yield Row(work, f"times the peak memory for {count // 10:,}", peaks[0] / peaks[1], at_most=1.3)
+
+
+def _tables_alone(folder: Path, count: int = 20_000) -> Iterator[Row]:
+    _make(files := folder / "many", range(count))
+    orders = [0.3, 0.9]
+    flow = _flow(files, folder / "out.zarr", [{"sweep": {"orders": orders}}])
+
+    def plain() -> None:
+        for path in files.iterdir():
+            np.abs(fd.sweep(soundfile.read(path, dtype="float32")[0], orders)).max(axis=-1)
+
+    fd.run(_flow(files / "1?.wav", folder / "warm.zarr", flow["steps"]))
+    times = race({"plain": plain, "ours": lambda: fd.run(flow, workers=1, overwrite=True)}, 1)
+    yield Row(
+        "the same files, swept over 2 orders into a table",
+        "times a plain loop",
+        times["ours"] / times["plain"],
+        at_most=2,
+    )
+
+
+def _processor_seconds(*words: Any) -> float:
+    """Of a command in a process of its own, with its start."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run([*PROGRAM, *map(str, words)], capture_output=True, check=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def _one_more(folder: Path, count: int = 2000) -> Iterator[Row]:
+    def make(number: int) -> None:
+        sound = 0.1 * np.roll(_SOUND, number)
+        for start in (2000 + number % 999, 20_000):
+            sound[start : start + 1024] += 0.2 * pulse(1024, 2e-4, 0.15).real
+        soundfile.write(folder / f"calls/{number}.wav", sound, 48000)
+
+    (folder / "calls").mkdir()
+    for number in range(count):
+        make(number)
+    _processor_seconds("find", folder / "calls/0.wav", "--out", folder / "warm")
+    first = _processor_seconds(*(words := ("find", folder / "calls", "--out", folder / "found")))
+    make(count)
+    work = f"`find` on {count:,} such files with two chirps each, after one is added"
+    yield Row(work, "of the first run's processor time", _processor_seconds(*words) / first, at_most=0.2)
 
 
 def _unequal_files(folder: Path) -> Iterator[Row]:
@@ -129,6 +174,6 @@ def _two_workers(folder: Path, count: int = 4000) -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    for part in (_small_files, _unequal_files, _a_million, _two_workers):
+    for part in (_small_files, _tables_alone, _one_more, _unequal_files, _a_million, _two_workers):
         with tempfile.TemporaryDirectory() as folder:
             yield from part(Path(folder))

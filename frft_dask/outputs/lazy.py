@@ -90,7 +90,7 @@ def _of_members(checked: CheckedCollection, budget: int, cache: str | None) -> x
         given = {name: across[name].isel({FILE: place}, missing_dims="ignore").data for name in reduced}
         described.append(layout.described)
         computed.append(lazy_arrays(work.shared_placement(opened, layout, {}), layout.program.fft_work, cache, given))
-    names, groups = [as_shown(member.path) for member in members], {"": {name: across[name] for name in reduced}}
+    names, groups = [as_shown(member.path) for member in members], dict[str, dict[str, xr.DataArray]]()
     for output in checked.program.outputs:
         stack, (group, _, name) = PaddedStack(output.name, described), output.name.rpartition("/")
         values = da.stack([stack.padded_lazily(number, arrays[output.name]) for number, arrays in enumerate(computed)])
@@ -98,6 +98,13 @@ def _of_members(checked: CheckedCollection, budget: int, cache: str | None) -> x
             name, stack.dims, values, stack.attrs, stack.coordinates(names)
         )
     datasets = {group: xr.Dataset(arrays) for group, arrays in groups.items()}
+    for name in reduced:
+        root = datasets.get("", xr.Dataset())
+        # A transform or a crop may have changed a dimension since. xarray would join the two, and fill them with NaN.
+        changed = [
+            dim for dim in across[name].dims if dim in root.dims and not root[dim].variable.equals(across[dim].variable)
+        ]
+        datasets[""] = root.assign({name: across[name].rename({dim: f"{name}_{dim}" for dim in changed})})
     return _tree(datasets, {"workflow": workflow, "notes": list(checked.listing.notes)})
 
 

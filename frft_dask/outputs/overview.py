@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from frft_dask.common.dtypes import Array
 from frft_dask.outputs.plots import Section
 from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.sample import LISTED_ROWS, counted_fields
@@ -19,46 +20,53 @@ _BUSIEST = 3
 _MOST_FILES = 5000  # A browser sorts so many rows at once.
 
 
+class RowCounts:
+    """Counts the rows of several files as they pass. Those are the rows that `--distinct` gives."""
+
+    def __init__(self, result: StoredResult) -> None:
+        member = next(result.members(), None) if result.own.table_names(*FOUND) else None
+        self.table = member and member.table()
+        self.by_file, self.highest_snr, self.units = Counter[str](), dict[str, float](), set[str]()
+        self.strongest: list[pd.DataFrame] = []  # At most one frame.
+        self.fields: list[dict[str, Array]] = []
+
+    def add(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Count some rows, and pass them on."""
+        if self.table and len(rows) and "file" in rows:
+            self.by_file.update(rows["file"].tolist())
+            for name, snr in rows.groupby("file")["snr_db"].max().to_dict().items():
+                self.highest_snr[str(name)] = max(snr, self.highest_snr.get(str(name), snr))
+            self.strongest = [pd.concat([*self.strongest, rows], ignore_index=True).nlargest(LISTED_ROWS, "snr_db")]
+            self.fields.append(counted_fields(rows, self.table))
+            self.units.update(rows["rate_unit"].dropna().unique() if "rate_unit" in rows else ())
+        return rows
+
+
 class Overview:
-    """The part of the page about several files: a collection's, or those that `ingest` stacked.
+    """The part of the page about several files: a collection's, or those that `ingest` stacked."""
 
-    It counts the rows that `--distinct` gives.
-    """
-
-    def __init__(self, result: StoredResult, files: pd.DataFrame) -> None:
-        self._result, self.folder = result, result.folder
-        self.has_chirps, self.left = bool(result.own.table_names(*FOUND)), 0
+    def __init__(self, result: StoredResult, files: pd.DataFrame, counts: RowCounts | None) -> None:
+        """`counts` has seen all the rows. Without it, they are read here."""
+        if counts is None:
+            counts = RowCounts(result)
+            for rows in result.frames(None, distinct=True) if counts.table else ():
+                counts.add(rows)
+        self._result, self.folder, self.has_chirps = result, result.folder, bool(result.own.table_names(*FOUND))
+        self.rows, self.states, self.left = counts.by_file.total(), files["state"].value_counts().to_dict(), 0
         self.spread: Section | None = None
         self.strongest: dict[str, Any] | None = None
-        counts, best = self._count() if self.has_chirps and (files["state"] == DONE).any() else (Counter(), {})
-        self.rows, self.states = counts.total(), files["state"].value_counts().to_dict()
-        files = files.assign(chirps=[counts[name] for name in files["file"]], snr=files["file"].map(best))
+        if counts.table and counts.fields:
+            fields = {name: np.concatenate([part[name] for part in counts.fields]) for name in counts.fields[0]}
+            unit, caption = " or ".join(sorted(counts.units)), f"Of the table's {self.rows:,} rows."
+            self.spread = spread_of(fields, unit, counts.table.axis_names, caption)
+            self.strongest = table_of(counts.table, counts.strongest[0], list(counts.strongest[0]["file"]))
+            self.left = int(np.count_nonzero(~fields["removed"])) if "removed" in fields else 0
+        names = files["file"].tolist()
+        files = files.assign(chirps=[counts.by_file[name] for name in names], snr=files["file"].map(counts.highest_snr))
         self._ranked = files.sort_values("chirps", ascending=False, kind="stable")
         self.unlisted = max(0, len(files) - _MOST_FILES)
         failures_first = self._ranked.sort_values("state", key=lambda states: states != FAILED, kind="stable")
         self.files = failures_first[:_MOST_FILES].sort_index().to_dict("records")
-
-    def _count(self) -> tuple[Counter[str], dict[str, float]]:
-        """Each file's rows, and its highest SNR."""
-        chirps = next(self._result.members()).table()
-        counts, best, units = Counter[str](), dict[str, float](), set[str]()
-        strongest, parts = list[pd.DataFrame](), []
-        for rows in filter(len, self._result.frames(None, distinct=True)):
-            counts.update(rows["file"])
-            best |= {
-                str(name): max(snr, best.get(str(name), snr))
-                for name, snr in rows.groupby("file")["snr_db"].max().items()
-            }
-            strongest = [pd.concat([*strongest, rows], ignore_index=True).nlargest(LISTED_ROWS, "snr_db")]
-            parts.append(counted_fields(rows, chirps))
-            units.update(rows["rate_unit"].dropna() if "rate_unit" in rows else ())
-        if parts:
-            fields = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-            caption = f"Of the table's {counts.total():,} rows."
-            self.spread = spread_of(fields, " or ".join(sorted(units)), chirps.axis_names, caption)
-            self.strongest = table_of(chirps, strongest[0], list(strongest[0]["file"]))
-            self.left = int(np.count_nonzero(~fields["removed"])) if "removed" in fields else 0
-        return counts, best
 
     def busiest(self) -> Iterator[tuple[dict[str, Any], Story]]:
         """Yield the named members with the most rows, each with its story."""

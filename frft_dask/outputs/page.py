@@ -12,7 +12,7 @@ import matplotlib
 
 from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
-from frft_dask.outputs.overview import Overview
+from frft_dask.outputs.overview import Overview, RowCounts
 from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.sections import Story
 from frft_dask.results.stored import StoredResult
@@ -35,7 +35,7 @@ def _resource(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text("utf-8")
 
 
-def write(result: StoredResult, path: Path) -> None:
+def write(result: StoredResult, path: Path, counts: RowCounts | None = None) -> None:
     """Write the page. Several files get an overview, and a result that has one member gets that one's whole story."""
     own, files, script = result.own, result.states(), _resource("sorting.js")
     only = next(result.members(), None) if len(result.names) <= 1 else None
@@ -51,7 +51,7 @@ def write(result: StoredResult, path: Path) -> None:
             workflow=yaml_text(_brief(own.workflow)),
             items="frame" if given["frames"] else "tile" if given.get("tiles") else whole,
             found=next((kind for kind in FOUND if own.table_names(kind)), "chirps"),
-            overview=Overview(result, files) if has_files else None,
+            overview=Overview(result, files, counts) if has_files else None,
             story=only and Story(only, stack.enter_context(replaying(only))),
             script=script,
             script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

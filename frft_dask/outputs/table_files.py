@@ -17,9 +17,8 @@ def _inert(text: str) -> str:
 def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> Iterator[int]:
     with path.open("w", encoding="utf-8", newline="") as file:
         for j, frame in enumerate(frames):
-            for name in frame.select_dtypes("string"):
-                frame[name] = frame[name].map(_inert)
-            frame.rename(columns=_inert).to_csv(file, header=j == 0, index=False, lineterminator="\r\n")
+            text = {name: frame[name].map(_inert, na_action="ignore") for name in frame.select_dtypes("string")}
+            frame.assign(**text).rename(columns=_inert).to_csv(file, header=j == 0, index=False, lineterminator="\r\n")
             yield len(frame)
 
 

@@ -9,14 +9,13 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from frft_dask.common.boxes import whole_of
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.results.distinct import Distinct
 from frft_dask.results.frames import frames_of
 from frft_dask.results.member import MemberResult
 from frft_dask.results.member_reader import MemberReader
 from frft_dask.results.names import as_shown
-from frft_dask.results.row_files import JoinedTable, RowWriter, row_loader
+from frft_dask.results.row_files import JoinedTable, RowWriter, places_of, row_loader
 from frft_dask.results.stored import StoredResult, files_frame
 from frft_dask.storage.access import access_to
 from frft_dask.storage.locations import locate
@@ -102,7 +101,7 @@ class StoredCollection(StoredResult):
     def _with_rows(self, table: str) -> tuple[list[tuple[str, MemberRecord]], Callable[[RowSpan], pa.Table]]:
         """Return the members that are done, and what loads their rows. Packs have none, so those are made in memory."""
         done = [(as_shown(member.path), record) for member, record in self.inventory.done()]
-        if not any(record.packs for _, record in done):
+        if not self.inventory.is_packed:
             return done, self.reader.load_rows
         files: dict[str, Any] = {}
         writer, tabulated = RowWriter(0, files.update), []
@@ -130,23 +129,24 @@ class StoredCollection(StoredResult):
         self, table: str, done: list[tuple[str, MemberRecord]], joined: JoinedTable, load: Callable[[RowSpan], pa.Table]
     ) -> Iterator[pa.Table]:
         """Small members are taken a file of rows at a time, since pandas would cost milliseconds for each."""
-        with_rows = [(file, record, spans) for file, record in done if (spans := _spans_with_rows(record, table))]
-        for key, run in itertools.groupby(with_rows, lambda entry: entry[2][0].file if len(entry[2]) == 1 else None):
-            members = [(self.reader.member(record, file), spans[0]) for file, record, spans in run]
-            if key is None:
-                for member, _ in members:
+        with_rows = [(name, record, spans) for name, record in done if (spans := _spans_with_rows(record, table))]
+        for file, run in itertools.groupby(with_rows, lambda entry: entry[2][0].file if len(entry[2]) == 1 else None):
+            if file is None:
+                for member in (self.reader.member(record, name) for name, record, _ in run):
                     for frame in frames_of(member, member.table(table), distinct=True):
                         yield joined.conformed(pa.Table.from_pandas(frame), [member.name] * len(frame))
                 continue
-            stored, rows, files = load(members[0][1]), list[Any](), list[str]()
-            first = min(span.start for _, span in members)
-            listed = stored.slice(first, max(span.start + span.length for _, span in members) - first).to_pylist()
-            for member, span in members:
-                chooser, whole = Distinct(member, group := member.table(table)), whole_of(group.grid.shape)
-                own = listed[span.start - first : span.start - first + span.length]
-                rows += (kept := chooser.rows(own, whole, whole) if chooser.changes_rows else own)
-                files += [member.name] * len(kept)
-            yield joined.conformed(pa.Table.from_pylist(rows, stored.schema), files)
+            members = [(name, record, spans[0]) for name, record, spans in run]
+            stored, rows, names = load(members[0][2]), list[Any](), list[str]()
+            listed = iter(stored.take(places_of(span for *_, span in members)).to_pylist())
+            choosers: dict[int, Distinct] = {}  # Members that are alike share their form, and so one of these.
+            for name, record, span in members:
+                if (alike := id(self.reader.form(record))) not in choosers:
+                    choosers[alike] = Distinct(member := self.reader.member(record, name), member.table(table))
+                kept = choosers[alike].of_all(list(itertools.islice(listed, span.length)))
+                rows += kept
+                names += [name] * len(kept)
+            yield joined.conformed(pa.Table.from_pylist(rows, stored.schema), names)
 
 
 def _spans_with_rows(record: MemberRecord, table: str) -> list[RowSpan]:

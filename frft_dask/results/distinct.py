@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.overlapping import seen_best
 from frft_dask.chirps.recordings.companions import Row, without_companions
 from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
-from frft_dask.common.boxes import Box, Shape
+from frft_dask.common.boxes import Box, Shape, whole_of
 from frft_dask.results.member import MemberResult
 from frft_dask.results.table_group import FOUND, TableGroup
 
@@ -36,6 +36,11 @@ class Distinct:
         if self._given.get("tiles"):
             return (*step[:axis], *self._table.grid.shape[axis : axis + 2], *step[axis + 2 :])
         return step
+
+    def of_all(self, rows: list[Row]) -> list[Row]:
+        """Return the rows that stay, of all that a member has."""
+        whole = whole_of(self._table.grid.shape)
+        return self.rows(rows, whole, whole) if self.changes_rows else rows
 
     def rows(self, rows: list[Row], box: Box, within: Box) -> list[Row]:
         """Return the rows that stay. `within` is the box of all that will be given."""

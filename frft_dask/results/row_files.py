@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from frft_dask.common.boxes import split, whole_of
+from frft_dask.common.dtypes import Array
 from frft_dask.results.table_group import Columns, TableGroup
 from frft_dask.storage.files import Content
 from frft_dask.storage.members.records import RowSpan, unit_file
@@ -68,6 +69,11 @@ class RowWriter:
             self._close(kind)
 
 
+def places_of(spans: Iterable[RowSpan]) -> Array:
+    """Return the numbers of the rows of some spans of one file."""
+    return np.concatenate([np.arange(span.start, span.start + span.length) for span in spans])
+
+
 def merged_order(known: list[str], more: Iterable[str]) -> list[str]:
     """Return `known` with those of `more` that it lacks, each before what follows it in `more`."""
     merged, place = list(known), len(known)
@@ -117,9 +123,8 @@ class JoinedTable:
         """Yield the rows of those spans, in their sequence. `load` gives all rows of a span's file."""
         for _, run in itertools.groupby((pair for pair in spans if pair[1].length), lambda pair: pair[1].file):
             names, own = zip(*run, strict=True)
-            places = np.concatenate([np.arange(span.start, span.start + span.length) for span in own])
             files = np.repeat(np.array(names, object), [span.length for span in own])
-            yield self.conformed(load(own[0]).take(places), files)
+            yield self.conformed(load(own[0]).take(places_of(own)), files)
 
     def batched(self, parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
         """Join small parts. This yields at least one table."""

@@ -81,7 +81,7 @@ class TableGroup:
     def dims(self) -> tuple[str, ...]:
         return self._of_the_batch(self._key.metadata.dimension_names or ())
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         """The batch, in the boxes that chunks hold."""
         return Grid(self._of_the_batch(self._key.shape), self._of_the_batch(self._key.chunks))

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 
 from frft_dask.chirps.results import all_nan
 from frft_dask.common import stopping
@@ -29,7 +28,9 @@ def _analytic(values: Array) -> Array:
     """Return a complex signal as it is, and for a real one that whose magnitude is its envelope."""
     if values.dtype.kind == "c":
         return values
-    return scipy.signal.hilbert(values, scipy.fft.next_fast_len(len(values) + PATCH_BINS))[: len(values)]
+    from scipy.signal import hilbert  # Loading it would add a third of a second to every command.
+
+    return hilbert(values, scipy.fft.next_fast_len(len(values) + PATCH_BINS))[: len(values)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class MatchSearch:
     @cached_property
     def _autocorrelation(self) -> Array:
         """Its complex values from the lag 0 on, over the first."""
-        both_sides = _analytic(scipy.signal.correlate(self.replica, self.replica))
+        from scipy.signal import correlate
+
+        both_sides = _analytic(correlate(self.replica, self.replica))
         return np.append(both_sides[len(self.replica) - 1 :] / both_sides[len(self.replica) - 1], 0)
 
     @cached_property

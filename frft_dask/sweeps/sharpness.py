@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 
 from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array, complex_dtype
@@ -116,5 +115,7 @@ def prefers(looks: Array, orders: Array, others: Array) -> bool:
     """Tell whether a real item is plainly sharper at `orders` than at their mirror images, the `others`."""
     if looks.ndim == 3:
         return _of_images(looks, orders) > _PLAINLY * _of_images(looks, others)
-    analytic = Lines(scipy.signal.hilbert(looks)[None], 0)
+    from scipy.signal import hilbert  # Loading it would add a third of a second to every command.
+
+    analytic = Lines(hilbert(looks)[None], 0)
     return bool(analytic.at(orders)[0] > _PLAINLY * analytic.at(others)[0])

@@ -12,7 +12,7 @@ import fsspec
 import zarr
 
 from frft_dask.engine.control import oversight
-from tests.campaign.trials import PATIENCE_SECONDS, Trial, clear, make_member
+from tests.campaign.trials import COLLECTIONS, PATIENCE_SECONDS, Trial, clear, make_member
 from tests.gateway import LOST, s3_error
 from tests.support import store, until
 
@@ -99,7 +99,7 @@ def damage_the_output(trial):
 
 def damage_the_input(trial):
     """With a checksum in its chunks, since nothing could tell a flipped bit without one."""
-    if trial.scene == "files":  # Nor has a WAV file any.
+    if trial.scene in COLLECTIONS:  # Nor has a WAV file any.
         raise MissedError
     copy, original = trial.folder / "in.zarr", zarr.open_array(trial.stage.folder / f"{trial.scene}.zarr")
     shards = (2 * original.chunks[0], *original.chunks[1:])

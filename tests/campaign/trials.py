@@ -13,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import s3fs
 import soundfile
 
@@ -26,7 +27,15 @@ from tests.oracles import noise
 from tests.support import arrays_of, free_port, listening, members_of, store, until, written
 
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload([__name__, "frft_dask.engine.control.submission", "scipy.fft", "scipy.linalg"])
+FORKS.set_forkserver_preload(
+    [
+        __name__,
+        "frft_dask.engine.control.submission",
+        "frft_dask.engine.collection.preparation",
+        "scipy.fft",
+        "scipy.linalg",
+    ]
+)
 MEMORY = "4MiB"
 PATIENCE_SECONDS = 0.5
 SCENES = {
@@ -44,7 +53,19 @@ SCENES = {
         (1, 2),
     ),
     "files": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6}}], -1),
+    "stacked": (  # A reduction along the files, and then each file in passes, of which one is decoded only once.
+        [
+            {"reduce": {"name": "background", "along": ["file", 0]}},
+            {"subtract": "background"},
+            {"reduce": {"name": "own", "along": 0, "statistic": "median"}},
+            {"subtract": "own"},
+            {"sweep": {"orders": [0.3, 0.9]}},
+            {"transform": {"order": 0.4}},
+        ],
+        -1,
+    ),
 }
+COLLECTIONS = ("files", "stacked")
 _CURE = re.compile(r"again|Restore|--overwrite|Check|Restart")
 _RAW_ERROR = re.compile(r"Traceback|Error: \w+(Error|Exception)")
 
@@ -98,8 +119,12 @@ class Stage:
         store(self.folder / "passes.zarr", noise((136, 40, 100)).real.astype("f4"), (2, 40, 100), compressors=None)
         for number in range(12):  # Small ones share units, and the first is cut into several.
             make_member(self.folder / f"files/{number % 2}/{number}.wav", 3000 * number or 280_000)
+        (self.folder / "stacked").mkdir()
+        for number, rows in enumerate((30, 2400, 50)):
+            np.save(self.folder / f"stacked/{number}.npy", noise((rows, 96), number).real.astype("f4"))
+        np.savez(self.folder / "stacked/3.npz", noise((1500, 96), 3).real.astype("f4"))
         for scene in SCENES:
-            name = "files" if scene == "files" else f"{scene}.zarr"
+            name = scene if scene in COLLECTIONS else f"{scene}.zarr"
             self.s3.fs.put(str(self.folder / name), f"{self.s3.bucket}/{name}", recursive=True)
             for on_s3 in (False, True):
                 with Trial(self, random.Random(0), on_s3, scene, replaces=False) as trial:
@@ -128,6 +153,8 @@ class Trial(ExitStack):
             given |= {"axes": axis, "tiles": {"size": 56, "overlap": 12}}
         if self.scene == "files":
             given = {"files": f"{root}/files", "frames": {"length": 96}}
+        if self.scene == "stacked":
+            given = {"files": f"{root}/stacked", "axes": [1]}
         self.flow = {
             "input": given,
             "steps": [*steps, {"save": "z" if self.scene == "passes" else "y"}],
@@ -202,10 +229,14 @@ class Trial(ExitStack):
         return oversight.status(self.output).state
 
     def arrays(self):
-        if self.scene != "files":
+        if self.scene not in COLLECTIONS:
             return arrays_of(self.output)
-        return {
+        arrays = {
             (name, file): each for name in ("y", "sweep/peak") for file, each in members_of(self.output, name).items()
+        }
+        fs = self.s3.fs if self.on_s3 else None
+        return arrays | {
+            "table": pd.read_parquet(f"{self.output.removeprefix('s3://')}/tables/sweep", filesystem=fs).to_numpy()
         }
 
     def is_right(self):

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from pathlib import PurePosixPath
 from typing import Any
 
 from frft_dask.common.errors import InputError, RunError
@@ -22,7 +21,7 @@ from frft_dask.storage.access import Access
 from frft_dask.storage.members.inventory import Inventory
 from frft_dask.storage.members.records import UNITS_OF_A_RUN, group_of, records_in, table_ledger, unit_of
 from frft_dask.storage.members.roster import ROSTER, Member, natural
-from frft_dask.storage.results.result_store import EMPTY_GROUP, LARGE, UNITS
+from frft_dask.storage.results.result_store import LARGE, UNITS
 from frft_dask.workflow.collection.members import Opener
 
 # Their plans travel together, at some 10 kB each, and their scratch arrays exist together.
@@ -102,8 +101,6 @@ class _MemberPhases:
         return (record := self._inventory.records.get(member.key)) and record.plan
 
     def run(self, left: list[Member]) -> None:
-        folders = {str(folder) for member in left for folder in PurePosixPath(group_of(member)).parents[:-1]}
-        self._driver.store.files.write_all({f"{folder}/zarr.json": EMPTY_GROUP for folder in folders})
         largest_small, small = 2 * unit_bytes(sum(member.size for member in left)), list[Member]()
         for member in left:
             (self._large if member.size > largest_small or self._earlier_plan(member) else small).append(member)

@@ -20,7 +20,7 @@ from frft_dask.storage.locations import join
 from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, FILES, RESULT_MARK, STACK, TABLES
 from frft_dask.storage.members import moves
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.records import group_of
+from frft_dask.storage.members.records import group_of, groups_around
 from frft_dask.storage.members.roster import ROSTER, Member, Roster
 from frft_dask.storage.results.progress import DoneCount
 from frft_dask.storage.results.result_store import EMPTY_GROUP, ResultStore
@@ -68,6 +68,8 @@ class CollectionPreparation(Preparation):
                 for listed in store.files.walk(group_of(was)):
                     content = store.files.read(f"{group_of(was)}/{listed.key}") or b""
                     store.files.write(f"{group_of(member)}/{listed.key}", content)
+        known = set() if inventory.lacks_its_roster or store.damaged() else groups_around(inventory.roster.members)
+        store.files.write_all(dict.fromkeys(groups_around(roster.members) - known, EMPTY_GROUP))
         if inventory.lacks_its_roster or roster != inventory.roster:
             roster.write(store.files)
         return manifest
@@ -75,14 +77,13 @@ class CollectionPreparation(Preparation):
     def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
         mark = mark | {"notes": (), "format_version": COLLECTION_VERSION, COLLECTION: True}
         manifest = store.create([], [], {RESULT_MARK: mark}, self.job.manifest, further=(ROSTER, FILES, TABLES))
-        store.files.write(f"{TABLES}/zarr.json", EMPTY_GROUP)
         return self._write_roster(store, manifest)
 
     def resume(self, store: ResultStore) -> Manifest:
-        manifest = self.job.manifest
+        manifest = self._write_roster(store, self.job.manifest)
         if store.damaged() and not self.job.stack:  # Otherwise the job knows the arrays.
             manifest = store.describe([], [], manifest)
-        return self._write_roster(store, store.amend(manifest, {"workflow": self.checked.resolved()}))
+        return store.amend(manifest, {"workflow": self.checked.resolved()})
 
 
 def _sampled(checked: CheckedCollection, work: MemberWork) -> list[tuple[Member, MemberLayout]]:

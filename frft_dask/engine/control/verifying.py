@@ -13,11 +13,11 @@ from frft_dask.engine.control.oversight import own_plan
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION, TABLES
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.records import group_of, large_ledger, table_ledger, unsealed
+from frft_dask.storage.members.records import group_of, groups_around, large_ledger, table_ledger, unsealed
 from frft_dask.storage.members.roster import ROSTER, Member
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.ledger import Ledger, faults_in
-from frft_dask.storage.results.result_store import STAGE, ResultStore
+from frft_dask.storage.results.result_store import EMPTY_GROUP, STAGE, ResultStore
 
 _FAULTS_SHOWN, _RECORDS_AT_ONCE = 20, 1000
 
@@ -87,6 +87,9 @@ def _check_members(store: ResultStore, ledger: Ledger, inventory: Inventory, aud
         if record.plan and not record.plan["is_apart"]:  # Moving checks those.
             own = Ledger(store.files, large_ledger(member))
             audit.check(own, f"{member.path}, unit", partial(own.faults, group=f"{group_of(member)}/"))
+    for key in groups_around(inventory.roster.members) if not inventory.is_packed else ():
+        if store.files.read(key) != EMPTY_GROUP:
+            audit.faults.append(f"{key} is missing or altered")
     for table in store.files.names(f"{ledger.folder}/{TABLES}"):
         parts, of_parts = table_ledger(ledger, table), _Audit(audit.faults)
         of_parts.check(parts, f"{TABLES}/{table}, part", partial(parts.faults, group=f"{TABLES}/{table}/"))

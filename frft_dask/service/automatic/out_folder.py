@@ -15,6 +15,7 @@ from frft_dask.formats.recording import Stated
 from frft_dask.outputs import page
 from frft_dask.outputs.cleaned_copies import CleanedCopy
 from frft_dask.outputs.cleaned_files import CleanedFiles, possible_names
+from frft_dask.outputs.overview import RowCounts
 from frft_dask.outputs.table_files import WRITERS
 from frft_dask.results.names import as_shown
 from frft_dask.results.stored import StoredResult
@@ -77,13 +78,14 @@ class OutFolder:
         changes, frames = {file: copy.change for file, copy in copies.items()}, result.frames(None, distinct=True)
         if copies:
             frames = (rows.assign(file_change=rows["file"].map(changes)) for rows in frames)
-        count = self._write_table(TABLE, frames)
+        counts = RowCounts(result)
+        count = self._write_table(TABLE, map(counts.add, frames))
         if copies:
             listed = [(file, as_shown(copy.names[-1]), copy.change) for file, copy in copies.items()]
             table = pd.DataFrame(listed, columns=["file", "cleaned_file", "file_change"])
             self._write_table(CHANGES, [table.astype({"file": "string", "cleaned_file": "string"})])
         with self._own.writing(PAGE) as draft:
-            page.write(result, draft)
+            page.write(result, draft, counts)
         self._own.tidy()
         return count
 

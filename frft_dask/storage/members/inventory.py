@@ -21,7 +21,7 @@ class Inventory:
     """Of several records of one key, the latest counts. The result of one array has no named members."""
 
     def __init__(self, store: ResultStore | None = None, manifest: dict[str, Any] | None = None) -> None:
-        self.roster, self.lacks_its_roster = Roster(), False
+        self.roster, self.lacks_its_roster, self.is_packed = Roster(), False, False
         self.units: set[int] = set()
         self.records: dict[str, MemberRecord] = {}  # By key.
         self._last_done: dict[str, MemberRecord] = {}  # By name.
@@ -32,9 +32,10 @@ class Inventory:
 
     def _read(self, store: ResultStore, manifest: dict[str, Any]) -> None:
         ledger, packed = store.ledger(manifest), list[Any]()
+        self.is_packed = manifest["attrs"][RESULT_MARK]["format_version"] == PACKED_VERSION
         for unit, content in ledger.contents(ledger.done()):
             self.units.add(unit)
-            if manifest["attrs"][RESULT_MARK]["format_version"] == PACKED_VERSION:
+            if self.is_packed:
                 packed += unsealed(unit, content) or ()
             elif members := unsealed(unit, content):
                 self.add(records_in(members, content["files"]))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import xxhash
@@ -46,6 +47,13 @@ class MemberRecord(NamedTuple):
 def group_of(member: Member) -> str:
     """Return the key of a member's Zarr group."""
     return f"{FILES}/{member.path.replace('://', '/').lstrip('/')}"
+
+
+def groups_around(members: Iterable[Member]) -> set[str]:
+    """Return the keys of the zarr.json of every group that only holds others: members' groups, or the tables."""
+    folders = {tuple(group_of(member).split("/")[:-1]) for member in members}
+    above = {"/".join(parts[: depth + 1]) for parts in folders for depth in range(len(parts))}
+    return {f"{folder}/zarr.json" for folder in {TABLES, *above}}
 
 
 def large_ledger(member: Member) -> str:

@@ -78,5 +78,6 @@ class Sizing:
     def problem(self, grain: Shape) -> Problem:
         work, chunk = self.work, self.work.items_of_a_chunk(self.source.chunks)
         stored = max((out.item_bytes for out in work.program.outputs if out.bulky), default=0)
+        chunk_samples = prod(map(min, self.source.chunks, self.source.shape))
         kind = (work.is_read_across, not work.program.flow.core)
-        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, *kind)
+        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, *kind, chunk_samples)

@@ -26,6 +26,7 @@ FEWEST_UNITS, _MOST_SMALL_UNITS = 32, 1024
 _STAGED_UNIT_SAMPLES = 1 << 24
 _CELL_BYTES = (1 << 19, 1 << 24)
 _CELLS = 512
+_MOST_READINGS = 16  # So small a part of a chunk takes far less memory than Zarr needs to decode the whole.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Problem:
     memory: Callable[[Shape, Shape], int]  # For a slab, within a unit.
     is_read_across: bool = False  # Whether each unit of a later pass reads a piece of what each of these wrote.
     is_of_samples: bool = False  # Whether an item is a single sample.
+    chunk_samples: int = 1  # In one chunk of the input.
 
 
 @dataclass(frozen=True)
@@ -73,23 +75,30 @@ def _largest(make: Callable[[int], Shape], fits: Callable[[Shape], bool], most: 
 
 
 def _fewest_items(problem: Problem) -> int:
-    """Where Zarr's buffers leave room for only a few samples, a refusal is better than millions of units."""
-    share = prod(problem.batch) * problem.samples // _MOST_SMALL_UNITS
-    return min(max(share, _MOST_SMALL_UNITS), _LEAST_UNIT_SAMPLES) // problem.samples
+    """Return the fewest items of a unit.
+
+    Where Zarr's buffers leave room for only a few samples, a refusal is better than a great many units, each of which
+    would decode the same chunk.
+    """
+    samples = problem.chunk_samples // _MOST_READINGS
+    if problem.is_of_samples:
+        share = prod(problem.batch) * problem.samples // _MOST_SMALL_UNITS
+        samples = max(samples, min(max(share, _MOST_SMALL_UNITS), _LEAST_UNIT_SAMPLES))
+    return samples // problem.samples
 
 
 def lay_out(problem: Problem, budget: int) -> UnitLayout:
     """Cut the batch into about `FEWEST_UNITS` units, where those would be neither too small nor too large."""
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
-    smallest = grow(grain, batch, _fewest_items(problem)) if problem.is_of_samples else grain
+    timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
+    smallest = grow(grain, batch, min(timely, _fewest_items(problem)))
     if (least := problem.memory(smallest, smallest)) > budget:
         raise NoRoomError(least, budget)
 
     def fits(box: Shape) -> bool:
         return problem.memory(box, box) <= budget
 
-    timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
     share = max(_LEAST_UNIT_SAMPLES, prod(batch) * samples // FEWEST_UNITS)
     usual = _STAGED_UNIT_SAMPLES if problem.is_read_across else _UNIT_SAMPLES
     target = max(1, min(timely, min(usual, share) // samples))
