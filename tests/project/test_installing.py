@@ -63,7 +63,7 @@ def test_a_small_run_loads_no_library_that_it_does_not_use(tmp_path):
     zarr.create_array(tmp_path / "in.zarr", data=np.ones((4, 64), np.complex64))
     steps = [{"transform": {"order": 0.5}}, {"save": "y"}]
     flow = {"input": {"path": "in.zarr"}, "steps": steps, "output": {"path": "out.zarr"}}
-    unused = {"pandas", "pyarrow", "PIL", "matplotlib", "xarray", "distributed", "numba"}
+    unused = {"pandas", "pyarrow", "PIL", "matplotlib", "xarray", "distributed", "numba", "scipy.signal"}
     code = f"import sys, frft_dask; frft_dask.run({flow}); print(*{unused} & set(sys.modules))"
     assert call("env", "-u", "FRFT_DASK_FFT", sys.executable, "-c", code, cwd=tmp_path).strip() == ""
 

@@ -1,6 +1,7 @@
 """The job on one array, and its preparation: what is there already, what is left, and in which pieces."""
 
 import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -110,7 +111,8 @@ class _Start(NamedTuple):
 
     placement: Placement
     manifest: Manifest
-    done: set[int]  # The units that stay, unless the heartbeat has counted them.
+    done: list[int]  # For each pass, the units that stay.
+    note: str = ""
     growth: Enlargement | None = None
 
 
@@ -140,6 +142,42 @@ def _changes(old: Manifest, new: Manifest, checked: CheckedWorkflow, has_grown: 
     return identity.changes(old["workflow"], checked) + fingerprint.changes(old["input"], new["input"]) or relabelled
 
 
+def _by_pass(placement: Placement, units: Iterable[int]) -> list[int]:
+    done = set(units)
+    return [len(done.intersection(placed.numbers)) for placed in placement.passes]
+
+
+def _from_nothing(planner: Planner, budget: int, new: Manifest, note: str = "") -> _Start:
+    placement = planner.afresh(budget)
+    return _Start(placement, _with_layouts(new, placement), [0] * len(placement.passes), note)
+
+
+def _from_a_closed_result(planner: Planner, budget: int, old: Manifest) -> _Start:
+    """Return a start with nothing left to do. Its passes are this release's, and only serve to describe the plan."""
+    placement = planner.afresh(budget)
+    return _Start(placement, old, [len(placed.grid) for placed in placement.passes], revisions.note(old))
+
+
+def _from_a_result(store: ResultStore, planner: Planner, budget: int, old: Manifest, counted: DoneCount) -> _Start:
+    placement = planner.as_before(budget, old["cut_from"], old[PASSES])
+    if len(placement.passes) == 1:  # Then the heartbeat's count will do.
+        return _Start(placement, old, [counted.units])
+    return _Start(placement, old, _by_pass(placement, dict(store.ledger(old).done())))
+
+
+def _from_a_smaller_input(
+    checked: CheckedWorkflow, planner: Planner, budget: int, grown: GrownInput, new: Manifest
+) -> _Start:
+    store = ResultStore.at(checked.output)
+    if (enlarged := grown.enlarged(planner, budget, store)) is None:
+        note = "The input has outgrown the units of this result, so all of it is computed again, in new ones."
+        return _from_nothing(planner, budget, new, note)
+    placement, growth = enlarged
+    manifest = _with_layouts(growth.manifest(checked, new["input"]) | {"labels": new["labels"]}, placement)
+    note = f"The input has grown from {tuple(grown.earlier['input']['shape'])} to {tuple(new['input']['shape'])}."
+    return _Start(placement, manifest, _by_pass(placement, growth.units_kept(store)), note, growth)
+
+
 def prepare(checked: CheckedWorkflow, budget: int, overwrite: bool, raises_max_chirps: bool) -> ArrayPreparation:
     """Prepare a run on one array. `budget` is the memory of one thread."""
     store, old, counted = ResultStore.at(checked.output), None, DoneCount(0, 0, exact=True)
@@ -147,50 +185,36 @@ def prepare(checked: CheckedWorkflow, budget: int, overwrite: bool, raises_max_c
         if checked.writes and (old := earlier_result(store, overwrite, of_a_collection=False)):
             counted = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old))
         survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
-        labelled = labelling.survey(checked.bound.surroundings) if checked.writes else {}
+        new: Manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": survey.fingerprint}
+        new["labels"] = labelling.survey(checked.bound.surroundings) if checked.writes else {}
     except OSError as error:
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
-    new: Manifest = {
-        "id": uuid.uuid4().hex,
-        "workflow": identity.of(checked),
-        "input": survey.fingerprint,
-        "labels": labelled,
-    }
-    lacks, notes, source = _input_notes(checked, survey), list(checked.bound.notes), survey.source
+    lacks, source, closed = _input_notes(checked, survey), survey.source, None
     if checked.workflow.input.missing_chunks == "error":
         source = source.with_whole(replace(source.whole, complete=True))
     planner = Planner(replace(checked.bound, source=source), checked.program, checked.workflow.output)
-    start, closed = None, None
-    if old and revisions.are_others(old, checked):
+    if old is None:
+        start = _from_nothing(planner, budget, new)
+    elif revisions.are_others(old, checked):
         if counted.units < old["units_total"] or store.damaged() or old["input"]["shape"] != new["input"]["shape"]:
             raise revisions.refusal(old, checked.output)
         refuse_changes(checked.output, _changes(old, new, checked, has_grown=False))
-        # The passes are this release's, and only serve to describe the plan.
-        start, closed = _Start(placement := planner.afresh(budget), old, set(range(placement.units_total))), counted
-        notes.append(revisions.note(old))
-    elif old:
+        start, closed = _from_a_closed_result(planner, budget, old), counted
+    else:
         workflow = identity.with_more_chirps(old["workflow"], checked) if raises_max_chirps else old["workflow"]
         grown = GrownInput.of(old, checked, new["input"])
         refuse_changes(checked.output, _changes(old | {"workflow": workflow}, new, checked, bool(grown)))
-        if workflow == old["workflow"] and not grown:
-            placement = planner.as_before(budget, old["cut_from"], old[PASSES])
-            done = range(counted.units) if len(placement.passes) == 1 else dict(store.ledger(old).done())
-            start = _Start(placement, old, set(done))
-        elif workflow == old["workflow"] and grown and (enlarged := grown.enlarged(planner, budget, store)):
-            placement, growth = enlarged
-            manifest = _with_layouts(growth.manifest(checked, new["input"]) | {"labels": labelled}, placement)
-            start = _Start(placement, manifest, growth.units_kept(store), growth)
-            notes.append(f"The input has grown from {tuple(old['input']['shape'])} to {tuple(new['input']['shape'])}.")
-        elif workflow == old["workflow"]:
-            notes.append(
-                "The input has outgrown the units of this result, so all of it is computed again, in new ones."
-            )
-    if start is None:
-        start = _Start(placement := planner.afresh(budget), _with_layouts(new, placement), set())
-    left = [1 - len(start.done.intersection(each.numbers)) / len(each.grid) for each in start.placement.passes]
+        if workflow != old["workflow"]:
+            start = _from_nothing(planner, budget, new)
+        elif grown:
+            start = _from_a_smaller_input(checked, planner, budget, grown, new)
+        else:
+            start = _from_a_result(store, planner, budget, old, counted)
+    left = [1 - count / len(placed.grid) for count, placed in zip(start.done, start.placement.passes, strict=True)]
     placement = start.placement.fitted(budget, left if checked.writes else [0] * len(left))
     estimate, manifest = Estimate(placement, left), start.manifest
-    plan = estimate.plan(checked.output, manifest["units_total"], closed.units if closed else len(start.done))
-    plan = replace(plan, missing_chunks=manifest["input"]["absent"], notes=(*notes, *lacks, *estimate.notes()))
+    notes = tuple(filter(None, (*checked.bound.notes, start.note, *lacks, *estimate.notes())))
+    plan = estimate.plan(checked.output, manifest["units_total"], closed.units if closed else sum(start.done))
+    plan = replace(plan, missing_chunks=manifest["input"]["absent"], notes=notes)
     job = ArrayJob(checked.output, access_to(checked.output), checked.program, placement, manifest)
     return ArrayPreparation(checked, job, plan, old, closed, source.reader, start.growth)
