@@ -163,7 +163,6 @@ def _find(path, out, band=(_ULTRASOUND, None)):
 
 def _from_file_to_table(path, out):
     """What `find` did, but for its page of plots, whose second or two would drown the rest."""
-    fd.ingest(path, Path(out, "input.zarr"), overwrite=True, workers=1)
     fd.export(fd.run(Path(out, "workflow.yaml"), overwrite=True, workers=1).output, Path(out, "t.csv"), distinct=True)
 
 
