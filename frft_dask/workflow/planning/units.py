@@ -93,6 +93,8 @@ def lay_out(problem: Problem, budget: int) -> UnitLayout:
     grain = tuple(map(min, problem.grain, batch))
     timely = max(1, int(_UNIT_WORK / (problem.cost * samples)))
     smallest = grow(grain, batch, min(timely, _fewest_items(problem)))
+    if not problem.is_of_samples and problem.memory(grain, grain) <= budget / 2:
+        smallest = grain  # It is then the steps that keep units small, and not the buffers.
     if (least := problem.memory(smallest, smallest)) > budget:
         raise NoRoomError(least, budget)
 
