@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from frft_dask.engine.job.summary import Plan, Summary
     from frft_dask.optics.focusing import Focus
     from frft_dask.optics.retrieval import Retrieval
-    from frft_dask.service.file_functions import clean, export, find, ingest, open_result, report
+    from frft_dask.service.file_functions import clean, export, find, ingest, open_result, report, score
     from frft_dask.service.filter_design import FractionalFilter, optimal_filter
     from frft_dask.service.job_functions import cancel, status, verify
     from frft_dask.service.workflow_functions import lazy, plan, run, schema, step, submit
@@ -91,6 +91,7 @@ __all__ = [
     "retrieve_phase",
     "run",
     "schema",
+    "score",
     "separate_chirps",
     "status",
     "step",

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from scorecard import focus, made, real, rings, sweeps
+from scorecard import focus, made, real, recordings, rings, sweeps
 from scorecard.families import FAMILIES
 from scorecard.ring_families import RING_FAMILIES
 
@@ -49,7 +49,12 @@ def entries(seed, data, quick, is_wanted):
     if is_wanted(name := "calls with harmonics and echoes"):
         yield name, "screened", made.events(_EVENTS // share, seed)
     if is_wanted(name := "faint chirps in a recording"):
-        yield name, "find", real.faint_in_a_recording(_FAINT_RECORDINGS // share, seed)
+        for detector, flags in {"find": {}, "find, with times": {"duration": (5e-3, 20e-3), "gap": 2e-3}}.items():
+            yield name, detector, recordings.faint_in_a_recording(_FAINT_RECORDINGS // share, seed, flags)
+    for ending in () if quick else ("wav", "mp3"):
+        if is_wanted(name := f"steady noise as {ending.upper()}"):
+            for detector, flags in {"find": {}, "find, with times": {"duration": (0.01, 0.3), "gap": 0.02}}.items():
+                yield name, detector, recordings.steady_noise(seed, ending, flags)
     yield from _images(seed, data, quick, is_wanted)
     yield from focus.entries(seed, data, quick, is_wanted)
     yield from sweeps.entries(seed, data, quick, is_wanted)
@@ -57,9 +62,11 @@ def entries(seed, data, quick, is_wanted):
         return
     for name in filter(is_wanted, real.FILES):
         yield name, "fast", real.FILES[name](data)
-    for name in filter(is_wanted, () if quick else real.CALLS):
-        yield name, "find", real.marked_calls(data, *real.CALLS[name])
-    detectors = {"find": real.by_find} | ({} if quick else {"spectrogram": real.by_peaks})
+    for name in filter(is_wanted, () if quick else recordings.CALLS):
+        yield name, "find", recordings.marked_calls(data, name, recordings.by_find_in_a_band)
+        yield name, "find, with times", recordings.marked_calls(data, name, recordings.by_find)
+        yield name, "spectrogram", recordings.marked_calls(data, name, recordings.by_stretches)
+    detectors = {"find": recordings.by_find} | ({} if quick else {"spectrogram": recordings.by_peaks})
     for detector, function in detectors.items() if is_wanted("field recordings") else ():
-        for name, figures in real.field_recordings(data, function, not quick):
+        for name, figures in recordings.field_recordings(data, function, not quick):
             yield name, detector, figures

@@ -15,6 +15,7 @@ MEASURES = {
     "depth": (True, ".0%", 0.002),
     "listed": (False, ".0%", 0.002),
     "F1": (True, ".2f", 0.01),
+    "F1 by half": (True, ".2f", 0.01),
     "error": (False, ".2f", 0.03),
     "left": (False, ".1f", 0.5),
     "cost": (False, ",.0f", 0.0),

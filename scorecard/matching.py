@@ -1,12 +1,10 @@
-"""Pairs reported rows with the truth, one to one. Nothing here comes from the product."""
+"""Pairs reported rows with made chirps, one to one. Nothing here comes from the product."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 # A row lies on a true chirp if their frequencies differ by under so many resolution cells and this share of the sweep.
 _CELLS, _OF_THE_SWEEP = 1.5, 0.05
-# A row and a marked call must overlap in frequency, and in time to within this many seconds.
-_MARKING_SLACK = 2e-3
 
 
 def pairs(allowed, cost=0.0):
@@ -45,13 +43,3 @@ class TrueChirp:
         apart = np.minimum(apart, np.abs((reported + true + 0.5) % 1 - 0.5)) if real else apart
         rms = np.sqrt(np.average(apart**2, weights=self.powers[inside]))
         return rms / (_CELLS / inside.sum() + _OF_THE_SWEEP * np.ptp(true)), rms
-
-
-def calls_matched(rows, calls):
-    """Both have the columns `start_time`, `end_time`, `low_frequency` and `high_frequency`."""
-
-    def overlap(first, last, slack=0.0):
-        starts, ends = (np.asarray(rows[name])[:, None] for name in (first, last))
-        return (starts <= np.asarray(calls[last]) + slack) & (ends >= np.asarray(calls[first]) - slack)
-
-    return pairs(overlap("start_time", "end_time", _MARKING_SLACK) & overlap("low_frequency", "high_frequency"))

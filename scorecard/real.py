@@ -1,9 +1,7 @@
 """Scores on other people's recordings. Their true values are those that came with them."""
 
 import json
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,14 +10,8 @@ import scipy.signal
 import soundfile
 
 import frft_dask as fd
-from scorecard.cost import in_ffts
 from scorecard.figures import Figure, by_resampling, mean_of
-from scorecard.matching import calls_matched
-from scorecard.spectrogram import peaks
-from tests.oracles import noise, pulse
 
-_ULTRASOUND = 15e3
-_FEW = 1024
 _EXTENTS = ["start_time", "end_time", "low_frequency", "high_frequency"]
 
 
@@ -146,89 +138,6 @@ def calls_in_frames(data):
     }
 
 
-def counted(matched, rows, calls):
-    """`false` is the share of the rows that are no calls. The errors are those of a sample of such calls."""
-    f1, total = 2 * matched / max(1, rows + calls), max(rows, calls)
-    return {
-        "found": mean_of(np.arange(calls) < matched),
-        "false": mean_of(np.arange(max(1, rows)) >= matched),
-        "F1": Figure(f1, np.sqrt(f1 * (1 - f1) / total)),
-    }
-
-
-def _find(path, out, band=(_ULTRASOUND, None)):
-    fd.find(path, out=out, band=band, workers=1)
-    return pd.read_csv(Path(out, "chirps.csv"))
-
-
-def _from_file_to_table(path, out):
-    """What `find` did, but for its page of plots, whose second or two would drown the rest."""
-    fd.export(fd.run(Path(out, "workflow.yaml"), overwrite=True, workers=1).output, Path(out, "t.csv"), distinct=True)
-
-
-def by_find(path, timed):
-    """The rows of the command; and its cost, less that on a few samples."""
-    with tempfile.TemporaryDirectory() as folder:
-        rows, info = _find(path, out := Path(folder, "out")), soundfile.info(path)
-        if not timed:
-            return rows, None
-        soundfile.write(short := Path(folder, path.name), np.zeros(_FEW), info.samplerate)
-        _find(short, little := Path(folder, "little"))
-        calls = partial(_from_file_to_table, path, out), partial(_from_file_to_table, short, little)
-        return rows, in_ffts(calls[0], info.frames, calls[1], rounds=5)
-
-
-def by_peaks(path, timed):
-    x, sample_rate = soundfile.read(path, dtype="float32")
-    detect = partial(peaks, x, 512, int(0.03 * sample_rate), _ULTRASOUND / sample_rate)
-    times, frequencies = (np.reshape(detect(), (-1, 2)) * [1 / sample_rate, sample_rate]).T
-    rows = pd.DataFrame(dict(zip(_EXTENTS, (times, times, frequencies - 2e3, frequencies + 2e3), strict=True)))
-    return rows, in_ffts(detect, len(x)) if timed else None
-
-
-def field_recordings(data, detector, timed):
-    """Yields each file's name and figures, and then those of all that a person marked."""
-    marked, totals, costs = pd.read_csv(data / "bat_calls.csv"), np.zeros(3, int), []
-    for name, calls in (*marked.groupby("file"), ("myotis.wav", myotis_calls(data))):
-        path = data / ("signals" if name == "myotis.wav" else "bats") / name
-        rows, cost = detector(path, timed and path.parent.name == "bats")
-        counts = len(calls_matched(rows, calls)), len(rows), len(calls)
-        if path.parent.name == "bats":
-            totals += counts
-            costs += [(*cost, soundfile.info(path).frames)] if cost else []
-        yield name, counted(*counts) | ({"cost": cost} if cost else {})
-    cost = {"cost": Figure(*np.average(costs, 0, np.array(costs)[:, 2])[:2])} if costs else {}
-    yield "the five field recordings", counted(*totals) | cost
-
-
-def marked_calls(data, name, band):
-    """Score `find` with a band alone on one set of calls. Their marks give times, so rows match by those."""
-    totals = np.zeros(3, int)
-    for file, calls in pd.read_csv(data / "calls" / f"{name}.csv").groupby("file"):
-        with tempfile.TemporaryDirectory() as folder:
-            rows = _find(data / "calls" / name / file, Path(folder, "out"), band)
-        matched = calls_matched(rows, calls.assign(low_frequency=0, high_frequency=np.inf))
-        totals += len(matched), len(rows), len(calls)
-    return counted(*totals)
-
-
-def faint_in_a_recording(count, seed):
-    """By the same command: ten chirps that last 4096 samples, sweep half the band, and lie 9 dB under the noise."""
-    rng, totals, n = np.random.default_rng(seed), np.zeros(3, int), 384_000
-    for number in range(count):
-        starts = np.arange(10) * (n // 10) + rng.integers(n // 10 - 4096, size=10)
-        middles, x = rng.uniform(0.18, 0.36, 10), noise(n, [seed, number]).real
-        for start, middle in zip(starts, middles, strict=True):
-            wave = pulse(4096, rng.choice([-0.25, 0.25]) / 4096, middle, 10 ** (-9 / 20), rng.uniform(0, 7))
-            x[start : start + 4096] += wave.real
-        extents = (starts / n, (starts + 4096) / n, (middles - 0.125) * n, (middles + 0.125) * n)
-        with tempfile.TemporaryDirectory() as folder:
-            soundfile.write(path := Path(folder, "faint.wav"), x / 8, n)
-            rows = _find(path, Path(folder, "out"))
-        totals += len(calls_matched(rows, pd.DataFrame(dict(zip(_EXTENTS, extents, strict=True))))), len(rows), 10
-    return counted(*totals)
-
-
 FILES = {
     "an echosounder's ping": echosounder,
     "an echosounder's echo": echo_of_a_sphere,
@@ -243,11 +152,4 @@ FILES = {
     "GW150914": merger,
     "GW150914, by its template": merger_by_its_template,
     "myotis.wav, in frames": calls_in_frames,
-}
-# The folder of each set of calls, and the band that it is sought in.
-CALLS = {
-    "calls of mice": ("mice", (30e3, 110e3)),
-    "songs of a hermit": ("hermit", (2e3, 9e3)),
-    "syllables of a canary": ("canary", (1500, 10e3)),
-    "sweeps of LoRa": ("lora", (2500, None)),
 }

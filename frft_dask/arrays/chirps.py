@@ -10,11 +10,13 @@ from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, switch, word
 from frft_dask.chirps.results import Chirps, Chirps2, as_reported, further_axis
+from frft_dask.chirps.sought import Sought
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
 
-Rates = tuple[float, float] | None
 Band = tuple[float | None, float | None] | None
+Rates = Band
+Duration = Band
 MODES = ("subtract", "notch")
 
 
@@ -54,6 +56,11 @@ def _period(sample_rate: Any) -> tuple[float]:
     return (1 / positive("sample_rate", sample_rate),)
 
 
+def _kind(search: str | None, shared: AxisLike | None) -> str | None:
+    """Return the search that is asked for. The screened one takes each signal alone."""
+    return "fast" if search is None and shared is not None else search
+
+
 def _shared(given: Operand, shared: AxisLike | None) -> int | None:
     names = () if given.labelled is None else given.labelled.dims
     return None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
@@ -91,12 +98,15 @@ def find_chirps(
     *,
     sample_rate: float = 1.0,
     max_chirps: int = 1,
-    search: str = "fast",
+    search: str | None = None,
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float = 0.0,
     curved: bool = False,
     band: Band = None,
+    duration: Duration = None,
+    gap: float | None = None,
+    min_snr_db: float | None = None,
     shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> Chirps:
@@ -121,6 +131,7 @@ def find_chirps(
     search
         ``"fast"``; ``"exhaustive"``, which tries every rate and finds chirps about 3 dB weaker; or ``"screened"``,
         for a long recording of separate sounds, in which a row also stands for a sound's harmonics and echoes.
+        By default it is screened where `duration` or `gap` is given without `shared`, and otherwise fast.
     false_alarm
         The most that the chance may be that one signal of noise alone yields a chirp.
     rates, min_rate
@@ -130,6 +141,13 @@ def find_chirps(
         Let a chirp's frequency follow any smooth curve, where the evidence for that is strong.
     band
         ``(low, high)`` in Hz. Nothing outside it is searched, reported or changed. An end that is None is open.
+    duration
+        ``(low, high)`` in seconds: report only sounds that last so long, from their first part to their last.
+    gap
+        In seconds. Parts that are less than this apart are one sound, and have one row. Parts that are further apart
+        are not, unless one is an echo far weaker than the other.
+    min_snr_db
+        Report only sounds whose strongest chirp has this SNR.
     shared
         A batch axis, such as receivers, along which the signals hold the same chirps, each with its own
         amplitude and phase. Together they show chirps that none of them shows alone.
@@ -153,7 +171,8 @@ def find_chirps(
     >>> found.rate.round(6), found.order.round(4)
     (array([-24.]), array([0.7716]))
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
     return _in_signals(unwrap(x, (axis,)), options, None, workers, shared)[1]
 
 
@@ -164,12 +183,15 @@ def remove_chirps(
     mode: str = "subtract",
     sample_rate: float = 1.0,
     max_chirps: int = 1,
-    search: str = "fast",
+    search: str | None = None,
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float | None = None,
     curved: bool = False,
     band: Band = None,
+    duration: Duration = None,
+    gap: float | None = None,
+    min_snr_db: float | None = None,
     shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
@@ -178,6 +200,8 @@ def remove_chirps(
     Parameters
     ----------
     x, axis, sample_rate, max_chirps, search, false_alarm, rates, curved, band, shared, workers
+        As for `find_chirps`.
+    duration, gap, min_snr_db
         As for `find_chirps`.
     mode
         ``"subtract"`` fits each chirp and subtracts it. ``"notch"`` transforms, replaces the peak by the mean of its
@@ -199,7 +223,8 @@ def remove_chirps(
     >>> bool(abs(cleaned - tone).max() < 0.05)
     True
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
     return _in_signals(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers, shared)
 
 
@@ -209,12 +234,15 @@ def separate_chirps(
     *,
     sample_rate: float = 1.0,
     max_chirps: int = 1,
-    search: str = "fast",
+    search: str | None = None,
     false_alarm: float = 1e-3,
     rates: Rates = None,
     min_rate: float = 0.0,
     curved: bool = False,
     band: Band = None,
+    duration: Duration = None,
+    gap: float | None = None,
+    min_snr_db: float | None = None,
     shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
@@ -223,6 +251,8 @@ def separate_chirps(
     Parameters
     ----------
     x, axis, sample_rate, max_chirps, search, false_alarm, rates, min_rate, curved, band, shared, workers
+        As for `find_chirps`.
+    duration, gap, min_snr_db
         As for `find_chirps`.
 
     Returns
@@ -241,7 +271,8 @@ def separate_chirps(
     >>> np.allclose(parts, [rising, falling], atol=1e-3)
     True
     """
-    options = Search.checked(_period(sample_rate), max_chirps, search, false_alarm, rates, min_rate, curved, band)
+    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
     return _in_signals(unwrap(x, (axis,)), options, "separate", workers, shared)
 
 
@@ -259,6 +290,7 @@ def find_chirps2(
     mask: Any = None,
     shared: AxisLike | None = None,
     wavelength: float | None = None,
+    min_snr_db: float | None = None,
     workers: int | None = None,
 ) -> Chirps2:
     """Find and measure ring patterns, which are chirps along both `axes`, in each image.
@@ -269,7 +301,7 @@ def find_chirps2(
         Images along two axes, as a NumPy array, a Dask array or a DataArray. All other axes are a batch.
     spacing
         The size of a pixel: one number, or one for each axis. Rates are in cycles per that unit squared.
-    max_chirps, search, false_alarm, workers
+    max_chirps, search, false_alarm, min_snr_db, workers
         As for `find_chirps`. There is no screened search.
     rates, min_rate
         Both of a pattern's rates must lie within ``(low, high)``, and one of them must reach `min_rate`.
@@ -296,7 +328,8 @@ def find_chirps2(
     >>> fd.find_chirps2(rings).center.round(3)
     array([[40., 55.]])
     """
-    options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
+    limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
+    options = Search.checked(spacings(spacing), max_chirps, search, *limits)
     return _in_images(unwrap(x, two_axes(axes)), options.for_rings(wavelength), None, workers, mask, shared)[1]
 
 
@@ -315,6 +348,7 @@ def remove_chirps2(
     mask: Any = None,
     shared: AxisLike | None = None,
     wavelength: float | None = None,
+    min_snr_db: float | None = None,
     cautious: bool = True,
     workers: int | None = None,
 ) -> tuple[Any, Chirps2]:
@@ -322,7 +356,7 @@ def remove_chirps2(
 
     Parameters
     ----------
-    x, axes, spacing, max_chirps, search, false_alarm, rates, curved, mask, shared, wavelength, workers
+    x, axes, spacing, max_chirps, search, false_alarm, rates, curved, mask, shared, wavelength, min_snr_db, workers
         As for `find_chirps2`.
     mode, min_rate
         As for `remove_chirps`.
@@ -343,6 +377,7 @@ def remove_chirps2(
     >>> bool(abs(fd.remove_chirps2(3 + rings)[0] - 3).max() < 1e-3)
     True
     """
-    options = Search.checked(spacings(spacing), max_chirps, search, false_alarm, rates, min_rate, curved)
+    limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
+    options = Search.checked(spacings(spacing), max_chirps, search, *limits)
     options = options.for_rings(wavelength, switch("cautious", cautious))
     return _in_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)

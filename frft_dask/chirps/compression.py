@@ -10,6 +10,7 @@ import scipy.fft
 
 from frft_dask.chirps import padding
 from frft_dask.chirps.noise_floor import segment_length, spectrum_and_floor
+from frft_dask.chirps.options import checked_band
 from frft_dask.common import stopping
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
@@ -103,12 +104,7 @@ def checked_kept_band(n: int, real: bool, sample_rate: float, band: Any) -> tupl
     """Return `band` as two numbers, or refuse it if it holds no frequency of a signal of `n` samples."""
     if band is None:
         return None
-    try:
-        low, high = map(float, band)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not low < high:
-        raise InputError(f"band is {band!r}. Give two frequencies, (low, high), with low below high.")
+    low, high = checked_band(band)
     if not kept_bins(n, real, sample_rate, (low, high)).any():
         raise InputError(
             f"band {band!r} holds none of the signal's frequencies, which reach {sample_rate / 2:g} in steps of "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from frft_dask.chirps.sought import ANY_SOUND, Sought
 from frft_dask.common.errors import InputError, suggest
 
 SHORTEST = 8  # Signals and image sides below this report nothing.
@@ -32,6 +33,25 @@ def positive(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} is {value!r}. Give a finite number above 0.")
     return float(value)
+
+
+def checked_rates(rates: Any) -> tuple[float, float]:
+    """Return a range of rates as two numbers. An end that is None is open."""
+    try:
+        low, high = (None, None) if rates is None else rates.split() if isinstance(rates, str) else rates
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not (low < high or (low == high and math.isfinite(low))):
+        raise InputError(f"rates is {rates!r}. Give (low, high), with low below high, or equal if it is known.")
+    return low, high
+
+
+def checked_max_chirps(max_chirps: Any) -> int:
+    """Return `max_chirps` as an int, or refuse it."""
+    if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
+        raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
+    return int(max_chirps)
 
 
 def checked_band(band: Any) -> tuple[float, float]:
@@ -63,6 +83,7 @@ class Search:
     is_white: bool = False  # Whether the noise has been whitened already.
     wavelength: float | None = None
     cautious: bool | None = None  # For the removal of rings, else None: whether those that are scenery stay.
+    sought: Sought = ANY_SOUND
 
     @classmethod
     def checked(
@@ -75,17 +96,14 @@ class Search:
         min_rate: Any,
         curved: Any = False,
         band: Any = None,
+        sought: Sought = ANY_SOUND,
     ) -> "Search":
-        if not isinstance(max_chirps, Integral) or not 1 <= int(max_chirps) <= MAX_CHIRPS:
-            raise InputError(f"max_chirps is {max_chirps!r}. Give a whole number from 1 to {MAX_CHIRPS}.")
+        """Return the user's options as numbers. A `search` of None is screened where times are stated, else fast."""
+        if search is None:
+            search = "screened" if sought.has_times and len(steps) == 1 else "fast"
         if not isinstance(false_alarm, Real) or not 0 < float(false_alarm) < 1:
             raise InputError(f"false_alarm is {false_alarm!r}. Give a probability between 0 and 1, such as 1e-3.")
-        try:
-            low, high = (-math.inf, math.inf) if rates is None else map(float, rates)
-        except (TypeError, ValueError):
-            low = high = math.nan
-        if not (low < high or (low == high and math.isfinite(low))):
-            raise InputError(f"rates is {rates!r}. Give (low, high), with low below high, or equal if it is known.")
+        low, high = checked_rates(rates)
         if min_rate is not None:
             if not isinstance(min_rate, Real) or not 0 <= float(min_rate) < math.inf:
                 raise InputError(f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0.")
@@ -93,7 +111,9 @@ class Search:
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
         kind = word("search", search, ("fast", "exhaustive", "screened")[: 4 - len(steps)])
         limits = (float(false_alarm), (low, high), min_rate, switch("curved", curved), checked_band(band))
-        return cls(steps, int(max_chirps), kind == "exhaustive", *limits, kind == "screened")
+        return cls(
+            steps, checked_max_chirps(max_chirps), kind == "exhaustive", *limits, kind == "screened", sought=sought
+        )
 
     def for_rings(self, wavelength: Any, cautious: bool | None = None) -> "Search":
         return replace(
@@ -104,7 +124,22 @@ class Search:
         """For a signal that holds only the band, and whose samples each stand for `step` of these."""
         scale = (step * self.steps[0]) ** 2
         rates, least = (self.rates[0] * scale, self.rates[1] * scale), self.min_rate and self.min_rate * scale
-        return replace(self, steps=(1.0,), rates=rates, min_rate=least, band=(-math.inf, math.inf))
+        sought = self.sought.in_units_of(step * self.steps[0])
+        return replace(self, steps=(1.0,), rates=rates, min_rate=least, band=(-math.inf, math.inf), sought=sought)
+
+    @property
+    def selects_sounds(self) -> bool:
+        """Whether the user has said anything of the sounds that are sought."""
+        return self.sought != ANY_SOUND
+
+    @property
+    def limits_the_rate(self) -> bool:
+        return self.rates != (-math.inf, math.inf)
+
+    def scales(self, real: bool) -> Sought:
+        """Return the times, in samples, from which the screened search takes its window and its reach."""
+        (low, high), own = self.edges(real), self.in_samples()
+        return own.sought.or_by_rates(own.rates, high - low)
 
     def edges(self, real: bool) -> tuple[float, float]:
         """Of the band, in cycles a sample, and within what such a signal holds."""

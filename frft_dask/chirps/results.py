@@ -41,10 +41,12 @@ class Chirps(Tabular):
     track: Any = None
     """The frequency at 17 even times from the start to the end, on one more axis. If real, within 0 to Nyquist."""
     start_time: Any = None
-    """With `end_time`, `low_frequency` and `high_frequency`: its box in a spectrogram; all the band if it wraps."""
+    """With `end_time`, `low_frequency` and `high_frequency`: the box of its whole sound; all the band if it wraps."""
     end_time: Any = None
     low_frequency: Any = None
     high_frequency: Any = None
+    parts: Any = None
+    """The number of its sound's parts, with `curved`, `duration`, `gap` or the screened search; else None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Chirps2(Tabular):
 
 CURVE_FIELDS = ("start_frequency", "end_frequency", "track")
 EXTENTS = ("start_time", "end_time", "low_frequency", "high_frequency")
-FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in CURVE_FIELDS + EXTENTS)
+FIELDS = tuple(field.name for field in fields(Chirps) if field.name not in (*CURVE_FIELDS, *EXTENTS, "parts"))
 CURVE_FIELDS2 = ("principal_rates", "angle")
 OPTIONAL_FIELDS2 = ("distance", "removed")
 FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CURVE_FIELDS2 + OPTIONAL_FIELDS2)
@@ -87,7 +89,8 @@ def field_names(images: bool, search: Search | None = None) -> tuple[str, ...]:
     """Those that a search reports, or with None all that any does."""
     curved, distance = search is None or search.curved, search is None or search.wavelength is not None
     if not images:
-        return FIELDS + CURVE_FIELDS * curved + EXTENTS
+        has_parts = search is None or search.curved or search.screened or search.sought.has_times
+        return FIELDS + (CURVE_FIELDS if curved else ()) + EXTENTS + (("parts",) if has_parts else ())
     removed = search is None or search.cautious is not None
     return FIELDS2 + CURVE_FIELDS2 * curved + ("distance",) * distance + ("removed",) * removed
 

@@ -11,6 +11,7 @@ from frft_dask.common.dtypes import Array
 TRACK_POINTS = 17
 ALONG = np.linspace(-0.5, 0.5, TRACK_POINTS)
 """Where the points of a track lie, from the chirp's middle and in units of its duration."""
+TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
 # One chirp lies on another if they differ by less than so many cells of its own resolution, and this fraction of the
 # other's sweep, which the splines of that one could have followed.
 _CELLS, _OF_THE_SWEEP = 2.0, 0.05
@@ -59,5 +60,7 @@ def unalias(measured: Array, lowest: float) -> None:
     aliased_by = np.floor(measured["frequency"] - lowest)
     measured["frequency"] -= aliased_by
     measured["track"] -= aliased_by[..., None]
+    measured["low"] -= aliased_by
+    measured["high"] -= aliased_by
     # Aliases agree on the samples, but are half a turn apart midway between two.
     measured["phase"] -= aliased_by * measured["time"] % 1

@@ -1,4 +1,4 @@
-"""The commands `export`, `report` and `schema`."""
+"""The commands `export`, `report`, `score` and `schema`."""
 
 import json
 from typing import TYPE_CHECKING, Any
@@ -46,7 +46,7 @@ def export(output: str, file: str, as_json: bool, **options: Any) -> None:
     """Write the chirps of OUTPUT as a table, or a saved array as a file.
 
     FILE ends in .csv or .parquet; or in .wav, .flac, .sigmf, .tif or .npy; or is a folder, for .png files.
-    With --format, a collection gives a folder with a file for each member.
+    With --format, a collection gives a folder with a file for each member; or one Raven table, if FILE ends in .txt.
     """
     from frft_dask.service import file_functions
 
@@ -56,6 +56,7 @@ def export(output: str, file: str, as_json: bool, **options: Any) -> None:
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
 @click.argument("output")
 @click.argument("file")
+@click.option("--labels", metavar="FILE", help="Your own marks, as for score, to draw beside the rows.")
 @_overwrite_option
 @config_option
 @json_option
@@ -64,6 +65,32 @@ def report(output: str, file: str, as_json: bool, **options: Any) -> None:
     from frft_dask.service import file_functions
 
     _show(file_functions.report(output, file, **options), as_json)
+
+
+@click.command(
+    cls=Command,
+    epilog=examples("score found/result.zarr marks.csv", "score found/result.zarr tables/ --min-overlap 0.5"),
+)
+@click.argument("output")
+@click.argument("labels")
+@click.option(
+    "--min-overlap", type=float, default=0, metavar="SHARE", help="The least intersection over union, in time."
+)
+@click.option("--name", help="The step whose rows to take. Default: the first.")
+@config_option
+@json_option
+def score(output: str, labels: str, as_json: bool, **options: Any) -> None:
+    """Score the rows of OUTPUT against your own marks.
+
+    LABELS is a Raven table, Audacity's labels, a folder of those, or a CSV file with file, start_time and end_time.
+    """
+    from frft_dask.service import file_functions
+
+    scored = file_functions.score(output, labels, **options)
+    tables = {
+        name: json.loads(scored[name].to_json(orient="records", date_format="iso")) for name in ("missed", "false")
+    }
+    say(as_json, {**scored, **tables} if as_json else scored)
 
 
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))

@@ -19,6 +19,7 @@ _COMMANDS = [
     job_commands.verify,
     file_commands.export,
     file_commands.report,
+    file_commands.score,
     file_commands.schema,
     demo.compile_ahead,
 ]

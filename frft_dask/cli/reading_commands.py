@@ -1,12 +1,15 @@
 """The commands that read people's files: `ingest`, `find` and `clean`."""
 
 import json
+import re
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from frft_dask.cli.common import SOME_SET_ASIDE, Command, examples, json_option, say, settings_options, together
 from frft_dask.cli.display import progress
+from frft_dask.common.quantities import seconds_of
 
 
 def _numbers(kind: type, example: str) -> Any:
@@ -33,6 +36,7 @@ _file_options = together(
     click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark."),
     click.option("--iq", is_flag=True, help="Take two channels or columns as I and Q."),
     click.option("--iq-arrays", callback=_numbers(str, "I,Q"), metavar="I,Q", help="Take two named arrays as I and Q."),
+    click.option("--time-format", metavar="FORMAT", help="How a file's name gives its start, such as %Y%m%d_%H%M%S."),
     click.option("--pad", is_flag=True, help="Fill shorter files up with zeros."),
     settings_options,
 )
@@ -74,18 +78,58 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
         say(False, made, "In a workflow, give `axes: [-2, -1]` for images." if made.images else None)
 
 
-def _band(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+def _range(noun: str, example: str, number: Callable[[str], float] = float) -> Any:
+    def parse(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        try:
+            low, high = (number(end) if end.strip() else None for end in (text or ",").split(","))
+        except ValueError:
+            open_end = example.partition(",")[0]
+            raise click.BadParameter(
+                f"'{text}' is no {noun}. Write it as {example}, or with an open end as {open_end},"
+            ) from None
+        return None if text is None else (low, high)
+
+    return parse
+
+
+def _seconds(text: str) -> float:
+    """Return the seconds in a time such as ``4ms``, or in a bare number."""
+    return seconds_of(text) or float(re.sub(r"^\s*0+\s*[mun]?s$", "0", text))
+
+
+def _time(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     try:
-        low, high = (float(end) if end.strip() else None for end in (text or ",").split(","))
+        return None if text is None else _seconds(text)
     except ValueError:
-        raise click.BadParameter(f"'{text}' is no band. Write it as 15e3,120e3, or with an open end as 15e3,") from None
-    return low, high
+        raise click.BadParameter(f"'{text}' is no time. Write it as 10ms, or in seconds as 0.01") from None
 
 
 _finding_options = together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
-    click.option("--band", callback=_band, metavar="LOW,HIGH", help="Only these frequencies. An end may be left open."),
+    click.option(
+        "--band",
+        callback=_range("band", "15e3,120e3"),
+        metavar="LOW,HIGH",
+        help="Only these frequencies. An end may be left open.",
+    ),
+    click.option(
+        "--duration",
+        callback=_range("range of times", "4ms,200ms", _seconds),
+        metavar="LOW,HIGH",
+        help="Only sounds that last so long, such as 4ms,200ms.",
+    ),
+    click.option("--gap", callback=_time, metavar="TIME", help="Parts that are less than this apart are one sound."),
+    click.option(
+        "--rates",
+        callback=_range("range of rates", "3.7e6,3.9e6"),
+        metavar="LOW,HIGH",
+        help="Only chirps with these rates, in Hz/s.",
+    ),
+    click.option("--min-snr", "min_snr_db", type=float, metavar="DB", help="Only what has this SNR."),
+    click.option(
+        "--max-chirps", type=int, metavar="N", help="The most for one frame or image. Default: as many as there are."
+    ),
     click.option("--background", is_flag=True, help="Divide each image by the median along the stack first."),
     _file_options,
     click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
@@ -107,9 +151,14 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
 
 @click.command(
     cls=Command,
-    epilog=examples("find bats.wav --out bats --band 15e3,", "find holograms/ --out particles --spacing 0.2"),
+    epilog=examples(
+        "find bats.wav --out bats --band 15e3,",
+        "find mice/ --out calls --band 30e3,110e3 --duration 4ms,200ms --gap 10ms",
+        "find holograms/ --out particles --spacing 0.2",
+    ),
 )
 @_finding_options
+@click.option("--like", metavar="FILE", help="Find whatever matches this one example.")
 def find(**options: Any) -> None:
     """Find the chirps in files, folders or a store.
 

@@ -12,6 +12,10 @@ class TooLargeError(InputError, MemoryError):
     """The request was refused because it would not fit in memory."""
 
 
+class OtherWorkflowError(InputError):
+    """The output holds the result of another workflow or input."""
+
+
 class MissingLibraryError(InputError):
     """The request needs an extra that is not installed."""
 

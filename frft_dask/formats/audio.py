@@ -21,6 +21,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
 from frft_dask.formats.recording import Recording, Stated, as_iq, library
+from frft_dask.formats.sound_clocks import SoundHeader, clock_of
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
 _EXACT_SEEKS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
@@ -145,7 +146,8 @@ class _Span(io.RawIOBase):
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     soundfile, file = library("soundfile"), stack.enter_context(path.open("rb"))
     chunks, stray = _chunks(file)
-    auxi, guano = _content(file, chunks, b"auxi")[: _AUXI_CENTRE.size], _content(file, chunks, b"guan")
+    metadata = {name: _content(file, chunks, name) for name in (b"auxi", b"guan", b"bext", b"harp")}
+    auxi = metadata[b"auxi"][: _AUXI_CENTRE.size]
     file.seek(0)
     file_size, signature = path.stat().st_size, file.read(4)
     is_too_long = file_size > _WRAP + _CHUNK_HEADER.size and signature in (b"RIFF", b"RIFX", b"FORM")
@@ -181,7 +183,13 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         sound.format, sound.subtype, sound.samplerate, start if is_plain else None, sound.copy_metadata()
     )
     if options.sample_rate is None:
-        _undo_time_expansion(found, guano)
+        _undo_time_expansion(found, metadata[b"guan"])
+    rate, data = options.sample_rate or found.attrs["sample_rate"], range(start, min(start + size, file_size))
+    comment = found.encoding.tags.get("comment", "")
+    clock, notes = clock_of(file, SoundHeader(str(path), metadata, comment, rate, sound.channels, data, sound.frames))
+    found.notes += notes
+    if clock:
+        found.attrs |= clock.as_attrs()
     if auxi and sound.channels == 2:
         if len(auxi) == _AUXI_CENTRE.size and not auxi.lstrip(b"\xff\xfe").startswith(b"<"):  # Some hold XML.
             found.attrs["center_frequency"] = float(*_AUXI_CENTRE.unpack(auxi))

@@ -14,6 +14,7 @@ from typing import Any, cast
 import numpy as np
 
 from frft_dask.common.boxes import Box
+from frft_dask.common.clocks import clock_in, with_the_names_start
 from frft_dask.common.dtypes import Array
 from frft_dask.formats import audio, radio
 from frft_dask.formats.opening import opened
@@ -148,6 +149,9 @@ def opened_member(files: Files, member: Member, options: Stated, asks: bool = Tr
 
         with as_the_members_fault():
             found = stack.enter_context(opened(path, options, asks))
+        if options.time_format:
+            clock, notes = with_the_names_start(clock_in(found.attrs), url, options.time_format)
+            found = replace(found, attrs=found.attrs | clock.as_attrs(), notes=[*found.notes, *notes])
         inner = _decoded_once(found, stack) if isinstance(found.encoding, audio.Sound) and not found.seekable else found
 
         def part(region: Box) -> Array:

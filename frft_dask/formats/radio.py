@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import math
 import re
 import tarfile
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.common.boxes import Box
+from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.recording import Recording, Stated, library, pick
@@ -124,6 +127,27 @@ def _lost_samples(captures: list[dict[str, Any]]) -> list[str]:
     ]
 
 
+def _clock(captures: list[dict[str, Any]], rate: float) -> dict[str, Any]:
+    """Return the attributes that tell the time of each capture: by its own date, or else by the samples before it."""
+    start, passed, jumps = None, 0.0, list[tuple[int, float]]()
+    last_index: Any = 0
+    for capture in captures:
+        sample = capture.get("core:sample_start", 0)
+        index: Any = capture.get("core:global_index", last_index + sample - (jumps[-1][0] if jumps else 0))
+        passed += (index - last_index if jumps else sample) / rate
+        if "core:datetime" in capture:
+            date = datetime.fromisoformat(capture["core:datetime"])
+            date = date if date.tzinfo else date.replace(tzinfo=UTC)  # SigMF allows no other zone.
+            start = start or date - timedelta(seconds=passed)
+            passed = (date - start).total_seconds()
+        jumps.append((sample, passed))
+        last_index = index
+    if start:
+        return Clock.starting(start, jumps[1:]).as_attrs()
+    has_gaps = any(not math.isclose(sample / rate, passed) for sample, passed in jumps)
+    return Clock(jumps=jumps[1:]).as_attrs() if has_gaps else {}
+
+
 def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
     parts: tuple[Path, ...] = ()
     if path.suffix == ".sigmf":
@@ -155,6 +179,12 @@ def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
         del stated["center_frequency"]
     found.notes += _lost_samples([first, *later])
     found.attrs = {key: value for key, value in stated.items() if value}
+    if rate := options.sample_rate or stated["sample_rate"]:
+        try:
+            found.attrs |= _clock([first, *later], rate)
+        except (ValueError, TypeError) as error:
+            found.attrs |= Clock().as_attrs()
+            found.notes.append(f"The date of a capture cannot be read ({error}), so clock_time is empty.")
     return found
 
 

@@ -38,6 +38,7 @@ class Stated:
     decimal: str | None = None
     pad: bool = False
     iq: bool | tuple[str, str] = False
+    time_format: str | None = None
     memory: float = field(default=math.inf, repr=False)  # That of one thread.
 
     def room_for(self, size: int) -> int:

@@ -32,6 +32,10 @@ class Result:
         states = ", ".join(f"{count:,} {state}" for state, count in self.files["state"].value_counts().items())
         return f"<frft-dask result at {self._result.location}{f'; files: {states}' * bool(states)}>"
 
+    def __fspath__(self) -> str:
+        """It can stand for its own path, in `score`, `export` and `report`."""
+        return self._result.location
+
     @cached_property
     def files(self) -> pd.DataFrame:
         """A row for each file: `file`, `state` (done, failed, pending or gone) and `reason`. No rows for one array."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frft_dask.common.dtypes import Array
+from frft_dask.outputs.hours import HourlyCounts
 from frft_dask.outputs.plots import Section
 from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.sample import LISTED_ROWS, counted_fields
@@ -29,6 +30,7 @@ class RowCounts:
         self.by_file, self.highest_snr, self.units = Counter[str](), dict[str, float](), set[str]()
         self.strongest: list[pd.DataFrame] = []  # At most one frame.
         self.fields: list[dict[str, Array]] = []
+        self.hours = HourlyCounts()
 
     def add(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Count some rows, and pass them on."""
@@ -37,6 +39,7 @@ class RowCounts:
             for name, snr in rows.groupby("file")["snr_db"].max().to_dict().items():
                 self.highest_snr[str(name)] = max(snr, self.highest_snr.get(str(name), snr))
             self.strongest = [pd.concat([*self.strongest, rows], ignore_index=True).nlargest(LISTED_ROWS, "snr_db")]
+            self.hours.add(rows)
             self.fields.append(counted_fields(rows, self.table))
             self.units.update(rows["rate_unit"].dropna().unique() if "rate_unit" in rows else ())
         return rows
@@ -53,6 +56,7 @@ class Overview:
                 counts.add(rows)
         self._result, self.folder, self.has_chirps = result, result.folder, bool(result.own.table_names(*FOUND))
         self.rows, self.states, self.left = counts.by_file.total(), files["state"].value_counts().to_dict(), 0
+        self.over_time = counts.hours.section(result)
         self.spread: Section | None = None
         self.strongest: dict[str, Any] | None = None
         if counts.table and counts.fields:

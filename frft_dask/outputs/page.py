@@ -12,8 +12,10 @@ import matplotlib
 
 from frft_dask.engine.control import oversight
 from frft_dask.outputs import plots
+from frft_dask.outputs.mark_sections import mark_sections
 from frft_dask.outputs.overview import Overview, RowCounts
 from frft_dask.outputs.replay import replaying
+from frft_dask.outputs.scoring import Comparison
 from frft_dask.outputs.sections import Story
 from frft_dask.results.stored import StoredResult
 from frft_dask.results.table_group import FOUND
@@ -35,7 +37,7 @@ def _resource(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text("utf-8")
 
 
-def write(result: StoredResult, path: Path, counts: RowCounts | None = None) -> None:
+def write(result: StoredResult, path: Path, counts: RowCounts | None = None, marks: Comparison | None = None) -> None:
     """Write the page. Several files get an overview, and a result that has one member gets that one's whole story."""
     own, files, script = result.own, result.states(), _resource("sorting.js")
     only = next(result.members(), None) if len(result.names) <= 1 else None
@@ -53,6 +55,8 @@ def write(result: StoredResult, path: Path, counts: RowCounts | None = None) -> 
             found=next((kind for kind in FOUND if own.table_names(kind)), "chirps"),
             overview=Overview(result, files, counts) if has_files else None,
             story=only and Story(only, stack.enter_context(replaying(only))),
+            score=marks and marks.score(),
+            of_marks=mark_sections(result, marks) if marks else (),
             script=script,
             script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )

@@ -16,7 +16,7 @@ from frft_dask.outputs.spectrogram import Spectrogram, spectrogram_of
 
 _MARK = "#ff4f3a"
 _LEFT = "#ffc400"
-_INK = "#24599e"
+INK = "#24599e"
 _RANGE_DB, _SPECTROGRAM_DB, _LINES_DB = 50, 70, 25
 _COLUMNS_OF_A_PANEL, _PIXELS_OF_A_PANEL = 500, 360
 _TRACKS_AT_FULL_WIDTH = 150
@@ -56,7 +56,8 @@ class Section(NamedTuple):
         return cls(title, caption, encoded(figure))
 
 
-def _figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
+def new_figure(columns: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
+    """Return a figure of the page's width, and its axes."""
     figure = Figure((9, height), dpi=110)
     return figure, figure.subplots(1, columns)
 
@@ -78,7 +79,7 @@ def _labelled(name: str, unit: str) -> str:
 
 
 def order_plane(plane: tuple[Array, Array] | None, n: int, sweep: Any, orders: Array, positions: Array) -> Figure:
-    figure, axes = _figure(height=4.6)
+    figure, axes = new_figure(height=4.6)
     if plane:
         levels = _decibels(plane[1])
         columns = (np.arange(levels.shape[1]) + 0.5) * n / levels.shape[1] - 0.5
@@ -87,7 +88,7 @@ def order_plane(plane: tuple[Array, Array] | None, n: int, sweep: Any, orders: A
         figure.colorbar(mesh, label="magnitude (dB)", fraction=0.04, pad=0.01)
         axes.set(xlim=(0, 2), ylim=(0, n))
     elif sweep:
-        axes.plot(sweep[0], np.where(sweep[2] < 0, np.nan, sweep[2]), ".", color=_INK, label="largest sample")
+        axes.plot(sweep[0], np.where(sweep[2] < 0, np.nan, sweep[2]), ".", color=INK, label="largest sample")
     if len(orders):
         axes.plot(orders, positions, "o", mfc="none", mec=_MARK, mew=1.8, ms=15, label="found")
     if len(orders) or not plane:
@@ -97,9 +98,9 @@ def order_plane(plane: tuple[Array, Array] | None, n: int, sweep: Any, orders: A
 
 
 def peak_heights(orders: Array, peaks: Array, marked: Array, along: str = "order") -> Figure:
-    figure, axes = _figure(height=3)
+    figure, axes = new_figure(height=3)
     ranking = np.argsort(orders, kind="stable")
-    axes.plot(orders[ranking], peaks[ranking], "-" if len(set(orders)) == len(orders) > 1 else ".", color=_INK)
+    axes.plot(orders[ranking], peaks[ranking], "-" if len(set(orders)) == len(orders) > 1 else ".", color=INK)
     for j, order in enumerate(marked):
         axes.axvline(order, color=_MARK, linestyle=":", label=None if j else "found")
     if len(marked):
@@ -115,20 +116,20 @@ def _bins(values: Array) -> Array:
 
 
 def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
-    figure, (left, right) = _figure(2, 3)
-    for column, name, colour in zip(rates.reshape(len(snr), -1).T, names or [""], (_INK, _MARK), strict=False):
+    figure, (left, right) = new_figure(2, 3)
+    for column, name, colour in zip(rates.reshape(len(snr), -1).T, names or [""], (INK, _MARK), strict=False):
         left.hist(column, _bins(rates), color=colour, alpha=0.8 if names else 1, label=name and f"along {name}")
     if names:
         left.legend()
-    right.hist(snr, _bins(snr), color=_INK)
+    right.hist(snr, _bins(snr), color=INK)
     left.set(xlabel=_labelled("rate", unit), ylabel="rows")
     left.ticklabel_format(axis="x", scilimits=(-2, 4), useOffset=False)
     right.set(xlabel="SNR in the focusing domain (dB)")
     return figure
 
 
-def _draw_spectrogram(axes: Any, found: Spectrogram, scale: ShownScale, limits: Any = None) -> Any:
-    """Returns the limits of its colours."""
+def draw_spectrogram(axes: Any, found: Spectrogram, scale: ShownScale, limits: Any = None) -> Any:
+    """Draw a spectrogram, and return the limits of its colours."""
     levels, (step,) = _decibels(found.magnitudes), scale.steps
     limits = limits or (max(levels.max() - _SPECTROGRAM_DB, np.quantile(levels, 0.1)), levels.max())
     start, stop = (scale.start + each * step for each in found.span)
@@ -189,8 +190,8 @@ def _draw_centres(axes: Any, centres: Array) -> None:
 
 def recording(found: Spectrogram, scale: ShownScale, tracks: Array) -> Figure:
     """Each of `tracks` is a list of times with frequencies."""
-    figure, axes = _figure(height=4.4)
-    _draw_spectrogram(axes, found, scale)
+    figure, axes = new_figure(height=4.4)
+    draw_spectrogram(axes, found, scale)
     _draw_tracks(axes, tracks, scale.steps[0], found.is_real)
     figure.colorbar(axes.images[0], label="magnitude (dB)", fraction=0.04, pad=0.01)
     if len(tracks):
@@ -200,7 +201,7 @@ def recording(found: Spectrogram, scale: ShownScale, tracks: Array) -> Figure:
 
 def picture(shown: Shown, centres: Array) -> Figure:
     height, width = np.multiply(shown.values.shape, shown.scale.steps)
-    figure, axes = _figure(height=float(np.clip(8.3 * height / width + 0.5, 2.5, 7)))
+    figure, axes = new_figure(height=float(np.clip(8.3 * height / width + 0.5, 2.5, 7)))
     _draw_image(axes, shown)
     _draw_centres(axes, centres)
     if len(centres):
@@ -209,8 +210,8 @@ def picture(shown: Shown, centres: Array) -> Figure:
 
 
 def focus_curve(distances: Array, sharpness: Array, best: float, unit: str) -> Figure:
-    figure, axes = _figure(height=3)
-    axes.plot(distances, sharpness, ".-", color=_INK)
+    figure, axes = new_figure(height=3)
+    axes.plot(distances, sharpness, ".-", color=INK)
     axes.set(xlabel=_labelled("distance", unit), ylabel="sharpness")
     if np.isfinite(best):
         axes.axvline(best, color=_MARK, linestyle=":", label=f"in focus at {best:.5g} {unit}")
@@ -222,8 +223,8 @@ def focus_curve(distances: Array, sharpness: Array, best: float, unit: str) -> F
 
 def sharpness(lines: Sequence[tuple[Array, Array, float]], names: Sequence[str]) -> Figure:
     """Draw, for each axis of an item, some orders, the sharpness at each over its median, and the best order."""
-    figure, axes = _figure(height=3)
-    for (orders, values, best), name, colour in zip(lines, names, (_INK, _MARK), strict=False):
+    figure, axes = new_figure(height=3)
+    for (orders, values, best), name, colour in zip(lines, names, (INK, _MARK), strict=False):
         ranking, along = np.argsort(orders), f"along {name}" if len(lines) > 1 else ""
         label = f"{along}: best at {best:.4f}".strip(": ") if np.isfinite(best) else along or "no best order"
         axes.plot(orders[ranking], _decibels(values[ranking]) / 2, ".-", color=colour, label=label)
@@ -234,11 +235,11 @@ def sharpness(lines: Sequence[tuple[Array, Array, float]], names: Sequence[str])
 
 def focused_signal(before: Shown, after: Array, title: str) -> Figure:
     """Draw a signal's spectrogram beside the magnitudes of its transform."""
-    figure, (left, right) = _figure(2, 3.4)
+    figure, (left, right) = new_figure(2, 3.4)
     values = before.values
-    _draw_spectrogram(left, spectrogram_of(values.__getitem__, len(values), _COLUMNS_OF_A_PANEL), before.scale)
+    draw_spectrogram(left, spectrogram_of(values.__getitem__, len(values), _COLUMNS_OF_A_PANEL), before.scale)
     starts = np.arange(0, len(after), -(-len(after) // (4 * _COLUMNS_OF_A_PANEL)))
-    right.plot(starts, np.maximum.reduceat(after, starts), color=_INK, lw=0.8)
+    right.plot(starts, np.maximum.reduceat(after, starts), color=INK, lw=0.8)
     left.set_title("as recorded")
     right.set(title=title, xlabel="position (sample)", ylabel="magnitude", ylim=(0, None))
     return figure
@@ -255,7 +256,7 @@ def _draw_levels(axes: Any, magnitudes: Array, top: float, range_db: float, **op
 
 def focused_image(before: Shown, after: Shown, title: str) -> Figure:
     """Draw an image beside the magnitudes of its transform."""
-    figure, (left, right) = _figure(2, 4)
+    figure, (left, right) = new_figure(2, 4)
     _draw_image(left, before)
     _draw_levels(right, after.values, _decibels(after.values).max(), _RANGE_DB)
     y, x = np.unravel_index(after.values.argmax(), after.values.shape)
@@ -267,7 +268,7 @@ def focused_image(before: Shown, after: Shown, title: str) -> Figure:
 
 def focused_lines(pictures: Sequence[Array], titles: Sequence[str]) -> Figure:
     """Draw the magnitudes of the same signals at two orders, on one scale."""
-    figure, panels = _figure(2, 4)
+    figure, panels = new_figure(2, 4)
     top = max(_decibels(picture).max() for picture in pictures)
     for axes, picture, title in zip(panels, pictures, titles, strict=True):
         _draw_levels(axes, picture, top, _LINES_DB, aspect="auto", interpolation="nearest")
@@ -277,13 +278,13 @@ def focused_lines(pictures: Sequence[Array], titles: Sequence[str]) -> Figure:
 
 def before_and_after(items: Sequence[Shown], titles: Sequence[str], same_scale: bool, marks: Array) -> Figure:
     """`marks` are drawn in the first: the tracks of a signal's chirps, or the centres of an image's."""
-    figure, panels = _figure(len(items), 4)
+    figure, panels = new_figure(len(items), 4)
     limits: Any = None
     for axes, shown, title in zip(np.atleast_1d(panels), items, titles, strict=True):
         limits, own = limits if same_scale else None, marks if shown is items[0] else marks[:0]
         if shown.values.ndim == 1:
             found = spectrogram_of(shown.values.__getitem__, len(shown.values), _COLUMNS_OF_A_PANEL)
-            limits = _draw_spectrogram(axes, found, shown.scale, limits)
+            limits = draw_spectrogram(axes, found, shown.scale, limits)
             _draw_tracks(axes, own, shown.scale.steps[0], found.is_real)
         else:
             limits = _draw_image(axes, shown, limits)

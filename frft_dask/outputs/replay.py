@@ -171,21 +171,27 @@ class Replayer:
             Shown(shown.values, ShownScale(steps, self._unit)) if all(0 < step < math.inf for step in steps) else shown
         )
 
-    def recording(self, index: tuple[int, ...], duration: float | None) -> tuple[Spectrogram, ShownScale] | None:
-        """The whole signal that holds the item. Its chirps last about `duration`."""
+    def recording(
+        self, index: tuple[int, ...], duration: float | None, times: tuple[float, float] | None = None
+    ) -> tuple[Spectrogram, ShownScale] | None:
+        """Return the signal that holds the item, whole or between two `times`. Its chirps last about `duration`."""
         if self.problem == _OUT_OF_REACH:
             return None
         flow, source, (axis,) = self.program.flow, self._source, self.bound.axes
         others = [slice(j, j + 1) for at, j in enumerate(index) if not (flow.framing and at == flow.frame_axis)]
-        reader, length = source.reader(), source.shape[axis]
+        reader, first, length = source.reader(), 0, source.shape[axis]
+        if times:
+            first, stop = np.clip(np.divide(times, flow.steps[0]), 0, length).astype(int).tolist()
+            if not (length := stop - first):
+                return None
         if source.chunk_bytes * min(_OVERVIEW_COLUMNS, -(-length // source.chunks[axis])) > _OVERVIEW_BYTES:
             return None
 
         def part(span: slice) -> Array:
-            return reader((*others[:axis], span, *others[axis:])).ravel()
+            return reader((*others[:axis], slice(first + span.start, first + span.stop), *others[axis:])).ravel()
 
         try:
             found = spectrogram_of(part, length, _OVERVIEW_COLUMNS, duration and 4 * duration / flow.steps[0])
         except _FAILURES:
             return None
-        return found, ShownScale(flow.steps, self._unit)
+        return found, ShownScale(flow.steps, self._unit, first * flow.steps[0])

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.recordings.companions import TRACK_COLUMNS
 from frft_dask.chirps.results import focus
-from frft_dask.chirps.tracks import ALONG
+from frft_dask.chirps.tracks import ALONG, TRACK_COLUMNS
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import counted
 from frft_dask.outputs import plots, sample

@@ -1,6 +1,5 @@
 """The group of arrays that holds a table, read a box of the batch at a time; and how its fields become columns."""
 
-import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,16 +11,19 @@ from frft_dask.chirps.results import OPTIONAL_FIELDS2, field_names
 from frft_dask.chirps.tabulating import field_columns
 from frft_dask.chirps.tracks import extents
 from frft_dask.common.boxes import Box, Grid, Shape, grow
+from frft_dask.common.clocks import DATES, Clock, clock_in
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.results.sweep_table import sweep_fields
+from frft_dask.storage.sources.dates import decoded
+from frft_dask.workflow.labels import DATED_BY
 from frft_dask.workflow.steps.sweep import SAMPLING
 
 Columns = dict[str, Array]  # Text has the type object.
 
 _FIELDS = {
     "peaks": ("order", "position", "height", "snr_db", "rate", "frequency", "center", "distance"),
-    "matches": ("time", "height", "snr_db"),
+    "matches": ("time", "height", "snr_db", "start_time", "end_time"),
     "best_order": ("order", "rate", "gain_db"),
     "focus": ("distance",),
     "sweep": ("peak", "position"),
@@ -31,21 +33,7 @@ FOUND = ("chirps", "peaks", "matches")
 # In the other kinds, the field that has one entry for each row.
 _KEYS = {"sweep": "peak", "best_order": "gain_db", "focus": "distance"}
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance", "height", "peak")
-_CF_KEYS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype"}
 _BOX_ITEMS = 1 << 16
-
-
-def _decoded(values: Array, dims: list[str], attrs: dict[str, Any]) -> Array:
-    """Decode a coordinate by the CF conventions, as xarray does."""
-    if values.dtype.kind not in "iuf" or not (attrs.keys() & _CF_KEYS or " since " in str(attrs.get("units"))):
-        return values
-    import xarray as xr  # It would add a tenth to a short command.
-
-    stored = xr.Dataset({"labels": (dims, values, attrs | {"coordinates": ""})})
-    for times in (xr.coders.CFDatetimeCoder(use_cftime=False), False):  # Some calendars have no dates in NumPy.
-        with contextlib.suppress(ValueError, OverflowError, ImportError):
-            return xr.decode_cf(stored, decode_times=times, decode_timedelta=False)["labels"].values
-    return values
 
 
 @dataclass(frozen=True)
@@ -155,7 +143,7 @@ class TableGroup:
     def _coordinate(self, array: Any, box: Box, at: tuple[Array, ...]) -> Array:
         dims = list(array.metadata.dimension_names or ())
         axes = list(map(self.dims.index, dims))
-        values = _decoded(read(array, tuple(box[axis] for axis in axes)), dims, dict(array.attrs))
+        values = decoded(read(array, tuple(box[axis] for axis in axes)), dims, dict(array.attrs))
         values = np.broadcast_to(values[tuple(at[axis] for axis in axes)], at[0].shape)
         return values.astype(object) if values.dtype.kind in "TU" else values
 
@@ -174,11 +162,32 @@ class TableGroup:
         if self.kind == "chirps" and not self.axis_names:
             # Results from before 0.3.0 do not store these. They come last, after the columns of those releases.
             last = {name: fields.pop(name, values) for name, values in extents(fields).items()}
+            if "parts" in fields:
+                last["parts"] = np.nan_to_num(fields.pop("parts")).astype(int)
         elif self.kind == "chirps":
             last = {name: fields.pop(name) for name in OPTIONAL_FIELDS2 if name in fields}
         columns |= field_columns(fields, at, self.axis_names)
         columns |= {f"{field}_unit": np.full(len(at[0]), unit, object) for field, unit in units.items()}
-        return columns | field_columns(last, at, ())
+        columns |= field_columns(last, at, ())
+        if self.clock:
+            columns["clock_time"] = self.dates(columns["time"], columns)
+            columns["clock_time_zone"] = np.full(len(at[0]), self.clock.zone, object)
+        return columns
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """That of its rows' times, where the input's is known."""
+        return clock_in(self._key.attrs)
+
+    def dates(self, times: Any, columns: Any) -> Array:
+        """Return the date of each of some rows' `times`. Where each signal has its own start, `columns` hold that."""
+        assert self.clock
+        if (coordinate := self._key.attrs.get(DATED_BY)) is None:
+            return self.clock.dates(np.asarray(times))
+        starts = np.asarray(columns[coordinate])
+        if starts.dtype.kind != "M":
+            return Clock().dates(np.asarray(times))
+        return starts.astype(DATES) + self.clock.since_the_start(np.asarray(times))
 
     def field_from(self, columns: Any, field: str) -> Array:
         """Return one of its arrays, from all its rows. This undoes `columns`."""

@@ -1,13 +1,14 @@
-"""Files in, and files out: `ingest`, `find`, `clean`, `export` and `report`."""
+"""Files in, and files out: `ingest`, `find`, `clean`, `export`, `report` and `score`."""
 
 import inspect
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from frft_dask.common.clocks import checked_time_format
 from frft_dask.common.errors import InputError, counted, suggest
 from frft_dask.common.facts import Facts
 from frft_dask.engine import settings
@@ -17,13 +18,15 @@ from frft_dask.engine.job.driver import Listener
 from frft_dask.formats.recording import Stated
 from frft_dask.service.job_functions import Config, PathLike, reaching_by
 from frft_dask.storage.locations import check_names
+from frft_dask.storage.own_folder import RESULT
 
 if TYPE_CHECKING:
     from frft_dask.outputs.opened_result import Result
+    from frft_dask.outputs.scoring import Score
     from frft_dask.results.stored import StoredResult
     from frft_dask.service.automatic.one_command import FoundChirps
 
-__all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "open_result", "report"]
+__all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "open_result", "report", "score"]
 
 _DELIMITERS = {"tab": "\t", "space": " "}
 
@@ -79,6 +82,7 @@ def ingest(
     delimiter: str | None = None,
     decimal: str | None = None,
     iq: bool | Sequence[str] = False,
+    time_format: str | None = None,
     pad: bool = False,
     overwrite: bool = False,
     client: Any = None,
@@ -107,6 +111,8 @@ def ingest(
         For text tables.
     iq
         Take two channels or columns as I and Q; or the names of two arrays that hold those.
+    time_format
+        How the files' names give the time at which each starts, such as ``"%Y%m%d_%H%M%S"``.
     pad
         Fill up shorter files, which are otherwise refused.
     overwrite, client, scheduler, workers, memory, timeout, config, progress
@@ -122,7 +128,18 @@ def ingest(
     >>> fd.ingest("frft-demo/frames", "frames.zarr").shape
     (6, 192, 256)
     """
-    options = stated(sample_rate, spacing, axes, delimiter, decimal, dtype=dtype, variable=variable, iq=iq, pad=pad)
+    options = stated(
+        sample_rate,
+        spacing,
+        axes,
+        delimiter,
+        decimal,
+        dtype=dtype,
+        variable=variable,
+        iq=iq,
+        pad=pad,
+        time_format=time_format and checked_time_format(time_format),
+    )
     where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
     return ingest_files(names_of(files), os.fspath(store), options, where, overwrite, client, progress)
 
@@ -133,8 +150,8 @@ Band = tuple[float | None, float | None] | None
 def _find_or_clean(
     files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **asked: Any
 ) -> "FoundChirps":
+    from frft_dask.service.automatic.asked import Asked
     from frft_dask.service.automatic.one_command import FindOrClean
-    from frft_dask.service.automatic.written_workflow import Asked
 
     given = inspect.signature(ingest).bind(files, out, **options)
     given.apply_defaults()
@@ -146,7 +163,18 @@ def _find_or_clean(
 
 
 def find(
-    files: PathLike | Sequence[PathLike], out: PathLike, *, band: Band = None, background: bool = False, **options: Any
+    files: PathLike | Sequence[PathLike],
+    out: PathLike,
+    *,
+    band: Band = None,
+    duration: Band = None,
+    gap: float | None = None,
+    rates: Band = None,
+    min_snr_db: float | None = None,
+    max_chirps: int | None = None,
+    like: PathLike | None = None,
+    background: bool = False,
+    **options: Any,
 ) -> "FoundChirps":
     """From files, folders or a store to a table of chirps, a page of plots and a workflow.
 
@@ -156,8 +184,12 @@ def find(
         Files, folders, patterns or stores. They are read where they lie, and a later call computes only what is new.
     out
         The folder to write.
-    band
-        As for `find_chirps`.
+    band, duration, gap, rates, min_snr_db
+        As for `find_chirps`. With `duration`, `gap` or `rates`, the search and its frames follow from those.
+    max_chirps
+        The most rows for one frame, signal or image. By default it is raised until nothing fills it.
+    like
+        A file with one example. The rows are then whatever matches that, by correlation.
     background
         First divide each image by the median along the stack.
     **options
@@ -173,7 +205,10 @@ def find(
     >>> fd.find("frft-demo/recording.wav", "found").rows
     8
     """
-    return _find_or_clean(files, out, options, removing=False, band=band, cautious=True, background=background)
+    sought = {"band": band, "duration": duration, "gap": gap, "rates": rates, "min_snr_db": min_snr_db}
+    return _find_or_clean(
+        files, out, options, removing=False, **sought, max_chirps=max_chirps, like=like, background=background
+    )
 
 
 def clean(
@@ -181,6 +216,11 @@ def clean(
     out: PathLike,
     *,
     band: Band = None,
+    duration: Band = None,
+    gap: float | None = None,
+    rates: Band = None,
+    min_snr_db: float | None = None,
+    max_chirps: int | None = None,
     cautious: bool = True,
     background: bool = False,
     **options: Any,
@@ -189,7 +229,7 @@ def clean(
 
     Parameters
     ----------
-    files, out, band, background, **options
+    files, out, band, duration, gap, rates, min_snr_db, max_chirps, background, **options
         As for `find`.
     cautious
         As for `remove_chirps2`.
@@ -203,7 +243,10 @@ def clean(
     >>> fd.clean("frft-demo/frames/frame1.png", "clean").cleaned_files
     1
     """
-    return _find_or_clean(files, out, options, removing=True, band=band, cautious=cautious, background=background)
+    sought = {"band": band, "duration": duration, "gap": gap, "rates": rates, "min_snr_db": min_snr_db}
+    return _find_or_clean(
+        files, out, options, removing=True, **sought, max_chirps=max_chirps, cautious=cautious, background=background
+    )
 
 
 @dataclass(frozen=True)
@@ -272,7 +315,8 @@ def export(
     output, config
         As for `status`.
     file
-        Its ending gives the format. For PNG files, and for a collection with `format`, it is a folder.
+        Its ending gives the format. For PNG files, and for a collection with `format`, it is a folder; but one Raven
+        table holds all of a collection's files if it ends in .txt.
     name
         The step's group, or the array.
     distinct
@@ -325,7 +369,9 @@ def export(
     return Exported(file, rows, 0, (*notes, *place.notes()), warning, row_name)
 
 
-def report(output: PathLike, file: PathLike, *, overwrite: bool = False, config: Config = None) -> Exported:
+def report(
+    output: PathLike, file: PathLike, *, labels: PathLike | None = None, overwrite: bool = False, config: Config = None
+) -> Exported:
     """Write one HTML page of plots about a result. It needs no network.
 
     Parameters
@@ -334,6 +380,8 @@ def report(output: PathLike, file: PathLike, *, overwrite: bool = False, config:
         As for `status`.
     file
         It ends in .html.
+    labels
+        As for `score`. The page then has the score, and draws the marks beside the rows.
     overwrite
         As for `export`.
 
@@ -348,11 +396,51 @@ def report(output: PathLike, file: PathLike, *, overwrite: bool = False, config:
     """
     from frft_dask.outputs import page
     from frft_dask.outputs.destination import GivenPlace
+    from frft_dask.outputs.scoring import Comparison
 
     with reaching_by(config):
         result, warning = _open_result(output)
         if Path(file).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{file} is no name for a page. End it in .html.")
+        marks = None if labels is None else Comparison.of_a_result(result, Path(labels), 0, None)
         with (place := GivenPlace(result, overwrite)).writing(Path(file)) as draft:
-            page.write(result, draft)
+            page.write(result, draft, marks=marks)
     return Exported(os.fspath(file), notes=tuple(place.notes()), warning=warning)
+
+
+def score(
+    result: PathLike, labels: PathLike, *, min_overlap: float = 0, name: str | None = None, config: Config = None
+) -> "Score":
+    """Score a result's rows against your own marks. They are paired one to one, by their overlap in time.
+
+    Parameters
+    ----------
+    result, config
+        As `output` and `config` of `status`. The folder that `find` wrote, or what `open_result` gave, will do too.
+    labels
+        A Raven table, Audacity's labels, a folder of those, or a CSV file with `file`, `start_time` and `end_time`.
+        Only the files that they speak of are scored.
+    min_overlap
+        The least intersection over union of a row and its mark. By default any overlap counts.
+    name
+        The table, where the result has several.
+
+    Returns
+    -------
+    Score
+        With `recall`, `precision`, `f1`, `best_min_snr_db`, and the tables `missed` and `false`.
+
+    Examples
+    --------
+    >>> marks = fd.export(fd.find("frft-demo/recording.wav", "marked").folder + "/result.zarr", "marks.txt",
+    ...                   format="audacity", distinct=True)
+    >>> fd.score("marked", marks.file).f1
+    1.0
+    """
+    from frft_dask.outputs.scoring import Comparison
+
+    within_the_folder = Path(result, RESULT).expanduser()
+    with reaching_by(config):
+        stored, warning = _open_result(within_the_folder if within_the_folder.is_dir() else result)
+        scored = Comparison.of_a_result(stored, Path(labels), min_overlap, name).score()
+    return replace(scored, notes=(*scored.notes, f"Warning: {warning}")) if warning else scored

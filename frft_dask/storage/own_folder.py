@@ -124,12 +124,12 @@ class OwnFolder:
             self.facts[name] = facts
 
     @contextmanager
-    def writing(self, name: str) -> Iterator[Path]:
+    def writing(self, name: str, facts: dict[str, Any] | None = None) -> Iterator[Path]:
         """As `replacing`. The file is checked at the last moment, since it may have been edited during a long run."""
 
         def enter(draft: Path) -> None:
             self.check([name])
-            self._append(name, digest_of(draft), {})
+            self._append(name, digest_of(draft), facts or {})
 
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path / name, enter) as draft:

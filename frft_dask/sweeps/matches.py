@@ -18,7 +18,7 @@ from frft_dask.sweeps.refining import PATCH_BINS
 from frft_dask.sweeps.results import record_dtype
 from frft_dask.transforms.convention import offsets
 
-FIELDS = ("time", "height", "snr_db")
+FIELDS = ("time", "height", "snr_db", "start_time", "end_time")
 # An echo that starts between two samples has sidelobes that are up to pi/2 higher, against its highest sample.
 _BETWEEN_SAMPLES = math.pi / 2
 _CLIMBING_STEPS = 4
@@ -102,9 +102,9 @@ def _in_one(compressed: Array, search: MatchSearch, record: Array) -> None:
     if chosen:
         starts, heights = _refined(envelope, np.array(chosen), search.frequency)
         ranking = np.argsort(-heights)
-        for name, column in zip(
-            FIELDS, (starts * search.step, heights * scale, 20 * np.log10(heights / noise)), strict=True
-        ):
+        times, ends = starts * search.step, (starts + len(search.replica)) * search.step
+        columns = (times, heights * scale, 20 * np.log10(heights / noise), times, ends)
+        for name, column in zip(FIELDS, columns, strict=True):
             record[name][: len(chosen)] = column[ranking]
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from frft_dask.arrays.arguments import resolve_axes
+from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.common.quantities import seconds_of
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import INGEST_MARK
 from frft_dask.storage.sources.axis_labels import labels_along
+from frft_dask.storage.sources.dates import clock_along
 from frft_dask.storage.sources.discovery import IsAPlateError, find_array
 from frft_dask.storage.sources.sampling import Spacing, Surroundings
 from frft_dask.storage.sources.selection import Pick, SelectedSource, SelectedSurroundings, Selection
@@ -43,6 +45,7 @@ class BoundInput:
     axes: tuple[int, ...]  # Among those that `select` leaves.
     whole_axes: tuple[int, ...]  # The same, in the input as it is stored.
     notes: tuple[str, ...]
+    clock: Clock | None = None
 
     def resolved(self) -> dict[str, Any]:
         """The workflow's input, with every default filled in."""
@@ -242,7 +245,7 @@ def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence
         dims = around.dims()
         axes = whole_axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
         spacings, notes = _sampling(given, around, axes)
-    names = _names(dims, axes, _reserved(steps))
+    names, whole = _names(dims, axes, _reserved(steps)), around
     with _about("select"):
         selection = _selection(given.select or {}, names, source.shape, axes)
         input_axes = _input_axes(around, names, source.shape, selection)
@@ -251,10 +254,11 @@ def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence
             around = SelectedSurroundings.within(around, names, selection)
             axes, names = tuple(map(selection.kept(range(len(names))).index, axes)), list(selection.kept(names))
     with _about("path"):
+        clock, of_the_clock = clock_along(whole, whole_axes[0]) if len(axes) == 1 else (None, [])
         input_axes = replace(input_axes, file_sizes=_file_sizes(around))
     with _about("frames"):
         flow = replace(_flow(given, source, names, axes, spacings, steps), input_axes=input_axes)
-    return BoundInput(given, source, around, flow, axes, whole_axes, tuple(notes))
+    return BoundInput(given, source, around, flow, axes, whole_axes, (*notes, *of_the_clock), clock)
 
 
 def bind(given: Input, document: Document, steps: Sequence[Step]) -> BoundInput | None:

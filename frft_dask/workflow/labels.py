@@ -7,18 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frft_dask.common.boxes import Box, Shape
+from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import RunError
+from frft_dask.storage.sources.dates import holds_dates
 from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_writing import Constant, StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, Output, is_untransformed
 from frft_dask.workflow.passes.levels import ome_images
 from frft_dask.workflow.passes.one_pass import is_scratch
-from frft_dask.workflow.program import Program
+from frft_dask.workflow.program import DeclaredStep, Program
 
 # The attribute of a search's `snr_db` that holds the input's size along each dimension, before `select` and `crop`.
 INPUT_SIZES = "input_sizes"
+# The attribute of a table's `snr_db` that names the coordinate with the date at which each signal starts.
+DATED_BY = "dated_by"
 _CHUNK_ENTRIES = 1 << 18
 # Evenly spaced coordinates that are longer than this are left out: the attributes define them.
 _LONGEST_RAMP = 1 << 22
@@ -162,6 +166,30 @@ def _label_group(
     return list(constants.values())
 
 
+def _clock_attrs(
+    bound: BoundInput, step: DeclaredStep, times: StoredArray, constants: list[Constant]
+) -> dict[str, Any]:
+    """Return the attributes that turn a table's `times` into dates, if its samples still lie as the input's do."""
+    flow, group = step.flow, times.name.removesuffix("time")
+    if (
+        times.attrs.get("units") != "s"
+        or flow.resampled
+        or not is_untransformed(flow.turned)
+        or math.isnan(flow.origin[0])
+    ):
+        return {}
+    dated = [
+        constant.stored.name.removeprefix(group)
+        for constant in constants
+        if constant.stored.name.startswith(group) and holds_dates(constant.stored.dtype, constant.stored.attrs)
+    ]
+    if bound.clock is None and len(dated) != 1:
+        return {}
+    clock, rate = bound.clock or Clock(), getattr(step.step, "sample_rate", None) or 1 / flow.steps[0]
+    jumps = [[(sample + flow.origin[0]) / rate, passed] for sample, passed in [(0, 0), *clock.jumps]]
+    return clock._replace(jumps=jumps).as_attrs() | ({} if bound.clock else {DATED_BY: dated[0]})
+
+
 def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
     """The arrays with their coordinates named in their attributes, and those coordinates."""
     groups: dict[str, list[tuple[Flow, Output]]] = {}
@@ -177,4 +205,9 @@ def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tup
     constants += [_constant(name, dims, each.shape, each, units=units) for name, (dims, each, units) in tables.items()]
     for name in [name for name in by_name if name.endswith("/snr_db")]:
         by_name[name] = replace(by_name[name], attrs=by_name[name].attrs | {INPUT_SIZES: bound.flow.input_axes.sizes})
+    for declared in program.steps:
+        names = {output.name.rpartition("/")[2]: output.name for output in declared.needs.outputs}
+        if {"time", "snr_db"} <= names.keys() and by_name.get(names["time"]):
+            timing = _clock_attrs(bound, declared, by_name[names["time"]], constants)
+            by_name[names["snr_db"]] = replace(by_name[names["snr_db"]], attrs=by_name[names["snr_db"]].attrs | timing)
     return list(by_name.values()), constants

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, create_model, model_validator
 
+from frft_dask.common.clocks import checked_time_format
 from frft_dask.common.quantities import seconds_of
 from frft_dask.storage.zarr_writing import CODECS
 from frft_dask.workflow.dataflow.framing import WINDOWS
@@ -56,7 +57,7 @@ Pick = Annotated[
     Annotated[Whole, Tag("<one>")] | Annotated[tuple[Whole | None, Whole | None], Tag("<list>")],
     Discriminator(by_form, custom_error_type="pick", custom_error_message="Give one index, or [start, stop]"),
 ]
-FILE_OPTIONS = ("variable", "dtype", "delimiter", "decimal", "iq")
+FILE_OPTIONS = ("variable", "dtype", "delimiter", "decimal", "iq", "time_format")
 _DELIMITERS = {"tab": "\t", "space": " "}
 
 
@@ -137,6 +138,8 @@ class Input(Model):
     """For text tables: also tab or space."""
     decimal: Literal[".", ","] | None = None
     """For text tables."""
+    time_format: Annotated[str, AfterValidator(checked_time_format)] | None = None
+    """For files: how a name gives the time at which the file starts, such as %Y%m%d_%H%M%S."""
     iq: Annotated[
         Annotated[bool, Tag("<one>")] | Annotated[tuple[str, str], Tag("<list>")],
         Discriminator(by_form, custom_error_type="iq", custom_error_message="Give true, or the names of two arrays"),

@@ -42,7 +42,7 @@ def test_other_work_is_not_replaced_unasked():
     np.testing.assert_array_equal(np.load("out/cleaned/b.npy"), np.load("b.npy"))
 
 
-@pytest.mark.parametrize("name", ["chirps.csv", "report.html", "workflow.yaml"])
+@pytest.mark.parametrize("name", ["chirps.csv", "report.html"])
 def test_what_was_edited_needs_overwrite(name):
     np.save("a.npy", SIGNAL)
     cli("clean", "a.npy", "--out", "out")

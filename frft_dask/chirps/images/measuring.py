@@ -1,5 +1,6 @@
 """The chirps of images, in the user's units, and the images without them."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -86,10 +87,14 @@ def analyse(images: Array, masks: Array | None, search: Search, mode: str | None
     to_clean = replace(scene, mask=None if masks is None else masks[usable])
     with backend.for_work(FFTS_OF_A_SCAN * images[0].size):
         sources = pursue(scene, search, mode == "subtract")
-    for j, (patterns, is_scenery) in enumerate(sources):
+    slots = itertools.count()
+    for patterns, is_scenery in sources:
         stopping.check()
         pattern = patterns[0]
         found = _describe(pattern, np.array(search.steps))
+        if not search.sought.admits(0, np.max(found["snr_db"])):
+            continue
+        j = next(slots)
         found["amplitude"] *= peaks
         found["removed"] = np.array(not is_scenery)
         if search.wavelength:

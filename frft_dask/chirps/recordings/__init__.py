@@ -1,1 +1,1 @@
-"""Long recordings: the screened search, and the grouping of its chirps into events."""
+"""Long recordings: the screened search, and the grouping of chirps into sounds."""

@@ -9,7 +9,7 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from frft_dask.chirps.options import SHORTEST, Search
-from frft_dask.chirps.recordings.spectra import HOP, WINDOW, Spectra
+from frft_dask.chirps.recordings.spectra import Spectra
 from frft_dask.chirps.signals.measuring import Signals, pursued
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.chirps.tracks import unalias
@@ -58,7 +58,7 @@ def faint_chirps(spectra: Spectra, is_known: Array, search: Search) -> Iterator[
     if len(spectra.bins) < 2 or len(white := _whitened(spectra, is_known)) < SHORTEST:
         return
     white = _without_lines(white)
-    step, edge = (len(spectra.cells) - 1) * HOP / len(white), spectra.bins[0] / WINDOW
+    step, edge = (len(spectra.cells) - 1) * spectra.hop / len(white), spectra.bins[0] / spectra.window
     for longest, in_windows in _FRAMES:
         length = min(longest, len(white))
         starts = np.linspace(0, len(white) - length, 1 + int(np.ceil((len(white) / length - 1) / _HOP))).astype(int)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.recordings.companions import REACH, TRACK_COLUMNS, Row, companions
-from frft_dask.chirps.tracks import TRACK_POINTS
+from frft_dask.chirps.recordings.sound_rows import OF_PULSES, Row, sounds_of
+from frft_dask.chirps.tracks import TRACK_COLUMNS, TRACK_POINTS
 
 # Two sightings agree within this many resolution cells, and this fraction of their sweep, which allows for a bend.
 _CELLS, _BEND = 3, 0.03
@@ -23,6 +23,10 @@ _EDGE_SAMPLES, _EDGE_SHARE = 4, 0.03
 _TAIL = 0.4
 # A sliver of a pulse has at most this fraction of its energy.
 _SLIVER = 0.15
+# Two frames' fits of one curved pulse may differ in their tracks, but by no more than this fraction in their extents.
+_SAME = 0.1
+# Two frames see the same sound if this fraction of the shorter sighting lies within the other.
+_SHARED = 0.25
 
 
 class FrameTimes(NamedTuple):
@@ -45,11 +49,14 @@ class _Sighting:
     frame: int
     fields: dict[str, Any]
     frames: FrameTimes
+    is_a_sound: bool  # Whether it stands for a stretch of time, whose strongest chirp another frame may see elsewhere.
     counts: bool = True
 
     def __post_init__(self) -> None:
         self.time, self.duration = self.fields["time"], self.fields["duration"]
         self.start, self.stop = self.time - self.duration / 2, self.time + self.duration / 2
+        if self.is_a_sound:
+            self.start, self.stop = self.fields["start_time"], self.fields["end_time"]
         self.energy = self.fields["amplitude"] ** 2 * self.duration * self.counts
         self.near = max(_EDGE_SAMPLES * self.frames.sample, _EDGE_SHARE * self.duration)
         self.cut_before = self.start < self.frame * self.frames.hop + self.near
@@ -76,19 +83,33 @@ def _mismatch(a: _Sighting, b: _Sighting) -> float:
     """Under 1 if they are one pulse."""
     short, long = sorted((a, b), key=lambda each: each.duration)
     start, stop = max(a.start, b.start), min(a.stop, b.stop)
+    if a.is_a_sound:
+        shared = (stop - start) / min(a.stop - a.start, b.stop - b.start)
+        return _SHARED / shared if shared > 0 else np.inf
     continued = (a.is_cut_toward(b) or b.is_cut_toward(a)) and stop - start > -2 * short.near
     if stop - start < short.duration / 2 and not continued:
         return np.inf
     # Where they barely meet, they are compared a little way into each other, so that their rates count too.
     middle, half = (start + stop) / 2, max(stop - start, short.duration / 4) / 2
     apart = max(abs(_aliased(a.frequency(t) - b.frequency(t), a.frames)) for t in (middle - half, middle + half))
-    return apart / (_CELLS / short.duration + _BEND * abs(long.fields["rate"]) * long.duration)
+    mismatch = apart / (_CELLS / short.duration + _BEND * abs(long.fields["rate"]) * long.duration)
+    if TRACK_COLUMNS[0] not in a.fields or not (band := long.fields["high_frequency"] - long.fields["low_frequency"]):
+        return mismatch
+    times = max(abs(a.time - b.time), long.duration - short.duration) / long.duration
+    sweeps = abs(a.fields["rate"] - b.fields["rate"]) * long.duration / 2
+    return min(mismatch, max(times, abs(a.fields["frequency"] - b.fields["frequency"]) / band, sweeps / band) / _SAME)
 
 
 def _is_sliver(a: _Sighting, b: _Sighting) -> bool:
     """Whether `a` is the end of `b` that reaches into another frame. It may be too short to tell its frequency."""
     tail = _TAIL * b.duration
-    return a.is_cut_toward(b) and a.energy < _SLIVER * b.energy and b.start - tail < a.start and a.stop < b.stop + tail
+    return (
+        not a.is_a_sound
+        and a.is_cut_toward(b)
+        and a.energy < _SLIVER * b.energy
+        and b.start - tail < a.start
+        and a.stop < b.stop + tail
+    )
 
 
 def _pulses(sightings: Sequence[_Sighting], reach: int) -> list[list[_Sighting]]:
@@ -122,6 +143,9 @@ def _pulses(sightings: Sequence[_Sighting], reach: int) -> list[list[_Sighting]]
 
 def _row(pulse: list[_Sighting]) -> dict[str, Any]:
     strongest = max(pulse, key=lambda each: each.energy)
+    if strongest.is_a_sound:
+        ends = {"start_time": min, "end_time": max, "low_frequency": min, "high_frequency": max, "parts": max}
+        return strongest.fields | {name: pick(each.fields[name] for each in pulse) for name, pick in ends.items()}
     beyond = any(
         (strongest.cut_before and each.start < strongest.start - strongest.near)
         or (strongest.cut_after and each.stop > strongest.stop + strongest.near)
@@ -183,9 +207,11 @@ def _joined(strongest: _Sighting, pieces: list[_Sighting]) -> dict[str, Any]:
 class PulseMaker:
     """Takes a table of sightings a part at a time. Pulses that may go on in a later part are held back for it."""
 
-    def __init__(self, frames: FrameTimes, frame_column: str, recording_columns: list[str], groups: bool) -> None:
-        """`groups`: whether a pulse also stands for its companions."""
-        self._groups = groups
+    def __init__(
+        self, frames: FrameTimes, frame_column: str, recording_columns: list[str], groups: bool, are_sounds: bool
+    ) -> None:
+        """With `groups`, a pulse also stands for its echoes. Sightings that `are_sounds` have been grouped already."""
+        self._groups, self._are_sounds = groups, are_sounds
         self._frames, self._frame_column, self._recording_columns = frames, frame_column, recording_columns
         # The frames that can overlap a frame, or touch it.
         self._reach = int(frames.length / frames.hop + 1e-9)
@@ -193,7 +219,7 @@ class PulseMaker:
 
     def _last_frame(self, pulse: list[_Sighting], row: dict[str, Any]) -> float:
         """That sees it, or may see an echo of it."""
-        echoes = REACH * row["duration"] / self._frames.hop * self._groups
+        echoes = OF_PULSES.farthest(row["duration"]) / self._frames.hop if self._groups else 0
         return max(each.frame for each in pulse) + echoes
 
     def pulses(self, part: list[Row], recordings: Any, next_frame: float) -> list[Row]:
@@ -205,17 +231,18 @@ class PulseMaker:
         for listed in by_recording.values():
             listed.sort(key=lambda fields: fields[self._frame_column])
             sightings = [
-                _Sighting(j, fields[self._frame_column], fields, self._frames) for j, fields in enumerate(listed)
+                _Sighting(j, fields[self._frame_column], fields, self._frames, self._are_sounds)
+                for j, fields in enumerate(listed)
             ]
             pulses = _pulses(sightings, self._reach)
             own = [_row(pulse) for pulse in pulses]
-            owners = companions(own) if self._groups and len(own) > 1 else {}
+            own, leaders = sounds_of(own) if self._groups else (own, list(range(len(own))))
             ends = [self._last_frame(pulse, row) for pulse, row in zip(pulses, own, strict=True)]
-            for companion, owner in owners.items():
-                ends[owner] = max(ends[owner], ends[companion])
+            for j, leader in enumerate(leaders):
+                ends[leader] = max(ends[leader], ends[j])
             for j, pulse in enumerate(pulses):
-                if ends[owners.get(j, j)] + self._reach >= next_frame:
+                if ends[leaders[j]] + self._reach >= next_frame:
                     self._held.setdefault(recordings, []).extend(each.fields for each in pulse)
-                elif j not in owners:
+                elif leaders[j] == j:
                     rows.append(own[j])
         return sorted(rows, key=lambda row: [row[name] for name in (*self._recording_columns, "time")])

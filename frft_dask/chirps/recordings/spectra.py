@@ -9,29 +9,51 @@ from numpy.lib.stride_tricks import sliding_window_view
 from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
 
-WINDOW = 256
-HOP = WINDOW // 2
-# Hann windows that overlap by half add up to 1, so the spectra give the signal back.
-_HANN = np.sin(np.pi * np.arange(WINDOW) / WINDOW).astype(np.float32) ** 2
 # A floor is taken over about so many columns, from at most so many of them. They tell it to 6%.
 _COLUMNS_OF_A_FLOOR, _COLUMNS_TAKEN = 4096, 1024
 # The floor is this quantile of a band's power, so the band may be busy for over half of the time.
 _QUIET = 0.25
-_COLUMNS_AT_ONCE = 512
+_SAMPLES_AT_ONCE = 1 << 17
+# A spectrum ends where it falls by 30 dB within a fifth, which no filter up to the eighth order does, and mostly lies
+# 40 dB down from there on.
+_CLIFF_RATIO, _CLIFF, _EMPTY = 1.5, 1e-3, 1e-4
+_WIDEST_CODED_BAND = 1 / 4  # Of its frequency, as the widest of MP3's scale-factor bands is.
+_LEAKING_BINS = 4  # At the low end, an offset or what lies under the band sets their floor.
+
+
+def round_length(least: float) -> int:
+    """Return the next of four lengths in an octave. Their FFTs are fast, and the search's tables are used again."""
+    step = 1 << max(0, int(least).bit_length() - 3)
+    return step * math.ceil(least / step)
+
+
+def _start_of_a_cliff(floor: Array, bins: Array) -> int:
+    """Return the place among the `bins` of a real signal from which its spectrum ends, or else their number."""
+    level = np.minimum.accumulate(np.where(bins < _LEAKING_BINS, np.inf, floor))
+    beyond = (_CLIFF_RATIO * bins).astype(int) - bins[0]
+    for at in np.flatnonzero((beyond < len(floor)) & (np.arange(len(floor)) >= _LEAKING_BINS)).tolist():
+        rest = floor[beyond[at] :]
+        if rest[0] < _CLIFF * level[at] and np.median(rest) < _EMPTY * level[at]:
+            return at
+    return len(bins)
 
 
 class Spectra:
-    """Column j is centred on the sample ``j * HOP``. `cells` have a mean power of 1 in noise."""
+    """Column j is centred on the sample ``j * hop``. `cells` have a mean power of 1 in noise."""
 
-    def __init__(self, samples: Array, low: float, high: float, rounding: float) -> None:
+    def __init__(self, samples: Array, low: float, high: float, rounding: float, window: int) -> None:
         """`low` and `high` are in cycles a sample. `self.samples` is a copy, to subtract from."""
-        self._padded = np.pad(samples, (HOP, HOP + -len(samples) % HOP))
-        self.samples = self._padded[HOP : HOP + len(samples)]
-        first = math.ceil(low * WINDOW)
-        self.bins = np.arange(first, min(first + WINDOW, max(first, math.floor(high * WINDOW)) + 1))
-        self.cells = np.empty((len(self._padded) // HOP - 1, len(self.bins)), np.complex64)
-        for start in range(0, len(self.cells), _COLUMNS_AT_ONCE):
-            self.cells[start : start + _COLUMNS_AT_ONCE] = self._transformed(slice(start, start + _COLUMNS_AT_ONCE))
+        self.window, self.hop = window, (hop := window // 2)
+        # Hann windows that overlap by half add up to 1, so the spectra give the signal back.
+        self._hann = np.sin(np.pi * np.arange(window) / window).astype(np.float32) ** 2
+        self._padded = np.pad(samples, (hop, hop + -len(samples) % hop))
+        self.samples = self._padded[hop : hop + len(samples)]
+        first, at_once = math.ceil(low * window), max(1, _SAMPLES_AT_ONCE // window)
+        self.bins = np.arange(first, min(first + window, max(first, math.floor(high * window)) + 1))
+        self.cells = np.empty((len(self._padded) // hop - 1, len(self.bins)), np.complex64)
+        for start in range(0, len(self.cells), at_once):
+            self.cells[start : start + at_once] = self._transformed(slice(start, start + at_once))
+        self._coded_from = math.inf
         self._stretch = -(-len(self.cells) // max(1, len(self.cells) // _COLUMNS_OF_A_FLOOR))
         stretches = [self.cells[start : start + self._stretch] for start in range(0, len(self.cells), self._stretch)]
         self._gains = np.array([self._floor(each, rounding) ** -0.5 for each in stretches], np.float32)
@@ -42,24 +64,33 @@ class Spectra:
 
     def _transformed(self, columns: slice) -> Array:
         stopping.check()
-        frames = sliding_window_view(self._padded, WINDOW)[::HOP][columns] * _HANN
+        frames = sliding_window_view(self._padded, self.window)[:: self.hop][columns] * self._hann
         if frames.dtype.kind == "c":
             return scipy.fft.fft(frames, overwrite_x=True).take(self.bins, axis=1, mode="wrap")
         return scipy.fft.rfft(frames)[:, self.bins[0] : self.bins[-1] + 1]
 
-    @staticmethod
-    def _floor(cells: Array, rounding: float) -> Array:
+    def _floor(self, cells: Array, rounding: float) -> Array:
         """Digital silence, such as padding, says nothing of it. The power of noise is exponential."""
         heard = np.flatnonzero(cells[:, 0])
         powers = np.abs(cells[heard[:: 1 + len(heard) // _COLUMNS_TAKEN]].T.copy()) ** 2
         rank = int(_QUIET * powers.shape[1])
         quiet: Array = np.partition(powers, rank)[:, rank] if len(heard) else np.ones(len(powers))
         # The cells are in single precision, whatever the samples are.
-        return quiet / -math.log(1 - _QUIET) + WINDOW * max(rounding, float(np.finfo(np.float32).eps) ** 2)
+        floor = quiet / -math.log(1 - _QUIET) + self.window * max(rounding, float(np.finfo(np.float32).eps) ** 2)
+        if self.samples.dtype.kind != "c" and (cliff := _start_of_a_cliff(floor, self.bins)) < len(floor):
+            # Lossy codecs switch their highest bands on and off. Such a band's own floor is that of silence, but
+            # while it is on it holds only the noise that lies below it.
+            floor[cliff:] = np.maximum(floor[cliff:], floor[_LEAKING_BINS : cliff + 1].min())
+            self._coded_from = min(self._coded_from, self.bins[cliff] / self.window)
+        return floor
+
+    def may_be_of_a_codec(self, track: Array) -> bool:
+        """Tell whether a faint chirp may be a tone into which a codec has packed the noise of one of its top bands."""
+        return bool(track.min() >= self._coded_from and np.ptp(track) < _WIDEST_CODED_BAND * track.min())
 
     def columns_of(self, start: float, stop: float) -> slice:
         """Those that see any of these samples."""
-        return slice(max(0, int(start // HOP)), min(len(self.cells), int(stop // HOP) + 2))
+        return slice(max(0, int(start // self.hop)), min(len(self.cells), int(stop // self.hop) + 2))
 
     def renew(self, columns: slice) -> None:
         """After a change of the samples."""

@@ -75,7 +75,10 @@ class Baseband:
     def up(self, found: Found) -> Found:
         measured, edge = found.measured.copy(), self.first / self.n
         unalias(measured, 0)
-        measured["time"] = (measured["time"] + 0.5) * self.step - 0.5
+        for name in ("time", "start", "stop"):
+            measured[name] = (measured[name] + 0.5) * self.step - 0.5
+        for name in ("low", "high"):
+            measured[name] = edge + measured[name].clip(0, 1) / self.step
         measured["duration"] *= self.step
         measured["phase"] += edge * measured["time"]
         measured["frequency"] = edge + measured["frequency"] / self.step

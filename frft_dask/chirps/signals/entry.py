@@ -15,7 +15,9 @@ from frft_dask.kernels.schedule import Schedule
 
 # In samples and cycles. The frequency and the phase are those at `time`. `terms` counts its splines' coefficients.
 _NUMBERS = ("time", "duration", "frequency", "rate", "phase", "amplitude", "energy", "snr", "terms", "role")
-MEASURED = np.dtype([*((name, "f8") for name in _NUMBERS), ("track", "f8", (TRACK_POINTS,))])
+# Of the sound that a chirp stands for. They stay NaN where that is no more than the chirp.
+_OF_THE_SOUND = ("start", "stop", "low", "high", "parts")
+MEASURED = np.dtype([*((name, "f8") for name in (*_NUMBERS, *_OF_THE_SOUND)), ("track", "f8", (TRACK_POINTS,))])
 REPORTED, NOT_ASKED_FOR, LEFTOVER = range(3)
 
 

@@ -1,6 +1,7 @@
 """The chirps of a tile of signals, in the user's units, and the signals without them. Importing this loads Numba."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from frft_dask.chirps.compression import kept_bins
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.recordings.screening import screened
+from frft_dask.chirps.recordings.sounds import of_whole_signals
 from frft_dask.chirps.results import focus
 from frft_dask.chirps.signals.alone import each_alone
-from frft_dask.chirps.signals.band import Baseband
+from frft_dask.chirps.signals.band import Baseband, Searcher
 from frft_dask.chirps.signals.looks import in_looks
 from frft_dask.chirps.signals.measuring import Found, Signals
 from frft_dask.chirps.tracks import extents, unalias
@@ -22,7 +24,10 @@ from frft_dask.common.dtypes import Array
 def _found(signals: Signals, search: Search, slots: int, are_looks: bool) -> Found:
     if search.screened:
         return screened(signals, search, slots)
-    searcher, real = in_looks if are_looks else each_alone, signals.is_real
+    searcher: Searcher = in_looks if are_looks else each_alone
+    if search.selects_sounds:
+        searcher = partial(of_whole_signals, searcher, are_looks=are_looks)
+    real = signals.is_real
     # Each look at a real chirp has its own phase, so looks can be added up only as complex signals.
     if search.limits_the_band(real) or (are_looks and real):
         return Baseband.of(signals.samples.shape[1], *search.edges(real), real).searched(
@@ -50,6 +55,15 @@ def _described(measured: Array, n: int, scale: Array, real: bool, search: Search
         "track": sign[..., None] * track / step,
     }
     found |= extents(found)
+    ends = np.stack([measured["low"], measured["high"]])
+    ends = np.where(sign < 0, -ends[::-1], ends)
+    found |= {
+        "start_time": np.fmin(found["start_time"], measured["start"] * step),
+        "end_time": np.fmax(found["end_time"], measured["stop"] * step),
+        "low_frequency": np.fmin(found["low_frequency"], ends[0] / step),
+        "high_frequency": np.fmax(found["high_frequency"], ends[1] / step),
+        "parts": np.where(np.isnan(measured["time"]), np.nan, np.fmax(measured["parts"], 1)),
+    }
     # Beyond half the sample rate a complex chirp comes round again. A real one turns back, there and at 0 Hz.
     low, high, top = found["low_frequency"], found["high_frequency"], 0.5 / step
     if real:

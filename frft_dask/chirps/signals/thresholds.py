@@ -87,17 +87,19 @@ class T:
 
     # Screening. Powers are those of a spectrogram's cells, over its floor.
     peak = 30.0  # What is fitted. Noise passes it once in 10^13 cells.
-    contour, lowest_contour = 0.01, 5.0  # A patch reaches down to this fraction of its peak, and no lower than this.
+    smooth_peak = 20.0  # The same for the mean of 3 by 3 cells.
+    lowest_contour = 5.0  # A patch reaches down to what is far weaker than its peak, and no lower than this.
+    valley = 10.0  # A stretch that is too long for one sound is cut where it dips by this factor.
+    blur = 3.0  # The bins on either side of a tone in which that mean is not far weaker than the tone.
     margin = 0.5  # Of its length and its band, on each side: room for a chirp's ends, and for noise to compare with.
     patch_false_alarm = 0.1  # The screen has shown that something is there. The test only tells a chirp from a hiss.
+    no_test = 1e3  # As a number of false alarms: so many, that the test passes whatever is fitted.
     least_snr = 35.0  # Of a chirp that is to explain such a peak: a cell holds less than all of it.
     limit = 2.0  # The coherent search sees nothing louder than this, over 5 by 5 cells.
     line = 12.0  # Nor any line over this in a long spectrum, as noise is in one bin of 160,000.
 
-    # Events.
-    masked = 0.7  # What starts with a chirp belongs to its event if its peak is under this fraction of that one's.
-    fused = 1300.0  # That holds for so many samples on either side.
-    # Beyond, the share falls by e in so many samples, as reverberation does; and before it, where no echo lies.
-    echo_decay, lead_in = 2000.0, 100.0
+    # Sounds.
+    masked = 0.7  # A peak under this fraction of the level that an echo may have is not fitted.
+    echo_reach = 1300 / 256  # In windows, where no gap is stated: beyond it, that level falls.
     bent = 0.003  # Of its sweep: a chirp that mostly strays less from a line is straight...
     plainly_straight = 1000.0  # ...and at this SNR any call would have shown its bend.

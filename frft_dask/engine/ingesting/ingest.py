@@ -13,7 +13,7 @@ from frft_dask.engine.collection.notes import MemberNotes
 from frft_dask.engine.collection.stack import examined
 from frft_dask.engine.executors.pool_choice import pool_for
 from frft_dask.engine.ingesting import new_store
-from frft_dask.engine.ingesting.layout import lay_out
+from frft_dask.engine.ingesting.layout import START_DATE, lay_out
 from frft_dask.engine.job.claiming import take_lease
 from frft_dask.engine.job.driver import Driver, Listener
 from frft_dask.engine.job.member_plan import MemberPlan
@@ -27,6 +27,7 @@ from frft_dask.storage.access import Access, access_to, reaching
 from frft_dask.storage.locations import is_local, join, locate
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK
 from frft_dask.storage.members.roster import Member, digest_of, in_natural_order
+from frft_dask.storage.own_folder import some_of
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
@@ -161,6 +162,8 @@ class IngestJob:
         said = notes.lines(len(files))
         if "center_frequency" in entries:
             said.append("The files have different centre frequencies. The coordinate center_frequency has each.")
+        if len(files) > 1 and (paused := [file.member.path for file in files if file.clock and file.clock.jumps]):
+            said.append(f"These files have pauses, so their {START_DATE} and clock_time are empty: {some_of(paused)}.")
         mark = {"format_version": FORMAT_VERSION, "entries": entries, "notes": said, "version": __version__}
         if is_local(self.root):
             paths = [Path(self.root, file.member.path) for file in files]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.common.boxes import Shape, ceil_div, grow
+from frft_dask.common.clocks import CLOCK, DATES
 from frft_dask.common.dtypes import Array
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.results.names import as_shown
@@ -21,6 +22,8 @@ _IMAGE_BYTES = 256 << 20
 _UNIT_BYTES = 32 << 20
 # The coordinates that hold each file's size before it was padded, for signals and for images.
 _OWN_SIZES = {1: ("length",), 2: ("height", "width")}
+START_DATE = "start_date"
+_ATTRS = {START_DATE: {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}}
 
 
 def chunk_of(file: Recording, memory: float = math.inf) -> Shape:
@@ -42,11 +45,17 @@ def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -
     coordinates = {"center_frequency": centres} if len(np.unique(centres)) > 1 else {}
     if np.ptp(sizes, axis=0).any():
         coordinates |= dict(zip(_OWN_SIZES[len(first.core)], sizes.T, strict=True))
+    if len(files) > 1 and any(file.clock for file in files):
+        # One date cannot tell the times of a file that has pauses.
+        starts = [file.clock.start if file.clock and not file.clock.jumps else None for file in files]
+        coordinates[START_DATE] = np.array([start or "NaT" for start in starts], DATES).astype(np.int64)
     return coordinates
 
 
 def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict[str, Any]:
     attrs = {key: value for key, value in first.attrs.items() if key not in by_file}
+    if START_DATE in by_file:
+        attrs.pop(CLOCK, None)
     if options.sample_rate:
         attrs["sample_rate"] = options.sample_rate
     if options.spacing:
@@ -76,7 +85,9 @@ def lay_out(
         names = np.array([as_shown(file.member.path) for file in files], text)
         coordinates |= {name: ("file", values) for name, values in ({"file": names} | by_file).items()}
     constants = [
-        Constant(StoredArray(name, values.shape, values.dtype, (dim,), values.shape), values)
+        Constant(
+            StoredArray(name, values.shape, values.dtype, (dim,), values.shape, attrs=_ATTRS.get(name, {})), values
+        )
         for name, (dim, values) in coordinates.items()
     ]
     return array, constants, unit[kept]

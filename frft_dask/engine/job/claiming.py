@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
-from frft_dask.common.errors import InputError
+from frft_dask.common.errors import InputError, OtherWorkflowError
 from frft_dask.engine.executors.pools import Pool
 from frft_dask.engine.job.summary import Plan
 from frft_dask.storage.marks import COLLECTION, RESULT_MARK
@@ -25,7 +25,7 @@ Manifest = dict[str, Any]
 def refuse_changes(output: str, changes: list[str]) -> None:
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
-        raise InputError(
+        raise OtherWorkflowError(
             f"{output} holds the result of another workflow or input:{listed}\n"
             "Choose another output.path, or replace it with --overwrite."
         )

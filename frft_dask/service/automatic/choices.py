@@ -41,6 +41,11 @@ class Choice:
     tiles: dict[str, Any] | None = None
     background: tuple[str, ...] | None = None  # The dimension of the stack, and then those of an image.
 
+    @property
+    def cuts(self) -> dict[str, Any]:
+        """The frames or the tiles, as keys of the workflow's input."""
+        return {key: value for key, value in (("frames", self.frames), ("tiles", self.tiles)) if value}
+
 
 def false_alarm_among(items: int) -> float:
     return float(f"{np.clip(_FALSE_ALARM_IN_ALL / items, _LEAST_FALSE_ALARM, _USUAL_FALSE_ALARM):.0e}")
@@ -125,7 +130,7 @@ def _loudest_frames(excerpts: Array, found: Any, length: int) -> Array:
     return np.stack([excerpts[rows[j], starts[j] : starts[j] + length] for j in picked])
 
 
-def _in_time(samples: float, data: Sampled) -> str:
+def in_time(samples: float, data: Sampled) -> str:
     (step,), (unit,) = data.bound.flow.steps, data.bound.flow.step_units
     return f"{samples * step:.3g} s" if unit == "s" else f"{samples:,.0f} samples"
 
@@ -137,34 +142,34 @@ def _is_never_quiet(data: Sampled, band: Band) -> bool:
     return bool(np.isfinite(find_chirps(quietest, min_rate=None, band=band).snr_db).all())  # type: ignore[arg-type]
 
 
-def _screening(length: int, signals: int, may_be_longer: bool) -> Choice:
-    false_alarm, longest = (
-        false_alarm_among(signals * math.ceil(length / _SCREENED_HOP)),
-        math.inf if may_be_longer else length,
-    )
+def screening(data: Sampled) -> Choice:
+    """Return the screened search with its usual window."""
+    length = data.bound.flow.samples
+    false_alarm = false_alarm_among(data.signals * math.ceil(length / _SCREENED_HOP))
+    longest = math.inf if "files" in data.given else length
     frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if longest > _SCREENED_FRAME else None
-    room = min(MAX_CHIRPS, int(min(longest, _SCREENED_FRAME)) // _SAMPLES_FOR_AN_EVENT)
+    room = max(_LEAST_ROOM, int(min(longest, _SCREENED_FRAME)) // _SAMPLES_FOR_AN_EVENT)
     reasons = [
-        "The recording is long and has quiet stretches, so it is screened for what stands above its noise floor.",
+        "The recording is screened for what stands above its noise floor. --duration and --gap make that fit a sound.",
         "Steady tones do not count. A sound's row also stands for its harmonics, its echoes and its tail.",
     ]
     return Choice({"search": "screened", "max_chirps": room, **ANY_CHIRP, "false_alarm": false_alarm}, frames, reasons)
 
 
-def for_signals(data: Sampled, band: Band) -> Choice:
-    """`band` is in the input's units."""
+def check_band(data: Sampled, band: Band) -> None:
+    """Refuse a band that the signals do not hold."""
     flow = data.bound.flow
-    (length,), signals = flow.item_shape, data.among * math.prod(axis.size for axis in flow.batch)
-    Search.checked(flow.steps, 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).check_band(
-        length, flow.dtype.kind != "c"
-    )
+    search = Search.checked(flow.steps, 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band)
+    search.check_band(flow.samples, flow.dtype.kind != "c")
+
+
+def for_signals(data: Sampled, band: Band) -> Choice:
+    """Return the search that a trial suggests. `band` is in the input's units."""
+    flow = data.bound.flow
     tried = _band_of_a_trial(band, flow.steps[0])
-    is_screened = length >= _SHORTEST_SCREENED and not _is_never_quiet(data, tried)
-    choice = (
-        _screening(length, signals, "files" in data.given) if is_screened else _by_a_trial(data, length, signals, tried)
-    )
-    choice.search |= {"band": list(band)} if band else {}
-    return choice
+    if flow.samples >= _SHORTEST_SCREENED and not _is_never_quiet(data, tried):
+        return screening(data)
+    return _by_a_trial(data, flow.samples, data.signals, tried)
 
 
 def _band_of_a_trial(band: Band, step: float) -> Band:
@@ -180,9 +185,7 @@ def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
     # A later file of a collection may be far longer than these, and hold more chirps than one signal has room for.
     cut = frame or (max(_USUAL_FRAME, 1 << math.ceil(math.log2(length))) if "files" in data.given else None)
     choice = Choice({}, {"length": cut, "hop": cut // 2, "window": "hann"} if cut else None)
-    lasting = (
-        "A trial found no chirp" if duration is None else f"The chirps last up to about {_in_time(duration, data)}"
-    )
+    lasting = "A trial found no chirp" if duration is None else f"The chirps last up to about {in_time(duration, data)}"
     cutting = f"frames of {frame:,} samples overlap by half" if frame else "each signal is searched whole"
     if cut and not frame:
         cutting += f", unless it has over {cut:,} samples"

@@ -11,10 +11,11 @@ from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.listing.patterns import Wanted
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.stacking_rule import difference
+from frft_dask.service.automatic.asked import Asked
 from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
-from frft_dask.service.automatic.written_workflow import Asked, choice_for
+from frft_dask.service.automatic.written_workflow import choice_for
 from frft_dask.storage.locations import as_text, is_local, join, locate
 from frft_dask.storage.members.roster import Member
 from frft_dask.storage.places import files_at
@@ -47,9 +48,9 @@ class OneStore:
     """A Zarr store that is named alone. `given` is the workflow's input."""
 
     def __init__(self, name: str, options: Stated) -> None:
-        for flag in ("dtype", "delimiter", "decimal", "iq"):
+        for flag in ("dtype", "delimiter", "decimal", "time_format", "iq"):
             if getattr(options, flag) and not isinstance(getattr(options, flag), tuple):
-                raise InputError(f"--{flag} is for files, and {name} is a Zarr store. Leave it out.")
+                raise InputError(f"--{flag.replace('_', '-')} is for files, and {name} is a Zarr store. Leave it out.")
         stated = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", "iq")}
         self._data = Sampled.of({"path": as_text(locate(name))} | _as_yaml({"array": options.variable} | stated))
         self.given, self.members = self._data.given, dict[str, str]()
@@ -131,7 +132,7 @@ class Collection:
             raise refusals[0]
         kinds = [(each.frames, each.tiles, each.search.get("search")) for each in found]
         alike = [each for each, kind in zip(found, kinds, strict=True) if kind == kinds[0]]
-        choice = max(alike, key=lambda each: each.search["max_chirps"])
+        choice = max(alike, key=lambda each: each.search.get("max_chirps", 0))
         if choice.frames:
             choice.frames["shrink"] = True
         if self.holds_images:

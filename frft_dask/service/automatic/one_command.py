@@ -1,5 +1,6 @@
 """`find` and `clean`: from files or a store to a table, a page, a workflow and cleaned files."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from frft_dask.chirps.options import MAX_CHIRPS
-from frft_dask.common.errors import InputError, counted
+from frft_dask.common.errors import InputError, OtherWorkflowError, counted
 from frft_dask.common.facts import Facts, filled_note
 from frft_dask.engine.executors.pool_choice import pool_for, thread_count
 from frft_dask.engine.executors.pools import Pool
@@ -20,15 +21,16 @@ from frft_dask.formats.recording import Stated
 from frft_dask.formats.writing import Losses
 from frft_dask.results.collection import open_stored
 from frft_dask.results.stored import StoredResult
+from frft_dask.service.automatic.asked import Asked
 from frft_dask.service.automatic.inputs import input_of
 from frft_dask.service.automatic.out_folder import Copies, OutFolder
-from frft_dask.service.automatic.written_workflow import Asked, raise_max_chirps, write_or_keep
+from frft_dask.service.automatic.written_workflow import FolderWorkflow
 from frft_dask.storage.access import reaching
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, some_of
 
-_CURE = f"shorten the frames or tiles in {WORKFLOW}, and run that"
+_CURE = f"shorten the frames or tiles in {WORKFLOW}"
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,17 @@ def _notes_on(copies: Copies) -> list[str]:
     return notes
 
 
+def _refuse_to_lose_results(folder: OutFolder) -> None:
+    """Refuse to replace a collection's result if it holds the values of files that can no longer be read."""
+    result = open_stored(str(folder.path / RESULT))
+    locations = (location for location in result.input_locations() if location and is_local(location))
+    if gone := [location for location in locations if not os.path.exists(locate(location))]:
+        raise InputError(
+            f"{WORKFLOW} was changed, and {result.location} holds the values of files that have gone: {some_of(gone)}. "
+            f"Move that result away to keep them, or replace it by: frft-dask run {folder.path / WORKFLOW} --overwrite"
+        )
+
+
 @dataclass(frozen=True)
 class FindOrClean:
     names: Sequence[str]
@@ -96,22 +109,36 @@ class FindOrClean:
     overwrite: bool = False
     listener: Listener | None = None
 
-    def _run(self, folder: OutFolder, pool: Pool) -> tuple[Summary, list[str]]:
+    def _run(self, workflow: FolderWorkflow, pool: Pool) -> tuple[Summary, list[str]]:
         """Run the folder's workflow, with a higher `max_chirps` for as long as any item fills it. Also return notes."""
+        folder = workflow.folder
 
         def run(overwrite: bool) -> Summary:
             request = Request.of(folder.path / WORKFLOW, (), self.settings, overwrite)
             return replace(request, raises_max_chirps=True).run_on(pool, self.listener)
 
-        first = summary = run(self.overwrite)
-        notes = list(map(_with_flags, first.notes))
+        notes = []
+        try:
+            first = summary = run(self.overwrite)
+        except OtherWorkflowError:
+            if not folder.workflow_is_edited():
+                raise
+            _refuse_to_lose_results(folder)
+            first = summary = run(overwrite=True)
+            notes.append("The earlier result was of another workflow or input, so it was computed anew.")
+        notes += map(_with_flags, first.notes)
         raised = None
-        while summary.filled_max_chirps and (higher := raise_max_chirps(folder)):
+        while summary.filled_max_chirps and (higher := workflow.raise_max_chirps()):
             summary, raised = run(overwrite=False), higher
         if raised:
             notes.append(f"Some signals or images filled max_chirps, so it was raised to {raised:,}.")
         if summary.filled_max_chirps:
-            notes.append(f"{filled_note(summary.filled_max_chirps)} It is at its limit, {MAX_CHIRPS:,}; {_CURE}.")
+            cure = (
+                f"It is at its limit, {MAX_CHIRPS:,}; {_CURE}."
+                if workflow.chose_max_chirps()
+                else "It is as you set it."
+            )
+            notes.append(f"{filled_note(summary.filled_max_chirps)} {cure}")
         computed = min(max(first.files_computed, summary.files_computed), summary.files_total - summary.files_failed)
         return replace(summary, files_computed=computed), notes
 
@@ -125,10 +152,11 @@ class FindOrClean:
             with pool_for(self.settings, client) as pool:
                 memory = self.settings.memory or pool.memory()
                 source = input_of(self.names, self.options, memory)
-                folder.protect(source.members.values())
+                folder.protect([*source.members.values(), *filter(None, [asked.like])])
                 folder.check_outputs(asked.removing, list(source.members))
-                reasons = write_or_keep(source.given, partial(source.choice, asked, memory), asked, folder)
-                summary, of_the_run = self._run(folder, pool)
+                workflow = FolderWorkflow(folder, source.given, asked)
+                reasons = workflow.write_or_keep(partial(source.choice, asked, memory))
+                summary, of_the_run = self._run(workflow, pool)
             result, notes, copies = open_stored(summary.output), [source.what_it_is(), *reasons, *of_the_run], {}
             if len(source.given["axes"]) == 2:
                 notes += _notes_on_images(result, summary, asked.removing)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ from frft_dask.results.names import as_shown
 from frft_dask.results.stored import StoredResult
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import is_local, nearest_existing
-from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, OwnFolder
+from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, OwnFolder, replacing
 
 # By the name that the table has for each input.
 Copies = dict[str, CleanedCopy]
@@ -36,7 +37,7 @@ class OutFolder:
         self.path, self._overwrite, self._listener, self._own = path, overwrite, listener, OwnFolder(path, overwrite)
 
     def _refuse(self, what: str) -> InputError:
-        return InputError(f"{self.path} holds {what}. Choose another --out, or replace that with --overwrite.")
+        return InputError(f"{self.path} holds {what}. Or choose another --out, or start afresh with --overwrite.")
 
     def refuse_inputs_within(self, inputs: InputFiles, *folders: str) -> None:
         """Refuse inputs that lie in these entries of the folder. No flag allows that."""
@@ -53,7 +54,9 @@ class OutFolder:
     def check_outputs(self, removing: bool, members: list[str]) -> None:
         """Refuse what may not be written, before any work is done. `members` are the names of the files to be read."""
         unlisted = (name for name in possible_names(members) if not self._own.lists(name))
-        self._own.check([WORKFLOW, TABLE, PAGE, *([CHANGES, *unlisted] if removing else [])])
+        self._own.check([TABLE, PAGE, *([CHANGES, *unlisted] if removing else [])])
+        if not self._own.lists(WORKFLOW) or self._overwrite:  # One that it wrote may have been edited.
+            self._own.check([WORKFLOW])
         if removing and (self.path / CLEANED).is_file():
             raise InputError(f"{self.path / CLEANED} is a file. Move it away, or choose another --out.")
 
@@ -63,11 +66,30 @@ class OutFolder:
         return path.read_text("utf-8", "replace") if path.exists() and not self._overwrite else None
 
     def refuse_other_workflow(self) -> InputError:
-        return self._refuse(f"another {WORKFLOW}, which `frft-dask run` runs as it is")
+        return self._refuse(f"a {WORKFLOW} for other flags. Give those, or edit that file")
 
-    def write_workflow(self, text: str) -> None:
-        with self._own.writing(WORKFLOW) as draft:
+    def workflow_facts(self) -> dict[str, Any]:
+        """Return what was noted of the workflow when it was written."""
+        return self._own.facts.get(WORKFLOW, {})
+
+    def workflow_is_edited(self) -> bool:
+        """Tell whether the workflow is other than a command of this release has left it."""
+        return not (self._own.is_as_written(WORKFLOW) and "flags" in self.workflow_facts())
+
+    def write_workflow(self, text: str, facts: dict[str, Any]) -> None:
+        """Write the workflow, and note some facts of it."""
+        with self._own.writing(WORKFLOW, facts) as draft:
             draft.write_text(text, "utf-8")
+
+    def rewrite_workflow(self, text: str, facts: dict[str, Any]) -> None:
+        """Replace the workflow by a changed copy of itself. One that was edited stays the user's."""
+        facts = self.workflow_facts() | facts
+        if not self.workflow_is_edited():
+            self.write_workflow(text, facts)
+            return
+        with replacing(self.path / WORKFLOW) as draft:
+            draft.write_text(text, "utf-8")
+        self._own.note(WORKFLOW, facts)
 
     def _write_table(self, name: str, frames: Iterable[pd.DataFrame]) -> int:
         with self._own.writing(name) as draft:

@@ -70,6 +70,11 @@ class Sampled:
             given = given | {"axes": [dims[axis] or axis for axis in axes]}
         return cls(given, _as_bound(given))
 
+    @property
+    def signals(self) -> int:
+        """The number of items in the whole input."""
+        return self.among * math.prod(axis.size for axis in self.bound.flow.batch)
+
     def places(self, most: int, whole: int | None = None) -> list[tuple[slice, ...]]:
         """Regions of one item each, evenly spread over the batch. They span the axis `whole` too."""
         shape, spanned = self.bound.source.shape, (*self.bound.axes, whole)

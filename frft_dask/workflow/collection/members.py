@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frft_dask.common.boxes import Box
+from frft_dask.common.clocks import with_the_names_start
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats.fetching import opened_member
@@ -205,7 +206,11 @@ class Opener:
         axes, dims = self.given.axes, around.dims()
         if axes in OWN_AXES.values() and not set(axes) <= set(dims):
             axes = list(range(-len(axes), 0)) if len(axes) == 2 or "t" not in dims else ["t"]
-        return OpenMember(self._bound(source, around, axes))
+        bound = self._bound(source, around, axes)
+        if self.options.time_format:
+            clock, _ = with_the_names_start(bound.clock, join(self.root, member.path), self.options.time_format)
+            bound = replace(bound, clock=clock)
+        return OpenMember(bound)
 
     def _recording(self, member: Member, stack: ExitStack) -> tuple[Recording, list[Any]]:
         """Return the open file, and the axes of an item once time, or y and x, come last."""

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frft_dask.common.boxes import Box, Shape, grow, overlap, sizes_of, split, whole_of
+from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.formats.stacking_rule import Difference, StackingFacts, difference, labels_of, units_of
 from frft_dask.storage.members.roster import Member
+from frft_dask.storage.sources.dates import holds_dates
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.collection.members import CHANGED, MEMBERS_FAULTS, Opener, OpenMember, SourceOfFiles
@@ -36,6 +38,7 @@ class Examined(NamedTuple):
     notes: Sequence[str] = ()
     center_frequency: float = math.nan
     parts: Sequence[Path] = ()  # The further files in which its samples lie.
+    clock: Clock | None = None
 
 
 def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
@@ -43,7 +46,7 @@ def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[st
     labels = {}
     for name, (dims, node) in bound.surroundings.coordinates().items():
         is_of_the_batch = (dims == (name,) and name not in item_dims) or name in (bound.given.select or {})
-        is_time = name in ("t", "time") or node.dtype.kind == "M" or " since " in str(node.attrs.get("units"))
+        is_time = name in ("t", "time") or holds_dates(node.dtype, node.attrs)
         if is_of_the_batch and not is_time:
             labels[name] = tuple(map(str, np.ravel(node[...]).tolist()))
     return labels
@@ -66,7 +69,8 @@ def stacking_facts(member: OpenMember) -> StackingFacts:
 def facts_of(member: Member, opened: OpenMember) -> Examined:
     examined = Examined(member, stacking_facts(opened), None, opened.is_seekable, opened.notes)
     if file := opened.recording:
-        return examined._replace(center_frequency=file.attrs.get("center_frequency", math.nan), parts=file.parts)
+        centre = file.attrs.get("center_frequency", math.nan)
+        return examined._replace(center_frequency=centre, parts=file.parts, clock=opened.bound.clock)
     return examined
 
 

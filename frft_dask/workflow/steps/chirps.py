@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, MAX_CHIRPS, Search
 from frft_dask.chirps.results import record_dtype
+from frft_dask.chirps.sought import Sought
 from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
@@ -28,6 +29,8 @@ _MOST_FITTED_PIXELS = 640**2
 _FFTS_OF_A_LOOK = 2000
 # For each sample of a straight and of a curved search: three complex copies of 64 atoms, or of 256.
 _BYTES_OF_A_JOINT_FIT, _LONGEST_JOINT_FIT = (3 * 16 * 64, 3 * 16 * 256), 4096
+
+Time = float | str
 
 
 def _counting(image: Array) -> Array:
@@ -49,16 +52,23 @@ class FindChirps(SharingStep):
     name: Name = "chirps"
     max_chirps: Annotated[Whole, Field(ge=1, le=MAX_CHIRPS)] = 1
     search: Annotated[Literal["fast", "exhaustive", "screened"], AnyCase] = "fast"
+    """By default screened where duration or gap is given without shared, and otherwise fast."""
     false_alarm: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The chance that one signal or image of noise alone yields a chirp."""
-    rates: tuple[float, float] | None = None
-    """Report only rates within [low, high]. Two equal ones mean a known rate."""
+    rates: tuple[float | None, float | None] | None = None
+    """Report only rates within [low, high]. Two equal ones mean a known rate, and an end that is null is open."""
     min_rate: Annotated[Number, Field(ge=0)] | None = 0.0
     """The least absolute rate to report."""
     curved: bool = False
     """Let a signal's frequency follow any smooth curve, and an image's phase have an x y term and higher ones."""
     band: tuple[Number | None, Number | None] | None = None
     """For signals: search, report and change only [low, high], in Hz. An end that is null is open."""
+    duration: tuple[Time | None, Time | None] | None = None
+    """For signals: report only sounds that last from low to high, in seconds or like 4ms. An end may be null."""
+    gap: Time | None = None
+    """For signals: parts that are less than this apart are one sound, and have one row."""
+    min_snr_db: Number | None = None
+    """Report, and remove, only what has this SNR."""
     mask: Location | None = None
     """For images: a file that is bright where pixels count, or auto for a bright field in a dark surround."""
     shared: AxisName | None = None
@@ -95,9 +105,21 @@ class FindChirps(SharingStep):
         for key in ("mask", "wavelength"):
             if not flow.images and getattr(self, key) is not None:
                 raise InputError(f"{key} is for images. Leave it out, or give two axes in input.axes.")
-        if flow.images and self.band is not None:
-            raise InputError("band is for signals. Leave it out, or give one axis in input.axes.")
+        for key in ("band", "duration", "gap"):
+            if flow.images and getattr(self, key) is not None:
+                raise InputError(f"{key} is for signals. Leave it out, or give one axis in input.axes.")
+        has_units = any(isinstance(time, str) for time in (*(self.duration or ()), self.gap))
+        if has_units and not (self.sample_rate or flow.step_units[0] == "s"):
+            raise InputError("duration and gap are times, and no sample rate is known. Set input.sample_rate.")
         return analysis.Pixels(self.shared_axis(flow), self.mask == "auto")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _screened_by_its_times(cls, options: Any) -> Any:
+        if isinstance(options, dict) and options.get("shared") is None:
+            has_times = options.get("duration") is not None or options.get("gap") is not None
+            return {"search": "screened"} | options if has_times else options
+        return options
 
     @model_validator(mode="after")
     def _limits_agree(self) -> Self:
@@ -105,9 +127,9 @@ class FindChirps(SharingStep):
         return self
 
     def _search(self, steps: tuple[float, ...]) -> Search:
-        return Search.checked(
-            steps, self.max_chirps, self.search, self.false_alarm, self.rates, self.min_rate, self.curved, self.band
-        )
+        limits = (self.false_alarm, self.rates, self.min_rate, self.curved, self.band)
+        sought = Sought.checked(self.duration, self.gap, self.min_snr_db)
+        return Search.checked(steps, self.max_chirps, self.search, *limits, sought)
 
     def options(self, flow: Flow) -> Search:
         search = self._search(sample_steps(flow, self.sample_rate, self.spacing))

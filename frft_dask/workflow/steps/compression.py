@@ -9,6 +9,7 @@ import xxhash
 from pydantic import Discriminator, PrivateAttr, Tag
 
 from frft_dask.chirps import compression
+from frft_dask.chirps.options import checked_band
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import blamed
@@ -22,7 +23,7 @@ from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import field_units, table_outputs, write_table
 
 # A replica travels in every task.
-_LONGEST_REPLICA = 1 << 22
+LONGEST_REPLICA = 1 << 22
 # For each sample of a tile, in double precision: the four overlapping segments that hold it, their spectra and
 # powers, and then its own spectrum and floor at twice its length.
 _BYTES_FOR_THE_FLOOR = 260
@@ -53,10 +54,10 @@ class FlatPulse(Model):
     """At its middle, in Hz."""
 
     def samples(self, step: float) -> Array:
-        if not 1 <= (count := round(min(self.duration / step, 1e15))) <= _LONGEST_REPLICA:
+        if not 1 <= (count := round(min(self.duration / step, 1e15))) <= LONGEST_REPLICA:
             raise InputError(
                 f"The replica lasts {count:,} samples at a sample rate of {1 / step:g}, and may have 1 to "
-                f"{_LONGEST_REPLICA:,}. Check its duration and input.sample_rate."
+                f"{LONGEST_REPLICA:,}. Check its duration and input.sample_rate."
             )
         t = (np.arange(count) - (count - 1) / 2) * step
         return np.exp(2j * np.pi * (self.frequency + self.rate * t / 2) * t)
@@ -85,7 +86,7 @@ class Compress(PeakStep):
     def with_files(self, folder: Path) -> Self:
         if not isinstance(self.replica, str):
             return self
-        file = GivenFile.read("replica", self.replica, folder, _LONGEST_REPLICA)
+        file = GivenFile.read("replica", self.replica, folder, LONGEST_REPLICA)
         loaded = self.model_copy(update={"replica": file.location})
         with blamed(Path(file.location)):
             loaded._samples = compression.checked_replica(file.values)
@@ -128,8 +129,8 @@ class Compress(PeakStep):
 class Whiten(Step):
     """Passes on each signal with its noise floor flattened to unit power."""
 
-    band: tuple[Number, Number] | None = None
-    """Keep only [low, high], in Hz."""
+    band: tuple[Number | None, Number | None] | None = None
+    """Keep only [low, high], in Hz. An end that is null is open."""
     sample_rate: Positive | None = None
     """In place of the input's, for this step."""
 
@@ -142,4 +143,4 @@ class Whiten(Step):
         return needs
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return compression.whiten(block.data, -1, self._rate(flow), self.band)
+        return compression.whiten(block.data, -1, self._rate(flow), self.band and checked_band(self.band))

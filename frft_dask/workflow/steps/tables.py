@@ -52,7 +52,7 @@ def field_units(flow: Flow, sample_rate: float | None, spacing: SpacingOption | 
     if length == "unit" and not (flow.images or spacing or flow.step_units[0]):
         of_places = dict.fromkeys(of_places)  # A coordinate without units could be in seconds or in anything else.
     others = {"order": "1", "position": "sample", "phase": "rad", "angle": "rad", "snr_db": "dB", "gain_db": "dB"}
-    return of_places | others | {"amplitude": flow.units, "height": flow.units, "removed": None}
+    return of_places | others | {"amplitude": flow.units, "height": flow.units, "removed": None, "parts": None}
 
 
 def table_outputs(

@@ -1,0 +1,118 @@
+"""The one rule by which parts make a sound.
+
+Parts that are less than a stated gap apart are one sound. Further apart, or where no gap is stated, a part belongs to a
+stronger one only as its echo, harmonic or tail: while it stays under a level that falls with the delay, as in the
+masking of one sound by another. Two straight pulses, such as a radar's, are never each other's echoes, since a delayed
+copy of one is another target. All times are in any one unit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frft_dask.common.dtypes import Array
+
+FAR_WEAKER = 0.01
+"""A part with under this share of a sound's strength, 20 dB below it, lies outside the sound's extent."""
+# In units of the reach, the delays over which the level falls by e: after a sound, as reverberation does; and before
+# it, where no echo lies. They were set on the scorecard's bats.
+_DECAY, _LEAD_IN = 20 / 13, 1 / 13
+_LEAST_SHARE = 1e-9  # No recording has a wider range.
+_HARMONICS = np.array([1, 2, 3])[:, None]
+
+
+class Parts(NamedTuple):
+    """Chirps, or patches of a spectrogram. Each field has an entry for each part."""
+
+    start: Array
+    stop: Array
+    strength: Array  # A power or an energy.
+    is_straight: Array
+    band: tuple[Array, Array] | None = None  # Given, an echo must lie in a sound's band or in that of a harmonic.
+
+
+class Sounds(NamedTuple):
+    """For each part, the strongest part of its sound; and whether it counts toward that sound's extent."""
+
+    leaders: Array
+    counts: Array
+
+    def least(self, values: Array) -> Array:
+        """Return, at the place of each leader, the least of the values that its sound's parts have."""
+        least = np.array(values, float)
+        np.fmin.at(least, self.leaders[self.counts], values[self.counts])
+        return least
+
+    def most(self, values: Array) -> Array:
+        """Return the greatest, as `least` does."""
+        return -self.least(-values)
+
+    def total(self, values: Array) -> Array:
+        """Return the sum, as `least` does."""
+        return np.bincount(self.leaders, values * self.counts, len(values))
+
+    def strongest_parts(self) -> Array:
+        """Return the place of each sound's leader."""
+        return np.flatnonzero(self.leaders == np.arange(len(self.leaders)))
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """An echo has at most `share` of a sound's strength up to `reach` from it, and ever less beyond.
+
+    Without a `reach`, it is half of each sound's own duration.
+    """
+
+    share: float
+    reach: float | None = None
+    gap: float | None = None
+
+    @classmethod
+    def over(cls, gap: float) -> "Grouping":
+        """Return the rule for a stated gap. An echo is then far weaker than its sound."""
+        return cls(FAR_WEAKER, gap or None, gap)
+
+    def echo_level(self, start: Any, stop: Any, times: Any) -> Array:
+        """Return the most that an echo has at `times`, as a share of a sound that lasts from `start` to `stop`."""
+        reach = self.reach or (stop - start) / 2 + np.finfo(float).tiny
+        beyond = np.maximum(np.maximum(start - times, times - stop) - reach, 0)
+        with np.errstate(over="ignore"):
+            return self.share * np.exp(-beyond / reach / np.where(times > start, _DECAY, _LEAD_IN))
+
+    def farthest(self, duration: float, least_share: float = _LEAST_SHARE) -> float:
+        """Return how far from a sound of that duration any of its parts can lie, if that has `least_share`."""
+        return (self.reach or duration / 2) * (1 + _DECAY * math.log(max(1, self.share / least_share)))
+
+    def _echoes(self, parts: Parts) -> Array:
+        """Return for each part the strongest one whose echo it is, or else itself."""
+        sources, middles = np.arange(len(parts.start)), (parts.start + parts.stop) / 2
+        by_time = np.argsort(middles)
+        sorted_middles = middles[by_time]
+        for at in np.argsort(-parts.strength, kind="stable").tolist():
+            if sources[at] != at:
+                continue
+            start, stop = parts.start[at], parts.stop[at]
+            farthest = self.farthest(stop - start)
+            near = by_time[slice(*np.searchsorted(sorted_middles, [start - farthest, stop + farthest]))]
+            is_echo = parts.strength[near] < parts.strength[at] * self.echo_level(start, stop, middles[near])
+            is_echo &= (sources[near] == near) & ~(parts.is_straight[at] & parts.is_straight[near])
+            if parts.band:
+                low, high = parts.band
+                harmonics = np.sort([_HARMONICS * low[at], _HARMONICS * high[at]], axis=0)
+                is_echo &= ((low[near] <= harmonics[1]) & (high[near] >= harmonics[0])).any(axis=0)
+            sources[near[is_echo]] = at
+        return sources
+
+    def sounds(self, parts: Parts) -> Sounds:
+        """Group the parts of one recording."""
+        sources = self._echoes(parts)
+        counts, leaders = parts.strength >= FAR_WEAKER * parts.strength[sources], sources.copy()
+        own = np.flatnonzero(sources == np.arange(len(sources)))
+        if self.gap is not None and len(own):
+            own = own[np.argsort(parts.start[own], kind="stable")]
+            pauses = parts.start[own[1:]] - np.maximum.accumulate(parts.stop[own])[:-1]
+            for run in np.split(own, 1 + np.flatnonzero(pauses >= self.gap)):
+                leaders[run] = run[parts.strength[run].argmax()]
+        return Sounds(leaders[sources], counts)

@@ -1,0 +1,95 @@
+"""What the user says of the sounds that are sought: how long they last, how far apart they lie, and how clear."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from frft_dask.common.errors import InputError
+from frft_dask.common.quantities import seconds_of
+
+_USUAL_BINS = 128  # Of a spectrogram's band, where the shortest sound is not known.
+# A sweep over so many resolution cells crosses four bins within a window of half its length, which is a main lobe.
+_CELLS_OF_A_SWEEP = 16
+FEWEST_BINS = 8  # With fewer, what lies beside the band leaks into most of it.
+
+
+def _seconds(value: Any) -> float:
+    """Return a number of seconds or a text such as ``4ms`` as a number, and anything else as NaN."""
+    if isinstance(value, str) and (seconds := seconds_of(value)):
+        return seconds
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _checked_duration(duration: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if duration is None else duration.split() if isinstance(duration, str) else duration
+    except (TypeError, ValueError):
+        low = high = math.nan
+    shortest, longest = 0.0 if low is None else _seconds(low), math.inf if high is None else _seconds(high)
+    if not 0 <= shortest < longest:
+        raise InputError(
+            f"duration is {duration!r}. Give two times in seconds, (low, high), with low below high. One may be None."
+        )
+    return shortest, longest
+
+
+@dataclass(frozen=True)
+class Sought:
+    """The limits on a whole sound, and the `gap` that separates two. Times are in seconds, or in samples."""
+
+    shortest: float = 0.0
+    longest: float = math.inf
+    gap: float | None = None
+    min_snr_db: float | None = None
+
+    @classmethod
+    def checked(cls, duration: Any = None, gap: Any = None, min_snr_db: Any = None) -> "Sought":
+        """Return the user's options as numbers, or refuse them."""
+        if gap is not None and not 0 <= _seconds(gap) < math.inf:
+            raise InputError(f"gap is {gap!r}. Give a time in seconds, such as 0.01.")
+        if min_snr_db is not None and not (isinstance(min_snr_db, Real) and math.isfinite(min_snr_db)):
+            raise InputError(f"min_snr_db is {min_snr_db!r}. Give a number of decibels, such as 20.")
+        least_snr = None if min_snr_db is None else float(min_snr_db)
+        return cls(*_checked_duration(duration), None if gap is None else _seconds(gap), least_snr)
+
+    @property
+    def has_times(self) -> bool:
+        """Whether a duration or a gap is stated."""
+        return self.shortest > 0 or self.longest < math.inf or self.gap is not None
+
+    def fills_stretches(self, has_rates: bool) -> bool:
+        """Tell whether a sound is all that lies in a stretch of time. With rates and no gap, pulses may overlap."""
+        return self.gap is not None or (self.has_times and not has_rates)
+
+    def in_units_of(self, step: float) -> "Sought":
+        """Return it with its times counted in steps of that length."""
+        gap = self.gap and self.gap / step
+        return replace(self, shortest=self.shortest / step, longest=self.longest / step, gap=gap)
+
+    def window(self, bandwidth: float) -> float:
+        """Return the length of a spectrogram's window that resolves the shortest sound, and pauses of half a gap."""
+        limits = [self.shortest / 2 or _USUAL_BINS / bandwidth, self.longest / 4, (self.gap or math.inf) / 3]
+        return max(min(limits), FEWEST_BINS / bandwidth)
+
+    def or_by_rates(self, rates: tuple[float, float], bandwidth: float) -> "Sought":
+        """Return the times that set a screen's scales: its own, or else those of the chirps that have such rates.
+
+        No chirp lasts longer than the slowest takes to cross the band.
+        """
+        slowest, fastest = max(0, rates[0], -rates[1]), max(map(abs, rates))
+        if self.has_times or not slowest or fastest == math.inf:
+            return self
+        shortest = math.sqrt(_CELLS_OF_A_SWEEP / math.sqrt(slowest * fastest))
+        return replace(self, shortest=shortest, longest=max(2 * shortest, bandwidth / slowest))
+
+    def admits(self, duration: Any, snr_db: Any) -> Any:
+        """Tell which sounds lie within the limits."""
+        is_clear = True if self.min_snr_db is None else snr_db >= self.min_snr_db
+        return (self.shortest <= duration) & (duration <= self.longest) & is_clear
+
+
+ANY_SOUND = Sought()

@@ -1,0 +1,76 @@
+"""What the page shows of a user's marks: the score, and the marks beside the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from frft_dask.outputs import plots
+from frft_dask.outputs.label_files import TIMES
+from frft_dask.outputs.plots import Section
+from frft_dask.outputs.replay import replaying
+from frft_dask.outputs.scoring import Comparison
+from frft_dask.outputs.spectrogram import Spectrogram
+from frft_dask.results.stored import StoredResult
+
+_FILES = 3
+_MARKS_OF_A_VIEW = 40  # More could not be told apart.
+# For marks and for rows: what is matched and what is not, each with its colour.
+_KINDS = {
+    "marks": {True: ("mark with a row", "#2e9e5b"), False: ("missed mark", "#d6278c")},
+    "rows": {True: ("row with a mark", plots.INK), False: ("row without a mark", "#f08c00")},
+}
+
+
+def _view(marks: pd.DataFrame) -> tuple[float, float]:
+    """Return the times around the run of marks that holds the most misses."""
+    marks = marks.sort_values("start_time")
+    misses = np.convolve(~marks["is_matched"].to_numpy(), np.ones(min(len(marks), _MARKS_OF_A_VIEW)), "valid")
+    shown = marks.iloc[int(misses.argmax()) :][:_MARKS_OF_A_VIEW]
+    start, end = shown["start_time"].min(), shown["end_time"].max()
+    margin = max((end - start) / 20, (shown["end_time"] - shown["start_time"]).max()) or 1.0
+    return start - margin, end + margin
+
+
+def _figure(
+    picture: tuple[Spectrogram, plots.ShownScale] | None, view: tuple[float, float], **tables: pd.DataFrame
+) -> Figure:
+    figure = Figure((9, 4.4 if picture else 1.8), dpi=110)
+    if picture:
+        lanes, below = figure.subplots(2, sharex=True, height_ratios=(1, 5))
+        plots.draw_spectrogram(below, *picture)
+    else:
+        lanes = figure.subplots()
+        lanes.set(xlim=view, xlabel="time (s)")
+    for lane, (name, table) in enumerate(tables.items()):
+        for is_matched, (_, colour) in _KINDS[name].items():
+            times = table.loc[table["is_matched"] == is_matched, TIMES].to_numpy()
+            times = times[(times[:, 1] >= view[0]) & (times[:, 0] <= view[1])]
+            spans = np.column_stack([times[:, 0], times[:, 1] - times[:, 0]])
+            lanes.broken_barh(spans, (lane - 0.4, 0.8), color=colour, linewidth=0.6)
+    lanes.set(yticks=(0, 1), yticklabels=list(tables), ylim=(1.6, -0.6))
+    legend = [Patch(color=colour, label=label) for kinds in _KINDS.values() for label, colour in kinds.values()]
+    lanes.legend(handles=legend, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return figure
+
+
+def mark_sections(result: StoredResult, comparison: Comparison) -> Iterator[Section]:
+    """Yield a view of each of the few files with the most misses."""
+    marks, rows = comparison.marks, comparison.rows
+    misses = (~marks["is_matched"]).groupby(marks["file"]).sum().sort_values(ascending=False, kind="stable")
+    for name in map(str, misses.index[:_FILES]):
+        member, own_marks, own_rows = result.member(name), marks[marks["file"] == name], rows[rows["file"] == name]
+        table, view = member.table(), _view(own_marks)
+        index = [0] * len(table.dims)
+        if len(own_rows):
+            index = own_rows[table.index_columns].iloc[0].astype(int).tolist()
+        elif "file" in table.dims:
+            index[table.dims.index("file")] = member.file_names.index(name)
+        with replaying(member) as replayer:
+            usual = (own_marks["end_time"] - own_marks["start_time"]).median() or None
+            picture = replayer.recording(tuple(index), usual, view)
+        caption = "Where most are missed." if len(own_marks) > _MARKS_OF_A_VIEW and misses[name] else ""
+        title = f"Marks and rows{f' in {name}' if name else ''}"
+        yield Section.of(title, caption, _figure(picture, view, marks=own_marks, rows=own_rows))

@@ -1,0 +1,103 @@
+"""Chooses the search and its frames from what the user has said of the sounds. No sample of the data is read."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from frft_dask.chirps.compression import checked_replica
+from frft_dask.chirps.options import MAX_CHIRPS, checked_band, checked_rates
+from frft_dask.chirps.sought import Sought
+from frft_dask.common.errors import InputError
+from frft_dask.formats.recording import blamed
+from frft_dask.service.automatic import choices
+from frft_dask.service.automatic.asked import Asked
+from frft_dask.service.automatic.choices import Choice
+from frft_dask.service.automatic.sampled import Sampled
+from frft_dask.workflow.steps.compression import LONGEST_REPLICA
+from frft_dask.workflow.steps.given_files import GivenFile
+
+# A frame tells the noise floor to 6% from so many windows, and well enough from the fewest.
+_WINDOWS_OF_A_FRAME, _FEWEST_WINDOWS = 2048, 128
+_SAMPLES_OF_A_FRAME = 1 << 21  # More are taken only where the sounds need them.
+_SOUNDS_OF_A_FRAME = 8  # Frames overlap by two of the longest, which is then at most a quarter of the work.
+_LEAST_OVERLAP = 1 / 16
+_EXAMPLES_OF_A_FRAME = 256  # Matches lie an example's length apart, so a frame never has more.
+
+
+def _bandwidth(data: Sampled, asked: Asked) -> float:
+    """Return the width of the band that is searched, in the input's units."""
+    flow, (low, high) = data.bound.flow, checked_band(asked.band)
+    top = 0.5 / flow.steps[0]
+    return min(high, top) - max(low, -top if flow.dtype.kind == "c" else 0)
+
+
+def _frames(data: Sampled, length: float, overlap: float) -> dict[str, Any] | None:
+    """Return frames of those times, unless every signal fits in one. Files of any sample rate get the same times."""
+    flow = data.bound.flow
+    if "files" not in data.given and flow.samples * flow.steps[0] <= length:
+        return None
+    times = {"length": length, "hop": length - overlap}
+    if flow.step_units[0] == "s":
+        return {key: f"{seconds:.6g}s" for key, seconds in times.items()} | {"window": "hann"}
+    return {key: round(span / flow.steps[0]) for key, span in times.items()} | {"window": "hann"}
+
+
+def _false_alarm(data: Sampled, hop: float) -> float:
+    flow = data.bound.flow
+    return choices.false_alarm_among(data.signals * math.ceil(flow.samples * flow.steps[0] / hop))
+
+
+def _require_seconds(data: Sampled) -> None:
+    if data.bound.flow.step_units[0] != "s":
+        raise InputError("--duration and --gap are in seconds, and no sample rate is known. Give --sample-rate.")
+
+
+def _by_times(data: Sampled, asked: Asked, sought: Sought) -> Choice:
+    window = sought.window(_bandwidth(data, asked))
+    lasting = choices.in_time(window / data.bound.flow.steps[0], data)
+    longest = sought.longest if math.isfinite(sought.longest) else sought.shortest
+    reach = longest + (sought.gap or 0) + 2 * window
+    usual = min(_WINDOWS_OF_A_FRAME * window, _SAMPLES_OF_A_FRAME * data.bound.flow.steps[0])
+    length = max(usual, _FEWEST_WINDOWS * window, _SOUNDS_OF_A_FRAME * reach)
+    overlap = max(2 * reach, _LEAST_OVERLAP * length)
+    search = {"search": "screened", "max_chirps": MAX_CHIRPS, "curved": True, "min_rate": 0}
+    reasons = [
+        f"The recording is screened for what stands above its noise floor, with a window of about {lasting}.",
+        "A row has the extent of a whole sound. Its other fields are those of the sound's strongest chirp.",
+    ]
+    return Choice(
+        search | {"false_alarm": _false_alarm(data, length - overlap)}, _frames(data, length, overlap), reasons
+    )
+
+
+def _by_an_example(data: Sampled, asked: Asked, like: str) -> Choice:
+    step = data.bound.flow.steps[0]
+    example = GivenFile.read("example", like, Path.cwd(), LONGEST_REPLICA)
+    with blamed(like):
+        duration = len(checked_replica(example.values)) * step
+    if asked.sought.gap is not None:
+        _require_seconds(data)
+    usual = min(_EXAMPLES_OF_A_FRAME * duration, _SAMPLES_OF_A_FRAME * step)
+    length = max(usual, _SOUNDS_OF_A_FRAME * duration)
+    search = {
+        "replica": like,
+        "peaks": asked.max_chirps or _EXAMPLES_OF_A_FRAME + 1,
+        "separation": float(f"{duration + (asked.sought.gap or 0):.6g}"),
+    }
+    if asked.sought.min_snr_db is not None:
+        search["min_snr_db"] = asked.sought.min_snr_db
+    reasons = ["The recording's noise is flattened, and a row is a peak of its correlation with the example."]
+    frames = _frames(data, length, 2 * duration)
+    return Choice(search, frames and frames | {"window": "boxcar"}, reasons)
+
+
+def for_signals(data: Sampled, asked: Asked) -> Choice | None:
+    """Return the choice that follows from the flags, or None where they say nothing of the sounds' times."""
+    if asked.like:
+        return _by_an_example(data, asked, asked.like)
+    if asked.sought.has_times:
+        _require_seconds(data)
+    scales = asked.sought.or_by_rates(checked_rates(asked.rates), _bandwidth(data, asked))
+    if scales.has_times:
+        return _by_times(data, asked, scales)
+    return choices.screening(data) if asked.rates else None
