@@ -106,7 +106,7 @@ class Distinct:
         frame, count = others.pop(axis), self._table.grid.shape[axis]
         self._maker = self._maker or PulseMaker(times, frame, others, self._has_echoes, self._are_sounds)
         if self._are_grouped:
-            rows = [row for row in rows if not times.is_seen_better_elsewhere(row, row[frame], count)]
+            rows = [row for row in rows if not times.is_seen_better_elsewhere(row, row[frame], count, self._are_sounds)]
         recordings = tuple(part.start for at, part in enumerate(box) if at != axis)
         rows = self._maker.pulses(rows, recordings, box[axis].stop if box[axis].stop < within[axis].stop else math.inf)
         if self._table.clock and rows:  # A row that was joined from pieces has a new time.

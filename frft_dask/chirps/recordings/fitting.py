@@ -58,6 +58,7 @@ class Patch(NamedTuple):
     height: float
     columns: slice
     cells: Array
+    height_left: float = 0.0  # The highest open cell of those columns, once the patch's chirp is subtracted.
 
 
 class PatchFitter:
@@ -164,6 +165,7 @@ class PatchFitter:
         low, high = self.spectra.bins[np.flatnonzero(patch.cells.any(axis=0))[[0, -1]]] / self.spectra.window
         box = Box((patch.columns.start - 0.5) * hop, (patch.columns.stop - 0.5) * hop, low, high)
         chirp = next(filter(None, (self.take_out(box, way, T.least_snr, room) for way in self._patch_searches)), None)
+        patch = patch._replace(height_left=self.heights[patch.columns].max())
         if self.heights[column] > patch.height / 2 and (chirp or not self._mute_if_a_click(column, patch)):
             self.is_open[patch.columns] &= ~patch.cells
             self._measure(patch.columns)

@@ -19,6 +19,7 @@ FAR_WEAKER = 0.01
 # In units of the reach, the delays over which the level falls by e: after a sound, as reverberation does; and before
 # it, where no echo lies. They were set on the scorecard's bats.
 _DECAY, _LEAD_IN = 20 / 13, 1 / 13
+_OWN_REACH = 2 / 3  # An echo that follows two durations behind may then have a quarter of the share.
 _LEAST_SHARE = 1e-9  # No recording has a wider range.
 _HARMONICS = np.array([1, 2, 3])[:, None]
 
@@ -30,7 +31,8 @@ class Parts(NamedTuple):
     stop: Array
     strength: Array  # A power or an energy.
     is_straight: Array
-    band: tuple[Array, Array] | None = None  # Given, an echo must lie in a sound's band or in that of a harmonic.
+    band: tuple[Array, Array] | None = None
+    """If given, an echo that is not far weaker must lie in its sound's band, or in that of a harmonic."""
 
 
 class Sounds(NamedTuple):
@@ -62,7 +64,7 @@ class Sounds(NamedTuple):
 class Grouping:
     """An echo has at most `share` of a sound's strength up to `reach` from it, and ever less beyond.
 
-    Without a `reach`, it is half of each sound's own duration.
+    Without a `reach`, it is two thirds of each sound's own duration.
     """
 
     share: float
@@ -76,14 +78,14 @@ class Grouping:
 
     def echo_level(self, start: Any, stop: Any, times: Any) -> Array:
         """Return the most that an echo has at `times`, as a share of a sound that lasts from `start` to `stop`."""
-        reach = self.reach or (stop - start) / 2 + np.finfo(float).tiny
+        reach = self.reach or _OWN_REACH * (stop - start) + np.finfo(float).tiny
         beyond = np.maximum(np.maximum(start - times, times - stop) - reach, 0)
         with np.errstate(over="ignore"):
             return self.share * np.exp(-beyond / reach / np.where(times > start, _DECAY, _LEAD_IN))
 
     def farthest(self, duration: float, least_share: float = _LEAST_SHARE) -> float:
         """Return how far from a sound of that duration any of its parts can lie, if that has `least_share`."""
-        return (self.reach or duration / 2) * (1 + _DECAY * math.log(max(1, self.share / least_share)))
+        return (self.reach or _OWN_REACH * duration) * (1 + _DECAY * math.log(max(1, self.share / least_share)))
 
     def _echoes(self, parts: Parts) -> Array:
         """Return for each part the strongest one whose echo it is, or else itself."""
@@ -101,7 +103,8 @@ class Grouping:
             if parts.band:
                 low, high = parts.band
                 harmonics = np.sort([_HARMONICS * low[at], _HARMONICS * high[at]], axis=0)
-                is_echo &= ((low[near] <= harmonics[1]) & (high[near] >= harmonics[0])).any(axis=0)
+                is_in_band = ((low[near] <= harmonics[1]) & (high[near] >= harmonics[0])).any(axis=0)
+                is_echo &= is_in_band | (parts.strength[near] < FAR_WEAKER * parts.strength[at])
             sources[near[is_echo]] = at
         return sources
 

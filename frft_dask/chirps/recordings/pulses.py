@@ -36,10 +36,13 @@ class FrameTimes(NamedTuple):
     hop: float
     sample: float
 
-    def is_seen_better_elsewhere(self, row: Row, frame: int, count: int) -> bool:
+    def is_seen_better_elsewhere(self, row: Row, frame: int, count: int, is_a_sound: bool) -> bool:
         """Tell whether a row lies wholly in the outer half of an overlap, where its frame lacks what lies beyond."""
         half, start = (self.length - self.hop) / 2, frame * self.hop
-        is_early, is_late = row["end_time"] < start + half, row["start_time"] > start + self.length - half
+        first, last = row["time"] - row["duration"] / 2, row["time"] + row["duration"] / 2
+        if is_a_sound:
+            first, last = row["start_time"], row["end_time"]
+        is_early, is_late = last < start + half, first > start + self.length - half
         return (is_early and frame > 0) or (is_late and frame < count - 1)
 
 

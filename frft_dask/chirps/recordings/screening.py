@@ -92,7 +92,7 @@ class _Screen:
         for chirp, patch in self._fitter.chirps_above(self._echo_levels, self._scales.longest):
             row, columns = chirp.row, patch.columns
             # A stated rate describes a pulse, whatever lies around it.
-            is_straight = _is_straight(row, self._scales.has_times or self._fitter.heights[columns].max() < T.peak)
+            is_straight = _is_straight(row, self._scales.has_times or patch.height_left < T.peak)
             # A pulse that was fitted while another crossed it leaves a piece of itself, which is no target.
             is_leftover = any(row["energy"] < T.much_weaker * other["energy"] for other in self._those_under(row))
             self._parts.append(chirp)
