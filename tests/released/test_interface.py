@@ -14,6 +14,9 @@ RELEASES = {path.parent.name: json.loads(path.read_text()) for path in Path(__fi
 # Keywords, flags and extras that have been removed on purpose.
 REMOVED = {"redo_older", "--redo-older", "fftw", "in_place", "--in-place"}
 
+# A default that now follows from newer options. Without those it is what it was, as a test below shows.
+FOLLOWING = {"search=None": "search='fast'"}
+
 
 @pytest.fixture(scope="module")
 def today():
@@ -35,10 +38,22 @@ def test_calls_still_work(released, today):
         new = today["python"][name]
         assert new["positional"][: len(old["positional"])] == old["positional"], name
         kept = {keyword for keyword in old["keyword"] if keyword.partition("=")[0] not in REMOVED}
-        assert kept <= {*new["keyword"], *new["positional"]}, name
+        assert kept <= {*(FOLLOWING.get(keyword, keyword) for keyword in new["keyword"]), *new["positional"]}, name
         added = {*new["positional"], *new["keyword"]} - {*old["positional"], *old["keyword"]}
         assert all("=" in each for each in added), f"{name} has a new argument without a default"
         assert set(old["bases"]) <= set(new["bases"]), name
+
+
+@pytest.mark.parametrize("function", [fd.find_chirps, fd.remove_chirps, fd.separate_chirps])
+def test_the_search_is_fast_by_default(function):
+    x = np.random.default_rng(0).normal(size=40_000)
+    x[9000:11000] += 5 * np.cos(2e-4 * np.arange(2000) ** 2)
+
+    def rates(**options):
+        found = function(x, **options)
+        return (found if function is fd.find_chirps else found[1]).rate.tolist()
+
+    assert rates() == rates(search="fast") != rates(search="screened")
 
 
 def assert_still_accepted(place, old, new):

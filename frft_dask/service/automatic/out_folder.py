@@ -73,8 +73,8 @@ class OutFolder:
         return self._own.facts.get(WORKFLOW, {})
 
     def workflow_is_edited(self) -> bool:
-        """Tell whether the workflow is other than a command of this release has left it."""
-        return not (self._own.is_as_written(WORKFLOW) and "flags" in self.workflow_facts())
+        """Tell whether the workflow is other than the last command left it."""
+        return not self._own.is_as_written(WORKFLOW)
 
     def write_workflow(self, text: str, facts: dict[str, Any]) -> None:
         """Write the workflow, and note some facts of it."""

@@ -95,7 +95,7 @@ class FolderWorkflow:
         facts = {"flags": self._flags, "files": self.given.get("files"), "own_max_chirps": own_cap}
         self.folder.write_workflow(comments + yaml_text(workflow), facts)
 
-    def _agrees_with(self, workflow: dict[str, Any], first_flags: dict[str, Any] | None) -> bool:
+    def _agrees_with(self, workflow: dict[str, Any], first_flags: dict[str, Any]) -> bool:
         """Tell whether the command is the one that wrote a workflow, or says nothing against what that holds now."""
         kind, options = _search_in(workflow)
         if (kind == "remove_chirps") != self.asked.removing:
@@ -103,7 +103,7 @@ class FolderWorkflow:
         if not self.folder.workflow_is_edited():
             return self._flags == first_flags
         held = workflow["input"] | options | {"like": options.get("replica")}
-        return all(value in (held.get(key), (first_flags or {}).get(key)) for key, value in self._flags.items())
+        return all(value in (held.get(key), first_flags.get(key)) for key, value in self._flags.items())
 
     def write_or_keep(self, choose: Callable[[], choices.Choice]) -> list[str]:
         """Write the workflow, or give an earlier one the files that are named now. Return its reasons."""
@@ -111,9 +111,13 @@ class FolderWorkflow:
             self._write(choice := choose())
             return choice.reasons
         workflow, facts, files = self._read(), self.folder.workflow_facts(), self.given.get("files")
-        if not isinstance(workflow.get("input"), dict) or not self._agrees_with(workflow, facts.get("flags")):
+        if "flags" not in facts or not isinstance(workflow.get("input"), dict):  # An earlier release wrote it.
+            raise self.folder.refuse_other_workflow()
+        if not self._agrees_with(workflow, facts["flags"]):
             raise self.folder.refuse_other_workflow()
         if files != facts.get("files") and files != workflow["input"].get("files"):
+            if "files" not in workflow["input"]:
+                raise self.folder.refuse_other_workflow()
             self._rewrite(lambda workflow: workflow["input"].update(files=files), files=files)
         if self.folder.workflow_is_edited():
             return [f"Going on from {WORKFLOW}, as it was edited."]
