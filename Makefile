@@ -33,7 +33,7 @@ quick: $(VENV)/.dev
 lowest: $(VENV)/.dev
 	$(BIN)/uv venv -q --clear --seed --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/python -m tests.lowest > $(VENV)/lowest/pins.txt
-	$(VENV)/lowest/bin/pip install -q $(TORCH)
+	$(VENV)/lowest/bin/pip install -q "$$(grep '^torch==' $(VENV)/lowest/pins.txt)"
 	$(BIN)/uv pip install -q --python $(VENV)/lowest -e ".[test]" --constraints $(VENV)/lowest/pins.txt
 	$(VENV)/lowest/bin/$(PYTEST) $(TESTS)
 

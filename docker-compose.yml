@@ -1,8 +1,8 @@
 # A scheduler, workers and a one-shot submit, on one shared folder. See docs/clusters.md.
 #   FRFT_DATA=./frft-demo WORKFLOW=pings.yaml docker compose up --scale worker=4
 x-service: &service
-  build: .
   image: frft-dask
+  pull_policy: never
   # Set these to the owner of the shared folder.
   user: "${FRFT_UID:-1000}:${FRFT_GID:-1000}"
   working_dir: /data
@@ -17,6 +17,9 @@ x-service: &service
 services:
   scheduler:
     <<: *service
+    # Only this service builds the image, since Compose can fail when several build one tag at once.
+    build: .
+    pull_policy: build
     command: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-address, "0.0.0.0:8787"]
     # Whoever reaches a scheduler can run code on it.
     ports:

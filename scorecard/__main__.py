@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.chirps.signals.thresholds import T
 from scorecard.card import entries
-from scorecard.figures import MEASURES, Figure, change
+from scorecard.figures import COST, MEASURES, Figure, change
 
 BASELINE = Path(__file__).with_name("baseline.json")
 _MARKS = {1: " (better)", 0: "", -1: " (WORSE)"}
@@ -30,7 +30,7 @@ def _adjust(settings):
 
 def _saved(card):
     rounded = {
-        key: {name: [float(f"{each:.4g}") for each in figure] for name, figure in row.items()}
+        key: {name: [float(f"{each:.4g}") for each in figure] for name, figure in row.items() if name != COST}
         for key, row in card.items()
     }
     return "{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(row)}" for key, row in rounded.items()) + "\n}\n"

@@ -7,6 +7,8 @@ import numpy as np
 
 # Of several hundred figures, chance moves one by this many standard errors once in about a hundred runs.
 _BEYOND_CHANCE = 4.0
+COST = "cost"
+"""Costs differ twofold between processors, so they are shown, but neither saved nor judged."""
 # By measure: whether more is better, its format, and the least change that counts.
 MEASURES = {
     "found": (True, ".1%", 0.002),
@@ -18,7 +20,7 @@ MEASURES = {
     "F1 by half": (True, ".2f", 0.01),
     "error": (False, ".2f", 0.03),
     "left": (False, ".1f", 0.5),
-    "cost": (False, ",.0f", 0.0),
+    COST: (False, ",.0f", 0.0),
 }
 
 
@@ -48,7 +50,5 @@ def change(measure, now, before):
     """1 where it is better beyond chance, -1 where it is worse, and else 0."""
     more_is_better, _, least = MEASURES[measure]
     allowed = _BEYOND_CHANCE * math.hypot(now.error, before.error) + least
-    if measure == "cost":  # Ratios of times move by a tenth from run to run, and more between machines.
-        allowed += before.value / 4
     gain = (now.value - before.value) * (1 if more_is_better else -1)
     return int(gain > allowed) - int(gain < -allowed)

@@ -18,7 +18,9 @@ def facade():
 
 
 def test_no_building_changes(data):
-    for path in sorted((data / "buildings").glob("*.png")):
+    paths = sorted((data / "buildings").glob("*.png"))
+    assert len(paths) == 25
+    for path in paths:
         photo = np.asarray(Image.open(path).convert("L"))
         np.testing.assert_array_equal(fd.remove_chirps2(photo, curved=True)[0], photo, path.name)
 
