@@ -1,1 +1,1 @@
-"""What every layer shares: errors, types, boxes, threads and the machine."""
+"""Provide what every layer shares: errors, types, boxes, threads and the machine's limits."""

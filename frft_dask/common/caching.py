@@ -1,4 +1,4 @@
-"""A least-recently-used cache, bounded in bytes and safe under threads."""
+"""Keep values in a least-recently-used cache that is bounded in bytes and safe under threads."""
 
 import threading
 from collections import OrderedDict
@@ -7,18 +7,20 @@ from typing import Generic, Protocol, TypeVar
 
 
 class Sized(Protocol):
+    """A value can be cached if it tells its size in bytes."""
+
     @property
     def nbytes(self) -> int: ...
 
 
 T = TypeVar("T", bound=Sized)
 
-# Charged for each entry, so that many tiny ones are bounded too.
+# Each entry counts for this many bytes more, so that many tiny ones are bounded too.
 ENTRY_BYTES = 1024
 
 
 class ByteCache(Generic[T]):
-    """Builds each value once, however many threads ask at the same time.
+    """This cache holds up to `limit` bytes, and builds each value once, however many threads ask at the same time.
 
     The newest entry stays even where it alone exceeds the limit: its user holds it anyway, and
     would otherwise build it again for each block.
@@ -32,12 +34,13 @@ class ByteCache(Generic[T]):
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return the value for `key`, calling `build` to make it if it is not cached."""
         with self._lock:
             if (value := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
                 return value
-            gate = self._building.setdefault(key, threading.Lock())
-        with gate:
+            build_lock = self._building.setdefault(key, threading.Lock())
+        with build_lock:
             try:
                 if (value := self._entries.get(key)) is None:
                     self._drop_if_too_large()
@@ -49,12 +52,13 @@ class ByteCache(Generic[T]):
                     self._building.pop(key, None)
 
     def clear(self) -> None:
+        """Drop every entry."""
         with self._lock:
             self._entries.clear()
             self.nbytes = 0
 
     def _drop_if_too_large(self) -> None:
-        """An entry that alone exceeds the limit makes way before its successor is built, not after."""
+        """Drop an entry that alone exceeds the limit, so that it is freed before its successor is built."""
         with self._lock:
             if self.nbytes > self.limit:
                 self._entries.clear()

@@ -1,4 +1,4 @@
-"""The encoding of a text file, told from its first bytes; and names of files that are no text."""
+"""Detect the encoding of a text file, and handle file names that are not valid in the system's encoding."""
 
 import os
 
@@ -10,16 +10,16 @@ BYTE_ORDER_MARK = "\ufeff"
 
 
 def encoding_of(head: bytes) -> str:
-    """Return the encoding of a text that begins with these bytes. ASCII, and what is no text, count as UTF-8."""
+    """Return the encoding of a text that begins with these bytes. ASCII and binary data count as UTF-8."""
     name = chardet.detect(head, max_bytes=len(head) + 1, include_encodings=_ENCODINGS)["encoding"]
     return "utf-8" if name is None or name == "ascii" else name
 
 
 def is_text(name: str) -> bool:
-    """False for a file's name in another encoding than the system's, whose odd bytes Python holds as surrogates."""
+    """Tell whether a file name is valid in the system's encoding. Python holds invalid bytes as surrogates."""
     return not any("\ud800" <= character <= "\udfff" for character in name)
 
 
 def printable(text: str) -> str:
-    """With such bytes written out, as in `caf\\xe9.wav`."""
+    """Return `text` with any undecodable bytes written as escapes, as in `caf\\xe9.wav`."""
     return text if is_text(text) else os.fsencode(text).decode(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""When a recording was made: the date of its first sample, and the places at which the recorder had paused."""
+"""Describe when a recording was made: the date of its first sample, and the places where the recorder paused."""
 
 import re
 from collections.abc import Iterable
@@ -22,10 +22,12 @@ _DIRECTIVES = {
 
 
 class Clock(NamedTuple):
-    """`start` is in ISO 8601, and in UTC if `zone` says so; it is None where the times cannot be told.
+    """A clock turns times within a recording into dates.
 
-    Each of `jumps` is a place from which the recording goes on, with the seconds from the start to that place. A place
-    is the number of a sample, or in a table a time.
+    `start` is in ISO 8601, and in UTC if `zone` says so; it is None where the dates are unknown.
+
+    Each of `jumps` is a pair: a place at which the recording resumes after a pause, and the seconds from the start to
+    that place. A place is the number of a sample, or in a table a time.
     """
 
     start: str | None = None
@@ -40,11 +42,11 @@ class Clock(NamedTuple):
         return cls(naive.isoformat(), zone, [list(jump) for jump in jumps])
 
     def as_attrs(self) -> dict[str, Any]:
-        """Return it as attributes of plain JSON."""
+        """Return the clock as attributes of plain JSON."""
         return {CLOCK: self._replace(jumps=list(self.jumps))._asdict()}
 
     def since_the_start(self, times: Array) -> Array:
-        """Return the time that had passed at each of a table's `times`, which are in seconds."""
+        """Return the time that had passed, with the pauses, at each of a table's `times`, which are in seconds."""
         places, passed = np.array([(0, 0), *self.jumps], float).T
         last = np.searchsorted(places[1:], times, "right")
         return np.rint((passed[last] + times - places[last]) * 1e6).astype("timedelta64[us]")
@@ -56,15 +58,18 @@ class Clock(NamedTuple):
 
 def clock_in(attrs: Any) -> Clock | None:
     """Return the clock among some attributes. A store from elsewhere may use that name for something else."""
-    stated = attrs.get(CLOCK)
-    return Clock(**stated) if isinstance(stated, dict) and stated.keys() == set(Clock._fields) else None
+    fields = attrs.get(CLOCK)
+    return Clock(**fields) if isinstance(fields, dict) and fields.keys() == set(Clock._fields) else None
 
 
 def checked_time_format(time_format: str) -> str:
     """Return a format for the dates in files' names, or refuse it."""
     used = re.findall("%(.?)", time_format)
-    has_a_day = {"Y", "y"} & set(used) and ("j" in used or ("d" in used and {"m", "b", "B"} & set(used)))
-    if not has_a_day or not set(used) <= _DIRECTIVES.keys() or len(set(used)) < len(used):
+    distinct = set(used)
+    has_year = bool({"Y", "y"} & distinct)
+    has_month = bool({"m", "b", "B"} & distinct)
+    has_day = "j" in distinct or ("d" in distinct and has_month)
+    if not (has_year and has_day) or not distinct <= _DIRECTIVES.keys() or len(distinct) < len(used):
         raise InputError(
             f"time_format is {time_format!r}. Give the year, the month and the day once each, as in %Y%m%d_%H%M%S. "
             f"It may hold {' '.join(f'%{letter}' for letter in _DIRECTIVES if letter != '%')}."
@@ -73,14 +78,18 @@ def checked_time_format(time_format: str) -> str:
 
 
 def with_the_names_start(clock: Clock | None, path: str, time_format: str) -> tuple[Clock, list[str]]:
-    """Return a file's clock with the start that its name gives, and any note. A slash reaches its folders."""
+    """Return a file's clock with the start date from its name, and a note if the name gives no single date.
+
+    If `time_format` holds a slash, the names of the file's folders are searched too.
+    """
     pieces = re.split("(%.)", time_format)
     pattern = "".join(_DIRECTIVES[piece[1]] if piece.startswith("%") else re.escape(piece) for piece in pieces)
+    searched = path if "/" in time_format else path.rpartition("/")[2]
     starts = set()
-    for text in re.findall(rf"(?=(?<!\d)({pattern})(?!\d))", path if "/" in time_format else path.rpartition("/")[2]):
+    for text in re.findall(rf"(?=(?<!\d)({pattern})(?!\d))", searched):
         try:
             starts.add(datetime.strptime(text, time_format))
-        except ValueError:  # Such as a serial number of the same length.
+        except ValueError:  # The digits are no date: they may be a serial number of the same length.
             continue
     if len(starts) == 1:
         return Clock.starting(starts.pop(), clock.jumps if clock else ()), []

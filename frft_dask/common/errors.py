@@ -1,4 +1,4 @@
-"""The errors that users meet. Each message names the cause and the cure."""
+"""Define the errors that users meet, and help to word them. Each message names the cause and the cure."""
 
 import difflib
 from collections.abc import Iterable
@@ -25,18 +25,19 @@ class RunError(RuntimeError):
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """The nearest of `choices` as a question, or all of them where none is near."""
+    """Return a sentence that offers the one of `choices` nearest to `word`, or lists them all if none is near."""
     known = list(choices)
     near = difflib.get_close_matches(str(word).lower(), known, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun in the singular or the plural, such as '1,200 files'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def size_text(count: float) -> str:
-    """A number of bytes in binary units, such as '1.5 GiB'."""
+    """Return a number of bytes as text in binary units, such as '1.5 GiB'."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
         if count < 1024:
             return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"

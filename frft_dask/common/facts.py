@@ -1,4 +1,4 @@
-"""The base of what the functions return: fields that can also be read as keys, and words for people."""
+"""Provide the base class of the summaries that the service's functions return, and lines of text that they share."""
 
 import html
 from collections.abc import Iterator, Mapping
@@ -7,7 +7,10 @@ from typing import Any
 
 
 class Facts(Mapping[str, Any]):
-    """For a dataclass whose `__str__` says what the command line would."""
+    """A dataclass with this base can also be read as a mapping, and shows its `__str__` in a notebook.
+
+    That `__str__` should say what the command line would print.
+    """
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
@@ -25,19 +28,22 @@ class Facts(Mapping[str, Any]):
         printer.text(str(self))
 
 
-def lines(*each: Any) -> str:
-    """Without those that are empty or false."""
-    return "\n".join(filter(None, each))
+def lines(*texts: Any) -> str:
+    """Join texts into one, a line for each, and skip those that are empty or false."""
+    return "\n".join(filter(None, texts))
 
 
 def failure_lines(count: int, reasons: Mapping[str, str]) -> list[str]:
-    """For the members of a collection that were set aside. `reasons` may be of only the first."""
+    """Return lines that report the `count` failed members of a collection. `reasons` may cover only the first few."""
     if not count:
         return []
-    more = [f"  ... and {count - len(reasons):,} more."] * (count > len(reasons))
-    head = f"Set aside, to be tried again by the next run: {count:,} file{'s' * (count > 1)}."
-    return [head, *(f"  {name}: {reason}" for name, reason in reasons.items()), *more]
+    report = [f"Set aside, to be tried again by the next run: {count:,} file{'s' if count > 1 else ''}."]
+    report += [f"  {name}: {reason}" for name, reason in reasons.items()]
+    if count > len(reasons):
+        report.append(f"  ... and {count - len(reasons):,} more.")
+    return report
 
 
 def filled_note(count: int) -> str:
+    """Return the note that `count` items reached `max_chirps`."""
     return f"Signals or images that filled max_chirps, and so may hold more chirps: {count:,}."

@@ -1,4 +1,7 @@
-"""Imports and the compiler make millions of lasting objects, which Python's collector would visit again and again."""
+"""Make Python's garbage collector run less often during imports and compilation.
+
+Those make millions of lasting objects, which the collector would visit again and again.
+"""
 
 import gc
 from collections.abc import Iterator
@@ -11,17 +14,18 @@ _USUAL = gc.get_threshold()
 
 @contextmanager
 def seldom_collecting() -> Iterator[None]:
-    """Unless the program has chosen a pace of its own."""
-    if is_ours := gc.get_threshold() == _USUAL and _USUAL[0] > 0:
+    """Collect garbage seldom within this context, unless the program has set thresholds of its own."""
+    has_usual_thresholds = gc.get_threshold() == _USUAL and _USUAL[0] > 0
+    if has_usual_thresholds:
         gc.set_threshold(_SELDOM)
     try:
         yield
     finally:
-        if is_ours:
+        if has_usual_thresholds:
             collect_as_usual()
 
 
 def collect_as_usual() -> None:
-    """Before long work, in which a few objects in a cycle may hold large arrays."""
+    """Restore the usual thresholds. Call this before long work, in which a few cycles may hold large arrays."""
     if gc.get_threshold()[0] == _SELDOM:
         gc.set_threshold(*_USUAL)

@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread while any unit is computed. Left alone, it would start all its threads in each."""
+"""Keep BLAS to one thread while any unit is computed. Otherwise it would start all its threads in each unit."""
 
 import threading
 from collections.abc import Iterator
@@ -7,11 +7,14 @@ from contextlib import ExitStack, contextmanager
 from threadpoolctl import threadpool_limits
 
 # The limit is the whole process's, so the first to enter sets it, and the last to leave lifts it.
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread within this context. Several threads may be in it at once."""
     global _users
     with _lock:
         if not _users:

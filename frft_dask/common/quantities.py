@@ -1,4 +1,4 @@
-"""Units of time, frequency and length, as people and instruments spell them."""
+"""Read units of time, frequency and length, as people and instruments spell them."""
 
 import re
 
@@ -36,21 +36,29 @@ def _look_up(table: dict[str, float], unit: object) -> float | None:
 
 
 def seconds_in(unit: object) -> float | None:
-    """None for what is no unit of time. An origin, as in `days since 1970`, is passed over."""
+    """Return the seconds in a unit of time, or None for anything else. An origin (`days since 1970`) is ignored."""
     return _look_up(_SECONDS, str(unit or "").split(" since ")[0])
 
 
 def seconds_of(text: str) -> float | None:
-    """For a time above 0, such as `5ms` or `2.5e-3 s`."""
+    """Return the seconds in a text such as `5ms` or `2.5e-3 s`, or None unless it is a time above 0."""
     match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)(\D+)", text)
-    return float(match[1]) * (seconds_in(match[2]) or 0) or None if match else None
+    if not match:
+        return None
+    number, unit = match.groups()
+    seconds = float(number) * (seconds_in(unit) or 0)
+    return seconds or None
 
 
 def metres_in(unit: object) -> float | None:
+    """Return the metres in a unit of length, or None for anything else."""
     return _look_up(_METRES, unit)
 
 
 def hertz_in(unit: object) -> float | None:
-    """Also for samples a second. `mHz` is none, since instruments write it for megahertz too."""
+    """Return the hertz in a unit of frequency or of samples a second, or None for anything else.
+
+    `mHz` gives None, since instruments write it for megahertz too.
+    """
     match = _RATE.fullmatch(str(unit or "").strip())
     return _PREFIXES[match[1]] if match else None

@@ -1,4 +1,4 @@
-"""Shares the work of one call among threads."""
+"""Share the work of one call among threads."""
 
 import contextvars
 import operator
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def thread_count(workers: int | None) -> int:
-    """The threads that `workers` asks for. As in SciPy, -1 means every core."""
+    """Return the number of threads that `workers` asks for. As in SciPy, -1 means every core."""
     if workers is None:
         return 1
     try:
@@ -36,7 +36,7 @@ def thread_count(workers: int | None) -> int:
 def share(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
     """Do `work` for each item, on up to `threads` threads. NaN in the data raises no warning."""
 
-    def some(part: Sequence[T]) -> None:
+    def work_through(part: Sequence[T]) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
             np.setbufsize(_UFUNC_BUFFER)  # The context puts it back.
             for item in part:
@@ -45,13 +45,15 @@ def share(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
 
     threads = min(threads, len(items))
     if threads <= 1:
-        some(items)
+        work_through(items)
         return
-    step, abandoned = -(-len(items) // threads), threading.Event()
+    step = -(-len(items) // threads)
+    abandoned = threading.Event()
     with ThreadPoolExecutor(threads) as pool, stopping.heeding(stopping.unless(abandoned)):
         try:
             parts = (items[start : start + step] for start in range(0, len(items), step))
-            for future in [pool.submit(contextvars.copy_context().run, some, part) for part in parts]:
+            futures = [pool.submit(contextvars.copy_context().run, work_through, part) for part in parts]
+            for future in futures:
                 future.result()
         finally:
             abandoned.set()
