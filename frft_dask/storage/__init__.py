@@ -1,1 +1,1 @@
-"""Access to bytes and to Zarr, wherever they are kept. `sources` and `results` build on that."""
+"""Give access to bytes and to Zarr, wherever they are kept. `sources`, `results` and `members` build on that."""

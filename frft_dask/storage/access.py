@@ -1,4 +1,4 @@
-"""How each object store is reached. Settings hold no secret: every machine finds its own credentials."""
+"""Say how each object store is reached. Settings hold no secret: every machine finds its own credentials."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 
 
 class Access(NamedTuple):
+    """These settings say how to connect to one object store."""
+
     endpoint: str | None = None
     region: str | None = None
     profile: str | None = None
     anonymous: bool | None = None
-    """None: only where no credentials are found."""
+    """With None, requests are anonymous only where no credentials are found."""
     store: Any = None
-    """For an input that was given as a Python object: its `StoreObject`."""
+    """This is the `StoreObject` of an input that was given as a Python object."""
 
 
 Rules = Mapping[str, Access]
-"""By the beginning of a URL, such as `s3://` or `s3://survey/2024`."""
+"""Rules give the settings for each URL prefix, such as `s3://` or `s3://survey/2024`."""
 
 _rules: ContextVar[Rules] = ContextVar("access")
 
 
 @contextlib.contextmanager
 def reaching(rules: Rules) -> Iterator[None]:
-    """Whatever is opened within this follows `rules`, and keeps to them afterwards, in any thread or process."""
+    """Apply `rules` to whatever is opened within this context. It keeps them afterwards, in any thread or process."""
     token = _rules.set({**_rules.get({}), **rules})
     try:
         yield
@@ -33,7 +35,8 @@ def reaching(rules: Rules) -> Iterator[None]:
 
 
 def access_to(location: str) -> Access:
-    """By the longest rule that applies. In a chain such as `zip::s3://...`, the last link counts."""
-    url, rules = f"{location.rpartition('::')[2]}/", _rules.get({})
-    starts = [start for start in rules if url.startswith(start if start.endswith("/") else f"{start}/")]
-    return rules[max(starts, key=len)] if starts else Access()
+    """Return the settings of the longest rule that applies. In a chain like `zip::s3://...`, the last link counts."""
+    url = f"{location.rpartition('::')[2]}/"
+    rules = _rules.get({})
+    prefixes = [prefix for prefix in rules if url.startswith(prefix if prefix.endswith("/") else f"{prefix}/")]
+    return rules[max(prefixes, key=len)] if prefixes else Access()

@@ -1,8 +1,8 @@
-"""Files on a local or a network disk.
+"""Read and write whole files on a local or a network disk.
 
 Every change is one rename out of, or into, the folder of drafts. First the draft is made, then the guard is asked, and
-then comes the rename. A successor begins by deleting that folder. So however long a writer sleeps after asking, its
-rename fails.
+then comes the rename. The next holder of the lease begins by deleting that folder. So however long an earlier writer
+sleeps after asking, its rename fails.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
 from frft_dask.storage.locations import join
-from frft_dask.storage.retry import once_let_go, retrying
+from frft_dask.storage.retry import retrying, retrying_if_locked
 
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
@@ -34,7 +34,7 @@ def _sync_folder(path: str) -> None:
 
 def _sync_file(path: str) -> None:
     # A failed sync is not tried again: the system may have dropped the data, and would then succeed.
-    with once_let_go(open)(path, "rb+") as file:
+    with retrying_if_locked(open)(path, "rb+") as file:
         os.fsync(file.fileno())
 
 
@@ -44,14 +44,16 @@ def _sync_trees(folders: list[str]) -> None:
         descriptor = os.open(folders[0], os.O_RDONLY)
         try:
             if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-                raise OSError(code := ctypes.get_errno(), os.strerror(code), folders[0])
+                code = ctypes.get_errno()
+                raise OSError(code, os.strerror(code), folders[0])
         finally:
             os.close(descriptor)
     else:
-        for below, _, names in (entry for folder in folders for entry in os.walk(folder)):
-            for name in names:
-                _sync_file(os.path.join(below, name))
-            _sync_folder(below)
+        for folder in folders:
+            for subfolder, _, names in os.walk(folder):
+                for name in names:
+                    _sync_file(os.path.join(subfolder, name))
+                _sync_folder(subfolder)
 
 
 def _make_folders(folders: Iterable[str]) -> None:
@@ -73,15 +75,20 @@ def _read(path: str, span: slice) -> bytes:
         return file.read(stop - start)
 
 
-@once_let_go
+@retrying_if_locked
 def _delete(path: str) -> None:
     with contextlib.suppress(FileNotFoundError):
-        shutil.rmtree(path) if os.path.isdir(path) and not os.path.islink(path) else os.unlink(path)
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        else:
+            os.unlink(path)
     if os.path.lexists(path):
         raise OSError(errno.EBUSY, f"{path} is still there after it was deleted")
 
 
 class DiskFiles(Files):
+    """These files lie on a disk. Each is written in the subfolder `drafts`, synced, and then renamed into place."""
+
     quick_listing = 50_000
     poll_seconds = 0.5
 
@@ -93,7 +100,10 @@ class DiskFiles(Files):
         return f"{self._drafts}/{uuid.uuid4().hex}.draft"
 
     def _refresh(self, key: str) -> None:
-        """NFS remembers for up to a minute that a file is absent, but asks its server when a folder is opened."""
+        """Open each folder on the way to `key`, so that NFS asks its server again.
+
+        Otherwise it remembers for up to a minute that a file is absent.
+        """
         folders = key.split("/")[:-1]
         with contextlib.suppress(OSError):
             for depth in range(len(folders) + 1):
@@ -126,9 +136,13 @@ class DiskFiles(Files):
     @retrying
     def draft_folder(self, key: str, contents: Mapping[str, Content]) -> Drafts:
         self.guard.check_if_due()
-        os.makedirs(draft := self._new_draft())
+        draft = self._new_draft()
+        os.makedirs(draft)
         try:
-            for folder in sorted({name[:at] for name in contents for at, sign in enumerate(name) if sign == "/"}):
+            folders: set[str] = set()
+            for name in contents:
+                folders.update(name[:end] for end, character in enumerate(name) if character == "/")
+            for folder in sorted(folders):
                 os.mkdir(f"{draft}/{folder}")
             for name, content in contents.items():
                 with open(f"{draft}/{name}", "wb") as file:
@@ -140,6 +154,7 @@ class DiskFiles(Files):
         return {f"{key}/": draft}
 
     def publish(self, drafts: Drafts, move: Callable[[str, str], None] | None = None) -> None:
+        """Sync the drafts, ask the guard, and move them into place with `move`, which by default is `os.replace`."""
         paths = {draft: join(self.location, key.removesuffix("/")) for key, draft in drafts.items()}
         trees = [draft for key, draft in drafts.items() if key.endswith("/")]
         folders = {os.path.dirname(path) for path in paths.values()}
@@ -153,11 +168,11 @@ class DiskFiles(Files):
             self.guard.check_now()
             retrying(_make_folders)(folders)
             for draft, path in paths.items():
-                once_let_go(move or os.replace)(draft, path)
+                retrying_if_locked(move or os.replace)(draft, path)
             for folder in folders:
                 _sync_folder(folder)
         except FileNotFoundError:
-            self.guard.check_now()  # It knows the likely cause.
+            self.guard.check_now()  # The likely cause is a takeover, for which the guard raises a clearer error.
             raise
         finally:
             self.discard(drafts)
@@ -165,10 +180,13 @@ class DiskFiles(Files):
     def discard(self, drafts: Drafts) -> None:
         for key, draft in drafts.items():
             with contextlib.suppress(OSError):
-                shutil.rmtree(draft) if key.endswith("/") else os.unlink(draft)
+                if key.endswith("/"):
+                    shutil.rmtree(draft)
+                else:
+                    os.unlink(draft)
 
     def create(self, key: str, content: bytes) -> bool:
-        def exclusively(draft: str, path: str) -> None:
+        def move_if_absent(draft: str, path: str) -> None:
             try:
                 os.link(draft, path)
             except OSError:
@@ -177,7 +195,7 @@ class DiskFiles(Files):
                     file.write(content)
 
         with contextlib.suppress(FileExistsError):
-            self.publish(self.draft({key: content}), exclusively)
+            self.publish(self.draft({key: content}), move_if_absent)
         return self.read(key) == content
 
     def enforces_creation(self, key: str, content: bytes) -> bool:
@@ -185,7 +203,8 @@ class DiskFiles(Files):
 
     def remove(self, key: str) -> None:
         self._refresh(key)
-        if not os.path.lexists(path := join(self.location, key)):
+        path = join(self.location, key)
+        if not os.path.lexists(path):
             return
         if f"{self._drafts}/".startswith(f"{path}/"):
             self.guard.check_now()
@@ -196,17 +215,19 @@ class DiskFiles(Files):
 
     def remove_chosen(self, folder: str, chosen: Choice) -> None:
         top = join(self.location, folder)
-        self._discard_through_drafts(f"{top}/{each.key}" for each in self.walk(folder) if chosen(each.key))
-        for below, _, _ in os.walk(top):
-            _sync_folder(below)
+        self._discard_through_drafts(f"{top}/{listed.key}" for listed in self.walk(folder) if chosen(listed.key))
+        for subfolder, _, _ in os.walk(top):
+            _sync_folder(subfolder)
 
     def _discard_through_drafts(self, paths: Iterable[str]) -> None:
-        _make_folders([dustbin := self._new_draft()])
+        """Delete files or folders by first renaming them into a draft, which fails once a successor has taken over."""
+        dustbin = self._new_draft()
+        _make_folders([dustbin])
         try:
             self.guard.check_now()
             for number, path in enumerate(paths):
                 try:
-                    once_let_go(os.rename)(path, f"{dustbin}/{number}")
+                    retrying_if_locked(os.rename)(path, f"{dustbin}/{number}")
                 except FileNotFoundError:
                     self.guard.check_now()
                     if os.path.lexists(path):
@@ -244,7 +265,8 @@ def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
                 status = entry.stat()
             except OSError as error:
                 if entry.is_symlink():  # It leads nowhere, or to itself. Among a user's files it must not go unseen.
-                    yield from [Listed(key, 0, "")] if entered else ()
+                    if entered:
+                        yield Listed(key, 0, "")
                 elif not isinstance(error, FileNotFoundError):
                     raise
                 continue

@@ -1,4 +1,7 @@
-"""Whole files under one location. A reader sees a file's old content or its new one, never a part."""
+"""Define the interface to whole files under one location.
+
+A reader sees a file's old content or its new one, never a part.
+"""
 
 import contextlib
 import copy
@@ -15,6 +18,7 @@ WHOLE = slice(None)
 
 
 def parts(content: Content) -> tuple[Part, ...]:
+    """Return a file's content as a tuple of buffers, to be written one after another."""
     return content if isinstance(content, tuple) else (content,)
 
 
@@ -27,48 +31,59 @@ class CredentialsError(StoreError, PermissionError):
 
 
 class Listed(NamedTuple):
+    """A listing describes each file by its key, its size and its version."""
+
     key: str
     size: int
     stamp: str  # Changes when the file is written again.
-    tag: str = ""  # What a conditional request names this version by.
+    tag: str = ""  # A conditional request names this version of the file by it.
     is_link: bool = False
 
 
 class Guard:
-    """Asked whether a writer may go on. It raises if not. This one lets every write pass."""
+    """A guard is asked whether a writer may go on, and raises if not. This base class lets every write pass."""
 
     def check_now(self) -> None:
-        """Ask now."""
+        """Raise if the writer must stop."""
 
     def check_if_due(self) -> None:
-        """Ask, unless a recent answer will do."""
+        """Do as `check_now`, unless a recent answer will do."""
 
 
 class Files(ABC):
-    """It can travel in a task, and takes no connection and no credentials along."""
+    """A `Files` object reads and writes the files under one location, by keys that are relative paths.
+
+    It can be pickled into a task, and takes no connection and no credentials along.
+    """
 
     quick_listing: int
-    """How many files it lists in a fraction of a second."""
+    """It can list this many files in a fraction of a second."""
     poll_seconds: float
-    """How often it is reasonable to look for a file."""
+    """Polling for a file is reasonable at this interval."""
 
     def __init__(self, location: str) -> None:
         self.location = location
         self.guard = Guard()
 
     def guarded(self, guard: Guard) -> Self:
-        """The same files. Once `guard` refuses, no change made through these harms what a later writer stores."""
+        """Return a copy that writes behind `guard`.
+
+        Once the guard refuses, no change made through the copy harms what a later writer stores.
+        """
         other = copy.copy(self)
         other.guard = guard
         return other
 
     @abstractmethod
     def read(self, key: str, span: slice = WHOLE) -> bytes | None:
-        """None where there is no such file."""
+        """Return a file's bytes, or a span of them, or None where there is no such file."""
 
     @abstractmethod
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
-        """Begin to write files. Their contents are not needed after this."""
+        """Begin to write files, and return the drafts to `publish` or `discard`.
+
+        `contents` is not needed after this.
+        """
 
     @abstractmethod
     def draft_folder(self, key: str, contents: Mapping[str, Content]) -> Drafts:
@@ -76,10 +91,11 @@ class Files(ABC):
 
     @abstractmethod
     def publish(self, drafts: Drafts) -> None:
-        """When this returns, the files are in place and would outlast a power cut."""
+        """Put drafts in place. When this returns, the files would outlast a power cut."""
 
     @abstractmethod
-    def discard(self, drafts: Drafts) -> None: ...
+    def discard(self, drafts: Drafts) -> None:
+        """Delete drafts that will not be published."""
 
     @abstractmethod
     def create(self, key: str, content: bytes) -> bool:
@@ -87,47 +103,53 @@ class Files(ABC):
 
     @abstractmethod
     def enforces_creation(self, key: str, content: bytes) -> bool:
-        """Whether the store really refuses to create a file twice. `key` must hold `content` already."""
+        """Tell whether the store really refuses to create a file twice. `key` must hold `content` already."""
 
     @abstractmethod
     def remove(self, key: str) -> None:
-        """Remove a file or a folder, if it exists. Raises unless it is gone."""
+        """Remove a file or a folder, if it exists. Raise unless it is gone."""
 
     @abstractmethod
     def remove_chosen(self, folder: str, chosen: Choice) -> None:
-        """Remove the files whose keys, as `walk` gives them, are chosen. Raises unless they are gone."""
+        """Remove the files below `folder` whose keys, as `walk` gives them, pass `chosen`.
+
+        Raise unless they are gone.
+        """
 
     @abstractmethod
     def names(self, key: str = "") -> list[str]:
-        """What a folder holds directly."""
+        """Return the names of the files and folders that lie directly in a folder."""
 
     @abstractmethod
     def look(self, key: str) -> Listed | None:
-        """None where there is no such file."""
+        """Return a file's size and stamp, or None where there is no such file."""
 
     @abstractmethod
     def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
-        """Every file below a folder, with keys that start from it. The listing is never held whole.
+        """Yield every file below a folder, with keys relative to it. The listing is never held whole.
 
-        What a folder holds comes in one run. Folders that are not to be `entered` may be passed over.
+        The files of each subfolder come together. Subfolders for whose keys `entered` is false may be skipped.
         """
 
     def hides_absence(self) -> bool:
-        """Whether a missing file is reported as a forbidden one, as in a bucket that may be read but not listed."""
+        """Tell whether a missing file is reported as forbidden, as in a bucket that may be read but not listed."""
         return False
 
     def write_all(self, contents: Mapping[str, Content]) -> None:
+        """Write several files durably. Each appears whole, but not all at the same moment."""
         self.publish(self.draft(contents))
 
     def write(self, key: str, content: Content) -> None:
+        """Write or replace one file, whole and durably."""
         self.write_all({key: content})
 
     def read_json(self, key: str) -> Any:
-        """None where the file is missing or damaged."""
+        """Return the value in a JSON file, or None where the file is missing or damaged."""
         content = self.read(key)
         with contextlib.suppress(ValueError):
             return json.loads(content or b"null")
         return None
 
     def write_json(self, key: str, value: Any) -> None:
+        """Write a value as strict JSON, which has no NaN or infinity."""
         self.write(key, json.dumps(value, allow_nan=False).encode())

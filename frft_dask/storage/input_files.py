@@ -1,4 +1,4 @@
-"""The local files and stores that a job reads, known by what they are and not by how they were named."""
+"""Recognise the local files and stores that a job reads, by their device and inode and not by their names."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ def _identity(path: str | Path) -> tuple[int, int] | None:
 
 
 class InputFiles:
-    """Answers whether writing somewhere would harm an input, whatever links or spellings lead there."""
+    """A job's local inputs tell whether writing somewhere would harm one, whatever links or spellings lead there."""
 
     def __init__(self, locations: Iterable[str | Path] = ()) -> None:
         self._paths = [path for path in map(str, locations) if is_local(path)]
@@ -28,7 +28,7 @@ class InputFiles:
 
     @cached_property
     def _by_folder(self) -> dict[str, str]:
-        """For each real folder that is an input or holds some, one of those."""
+        """Map the real path of each folder that is an input, or directly holds some, to one such input."""
         real = {os.path.realpath(path): path for path in self._by_identity.values()}
         return {place if os.path.isdir(place) else os.path.dirname(place): path for place, path in real.items()}
 
@@ -37,7 +37,10 @@ class InputFiles:
         if not path.exists():
             return None
         real = Path(os.path.realpath(path))
-        return next(filter(None, (self._by_identity.get(_identity(place)) for place in (real, *real.parents))), None)
+        for place in (real, *real.parents):
+            if input_path := self._by_identity.get(_identity(place)):
+                return input_path
+        return None
 
     def within(self, folder: Path) -> str | None:
         """Return an input that lies in this folder, or is this folder."""

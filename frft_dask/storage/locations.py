@@ -1,4 +1,4 @@
-"""A location is an absolute local path or an fsspec URL."""
+"""Check, join and compare locations. A location is an absolute local path or an fsspec URL."""
 
 import os
 import re
@@ -15,20 +15,25 @@ _SECRET = re.compile(r"://[^/]*:[^/]*@|://.*[?&][^=&]*(sig|token|key|secret|cred
 
 
 def is_local(location: str) -> bool:
+    """Tell whether a location is a path and not a URL."""
     return "://" not in location
 
 
 def is_http(location: str) -> bool:
+    """Tell whether a location is on a plain web server."""
     return location.startswith(("http://", "https://"))
 
 
 def holds_secret(url: str) -> bool:
+    """Tell whether a URL holds a password, or a token or key in its query."""
     return bool(_SECRET.search(url))
 
 
 def check_names(path: str) -> None:
+    """Refuse a new path of which a file's or folder's name is too long for a disk."""
     for name in Path(path).parts:
-        if (size := len(os.fsencode(name))) > LONGEST_NAME and not os.path.lexists(path) and os.name != "nt":
+        size = len(os.fsencode(name))
+        if size > LONGEST_NAME and not os.path.lexists(path) and os.name != "nt":
             raise InputError(
                 f"The name '{name[:40]}...' has {size} bytes, and a disk takes {LONGEST_NAME}. Shorten it."
             )
@@ -45,12 +50,15 @@ def with_ending(name: str, ending: str) -> str:
 
 
 def as_text(path: str) -> str:
-    """What `locate` takes for this path, and YAML can hold: a URL, where the name is not in the system's encoding."""
+    """Return a path as text that YAML can hold and `locate` accepts.
+
+    That is a `file://` URL where the name is not in the system's encoding, and otherwise the path itself.
+    """
     return path if is_text(path) else f"file://{quote(os.fsencode(path))}"
 
 
 def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
-    """The location that `text` names. A relative path starts from `base`, else from the working folder."""
+    """Return the location that `text` names. A relative path starts from `base`, else from the working folder."""
     text = os.fspath(text)
     if holds_secret(text):
         raise InputError(
@@ -72,11 +80,12 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
 
 
 def join(location: str, key: str) -> str:
+    """Return the location of `key` below `location`, or `location` itself if the key is empty."""
     return f"{location}/{key}" if key else location
 
 
 def split(location: str) -> tuple[str, str]:
-    """The location that holds this one, and its name there. A root has no name."""
+    """Return the location that holds this one, and this one's name there. A root has an empty name."""
     if is_local(location):
         return os.path.split(location)
     above, _, name = location.rpartition("/")
@@ -84,7 +93,7 @@ def split(location: str) -> tuple[str, str]:
 
 
 def nearest_existing(path: str) -> str:
-    """A local path, or the innermost of the folders around it that exists."""
+    """Return a local path if it exists, and otherwise the nearest of its parent folders that does."""
     while not os.path.lexists(path):
         if (parent := os.path.dirname(path)) == path:
             raise InputError(f"The drive or share {path} does not exist. Connect it, or choose another path.")
@@ -93,11 +102,11 @@ def nearest_existing(path: str) -> str:
 
 
 def contains(outer: str, inner: str) -> bool:
-    """Whether `inner` is `outer` or lies within it, whatever links or spellings lead there."""
+    """Tell whether `inner` is `outer` or lies within it, whatever links or spellings lead there."""
     if is_local(outer) and is_local(inner):
         path = Path(os.path.realpath(inner))
         if os.path.exists(outer):
-            return any(each.exists() and each.samefile(outer) for each in (path, *path.parents))
+            return any(place.exists() and place.samefile(outer) for place in (path, *path.parents))
         return path.is_relative_to(outer)
-    outer, inner = (re.sub(r"/+", "/", each.rpartition("://")[2]) for each in (outer, inner))
+    outer, inner = (re.sub(r"/+", "/", url.rpartition("://")[2]) for url in (outer, inner))
     return f"{inner}/".startswith(f"{outer}/")

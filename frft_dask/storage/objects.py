@@ -1,4 +1,4 @@
-"""Files in an object store.
+"""Read and write whole files in an object store.
 
 A request may arrive long after it was sent, and even twice. So every write is conditional. It creates a key that is
 absent, or it replaces the version that was seen before the guard was asked. Either way, the store refuses it once a
@@ -27,11 +27,14 @@ T = TypeVar("T")
 _UPLOADS_AT_ONCE = 8
 # A write is refused only because another has just landed, such as an earlier try of its own.
 _CONTESTED_WRITES = 8
-# A bucket that may not be listed denies every absent key, and a look-up of credentials can take seconds.
-_LOOK_AGAIN_SECONDS = 10.0
+# After a denial, credentials are looked up again at most this often. A bucket that may not be listed denies every
+# absent key, and a look-up can take seconds.
+_CREDENTIAL_LOOKUP_SECONDS = 10.0
 
 
 class ObjectFiles(Files):
+    """These files lie behind a URL. The connection is made at the first request, and anew after unpickling."""
+
     quick_listing = 2 * PAGE_KEYS
     poll_seconds = 2.0
 
@@ -39,20 +42,21 @@ class ObjectFiles(Files):
         super().__init__(location)
         self._access = access
         self._service: Service | None = None
-        self._looked_again = -math.inf  # When credentials were last looked for anew.
+        self._last_credential_lookup = -math.inf
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_service": None, "_looked_again": -math.inf}
+        return vars(self) | {"_service": None, "_last_credential_lookup": -math.inf}
 
     def _connected(self) -> Service:
         self._service = self._service or connect(self.location, self._access)
         return self._service
 
     def _path(self, key: str) -> str:
-        root = self._ask(lambda service: service.root)
+        root = self._request(lambda service: service.root)
         return join(root, key) if root else key
 
     def _with_any_credentials(self, request: Callable[[Service], T]) -> T:
+        """Make a request, and repeat it anonymously if no credentials are found and the settings leave that open."""
         try:
             return request(self._connected())
         except Exception as error:
@@ -61,8 +65,11 @@ class ObjectFiles(Files):
         self._service = connect(self.location, self._access._replace(anonymous=True))
         return request(self._service)
 
-    def _ask_once(self, request: Callable[[Service], T]) -> T:
-        """Whatever a service's library raises comes out as an OSError, so that it never passes for damaged data."""
+    def _request_once(self, request: Callable[[Service], T]) -> T:
+        """Make a request, and raise any error of the service's library as an OSError.
+
+        So a failed request is never taken for damaged data.
+        """
         try:
             return self._with_any_credentials(request)
         except (InputError, MemoryError):
@@ -71,40 +78,47 @@ class ObjectFiles(Files):
             raise as_os_error(error, bool(self._service and self._service.anonymous)) from None
 
     @retrying
-    def _ask(self, request: Callable[[Service], T]) -> T:
+    def _request(self, request: Callable[[Service], T]) -> T:
+        """Make a request with retries. If it was denied for want of credentials, look for those again."""
         try:
-            return self._ask_once(request)
+            return self._request_once(request)
         except PermissionError:
-            service, now = self._service, time.monotonic()
-            went_without = service and service.anonymous and self._access.anonymous is None
-            if not (service and went_without) or now - self._looked_again < _LOOK_AGAIN_SECONDS:
+            service = self._service
+            now = time.monotonic()
+            fell_back_to_anonymous = service and service.anonymous and self._access.anonymous is None
+            is_too_soon = now - self._last_credential_lookup < _CREDENTIAL_LOOKUP_SECONDS
+            if not (service and fell_back_to_anonymous) or is_too_soon:
                 raise
         # The look-up of credentials may have failed only that once. fsspec's cached instance never repeats it.
         type(service.fs).clear_instance_cache()
         self._service = None
         try:
-            return self._ask_once(request)
+            return self._request_once(request)
         finally:
-            self._looked_again = now
+            self._last_credential_lookup = now
 
     def read(self, key: str, span: slice = WHOLE) -> bytes | None:
         with contextlib.suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
-            return self._ask(lambda service: service.get(self._path(key), span))
+            return self._request(lambda service: service.get(self._path(key), span))
         return None
 
     def look(self, key: str) -> Listed | None:
         with contextlib.suppress(FileNotFoundError):
-            listed = self._ask(lambda service: service.look(self._path(key)))
-            return None if listed is None or self._is_a_marker(listed) else listed
+            listed = self._request(lambda service: service.look(self._path(key)))
+            return None if listed is None or self._is_folder_marker(listed) else listed
         return None
 
     def _put(self, key: str, content: bytes, replaced: Listed | None) -> bool:
-        return self._ask(lambda service: service.put(self._path(key), content, replaced))
+        return self._request(lambda service: service.put(self._path(key), content, replaced))
 
     def _write(self, key: str, content: Content, seen: Listed | None = None) -> None:
+        """Create a key, or replace the version `seen`. If the store refuses, look at what it holds and try again."""
         whole = b"".join(parts(content))
         for _ in range(_CONTESTED_WRITES):
-            self.guard.check_now() if seen else self.guard.check_if_due()
+            if seen:
+                self.guard.check_now()
+            else:
+                self.guard.check_if_due()
             if self._put(key, whole, seen):
                 return
             seen = self.look(key)
@@ -114,8 +128,11 @@ class ObjectFiles(Files):
         self._write(key, content, self.look(key))
 
     def draft(self, contents: Mapping[str, Content]) -> Drafts:
-        """An object appears whole or not at all, so it needs no draft. Most of these are new, so none is looked for."""
-        self._ask(lambda service: None)  # Connects here, because fsspec would do so anew in each thread.
+        """Upload the files at once, and return no drafts: an object appears whole or not at all.
+
+        Most of these files are new, so none is looked up first.
+        """
+        self._request(lambda service: None)  # Connects here, because fsspec would do so anew in each thread.
         with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
             list(pool.map(self._write, contents, contents.values()))
         return {}
@@ -145,58 +162,69 @@ class ObjectFiles(Files):
 
     def remove(self, key: str) -> None:
         def everything() -> Iterator[Listed]:
-            return itertools.chain(filter(None, [self.look(key)]), self._below(key))
+            file = self.look(key)
+            return itertools.chain([file] if file else [], self._files_below(key))
 
         self._remove(everything)
-        self._ask(lambda service: service.prune(self._path(key)))
+        self._request(lambda service: service.prune(self._path(key)))
 
     def remove_chosen(self, folder: str, chosen: Choice) -> None:
         start = len(self._prefix(folder))
-        self._remove(lambda: (each for each in self._below(folder) if chosen(each.key[start:])))
+        self._remove(lambda: (listed for listed in self._files_below(folder) if chosen(listed.key[start:])))
 
     @retrying
     def _remove(self, listing: Callable[[], Iterator[Listed]]) -> None:
-        """A service may answer that all is well, and delete nothing. Only a second listing tells."""
-        found, any_found = listing(), False
-        while some := list(itertools.islice(found, PAGE_KEYS)):
+        """Delete the files that `listing` gives, and list again to check.
+
+        A service may answer that all is well, and delete nothing.
+        """
+        files = listing()
+        has_deleted = False
+        while batch := list(itertools.islice(files, PAGE_KEYS)):
             self.guard.check_now()
-            self._ask(lambda service: service.delete(some))
-            any_found = True
-        if any_found and (left := next(listing(), None)):
-            raise OSError(errno.EBUSY, f"{left.key} is still there after it was deleted. Check the right to delete")
+            self._request(lambda service: service.delete(batch))
+            has_deleted = True
+        if has_deleted and (survivor := next(listing(), None)):
+            raise OSError(errno.EBUSY, f"{survivor.key} is still there after it was deleted. Check the right to delete")
 
     def _prefix(self, key: str) -> str:
         return f"{path}/" if (path := self._path(key)) else ""
 
     def _page(self, key: str, token: Any, deep: bool) -> Page:
-        return self._ask(lambda service: service.page(self._prefix(key), token, deep))
+        return self._request(lambda service: service.page(self._prefix(key), token, deep))
 
     def _pages(self, key: str, deep: bool) -> Iterator[Page]:
         try:
-            yield (page := self._page(key, None, deep))
+            page = self._page(key, None, deep)
+            yield page
         except FileNotFoundError:
             return
         while page.token:
-            yield (page := self._page(key, page.token, deep))
+            page = self._page(key, page.token, deep)
+            yield page
 
-    def _below(self, key: str) -> Iterator[Listed]:
-        return (each for page in self._pages(key, deep=True) for each in page.files)
+    def _files_below(self, key: str) -> Iterator[Listed]:
+        return (listed for page in self._pages(key, deep=True) for listed in page.files)
 
     def names(self, key: str = "") -> list[str]:
-        start, found = len(self._prefix(key)), []
+        start = len(self._prefix(key))
+        names = []
         for page in self._pages(key, deep=False):
-            found += [path[start:].strip("/") for path in (*page.folders, *(each.key for each in page.files))]
-        return list(dict.fromkeys(filter(None, found)))
+            paths = (*page.folders, *(listed.key for listed in page.files))
+            names += [path[start:].strip("/") for path in paths]
+        return list(dict.fromkeys(filter(None, names)))
 
     def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
         start = len(self._prefix(key))
-        return (Listed(each.key[start:], *each[1:]) for each in self._below(key) if not self._is_a_marker(each))
+        files = (listed for listed in self._files_below(key) if not self._is_folder_marker(listed))
+        return (Listed(listed.key[start:], *listed[1:]) for listed in files)
 
-    def _is_a_marker(self, listed: Listed) -> bool:
-        """Tell whether it only stands for a folder. Azure Data Lake lists those as empty files, without a slash."""
+    def _is_folder_marker(self, listed: Listed) -> bool:
+        """Tell whether an entry only stands for a folder. Azure Data Lake lists those as empty files with no slash."""
         if listed.size or listed.key.endswith("/"):
             return False
-        return bool(self._ask(lambda service: service.page(f"{listed.key}/", None, False))[:2] != ([], []))
+        page = self._request(lambda service: service.page(f"{listed.key}/", None, False))
+        return bool(page.files or page.folders)
 
     def hides_absence(self) -> bool:
         try:

@@ -1,4 +1,4 @@
-"""Files that are written outside a result, among a user's own.
+"""Write files outside a result, among a user's own, without harming those.
 
 A command replaces only what it wrote itself and what is still as it wrote it, unless it is told to overwrite. So a
 folder that it writes into has a journal, with a line for each file and its digest. The line comes before the file, so
@@ -22,7 +22,7 @@ import xxhash
 from frft_dask.common.errors import InputError
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import check_names
-from frft_dask.storage.retry import once_let_go
+from frft_dask.storage.retry import retrying_if_locked
 
 JOURNAL = ".frft-dask.jsonl"
 # What `find` and `clean` write into their folder.
@@ -32,23 +32,27 @@ INPUT = "input.zarr"  # Up to release 0.3.0 they also copied their files there.
 OWN_ENTRIES = (TABLE, CHANGES, WORKFLOW, PAGE, INPUT, RESULT, CLEANED)
 _JOURNAL_VERSION = 1
 _HASHED_AT_ONCE = 1 << 20
-_LISTED = 5
+_NAMES_SHOWN = 5
 
 
 @contextmanager
 def replacing(file: str | Path, before: Callable[[Path], None] = lambda draft: None) -> Iterator[Path]:
-    """A path to write to, which becomes `file` only once it is whole, and `before` has had a look."""
-    check_names(str(path := Path(file).expanduser()))
+    """Yield the path of a draft to write, which replaces `file` only once it is whole.
+
+    When the context ends, the draft is synced, `before` is called with its path, and then it is renamed.
+    """
+    path = Path(file).expanduser()
+    check_names(str(path))
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{file} cannot be written: give a file in a folder that exists.")
-    # Not named after the file, whose name may be the longest that there is.
+    # The draft is not named after the file, whose name may already be as long as the disk allows.
     draft = path.with_name(f".frft-dask-{uuid.uuid4().hex[:12]}.draft")
     try:
         yield draft
-        with once_let_go(open)(draft, "rb+") as written:
+        with retrying_if_locked(open)(draft, "rb+") as written:
             os.fsync(written.fileno())
         before(draft)
-        once_let_go(os.replace)(draft, path)
+        retrying_if_locked(os.replace)(draft, path)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
@@ -58,7 +62,7 @@ def digest_of(*paths: Path) -> str:
     """Return a digest of the content of these files."""
     digest = xxhash.xxh3_128()
     for path in paths:
-        with once_let_go(open)(path, "rb") as file:
+        with retrying_if_locked(open)(path, "rb") as file:
             while part := file.read(_HASHED_AT_ONCE):
                 digest.update(part)
     return digest.hexdigest()
@@ -73,22 +77,31 @@ def journal_entries(content: bytes) -> Iterator[tuple[str, str, dict[str, Any]]]
             yield facts.pop("file"), facts.pop("xxh3"), facts
 
 
-def _line(name: str, digest: str, facts: dict[str, Any]) -> str:
+def _journal_line(name: str, digest: str, facts: dict[str, Any]) -> str:
     return json.dumps({"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest, **facts}) + "\n"
 
 
 def some_of(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
+    """Return the first few names for a message, with the number of the others."""
+    shown = ", ".join(names[:_NAMES_SHOWN])
+    if len(names) > _NAMES_SHOWN:
+        return shown + f" and {len(names) - _NAMES_SHOWN:,} more"
+    return shown
 
 
 class OwnFolder:
-    """A folder with its journal. Names are paths from the folder, with `/`. No flag lets it replace its `inputs`."""
+    """A journaled folder writes files, and keeps the journal that tells which of them it may replace.
+
+    Names are paths from the folder, with `/`. Not even `overwrite` lets it replace one of its `inputs`.
+    """
 
     def __init__(self, path: Path, overwrite: bool = False) -> None:
-        self.path, self._overwrite, self._lock = path, overwrite, threading.RLock()
+        self.path = path
+        self._overwrite = overwrite
+        self._lock = threading.RLock()
         self.inputs = InputFiles()
         self.facts: dict[str, dict[str, Any]] = {}
-        """What has been noted of each file's latest version."""
+        """This holds what has been noted of each file's latest version, by its name."""
         self._digests: dict[str, list[str]] = defaultdict(list)
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
             for name, digest, facts in journal_entries((path / JOURNAL).read_bytes()):
@@ -96,20 +109,24 @@ class OwnFolder:
                 self.facts[name] = facts
 
     def lists(self, name: str) -> bool:
-        """Whether a command wrote a file of that name, which may have been changed since."""
+        """Tell whether a command wrote a file of that name, which may have been changed since."""
         return name in self._digests
 
     def is_as_written(self, name: str) -> bool:
+        """Tell whether the file exists, is no link, and has a content that a command wrote."""
         path = self.path / name
         return self.lists(name) and path.is_file() and not path.is_symlink() and digest_of(path) in self._digests[name]
 
     def check(self, names: Iterable[str]) -> None:
-        """Refuses unless each of these may be written."""
+        """Raise an InputError unless each of these files may be written."""
         existing = [name for name in names if os.path.lexists(self.path / name)]
         for name in existing:
-            if read := self.inputs.at(self.path / name):
-                raise InputError(f"{read} lies where this command writes, as {name}. Choose another --out.")
-        if not self._overwrite and (taken := [name for name in existing if not self.is_as_written(name)]):
+            if input_path := self.inputs.at(self.path / name):
+                raise InputError(f"{input_path} lies where this command writes, as {name}. Choose another --out.")
+        if self._overwrite:
+            return
+        taken = [name for name in existing if not self.is_as_written(name)]
+        if taken:
             why = (
                 "changed since it was written" if all(map(self.lists, taken)) else "not known to be this command's own"
             )
@@ -119,20 +136,23 @@ class OwnFolder:
 
     def _append(self, name: str, digest: str, facts: dict[str, Any]) -> None:
         with self._lock, (self.path / JOURNAL).open("a", encoding="ascii") as journal:
-            journal.write("\n" + _line(name, digest, facts))
+            journal.write("\n" + _journal_line(name, digest, facts))
             self._digests[name].append(digest)
             self.facts[name] = facts
 
     @contextmanager
     def writing(self, name: str, facts: dict[str, Any] | None = None) -> Iterator[Path]:
-        """As `replacing`. The file is checked at the last moment, since it may have been edited during a long run."""
+        """Yield a draft's path to write to, as `replacing` does, and enter the file in the journal with its `facts`.
 
-        def enter(draft: Path) -> None:
+        The old file is checked at the last moment, since it may have been edited during a long run.
+        """
+
+        def check_and_record(draft: Path) -> None:
             self.check([name])
             self._append(name, digest_of(draft), facts or {})
 
         (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(self.path / name, enter) as draft:
+        with replacing(self.path / name, check_and_record) as draft:
             yield draft
 
     def note(self, name: str, facts: dict[str, Any]) -> None:
@@ -140,7 +160,7 @@ class OwnFolder:
         self._append(name, self._digests[name][-1], facts)
 
     def move_aside(self, names: list[str], folder: str) -> str:
-        """Move files of `folder` into the first `earlier-N` in it where all their names are free. Return that."""
+        """Move files of `folder` into its first subfolder `earlier-N` where all their names are free. Return that."""
         with self._lock:
             for number in itertools.count(1):
                 aside = f"{folder}/earlier-{number}"
@@ -150,13 +170,16 @@ class OwnFolder:
             for name, target in moves.items():
                 (self.path / target).parent.mkdir(parents=True, exist_ok=True)
                 self._append(target, digest_of(self.path / name), {})
-                once_let_go(os.rename)(self.path / name, self.path / target)
+                retrying_if_locked(os.rename)(self.path / name, self.path / target)
         return aside
 
     def tidy(self) -> None:
-        """Keeps only the last line for each file that is still there. All that was begun must have been written."""
-        there = [name for name in self._digests if (self.path / name).exists()]
-        lines = [_line(name, self._digests[name][-1], self.facts[name]) for name in there]
+        """Rewrite the journal with only the last line for each file that still exists.
+
+        Every write that was begun must have ended.
+        """
+        existing = [name for name in self._digests if (self.path / name).exists()]
+        lines = [_journal_line(name, self._digests[name][-1], self.facts[name]) for name in existing]
         if self._digests:
             with replacing(self.path / JOURNAL) as draft:
                 draft.write_text("".join(lines), "ascii")

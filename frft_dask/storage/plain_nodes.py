@@ -1,4 +1,4 @@
-"""Arrays and groups that read like Zarr's, for values that lie elsewhere: in a file, in a pack or in memory."""
+"""Imitate Zarr's arrays and groups, for reading values that lie elsewhere: in a file, in a pack or in memory."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ class _Metadata(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PlainArray:
-    """`read` gets a slice, with its start and its stop, for each axis."""
+    """A plain array reads like Zarr's. Its function `read` gets a slice, with a start and a stop, for each axis."""
 
     path: str
     shape: Shape
@@ -29,50 +29,67 @@ class PlainArray:
 
     @classmethod
     def of(cls, path: str, values: Array, dims: tuple[str, ...]) -> "PlainArray":
+        """Wrap values that are in memory, as an array of one chunk."""
         return cls(path, values.shape, values.dtype, dims, values.__getitem__, chunks=values.shape)
 
     @property
     def ndim(self) -> int:
+        """Return the number of axes."""
         return len(self.shape)
 
     @property
     def metadata(self) -> _Metadata:
+        """Return the one part of Zarr's metadata that it has: `dimension_names`."""
         return _Metadata(self.dims)
 
     def __getitem__(self, index: Any) -> Any:
-        """By whole numbers and by slices that go forward."""
-        parts = () if index is ... else index if isinstance(index, tuple) else (index,)
+        """Read the values at an index of whole numbers and of slices that go forward."""
+        parts: tuple[Any, ...]
+        if index is ...:
+            parts = ()
+        elif isinstance(index, tuple):
+            parts = index
+        else:
+            parts = (index,)
         parts += (slice(None),) * (self.ndim - len(parts))
         spans = [range(size)[part] for size, part in zip(self.shape, parts, strict=True)]
-        box = tuple(
-            slice(at, at + 1) if isinstance(at, int) else slice(at.start, max(at.start, at.stop)) for at in spans
-        )
-        within = tuple(0 if isinstance(at, int) else slice(None, None, at.step) for at in spans)
-        return np.asarray(self.read(box))[within]
+        box: list[slice] = []
+        within_box: list[int | slice] = []
+        for span in spans:
+            if isinstance(span, int):
+                box.append(slice(span, span + 1))
+                within_box.append(0)
+            else:
+                box.append(slice(span.start, max(span.start, span.stop)))
+                within_box.append(slice(None, None, span.step))
+        return np.asarray(self.read(tuple(box)))[tuple(within_box)]
 
 
 @dataclass(frozen=True, eq=False)
 class PlainGroup:
-    """`members` are all the arrays of its tree, by their paths."""
+    """A plain group reads like Zarr's. `members` holds all arrays of the whole tree, by their paths from its root."""
 
     members: Mapping[str, PlainArray]
     basename: str = ""
 
     def get(self, name: str) -> Any:
+        """Return the array or the subgroup of that name, or None."""
         path = f"{self.basename}/{name}".lstrip("/")
-        if path in self.members or not any(each.startswith(f"{path}/") for each in self.members):
+        if path in self.members or not any(member_path.startswith(f"{path}/") for member_path in self.members):
             return self.members.get(path)
         return PlainGroup(self.members, path)
 
     def __getitem__(self, name: str) -> Any:
-        if (found := self.get(name)) is None:
+        if (node := self.get(name)) is None:
             raise KeyError(name)
-        return found
+        return node
 
     def __contains__(self, name: str) -> bool:
         return self.get(name) is not None
 
     def arrays(self) -> Iterator[tuple[str, PlainArray]]:
+        """Yield the name and the array, for each array that lies directly in this group."""
         for path, array in self.members.items():
-            if (parts := path.rpartition("/"))[0] == self.basename:
-                yield parts[2], array
+            parent, _, name = path.rpartition("/")
+            if parent == self.basename:
+                yield name, array

@@ -1,4 +1,4 @@
-"""Tries again after the storage errors that pass."""
+"""Try a call again after a transient error of the storage."""
 
 import errno
 import functools
@@ -10,21 +10,27 @@ from typing import ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
-_LASTING_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG}
-# In seconds, before each new try. A random fraction of it keeps many workers from trying at once.
+_PERMANENT = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
+_PERMANENT_CODES = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENAMETOOLONG}
+# The longest wait before each new try, in seconds. Taking a random fraction keeps many workers from trying at once.
 _LONGEST_WAITS = (0.2, 0.4, 0.8, 1.6, 3.2, 6.4)
 _GIVEN_UP = f"It was tried {len(_LONGEST_WAITS) + 1} times."
 
 
-def _passing(error: OSError, denials_pass: bool) -> bool:
-    lasting = isinstance(error, _LASTING) or error.errno in _LASTING_CODES
-    lasting = lasting and not (denials_pass and isinstance(error, PermissionError))
-    return not lasting and _GIVEN_UP not in getattr(error, "__notes__", ())
+def _is_worth_retrying(error: OSError, retry_denials: bool) -> bool:
+    if _GIVEN_UP in getattr(error, "__notes__", ()):
+        return False
+    if retry_denials and isinstance(error, PermissionError):
+        return True
+    return not (isinstance(error, _PERMANENT) or error.errno in _PERMANENT_CODES)
 
 
-def retrying(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T]:
-    """A plain loop, because tenacity leaves a `threading.local` as garbage on each call, which can hang Python 3.11."""
+def retrying(call: Callable[P, T], retry_denials: bool = False) -> Callable[P, T]:
+    """Wrap `call` so that it is tried again after a transient OSError, with growing waits.
+
+    With `retry_denials`, a PermissionError counts as transient. This is a plain loop, because tenacity leaves a
+    `threading.local` as garbage on each call, which can hang Python 3.11.
+    """
 
     @functools.wraps(call)
     def with_retries(*arguments: P.args, **options: P.kwargs) -> T:
@@ -33,7 +39,7 @@ def retrying(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T]
             try:
                 return call(*arguments, **options)
             except OSError as error:
-                if not _passing(error, denials_pass):
+                if not _is_worth_retrying(error, retry_denials):
                     raise
                 if (longest := next(waits, None)) is None:
                     error.add_note(_GIVEN_UP)  # So that a caller that retries does not begin again.
@@ -43,6 +49,9 @@ def retrying(call: Callable[P, T], denials_pass: bool = False) -> Callable[P, T]
     return with_retries
 
 
-def once_let_go(call: Callable[P, T]) -> Callable[P, T]:
-    """For renaming and deleting. Windows denies those while a virus scanner or an indexer has the file open."""
-    return retrying(call, denials_pass=True)
+def retrying_if_locked(call: Callable[P, T]) -> Callable[P, T]:
+    """Wrap a call that opens, renames or deletes a file, so that it is also tried again after a denial.
+
+    Windows denies those while a virus scanner or an indexer has the file open.
+    """
+    return retrying(call, retry_denials=True)

@@ -1,4 +1,4 @@
-"""Reads a Zarr store that is given as a Python object, such as Icechunk's, or one over kerchunk's references."""
+"""Read a Zarr store that is given as a Python object, such as Icechunk's, or one over kerchunk's references."""
 
 import io
 import pickle
@@ -16,7 +16,7 @@ async def _collected(keys: AsyncIterator[str]) -> list[str]:
     return [key async for key in keys]
 
 
-def _request(span: slice) -> Any:
+def _byte_request(span: slice) -> Any:
     if span.stop is not None:
         return RangeByteRequest(span.start, span.stop)
     if span.start is None:
@@ -25,50 +25,60 @@ def _request(span: slice) -> Any:
 
 
 class StoreObject:
-    """The files of such a store. They have no times, so all share one stamp: its snapshot, or a token of the object."""
+    """This adapter offers the reading methods of `Files` for a Zarr store that is a Python object.
+
+    Its files have no times, so all share one stamp: the store's snapshot, or else Dask's token of the object.
+    """
 
     def __init__(self, store: Store) -> None:
         from dask.base import tokenize
 
-        self.store, self.location = store, f"store://{type(store).__name__}"
-        self._stamp = getattr(getattr(store, "session", None), "snapshot_id", None) or tokenize(store)
+        self.store = store
+        self.location = f"store://{type(store).__name__}"
+        session = getattr(store, "session", None)
+        self._stamp = getattr(session, "snapshot_id", None) or tokenize(store)
 
     def read(self, key: str, span: slice = WHOLE) -> bytes | None:
-        content = sync(self.store.get(key, default_buffer_prototype(), _request(span)))
+        """Return a file's bytes, or a span of them, or None where there is no such file."""
+        content = sync(self.store.get(key, default_buffer_prototype(), _byte_request(span)))
         return None if content is None else content.to_bytes()
 
     def names(self, key: str = "") -> list[str]:
+        """Return the names of the files and folders that lie directly in a folder."""
         return sync(_collected(self.store.list_dir(key)))
 
     def walk(self, key: str = "") -> Iterator[Listed]:
+        """Yield every file below a folder, with keys relative to it."""
         prefix = f"{key}/" if key else ""
         for name in sync(_collected(self.store.list_prefix(prefix))):
             yield Listed(name.removeprefix(prefix), sync(self.store.getsize(name)), self._stamp)
 
     def hides_absence(self) -> bool:
+        """Tell whether the store cannot be listed, so that no listing can tell which files it lacks."""
         return not self.store.supports_listing
 
 
 def pickled_apart(value: Any) -> tuple[bytes, list[StoreObject]]:
     """Return a pickle without the store objects in it, which may hold credentials; and those objects."""
-    stores, content = list[StoreObject](), io.BytesIO()
+    stores: list[StoreObject] = []
+    content = io.BytesIO()
 
-    class Apart(pickle.Pickler):
+    class StoreSkippingPickler(pickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
             if not isinstance(part, StoreObject):
                 return None
             stores.append(part)
             return len(stores) - 1
 
-    Apart(content).dump(value)
+    StoreSkippingPickler(content).dump(value)
     return content.getvalue(), stores
 
 
 def unpickled(content: bytes, stores: list[StoreObject]) -> Any:
-    """Undo `pickled_apart`."""
+    """Return the value from a pickle that was made without its store objects, with `stores` put back in."""
 
-    class Together(pickle.Unpickler):
+    class StoreRestoringUnpickler(pickle.Unpickler):
         def persistent_load(self, number: int) -> StoreObject:
             return stores[number]
 
-    return Together(io.BytesIO(content)).load()
+    return StoreRestoringUnpickler(io.BytesIO(content)).load()

@@ -1,4 +1,4 @@
-"""Opens Zarr stores for reading, wherever and however they are kept."""
+"""Open Zarr stores for reading, wherever and however they are kept."""
 
 import os
 import shlex
@@ -25,7 +25,7 @@ Node = Any  # A zarr.Array or a zarr.Group.
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without Zarr's warnings about stray files and about features that its specification lacks."""
+    """Silence Zarr's warnings about stray files and about features that its specification lacks, in this context."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
         warnings.simplefilter("ignore", zarr.errors.ZarrFutureWarning)
@@ -33,10 +33,12 @@ def quietly() -> Iterator[None]:
 
 
 def is_zip(location: str) -> bool:
+    """Tell whether a store at this location would be a zip file: any local file, or a URL that ends in `.zip`."""
     return os.path.isfile(location) if is_local(location) else location.lower().endswith(".zip")
 
 
 def ingest_advice(location: str, folder: bool = False) -> InputError:
+    """Return the error for a file or folder that is no Zarr store, with the command that copies it into one."""
     store = shlex.quote(os.path.splitext(location)[0] + ("-data.zarr" if folder else ".zarr"))
     return InputError(
         f"{location} is not a Zarr store. Copy it into one, and give that as input.path:\n"
@@ -46,12 +48,16 @@ def ingest_advice(location: str, folder: bool = False) -> InputError:
 
 @lru_cache(maxsize=4)
 def _zipped(path: str, modified: int, process: int) -> ZippedFiles:
-    if not (zipfile.is_zipfile(path) and (files := ZippedFiles(path)).holds_a_store):
-        raise ingest_advice(path)
-    return files
+    """Open a zipped store. The other arguments only key the cache, so that a changed file or a fork opens it anew."""
+    if zipfile.is_zipfile(path):
+        files = ZippedFiles(path)
+        if files.holds_a_store:
+            return files
+    raise ingest_advice(path)
 
 
 def files_of_store(location: str, access: Access | None = None) -> Files | ZippedFiles | StoreObject:
+    """Return the files of the Zarr store at a location, which may be a folder, a zip file, a URL or a Python object."""
     if not is_local(location):
         if store := (access or access_to(location)).store:
             return store
@@ -72,7 +78,7 @@ def _open(store: FileStore) -> Node:
 
 
 def open_node(location: str) -> Node:
-    """The array or group at `location`. Nothing is ever created."""
+    """Open the array or group at `location` for reading. Nothing is ever created."""
     store = FileStore(files_of_store(location))
     try:
         return _open(store)

@@ -1,4 +1,4 @@
-"""A read-only Zarr store over our own files, so that each of Zarr's reads gets their retries, whatever its version."""
+"""Wrap our own file access as a read-only Zarr store, so that every version of Zarr reads with our retries."""
 
 import asyncio
 import os
@@ -18,6 +18,8 @@ _REQUESTS_AT_ONCE = 64
 
 
 class Readable(Protocol):
+    """`FileStore` needs only these reading methods of `Files`."""
+
     location: str
 
     def read(self, key: str, span: slice = WHOLE) -> bytes | None: ...
@@ -28,8 +30,8 @@ class Readable(Protocol):
 
 
 @cache
-def _waiters(process: int) -> Executor:
-    """By process, because a fork has none of its parent's threads."""
+def _request_pool(process: int) -> Executor:
+    """Return the pool for this process id: a fork has none of its parent's threads, so it needs its own."""
     return ThreadPoolExecutor(_REQUESTS_AT_ONCE, "frft-dask-request")
 
 
@@ -42,13 +44,15 @@ def _span(request: Any) -> slice:
 
 
 def _length(span: slice) -> int | None:
-    """None where it reaches to the end of a file of any size."""
+    """Return the number of bytes that a span asks for, or None where that depends on the file's size."""
     if span.stop is not None:
         return span.stop - span.start
     return -span.start if (span.start or 0) < 0 else None
 
 
 class FileStore(Store):
+    """This read-only Zarr store notes which keys were absent, and refuses a file that is empty or cut short."""
+
     supports_writes = supports_deletes = False
     supports_listing = True
 
@@ -56,8 +60,9 @@ class FileStore(Store):
         super().__init__(read_only=True)
         self.files = files
         self.absent: list[str] = []
-        """The keys that were asked for in vain, which Zarr reads as fill values without a word."""
+        """These keys were asked for and not found. Zarr silently reads such chunks as fill values."""
         self.denial: PermissionError | None = None
+        """This is the last denial of a metadata file that was taken to mean that the file is absent."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FileStore) and other.files is self.files
@@ -66,7 +71,7 @@ class FileStore(Store):
         return self.files.location
 
     async def _in_thread(self, call: Callable[..., T], *arguments: Any) -> T:
-        executor = _waiters(os.getpid()) if "://" in self.files.location else None
+        executor = _request_pool(os.getpid()) if "://" in self.files.location else None
         return await asyncio.get_running_loop().run_in_executor(executor, call, *arguments)
 
     def _read(self, key: str, span: slice) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Describes the Zarr arrays and groups that we write, and encodes their chunks in memory."""
+"""Describe the Zarr arrays and groups that we write, and encode their chunks in memory."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -24,26 +24,27 @@ CODECS: dict[str, Any] = {
     "blosc": BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
     "lz4": BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
 }
-# In bytes, unless one file is larger. An object store takes the files of one such batch side by side.
+# A batch has up to this many bytes, unless one file is larger. An object store uploads a batch's files in parallel.
 ENCODED_AT_ONCE = 16 << 20
 
 
-def _fill_value(dtype: DType, of_integers: int) -> Any:
-    return {"f": np.nan, "c": complex(np.nan, np.nan), "i": of_integers}.get(dtype.kind)
+def _fill_value(dtype: DType, integer_fill: int) -> Any:
+    return {"f": np.nan, "c": complex(np.nan, np.nan), "i": integer_fill}.get(dtype.kind)
 
 
 @lru_cache(maxsize=256)
 def _template(dtype: DType, codec: str, fill: int, inner_chunks: Shape | None) -> dict[str, Any]:
-    """Return Zarr's own metadata for such an array. Zarr takes a millisecond, which a small file must not cost."""
+    """Return Zarr's own metadata for such an array. It is cached, since a millisecond is too much for a small file."""
     buffers: dict[str, Any] = {}
     shape = inner_chunks or (1,)
+    compressor = CODECS[codec]
     zarr.create_array(
         MemoryStore(buffers),
         shape=shape,
         dtype=dtype,
         chunks=shape,
         shards=inner_chunks,
-        compressors=[*filter(None, [CODECS[codec]]), Crc32cCodec()],
+        compressors=[compressor, Crc32cCodec()] if compressor else [Crc32cCodec()],
         fill_value=_fill_value(dtype, fill),
     )
     return json.loads(buffers["zarr.json"].to_bytes())
@@ -51,7 +52,7 @@ def _template(dtype: DType, codec: str, fill: int, inner_chunks: Shape | None) -
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array of a Zarr group. `name` is its path in that group."""
+    """A stored array describes an array of a Zarr group, without its values. `name` is its path in that group."""
 
     name: str
     shape: tuple[int, ...]
@@ -65,27 +66,34 @@ class StoredArray:
 
     @property
     def codec(self) -> str:
-        """The name of its compression. By default floats get none: they barely shrink, at most of a run's time."""
+        """Return the name of its compression.
+
+        By default floats get none: they barely shrink, and compressing them would take most of a run's time.
+        """
         if self.compression != "auto":
             return self.compression
         return "none" if self.dtype.kind in "fc" else "zstd"
 
     @cached_property
     def metadata(self) -> dict[str, Any]:
-        """The content of its zarr.json."""
+        """Return the content of its zarr.json."""
         grid = {"name": "regular", "configuration": {"chunk_shape": list(map(int, self.shards or self.chunks))}}
-        own = {"shape": list(map(int, self.shape)), "chunk_grid": grid, "attributes": self.attrs}
+        specific = {"shape": list(map(int, self.shape)), "chunk_grid": grid, "attributes": self.attrs}
         names = {"dimension_names": list(self.dims)}
-        return _template(self.dtype, self.codec, self.fill, self.shards and self.chunks) | own | names
+        inner_chunks = self.chunks if self.shards else None
+        return _template(self.dtype, self.codec, self.fill, inner_chunks) | specific | names
 
     def description(self) -> dict[str, Content]:
-        """Return its zarr.json, by its key."""
+        """Return its encoded zarr.json, as a mapping from that file's key to its content."""
         return {f"{self.name}/zarr.json": json.dumps(self.metadata).encode()}
 
 
 @dataclass(frozen=True)
 class Constant:
-    """An array whose values are known before any unit is computed, such as a coordinate. `values` can be sliced."""
+    """A constant is an array whose values are known before any unit is computed, such as a coordinate.
+
+    `values` is anything that can be sliced.
+    """
 
     stored: StoredArray
     values: Any
@@ -107,32 +115,39 @@ def group_metadata(attrs: dict[str, Any], members: dict[str, Any] | None = None)
 
 def descriptions(arrays: Iterable[StoredArray], attrs: dict[str, Any], consolidated: bool = True) -> dict[str, Content]:
     """Return every zarr.json of a group that holds these arrays, directly or in groups. Its own comes last."""
-    files, members = dict[str, Content](), dict[str, Any]()
-    inner: dict[str, dict[str, Any]] = {}
+    files: dict[str, Content] = {}
+    members: dict[str, Any] = {}
+    subgroups: dict[str, dict[str, Any]] = {}
     for array in arrays:
         files |= array.description()
         group, _, name = array.name.rpartition("/")
         if group:
             members.setdefault(group, group_metadata({}, {}))
-            inner.setdefault(group, {})[name] = array.metadata
+            subgroups.setdefault(group, {})[name] = array.metadata
         members[array.name] = array.metadata
-    files |= {f"{group}/zarr.json": json.dumps(group_metadata({}, own)).encode() for group, own in inner.items()}
+    for group, group_members in subgroups.items():
+        files[f"{group}/zarr.json"] = json.dumps(group_metadata({}, group_members)).encode()
     return files | {"zarr.json": json.dumps(group_metadata(attrs, members if consolidated else None)).encode()}
 
 
 def _plain_chunks(array: StoredArray, region: Box, values: Array) -> dict[str, Content]:
-    """A chunk is its samples, perhaps through zstd, and a checksum. Zarr would copy them twice, and on one thread."""
+    """Encode chunks without Zarr, which would copy the samples twice, and on one thread.
+
+    A chunk is its samples, perhaps compressed with zstd, and then a checksum.
+    """
     files: dict[str, Content] = {}
-    shape, fill = array.chunks, _fill_value(array.dtype, array.fill) or 0
-    for at in np.ndindex(*map(ceil_div, values.shape, shape)):
-        chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(at, shape, strict=True))]
+    shape = array.chunks
+    fill = _fill_value(array.dtype, array.fill) or 0
+    for position in np.ndindex(*map(ceil_div, values.shape, shape)):
+        chunk = values[tuple(slice(j * step, (j + 1) * step) for j, step in zip(position, shape, strict=True))]
         if chunk.shape != shape:
-            chunk, part = np.full(shape, fill, values.dtype), chunk
+            part = chunk
+            chunk = np.full(shape, fill, values.dtype)
             chunk[tuple(map(slice, part.shape))] = part
         raw = np.ascontiguousarray(chunk).reshape(-1).view(np.uint8)
         if array.codec == "zstd":
             raw = np.frombuffer(numcodecs.Zstd(CODECS["zstd"].level).encode(raw), np.uint8)
-        index = (str(span.start // step + j) for span, step, j in zip(region, shape, at, strict=True))
+        index = (str(span.start // step + j) for span, step, j in zip(region, shape, position, strict=True))
         files["/".join((array.name, "c", *index))] = (raw.data, google_crc32c.value(raw).to_bytes(4, "little"))
     return files
 
@@ -143,10 +158,10 @@ def encode(array: StoredArray, region: Box, values: Array) -> dict[str, Content]
     They are made in memory, so a damaged file that they replace is never read, and every chunk is
     written, without a comparison with the fill value.
     """
-    for part, step, size, given in zip(region, array.shards or array.chunks, array.shape, values.shape, strict=True):
+    for part, step, size, length in zip(region, array.shards or array.chunks, array.shape, values.shape, strict=True):
         aligned = part.start % step == 0 and (part.stop % step == 0 or part.stop == size)
-        # Zarr itself would drop, broadcast or race without a word.
-        if not aligned or part.stop > size or part.stop - part.start != given or values.dtype != array.dtype:
+        # Zarr itself would drop, broadcast or race silently.
+        if not aligned or part.stop > size or part.stop - part.start != length or values.dtype != array.dtype:
             raise AssertionError(f"{values.dtype}{values.shape} at {region} are not whole chunks of {array.name}")
     if array.codec in ("none", "zstd") and not array.shards and values.dtype.kind in "biufc" and np.little_endian:
         return _plain_chunks(array, region, values)

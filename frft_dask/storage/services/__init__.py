@@ -1,1 +1,1 @@
-"""The requests that fsspec has no common form for: listings by the page, and conditional writes and deletes."""
+"""Make the requests for which fsspec has no common form: listings by the page, and conditional writes and deletes."""

@@ -1,4 +1,4 @@
-"""From a URL to its service."""
+"""Choose the service for a URL, and connect to it."""
 
 from frft_dask.common.errors import InputError, MissingLibraryError
 from frft_dask.storage.access import Access
@@ -18,13 +18,15 @@ _SERVICES: dict[str, tuple[type[Service], str]] = {
 
 
 def connect(url: str, access: Access) -> Service:
+    """Return the service that reaches `url` with these settings. Raise an InputError if it cannot be opened."""
     chain, _, protocol = url.partition("://")[0].rpartition("::")
-    kind, extra = _SERVICES.get(protocol, (Service, ""))
-    options = kind.options(access)
-    if chain:  # Such as a zip file in a bucket.
-        kind, options = Service, {protocol: options}
+    service_class, extra = _SERVICES.get(protocol, (Service, ""))
+    options = service_class.options(access)
+    if chain:  # A chained URL, such as that of a zip file in a bucket, goes through fsspec alone.
+        service_class, options = Service, {protocol: options}
     try:
-        return kind(*kind.open(url, options), bool(access.anonymous))
+        fs, root = service_class.open(url, options)
+        return service_class(fs, root, bool(access.anonymous))
     except ImportError as error:
         cure = f"Install it with: pip install 'frft-dask[{extra}]'" if extra else error
         raise MissingLibraryError(f"The library that reads {url} is missing. {cure}") from None

@@ -1,4 +1,4 @@
-"""The errors of the services' libraries, as the OSErrors that the rest of the code knows."""
+"""Turn the errors of the services' libraries into the OSErrors that the rest of the code knows."""
 
 import errno
 import re
@@ -7,7 +7,7 @@ from http import HTTPStatus
 from frft_dask.storage.files import CredentialsError, StoreError
 
 _SIGNATURE = re.compile(r"(?<=[?&])(sig|[\w-]*(?:signature|token|credential))=[^&\s'\"]+", re.I)
-# botocore's, and azure-identity's when none of its sources has a credential.
+# botocore and azure-identity say this when none of their sources has a credential.
 _NO_CREDENTIALS = ("Unable to locate credentials", "DefaultAzureCredential failed to retrieve a token")
 _BAD_SETUP = re.compile("Credential|Profile|Authentication|SSO|NoRegion")
 # The codes with which S3 and Azure refuse the credentials themselves, whatever file is asked for.
@@ -17,27 +17,31 @@ _BAD_CREDENTIALS = re.compile(
 
 
 def status_of(error: BaseException) -> int | None:
-    """The HTTP status behind an error. s3fs keeps botocore's error as the cause of its own."""
-    for each in (error, error.__cause__):
-        if isinstance(response := getattr(each, "response", None), dict):
+    """Return the HTTP status behind an error, or None. s3fs keeps botocore's error as the cause of its own."""
+    for candidate in (error, error.__cause__):
+        response = getattr(candidate, "response", None)
+        if isinstance(response, dict):
             return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-        for name in ("status_code", "status", "code"):  # Azure's, aiohttp's and gcsfs's.
-            if isinstance(status := getattr(each, name, None), int):
+        for name in ("status_code", "status", "code"):  # Azure, aiohttp and gcsfs each use one of these names.
+            status = getattr(candidate, name, None)
+            if isinstance(status, int):
                 return status
     return None
 
 
 def lacks_credentials(error: BaseException) -> bool:
+    """Tell whether an error says that no credentials were found at all."""
     return any(words in str(error) for words in _NO_CREDENTIALS)
 
 
 def as_os_error(error: Exception, anonymous: bool) -> OSError:
-    """A plain one, which can be pickled and holds no signed URL."""
-    status, text = status_of(error), _SIGNATURE.sub(r"\1=...", str(error).strip().rstrip("."))
+    """Return a library's error as a plain OSError of the fitting kind, which can be pickled and holds no signed URL."""
+    status = status_of(error)
+    text = _SIGNATURE.sub(r"\1=...", str(error).strip().rstrip("."))
     denied = status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN) or text.startswith("Forbidden")  # From gcsfs.
-    is_for_all = _BAD_CREDENTIALS.search(f"{error} {error.__cause__}") or _BAD_SETUP.search(type(error).__name__)
-    if denied or is_for_all or isinstance(error, PermissionError):
-        kind = CredentialsError if is_for_all or status == HTTPStatus.UNAUTHORIZED else PermissionError
+    is_bad_login = _BAD_CREDENTIALS.search(f"{error} {error.__cause__}") or _BAD_SETUP.search(type(error).__name__)
+    if denied or is_bad_login or isinstance(error, PermissionError):
+        kind = CredentialsError if is_bad_login or status == HTTPStatus.UNAUTHORIZED else PermissionError
         return kind(f"{text} (asked without credentials)" if anonymous else text)
     if status == HTTPStatus.NOT_FOUND or isinstance(error, FileNotFoundError):
         return FileNotFoundError(text)

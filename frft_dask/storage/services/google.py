@@ -1,4 +1,4 @@
-"""Google Cloud Storage, through gcsfs and the JSON API."""
+"""Talk to Google Cloud Storage, through gcsfs and the JSON API."""
 
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
@@ -15,23 +15,25 @@ _DELETES_AT_ONCE = 16
 _ABSENT = "0"
 
 
-def _listed(bucket: str, found: dict[str, Any]) -> Listed:
-    stamp = found.get("etag") or found.get("md5Hash", "")
-    return Listed(f"{bucket}/{found['name']}", int(found["size"]), stamp, str(found["generation"]))
+def _listed(bucket: str, resource: dict[str, Any]) -> Listed:
+    stamp = resource.get("etag") or resource.get("md5Hash", "")
+    return Listed(f"{bucket}/{resource['name']}", int(resource["size"]), stamp, str(resource["generation"]))
 
 
 class GoogleStorage(Service):
+    """This service makes writes and deletes conditional on an object's generation."""
+
     conditional = True
 
     @staticmethod
     def options(access: Access) -> dict[str, Any]:
-        """gcsfs itself goes without credentials where it finds none."""
-        given = {"endpoint_url": access.endpoint, "token": "anon" if access.anonymous else None}
-        return {name: value for name, value in given.items() if value}
+        """Return the options for gcsfs, which by itself goes without credentials where it finds none."""
+        settings = {"endpoint_url": access.endpoint, "token": "anon" if access.anonymous else None}
+        return {name: value for name, value in settings.items() if value}
 
     @staticmethod
     def open(url: str, options: dict[str, Any]) -> tuple[Any, str]:
-        # Not the class that fsspec names: that one first asks Google for a bucket's kind, whatever the endpoint.
+        # The class that fsspec would choose first asks Google for a bucket's kind, whatever the endpoint.
         from gcsfs.core import GCSFileSystem
 
         return GCSFileSystem(**options), url.partition("://")[2]
@@ -63,9 +65,10 @@ class GoogleStorage(Service):
     def page(self, prefix: str, token: Any, deep: bool) -> Page:
         bucket, _, start = prefix.partition("/")
         details = {"prefix": start or None, "pageToken": token, "delimiter": None if deep else "/"}
-        found = self.fs.call("GET", "b/{}/o", bucket, json_out=True, **details)
-        folders = [f"{bucket}/{each}" for each in found.get("prefixes", ())]
-        return Page([_listed(bucket, each) for each in found.get("items", ())], folders, found.get("nextPageToken"))
+        answer = self.fs.call("GET", "b/{}/o", bucket, json_out=True, **details)
+        folders = [f"{bucket}/{folder}" for folder in answer.get("prefixes", ())]
+        files = [_listed(bucket, resource) for resource in answer.get("items", ())]
+        return Page(files, folders, answer.get("nextPageToken"))
 
     def delete(self, files: list[Listed]) -> None:
         with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:

@@ -1,4 +1,4 @@
-"""A plain web server, through the session of fsspec's HTTP file system."""
+"""Read from a plain web server, through the session of fsspec's HTTP file system."""
 
 import re
 import tempfile
@@ -13,14 +13,20 @@ _COPIED_AT_ONCE = 1 << 20
 
 def _range_header(span: slice) -> str:
     start = span.start or 0
-    return f"bytes={start}" if start < 0 else f"bytes={start}-{'' if span.stop is None else span.stop - 1}"
+    if start < 0:
+        return f"bytes={start}"
+    last = "" if span.stop is None else span.stop - 1
+    return f"bytes={start}-{last}"
 
 
 class WebServer(Service):
-    """HTTP lets a server ignore a range and send the whole file. Only the status tells, and fsspec does not give it."""
+    """This service reads parts of files with range requests of its own.
+
+    HTTP lets a server ignore a range and send the whole file. Only the status tells, and fsspec does not give it.
+    """
 
     _copied: tuple[tuple[str | None, ...], IO[bytes]] | None = None
-    """The version of the last file that came whole, and a copy, so that it need not come again for each part."""
+    """This holds the version of the last file that came whole, and a copy from which to read its other parts."""
 
     def get(self, path: str, span: slice) -> bytes:
         from fsspec.asyn import sync
@@ -38,7 +44,8 @@ class WebServer(Service):
             if response.status != HTTPStatus.PARTIAL_CONTENT:
                 return await self._part_of_whole(path, response, span)
             sent = re.match(r"bytes (\d+)-", response.headers.get("Content-Range", ""))
-            if sent and 0 <= (span.start or 0) != int(sent[1]):
+            start = span.start or 0
+            if sent and start >= 0 and start != int(sent[1]):
                 raise OSError(f"The server sent another part of {path} than was asked for")
             return await response.read()
 
