@@ -1,4 +1,4 @@
-"""Eigenbases on disk: plain numbers behind a checksum, so a damaged copy is noticed and nothing is unpickled."""
+"""Store eigenbases as plain numbers behind a checksum, so that a damaged copy is noticed and nothing is unpickled."""
 
 import contextlib
 import io
@@ -14,7 +14,7 @@ from frft_dask.storage.results.result_store import BASES
 from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.bases.library import BasisKey
 
-# Raise this when a basis changes, so that older copies are passed over.
+# Raise this when a basis changes, so that older copies are ignored.
 _REVISION = 1
 _DIGEST_BYTES = 16
 
@@ -48,39 +48,49 @@ def _parse(key: BasisKey, content: bytes) -> Basis:
 
 @dataclass(frozen=True)
 class BasisStore:
-    """The host's cache folder, and on a cluster the job's output too, which every worker can reach."""
+    """A basis store keeps eigenbases in the host's cache folder.
+
+    On a cluster it also keeps them in the job's output, which every worker can reach.
+    """
 
     cache: str | None
     job: Files | None
 
     def _places(self, key: BasisKey) -> list[tuple[Files, str]]:
-        own = (files_at(self.cache or str(machine.cache_folder())), f"bases/{_name(key)}")
-        return [own, (self.job, f"{BASES}/{_name(key)}")] if self.job else [own]
+        cached = (files_at(self.cache or str(machine.cache_folder())), f"bases/{_name(key)}")
+        return [cached, (self.job, f"{BASES}/{_name(key)}")] if self.job else [cached]
 
     def _fetch(self, key: BasisKey, everywhere: bool) -> tuple[bytes, bool]:
-        """A sound copy, and whether it had to be built. The places that lacked one get it."""
-        content, lacking = None, []
+        """Return an intact copy of the stored basis, and whether it had to be built.
+
+        The places that were found to lack one get it. Without `everywhere`, the search ends at the first copy.
+        """
+        content = None
+        lacking = []
         for files, name in self._places(key):
             if content is None or everywhere:
-                found = None
+                stored = None
                 with contextlib.suppress(PermissionError):
-                    found = files.read(name)
-                if found and found[:_DIGEST_BYTES] == _digest(key, memoryview(found)[_DIGEST_BYTES:]):
-                    content = found
+                    stored = files.read(name)
+                if stored and stored[:_DIGEST_BYTES] == _digest(key, memoryview(stored)[_DIGEST_BYTES:]):
+                    content = stored
                 else:
                     lacking.append((files, name))
         built = content is None
         content = content or bytes(_serialise(key, key.build()))
         for files, name in lacking:
-            # A cache folder that cannot be written only costs time.
-            with contextlib.nullcontext() if files is self.job else contextlib.suppress(OSError):
+            if files is self.job:
                 files.write(name, content)
+            else:
+                with contextlib.suppress(OSError):  # A cache folder that cannot be written only costs time.
+                    files.write(name, content)
         return content, built
 
     def provide(self, key: BasisKey) -> bool:
-        """Make sure that every worker will find the basis. Returns whether it had to be built."""
+        """Make sure that every worker will find the basis. Return whether it had to be built."""
         return self._fetch(key, everywhere=True)[1]
 
     def load(self, key: BasisKey) -> tuple[Basis, bool]:
+        """Return the basis, and whether it had to be built."""
         content, built = self._fetch(key, everywhere=False)
         return _parse(key, content), built

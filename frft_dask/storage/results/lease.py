@@ -1,4 +1,4 @@
-"""Who writes to an output, and how their job stands.
+"""Decide who may write to an output, and record how their job stands.
 
 Each writer creates the next numbered file, which only one can do, and rewrites it as a heartbeat. The
 highest number holds the lease; an earlier holder that wakes up finds its successor's file and stops.
@@ -29,7 +29,7 @@ SILENCE_SECONDS = 60.0
 QUEUE_SECONDS = 600.0
 _BEAT_SECONDS = 5.0
 # Where the store itself refuses late writes, a writer looks for a successor only this often, so as not to work in vain.
-_GLANCE_SECONDS = 2.0
+_TRUST_SECONDS = 2.0
 ACTIVE = ("queued", "running")
 _ENDED = ("done", "failed", "cancelled", "interrupted")
 
@@ -46,7 +46,7 @@ class CancelledJobError(RunError):
 
 
 def _pid_space() -> str:
-    """Names the set of processes within which a process id means something."""
+    """Return a name for the set of processes within which a process id means something."""
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return ""
@@ -54,21 +54,23 @@ def _pid_space() -> str:
 
 @dataclass(frozen=True)
 class Holder:
+    """A lease's file names its holder: the job, its process and its state, with the time of its last heartbeat."""
+
     job: str
     state: str
     generation: int = 0
     host: str = field(default_factory=socket.gethostname)
     pid_space: str = field(default_factory=_pid_space)
     pid: int = field(default_factory=os.getpid)
-    born: float = field(default_factory=lambda: psutil.Process().create_time())
-    beat: float = field(default_factory=time.time)
+    born: float = field(default_factory=lambda: psutil.Process().create_time())  # Process ids are used again.
+    beat: float = field(default_factory=time.time)  # The time of the last heartbeat.
     error: str | None = None
     nonce: str = field(default_factory=lambda: uuid.uuid4().hex)
     progress: dict[str, Any] | None = None  # A `Progress`, of this job or of the one before.
 
     @property
     def active(self) -> bool:
-        """Whether it is queued or running, as far as can be told from here."""
+        """Tell whether the job is queued or running, as far as can be seen from here."""
         if self.state == "queued":
             return time.time() - self.beat < QUEUE_SECONDS
         if self.state != "running" or self.nonce in _released:
@@ -88,12 +90,18 @@ def _key(generation: int) -> str:
     return f"{FOLDER}/{generation}.json"
 
 
+def _slow_units(progress: dict[str, Any] | None) -> list[int]:
+    return [unit for unit, *_ in (progress or {}).get("slow", ())]
+
+
 def current(files: Files) -> Holder | None:
+    """Return the holder of the newest lease, or None if there is none. A damaged lease reads as an interrupted job."""
     names = (name.removesuffix(".json") for name in files.names(FOLDER))
-    if not (generation := max((int(name) for name in names if name.isdigit()), default=0)):
+    generation = max((int(name) for name in names if name.isdigit()), default=0)
+    if not generation:
         return None
     stored = files.read_json(_key(generation))
-    known = {each.name for each in fields(Holder)}
+    known = {declared.name for declared in fields(Holder)}
     if (
         not isinstance(stored, dict)
         or not stored.keys() >= known - {"progress"}
@@ -104,6 +112,7 @@ def current(files: Files) -> Holder | None:
 
 
 def refuse_if_held(files: Files, holder: Holder | None) -> None:
+    """Raise an InputError if the holder's job is still queued or running."""
     if holder and holder.active:
         raise InputError(
             f"Another job is {holder.state} on {files.location} (process {holder.pid} on {holder.host}). "
@@ -113,79 +122,97 @@ def refuse_if_held(files: Files, holder: Holder | None) -> None:
 
 
 class Fence(Guard):
-    """Refuses a writer whose lease has a successor, has ended, or is gone."""
+    """A fence refuses a writer whose lease has a successor, has ended, or is gone."""
 
     def __init__(self, files: Files, generation: int, trust_seconds: float) -> None:
-        self._files, self._generation, self._trust_seconds = files, generation, trust_seconds
-        self._asked = -math.inf
+        self._files = files
+        self._generation = generation
+        self._trust_seconds = trust_seconds
+        self._last_check = -math.inf
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fence, (self._files, self._generation, self._trust_seconds)
 
     def check_if_due(self) -> None:
-        if time.monotonic() - self._asked >= self._trust_seconds:
+        if time.monotonic() - self._last_check >= self._trust_seconds:
             self.check_now()
 
     def check_now(self) -> None:
-        files, asked = self._files, time.monotonic()
+        files = self._files
+        started = time.monotonic()
         if files.read(_key(self._generation + 1)) is not None:
             raise RunError(f"Another job has taken over {files.location}, so this one stopped.")
-        if (own := files.read(_key(self._generation))) is None:
+        own_lease = files.read(_key(self._generation))
+        if own_lease is None:
             raise RunError(
                 f"The output {files.location} was removed, or cannot be seen from {socket.gethostname()}. "
                 "Every worker needs it at that same path or URL."
             )
-        with contextlib.suppress(ValueError, TypeError, KeyError):  # The next beat mends a damaged one.
-            if (state := json.loads(own)["state"]) in _ENDED:
+        with contextlib.suppress(ValueError, TypeError, KeyError):  # The next heartbeat rewrites a damaged lease.
+            if (state := json.loads(own_lease)["state"]) in _ENDED:
                 raise RunError(f"The job on {files.location} is {state}, so this task stopped.")
-        self._asked = asked
+        self._last_check = started
 
 
 @dataclass
 class Lease:
-    files: Files  # Behind this lease's fence. Its holder and the tasks change the output through these alone.
+    """A lease gives one run the sole right to write to an output."""
+
+    files: Files  # These are behind the lease's fence. The holder and its tasks change the output through them alone.
     holder: Holder
-    enforced: bool  # Whether the store takes part in the fence.
+    enforced: bool  # Whether the store itself refuses the late writes of an earlier holder.
     stop: Exception | None = None
 
     @classmethod
     def take(cls, files: Files, after: Holder | None, state: str = "running", job: str | None = None) -> "Lease":
-        """Succeed `after`, which was the current holder a moment ago."""
-        generation, progress = (after.generation + 1, after.progress) if after else (1, None)
-        holder = Holder(job or uuid.uuid4().hex, state, generation, progress=progress and progress | {"slow": []})
-        files, key, content = files.guarded(Guard()), _key(generation), json.dumps(asdict(holder)).encode()
+        """Take the lease from `after`, its holder a moment ago. Raise an InputError if another job was quicker."""
+        generation = after.generation + 1 if after else 1
+        progress = after.progress if after else None
+        if progress:
+            progress = progress | {"slow": []}
+        holder = Holder(job or uuid.uuid4().hex, state, generation, progress=progress)
+        files = files.guarded(Guard())
+        key = _key(generation)
+        content = json.dumps(asdict(holder)).encode()
         if not files.create(key, content):
             raise InputError(f"Another job has just started on {files.location}. Wait for it, or cancel it.")
         enforced = files.enforces_creation(key, content)
-        return cls(files.guarded(Fence(files, generation, _GLANCE_SECONDS if enforced else 0)), holder, enforced)
+        fence = Fence(files, generation, _TRUST_SECONDS if enforced else 0)
+        return cls(files.guarded(fence), holder, enforced)
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Return a warning for the user if the store does not enforce the lease, and otherwise nothing."""
         return () if self.enforced else (_UNFENCED,)
 
     def check(self) -> None:
-        """Raises the reason not to go on, if there is one."""
+        """Raise the reason not to go on, if there is one."""
         if self.stop:
             raise self.stop
 
     def beat(self, progress: dict[str, Any] | None = None) -> None:
+        """Write a heartbeat, with this progress or else the last one."""
         self._write(replace(self.holder, beat=time.time(), progress=progress or self.holder.progress))
 
-    def _note(self, progress: dict[str, Any] | None) -> bool:
-        """The next beat stores it. Returns whether that is urgent: other units are slow than before."""
-        before, now = ([unit for unit, *_ in (each or {}).get("slow", ())] for each in (self.holder.progress, progress))
+    def _update_progress(self, progress: dict[str, Any] | None) -> bool:
+        """Keep the progress for the next heartbeat. Return whether that is urgent, because the slow units changed."""
+        slow_before = _slow_units(self.holder.progress)
+        slow_now = _slow_units(progress)
         self.holder = replace(self.holder, progress=progress or self.holder.progress)
-        return before != now
+        return slow_before != slow_now
 
     @contextlib.contextmanager
     def beating(self, report: Callable[[], dict[str, Any] | None] = lambda: None) -> Iterator[None]:
-        """Show signs of life with the progress that is reported, and note in `stop` any reason not to go on."""
+        """Write heartbeats from a thread within this context, with the progress that `report` gives.
+
+        Any reason not to go on, such as a request to cancel, is noted in `stop`.
+        """
         ended = threading.Event()
 
         def watch() -> None:
             while not ended.wait(self.files.poll_seconds):
                 try:
-                    if self._note(report()) or time.time() - self.holder.beat > _BEAT_SECONDS:
+                    if self._update_progress(report()) or time.time() - self.holder.beat > _BEAT_SECONDS:
                         self.beat()
                     if cancel_requested(self.files, self.holder.job):
                         self.stop = CancelledJobError("The job was cancelled. Run again to do the rest.")
@@ -201,9 +228,10 @@ class Lease:
         finally:
             ended.set()
             heart.join()
-            self._note(report())
+            self._update_progress(report())
 
     def release(self, state: str, error: str | None = None) -> None:
+        """End the lease with the job's final state. A failure to write that is ignored."""
         _released.add(self.holder.nonce)
         with contextlib.suppress(Exception):
             self._write(replace(self.holder, state=state, error=error, beat=time.time()))
@@ -214,8 +242,10 @@ class Lease:
 
 
 def request_cancel(files: Files, job: str) -> None:
+    """Ask a job to stop, by leaving a file that its heartbeat looks for."""
     files.write(f"{FOLDER}/{job}.cancel", b"cancel")
 
 
 def cancel_requested(files: Files, job: str) -> bool:
+    """Tell whether someone has asked this job to stop."""
     return files.read(f"{FOLDER}/{job}.cancel") is not None
