@@ -1,1 +1,1 @@
-"""Inputs: finding the array, reading it, its sampling, and whether it has changed."""
+"""Handle Zarr inputs: find the array, read it and its sampling, and tell whether it has changed."""

@@ -1,4 +1,4 @@
-"""The labels or coordinates along one dimension, and the search for one array's labels among another's."""
+"""Read the labels or coordinates along one dimension, and look up one array's labels among another's."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,10 @@ _LISTED = 6
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Text, numbers or dates for a dimension of `size` entries. If it is very long, `values` holds only its ends."""
+    """Labels are the text, numbers or dates along a dimension of `size` entries.
+
+    If the dimension is very long, `values` holds only its two ends.
+    """
 
     values: Array
     size: int
@@ -29,6 +32,7 @@ class Labels:
 
     @classmethod
     def from_values(cls, values: Array | list[str], unit: str = "") -> "Labels":
+        """Return the labels with these values. Bytes and objects become text."""
         values = np.asarray(values)
         if values.dtype.kind == "S":
             values = np.strings.decode(values, "utf-8", "backslashreplace")
@@ -39,7 +43,8 @@ class Labels:
     @classmethod
     def from_coordinate(cls, node: Node) -> "Labels":
         """Read a coordinate, and decode it as xarray would."""
-        (size,), unit = node.shape, str(node.attrs.get("units") or "")
+        (size,) = node.shape
+        unit = str(node.attrs.get("units") or "")
         values = node[:] if size <= 2 * _END_ENTRIES else np.concatenate([node[:_END_ENTRIES], node[-_END_ENTRIES:]])
         if values.dtype.kind in "iuf":
             values = Packing.of(node).unmasked().unpack(np.array(values))
@@ -49,9 +54,11 @@ class Labels:
 
     @property
     def is_complete(self) -> bool:
+        """Tell whether `values` holds every label, and not only the ends."""
         return len(self.values) == self.size
 
     def within(self, kept: range) -> "Labels":
+        """Return the labels in a range of indices."""
         return Labels(self.values[kept.start : kept.stop], len(kept), self.unit)
 
     def __str__(self) -> str:
@@ -70,17 +77,17 @@ def _as_dates(values: Array, unit: str, calendar: str) -> tuple[Array, str]:
         return values, unit
 
 
-def labels_along(around: Surroundings, axis: int) -> dict[str, Labels]:
+def labels_along(surroundings: Surroundings, axis: int) -> dict[str, Labels]:
     """Read the coordinates that lie along that axis alone. The names of an OME-Zarr image's channels count as one."""
-    dim = around.dims()[axis]
+    dim = surroundings.dims()[axis]
     labels = {
         OWN if name == dim else name: Labels.from_coordinate(node)
-        for name, (dims, node) in around.coordinates().items()
+        for name, (dims, node) in surroundings.coordinates().items()
         if dims == (dim,)
     }
-    if around.image and around.image["axes"][axis].get("type") == "channel":
-        names = [channel.get("label") for channel in around.image.get("omero", {}).get("channels", ())]
-        if len(names) == around.array.shape[axis] and all(names):
+    if surroundings.image and surroundings.image["axes"][axis].get("type") == "channel":
+        names = [channel.get("label") for channel in surroundings.image.get("omero", {}).get("channels", ())]
+        if len(names) == surroundings.array.shape[axis] and all(names):
             labels.setdefault(OWN, Labels.from_values(list(map(str, names))))
     return labels
 
@@ -95,8 +102,11 @@ def _comparable(wanted: Labels, offered: Labels) -> tuple[Array, Array] | None:
         return pair[0].astype(str), pair[1].astype(str)
     if wanted.unit == offered.unit or not (wanted.unit and offered.unit):
         return pair
-    for size_of in () if " since " in wanted.unit + offered.unit else (seconds_in, metres_in):
-        if (wanted_unit := size_of(wanted.unit)) and (offered_unit := size_of(offered.unit)):
+    if " since " in wanted.unit + offered.unit:
+        return None
+    for size_of in (seconds_in, metres_in):
+        wanted_unit, offered_unit = size_of(wanted.unit), size_of(offered.unit)
+        if wanted_unit and offered_unit:
             return pair[0].astype(float), pair[1].astype(float) * (offered_unit / wanted_unit)
     return None
 
@@ -122,11 +132,15 @@ def are_alike(wanted: Labels, offered: Labels) -> bool:
 
 def places_among(wanted: Labels, offered: Labels) -> Array | None:
     """Return the index in `offered` of each of `wanted`, or None unless each is there exactly once."""
-    if not (wanted.is_complete and offered.is_complete) or (pair := _comparable(wanted, offered)) is None:
+    pair = _comparable(wanted, offered) if wanted.is_complete and offered.is_complete else None
+    if pair is None:
         return None
-    (low, values), order = pair, np.argsort(pair[1])
-    high = low
-    if tolerance := _tolerance(*pair):
-        low, high = low.astype(float) - tolerance, low.astype(float) + tolerance
-    first, stop = np.searchsorted(values[order], low, "left"), np.searchsorted(values[order], high, "right")
+    wanted_values, offered_values = pair
+    order = np.argsort(offered_values)
+    low = high = wanted_values
+    if tolerance := _tolerance(wanted_values, offered_values):
+        low = wanted_values.astype(float) - tolerance
+        high = wanted_values.astype(float) + tolerance
+    first = np.searchsorted(offered_values[order], low, "left")
+    stop = np.searchsorted(offered_values[order], high, "right")
     return order[first] if (stop - first == 1).all() else None

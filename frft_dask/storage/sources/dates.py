@@ -1,4 +1,4 @@
-"""The dates among a store's coordinates."""
+"""Read the dates among a store's coordinates."""
 
 import contextlib
 from typing import Any
@@ -22,7 +22,7 @@ def decoded(values: Array, dims: list[str], attrs: dict[str, Any]) -> Array:
     """Decode a coordinate by the CF conventions, as xarray does."""
     if values.dtype.kind not in "iuf" or not (attrs.keys() & _CF_KEYS or holds_dates(values.dtype, attrs)):
         return values
-    import xarray as xr  # It would add a tenth to a short command.
+    import xarray as xr  # Importing it at the top would add a tenth to the time of a short command.
 
     stored = xr.Dataset({"labels": (dims, values, attrs | {"coordinates": ""})})
     for times in (xr.coders.CFDatetimeCoder(use_cftime=False), False):  # Some calendars have no dates in NumPy.
@@ -31,18 +31,21 @@ def decoded(values: Array, dims: list[str], attrs: dict[str, Any]) -> Array:
     return values
 
 
-def clock_along(around: Surroundings, axis: int) -> tuple[Clock | None, list[str]]:
+def clock_along(surroundings: Surroundings, axis: int) -> tuple[Clock | None, list[str]]:
     """Return the clock of a store's signals, from the array's attributes or its time axis; and any note."""
-    name = around.dims()[axis]
-    if (clock := clock_in(around.array.attrs)) or not name:
-        return (clock if axis == around.array.ndim - 1 else None), []
-    _, node = around.coordinates().get(name, (None, None))
+    name = surroundings.dims()[axis]
+    clock = clock_in(surroundings.array.attrs)
+    if clock or not name:
+        return (clock if axis == surroundings.array.ndim - 1 else None), []
+    _, node = surroundings.coordinates().get(name, (None, None))
     if node is None or not node.shape[0] or not holds_dates(node.dtype, node.attrs):
         return None, []
     try:
-        around.spacing(axis)
+        surroundings.spacing(axis)
     except InputError:
         return Clock(), [f"The dates in '{name}' are uneven, so clock_time is empty."]
     attrs = {key: value for key, value in node.attrs.items() if key != "_FillValue"}
     first = decoded(np.asarray(node[:1]), [name], attrs)
-    return Clock(str(first.astype(DATES)[0])) if first.dtype.kind == "M" else None, []
+    if first.dtype.kind != "M":
+        return None, []
+    return Clock(str(first.astype(DATES)[0])), []

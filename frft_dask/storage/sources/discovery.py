@@ -1,4 +1,4 @@
-"""Finds the array that a workflow means within a store."""
+"""Find the array that a workflow means within a store."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -14,35 +14,39 @@ _LISTED = 30
 
 
 class IsAPlateError(InputError):
-    """An OME-Zarr plate of several fields is a collection, and no one array."""
+    """The input is an OME-Zarr plate of several fields, which is a collection and not one array."""
 
 
 def dimension_names(array: Node) -> tuple[str | None, ...]:
+    """Return the names of an array's dimensions, from Zarr v3 or from xarray's attribute; or None for each."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(names) if names and len(names) == array.ndim else (None,) * array.ndim
 
 
 def _flattened(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Their scales and translations, without the names of what they lead from and to."""
-    found = []
-    for each in transforms:
-        if each["type"] == "sequence":
-            found += _flattened(each["transformations"])
-        elif each["type"] != "identity":
-            found.append({"type": each["type"], each["type"]: each[each["type"]]})
-    return found
+    """Return the scales and translations in OME-Zarr transforms as one list, without their inputs and outputs."""
+    flat = []
+    for transform in transforms:
+        if transform["type"] == "sequence":
+            flat += _flattened(transform["transformations"])
+        elif transform["type"] != "identity":
+            flat.append({"type": transform["type"], transform["type"]: transform[transform["type"]]})
+    return flat
 
 
 def _as_before_0_6(image: dict[str, Any]) -> dict[str, Any]:
-    """From version 0.6 on, the axes are those of a named coordinate system, to which each level's transform leads."""
+    """Return an OME-Zarr image's metadata in the form that it had before version 0.6.
+
+    From that version on, the axes are those of a named coordinate system, to which each level's transform leads.
+    """
     if not (systems := image.get("coordinateSystems")):
         return image
     target = image["datasets"][0]["coordinateTransformations"][-1].get("output")
     name = target.get("name") if isinstance(target, dict) else target
-    axes = next((each for each in systems if each["name"] == name), systems[0])["axes"]
+    axes = next((system for system in systems if system["name"] == name), systems[0])["axes"]
     levels = [
-        {"path": each["path"], "coordinateTransformations": _flattened(each["coordinateTransformations"])}
-        for each in image["datasets"]
+        {"path": level["path"], "coordinateTransformations": _flattened(level["coordinateTransformations"])}
+        for level in image["datasets"]
     ]
     return {
         "axes": [{key: axis[key] for key in ("name", "type", "unit") if key in axis} for axis in axes],
@@ -51,9 +55,9 @@ def _as_before_0_6(image: dict[str, Any]) -> dict[str, Any]:
 
 
 def multiscales(group: Node) -> list[dict[str, Any]]:
-    """The images that an OME-Zarr group describes."""
-    found = group.attrs.get("ome", group.attrs).get("multiscales")
-    return [_as_before_0_6(each) for each in found if each.get("datasets")] if isinstance(found, list) else []
+    """Return the metadata of each image that an OME-Zarr group describes."""
+    images = group.attrs.get("ome", group.attrs).get("multiscales")
+    return [_as_before_0_6(image) for image in images if image.get("datasets")] if isinstance(images, list) else []
 
 
 def plate_wells(group: Node) -> list[str]:
@@ -71,17 +75,15 @@ def plate_fields(group: Node) -> Iterator[str]:
 
 
 def _candidates(group: Node, prefix: str = "") -> Iterator[str]:
-    """The arrays that hold data: no coordinates, reduced levels, or results that lie beside the input."""
+    """Yield the paths of the arrays that hold data: no coordinates, reduced levels, or results beside the input."""
     if (images := multiscales(group)) and RESULT_MARK not in group.attrs:
         yield from (prefix + image["datasets"][0]["path"] for image in images)
         return
     members = dict(sorted(group.members()))
-    labels = {
-        name
-        for node in (group, *members.values())
-        for key in ("coordinates", "bounds")
-        for name in str(node.attrs.get(key, "")).split()
-    }
+    labels = set()
+    for node in (group, *members.values()):
+        for key in ("coordinates", "bounds"):
+            labels.update(str(node.attrs.get(key, "")).split())
     for name, node in members.items():
         if isinstance(node, zarr.Group):
             if RESULT_MARK not in node.attrs and not name.startswith("_frft_dask"):
@@ -91,7 +93,7 @@ def _candidates(group: Node, prefix: str = "") -> Iterator[str]:
 
 
 def find_array(root: Node, name: str | None, location: str) -> str:
-    """The path of the array below `root`."""
+    """Return the path below `root` of the array `name`. For a group or no name, find the one array of data in it."""
     name = (name or "").strip("/")
     if isinstance(root, zarr.Array):
         if name:
@@ -102,15 +104,20 @@ def find_array(root: Node, name: str | None, location: str) -> str:
     with quietly():
         if not name and len(list(islice(plate_fields(root), 2))) > 1:
             raise IsAPlateError(f"{location} is a plate of several fields. Name one as input.array.")
-        node = root if not name else None if {".", ".."} & set(name.split("/")) else root.get(name)
+        if not name:
+            node = root
+        elif {".", ".."} & set(name.split("/")):
+            node = None
+        else:
+            node = root.get(name)
         if node is None:
             raise InputError(f"{location} has no array '{name}'. {suggest(name, _candidates(root))}")
         if isinstance(node, zarr.Array):
             return name
-        found = list(_candidates(node, f"{name}/" if name else ""))
-    if not found:
+        paths = list(_candidates(node, f"{name}/" if name else ""))
+    if not paths:
         raise InputError(f"{location} holds no array of data. Check the path.")
-    if len(found) > 1:
-        listed = ", ".join(found[:_LISTED]) + (", ..." if len(found) > _LISTED else "")
-        raise InputError(f"{location} holds {len(found)} arrays: {listed}. Name one as input.array.")
-    return found[0]
+    if len(paths) > 1:
+        listed = ", ".join(paths[:_LISTED]) + (", ..." if len(paths) > _LISTED else "")
+        raise InputError(f"{location} holds {len(paths)} arrays: {listed}. Name one as input.array.")
+    return paths[0]

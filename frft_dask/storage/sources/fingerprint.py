@@ -1,4 +1,4 @@
-"""A summary of an input by which a later run can tell that it changed."""
+"""Take the fingerprint of an input, by which a later run can tell whether it changed or only grew."""
 
 import math
 import os
@@ -21,9 +21,9 @@ from frft_dask.storage.zarr_reading import files_of_store, is_zip
 
 # A local input of up to this many bytes is known by its content, so it may be copied or written anew.
 HASHED_BYTES = 256 << 20
-# Each takes a bit in every worker's memory.
+# The bitmap of stored chunks covers at most this many files, since each takes a bit in every worker's memory.
 _MOST_MAPPED_FILES = 1 << 28
-_WORDS = {
+_WORDS_FOR_KEYS = {
     "shape": "shape",
     "dtype": "type",
     "chunks": "chunk shape",
@@ -35,12 +35,14 @@ _WORDS = {
 
 
 class InputSurvey(NamedTuple):
+    """A survey holds what a listing of an input's chunks has shown."""
+
     fingerprint: dict[str, Any]
-    """`absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
+    """Its `absent` counts the chunks or shards that are not stored; it is None where a store cannot be listed."""
     source: Source
-    """The input, with what is known of which chunks it has."""
+    """This is the input, with what is known of which chunks it has."""
     empty: str | None = None
-    """The location of a chunk that has no bytes, if there is any."""
+    """This is the location of a chunk that has no bytes, if there is any."""
 
 
 def _is_listable(source: Source) -> bool:
@@ -53,9 +55,10 @@ def _is_listable(source: Source) -> bool:
 
 
 def _chunks(source: Source) -> Iterator[tuple[int, Listed]]:
-    for each in files_of_store(source.location, source.access).walk(source.path):
-        if (number := source.file_number(each.key)) is not None:
-            yield number, each
+    """Yield the number and the listing's entry of each stored chunk or shard."""
+    for listed in files_of_store(source.location, source.access).walk(source.path):
+        if (number := source.file_number(listed.key)) is not None:
+            yield number, listed
 
 
 def _digest(*parts: Any) -> int:
@@ -66,94 +69,111 @@ def _is_hashed(source: Source, size: int) -> bool:
     return size <= HASHED_BYTES and bool(source.access.store or os.path.isdir(source.url))
 
 
-def _by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: bool) -> dict[int, int]:
-    """Digests of the chunks, apart by the axes along which they are the last and not full: a bit for each such axis.
+def _digests_by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: bool) -> dict[int, int]:
+    """Return one digest for each group of chunks that lie on the same edges of the array.
 
-    An array that grows along an axis writes those chunks again, and no others.
+    A group's key has a bit for each axis along which its chunks are the last and not full. An array that grows along an
+    axis writes those chunks again, and no others.
     """
-    files, found = files_of_store(source.location, source.access), defaultdict[int, int](int)
+    files = files_of_store(source.location, source.access)
+    digests: defaultdict[int, int] = defaultdict(int)
     counts = source.file_counts
-    partial = [(at, math.prod(counts[at + 1 :])) for at, size in enumerate(source.shape) if size % source.files[at]]
-    for number, each in chunks:
-        edges = sum(1 << at for at, stride in partial if number // stride % counts[at] == counts[at] - 1)
+    partial_axes = [axis for axis, size in enumerate(source.shape) if size % source.files[axis]]
+    strides = [(axis, math.prod(counts[axis + 1 :])) for axis in partial_axes]
+    for number, listed in chunks:
+        edges = sum(1 << axis for axis, stride in strides if number // stride % counts[axis] == counts[axis] - 1)
         if by_content:
-            facts: Any = (xxhash.xxh3_64_intdigest(files.read(f"{source.path}/{each.key}".lstrip("/")) or b""),)
+            key = f"{source.path}/{listed.key}".lstrip("/")
+            facts: Any = (xxhash.xxh3_64_intdigest(files.read(key) or b""),)
         else:
-            facts = (each.size, each.stamp)
-        found[edges] ^= _digest(each.key, *facts)
-    return found
+            facts = (listed.size, listed.stamp)
+        digests[edges] ^= _digest(listed.key, *facts)
+    return digests
 
 
 def survey(source: Source, by_content: bool = True) -> InputSurvey:
-    """Survey the whole array, whatever part of it is selected."""
-    taken, whole, empty = _survey_array(source.whole, by_content)
+    """Take the fingerprint of the whole array, whatever part of it is selected, and find which chunks are stored."""
+    fingerprint, whole, empty = _survey_array(source.whole, by_content)
     if isinstance(source, SelectedSource):
-        taken["corner"] = list(source.selection.corner)
+        fingerprint["corner"] = list(source.selection.corner)
     if whole.imaginary:
-        other = _survey_array(whole.imaginary, by_content)
-        taken["imaginary"] = f"{_digest(other.fingerprint):016x}"
-        if absent := other.fingerprint["absent"]:
-            taken["absent"] += absent
-        whole, empty = replace(whole, imaginary=other.source), empty or other.empty
-    return InputSurvey(taken, source.with_whole(whole), empty)
+        imaginary = _survey_array(whole.imaginary, by_content)
+        fingerprint["imaginary"] = f"{_digest(imaginary.fingerprint):016x}"
+        if absent := imaginary.fingerprint["absent"]:
+            fingerprint["absent"] += absent
+        whole = replace(whole, imaginary=imaginary.source)
+        empty = empty or imaginary.empty
+    return InputSurvey(fingerprint, source.with_whole(whole), empty)
 
 
 def _survey_array(source: Source, by_content: bool) -> InputSurvey:
-    taken: dict[str, Any] = {
+    fingerprint: dict[str, Any] = {
         "shape": list(source.shape),
         "dtype": str(source.stored_dtype),
         "chunks": list(source.files),
         "packing": source.packing.signature(),
     }
     if not _is_listable(source):
-        return InputSurvey(taken | {"location": source.url, "absent": None}, replace(source, complete=False))
-    total, stored, size, empty = math.prod(source.file_counts), 0, 0, None
+        return InputSurvey(fingerprint | {"location": source.url, "absent": None}, replace(source, complete=False))
+    total = math.prod(source.file_counts)
+    stored = size = 0
+    empty = None
     present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
 
     def counted() -> Iterator[tuple[int, Listed]]:
         nonlocal stored, size, empty
-        for number, each in _chunks(source):
-            stored, size, empty = stored + 1, size + each.size, empty if each.size else each.key
+        for number, listed in _chunks(source):
+            stored += 1
+            size += listed.size
+            if not listed.size:
+                empty = listed.key
             if present:
                 present[number // 8] |= 1 << number % 8
-            yield number, each
+            yield number, listed
 
-    digests = _by_edge(source, counted(), by_content=False)
+    digests = _digests_by_edge(source, counted(), by_content=False)
     if by_content and _is_hashed(source, size):
-        digests = _by_edge(source, _chunks(source), by_content=True)
+        digests = _digests_by_edge(source, _chunks(source), by_content=True)
     edges = {str(edge): f"{digest:016x}" for edge, digest in sorted(digests.items())}
-    taken |= {"stored": stored, "content": f"{reduce(xor, digests.values(), 0):016x}", "absent": total - stored}
+    fingerprint |= {"stored": stored, "content": f"{reduce(xor, digests.values(), 0):016x}", "absent": total - stored}
     known = replace(source, complete=stored == total, present=zlib.compress(present) if stored < total else b"")
-    return InputSurvey(taken | {"edges": edges}, known, empty and f"{source.url}/{empty}")
+    empty_location = f"{source.url}/{empty}" if empty else None
+    return InputSurvey(fingerprint | {"edges": edges}, known, empty_location)
 
 
 def unchanged_shape(old: dict[str, Any], new: dict[str, Any], source: Source) -> tuple[int, ...] | None:
-    """Where the whole array has only grown: how far along each axis it is known to be as it was. Else None."""
+    """Return how far along each axis an array that has only grown is known to be as it was; or else None.
+
+    `old` and `new` are its fingerprints, which are of the whole array.
+    """
     before, now = tuple(old["shape"]), new["shape"]
     is_alike = all(old.get(key) == new.get(key) for key in ("dtype", "chunks", "packing", "corner", "imaginary"))
     if not is_alike or "content" not in old or "content" not in new or min(map(sub, now, before)) < 0:
         return None
-    if old["content"] == DISTRUSTED or not (grown := sum(1 << at for at, size in enumerate(before) if now[at] > size)):
+    grown_axes = sum(1 << axis for axis, size in enumerate(before) if now[axis] > size)  # A bit for each.
+    if old["content"] == DISTRUSTED or not grown_axes:
         return None
     earlier = replace(source.whole, shape=before)
-    is_small = _is_hashed(earlier, sum(each.size for _, each in _chunks(earlier)) // 2)  # Its edge may have filled up.
+    stored_bytes = sum(listed.size for _, listed in _chunks(earlier))
+    is_small = _is_hashed(earlier, stored_bytes // 2)  # The chunks at its edge may have filled up since.
     for by_content in (True, False) if is_small else (False,):
-        digests = _by_edge(earlier, _chunks(earlier), by_content)
+        digests = _digests_by_edge(earlier, _chunks(earlier), by_content)
         if f"{reduce(xor, digests.values(), 0):016x}" == old["content"]:
             return before
         known = {int(edge): int(digest, 16) for edge, digest in old["edges"].items()}
-        if all(known.get(at, 0) == digests[at] for at in {*known, *digests} if not at & grown):
+        if all(known.get(edges, 0) == digests[edges] for edges in {*known, *digests} if not edges & grown_axes):
             spans = zip(before, now, earlier.files, strict=True)
             return tuple(size if size == later else size // file * file for size, later, file in spans)
     return None
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    found = [
+    """Return the differences between two fingerprints, each in words."""
+    differences = [
         f"the input's {words} was {old.get(key)} and is now {new.get(key)}"
-        for key, words in _WORDS.items()
+        for key, words in _WORDS_FOR_KEYS.items()
         if old.get(key) != new.get(key)
     ]
-    if not found and any(old.get(key) != new.get(key) for key in ("content", "imaginary")):
-        found.append("the input's chunks were written again or altered")
-    return found
+    if not differences and any(old.get(key) != new.get(key) for key in ("content", "imaginary")):
+        differences.append("the input's chunks were written again or altered")
+    return differences

@@ -1,4 +1,4 @@
-"""A summary of the names, units and coordinates around an input, by which a later run can tell that they changed."""
+"""Summarise the names, units and coordinates around an input, so that a later run can tell whether they changed."""
 
 import math
 from typing import Any
@@ -10,7 +10,8 @@ from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.storage.zarr_reading import Node
 
 # Of a coordinate with over 4 million entries only the ends are read, as when its steps are checked.
-_READ_AT_ONCE, _READS_AT_AN_END = 1 << 20, 2
+_READ_AT_ONCE = 1 << 20
+_READS_AT_AN_END = 2
 # Those attributes of a coordinate that say what its numbers mean.
 _MEANINGS = ("units", "calendar", "scale_factor", "add_offset")
 
@@ -25,28 +26,31 @@ def _digest(coordinate: Node) -> str:
         try:
             values = np.asarray(coordinate[region])
         except (ValueError, RuntimeError):
-            return "damaged"  # Copying it into the result says so.
+            return "damaged"  # The damage is reported when the coordinate is copied into the result.
         digest.update(repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes())
     return digest.hexdigest()
 
 
-def survey(around: Surroundings) -> dict[str, Any]:
-    """Return the summary, as plain JSON. Each entry is a shape, and what must stay while that does."""
+def survey(surroundings: Surroundings) -> dict[str, Any]:
+    """Return the summary, as plain JSON. Each entry is a shape, and a value that must not change while that stays."""
     labels: dict[str, Any] = {
-        "names of dimensions": [[], list(around.dims())],
-        "units": [[], str(around.array.attrs.get("units"))],
-        "OME-Zarr metadata": [[], around.image and xxhash.xxh3_64_hexdigest(repr(around.image).encode())],
+        "names of dimensions": [[], list(surroundings.dims())],
+        "units": [[], str(surroundings.array.attrs.get("units"))],
+        "OME-Zarr metadata": [[], surroundings.image and xxhash.xxh3_64_hexdigest(repr(surroundings.image).encode())],
     }
-    for name, (_, coordinate) in around.coordinates().items():
+    for name, (_, coordinate) in surroundings.coordinates().items():
         labels[f"coordinate '{name}'"] = [list(coordinate.shape), _digest(coordinate)]
     return labels
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Return what differs, in words. A coordinate that has grown with its input is written anew, and is no change."""
+    if not old:
+        return []
     changed = []
-    for name in old | new if old else ():
-        (old_shape, before), (new_shape, now) = (labels.get(name, (None, None)) for labels in (old, new))
+    for name in old | new:
+        old_shape, before = old.get(name, (None, None))
+        new_shape, now = new.get(name, (None, None))
         if before != now and (old_shape == new_shape or None in (old_shape, new_shape)):
             changed.append(f"the input's {name} changed")
     return changed

@@ -1,4 +1,7 @@
-"""Which files a store was ingested from. It and its results say so, so that nothing is exported over one of them."""
+"""Record which files a store was ingested from, so that nothing is exported over one of them.
+
+The store and its results both keep that record.
+"""
 
 import contextlib
 import os
@@ -13,7 +16,7 @@ _MOST_LISTED = 100  # They stand among a group's attributes, which every reader 
 
 
 def of(paths: list[Path]) -> dict[str, Any]:
-    """Return their real paths; or for many, what tells them: their folders and endings, and the newest one's time."""
+    """Return the record of these files: their real paths, or for many their folders, endings and newest time."""
     names = [os.path.realpath(path) for path in paths]
     if len(names) <= _MOST_LISTED:
         return {"files": names}
@@ -26,11 +29,17 @@ def of(paths: list[Path]) -> dict[str, Any]:
 
 
 def include(origins: dict[str, Any], path: Path, places_of: Callable[[str], list[str]]) -> bool:
-    """Whether the existing `path` is one of them. `places_of` gives the places to which a path may have moved."""
-    for name in (place for each in origins.get("files", ()) for place in places_of(each)):
-        with contextlib.suppress(OSError):
-            if path.samefile(name):
-                return True
+    """Tell whether the existing file `path` is among the recorded `origins`.
+
+    `places_of` gives the places to which a recorded path may have moved.
+    """
+    for recorded in origins.get("files", ()):
+        for place in places_of(recorded):
+            with contextlib.suppress(OSError):
+                if path.samefile(place):
+                    return True
     is_alike = path.resolve().suffix.lower() in origins.get("endings", ()) and path.stat().st_mtime <= origins["newest"]
+    if not is_alike:
+        return False
     folder = os.path.dirname(os.path.realpath(path))
-    return is_alike and any(contains(place, folder) for each in origins["folders"] for place in places_of(each))
+    return any(contains(place, folder) for recorded in origins["folders"] for place in places_of(recorded))

@@ -1,4 +1,4 @@
-"""How stored numbers become values, by the CF conventions as xarray reads them."""
+"""Turn stored numbers into values, by the CF conventions as xarray reads them."""
 
 import base64
 import cmath
@@ -20,7 +20,10 @@ warnings.filterwarnings("ignore", f"variable '{_NAME}' has multiple fill values"
 
 
 def _number(value: Any) -> Any:
-    """NaN for what is no number. In Zarr v3, xarray writes a float's bytes in base64, and a complex one as a pair."""
+    """Return an attribute's value as a number, or NaN if it is none.
+
+    In Zarr v3, xarray writes a float's bytes in base64, and a complex number as a pair.
+    """
     if isinstance(value, list) and len(value) == 2:
         return complex(*map(_number, value))
     if isinstance(value, np.generic | int | float | complex):
@@ -39,6 +42,8 @@ def _marks(values: list[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Packing:
+    """A packing says how stored numbers become values: their scale and offset, and which of them mean missing."""
+
     scale: float = 1.0
     offset: float = 0.0
     fill: Any = None
@@ -47,8 +52,12 @@ class Packing:
 
     @classmethod
     def of(cls, array: Node) -> "Packing":
-        """Read an array's attributes. Zarr's default fill value of 0 marks nothing here: see zero_fill.py."""
-        attrs, dtype = array.attrs, np.dtype(array.dtype)
+        """Read the packing from an array's attributes.
+
+        Zarr's default fill value of 0 marks nothing here: see zero_fill.py.
+        """
+        attrs = array.attrs
+        dtype = np.dtype(array.dtype)
         fills = [attrs.get("_FillValue")]
         # In Zarr v2, xarray keeps _FillValue as the array's own fill value.
         if "_ARRAY_DIMENSIONS" in attrs and dtype.kind != "b" and array.fill_value:
@@ -58,25 +67,33 @@ class Packing:
         other_sign = (dtype.kind, attrs.get("_Unsigned")) in (("i", "true"), ("u", "false"))
         if other_sign and fill is not None:
             fill = np.array(int(fill)).astype(dtype).item()  # Some writers give it as it is meant, not as stored.
-        scale, offset = (
-            np.asarray(attrs.get(key, usual), float).item() for key, usual in (("scale_factor", 1), ("add_offset", 0))
-        )
+        scale = np.asarray(attrs.get("scale_factor", 1), float).item()
+        offset = np.asarray(attrs.get("add_offset", 0), float).item()
         return cls(scale, offset, fill, tuple(others), other_sign)
 
     @property
     def missing(self) -> tuple[Any, ...]:
-        return tuple(each for each in (self.fill, *self.others) if each is not None)
+        """Return all stored numbers that mean a missing value."""
+        return tuple(mark for mark in (self.fill, *self.others) if mark is not None)
 
     def unmasked(self) -> "Packing":
+        """Return the same packing, but with no number that means missing."""
         return replace(self, fill=None, others=())
 
     def signature(self) -> str:
-        """It is stored with a result, so for the same reading it must stay the same text."""
-        marks = {complex(each) if complex(each).imag else float(each.real) for each in self.missing}
-        listed = tuple(sorted(marks, key=lambda each: (each.real, each.imag)))
-        return repr([self.scale, self.offset, listed, *(["other sign"] if self.other_sign else [])])
+        """Return the packing as text for a fingerprint.
+
+        That is stored with a result, so the same way of reading must always give the same text.
+        """
+        marks = {complex(mark) if complex(mark).imag else float(mark.real) for mark in self.missing}
+        listed = tuple(sorted(marks, key=lambda mark: (mark.real, mark.imag)))
+        parts: list[Any] = [self.scale, self.offset, listed]
+        if self.other_sign:
+            parts.append("other sign")
+        return repr(parts)
 
     def dtype(self, stored: DType) -> DType:
+        """Return the type of the values that are unpacked from numbers of the type `stored`."""
         if self.other_sign:
             stored = np.dtype(f"{'u' if stored.kind == 'i' else 'i'}{stored.itemsize}")
         if (self.scale, self.offset, self.missing) == (1, 0, ()):
@@ -85,16 +102,16 @@ class Packing:
         return float_dtype(np.promote_types(stored, "f8") if abs(self.offset) > abs(self.scale) * 2**17 else stored)
 
     def marking(self, stored: DType) -> dict[str, Any]:
-        """The attributes that tell xarray which values are missing, and their sign."""
-        found = {
+        """Return the attributes that tell xarray which values are missing, and whether integers are signed."""
+        attrs = {
             "_FillValue": self.fill,
             "missing_value": list(self.others) or None,
             "_Unsigned": str(stored.kind == "i").lower() if self.other_sign else None,
         }
-        return {key: value for key, value in found.items() if value is not None}
+        return {key: value for key, value in attrs.items() if value is not None}
 
     def unpack(self, stored: Array) -> Array:
-        """`stored` may be overwritten."""
+        """Return the values for these stored numbers, with NaN for missing ones. `stored` may be overwritten."""
         dtype = self.dtype(stored.dtype)
         if marking := self.marking(stored.dtype):
             values = stored if dtype == stored.dtype else np.empty(stored.shape, dtype)

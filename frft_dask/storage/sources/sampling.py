@@ -1,4 +1,4 @@
-"""What a store says about its axes: names, coordinates, and the distance between samples."""
+"""Read what a store says about its axes: names, coordinates, and the distance between samples."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -15,12 +15,14 @@ from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, quietly
 
 RATE_KEYS = ("sample_rate", "sampling_rate", "samplerate", "sampling_frequency", "fs")
-# A longer coordinate is checked for evenness at its two ends, and by its whole span.
-_CHECKED = 1 << 21
+# A coordinate of over twice this length is checked for evenness only by so many entries at each end, and by its span.
+_END_ENTRIES = 1 << 21
 _OME_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
 
 class Spacing(NamedTuple):
+    """A spacing is the distance between the samples along one axis, with its unit and where it was found."""
+
     step: float
     unit: str | None
     origin: str  # Where it was found, in words.
@@ -32,8 +34,11 @@ def _is_positive(value: Any) -> bool:
 
 
 def in_seconds(step: float, unit: Any) -> tuple[float, str | None]:
+    """Return a step and its unit, converted to seconds if the unit is one of time."""
     factor = seconds_in(unit)
-    return (step * factor, "s") if factor else (step, str(unit or "").split(" since ")[0].strip() or None)
+    if factor:
+        return step * factor, "s"
+    return step, str(unit or "").split(" since ")[0].strip() or None
 
 
 def _ome_axis(axis: Any) -> dict[str, Any]:
@@ -42,17 +47,17 @@ def _ome_axis(axis: Any) -> dict[str, Any]:
     return {"type": _OME_TYPES[axis["name"]]} | axis if axis["name"] in _OME_TYPES else axis
 
 
-def _rendering(group: Node) -> dict[str, Any]:
-    """The names and colours of an OME-Zarr image's channels, if it has any."""
-    found = group.attrs.get("ome", group.attrs).get("omero")
-    channels = found.get("channels") if isinstance(found, dict) else None
-    is_sound = isinstance(channels, list) and channels and all(isinstance(each, dict) for each in channels)
-    return {"omero": {"channels": channels}} if is_sound else {}
+def _channel_rendering(group: Node) -> dict[str, Any]:
+    """Return the names and colours of an OME-Zarr image's channels, if it has any."""
+    omero = group.attrs.get("ome", group.attrs).get("omero")
+    channels = omero.get("channels") if isinstance(omero, dict) else None
+    is_valid = isinstance(channels, list) and channels and all(isinstance(channel, dict) for channel in channels)
+    return {"omero": {"channels": channels}} if is_valid else {}
 
 
 @dataclass
 class Surroundings:
-    """An array with the group that holds it, and the OME-Zarr image of which it is a level, if any."""
+    """An array's surroundings are its group, and the OME-Zarr image of which it is a level, if there is one."""
 
     array: Node
     group: Node | None = None
@@ -60,50 +65,61 @@ class Surroundings:
 
     @classmethod
     def of(cls, root: Node, path: str) -> "Surroundings":
+        """Return the surroundings of the array at `path` below `root`."""
         if not path:
             return cls(root)
         parts = path.split("/")
-        found = cls(root[path], root.get("/".join(parts[:-1])) if parts[:-1] else root)
-        for cut in range(len(parts)):
-            group = root.get("/".join(parts[:cut])) if cut else root
-            for image in multiscales(group) if group is not None else []:
+        array = root[path]
+        parent = root.get("/".join(parts[:-1])) if parts[:-1] else root
+        surroundings = cls(array, parent)
+        for depth in range(len(parts)):
+            group = root.get("/".join(parts[:depth])) if depth else root
+            if group is None:
+                continue
+            for image in multiscales(group):
                 for level in image["datasets"]:
                     axes = [_ome_axis(axis) for axis in image.get("axes", "tczyx")]
-                    if level["path"] == "/".join(parts[cut:]) and len(axes) == found.array.ndim:
-                        found.image = {**image, "axes": axes, "datasets": [level], **_rendering(group)}
-        return found
+                    if level["path"] == "/".join(parts[depth:]) and len(axes) == surroundings.array.ndim:
+                        surroundings.image = {**image, "axes": axes, "datasets": [level], **_channel_rendering(group)}
+        return surroundings
 
     def dims(self) -> tuple[str | None, ...]:
+        """Return the names of the array's dimensions, with None for one that has no name."""
         return tuple(axis["name"] for axis in self.image["axes"]) if self.image else dimension_names(self.array)
 
     def is_ome(self) -> bool:
-        """A level that is opened by its own path is known by OME-Zarr's nested keys and its names for the axes."""
+        """Tell whether the array is a level of an OME-Zarr image.
+
+        A level that is opened by its own path is recognised by OME-Zarr's nested keys and its names for the axes.
+        """
         nested = getattr(self.array.metadata, "dimension_separator", None) == "/"
         return bool(self.image) or (self.group is None and nested and set(self.dims()) <= set("tczyx"))
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
-        """The arrays beside this one that label its dimensions, each with the dimensions that it lies along."""
+        """Return the arrays beside this one that label its dimensions, by name: each as its dimensions and its node."""
         sizes = dict(zip(self.dims(), self.array.shape, strict=True))
-        found = {}
+        coordinates = {}
         for name in (*filter(None, sizes), *str(self.array.attrs.get("coordinates", "")).split()):
             with quietly():
                 node = None if self.group is None or "/" in name or name[0] == "." else self.group.get(name)
             if isinstance(node, zarr.Array) and node.path != self.array.path:
                 dims = tuple(dim or name for dim in dimension_names(node))
                 if tuple(sizes.get(dim) for dim in dims) == node.shape:
-                    found[name] = (dims, node)
-        return found
+                    coordinates[name] = (dims, node)
+        return coordinates
 
     def _attribute(self, key: str) -> Any:
         return self.array.attrs.get(key, None if self.group is None else self.group.attrs.get(key))
 
     def spacing(self, axis: int) -> Spacing | None:
-        """The distance between samples along `axis`, in seconds if it is a time."""
-        name, from_end = self.dims()[axis], axis - self.array.ndim
+        """Return the distance between samples along `axis`, in seconds if it is a time; or None if nothing gives it."""
+        name = self.dims()[axis]
+        from_end = axis - self.array.ndim
         if self.image:
             transforms = self.image["datasets"][0].get("coordinateTransformations", [])
             transforms = [*transforms, *self.image.get("coordinateTransformations", [])]
-            step = abs(float(np.prod([each["scale"][axis] for each in transforms if "scale" in each]))) or 1.0
+            scales = [transform["scale"][axis] for transform in transforms if "scale" in transform]
+            step = abs(float(np.prod(scales))) or 1.0
             return Spacing(*in_seconds(step, self.image["axes"][axis].get("unit")), "the OME-Zarr scale")
         _, coordinate = self.coordinates().get(name or "", (None, None))
         labelled = _from_coordinate(coordinate, str(name)) if coordinate is not None else None
@@ -112,7 +128,8 @@ class Surroundings:
             return labelled
         if from_end == -1 or name in ("time", "t"):
             for key in RATE_KEYS:
-                if _is_positive(rate := self._attribute(key)):
+                rate = self._attribute(key)
+                if _is_positive(rate):
                     return Spacing(1 / rate, "s", f"the attribute {key}")
         pair = self._attribute("spacing")
         if isinstance(pair, list) and len(pair) >= -from_end and _is_positive(pair[from_end]):
@@ -120,29 +137,37 @@ class Surroundings:
         return labelled
 
 
-def even_step(offsets: Array, at: Array, share: float, rounding: float = 0) -> float | None:
-    """The step, if each of `offsets` lies `at` so many steps, to within `share` of one."""
-    step = float(offsets[-1] / at[-1])
-    return step if step and np.abs(offsets - at * step).max() <= share * abs(step) + rounding else None
+def even_step(offsets: Array, indices: Array, share: float, rounding: float = 0) -> float | None:
+    """Return the step by which `offsets` are `indices` times that step, or None if they are uneven.
+
+    Each may be off by `share` of a step, plus `rounding`.
+    """
+    step = float(offsets[-1] / indices[-1])
+    return step if step and np.abs(offsets - indices * step).max() <= share * abs(step) + rounding else None
 
 
 def _from_coordinate(node: Node, name: str) -> Spacing | None:
-    count, unit = node.shape[0], node.attrs.get("units")
+    count = node.shape[0]
+    unit = node.attrs.get("units")
     if count < 2 or node.dtype.kind not in "iufmM":
         return None
-    ends = [node[:]] if count <= 2 * _CHECKED else [node[:_CHECKED], node[-_CHECKED:]]
-    at = np.r_[:count] if len(ends) == 1 else np.r_[:_CHECKED, count - _CHECKED : count]
+    ends = [node[:]] if count <= 2 * _END_ENTRIES else [node[:_END_ENTRIES], node[-_END_ENTRIES:]]
+    indices = np.r_[:count] if len(ends) == 1 else np.r_[:_END_ENTRIES, count - _END_ENTRIES : count]
     packing = Packing.of(node).unmasked() if node.dtype.kind in "iuf" else Packing()
     values = replace(packing, scale=1.0, offset=0.0).unpack(np.concatenate(ends))
     if values.dtype.kind in "mM":
-        offsets, unit, rounding = (values - values[0]) / np.timedelta64(1, "s"), "s", 0.0
+        offsets = (values - values[0]) / np.timedelta64(1, "s")
+        unit = "s"
+        rounding = 0.0
     elif values.dtype.kind == "f":
-        offsets, rounding = (values.astype(float) - float(values[0]), 2 * float(np.spacing(np.abs(values).max())))
+        offsets = values.astype(float) - float(values[0])
+        rounding = 2 * float(np.spacing(np.abs(values).max()))
     else:
         # Whole ticks of a clock round each time by up to one.
         offsets = (values.astype(np.int64) - values[:1].astype(np.int64)).astype(float)
         rounding = 1.0 if abs(offsets[-1]) > 10 * count else 0.0
-    if (step := even_step(offsets, at, 0.01, rounding)) is None:
+    step = even_step(offsets, indices, 0.01, rounding)
+    if step is None:
         gaps = np.diff(offsets[: len(ends[0])])
         raise InputError(
             f"The coordinate '{name}' is uneven: its steps run from {gaps.min():g} to {gaps.max():g}. "

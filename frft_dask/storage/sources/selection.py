@@ -1,4 +1,4 @@
-"""A part of an input: a range or one index along some of its dimensions."""
+"""Select a part of an input: a range or one index along some of its dimensions."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,27 +19,35 @@ Pick = int | slice
 
 @dataclass(frozen=True)
 class Selection:
-    """For each axis of the whole: an index, which drops the axis, or a slice. Their starts are not negative."""
+    """A selection picks, for each axis of the whole, a slice or an index, which drops the axis.
+
+    No start or index is negative.
+    """
 
     picks: tuple[Pick, ...] = ()
 
     @property
     def corner(self) -> Shape:
+        """Return the index in the whole of the first selected sample."""
         return tuple(pick if isinstance(pick, int) else pick.start for pick in self.picks)
 
     def kept(self, by_axis: Sequence[T]) -> tuple[T, ...]:
-        return tuple(each for each, pick in zip(by_axis, self.picks, strict=True) if isinstance(pick, slice))
+        """Return those entries of `by_axis`, which has one for each axis of the whole, whose axes are not dropped."""
+        return tuple(entry for entry, pick in zip(by_axis, self.picks, strict=True) if isinstance(pick, slice))
 
     def shape_in(self, whole: Sequence[int]) -> Shape:
+        """Return the shape of the part, within an array of the shape `whole`."""
         return tuple(len(range(size)[pick]) for size, pick in zip(whole, self.picks) if isinstance(pick, slice))  # noqa: B905
 
     def through(self, read: Reader) -> Reader:
-        """From a function that reads the whole."""
+        """Return a reader of the part, given a reader of the whole."""
 
         def part(region: Box) -> Any:
             parts = iter(region)
             spans = [next(parts) if isinstance(pick, slice) else slice(0, 1) for pick in self.picks]
-            box = tuple(slice(at + span.start, at + span.stop) for at, span in zip(self.corner, spans, strict=True))
+            box = tuple(
+                slice(start + span.start, start + span.stop) for start, span in zip(self.corner, spans, strict=True)
+            )
             return np.reshape(read(box), [span.stop - span.start for span in region])
 
         return part
@@ -47,17 +55,18 @@ class Selection:
 
 @dataclass(frozen=True)
 class SelectedSource(Source):
-    """Its shapes are those of the part."""
+    """This source is a selected part of another. Its shape, chunks and dimensions are those of the part."""
 
     selection: Selection = field(default_factory=Selection)
     of_whole: Any = None
 
     @classmethod
     def within(cls, whole: Source, selection: Selection) -> "SelectedSource":
-        same = {each.name: getattr(whole, each.name) for each in fields(Source)}
-        cut = {name: selection.kept(same[name]) for name in ("chunks", "files", "dims")}
-        same |= cut | {"shape": selection.shape_in(whole.shape)}
-        return cls(**same, selection=selection, of_whole=whole)
+        """Return the selected part of the source `whole`."""
+        values = {declared.name: getattr(whole, declared.name) for declared in fields(Source)}
+        kept = {name: selection.kept(values[name]) for name in ("chunks", "files", "dims")}
+        values |= kept | {"shape": selection.shape_in(whole.shape)}
+        return cls(**values, selection=selection, of_whole=whole)
 
     @property
     def whole(self) -> Source:
@@ -72,7 +81,7 @@ class SelectedSource(Source):
     def buffer_bytes(self, block: tuple[int, ...]) -> int:
         sizes = iter(block)
         return self.whole.buffer_bytes(
-            tuple(next(sizes) if isinstance(at, slice) else 1 for at in self.selection.picks)
+            tuple(next(sizes) if isinstance(pick, slice) else 1 for pick in self.selection.picks)
         )
 
     def reader(self) -> Reader:
@@ -85,42 +94,54 @@ class SelectedSource(Source):
 
 
 def _narrowed(node: Node, dims: tuple[str, ...], selection: Selection) -> PlainArray:
+    """Return the selected part of a coordinate, as an array that reads from it when asked."""
     read = selection.through(lambda box: node[box or ...])
     shape, dims = selection.shape_in(node.shape), selection.kept(dims)
     return PlainArray(node.path, shape, node.dtype, dims, read, node.attrs, fill_value=node.fill_value)
 
 
 def _image_within(image: dict[str, Any], selection: Selection) -> dict[str, Any]:
-    """OME-Zarr's axes and transforms, for the part."""
+    """Return an OME-Zarr image's metadata with the axes, transforms and channels of the selected part."""
 
     def kept(transforms: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        return [each | {each["type"]: list(selection.kept(each[each["type"]]))} for each in transforms]
+        narrowed = []
+        for transform in transforms:
+            kind = transform["type"]
+            narrowed.append(transform | {kind: list(selection.kept(transform[kind]))})
+        return narrowed
 
-    (level,), rank = image["datasets"], len(selection.picks)
-    own = {each["type"]: each.get(each["type"]) for each in level.get("coordinateTransformations") or ()}
-    scale = own.get("scale") or [1.0] * rank
-    shift = np.add(own.get("translation") or 0.0, np.multiply(scale, selection.corner)).tolist()
+    (level,) = image["datasets"]
+    rank = len(selection.picks)
+    level_transforms = level.get("coordinateTransformations") or ()
+    by_type = {transform["type"]: transform.get(transform["type"]) for transform in level_transforms}
+    scale = by_type.get("scale") or [1.0] * rank
+    shift = np.add(by_type.get("translation") or 0.0, np.multiply(scale, selection.corner)).tolist()
     moved = kept([{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}])
-    shared: dict[str, Any] = {key: kept(image[key]) for key in ("coordinateTransformations",) if key in image}
+    shared: dict[str, Any] = {}
+    if "coordinateTransformations" in image:
+        shared["coordinateTransformations"] = kept(image["coordinateTransformations"])
     for axis, pick in zip(image["axes"], selection.picks, strict=True):
         if axis.get("type") == "channel" and "omero" in image:
-            shared["omero"] = {
-                "channels": image["omero"]["channels"][slice(pick, pick + 1) if isinstance(pick, int) else pick]
-            }
+            channels = slice(pick, pick + 1) if isinstance(pick, int) else pick
+            shared["omero"] = {"channels": image["omero"]["channels"][channels]}
     axes = list(selection.kept(image["axes"]))
     return image | shared | {"axes": axes, "datasets": [level | {"coordinateTransformations": moved}]}
 
 
 @dataclass
 class SelectedSurroundings(Surroundings):
-    """A dimension that is cut, and has no coordinate, gets its indices in the whole as one."""
+    """These are the surroundings of a selected part of an array.
+
+    A dimension that is cut, and has no coordinate, gets its indices in the whole as one.
+    """
 
     whole: Any = None
-    names: tuple[str, ...] = ()  # Of the whole's dimensions.
+    names: tuple[str, ...] = ()  # The names of the whole array's dimensions.
     selection: Selection = field(default_factory=Selection)
 
     @classmethod
     def within(cls, whole: Surroundings, names: Sequence[str], selection: Selection) -> "SelectedSurroundings":
+        """Return the surroundings of the selected part of `whole`, whose dimensions are called `names`."""
         image = whole.image and _image_within(whole.image, selection)
         return cls(whole.array, whole.group, image, whole, tuple(names), selection)
 
@@ -131,13 +152,15 @@ class SelectedSurroundings(Surroundings):
         return self.whole.spacing(self.selection.kept(range(len(self.names)))[axis])
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
-        picks, known = dict(zip(self.names, self.selection.picks, strict=True)), self.whole.coordinates()
+        picks = dict(zip(self.names, self.selection.picks, strict=True))
+        known = self.whole.coordinates()
         for name, size in zip(self.names, self.array.shape, strict=True):
             if name not in known and picks[name] != slice(0, None):
                 numbers = PlainArray.of(name, np.empty(0, np.int64), (name,))
                 known[name] = (name,), replace(numbers, shape=(size,), read=lambda box: np.r_[box[0]])
-        found = {
-            name: _narrowed(node, dims, Selection(tuple(picks.get(dim, slice(0, None)) for dim in dims)))
-            for name, (dims, node) in known.items()
-        }
-        return {name: (node.dims, node) for name, node in found.items()}
+        coordinates: dict[str, tuple[tuple[str, ...], Node]] = {}
+        for name, (dims, node) in known.items():
+            selection = Selection(tuple(picks.get(dim, slice(0, None)) for dim in dims))
+            narrowed = _narrowed(node, dims, selection)
+            coordinates[name] = (narrowed.dims, narrowed)
+        return coordinates

@@ -1,4 +1,4 @@
-"""An input array: its description, which travels in tasks, and the reading of its blocks."""
+"""Describe an input array in a form that can travel in tasks, and read its blocks."""
 
 import gzip
 import itertools
@@ -16,7 +16,7 @@ import zarr
 from zarr.buffer.cpu import NDBuffer
 from zarr.storage import StorePath
 
-from frft_dask.common.boxes import Box, ceil_div
+from frft_dask.common.boxes import Box, ceil_div, relative_to, sizes_of
 from frft_dask.common.dtypes import Array, DType, complex_dtype
 from frft_dask.common.errors import InputError, MissingLibraryError, RunError
 from frft_dask.storage.access import Access, access_to
@@ -27,9 +27,8 @@ from frft_dask.storage.sources.packing import Packing
 from frft_dask.storage.zarr_reading import Node, files_of_store
 from frft_dask.storage.zarr_store import FileStore
 
-# Zarr decodes this many chunks at once. Larger chunks than this are asked for one by one.
-_AT_ONCE = 10
-_LARGE_CHUNK = 4 << 20
+_CHUNKS_AT_ONCE = 10  # Zarr decodes this many at once.
+_LARGE_CHUNK = 4 << 20  # Chunks of more bytes than this are asked for one by one.
 _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 
 Reader = Callable[[Box], Array]
@@ -40,7 +39,8 @@ class UnreadableError(RunError):
 
     def __init__(self, message: str, location: str = "", path: str = "") -> None:
         super().__init__(message)
-        self.location, self.path = location, path  # Of its store, and of the array within that.
+        self.location = location  # The location of the store.
+        self.path = path  # The path of the array within that store.
 
 
 def check_pair(real: Any, imaginary: Any, *units: str | None) -> None:
@@ -53,6 +53,7 @@ def check_pair(real: Any, imaginary: Any, *units: str | None) -> None:
 
 
 def joined_parts(real: Array, imaginary: Array, dtype: DType) -> Array:
+    """Return the complex array with these real and imaginary parts."""
     values = np.empty(np.shape(real), dtype)
     values.real, values.imag = real, imaginary
     return values
@@ -60,6 +61,8 @@ def joined_parts(real: Array, imaginary: Array, dtype: DType) -> Array:
 
 @dataclass(frozen=True)
 class Source:
+    """A source describes an input array in a Zarr store, and opens readers for it. It can be pickled into a task."""
+
     location: str
     path: str
     shape: tuple[int, ...]
@@ -71,75 +74,95 @@ class Source:
     packing: Packing = field(default_factory=Packing)
     units: str | None = None
     complete: bool = True  # Whether every chunk is known to be stored.
-    present: bytes = b""  # Otherwise a bit for each that is, by `file_number`, compressed with zlib.
+    present: bytes = b""  # Otherwise, a bitmap of the stored ones by `file_number`, compressed with zlib.
     access: Access = field(default_factory=Access)
     imaginary: "Source | None" = None  # With this, the other fields are those of the real part.
 
     @classmethod
-    def of(cls, array: Node, location: str, path: str, packing: Packing) -> "Source":
+    def from_array(cls, array: Node, location: str, path: str, packing: Packing) -> "Source":
+        """Describe the open Zarr array at `path` in the store at `location`. Refuse an empty or non-numeric one."""
         dtype = np.dtype(array.dtype)
         complex_dtype(dtype)
         if not array.shape or 0 in array.shape:
             raise InputError(f"The array is empty: its shape is {array.shape}. Give one that holds samples.")
         units = str(array.attrs.get("units") or "") or None
-        layout = (array.chunks, array.shards or array.chunks, dimension_names(array), array.metadata.zarr_format)
-        return cls(location, path, array.shape, dtype, *layout, packing, units, access=access_to(location))
+        return cls(
+            location,
+            path,
+            shape=array.shape,
+            stored_dtype=dtype,
+            chunks=array.chunks,
+            files=array.shards or array.chunks,
+            dims=dimension_names(array),
+            zarr_format=array.metadata.zarr_format,
+            packing=packing,
+            units=units,
+            access=access_to(location),
+        )
 
     @property
     def url(self) -> str:
+        """Return the location of the array itself."""
         return join(self.location, self.path)
 
     @property
     def dtype(self) -> DType:
-        own = self.packing.dtype(self.stored_dtype)
-        return complex_dtype(np.result_type(own, self.imaginary.dtype)) if self.imaginary else own
+        """Return the type of the values that a reader gives, which are unpacked and joined with any imaginary part."""
+        unpacked = self.packing.dtype(self.stored_dtype)
+        return complex_dtype(np.result_type(unpacked, self.imaginary.dtype)) if self.imaginary else unpacked
 
     @property
     def chunk_bytes(self) -> int:
+        """Return the size of one chunk in the stored type, without compression."""
         return math.prod(self.chunks) * self.stored_dtype.itemsize
 
     @cached_property
     def file_counts(self) -> tuple[int, ...]:
+        """Return the number of files, which are shards or chunks, along each axis."""
         return tuple(map(ceil_div, self.shape, self.files))
 
     def file_number(self, key: str) -> int | None:
-        """For a key within the array; None unless it is that of a chunk or shard."""
-        index = match[1].replace(".", "/").split("/") if (match := _CHUNK_KEY.fullmatch(key)) else []
+        """Return the number, in C order, of the chunk or shard with this key in the array; or None for other keys."""
+        match = _CHUNK_KEY.fullmatch(key)
+        index = match[1].replace(".", "/").split("/") if match else []
         if len(index) != len(self.file_counts):
             return None
         number = 0
-        for at, count in zip(map(int, index), self.file_counts, strict=True):
-            if at >= count:
+        for position, count in zip(map(int, index), self.file_counts, strict=True):
+            if position >= count:
                 return None
-            number = number * count + at
+            number = number * count + position
         return number
 
     def buffer_bytes(self, block: tuple[int, ...]) -> int:
-        """What Zarr holds while it reads a block of that shape: chunks as stored, decoded, and copied."""
+        """Return the bytes that Zarr holds to read a block of that shape: chunks as stored, decoded and copied."""
         spans = zip(self.shape, block, self.chunks, strict=True)
-        count = math.prod(-(-min(size, length + chunk - 1) // chunk) for size, length, chunk in spans)
-        own = self.chunk_bytes * (4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_AT_ONCE, count))
+        chunks_touched = math.prod(ceil_div(min(size, length + chunk - 1), chunk) for size, length, chunk in spans)
+        chunks_held = 4 if self.chunk_bytes > _LARGE_CHUNK else 1 + 2 * min(_CHUNKS_AT_ONCE, chunks_touched)
+        held_bytes = self.chunk_bytes * chunks_held
         if self.imaginary:
-            return max(own, self.imaginary.buffer_bytes(block)) + math.prod(block) * self.dtype.itemsize
-        return own
+            return max(held_bytes, self.imaginary.buffer_bytes(block)) + math.prod(block) * self.dtype.itemsize
+        return held_bytes
 
     @property
     def whole(self) -> "Source":
-        """The array of which this is a part, or itself."""
+        """Return the array of which this is a selected part, or this one itself."""
         return self
 
     def with_whole(self, whole: "Source") -> "Source":
+        """Return the same part of another description of the whole array."""
         return whole
 
     def part_of(self, shape: Sequence[int]) -> tuple[int, ...]:
-        """Its shape, where the whole has that one."""
+        """Return the shape that this part would have if the whole array had the shape `shape`."""
         return tuple(shape)
 
     def reader(self) -> Reader:
-        """Open it anew, or raise where this process cannot read it."""
+        """Open the array anew, and return a function from a box to its values. Raise if this process cannot read it."""
         if self.imaginary is None:
             return RegionReader(self)
-        real, imaginary = RegionReader(self), self.imaginary.reader()
+        real = RegionReader(self)
+        imaginary = self.imaginary.reader()
         return lambda region: joined_parts(real(region), imaginary(region), self.dtype)
 
     @cached_property
@@ -147,7 +170,10 @@ class Source:
         return self.reader()
 
     def reading(self) -> AbstractContextManager[Reader]:
-        """Give a reader for one unit. A store is opened once in each process, and a file for each unit."""
+        """Return a context that gives a reader for one unit.
+
+        A store is opened once in each process, and a file once for each unit.
+        """
         return nullcontext(self._reader)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -156,14 +182,15 @@ class Source:
 
 @dataclass(frozen=True)
 class HeldArray(Source):
-    """One that is in memory."""
+    """This source holds its values in memory."""
 
     values: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
     def holding(cls, values: Array) -> "HeldArray":
-        each = (1,) * values.ndim
-        return cls("", "", values.shape, values.dtype, each, each, (None,) * values.ndim, values=values)
+        """Return a source for an array in memory, without copying it."""
+        ones = (1,) * values.ndim
+        return cls("", "", values.shape, values.dtype, ones, ones, (None,) * values.ndim, values=values)
 
     def buffer_bytes(self, block: tuple[int, ...]) -> int:
         return 0
@@ -173,18 +200,19 @@ class HeldArray(Source):
 
 
 class RegionReader:
-    """A function from a region to its values, which threads may share."""
+    """A region reader is called with a box of a source, and returns its values. Threads may share it."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self._files, self._metadata = self._open()
-        self._present = source.present and zlib.decompress(source.present)
+        self._present = zlib.decompress(source.present) if source.present else b""
 
     @property
     def shape_now(self) -> tuple[int, ...]:
+        """Return the shape that the array had when this reader opened it, which may be larger than the source's."""
         return tuple(self._metadata.shape)
 
-    def _fault(self, message: str) -> UnreadableError:
+    def _unreadable(self, message: str) -> UnreadableError:
         return UnreadableError(message, self.source.location, self.source.path)
 
     def _open(self) -> tuple[Any, Any]:
@@ -194,12 +222,12 @@ class RegionReader:
             array = zarr.open_array(FileStore(files), path=source.path, mode="r", zarr_format=source.zarr_format)
         except (InputError, FileNotFoundError) as error:
             unseen = f"The input {source.url} cannot be seen from here. Every worker needs it at that same path or URL."
-            raise self._fault(str(error) if isinstance(error, MissingLibraryError) else unseen) from None
+            raise self._unreadable(str(error) if isinstance(error, MissingLibraryError) else unseen) from None
         except (ValueError, TypeError, KeyError) as error:
-            raise self._fault(f"The metadata of {source.url} is damaged: {error}. Restore it.") from None
+            raise self._unreadable(f"The metadata of {source.url} is damaged: {error}. Restore it.") from None
         is_alike = (array.dtype, array.chunks) == (source.stored_dtype, source.chunks)
         if not is_alike or np.any(np.less(array.shape, source.shape)):  # It may grow.
-            raise self._fault(f"The shape, type or chunks of the input {source.url} changed during the run.")
+            raise self._unreadable(f"The shape, type or chunks of the input {source.url} changed during the run.")
         return files, array.metadata
 
     def _was_stored(self, key: str) -> bool:
@@ -209,9 +237,11 @@ class RegionReader:
         return bool(self._present[number // 8] >> number % 8 & 1)
 
     def __call__(self, region: Box) -> Array:
-        source, store = self.source, FileStore(self._files)
+        source = self.source
+        store = FileStore(self._files)
         try:
-            stored = self._read(zarr.Array(zarr.AsyncArray(self._metadata, StorePath(store, source.path))), region)
+            array = zarr.Array(zarr.AsyncArray(self._metadata, StorePath(store, source.path)))
+            stored = self._read(array, region)
         except Exception as error:
             while isinstance(error, ExceptionGroup):  # Newer Zarr gathers the errors of a shard's parts.
                 error = error.exceptions[0]
@@ -220,23 +250,24 @@ class RegionReader:
                 raise UnreadableError(f"{source.url} may not be read: {error}. {cure}.") from None
             if isinstance(error, OSError | MemoryError) and not isinstance(error, gzip.BadGzipFile):
                 raise error from None
-            where = ", ".join(f"{each.start}:{each.stop}" for each in region)
-            raise self._fault(f"{source.url} is damaged within [{where}]: {error}. Restore it.") from None
+            where = ", ".join(f"{span.start}:{span.stop}" for span in region)
+            raise self._unreadable(f"{source.url} is damaged within [{where}]: {error}. Restore it.") from None
         if store.absent:
             self._open()  # A store that has vanished would read as fill values too.
-            if gone := next(filter(self._was_stored, store.absent), None):
-                raise self._fault(f"The chunk {gone} of {source.location} is gone. Restore it.")
+            for key in store.absent:
+                if self._was_stored(key):
+                    raise self._unreadable(f"The chunk {key} of {source.location} is gone. Restore it.")
         return source.packing.unpack(stored)
 
     def _read(self, array: Node, region: Box) -> Array:
         if self.source.chunk_bytes <= _LARGE_CHUNK:
             return np.asarray(array[region])
-        block = np.empty([each.stop - each.start for each in region], self.source.stored_dtype)
-        cuts = [
-            itertools.pairwise([each.start, *range(each.start // chunk * chunk + chunk, each.stop, chunk), each.stop])
-            for each, chunk in zip(region, self.source.chunks, strict=True)
-        ]
+        block = np.empty(sizes_of(region), self.source.stored_dtype)
+        cuts = []  # For each axis, the region's span, cut at the borders of the chunks.
+        for span, chunk in zip(region, self.source.chunks, strict=True):
+            first_border = span.start // chunk * chunk + chunk
+            borders = [span.start, *range(first_border, span.stop, chunk), span.stop]
+            cuts.append([slice(start, stop) for start, stop in itertools.pairwise(borders)])
         for part in itertools.product(*cuts):
-            within = tuple(slice(a - each.start, b - each.start) for (a, b), each in zip(part, region, strict=True))
-            array.get_basic_selection(tuple(slice(a, b) for a, b in part), out=NDBuffer.from_numpy_array(block[within]))
+            array.get_basic_selection(part, out=NDBuffer.from_numpy_array(block[relative_to(part, region)]))
         return block

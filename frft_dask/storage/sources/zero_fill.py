@@ -1,4 +1,4 @@
-"""Decides whether a store's zeros are values, or mark missing samples.
+"""Decide whether a store's zeros are values, or mark missing samples.
 
 In Zarr v2, xarray keeps `_FillValue` as the array's own fill value. But 0 is also the fill value that Zarr gives to
 every array by default. So where nothing else tells, and the array may hold zeros, the user is asked.
@@ -18,9 +18,11 @@ from frft_dask.storage.sources.source import Source
 _SEARCHED_BYTES = 32 << 20
 
 
-def _is_ambiguous(around: Surroundings) -> bool:
-    array = around.array
-    may_be_from_xarray = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and not around.is_ome()
+def _is_ambiguous(surroundings: Surroundings) -> bool:
+    array = surroundings.array
+    may_be_from_xarray = (
+        array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and not surroundings.is_ome()
+    )
     states_its_mark = "_FillValue" in array.attrs or "missing_value" in array.attrs
     return may_be_from_xarray and array.dtype.kind != "b" and array.fill_value == 0 and not states_its_mark
 
@@ -32,13 +34,20 @@ def _may_hold_zeros(source: Source) -> bool:
 
 
 def opened_source(
-    around: Surroundings, location: str, path: str, missing_values: Literal["nan", "keep"] | None = None, cure: str = ""
+    surroundings: Surroundings,
+    location: str,
+    path: str,
+    missing_values: Literal["nan", "keep"] | None = None,
+    cure: str = "",
 ) -> Source:
-    """Describe a store's array. `missing_values` is what the user has stated, if anything."""
-    source = Source.of(around.array, location, path, Packing.of(around.array))
+    """Return the source for a store's array, or ask the user, by an InputError, what its zeros mean.
+
+    `missing_values` is what the user has stated, if anything. `cure` is further advice for that error.
+    """
+    source = Source.from_array(surroundings.array, location, path, Packing.of(surroundings.array))
     if missing_values == "keep":
         return replace(source, packing=source.packing.unmasked())
-    if not _is_ambiguous(around):
+    if not _is_ambiguous(surroundings):
         return source
     if missing_values is None and _may_hold_zeros(source):
         raise InputError(
