@@ -1,1 +1,1 @@
-"""The members of a result: who they are, and what is done of each."""
+"""Keep track of the members of a result: which they are, and what is done of each."""

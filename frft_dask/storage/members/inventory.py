@@ -1,4 +1,4 @@
-"""Tells what is done of each member of a result, from its roster and its records."""
+"""Tell what is done of each member of a result, from its member list and its records."""
 
 import re
 from collections import Counter
@@ -18,10 +18,16 @@ _RECORD_OF_A_LARGE_MEMBER = re.compile(r"(\w+)/done/\d+/(\d+)-\d+\.json")
 
 
 class Inventory:
-    """Of several records of one key, the latest counts. The result of one array has no named members."""
+    """An inventory holds a result's member list, and what the units' records say of each member.
+
+    Of several records for one key, the latest counts. The result of one array has no named members, so its inventory is
+    empty.
+    """
 
     def __init__(self, store: ResultStore | None = None, manifest: dict[str, Any] | None = None) -> None:
-        self.roster, self.lacks_its_roster, self.is_packed = Roster(), False, False
+        self.roster = Roster()
+        self.lacks_its_roster = False
+        self.is_packed = False
         self.units: set[int] = set()
         self.records: dict[str, MemberRecord] = {}  # By key.
         self._last_done: dict[str, MemberRecord] = {}  # By name.
@@ -31,7 +37,8 @@ class Inventory:
             self._read(store, manifest)
 
     def _read(self, store: ResultStore, manifest: dict[str, Any]) -> None:
-        ledger, packed = store.ledger(manifest), list[Any]()
+        ledger = store.ledger(manifest)
+        packed: list[Any] = []
         self.is_packed = manifest["attrs"][RESULT_MARK]["format_version"] == PACKED_VERSION
         for unit, content in ledger.contents(ledger.done()):
             self.units.add(unit)
@@ -47,14 +54,17 @@ class Inventory:
             elif "/group/" in listed.key:
                 self.written_apart.add(listed.key.partition("/")[0])
         self.large_units.update(key for key, _ in finished)
-        roster = Roster.read(store.files)
-        self.roster, self.lacks_its_roster = roster or self._recorded_roster(), roster is None
+        member_list = Roster.read(store.files)
+        self.roster = member_list or self._member_list_from_records()
+        self.lacks_its_roster = member_list is None
 
-    def _recorded_roster(self) -> Roster:
-        latest = {each.member.path: each.member for each in sorted(self.records.values(), key=lambda each: each.unit)}
+    def _member_list_from_records(self) -> Roster:
+        oldest_first = sorted(self.records.values(), key=lambda record: record.unit)
+        latest = {record.member.path: record.member for record in oldest_first}
         return Roster(members=in_natural_order(latest.values()))
 
     def add(self, records: list[MemberRecord]) -> None:
+        """Take in more records. Each replaces that of an earlier unit for the same key."""
         for record in records:
             self.units.add(record.unit)
             if record.unit >= self.records.get(record.member.key, record).unit:
@@ -63,6 +73,7 @@ class Inventory:
                 self._last_done[record.member.path] = record
 
     def is_done(self, member: Member) -> bool:
+        """Tell whether the member's present key is done. A large member also needs all of its own units."""
         if (record := self.records.get(member.key)) is None or not record.is_done:
             return False
         return record.plan is None or self.large_units[member.key] >= record.plan["units_total"]
@@ -72,8 +83,8 @@ class Inventory:
         if self.is_done(member):
             return self.records[member.key]._replace(member=member)
         record = self._last_done.get(member.path)
-        is_anothers = record and record.member.key != member.key and record.member.key in self.roster.keys
-        return None if is_anothers else record
+        belongs_to_another = record and record.member.key != member.key and record.member.key in self.roster.keys
+        return None if belongs_to_another else record
 
     def state_of(self, member: Member) -> tuple[str, str | None]:
         """Return the member's state, and the reason for a failure."""
@@ -84,7 +95,7 @@ class Inventory:
         return DONE if self.is_done(member) else PENDING, None
 
     def done(self) -> Iterator[tuple[Member, MemberRecord]]:
-        """Yield the members that are present and done, in natural order."""
+        """Yield each member that is present and done with its record, in natural order."""
         return ((member, self.records[member.key]) for member in self.roster.present if self.is_done(member))
 
     def left(self) -> list[Member]:
@@ -92,14 +103,24 @@ class Inventory:
         return [member for member in self.roster.present if not self.is_done(member)]
 
     def failures(self) -> dict[str, str]:
-        return {member.path: reason for member in self.roster.present if (reason := self.state_of(member)[1])}
+        """Return the reason for each failure of a member that is present, by the member's name."""
+        reasons = {}
+        for member in self.roster.present:
+            _, reason = self.state_of(member)
+            if reason:
+                reasons[member.path] = reason
+        return reasons
 
     def counts(self) -> ItemCounts:
+        """Add up the counts of items over the members that are present and done."""
         return reduce(ItemCounts.plus, (record.counts for _, record in self.done()), ItemCounts())
 
     def units_done(self) -> int:
         """Count the units that stay: those that hold small members, and the own units of large ones."""
-        units = {unit for _, record in self.done() if not record.plan for unit in record.packs or [record.unit]}
+        units: set[int] = set()
+        for _, record in self.done():
+            if not record.plan:
+                units.update(record.packs or [record.unit])
         return len(units) + sum(self.large_units[member.key] for member in self.roster.present)
 
     def needed(self) -> list[MemberRecord]:

@@ -1,4 +1,4 @@
-"""Lists the members of a collection as the last run found them, and those that have gone since an earlier one."""
+"""List the members of a collection as the last run found them, and those that have gone since an earlier one."""
 
 import gzip
 import json
@@ -21,17 +21,18 @@ ROSTER = "files.jsonl.gz"
 
 
 class Member(NamedTuple):
-    """One file or store of a collection."""
+    """A member is one file or store of a collection."""
 
-    path: str  # Also its name. It starts from the collection's root, with `/`, unless another has taken that.
+    # The path is also its name. It is relative to the collection's root, with `/`, unless another member has that name.
+    path: str
     size: int
-    stamp: str  # Changes when it is written again. Empty for one that is named, and does not exist.
+    stamp: str  # This changes when it is written again. It is empty for one that the user named, and that is missing.
     is_store: bool = False
     key: str = ""  # Its records go by this. It gets a new one whenever it must be computed again, and never an old one.
     is_gone: bool = False
     version: str = ""  # The first key that its present content had.
     stack: str = ""  # The reductions along `file` on which its values depend.
-    earlier_root: str = ""  # For one that was listed under another root.
+    earlier_root: str = ""  # The root under which it was listed, if that was another one.
 
     def renewed(self, **changes: Any) -> "Member":
         """Return it with a new key, so that it counts as not done."""
@@ -45,15 +46,17 @@ def natural(name: str) -> tuple[list[Any], str]:
 
 
 def in_natural_order(members: Iterable[Member]) -> tuple[Member, ...]:
+    """Sort members by name, with `frame2` before `frame10`."""
     return tuple(sorted(members, key=lambda member: natural(member.path)))
 
 
 def digest_of(*facts: Any) -> str:
+    """Return a digest of the `repr` of some values."""
     return xxhash.xxh3_64_hexdigest(repr(facts).encode())
 
 
-def _of_format_2(root: str, rows: list[list[Any]]) -> "Roster":
-    """Read a roster of release 0.3.0. Its names began at the members' common folder, which becomes the root.
+def _from_format_2(root: str, rows: list[list[Any]]) -> "Roster":
+    """Read a member list of release 0.3.0. Its names began at the members' common folder, which becomes the root.
 
     The last entry of a row is the number of parts of the path that the name always had.
     """
@@ -66,7 +69,7 @@ def _of_format_2(root: str, rows: list[list[Any]]) -> "Roster":
 
 @dataclass(frozen=True)
 class Roster:
-    """All members that a result knows. No two have one name."""
+    """A member list holds all members that a result knows. No two have the same name."""
 
     root: str = ""
     members: tuple[Member, ...] = ()  # In natural order.
@@ -74,27 +77,31 @@ class Roster:
 
     @classmethod
     def read(cls, files: Files) -> "Roster | None":
-        """Return a result's roster, or None where it is missing or damaged."""
+        """Return a result's member list, or None where it is missing or damaged."""
         try:
             first, *lines = gzip.decompress(files.read(ROSTER) or b"").splitlines()
-            head, rows = json.loads(first), json.loads(b"[%s]" % b",".join(lines))
+            head = json.loads(first)
+            rows = json.loads(b"[%s]" % b",".join(lines))
         except (gzip.BadGzipFile, EOFError, zlib.error, ValueError):
             return None
         if "depth" in head["columns"]:
-            return _of_format_2(head["root"], rows)
+            return _from_format_2(head["root"], rows)
         return cls(head["root"], tuple(Member(*row) for row in rows), head["witnesses"])
 
     def write(self, files: Files) -> None:
+        """Store the list in a result, as compressed JSON lines: a header, and then a line for each member."""
         head = {"root": self.root, "columns": Member._fields, "witnesses": self.witnesses}
         lines = map(json.dumps, (head, *self.members))
         files.write(ROSTER, gzip.compress("\n".join(lines).encode(), compresslevel=1, mtime=0))
 
     @cached_property
     def present(self) -> list[Member]:
+        """Return the members that have not gone."""
         return [member for member in self.members if not member.is_gone]
 
     @cached_property
     def keys(self) -> set[str]:
+        """Return the keys of all members, also of those that have gone."""
         return {member.key for member in self.members}
 
     def location_of(self, member: Member) -> str:
@@ -104,11 +111,16 @@ class Roster:
         return f"{(member.earlier_root or self.root).rstrip('/')}/{member.path}"
 
     def with_present(self, change: Callable[[Member], Member]) -> "Roster":
-        return replace(self, members=tuple(each if each.is_gone else change(each) for each in self.members))
+        """Return the list with `change` applied to each member that is present."""
+        return replace(self, members=tuple(member if member.is_gone else change(member) for member in self.members))
 
     def followed_by(self, root: str, listed: Iterable[Member], may_rename: Callable[[Member], bool]) -> "Roster":
-        """Return the roster after a new listing. A member keeps its key while it stays as it is, or is gone."""
-        by_location, by_name = {self.location_of(member): member for member in self.members}, dict[str, Member]()
+        """Return the list after a new listing of `root`. A member keeps its key while it is unchanged, or is gone.
+
+        An unchanged member that is now listed under another name keeps its key only if `may_rename` allows that.
+        """
+        by_location = {self.location_of(member): member for member in self.members}
+        by_name: dict[str, Member] = {}
         for member in listed:
             earlier = by_location.get(f"{root.rstrip('/')}/{member.path}")
             if earlier and earlier.stamp and not member.stamp:
