@@ -1,1 +1,1 @@
-"""Reads stored results: the members, their arrays and their tables."""
+"""Read stored results: the members, their arrays and their tables."""

@@ -1,4 +1,4 @@
-"""The stored result of a collection, and the one function that opens any result."""
+"""Read the stored result of a collection, and open a result of any kind with `open_stored`."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from frft_dask.common.errors import InputError, suggest
-from frft_dask.results.distinct import Distinct
+from frft_dask.results.distinct import DistinctRows
 from frft_dask.results.frames import frames_of
 from frft_dask.results.member import MemberResult
 from frft_dask.results.member_reader import MemberReader
@@ -34,7 +34,10 @@ _MEMBERS_OF_A_FRAME = 1024
 
 @dataclass
 class StoredCollection(StoredResult):
-    """Its own group holds the reductions along `file`, and each member reads as a result of its own."""
+    """In the result of a collection, each member reads as a result of its own.
+
+    The result's top group holds the reductions along `file`.
+    """
 
     inventory: Inventory
     reader: MemberReader
@@ -55,7 +58,7 @@ class StoredCollection(StoredResult):
         return files_frame([(as_shown(name), state, as_shown(reason or "")) for name, state, reason in states])
 
     def members(self) -> Iterator[MemberResult]:
-        return itertools.starmap(self._opened, self.inventory.done())
+        return itertools.starmap(self._open_member, self.inventory.done())
 
     @cached_property
     def _by_name(self) -> dict[str, Member]:
@@ -68,43 +71,53 @@ class StoredCollection(StoredResult):
         if (record := self.inventory.last_done(member)) is None:
             state, reason = self.inventory.state_of(member)
             raise InputError(f"{name} has no values, and its state is {state}. {reason or 'Run the workflow again.'}")
-        return self._opened(member, record)
+        return self._open_member(member, record)
 
-    def _opened(self, member: Member, record: MemberRecord) -> MemberResult:
+    def _open_member(self, member: Member, record: MemberRecord) -> MemberResult:
         result = self.reader.member(record, as_shown(member.path))
         result.origin = (self.inventory.roster.location_of(member), member._replace(key=record.member.key))
-        shares = {name: part for name in self._reductions if (part := self._share_of(name, member))}
-        return replace(result, root=PlainGroup({**result.root.members, **shares})) if shares else result
+        reductions = {}
+        for name in self._reductions:
+            if reduction := self._reduction_for(name, member):
+                reductions[name] = reduction
+        return replace(result, root=PlainGroup({**result.root.members, **reductions})) if reductions else result
 
     @cached_property
     def _reductions(self) -> dict[str, Any]:
-        return {name: node for name in self.own.groups("reduce") if (node := self.own.root.get(name)) is not None}
+        nodes = {name: self.own.root.get(name) for name in self.own.groups("reduce")}
+        return {name: node for name, node in nodes.items() if node is not None}
 
     @cached_property
-    def _places_in_the_stack(self) -> dict[str, int]:
-        return {str(name): at for at, name in enumerate(self.own.root[FILE][:])}
+    def _indices_in_the_stack(self) -> dict[str, int]:
+        return {str(name): index for index, name in enumerate(self.own.root[FILE][:])}
 
-    def _share_of(self, name: str, member: Member) -> PlainArray | None:
+    def _reduction_for(self, name: str, member: Member) -> PlainArray | None:
         """Return a reduction along `file` as a member sees it. A rolling one has nothing for one that has gone."""
         node = self._reductions[name]
-        dims, attrs = tuple(node.metadata.dimension_names or ()), {ITEM_AXES: node.attrs[ITEM_AXES]}
+        dims = tuple(node.metadata.dimension_names or ())
+        attrs = {ITEM_AXES: node.attrs[ITEM_AXES]}
         picks: list[Pick] = [slice(0, None)] * node.ndim
         if FILE in dims:
-            if (at := self._places_in_the_stack.get(member.path)) is None:
+            if (index := self._indices_in_the_stack.get(member.path)) is None:
                 return None
-            picks[dims.index(FILE)] = at
+            picks[dims.index(FILE)] = index
             attrs[ITEM_AXES] = [axis - 1 for axis in attrs[ITEM_AXES]]
         selection = Selection(tuple(picks))
-        chunks, read = selection.kept(node.chunks), selection.through(node.__getitem__)
+        chunks = selection.kept(node.chunks)
+        read = selection.through(node.__getitem__)
         return PlainArray(name, selection.shape_in(node.shape), node.dtype, selection.kept(dims), read, attrs, chunks)
 
     def _with_rows(self, table: str) -> tuple[list[tuple[str, MemberRecord]], Callable[[RowSpan], pa.Table]]:
-        """Return the members that are done, and what loads their rows. Packs have none, so those are made in memory."""
+        """Return the name and record of each member that is done, and a function that loads their rows.
+
+        A result in packs has no files of rows, so for it those are made in memory.
+        """
         done = [(as_shown(member.path), record) for member, record in self.inventory.done()]
         if not self.inventory.is_packed:
             return done, self.reader.load_rows
         files: dict[str, Any] = {}
-        writer, tabulated = RowWriter(0, files.update), []
+        writer = RowWriter(0, files.update)
+        tabulated = []
         for name, record in done:
             spans = writer.add_table(self.reader.member(record, name).table(table))
             rows = tuple(span._replace(header=writer.headers[span.file]) for span in spans)
@@ -113,40 +126,57 @@ class StoredCollection(StoredResult):
         return tabulated, row_loader(lambda key, _: files[key])
 
     def frames(self, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
-        done, load = self._with_rows(table := self.own.table_name(name))
+        table = self.own.table_name(name)
+        done, load = self._with_rows(table)
         joined = JoinedTable(span.header for _, record in done for span in record.rows if span.table == table)
         for start in range(0, max(1, len(done)), _MEMBERS_OF_A_FRAME):
-            some = done[start : start + _MEMBERS_OF_A_FRAME]
+            batch = done[start : start + _MEMBERS_OF_A_FRAME]
             if distinct:
-                parts = self._distinct_parts(table, some, joined, load)
+                parts = self._distinct_parts(table, batch, joined, load)
             else:
-                parts = joined.parts(
-                    [(file, span) for file, record in some for span in record.rows if span.table == table], load
-                )
+                spans = [(file, span) for file, record in batch for span in record.rows if span.table == table]
+                parts = joined.parts(spans, load)
             yield from (part.to_pandas() for part in joined.batched(parts))
 
     def _distinct_parts(
         self, table: str, done: list[tuple[str, MemberRecord]], joined: JoinedTable, load: Callable[[RowSpan], pa.Table]
     ) -> Iterator[pa.Table]:
-        """Small members are taken a file of rows at a time, since pandas would cost milliseconds for each."""
-        with_rows = [(name, record, spans) for name, record in done if (spans := _spans_with_rows(record, table))]
-        for file, run in itertools.groupby(with_rows, lambda entry: entry[2][0].file if len(entry[2]) == 1 else None):
+        """Yield these members' rows, with one row for each pulse, echo or pattern.
+
+        Small members are taken a file of rows at a time, since pandas would cost milliseconds for each.
+        """
+        with_rows = []
+        for name, record in done:
+            if spans := _spans_with_rows(record, table):
+                with_rows.append((name, record, spans))
+        for file, run in itertools.groupby(with_rows, _only_file):
             if file is None:
                 for member in (self.reader.member(record, name) for name, record, _ in run):
                     for frame in frames_of(member, member.table(table), distinct=True):
                         yield joined.conformed(pa.Table.from_pandas(frame), [member.name] * len(frame))
                 continue
             members = [(name, record, spans[0]) for name, record, spans in run]
-            stored, rows, names = load(members[0][2]), list[Any](), list[str]()
-            listed = iter(stored.take(places_of(span for *_, span in members)).to_pylist())
-            choosers: dict[int, Distinct] = {}  # Members that are alike share their form, and so one of these.
+            member_spans = [span for _, _, span in members]
+            stored = load(member_spans[0])
+            stored_rows = iter(stored.take(places_of(member_spans)).to_pylist())
+            rows: list[Any] = []
+            names: list[str] = []
+            choosers: dict[int, DistinctRows] = {}  # Members that are alike share their form, and so one of these.
             for name, record, span in members:
-                if (alike := id(self.reader.form(record))) not in choosers:
-                    choosers[alike] = Distinct(member := self.reader.member(record, name), member.table(table))
-                kept = choosers[alike].of_all(list(itertools.islice(listed, span.length)))
+                form_id = id(self.reader.form(record))
+                if form_id not in choosers:
+                    member = self.reader.member(record, name)
+                    choosers[form_id] = DistinctRows(member, member.table(table))
+                kept = choosers[form_id].keep_from_all(list(itertools.islice(stored_rows, span.length)))
                 rows += kept
                 names += [name] * len(kept)
             yield joined.conformed(pa.Table.from_pylist(rows, stored.schema), names)
+
+
+def _only_file(entry: tuple[str, MemberRecord, list[RowSpan]]) -> str | None:
+    """Return the file that holds a member's rows if they are one span, and otherwise None."""
+    _, _, spans = entry
+    return spans[0].file if len(spans) == 1 else None
 
 
 def _spans_with_rows(record: MemberRecord, table: str) -> list[RowSpan]:
@@ -155,12 +185,16 @@ def _spans_with_rows(record: MemberRecord, table: str) -> list[RowSpan]:
 
 def open_stored(output: str) -> StoredResult:
     """Open the result at a path or URL, of any release."""
-    store = ResultStore.at(location := locate(output))
-    own = MemberResult(location, *store.open())
-    if COLLECTION not in own.description:
-        return StoredResult(store, own)
+    location = locate(output)
+    store = ResultStore.at(location)
+    top_level = MemberResult(location, *store.open())
+    if COLLECTION not in top_level.description:
+        return StoredResult(store, top_level)
     if (manifest := store.manifest()) is None:
         raise store.without_records()
-    if (inventory := Inventory(store, manifest)).lacks_its_roster:
+    inventory = Inventory(store, manifest)
+    if inventory.lacks_its_roster:
         raise InputError(f"{location}/{ROSTER} is missing or damaged. Run the workflow again to mend it.")
-    return StoredCollection(store, own, inventory, MemberReader(store.files, access_to(location), own.workflow))
+    return StoredCollection(
+        store, top_level, inventory, MemberReader(store.files, access_to(location), top_level.workflow)
+    )

@@ -1,4 +1,4 @@
-"""A member's form is the plain JSON from which it is opened without a look at its Zarr group.
+"""Make and read a member's form: the plain JSON from which the member is opened without a look at its Zarr group.
 
 It has the member's sampling, and the shape, type, dimensions and attributes of each of its arrays. It also holds
 labels and even coordinates, and the other coordinates of a table that is kept as rows alone.
@@ -27,6 +27,7 @@ def _described(array: StoredArray) -> dict[str, Any]:
 
 
 def values_of(constant: Constant) -> Array:
+    """Return all values of a constant, in its stored type."""
     return np.asarray(constant.values[whole_of(constant.stored.shape) or ...], constant.stored.dtype)
 
 
@@ -38,9 +39,10 @@ def form_of(bound: BoundInput, arrays: Sequence[StoredArray], constants: Sequenc
             described[constant.stored.name]["steps"] = (constant.values.origin, constant.values.step)
         elif constant.stored.dtype.kind == "T":
             described[constant.stored.name]["labels"] = values_of(constant).tolist()
-    given, attrs = bound.resolved(), bound.surroundings.array.attrs
+    input_options = bound.resolved()
+    attrs = bound.surroundings.array.attrs
     return {
-        "input": {key: given[key] for key in ("sample_rate", "spacing", "frames")} | {"axes": bound.axes},
+        "input": {key: input_options[key] for key in ("sample_rate", "spacing", "frames")} | {"axes": bound.axes},
         "source": {"dtype": str(bound.source.stored_dtype), "center_frequency": attrs.get("center_frequency")},
         "arrays": described,
     }
@@ -57,15 +59,16 @@ def with_rows_alone(form: Form, constants: Sequence[Constant], tables: Collectio
 
 
 def _array(name: str, facts: dict[str, Any], read: Callable[[str, Box], Array]) -> PlainArray:
-    shape, dtype = tuple(facts["shape"]), np.dtypes.StringDType() if "labels" in facts else np.dtype(facts["dtype"])
-    part: Callable[[Box], Array] = partial(read, name)
+    shape = tuple(facts["shape"])
+    dtype = np.dtypes.StringDType() if "labels" in facts else np.dtype(facts["dtype"])
+    read_box: Callable[[Box], Array] = partial(read, name)
     if "labels" in facts:
-        part = np.array(facts["labels"], dtype).__getitem__
+        read_box = np.array(facts["labels"], dtype).__getitem__
     elif "steps" in facts:
-        part = EvenSteps(shape[0], *map(float, facts["steps"])).__getitem__
+        read_box = EvenSteps(shape[0], *map(float, facts["steps"])).__getitem__
     elif "base64" in facts:
-        part = np.frombuffer(base64.b64decode(facts["base64"]), dtype).reshape(shape).__getitem__
-    return PlainArray(name, shape, dtype, tuple(facts["dims"]), part, facts["attrs"], tuple(facts["chunks"]))
+        read_box = np.frombuffer(base64.b64decode(facts["base64"]), dtype).reshape(shape).__getitem__
+    return PlainArray(name, shape, dtype, tuple(facts["dims"]), read_box, facts["attrs"], tuple(facts["chunks"]))
 
 
 def workflow_of(form: Form, workflow: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""Gives one member's table as pandas frames, from its arrays."""
+"""Give one member's table as pandas frames, read from its arrays."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
 from frft_dask.common.boxes import Box, split, whole_of
-from frft_dask.results.distinct import Distinct
+from frft_dask.results.distinct import DistinctRows
 from frft_dask.results.member import MemberResult
 from frft_dask.results.table_group import Columns, TableGroup
 
@@ -20,11 +20,13 @@ def frames_of(
     result: MemberResult, table: TableGroup, distinct: bool, within: Box | None = None
 ) -> Iterator[pd.DataFrame]:
     """Yield at least one frame, for a box of the batch or all of it. The first columns are the indices in the batch."""
-    within, chooser = whole_of(table.grid.shape) if within is None else within, Distinct(result, table)
+    if within is None:
+        within = whole_of(table.grid.shape)
+    chooser = DistinctRows(result, table)
     if not (distinct and chooser.changes_rows):
         yield from (_frame(table.columns(box)) for box in split(within, table.step))
         return
     for box in split(within, chooser.step):
         parts = [_frame(table.columns(part)) for part in split(box, table.step)]
-        rows = chooser.rows([row for part in parts for row in part.to_dict("records")], box, within)
+        rows = chooser.keep([row for part in parts for row in part.to_dict("records")], box, within)
         yield pd.DataFrame(rows, columns=parts[0].columns).astype(parts[0].dtypes)

@@ -1,4 +1,4 @@
-"""Opens the members of a collection's result from their records."""
+"""Open the members of a collection's result from their records."""
 
 import json
 from collections.abc import Callable
@@ -20,14 +20,15 @@ from frft_dask.storage.results.ledger import digests
 from frft_dask.storage.sources.source import Reader, Source
 
 
-def damage(location: str, what: object) -> InputError:
+def _damage_error(location: str, what: object) -> InputError:
     return InputError(f"{location} is damaged ({what}). Run `frft-dask verify`, then the workflow.")
 
 
 def checked_content(files: Files, key: str, digest: str) -> bytes:
-    """Return a file's content, unless it differs from its digest."""
-    if digests({key: (content := files.read(key) or b"")})[key] != digest:
-        raise damage(files.location, f"{key} is missing or altered")
+    """Return a file's content. Raise an InputError if the file is missing or does not match its digest."""
+    content = files.read(key) or b""
+    if digests({key: content})[key] != digest:
+        raise _damage_error(files.location, f"{key} is missing or altered")
     return content
 
 
@@ -44,11 +45,18 @@ def stored_arrays(location: str, access: Access, form: forms.Form) -> Callable[[
 
 
 class MemberReader:
-    """It can travel in a task, and threads may share it."""
+    """A member reader opens and caches members' forms, arrays and rows.
+
+    It can travel in a task, and threads may share it.
+    """
 
     def __init__(self, files: Files, access: Access, workflow: dict[str, Any]) -> None:
-        self._files, self._access, self._workflow, self._packs = files, access, workflow, PackReader(files)
-        self._forms, self._group = lru_cache(32)(self._read_forms), lru_cache(32)(self._open_group)
+        self._files = files
+        self._access = access
+        self._workflow = workflow
+        self._packs = PackReader(files)
+        self._forms = lru_cache(32)(self._read_forms)
+        self._group = lru_cache(32)(self._open_group)
         self._field = lru_cache(64)(self._field_from_rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,6 +64,7 @@ class MemberReader:
 
     @cached_property
     def load_rows(self) -> Any:
+        """Return a function that gives all rows of a span's file, after checking the file's digest."""
         from frft_dask.results.row_files import row_loader  # It needs pandas, which a member's arrays do not.
 
         return row_loader(partial(checked_content, self._files))
@@ -64,16 +73,17 @@ class MemberReader:
         return json.loads(checked_content(self._files, unit_file(unit, FORMS), digest))
 
     def form(self, record: MemberRecord) -> forms.Form:
-        """Members that are alike, and share a unit, get the same object."""
+        """Return a member's form. Members that are alike, and share a unit, get the same object."""
         if not record.packs:
             listed = self._forms(record.unit, record.form_digest)
             return listed["forms"][listed["members"][record.member.key]]
         try:
             return self._packs.form(record)
         except ValueError as error:
-            raise damage(self._files.location, error) from None
+            raise _damage_error(self._files.location, error) from None
 
     def member(self, record: MemberRecord, name: str) -> MemberResult:
+        """Return the result of the member with this record, under that name. Its arrays are read when asked for."""
         read = partial(self._read, record)
         return forms.member_of(self.form(record), self._workflow, read, name, self._files.location)
 

@@ -1,4 +1,4 @@
-"""Keeps the rows of members' tables in Parquet files, and joins them into one table under one header."""
+"""Keep the rows of members' tables in Parquet files, and join them into one table under one header."""
 
 import itertools
 import json
@@ -17,22 +17,26 @@ from frft_dask.results.table_group import Columns, TableGroup
 from frft_dask.storage.files import Content
 from frft_dask.storage.members.records import RowSpan, unit_file
 
-_ROWS_OF_A_FILE = 1 << 16  # They are held until there are so many, which takes some 20 MB.
-NamedSpan = tuple[str, RowSpan]  # With its member's name.
+_ROWS_OF_A_FILE = 1 << 16  # Rows are held until there are so many, which takes some 20 MB.
+NamedSpan = tuple[str, RowSpan]  # A member's name, and a span of its rows.
 
 
 def parquet_of(table: pa.Table) -> bytes:
-    pyarrow.parquet.write_table(table, content := pa.BufferOutputStream(), compression="zstd", use_dictionary=False)
+    """Return a table as the bytes of a Parquet file."""
+    content = pa.BufferOutputStream()
+    pyarrow.parquet.write_table(table, content, compression="zstd", use_dictionary=False)
     return content.getvalue().to_pybytes()
 
 
 class RowWriter:
-    """Writes the rows of one unit's members. Members whose tables have the same columns share files."""
+    """A row writer stores the rows of one unit's members. Members whose tables have the same columns share files."""
 
     def __init__(self, unit: int, write: Callable[[dict[str, Content]], None]) -> None:
-        self._unit, self._write = unit, write
+        self._unit = unit
+        self._write = write
         self.headers: dict[str, str] = {}  # By file.
-        self._open: dict[Any, tuple[str, int, list[Columns]]] = {}  # Each file, with the number of its rows, and those.
+        # For each set of columns, the file that is being filled: its key, its number of rows, and the rows so far.
+        self._open: dict[Any, tuple[str, int, list[Columns]]] = {}
 
     def add_table(self, table: TableGroup, held: Any = None) -> list[RowSpan]:
         """Take all rows of a member's table, and return where they will lie. `held` is as for `TableGroup.read`."""
@@ -43,12 +47,14 @@ class RowWriter:
     def _add(self, table: str, columns: Columns, indices: int) -> RowSpan:
         kind = (table, indices, *columns, *(values.dtype for values in columns.values()))
         if kind not in self._open:
-            self._open[kind] = (file := unit_file(self._unit, f"{len(self.headers)}.parquet"), 0, [])
+            file = unit_file(self._unit, f"{len(self.headers)}.parquet")
+            self._open[kind] = (file, 0, [])
             types = {
                 name: "string" if values.dtype == object else str(values.dtype) for name, values in columns.items()
             }
             self.headers[file] = json.dumps({"types": types, "indices": list(columns)[:indices]})
-        (file, start, parts), length = self._open[kind], len(next(iter(columns.values())))
+        file, start, parts = self._open[kind]
+        length = len(next(iter(columns.values())))
         self._open[kind] = file, start + length, parts
         if length or not parts:
             parts.append(columns)
@@ -65,6 +71,7 @@ class RowWriter:
         self._write({file: parquet_of(pa.table(typed))})
 
     def close(self) -> None:
+        """Write the rows that are still held."""
         for kind in list(self._open):
             self._close(kind)
 
@@ -76,7 +83,8 @@ def places_of(spans: Iterable[RowSpan]) -> Array:
 
 def merged_order(known: list[str], more: Iterable[str]) -> list[str]:
     """Return `known` with those of `more` that it lacks, each before what follows it in `more`."""
-    merged, place = list(known), len(known)
+    merged = list(known)
+    place = len(known)
     for name in reversed(list(more)):
         if name in merged:
             place = merged.index(name)
@@ -92,26 +100,29 @@ def _common_type(types: set[str], is_partial: bool) -> Any:
 
 
 class JoinedTable:
-    """The table of many members: `file`, and then every column that any of them has."""
+    """A joined table holds many members' rows. Its columns are `file`, and every column that any of them has."""
 
     def __init__(self, headers: Iterable[str]) -> None:
         described = [json.loads(header) for header in dict.fromkeys(headers)]
-        self._indices, names = {name for header in described for name in header["indices"]}, list[str]()
+        self._indices = {name for header in described for name in header["indices"]}
+        names: list[str] = []
         for header in described:
             names = merged_order(names, header["types"])
-        self._names, types = names, {"file": "string"}
+        self._names = names
+        types = {"file": "string"}
         for name in names:
-            own = [header["types"][name] for header in described if name in header["types"]]
-            is_partial = len(own) < len(described) and name not in self._indices
-            types["input_file" if name == "file" else name] = _common_type(set(own), is_partial)
+            column_types = [header["types"][name] for header in described if name in header["types"]]
+            is_partial = len(column_types) < len(described) and name not in self._indices
+            types["input_file" if name == "file" else name] = _common_type(set(column_types), is_partial)
         empty = pd.DataFrame({name: pd.Series([], dtype=dtype) for name, dtype in types.items()})
         self.schema = pa.Schema.from_pandas(empty, preserve_index=False)
 
     def conformed(self, rows: pa.Table, files: Any) -> pa.Table:
         """Return some members' rows under the header. `files` has the member's name for each row."""
-        columns, own = [pa.array(files, pa.string())], set(rows.column_names)
+        columns = [pa.array(files, pa.string())]
+        present = set(rows.column_names)
         for name in self._names:
-            if name in own:
+            if name in present:
                 columns.append(rows[name])
             elif name in self._indices:  # A file with one channel has no such axis, and counts as the first.
                 columns.append(pa.array(np.zeros(len(rows), int)))
@@ -120,14 +131,15 @@ class JoinedTable:
         return pa.table(columns, self.schema.names).cast(self.schema, safe=False)
 
     def parts(self, spans: Sequence[NamedSpan], load: Callable[[RowSpan], pa.Table]) -> Iterator[pa.Table]:
-        """Yield the rows of those spans, in their sequence. `load` gives all rows of a span's file."""
-        for _, run in itertools.groupby((pair for pair in spans if pair[1].length), lambda pair: pair[1].file):
-            names, own = zip(*run, strict=True)
-            files = np.repeat(np.array(names, object), [span.length for span in own])
-            yield self.conformed(load(own[0]).take(places_of(own)), files)
+        """Yield the rows of those spans, in their order. `load` gives all rows of a span's file."""
+        with_rows = ((name, span) for name, span in spans if span.length)
+        for _, run in itertools.groupby(with_rows, lambda named_span: named_span[1].file):
+            names, file_spans = zip(*run, strict=True)
+            files = np.repeat(np.array(names, object), [span.length for span in file_spans])
+            yield self.conformed(load(file_spans[0]).take(places_of(file_spans)), files)
 
     def batched(self, parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """Join small parts. This yields at least one table."""
+        """Join small parts into larger tables, and yield those. There is always at least one."""
         waiting, count = [self.schema.empty_table()], 0
         for part in parts:
             if count >= _ROWS_OF_A_FILE:

@@ -1,4 +1,4 @@
-"""A stored result as a list of members. That of one array has one member, without a name."""
+"""Present a stored result as a list of members. The result of one array has one member, without a name."""
 
 import os
 from collections.abc import Iterator
@@ -17,30 +17,32 @@ from frft_dask.storage.sources import origins
 
 
 def files_frame(rows: list[tuple[str, str, str]]) -> pd.DataFrame:
+    """Return a frame with the columns `file`, `state` and `reason`, from its rows."""
     return pd.DataFrame(rows, columns=["file", "state", "reason"])
 
 
 @dataclass
 class StoredResult:
-    """A result as it stood when it was opened. `own` is its own group. A collection's result extends this."""
+    """A stored result is read as it stood when it was opened. A collection's result extends this class."""
 
     store: ResultStore  # It keeps to the settings under which it was opened.
-    own: MemberResult
+    own: MemberResult  # The result's top group.
 
     @property
     def location(self) -> str:
+        """Return the result's path or URL."""
         return self.store.location
 
     @property
     def names(self) -> list[str]:
-        """Those of the members that are present and have one, whether they are done or not."""
+        """Return the names of the members that are present, done or not. The one member of an array has no name."""
         return []
 
     @property
     def folder(self) -> str:
-        """Where its files came from."""
-        listed = self.own.description.get(origins.KEY, {})
-        folders = listed.get("folders") or [os.path.dirname(each) for each in listed.get("files", ())]
+        """Return the folder from which the input's files came, or the result's own location if that is unknown."""
+        recorded = self.own.description.get(origins.KEY, {})
+        folders = recorded.get("folders") or [os.path.dirname(path) for path in recorded.get("files", ())]
         return os.path.commonpath(folders) if folders else self.location
 
     def members(self) -> Iterator[MemberResult]:
@@ -56,7 +58,10 @@ class StoredResult:
         return [self.own.workflow["input"]["path"]]
 
     def frames(self, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
-        """Yield a table's rows, in at least one frame. With `distinct`, what several frames or tiles see gets one."""
+        """Yield a table's rows, in at least one pandas frame.
+
+        With `distinct`, a pulse, echo or pattern that several frames or tiles of the input see gets one row.
+        """
         return frames_of(self.own, self.own.table(name), distinct)
 
     def states(self) -> pd.DataFrame:
@@ -64,10 +69,12 @@ class StoredResult:
         names = self.own.file_names
         is_pending = np.zeros(len(names), bool)
         if names and (manifest := self.store.manifest()):
-            units, files = manifest["units_total"], Grid((len(names),), tuple(manifest["unit"][:1]))
+            units = manifest["units_total"]
+            files = Grid((len(names),), tuple(manifest["unit"][:1]))
             if self.own.groups("reduce") or len(manifest.get(PASSES, ())) > 1:  # Its units do not go by the files.
                 files = Grid(files.shape, files.shape)
-            for unit in np.flatnonzero(self.store.ledger(manifest).pending(units)[0]).tolist():
+            pending_units, _ = self.store.ledger(manifest).pending(units)
+            for unit in np.flatnonzero(pending_units).tolist():
                 is_pending[files.box(unit * len(files) // units)] = True
         return files_frame(
             [(name, PENDING if left else DONE, "") for name, left in zip(names, is_pending, strict=True)]
