@@ -1,1 +1,1 @@
-"""From YAML to checked models, with every fault reported by its line."""
+"""Turn YAML into checked models, and report every fault with its line."""
