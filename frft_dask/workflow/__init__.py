@@ -1,1 +1,1 @@
-"""From a YAML file to a program of steps, and to the units in which it will run."""
+"""Turn a YAML file into a program of steps, and divide that into the passes and units in which it will run."""

@@ -1,11 +1,11 @@
-"""Checks a workflow on an array or on a collection."""
+"""Check a workflow, whether its input is one array or a collection."""
 
 import contextlib
 from collections.abc import Sequence
 
 from frft_dask.common import machine
 from frft_dask.storage.sources.discovery import IsAPlateError
-from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, of_an_array, parsed
+from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike, check_one_array, parse_workflow
 
 
 def check_any(
@@ -15,12 +15,16 @@ def check_any(
     memory: int | None = None,
     keep: bool = False,
 ) -> CheckedWorkflow:
-    """As `check`. With `keep`, the list of a collection's members is kept from the same listing."""
-    found, memory = parsed(source, overrides, writes), memory or machine.memory() // 2
-    if not found.given.files:
-        with contextlib.suppress(IsAPlateError):
-            return of_an_array(found, memory)
-    # It loads the readers of every format, which a run on one array does without.
-    from frft_dask.workflow.collection.checking import of_a_collection
+    """Check a workflow as `program.check` does, but accept a collection too.
 
-    return of_a_collection(found, memory, keep)
+    With `keep`, the listing that the check makes also keeps all the collection's members, so they are listed once.
+    """
+    parsed = parse_workflow(source, overrides, writes)
+    memory = memory or machine.memory() // 2
+    if not parsed.input.files:
+        with contextlib.suppress(IsAPlateError):  # A plate is a collection of images.
+            return check_one_array(parsed, memory)
+    # This import loads the readers of every format, which a run on one array does without.
+    from frft_dask.workflow.collection.checking import check_collection
+
+    return check_collection(parsed, memory, keep)

@@ -1,4 +1,4 @@
-"""Opens a workflow's input, and works out the flow that its first step gets."""
+"""Open a workflow's input, and work out the flow that its first step gets."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,30 +38,33 @@ _FILE_SIZES = {"time": "length", "y": "height", "x": "width"}
 
 @dataclass(frozen=True)
 class BoundInput:
-    given: Input
+    """A bound input is a workflow's input once it is open: its samples, its metadata, and its flow."""
+
+    options: Input  # What the workflow says under `input`.
     source: Source
     surroundings: Surroundings
     flow: Flow
-    axes: tuple[int, ...]  # Among those that `select` leaves.
-    whole_axes: tuple[int, ...]  # The same, in the input as it is stored.
+    axes: tuple[int, ...]  # The axes of a signal or an image, counted among those that `select` leaves.
+    whole_axes: tuple[int, ...]  # The same axes, counted in the input as it is stored.
     notes: tuple[str, ...]
     clock: Clock | None = None
 
     def resolved(self) -> dict[str, Any]:
-        """The workflow's input, with every default filled in."""
-        flow, given = self.flow, self.given.model_dump(mode="json")
-        given["axes"] = list(self.whole_axes)
+        """Return the workflow's input as plain JSON, with every default filled in."""
+        flow = self.flow
+        resolved = self.options.model_dump(mode="json")
+        resolved["axes"] = list(self.whole_axes)
         if flow.images:
-            given["spacing"] = list(flow.steps)
-        elif not given["sample_rate"]:
-            given |= {"sample_rate": 1 / flow.steps[0], "spacing": None}
+            resolved["spacing"] = list(flow.steps)
+        elif not resolved["sample_rate"]:
+            resolved |= {"sample_rate": 1 / flow.steps[0], "spacing": None}
         if flow.framing:
-            given["frames"] |= {"length": flow.framing.length, "hop": flow.framing.hop}
-        return given
+            resolved["frames"] |= {"length": flow.framing.length, "hop": flow.framing.hop}
+        return resolved
 
 
 class InputKeyError(InputError):
-    """What is wrong with one key of the input."""
+    """This error tells what is wrong with one `key` of the workflow's input."""
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
@@ -69,7 +72,8 @@ class InputKeyError(InputError):
 
 
 @contextmanager
-def _about(key: str) -> Iterator[None]:
+def _errors_of_key(key: str) -> Iterator[None]:
+    """Turn the errors of the enclosed code into an InputKeyError for `key`."""
     try:
         yield
     except (InputKeyError, IsAPlateError):
@@ -82,191 +86,237 @@ def _about(key: str) -> Iterator[None]:
         raise InputKeyError(f"The store's metadata cannot be understood ({error!r}). It may be damaged.", key) from None
 
 
-def _unused(name: str, taken: list[str]) -> str:
-    return name if name not in taken else _unused(f"{name}_", taken)
+def _unused_name(name: str, taken: list[str]) -> str:
+    """Return `name`, with as many underscores after it as make it differ from those `taken`."""
+    while name in taken:
+        name += "_"
+    return name
 
 
-def _names(dims: tuple[str | None, ...], axes: tuple[int, ...], reserved: list[str]) -> list[str]:
-    """The input's own names, else ours, which give way to the names of what the steps write."""
+def _dim_names(dims: tuple[str | None, ...], axes: tuple[int, ...], reserved: list[str]) -> list[str]:
+    """Return a distinct name for each dimension: the input's own, or else a default.
+
+    A default gives way to the input's names, and to those `reserved` for what the steps write.
+    """
     defaults = dict(zip(axes, ["time"] if len(axes) == 1 else ["y", "x"], strict=True))
+    input_names = [dim for dim in dims if dim]
     names: list[str] = []
-    for at, dim in enumerate(dims):
-        taken = [*names, "chirp", "axis", *([] if dim else [*filter(None, dims), *reserved])]
-        names.append(_unused(dim or defaults.get(at, f"dim_{at}"), taken))
+    for axis, dim in enumerate(dims):
+        taken = [*names, "chirp", "axis"]
+        if dim:
+            names.append(_unused_name(dim, taken))
+        else:
+            names.append(_unused_name(defaults.get(axis, f"dim_{axis}"), taken + input_names + reserved))
     return names
 
 
-def _sampling(given: Input, around: Surroundings, axes: tuple[int, ...]) -> tuple[list[Spacing], list[str]]:
-    signals = len(axes) == 1
-    if steps := given_steps(given.sample_rate, given.spacing, len(axes)):
-        return [Spacing(step, "s" if given.sample_rate else "unit", "the workflow") for step in steps], []
-    found, notes = [around.spacing(axis) for axis in axes], []
-    for each in filter(None, found):
-        if each.descending and signals:
+def _sampling(options: Input, surroundings: Surroundings, axes: tuple[int, ...]) -> tuple[list[Spacing], list[str]]:
+    """Return the spacing along each of `axes`, from the workflow or else the store; and notes on it for the user."""
+    holds_signals = len(axes) == 1
+    if steps := given_steps(options.sample_rate, options.spacing, len(axes)):
+        return [Spacing(step, "s" if options.sample_rate else "unit", "the workflow") for step in steps], []
+    stored = [surroundings.spacing(axis) for axis in axes]
+    known = [spacing for spacing in stored if spacing]
+    notes = []
+    for spacing in known:
+        if spacing.descending and holds_signals:
             raise InputError(
-                f"{each.origin.capitalize()} is descending, which would turn the sign of every rate. "
+                f"{spacing.origin.capitalize()} is descending, which would turn the sign of every rate. "
                 "Sort the data, or set input.sample_rate to take it in its stored sequence."
             )
-        if each.descending:
+        if spacing.descending:
             notes.append(
-                f"{each.origin.capitalize()} is descending; places and frequencies follow the stored sequence."
+                f"{spacing.origin.capitalize()} is descending; places and frequencies follow the stored sequence."
             )
-    spacings = [each or Spacing(1.0, None, "") for each in found]
-    origins = " and ".join(dict.fromkeys(each.origin for each in filter(None, found)))
+    spacings = [spacing or Spacing(1.0, None, "") for spacing in stored]
+    origins = " and ".join(dict.fromkeys(spacing.origin for spacing in known))
     if not origins:
-        key = "sample_rate" if signals else "spacing"
+        key = "sample_rate" if holds_signals else "spacing"
         notes.append(f"The store gives no {key.replace('_', ' ')}, so results are per sample. Set input.{key}.")
-    elif signals and spacings[0].unit == "s":
+    elif holds_signals and spacings[0].unit == "s":
         notes.append(f"Sample rate {1 / spacings[0].step:.10g} Hz, from {origins}.")
     else:
-        sizes = " by ".join(f"{each.step:.10g} {each.unit or ''}".strip() for each in spacings)
+        sizes = " by ".join(f"{spacing.step:.10g} {spacing.unit or ''}".strip() for spacing in spacings)
         notes.append(f"Spacing {sizes}, from {origins}.")
     return spacings, notes
 
 
-def _samples(length: int | str, spacing: Spacing) -> int:
+def _length_in_samples(length: int | str, spacing: Spacing) -> int:
     if isinstance(length, int):
         return length
     if spacing.unit != "s":
         raise InputError(f"{length} is a time, and no sample rate is known. Set input.sample_rate, or give samples.")
-    if not (count := round((seconds_of(length) or 0) / spacing.step)):
+    count = round((seconds_of(length) or 0) / spacing.step)
+    if not count:
         raise InputError(f"{length} is less than a sample at {1 / spacing.step:.10g} Hz. Give a longer time.")
     return count
 
 
-def _cutter(frames: Frames, samples: int, spacing: Spacing, merged: bool) -> FrameCutter:
-    length, hop = (_samples(each, spacing) for each in (frames.length, frames.hop or frames.length))
+def _frame_cutter(frames: Frames, samples: int, spacing: Spacing, merged: bool) -> FrameCutter:
+    length = _length_in_samples(frames.length, spacing)
+    hop = _length_in_samples(frames.hop or frames.length, spacing)
     if frames.shrink and samples < length:
         length = hop = samples
     return FrameCutter(samples, length, hop, frames.window, merged)
 
 
 def _pick(name: str, asked: int | tuple[int | None, int | None], size: int) -> Pick:
-    """A range may reach beyond the end, which an input that grows may get to later."""
+    """Return the index or the slice that `select` asks for along the dimension `name`.
+
+    A range may reach beyond the end, which an input that grows may get to later.
+    """
     if isinstance(asked, int):
         if not -size <= asked < size:
             raise InputError(f"There is no index {asked} along {name}, whose size is {size}.")
         return asked % size
-    if not (kept := range(size)[slice(*asked)]):
+    start, stop = asked
+    kept = range(size)[start:stop]
+    if not kept:
         raise InputError(f"The range {list(asked)} holds nothing of {name}, whose size is {size}.")
-    return slice(kept.start, asked[1])
+    return slice(kept.start, stop)
 
 
 def _selection(select: dict[str, Any], names: list[str], shape: tuple[int, ...], core: tuple[int, ...]) -> Selection:
-    batch = [name for at, name in enumerate(names) if at not in core]
-    for name in (each for each in select if each not in batch):
-        cure = suggest(name, batch) if batch else "The input has none."
-        cure = "It is an axis of each item, which the step crop can cut." if name in names else cure
-        raise InputError(f"'{name}' is no batch dimension. {cure}")
+    batch = [name for axis, name in enumerate(names) if axis not in core]
+    for name in select:
+        if name in batch:
+            continue
+        if name in names:
+            advice = "It is an axis of each item, which the step crop can cut."
+        elif batch:
+            advice = suggest(name, batch)
+        else:
+            advice = "The input has none."
+        raise InputError(f"'{name}' is no batch dimension. {advice}")
     return Selection(
         tuple(_pick(name, select.get(name, (0, None)), size) for name, size in zip(names, shape, strict=True))
     )
 
 
-def _reserved(steps: Sequence[Step]) -> list[str]:
+def _reserved_names(steps: Sequence[Step]) -> list[str]:
+    """Return the names, in lower case, under which the steps write."""
     return [name.lower() for step in steps if (name := getattr(step, "name", None))]
 
 
-def _flow(
-    given: Input,
+def _first_flow(
+    options: Input,
     source: Source,
     names: list[str],
     core: tuple[int, ...],
     spacings: list[Spacing],
     steps: Sequence[Step],
 ) -> Flow:
-    reserved = _reserved(steps)
+    """Return the flow that the first step gets: cut into any frames, and with any tiles still to be cut."""
+    taken = names + _reserved_names(steps)
     dims = list(zip(names, source.shape, strict=True))
     framing, recording = None, ""
-    if frames := given.frames:
-        (at,) = core
-        recording, samples = dims[at]
-        framing = _cutter(frames, samples, spacings[0], any(isinstance(s, Save) and s.merge_frames for s in steps))
-        dims[at : at + 1] = [
-            (_unused("frame", names + reserved), framing.count),
-            (_unused("sample", names + reserved), framing.length),
+    if options.frames:
+        (time_axis,) = core
+        recording, samples = dims[time_axis]
+        is_merged = any(isinstance(step, Save) and step.merge_frames for step in steps)
+        framing = _frame_cutter(options.frames, samples, spacings[0], is_merged)
+        dims[time_axis : time_axis + 1] = [
+            (_unused_name("frame", taken), framing.count),
+            (_unused_name("sample", taken), framing.length),
         ]
-        core = (at + 1,)
-    rows = tuple(
-        TileRow(names[at], _unused(f"tile_{letter}", names + reserved), source.shape[at], size, overlap)
-        for at, letter, (size, overlap) in zip(core, "yx", given.tiles.by_axis() if given.tiles else (), strict=False)
+        core = (time_axis + 1,)
+    rows = []
+    if options.tiles:
+        for axis, letter, (size, overlap) in zip(core, "yx", options.tiles.by_axis(), strict=False):
+            rows.append(TileRow(names[axis], _unused_name(f"tile_{letter}", taken), source.shape[axis], size, overlap))
+    return Flow(
+        axes=numbered_axes(dims, core),
+        core=core,
+        dtype=source.dtype,
+        steps=tuple(spacing.step for spacing in spacings),
+        step_units=tuple(spacing.unit for spacing in spacings),
+        units=source.units,
+        framing=framing,
+        recording=recording,
+        tiles_to_cut=tuple(rows),
     )
-    distances, units = tuple(each.step for each in spacings), tuple(each.unit for each in spacings)
-    axes = numbered_axes(dims, core)
-    return Flow(axes, core, source.dtype, distances, units, source.units, framing, recording, tiles_to_cut=rows)
 
 
-def opened_store(given: Input, location: str) -> tuple[Source, Surroundings]:
-    with _about("path"):
+def opened_store(options: Input, location: str) -> tuple[Source, Surroundings]:
+    """Open the array, or the pair of I and Q, that `options` name in the Zarr store at `location`.
+
+    Return its samples and the metadata around it, or raise an InputKeyError.
+    """
+    with _errors_of_key("path"):
         root = open_node(location)
 
     def array_named(name: str | None) -> tuple[Source, Surroundings]:
-        around = Surroundings.of(root, path := find_array(root, name, location))
-        stated = given.missing_values if "missing_values" in given.model_fields_set else None
-        cure = "Under input, set `missing_values: keep` if its zeros are values, or `missing_values: nan` if not. "
-        return opened_source(around, location, path, stated, cure), around
+        path = find_array(root, name, location)
+        surroundings = Surroundings.of(root, path)
+        missing_values = options.missing_values if "missing_values" in options.model_fields_set else None
+        advice = "Under input, set `missing_values: keep` if its zeros are values, or `missing_values: nan` if not. "
+        return opened_source(surroundings, location, path, missing_values, advice), surroundings
 
-    if not isinstance(given.iq, tuple):
-        with _about("array" if given.array else "path"):
-            return array_named(given.array)
-    with _about("iq"):
-        (real, around), (imaginary, _) = map(array_named, given.iq)
+    if not isinstance(options.iq, tuple):
+        with _errors_of_key("array" if options.array else "path"):
+            return array_named(options.array)
+    with _errors_of_key("iq"):
+        (real, surroundings), (imaginary, _) = map(array_named, options.iq)
         check_pair(real, imaginary, real.units, imaginary.units)
         if all(real.dims) and all(imaginary.dims) and real.dims != imaginary.dims:
             raise InputError(f"Their dimensions are {real.dims} and {imaginary.dims}. Store both in one sequence.")
-        return replace(real, imaginary=imaginary), around
+        return replace(real, imaginary=imaginary), surroundings
 
 
-def _file_sizes(around: Surroundings) -> dict[str, Array]:
+def _file_sizes(surroundings: Surroundings) -> dict[str, Array]:
     """Read the size of each file, for a store in which `ingest` padded them to one."""
-    if around.group is None or INGEST_MARK not in around.group.attrs:
+    if surroundings.group is None or INGEST_MARK not in surroundings.group.attrs:
         return {}
-    coordinates = around.coordinates()
+    coordinates = surroundings.coordinates()
     return {dim: np.asarray(coordinates[name][1][...]) for dim, name in _FILE_SIZES.items() if name in coordinates}
 
 
 def _input_axes(whole: Surroundings, names: list[str], shape: tuple[int, ...], selection: Selection) -> InputAxes:
-    sizes, picks = dict(zip(names, shape, strict=True)), dict(zip(names, selection.picks, strict=True))
+    sizes = dict(zip(names, shape, strict=True))
+    kept, dropped = {}, set()
+    for dim, pick in zip(names, selection.picks, strict=True):
+        if isinstance(pick, int):
+            kept[dim] = range(pick, pick + 1)
+            dropped.add(dim)
+        else:
+            kept[dim] = range(sizes[dim])[pick]
+    unnamed = frozenset(name for name, stored_name in zip(names, whole.dims(), strict=True) if not stored_name)
     return InputAxes(
-        sizes,
-        {
-            dim: range(pick, pick + 1) if isinstance(pick, int) else range(sizes[dim])[pick]
-            for dim, pick in picks.items()
-        },
-        frozenset(dim for dim, pick in picks.items() if isinstance(pick, int)),
-        frozenset(name for name, own in zip(names, whole.dims(), strict=True) if not own),
-        read_labels=lambda dim: labels_along(whole, names.index(dim)),
+        sizes, kept, frozenset(dropped), unnamed, read_labels=lambda dim: labels_along(whole, names.index(dim))
     )
 
 
-def bound_to(given: Input, source: Source, around: Surroundings, steps: Sequence[Step]) -> BoundInput:
-    """Raises InputKeyError."""
-    with _about("axes"):
-        dims = around.dims()
-        axes = whole_axes = resolve_axes(given.axes, len(source.shape), dims if any(dims) else ())
-        spacings, notes = _sampling(given, around, axes)
-    names, whole = _names(dims, axes, _reserved(steps)), around
-    with _about("select"):
-        selection = _selection(given.select or {}, names, source.shape, axes)
-        input_axes = _input_axes(around, names, source.shape, selection)
-        if given.select:
+def bind_source(options: Input, source: Source, surroundings: Surroundings, steps: Sequence[Step]) -> BoundInput:
+    """Apply the input's options to an open array. Raise an InputKeyError where one does not suit it."""
+    whole = surroundings
+    with _errors_of_key("axes"):
+        dims = whole.dims()
+        axes = whole_axes = resolve_axes(options.axes, len(source.shape), dims if any(dims) else ())
+        spacings, notes = _sampling(options, whole, axes)
+    names = _dim_names(dims, axes, _reserved_names(steps))
+    with _errors_of_key("select"):
+        selection = _selection(options.select or {}, names, source.shape, axes)
+        input_axes = _input_axes(whole, names, source.shape, selection)
+        if options.select:
             source = SelectedSource.within(source, selection)
-            around = SelectedSurroundings.within(around, names, selection)
-            axes, names = tuple(map(selection.kept(range(len(names))).index, axes)), list(selection.kept(names))
-    with _about("path"):
-        clock, of_the_clock = clock_along(whole, whole_axes[0]) if len(axes) == 1 else (None, [])
-        input_axes = replace(input_axes, file_sizes=_file_sizes(around))
-    with _about("frames"):
-        flow = replace(_flow(given, source, names, axes, spacings, steps), input_axes=input_axes)
-    return BoundInput(given, source, around, flow, axes, whole_axes, (*notes, *of_the_clock), clock)
+            surroundings = SelectedSurroundings.within(whole, names, selection)
+            kept_axes = selection.kept(range(len(names)))
+            axes = tuple(kept_axes.index(axis) for axis in whole_axes)
+            names = list(selection.kept(names))
+    with _errors_of_key("path"):
+        clock, clock_notes = clock_along(whole, whole_axes[0]) if len(axes) == 1 else (None, [])
+        input_axes = replace(input_axes, file_sizes=_file_sizes(surroundings))
+    with _errors_of_key("frames"):
+        flow = replace(_first_flow(options, source, names, axes, spacings, steps), input_axes=input_axes)
+    return BoundInput(options, source, surroundings, flow, axes, whole_axes, (*notes, *clock_notes), clock)
 
 
-def bind(given: Input, document: Document, steps: Sequence[Step]) -> BoundInput | None:
-    """None, with the fault noted in the document, where the input will not do."""
+def bind(options: Input, document: Document, steps: Sequence[Step]) -> BoundInput | None:
+    """Open the workflow's input and bind it. If that fails, note the fault in the document and return None."""
     try:
-        with _about("path"):
-            location = locate(given.path or "", document.folder)
-        return bound_to(given, *opened_store(given, location), steps)
+        with _errors_of_key("path"):
+            location = locate(options.path or "", document.folder)
+        return bind_source(options, *opened_store(options, location), steps)
     except InputKeyError as error:
         document.fault(("input", error.key), str(error))
         return None

@@ -1,4 +1,4 @@
-"""The parts of a workflow that shape its result, and how they differ from those of an earlier run."""
+"""Pick out the parts of a workflow that shape its result, and tell how they differ from an earlier run's."""
 
 import copy
 from typing import Any
@@ -6,22 +6,28 @@ from typing import Any
 from frft_dask.workflow.program import CheckedWorkflow
 from frft_dask.workflow.steps.chirps import FindChirps
 
-# The input is known by its fingerprint, so both it and the result may move.
-_NO_PART = ("path", "files", "missing_chunks")
-# As a step's revision, for all that comes before the steps or between them: formats, frames, tiles and passes.
+# These keys do not shape the result. The input is known by its fingerprint, so both it and the result may move.
+_IGNORED_KEYS = ("path", "files", "missing_chunks")
+# This is like a step's revision, for all that comes before or between the steps: formats, frames, tiles and passes.
 INPUT_REVISION = 1
 
 
+def _without_ignored_keys(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key not in _IGNORED_KEYS}
+
+
 def of(checked: CheckedWorkflow) -> dict[str, Any]:
+    """Return the workflow's identity: all that shapes its result, as a manifest stores it."""
     resolved = checked.resolved()
-    given, output = (
-        {key: value for key, value in resolved[part].items() if key not in _NO_PART} for part in ("input", "output")
-    )
-    steps = [
-        {kind: options | step.known_by_content() for kind, options in entry.items()}
-        for entry, step in zip(resolved["steps"], checked.steps, strict=True)
-    ]
-    return {"input": given, "steps": steps, "output": output, "surroundings": [s.surroundings() for s in checked.steps]}
+    steps = []
+    for entry, step in zip(resolved["steps"], checked.steps, strict=True):
+        steps.append({kind: options | step.known_by_content() for kind, options in entry.items()})
+    return {
+        "input": _without_ignored_keys(resolved["input"]),
+        "steps": steps,
+        "output": _without_ignored_keys(resolved["output"]),
+        "surroundings": [step.surroundings() for step in checked.steps],
+    }
 
 
 def revisions(checked: CheckedWorkflow) -> dict[str, int]:
@@ -41,18 +47,22 @@ def with_more_chirps(old: dict[str, Any], checked: CheckedWorkflow) -> dict[str,
 
 
 def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
-    """In words. An option that the release which stored `old` did not have is no change while it is at its default."""
-    new, chosen = of(checked), checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
-    found = _differences(old["input"], new["input"], chosen["input"], "input")
+    """List, in words, how the workflow differs from the stored identity `old`.
+
+    An option that the release which stored `old` did not have is no change while it is at its default.
+    """
+    new = of(checked)
+    chosen = checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
+    lines = _differences(old["input"], new["input"], chosen["input"], "input")
     if _kinds(old) != _kinds(new):
-        found.append(f"the steps were {_kinds(old)} and are now {_kinds(new)}")
+        lines.append(f"the steps were {_kinds(old)} and are now {_kinds(new)}")
     else:
         for j, step in enumerate(old["steps"]):
-            found += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
-        # A changed option explains a changed behaviour, so that is said first.
-        for j, earlier in enumerate(() if found else old.get("surroundings", ())):
-            found += [f"steps[{j}]: {line}" for line in checked.steps[j].changes_since(earlier)]
-    return found + _differences(old["output"], new["output"], chosen["output"], "output")
+            lines += _differences(step, new["steps"][j], chosen["steps"][j], f"steps[{j}]")
+        if not lines:  # A changed option would explain a changed behaviour, so that is reported only without one.
+            for j, earlier in enumerate(old.get("surroundings", ())):
+                lines += [f"steps[{j}]: {line}" for line in checked.steps[j].changes_since(earlier)]
+    return lines + _differences(old["output"], new["output"], chosen["output"], "output")
 
 
 def _kinds(identity: dict[str, Any]) -> str:
@@ -60,12 +70,11 @@ def _kinds(identity: dict[str, Any]) -> str:
 
 
 def _differences(old: Any, new: Any, chosen: Any, place: str) -> list[str]:
-    """`chosen` is `new` without the keys that are at their defaults."""
+    """List the values below `place` that differ. `chosen` is `new` without the keys that are at their defaults."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [f"{place} was {old!r:.80} and is now {new!r:.80}"]
     chosen = chosen or {}
-    return [
-        line
-        for key in old | chosen
-        for line in _differences(old.get(key), new.get(key), chosen.get(key), f"{place}.{key}")
-    ]
+    lines = []
+    for key in old | chosen:
+        lines += _differences(old.get(key), new.get(key), chosen.get(key), f"{place}.{key}")
+    return lines

@@ -1,4 +1,4 @@
-"""OME-Zarr 0.5 metadata for each saved array that is a real image like the input."""
+"""Make the OME-Zarr 0.5 metadata for each saved array that is a real image like the input."""
 
 import itertools
 import math
@@ -9,26 +9,27 @@ from frft_dask.common.dtypes import integer_range
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
-from frft_dask.workflow.passes.display_windows import Window, window_of
+from frft_dask.workflow.passes.display_windows import Window, output_window
 from frft_dask.workflow.passes.levels import OmeImage, ome_images
 from frft_dask.workflow.program import Program
 
 
 class _Placement(NamedTuple):
-    """Where the pixels lie along one axis: how far apart, the centre of the first, and in which unit."""
+    """This tells where the pixels lie along one axis: how far apart, the centre of the first, and in which unit."""
 
     scale: float
     translation: float
     unit: str | None
 
 
-def _in_the_input(image: dict[str, Any], axis: int) -> _Placement:
+def _input_placement(image: dict[str, Any], axis: int) -> _Placement:
     """Compose the transformations of the input's level with those that all its levels share."""
     scale, translation = 1.0, 0.0
     for holder in (image["datasets"][0], image):
         for transformation in holder.get("coordinateTransformations") or ():
             if "scale" in transformation:
-                scale, translation = (value * transformation["scale"][axis] for value in (scale, translation))
+                scale *= transformation["scale"][axis]
+                translation *= transformation["scale"][axis]
             elif "translation" in transformation:
                 translation += transformation["translation"][axis]
     return _Placement(scale, translation, image["axes"][axis].get("unit"))
@@ -36,7 +37,8 @@ def _in_the_input(image: dict[str, Any], axis: int) -> _Placement:
 
 def _placement(bound: BoundInput, flow: Flow, dim: str) -> _Placement:
     """Return where an output's pixels lie along `dim`. It agrees with the coordinate that labels.py gives them."""
-    stored = _in_the_input(bound.surroundings.image or {}, axis := bound.flow.dims.index(dim))
+    axis = bound.flow.dims.index(dim)
+    stored = _input_placement(bound.surroundings.image or {}, axis)
     if dim not in flow.item_dims:
         return stored
     core = flow.item_dims.index(dim)
@@ -45,8 +47,8 @@ def _placement(bound: BoundInput, flow: Flow, dim: str) -> _Placement:
         return _Placement(1.0, 0.0, None)
     if not is_untransformed(flow.turned):
         return _Placement(1 / math.sqrt(size), -(size // 2) / math.sqrt(size), None)
-    own = bound.surroundings.spacing(axis)
-    if own and math.isclose(step, own.step) and not flow.resampled:
+    input_spacing = bound.surroundings.spacing(axis)
+    if input_spacing and math.isclose(step, input_spacing.step) and not flow.resampled:
         return stored._replace(translation=stored.translation - origin * stored.scale)
     return _Placement(step, -origin * step, stored.unit if flow.step_units[core] == stored.unit else None)
 
@@ -66,7 +68,8 @@ def _input_axes(bound: BoundInput) -> dict[str, dict[str, Any]]:
 
 
 def _multiscale(bound: BoundInput, image: OmeImage, paths: Container[str]) -> dict[str, Any]:
-    placements, axes = {dim: _placement(bound, image.flow, dim) for dim in image.dims}, []
+    placements = {dim: _placement(bound, image.flow, dim) for dim in image.dims}
+    axes = []
     for dim, placement in placements.items():
         axis = {"name": dim, "type": _input_axes(bound)[dim].get("type"), "unit": placement.unit}
         axes.append({key: value for key, value in axis.items() if value})
@@ -75,7 +78,7 @@ def _multiscale(bound: BoundInput, image: OmeImage, paths: Container[str]) -> di
     return {"name": image.output.name, "axes": axes, "datasets": datasets}
 
 
-def _stated_window(bound: BoundInput, channel: dict[str, Any], low: str, high: str) -> Window | None:
+def _input_window(bound: BoundInput, channel: dict[str, Any], low: str, high: str) -> Window | None:
     """Return the ends `low` and `high` of an input channel's window. For integers they default to the type's."""
     dtype = bound.source.dtype
     ends = dict(zip((low, high), integer_range(dtype), strict=True)) if dtype.kind in "iu" else {}
@@ -84,23 +87,31 @@ def _stated_window(bound: BoundInput, channel: dict[str, Any], low: str, high: s
 
 
 def _rendering(bound: BoundInput, program: Program, image: OmeImage) -> dict[str, Any]:
-    """Return the channels' names, colours and windows; or nothing, since the specification demands all the windows."""
+    """Return the channels' names, colours and windows.
+
+    Return nothing if any window is unknown, since the specification demands them all.
+    """
     if any(axis.get("type") == "channel" and dim not in image.dims for dim, axis in _input_axes(bound).items()):
         return {}
     channels = []
     for channel in (bound.surroundings.image or {}).get("omero", {}).get("channels", ()):
-        if not (shown := window_of(program, image.output.name, _stated_window(bound, channel, "start", "end"))):
+        shown = output_window(program, image.output.name, _input_window(bound, channel, "start", "end"))
+        if not shown:
             return {}
-        limits = window_of(program, image.output.name, _stated_window(bound, channel, "min", "max")) or shown
+        limits = output_window(program, image.output.name, _input_window(bound, channel, "min", "max")) or shown
         window = {"min": limits[0], "max": limits[1], "start": shown[0], "end": shown[1]}
         channels.append(channel | {"color": str(channel.get("color") or "FFFFFF").lstrip("#"), "window": window})
     return {"omero": {"channels": channels}} if channels else {}
 
 
 def group_attributes(bound: BoundInput, program: Program, arrays: Sequence[StoredArray]) -> dict[str, Any]:
-    """Describe the images among `arrays`. A group has one list of channels, which is that of its first image."""
+    """Return the group's attributes that describe the images among `arrays`.
+
+    A group has one list of channels, which is that of its first image.
+    """
     paths = {array.name for array in arrays}
-    if not (images := [image for image in ome_images(bound, program) if image.path(0) in paths]):
+    images = [image for image in ome_images(bound, program) if image.path(0) in paths]
+    if not images:
         return {}
     multiscales = [_multiscale(bound, image, paths) for image in images]
     return {"ome": {"version": "0.5", "multiscales": multiscales, **_rendering(bound, program, images[0])}}

@@ -1,4 +1,4 @@
-"""A workflow, checked against its input: the steps with what each gets, writes and needs."""
+"""Check a workflow against its input, and compile it to a program: its steps with what each gets, writes and needs."""
 
 import json
 import math
@@ -33,11 +33,13 @@ from frft_dask.workflow.steps.optics import Autofocus
 from frft_dask.workflow.steps.step import Step
 
 WorkflowLike = str | os.PathLike[str] | Mapping[str, Any]
-_BYTES_TO_FIND_NAN = 2  # For a sample: a flag for each of its parts.
+_BYTES_TO_FIND_NAN = 2  # A sample takes a flag for each of its two parts.
 
 
 @dataclass(frozen=True)
 class DeclaredStep:
+    """A declared step is a step with the flow that it gets, and with what it writes and needs for that flow."""
+
     step: Step
     flow: Flow
     needs: Needs
@@ -45,80 +47,109 @@ class DeclaredStep:
 
 @dataclass(frozen=True)
 class Program:
+    """A program is a sequence of declared steps, which starts from `flow`."""
+
     flow: Flow
     steps: tuple[DeclaredStep, ...]
 
     @property
     def outputs(self) -> list[Output]:
+        """Return the arrays that the steps write."""
         return [output for declared in self.steps for output in declared.needs.outputs]
 
     @property
     def after(self) -> Flow:
+        """Return the flow after the last step."""
         return self.steps[-1].needs.after if self.steps else self.flow
 
     @property
     def cost(self) -> float:
+        """Return the rough time that the steps take, in FFTs of the data."""
         return sum(declared.needs.cost for declared in self.steps)
 
     @property
     def given_arrays(self) -> dict[str, Source]:
-        return {name: each for declared in self.steps for name, each in declared.step.given_arrays().items()}
+        """Return the files and stores that the steps read beside the data, by the names they fetch them under."""
+        return {name: source for declared in self.steps for name, source in declared.step.given_arrays().items()}
 
     def regions_read(self, box: Box) -> dict[str, Box]:
-        """What its steps fetch of other arrays for those items."""
+        """Return, by name, the region of each other array that the steps fetch for the items of `box`."""
         pairs = [pair for declared in self.steps for pair in declared.step.regions_read(declared.flow, box).items()]
         return {name: hull(region for other, region in pairs if other == name) for name, _ in pairs}
 
     def working_bytes(self, slab: Shape, writing: Callable[[Output, int], int] = lambda *_: 0) -> int:
-        """The most that a block of that shape takes on its way. `writing` gives an output's, for so many items."""
-        flow, items = self.flow, math.prod(slab)
+        """Return the peak memory that a block of the shape `slab` takes on its way through the steps.
+
+        `writing` gives the memory that it takes to write an output for a number of items.
+        """
+        flow = self.flow
+        items = math.prod(slab)
         if flow.framing:
             items += items // slab[flow.frame_axis] * flow.framing.halo
-        # Frames are a view of what was read, or of a padded copy.
-        recording = 2 * math.prod(flow.piece(slab)[1]) * flow.dtype.itemsize * bool(flow.framing)
-        peak = items * flow.samples * (flow.dtype.itemsize * (not flow.framing) + _BYTES_TO_FIND_NAN)
+            # Frames take no memory of their own, since they are a view of what was read, or of a padded copy.
+            _, shape_read = flow.piece(slab)
+            recording_bytes = 2 * math.prod(shape_read) * flow.dtype.itemsize
+            sample_bytes = 0
+        else:
+            recording_bytes = 0
+            sample_bytes = flow.dtype.itemsize
+        peak = items * flow.samples * (sample_bytes + _BYTES_TO_FIND_NAN)
         for declared in self.steps:
-            own, needs = declared.flow, declared.needs
-            data = own.samples * own.dtype.itemsize * (not flow.framing or declared is not self.steps[0])
-            working = items * (data + needs.item_bytes) + min(items, needs.tile_items) * needs.tile_bytes
+            needs = declared.needs
+            gets_a_view = flow.framing and declared is self.steps[0]
+            input_bytes = 0 if gets_a_view else declared.flow.samples * declared.flow.dtype.itemsize
+            working = items * (input_bytes + needs.item_bytes) + min(items, needs.tile_items) * needs.tile_bytes
             peak = max(peak, working + sum(writing(output, items) for output in needs.outputs if output.bulky))
-        return recording + peak
+        return recording_bytes + peak
 
     def writing_only(self, is_written: Callable[[str], bool]) -> "Program":
-        """Those of its outputs, by their names."""
-        kept = (tuple(each for each in declared.needs.outputs if is_written(each.name)) for declared in self.steps)
-        needs = (replace(declared.needs, outputs=outputs) for declared, outputs in zip(self.steps, kept, strict=True))
-        return replace(self, steps=tuple(replace(step, needs=new) for step, new in zip(self.steps, needs, strict=True)))
+        """Return the program with only those outputs whose names pass the test `is_written`."""
+        steps = []
+        for declared in self.steps:
+            outputs = tuple(output for output in declared.needs.outputs if is_written(output.name))
+            steps.append(replace(declared, needs=replace(declared.needs, outputs=outputs)))
+        return replace(self, steps=tuple(steps))
 
     @property
     def bases(self) -> list[BasisKey]:
+        """Return the keys of the eigenbases that the steps need, each once."""
         return list(dict.fromkeys(key for declared in self.steps for key in declared.needs.bases))
 
     @property
     def least_block(self) -> Shape:
-        """The box of items that the steps need together."""
+        """Return the shape of the smallest box of items that the steps can take together."""
         whole = {axis for declared in self.steps for axis in declared.needs.whole}
         return tuple(axis.size if axis.batch in whole else 1 for axis in self.flow.batch)
 
     @property
     def fft_work(self) -> int:
-        """For the whole input. It decides whether the kernels are used, so that all units round alike."""
-        return sum(math.prod(axis.size for axis in each.flow.batch) * each.needs.fft_work for each in self.steps)
+        """Return the samples times the transforms that the kernels can take, for the whole input.
+
+        This one number decides whether the kernels are used, so that all units round alike.
+        """
+        work = 0
+        for declared in self.steps:
+            items = math.prod(axis.size for axis in declared.flow.batch)
+            work += items * declared.needs.fft_work
+        return work
 
     @property
     def searches(self) -> list[FindChirps]:
+        """Return the steps that search for chirps."""
         return [declared.step for declared in self.steps if isinstance(declared.step, FindChirps)]
 
     @property
     def focuses(self) -> bool:
-        """Whether a step takes each item to an order or a distance of its own."""
+        """Tell whether a step takes each item to an order or a distance of its own."""
         return any(declared.step.takes_orders() or isinstance(declared.step, Autofocus) for declared in self.steps)
 
     @property
     def searches_signals(self) -> bool:
+        """Tell whether a step searches for chirps in signals, and not in images."""
         return not self.flow.images and bool(self.searches)
 
     def apply(self, block: Block) -> None:
+        """Take a block through the steps. Each writes its outputs to the block's sink, and replaces its data."""
         with np.errstate(invalid="ignore", over="ignore"):
             for declared in self.steps:
                 block.data = declared.step.apply(block, declared.flow)
@@ -126,17 +157,20 @@ class Program:
 
 @dataclass(frozen=True)
 class CheckedWorkflow:
-    """Everything about a workflow that holds wherever it runs. In a collection, `bound` is of one sampled member."""
+    """A checked workflow holds all that is true of a workflow wherever it runs.
+
+    In a collection, `bound` and `program` are those of one sampled member.
+    """
 
     document: Document
     workflow: Workflow
     bound: BoundInput
     program: Program
     output: str
-    writes: bool  # Otherwise `output` is only a name.
+    writes: bool  # Whether the result is stored. If not, `output` is only a name.
 
     def resolved(self) -> dict[str, Any]:
-        """The workflow with every default filled in, as plain JSON that can be run again."""
+        """Return the workflow with every default filled in, as plain JSON that can be run again."""
         steps = []
         for entry, step in zip(self.workflow.steps, self.steps, strict=True):
             method = {"method": step.chosen().name} if isinstance(step, MethodStep) else {}
@@ -152,6 +186,7 @@ class CheckedWorkflow:
 
     @property
     def steps(self) -> list[Step]:
+        """Return the steps as they were prepared, with any files that they name read."""
         return [declared.step for declared in self.program.steps]
 
 
@@ -161,41 +196,55 @@ def compiled(
     prepare: Callable[[Step, Flow], Step],
     fault: Callable[[int | None, str], None],
 ) -> Program:
-    """`fault` is told the number of a step, or None for all of them, and what is wrong."""
-    flow, declared = bound.flow, []
+    """Prepare and declare each step for the flow that it gets, and return them as a program.
+
+    `fault` is called for each fault, with the number of the step, or None for all of them, and the message. A step that
+    does not suit its flow is left out.
+    """
+    flow = bound.flow
+    declared_steps = []
     labels = {*flow.tiled().dims, flow.recording, *bound.surroundings.coordinates()}
     taken = {name.lower(): "a dimension or coordinate" for name in (*labels, "frame_start")}
-    for j, given in enumerate(steps):
-        flow = flow.tiled() if given.takes_tiles() else flow
+    for number, unprepared in enumerate(steps):
+        if unprepared.takes_tiles():
+            flow = flow.tiled()
         try:
-            step = prepare(given, flow)
+            step = prepare(unprepared, flow)
             needs = step.declare(flow)
         except InputError as error:
-            fault(j, str(error))
+            fault(number, str(error))
             continue
-        names = [output.name.partition("/")[0] for output in needs.outputs]
-        for name in dict.fromkeys([getattr(step, "name", "")] if needs.writes_elsewhere else names):
+        if needs.writes_elsewhere:
+            names = [getattr(step, "name", "")]
+        else:
+            names = [output.name.partition("/")[0] for output in needs.outputs]
+        for name in dict.fromkeys(names):
             if name.lower() in taken:
                 key = "name" if name == getattr(step, "name", None) else "peaks_name"
-                fault(j, f"'{name}' also names {taken[name.lower()]}. Give another {key}.")
-            taken[name.lower()] = f"what steps[{j}] writes"
-        declared.append(DeclaredStep(step, flow, needs))
+                fault(number, f"'{name}' also names {taken[name.lower()]}. Give another {key}.")
+            taken[name.lower()] = f"what steps[{number}] writes"
+        declared_steps.append(DeclaredStep(step, flow, needs))
         flow = needs.after
-    program = Program(bound.flow, tuple(declared))
-    if len(declared) == len(steps) and not any(each.needs.outputs or each.needs.writes_elsewhere for each in declared):
+    writes_something = any(declared.needs.outputs or declared.needs.writes_elsewhere for declared in declared_steps)
+    if len(declared_steps) == len(steps) and not writes_something:
         fault(None, "No step writes anything. End with one that does, such as `- save: result`.")
-    return program
+    return Program(bound.flow, tuple(declared_steps))
 
 
-def place_of(workflow: Workflow, step: int | None) -> tuple[str | int, ...]:
+def place_of_step(workflow: Workflow, step: int | None) -> tuple[str | int, ...]:
+    """Return the place in the document of the step with this number, or for None that of the list of steps."""
     return ("steps",) if step is None else ("steps", step, workflow.steps[step].kind)
 
 
-def checked_output(workflow: Workflow, read: str | None, document: Document) -> str:
-    """`read` is the location of the input's array."""
+def checked_output(workflow: Workflow, input_url: str | None, document: Document) -> str:
+    """Return the location of the output.
+
+    If it is unusable, note the fault in the document and return "". `input_url` is the location of the input's array,
+    which the output must not overlap.
+    """
     try:
         output = locations.locate(workflow.output.path, document.folder)
-        if read and (locations.contains(output, read) or locations.contains(read, output)):
+        if input_url and (locations.contains(output, input_url) or locations.contains(input_url, output)):
             raise InputError(f"{output} is the input, holds it, or lies within its array. Choose another place.")
     except InputError as error:
         document.fault(("output", "path"), str(error))
@@ -204,35 +253,44 @@ def checked_output(workflow: Workflow, read: str | None, document: Document) -> 
 
 
 class ParsedWorkflow(NamedTuple):
-    """`workflow` is None where it has faults, which the document has noted."""
+    """A parsed workflow has been read and validated, but its input is not yet open.
+
+    `workflow` is None where it has faults, which the document has noted.
+    """
 
     document: Document
     workflow: Workflow | None
-    given: Input
+    input: Input
     writes: bool
     rules: Rules  # They lead to an input that was given as an object.
 
 
 def _without_objects(source: WorkflowLike) -> tuple[WorkflowLike, Rules]:
-    """Return the workflow with a location in place of a Zarr store, group or array; and how that is reached."""
-    given = source.get("input") if isinstance(source, Mapping) else None
-    given = dict(given) if isinstance(given, Mapping) else {"path": given}
-    store, node = given.get("path"), ""
+    """Return the workflow with a location in place of a Zarr store, group or array; and the rules that reach it."""
+    if not isinstance(source, Mapping):
+        return source, {}
+    options = source.get("input")
+    options = dict(options) if isinstance(options, Mapping) else {"path": options}
+    store, node = options.get("path"), ""
     if isinstance(store, zarr.Array | zarr.Group):
         node, store = store.path, store.store
-    if not (isinstance(source, Mapping) and isinstance(store, Store)):
+    if not isinstance(store, Store):
         return source, {}
-    if node and isinstance(given.get("iq"), list | tuple):
-        given["iq"] = [f"{node}/{name}" for name in given["iq"]]
+    if node and isinstance(options.get("iq"), list | tuple):
+        options["iq"] = [f"{node}/{name}" for name in options["iq"]]
     elif node:
-        given["array"] = f"{node}/{given.get('array') or ''}".rstrip("/")
-    if isinstance(store, zarr.storage.LocalStore):  # By its path it is also kept apart from the output.
-        return {**source, "input": given | {"path": os.path.abspath(store.root)}}, {}
+        options["array"] = f"{node}/{options.get('array') or ''}".rstrip("/")
+    if isinstance(store, zarr.storage.LocalStore):  # Its path also lets `checked_output` keep the output apart from it.
+        return {**source, "input": options | {"path": os.path.abspath(store.root)}}, {}
     files = StoreObject(store)
-    return {**source, "input": given | {"path": files.location}}, {files.location: Access(store=files)}
+    return {**source, "input": options | {"path": files.location}}, {files.location: Access(store=files)}
 
 
-def parsed(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> ParsedWorkflow:
+def parse_workflow(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> ParsedWorkflow:
+    """Read a workflow, apply the `overrides` of `--set`, and validate it.
+
+    Faults are noted in the document. They are raised only if the input's own options cannot be used.
+    """
     source, rules = _without_objects(source)
     document = documents.read(source)
     for assignment in overrides:
@@ -240,23 +298,26 @@ def parsed(source: WorkflowLike, overrides: Sequence[str], writes: bool) -> Pars
     if not isinstance(document.data, dict):
         document.fault((), "A workflow has the keys input, steps and output.")
         document.refuse_faults()
-    if not writes and isinstance(output := document.data.get("output") or {}, dict):
+    output = document.data.get("output") or {}
+    if not writes and isinstance(output, dict):
         document.data["output"] = {"path": "memory://lazy"} | output
     workflow = validate(model_for(document.data), document)
     try:
         # Faults of the input are worth reporting even where other parts have their own.
-        given = Input.model_validate(document.data.get("input"))
+        input_options = Input.model_validate(document.data.get("input"))
     except ValidationError:
         document.refuse_faults()
         raise
-    return ParsedWorkflow(document, workflow, given, writes, rules)
+    return ParsedWorkflow(document, workflow, input_options, writes, rules)
 
 
-def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
-    document, workflow, given, writes, rules = found
+def check_one_array(parsed: ParsedWorkflow, memory: int) -> CheckedWorkflow:
+    """Check a parsed workflow against its input, which is one array. Raise one InputError with every fault."""
+    document, workflow, input_options, writes, rules = parsed
     steps = [entry.step for entry in workflow.steps] if workflow else []
     with reaching(rules):
-        bound, output, program = bind(given, document, steps), "", None
+        bound = bind(input_options, document, steps)
+    output, program = "", None
     if workflow:
         output = checked_output(workflow, bound.source.url if bound and writes else None, document)
     if workflow and bound:
@@ -264,10 +325,11 @@ def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
             bound,
             steps,
             lambda step, flow: step.prepared(document.folder, flow, memory),
-            lambda step, message: document.fault(place_of(workflow, step), message),
+            lambda step, message: document.fault(place_of_step(workflow, step), message),
         )
-        for name in (each for each in program.given_arrays if writes and output and locations.contains(output, each)):
-            document.fault(("output", "path"), f"{output} holds {name}, which a step reads. Choose another place.")
+        for name in program.given_arrays:
+            if writes and output and locations.contains(output, name):
+                document.fault(("output", "path"), f"{output} holds {name}, which a step reads. Choose another place.")
     document.refuse_faults()
     assert workflow and bound and program
     return CheckedWorkflow(document, workflow, bound, program, output, writes)
@@ -276,8 +338,10 @@ def of_an_array(found: ParsedWorkflow, memory: int) -> CheckedWorkflow:
 def check(
     source: WorkflowLike, overrides: Sequence[str] = (), writes: bool = True, memory: int | None = None
 ) -> CheckedWorkflow:
-    """For a workflow on one array. Raises one InputError with every fault that can be found. Reads only metadata.
+    """Check a workflow on one array, reading only metadata.
+
+    Raise one InputError with every fault that can be found.
 
     Users' steps are tried within `memory`, by default half of this machine's.
     """
-    return of_an_array(parsed(source, overrides, writes), memory or machine.memory() // 2)
+    return check_one_array(parse_workflow(source, overrides, writes), memory or machine.memory() // 2)

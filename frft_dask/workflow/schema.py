@@ -1,4 +1,4 @@
-"""The schema of a workflow."""
+"""Define the keys of a workflow as pydantic models. Their docstrings are the descriptions that editors show."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -46,6 +46,7 @@ def _duration(text: str) -> str:
 
 
 def _length_form(value: Any) -> str:
+    """Return the tag of a length: a time if it is text with a unit, and otherwise a number of samples."""
     return "<time>" if isinstance(value, str) and re.search("[^-+.,\\de\\s]", value) else "<one>"
 
 
@@ -62,18 +63,19 @@ _DELIMITERS = {"tab": "\t", "space": " "}
 
 
 class Frames(Model):
-    """Cuts a long recording into frames. The last is padded with zeros."""
+    """Cut a long recording into frames. The last is padded with zeros."""
 
     length: Length
-    """In samples, or a time such as 5ms, which follows the sample rate."""
+    """Give a frame's length in samples, or as a time such as 5ms, which follows the sample rate."""
     hop: Length | None = None
-    """From one frame's start to the next. By default, the length."""
+    """Give the distance from one frame's start to the next, in samples or as a time. By default it is the length."""
     window: Annotated[Literal[tuple(WINDOWS)], _Window, AnyCase] = "boxcar"  # type: ignore[valid-type]
     shrink: bool = False
-    """Whether a recording that is shorter than a frame is one frame of its own length, and is not padded."""
+    """If true, a recording that is shorter than a frame is one frame of its own length, and is not padded."""
 
 
 def _pair_or_one(entry: Any) -> Any:
+    """Return the type of a field that takes one `entry`, or a pair of them for y and x."""
     return Annotated[
         Annotated[entry, Tag("<one>")] | Annotated[tuple[entry, entry], Tag("<list>")],
         Discriminator(by_form, custom_error_type="pixels", custom_error_message="Give a number of pixels, or [y, x]"),
@@ -81,70 +83,73 @@ def _pair_or_one(entry: Any) -> Any:
 
 
 class Tiles(Model):
-    """Cuts large images into tiles. The last of a row is moved inward, and a smaller image is one tile."""
+    """Cut large images into tiles. The last of a row is moved inward, and a smaller image is one tile."""
 
     size: _pair_or_one(Count)  # type: ignore[valid-type]
-    """In pixels: one number, or [y, x]."""
+    """Give a tile's size in pixels, as one number or as [y, x]."""
     overlap: _pair_or_one(Annotated[Whole, Field(ge=0)]) = 0  # type: ignore[valid-type]
-    """What neighbours share. Make it larger than the patterns."""
+    """Neighbouring tiles share this many pixels. Make it larger than the patterns."""
 
     def by_axis(self) -> list[tuple[int, int]]:
-        """The size and the overlap."""
-        sizes, overlaps = (each if isinstance(each, tuple) else (each, each) for each in (self.size, self.overlap))
+        """Return the size and the overlap along y, and those along x."""
+        sizes = self.size if isinstance(self.size, tuple) else (self.size, self.size)
+        overlaps = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
         return list(zip(sizes, overlaps, strict=True))
 
     @model_validator(mode="after")
-    def _moves_on(self) -> Self:
+    def _overlap_is_less_than_size(self) -> Self:
         if any(overlap >= size for size, overlap in self.by_axis()):
             raise ValueError("The overlap is as large as a tile. Make it less than size.")
         return self
 
 
 class Input(Model):
+    """The input names the data, and says how it is read and cut into signals or images."""
+
     path: Location | None = None
-    """A Zarr store: a path, relative to this file, or an fsspec URL. From Python, also a store object."""
+    """Name a Zarr store by a path, relative to this file, or by an fsspec URL. From Python, a store object works."""
     files: (
         Annotated[list[Location], Field(min_length=1), BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
         | None
     ) = None
-    """In place of path, a collection: a file, a folder, a pattern such as recordings/**/*.wav, or a list of those."""
+    """In place of path, name a collection: a file, a folder, a pattern such as data/**/*.wav, or a list of those."""
     array: str | None = None
-    """The array within a group. It may be left out where there is one candidate."""
+    """Name the array within a group. It may be left out where there is one candidate."""
     axes: Annotated[
         list[AxisName],
         Field(min_length=1, max_length=2),
         BeforeValidator(lambda value: [value] if isinstance(value, int | str) else value),
     ] = Field([-1])
-    """One axis for signals, two for images: indices or dimension names. In a collection, by default each file's own."""
+    """Give one axis for signals or two for images, by index or name. In a collection, each file's are the default."""
     select: dict[str, Pick] | None = None
-    """By batch dimension: a range [start, stop], or one index."""
+    """Take a part of the input: for each batch dimension that you name, a range [start, stop] or one index."""
     sample_rate: Positive | None = None
-    """In Hz. By default it comes from the store's metadata, else it is 1."""
+    """Give the sample rate in Hz. By default it comes from the store's metadata, or else it is 1."""
     spacing: SpacingOption | None = None
-    """For images: [dy, dx]."""
+    """For images, give the distance between pixels as [dy, dx]."""
     frames: Frames | None = None
     tiles: Tiles | None = None
     missing_chunks: Annotated[Literal["fill", "error"], AnyCase] = "fill"
-    """Whether chunks that the store lacks read as its fill value, or refuse the run."""
+    """With fill, chunks that the store lacks read as its fill value. With error, they stop the run."""
     missing_values: Annotated[Literal["nan", "keep"], AnyCase] = "nan"
-    """Whether the numbers that the store marks as missing become NaN, or stay as they are."""
+    """With nan, the numbers that the store marks as missing become NaN. With keep, they stay as they are."""
     variable: str | None = None
-    """For files: which array, series or recording, where a file holds several."""
+    """Name the array, series or recording to read, where a file holds several."""
     dtype: str | None = None
-    """For files of raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."""
+    """For files of raw samples, give their type: ci16_le, cf32_le, cu8, rf32_be and so on."""
     delimiter: (
         Annotated[Literal[",", ";", "|", "\t", " "], BeforeValidator(lambda v: _DELIMITERS.get(str(v), v))] | None
     ) = None
-    """For text tables: also tab or space."""
+    """For text tables, give the character between columns, or the word tab or space."""
     decimal: Literal[".", ","] | None = None
-    """For text tables."""
+    """For text tables, give the decimal mark."""
     time_format: Annotated[str, AfterValidator(checked_time_format)] | None = None
-    """For files: how a name gives the time at which the file starts, such as %Y%m%d_%H%M%S."""
+    """For files, say how a file's name gives the time at which it starts, such as %Y%m%d_%H%M%S."""
     iq: Annotated[
         Annotated[bool, Tag("<one>")] | Annotated[tuple[str, str], Tag("<list>")],
         Discriminator(by_form, custom_error_type="iq", custom_error_message="Give true, or the names of two arrays"),
     ] = False
-    """The names of two arrays that hold I and Q; or for files, true to take two channels or columns as those."""
+    """Name the two arrays that hold I and Q. For files, true takes two channels or columns as I and Q."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -152,11 +157,12 @@ class Input(Model):
             raise ValueError("Give path for one Zarr store, or files for a collection, and not both.")
         if self.path and self.iq is True:
             raise ValueError("`iq: true` is for files. For a store, give the names of its two arrays, as `iq: [i, q]`.")
-        if stated := [key for key in FILE_OPTIONS if key != "iq" and getattr(self, key) and self.path]:
-            raise ValueError(f"{stated[0]} is for files. Leave it out, or give files in place of path.")
+        file_options = [key for key in FILE_OPTIONS if key != "iq" and getattr(self, key)]
+        if self.path and file_options:
+            raise ValueError(f"{file_options[0]} is for files. Leave it out, or give files in place of path.")
         if isinstance(self.iq, tuple) and (self.array or self.variable or self.iq[0] == self.iq[1]):
             raise ValueError("iq names two different arrays, in place of array or variable. Leave those out.")
-        if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell.
+        if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell how many axes there are.
             given_steps(self.sample_rate, self.spacing, len(self.axes))
             if self.tiles and len(self.axes) == 1:
                 raise ValueError("Only images can be cut into tiles. Give two axes, or leave tiles out.")
@@ -166,7 +172,7 @@ class Input(Model):
 
 
 class Entry(Model):
-    """One step."""
+    """Each entry is one step: its name, with any options under it."""
 
     transform: Transform | None = None
     filter: Filter | None = None
@@ -203,11 +209,13 @@ class Entry(Model):
 
     @property
     def kind(self) -> str:
+        """Return the step's key in the YAML, such as `transform`."""
         name = next(iter(self.model_fields_set))
         return type(self).model_fields[name].alias or name
 
     @property
     def step(self) -> Step:
+        """Return the one step that this entry holds."""
         return getattr(self, next(iter(self.model_fields_set)))
 
 
@@ -215,48 +223,66 @@ RESERVED = frozenset(Entry.model_fields)
 
 
 class Destination(Model):
+    """The output says where the result goes, and how its arrays are stored."""
+
     path: Location
-    """Where the result goes: a path, relative to this file, or an fsspec URL."""
+    """Name the result by a path, relative to this file, or by an fsspec URL."""
     chunks: ChunkSizes | None = None
-    """For the saved arrays: a list of sizes, or sizes by dimension name. -1 is the whole axis."""
+    """Give the chunks of the saved arrays as a list of sizes, or as sizes by dimension name. -1 is the whole axis."""
     shards: ChunkSizes | None = None
-    """Like chunks, and a multiple of them."""
+    """Give the shards of the saved arrays in the same way as chunks. Each size is a multiple of the chunk's."""
     compression: Annotated[Literal[("auto", *CODECS)], _NoCodec, AnyCase] = "auto"  # type: ignore[valid-type]
-    """auto compresses integers with zstd, and leaves floats as they are."""
+    """Choose the codec. With auto, integers are compressed with zstd, and floats are left as they are."""
 
 
 class Workflow(Model):
-    """A frft-dask workflow. The data flows down the list of steps."""
+    """A frft-dask workflow reads an input, takes its data down the list of steps, and writes an output."""
 
     input: Input
     steps: Annotated[list[Entry], Field(min_length=1, max_length=MAX_STEPS)]
     output: Destination
 
 
+def _step_names(data: dict[str, Any]) -> set[str]:
+    """Return the names of the steps in a workflow that has not been validated yet."""
+    entries = data.get("steps")
+    names = set[str]()
+    if isinstance(entries, list):
+        for entry in entries:
+            names.update(entry if isinstance(entry, dict) else [str(entry)])
+    return names
+
+
 def model_for(data: dict[str, Any] | None = None) -> type[Workflow]:
-    """With the users' steps. Of those that are installed, only what `data` names is loaded; or without it, all."""
-    entries = data.get("steps") if data and isinstance(data.get("steps"), list) else []
-    named = {name for each in entries or () for name in (each if isinstance(each, dict) else [str(each)])}
-    registry.load_installed(None if data is None else named - RESERVED)
-    own: dict[str, Any] = {
+    """Return the model of a workflow, extended by the users' steps.
+
+    Of the installed steps, only those that the workflow `data` names are loaded. Without `data`, all are.
+    """
+    registry.load_installed(None if data is None else _step_names(data) - RESERVED)
+    user_fields: dict[str, Any] = {
         f"user_{name}": (model | None, Field(None, alias=name))
         for name, model in registry.REGISTERED.items()
         if name not in RESERVED
     }
-    if not own:
+    if not user_fields:
         return Workflow
-    entry = create_model("Entry", __base__=Entry, __doc__=Entry.__doc__, **own)
+    entry = create_model("Entry", __base__=Entry, __doc__=Entry.__doc__, **user_fields)
     steps: Any = (Annotated[list[entry], Field(min_length=1, max_length=MAX_STEPS)], ...)  # type: ignore[valid-type]
     return create_model("Workflow", __base__=Workflow, __doc__=Workflow.__doc__, steps=steps)
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors. The short forms, which validators expand, are added to what pydantic sees."""
+    """Return the JSON Schema of a workflow, for editors.
+
+    The short forms, which validators expand, are added to what pydantic sees.
+    """
     schema = model_for().model_json_schema()
     models = schema["$defs"]
-    steps = models["Entry"]["properties"]
-    bare = [name for name, step in steps.items() if "required" not in models[step["anyOf"][0]["$ref"][8:]]]
-    bare = [name for name in bare if name not in ("transform", "filter")]
+    bare = []  # The steps that may be a bare word, since they need no option.
+    for name, step in models["Entry"]["properties"].items():
+        model_name = step["anyOf"][0]["$ref"].removeprefix("#/$defs/")
+        if "required" not in models[model_name] and name not in ("transform", "filter"):
+            bare.append(name)
     models["Entry"] = {"anyOf": [{**models["Entry"], "minProperties": 1, "maxProperties": 1}, {"enum": bare}]}
     short_forms: list[tuple[str, list[Any]]] = [
         *((name, [{"type": ["string", "number"]}]) for name in ("Subtract", "Multiply", "Divide")),

@@ -1,4 +1,4 @@
-"""Binds the steps up to the last reduction along `file` to the stack of a collection's members."""
+"""Bind the steps up to the last reduction along `file` to the stack of a collection's members."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,9 @@ from frft_dask.workflow.steps.step import Step
 
 
 def reductions_across(program: Program) -> dict[str, AcrossFiles]:
-    return {each.step.name: each.step for each in program.steps if isinstance(each.step, AcrossFiles)}
+    """Return the program's reductions along `file`, by name."""
+    steps = (declared.step for declared in program.steps)
+    return {step.name: step for step in steps if isinstance(step, AcrossFiles)}
 
 
 def reduced_dims(program: Program) -> set[str]:
@@ -32,43 +34,60 @@ def reduced_dims(program: Program) -> set[str]:
 
 
 @dataclass
-class _WithNames(Surroundings):
-    own: Any = None
+class _StackSurroundings(Surroundings):
+    """This gives a stack its coordinates: the names of the files, and those of one member along equal dimensions."""
+
+    of_a_member: Any = None
     names: Sequence[str] = ()
-    unequal: Any = ()
+    unequal: Any = ()  # The dimensions along which the members differ in size.
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
         names = PlainArray.of(FILE, np.array(self.names, np.dtypes.StringDType()), (FILE,))
-        shared = {name: pair for name, pair in self.own.coordinates().items() if set(pair[0]).isdisjoint(self.unequal)}
+        coordinates = self.of_a_member.coordinates()
+        shared = {
+            name: (dims, node) for name, (dims, node) in coordinates.items() if set(dims).isdisjoint(self.unequal)
+        }
         return shared | {FILE: ((FILE,), names)}
 
 
 def stack_of(opener: Opener, model: BoundInput, alike: Sequence[Examined]) -> BoundInput:
     """Return the members as one input, with the coordinates of `model`, which is one of them."""
-    source, flow = StackOfFiles.joining(opener, closed(model).source, alike), model.flow
-    by_dim = zip(alike[0].facts.dims, source.shapes.T, strict=True)
-    unequal = {dim: sizes for dim, sizes in by_dim if np.ptp(sizes)}
-    axes = (Axis(axis.name, int(unequal[axis.name].max()) if axis.name in unequal else axis.size) for axis in flow.axes)
-    input_axes = replace(flow.input_axes, file_sizes=unequal)
-    flow = replace(flow, axes=(Axis(FILE, len(alike)), *axes), dtype=source.dtype, input_axes=input_axes)
-    around = _WithNames(None, own=model.surroundings, names=[each.member.path for each in alike], unequal=unequal)
-    axes_of_an_item = tuple(at + 1 for at in model.axes)
+    source = StackOfFiles.joining(opener, closed(model).source, alike)
+    sizes_by_dim = zip(alike[0].facts.dims, source.shapes.T, strict=True)
+    unequal = {dim: sizes for dim, sizes in sizes_by_dim if np.ptp(sizes)}
+    axes = [Axis(FILE, len(alike))]
+    for axis in model.flow.axes:
+        axes.append(Axis(axis.name, int(unequal[axis.name].max()) if axis.name in unequal else axis.size))
+    input_axes = replace(model.flow.input_axes, file_sizes=unequal)
+    flow = replace(model.flow, axes=tuple(axes), dtype=source.dtype, input_axes=input_axes)
+    names = [examined.member.path for examined in alike]
     return replace(
-        model, source=source, flow=flow.with_core(model.flow.item_dims), surroundings=around, axes=axes_of_an_item
+        model,
+        source=source,
+        flow=flow.with_core(model.flow.item_dims),
+        surroundings=_StackSurroundings(None, of_a_member=model.surroundings, names=names, unequal=unequal),
+        axes=tuple(axis + 1 for axis in model.axes),
     )
 
 
-def _steps(program: Program) -> list[Step]:
-    """Each member writes its own reductions, so here those go to scratch arrays."""
+def _steps_for_the_stack(program: Program) -> list[Step]:
+    """Return a member's steps up to its last reduction along `file`, as the stack takes them.
+
+    Each member writes its other reductions itself, so for the stack those go to scratch arrays.
+    """
     steps = [declared.step for declared in program.steps]
-    steps = steps[: 1 + max(at for at, step in enumerate(steps) if isinstance(step, AcrossFiles))]
-    own = {step.name for step in steps if isinstance(step, Reduce)} - reductions_across(program).keys()
+    last_across = max(number for number, step in enumerate(steps) if isinstance(step, AcrossFiles))
+    steps = steps[: last_across + 1]
+    per_member = {step.name for step in steps if isinstance(step, Reduce)} - reductions_across(program).keys()
 
     def for_the_stack(step: Step) -> Step:
         if isinstance(step, AcrossFiles):
             return step.of_a_stack()
-        key = "name" if isinstance(step, Reduce) else "by" if isinstance(step, Arithmetic) else ""
-        return step.model_copy(update={key: SCRATCH + name}) if (name := getattr(step, key, "")) in own else step
+        if isinstance(step, Reduce) and step.name in per_member:
+            return step.model_copy(update={"name": SCRATCH + step.name})
+        if isinstance(step, Arithmetic) and isinstance(step.by, str) and step.by in per_member:
+            return step.model_copy(update={"by": SCRATCH + step.by})
+        return step
 
     return list(map(for_the_stack, steps))
 
@@ -82,15 +101,15 @@ def stacked(opener: Opener, alike: Sequence[Examined], budget: int) -> tuple[Bou
     def prepare(step: Step, flow: Flow) -> Step:
         return step if step.given_arrays() else step.for_member(flow, budget)  # A file stays matched as it is.
 
-    with opener.opened(alike[0].member) as (one, *_):
-        bound, of_one = stack_of(opener, one, alike), opener.program(one, budget)
-    program = compiled(bound, _steps(of_one), prepare, refuse)
-    wanted = {
-        *reductions_across(of_one),
-        *(each.step.by for each in program.steps if isinstance(each.step, Arithmetic)),
-    }
+    with opener.opened(alike[0].member) as first:
+        bound = stack_of(opener, first.bound, alike)
+        member_program = opener.program(first.bound, budget)
+    program = compiled(bound, _steps_for_the_stack(member_program), prepare, refuse)
+    # The stack writes only the reductions along `file`, and those that its own arithmetic reads.
+    operands = [declared.step.by for declared in program.steps if isinstance(declared.step, Arithmetic)]
+    wanted = {*reductions_across(member_program), *operands}
     steps = (
-        each if isinstance(each.step, Reduce) else replace(each, needs=replace(each.needs, tables={}))
-        for each in program.steps
+        declared if isinstance(declared.step, Reduce) else replace(declared, needs=replace(declared.needs, tables={}))
+        for declared in program.steps
     )
-    return bound, replace(program, steps=tuple(steps)).writing_only(wanted.__contains__)
+    return bound, replace(program, steps=tuple(steps)).writing_only(lambda name: name in wanted)

@@ -1,4 +1,4 @@
-"""Opens one member of a collection, and binds the workflow to it."""
+"""Open one member of a collection, and bind the workflow to it."""
 
 import errno
 import math
@@ -27,26 +27,26 @@ from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.storage.sources.source import Reader, Source, UnreadableError
 from frft_dask.storage.zarr_reading import Node
-from frft_dask.workflow.binding import BoundInput, bound_to, opened_store
+from frft_dask.workflow.binding import BoundInput, bind_source, opened_store
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Flow
 from frft_dask.workflow.program import Program, compiled
 from frft_dask.workflow.schema import FILE_OPTIONS, Input
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import given_steps
 
-# These mean each member's own axes, whatever it calls them.
+# These names mean each member's own axes, whatever it calls them. The key tells whether it holds images.
 OWN_AXES: dict[bool, list[Any]] = {False: ["time"], True: ["y", "x"]}
-# What may be one member's fault. `Opener.reason` tells whether it is.
+# These errors may be one member's fault. `Opener.reason` tells whether one is.
 MEMBERS_FAULTS = (InputError, UnreadableError)
-CHANGED = "It changed while it was read. Run again once it is still."
-# With these a disk or the machine fails, whichever file is read.
-_CODES_OF_THE_SYSTEM = {errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.ENOTCONN}
-_REMEMBERED_FORMS = 256
+CHANGED_MESSAGE = "It changed while it was read. Run again once it is still."
+# These codes mean that a disk or the machine fails, whichever file is read.
+_SYSTEM_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.ENOTCONN}
+_MOST_CACHED_LAYOUTS = 256
 _PIXELS_OF_A_BAND = 1 << 18  # The planner takes an image's rows to come in bands of this size, as a TIFF's strips do.
 
 
 class SourceOfFiles(Source):
-    """A source whose files are open only while it is `reading`."""
+    """This source keeps its files open only within `reading`. Its plain reader opens them for each read."""
 
     def _read_once(self, region: Box) -> Array:
         with self.reading() as read:
@@ -58,7 +58,10 @@ class SourceOfFiles(Source):
 
 @dataclass(frozen=True)
 class FileSource(SourceOfFiles):
-    """A file as `ingest` would store it. Once it has been closed, it is opened again for each unit."""
+    """This source gives a file's samples as `ingest` would store them.
+
+    Once the file has been closed, it is opened again for each unit.
+    """
 
     opener: Any = None
     member: Any = None
@@ -74,40 +77,46 @@ class FileSource(SourceOfFiles):
             yield self.read
             return
         with self.opener.opened(self.member) as opened:
-            if (source := opened.bound.source.whole).shape != self.shape:
-                raise InputError(CHANGED)
+            source = opened.bound.source.whole
+            if source.shape != self.shape:
+                raise InputError(CHANGED_MESSAGE)
             yield source.read
 
 
 def closed(bound: BoundInput) -> BoundInput:
-    """Return a member's input as it may travel, and be read after its file has been closed."""
-    if not isinstance(whole := bound.source.whole, FileSource):
+    """Return a member's input without its open file, so that it can be pickled, and read after that is closed."""
+    whole = bound.source.whole
+    if not isinstance(whole, FileSource):
         return bound
     return replace(bound, source=bound.source.with_whole(replace(whole, read=None)))
 
 
 @dataclass
 class FileSurroundings(Surroundings):
+    """This gives a file its coordinates, which are the `labels` of its channels and other batch dimensions."""
+
     labels: dict[str, list[str]] = field(default_factory=dict)
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
         text = np.dtypes.StringDType()
-        return {dim: ((dim,), PlainArray.of(dim, np.array(each, text), (dim,))) for dim, each in self.labels.items()}
+        return {dim: ((dim,), PlainArray.of(dim, np.array(names, text), (dim,))) for dim, names in self.labels.items()}
 
 
 class OpenMember(NamedTuple):
-    """A member with the workflow's input bound to it."""
+    """An open member is a file or a store with the workflow's input bound to it."""
 
     bound: BoundInput
-    layout: str | None = None  # The same for files that differ in their values alone.
+    layout: str | None = None  # A key that is equal for files that differ in their values alone.
     recording: Recording | None = None  # None for a store.
 
     @property
     def is_seekable(self) -> bool:
+        """Tell whether any part of the member can be read without the rest."""
         return self.recording is None or self.recording.seekable
 
     @property
     def notes(self) -> list[str]:
+        """Return what the file's reader has noted for the user."""
         return self.recording.notes if self.recording else []
 
     def check(self) -> None:
@@ -116,11 +125,13 @@ class OpenMember(NamedTuple):
             self.recording.check()
 
 
-def stated_in(given: Input, memory: float = math.inf) -> Stated:
-    """Return what the workflow's input says to the readers of files."""
-    steps = given_steps(None, given.spacing, 2) if isinstance(given.spacing, tuple) or len(given.axes) == 2 else None
-    options = {key: getattr(given, key) for key in FILE_OPTIONS}
-    return Stated(given.sample_rate, steps and (steps[0], steps[1]), memory=memory, **options)  # type: ignore[arg-type]
+def reader_options(options: Input, memory: float = math.inf) -> Stated:
+    """Return the options for the readers of files, from those of the workflow's input."""
+    is_for_images = isinstance(options.spacing, tuple) or len(options.axes) == 2
+    steps = given_steps(None, options.spacing, 2) if is_for_images else None
+    spacing = (steps[0], steps[1]) if steps else None
+    file_options = {key: getattr(options, key) for key in FILE_OPTIONS}
+    return Stated(options.sample_rate, spacing, memory=memory, **file_options)
 
 
 def axes_in_the_file(recording: Recording, axes: list[Any]) -> tuple[int, ...] | None:
@@ -133,35 +144,38 @@ def axes_in_the_file(recording: Recording, axes: list[Any]) -> tuple[int, ...] |
     if recording.is_container and rank > 1 and all(isinstance(axis, int) and axis >= 0 for axis in axes):
         return tuple(axes)
     indices = {name: axis for axis, name in recording.names.items()}
-    stated = [-2, -1] if axes == OWN_AXES[True] else [indices.get(axis, axis) for axis in axes]
-    is_open = recording.guessed_core and rank >= len(axes) and (stated != [-1] or recording.question)
-    return tuple(stated) if is_open and all(isinstance(axis, int) for axis in stated) else None
+    file_axes = [-2, -1] if axes == OWN_AXES[True] else [indices.get(axis, axis) for axis in axes]
+    is_left_open = recording.guessed_core and rank >= len(axes) and (file_axes != [-1] or recording.question)
+    return tuple(file_axes) if is_left_open and all(isinstance(axis, int) for axis in file_axes) else None
 
 
 def _takes_the_first(pick: Any) -> bool:
+    """Tell whether an index or a range of `select` keeps the only entry of a dimension of size 1."""
     return pick in (0, -1) if isinstance(pick, int) else bool(range(1)[slice(*pick)])
 
 
 @dataclass(frozen=True)
 class Opener:
-    """Opens the members below `root`. It travels to the workers."""
+    """An opener opens the members below `root`, and binds the workflow to each. It is pickled for the workers."""
 
     root: str
     access: Access
     given: Any  # The workflow's `Input`, with its axes filled in. Without one, each file is taken as `options` say.
     options: Stated
     steps: tuple[Step, ...] = ()
-    labels: Labels = field(default_factory=dict)  # Where the files are stacked: the sequence that their channels get.
+    labels: Labels = field(default_factory=dict)  # If the files are stacked, their channels are put in this order.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("files", "_bound_alike")}
 
     @cached_property
     def files(self) -> Files:
+        """Return the access to the files below `root`."""
         return files_at(self.root, self.access)
 
     @cached_property
     def _bound_alike(self) -> dict[Any, BoundInput]:
+        """Return the cache of bound inputs, by the layout of their files."""
         return {}
 
     def within(self, memory: int) -> "Opener":
@@ -172,92 +186,117 @@ class Opener:
         """Return why the member is set aside. Where the cause lies in the store or the machine, raise that instead."""
         cause: BaseException | None = error
         while cause:
-            if isinstance(cause, StoreError) or getattr(cause, "errno", None) in _CODES_OF_THE_SYSTEM:
+            if isinstance(cause, StoreError) or getattr(cause, "errno", None) in _SYSTEM_ERRNOS:
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
         if is_local(self.root) and not self.files.names():
             raise StoreError(f"{self.root} has gone, or cannot be seen from this worker")
-        url, text = join(self.root, member.path), str(error)
-        return f"It {text.removeprefix(f'{url} ')}" if text.startswith(f"{url} ") else text.removeprefix(f"{url}: ")
+        url = join(self.root, member.path)
+        text = str(error)
+        if text.startswith(f"{url} "):
+            return "It " + text.removeprefix(f"{url} ")
+        return text.removeprefix(f"{url}: ")
 
     def check_still(self, member: Member) -> None:
         """Refuse a local file that has changed since it was listed. Any other change shows in the next listing."""
         is_plain = is_local(self.root) and not member.is_store and member.stamp.isdecimal()
-        if is_plain and ((now := self.files.look(member.path)) is None or (now.size, now.stamp) != member[1:3]):
-            raise InputError(CHANGED)
+        if not is_plain:
+            return
+        now = self.files.look(member.path)
+        if now is None or (now.size, now.stamp) != (member.size, member.stamp):
+            raise InputError(CHANGED_MESSAGE)
 
-    def _bound(self, source: Source, around: Surroundings, axes: list[Any]) -> BoundInput:
+    def _bind(self, source: Source, surroundings: Surroundings, axes: list[Any]) -> BoundInput:
         if self.given is None:
-            stated = {"sample_rate": self.options.sample_rate} if len(axes) == 1 else {"spacing": self.options.spacing}
-            return bound_to(Input.model_construct(axes=axes, **stated), source, around, ())
-        dims, select = around.dims(), self.given.select or {}
-        select = {dim: at for dim, at in select.items() if dim != "file"}
-        select = {
-            dim: at for dim, at in select.items() if dim in dims or not (dim in OPTIONAL_DIMS and _takes_the_first(at))
-        }
-        return bound_to(self.given.model_copy(update={"axes": axes, "select": select}), source, around, self.steps)
+            sampling = (
+                {"sample_rate": self.options.sample_rate} if len(axes) == 1 else {"spacing": self.options.spacing}
+            )
+            return bind_source(Input.model_construct(axes=axes, **sampling), source, surroundings, ())
+        dims = surroundings.dims()
+        select = {}
+        for dim, pick in (self.given.select or {}).items():
+            # The listing has selected the files. A member that lacks `channel` or `colour` has just the first of them.
+            is_met_already = dim == "file" or (dim not in dims and dim in OPTIONAL_DIMS and _takes_the_first(pick))
+            if not is_met_already:
+                select[dim] = pick
+        options = self.given.model_copy(update={"axes": axes, "select": select})
+        return bind_source(options, source, surroundings, self.steps)
 
-    def _store(self, member: Member) -> OpenMember:
+    def _open_store(self, member: Member) -> OpenMember:
         with reaching({self.root: self.access}):
-            source, around = opened_store(self.given, join(self.root, member.path))
-        taken, source, empty = fingerprint.survey(source, by_content=False)
-        if empty or (taken["absent"] and self.given.missing_chunks == "error"):
+            source, surroundings = opened_store(self.given, join(self.root, member.path))
+        surveyed, source, empty = fingerprint.survey(source, by_content=False)
+        if empty or (surveyed["absent"] and self.given.missing_chunks == "error"):
             raise InputError(f"{source.url} has chunks that are empty or missing. Restore them.")
-        axes, dims = self.given.axes, around.dims()
+        axes = self.given.axes
+        dims = surroundings.dims()
         if axes in OWN_AXES.values() and not set(axes) <= set(dims):
-            axes = list(range(-len(axes), 0)) if len(axes) == 2 or "t" not in dims else ["t"]
-        bound = self._bound(source, around, axes)
+            axes = ["t"] if len(axes) == 1 and "t" in dims else list(range(-len(axes), 0))
+        bound = self._bind(source, surroundings, axes)
         if self.options.time_format:
             clock, _ = with_the_names_start(bound.clock, join(self.root, member.path), self.options.time_format)
             bound = replace(bound, clock=clock)
         return OpenMember(bound)
 
-    def _recording(self, member: Member, stack: ExitStack) -> tuple[Recording, list[Any]]:
+    def _open_file(self, member: Member, stack: ExitStack) -> tuple[Recording, list[Any]]:
         """Return the open file, and the axes of an item once time, or y and x, come last."""
         recording = stack.enter_context(opened_member(self.files, member, self.options, asks=self.given is None))
         if self.given is None:
             return recording, list(range(-len(recording.core), 0))
-        axes, own = self.given.axes, list(range(-len(self.given.axes), 0))
-        if stated := axes_in_the_file(recording, axes):
+        axes = self.given.axes
+        last_axes = list(range(-len(axes), 0))
+        if file_axes := axes_in_the_file(recording, axes):
             stack.close()
-            return stack.enter_context(opened_member(self.files, member, replace(self.options, axes=stated))), own
-        url, rank = join(self.root, member.path), len(recording.core)
+            options = replace(self.options, axes=file_axes)
+            return stack.enter_context(opened_member(self.files, member, options)), last_axes
+        url = join(self.root, member.path)
+        rank = len(recording.core)
         if rank < len(axes) or (rank > len(axes) and axes == OWN_AXES[False]):
             holds, wanted = ("signals", "images") if len(axes) == 2 else ("images", "signals")
             raise BadFileError(f"{url}: It holds {holds}, where {wanted} are wanted. Leave it out, or state the axes.")
         if recording.question:
             raise BadFileError(f"{url}: {recording.question}")
-        return recording, own if axes in OWN_AXES.values() else axes
+        return recording, last_axes if axes in OWN_AXES.values() else axes
 
-    def _as_a_store(self, recording: Recording, axes: list[Any]) -> BoundInput:
-        dims, dtype, order = recording.stored_dims(), recording.dtype.newbyteorder("="), recording.order
-        shape, attrs = tuple(recording.shape[at] for at in order), recording.attrs
-        labels = {dims[order.index(at)]: names for at, names in recording.labels.items() if at not in recording.core}
-        array = PlainArray("", shape, dtype, dims, lambda _: np.empty(0), attrs)  # For its facts alone.
+    def _bind_file(self, recording: Recording, axes: list[Any]) -> BoundInput:
+        """Bind a file as if `ingest` had stored it.
+
+        The result has no reader yet, so it suits any file of its layout.
+        """
+        order = recording.order
+        dims = recording.stored_dims()
+        shape = tuple(recording.shape[axis] for axis in order)
+        dtype = recording.dtype.newbyteorder("=")
+        labels = {
+            dims[order.index(axis)]: names for axis, names in recording.labels.items() if axis not in recording.core
+        }
+        array = PlainArray("", shape, dtype, dims, lambda _: np.empty(0), recording.attrs)  # Only its metadata is read.
         chunks = (1,) * len(shape)  # Any stretch of a signal is as cheap to read as another.
         if len(recording.core) == 2:
-            chunks = (*chunks[:-2], min(shape[-2], max(1, _PIXELS_OF_A_BAND // shape[-1])), shape[-1])
-        source = FileSource("", "", shape, dtype, chunks, chunks, dims, units=attrs.get("units") or None)
+            height, width = shape[-2:]
+            chunks = (*chunks[:-2], min(height, max(1, _PIXELS_OF_A_BAND // width)), width)
+        source = FileSource("", "", shape, dtype, chunks, chunks, dims, units=recording.attrs.get("units") or None)
         source = replace(source, opener=self, decoding_bytes=recording.decoding_bytes)
-        return self._bound(source, FileSurroundings(array, labels=labels), axes)
+        return self._bind(source, FileSurroundings(array, labels=labels), axes)
 
     @contextmanager
     def opened(self, member: Member) -> Iterator[OpenMember]:
         """Open a member. This raises an InputError where it cannot be read, or does not suit the workflow's input."""
         if member.is_store:
-            yield self._store(member)
+            yield self._open_store(member)
             return
         with ExitStack() as stack:
-            file, axes = self._recording(member, stack)
-            file = in_sequence(file, self.labels) if self.labels else file
+            file, axes = self._open_file(member, stack)
+            if self.labels:
+                file = in_sequence(file, self.labels)
             layout = repr((file.shape, file.dtype, file.core, file.names, file.labels, file.attrs, file.decoding_bytes))
-            bound = remembered(self._bound_alike, layout, lambda: self._as_a_store(file, axes))
+            bound = remembered(self._bound_alike, layout, lambda: self._bind_file(file, axes))
             read = file.read if len(file.shape) == 1 else transposed(file, file.order).read
             whole = replace(bound.source.whole, member=member, read=read)
             yield OpenMember(replace(bound, source=bound.source.with_whole(whole)), layout, file)
 
     def program(self, bound: BoundInput, budget: int) -> Program:
-        """Return the steps as they suit this member, or raise an InputError."""
+        """Return the program of the steps for one member, or raise an InputError if they do not suit it."""
 
         def refuse(step: int | None, message: str) -> None:
             raise InputError(message if step is None else f"steps[{step}]: {message}")
@@ -269,10 +308,10 @@ class Opener:
 
 
 def remembered(cache: dict[Any, Any], layout: str | None, make: Callable[[], Any]) -> Any:
-    """Return what `make` gives, or gave for a member of the same layout."""
+    """Return what `make` gives, or from `cache` what it gave for a member of the same layout."""
     if (value := cache.get(layout)) is None:
         value = make()
-        if len(cache) >= _REMEMBERED_FORMS:
+        if len(cache) >= _MOST_CACHED_LAYOUTS:
             cache.clear()
         if layout:
             cache[layout] = value

@@ -1,4 +1,4 @@
-"""Takes members that are alike as one array with a first axis `file`, for `ingest` and for reductions along that."""
+"""Stack members that are alike as one array with a first axis `file`, for `ingest` and for reductions along that."""
 
 import math
 from collections import defaultdict
@@ -19,9 +19,9 @@ from frft_dask.storage.members.roster import Member
 from frft_dask.storage.sources.dates import holds_dates
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.collection.members import CHANGED, MEMBERS_FAULTS, Opener, OpenMember, SourceOfFiles
+from frft_dask.workflow.collection.members import CHANGED_MESSAGE, MEMBERS_FAULTS, Opener, OpenMember, SourceOfFiles
 
-_SAMPLES_READ_AT_ONCE = 1 << 20  # Where a member is read only to see that it can be.
+_SAMPLES_READ_AT_ONCE = 1 << 20  # This holds where a member is read only to see that it can be.
 
 
 class MemberError(InputError):
@@ -29,7 +29,7 @@ class MemberError(InputError):
 
 
 class Examined(NamedTuple):
-    """What opening a member has shown: its `facts`, or the `reason` why it cannot be read."""
+    """This holds what opening a member has shown: its `facts`, or the `reason` why it cannot be read."""
 
     member: Member
     facts: Any = None  # Its `StackingFacts`.
@@ -45,7 +45,7 @@ def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[st
     """Return the coordinates of its batch dimensions, and of those that `select` drops. Times are no labels."""
     labels = {}
     for name, (dims, node) in bound.surroundings.coordinates().items():
-        is_of_the_batch = (dims == (name,) and name not in item_dims) or name in (bound.given.select or {})
+        is_of_the_batch = (dims == (name,) and name not in item_dims) or name in (bound.options.select or {})
         is_time = name in ("t", "time") or holds_dates(node.dtype, node.attrs)
         if is_of_the_batch and not is_time:
             labels[name] = tuple(map(str, np.ravel(node[...]).tolist()))
@@ -54,19 +54,24 @@ def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[st
 
 def stacking_facts(member: OpenMember) -> StackingFacts:
     """Return what the rule of stacking compares of a member, after `select`."""
-    bound, flow, dims = member.bound, member.bound.flow, list(member.bound.flow.dims)
-    if flow.framing:
-        dims[bound.axes[0] : bound.axes[0] + 2] = [flow.recording]
+    bound = member.bound
+    flow = bound.flow
+    dims = list(flow.dims)
+    if flow.framing:  # Members are stacked before they are cut into frames.
+        time_axis = bound.axes[0]
+        dims[time_axis : time_axis + 2] = [flow.recording]
     item_dims = tuple(dims[axis] for axis in bound.axes)
     steps = tuple(step for step in zip(flow.steps, flow.step_units, strict=True) if step != (1, None))
     if member.recording:
         labels, units = labels_of(member.recording), units_of(member.recording)
     else:
-        labels, units = _labels_of_a_store(bound, item_dims), {"": flow.units} if flow.units else {}
+        labels = _labels_of_a_store(bound, item_dims)
+        units = {"": flow.units} if flow.units else {}
     return StackingFacts(tuple(dims), bound.source.shape, item_dims, bound.source.dtype, steps, labels, units)
 
 
 def facts_of(member: Member, opened: OpenMember) -> Examined:
+    """Return what a stack needs to know of an open member."""
     examined = Examined(member, stacking_facts(opened), None, opened.is_seekable, opened.notes)
     if file := opened.recording:
         centre = file.attrs.get("center_frequency", math.nan)
@@ -84,7 +89,8 @@ def examine(opener: Opener, member: Member, reads_all: bool = False) -> Examined
             source = opened.bound.source
             if reads_all:
                 with source.reading() as read:
-                    for box in split(whole_of(source.shape), grow(source.chunks, source.shape, _SAMPLES_READ_AT_ONCE)):
+                    piece = grow(source.chunks, source.shape, _SAMPLES_READ_AT_ONCE)
+                    for box in split(whole_of(source.shape), piece):
                         read(box)
             return facts_of(member, opened)
     except MEMBERS_FAULTS as error:
@@ -94,14 +100,17 @@ def examine(opener: Opener, member: Member, reads_all: bool = False) -> Examined
 def _without(facts: StackingFacts, dims: Collection[str]) -> StackingFacts:
     """Return the facts without the sizes and the labels of those dimensions."""
     shape = tuple(1 if dim in dims else size for dim, size in zip(facts.dims, facts.shape, strict=True))
-    return replace(facts, shape=shape, labels={dim: own for dim, own in facts.labels.items() if dim not in dims})
+    return replace(facts, shape=shape, labels={dim: labels for dim, labels in facts.labels.items() if dim not in dims})
 
 
-def _reason_against(member: Member, own: StackingFacts, stack: StackingFacts) -> str | None:
-    unlike = difference(own, stack, may_pad=False)
-    if unlike is None and member.is_store and own.labels != stack.labels:  # Only a file's channels can be reordered.
-        unlike = Difference("sequence of labels", str(own.labels), str(stack.labels))
-    return unlike and (
+def _reason_against(member: Member, facts: StackingFacts, stack: StackingFacts) -> str | None:
+    """Return why a member with these facts cannot join a stack, or None if it can."""
+    unlike = difference(facts, stack, may_pad=False)
+    if unlike is None and member.is_store and facts.labels != stack.labels:  # Only a file's channels can be reordered.
+        unlike = Difference("sequence of labels", str(facts.labels), str(stack.labels))
+    if unlike is None:
+        return None
+    return (
         f"Its {unlike.what} is {unlike.own}, and that of most files {unlike.theirs}, "
         "so it cannot be reduced along file with them. Leave it out."
     )
@@ -112,42 +121,50 @@ def largest_group(examined: Sequence[Examined], unequal: Collection[str]) -> tup
 
     Along the dimensions `unequal` they may differ.
     """
-    reasons = {each.member.path: each.reason for each in examined if each.reason}
-    facts = {each.member.path: _without(each.facts, unequal) for each in examined if each.facts}
-    if not facts:
+    reasons = {entry.member.path: entry.reason for entry in examined if entry.reason}
+    readable = [entry for entry in examined if entry.facts]
+    if not readable:
         raise RunError(f"No file can be read. {examined[0].member.path}: {examined[0].reason}")
+    facts = {entry.member.path: _without(entry.facts, unequal) for entry in readable}
+
+    def reason_against(member: Member, group: list[Examined]) -> str | None:
+        return _reason_against(member, facts[member.path], facts[group[0].member.path])
+
     groups_by_shape = defaultdict[Shape, list[list[Examined]]](list)
-    for each in (each for each in examined if each.facts):
-        groups = groups_by_shape[(own := facts[each.member.path]).shape]
-        fitting = (group for group in groups if not _reason_against(each.member, own, facts[group[0].member.path]))
-        if group := next(fitting, None):
-            group.append(each)
+    for entry in readable:
+        groups = groups_by_shape[facts[entry.member.path].shape]
+        for group in groups:
+            if not reason_against(entry.member, group):
+                group.append(entry)
+                break
         else:
-            groups.append([each])
-    alike = max((group for groups in groups_by_shape.values() for group in groups), key=len)
-    first, joined = facts[alike[0].member.path], {each.member.path for each in alike}
-    for member in (each.member for each in examined if each.facts and each.member.path not in joined):
-        reasons[member.path] = _reason_against(member, facts[member.path], first) or "It is unlike most files."
-    return alike, reasons
+            groups.append([entry])
+    largest = max((group for groups in groups_by_shape.values() for group in groups), key=len)
+    joined = {entry.member.path for entry in largest}
+    for entry in readable:
+        if entry.member.path not in joined:
+            reasons[entry.member.path] = reason_against(entry.member, largest) or "It is unlike most files."
+    return largest, reasons
 
 
 @dataclass(frozen=True)
 class StackOfFiles(SourceOfFiles):
-    """Members as one array. One that is smaller than the largest is filled up with zeros."""
+    """This source reads members as one array. One that is smaller than the largest is padded with zeros."""
 
     opener: Any = None
     members: tuple[Member, ...] = ()
-    shapes: Any = None  # An array with a row for each member.
+    shapes: Any = None  # An array whose rows are the members' shapes.
     model: Any = None  # The closed source of one of them.
 
     @classmethod
     def joining(cls, opener: Opener, model: Source, alike: Sequence[Examined]) -> "StackOfFiles":
-        shapes = np.array([each.facts.shape for each in alike])
+        """Return the stack of the members `alike`. `model` is the closed source of one of them."""
+        shapes = np.array([examined.facts.shape for examined in alike])
         shape: Shape = tuple(shapes.max(axis=0).tolist())
-        dtype: DType = np.result_type(*{each.facts.dtype for each in alike})
-        chunks = (1, *(model.chunks if all(each.is_seekable for each in alike) else shape))
+        dtype: DType = np.result_type(*{examined.facts.dtype for examined in alike})
+        chunks = (1, *(model.chunks if all(examined.is_seekable for examined in alike) else shape))
         layout = ((len(alike), *shape), dtype, chunks, chunks, ("file", *model.dims))
-        members = tuple(each.member for each in alike)
+        members = tuple(examined.member for examined in alike)
         return cls("", "", *layout, opener=opener, members=members, shapes=shapes, model=model)
 
     def buffer_bytes(self, block: tuple[int, ...]) -> int:
@@ -155,7 +172,10 @@ class StackOfFiles(SourceOfFiles):
 
     @contextmanager
     def reading(self) -> Iterator[Reader]:
-        """The member that was read last stays open, since the next slab mostly goes on in it."""
+        """Yield a reader of the stack.
+
+        The member that was read last stays open, since the next slab mostly needs it.
+        """
         with ExitStack() as stack:
             readers: dict[int, Reader] = {}
 
@@ -165,17 +185,19 @@ class StackOfFiles(SourceOfFiles):
                     stack.close()
                     source = stack.enter_context(self.opener.opened(self.members[number])).bound.source
                     if source.shape != tuple(self.shapes[number]):
-                        raise InputError(CHANGED)
+                        raise InputError(CHANGED_MESSAGE)
                     readers[number] = stack.enter_context(source.reading())
                 return readers[number](box)
 
             def read(region: Box) -> Array:
                 values = np.zeros(sizes_of(region), self.dtype)
-                for at, number in enumerate(range(region[0].start, region[0].stop)):
-                    held, member = overlap(region[1:], whole_of(self.shapes[number].tolist())), self.members[number]
+                for row, number in enumerate(range(region[0].start, region[0].stop)):
+                    member = self.members[number]
+                    held = overlap(region[1:], whole_of(self.shapes[number].tolist()))
+                    sizes = sizes_of(held)
                     try:
-                        if min(sizes := sizes_of(held)) > 0:
-                            values[at][whole_of(sizes)] = read_member(number, held)
+                        if min(sizes) > 0:
+                            values[row][whole_of(sizes)] = read_member(number, held)
                     except MEMBERS_FAULTS as error:
                         raise MemberError(f"{member.path}: {self.opener.reason(member, error)}") from None
                 return values

@@ -1,1 +1,1 @@
-"""What passes from step to step: its description before a run, and its blocks during one."""
+"""Describe the data that passes from step to step: as a flow before a run, and as blocks during one."""

@@ -1,1 +1,1 @@
-"""A program as a few passes over named arrays. Within a pass, the steps are fused."""
+"""Divide a program into a few passes over named arrays. Within a pass, the steps are fused."""

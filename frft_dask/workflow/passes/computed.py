@@ -1,4 +1,4 @@
-"""The view of the data as it is after some steps."""
+"""Provide the view that takes the data through some steps as it is read."""
 
 from dataclasses import dataclass
 from math import prod
@@ -16,27 +16,31 @@ from frft_dask.workflow.steps.sweep import Sweep
 
 @dataclass(frozen=True)
 class Computed(View):
-    """`flow` is that after `program`, whose steps write nothing here. With a `sweep`, the orders are a first axis."""
+    """This view is the data after `program`, whose steps write nothing here.
+
+    `flow` describes the data after the program, and not the array below. `form` converts the values, such as to their
+    magnitude. With a `sweep`, the view is that sweep's transforms, and has a first axis for the orders.
+    """
 
     program: Program
     form: str | None = None
     sweep: Sweep | None = None
 
-    def _own(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Without the orders."""
-        return by_axis[bool(self.sweep) :]
+    def _without_orders(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        return by_axis[1:] if self.sweep else by_axis
 
-    def _of_items(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
-        pairs = zip(self._own(by_axis), self.flow.axes, strict=True)
-        return tuple(each for each, axis in pairs if axis.batch is not None)
+    def _along_batch(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Return the entries for the batch axes, from one entry for each axis of the view."""
+        pairs = zip(self._without_orders(by_axis), self.flow.axes, strict=True)
+        return tuple(entry for entry, axis in pairs if axis.batch is not None)
 
     def _box(self, region: Box) -> Box:
-        """The items that it takes through the steps."""
-        spans = zip(self._of_items(region), self.program.least_block, strict=True)
+        """Return the box of items that are taken through the steps for a region."""
+        spans = zip(self._along_batch(region), self.program.least_block, strict=True)
         return tuple(slice(0, least) if least > 1 else part for part, least in spans)
 
     def _slab(self, length: Shape) -> Shape:
-        return tuple(map(max, self._of_items(length), self.program.least_block))
+        return tuple(map(max, self._along_batch(length), self.program.least_block))
 
     def needed(self, region: Box) -> Box:
         return self.program.flow.region(self._box(region))
@@ -45,7 +49,8 @@ class Computed(View):
         return self.program.regions_read(self._box(region))
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
-        flow, box = self.flow, self._box(region)
+        flow = self.flow
+        box = self._box(region)
         block = Block.read(read, self.program.flow, box, lambda *_: None, fetch)
         self.program.apply(block)
         if self.sweep:
@@ -53,28 +58,34 @@ class Computed(View):
         else:
             data = block.own(flow, block.data)
         held = [slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in flow.axes]
-        within: Any = (..., *relative_to(self._own(region), held))
+        within: Any = (..., *relative_to(self._without_orders(region), held))
         return converted(flow.as_stored(data)[within], self.form)
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
-        flow = self.program.flow
-        return flow.piece(self._slab(step))[0], flow.piece(self._slab(length))[1]
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+        step_below, _ = self.program.flow.piece(self._slab(step))
+        _, length_below = self.program.flow.piece(self._slab(length))
+        return step_below, length_below
 
     def memory(self, length: Shape) -> int:
-        slab, size = self._slab(length), complex_dtype(self.flow.dtype).itemsize
-        copies = bool(self.form) + (3 + 2 * length[0]) * bool(self.sweep)
-        return self.program.working_bytes(slab) + copies * prod(slab) * self.flow.samples * size
+        slab = self._slab(length)
+        copies = 1 if self.form else 0
+        if self.sweep:
+            orders = length[0]
+            copies += 3 + 2 * orders
+        copy_bytes = prod(slab) * self.flow.samples * complex_dtype(self.flow.dtype).itemsize
+        return self.program.working_bytes(slab) + copies * copy_bytes
 
-    def least(self, below: Shape) -> Shape:
-        items = self._slab((1,) * bool(self.sweep) + self.program.flow.items_in(below))
+    def least_box(self, below: Shape) -> Shape:
+        length = self.program.flow.items_in(below)
+        items = self._slab((1, *length) if self.sweep else length)
         sizes = tuple(axis.size if axis.batch is None else items[axis.batch] for axis in self.flow.axes)
-        return (ceil_div(len(self.sweep.listed()), self._sweeps), *sizes) if self.sweep else sizes
+        return (ceil_div(len(self.sweep.listed()), self._order_groups), *sizes) if self.sweep else sizes
 
     @property
-    def _sweeps(self) -> int:
-        """In how many goes the orders are taken."""
+    def _order_groups(self) -> int:
+        """Return the number of groups in which the sweep's orders are computed."""
         return ceil_div(len(self.sweep.listed()), self.sweep.together(self.flow)) if self.sweep else 0
 
     @property
     def cost(self) -> float:
-        return self.program.cost + 2 * bool(self.sweep)
+        return self.program.cost + 2 if self.sweep else self.program.cost

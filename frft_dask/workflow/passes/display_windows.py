@@ -1,4 +1,4 @@
-"""Follows the window in which a viewer shows a channel through the steps of a workflow.
+"""Follow the window in which a viewer shows a channel through the steps of a workflow.
 
 The metadata is written before any value is known. Where the window does not follow from the input's, none is given,
 and a viewer takes it from the data.
@@ -16,28 +16,30 @@ from frft_dask.workflow.steps.reduce import Reduce
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.small_steps import Crop
 
-# The lowest and the highest value that are shown.
+# A window is the lowest and the highest value that are shown.
 Window = tuple[float, float]
-# The statistics that lie among the values, and those of them that make a background.
-_WITHIN_THE_VALUES, _BACKGROUNDS = ("mean", "median", "min", "max"), ("mean", "median")
+# These statistics lie within the range of the values, and the first two make a background.
+_WITHIN_THE_VALUES = ("mean", "median", "min", "max")
+_BACKGROUNDS = ("mean", "median")
 _AROUND_ONE = (0.0, 2.0)
 
 
 def _after_arithmetic(step: Arithmetic, window: Window, backgrounds: set[str]) -> Window | None:
+    low, high = window
     if isinstance(number := step.by, float):
         if isinstance(step, Subtract):
-            return window[0] - number, window[1] - number
+            return low - number, high - number
         ends = [end / number if isinstance(step, Divide) else end * number for end in window]
         return min(ends), max(ends)
     if step.by in backgrounds and isinstance(step, Subtract):
-        return window[0] - window[1], window[1] - window[0]
-    if step.by in backgrounds and isinstance(step, Divide) and window[0] >= 0:
+        return low - high, high - low
+    if step.by in backgrounds and isinstance(step, Divide) and low >= 0:
         return _AROUND_ONE
     return None
 
 
 def _as_written(step: Save | Reduce, window: Window | None, dtype: DType) -> Window | None:
-    """Apply the step's form, its statistic and its type."""
+    """Return the window of the array that a step writes, after its form, its statistic and its type."""
     if isinstance(step, Reduce) and step.statistic not in _WITHIN_THE_VALUES:
         return None
     if step.form == "phase":
@@ -53,9 +55,9 @@ def _as_written(step: Save | Reduce, window: Window | None, dtype: DType) -> Win
     return (low, high) if low < high else None
 
 
-def window_of(program: Program, name: str, window: Window | None) -> Window | None:
+def output_window(program: Program, name: str, window: Window | None) -> Window | None:
     """Return the window for the array `name`, where the input's is `window`. Return None if it is not known."""
-    backgrounds = set[str]()  # Those of the data as it is at this step.
+    backgrounds = set[str]()  # The names of the backgrounds of the data as it is at this step.
     for declared in program.steps:
         step = declared.step
         if isinstance(step, Save | Reduce) and step.name == name:

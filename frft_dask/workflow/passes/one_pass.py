@@ -1,4 +1,4 @@
-"""One pass: it reads a named array, through any views, and takes blocks of that through fused steps."""
+"""Define a pass, which reads a named array through any views, and takes blocks of that through fused steps."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -19,35 +19,38 @@ from frft_dask.workflow.program import DeclaredStep, Program
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
 
-# The name of the workflow's input; and the start of that of a scratch array, which only later passes read.
-INPUT, SCRATCH = "", "~"
+INPUT = ""  # The name under which passes read the workflow's input.
+SCRATCH = "~"  # The prefix of a scratch array's name.
 
 
 def is_scratch(name: str) -> bool:
+    """Tell whether `name` is that of a scratch array, which only later passes read."""
     return name.startswith(SCRATCH)
 
 
-def of_samples(dims: Iterable[str], shape: Shape, dtype: DType) -> Flow:
-    """The flow of an array whose every sample is an item."""
+def flow_of_samples(dims: Iterable[str], shape: Shape, dtype: DType) -> Flow:
+    """Return the flow of an array in which every sample is an item."""
     return Flow(numbered_axes(zip(dims, shape, strict=True), ()), (), dtype, (), (), None)
 
 
-def fused(flow: Flow, steps: Sequence[Step]) -> Program:
-    """For steps that are known to suit the flow."""
+def fuse_steps(flow: Flow, steps: Sequence[Step]) -> Program:
+    """Return the program of `steps` from `flow` on. They must be known to suit that flow."""
     declared: list[DeclaredStep] = []
     for step in steps:
-        own = declared[-1].needs.after if declared else flow
-        declared.append(DeclaredStep(step, own, step.declare(own)))
+        step_flow = declared[-1].needs.after if declared else flow
+        declared.append(DeclaredStep(step, step_flow, step.declare(step_flow)))
     return Program(flow, tuple(declared))
 
 
-def keeping(name: str) -> Save:
-    """The step that writes the data as it is, under a name that need not be one that users may give."""
+def save_step(name: str) -> Save:
+    """Return the step that saves the data as it is. `name` need not be one that users may give."""
     return Save.model_construct(name=name)
 
 
 @dataclass(frozen=True)
 class Pass:
+    """A pass reads the array named by `reads`, through its `views` in turn, and takes that through `program`."""
+
     name: str  # What it does, in words. No two of a program have the same.
     reads: str
     views: tuple[View, ...]
@@ -57,62 +60,72 @@ class Pass:
 
     @property
     def batch(self) -> Shape:
+        """Return the number of items along each batch axis."""
         return tuple(axis.size for axis in self.program.flow.batch)
 
     @cached_property
     def needs(self) -> list[Needs]:
-        """Of every step that it takes, in its views too."""
+        """Return the needs of every step that the pass takes, those in its views included."""
         views = [view for view in self.views if isinstance(view, Computed)]
-        steps = [declared for each in (*(view.program for view in views), self.program) for declared in each.steps]
-        return [declared.needs for declared in steps] + [view.sweep.declare(view.flow) for view in views if view.sweep]
+        programs = [*(view.program for view in views), self.program]
+        of_steps = [declared.needs for program in programs for declared in program.steps]
+        of_sweeps = [view.sweep.declare(view.flow) for view in views if view.sweep]
+        return of_steps + of_sweeps
 
     @property
     def bases(self) -> list[BasisKey]:
+        """Return the keys of the eigenbases that the pass needs, each once."""
         return list(dict.fromkeys(key for needs in self.needs for key in needs.bases))
 
     @property
     def weight(self) -> int:
-        """The samples that it reads for one item."""
+        """Return the number of samples that the pass reads for one item."""
         return self.program.flow.samples * prod(view.weight for view in self.views)
 
     @property
     def cost(self) -> float:
-        """Roughly, in FFTs of those."""
+        """Return the rough time that the pass takes, in FFTs of the samples that it reads."""
         return self.program.cost + sum(view.cost for view in self.views)
 
     @cached_property
     def arrays_read(self) -> set[str]:
+        """Return the names of all arrays that the pass reads or fetches."""
         return set(self.regions_read(tuple(slice(0, 1) for _ in self.batch)))
 
     def regions_read(self, box: Box) -> dict[str, Box]:
-        """What those items need of each array."""
-        region, pairs = self.program.flow.region(box), list(self.program.regions_read(box).items())
+        """Return, by name, the region of each array that the items of `box` need."""
+        region = self.program.flow.region(box)
+        pairs = list(self.program.regions_read(box).items())
         for view in reversed(self.views):
             pairs += view.regions_read(region).items()
             region = view.needed(region)
         pairs.append((self.reads, region))
-        return {name: hull(each for other, each in pairs if other == name) for name, _ in pairs}
+        return {name: hull(part for other, part in pairs if other == name) for name, _ in pairs}
 
     def regions_fetched(self, box: Box) -> dict[str, Box]:
-        """The same, but for the array that it `reads`, and by what its views read at a time."""
-        region, found = self.program.flow.region(box), self.program.regions_read(box)
+        """Return, by name, the region of each other array that is fetched at one time for the items of `box`.
+
+        Unlike `regions_read`, this leaves out the array named by `reads`, and goes by what each view reads at once.
+        """
+        region = self.program.flow.region(box)
+        fetched = self.program.regions_read(box)
         for view in reversed(self.views):
-            found = view.regions_read(region) | found
+            fetched = view.regions_read(region) | fetched
             region = whole_of(view.read_at_once(sizes_of(region)))
-        return found
+        return fetched
 
     def block(self, read: Reader, fetch: Fetch, box: Box, sink: Sink) -> Block:
-        """`read` reads the array that is named by `reads`."""
+        """Read the items of `box` through the views. `read` reads the array that is named by `reads`."""
         for view in self.views:
             read = partial(view.values, read, fetch)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             return Block.read(read, self.program.flow, box, sink, fetch)
 
     def piece(self, box: Shape) -> tuple[Shape, Shape]:
-        """In the array that it reads: how far apart boxes of this shape start, and how much each needs."""
+        """Return how far apart blocks of the shape `box` start in the array that is read, and what each needs."""
         piece = self.program.flow.piece(box)
         for view in reversed(self.views):
-            piece = view.reach(*piece)
+            piece = view.piece_below(*piece)
         return piece
 
     def _items_in(self, box: Shape) -> Shape:
@@ -120,22 +133,23 @@ class Pass:
         return tuple(n for n, axis in zip(flow.items_in(box), flow.axes, strict=True) if axis.batch is not None)
 
     def items_of_a_chunk(self, chunks: Shape) -> Shape:
+        """Return the box of items that goes with one chunk, of the shape `chunks`, of the array that is read."""
         for view in self.views:
             chunks = view.chunks(chunks)
         return self._items_in(chunks)
 
     def least_block(self, rank: int) -> Shape:
-        """The box of items that are computed together, from an array with so many axes."""
+        """Return the smallest box of items that are computed together. The array that is read has `rank` axes."""
         least = (1,) * rank
         for view in self.views:
-            least = view.least(least)
+            least = view.least_box(least)
         return tuple(map(max, self._items_in(least), self.program.least_block))
 
     def settled(self, changes: Changes) -> Shape:
-        """The items along each axis that stay as they were, for those changes in the arrays that it reads."""
+        """Count the items along each batch axis that stay as they were, after these changes in the arrays it reads."""
         for view in self.views:
             changes = view.changes(changes)
         dims = [axis.name for axis in self.program.flow.batch]
-        if changes.keys() - dims:  # It has reduced along such a dimension.
+        if changes.keys() - dims:  # It reduces along a dimension that has changed, so no item stays.
             return (0,) * len(dims)
         return tuple(changes.get(dim, size) for dim, size in zip(dims, self.batch, strict=True))

@@ -1,4 +1,4 @@
-"""Views: arrays that are computed from another, a region at a time, as they are read."""
+"""Define views, which are arrays that are computed from another, a region at a time, as they are read."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,197 +14,226 @@ from frft_dask.workflow.dataflow.block import Fetch
 from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.dataflow.tiling import TileRow, arranged
 
-# By dimension, the first index from which an array is no longer as it was.
+# This gives, by dimension, the first index from which an array is no longer as it was.
 Changes = dict[str, int]
 # Images that are written a part at a time get parts of about this side, as viewers like them.
 _SIDE = 1024
 
 
 def replaced(values: tuple[int, ...], changes: dict[int, int]) -> tuple[int, ...]:
-    return tuple(changes.get(at, value) for at, value in enumerate(values))
+    """Return `values` with new entries at the indices that `changes` has."""
+    return tuple(changes.get(index, value) for index, value in enumerate(values))
 
 
 @dataclass(frozen=True)
 class View:
-    """`flow` describes the array below it, unless a kind says otherwise. The defaults suit one of that shape."""
+    """A view is an array that is computed from another one, the array below, as it is read.
+
+    `flow` describes the array below, unless a subclass says otherwise. The methods here suit a view that has the same
+    shape as that array.
+    """
 
     flow: Flow
 
     def needed(self, region: Box) -> Box:
-        """What a region takes of the array below."""
+        """Return the region of the array below that a region of the view needs."""
         return region
 
     def regions_read(self, region: Box) -> dict[str, Box]:
-        """And of other arrays, by their names."""
+        """Return, by name, the regions of other arrays that a region of the view needs."""
         return {}
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
+        """Compute a region of the view. `read` reads the array below, and `fetch` any other."""
         return read(self.needed(region))
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
-        """For regions that start `step` apart and have that `length`: the same of what they need."""
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+        """Return the step and the length below, for regions that start `step` apart and have the shape `length`."""
         return step, length
 
     def read_at_once(self, length: Shape) -> Shape:
-        return self.reach(length, length)[1]
+        """Return the shape of the largest single read below, for a region of the shape `length`."""
+        return self.piece_below(length, length)[1]
 
     def memory(self, length: Shape) -> int:
-        """For a region of that shape, with what it has read."""
+        """Return the bytes that the view takes to compute a region of the shape `length` from what it has read."""
         return 0
 
-    def least(self, below: Shape) -> Shape:
-        """The box that it computes as one, if the array below computes that one."""
+    def least_box(self, below: Shape) -> Shape:
+        """Return the smallest box that the view computes as one, if that of the array below is `below`."""
         return below
 
     def chunks(self, below: Shape) -> Shape:
-        """The box that is good to read, if that one is below."""
-        return self.least(below)
+        """Return the shape of a box that is efficient to read, if that of the array below is `below`."""
+        return self.least_box(below)
 
     def changes(self, below: Changes) -> Changes:
+        """Return where the view has changed, after these changes in the array below."""
         return below
 
     @property
     def weight(self) -> int:
-        """The samples below that go into one of its own."""
+        """Return the number of samples below that go into one sample of the view."""
         return 1
 
     @property
     def cost(self) -> float:
-        """Roughly, in FFTs of those."""
+        """Return the rough time that the view takes, in FFTs of the samples below."""
         return 0
 
 
 @dataclass(frozen=True)
 class Window(View):
-    """A crop: `box` has a range for each axis of an item."""
+    """This view crops each item to `box`, which has a range for each of an item's axes."""
 
     box: Box
 
     def needed(self, region: Box) -> Box:
-        starts = {at: part.start for at, part in zip(self.flow.core, self.box, strict=True)}
-        return tuple(slice(p.start + starts.get(at, 0), p.stop + starts.get(at, 0)) for at, p in enumerate(region))
+        needed = list(region)
+        for axis, crop in zip(self.flow.core, self.box, strict=True):
+            needed[axis] = slice(region[axis].start + crop.start, region[axis].stop + crop.start)
+        return tuple(needed)
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
-        """What it spans is read once, as if it were the whole axis."""
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+        """Count a region that spans the crop along an axis as spanning that whole axis, since it is read once."""
         spanned = zip(self.flow.core, sizes_of(self.box), self.flow.item_shape, strict=True)
-        return replaced(step, {at: whole for at, size, whole in spanned if step[at] >= size}), length
+        return replaced(step, {axis: whole for axis, size, whole in spanned if step[axis] >= size}), length
 
 
 @dataclass(frozen=True)
 class _OfTiles(View):
-    """`flow` is that of the tiles."""
+    """This is the base of the views between whole images and their tiles. `flow` is always that of the tiles."""
 
-    def _by_dim(self, values: tuple[Any, ...], tiled: bool) -> dict[str, Any]:
+    def _by_dim(self, values: tuple[Any, ...], *, tiled: bool) -> dict[str, Any]:
+        """Return `values`, which are by axis of the tiles or of the whole images, by dimension."""
         flow = self.flow if tiled else self.flow.untiled()
         return dict(zip(flow.dims, values, strict=True))
 
-    def _in_order(self, values: dict[str, Any], tiled: bool) -> tuple[Any, ...]:
-        return tuple(values[dim] for dim in (self.flow if tiled else self.flow.untiled()).dims)
+    def _in_order(self, values: dict[str, Any], *, tiled: bool) -> tuple[Any, ...]:
+        """Return `values`, which are by dimension, by axis of the tiles or of the whole images."""
+        flow = self.flow if tiled else self.flow.untiled()
+        return tuple(values[dim] for dim in flow.dims)
 
 
 class Tiled(_OfTiles):
+    """This view cuts the whole images below into tiles."""
+
     def needed(self, region: Box) -> Box:
-        spans = self._by_dim(region, True)
-        return self._in_order(spans | {r.dim: r.span(spans[r.tile_dim], spans[r.dim]) for r in self.flow.tiles}, False)
+        spans = self._by_dim(region, tiled=True)
+        pixels = {row.dim: row.span(spans[row.tile_dim], spans[row.dim]) for row in self.flow.tiles}
+        return self._in_order(spans | pixels, tiled=False)
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
-        values, dims = read(self.needed(region)), list(self.flow.untiled().dims)
+        values = read(self.needed(region))
+        spans = self._by_dim(region, tiled=True)
+        dims = list(self.flow.untiled().dims)
         for row in self.flow.tiles:
-            values = row.cut(values, dims.index(row.dim), self._by_dim(region, True)[row.tile_dim])
+            values = row.cut(values, dims.index(row.dim), spans[row.tile_dim])
             dims.insert(dims.index(row.dim), row.tile_dim)
         return arranged(values, dims, self.flow.dims)
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
-        steps, lengths = self._by_dim(step, True), self._by_dim(length, True)
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+        steps, lengths = self._by_dim(step, tiled=True), self._by_dim(length, tiled=True)
         for row in self.flow.tiles:
             steps[row.dim] = row.whole if steps[row.tile_dim] >= row.count else steps[row.tile_dim] * row.hop
             lengths[row.dim] = min(row.whole, (lengths[row.tile_dim] - 1) * row.hop + lengths[row.dim])
-        return self._in_order(steps, False), self._in_order(lengths, False)
+        return self._in_order(steps, tiled=False), self._in_order(lengths, tiled=False)
 
     def memory(self, length: Shape) -> int:
         return 2 * prod(length) * self.flow.dtype.itemsize
 
-    def least(self, below: Shape) -> Shape:
-        return self._in_order(self._by_dim(below, False) | {row.tile_dim: 1 for row in self.flow.tiles}, True)
+    def least_box(self, below: Shape) -> Shape:
+        sizes = self._by_dim(below, tiled=False) | {row.tile_dim: 1 for row in self.flow.tiles}
+        return self._in_order(sizes, tiled=True)
 
     def chunks(self, below: Shape) -> Shape:
-        sizes = self._by_dim(below, False)
+        sizes = self._by_dim(below, tiled=False)
         for row in self.flow.tiles:
             sizes |= {row.tile_dim: max(1, sizes[row.dim] // row.hop), row.dim: row.size}
-        return self._in_order(sizes, True)
+        return self._in_order(sizes, tiled=True)
 
 
 class Merged(_OfTiles):
+    """This view blends the tiles below into whole images."""
+
     def needed(self, region: Box) -> Box:
-        spans = self._by_dim(region, False)
+        spans = self._by_dim(region, tiled=False)
         for row in self.flow.tiles:
             spans |= {row.tile_dim: row.sharing(spans[row.dim]), row.dim: slice(0, row.size)}
-        return self._in_order(spans, True)
+        return self._in_order(spans, tiled=True)
 
     def _blended(self, read: Reader, spans: dict[str, slice], rows: tuple[TileRow, ...]) -> Array:
-        """Along the axes of `rows`. Along any other, `spans` has one tile and a part of that."""
+        """Blend the tiles along the axes of `rows`. Along an image's other axis, `spans` has a part of one tile."""
+        shape = sizes_of(self._in_order(spans, tiled=False))
         if not rows:
-            return read(self._in_order(spans, True)).reshape(sizes_of(self._in_order(spans, False)))
-        (row, *others), found = rows, np.empty(sizes_of(self._in_order(spans, False)), self.flow.dtype)
-        axis, wanted = self.flow.untiled().dims.index(row.dim), spans[row.dim]
+            return read(self._in_order(spans, tiled=True)).reshape(shape)
+        row, later_rows = rows[0], rows[1:]
+        axis = self.flow.untiled().dims.index(row.dim)
+        wanted = spans[row.dim]
+        blended = np.empty(shape, self.flow.dtype)
         for tile in np.r_[row.sharing(wanted)].tolist():
             (pixels,) = overlap([row.share(tile)], [wanted])
             within = slice(pixels.start - row.start(tile), pixels.stop - row.start(tile))
-            values = self._blended(read, spans | {row.tile_dim: slice(tile, tile + 1), row.dim: within}, tuple(others))
-            row.blend(found[(slice(None),) * axis + relative_to([pixels], [wanted])], values, axis, tile, pixels)
-        return found
+            values = self._blended(read, spans | {row.tile_dim: slice(tile, tile + 1), row.dim: within}, later_rows)
+            target = blended[(slice(None),) * axis + relative_to([pixels], [wanted])]
+            row.blend(target, values, axis, tile, pixels)
+        return blended
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
-        return self._blended(read, self._by_dim(region, False), self.flow.tiles)
+        return self._blended(read, self._by_dim(region, tiled=False), self.flow.tiles)
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
-        """Roughly: a region takes whole tiles, or a part of one."""
-        sizes = self._by_dim(length, False)
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+        """Return only an estimate, by which a region takes whole tiles, or a part of one."""
+        sizes = self._by_dim(length, tiled=False)
         for row in self.flow.tiles:
             sizes |= {row.tile_dim: ceil_div(sizes[row.dim], row.hop), row.dim: min(row.size, sizes[row.dim])}
-        return self._in_order(sizes, True), self._in_order(sizes, True)
+        shape = self._in_order(sizes, tiled=True)
+        return shape, shape
 
     def read_at_once(self, length: Shape) -> Shape:
-        sizes = self._by_dim(self.reach(length, length)[1], True)
-        return self._in_order(sizes | {row.tile_dim: 1 for row in self.flow.tiles}, True)
+        _, length_below = self.piece_below(length, length)
+        sizes = self._by_dim(length_below, tiled=True) | {row.tile_dim: 1 for row in self.flow.tiles}
+        return self._in_order(sizes, tiled=True)
 
     def memory(self, length: Shape) -> int:
-        # The image and a strip of it; and where they fade, up to three arrays in double precision.
+        # It holds the image and a strip of it; and where tiles fade, up to three arrays in double precision.
         return prod(length) * (2 * self.flow.dtype.itemsize + 3 * np.result_type(self.flow.dtype, float).itemsize)
 
-    def least(self, below: Shape) -> Shape:
-        return self._in_order(self._by_dim(below, True), False)
+    def least_box(self, below: Shape) -> Shape:
+        return self._in_order(self._by_dim(below, tiled=True), tiled=False)
 
     def chunks(self, below: Shape) -> Shape:
-        return self._in_order(self._by_dim(below, True) | {row.dim: _SIDE for row in self.flow.tiles}, False)
+        sizes = self._by_dim(below, tiled=True) | {row.dim: _SIDE for row in self.flow.tiles}
+        return self._in_order(sizes, tiled=False)
 
 
 class Halved(View):
-    """The next level of a pyramid: the means of two by two pixels, or of fewer at an odd edge."""
+    """This view is the next level of a pyramid: the means of two by two pixels, or of fewer at an odd edge."""
 
     def _doubled(self, sizes: Shape) -> Shape:
-        return replaced(sizes, {at: min(2 * sizes[at], self.flow.shape[at]) for at in self.flow.core})
+        return replaced(sizes, {axis: min(2 * sizes[axis], self.flow.shape[axis]) for axis in self.flow.core})
 
     def needed(self, region: Box) -> Box:
-        starts, stops = (self._doubled(tuple(getattr(part, end) for part in region)) for end in ("start", "stop"))
+        starts = self._doubled(tuple(part.start for part in region))
+        stops = self._doubled(tuple(part.stop for part in region))
         return tuple(map(slice, starts, stops))
 
     def values(self, read: Reader, fetch: Fetch, region: Box) -> Array:
         values = read(self.needed(region)).astype(float_dtype(self.flow.dtype), copy=False)
         for axis in self.flow.core:
-            first = np.arange(0, values.shape[axis], 2)
-            taken = partial(np.take, values, axis=axis, mode="clip")
-            values = taken(first) / 2 + taken(first + 1) / 2
+            even = np.arange(0, values.shape[axis], 2)
+            take = partial(np.take, values, axis=axis, mode="clip")
+            values = take(even) / 2 + take(even + 1) / 2
         return (values if self.flow.dtype.kind == "f" else np.rint(values)).astype(self.flow.dtype, copy=False)
 
-    def reach(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
+    def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
         return self._doubled(step), self._doubled(length)
 
     def memory(self, length: Shape) -> int:
         return 3 * prod(self._doubled(length)) * float_dtype(self.flow.dtype).itemsize
 
     def chunks(self, below: Shape) -> Shape:
-        return replaced(below, {at: max(ceil_div(below[at], 2), _SIDE // 2) for at in self.flow.core})
+        return replaced(below, {axis: max(ceil_div(below[axis], 2), _SIDE // 2) for axis in self.flow.core})
 
     @property
     def weight(self) -> int:

@@ -1,1 +1,1 @@
-"""Arithmetic on shapes: the units, their memory, the chunks of the outputs, and staging."""
+"""Work out from shapes alone the units, their memory, the chunks of the outputs, and any staging copies."""

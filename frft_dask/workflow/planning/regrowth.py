@@ -1,4 +1,4 @@
-"""Which units of a result still hold, once its input has grown. Arithmetic on shapes."""
+"""Work out from shapes alone which units of a result still hold, once its input has grown."""
 
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -12,20 +12,22 @@ from frft_dask.workflow.planning.placement import Layouts, Placement
 
 @dataclass(frozen=True)
 class Regrowth:
-    """The units before and now have one shape. `settled` counts, along each axis, the items that are as they were."""
+    """This maps the units of one pass from the grid `before` to the grid `now`, whose units have the same shape.
+
+    `settled` counts, along each axis, the items that are as they were.
+    """
 
     before: Grid
     now: Grid
     settled: Shape
 
     def renumbered(self, unit: int) -> int | None:
-        """An earlier unit's number now, unless it must be computed again."""
+        """Return the new number of an earlier unit, or None if it must be computed again."""
         if unit >= len(self.before):
             return None
         number = 0
-        for part, size, step, settled in zip(
-            self.before.box(unit), self.now.shape, self.now.step, self.settled, strict=True
-        ):
+        box = self.before.box(unit)
+        for part, size, step, settled in zip(box, self.now.shape, self.now.step, self.settled, strict=True):
             if part.stop > settled or part.stop != min(size, part.start + step):
                 return None
             number = number * ceil_div(size, step) + part.start // step
@@ -33,59 +35,80 @@ class Regrowth:
 
     @property
     def keeps_numbers(self) -> bool:
-        """As it does where only the slowest axis that has several units has grown."""
+        """Tell whether the earlier units keep their numbers.
+
+        They do if no axis has gained units but the slowest one that had several, or a slower one.
+        """
         before, now = self.before.counts, self.now.counts
-        slowest = next((at for at, count in enumerate(before) if count > 1), len(before))
+        slowest = next((axis for axis, count in enumerate(before) if count > 1), len(before))
         return before[slowest + 1 :] == now[slowest + 1 :]
 
 
 @dataclass(frozen=True)
 class Renumbering:
-    """For each pass that the result had: the number that its first unit had and has, and what has become of them."""
+    """A renumbering maps the units of a result, in all its passes, to those of the grown result.
+
+    For each pass that the result had, `passes` holds the old and the new number of its first unit, and its regrowth.
+    """
 
     passes: tuple[tuple[int, int, Regrowth], ...]
 
     @classmethod
     def of(cls, placement: Placement, earlier: Layouts, grown: Changes) -> "Renumbering":
-        grids = {name: Grid(tuple(each["shape"]), tuple(each["unit"])) for name, each in earlier.items()}
-        firsts = dict(zip(grids, accumulate(map(len, grids.values()), initial=0), strict=False))
-        changes, found = {INPUT: grown}, []
+        """Follow the changes of the `grown` input through the passes, whose layouts were `earlier`."""
+        grids = {name: Grid(tuple(layout["shape"]), tuple(layout["unit"])) for name, layout in earlier.items()}
+        first_units = dict(zip(grids, accumulate(map(len, grids.values()), initial=0), strict=False))
+        changes_by_array = {INPUT: grown}
+        passes = []
         for placed in placement.passes:
             work = placed.work
-            pairs = sorted((pair for name in work.arrays_read for pair in changes.get(name, {}).items()), reverse=True)
-            settled = work.settled(dict(pairs))  # Of several for one dimension, the earliest counts.
-            own = {axis.name: at for axis, at in zip(work.program.flow.batch, settled, strict=True) if at < axis.size}
-            changes |= dict.fromkeys((array.name for array in placed.arrays), own)
+            earliest: Changes = {}
+            for name in work.arrays_read:
+                for dim, first in changes_by_array.get(name, {}).items():
+                    earliest[dim] = min(first, earliest.get(dim, first))
+            settled = work.settled(earliest)
+            by_axis = zip(work.program.flow.batch, settled, strict=True)
+            changes = {axis.name: count for axis, count in by_axis if count < axis.size}
+            for array in placed.arrays:
+                changes_by_array[array.name] = changes
             if work.name in grids:
-                found.append(
-                    (firsts[work.name], placed.numbers.start, Regrowth(grids[work.name], placed.grid, settled))
-                )
-        return cls(tuple(found))
+                regrowth = Regrowth(grids[work.name], placed.grid, settled)
+                passes.append((first_units[work.name], placed.numbers.start, regrowth))
+        return cls(tuple(passes))
 
     def renumbered(self, unit: int) -> int | None:
-        for before, now, own in self.passes:
-            if unit >= before and (number := own.renumbered(unit - before)) is not None:
-                return now + number
+        """Return the new number of an earlier unit, or None if it must be computed again."""
+        for old_first, new_first, regrowth in self.passes:
+            if unit >= old_first:
+                number = regrowth.renumbered(unit - old_first)
+                if number is not None:
+                    return new_first + number
         return None
 
     @property
     def keeps_numbers(self) -> bool:
-        return all(before == now and own.keeps_numbers for before, now, own in self.passes)
+        """Tell whether every earlier unit keeps its number."""
+        return all(old_first == new_first and regrowth.keeps_numbers for old_first, new_first, regrowth in self.passes)
 
 
 def batches(flow: Flow, axes: Shape, before: Shape, unchanged: Shape) -> tuple[Shape, Shape] | None:
-    """The batch of an input of the shape `before`, and the part of it that lies within the shape `unchanged`.
+    """Return the batch that an input of the shape `before` had, and the part of it within the shape `unchanged`.
 
-    None where the items themselves have another shape now.
+    `axes` are those of a signal or an image. Return None if the items themselves have another shape now.
     """
     if (framing := flow.framing) is None:
-        if tuple(before[at] for at in axes) != flow.item_shape:
+        if tuple(before[axis] for axis in axes) != flow.item_shape:
             return None
-        earlier, settled = (tuple(n for at, n in enumerate(shape) if at not in axes) for shape in (before, unchanged))
+        earlier = tuple(size for axis, size in enumerate(before) if axis not in axes)
+        settled = tuple(size for axis, size in enumerate(unchanged) if axis not in axes)
         return earlier, settled
-    (at,) = axes
-    count = whole = replace(framing, samples=before[at]).count
-    if before[at] != framing.samples:
-        # The last frame was padded; or for merging, its window was flat toward the end.
-        whole = min(count - framing.merged, max(0, (unchanged[at] - framing.length) // framing.hop + 1))
-    return (*before[:at], count, *before[at + 1 :]), (*unchanged[:at], whole, *unchanged[at + 1 :])
+    (axis,) = axes
+    earlier_frames = replace(framing, samples=before[axis]).count
+    settled_frames = earlier_frames
+    if before[axis] != framing.samples:
+        # A frame that was padded must be computed again. So must the last, if it was merged with a flat window.
+        unpadded = max(0, (unchanged[axis] - framing.length) // framing.hop + 1)
+        settled_frames = min(earlier_frames - 1 if framing.merged else earlier_frames, unpadded)
+    earlier = (*before[:axis], earlier_frames, *before[axis + 1 :])
+    settled = (*unchanged[:axis], settled_frames, *unchanged[axis + 1 :])
+    return earlier, settled

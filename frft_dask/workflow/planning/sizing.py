@@ -1,4 +1,4 @@
-"""What a pass costs in memory and in reading, as the planner needs it."""
+"""Estimate for the planner what a pass costs in memory and in reading."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.passes.one_pass import Pass, is_scratch
 from frft_dask.workflow.planning.units import Problem
 
-# Python's own objects in a task.
+# Python's own objects take about this much in a task.
 _OVERHEAD = 1 << 20
 # The allocator holds back up to a third of what was freed. But it gives large blocks back at once, and trims its heap
 # above twice the largest of the others, which have up to 32 MiB.
@@ -23,61 +23,98 @@ WRITE_COPIES = 4
 
 @dataclass(frozen=True)
 class Sizing:
+    """A sizing estimates the memory and the reading of the pass `work`, which reads `source`."""
+
     work: Pass
     source: Source
-    others: Mapping[str, Source]  # By name, with any that the steps fetch.
-    largest_file: int | None = None  # In bytes, of the result's, where that is known.
+    others: Mapping[str, Source]  # All arrays by name, those that the steps fetch included.
+    largest_file: int | None = None  # The most bytes in one file of the result, where that is known.
 
     def rereads(self, box: Shape) -> float:
-        """How many times the source is read in all, by boxes of this shape."""
+        """Return how many times the source is read in all, by boxes of this shape."""
         return prod(map(rereads, self.source.shape, self.source.chunks, *self.work.piece(box)))
 
     def bytes_read(self, box: Shape) -> int:
-        """In all. What the steps fetch counts once."""
+        """Return the bytes that the whole pass reads, by boxes of this shape. What the steps fetch counts once."""
         regions = self.work.regions_read(whole_of(self.work.batch))
-        sizes = {name: prod(sizes_of(each)) * self.others[name].stored_dtype.itemsize for name, each in regions.items()}
+        sizes = {
+            name: prod(sizes_of(region)) * self.others[name].stored_dtype.itemsize for name, region in regions.items()
+        }
         return round(sum(sizes.values()) + (self.rereads(box) - 1) * sizes[self.work.reads])
 
-    def _writing(self, output: Output, items: int) -> int:
+    def _writing_bytes(self, output: Output, items: int) -> int:
         size = items * output.item_bytes
         if is_scratch(output.name):  # Its chunks are small, and are not compressed.
             encoding = min(size, ENCODED_AT_ONCE)
         else:
             encoding = (WRITE_COPIES - 1) * min(size, max(ENCODED_AT_ONCE, self.largest_file or size))
-        return size * (not output.is_a_view) + encoding
+        return encoding if output.is_a_view else size + encoding
 
-    def _reading(self, slab: Shape) -> int:
-        length, held, source = self.work.program.flow.piece(slab)[1], 0, self.source
+    def _reading_bytes(self, slab: Shape) -> int:
+        _, length = self.work.program.flow.piece(slab)
+        view_bytes = 0
         for view in reversed(self.work.views):
-            held, length = held + view.memory(length), view.read_at_once(length)
-        unpacked = source.dtype.itemsize * (source.dtype != source.stored_dtype)
-        return held + prod(length) * (source.stored_dtype.itemsize + unpacked) + source.buffer_bytes(length)
+            view_bytes += view.memory(length)
+            length = view.read_at_once(length)
+        source = self.source
+        sample_bytes = source.stored_dtype.itemsize
+        if source.dtype != source.stored_dtype:  # It is also held unpacked.
+            sample_bytes += source.dtype.itemsize
+        return view_bytes + prod(length) * sample_bytes + source.buffer_bytes(length)
 
-    def _fetching(self, slab: Shape) -> int:
-        """Each region as it is kept from the last block, as it is read, and as a step compares or converts it."""
+    def _fetching_bytes(self, slab: Shape) -> int:
+        """Return the memory for the regions of other arrays that the steps fetch.
+
+        Each exists three times: as it is kept from the last block, as it is read, and as a step compares or converts
+        it.
+        """
         box = whole_of(slab)
         regions = {name: sizes_of(region) for name, region in self.work.regions_fetched(box).items()}
         held = sum(3 * prod(sizes) * self.others[name].dtype.itemsize for name, sizes in regions.items())
         return held + max((self.others[name].buffer_bytes(sizes) for name, sizes in regions.items()), default=0)
 
-    def memory(self, slab: Shape, unit: Shape) -> int:
-        program, keys = self.work.program, self.work.bases
-        peak = self._fetching(slab) + max(self._reading(slab), program.working_bytes(slab, self._writing))
-        summaries = sum(out.item_bytes for out in program.outputs if not out.bulky) * prod(unit) * WRITE_COPIES
-        needs = self.work.needs
-        scratch = max(
-            each.scratch_bytes + min(prod(slab) * each.workspace_bytes[0], each.workspace_bytes[1]) for each in needs
+    def _scratch_bytes(self, slab: Shape) -> int:
+        """Return the most that any one step needs for its scratch space and the kernels' tiles."""
+        # The slab does not count a view's items, so there the kernels' tiles are taken to be at their largest.
+        has_steps_in_views = len(self.work.needs) > len(self.work.program.steps)
+        sizes = []
+        for needs in self.work.needs:
+            per_item, at_most = needs.workspace_bytes
+            workspace = at_most if has_steps_in_views else min(prod(slab) * per_item, at_most)
+            sizes.append(needs.scratch_bytes + workspace)
+        return max(sizes)
+
+    def _table_bytes(self) -> int:
+        """Return the memory for the transforms' cached tables, and for building their eigenbases."""
+        keys = self.work.bases
+        samples = max(needs.after.samples for needs in self.work.needs)
+        cache_limit = (
+            PLANS.limit + 200 * max(samples, self.work.program.flow.samples) + 2 * sum(key.nbytes for key in keys)
         )
-        if len(needs) > len(program.steps):  # A view's items are not counted by the slab.
-            scratch = max(each.scratch_bytes + each.workspace_bytes[1] for each in needs)
-        samples = max(each.after.samples for each in needs)
-        cached = PLANS.limit + 200 * max(samples, program.flow.samples) + 2 * sum(key.nbytes for key in keys)
-        tables = min(sum(each.plan_bytes for each in needs), cached) + sum(key.build_bytes for key in keys)
-        return _OVERHEAD + peak + min(peak // 3, _MOST_HELD_BACK) + summaries + tables + scratch
+        cached = min(sum(needs.plan_bytes for needs in self.work.needs), cache_limit)
+        return cached + sum(key.build_bytes for key in keys)
+
+    def memory(self, slab: Shape, unit: Shape) -> int:
+        """Return the peak memory of a task that takes a unit of the shape `unit` in slabs of the shape `slab`."""
+        program = self.work.program
+        working = program.working_bytes(slab, self._writing_bytes)
+        peak = self._fetching_bytes(slab) + max(self._reading_bytes(slab), working)
+        held_back = min(peak // 3, _MOST_HELD_BACK)
+        summaries = sum(output.item_bytes for output in program.outputs if not output.bulky) * prod(unit) * WRITE_COPIES
+        return _OVERHEAD + peak + held_back + summaries + self._table_bytes() + self._scratch_bytes(slab)
 
     def problem(self, grain: Shape) -> Problem:
-        work, chunk = self.work, self.work.items_of_a_chunk(self.source.chunks)
-        stored = max((out.item_bytes for out in work.program.outputs if out.bulky), default=0)
-        chunk_samples = prod(map(min, self.source.chunks, self.source.shape))
-        kind = (work.is_read_across, not work.program.flow.core)
-        return Problem(work.batch, chunk, grain, work.weight, work.cost, stored, self.memory, *kind, chunk_samples)
+        """Describe the pass for `units.lay_out`, with cells that are multiples of `grain`."""
+        work = self.work
+        return Problem(
+            batch=work.batch,
+            chunk=work.items_of_a_chunk(self.source.chunks),
+            grain=grain,
+            samples=work.weight,
+            cost=work.cost,
+            stored=max((output.item_bytes for output in work.program.outputs if output.bulky), default=0),
+            memory=self.memory,
+            is_read_across=work.is_read_across,
+            is_of_samples=not work.program.flow.core,
+            chunk_samples=prod(map(min, self.source.chunks, self.source.shape)),
+        )
