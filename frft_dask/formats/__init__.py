@@ -1,1 +1,1 @@
-"""Readers of other file formats. A new one is a module here and a line in `suffixes`."""
+"""Read and write the file formats other than Zarr. A new format needs a module here and a line in `suffixes.py`."""

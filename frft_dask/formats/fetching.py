@@ -1,5 +1,7 @@
-"""Opens a member where it lies. From an object store, sound and raw samples are read by ranges; any other file comes
-whole into a temporary folder, since its library needs a file.
+"""Open a collection's member as a recording, whether it is on a disk or in an object store.
+
+From an object store, sound and raw samples are read by byte ranges. Any other file is downloaded whole into a temporary
+folder, since its library needs a local file.
 """
 
 import io
@@ -24,7 +26,8 @@ from frft_dask.storage.files import Files
 from frft_dask.storage.locations import is_local, join
 from frft_dask.storage.members.roster import Member
 
-_FETCHED_AT_ONCE, _READ_AHEAD = 16 << 20, 1 << 18
+_FETCHED_AT_ONCE = 16 << 20
+_READ_AHEAD = 1 << 18
 _DECODED_AT_ONCE = 1 << 18
 
 
@@ -34,8 +37,11 @@ def _is_read_by_ranges(member: Member, options: Stated) -> bool:
 
 
 class _RangedFile(io.RawIOBase):
+    """A ranged file reads an object in a store by byte ranges."""
+
     def __init__(self, remote: "_RemotePath") -> None:
-        self._remote, self._at = remote, 0
+        self._remote = remote
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -44,23 +50,25 @@ class _RangedFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, self._remote.st_size)[whence]
-        return self._at
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._remote.st_size}
+        self._position = origins[whence] + offset
+        return self._position
 
     def readinto(self, buffer: Any) -> int:
-        content = self._remote.read(self._at, len(buffer))
+        content = self._remote.read(self._position, len(buffer))
         buffer[: len(content)] = content
-        self._at += len(content)
+        self._position += len(content)
         return len(content)
 
 
 class _RemotePath:
-    """As much of a `Path` as the readers of sound and of raw samples use."""
+    """A remote path imitates as much of a `Path` as the readers of sound and of raw samples use."""
 
     def __init__(self, files: Files, member: Member) -> None:
         self._files, self._key, self.st_size = files, member.path, member.size
         self.suffix, self.stem = PurePosixPath(member.path).suffix, PurePosixPath(member.path).stem
-        self.failure: OSError | None = None  # libsndfile would print it, and go on.
+        # An error is kept here and not raised, since libsndfile would only print it and go on.
+        self.failure: OSError | None = None
 
     def __str__(self) -> str:
         return join(self._files.location, self._key)
@@ -75,13 +83,13 @@ class _RemotePath:
         if start >= self.st_size or self.failure:
             return b""
         try:
-            return _fetched(self._files, self._key, slice(start, min(start + count, self.st_size)))
+            return _fetch_range(self._files, self._key, slice(start, min(start + count, self.st_size)))
         except OSError as error:
             self.failure = error
             return b""
 
 
-def _fetched(files: Files, key: str, span: slice) -> bytes:
+def _fetch_range(files: Files, key: str, span: slice) -> bytes:
     if (content := files.read(key, span)) is None:
         raise FileNotFoundError(f"{join(files.location, key)} is gone")
     if len(content) != span.stop - span.start:
@@ -91,7 +99,7 @@ def _fetched(files: Files, key: str, span: slice) -> bytes:
 
 @contextmanager
 def on_this_disk(files: Files, member: Member) -> Iterator[Path]:
-    """The file itself, or a copy for the while."""
+    """Yield a local path for a member: that of the file itself, or of a temporary copy if the file is remote."""
     if is_local(files.location):
         yield Path(files.location, member.path)
         return
@@ -99,45 +107,54 @@ def on_this_disk(files: Files, member: Member) -> Iterator[Path]:
         sizes = {member.path: member.size}
         if member.path.endswith(".sigmf-meta"):
             keys = (member.path, member.path.removesuffix("meta") + "data")
-            sizes = {key: found.size for key in keys if (found := files.look(key))}
+            sizes = {key: entry.size for key in keys if (entry := files.look(key))}
         for key, size in sizes.items():
             with Path(folder, PurePosixPath(key).name).open("wb") as file:
                 for start in range(0, size, _FETCHED_AT_ONCE):
-                    file.write(_fetched(files, key, slice(start, min(start + _FETCHED_AT_ONCE, size))))
+                    file.write(_fetch_range(files, key, slice(start, min(start + _FETCHED_AT_ONCE, size))))
         yield Path(folder, PurePosixPath(member.path).name)
 
 
-def _decoded_once(found: Recording, stack: ExitStack) -> Recording:
-    """Lossy sound decodes right only in sequence, and frames that overlap go back. So it is kept on the disk."""
-    kept: Any = None
+def _decoded_once(recording: Recording, stack: ExitStack) -> Recording:
+    """Return a recording that decodes the whole sound into a temporary file when it is first read.
 
-    def part(region: Box) -> Array:
-        nonlocal kept
-        if kept is None:
-            kept = np.memmap(stack.enter_context(tempfile.TemporaryFile()), found.dtype, "w+", shape=found.shape)  # noqa: SIM115
-            for start in range(0, len(kept), _DECODED_AT_ONCE):
-                span = slice(start, min(start + _DECODED_AT_ONCE, len(kept)))
-                kept[span] = found.read((span, *(slice(0, size) for size in found.shape[1:])))
-        return kept[region]
+    Lossy sound decodes correctly only in order, but overlapping frames need to go back.
+    """
+    decoded: Any = None
 
-    return replace(found, read=part)
+    def read_box(region: Box) -> Array:
+        nonlocal decoded
+        if decoded is None:
+            file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            decoded = np.memmap(file, recording.dtype, "w+", shape=recording.shape)
+            for start in range(0, len(decoded), _DECODED_AT_ONCE):
+                span = slice(start, min(start + _DECODED_AT_ONCE, len(decoded)))
+                decoded[span] = recording.read((span, *(slice(0, size) for size in recording.shape[1:])))
+        return decoded[region]
+
+    return replace(recording, read=read_box)
 
 
 @contextmanager
 def opened_member(files: Files, member: Member, options: Stated, asks: bool = True) -> Iterator[Recording]:
-    """Its reads give arrays of their own, in the shape that is asked for. Whatever fails raises a BadFileError."""
-    url, remote = join(files.location, member.path), None
+    """Open a member as a recording, and turn every failure into a `BadFileError` that names the member's URL.
+
+    Each read returns a new array in native byte order, with the shape of the box. `asks` is as in `opening.py`.
+    """
+    url = join(files.location, member.path)
+    remote = None
     if not member.stamp:
         raise BadFileError(f"{url} does not exist. Check the path.")
     with ExitStack() as stack:
         if not is_local(url) and _is_read_by_ranges(member, options):
-            path = cast(Path, remote := _RemotePath(files, member))
+            remote = _RemotePath(files, member)
+            path = cast(Path, remote)
         else:
             with blamed(url):
                 path = stack.enter_context(on_this_disk(files, member))
 
         @contextmanager
-        def as_the_members_fault() -> Iterator[None]:
+        def errors_naming_the_url() -> Iterator[None]:
             try:
                 yield
             except BadFileError as error:
@@ -147,21 +164,23 @@ def opened_member(files: Files, member: Member, options: Stated, asks: bool = Tr
                 message = f"{url} cannot be fetched: {remote.failure}. Check the store, and run again."
                 raise BadFileError(message) from remote.failure
 
-        with as_the_members_fault():
-            found = stack.enter_context(opened(path, options, asks))
+        with errors_naming_the_url():
+            recording = stack.enter_context(opened(path, options, asks))
         if options.time_format:
-            clock, notes = with_the_names_start(clock_in(found.attrs), url, options.time_format)
-            found = replace(found, attrs=found.attrs | clock.as_attrs(), notes=[*found.notes, *notes])
-        inner = _decoded_once(found, stack) if isinstance(found.encoding, audio.Sound) and not found.seekable else found
+            clock, notes = with_the_names_start(clock_in(recording.attrs), url, options.time_format)
+            recording = replace(recording, attrs=recording.attrs | clock.as_attrs(), notes=[*recording.notes, *notes])
+        is_sequential_sound = isinstance(recording.encoding, audio.Sound) and not recording.seekable
+        source = _decoded_once(recording, stack) if is_sequential_sound else recording
 
-        def part(region: Box) -> Array:
-            with as_the_members_fault(), blamed(path):
-                values = np.array(inner.read(region), found.dtype.newbyteorder("="))
+        def read_box(region: Box) -> Array:
+            with errors_naming_the_url(), blamed(path):
+                values = np.array(source.read(region), recording.dtype.newbyteorder("="))
                 values = values.reshape([span.stop - span.start for span in region])
             return values
 
         def check() -> None:
-            with as_the_members_fault(), blamed(path):
-                found.check()
+            with errors_naming_the_url(), blamed(path):
+                recording.check()
 
-        yield replace(found, read=part, check=check, seekable=found.seekable and bool(remote or is_local(url)))
+        seekable = recording.seekable and bool(remote or is_local(url))
+        yield replace(recording, read=read_box, check=check, seekable=seekable)

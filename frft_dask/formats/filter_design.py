@@ -1,4 +1,4 @@
-"""The file of a designed filter: NumPy's .npz, with a format version."""
+"""Read and write a designed filter as a NumPy .npz file that states its format version."""
 
 from pathlib import Path
 from typing import Any
@@ -9,22 +9,24 @@ from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import blamed
 from frft_dask.storage.own_folder import replacing
 
-_MARK, _VERSION = "frft_dask_filter_format_version", 1
-_ARRAYS, _PLAIN = ("response", "orders", "errors"), ("order", "method", "axes")
+_VERSION_KEY = "frft_dask_filter_format_version"
+_VERSION = 1
+_ARRAY_FIELDS = ("response", "orders", "errors")
+_PLAIN_FIELDS = ("order", "method", "axes")
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The fields of a `FractionalFilter`."""
+    """Return the fields of the `FractionalFilter` that the file holds."""
     if not path.is_file():
         raise InputError(f"The design {path} is no file on this machine. Check the path.")
     with blamed(path), path.open("rb") as file:
-        found: Any = np.load(file) if file.peek(2)[:2] == b"PK" else {}
-        if _MARK not in found:
+        archive: Any = np.load(file) if file.peek(2)[:2] == b"PK" else {}
+        if _VERSION_KEY not in archive:
             raise InputError("It holds no filter. Write one with optimal_filter(clean, noisy).save(path).")
-        if found[_MARK] > _VERSION:
+        if archive[_VERSION_KEY] > _VERSION:
             raise InputError("A later release wrote this filter. Upgrade frft-dask.")
-        order, method, axes = (found[name].tolist() for name in _PLAIN)
-        return {name: found[name] for name in _ARRAYS} | {
+        order, method, axes = (archive[name].tolist() for name in _PLAIN_FIELDS)
+        return {name: archive[name] for name in _ARRAY_FIELDS} | {
             "order": tuple(order) if isinstance(order, list) else order,
             "method": method,
             "axes": tuple(int(axis) if axis.lstrip("-").isdecimal() else axis for axis in axes),
@@ -32,12 +34,15 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
-    """It replaces an earlier design, and nothing else unless told to."""
+    """Write a filter's fields to a file.
+
+    This replaces an earlier filter, but any other content only with `overwrite`.
+    """
     if path.is_file() and path.stat().st_size and not overwrite:
         try:
             read(path)
         except InputError:
             raise InputError(f"{path} exists, and is no filter. Choose another name, or give overwrite=True.") from None
-    stored = {_MARK: _VERSION, **fields, "axes": [str(axis) for axis in fields["axes"]]}
+    stored = {_VERSION_KEY: _VERSION, **fields, "axes": [str(axis) for axis in fields["axes"]]}
     with replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, **stored)

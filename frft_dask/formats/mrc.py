@@ -1,4 +1,4 @@
-"""MRC, the format of electron microscopy."""
+"""Read MRC, the format of electron microscopy."""
 
 import warnings
 from contextlib import ExitStack
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, library
+from frft_dask.formats.recording import Recording, Stated, import_optional
 
 _UNSUPPORTED_MODES = {3: "complex integers", 16: "colour", 101: "values of 4 bits"}
 # IMOD marks its files with this number at byte 152. Flags follow it, of which the lowest means signed bytes.
@@ -16,17 +16,19 @@ _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 
 
 def _has_unsigned_bytes(header: Any) -> bool:
-    """The standard of 2014 has them signed."""
+    """Tell whether IMOD wrote the file with unsigned bytes. By the standard of 2014, bytes are signed."""
     stamp, flags = np.frombuffer(header.tobytes(), header.dtype["mode"], 2, _IMOD_STAMP_AT)
     return header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1
 
 
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
-    # Many programs leave out the format's marks. What is really damaged comes without data.
+    """Open an MRC file as a recording of images, with the pixel size in angstroms."""
+    # Many programs leave out the format's marks, so it is opened permissively. A file that is damaged then has no data.
     with warnings.catch_warnings(action="ignore"):
-        file = stack.enter_context(library("mrcfile").mmap(path, "r", permissive=True))
-        size = file.voxel_size
-    if kind := _UNSUPPORTED_MODES.get(mode := int(file.header.mode)):
+        file = stack.enter_context(import_optional("mrcfile").mmap(path, "r", permissive=True))
+        voxel_size = file.voxel_size
+    mode = int(file.header.mode)
+    if kind := _UNSUPPORTED_MODES.get(mode):
         raise InputError(
             f"It holds {kind} (mode {mode}), which is not supported. Convert it, as IMOD's `newstack -mode 2` does."
         )
@@ -34,9 +36,10 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         raise ValueError("its header does not fit its data")
     rank = file.data.ndim
     data = file.data.view(np.uint8) if _has_unsigned_bytes(file.header) else file.data
-    found = Recording.of(data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True)
+    recording = Recording.of(data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True)
     # The header says which axis of the specimen runs along the rows, and which along the columns.
-    sizes = [float(str(size["xyz"[int(axis) - 1]])) for axis in (file.header.mapr or 2, file.header.mapc or 1)]
-    if all(0 < each < float("inf") for each in sizes):
-        found.attrs = {"spacing": sizes, "spacing_unit": "angstrom"}
-    return found.without_axis(0) if rank > 2 and found.shape[0] == 1 else found
+    specimen_axes = ["xyz"[int(axis) - 1] for axis in (file.header.mapr or 2, file.header.mapc or 1)]
+    sizes = [float(str(voxel_size[name])) for name in specimen_axes]
+    if all(0 < size < float("inf") for size in sizes):
+        recording.attrs = {"spacing": sizes, "spacing_unit": "angstrom"}
+    return recording.without_axis(0) if rank > 2 and recording.shape[0] == 1 else recording

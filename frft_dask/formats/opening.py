@@ -1,4 +1,4 @@
-"""Opens a file of any format."""
+"""Open a file of any supported format as a recording."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,33 +11,37 @@ from frft_dask.formats.recording import Recording, Stated, as_complex, as_iq, bl
 from frft_dask.formats.suffixes import reader_for
 
 
-def _with_stated_axes(found: Recording, options: Stated) -> None:
-    rank = len(found.shape)
+def _apply_stated_axes(recording: Recording, options: Stated) -> None:
+    """Set the recording's core axes from `--axes`, or to its last two if `--spacing` shows that it holds images."""
+    rank = len(recording.shape)
+    is_taken_for_signals = len(recording.core) == 1 and rank > 1
     if axes := options.axes:
-        found.core, found.guessed_core = tuple(axis % rank for axis in axes if -rank <= axis < rank), False
-        if len(set(found.core)) != len(axes) or len(axes) > 2:
-            raise InputError(f"Its shape is {found.shape}. Give --axes one of its axes, or two different ones.")
-    elif options.spacing and len(found.core) == 1 < rank and (found.guessed_core or not found.names):
-        found.core, found.guessed_core = (rank - 2, rank - 1), False
-        found.question = ""
+        recording.core = tuple(axis % rank for axis in axes if -rank <= axis < rank)
+        recording.guessed_core = False
+        if len(set(recording.core)) != len(axes) or len(axes) > 2:
+            raise InputError(f"Its shape is {recording.shape}. Give --axes one of its axes, or two different ones.")
+    elif options.spacing and is_taken_for_signals and (recording.guessed_core or not recording.names):
+        recording.core = (rank - 2, rank - 1)
+        recording.guessed_core = False
+        recording.question = ""
 
 
 @contextmanager
 def opened(path: Path, options: Stated, asks: bool = True) -> Iterator[Recording]:
-    """Open a file as a recording. If it leaves its axes or its rate in doubt it is refused, unless `asks` is false."""
+    """Open a file as a recording. Refuse it if its axes or its sample rate are in doubt, unless `asks` is false."""
     with ExitStack() as stack:
         with blamed(path):
             if isinstance(options.iq, tuple):
-                parts = (replace(options, variable=name, iq=False) for name in options.iq)
-                found = as_complex(*(reader_for(path, part)(path, part, stack) for part in parts))
+                part_options = (replace(options, variable=name, iq=False) for name in options.iq)
+                recording = as_complex(*(reader_for(path, part)(path, part, stack) for part in part_options))
             else:
-                found = reader_for(path, options)(path, options, stack)
-            complex_dtype(found.dtype)
-            if not found.shape or 0 in found.shape:
+                recording = reader_for(path, options)(path, options, stack)
+            complex_dtype(recording.dtype)  # This raises for a type that holds no numbers.
+            if not recording.shape or 0 in recording.shape:
                 raise InputError("It holds no samples.")
-            _with_stated_axes(found, options)
-            if asks and found.question:
-                raise InputError(found.question)
-            if options.iq and found.dtype.kind != "c":
-                found = as_iq(found)
-        yield found
+            _apply_stated_axes(recording, options)
+            if asks and recording.question:
+                raise InputError(recording.question)
+            if options.iq and recording.dtype.kind != "c":
+                recording = as_iq(recording)
+        yield recording

@@ -1,4 +1,4 @@
-"""The tag Orientation, of TIFF and EXIF: how the stored rows and columns are to be shown."""
+"""Apply the Orientation tag of TIFF and EXIF, which says how the stored rows and columns are to be shown."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,8 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.formats.recording import Recording
 
-# Whether rows and columns are exchanged; and then whether y and x are reversed. 1 is upright.
+# Each value of the tag says whether rows and columns are swapped, and then whether y and x are each reversed.
+# The value 1 is upright.
 _MOVES = {
     2: (False, False, True),
     3: (False, True, True),
@@ -22,25 +23,32 @@ _MOVES = {
 
 
 def inverse(orientation: Any) -> Any:
-    """The two quarter turns undo each other, and every other undoes itself."""
+    """Return the orientation that undoes this one.
+
+    The two quarter turns undo each other, and any other undoes itself.
+    """
     return {6: 8, 8: 6}.get(orientation, orientation)
 
 
-def turned(found: Recording, orientation: Any) -> Recording:
-    """`found.core` must still be y and x."""
+def oriented(recording: Recording, orientation: Any) -> Recording:
+    """Return the images turned and flipped as the orientation says. The recording's core must still be y and x."""
     if orientation not in _MOVES:
-        return found
-    (y, x), (is_sideways, *reversals) = found.core, _MOVES[orientation]
-    order = [{y: x, x: y}.get(at, at) if is_sideways else at for at in range(len(found.shape))]
-    shape = tuple(found.shape[at] for at in order)
-    backward = tuple(at for at, does in zip((y, x), reversals, strict=True) if does)
+        return recording
+    y, x = recording.core
+    is_sideways, *reversals = _MOVES[orientation]
+    order = list(range(len(recording.shape)))
+    if is_sideways:
+        order = [{y: x, x: y}.get(axis, axis) for axis in order]
+    shape = tuple(recording.shape[axis] for axis in order)
+    flipped_axes = tuple(axis for axis, is_reversed in zip((y, x), reversals, strict=True) if is_reversed)
 
-    def part(region: Box) -> Array:
+    def read_box(region: Box) -> Array:
         box = [
-            slice(shape[at] - each.stop, shape[at] - each.start) if at in backward else each
-            for at, each in enumerate(region)
+            slice(shape[axis] - span.stop, shape[axis] - span.start) if axis in flipped_axes else span
+            for axis, span in enumerate(region)
         ]
-        return np.flip(np.transpose(found.read(tuple(box[at] for at in order)), order), backward)
+        stored = recording.read(tuple(box[axis] for axis in order))
+        return np.flip(np.transpose(stored, order), flipped_axes)
 
-    spacing = {"spacing": found.attrs["spacing"][::-1]} if is_sideways and "spacing" in found.attrs else {}
-    return replace(found, shape=shape, read=part, attrs=found.attrs | spacing)
+    spacing = {"spacing": recording.attrs["spacing"][::-1]} if is_sideways and "spacing" in recording.attrs else {}
+    return replace(recording, shape=shape, read=read_box, attrs=recording.attrs | spacing)

@@ -1,4 +1,4 @@
-"""What a reader is given, and what it gives back."""
+"""Define the options that every format's reader takes, the `Recording` that it returns, and the readers' helpers."""
 
 import importlib
 import math
@@ -22,12 +22,12 @@ MAX_PIXELS = 1 << 29
 
 
 class BadFileError(InputError):
-    """One file cannot be read, or does not go with the others."""
+    """This error says that one file cannot be read, or does not match the other files."""
 
 
 @dataclass(frozen=True)
 class Stated:
-    """What the user states, where a file does not."""
+    """These options tell a reader what the user has stated about a file, such as a sample rate that the file lacks."""
 
     sample_rate: float | None = None
     spacing: tuple[float, float] | None = None
@@ -39,10 +39,13 @@ class Stated:
     pad: bool = False
     iq: bool | tuple[str, str] = False
     time_format: str | None = None
-    memory: float = field(default=math.inf, repr=False)  # That of one thread.
+    memory: float = field(default=math.inf, repr=False)  # The bytes that one thread may use.
 
-    def room_for(self, size: int) -> int:
-        """Return `size`, the bytes that decoding a file takes by its header, or refuse it before it is decoded."""
+    def require_memory(self, size: int) -> int:
+        """Return `size`, the bytes needed to decode a file, or raise if a thread may not use that much.
+
+        Readers work out the size from the file's header, and call this before they decode.
+        """
         if size > self.memory:
             raise TooLargeError(
                 f"Decoding it needs {size_text(size)}, and a thread may use {size_text(self.memory)}. Raise --memory, "
@@ -53,7 +56,11 @@ class Stated:
 
 @dataclass
 class Recording:
-    """One file's samples, with the axes in the file's own sequence. `core` is time, or y and x."""
+    """A recording holds one open file's signals or images: their metadata, and a function that reads any box of them.
+
+    Its axes are in the file's own order. `core` gives the axis of time, or the axes of y and x. `names` and `labels`
+    are keyed by axis.
+    """
 
     shape: tuple[int, ...]
     dtype: DType
@@ -65,95 +72,114 @@ class Recording:
     notes: list[str] = field(default_factory=list)
     channel_units: list[str] = field(default_factory=list)
     seekable: bool = False
-    """Whether any part can be read without the rest, so that several workers may share the file."""
+    """True if any part can be read without the rest, so that several workers may share the file."""
     decoding_bytes: int = 0
-    """The memory that reading any part takes, beside that part."""
+    """Reading any part needs this much memory, in addition to the part itself."""
     guessed_core: bool = False
-    """Whether the file leaves open which axes are time, or y and x."""
+    """True if the file does not say which axes are time, or y and x."""
     is_container: bool = False
-    """Whether it is one of the arrays of an HDF5, NetCDF, MATLAB or .npz file."""
+    """True if it is one of the arrays of an HDF5, NetCDF, MATLAB or .npz file."""
     question: str = ""
-    """What the user must state before its axes or its rate are known. Its values can be read regardless."""
+    """This message asks the user to state the axes or the rate, if those are in doubt. Reading works regardless."""
     check: Callable[[], None] = lambda: None
-    """A costly test of the whole file, which is made once."""
+    """This runs a costly test of the whole file, such as a checksum. It is called once."""
     encoding: Any = None
-    """What its format's writer needs to make a file like it."""
+    """The format's writer needs this to write a file like the original."""
     opacities: tuple[int, ...] = ()
-    """The places along `colour` that hold no light, but how opaque a pixel is."""
+    """These indices along the axis `colour` hold opacity (alpha) and not light."""
     parts: tuple[Path, ...] = ()
-    """The other files in which its samples lie."""
+    """These other files hold some or all of its samples."""
 
     @classmethod
-    def of(cls, array: Any, core: tuple[int, ...], **more: Any) -> "Recording":
-        return cls(tuple(array.shape), array.dtype, array.__getitem__, core, **more)
+    def of(cls, array: Any, core: tuple[int, ...], **fields: Any) -> "Recording":
+        """Return a recording that reads from an array, or from anything that is sliced like one."""
+        return cls(tuple(array.shape), array.dtype, array.__getitem__, core, **fields)
 
     @property
     def order(self) -> tuple[int, ...]:
-        """Its axes as a store holds them: time, or y and x, last."""
-        return (*(at for at in range(len(self.shape)) if at not in self.core), *self.core)
+        """Return its axes in the order in which a Zarr store holds them: time, or y and x, come last."""
+        return (*(axis for axis in range(len(self.shape)) if axis not in self.core), *self.core)
 
     def stored_dims(self) -> tuple[str, ...]:
-        """The names of its axes, in that order."""
-        names = self.names | dict(zip(self.core, ["time"] if len(self.core) == 1 else ["y", "x"], strict=True))
+        """Return the names of its axes, in `order`. A missing, reserved or repeated name becomes `dim_N`."""
+        core_names = ["time"] if len(self.core) == 1 else ["y", "x"]
+        names = self.names | dict(zip(self.core, core_names, strict=True))
         dims: list[str] = []
-        for at in reversed(self.order):
-            dims.insert(0, names[at] if names.get(at) not in (None, "file", "data", *dims) else f"dim_{at}")
+        for axis in reversed(self.order):
+            is_usable = names.get(axis) not in (None, "file", "data", *dims)
+            dims.insert(0, names[axis] if is_usable else f"dim_{axis}")
         return tuple(dims)
 
     def whole(self) -> Array:
+        """Read all of its samples into one array."""
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
     def without_axis(self, axis: int) -> "Recording":
-        """For an axis of length 1."""
+        """Return the recording without an axis that has the length 1."""
 
-        def part(region: Box) -> Array:
+        def read_box(region: Box) -> Array:
             box = (*region[:axis], slice(0, 1), *region[axis:])
-            return np.reshape(self.read(box), [each.stop - each.start for each in region])
+            return np.reshape(self.read(box), [span.stop - span.start for span in region])
+
+        def renumbered(other: int) -> int:
+            return other - 1 if other > axis else other
 
         def shifted(by_axis: dict[int, Any]) -> dict[int, Any]:
-            return {at - (at > axis): value for at, value in by_axis.items() if at != axis}
+            return {renumbered(other): value for other, value in by_axis.items() if other != axis}
 
-        shape, core = self.shape[:axis] + self.shape[axis + 1 :], tuple(at - (at > axis) for at in self.core)
-        return replace(self, shape=shape, read=part, core=core, names=shifted(self.names), labels=shifted(self.labels))
-
-
-def transposed(found: Recording, order: tuple[int, ...]) -> Recording:
-    def part(region: Box) -> Array:
-        return np.transpose(found.read(tuple(region[order.index(at)] for at in range(len(order)))), order)
-
-    names, labels = (
-        {new: by_axis[at] for new, at in enumerate(order) if at in by_axis} for by_axis in (found.names, found.labels)
-    )
-    shape, core = tuple(found.shape[at] for at in order), tuple(map(order.index, found.core))
-    return replace(found, shape=shape, read=part, core=core, names=names, labels=labels)  # type: ignore[arg-type]
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+        core = tuple(map(renumbered, self.core))
+        names, labels = shifted(self.names), shifted(self.labels)
+        return replace(self, shape=shape, read=read_box, core=core, names=names, labels=labels)
 
 
-def core_last(found: Recording) -> Recording:
-    return transposed(found, found.order)
+def transposed(recording: Recording, order: tuple[int, ...]) -> Recording:
+    """Return the recording with its axes permuted, as by `numpy.transpose`."""
+
+    def read_box(region: Box) -> Array:
+        box = tuple(region[order.index(axis)] for axis in range(len(order)))
+        return np.transpose(recording.read(box), order)
+
+    def permuted(by_axis: dict[int, Any]) -> dict[int, Any]:
+        return {new: by_axis[old] for new, old in enumerate(order) if old in by_axis}
+
+    names, labels = permuted(recording.names), permuted(recording.labels)
+    shape = tuple(recording.shape[axis] for axis in order)
+    core = tuple(map(order.index, recording.core))
+    return replace(recording, shape=shape, read=read_box, core=core, names=names, labels=labels)
 
 
-def as_iq(found: Recording) -> Recording:
-    """Two channels as the real and the imaginary part of one."""
-    pairs = [at for at, size in enumerate(found.shape) if size == 2 and at not in found.core]
-    pairs = [at for at in pairs if found.names.get(at) == "channel"] or pairs
-    if found.guessed_core and found.shape[-1] == 2 and len(found.shape) > 1:
-        found, pairs = replace(found, core=(len(found.shape) - 2,)), [len(found.shape) - 1]
-    if len(pairs) != 1:
-        raise InputError(f"Its shape is {found.shape}, and --iq needs just two channels or columns. Leave it out.")
-    if len(set(found.channel_units) - {""}) > 1:
-        raise InputError(f"Its I and Q are in {' and '.join(found.channel_units)}. Save both in one unit.")
-    (axis,), dtype = pairs, complex_dtype(found.dtype)
+def core_last(recording: Recording) -> Recording:
+    """Return the recording with time, or y and x, as its last axes."""
+    return transposed(recording, recording.order)
 
-    def part(region: Box) -> Array:
-        both = np.asarray(found.read((*region[:axis], slice(0, 2), *region[axis + 1 :])))
+
+def as_iq(recording: Recording) -> Recording:
+    """Return a complex recording whose real and imaginary parts are the two channels of this one."""
+    rank = len(recording.shape)
+    pair_axes = [axis for axis, size in enumerate(recording.shape) if size == 2 and axis not in recording.core]
+    pair_axes = [axis for axis in pair_axes if recording.names.get(axis) == "channel"] or pair_axes
+    if recording.guessed_core and recording.shape[-1] == 2 and rank > 1:
+        recording = replace(recording, core=(rank - 2,))
+        pair_axes = [rank - 1]
+    if len(pair_axes) != 1:
+        raise InputError(f"Its shape is {recording.shape}, and --iq needs just two channels or columns. Leave it out.")
+    if len(set(recording.channel_units) - {""}) > 1:
+        raise InputError(f"Its I and Q are in {' and '.join(recording.channel_units)}. Save both in one unit.")
+    (axis,) = pair_axes
+    dtype = complex_dtype(recording.dtype)
+
+    def read_box(region: Box) -> Array:
+        both = np.asarray(recording.read((*region[:axis], slice(0, 2), *region[axis + 1 :])))
         return joined_parts(both.take(0, axis), both.take(1, axis), dtype)
 
-    shape = (*found.shape[:axis], 1, *found.shape[axis + 1 :])
-    return replace(found, shape=shape, dtype=dtype, read=part, channel_units=found.channel_units[:1]).without_axis(axis)
+    shape = (*recording.shape[:axis], 1, *recording.shape[axis + 1 :])
+    joined = replace(recording, shape=shape, dtype=dtype, read=read_box, channel_units=recording.channel_units[:1])
+    return joined.without_axis(axis)
 
 
 def as_complex(real: Recording, imaginary: Recording) -> Recording:
-    """Return two arrays of a file as the real and the imaginary part of one."""
+    """Return a complex recording whose real and imaginary parts are two named arrays of one file."""
     if not real.is_container:
         raise InputError(
             "iq names two arrays, and this format has no named arrays. For two channels, give it no names."
@@ -161,24 +187,28 @@ def as_complex(real: Recording, imaginary: Recording) -> Recording:
     check_pair(real, imaginary, real.attrs.get("units"), imaginary.attrs.get("units"))
     dtype = complex_dtype(np.result_type(real.dtype, imaginary.dtype))
 
-    def part(region: Box) -> Array:
+    def read_box(region: Box) -> Array:
         return joined_parts(real.read(region), imaginary.read(region), dtype)
 
-    return replace(real, dtype=dtype, read=part, decoding_bytes=real.decoding_bytes + imaginary.decoding_bytes)
+    return replace(real, dtype=dtype, read=read_box, decoding_bytes=real.decoding_bytes + imaginary.decoding_bytes)
 
 
-def in_one_unit(down: float, down_unit: str, across: float, unit: str) -> dict[str, Any]:
-    """The attributes for a pixel of that size."""
-    if down_unit != unit:
-        if not ((theirs := metres_in(down_unit)) and (ours := metres_in(unit))):
-            raise InputError(f"Its pixels are measured in {down_unit} and in {unit}. State --spacing.")
-        down = float(f"{down * theirs / ours:.12g}")
-    return {"spacing": [down, across], "spacing_unit": unit}
+def pixel_size_attrs(down: float, down_unit: str, across: float, across_unit: str) -> dict[str, Any]:
+    """Return the attributes `spacing` and `spacing_unit` of a pixel, with its height in the unit of its width."""
+    if down_unit != across_unit:
+        down_metres, across_metres = metres_in(down_unit), metres_in(across_unit)
+        if not (down_metres and across_metres):
+            raise InputError(f"Its pixels are measured in {down_unit} and in {across_unit}. State --spacing.")
+        down = float(f"{down * down_metres / across_metres:.12g}")
+    return {"spacing": [down, across], "spacing_unit": across_unit}
 
 
 @contextmanager
 def blamed(path: Path | str) -> Iterator[None]:
-    """Each library has errors of its own for a damaged file."""
+    """Turn any error within the block into a `BadFileError` that names the file.
+
+    It catches every exception, since each library has errors of its own for a damaged file.
+    """
     try:
         yield
     except InputError as error:
@@ -189,15 +219,19 @@ def blamed(path: Path | str) -> Iterator[None]:
         raise BadFileError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
 
 
-def library(name: str) -> Any:
+def import_optional(name: str) -> Any:
+    """Import an optional library, or tell the user how to install it."""
     try:
         return importlib.import_module(name)
     except (ImportError, OSError):
         raise InputError(f"This format needs {name}. Install it with: pip install 'frft-dask[formats]'") from None
 
 
-def name_as_text(path: Path, stack: ExitStack) -> str:
-    """For a library that takes only names in UTF-8. Any other is reached through a link."""
+def utf8_path(path: Path, stack: ExitStack) -> str:
+    """Return a name for the file that is valid UTF-8, for libraries that take no other.
+
+    A file with any other name is reached through a temporary link, which lasts as long as `stack`.
+    """
     if is_text(str(path)):
         return str(path)
     link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "link")
@@ -206,14 +240,15 @@ def name_as_text(path: Path, stack: ExitStack) -> str:
 
 
 def check_pixels(height: int, width: int) -> None:
+    """Refuse an image that has more than `MAX_PIXELS` pixels."""
     if height * width > MAX_PIXELS:
         raise InputError(
             f"The image has {height} by {width} pixels, over the limit of {MAX_PIXELS:,}. Cut it into tiles."
         )
 
 
-def pick(names: Sequence[str], wanted: str | None, noun: str = "array") -> str:
-    """The one of a file's arrays that the user means."""
+def choose_array(names: Sequence[str], wanted: str | None, noun: str = "array") -> str:
+    """Return the name that the user asked for among a file's arrays, or the only name if none was asked for."""
     if wanted is not None and names:
         for spelling in (wanted.strip("/"), wanted.replace(".", "/"), wanted.replace("/", ".")):
             if spelling in names:

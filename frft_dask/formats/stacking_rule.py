@@ -1,4 +1,4 @@
-"""The one rule of which files may be stacked, for `ingest` and for a reduction along `file`."""
+"""Decide which files may be stacked. `ingest` and a reduction along `file` both follow this rule."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,29 +15,30 @@ from frft_dask.storage.own_folder import some_of
 # Rates that come from a column of times differ by its rounding.
 _SAME_STEP = 1e-6
 
-# For a dimension, the label of each of its places.
+# This maps a dimension's name to the label of each index along it.
 Labels = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class StackingFacts:
-    """What the rule compares of one file."""
+    """These facts about one file decide whether it can be stacked with others."""
 
     dims: tuple[str, ...]
     shape: Shape
-    item_dims: tuple[str, ...]  # Time, or y and x.
+    item_dims: tuple[str, ...]  # These are time, or y and x.
     dtype: DType
-    steps: tuple[tuple[float, str | None], ...]  # Along each of those, with its unit. Empty if it is not known.
+    steps: tuple[tuple[float, str | None], ...]  # Each item dimension has a step and a unit, or none is known.
     labels: Labels
-    units: dict[str, str]  # Of the values: by a channel's label, or under "" for all.
+    units: dict[str, str]  # The values' units are keyed by a channel's label, or by "" for all channels.
 
     @property
     def batch(self) -> dict[str, int]:
+        """Return the size of each dimension that is not time, y or x, by its name."""
         return {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if dim not in self.item_dims}
 
 
 class Difference(NamedTuple):
-    """What keeps a file from a stack: the name of a fact, and its values in words."""
+    """A difference says why a file cannot join a stack: which fact differs, the file's value, and the stack's value."""
 
     what: str
     own: str
@@ -58,34 +59,34 @@ def units_of(recording: Recording) -> dict[str, str]:
     return {channel: unit for channel, unit in zip(channels, recording.channel_units, strict=False) if unit}
 
 
-def _places_of(wanted: tuple[str, ...], own: tuple[str, ...]) -> list[int] | None:
-    """Return where each wanted label is among a file's own, if those are the same ones in another sequence."""
-    if own != wanted and sorted(own) == sorted(set(wanted)):
-        return [own.index(label) for label in wanted]
+def _permutation(wanted: tuple[str, ...], actual: tuple[str, ...]) -> list[int] | None:
+    """Return the index in `actual` of each wanted label, or None unless they are the same labels in another order."""
+    if actual != wanted and sorted(actual) == sorted(set(wanted)):
+        return [actual.index(label) for label in wanted]
     return None
 
 
-def _reordered(recording: Recording, axis: int, places: list[int]) -> Recording:
+def _reordered(recording: Recording, axis: int, indices: list[int]) -> Recording:
     def read(region: Box) -> Array:
-        all_channels = (*region[:axis], slice(0, len(places)), *region[axis + 1 :])
+        all_channels = (*region[:axis], slice(0, len(indices)), *region[axis + 1 :])
         values = np.reshape(recording.read(all_channels), sizes_of(all_channels))
-        return np.take(values, places[region[axis]], axis)
+        return np.take(values, indices[region[axis]], axis)
 
-    labels = recording.labels | {axis: [recording.labels[axis][place] for place in places]}
-    units = [recording.channel_units[place] for place in places] if recording.channel_units else []
+    labels = recording.labels | {axis: [recording.labels[axis][index] for index in indices]}
+    units = [recording.channel_units[index] for index in indices] if recording.channel_units else []
     return replace(recording, read=read, labels=labels, channel_units=units)
 
 
 def in_sequence(recording: Recording, wanted: Labels) -> Recording:
-    """Return the file with its channels in the sequence of `wanted`, where it has the same ones."""
+    """Return the recording with its channels in the order of `wanted`, where it has the same labels."""
     axes = dict(zip(recording.stored_dims(), recording.order, strict=True))
-    for dim, own in labels_of(recording).items():
-        if places := _places_of(wanted.get(dim, own), own):
-            recording = _reordered(recording, axes[dim], places)
+    for dim, labels in labels_of(recording).items():
+        if indices := _permutation(wanted.get(dim, labels), labels):
+            recording = _reordered(recording, axes[dim], indices)
     return recording
 
 
-def _have_one_step(first: tuple[float, str | None], second: tuple[float, str | None]) -> bool:
+def _is_same_step(first: tuple[float, str | None], second: tuple[float, str | None]) -> bool:
     (size, unit), (other_size, other_unit) = first, second
     if (metres := metres_in(unit)) and (other_metres := metres_in(other_unit)):
         return math.isclose(size * metres, other_size * other_metres, rel_tol=_SAME_STEP)
@@ -102,30 +103,31 @@ def _sizes_in_words(facts: StackingFacts) -> str:
     return f"({', '.join(f'{dim} {size}' for dim, size in zip(facts.dims, facts.shape, strict=True))})"
 
 
-def difference(own: StackingFacts, theirs: StackingFacts, may_pad: bool) -> Difference | None:
-    """Return why a file cannot join the stack whose first file is `theirs`, or None if it can.
+def difference(file: StackingFacts, stack: StackingFacts, may_pad: bool) -> Difference | None:
+    """Return why a file cannot join a stack, or None if it can. `stack` has the facts of the stack's first file.
 
-    Its channels may come in another sequence, and its floats be more or less precise. With `may_pad`, its signals or
-    images may have another size.
+    The file's channels may come in another order, and its floats may differ in precision. With `may_pad`, its signals
+    or images may have another size.
     """
-
-    if own.dims != theirs.dims or own.batch != theirs.batch:
-        return Difference("shape", _sizes_in_words(own), _sizes_in_words(theirs))
+    if file.dims != stack.dims or file.batch != stack.batch:
+        return Difference("shape", _sizes_in_words(file), _sizes_in_words(stack))
     # Integers of different widths have different scales.
-    if own.dtype.name != theirs.dtype.name and not own.dtype.kind == theirs.dtype.kind in "fc":
-        return Difference("type", own.dtype.name, theirs.dtype.name)
-    for dim in own.labels | theirs.labels:
-        labels, wanted = own.labels.get(dim, ()), theirs.labels.get(dim, ())
-        if labels != wanted and _places_of(wanted, labels) is None:
+    are_floats_of_one_kind = file.dtype.kind == stack.dtype.kind and file.dtype.kind in "fc"
+    if file.dtype.name != stack.dtype.name and not are_floats_of_one_kind:
+        return Difference("type", file.dtype.name, stack.dtype.name)
+    for dim in file.labels | stack.labels:
+        labels, wanted = file.labels.get(dim, ()), stack.labels.get(dim, ())
+        if labels != wanted and _permutation(wanted, labels) is None:
             return Difference(
                 f"list of labels along {dim}", some_of(list(labels)) or "empty", some_of(list(wanted)) or "empty"
             )
-    for channel in own.units | theirs.units:
-        if (unit := own.units.get(channel, "unknown")) != (wanted_unit := theirs.units.get(channel, "unknown")):
+    for channel in file.units | stack.units:
+        unit, wanted_unit = file.units.get(channel, "unknown"), stack.units.get(channel, "unknown")
+        if unit != wanted_unit:
             return Difference("unit", unit, wanted_unit)
-    if len(own.steps) != len(theirs.steps) or not all(map(_have_one_step, own.steps, theirs.steps)):
-        what = "sample rate" if len(own.item_dims) == 1 else "spacing"
-        return Difference(what, _steps_in_words(own), _steps_in_words(theirs))
-    if own.shape != theirs.shape and not may_pad:
-        return Difference("size", _sizes_in_words(own), _sizes_in_words(theirs))
+    if len(file.steps) != len(stack.steps) or not all(map(_is_same_step, file.steps, stack.steps)):
+        what = "sample rate" if len(file.item_dims) == 1 else "spacing"
+        return Difference(what, _steps_in_words(file), _steps_in_words(stack))
+    if file.shape != stack.shape and not may_pad:
+        return Difference("size", _sizes_in_words(file), _sizes_in_words(stack))
     return None

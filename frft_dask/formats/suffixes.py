@@ -1,4 +1,4 @@
-"""Which reader takes which file."""
+"""Choose the reader for a file, by its suffix and where needed by its first bytes."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,8 +14,9 @@ from frft_dask.formats.text import delimited
 Reader = Callable[[Path, Stated, ExitStack], Recording]
 
 TABLES, PICTURES, RAW = "tables", "pictures", "raw samples"
-KINDS_OF_IMAGES, KINDS_OF_EITHER = (PICTURES, "FITS", "MRC"), ("arrays", "NetCDF")  # The others hold signals.
-# A reader, its endings, and the kind of file.
+KINDS_OF_IMAGES = (PICTURES, "FITS", "MRC")
+KINDS_OF_EITHER = ("arrays", "NetCDF")  # These hold signals or images. All other kinds hold signals.
+# Each entry has a reader, its suffixes, and the kind of file.
 _FORMATS: list[tuple[Reader, str, str]] = [
     (audio.read, ".wav .wave .flac .rf64 .w64 .aif .aiff", "sound"),
     (audio.read, ".mp3 .ogg .oga .opus", "lossy sound"),
@@ -39,8 +40,8 @@ READERS = {suffix: reader for reader, suffixes, _ in _FORMATS for suffix in suff
 KINDS = {suffix: kind for _, suffixes, kind in _FORMATS for suffix in suffixes.split()}
 
 
-def _by_content(path: Path) -> Reader:
-    """For an ending that text may have."""
+def _reader_by_content(path: Path) -> Reader:
+    """Choose among raw samples, LabVIEW text and a text table, for a file with a suffix such as .txt or .dat."""
     with path.open("rb") as file:
         head = file.read(4096)
     if b"\0\0\0\0" in head or (path.suffix.lower() == ".dat" and b"\0" in head[2:]):
@@ -50,16 +51,16 @@ def _by_content(path: Path) -> Reader:
 
 
 def reader_for(path: Path, options: Stated) -> Reader:
+    """Return the function that reads this file, or raise with advice if its format is unknown or unsupported."""
     reader = READERS.get(path.suffix.lower())
     if options.dtype and reader not in (None, radio.read_raw, radio.read_sigmf, delimited.read):
         raise InputError("--dtype is for raw samples, and this file states its own type. Leave it out.")
     if options.dtype:
         return radio.read_raw
     if reader in (None, radio.read_raw, delimited.read) and (advice := unsupported.oscilloscope_advice(path)):
-        is_plain = path.suffix.lower() in radio.TYPE_BY_SUFFIX or (
-            reader is delimited.read and _by_content(path) is reader
-        )
-        if not is_plain:
+        suffix_names_a_type = path.suffix.lower() in radio.TYPE_BY_SUFFIX
+        is_text_table = reader is delimited.read and _reader_by_content(path) is delimited.read
+        if not (suffix_names_a_type or is_text_table):
             raise InputError(advice)
     if reader is None:
         raise InputError(
@@ -67,4 +68,4 @@ def reader_for(path: Path, options: Stated) -> Reader:
             "If it holds nothing but samples, state their type, such as --dtype ci16_le. "
             "If an instrument wrote it with a header, export it as CSV."
         )
-    return _by_content(path) if reader is delimited.read else reader
+    return _reader_by_content(path) if reader is delimited.read else reader

@@ -1,9 +1,9 @@
-"""Formats that are known, and not read. Taken for raw samples or for plain arrays, they would give noise."""
+"""Recognise formats that are not supported, since reading them as raw samples or plain arrays would give noise."""
 
 import re
 from pathlib import Path
 
-# By their first bytes.
+# Each maker's files begin with these bytes.
 _OSCILLOSCOPES = {
     "a Keysight or Agilent": rb"AG\d\d",
     "a Rigol": rb"RG\d\d|\xa5\xa5[\x00\x38]\x00|\x01\xff\xff\xff",
@@ -14,10 +14,11 @@ _DIGITAL_RF_MARK = "drf_properties.h5"
 
 
 def oscilloscope_advice(path: Path) -> str | None:
+    """Return advice for the user if the file is in an oscilloscope's own format, and otherwise None."""
     with path.open("rb") as file:
         head = file.read(64)
-    for maker, start in _OSCILLOSCOPES.items():
-        if re.match(start, head, re.S):
+    for maker, signature in _OSCILLOSCOPES.items():
+        if re.match(signature, head, re.S):
             return (
                 f"It looks like {maker} oscilloscope's own file, which is not supported: headers lie among its "
                 "samples. Save the trace as CSV, MATLAB or HDF5."
@@ -26,8 +27,8 @@ def oscilloscope_advice(path: Path) -> str | None:
 
 
 def digital_rf_advice(folder: Path) -> str | None:
-    """For the folder of a recording, of one channel, or of one hour."""
-    is_marked = any((each / _DIGITAL_RF_MARK).exists() for each in (folder, folder.absolute().parent))
+    """Return advice for the user if the folder holds a Digital RF recording, or one channel or hour of one."""
+    is_marked = any((place / _DIGITAL_RF_MARK).exists() for place in (folder, folder.absolute().parent))
     if not (is_marked or any(folder.glob(f"*/{_DIGITAL_RF_MARK}"))):
         return None
     return (

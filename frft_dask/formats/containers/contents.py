@@ -1,4 +1,4 @@
-"""What a file of named arrays holds, whatever its format."""
+"""Describe what a file of named arrays holds, whatever its format."""
 
 import math
 import re
@@ -20,7 +20,10 @@ MOST_NAMES = 32  # A longer array of text does not name an array's axes.
 
 
 def _plain(value: Any) -> Any:
-    """HDF5 holds a number as an array of one, and text as bytes."""
+    """Return an attribute as a scalar or a string.
+
+    HDF5 holds a number as an array of one element, and text as bytes.
+    """
     value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size == 1 else value
     return rates.text_of(value) if isinstance(value, bytes) else value
 
@@ -28,59 +31,71 @@ def _plain(value: Any) -> Any:
 def _valid_range(attrs: Mapping[str, Any]) -> tuple[Any, Any] | None:
     ends = np.ravel(attrs.get("valid_range", ()))
     low, high = ends if len(ends) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
-    low, high = (each if isinstance(each, np.integer | np.floating | int | float) else None for each in (low, high))
+    low, high = (end if isinstance(end, np.integer | np.floating | int | float) else None for end in (low, high))
     return None if low is None and high is None else (low, high)
 
 
 def _is_outside(stored: Array, values: Array, ends: tuple[Any, Any], packing: Packing) -> Array:
-    """CF gives the range as it is stored. Floats for packed integers can only be meant as it is unpacked."""
+    """Return a mask of the values that lie outside the valid range `ends`.
+
+    The CF conventions give that range in stored values. But floats for packed integers can only mean unpacked values.
+    """
     low, high = ends
-    if stored.dtype.kind in "iu" and any(isinstance(each, np.floating | float) for each in ends):
+    if stored.dtype.kind in "iu" and any(isinstance(end, np.floating | float) for end in ends):
         stored = values
     elif packing.other_sign:
-        meant = Packing(other_sign=True).dtype(stored.dtype)
-        low, high = (each if each is None else np.array(each).astype(meant) for each in ends)
-        stored = stored.view(meant)
-    return (False if low is None else stored < low) | (False if high is None else stored > high)  # type: ignore[return-value]
+        intended_dtype = Packing(other_sign=True).dtype(stored.dtype)
+        low, high = (end if end is None else np.array(end).astype(intended_dtype) for end in ends)
+        stored = stored.view(intended_dtype)
+    is_too_low = False if low is None else stored < low
+    is_too_high = False if high is None else stored > high
+    return is_too_low | is_too_high  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A variable is one numeric array in a file, with its attributes and a function that reads any box of it."""
+
     shape: tuple[int, ...]
     dtype: DType
     read: Callable[[Box], Array]
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    scales: Mapping[int, str] = field(default_factory=dict)  # For an axis, the variable that labels it.
+    scales: Mapping[int, str] = field(default_factory=dict)  # This names each axis's coordinate variable.
     dims: tuple[str, ...] = ()
-    decoding_bytes: int = 0  # As a recording's.
+    decoding_bytes: int = 0  # Reading any part needs this much memory, in addition to the part itself.
 
     @classmethod
-    def of(cls, array: Any, **more: Any) -> "Variable":
-        return cls(tuple(array.shape), array.dtype, array.__getitem__, **more)
+    def from_array(cls, array: Any, **fields: Any) -> "Variable":
+        """Return a variable that reads from an array, or from anything that is sliced like one."""
+        return cls(tuple(array.shape), array.dtype, array.__getitem__, **fields)
 
     @property
     def size(self) -> int:
+        """Return its number of elements."""
         return math.prod(self.shape)
 
     @property
     def unit(self) -> str:
+        """Return its attribute `units`, or an empty string."""
         return rates.text_of(self.attrs.get("units", "")).strip()
 
     def whole(self) -> Array:
+        """Read all of its values as they are stored."""
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
 
     def unpacked(self) -> Recording:
-        """With CF's scale, offset, missing values and valid range applied."""
+        """Return it as a recording, with the CF scale, offset, missing values and valid range applied."""
         attrs = {key: _plain(value) for key, value in self.attrs.items()}
         packing = Packing.of(SimpleNamespace(attrs=attrs, dtype=self.dtype, fill_value=None))
-        found = Recording(
+        recording = Recording(
             self.shape, self.dtype, self.read, (len(self.shape) - 1,), guessed_core=True, is_container=True
         )
-        if not (ends := _valid_range(attrs) if self.dtype.kind in "iuf" else None) and packing == Packing():
-            return found
+        ends = _valid_range(attrs) if self.dtype.kind in "iuf" else None
+        if not ends and packing == Packing():
+            return recording
         dtype = float_dtype(packing.dtype(self.dtype)) if ends else packing.dtype(self.dtype)
 
-        def part(region: Box) -> Array:
+        def read_box(region: Box) -> Array:
             stored = np.array(self.read(region), self.dtype.newbyteorder("="))
             if not ends:
                 return packing.unpack(stored)
@@ -88,48 +103,53 @@ class Variable:
             values[_is_outside(stored, values, ends, packing)] = np.nan
             return values
 
-        found.dtype, found.read = dtype, part
-        return found
+        recording.dtype, recording.read = dtype, read_box
+        return recording
 
 
 @dataclass
 class Contents:
-    """Names are paths, with `/` between their parts. The root group's is empty."""
+    """The contents list a file's arrays and attributes by their paths.
+
+    A path has `/` between its parts, and the root group's path is empty.
+    """
 
     variables: dict[str, Variable] = field(default_factory=dict)
     group_attrs: dict[str, Mapping[str, Any]] = field(default_factory=dict)
-    texts: dict[str, Any] = field(default_factory=dict)  # The short arrays of text.
+    texts: dict[str, Any] = field(default_factory=dict)  # These are the short arrays of text.
     sparse: list[str] = field(default_factory=list)
     seekable: bool = False
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
-        """The attributes, short texts and single numbers of each group, by their short names."""
+        """Return the attributes, short texts and scalars of each group, by their names within the group."""
         settings = {group: dict(attrs) for group, attrs in self.group_attrs.items()}
         numbers = {name: variable.whole() for name, variable in self.variables.items() if variable.size == 1}
         for name, value in (numbers | self.texts).items():
-            settings.setdefault(group_of(name), {}).setdefault(short(name), value)
+            settings.setdefault(group_of(name), {}).setdefault(base_name(name), value)
         return settings
 
     @cached_property
-    def timelike(self) -> dict[str, dict[str, Variable]]:
-        """By group, once all are listed: the real vectors whose names could be those of times."""
-        found: dict[str, dict[str, Variable]] = {}
-        for name, each in self.variables.items():
-            is_vector = each.size > 1 and each.size in each.shape and each.dtype.kind != "c"
-            if is_vector and re.search(r"^t$|^t[_ (\[]|time|_t$", short(name), re.I):
-                found.setdefault(group_of(name), {})[name] = each
-        return found
+    def time_candidates(self) -> dict[str, dict[str, Variable]]:
+        """Return the real vectors whose names suggest times, by group. It is cached, so list all variables first."""
+        vectors: dict[str, dict[str, Variable]] = {}
+        for name, variable in self.variables.items():
+            is_vector = variable.size > 1 and variable.size in variable.shape and variable.dtype.kind != "c"
+            if is_vector and re.search(r"^t$|^t[_ (\[]|time|_t$", base_name(name), re.I):
+                vectors.setdefault(group_of(name), {})[name] = variable
+        return vectors
 
 
 def group_of(name: str) -> str:
+    """Return the path of the group that holds an entry."""
     return name.rpartition("/")[0]
 
 
-def short(name: str) -> str:
+def base_name(name: str) -> str:
+    """Return an entry's name without its group."""
     return name.rpartition("/")[2]
 
 
 def is_element(name: str) -> bool:
-    """Whether it lies in one of MATLAB's cell arrays or struct arrays, as `trials{2}` and `runs(2)/x` do."""
+    """Tell whether an entry lies in a MATLAB cell array or struct array, as `trials{2}` and `runs(2)/x` do."""
     return bool(re.search(r"\w(\{\d+\}|\(\d+\)/)", f"{name}/"))

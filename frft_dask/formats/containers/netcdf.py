@@ -1,4 +1,4 @@
-"""NetCDF, classic and 4."""
+"""Read NetCDF files, both classic and version 4."""
 
 import threading
 from contextlib import ExitStack
@@ -9,42 +9,50 @@ import numpy as np
 
 from frft_dask.formats.containers.contents import Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
-from frft_dask.formats.recording import Recording, Stated, library, name_as_text
+from frft_dask.formats.recording import Recording, Stated, import_optional, utf8_path
 
 # The C library is not safe for threads.
 _ONE_AT_A_TIME = threading.RLock()
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
-    """What was never written holds its type's default fill value, unless it names another.
+    """Return a variable's attributes, with its type's default fill value unless it names another.
 
-    Bytes have none, since every value is needed. Coordinates are always written, and as floats they would lose digits.
+    That value marks what was never written. Bytes get none, since every value is needed. Nor do coordinates, which are
+    always written and would lose digits as floats.
     """
     is_filled = variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1 and variable.get_fill_value() is not None
     if not is_filled or variable.dimensions in ((variable.name,), ()):
         return vars(variable)
-    default = library("netCDF4").default_fillvals[variable.dtype.str[1:]]
+    default = import_optional("netCDF4").default_fillvals[variable.dtype.str[1:]]
     return {"_FillValue": variable.dtype.type(default)} | vars(variable)
 
 
-def _note(group: Any, contents: Contents, scales: dict[str, str]) -> None:
-    """`scales` has the variable for each dimension of the groups around this one."""
+def _add_group(group: Any, contents: Contents, scales: dict[str, str]) -> None:
+    """Add a group and its subgroups to `contents`. `scales` names the coordinate of each dimension of its parents."""
     prefix = f"{group.path}/".lstrip("/")
     contents.group_attrs[prefix.rstrip("/")] = vars(group)
-    scales = scales | {name: prefix + name for name, each in group.variables.items() if each.dimensions == (name,)}
-    for name, each in group.variables.items():
-        if isinstance(each.dtype, np.dtype) and each.dtype.kind in "biufc" and each.size:
-            own = {at: scales[dim] for at, dim in enumerate(each.dimensions) if dim in scales and dim != name}
-            contents.variables[prefix + name] = Variable.of(
-                each, attrs=_attributes(each), scales=own, dims=each.dimensions
+    coordinates = {name: prefix + name for name, variable in group.variables.items() if variable.dimensions == (name,)}
+    scales = scales | coordinates
+    for name, variable in group.variables.items():
+        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc" and variable.size:
+            dims = variable.dimensions
+            axis_scales = {axis: scales[dim] for axis, dim in enumerate(dims) if dim in scales and dim != name}
+            contents.variables[prefix + name] = Variable.from_array(
+                variable, attrs=_attributes(variable), scales=axis_scales, dims=dims
             )
-    for inner in group.groups.values():
-        _note(inner, contents, scales)
+    for subgroup in group.groups.values():
+        _add_group(subgroup, contents, scales)
 
 
 def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+    """Open one variable of a NetCDF file as a recording.
+
+    Other threads wait to open NetCDF files until `stack` closes.
+    """
     stack.enter_context(_ONE_AT_A_TIME)
-    file, contents = stack.enter_context(library("netCDF4").Dataset(name_as_text(path, stack))), Contents(seekable=True)
-    file.set_auto_maskandscale(False)  # As for Zarr and HDF5, xarray's rules unpack it.
-    _note(file, contents, {})
+    file = stack.enter_context(import_optional("netCDF4").Dataset(utf8_path(path, stack)))
+    contents = Contents(seekable=True)
+    file.set_auto_maskandscale(False)  # Values are unpacked later by xarray's rules, as for Zarr and HDF5.
+    _add_group(file, contents, {})
     return recording_in(contents, options)

@@ -1,1 +1,1 @@
-"""Lists the members of a collection, on a disk or in an object store."""
+"""List the members of a collection, on a disk or in an object store."""

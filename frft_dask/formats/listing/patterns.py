@@ -1,4 +1,4 @@
-"""What a user names as a collection: files, folders and patterns, local or in an object store."""
+"""Parse the files, folders and glob patterns that a user names as a collection, local or in an object store."""
 
 import os
 import re
@@ -19,26 +19,29 @@ _WILDCARD = re.compile(r"[*?\[]")
 
 
 def _exists(text: str, folder: Path) -> bool:
-    """Whether a file or a folder has just this name."""
+    """Tell whether a file or a folder has exactly this name."""
     if is_local(text):
         return os.path.lexists(folder / os.path.expanduser(text))
-    above, name = split(text)
+    parent, name = split(text)
     try:
-        return bool(name and ((files := files_at(above)).look(name) or next(files.walk(name), None)))
-    except PermissionError:  # How a store answers for a missing name, where not all of it may be listed.
+        if not name:
+            return False
+        files = files_at(parent)
+        return bool(files.look(name) or next(files.walk(name), None))
+    except PermissionError:  # A store that may not be listed in full answers this way for a missing name.
         return False
     except OSError as error:
         raise InputError(f"The files cannot be listed: {error}. Check the store, and run again.") from None
 
 
 def _located(text: str, folder: Path) -> str:
-    """Like `locate`, but a URL may hold the marks of a pattern, since a folder of that name exists."""
+    """Resolve an existing folder's path or URL as `locate` does, but allow wildcard characters in a URL."""
     return locate(text, folder) if is_local(text) else text.rstrip("/")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The entry `name` of the folder `base`; or else what matches `pattern` below that."""
+    """An input pattern selects the entry `name` in the folder `base`, or else whatever matches `pattern` below it."""
 
     base: str
     name: str = ""
@@ -46,19 +49,21 @@ class Wanted:
 
     @classmethod
     def of(cls, text: str, folder: Path) -> "Wanted":
+        """Parse a path, URL or glob pattern that the user gave. A relative one starts from `folder`."""
         if holds_secret(text) or text.startswith(("file://", "local://")):
             text = locate(text, folder)
         parts = text.split("/")
         # A name that exists as it is written is no pattern, whatever it holds.
-        wild = (at for at, part in enumerate(parts) if _WILDCARD.search(part) and not is_http(text))
-        first = next((at for at in wild if not _exists("/".join(parts[: at + 1]), folder)), None)
-        if first is None:
+        wild_depths = (depth for depth, part in enumerate(parts) if _WILDCARD.search(part) and not is_http(text))
+        first_wild = next((depth for depth in wild_depths if not _exists("/".join(parts[: depth + 1]), folder)), None)
+        if first_wild is None:
             text = os.path.normpath(folder / os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
-            above, name = split(text)
-            return cls(_located(above, folder), name)
-        start = sum(len(part) + 1 for part in parts[:first])
+            parent, name = split(text)
+            return cls(_located(parent, folder), name)
+        start = sum(len(part) + 1 for part in parts[:first_wild])
         # `**.wav` is a common slip for `**/*.wav`.
-        pattern = re.sub(r"\*\*+(?=[^/])", "**/*", re.sub(r"(?<=[^/*])\*\*+", "*", text[start:].rstrip("/")))
+        pattern = re.sub(r"(?<=[^/*])\*\*+", "*", text[start:].rstrip("/"))
+        pattern = re.sub(r"\*\*+(?=[^/])", "**/*", pattern)
         return cls(_located(text[:start] or ".", folder), "", pattern)
 
     def __str__(self) -> str:
@@ -69,31 +74,36 @@ class Wanted:
         return re.compile(glob_translate(self.pattern))
 
     def matches(self, path: str) -> bool:
+        """Tell whether a path, relative to `base`, matches the pattern."""
         return bool(self._expression.match(path))
 
     def reaches(self, folder: str) -> bool:
-        """Whether something in that folder may match, or the folder itself."""
+        """Tell whether a folder, relative to `base`, may match the pattern or hold something that does."""
         for name, part in zip(folder.split("/"), self.pattern.split("/"), strict=False):
             if part == "**" or not fnmatchcase(name, part):
                 return part == "**"
         return True
 
     def takes(self, location: str) -> bool:
-        """Tell whether a file is among those that are wanted; or for a folder, whether any in it may be."""
+        """Tell whether the file at an absolute location is selected; or for a folder, whether any file in it may be."""
         if self.name:
             return f"{location}/".startswith(f"{self}/")
         path = location.removeprefix(f"{self.base.rstrip('/')}/")
-        return path != location and (self.reaches(path) if os.path.isdir(location) else self.matches(path))
+        if path == location:  # It is not below the base.
+            return False
+        return self.reaches(path) if os.path.isdir(location) else self.matches(path)
 
     @property
     def names_an_ending(self) -> bool:
-        """Then all that matches is meant, and nothing is passed over for its kind."""
+        """Tell whether the pattern ends in a suffix, as `*.wav` does. No match is then skipped because of its kind."""
         return bool(re.search(r"\.[^*/]+$", self.pattern))
 
 
 def common_folder(folders: Sequence[str]) -> str:
+    """Return the deepest folder that holds all of these. Raise if they lie in different stores."""
     parts = zip(*(folder.rstrip("/").split("/") for folder in folders), strict=False)
     common = "/".join(same[0] for same in takewhile(lambda names: len(set(names)) == 1, parts))
-    if len({is_local(each) for each in folders}) > 1 or not (is_local(folders[0]) or re.search("://.", common)):
+    mixes_local_and_remote = len({is_local(folder) for folder in folders}) > 1
+    if mixes_local_and_remote or not (is_local(folders[0]) or re.search("://.", common)):
         raise InputError("These files lie in different stores. Give each store a workflow of its own.")
     return common or "/"

@@ -1,1 +1,4 @@
-"""A file again, with other samples and all else as it was. Each module takes them as its format's reader gives them."""
+"""Write a copy of a file with new samples, and everything else as it was.
+
+Each module takes the samples in the layout that its format's reader gives.
+"""

@@ -1,1 +1,1 @@
-"""Tables in text files. `delimited.py` takes one from its first lines to a recording, by the other modules."""
+"""Read tables in text files. Start at `delimited.py`, which calls the other modules in turn."""

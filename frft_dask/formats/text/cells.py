@@ -1,4 +1,4 @@
-"""The cells of a line, and what each one is."""
+"""Split the lines of a table into cells, and tell what each cell holds."""
 
 import csv
 import enum
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from frft_dask.common.quantities import hertz_in, metres_in, seconds_in
 
-# A spreadsheet's errors, such as #DIV/0! or the ##### of a narrow column, are no comments.
+# A spreadsheet's errors, such as #DIV/0! or the ##### of a narrow column, are not comments.
 _COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t][-+.]?\d)(#+|%+|//)")
 MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _PLAIN = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " "})
@@ -22,11 +22,13 @@ _NUMBER_LIKE = re.compile(r"[-+(]?[.,]?\d|.[.,]\d+$|#[A-Z/0]+[!?]")
 
 
 class Kind(enum.Enum):
+    """The kind of a cell says what it holds."""
+
     EMPTY = enum.auto()
     NUMBER = enum.auto()
     COMPLEX = enum.auto()
-    STAMP = enum.auto()  # A date, a clock time, or both.
-    GARBLED = enum.auto()  # It was meant for a number.
+    STAMP = enum.auto()  # It is a date, a clock time, or both.
+    GARBLED = enum.auto()  # It looks like a number, but cannot be read as one.
     WORD = enum.auto()
 
 
@@ -35,16 +37,19 @@ VALUES = (*NUMBERS, Kind.STAMP)
 
 
 class Row(NamedTuple):
+    """A row holds one line's number, counted from 1, its stripped cells, and whether the line is a comment."""
+
     line: int
     cells: list[str]
     comment: bool = False
 
     @property
     def width(self) -> int:
-        """Without the empty cells that spreadsheets add at the end."""
+        """Return the number of cells, without the empty ones that spreadsheets add at the end."""
         return max((j + 1 for j, cell in enumerate(self.cells) if cell), default=0)
 
     def cell(self, column: int) -> str:
+        """Return the cell in a column, or an empty string if the row is shorter."""
         return self.cells[column] if column < len(self.cells) else ""
 
 
@@ -60,17 +65,19 @@ def rows(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         else:
             cells = line.split(delimiter)  # csv refuses a long field, which is what a wrong delimiter gives.
-        if any(cells := [cell.strip() for cell in cells]) or line == '""':
+        cells = [cell.strip() for cell in cells]
+        if any(cells) or line == '""':
             yield Row(number, cells, bool(comment))
 
 
 def _with_point(cell: str, decimal: str) -> str:
-    """Such that Python reads it. With decimal commas, a point is made unreadable."""
+    """Return the cell as Python would write the number. With decimal commas, a point is made unreadable."""
     cell = cell.replace("\u221e", "inf")
     return cell.replace(".", "?").replace(",", ".") if decimal == "," else cell
 
 
 def number(cell: str, decimal: str) -> float | None:
+    """Return the real number in a cell: NaN for a missing value, and None if the cell holds something else."""
     try:
         return math.nan if cell.lower() in MISSING else float(_with_point(cell, decimal))
     except ValueError:
@@ -78,7 +85,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def complex_number(cell: str, decimal: str) -> complex | None:
-    """As Python, NumPy, MATLAB or Julia writes it."""
+    """Return the real or complex number in a cell, as Python, NumPy, MATLAB or Julia writes it; or None."""
     if (real := number(cell, decimal)) is not None:
         return real
     text = re.sub(r" *([-+()]) *", r"\1", _with_point(cell, decimal)).replace("+-", "-")
@@ -92,6 +99,7 @@ def complex_number(cell: str, decimal: str) -> complex | None:
 
 @lru_cache(maxsize=4096)
 def kind_of(cell: str, decimal: str) -> Kind:
+    """Return what a cell holds, given the decimal mark."""
     if cell.lower() in MISSING:
         return Kind.EMPTY
     if number(cell, decimal) is not None:
@@ -104,9 +112,10 @@ def kind_of(cell: str, decimal: str) -> Kind:
 
 
 def is_measure(unit: str) -> bool:
-    """Whether it is a unit of what instruments measure, and so not of the axis along which they do."""
+    """Tell whether a unit is that of a measured value, such as V or Pa, and so not that of an axis."""
     return bool(_MEASURE.fullmatch(unit))
 
 
 def is_unit(word: str) -> bool:
+    """Tell whether a word is a known unit of time, frequency, length or a measured value."""
     return bool(seconds_in(word) or hertz_in(word) or metres_in(word) or is_measure(word))

@@ -1,4 +1,4 @@
-"""From columns with headings to a recording: the axis is taken out, and I and Q are joined."""
+"""Make a recording of columns with headings: take out the axis, and join I and Q."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +15,11 @@ from frft_dask.formats.text.timing import Column
 _PARTS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
 
 
-def _are_parts(first: str, second: str) -> bool:
-    """Such as I and Q, or `ch1_re` and `ch1_im`."""
-    first, second = (name.lower().replace("-", "").replace("_", " ").split() for name in (first, second))  # type: ignore[assignment]
-    differing = [pair for pair in zip(first, second, strict=False) if pair[0] != pair[1]]
-    return len(first) == len(second) and len(differing) == 1 and differing[0] in _PARTS
+def _are_iq_names(first: str, second: str) -> bool:
+    """Tell whether two names are those of a real and an imaginary part, such as I and Q, or `ch1_re` and `ch1_im`."""
+    first_words, second_words = (name.lower().replace("-", "").replace("_", " ").split() for name in (first, second))
+    differing = [(word, other) for word, other in zip(first_words, second_words, strict=False) if word != other]
+    return len(first_words) == len(second_words) and len(differing) == 1 and differing[0] in _PARTS
 
 
 def recording_of(
@@ -28,44 +28,53 @@ def recording_of(
     stated_rate: Callable[[], Any] = lambda: None,
     line_of: Callable[[int], int] | None = None,
 ) -> Recording:
-    """Each column that is not the axis is a signal. See `timing.find` for the last two.
+    """Return a recording with a channel for each column that is not the table's axis.
 
-    The recording's `encoding` lists the signals' columns.
+    Its `encoding` lists those columns. See `timing.find_axis` for `stated_rate` and `line_of`.
     """
     is_matrix = options.axes is not None and len(options.axes) == 2
     wants_rate = options.sample_rate is None and options.spacing is None
-    rows = len(next(each.values for each in columns.values() if not each.is_stamp))
-    found = timing.Timing({j for j, each in columns.items() if each.is_stamp})
+    rows = len(next(column.values for column in columns.values() if not column.is_stamp))
+    table_timing = timing.Timing({j for j, column in columns.items() if column.is_stamp})
     if rows > 1 and not is_matrix:
-        found = timing.find(columns, stated_rate, line_of, wants_rate)
-    signals = [each for j, each in columns.items() if j not in found.axis_columns]
-    dtype, length = np.result_type(*(each.values.dtype for each in signals)), rows // found.segments
+        table_timing = timing.find_axis(columns, stated_rate, line_of, wants_rate)
+    signals = [column for j, column in columns.items() if j not in table_timing.axis_columns]
+    dtype = np.result_type(*(column.values.dtype for column in signals))
+    length = rows // table_timing.segments
 
-    def part(region: Box) -> Array:
-        segments, times, channels = region if found.segments > 1 else (slice(0, 1), *region)
+    def read_box(region: Box) -> Array:
+        segments, times, channels = region if table_timing.segments > 1 else (slice(0, 1), *region)
         starts = range(segments.start * length, segments.stop * length, length)
         spans = [slice(start + times.start, start + times.stop) for start in starts]
-        values = np.array([[each.values[span] for each in signals[channels]] for span in spans], dtype)
-        return values.swapaxes(1, 2)[slice(None) if found.segments > 1 else 0]
+        values = np.array([[column.values[span] for column in signals[channels]] for span in spans], dtype)
+        values = values.swapaxes(1, 2)
+        return values if table_timing.segments > 1 else values[0]
 
-    dims = ["segment", "time", "channel"][found.segments == 1 :]
-    shape, channel = (found.segments, length, len(signals))[-len(dims) :], len(dims) - 1
-    recording = Recording(shape, dtype, part, (channel - 1,), dict(enumerate(dims)), {}, found.attrs, found.notes)
-    del recording.names[channel - 1]
-    recording.encoding = [j for j in columns if j not in found.axis_columns]
-    if any(each.heading.text for each in signals):
-        recording.labels[channel] = [each.heading.text for each in signals]
-    units = recording.channel_units = [each.heading.unit for each in signals]
+    shape: tuple[int, ...] = (length, len(signals))
+    names = {1: "channel"}
+    if table_timing.segments > 1:
+        shape = (table_timing.segments, *shape)
+        names = {0: "segment", 2: "channel"}
+    time_axis, channel_axis = len(shape) - 2, len(shape) - 1
+    recording = Recording(
+        shape, dtype, read_box, (time_axis,), names, attrs=table_timing.attrs, notes=table_timing.notes
+    )
+    recording.encoding = [j for j in columns if j not in table_timing.axis_columns]
+    if any(column.heading.text for column in signals):
+        recording.labels[channel_axis] = [column.heading.text for column in signals]
+    units = recording.channel_units = [column.heading.unit for column in signals]
     if len(set(units)) == 1 and units[0]:
         recording.attrs["units"] = units[0]
     elif len(set(units) - {""}) > 1:
         recording.notes.append(f"The channels have different units, and keep them: {', '.join(units[:8])}.")
-    if len(signals) == 2 and dtype.kind != "c" and _are_parts(*(each.heading.name for each in signals)):
-        return as_iq(recording)
-    if len(signals) == 2 and dtype.kind != "c" and _are_parts(signals[1].heading.name, signals[0].heading.name):
-        signals.reverse()
-        recording.encoding.reverse()
-        return as_iq(recording)
+    if len(signals) == 2 and dtype.kind != "c":
+        first, second = (column.heading.name for column in signals)
+        if _are_iq_names(first, second):
+            return as_iq(recording)
+        if _are_iq_names(second, first):
+            signals.reverse()  # `read_box` reads from this list, so I now comes first.
+            recording.encoding.reverse()
+            return as_iq(recording)
     if not signals:
         raise InputError("It holds no samples.")
-    return recording.without_axis(channel) if len(signals) == 1 else recording
+    return recording.without_axis(channel_axis) if len(signals) == 1 else recording

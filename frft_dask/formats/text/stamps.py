@@ -1,4 +1,4 @@
-"""Dates and clock times, as seconds."""
+"""Convert dates and clock times to seconds."""
 
 import re
 import warnings
@@ -17,6 +17,7 @@ def _seconds(moments: pd.Series, origin: pd.Timestamp) -> Array:
 
 
 def _clock_seconds(clocks: pd.Series) -> Array:
+    """Return clock times as seconds since midnight."""
     clocks = clocks.str.replace(",", ".")
     first = next((clock for clock in clocks if clock), "")
     if first[-1:].isalpha() or "+" in first or "-" in first:
@@ -28,12 +29,12 @@ def _clock_seconds(clocks: pd.Series) -> Array:
 
 
 class StampReader:
-    """Reads one column, a part at a time. What is unreadable becomes NaN."""
+    """A stamp reader converts one column of timestamps, a block at a time. Whatever is unreadable becomes NaN."""
 
     def __init__(self) -> None:
-        self._origin: pd.Timestamp | None = None  # Doubles keep nanoseconds only for times that are near.
+        self._origin: pd.Timestamp | None = None  # Doubles keep nanoseconds only for times near the origin.
         self.doubt = ""
-        """Why the column alone could be wrong by a factor."""
+        """This message says why the times could be wrong by a factor, if they could."""
 
     def _since_origin(self, moments: pd.Series) -> Array:
         if self._origin is None and moments.notna().any():
@@ -41,23 +42,27 @@ class StampReader:
         return _seconds(moments, self._origin) if self._origin else np.full(len(moments), np.nan)
 
     def __call__(self, cells: pd.Series) -> tuple[Array, Array]:
-        """The seconds if days come before months, and if they come after."""
+        """Return the times in seconds twice: read with the day before the month, and with the month before the day."""
         cells = cells.fillna("").str.strip()
         first = next((cell for cell in cells if cell), "")
         if ":" in first.partition(" ")[0] and "T" not in first:
             if re.fullmatch(r"\d+:\d+", first):
                 self.doubt = f"'{first}' may be hours and minutes, or minutes and seconds. State --sample-rate."
-            return (seconds := _clock_seconds(cells)), seconds
+            seconds = _clock_seconds(cells)
+            return seconds, seconds
         if first[:4].isdigit() and first[4:5] == "-" and not first.upper().endswith(("M", "UTC")):
             moments = pd.to_datetime(cells.str.replace(",", "."), format="ISO8601", utc=True, errors="coerce")
-            return (seconds := self._since_origin(moments)), seconds
+            seconds = self._since_origin(moments)
+            return seconds, seconds
         parts = cells.str.partition(" ")
-        clocks = _clock_seconds(parts[2].str.strip()) if " " in first else 0
-        codes, dates = pd.factorize(parts[0])
+        date_texts, clock_texts = parts[0], parts[2]
+        clocks = _clock_seconds(clock_texts.str.strip()) if " " in first else 0
+        codes, dates = pd.factorize(date_texts)
+        starts_with_year = first[:4].isdigit()
         with warnings.catch_warnings(action="ignore"):
-            days = [
+            readings = [
                 pd.to_datetime(pd.Series(dates), format="mixed", dayfirst=day_first, utc=True, errors="coerce")
-                for day_first in (not first[:4].isdigit(), False)
+                for day_first in (not starts_with_year, False)
             ]
-        day_first, month_first = (self._since_origin(each)[codes] + clocks for each in days)
+        day_first, month_first = (self._since_origin(reading)[codes] + clocks for reading in readings)
         return day_first, month_first
