@@ -1,1 +1,1 @@
-"""The command line: arguments in, words out. Heavy modules load only inside the commands."""
+"""Parse the command line's arguments and print the results. Heavy modules are imported only inside the commands."""

@@ -1,4 +1,4 @@
-"""What the commands share: exit statuses, options and words."""
+"""Provide what the commands share: exit statuses, options, error handling and printing."""
 
 import atexit
 import gc
@@ -17,13 +17,16 @@ from frft_dask.common.facts import lines
 from frft_dask.common.garbage import seldom_collecting
 
 FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
-# Commands that are mostly imports, until their progress shows that they have more to do.
+# These commands spend most of a short run on imports, so they collect garbage seldom until their progress shows
+# that there is more to do.
 _MOSTLY_IMPORTS = ("demo", "compile", "find", "clean", "ingest", "run", "plan", "submit")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def combine_options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return one decorator that applies several click options, in the order given."""
+
     def decorate(function: Any) -> Any:
         for option in reversed(options):
             function = option(function)
@@ -32,7 +35,7 @@ def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
-settings_options = together(
+settings_options = combine_options(
     click.option("--scheduler", metavar="WHERE", help="threads (the default), sync, local (processes), or an address."),
     click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
     click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
@@ -45,13 +48,13 @@ config_option = click.option("--config", metavar="FILE", help="Settings whose `s
 
 
 class Command(click.Command):
-    """Turns our errors into a plain message and an exit status."""
+    """This command turns the library's errors and Ctrl-C into a plain message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
         if threading.current_thread() is threading.main_thread():
             # Schedulers and containers stop a process with SIGTERM, which should be as tidy as Ctrl-C.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
-        # The last collection would take half a second, to free what is about to go anyway.
+        # The garbage collection at exit would take half a second, to free what is about to go anyway.
         atexit.unregister(gc.freeze)
         atexit.register(gc.freeze)
         try:
@@ -60,7 +63,8 @@ class Command(click.Command):
         except KeyboardInterrupt:
             message, status = "Interrupted. Run the command again to go on.", FAILED
         except (InputError, RunError, OSError) as error:
-            message, status = str(error), REFUSED if isinstance(error, InputError) else FAILED
+            message = str(error)
+            status = REFUSED if isinstance(error, InputError) else FAILED
         if ctx.params.get("as_json"):
             click.echo(json.dumps({"error": message}))
         click.echo(printable(f"Error: {message}"), err=True)
@@ -68,9 +72,10 @@ class Command(click.Command):
 
 
 def examples(*lines: str) -> str:
+    """Return the section of a command's help that shows these example command lines."""
     return "\b\nExamples:\n" + "\n".join(f"  frft-dask {line}" for line in lines)
 
 
-def say(as_json: bool, facts: Mapping[str, Any], *more: str | None) -> None:
-    """`facts` has its own words."""
-    click.echo(json.dumps(dict(facts)) if as_json else printable(lines(str(facts), *more)))
+def print_result(as_json: bool, facts: Mapping[str, Any], *extra_lines: str | None) -> None:
+    """Print a command's result, either as JSON or as `str(facts)` followed by any extra lines."""
+    click.echo(json.dumps(dict(facts)) if as_json else printable(lines(str(facts), *extra_lines)))

@@ -1,4 +1,4 @@
-"""The commands for the first minute: `demo` and `compile`."""
+"""Define the commands for a new installation: `demo` and `compile`."""
 
 from pathlib import Path
 
@@ -21,20 +21,20 @@ def demo(folder: str, overwrite: bool) -> None:
         from frft_dask.results.collection import open_stored
         from frft_dask.service.workflow_functions import run
 
-        own = demo_data.prepare(root, overwrite)
-        for name, findings in demo_data.WORKFLOWS.items():
+        demo_folder = demo_data.prepare(root, overwrite)
+        for name, describe_result in demo_data.WORKFLOWS.items():
             click.echo(f"\nfrft-dask run {root / name}.yaml")
             with progress() as display:
                 summary = run(root / f"{name}.yaml", overwrite=overwrite, progress=display)
             result = open_stored(summary.output)
-            for line in findings(result.own):
+            for line in describe_result(result.own):
                 click.echo(f"  {line}")
-            if name in demo_data.WITH_A_PAGE:
+            if name in demo_data.WITH_A_REPORT:
                 from frft_dask.outputs import page
 
-                with own.writing(f"{name}.html") as draft:
+                with demo_folder.writing(f"{name}.html") as draft:
                     page.write(result, draft)
-    own.tidy()
+    demo_folder.tidy()
     click.echo(f"\nThe reports on removing chirps and rings are {root / 'pings.html'} and {root / 'images.html'}")
     click.echo(f"Open the report on the focusing: {root / 'focus.html'}")
 

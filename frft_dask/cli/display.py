@@ -1,4 +1,4 @@
-"""Shows how a run goes: a bar on a terminal; elsewhere, a line now and then. Both go to standard error."""
+"""Show a run's progress on standard error: as bars on a terminal, and elsewhere as an occasional line."""
 
 import sys
 import time
@@ -18,29 +18,34 @@ _FEW_UNITS = 8
 
 
 def _before_long_work(units: int) -> None:
+    """Go back to the usual pace of garbage collection if a phase has more than a few units."""
     if units > _FEW_UNITS:
         collect_as_usual()
 
 
 class ProgressLines:
+    """This display prints a line of progress at intervals and at the end of each phase, which suits a log file."""
+
     def __init__(self) -> None:
-        self._last = -float("inf")
-        self._told: set[tuple[int, str]] = set()
+        self._last_printed = -float("inf")
+        self._reported: set[tuple[int, str]] = set()
 
     def __call__(self, phase: str, done: int, total: int) -> None:
         _before_long_work(total)
-        if done == total or time.monotonic() - self._last > _QUIET_SECONDS:
-            self._last = time.monotonic()
+        if done == total or time.monotonic() - self._last_printed > _QUIET_SECONDS:
+            self._last_printed = time.monotonic()
             click.echo(f"{phase}: {done}/{total} units", err=True)
 
     def watch(self, progress: "Progress") -> None:
-        for unit in (each for each in progress.slow if each[:2] not in self._told):
-            click.echo(unit.in_words(progress.usual_seconds), err=True)
-        self._told = {each[:2] for each in progress.slow}
+        """Print a line for each slow unit that has not been reported yet."""
+        for slow in progress.slow:
+            if (slow.unit, slow.worker) not in self._reported:
+                click.echo(slow.in_words(progress.usual_seconds), err=True)
+        self._reported = {(slow.unit, slow.worker) for slow in progress.slow}
 
 
 class ProgressBars:
-    """A bar for each phase, and below them a line for each slow unit."""
+    """This display draws a bar for each phase, and below the bars a line for each slow unit."""
 
     def __init__(self) -> None:
         from rich.progress import MofNCompleteColumn, Progress
@@ -56,7 +61,8 @@ class ProgressBars:
         self._bars.update(self._tasks[phase], total=total, completed=done)
 
     def watch(self, progress: "Progress") -> None:
-        self._slow = [each.in_words(progress.usual_seconds) for each in progress.slow]
+        """Update the lines about slow units."""
+        self._slow = [slow.in_words(progress.usual_seconds) for slow in progress.slow]
 
     def __rich__(self) -> Any:
         from rich.console import Group
@@ -67,6 +73,7 @@ class ProgressBars:
 
 @contextmanager
 def progress() -> Iterator[ProgressLines | ProgressBars]:
+    """Yield a progress listener for a job: bars if standard error is a terminal, and otherwise lines."""
     if not sys.stderr.isatty():
         yield ProgressLines()
         return

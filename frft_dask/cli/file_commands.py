@@ -1,11 +1,11 @@
-"""The commands `export`, `report`, `score` and `schema`."""
+"""Define the commands `export`, `report`, `score` and `schema`."""
 
 import json
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from frft_dask.cli.common import Command, config_option, examples, json_option, say
+from frft_dask.cli.common import Command, config_option, examples, json_option, print_result
 
 if TYPE_CHECKING:
     from frft_dask.service.file_functions import Exported
@@ -15,10 +15,10 @@ _overwrite_option = click.option(
 )
 
 
-def _show(made: "Exported", as_json: bool) -> None:
-    if made.warning:
-        click.echo(f"Warning: {made.warning}", err=True)
-    say(as_json, made)
+def _print_exported(exported: "Exported", as_json: bool) -> None:
+    if exported.warning:
+        click.echo(f"Warning: {exported.warning}", err=True)
+    print_result(as_json, exported)
 
 
 @click.command(
@@ -50,7 +50,7 @@ def export(output: str, file: str, as_json: bool, **options: Any) -> None:
     """
     from frft_dask.service import file_functions
 
-    _show(file_functions.export(output, file, **options), as_json)
+    _print_exported(file_functions.export(output, file, **options), as_json)
 
 
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
@@ -64,7 +64,7 @@ def report(output: str, file: str, as_json: bool, **options: Any) -> None:
     """Write one self-contained page of plots about OUTPUT."""
     from frft_dask.service import file_functions
 
-    _show(file_functions.report(output, file, **options), as_json)
+    _print_exported(file_functions.report(output, file, **options), as_json)
 
 
 @click.command(
@@ -90,7 +90,7 @@ def score(output: str, labels: str, as_json: bool, **options: Any) -> None:
     tables = {
         name: json.loads(scored[name].to_json(orient="records", date_format="iso")) for name in ("missed", "false")
     }
-    say(as_json, {**scored, **tables} if as_json else scored)
+    print_result(as_json, {**scored, **tables} if as_json else scored)
 
 
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))

@@ -1,8 +1,8 @@
-"""The commands `status`, `cancel` and `verify`."""
+"""Define the commands `status`, `cancel` and `verify`."""
 
 import click
 
-from frft_dask.cli.common import FAILED, Command, config_option, examples, json_option, say
+from frft_dask.cli.common import FAILED, Command, config_option, examples, json_option, print_result
 
 
 @click.command(cls=Command, epilog=examples("status results.zarr", "status s3://survey/results.zarr --json"))
@@ -13,7 +13,7 @@ def status(output: str, config: str | None, as_json: bool) -> None:
     """Show how the job that writes OUTPUT stands."""
     from frft_dask.service import job_functions
 
-    say(as_json, job_functions.status(output, config=config))
+    print_result(as_json, job_functions.status(output, config=config))
 
 
 @click.command(cls=Command, epilog=examples("cancel results.zarr"))
@@ -24,8 +24,9 @@ def cancel(output: str, config: str | None, as_json: bool) -> None:
     """Stop the job that writes OUTPUT. Finished units stay."""
     from frft_dask.service import job_functions
 
-    found = job_functions.cancel(output, config=config)
-    say(as_json, found, None if found.state in ("cancelled", "running") else "The job had already ended.")
+    job_status = job_functions.cancel(output, config=config)
+    note = None if job_status.state in ("cancelled", "running") else "The job had already ended."
+    print_result(as_json, job_status, note)
 
 
 @click.command(cls=Command, epilog=examples("verify results.zarr"))
@@ -37,6 +38,6 @@ def verify(output: str, config: str | None, as_json: bool) -> None:
     from frft_dask.service import job_functions
 
     verdict = job_functions.verify(output, config=config)
-    say(as_json, verdict)
+    print_result(as_json, verdict)
     if not verdict.sound:
         raise SystemExit(FAILED)

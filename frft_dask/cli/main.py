@@ -1,4 +1,4 @@
-"""The program `frft-dask`."""
+"""Assemble the program `frft-dask` from its commands."""
 
 import click
 
@@ -25,14 +25,16 @@ _COMMANDS = [
 ]
 
 
-class _InSequence(click.Group):
+class _OrderedGroup(click.Group):
+    """This group lists its commands in the order in which they were given, and not alphabetically."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
 
 @click.group(
     "frft-dask",
-    cls=_InSequence,
+    cls=_OrderedGroup,
     commands=_COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples("demo", "find recording.wav --out found", "clean frames/ --out clean", "run chirps.yaml"),

@@ -1,4 +1,4 @@
-"""The commands that read people's files: `ingest`, `find` and `clean`."""
+"""Define the commands that read the user's own files: `ingest`, `find` and `clean`."""
 
 import json
 import re
@@ -7,12 +7,22 @@ from typing import Any
 
 import click
 
-from frft_dask.cli.common import SOME_SET_ASIDE, Command, examples, json_option, say, settings_options, together
+from frft_dask.cli.common import (
+    SOME_SET_ASIDE,
+    Command,
+    combine_options,
+    examples,
+    json_option,
+    print_result,
+    settings_options,
+)
 from frft_dask.cli.display import progress
 from frft_dask.common.quantities import seconds_of
 
 
-def _numbers(kind: type, example: str) -> Any:
+def _list_parser(kind: type, example: str) -> Any:
+    """Return a click callback that parses comma-separated values of the type `kind`."""
+
     def parse(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple[Any, ...] | None:
         try:
             return None if text is None else tuple(map(kind, text.split(",")))
@@ -22,27 +32,32 @@ def _numbers(kind: type, example: str) -> Any:
     return parse
 
 
-_file_options = together(
+_file_options = combine_options(
     click.option(
         "--sample-rate", type=click.FloatRange(0, 1e300, min_open=True), metavar="HZ", help="In place of the file's."
     ),
-    click.option("--spacing", callback=_numbers(float, "0.2 or 0.2,0.25"), metavar="DY[,DX]", help="The pixel size."),
+    click.option(
+        "--spacing", callback=_list_parser(float, "0.2 or 0.2,0.25"), metavar="DY[,DX]", help="The pixel size."
+    ),
     click.option("--dtype", metavar="TYPE", help="For raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."),
     click.option("--variable", metavar="NAME", help="Which array, series or recording, where a file holds several."),
     click.option(
-        "--axes", callback=_numbers(int, "0 or 0,1"), metavar="I[,J]", help="The file's time axis, or its y and x."
+        "--axes", callback=_list_parser(int, "0 or 0,1"), metavar="I[,J]", help="The file's time axis, or its y and x."
     ),
     click.option("--delimiter", type=click.Choice([",", ";", "|", "tab", "space"]), help="Between a table's columns."),
     click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark."),
     click.option("--iq", is_flag=True, help="Take two channels or columns as I and Q."),
-    click.option("--iq-arrays", callback=_numbers(str, "I,Q"), metavar="I,Q", help="Take two named arrays as I and Q."),
+    click.option(
+        "--iq-arrays", callback=_list_parser(str, "I,Q"), metavar="I,Q", help="Take two named arrays as I and Q."
+    ),
     click.option("--time-format", metavar="FORMAT", help="How a file's name gives its start, such as %Y%m%d_%H%M%S."),
     click.option("--pad", is_flag=True, help="Fill shorter files up with zeros."),
     settings_options,
 )
 
 
-def _with_one_iq(options: dict[str, Any]) -> dict[str, Any]:
+def _merge_iq_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options with `--iq` and `--iq-arrays` merged into the one keyword `iq`."""
     arrays = options.pop("iq_arrays")
     return options | {"iq": arrays or options["iq"]}
 
@@ -71,15 +86,19 @@ def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) ->
     from frft_dask.service import file_functions
 
     with progress() as display:
-        made = file_functions.ingest(files, store, progress=display, **_with_one_iq(options))
+        ingested = file_functions.ingest(files, store, progress=display, **_merge_iq_options(options))
     if as_json:
-        click.echo(json.dumps({**made, **made.attrs}))
+        click.echo(json.dumps({**ingested, **ingested.attrs}))
     else:
-        say(False, made, "In a workflow, give `axes: [-2, -1]` for images." if made.images else None)
+        print_result(False, ingested, "In a workflow, give `axes: [-2, -1]` for images." if ingested.images else None)
 
 
-def _range(noun: str, example: str, number: Callable[[str], float] = float) -> Any:
+def _range_parser(noun: str, example: str, number: Callable[[str], float] = float) -> Any:
+    """Return a click callback that parses LOW,HIGH into a pair, with None for an end that is left empty."""
+
     def parse(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        if text is None:
+            return None
         try:
             low, high = (number(end) if end.strip() else None for end in (text or ",").split(","))
         except ValueError:
@@ -87,7 +106,7 @@ def _range(noun: str, example: str, number: Callable[[str], float] = float) -> A
             raise click.BadParameter(
                 f"'{text}' is no {noun}. Write it as {example}, or with an open end as {open_end},"
             ) from None
-        return None if text is None else (low, high)
+        return low, high
 
     return parse
 
@@ -97,32 +116,34 @@ def _seconds(text: str) -> float:
     return seconds_of(text) or float(re.sub(r"^\s*0+\s*[mun]?s$", "0", text))
 
 
-def _time(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
+def _parse_time(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     try:
         return None if text is None else _seconds(text)
     except ValueError:
         raise click.BadParameter(f"'{text}' is no time. Write it as 10ms, or in seconds as 0.01") from None
 
 
-_finding_options = together(
+_finding_options = combine_options(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
     click.option(
         "--band",
-        callback=_range("band", "15e3,120e3"),
+        callback=_range_parser("band", "15e3,120e3"),
         metavar="LOW,HIGH",
         help="Only these frequencies. An end may be left open.",
     ),
     click.option(
         "--duration",
-        callback=_range("range of times", "4ms,200ms", _seconds),
+        callback=_range_parser("range of times", "4ms,200ms", _seconds),
         metavar="LOW,HIGH",
         help="Only sounds that last so long, such as 4ms,200ms.",
     ),
-    click.option("--gap", callback=_time, metavar="TIME", help="Parts that are less than this apart are one sound."),
+    click.option(
+        "--gap", callback=_parse_time, metavar="TIME", help="Parts that are less than this apart are one sound."
+    ),
     click.option(
         "--rates",
-        callback=_range("range of rates", "3.7e6,3.9e6"),
+        callback=_range_parser("range of rates", "3.7e6,3.9e6"),
         metavar="LOW,HIGH",
         help="Only chirps with these rates, in Hz/s.",
     ),
@@ -140,12 +161,11 @@ _finding_options = together(
 def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bool, **options: Any) -> None:
     from frft_dask.service import file_functions
 
+    function = file_functions.clean if removing else file_functions.find
     with progress() as display:
-        found = (file_functions.clean if removing else file_functions.find)(
-            files, out, progress=display, **_with_one_iq(options)
-        )
-    say(as_json, found)
-    if found.files_failed:
+        summary = function(files, out, progress=display, **_merge_iq_options(options))
+    print_result(as_json, summary)
+    if summary.files_failed:
         raise SystemExit(SOME_SET_ASIDE)
 
 
@@ -164,7 +184,7 @@ def find(**options: Any) -> None:
 
     It needs no workflow. DIR gets chirps.csv, report.html, result.zarr, and a workflow.yaml that repeats the run.
     """
-    _find_or_clean(False, **options)
+    _find_or_clean(removing=False, **options)
 
 
 @click.command(cls=Command, epilog=examples("clean radio.wav --iq --out radio", "clean frames/ --out frames-clean"))
@@ -175,4 +195,4 @@ def clean(every: bool, **options: Any) -> None:
 
     They go into DIR/cleaned, under their own names, and in their own format where that can be written.
     """
-    _find_or_clean(True, cautious=not every, **options)
+    _find_or_clean(removing=True, cautious=not every, **options)

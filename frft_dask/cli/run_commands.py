@@ -1,13 +1,21 @@
-"""The commands `run`, `plan` and `submit`."""
+"""Define the commands `run`, `plan` and `submit`."""
 
 from typing import Any
 
 import click
 
-from frft_dask.cli.common import SOME_SET_ASIDE, Command, examples, json_option, say, settings_options, together
+from frft_dask.cli.common import (
+    SOME_SET_ASIDE,
+    Command,
+    combine_options,
+    examples,
+    json_option,
+    print_result,
+    settings_options,
+)
 from frft_dask.cli.display import progress
 
-_workflow_options = together(
+_workflow_options = combine_options(
     click.argument("workflow"),
     settings_options,
     click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a key of the workflow."),
@@ -31,7 +39,7 @@ def run(as_json: bool, **options: Any) -> None:
 
     with progress() as display:
         summary = workflow_functions.run(progress=display, **options)
-    say(as_json, summary)
+    print_result(as_json, summary)
     if summary.files_failed:
         raise SystemExit(SOME_SET_ASIDE)
 
@@ -42,7 +50,7 @@ def plan(as_json: bool, **options: Any) -> None:
     """Check a workflow and show its size, without writing."""
     from frft_dask.service import workflow_functions
 
-    say(as_json, workflow_functions.plan(**options))
+    print_result(as_json, workflow_functions.plan(**options))
 
 
 @click.command(cls=Command, epilog=examples("submit chirps.yaml --scheduler tcp://scheduler:8786"))
@@ -51,4 +59,4 @@ def submit(as_json: bool, **options: Any) -> None:
     """Hand a workflow to a cluster, and return."""
     from frft_dask.service import workflow_functions
 
-    say(as_json, workflow_functions.submit(**options))
+    print_result(as_json, workflow_functions.submit(**options))
