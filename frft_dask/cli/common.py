@@ -21,7 +21,9 @@ FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
 # that there is more to do.
 _MOSTLY_IMPORTS = ("demo", "compile", "find", "clean", "ingest", "run", "plan", "submit")
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of words.")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print the result as one JSON object instead of text."
+)
 
 
 def combine_options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -36,15 +38,41 @@ def combine_options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 settings_options = combine_options(
-    click.option("--scheduler", metavar="WHERE", help="threads (the default), sync, local (processes), or an address."),
-    click.option("--workers", type=int, metavar="N", help="Threads or local processes. Default: one for each core."),
-    click.option("--memory", metavar="SIZE", help="For each worker thread, such as 2GiB. Default: half of its share."),
-    click.option("--timeout", type=float, metavar="SECONDS", help="How long a cluster may lack workers. Default: 30."),
-    click.option("--config", metavar="FILE", help="These settings, storage, TLS and the cache folder, as YAML."),
+    click.option(
+        "--scheduler",
+        metavar="WHERE",
+        help="Where to compute: threads, sync (one thread), local (processes on this machine), or a Dask scheduler's "
+        "address such as tcp://host:8786. Default: threads.",
+    ),
+    click.option(
+        "--workers", type=int, metavar="N", help="The number of threads or local processes. Default: one for each core."
+    ),
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        help="The memory that each worker thread may use, such as 2GiB. Default: half of the available memory, "
+        "divided among the threads.",
+    ),
+    click.option(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="Fail if the Dask cluster has no workers for this long. Default: 30.",
+    ),
+    click.option(
+        "--config",
+        metavar="FILE",
+        help="A YAML file of settings: scheduler, workers, memory, timeout, storage (access to object stores), tls "
+        "and cache. Flags override it.",
+    ),
 )
 
 
-config_option = click.option("--config", metavar="FILE", help="Settings whose `storage` says how to reach a URL.")
+config_option = click.option(
+    "--config",
+    metavar="FILE",
+    help="A YAML file of settings, whose `storage` section gives an object store's endpoint, region or profile.",
+)
 
 
 class Command(click.Command):

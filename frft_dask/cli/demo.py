@@ -12,9 +12,16 @@ from frft_dask.service import precompiling
 
 @click.command(cls=Command, epilog=examples("demo", "demo /tmp/try"))
 @click.argument("folder", default="frft-demo", metavar="[DIR]")
-@click.option("--overwrite", is_flag=True, help="Replace files and results there that were changed since.")
+@click.option(
+    "--overwrite",
+    is_flag=True,
+    help="Replace files and results in DIR that you have changed, or that the demo did not write.",
+)
 def demo(folder: str, overwrite: bool) -> None:
-    """Make sample data and workflows in DIR, and run them."""
+    """Create sample data and workflows, and run the workflows.
+
+    The data, the results and three HTML reports go into DIR, which is frft-demo by default.
+    """
     root = Path(folder)
     with precompiling.in_the_background("signals"):
         from frft_dask.cli import demo_data
@@ -42,10 +49,11 @@ def demo(folder: str, overwrite: bool) -> None:
 @click.command("compile", cls=Command, epilog=examples("compile", "compile signals complex64"))
 @click.argument("parts", nargs=-1, type=click.Choice(list(precompiling.PARTS)))
 def compile_ahead(parts: tuple[str, ...]) -> None:
-    """Compile for this processor now, so that no run waits for it.
+    """Compile the numerical code now, instead of on first use.
 
-    The parts are the searches in signals and in images, the sweeps, and the transforms in each precision. By default
-    it takes all.
+    The code is compiled for this processor and cached, so that later runs need not wait for it. Name the parts to
+    compile, or none for all: signals and images are the chirp searches, sweeps is the sweep over transform orders, and
+    complex64 and complex128 are the transforms in single and double precision.
     """
     precompiling.compile_parts(parts or list(precompiling.PARTS))
     click.echo(f"The machine code is in {machine.cache_folder() / 'kernels'}")

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from frft_dask.service.file_functions import Exported
 
 _overwrite_option = click.option(
-    "--overwrite", is_flag=True, help="Also replace files that were edited, or not written by frft-dask."
+    "--overwrite",
+    is_flag=True,
+    help="Replace an existing file even if you have edited it or frft-dask did not write it.",
 )
 
 
@@ -32,21 +34,34 @@ def _print_exported(exported: "Exported", as_json: bool) -> None:
 )
 @click.argument("output")
 @click.argument("file")
-@click.option("--name", help="The saved array, or the step whose chirps to take. Default: the only one, or the first.")
 @click.option(
-    "--distinct", is_flag=True, help="One row for each pulse or pattern, however many frames or tiles see it."
+    "--name",
+    help="The name of the saved array, or of the step whose table to export. Default: the only saved array, or "
+    "the first table.",
 )
 @click.option(
-    "--format", metavar="KIND", help="raven or audacity. For a collection's arrays: wav, flac, sigmf, tif, png or npy."
+    "--distinct",
+    is_flag=True,
+    help="Write one row for each pulse or ring pattern, even if it was detected in several frames or tiles.",
+)
+@click.option(
+    "--format",
+    metavar="KIND",
+    help="Write the chirps as a Raven selection table (raven) or as Audacity labels (audacity). Or, for a result "
+    "of many input files, write the saved array of each as wav, flac, sigmf, tif, png or npy.",
 )
 @_overwrite_option
 @config_option
 @json_option
 def export(output: str, file: str, as_json: bool, **options: Any) -> None:
-    """Write the chirps of OUTPUT as a table, or a saved array as a file.
+    """Export a result's table of chirps, or one of its arrays.
 
-    FILE ends in .csv or .parquet; or in .wav, .flac, .sigmf, .tif or .npy; or is a folder, for .png files.
-    With --format, a collection gives a folder with a file for each member; or one Raven table, if FILE ends in .txt.
+    OUTPUT is the path or URL of the result's Zarr store. The extension of FILE says what to write: .csv or .parquet for
+    the table; .wav, .flac, .sigmf, .tif or .npy for an array that the workflow saved; or a folder, for that array as
+    PNG images.
+
+    With --format and a result of many input files, FILE is a folder that gets one file for each input. For a single
+    Raven table of all inputs, end FILE in .txt.
     """
     from frft_dask.service import file_functions
 
@@ -56,12 +71,21 @@ def export(output: str, file: str, as_json: bool, **options: Any) -> None:
 @click.command(cls=Command, epilog=examples("report results.zarr report.html"))
 @click.argument("output")
 @click.argument("file")
-@click.option("--labels", metavar="FILE", help="Your own marks, as for score, to draw beside the rows.")
+@click.option(
+    "--labels",
+    metavar="FILE",
+    help="Your own annotations, in any form that score takes. The report scores the detections against them, and "
+    "draws both.",
+)
 @_overwrite_option
 @config_option
 @json_option
 def report(output: str, file: str, as_json: bool, **options: Any) -> None:
-    """Write one self-contained page of plots about OUTPUT."""
+    """Write an HTML report with plots of a result.
+
+    OUTPUT is the path or URL of the result's Zarr store. FILE is the page to write, and ends in .html. The page is
+    self-contained, and needs no network.
+    """
     from frft_dask.service import file_functions
 
     _print_exported(file_functions.report(output, file, **options), as_json)
@@ -74,15 +98,23 @@ def report(output: str, file: str, as_json: bool, **options: Any) -> None:
 @click.argument("output")
 @click.argument("labels")
 @click.option(
-    "--min-overlap", type=float, default=0, metavar="SHARE", help="The least intersection over union, in time."
+    "--min-overlap",
+    type=float,
+    default=0,
+    metavar="SHARE",
+    help="The overlap in time that a detection and an annotation need to match, as intersection over union from "
+    "0 to 1. Default: any overlap.",
 )
-@click.option("--name", help="The step whose rows to take. Default: the first.")
+@click.option("--name", help="The name of the step whose detections to score. Default: the first with a table.")
 @config_option
 @json_option
 def score(output: str, labels: str, as_json: bool, **options: Any) -> None:
-    """Score the rows of OUTPUT against your own marks.
+    """Compare a result's detections with your own annotations.
 
-    LABELS is a Raven table, Audacity's labels, a folder of those, or a CSV file with file, start_time and end_time.
+    This prints recall, precision and F1, the --min-snr that gives the best F1, and the annotations that were missed.
+
+    OUTPUT is the result's Zarr store, or the folder that find wrote. LABELS is a Raven selection table, an Audacity
+    label file, a folder of those, or a CSV file with the columns file, start_time and end_time.
     """
     from frft_dask.service import file_functions
 
@@ -95,7 +127,10 @@ def score(output: str, labels: str, as_json: bool, **options: Any) -> None:
 
 @click.command(cls=Command, epilog=examples("schema > workflow.schema.json"))
 def schema() -> None:
-    """Print the JSON Schema of workflows, for editors."""
+    """Print the JSON Schema of workflow files.
+
+    An editor can use it to check and complete a workflow's YAML.
+    """
     from frft_dask.service import workflow_functions
 
     click.echo(json.dumps(workflow_functions.schema(), indent=1))

@@ -10,7 +10,10 @@ from frft_dask.cli.common import FAILED, Command, config_option, examples, json_
 @config_option
 @json_option
 def status(output: str, config: str | None, as_json: bool) -> None:
-    """Show how the job that writes OUTPUT stands."""
+    """Show the state and progress of a job.
+
+    OUTPUT is the path or URL of the Zarr store that the job writes.
+    """
     from frft_dask.service import job_functions
 
     print_result(as_json, job_functions.status(output, config=config))
@@ -21,7 +24,11 @@ def status(output: str, config: str | None, as_json: bool) -> None:
 @config_option
 @json_option
 def cancel(output: str, config: str | None, as_json: bool) -> None:
-    """Stop the job that writes OUTPUT. Finished units stay."""
+    """Stop a running job.
+
+    OUTPUT is the path or URL of the Zarr store that the job writes. Finished work is kept, so you can resume the job by
+    running it again.
+    """
     from frft_dask.service import job_functions
 
     job_status = job_functions.cancel(output, config=config)
@@ -34,7 +41,11 @@ def cancel(output: str, config: str | None, as_json: bool) -> None:
 @config_option
 @json_option
 def verify(output: str, config: str | None, as_json: bool) -> None:
-    """Check every stored unit, and mark bad ones to be redone."""
+    """Check a result for missing or damaged data.
+
+    OUTPUT is the path or URL of the result's Zarr store. Its files are compared with the checksums that were recorded
+    when they were written. If any are bad, the exit status is 1, and the next run computes those parts again.
+    """
     from frft_dask.service import job_functions
 
     verdict = job_functions.verify(output, config=config)

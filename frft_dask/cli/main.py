@@ -41,8 +41,10 @@ class _OrderedGroup(click.Group):
 )
 @click.version_option(__version__, prog_name="frft-dask")
 def main() -> None:
-    """Fractional Fourier transforms and chirp removal for Zarr archives.
+    """Find and remove chirps, and run fractional Fourier transforms, on recordings, images and Zarr stores.
 
-    Exit status: 0 done, 1 the run or the verification failed, 2 the input was refused, 3 done but for some files of
-    a collection, which were set aside.
+    Start with demo, or with find on a file of your own. Each command has its own --help.
+
+    Exit status: 0 on success; 1 if the run or the verification failed; 2 if the input or the options were invalid; 3 if
+    the run finished, but some of its input files failed and were skipped.
     """

@@ -34,24 +34,62 @@ def _list_parser(kind: type, example: str) -> Any:
 
 _file_options = combine_options(
     click.option(
-        "--sample-rate", type=click.FloatRange(0, 1e300, min_open=True), metavar="HZ", help="In place of the file's."
+        "--sample-rate",
+        type=click.FloatRange(0, 1e300, min_open=True),
+        metavar="HZ",
+        help="The sample rate in Hz. It overrides any rate that the file states.",
     ),
     click.option(
-        "--spacing", callback=_list_parser(float, "0.2 or 0.2,0.25"), metavar="DY[,DX]", help="The pixel size."
+        "--spacing",
+        callback=_list_parser(float, "0.2 or 0.2,0.25"),
+        metavar="DY[,DX]",
+        help="The size of a pixel: one number, or its height and width. It overrides any size that the file states.",
     ),
-    click.option("--dtype", metavar="TYPE", help="For raw samples: ci16_le, cf32_le, cu8, rf32_be and so on."),
-    click.option("--variable", metavar="NAME", help="Which array, series or recording, where a file holds several."),
     click.option(
-        "--axes", callback=_list_parser(int, "0 or 0,1"), metavar="I[,J]", help="The file's time axis, or its y and x."
+        "--dtype",
+        metavar="TYPE",
+        help="The sample type of raw files without a header, as SigMF names it: ci16_le, cf32_le, cu8, rf32_be and "
+        "so on (c is complex, r is real, le and be are the byte order).",
     ),
-    click.option("--delimiter", type=click.Choice([",", ";", "|", "tab", "space"]), help="Between a table's columns."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark."),
-    click.option("--iq", is_flag=True, help="Take two channels or columns as I and Q."),
     click.option(
-        "--iq-arrays", callback=_list_parser(str, "I,Q"), metavar="I,Q", help="Take two named arrays as I and Q."
+        "--variable", metavar="NAME", help="The array, image series or recording to read, if a file holds several."
     ),
-    click.option("--time-format", metavar="FORMAT", help="How a file's name gives its start, such as %Y%m%d_%H%M%S."),
-    click.option("--pad", is_flag=True, help="Fill shorter files up with zeros."),
+    click.option(
+        "--axes",
+        callback=_list_parser(int, "0 or 0,1"),
+        metavar="I[,J]",
+        help="The number of the file's time axis, or of its y and x axes for images. Axes count from 0.",
+    ),
+    click.option(
+        "--delimiter",
+        type=click.Choice([",", ";", "|", "tab", "space"]),
+        help="The character between the columns of a text table. Default: detected.",
+    ),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark of a text table. Default: detected."
+    ),
+    click.option(
+        "--iq",
+        is_flag=True,
+        help="Read two channels or columns as the I and Q (real and imaginary) parts of one signal.",
+    ),
+    click.option(
+        "--iq-arrays",
+        callback=_list_parser(str, "I,Q"),
+        metavar="I,Q",
+        help="The names of two arrays in the file that hold the I and Q parts of the data.",
+    ),
+    click.option(
+        "--time-format",
+        metavar="FORMAT",
+        help="Read each recording's start time from its file name, with a strptime format such as %Y%m%d_%H%M%S.",
+    ),
+    click.option(
+        "--pad",
+        is_flag=True,
+        help="Pad shorter recordings or smaller images with zeros, so that ingest can stack them. It has no effect "
+        "on find and clean.",
+    ),
     settings_options,
 )
 
@@ -73,15 +111,21 @@ def _merge_iq_options(options: dict[str, Any]) -> dict[str, Any]:
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @click.argument("store")
 @_file_options
-@click.option("--overwrite", is_flag=True, help="Replace a store that ingest made, once the new one is whole.")
+@click.option(
+    "--overwrite",
+    is_flag=True,
+    help="Replace STORE if an earlier ingest wrote it. The old data stays until the new data is complete.",
+)
 @json_option
 def ingest(files: tuple[str, ...], store: str, as_json: bool, **options: Any) -> None:
     """Copy recordings or images into a Zarr store.
 
-    Run again, it does only what is missing.
+    Each FILE is a file, a folder or a glob pattern. STORE is the path or URL of the Zarr store to create. If the copy
+    is interrupted, run the command again to resume it.
 
-    Reads sound, SigMF, raw I/Q, text tables, NumPy, MATLAB, HDF5, NetCDF, LabVIEW, SEG-Y, TIFF, PNG, JPEG, BMP,
-    FITS and MRC. Several files, or a folder of them, are stacked in natural order. Time, or y and x, come last.
+    It reads sound, SigMF, raw I/Q, text tables, NumPy, MATLAB, HDF5, NetCDF, LabVIEW, SEG-Y, TIFF, PNG, JPEG, BMP, FITS
+    and MRC. Several files are stacked into one array, sorted by name with 2 before 10. The array's last axes are time,
+    or y and x.
     """
     from frft_dask.service import file_functions
 
@@ -125,35 +169,59 @@ def _parse_time(context: click.Context, option: click.Parameter, text: str | Non
 
 _finding_options = combine_options(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
-    click.option("--out", required=True, metavar="DIR", help="The folder to write to."),
+    click.option("--out", required=True, metavar="DIR", help="The folder for the results."),
     click.option(
         "--band",
         callback=_range_parser("band", "15e3,120e3"),
         metavar="LOW,HIGH",
-        help="Only these frequencies. An end may be left open.",
+        help="Search only these frequencies, in Hz. Leave out either number for no limit, as in 15e3,",
     ),
     click.option(
         "--duration",
         callback=_range_parser("range of times", "4ms,200ms", _seconds),
         metavar="LOW,HIGH",
-        help="Only sounds that last so long, such as 4ms,200ms.",
+        help="Detect only sounds whose duration is in this range, such as 4ms,200ms. A number without a unit is in "
+        "seconds.",
     ),
     click.option(
-        "--gap", callback=_parse_time, metavar="TIME", help="Parts that are less than this apart are one sound."
+        "--gap",
+        callback=_parse_time,
+        metavar="TIME",
+        help="Join detections that are less than this time apart into one sound, such as 10ms.",
     ),
     click.option(
         "--rates",
         callback=_range_parser("range of rates", "3.7e6,3.9e6"),
         metavar="LOW,HIGH",
-        help="Only chirps with these rates, in Hz/s.",
+        help="Detect only chirps whose rate of frequency change is in this range: in Hz/s, or for images in cycles "
+        "per length squared.",
     ),
-    click.option("--min-snr", "min_snr_db", type=float, metavar="DB", help="Only what has this SNR."),
     click.option(
-        "--max-chirps", type=int, metavar="N", help="The most for one frame or image. Default: as many as there are."
+        "--min-snr",
+        "min_snr_db",
+        type=float,
+        metavar="DB",
+        help="Detect only chirps with at least this signal-to-noise ratio, in dB.",
     ),
-    click.option("--background", is_flag=True, help="Divide each image by the median along the stack first."),
+    click.option(
+        "--max-chirps",
+        type=int,
+        metavar="N",
+        help="The most chirps to detect in one image, short signal or frame of a recording. Default: raised as "
+        "needed, up to 1000.",
+    ),
+    click.option(
+        "--background",
+        is_flag=True,
+        help="Remove a static background before the search, by dividing each image by the median of all images in "
+        "its stack.",
+    ),
     _file_options,
-    click.option("--overwrite", is_flag=True, help="Replace other work in DIR, and files there that were edited."),
+    click.option(
+        "--overwrite",
+        is_flag=True,
+        help="Start afresh in DIR: replace results from other inputs or options, and files there that you have edited.",
+    ),
     json_option,
 )
 
@@ -178,21 +246,38 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
     ),
 )
 @_finding_options
-@click.option("--like", metavar="FILE", help="Find whatever matches this one example.")
+@click.option(
+    "--like",
+    metavar="FILE",
+    help="Search for sounds like the example recording in FILE, by correlation. It must have the same sample "
+    "rate as the inputs.",
+)
 def find(**options: Any) -> None:
-    """Find the chirps in files, folders or a store.
+    """Find chirps in recordings, or ring patterns in images.
 
-    It needs no workflow. DIR gets chirps.csv, report.html, result.zarr, and a workflow.yaml that repeats the run.
+    Each FILE is a file, a folder, a glob pattern or a Zarr store. No workflow file is needed.
+
+    DIR gets chirps.csv (a table of the detections), report.html (plots), result.zarr (the full result) and
+    workflow.yaml (a workflow that repeats the run). If you run the command again, only new or changed files are
+    searched.
     """
     _find_or_clean(removing=False, **options)
 
 
 @click.command(cls=Command, epilog=examples("clean radio.wav --iq --out radio", "clean frames/ --out frames-clean"))
 @_finding_options
-@click.option("--all", "every", is_flag=True, help="Remove every pattern in an image, even one that is the scene.")
+@click.option(
+    "--all",
+    "every",
+    is_flag=True,
+    help="Remove every ring pattern that is found in an image, even one that looks like part of the scene and "
+    "not like interference.",
+)
 def clean(every: bool, **options: Any) -> None:
-    """As find, and write each file without its chirps.
+    """Remove chirps from recordings, or ring patterns from images.
 
-    They go into DIR/cleaned, under their own names, and in their own format where that can be written.
+    Each FILE is a file, a folder, a glob pattern or a Zarr store. This does all that find does, and also writes a
+    cleaned copy of each file into DIR/cleaned. A copy keeps its file's name, and its format if that can be written. For
+    a single Zarr store, the cleaned data is in DIR/result.zarr. The originals are never changed.
     """
     _find_or_clean(removing=True, cautious=not every, **options)
