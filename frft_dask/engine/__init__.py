@@ -1,1 +1,1 @@
-"""Runs a planned workflow on threads or on a cluster, and keeps track of jobs."""
+"""Run a planned workflow on threads or on a cluster, and keep track of jobs."""

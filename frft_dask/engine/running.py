@@ -1,4 +1,4 @@
-"""Plans and runs workflows."""
+"""Plan and run workflows."""
 
 import time
 from collections.abc import Sequence
@@ -23,16 +23,16 @@ from frft_dask.workflow.program import CheckedWorkflow, WorkflowLike
 
 @dataclass(frozen=True)
 class Request:
-    """A checked workflow, with where and how it is to run."""
+    """A request holds a checked workflow, with where and how it is to run."""
 
     checked: CheckedWorkflow
     settings: Settings
     overwrite: bool = False
     raises_max_chirps: bool = False
-    """For `find`: a higher `max_chirps` is then no other workflow, and what it affects is computed again."""
+    """`find` sets this. A higher `max_chirps` then counts as the same workflow, and what it affects is redone."""
 
     @classmethod
-    def of(
+    def from_workflow(
         cls,
         workflow: WorkflowLike,
         overrides: Sequence[str],
@@ -40,6 +40,7 @@ class Request:
         overwrite: bool,
         only_plans: bool = False,
     ) -> "Request":
+        """Read and check a workflow, and return the request for it. With `only_plans`, no list of members is kept."""
         with reaching(settings.access_rules()):
             checked = check_any(workflow, overrides, memory=settings.memory, keep=not only_plans)
         try:
@@ -50,6 +51,7 @@ class Request:
         return cls(checked, settings, overwrite)
 
     def prepare(self, pool: Pool) -> Preparation:
+        """Work out what is left to do, for one array or for a collection. This writes nothing."""
         prepare: Any = one_array.prepare
         if type(self.checked) is not CheckedWorkflow:
             # This loads pandas and the readers of every format, which a run on one array does without.
@@ -63,25 +65,30 @@ class Request:
             return self.prepare(Threads(thread_count(self.settings))).plan
         with pool_for(self.settings, client) as pool:
             pool.wait()
-            (prepared := self.prepare(pool)).probe(pool)
+            prepared = self.prepare(pool)
+            prepared.probe(pool)
         return prepared.plan
 
     def claim(self, prepared: Preparation, pool: Pool) -> tuple[Job, Lease]:
+        """Take the output, and return the job that is ready to run, and its lease."""
         try:
             return prepared.claim(pool, self.overwrite)
         except OSError as error:
             raise RunError(f"{prepared.plan.output} cannot be written. {explain(error)}") from error
 
     def run(self, client: Any = None, listener: Listener | None = None) -> Summary:
+        """Run the workflow on the `client`, or else on the scheduler that the settings name, and return the summary."""
         began = time.perf_counter()
         with pool_for(self.settings, client) as pool:
             summary = self.run_on(pool, listener)
-        return replace(summary, seconds=time.perf_counter() - began)  # With the start of any local cluster.
+        return replace(summary, seconds=time.perf_counter() - began)  # This includes the start of any local cluster.
 
     def run_on(self, pool: Pool, listener: Listener | None) -> Summary:
+        """Run the workflow on a pool that is already open, and return the summary."""
         began = time.perf_counter()
         pool.wait()
-        plan = (prepared := self.prepare(pool)).plan
+        prepared = self.prepare(pool)
+        plan = prepared.plan
         if closed := prepared.closed:
             files = plan.input.get("files", 0)
             tally = Tally(skipped=closed.units, counts=ItemCounts(closed.nan_signals), files_total=files)
@@ -89,6 +96,5 @@ class Request:
             job, held = self.claim(prepared, pool)
             tally = Driver(held, pool, listener, self.settings.cache).run(job)
             tally.notes[:0] = held.notes
-        return Summary.of(
-            plan, tally, self.checked.program.searches_signals and not closed, time.perf_counter() - began
-        )
+        searches_signals = self.checked.program.searches_signals and not closed
+        return Summary.from_tally(plan, tally, searches_signals, time.perf_counter() - began)

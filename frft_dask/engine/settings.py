@@ -1,4 +1,4 @@
-"""Where and with what a workflow runs. None of it changes a result."""
+"""Read the settings, which say where and with what resources a workflow runs. None of them changes a result."""
 
 import os
 import re
@@ -49,7 +49,7 @@ def _by_url(value: Any) -> Any:
 
 
 class Storage(Model):
-    """How the URLs that begin alike are reached."""
+    """These settings say how to reach the URLs that begin with one prefix."""
 
     endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
     region: str | None = None
@@ -70,7 +70,7 @@ class Storage(Model):
 
 
 class Tls(Model):
-    """PEM files for mutual TLS, relative to the settings file."""
+    """These settings name the PEM files for mutual TLS, relative to the settings file."""
 
     ca_file: str
     cert: str
@@ -78,6 +78,8 @@ class Tls(Model):
 
 
 class Settings(Model):
+    """The settings name the scheduler, its resources, and how stores are reached."""
+
     scheduler: Annotated[str, BeforeValidator(_scheduler)] = "threads"
     workers: Annotated[Count, Field(le=4096)] | None = None
     memory: Annotated[Count, BeforeValidator(_size)] | None = None
@@ -87,16 +89,17 @@ class Settings(Model):
     storage: Annotated[dict[str, Storage], BeforeValidator(_by_url)] = Field(default_factory=dict)
 
     def access_rules(self) -> Rules:
-        return {start: Access(**dict(each)) for start, each in self.storage.items()}
+        """Return how stores are reached, by the prefix of their URLs."""
+        return {prefix: Access(**dict(storage)) for prefix, storage in self.storage.items()}
 
 
 def load(config: str | os.PathLike[str] | Mapping[str, Any] | None, **flags: Any) -> Settings:
-    """The settings in `config`, under those of `flags` that are not None."""
+    """Return the checked settings of `config`, a file or a mapping. Those `flags` that are not None override it."""
     document = documents.read({} if config is None else config, "settings")
     if document.data is None or isinstance(document.data, dict):
-        given = {key: value for key, value in flags.items() if value is not None}
-        document.data = (document.data or {}) | given
-        document.lines |= {(key,): 0 for key in given}
+        set_flags = {key: value for key, value in flags.items() if value is not None}
+        document.data = (document.data or {}) | set_flags
+        document.lines |= {(key,): 0 for key in set_flags}
     settings = validate(Settings, document)
     document.refuse_faults()
     assert settings

@@ -1,4 +1,4 @@
-"""Workflows from Python: `run`, `plan`, `submit`, `lazy`, `schema`, and users' own steps."""
+"""Use workflows from Python, with `run`, `plan`, `submit`, `lazy`, `schema`, and users' own steps."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -69,8 +69,8 @@ def run(
     >>> fd.run(flow).units_computed, fd.run(flow).units_computed
     (1, 0)
     """
-    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request.of(workflow, overrides, where, overwrite).run(client, progress)
+    run_settings = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return Request.from_workflow(workflow, overrides, run_settings, overwrite).run(client, progress)
 
 
 def plan(
@@ -101,8 +101,8 @@ def plan(
     >>> fd.plan("frft-demo/images.yaml").arrays["cleaned"]["shape"]
     (6, 192, 256)
     """
-    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return Request.of(workflow, overrides, where, overwrite, only_plans=True).preview(client)
+    run_settings = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return Request.from_workflow(workflow, overrides, run_settings, overwrite, only_plans=True).preview(client)
 
 
 def submit(
@@ -138,14 +138,14 @@ def submit(
     """
     from frft_dask.engine.control import submission
 
-    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return submission.submit(Request.of(workflow, overrides, where, overwrite), client)
+    run_settings = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return submission.submit(Request.from_workflow(workflow, overrides, run_settings, overwrite), client)
 
 
 def lazy(
     workflow: WorkflowLike, *, memory: int | str | None = None, config: Config = None, overrides: Sequence[str] = ()
 ) -> Any:
-    """Every array of a workflow's result as a Dask array, in an `xarray.DataTree`. Nothing is computed or written.
+    """Return every array of a workflow's result as a Dask array in an `xarray.DataTree`, without computing or writing.
 
     The names, coordinates and values are those of a run, and the blocks are the units of `plan`. `output` may be left
     out. A slice computes only its own units, and arrays that are computed together share that work.
@@ -166,14 +166,15 @@ def lazy(
     """
     from frft_dask.outputs.lazy import tree_of
 
-    where = settings.load(config, memory=memory)
-    with reaching(where.access_rules()):
-        checked = check_any(workflow, overrides, False, where.memory, keep=True)
-        return tree_of(checked, where.memory or Threads(thread_count(where)).memory(), where.cache)
+    run_settings = settings.load(config, memory=memory)
+    with reaching(run_settings.access_rules()):
+        checked = check_any(workflow, overrides, writes=False, memory=run_settings.memory, keep=True)
+        budget = run_settings.memory or Threads(thread_count(run_settings)).memory()
+        return tree_of(checked, budget, run_settings.cache)
 
 
 def schema() -> dict[str, Any]:
-    """The JSON Schema of workflows, with the steps that are registered or installed.
+    """Return the JSON Schema of workflows, with the steps that are registered or installed.
 
     Returns
     -------

@@ -1,1 +1,1 @@
-"""The job on a collection: its reductions along `file`, its members, and its tables."""
+"""Run the job on a collection: its reductions along `file`, its members, and its tables."""

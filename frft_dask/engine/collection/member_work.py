@@ -1,4 +1,4 @@
-"""Plans one member of a collection, and describes its Zarr group. A small member is computed whole, in memory."""
+"""Plan one member of a collection, and describe its Zarr group. A small member is computed whole, in memory."""
 
 import math
 from collections.abc import Iterator
@@ -32,15 +32,16 @@ from frft_dask.workflow.schema import Destination
 from frft_dask.workflow.steps.chirps import FindChirps
 from frft_dask.workflow.steps.reduce import FILE
 
-# In samples through one FFT, which makes some 50 ms. Below that, a member's own records would cost more than its steps.
+# This counts samples through one FFT, and makes some 50 ms. Below that, a member's own records would cost more than
+# its steps.
 _WORK_WORTH_SHARING = 1 << 24
 
 
 class StackResults(NamedTuple):
-    """The reductions along `file`. Members are known by their names."""
+    """These are the computed reductions along `file`. Members are known by their names."""
 
     sources: dict[str, Source]
-    places: dict[str, int]  # In the stack.
+    places: dict[str, int]  # Each member's index in the stack.
     reasons: dict[str, str]  # Why the others are not in it.
 
     def for_member(self, member: Member) -> dict[str, Source]:
@@ -48,15 +49,20 @@ class StackResults(NamedTuple):
         if reason := self.reasons.get(member.path):
             raise InputError(reason)
 
-        def own(source: Source) -> Source:
+        def select_member(source: Source) -> Source:
             picks = tuple(self.places[member.path] if dim == FILE else slice(0, None) for dim in source.dims)
             return SelectedSource.within(source, Selection(picks))
 
-        return {name: own(source) for name, source in self.sources.items()}
+        return {name: select_member(source) for name, source in self.sources.items()}
 
 
 def _copy_of(values: Array, region: Box) -> Array:
     return np.array(values[region])
+
+
+def top_group(array: StoredArray) -> str:
+    """Return the first part of an array's name. For a table's field, that is the table."""
+    return array.name.partition("/")[0]
 
 
 def _bytes_of(array: StoredArray) -> int:
@@ -65,18 +71,18 @@ def _bytes_of(array: StoredArray) -> int:
 
 @dataclass(frozen=True)
 class MemberLayout:
-    """A member's passes and arrays, as if it were the whole input. Files that are alike share one."""
+    """A layout holds a member's passes and arrays, as if it were the whole input. Files that are alike share one."""
 
     program: Program
     placement: Placement
     arrays: list[StoredArray]
     constants: list[Constant]
-    attrs: dict[str, Any]  # Of its group.
+    attrs: dict[str, Any]  # The attributes of its group.
     form: forms.Form
 
     @cached_property
     def described(self) -> MemberResult:
-        """Its result with the coordinates, and without the values."""
+        """Return the member's result with its coordinates, and without its values."""
         constants = {constant.stored.name: constant for constant in self.constants}
 
         def read(name: str, box: Box) -> Array:
@@ -86,11 +92,15 @@ class MemberLayout:
 
     @cached_property
     def tables(self) -> dict[str, TableGroup]:
+        """Return the member's tables by name, without their values."""
         return {name: self.described.table(name) for name in self.described.table_names()}
 
     @cached_property
     def rows_alone(self) -> list[str]:
-        """The tables whose groups hold nothing but their fields. A small member needs no Zarr arrays for those."""
+        """Return the names of the tables whose groups hold nothing but their fields.
+
+        A small member needs no Zarr arrays for those.
+        """
         outputs = [output.name.partition("/") for output in self.program.outputs]
         return [
             name
@@ -100,33 +110,39 @@ class MemberLayout:
 
     @cached_property
     def small_form(self) -> forms.Form:
+        """Return the form of a small member, which keeps the tables of `rows_alone` only as rows."""
         return forms.with_rows_alone(self.form, self.constants, self.rows_alone)
 
     @cached_property
     def memory_if_whole(self) -> int:
-        """A task holds each of its arrays twice: as values, and as chunks."""
+        """Return the bytes that one task needs to compute the whole member.
+
+        It holds each array twice: as values, and as chunks.
+        """
         arrays = [
             *(array for placed in self.placement.passes for array in placed.arrays),
-            *(each.stored for each in self.constants),
+            *(constant.stored for constant in self.constants),
         ]
         return max((placed.memory for placed in self.placement.passes), default=0) + 2 * sum(map(_bytes_of, arrays))
 
     @cached_property
     def can_be_shared(self) -> bool:
+        """Tell whether any pass has several units, which different tasks could take."""
         return any(len(placed.grid) > 1 for placed in self.placement.passes)
 
     @cached_property
     def is_worth_sharing(self) -> bool:
+        """Tell whether the member can be shared among tasks, and has enough work for that to pay."""
         work = sum(
-            math.prod(each.work.batch) * each.work.weight * each.work.cost + each.bytes_written
-            for each in self.placement.passes
+            math.prod(placed.work.batch) * placed.work.weight * placed.work.cost + placed.bytes_written
+            for placed in self.placement.passes
         )
         return self.can_be_shared and work >= _WORK_WORTH_SHARING
 
     def description(self, without: list[str]) -> Iterator[dict[str, Content]]:
-        """Yield the files of its group but for the units' chunks and the tables `without`. zarr.json is last."""
-        constants = [each for each in self.constants if each.stored.name.partition("/")[0] not in without]
-        arrays = [array for array in self.arrays if array.name.partition("/")[0] not in without]
+        """Yield its group's files, except the units' chunks and the tables `without`. zarr.json comes last."""
+        constants = [constant for constant in self.constants if top_group(constant.stored) not in without]
+        arrays = [array for array in self.arrays if top_group(array) not in without]
         if arrays:
             yield from (chunk for constant in constants for chunk in constant.chunks())
             yield descriptions([*arrays, *(constant.stored for constant in constants)], self.attrs)
@@ -134,8 +150,13 @@ class MemberLayout:
     def compute(
         self, sources: dict[str, Source], supply: Supply, cache: str | None
     ) -> tuple[dict[str, Array], ItemCounts]:
-        """Take every unit of every pass, and return all the arrays. `sources` has the input, and any reductions."""
-        values, counts, sources = dict[str, Array](), ItemCounts(), self.placement.given | sources
+        """Compute every unit of every pass, and return all the arrays by name, and the counts of the items.
+
+        `sources` has the input, and any reductions.
+        """
+        values: dict[str, Array] = {}
+        counts = ItemCounts()
+        sources = self.placement.given | sources
 
         def keep(*parts: tuple[str, Box, Array]) -> None:
             for name, region, part in parts:
@@ -144,7 +165,7 @@ class MemberLayout:
         for placed in self.placement.passes:
             earlier = {name: partial(_copy_of, array) for name, array in values.items()}
             values |= {array.name: np.empty(array.shape, array.dtype) for array in placed.arrays}
-            evaluator = Evaluator.of(placed, sources, self.program.fft_work, cache)
+            evaluator = Evaluator.for_pass(placed, sources, self.program.fft_work, cache)
             for unit in range(len(placed.grid)):
                 stopping.check()
                 counts = counts.plus(evaluator.evaluate(unit, keep, supply, earlier))
@@ -152,7 +173,7 @@ class MemberLayout:
 
     def chunks(self, values: dict[str, Array]) -> dict[str, Content]:
         """Return the chunks of a small member's group."""
-        stored = (array for array in self.arrays if array.name.partition("/")[0] not in self.rows_alone)
+        stored = (array for array in self.arrays if top_group(array) not in self.rows_alone)
         return {
             key: content
             for array in stored
@@ -162,7 +183,10 @@ class MemberLayout:
 
 @dataclass(frozen=True)
 class MemberWork:
-    """Lays members out for one workflow, which is given with every default filled in. It travels to the workers."""
+    """This lays members out for one workflow, which is given with every default filled in.
+
+    It travels to the workers.
+    """
 
     opener: Opener
     workflow: dict[str, Any]
@@ -178,12 +202,12 @@ class MemberWork:
 
     @property
     def budget(self) -> int:
-        """The memory of one thread."""
+        """Return the memory of one thread, in bytes."""
         return int(self.opener.options.memory)
 
     @property
     def max_chirps(self) -> tuple[int, ...]:
-        """That of each search."""
+        """Return the `max_chirps` of each search in the workflow."""
         return tuple(step.max_chirps for step in self.opener.steps if isinstance(step, FindChirps))
 
     def layout(self, opened: OpenMember, earlier: Any = None) -> MemberLayout:
@@ -191,11 +215,14 @@ class MemberWork:
         return remembered(self._layouts, None if earlier else opened.layout, lambda: self._lay_out(opened, earlier))
 
     def _lay_out(self, opened: OpenMember, earlier: Any) -> MemberLayout:
-        bound, budget = closed(opened.bound), self.budget
-        planner = Planner(bound, program := self.opener.program(bound, budget), self.destination)
-        placement = (
-            planner.as_before(budget, earlier["cut_from"], earlier["passes"]) if earlier else planner.afresh(budget)
-        )
+        bound = closed(opened.bound)
+        budget = self.budget
+        program = self.opener.program(bound, budget)
+        planner = Planner(bound, program, self.destination)
+        if earlier:
+            placement = planner.as_before(budget, earlier["cut_from"], earlier["passes"])
+        else:
+            placement = planner.afresh(budget)
         placement = placement.fitted(budget, [1] * len(placement.passes))
         arrays, constants = labels.label(bound, program, list(placement.arrays))
         form = forms.form_of(bound, arrays, constants)
@@ -205,6 +232,6 @@ class MemberWork:
 
     def shared_placement(self, opened: OpenMember, layout: MemberLayout, across: dict[str, Source]) -> Placement:
         """Return the placement for a member whose units go to several tasks. `across` has the reductions."""
-        given = layout.placement.given | across | {INPUT: closed(opened.bound).source}
-        placement = replace(layout.placement, given=given)
+        sources = layout.placement.given | across | {INPUT: closed(opened.bound).source}
+        placement = replace(layout.placement, given=sources)
         return placement if opened.is_seekable else placement.decoding_once(self.budget)

@@ -1,4 +1,4 @@
-"""Gathers what the readers have noted of many members."""
+"""Gather the notes that the format readers have made on many members."""
 
 from collections import Counter
 
@@ -8,18 +8,20 @@ _MOST_NOTES = 20
 
 
 class MemberNotes:
-    """Keeps each note once, with the number of members that have it, and the first of those."""
+    """This keeps each note once, with the number of members that have it, and the first of those."""
 
     def __init__(self) -> None:
-        self._counts, self._first = Counter[str](), dict[str, str]()
+        self._counts = Counter[str]()
+        self._first: dict[str, str] = {}
 
     def add(self, names_by_note: dict[str, list[str]]) -> None:
+        """Add some notes, each with the names of the members that have it."""
         for note, names in names_by_note.items():
             self._counts[note] += len(names)
             self._first[note] = min(names[0], self._first.get(note, names[0]), key=natural)
 
     def lines(self, total: int) -> list[str]:
-        """Return the notes. Each names whose it is, unless all of the `total` have it."""
+        """Return the notes. Each names its members, unless all `total` of them have it."""
         lines = []
         for note in sorted(self._counts, key=lambda note: natural(self._first[note]))[:_MOST_NOTES]:
             count, name = self._counts[note], self._first[note]

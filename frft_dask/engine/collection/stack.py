@@ -1,10 +1,10 @@
-"""Computes a collection's reductions along `file`, before its members. They are arrays of the result's own group."""
+"""Compute a collection's reductions along `file`, before its members. They are arrays of the result's root group."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from frft_dask.engine.collection.backlog import in_units
+from frft_dask.engine.collection.backlog import group_into_units
 from frft_dask.engine.collection.member_work import MemberWork, StackResults
 from frft_dask.engine.executors.phase import KILLS_ITS_WORKER, WorkersDieError
 from frft_dask.engine.job.driver import Driver
@@ -26,12 +26,13 @@ _MEMBERS_EXAMINED_BY_A_TASK = 16
 
 
 def digest_of_members(members: Sequence[Member]) -> str:
+    """Return a digest that changes with the members' names, versions or sequence."""
     return digest_of([(member.path, member.version) for member in members])
 
 
 @dataclass(frozen=True)
 class Examine:
-    """Examines some members. Each comes with whether all of it is to be read."""
+    """This task examines some members. Each comes with whether all of it is to be read."""
 
     opener: Opener
 
@@ -39,30 +40,41 @@ class Examine:
         return [examine(self.opener, *pair) for pair in members]
 
 
-def examined(driver: Driver, opener: Opener, members: Sequence[Member], read: Collection[str] = ()) -> list[Examined]:
-    """Have the workers open every member, and read all of those that are named in `read`."""
-    runs = [tuple((each, each.path in read) for each in run) for run in in_units(members, _MEMBERS_EXAMINED_BY_A_TASK)]
+def examine_members(
+    driver: Driver, opener: Opener, members: Sequence[Member], read: Collection[str] = ()
+) -> list[Examined]:
+    """Have the workers open every member, and read all of those that are named in `read`. Return what each holds."""
+    batches = [
+        tuple((member, member.path in read) for member in batch)
+        for batch in group_into_units(members, _MEMBERS_EXAMINED_BY_A_TASK)
+    ]
     by_name: dict[str, Examined] = {}
-    driver.phase(
-        "checking",
-        Examine(opener),
-        runs,
-        len(runs),
-        lambda answers: by_name.update((answer.member.path, answer) for answer in answers),
-        split=lambda run: [(pair,) for pair in run],
-        give_up=lambda run: [Examined(run[0][0], reason=KILLS_ITS_WORKER)],
-    )
+
+    def take(answers: list[Examined]) -> None:
+        by_name.update((answer.member.path, answer) for answer in answers)
+
+    def split(batch: tuple[tuple[Member, bool], ...]) -> list[tuple[tuple[Member, bool]]]:
+        return [(pair,) for pair in batch]
+
+    def give_up(batch: tuple[tuple[Member, bool], ...]) -> list[Examined]:
+        member, _ = batch[0]
+        return [Examined(member, reason=KILLS_ITS_WORKER)]
+
+    driver.phase("checking", Examine(opener), batches, len(batches), take, split=split, give_up=give_up)
     return [by_name[member.path] for member in members]
 
 
 def stack_planner(work: MemberWork, alike: Sequence[Examined]) -> tuple[MemberWork, Planner]:
-    """Return the work with an opener that gives every member's channels in the stack's sequence; and its planner."""
+    """Return the work for these members as a stack, and the stack's planner.
+
+    The work's opener gives every member's channels in the stack's sequence.
+    """
     work = replace(work, opener=replace(work.opener, labels=alike[0].facts.labels))
     destination = Destination(path=STACK, compression=work.destination.compression)
     return work, Planner(*stacked(work.opener, alike, work.budget), destination)
 
 
-def _describe(store: ResultStore, planner: Planner, placement: Placement, facts: dict[str, Any]) -> None:
+def _create_arrays(store: ResultStore, planner: Planner, placement: Placement, facts: dict[str, Any]) -> None:
     """Make the stack's arrays, unless they are there. `facts` is what the manifest keeps of it."""
     manifest = store.manifest() or {}
     earlier = manifest.get(STACK, {})
@@ -85,7 +97,7 @@ def _describe(store: ResultStore, planner: Planner, placement: Placement, facts:
 
 @dataclass(frozen=True)
 class Stack:
-    """What a collection's job knows of its reductions along `file` before it has looked at the members."""
+    """This is what a collection's job knows of its reductions along `file` before it has looked at the members."""
 
     unequal_dims: frozenset[str]  # Along these the members may differ.
     is_read_by_steps: bool  # Whether the members' values depend on it.
@@ -105,10 +117,13 @@ class Stack:
     def _reduce(
         self, driver: Driver, work: MemberWork, inventory: Inventory, access: Access, read: Collection[str]
     ) -> MemberWork:
-        store, present, budget = driver.store, inventory.roster.present, work.budget
-        alike, reasons = largest_group(examined(driver, work.opener, present, read), self.unequal_dims)
+        """Make one attempt at the reductions. The members that are named in `read` are first read in full."""
+        store = driver.store
+        present = inventory.roster.present
+        budget = work.budget
+        alike, reasons = largest_group(examine_members(driver, work.opener, present, read), self.unequal_dims)
         work, planner = stack_planner(work, alike)
-        name = f"{STACK}-{digest_of_members([each.member for each in alike])}"
+        name = f"{STACK}-{digest_of_members([file.member for file in alike])}"
         earlier = (store.manifest() or {}).get(STACK, {})
         if earlier.get("id") == name:
             placement = planner.as_before(budget, earlier["cut_from"], earlier["layouts"])
@@ -116,29 +131,27 @@ class Stack:
             placement = planner.afresh(budget)
 
         def with_this_stack(member: Member) -> Member:
-            """One that it leaves out hangs on it too, and is then no longer done."""
+            """Tie a member to this stack if its values depend on it, or if the stack leaves it out.
+
+            A member whose tie changes is no longer done.
+            """
             stack = name if self.is_read_by_steps or member.path in reasons else ""
             return member if member.stack == stack else member.renewed(stack=stack)
 
-        if (roster := inventory.roster.with_present(with_this_stack)) != inventory.roster:
+        roster = inventory.roster.with_present(with_this_stack)
+        if roster != inventory.roster:
             roster.write(store.files)
             inventory.roster = roster
         facts = {"id": name, "layouts": placement.layouts(), "cut_from": placement.cut_from}
-        _describe(
-            store,
-            planner,
-            placement,
-            facts | {"units_total": placement.units_total, "listed": digest_of_members(present)},
-        )
-        pending = store.ledger(facts).pending(placement.units_total)[0]
-        placement = placement.fitted(
-            budget, [pending[each.numbers.start : each.numbers.stop].mean() for each in placement.passes]
-        )
+        all_facts = facts | {"units_total": placement.units_total, "listed": digest_of_members(present)}
+        _create_arrays(store, planner, placement, all_facts)
+        pending, _ = store.ledger(facts).pending(placement.units_total)
+        shares_left = [pending[placed.numbers.start : placed.numbers.stop].mean() for placed in placement.passes]
+        placement = placement.fitted(budget, shares_left)
         plan = MemberPlan(name, placement, planner.program.fft_work, access, ledger_folder(facts))
         left = PendingWork.survey(plan, store.files, not driver.pool.shared_memory)
         driver.tally.skipped, driver.tally.total = left.units_done, len(pending)
         PassRunner(driver, [left]).run("reducing")
         sources = {array.name: plan.located(store.files, array) for array in placement.arrays}
-        return replace(
-            work, stack=StackResults(sources, {each.member.path: at for at, each in enumerate(alike)}, reasons)
-        )
+        places = {file.member.path: index for index, file in enumerate(alike)}
+        return replace(work, stack=StackResults(sources, places, reasons))

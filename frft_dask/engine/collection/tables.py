@@ -1,4 +1,4 @@
-"""Writes each of a collection's tables as a Parquet dataset, from the rows that its units have left."""
+"""Write each of a collection's tables as a Parquet dataset, from the rows that its units have left."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _ROWS_OF_A_PART, _MEMBERS_OF_A_PART = 1 << 17, 4096
 
 
 class Part(NamedTuple):
-    """One file of a dataset. Its name sorts as its rows do, and changes when they do."""
+    """A part is one file of a dataset. Its name sorts as its rows do, and changes when they do."""
 
     number: int
     name: str
@@ -31,6 +31,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class WritePart:
+    """This task joins the rows of one part, and writes them as a Parquet file."""
+
     joined: JoinedTable
     writer: Writer
 
@@ -42,16 +44,19 @@ class WritePart:
         return unit
 
 
-def _runs(spans: list[NamedSpan]) -> Iterator[list[NamedSpan]]:
+def _spans_by_part(spans: list[NamedSpan]) -> Iterator[list[NamedSpan]]:
     """Yield the spans of each part. A table without rows has one part, for its header."""
-    run, rows = list[NamedSpan](), 0
-    for named in (named for named in spans if named[1].length):
-        if rows >= _ROWS_OF_A_PART or len(run) == _MEMBERS_OF_A_PART:
-            yield run
-            run, rows = [], 0
-        run.append(named)
-        rows += named[1].length
-    yield run
+    batch: list[NamedSpan] = []
+    rows = 0
+    for name, span in spans:
+        if not span.length:
+            continue
+        if rows >= _ROWS_OF_A_PART or len(batch) == _MEMBERS_OF_A_PART:
+            yield batch
+            batch, rows = [], 0
+        batch.append((name, span))
+        rows += span.length
+    yield batch
 
 
 def write_table(driver: Driver, inventory: Inventory, table: str, ledger: Ledger) -> None:
@@ -62,9 +67,14 @@ def write_table(driver: Driver, inventory: Inventory, table: str, ledger: Ledger
         for span in record.rows
         if span.table == table
     ]
-    joined, files, folder = JoinedTable(span.header for _, span in spans), driver.store.files, f"{TABLES}/{table}"
+    joined = JoinedTable(span.header for _, span in spans)
+    files = driver.store.files
+    folder = f"{TABLES}/{table}"
     header = joined.schema.to_string(show_schema_metadata=False)
-    parts = [Part(at, f"part-{at:06}-{digest_of(header, run)}.parquet", run) for at, run in enumerate(_runs(spans))]
+    parts = [
+        Part(number, f"part-{number:06}-{digest_of(header, batch)}.parquet", batch)
+        for number, batch in enumerate(_spans_by_part(spans))
+    ]
     recorded = {name for _, record in ledger.contents(ledger.done()) for name in record.get("files", ())}
     present = set(files.names(folder))
     kept = {part.name: part.number for part in parts if part.name in recorded & present}

@@ -1,4 +1,4 @@
-"""What a worker does for a collection: it computes some small members, or begins or finishes a large one."""
+"""Define a worker's tasks for a collection. It computes some small members, or begins or finishes a large one."""
 
 import json
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from frft_dask.workflow.passes.one_pass import INPUT
 
 
 class LargeMember(NamedTuple):
-    """A member whose units are shared among the workers, once its group has been described."""
+    """A large member has its units shared among the workers, once its group's metadata has been written."""
 
     record: MemberRecord
     work: PendingWork
@@ -33,7 +33,7 @@ class LargeMember(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """The members of one unit."""
+    """An assignment names the members of one unit."""
 
     unit: int
     members: tuple[Member, ...]
@@ -47,7 +47,7 @@ class Assignment(NamedTuple):
 
 @dataclass
 class MembersReport:
-    """What the driver learns of a unit's members."""
+    """A report holds what the driver learns of a unit's members."""
 
     recorded: dict[str, Any] = field(default_factory=dict)  # As in the unit's record.
     digests: dict[str, str] = field(default_factory=dict)
@@ -57,51 +57,58 @@ class MembersReport:
 
 
 class _MembersUnit:
-    """Gathers the records, the rows and the forms of one unit's members."""
+    """This gathers the records, the rows and the forms of one unit's members."""
 
     def __init__(self, unit: Unit) -> None:
-        self.unit, self.report, self.rows = unit, MembersReport(), RowWriter(unit.number, unit.draft)
+        self.unit = unit
+        self.report = MembersReport()
+        self.rows = RowWriter(unit.number, unit.draft)
         self.records: list[MemberRecord] = []
         self._groups: dict[str, dict[str, str]] = {}
         self._forms: dict[int, tuple[int, forms.Form]] = {}  # By the object's id, since alike members share one.
         self._form_numbers: dict[str, int] = {}
 
     def add_done(self, record: MemberRecord, form: forms.Form, group: dict[str, str]) -> None:
-        """`group` has the digests of the files in the member's group that no other record has."""
+        """Record a member as done. `group` has the digests of the files in its group that no other record has."""
         self.records.append(record._replace(unit=self.unit.number, is_done=True, has_group=bool(group)))
-        self._form_numbers[record.member.key] = self._forms.setdefault(id(form), (len(self._forms), form))[0]
+        form_number, _ = self._forms.setdefault(id(form), (len(self._forms), form))
+        self._form_numbers[record.member.key] = form_number
         self._groups[record.member.key] = group
 
     def close(self) -> Unit:
+        """Draft the remaining rows and the forms, and return the unit with its facts and its report."""
         unit = self.unit
         self.rows.close()
         if self._forms:
             listed = {"forms": [form for _, form in self._forms.values()], "members": self._form_numbers}
             unit.draft({unit_file(unit.number, FORMS): json.dumps(listed).encode()})
         unit.facts = sealed(unit.number, self.records, self.rows.headers) | {"groups": self._groups}
-        self.report.recorded, self.report.digests, unit.details = unit.facts["members"], unit.digests, self.report
+        self.report.recorded = unit.facts["members"]
+        self.report.digests = unit.digests
+        unit.details = self.report
         return unit
 
 
 @dataclass(frozen=True)
 class ComputeMembers:
-    """Computes the small members of an assignment, and begins a large one that is alone."""
+    """This task computes the small members of an assignment, and begins a large one that is alone."""
 
     work: MemberWork
     writer: Writer
-    access: Access  # To the output.
+    access: Access  # How the output is reached.
     for_other_processes: bool
 
-    def __call__(self, given: Assignment) -> Unit:
-        described: dict[int, Any] = {}  # The files that the last member shares with those that are like it.
-        with self.writer.unit(given.unit) as unit:
+    def __call__(self, assignment: Assignment) -> Unit:
+        shared_files: dict[int, Any] = {}  # The files that the last member shares with those that are like it.
+        with self.writer.unit(assignment.unit) as unit:
             members = _MembersUnit(unit)
-            for member in given.members:
+            for member in assignment.members:
                 stopping.check()
-                record = MemberRecord(member, given.unit, max_chirps=self.work.max_chirps, plan=given.earlier)
+                record = MemberRecord(member, assignment.unit, max_chirps=self.work.max_chirps, plan=assignment.earlier)
+                reason = assignment.reason
                 try:
-                    if not (reason := given.reason):
-                        self._take(record, given.is_alone, members, described)
+                    if not reason:
+                        self._compute_or_begin(record, assignment.is_alone, members, shared_files)
                 except MEMBERS_FAULTS as error:
                     if getattr(error, "location", None) == self.writer.files.location:
                         raise RunError(f"{error} Run `frft-dask verify`, and then the workflow again.") from None
@@ -110,7 +117,10 @@ class ComputeMembers:
                     members.records.append(record._replace(reason=reason))
             return members.close()
 
-    def _take(self, record: MemberRecord, is_alone: bool, members: _MembersUnit, described: dict[int, Any]) -> None:
+    def _compute_or_begin(
+        self, record: MemberRecord, is_alone: bool, members: _MembersUnit, shared_files: dict[int, Any]
+    ) -> None:
+        """Compute a small member. Begin a large one if it is alone, and otherwise report it as too large."""
         work, member, unit = self.work, record.member, members.unit
         across = work.stack.for_member(member) if work.stack else {}
         with work.opener.opened(member) as opened:
@@ -121,7 +131,8 @@ class ComputeMembers:
                 members.report.too_large.append(member)
                 return
             opened.check()
-            for note in (*opened.notes, *(note for note in opened.bound.notes if "Set input." in note)):
+            notes_on_options = [note for note in opened.bound.notes if "Set input." in note]
+            for note in (*opened.notes, *notes_on_options):
                 members.report.notes.setdefault(note, []).append(member.path)
             if is_large:
                 members.report.begun = self._begin(record, opened, layout, across)
@@ -131,11 +142,13 @@ class ComputeMembers:
                 across | {INPUT: opened.bound.source}, unit.load_basis, self.writer.bases.cache
             )
         work.opener.check_still(member)
-        if id(layout) not in described:
+        if id(layout) not in shared_files:
             contents = {key: content for part in layout.description(layout.rows_alone) for key, content in part.items()}
-            described.clear()
-            described[id(layout)] = contents, digests(contents), layout
-        chunks, (shared, shared_digests, _) = layout.chunks(values), described[id(layout)]
+            shared_files.clear()
+            # The entry holds on to the layout, so that no other object can get its id.
+            shared_files[id(layout)] = contents, digests(contents), layout
+        chunks = layout.chunks(values)
+        shared, shared_digests, _ = shared_files[id(layout)]
         if chunks:
             unit.drafts |= self.writer.files.draft_folder(group_of(member), chunks | shared)
         rows = []
@@ -148,18 +161,22 @@ class ComputeMembers:
     def _begin(
         self, record: MemberRecord, opened: OpenMember, layout: MemberLayout, across: dict[str, Any]
     ) -> LargeMember:
-        """Earlier values stay in its group until the new ones are whole, so those are then written apart."""
+        """Write a large member's metadata and coordinates, and return it with what is left to do.
+
+        Earlier values stay in its group until the new ones are whole, so those are then written apart.
+        """
         files, member, placement = self.writer.files, record.member, layout.placement
-        group, stored = f"{group_of(member)}/", record.plan
-        if stored is None:
+        group = f"{group_of(member)}/"
+        stored_plan = record.plan
+        if stored_plan is None:
             files.remove(f"{LARGE}/{member.key}")
-            stored = {
+            stored_plan = {
                 "passes": placement.layouts(),
                 "cut_from": placement.cut_from,
                 "units_total": placement.units_total,
             }
-            stored["is_apart"] = bool(files.names(group_of(member)))
-        apart = f"{LARGE}/{member.key}/group/" if stored["is_apart"] else None
+            stored_plan["is_apart"] = bool(files.names(group_of(member)))
+        apart = f"{LARGE}/{member.key}/group/" if stored_plan["is_apart"] else None
         placement = self.work.shared_placement(opened, layout, across)
         plan = MemberPlan(
             member.key, placement, layout.program.fft_work, self.access, large_ledger(member), group, apart
@@ -170,11 +187,11 @@ class ComputeMembers:
             files.write_all({plan.written_in + key: content for key, content in contents.items()})
             described |= digests(contents)
         work = PendingWork.survey(plan, files, self.for_other_processes)
-        return LargeMember(record._replace(plan=stored), work, layout.form, described)
+        return LargeMember(record._replace(plan=stored_plan), work, layout.form, described)
 
 
 class Finishing(NamedTuple):
-    """A large member whose units are all done, or whose `record` says why they are not."""
+    """This names a large member whose units are all done, or whose `record` says why they are not."""
 
     unit: int
     record: MemberRecord
@@ -185,24 +202,27 @@ class Finishing(NamedTuple):
 
 @dataclass(frozen=True)
 class FinishMember:
-    """Makes a large member's rows from its arrays, and records it."""
+    """This task makes a large member's rows from its arrays, and records it."""
 
     workflow: dict[str, Any]
     writer: Writer
     access: Access
 
-    def __call__(self, given: Finishing) -> Unit:
-        files, record = self.writer.files, given.record
-        with self.writer.unit(given.unit) as unit:
+    def __call__(self, finishing: Finishing) -> Unit:
+        files, record = self.writer.files, finishing.record
+        with self.writer.unit(finishing.unit) as unit:
             members = _MembersUnit(unit)
             if record.reason:
-                members.records.append(record._replace(unit=given.unit))
+                members.records.append(record._replace(unit=finishing.unit))
                 return members.close()
-            if given.apart:
-                copy_files(files, given.described, given.apart, f"{group_of(record.member)}/")
-            read = stored_arrays(f"{files.location}/{group_of(record.member)}", self.access, given.form)
-            result = forms.member_of(given.form, self.workflow, read, "")
+            if finishing.apart:
+                copy_files(files, finishing.described, finishing.apart, f"{group_of(record.member)}/")
+            read = stored_arrays(f"{files.location}/{group_of(record.member)}", self.access, finishing.form)
+            result = forms.member_of(finishing.form, self.workflow, read, "")
             rows = [span for name in result.table_names() for span in members.rows.add_table(result.table(name))]
-            counts, plan = Ledger(files, large_ledger(record.member)).counts(), record.plan | {"is_apart": False}
-            members.add_done(record._replace(counts=counts, rows=tuple(rows), plan=plan), given.form, given.described)
+            counts = Ledger(files, large_ledger(record.member)).counts()
+            plan = record.plan | {"is_apart": False}
+            members.add_done(
+                record._replace(counts=counts, rows=tuple(rows), plan=plan), finishing.form, finishing.described
+            )
             return members.close()

@@ -1,1 +1,1 @@
-"""Jobs that run elsewhere: submit, status, cancel and verify."""
+"""Look after jobs that run elsewhere: submit them, report their status, cancel them, and verify their results."""

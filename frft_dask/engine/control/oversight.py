@@ -1,4 +1,4 @@
-"""Looks after a job through its output alone: status and cancel."""
+"""Report a job's status, or cancel it, through its output alone."""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ _READS_FOR_A_LISTING = 50  # A record takes about as long to read as so many tak
 
 @dataclass(frozen=True)
 class Status(Facts):
-    """How a job stands."""
+    """A status says how a job stands: its state, its counts, and any error."""
 
     state: str
     units_done: int
@@ -40,9 +40,9 @@ class Status(Facts):
     files_done: int = 0
     files_failed: int = 0
     failures: dict[str, str] = field(default_factory=dict)
-    """The first of those by name, with their reasons."""
+    """The first failed files by name, with their reasons."""
     filled_max_chirps: int = 0
-    """As in a run's summary, by the job's last heartbeat."""
+    """The items that have as many chirps as `max_chirps` allows, by the job's last heartbeat."""
 
     def __str__(self) -> str:
         bound = "" if self.units_counted else "at least "
@@ -52,42 +52,61 @@ class Status(Facts):
             *failure_lines(self.files_failed, self.failures),
             self.filled_max_chirps and filled_note(self.filled_max_chirps),
             self.staging and f"Staging the input: {self.staging[0]:,} of {counted(self.staging[1], 'block')}",
-            *(UnitAtWork(**each).in_words(self.usual_seconds) for each in self.slow_units),
+            *(UnitAtWork(**unit).in_words(self.usual_seconds) for unit in self.slow_units),
             self.error,
         )
 
 
-def own_plan(manifest: dict[str, Any]) -> dict[str, Any] | None:
-    """Return what a manifest keeps of the arrays in the result's own group: one array's, or a collection's stack."""
+def root_plan(manifest: dict[str, Any]) -> dict[str, Any] | None:
+    """Return what a manifest keeps of the arrays in the result's root group: one array's, or a collection's stack."""
     return manifest.get(STACK) if COLLECTION in manifest else manifest
 
 
-def _counted(store: ResultStore, manifest: dict[str, Any], reported: Progress | None, is_running: bool) -> Status:
-    """Count from the records where they are few and still, and otherwise go by the last heartbeat."""
+def _count_progress(
+    store: ResultStore, manifest: dict[str, Any], reported: Progress | None, is_running: bool
+) -> Status:
+    """Return a status with only its counts filled in.
+
+    They come from the records where those are few and no job adds to them, and otherwise from the last heartbeat.
+    """
     if reported and reported.files and not store.damaged():
-        total, done, failed = reported.files
+        files_total, files_done, files_failed = reported.files
         if is_running or reported.units_done > store.files.quick_listing // _READS_FOR_A_LISTING:
-            units = (reported.units_done, max(reported.units_done, reported.units_total))
-            failures = {pair[0]: pair[1] for pair in reported.failures}
-            beaten = Status("", *units, None, reported.nan_signals, None, units_counted=False)
-            return replace(beaten, files_total=total, files_done=done, files_failed=failed, failures=failures)
-    inventory, own, total = Inventory(store, manifest), DoneCount(0, 0, exact=True), 0
-    if plan := own_plan(manifest):
-        own = count_done(store.ledger(plan), total := plan["units_total"], reported if plan is manifest else None)
-    files, failures, left = len(inventory.roster.present), inventory.failures(), len(inventory.left())
-    total += inventory.units_done()
-    if left > len(failures) or inventory.lacks_its_roster:
-        total = max(total + 1, reported.units_total if reported else 0)
+            return Status(
+                state="",
+                units_done=reported.units_done,
+                units_total=max(reported.units_done, reported.units_total),
+                error=None,
+                nan_signals=reported.nan_signals,
+                missing_chunks=None,
+                units_counted=False,
+                files_total=files_total,
+                files_done=files_done,
+                files_failed=files_failed,
+                failures={pair[0]: pair[1] for pair in reported.failures},
+            )
+    inventory = Inventory(store, manifest)
+    root_count = DoneCount(0, 0, exact=True)  # The units of the arrays in the result's root group.
+    units_total = 0
+    if plan := root_plan(manifest):
+        units_total = plan["units_total"]
+        root_count = count_done(store.ledger(plan), units_total, reported if plan is manifest else None)
+    files_total = len(inventory.roster.present)
+    failures = inventory.failures()
+    files_left = len(inventory.left())
+    units_total += inventory.units_done()
+    if files_left > len(failures) or inventory.lacks_its_roster:
+        units_total = max(units_total + 1, reported.units_total if reported else 0)
     return Status(
         state="",
-        units_done=own.units + inventory.units_done(),
-        units_total=total,
+        units_done=root_count.units + inventory.units_done(),
+        units_total=units_total,
         error=None,
-        nan_signals=own.nan_signals if plan is manifest else inventory.counts().spoiled,
+        nan_signals=root_count.nan_signals if plan is manifest else inventory.counts().spoiled,
         missing_chunks=manifest.get("input", {}).get("absent"),
-        units_counted=own.exact,
-        files_total=files,
-        files_done=files - left,
+        units_counted=root_count.exact,
+        files_total=files_total,
+        files_done=files_total - files_left,
         files_failed=len(failures),
         failures=dict(islice(failures.items(), FAILURES_LISTED)),
     )
@@ -96,30 +115,36 @@ def _counted(store: ResultStore, manifest: dict[str, Any], reported: Progress | 
 def status(output: str) -> Status:
     """Return how the job that writes `output` stands."""
     store = ResultStore.at(locate(output))
-    holder, manifest = lease.current(store.files), store.manifest()
+    holder = lease.current(store.files)
+    manifest = store.manifest()
     if holder is None and manifest is None:
         raise store.not_a_result()
-    found, reported = Status("", 0, 0, None, 0, None), Progress.of(holder, manifest) if manifest else None
+    current = Status(state="", units_done=0, units_total=0, error=None, nan_signals=0, missing_chunks=None)
+    reported = None
     if manifest:
-        found = _counted(store, manifest, reported, bool(holder and holder.active))
-    elif holder and holder.progress and not holder.progress["result"]:  # An ingest.
-        found = replace(found, units_done=holder.progress["phase_done"], units_total=holder.progress["phase_total"])
+        reported = Progress.of(holder, manifest)
+        current = _count_progress(store, manifest, reported, bool(holder and holder.active))
+    elif holder and holder.progress and not holder.progress["result"]:  # Only an ingest reports no result's id.
+        current = replace(current, units_done=holder.progress["phase_done"], units_total=holder.progress["phase_total"])
     state, error = (holder.state, holder.error) if holder else ("done", None)
     if holder and state in lease.ACTIVE and not holder.active:
         state, error = ("interrupted", f"Its process on {holder.host} is gone. Run or submit it again to do the rest.")
-    elif state == "done" and (found.units_done < found.units_total or not manifest or store.damaged()):
+    elif state == "done" and (current.units_done < current.units_total or not manifest or store.damaged()):
         state, error = "interrupted", "Some units must be done again. Run or submit the workflow again."
-    found = replace(found, state=state, error=error, units_counted=found.units_counted or state == "done")
-    found = replace(found, filled_max_chirps=reported.filled if reported else 0)
+    current = replace(current, state=state, error=error, units_counted=current.units_counted or state == "done")
+    current = replace(current, filled_max_chirps=reported.filled if reported else 0)
     if state != "running" or reported is None:
-        return found
+        return current
     staging = (reported.phase_done, reported.phase_total) if reported.phase == "staging" else None
-    slow = [each._asdict() for each in reported.slow]
-    return replace(found, staging=staging, slow_units=slow, usual_seconds=reported.usual_seconds)
+    slow = [unit._asdict() for unit in reported.slow]
+    return replace(current, staging=staging, slow_units=slow, usual_seconds=reported.usual_seconds)
 
 
 def cancel(output: str) -> Status:
-    """Ask the job to stop, and wait a little for it to do so. A job that has ended stays as it is."""
+    """Ask the job to stop, wait a little for it to do so, and return its status.
+
+    A job that has ended stays as it is.
+    """
     files = ResultStore.at(locate(output)).files
     deadline = time.monotonic() + _CANCEL_SECONDS
     if (first := lease.current(files)) and first.state in lease.ACTIVE:

@@ -1,4 +1,4 @@
-"""Hands a job to a cluster, where one worker drives it while the client goes away."""
+"""Hand a job to a cluster, where one worker drives it while the client goes away."""
 
 import pickle
 import time
@@ -29,7 +29,7 @@ _LEAST_PATIENCE = 3600.0
 
 @dataclass(frozen=True)
 class DriverTask:
-    """The driver's task. Its argument is the generation of the lease that it expects to succeed."""
+    """This task drives a job on a worker. Its argument is the generation of the lease that it expects to take over."""
 
     job: Job
     name: str
@@ -37,6 +37,7 @@ class DriverTask:
     cache: str | None
 
     def send(self, client: Client, generation: int) -> Any:
+        """Submit the task so that it outlives the client, and return its future."""
         key = f"frft-driver-{uuid.uuid4().hex}"
         share = pickle.dumps(Share(key, (generation,), 0))
         future = client.submit(worker.call, __version__, pickle.dumps(self), share, key=key, pure=False, priority=100)
@@ -62,26 +63,31 @@ class DriverTask:
             Driver(held, Cluster(client, self.timeout), None, self.cache).run(self.job)
 
 
-def submit(request: Request, own: Client | None = None) -> Submitted:
-    """Returns once a worker has taken the job, or it waits in the scheduler's queue."""
-    if own is None and request.settings.scheduler in WITHOUT_ADDRESS:
+def submit(request: Request, given_client: Client | None = None) -> Submitted:
+    """Claim the output, and hand the job to a cluster.
+
+    Return once a worker has taken the job, or it waits in the scheduler's queue.
+    """
+    if given_client is None and request.settings.scheduler in WITHOUT_ADDRESS:
         raise InputError(
             "submit needs a cluster that outlives this command. Give --scheduler tcp://HOST:8786, or use run."
         )
-    with nullcontext(own) if own else connect(request.settings) as client:
+    with nullcontext(given_client) if given_client else connect(request.settings) as client:
         pool = Cluster(client, request.settings.timeout)
         pool.wait()
-        plan = (prepared := request.prepare(pool)).plan
+        prepared = request.prepare(pool)
+        plan = prepared.plan
         submitted = Submitted(plan.output, plan.units_total, plan.units_done, plan.notes)
         if prepared.closed:
             return submitted
         job, held = request.claim(prepared, pool)
         submitted = replace(submitted, notes=plan.notes + held.notes)
-        files, name = held.files, held.holder.job
-        held = lease.Lease.take(files, held.holder, "queued", name)
+        files, job_name = held.files, held.holder.job
+        held = lease.Lease.take(files, held.holder, "queued", job_name)
         try:
-            task = DriverTask(job, name, max(request.settings.timeout, _LEAST_PATIENCE), request.settings.cache)
-            future, deadline = (task.send(client, held.holder.generation), time.monotonic() + _HANDOVER_SECONDS)
+            task = DriverTask(job, job_name, max(request.settings.timeout, _LEAST_PATIENCE), request.settings.cache)
+            future = task.send(client, held.holder.generation)
+            deadline = time.monotonic() + _HANDOVER_SECONDS
             while lease.current(files) == held.holder and time.monotonic() < deadline:
                 if future.done():
                     future.result()

@@ -1,4 +1,4 @@
-"""Checks every stored file of a result against its record, and drops the records of bad units."""
+"""Check every stored file of a result against its record, and drop the records of bad units."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,7 @@ from itertools import islice
 from frft_dask.common import machine
 from frft_dask.common.errors import counted
 from frft_dask.common.facts import Facts, lines
-from frft_dask.engine.control.oversight import own_plan
+from frft_dask.engine.control.oversight import root_plan
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION, TABLES
 from frft_dask.storage.members.inventory import Inventory
@@ -19,12 +19,13 @@ from frft_dask.storage.results import lease
 from frft_dask.storage.results.ledger import Ledger, faults_in
 from frft_dask.storage.results.result_store import EMPTY_GROUP, STAGE, ResultStore
 
-_FAULTS_SHOWN, _RECORDS_AT_ONCE = 20, 1000
+_FAULTS_SHOWN = 20
+_RECORDS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
 class Verdict(Facts):
-    """What `verify` found."""
+    """A verdict holds what `verify` found: the counts of units, and each fault in words."""
 
     units_total: int
     units_checked: int
@@ -33,6 +34,7 @@ class Verdict(Facts):
 
     @property
     def sound(self) -> bool:
+        """Tell whether every unit is done, and none has a fault."""
         return not self.faults and self.units_checked == self.units_total
 
     def __str__(self) -> str:
@@ -47,6 +49,8 @@ class Verdict(Facts):
 
 @dataclass
 class _Audit:
+    """An audit gathers the faults of the records that it checks, and counts those records."""
+
     faults: list[str] = field(default_factory=list)
     checked: int = 0
     bad: int = 0
@@ -55,16 +59,18 @@ class _Audit:
         """Check each record of a ledger, and drop the bad ones."""
         records = ledger.done()
         with ThreadPoolExecutor(2 * machine.cores()) as pool:
-            while some := list(islice(records, _RECORDS_AT_ONCE)):
-                for record, faults in zip(some, pool.map(lambda record: faults_of(*record), some), strict=True):
-                    self.checked, self.bad = self.checked + 1, self.bad + bool(faults)
+            while batch := list(islice(records, _RECORDS_AT_ONCE)):
+                faults_by_record = pool.map(lambda record: faults_of(*record), batch)
+                for (unit, spoiled), faults in zip(batch, faults_by_record, strict=True):
+                    self.checked += 1
                     if faults:
-                        self.faults += [f"{noun} {record[0]}: {fault}" for fault in faults]
-                        ledger.forget(*record)
+                        self.bad += 1
+                        self.faults += [f"{noun} {unit}: {fault}" for fault in faults]
+                        ledger.forget(unit, spoiled)
 
 
 def _faults_of_members(ledger: Ledger, owners: dict[tuple[int, str], Member], unit: int, spoiled: int) -> list[str]:
-    """Check a unit's own files, and the groups of the members that no later unit has replaced."""
+    """Return the faults of a unit's own files, and of the groups of the members that no later unit has replaced."""
     ((_, content),) = ledger.contents(iter([(unit, spoiled)]))
     if unsealed(unit, content) is None:
         return ["its record is damaged"]
@@ -76,6 +82,7 @@ def _faults_of_members(ledger: Ledger, owners: dict[tuple[int, str], Member], un
 
 
 def _check_members(store: ResultStore, ledger: Ledger, inventory: Inventory, audit: _Audit) -> None:
+    """Check a collection's units, its large members' own units, the groups that hold them, and its tables."""
     recorded = [
         (member, inventory.records[member.key])
         for member in inventory.roster.members
@@ -84,30 +91,39 @@ def _check_members(store: ResultStore, ledger: Ledger, inventory: Inventory, aud
     owners = {(record.unit, member.key): member for member, record in recorded}
     audit.check(ledger, "unit", partial(_faults_of_members, ledger, owners))
     for member, record in recorded:
-        if record.plan and not record.plan["is_apart"]:  # Moving checks those.
-            own = Ledger(store.files, large_ledger(member))
-            audit.check(own, f"{member.path}, unit", partial(own.faults, group=f"{group_of(member)}/"))
-    for key in groups_around(inventory.roster.members) if not inventory.is_packed else ():
-        if store.files.read(key) != EMPTY_GROUP:
-            audit.faults.append(f"{key} is missing or altered")
+        if record.plan and not record.plan["is_apart"]:  # Units that lie apart are checked when they are moved.
+            member_ledger = Ledger(store.files, large_ledger(member))
+            audit.check(
+                member_ledger, f"{member.path}, unit", partial(member_ledger.faults, group=f"{group_of(member)}/")
+            )
+    if not inventory.is_packed:
+        for key in groups_around(inventory.roster.members):
+            if store.files.read(key) != EMPTY_GROUP:
+                audit.faults.append(f"{key} is missing or altered")
     for table in store.files.names(f"{ledger.folder}/{TABLES}"):
-        parts, of_parts = table_ledger(ledger, table), _Audit(audit.faults)
-        of_parts.check(parts, f"{TABLES}/{table}, part", partial(parts.faults, group=f"{TABLES}/{table}/"))
+        parts = table_ledger(ledger, table)
+        # A separate audit adds to the faults, but not to the counts of units.
+        _Audit(audit.faults).check(parts, f"{TABLES}/{table}, part", partial(parts.faults, group=f"{TABLES}/{table}/"))
 
 
 def verify(output: str) -> Verdict:
-    """Check the result at a path or URL."""
+    """Check the result at a path or URL, drop the records of its bad units, and return the verdict."""
     store = ResultStore.at(locate(output))
-    holder, manifest = lease.current(store.files), store.manifest()
+    holder = lease.current(store.files)
+    manifest = store.manifest()
     if manifest is None:
         raise store.without_records() if holder else store.not_a_result()
-    audit, inventory, not_done = _Audit(store.check_description(manifest)), Inventory(store, manifest), 0
-    if plan := own_plan(manifest):
-        audit.check(ledger := store.ledger(plan), "unit", ledger.faults)
+    audit = _Audit(store.check_description(manifest))
+    inventory = Inventory(store, manifest)
+    not_done = 0
+    if plan := root_plan(manifest):
+        ledger = store.ledger(plan)
+        audit.check(ledger, "unit", ledger.faults)
         not_done = plan["units_total"] - audit.checked
-    for name in () if holder and holder.active else store.files.names(STAGE):  # A job removes them as it goes.
-        for scratch in store.scratch_ledgers(name):
-            _Audit(audit.faults).check(scratch, "scratch unit", scratch.faults)
+    if not (holder and holder.active):  # A running job removes scratch arrays as it goes.
+        for name in store.files.names(STAGE):
+            for scratch in store.scratch_ledgers(name):
+                _Audit(audit.faults).check(scratch, "scratch unit", scratch.faults)
     if COLLECTION in manifest:
         _check_members(store, store.ledger(manifest), inventory, audit)
         if inventory.lacks_its_roster:

@@ -1,1 +1,1 @@
-"""Where tasks run: on threads, in processes, or on a cluster."""
+"""Run tasks on threads, in local processes, or on a cluster."""

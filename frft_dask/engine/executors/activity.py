@@ -1,4 +1,4 @@
-"""Runs a task's units one after another, and keeps note of which ones this process is at."""
+"""Run a task's units one after another, and keep note of which ones this process is working on."""
 
 import threading
 import time
@@ -10,14 +10,16 @@ from frft_dask.storage.results.progress import UnitAtWork
 
 
 class Share(NamedTuple):
-    """What one task is to do."""
+    """A share is the part of a phase's arguments that one Dask task is to work through."""
 
-    phase: str  # Unique among all jobs.
+    phase: str  # The phase's name, which is unique among all jobs.
     arguments: tuple[Any, ...]
     seconds: float  # Once these have passed, it begins no further argument, and leaves the rest to another task.
 
 
 class Timed(NamedTuple):
+    """This is the result for one argument, with the seconds that it took."""
+
     result: Any
     seconds: float
 
@@ -29,14 +31,19 @@ class _Begun(NamedTuple):
     moment: float
 
 
-_begun: dict[int, _Begun] = {}
+_begun: dict[int, _Begun] = {}  # By thread, the argument that it is working on.
 
 
 def perform(
     task: Callable[[Any], Any], share: Share, worker: str, on_a_core: Callable[[Any], Any] = lambda call: call()
 ) -> list[Timed]:
-    """The results for the first arguments, at least one. `on_a_core` makes a call once a core is free for it."""
-    thread, began, results = threading.get_ident(), time.monotonic(), list[Timed]()
+    """Call `task` with the share's arguments until its time is up, and return the results: at least one.
+
+    `on_a_core` makes a call once a core is free for it.
+    """
+    thread = threading.get_ident()
+    began = time.monotonic()
+    results: list[Timed] = []
 
     def begin() -> Any:
         _begun[thread] = _Begun(share.phase, share.arguments[len(results)], worker, time.monotonic())
@@ -52,6 +59,7 @@ def perform(
 
 
 def under_way() -> list[tuple[str, UnitAtWork]]:
-    """Each unit that this process is at, with its phase."""
-    now, units = time.monotonic(), [each for each in _begun.copy().values() if isinstance(each.argument, int)]
-    return [(each.phase, UnitAtWork(each.argument, each.worker, now - each.moment)) for each in units]
+    """Return each unit that this process is working on, after the name of its phase."""
+    now = time.monotonic()
+    units = [begun for begun in _begun.copy().values() if isinstance(begun.argument, int)]
+    return [(begun.phase, UnitAtWork(begun.argument, begun.worker, now - begun.moment)) for begun in units]

@@ -1,4 +1,4 @@
-"""Connects to a Dask scheduler, or starts a cluster of local processes."""
+"""Connect to a Dask scheduler, or start a cluster of local processes."""
 
 import logging
 import threading
@@ -17,8 +17,11 @@ from frft_dask.engine.settings import Settings
 CONNECT_SECONDS = 10.0
 
 
-def within(seconds: float, call: Callable[[], Any]) -> Any:
-    """Dask's own timeouts do not cover a peer that accepts a connection and then says nothing."""
+def call_with_timeout(seconds: float, call: Callable[[], Any]) -> Any:
+    """Return what `call` returns, or raise a TimeoutError after so many seconds.
+
+    Dask's own timeouts do not cover a peer that accepts a connection and then says nothing.
+    """
     outcome: Future[Any] = Future()
 
     def attempt() -> None:
@@ -43,7 +46,7 @@ def _security(settings: Settings) -> Security | None:
 
 
 def _close(client: Client) -> None:
-    """A client that has lost its scheduler would log a traceback now, in front of our own message."""
+    """Close a client quietly. One that has lost its scheduler would log a traceback in front of our own message."""
     log = logging.getLogger("distributed.client")
     was_disabled, log.disabled = log.disabled, True
     with suppress(Exception):
@@ -53,13 +56,16 @@ def _close(client: Client) -> None:
 
 @contextmanager
 def connect(settings: Settings) -> Iterator[Client]:
-    security, address = _security(settings), settings.scheduler
-    # It would log the loss of a scheduler with a traceback, in front of our own message.
+    """Yield a client of the settings' scheduler, and close it afterwards. For "local", start and stop a cluster too."""
+    security = _security(settings)
+    address = settings.scheduler
+    # Dask would log the loss of a scheduler with a traceback, in front of our own message.
     logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with ExitStack() as stack:
         if address == "local":
+            count = settings.workers or machine.cores()
             cluster = LocalCluster(
-                n_workers=(count := settings.workers or machine.cores()),
+                n_workers=count,
                 memory_limit=machine.memory() // count,
                 threads_per_worker=1,
                 host="127.0.0.1",
@@ -79,7 +85,7 @@ def connect(settings: Settings) -> Iterator[Client]:
             address = f"{'tls' if security else 'tcp'}://{address}"
         seconds = min(settings.timeout, CONNECT_SECONDS)
         try:
-            client = within(
+            client = call_with_timeout(
                 seconds + 2, lambda: Client(address, timeout=seconds, security=security, set_as_default=False)
             )
         except ValueError as error:

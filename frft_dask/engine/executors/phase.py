@@ -1,4 +1,4 @@
-"""One phase of a job, such as staging or computing, as a pool gets it."""
+"""Describe one phase of a job, such as staging or computing, as a pool gets it."""
 
 import uuid
 from collections.abc import Callable, Iterator
@@ -20,10 +20,11 @@ class WorkersDieError(RunError):
 
 @dataclass
 class Phase:
-    """One task, to be called with each of `count` arguments. `tell` gets each result, in the calling thread.
+    """A phase is one task, to be called with each of `count` arguments.
 
-    Where a worker dies on an argument, `split` cuts that into parts which are tried on their own. `give_up` returns the
-    result for one that kills every worker. Without it, such an argument ends the job.
+    `tell` gets each result, in the calling thread. Where a worker dies on an argument, `split` cuts that into parts
+    which are tried on their own. `give_up` returns the result for one that kills every worker. Without it, such an
+    argument ends the job.
     """
 
     held: Lease
@@ -40,10 +41,10 @@ class Phase:
 
     @property
     def label(self) -> str:
-        """What Dask's dashboard and profilers call its tasks."""
+        """Return the name under which Dask's dashboard and profilers show its tasks."""
         return f"frft-{type(self.task).__name__.lower()}"
 
     def slow(self, at_work: list[tuple[str, UnitAtWork]]) -> list[UnitAtWork]:
-        """Those of its units that take far longer than the others."""
-        found = [each for phase, each in at_work if phase == self.name and self.pacer.is_slow(each.seconds)]
-        return sorted(found, key=lambda each: -each.seconds)[:_SLOWEST_SHOWN]
+        """Return those of its units that take far longer than the others, the slowest first."""
+        slow_units = [unit for phase, unit in at_work if phase == self.name and self.pacer.is_slow(unit.seconds)]
+        return sorted(slow_units, key=lambda unit: -unit.seconds)[:_SLOWEST_SHOWN]

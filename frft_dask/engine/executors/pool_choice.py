@@ -1,4 +1,4 @@
-"""From settings to the pool that they name."""
+"""Open the pool that the settings name."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,12 +10,13 @@ from frft_dask.engine.settings import IN_PROCESS, Settings
 
 
 def thread_count(settings: Settings) -> int:
+    """Return how many threads compute in this process under these settings."""
     return 1 if settings.scheduler == "sync" else settings.workers or machine.cores()
 
 
 @contextmanager
 def pool_for(settings: Settings, client: Any = None) -> Iterator[Pool]:
-    """A `client` comes before the settings' scheduler, and is left open."""
+    """Yield the pool to run on. A `client` takes precedence over the settings' scheduler, and is left open."""
     if client is None and settings.scheduler in IN_PROCESS:
         yield Threads(0 if settings.scheduler == "sync" else thread_count(settings))
         return
@@ -25,5 +26,5 @@ def pool_for(settings: Settings, client: Any = None) -> Iterator[Pool]:
     if client is not None:
         yield Cluster(client, settings.timeout)
         return
-    with connect(settings) as own:
-        yield Cluster(own, settings.timeout)
+    with connect(settings) as new_client:
+        yield Cluster(new_client, settings.timeout)

@@ -1,4 +1,4 @@
-"""Where tasks run: the interface, and Dask's local schedulers on this process's threads."""
+"""Define the interface of a pool, and the pool that uses Dask's local schedulers on this process's threads."""
 
 import os
 import socket
@@ -22,34 +22,36 @@ from frft_dask.storage.results.progress import UnitAtWork
 from frft_dask.transforms.fft import backend
 from frft_dask.workflow.program import Program
 
-# In one graph. Its memory is bounded, and the threads idle for half a unit at its end: 0.2% of the time.
+# This bounds the memory of one graph. The threads idle for half a unit at its end, which is 0.2% of the time.
 _UNITS_FOR_EACH_THREAD = 256
 # A unit syncs several times in turn, and a journal commits those of many units at once. More gained nothing on ext4.
 _UNITS_BEING_SYNCED = 8
 
 
 class Pool(Protocol):
+    """A pool runs the tasks of a job's phases, in this process or on a cluster."""
+
     shared_memory: bool
     """Whether tasks run in this process."""
 
     def wait(self) -> None:
-        """Until there are workers, of the right versions."""
+        """Wait until there are workers, and check their versions."""
 
     def memory(self) -> int:
-        """What one task may use unless the user says otherwise. It waits for workers."""
+        """Return the bytes that one task may use unless the user says otherwise. This waits for workers."""
 
     def probe(self, look: Callable[[], Any], program: Program) -> set[str]:
-        """Check that the workers can `look` at the input and do the job, and name what they will run its FFTs on."""
+        """Check that the workers can `look` at the input and do the job. Return the names of their FFT backends."""
 
     def run(self, phase: Phase) -> None:
-        """Raises the first error of a task, or the lease's reason to stop."""
+        """Run a phase to its end. Raise the first error of a task, or the lease's reason to stop."""
 
     def at_work(self) -> list[tuple[str, UnitAtWork]]:
-        """The units that are under way, with their phases. Any thread may ask, and it waits for nothing."""
+        """Return the units that are under way, with their phases' names. Any thread may ask, and it never blocks."""
 
 
 class Threads:
-    """`count` threads, or with 0 the calling thread itself."""
+    """This pool runs tasks on `count` threads, or with 0 in the calling thread itself."""
 
     shared_memory = True
 
@@ -58,7 +60,7 @@ class Threads:
         self._worker = f"process {os.getpid()} on {socket.gethostname()}"
 
     def wait(self) -> None:
-        """Threads are there at once."""
+        """Return at once, since threads need no waiting for."""
 
     def memory(self) -> int:
         return machine.memory() // (2 * max(1, self._count))
@@ -72,40 +74,47 @@ class Threads:
     def run(self, phase: Phase) -> None:
         abandoned = threading.Event()
 
-        def heedfully(call: Callable[[], Any]) -> Any:
+        def call_until_stopped(call: Callable[[], Any]) -> Any:
             with stopping.heeding(phase.held.check), stopping.heeding(stopping.unless(abandoned)):
                 return call()
 
         with one_blas_thread():
             if not self._count:
-                self._run_graphs(phase, dask.local.get_sync, heedfully)
+                self._run_graphs(phase, dask.local.get_sync, call_until_stopped)
                 return
-            # More threads than may compute: the others are waiting for the disk to take their units.
+            # There are more threads than may compute: the others are waiting for the disk to take their units.
             waiting = ThreadPoolExecutor(self._count + max(self._count, _UNITS_BEING_SYNCED), "frft-dask")
             computing = ThreadPoolExecutor(self._count, "frft-dask-compute")
             try:
                 get = partial(dask.threaded.get, pool=waiting)
-                self._run_graphs(phase, get, lambda call: computing.submit(heedfully, call).result())
+                self._run_graphs(phase, get, lambda call: computing.submit(call_until_stopped, call).result())
             finally:
                 abandoned.set()
                 for executor in (computing, waiting):
                     executor.shutdown(cancel_futures=True)
 
     def _run_graphs(self, phase: Phase, get: Callable[..., Any], on_a_core: Callable[[Any], Any]) -> None:
+        """Run the phase as a series of bounded Dask graphs, with one task for each argument."""
+
         def before(*_: Any) -> None:
             phase.held.check()
 
         def after(key: Any, done: list[Timed], *_: Any) -> None:
-            phase.pacer.learn([done[0].seconds])
-            phase.tell(done[0].result)
+            (timed,) = done
+            phase.pacer.learn([timed.seconds])
+            phase.tell(timed.result)
 
         def task(argument: Any) -> Any:
             return (partial(activity.perform, phase.task, Share(phase.name, (argument,), 0), self._worker, on_a_core),)
 
         left, digits = phase.count, len(str(phase.count))
-        while some := list(islice(phase.arguments, _UNITS_FOR_EACH_THREAD * max(1, self._count))):
+        graph_size = _UNITS_FOR_EACH_THREAD * max(1, self._count)
+        while arguments := list(islice(phase.arguments, graph_size)):
             # Dask starts with the highest key, so they count down, and the input is read from its start.
-            graph = {f"{phase.label}-{phase.name}-{left - j:0{digits}}": task(each) for j, each in enumerate(some)}
+            graph = {
+                f"{phase.label}-{phase.name}-{left - index:0{digits}}": task(argument)
+                for index, argument in enumerate(arguments)
+            }
             get(graph, list(graph), callbacks=[*Callback.active, (None, None, before, after, None)], chunksize=1)
-            left -= len(some)
+            left -= len(arguments)
         before()

@@ -1,4 +1,4 @@
-"""The entry points that a Dask worker calls."""
+"""Define the entry points that a Dask worker calls."""
 
 import asyncio
 import ctypes
@@ -24,20 +24,24 @@ from frft_dask.transforms.fft import backend
 
 # Under this name, each of a worker's heartbeats tells the scheduler which units it is at.
 METRIC = "frft_dask_units"
-# M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
+# The keys are glibc's M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
 _MALLOC_OPTIONS = {-3: 16 << 20, -1: 64 << 20}
 # The scheduler holds a copy for each of the thousands of tasks that wait.
 _LARGEST_TRAVELLING_BYTES = 16 << 10
 
 
 class _Parcel(NamedTuple):
-    """A large task, left in the output. Its digest comes through the scheduler, so only that very pickle is loaded."""
+    """A parcel stands for a large task that was left in the output.
+
+    Its digest comes through the scheduler, so only that very pickle is loaded.
+    """
 
     files: Files
     digest: str
     stores: list[StoreObject]  # These may hold credentials, and so are never written.
 
     def open(self) -> Any:
+        """Read the task from the output, check its digest, and return it."""
         content = self.files.read(f"{TASKS}/{self.digest}") or b""
         if hashlib.sha256(content).hexdigest() != self.digest:
             self.files.guard.check_now()
@@ -46,7 +50,12 @@ class _Parcel(NamedTuple):
 
 
 def pack(task: Any, files: Files) -> bytes:
-    if len(packed := pickle.dumps(task)) <= _LARGEST_TRAVELLING_BYTES:
+    """Return a task's pickle.
+
+    A large one is written to the output, and the pickle of a `_Parcel` is returned instead.
+    """
+    packed = pickle.dumps(task)
+    if len(packed) <= _LARGEST_TRAVELLING_BYTES:
         return packed
     packed, stores = pickled_apart(task)
     parcel = _Parcel(files, hashlib.sha256(packed).hexdigest(), stores)
@@ -72,26 +81,33 @@ def _prepare_process() -> None:
 
 
 def _units_of(worker: Any) -> list[tuple[str, int, float]]:
-    return [(phase, each.unit, each.seconds) for phase, each in activity.under_way() if each.worker == worker.address]
+    """Return the phase, the number and the seconds so far of each unit that a Dask worker is working on."""
+    return [
+        (phase, active.unit, active.seconds)
+        for phase, active in activity.under_way()
+        if active.worker == worker.address
+    ]
 
 
 def call(version: str, task: bytes, share: bytes) -> bytes:
-    """The task stays pickled until it is known that this worker's classes are the same.
+    """Run a pickled task on a pickled share of its arguments, and return the pickled results.
 
-    Its signature stays as it is, so that a worker of any version gets as far as that check.
+    The task stays pickled until it is known that this worker's classes are the same. This function's signature must
+    stay as it is, so that a worker of any version gets as far as that check.
     """
     worker = get_worker()
     if fault := version_fault(version, pkgutil.resolve_name("frft_dask:__version__"), zarr.__version__):
         raise RunError(f"The worker {worker.address} {fault}")
     _prepare_process()
     if METRIC not in worker.metrics:
-        worker.metrics = worker.metrics | {METRIC: _units_of}  # A new one: a heartbeat may be going through the old.
-    # As one pickle, since Dask would look into each result of a list.
+        # This makes a new dictionary, since a heartbeat may be iterating over the old one.
+        worker.metrics = worker.metrics | {METRIC: _units_of}
+    # The results go as one pickle, since Dask would look into each result of a list.
     return pickle.dumps(activity.perform(_unpack(task), pickle.loads(share), worker.address))
 
 
 async def probe(look_at_the_input: Callable[[], Any], fft_work: int, steps: bytes, seconds: float) -> tuple[str, str]:
-    """What this worker would run the FFTs on, and what keeps it from the job."""
+    """Return the name of this worker's FFT backend, and what keeps it from the job. One of the two is empty."""
 
     def look() -> tuple[str, str]:
         frame_guard.install()

@@ -1,1 +1,1 @@
-"""Copies files into a Zarr group: a job whose one pass saves the stack of the files."""
+"""Copy files into a Zarr group, by a job whose one pass saves the stack of the files."""

@@ -1,4 +1,4 @@
-"""Copies recordings or images into a Zarr group, as the array `data`."""
+"""Copy recordings or images into a Zarr group, as the array `data`."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from typing import Any
 from frft_dask.common.errors import InputError, RunError, counted
 from frft_dask.common.facts import Facts
 from frft_dask.engine.collection.notes import MemberNotes
-from frft_dask.engine.collection.stack import examined
+from frft_dask.engine.collection.stack import examine_members
 from frft_dask.engine.executors.pool_choice import pool_for
 from frft_dask.engine.ingesting import new_store
 from frft_dask.engine.ingesting.layout import START_DATE, lay_out
@@ -50,7 +50,7 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Ingested(Facts):
-    """What `ingest` made."""
+    """This describes the store that `ingest` made: its array, how many files went in, and any notes."""
 
     store: str
     shape: tuple[int, ...]
@@ -62,6 +62,7 @@ class Ingested(Facts):
 
     @property
     def images(self) -> bool:
+        """Tell whether the array holds images rather than signals."""
         return self.dims[-2:] == ("y", "x")
 
     def __str__(self) -> str:
@@ -88,7 +89,7 @@ def _files_to_read(wanted: list[Wanted], options: Stated, output: str) -> tuple[
 
 @dataclass
 class IngestJob:
-    """Saves the stack of some files. It leaves what it has `made`."""
+    """An ingest's job saves the stack of some files. Once it is done, `ingested` describes the store."""
 
     output: str
     output_access: Access
@@ -96,9 +97,10 @@ class IngestJob:
     root: str
     members: tuple[Member, ...]
     options: Stated
-    made: Ingested | None = None
+    ingested: Ingested | None = None
 
     def _refuse_the_unlike(self, files: Sequence[Examined]) -> None:
+        """Raise an InputError for the first file that cannot be read, or cannot be stacked with the first."""
         for file in files:
             reason = file.reason
             if not reason and (unlike := difference(file.facts, files[0].facts, self.options.pad)):
@@ -108,13 +110,14 @@ class IngestJob:
                 )
             if reason:
                 url = join(self.root, file.member.path)
-                raise InputError(
-                    f"{url} {reason.removeprefix('It ')}" if reason.startswith("It cannot") else f"{url}: {reason}"
-                )
+                if reason.startswith("It cannot"):
+                    raise InputError(f"{url} {reason.removeprefix('It ')}")
+                raise InputError(f"{url}: {reason}")
 
     def work(self, driver: Driver) -> None:
+        """Examine the files, refuse those that cannot be stacked, and copy them."""
         driver.store.tidy()  # From here on, a predecessor's renames fail.
-        driver.tally.result = ""
+        driver.tally.result = ""  # An ingest has no manifest, so it reports its progress without an id.
         opener = Opener(self.root, access_to(self.root), None, self.options)
         with contextlib.ExitStack() as open_files:
             first = open_files.enter_context(opener.opened(self.members[0]))
@@ -123,7 +126,7 @@ class IngestJob:
             stays_open = len(self.members) == 1 and driver.pool.shared_memory and not first.is_seekable
             if not stays_open:
                 open_files.close()
-            files = [facts_of(self.members[0], first), *examined(driver, opener, self.members[1:])]
+            files = [facts_of(self.members[0], first), *examine_members(driver, opener, self.members[1:])]
             self._refuse_the_unlike(files)
             stack = StackOfFiles.joining(
                 replace(opener, labels=files[0].facts.labels), closed(first.bound).source, files
@@ -132,17 +135,19 @@ class IngestJob:
             if len(files) == 1:
                 source = first.bound.source if stays_open else closed(first.bound).source
             assert first.recording
-            self._save(driver, source, files, *lay_out(first.recording, stack, files, self.options))
+            array, constants, unit = lay_out(first.recording, stack, files, self.options)
+            self._save(driver, source, files, array, constants, unit)
 
     def _save(
         self, driver: Driver, source: Source, files: list[Examined], array: Any, constants: Any, unit: Any
     ) -> None:
+        """Copy the units that are missing, and then write the metadata. The group's zarr.json is written last."""
         store, members = driver.store.files, self.members
         placed = replace(saving("save data", INPUT, array, unit, array.chunks), first=0)
         spans = (placed.grid.box(number)[0] if len(members) > 1 else slice(1) for number in range(len(placed.grid)))
         stamps = [digest_of(members[span]) for span in spans]
         identity = digest_of(
-            INPUT_REVISION, self.root, [each.path for each in members], self.options, array, unit, files[0].facts
+            INPUT_REVISION, self.root, [member.path for member in members], self.options, array, unit, files[0].facts
         )
         entries = ["zarr.json", array.name, *(constant.stored.name for constant in constants)]
         ledger, apart = new_store.begin(store, entries, identity, stamps)
@@ -151,7 +156,8 @@ class IngestJob:
         work = PendingWork.survey(plan, store, not driver.pool.shared_memory)
         driver.tally.skipped, driver.tally.total = work.units_done, len(work.pending)
         PassRunner(driver, [work]).run("copying")
-        if not set(members) <= set(_files_to_read(self.wanted, self.options, self.output)[1]):
+        _, members_now, _ = _files_to_read(self.wanted, self.options, self.output)
+        if not set(members) <= set(members_now):
             raise RunError("A file changed while it was read. Run again once it is still.")
         if apart:
             new_store.clear(store, entries)
@@ -159,24 +165,28 @@ class IngestJob:
         notes = MemberNotes()
         for file in files:
             notes.add({note: [file.member.path] for note in file.notes})
-        said = notes.lines(len(files))
+        note_lines = notes.lines(len(files))
         if "center_frequency" in entries:
-            said.append("The files have different centre frequencies. The coordinate center_frequency has each.")
-        if len(files) > 1 and (paused := [file.member.path for file in files if file.clock and file.clock.jumps]):
-            said.append(f"These files have pauses, so their {START_DATE} and clock_time are empty: {some_of(paused)}.")
-        mark = {"format_version": FORMAT_VERSION, "entries": entries, "notes": said, "version": __version__}
+            note_lines.append("The files have different centre frequencies. The coordinate center_frequency has each.")
+        paused = [file.member.path for file in files if file.clock and file.clock.jumps]
+        if len(files) > 1 and paused:
+            note_lines.append(
+                f"These files have pauses, so their {START_DATE} and clock_time are empty: {some_of(paused)}."
+            )
+        mark = {"format_version": FORMAT_VERSION, "entries": entries, "notes": note_lines, "version": __version__}
         if is_local(self.root):
             paths = [Path(self.root, file.member.path) for file in files]
             mark[origins.KEY] = origins.of(paths + [part for file in files for part in file.parts])
         described = descriptions([array, *(constant.stored for constant in constants)], {INGEST_MARK: mark})
         root = described.pop("zarr.json")
-        store.write_all(
-            described | {key: chunk for each in constants for part in each.chunks() for key, chunk in part.items()}
-        )
+        for constant in constants:
+            for chunks in constant.chunks():
+                described |= chunks
+        store.write_all(described)
         store.write("zarr.json", root)
         new_store.forget(store)
-        self.made = Ingested(
-            self.output, array.shape, array.dims, str(array.dtype), array.attrs, len(files), tuple(said)
+        self.ingested = Ingested(
+            self.output, array.shape, array.dims, str(array.dtype), array.attrs, len(files), tuple(note_lines)
         )
 
 
@@ -191,22 +201,25 @@ def ingest_files(
 ) -> Ingested:
     """Copy files into a store. Several are stacked, in natural order, along a first axis `file`."""
     with reaching(settings.access_rules()), pool_for(settings, client) as pool:
-        output, wanted = ResultStore.at(locate(store)), [Wanted.of(name, Path.cwd()) for name in names]
+        output = ResultStore.at(locate(store))
+        wanted = [Wanted.of(name, Path.cwd()) for name in names]
         root, members, skipped = _files_to_read(wanted, options, output.location)
-        for member in (member for member in members if not member.stamp):
-            raise InputError(f"{join(root, member.path)} does not exist. Check the path.")
+        for member in members:
+            if not member.stamp:
+                raise InputError(f"{join(root, member.path)} does not exist. Check the path.")
         folders = {os.path.dirname(locate(join(root, member.path))) if is_local(root) else root for member in members}
         new_store.check_target(output.files, folders, overwrite)
         pool.wait()
         options = replace(options, memory=settings.memory or pool.memory())
         job = IngestJob(output.location, access_to(output.location), wanted, root, members, options)
-        is_new, held = is_local(job.output) and not os.path.lexists(job.output), take_lease(output)
+        is_new = is_local(job.output) and not os.path.lexists(job.output)
+        held = take_lease(output)
         try:
             Driver(held, pool, listener, None).run(job, passing=InputError)
         finally:
-            # The job's folder stays only where there is finished work to go on from.
+            # The job's folder stays only where there is finished work to resume.
             with contextlib.suppress(OSError):
                 if (last := lease.current(output.files)) and last.job == held.holder.job:
                     new_store.drop_unless_begun(output.files, is_new)
-    assert job.made
-    return replace(job.made, notes=(*job.made.notes, *held.notes, *skipped))
+    assert job.ingested
+    return replace(job.ingested, notes=(*job.ingested.notes, *held.notes, *skipped))

@@ -1,4 +1,4 @@
-"""Lays out the array in which `ingest` stacks its files, and that array's coordinates."""
+"""Lay out the array in which `ingest` stacks its files, and that array's coordinates."""
 
 import math
 from collections.abc import Sequence
@@ -27,21 +27,22 @@ _ATTRS = {START_DATE: {"units": "microseconds since 1970-01-01", "calendar": "pr
 
 
 def chunk_of(file: Recording, memory: float = math.inf) -> Shape:
-    """Return the shape of a run of samples that lie together in the file."""
-    room = _CHUNK_BYTES // file.dtype.itemsize
+    """Return a chunk shape whose samples lie together in the file. An image is one chunk if `memory` allows."""
+    samples_left = _CHUNK_BYTES // file.dtype.itemsize
     if len(file.core) == 2:
         largest = int(min(_IMAGE_BYTES, memory / 8)) // file.dtype.itemsize
-        room = max(room, min(math.prod(file.shape[min(file.core) :]), largest))
+        samples_left = max(samples_left, min(math.prod(file.shape[min(file.core) :]), largest))
     sizes = []
     for size in reversed(file.shape):
-        sizes.append(max(1, min(size, room)))
-        room //= size
+        sizes.append(max(1, min(size, samples_left)))
+        samples_left //= size
     return tuple(reversed(sizes))
 
 
 def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -> dict[str, Array]:
     """Return the coordinates along `file`, beside its names."""
-    centres, sizes = np.array([file.center_frequency for file in files]), stack.shapes[:, -len(first.core) :]
+    centres = np.array([file.center_frequency for file in files])
+    sizes = stack.shapes[:, -len(first.core) :]
     coordinates = {"center_frequency": centres} if len(np.unique(centres)) > 1 else {}
     if np.ptp(sizes, axis=0).any():
         coordinates |= dict(zip(_OWN_SIZES[len(first.core)], sizes.T, strict=True))
@@ -53,6 +54,7 @@ def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -
 
 
 def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict[str, Any]:
+    """Return the array's attributes: those of the first file, overridden by the options."""
     attrs = {key: value for key, value in first.attrs.items() if key not in by_file}
     if START_DATE in by_file:
         attrs.pop(CLOCK, None)
@@ -62,23 +64,33 @@ def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict
         attrs["spacing"] = list(options.spacing)
     if options.spacing or (options.sample_rate and len(first.core) == 1):
         attrs.pop("spacing_unit", None)
-    return attrs | ({"coordinates": " ".join(by_file)} if by_file else {})
+    if by_file:
+        attrs["coordinates"] = " ".join(by_file)
+    return attrs
 
 
 def lay_out(
     first: Recording, stack: StackOfFiles, files: Sequence[Examined], options: Stated
 ) -> tuple[StoredArray, list[Constant], Shape]:
     """Return the array, its coordinates, and the shape of a unit. One file alone gets no axis `file`."""
-    order, dims, text, count = first.order, ("file", *first.stored_dims()), np.dtypes.StringDType(), len(files)
-    largest = Recording(
-        tuple(stack.shape[1 + order.index(at)] for at in range(len(order))), stack.dtype, first.read, first.core
-    )
-    chunks = (1, *(chunk_of(largest, options.memory)[at] for at in order))
-    least = chunks if all(file.is_seekable for file in files) else (1, *stack.shape[1:])
-    unit = grow(least, (ceil_div(count, FEWEST_UNITS), *stack.shape[1:]), _UNIT_BYTES // stack.dtype.itemsize)
-    by_file, kept = _by_file(first, stack, files), slice(1 if count == 1 else 0, None)
+    order = first.order
+    dims = ("file", *first.stored_dims())
+    text = np.dtypes.StringDType()
+    count = len(files)
+    largest_shape = tuple(stack.shape[1 + order.index(axis)] for axis in range(len(order)))  # In the files' axis order.
+    largest = Recording(largest_shape, stack.dtype, first.read, first.core)
+    chunks = (1, *(chunk_of(largest, options.memory)[axis] for axis in order))
+    least_unit = chunks if all(file.is_seekable for file in files) else (1, *stack.shape[1:])
+    unit = grow(least_unit, (ceil_div(count, FEWEST_UNITS), *stack.shape[1:]), _UNIT_BYTES // stack.dtype.itemsize)
+    by_file = _by_file(first, stack, files)
+    kept_axes = slice(1 if count == 1 else 0, None)
     array = StoredArray(
-        "data", stack.shape[kept], stack.dtype, dims[kept], chunks[kept], attrs=_attrs(first, options, by_file)
+        "data",
+        stack.shape[kept_axes],
+        stack.dtype,
+        dims[kept_axes],
+        chunks[kept_axes],
+        attrs=_attrs(first, options, by_file),
     )
     coordinates = {dim: (dim, np.array(labels, text)) for dim, labels in files[0].facts.labels.items()}
     if count > 1:
@@ -90,4 +102,4 @@ def lay_out(
         )
         for name, (dim, values) in coordinates.items()
     ]
-    return array, constants, unit[kept]
+    return array, constants, unit[kept_axes]

@@ -1,4 +1,4 @@
-"""The store that an ingest makes, from its first chunk until it is whole.
+"""Look after the store that an ingest makes, from its first chunk until it is whole.
 
 Where there is no store yet, the chunks go to their places, and the group is marked as incomplete. Where there is one,
 they are written apart, and only when all are there does the old store make way.
@@ -26,6 +26,7 @@ def mark_of(files: Files) -> dict[str, Any]:
 
 
 def is_whole(mark: dict[str, Any]) -> bool:
+    """Tell whether a group with this mark is a store that an ingest has finished."""
     return bool(mark) and mark.get("complete", True)
 
 
@@ -53,13 +54,14 @@ def clear(files: Files, entries: list[str]) -> None:
 
 
 def begin(files: Files, entries: list[str], identity: str, stamps: list[str]) -> tuple[str, str | None]:
-    """Begin a store, or go on with one. Return the folder of its records, and that of its chunks if they lie apart.
+    """Begin a store, or resume one. Return the folder of its records, and that of its chunks if they lie apart.
 
     `identity` tells what is to be made, and `stamps` the state of each unit's files.
     """
-    plan, must_be_apart = files.read_json(_PLAN), is_whole(mark_of(files))
+    plan = files.read_json(_PLAN)
+    must_be_apart = is_whole(mark_of(files))
     if isinstance(plan, dict) and plan.get("identity") == identity and (plan["is_apart"] or not must_be_apart):
-        changed = {unit for unit, pair in enumerate(zip(plan["stamps"], stamps, strict=True)) if pair[0] != pair[1]}
+        changed = {unit for unit, (old, new) in enumerate(zip(plan["stamps"], stamps, strict=True)) if old != new}
         Ledger(files, f"{_WORK}/{plan['id']}/done").forget_all(changed.__contains__)
     else:
         forget(files)
@@ -67,7 +69,8 @@ def begin(files: Files, entries: list[str], identity: str, stamps: list[str]) ->
             clear(files, entries)
         plan = {"id": uuid.uuid4().hex, "identity": identity, "is_apart": must_be_apart}
     files.write_json(_PLAN, plan | {"stamps": stamps})
-    return f"{_WORK}/{plan['id']}/done", f"{_WORK}/{plan['id']}/" if plan["is_apart"] else None
+    apart = f"{_WORK}/{plan['id']}/" if plan["is_apart"] else None
+    return f"{_WORK}/{plan['id']}/done", apart
 
 
 def forget(files: Files) -> None:
@@ -77,12 +80,12 @@ def forget(files: Files) -> None:
 
 
 def drop_unless_begun(files: Files, is_new: bool) -> None:
-    """Remove the job's folder, and a store that has only its mark, unless a later job could go on from them."""
+    """Remove the job's folder, and a store that has only its mark, unless a later job could resume from them."""
     plan = files.read_json(_PLAN)
     if isinstance(plan, dict) and next(files.walk(f"{_WORK}/{plan['id']}/done"), None):
         return
     if (mark := mark_of(files)) and not is_whole(mark):
-        for name in sorted(mark["entries"], key="zarr.json".__eq__):
+        for name in sorted(mark["entries"], key=lambda name: name == "zarr.json"):  # The mark is removed last.
             files.remove(name)
     files.remove(JOB)
     if is_new and not files.names():

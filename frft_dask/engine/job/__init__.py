@@ -1,1 +1,1 @@
-"""One job, from preparing and claiming it to driving it and summing it up."""
+"""Take one job through its life: prepare it, claim its output, drive its phases, and sum it up."""

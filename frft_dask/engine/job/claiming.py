@@ -1,4 +1,4 @@
-"""Before a workflow's job runs, this looks at any earlier result, takes the lease, and readies the output."""
+"""Claim a job's output before it runs: look at any earlier result, take the lease, and make the output ready."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -23,6 +23,7 @@ Manifest = dict[str, Any]
 
 
 def refuse_changes(output: str, changes: list[str]) -> None:
+    """Raise an OtherWorkflowError that lists the `changes` from the result in `output`, if there are any."""
     if changes:
         listed = "".join(f"\n  - {line}" for line in changes)
         raise OtherWorkflowError(
@@ -32,7 +33,7 @@ def refuse_changes(output: str, changes: list[str]) -> None:
 
 
 def earlier_result(store: ResultStore, overwrite: bool, of_a_collection: bool) -> Manifest | None:
-    """Return the manifest of the result to go on from, if there is one."""
+    """Return the manifest of the result to resume, if there is one."""
     manifest = store.inspect(overwrite)
     if manifest and (COLLECTION in manifest) != of_a_collection:
         refuse_changes(store.location, [f"the input was {'one array' if of_a_collection else 'a collection of files'}"])
@@ -46,6 +47,10 @@ def _installed_version(name: str) -> str | None:
         return None
 
 
+def _id_and_input(manifest: Manifest | None) -> object:
+    return manifest and (manifest["id"], manifest.get("input"))
+
+
 def take_lease(store: ResultStore) -> lease.Lease:
     """Take an output's lease, unless another job holds it."""
     holder = lease.current(store.files)
@@ -55,39 +60,45 @@ def take_lease(store: ResultStore) -> lease.Lease:
 
 @dataclass(frozen=True)
 class Preparation(ABC):
-    """A run that is about to begin. Making one reads metadata and listings, and writes nothing."""
+    """A preparation describes a run that is about to begin.
+
+    Making one reads metadata and listings, and writes nothing.
+    """
 
     checked: CheckedWorkflow
     job: Any  # A `Job` with a `manifest`, which is final only once the output has been claimed.
     plan: Plan
-    earlier: Manifest | None  # Of the result that it goes on from.
-    closed: DoneCount | None  # Of a finished result with other revisions, which a run must not touch.
-    look_at_the_input: Callable[[], Any]  # Raises on a worker that cannot see it.
+    earlier: Manifest | None  # The manifest of the result that it resumes.
+    closed: DoneCount | None  # The counts of a finished result with other revisions, which a run must not touch.
+    look_at_the_input: Callable[[], Any]  # This raises on a worker that cannot see the input.
 
     @abstractmethod
     def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
-        """Replace whatever of ours is in the output by an empty result, with `mark` among its attributes."""
+        """Replace whatever of ours is in the output by an empty result, and return its manifest.
+
+        `mark` is stored among the result's attributes.
+        """
 
     @abstractmethod
     def resume(self, store: ResultStore) -> Manifest:
-        """Bring the earlier result's description up to date."""
+        """Bring the earlier result's metadata up to date, and return its manifest."""
 
     def probe(self, pool: Pool) -> set[str]:
-        """Check that the workers can do the job, and return what they will run its FFTs on."""
+        """Check that the workers can do the job, and return the names of the FFT backends that they will use."""
         steps = self.checked.program.steps
         ffts = pool.probe(self.look_at_the_input, self.checked.program)
-        if any(each.needs.kernel_ffts for each in steps):
+        if any(step.needs.kernel_ffts for step in steps):
             ffts = (ffts if self.checked.program.fft_work else set()) | {backend.KERNELS}
-        return ffts | {backend.SCIPY} if any(each.needs.scipy_ffts for each in steps) else ffts
+        if any(step.needs.scipy_ffts for step in steps):
+            ffts = ffts | {backend.SCIPY}
+        return ffts
 
-    def _ready(self, store: ResultStore, overwrite: bool, ffts: set[str]) -> Manifest:
-        store.tidy()  # First: from here on, a predecessor's renames fail.
-        present, expected = store.inspect(overwrite), self.earlier
-        if (present and (present["id"], present.get("input"))) != (
-            expected and (expected["id"], expected.get("input"))
-        ):
+    def _create_or_resume(self, store: ResultStore, overwrite: bool, ffts: set[str]) -> Manifest:
+        """Create or resume the result while the lease is held, and return its manifest."""
+        store.tidy()  # This comes first: from here on, a predecessor's renames fail.
+        if _id_and_input(store.inspect(overwrite)) != _id_and_input(self.earlier):
             raise InputError(f"Another job changed {store.location} just now. Run again.")
-        if "attrs" not in self.job.manifest:  # The job has a new one.
+        if "attrs" not in self.job.manifest:  # Only a stored manifest has those, so the result is new.
             libraries = (*_LIBRARIES, "numba", "llvmlite") if backend.KERNELS in ffts else _LIBRARIES
             versions = {"frft_dask": __version__} | {name: _installed_version(name) for name in libraries}
             mark = {"workflow": self.checked.resolved(), "revisions": identity.revisions(self.checked)}
@@ -95,8 +106,8 @@ class Preparation(ABC):
         manifest = self.resume(store)
         if self.plan.units_done >= self.plan.units_total:
             return manifest
-        kept = manifest["attrs"][RESULT_MARK]["fft"].split("+") if self.plan.units_done else ()
-        return store.amend(manifest, {"fft": "+".join(sorted({*kept, *ffts}))})
+        earlier_ffts = manifest["attrs"][RESULT_MARK]["fft"].split("+") if self.plan.units_done else ()
+        return store.amend(manifest, {"fft": "+".join(sorted({*earlier_ffts, *ffts}))})
 
     def claim(self, pool: Pool, overwrite: bool) -> tuple[Any, lease.Lease]:
         """Check the pool's workers, and only then take the output. Return the job, ready to run, and its lease."""
@@ -104,7 +115,8 @@ class Preparation(ABC):
         held = take_lease(ResultStore.at(self.job.output, self.job.output_access))
         try:
             with held.beating():
-                return replace(self.job, manifest=self._ready(ResultStore(held.files), overwrite, ffts)), held
+                manifest = self._create_or_resume(ResultStore(held.files), overwrite, ffts)
+                return replace(self.job, manifest=manifest), held
         except BaseException as error:
             held.release("failed" if isinstance(error, Exception) else "interrupted", str(error) or None)
             raise

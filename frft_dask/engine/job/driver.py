@@ -1,4 +1,4 @@
-"""Takes any job from its lease to its end: it runs the job's phases, counts them, and reports how far they are."""
+"""Drive a job from its lease to its end: run its phases, count their units, and report the progress."""
 
 import errno
 from collections.abc import Callable, Iterable
@@ -18,9 +18,9 @@ from frft_dask.storage.results.ledger import ItemCounts, Ledger
 from frft_dask.storage.results.progress import FAILURES_LISTED, Progress
 from frft_dask.storage.results.result_store import ResultStore
 
-# Takes the name of a phase, its finished units, and their total.
-Listener = Callable[[str, int, int], None]
+# A listener takes the name of a phase, its finished units, and their total.
 # If it has a method `watch`, the heartbeat's thread now and then calls that with the job's `Progress`.
+Listener = Callable[[str, int, int], None]
 
 
 def explain(error: BaseException) -> str:
@@ -41,12 +41,17 @@ def explain(error: BaseException) -> str:
 def _state_after(error: BaseException) -> str:
     if isinstance(error, lease.CancelledJobError):
         return "cancelled"
-    return "interrupted" if isinstance(error, CancelledError) or not isinstance(error, Exception) else "failed"
+    if isinstance(error, CancelledError) or not isinstance(error, Exception):
+        return "interrupted"
+    return "failed"
 
 
 @dataclass
 class Tally:
-    """What a job has counted. Units are those of the whole result, and files the members of a collection."""
+    """A tally holds a job's running counts.
+
+    Units are those of the whole result, and files are a collection's members.
+    """
 
     result: str | None = None  # The manifest's id, once the records have been counted.
     skipped: int = 0
@@ -62,41 +67,54 @@ class Tally:
     notes: list[str] = field(default_factory=list)
 
     def add(self, outcome: Outcome) -> None:
+        """Count one computed unit, and the eigenbases that it built or loaded."""
         self.computed += 1
         self.basis_builds += sum(outcome.bases_built)
         self.basis_loads += len(outcome.bases_built)
 
     def position(self) -> tuple[int, int]:
+        """Return the number of finished units, and the total."""
         return self.skipped + self.computed, self.total
 
     def first_failures(self) -> dict[str, str]:
+        """Return as many failures as a report lists, each as a member's name with the reason."""
         return dict(islice(self.failures.copy().items(), FAILURES_LISTED))
 
 
 class Job(Protocol):
-    """All that a driver needs. It holds no open store, and can be sent to a worker."""
+    """A job gives a driver all that it needs. It holds no open store, and can be sent to a worker."""
 
     @property
-    def output(self) -> str: ...
+    def output(self) -> str:
+        """Return the path or URL of the output."""
 
     @property
-    def output_access(self) -> Access: ...
+    def output_access(self) -> Access:
+        """Return the settings with which the output's store is reached."""
 
     def work(self, driver: "Driver") -> None:
         """Give the driver each phase in turn."""
 
 
 class Driver:
-    """Runs one job on a pool. `cache` is the folder of the eigenbases."""
+    """A driver runs one job on a pool. `cache` is the folder of the eigenbases."""
 
     def __init__(self, held: lease.Lease, pool: Pool, listener: Listener | None, cache: str | None) -> None:
-        self.held, self.pool, self.store, self.tally = held, pool, ResultStore(held.files), Tally()
+        self.held = held
+        self.pool = pool
+        self.store = ResultStore(held.files)
+        self.tally = Tally()
         self.bases = BasisStore(cache, None if pool.shared_memory else held.files)
         self._listener = listener or (lambda *_: None)
-        self._standing, self._current = ("computing", 0, 0), list[Phase]()
+        self._phase_progress = ("computing", 0, 0)  # The latest phase's name, its finished units, and their total.
+        self._running_phase: Phase | None = None
 
     def run(self, job: Job, passing: type[Exception] = RunError) -> Tally:
-        """Whatever happens, the lease ends up saying how the job ended. Errors become RunErrors, but for `passing`."""
+        """Run the job, and return its tally.
+
+        Whatever happens, the lease ends up saying how the job ended. Errors become RunErrors, except those of the type
+        `passing`.
+        """
         state, message = "done", None
         try:
             with self.held.beating(self._report):
@@ -113,8 +131,12 @@ class Driver:
         return self.tally
 
     def begin(self, result: str, ledger: Ledger, dropped: set[int]) -> None:
-        """Report the tally from now on. It knows of the units that `verify` had `dropped`, so their notes can go."""
-        self.tally.result, self._standing = result, ("computing", *self.tally.position())
+        """Report the tally from now on, for the result with that id.
+
+        The tally already allows for the units that `verify` has `dropped`, so the ledger's notes of those are removed.
+        """
+        self._phase_progress = ("computing", *self.tally.position())
+        self.tally.result = result
         if dropped:
             self.held.beat(self._report())
             ledger.dropped.forget_all(dropped.__contains__)
@@ -138,8 +160,9 @@ class Driver:
 
         def announce() -> None:
             if name:
-                self._standing = (name, *(position() if position else (min(done, count), count)))
-                self._listener(*self._standing)
+                finished, total = position() if position else (min(done, count), count)
+                self._phase_progress = (name, finished, total)
+                self._listener(name, finished, total)
 
         def tell(result: Any) -> None:
             nonlocal done
@@ -149,19 +172,25 @@ class Driver:
 
         if count:
             announce()
-            self._current = [Phase(self.held, task, iter(arguments), count, tell, **on_loss)]
-            self.pool.run(self._current[0])
-            self._current = []
+            self._running_phase = Phase(self.held, task, iter(arguments), count, tell, **on_loss)
+            self.pool.run(self._running_phase)
+            self._running_phase = None
 
     def _report(self) -> dict[str, Any] | None:
-        if (tally := self.tally).result is None:
+        """Return the progress for the lease's heartbeat, or None before `begin`."""
+        tally = self.tally
+        if tally.result is None:
             return None
-        progress = Progress(tally.result, tally.position()[0], tally.counts.spoiled, *self._standing)
+        units_done, _ = tally.position()
+        progress = Progress(tally.result, units_done, tally.counts.spoiled, *self._phase_progress)
         progress = replace(progress, filled=tally.counts.filled, units_total=tally.total)
         if tally.files_total:
             files = [tally.files_total, tally.files_skipped + tally.files_computed, len(tally.failures)]
-            progress = replace(progress, files=files, failures=list(map(list, tally.first_failures().items())))
-        for phase in self._current:
+            failures = [[name, reason] for name, reason in tally.first_failures().items()]
+            progress = replace(progress, files=files, failures=failures)
+        phase = self._running_phase  # This is read once, since the job's own thread may clear it.
+        if phase is not None:
             progress = replace(progress, usual_seconds=phase.pacer.usual_seconds, slow=phase.slow(self.pool.at_work()))
-        getattr(self._listener, "watch", lambda _: None)(progress)
+        if hasattr(self._listener, "watch"):
+            self._listener.watch(progress)
         return asdict(progress)

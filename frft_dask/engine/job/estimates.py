@@ -1,4 +1,4 @@
-"""What is left of a job, in bytes and files, and what its plan should point out."""
+"""Estimate what is left of a job, in bytes and files, and what its plan should point out."""
 
 import itertools
 import math
@@ -17,39 +17,49 @@ _MANY_READINGS = 100
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimate gives the size of the work that is left of a placement's passes."""
+
     placement: Placement
-    shares_left: Sequence[float]  # Of each pass but the staging copies.
+    shares_left: Sequence[float]  # The fraction that is left of each pass but the staging copies.
 
     def _with_shares(self) -> list[tuple[PlacedPass, float]]:
+        """Return each pass with the share of it that is left. A staging copy counts in full."""
         shares = iter(self.shares_left)
         return [(placed, next(shares) if placed.numbers else 1) for placed in self.placement.passes]
 
+    def _staging_passes(self) -> list[PlacedPass]:
+        return [placed for placed in self.placement.passes if not placed.numbers]
+
     def passes(self) -> list[dict[str, Any]]:
+        """Return the size of each pass, as `Plan.passes` lists it."""
         return [
             {
                 "name": placed.work.name,
                 "units": len(placed.grid),
                 "unit_shape": placed.layout.unit,
-                "bytes_read": round(left * placed.bytes_read),
-                "bytes_written": round(left * placed.bytes_written),
-                "files_written": round(left * placed.files_written),
+                "bytes_read": round(share * placed.bytes_read),
+                "bytes_written": round(share * placed.bytes_written),
+                "files_written": round(share * placed.files_written),
                 "memory": placed.memory,
             }
-            for placed, left in self._with_shares()
+            for placed, share in self._with_shares()
         ]
 
     def copies(self) -> list[dict[str, Any]]:
-        return [
-            {"files": each.files_written, "chunks": array.chunks}
-            | {"file_bytes": math.prod(array.chunks) * array.dtype.itemsize}
-            for each in self.placement.passes
-            for array in each.arrays * (not each.numbers)
-        ]
+        """Return the number of files, the chunk shape and the file size of each staging copy."""
+        copies = []
+        for placed in self._staging_passes():
+            for array in placed.arrays:
+                file_bytes = math.prod(array.chunks) * array.dtype.itemsize
+                copies.append({"files": placed.files_written, "chunks": array.chunks, "file_bytes": file_bytes})
+        return copies
 
     def plan(self, output: str, units_total: int, units_done: int) -> Plan:
-        """Return it as a plan, still without notes."""
-        placement, passes, copies = self.placement, self.passes(), self.copies()
-        source, arrays = placement.given[INPUT], placement.arrays
+        """Return the estimate as a plan, still without notes."""
+        placement = self.placement
+        passes = self.passes()
+        copies = self.copies()
+        source = placement.given[INPUT]
         return Plan(
             input={
                 "path": source.url,
@@ -61,15 +71,16 @@ class Estimate:
             units_total=units_total,
             units_done=units_done,
             unit_shape=placement.main.layout.unit if passes else (),
-            memory_per_task=max((each["memory"] for each in passes), default=0),
-            bytes_read=sum(each["bytes_read"] for each in passes),
-            bytes_written=sum(each["bytes_written"] for each in passes),
-            files_written=sum(each["files_written"] for each in passes),
+            memory_per_task=max((entry["memory"] for entry in passes), default=0),
+            bytes_read=sum(entry["bytes_read"] for entry in passes),
+            bytes_written=sum(entry["bytes_written"] for entry in passes),
+            files_written=sum(entry["files_written"] for entry in passes),
             staged=bool(copies),
             staging=copies,
             missing_chunks=None,
             arrays={
-                each.name: {"shape": each.shape, "dtype": str(each.dtype), "chunks": each.chunks} for each in arrays
+                array.name: {"shape": array.shape, "dtype": str(array.dtype), "chunks": array.chunks}
+                for array in placement.arrays
             },
             notes=(),
             passes=passes,
@@ -78,22 +89,25 @@ class Estimate:
     def _staging_note(self) -> list[str]:
         if not (copies := self.copies()):
             return []
-        at_once = max(map(sum, itertools.pairwise([0, *(each["files"] * each["file_bytes"] for each in copies)])))
+        sizes = [copy["files"] * copy["file_bytes"] for copy in copies]
+        at_once = max(map(sum, itertools.pairwise([0, *sizes])))  # A copy exists beside the one that it is made from.
         times = "" if len(copies) == 1 else f", in {len(copies)} passes"
-        first = next(each for each in self.placement.passes if not each.numbers)
+        first = self._staging_passes()[0]
         whose = "The input's" if first.work.reads == INPUT else "An intermediate array's"
-        files, least = sum(each["files"] for each in copies), min(each["file_bytes"] for each in copies)
+        files = sum(copy["files"] for copy in copies)
+        least = min(copy["file_bytes"] for copy in copies)
         return [
             f"{whose} chunks run across the units, so it is first copied into a staging array in the output{times}: "
             f"{files:,} files of {size_text(least)} or more, and {size_text(at_once)} at a time."
         ]
 
     def notes(self) -> list[str]:
-        found = self._staging_note()
+        """Return notes on any staging copies, images that are cut to fit the memory, and repeated reading."""
+        notes = self._staging_note()
         if self.placement.cut_from:
-            found.append("An image does not fit in memory, so it is taken a part at a time, with the same result.")
-        readings = max(left * placed.readings for placed, left in self._with_shares())
+            notes.append("An image does not fit in memory, so it is taken a part at a time, with the same result.")
+        readings = max(share * placed.readings for placed, share in self._with_shares())
         if readings > _MANY_READINGS:
             often = f"Each chunk of the input is read {readings:,.0f} times, by as many units."
-            found.append(f"{often} More --memory may spare that.")
-        return found
+            notes.append(f"{often} More --memory may spare that.")
+        return notes

@@ -1,4 +1,4 @@
-"""Goes on with a result whose input has grown, along a batch dimension or along time under frames."""
+"""Resume a result whose input has grown, along a batch dimension or along time under frames."""
 
 import math
 import uuid
@@ -27,37 +27,48 @@ _MANY_UNITS, _TOO_FINE = 1024, 8
 
 @dataclass(frozen=True)
 class GrownInput:
+    """A grown input is larger than when the result was last run, and has not changed in any other way."""
+
     earlier: dict[str, Any]  # The manifest.
     changes: dict[str, int]  # By batch dimension, the first item that is new or has changed.
 
     @classmethod
-    def of(cls, old: dict[str, Any], checked: CheckedWorkflow, taken: dict[str, Any]) -> "GrownInput | None":
-        """None unless it has grown, and nothing else has happened to it."""
-        bound, before = checked.bound, old["input"]["shape"]
-        if before == taken["shape"] or not (
-            unchanged := fingerprint.unchanged_shape(old["input"], taken, bound.source)
-        ):
+    def detect(cls, old: dict[str, Any], checked: CheckedWorkflow, new_input: dict[str, Any]) -> "GrownInput | None":
+        """Return how the input has grown since the manifest `old`, or None if it has not, or has changed otherwise.
+
+        `new_input` is the input's present fingerprint.
+        """
+        bound, source = checked.bound, checked.bound.source
+        old_shape = old["input"]["shape"]
+        if old_shape == new_input["shape"]:
             return None
-        source = bound.source
+        unchanged = fingerprint.unchanged_shape(old["input"], new_input, source)
+        if not unchanged:
+            return None
         # A selection may count its end from the array's, so its start alone says where the unchanged part ends.
-        corner = np.array(taken.get("corner", [0] * len(before)))
+        corner = np.array(new_input.get("corner", [0] * len(old_shape)))
         settled = np.subtract(unchanged, corner).clip(0).tolist()
         if isinstance(source, SelectedSource):
-            dropped_is_settled = all(
-                n or isinstance(at, slice) for n, at in zip(settled, source.selection.picks, strict=True)
+            dropped_axes_are_settled = all(
+                size or isinstance(pick, slice) for size, pick in zip(settled, source.selection.picks, strict=True)
             )
-            settled = [n * dropped_is_settled for n in source.selection.kept(settled)]
-        if (found := batches(bound.flow, bound.axes, source.part_of(before), tuple(settled))) is None:
+            settled = [size if dropped_axes_are_settled else 0 for size in source.selection.kept(settled)]
+        batch_shapes = batches(bound.flow, bound.axes, source.part_of(old_shape), tuple(settled))
+        if batch_shapes is None:
             return None
-        work, now = checked.program.fft_work, bound.flow.batch
-        # A small input takes another FFT, which rounds otherwise than that of a fresh run.
-        earlier_work = work * math.prod(found[0]) // math.prod(axis.size for axis in now)
+        old_batch, settled_batch = batch_shapes
+        work, batch_axes = checked.program.fft_work, bound.flow.batch
+        # A small input takes another FFT backend, which rounds differently from that of a fresh run.
+        earlier_work = work * math.prod(old_batch) // math.prod(axis.size for axis in batch_axes)
         rounds_alike = backend.name_for(earlier_work) == backend.name_for(work)
-        firsts = {axis: count * rounds_alike for axis, count in zip(now, found[1], strict=True)}
+        firsts = {axis: count if rounds_alike else 0 for axis, count in zip(batch_axes, settled_batch, strict=True)}
         return cls(old, {axis.name: first for axis, first in firsts.items() if first < axis.size})
 
     def enlarged(self, planner: Planner, budget: int, store: ResultStore) -> "tuple[Placement, Enlargement] | None":
-        """Return the earlier placement at the new size, or None where the input has outgrown its units."""
+        """Return the earlier placement at the new size, and the enlargement that takes the result there.
+
+        Return None where the input has outgrown its units.
+        """
         earlier = self.earlier[PASSES]
         kept = {name: {"unit": layout["unit"], "cell": layout["cell"]} for name, layout in earlier.items()}
         placement = planner.as_before(budget, self.earlier["cut_from"], kept)
@@ -72,20 +83,24 @@ class GrownInput:
         return placement, Enlargement(self.earlier, Renumbering.of(placement, earlier, self.changes))
 
 
-def with_its_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
+def with_current_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
     """Return the earlier workflow with the grown input's sample rate, if those differ only by rounding."""
     rate = identity.of(checked)["input"]["sample_rate"]
-    is_same = rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE)
-    return earlier | {"input": earlier["input"] | {"sample_rate": rate}} if is_same else earlier
+    if rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE):
+        return earlier | {"input": earlier["input"] | {"sample_rate": rate}}
+    return earlier
 
 
 def _keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement) -> bool:
-    """Along an axis that one unit used to span, that unit need not be whole chunks."""
+    """Tell whether the result's units and chunks still serve at the new size.
+
+    They may not: along an axis that one unit used to span, that unit need not be whole chunks.
+    """
     for placed in placement.passes:
         spans = zip(
             placed.work.batch, placed.layout.unit, placed.layout.cell, placement.grain(placed.work), strict=True
         )
-        if any(size > unit and (unit % cell or cell % least) for size, unit, cell, least in spans):
+        if any(size > unit and (unit % cell or cell % grain) for size, unit, cell, grain in spans):
             return False
     for array in placement.arrays:
         stored = store.files.read_json(f"{array.name}/zarr.json") or array.metadata
@@ -96,16 +111,22 @@ def _keeps_its_layout(store: ResultStore, placement: Placement, fresh: Placement
 
 @dataclass(frozen=True)
 class Enlargement:
+    """An enlargement takes a stored result to the size of its grown input, and keeps the units that still hold."""
+
     earlier: dict[str, Any]  # The manifest.
     units: Renumbering
 
-    def manifest(self, checked: CheckedWorkflow, taken: dict[str, Any]) -> dict[str, Any]:
-        """Its units are left to the caller."""
-        earlier, mark = self.earlier, self.earlier["attrs"][RESULT_MARK] | {"workflow": checked.resolved()}
+    def manifest(self, checked: CheckedWorkflow, new_input: dict[str, Any]) -> dict[str, Any]:
+        """Return the manifest for the input with the fingerprint `new_input`.
+
+        The caller adds the layout of its units.
+        """
+        earlier = self.earlier
+        mark = earlier["attrs"][RESULT_MARK] | {"workflow": checked.resolved()}
         return earlier | {
             "id": earlier["id"] if self.units.keeps_numbers else uuid.uuid4().hex,
             "workflow": identity.of(checked),
-            "input": taken,
+            "input": new_input,
             "attrs": earlier["attrs"] | {RESULT_MARK: mark},
         }
 
@@ -117,7 +138,10 @@ class Enlargement:
     def carry_over(
         self, store: ResultStore, arrays: list[StoredArray], constants: list[Constant], manifest: dict[str, Any]
     ) -> dict[str, Any]:
-        """The new manifest comes last. Until then the result is the earlier one, and the next run does this again."""
+        """Keep the records that still hold, enlarge the arrays, and return the stored manifest.
+
+        The new manifest is written last. Until then the result is the earlier one, and the next run does this again.
+        """
         ledger = store.ledger(self.earlier)
         if self.units.keeps_numbers:
             ledger.forget_all(lambda unit: self.units.renumbered(unit) is None)

@@ -1,8 +1,8 @@
-"""Runs what is left of some members' passes. The units of all the members' first passes make one phase, and so on."""
+"""Run what is left of some members' passes. The units of all the members' first passes make one phase, and so on."""
 
 import bisect
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,22 +20,26 @@ from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.result_store import STAGE
 from frft_dask.storage.sources.source import Source, UnreadableError
 
-# Takes the number of a member among those that are run, and an error. Returns why the member is set aside, or raises.
+# This takes a member's index among those that are run, and an error. It returns why the member is set aside, or
+# raises if the error is not the member's fault.
 Blame = Callable[[int, Exception], str]
 
 
 class PendingWork(NamedTuple):
-    """What is left to do of one member."""
+    """This is what is left to do of one member."""
 
     plan: MemberPlan
-    pending: Array  # Whether each of its units is.
-    spoiled: int  # The items with NaN in the others.
+    pending: Array  # Whether each of its units is still to do.
+    spoiled: int  # The number of items with NaN in its finished units.
     left: list[UnitsLeft]  # For each pass.
     sources: dict[str, Source]
 
     @classmethod
     def survey(cls, plan: MemberPlan, files: Files, for_other_processes: bool) -> "PendingWork":
-        """Read the member's records."""
+        """Read the member's records, and return what is left of it.
+
+        If anything is, this also removes stale scratch arrays, and stores the large arrays that other processes need.
+        """
         pending, spoiled = Ledger(files, plan.ledger).pending(plan.placement.units_total)
         if not pending.any():
             return cls(plan, pending, spoiled, [], {})
@@ -44,6 +48,7 @@ class PendingWork(NamedTuple):
 
     @property
     def units_done(self) -> int:
+        """Return the number of the member's units that have a record."""
         return len(self.pending) - int(self.pending.sum())
 
 
@@ -54,17 +59,22 @@ class _Failure(NamedTuple):
 
 @dataclass(frozen=True)
 class ComputeUnits:
-    """Computes one pass of each of several members. Their units are numbered on from one member to the next."""
+    """This task computes one pass of each of several members.
+
+    Their units are numbered on from one member to the next.
+    """
 
     tasks: dict[int, Compute]  # By the member's number.
     starts: list[int]  # The number of each member's first unit.
     blame: Blame | None
 
     def member_of(self, unit: int) -> int:
+        """Return the number of the member to which a unit belongs."""
         return bisect.bisect_right(self.starts, unit) - 1
 
     def __call__(self, unit: int) -> Any:
-        task = self.tasks[member := self.member_of(unit)]
+        member = self.member_of(unit)
+        task = self.tasks[member]
         try:
             return task(unit - self.starts[member])
         except (InputError, UnreadableError) as error:
@@ -73,30 +83,41 @@ class ComputeUnits:
             return _Failure(member, self.blame(member, error))
 
 
+def _numbers_needed(work: PendingWork) -> int:
+    """Return how many unit numbers a member needs. A staging copy may have more units than the result counts."""
+    return max(len(work.pending), *(len(placed.grid) for placed in work.plan.placement.passes))
+
+
 class PassRunner:
-    """With `blame`, a member that cannot be computed gets a reason in `failures`, and the others go on."""
+    """A pass runner takes some members through their passes, one depth at a time.
+
+    With `blame`, a member that cannot be computed gets a reason in `failures`, and the others go on.
+    """
 
     def __init__(self, driver: Driver, works: Sequence[PendingWork], blame: Blame | None = None) -> None:
-        self._driver, self._works, self._blame, self._files = driver, works, blame, driver.store.files
-        sizes = (max(len(work.pending), *(len(each.grid) for each in work.plan.placement.passes)) for work in works)
-        self._starts = list(itertools.accumulate(sizes, initial=0))
+        self._driver = driver
+        self._works = works
+        self._blame = blame
+        self._files = driver.store.files
+        self._starts = list(itertools.accumulate(map(_numbers_needed, works), initial=0))
         self.failures: dict[int, str] = {}
 
     def run(self, name: str = "computing", take: Callable[[Outcome], None] | None = None) -> None:
         """Compute the units, in phases of that name. `take` gets the outcome of each, in place of the tally."""
         driver, works, tally = self._driver, self._works, self._driver.tally
-        keys = list(dict.fromkeys(key for work in works if work.left for key in work.plan.bases))
+        unfinished = [work for work in works if work.left]
+        basis_keys = list(dict.fromkeys(key for work in unfinished for key in work.plan.bases))
         built = list[bool]()
-        driver.phase(None, driver.bases.provide, keys, len(keys), built.append)
+        driver.phase(None, driver.bases.provide, basis_keys, len(basis_keys), built.append)
         tally.basis_builds += sum(built)
         to_stage = sum(int(left.for_scratch.sum()) for work in works for left in work.left)
-        copies = (placed for work in works if work.left for placed in work.plan.placement.passes if not placed.numbers)
+        copies = (placed for work in unfinished for placed in work.plan.placement.passes if not placed.numbers)
         total = max(to_stage, sum(len(placed.grid) for placed in copies))
         staged = Tally(skipped=total - to_stage, total=total)
         try:
             for depth in range(max((len(work.left) for work in works), default=0)):
-                self._phase("staging", depth, False, staged.add, staged.position)
-                self._phase(name, depth, True, take or tally.add, tally.position)
+                self._phase("staging", depth, staged.add, staged.position, is_counted=False)
+                self._phase(name, depth, take or tally.add, tally.position, is_counted=True)
                 for work in works:
                     if depth < len(work.left):
                         work.plan.remove_scratch_after(self._files, depth)
@@ -106,35 +127,49 @@ class PassRunner:
             raise self._drop_the_damaged(error) from None
 
     def _task(self, work: PendingWork, depth: int, is_counted: bool) -> Compute:
-        """Describe a pass's scratch arrays, and return its task. Units that are not counted write only those."""
+        """Write the metadata of a pass's scratch arrays, and return its task.
+
+        Units that are not counted write only the scratch arrays.
+        """
         plan, files, bases = work.plan, self._files, self._driver.bases
         placed = plan.placement.passes[depth]
-        arrays = {array.name: array for array in placed.arrays if is_counted} | plan.scratch_arrays(depth)
+        arrays = {array.name: array for array in placed.arrays} if is_counted else {}
+        arrays |= plan.scratch_arrays(depth)
         for array in plan.scratch_arrays(depth).values():
             files.write_all(array.description())
         ledger = Ledger(files, plan.ledger) if is_counted else None
         writer = Writer(files, ledger, bases, plan.written_in, plan.scratch_ledger(files, depth), placed.numbers.start)
-        return Compute(Evaluator.of(placed, work.sources, plan.fft_work, bases.cache), writer, arrays)
+        return Compute(Evaluator.for_pass(placed, work.sources, plan.fft_work, bases.cache), writer, arrays)
 
-    def _phase(self, name: str, depth: int, is_counted: bool, take: Callable[[Outcome], None], position: Any) -> None:
-        tasks, chosen = dict[int, Compute](), dict[int, Array]()
+    def _phase(self, name: str, depth: int, take: Callable[[Outcome], None], position: Any, is_counted: bool) -> None:
+        """Run the members' passes at one depth: their counted units, or else those needed only for scratch."""
+        tasks: dict[int, Compute] = {}
+        unit_numbers: dict[int, Array] = {}
         for member, work in enumerate(self._works):
             if depth < len(work.left) and member not in self.failures:
-                own = work.left[depth].counted if is_counted else work.left[depth].for_scratch
-                if own.any():
+                is_left = work.left[depth].counted if is_counted else work.left[depth].for_scratch
+                if is_left.any():
                     tasks[member] = self._task(work, depth, is_counted)
-                    chosen[member] = np.flatnonzero(own) + self._starts[member] + tasks[member].writer.first
+                    unit_numbers[member] = np.flatnonzero(is_left) + self._starts[member] + tasks[member].writer.first
         task = ComputeUnits(tasks, self._starts, self._blame)
-        units = (int(unit) for member, own in chosen.items() for unit in own if member not in self.failures)
+
+        def units() -> Iterator[int]:
+            for member, numbers in unit_numbers.items():
+                for unit in numbers:
+                    if member not in self.failures:  # A member may fail while its units are being handed out.
+                        yield int(unit)
 
         def tell(result: Outcome | _Failure) -> None:
             if isinstance(result, _Failure):
-                self.failures.setdefault(*result)
+                self.failures.setdefault(result.member, result.reason)
             else:
                 take(result)
 
-        give_up = (lambda unit: _Failure(task.member_of(unit), KILLS_ITS_WORKER)) if self._blame else None
-        self._driver.phase(name, task, units, sum(map(len, chosen.values())), tell, position, give_up=give_up)
+        def give_up(unit: int) -> _Failure:
+            return _Failure(task.member_of(unit), KILLS_ITS_WORKER)
+
+        count = sum(map(len, unit_numbers.values()))
+        self._driver.phase(name, task, units(), count, tell, position, give_up=give_up if self._blame else None)
 
     def _drop_the_damaged(self, error: UnreadableError) -> RunError:
         """Drop the records of an earlier pass whose array cannot be read, and return the error to raise."""
@@ -148,9 +183,10 @@ class PassRunner:
             ledger = Ledger(self._files, plan.ledger)
             for placed in plan.placement.passes:
                 if error.path in (plan.written_in + array.name for array in placed.arrays):
-                    for record in [record for record in ledger.done() if record[0] in placed.numbers]:
-                        if ledger.faults(*record, plan.written_in):
-                            ledger.forget(*record)
+                    records = [(unit, spoiled) for unit, spoiled in ledger.done() if unit in placed.numbers]
+                    for unit, spoiled in records:
+                        if ledger.faults(unit, spoiled, plan.written_in):
+                            ledger.forget(unit, spoiled)
                     return RunError(
                         f"{error.path} was damaged, and those units of it have been dropped. Run again. ({error})"
                     )

@@ -1,4 +1,4 @@
-"""Decides whether this release may add to a result.
+"""Decide whether this release may add to a result.
 
 A step's revision is raised whenever it comes to compute or store something else. A result records the revisions that
 it was begun with, and only a release with the same ones adds to it, so its units never differ in their making.
@@ -12,10 +12,10 @@ from frft_dask.workflow import identity
 from frft_dask.workflow.program import CheckedWorkflow
 
 
-def are_others(manifest: dict[str, Any], checked: CheckedWorkflow) -> bool:
-    """Return whether the result has another revision of any step that it shares with the workflow, or records none."""
-    stored, own = manifest["attrs"][RESULT_MARK].get("revisions"), identity.revisions(checked)
-    return stored is None or any(stored.get(name, revision) != revision for name, revision in own.items())
+def differ(manifest: dict[str, Any], checked: CheckedWorkflow) -> bool:
+    """Tell whether the result has another revision of any step that it shares with the workflow, or records none."""
+    stored, current = manifest["attrs"][RESULT_MARK].get("revisions"), identity.revisions(checked)
+    return stored is None or any(stored.get(name, revision) != revision for name, revision in current.items())
 
 
 def _release_of(manifest: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""What a run, a plan and a submission report."""
+"""Define what a run, a plan and a submission report."""
 
 import shlex
 from collections.abc import Iterator
@@ -13,8 +13,11 @@ from frft_dask.storage.results.ledger import ItemCounts
 
 
 def files_lines(total: int, computed: int, failed: int, failures: dict[str, str]) -> list[str]:
+    """Return the lines that report a collection's failures and counts of files. One array gets none."""
+    if not total:
+        return []
     counts = f"Files: {computed:,} computed, {total - computed - failed:,} already done, {failed:,} failed."
-    return [*failure_lines(failed, failures), counts] if total else []
+    return [*failure_lines(failed, failures), counts]
 
 
 def _notes_on(counts: ItemCounts, searches_signals: bool) -> Iterator[str]:
@@ -30,7 +33,10 @@ def _notes_on(counts: ItemCounts, searches_signals: bool) -> Iterator[str]:
 
 @dataclass(frozen=True, eq=False)
 class Summary(Facts):
-    """What a run did. Its fields are the keys of ``frft-dask run --json``, and can also be read as keys."""
+    """A summary says what a run did.
+
+    Its fields are the keys of ``frft-dask run --json``, and can also be read as keys.
+    """
 
     output: str
     units_total: int
@@ -49,12 +55,13 @@ class Summary(Facts):
     files_computed: int = 0
     files_failed: int = 0
     failures: dict[str, str] = field(default_factory=dict)
-    """The first of those by name, with their reasons. `open_result` has all."""
+    """The first failed files by name, with their reasons. `open_result` has all."""
     filled_max_chirps: int = 0
     """Signals, frames or images of the whole input that have as many chirps as `max_chirps` allows."""
 
     @classmethod
-    def of(cls, plan: "Plan", tally: Tally, searches_signals: bool, seconds: float) -> "Summary":
+    def from_tally(cls, plan: "Plan", tally: Tally, searches_signals: bool, seconds: float) -> "Summary":
+        """Return the summary of a run that began with `plan` and ended with `tally`."""
         return cls(
             output=plan.output,
             units_total=tally.skipped + tally.computed,
@@ -87,7 +94,7 @@ class Summary(Facts):
 
 @dataclass(frozen=True, eq=False)
 class Plan(Facts):
-    """The size of a workflow's work. Its fields are the keys of `frft-dask plan --json`."""
+    """A plan gives the size of a workflow's work. Its fields are the keys of `frft-dask plan --json`."""
 
     input: dict[str, Any]
     output: str
@@ -104,34 +111,37 @@ class Plan(Facts):
     arrays: dict[str, dict[str, Any]]
     notes: tuple[str, ...]
     passes: list[dict[str, Any]] = field(default_factory=list)
-    """In their sequence: `name`, `units`, `unit_shape`, `bytes_read`, `bytes_written`, `files_written` and `memory`."""
+    """The passes in sequence. Each has `name`, `units`, `unit_shape`, `bytes_read`, `bytes_written`, `files_written`
+    and `memory`."""
 
     def _pass_lines(self) -> list[str]:
+        if len(self.passes) <= 1:
+            return []
         return [
-            f"Pass {number}:".ljust(9)
-            + f"{each['name']}\n           {counted(each['units'], 'unit')}, {size_text(each['bytes_read'])} to read, "
-            f"{size_text(each['bytes_written'])} to write, {size_text(each['memory'])} of memory"
-            for number, each in enumerate(self.passes if len(self.passes) > 1 else (), 1)
+            f"Pass {number}:".ljust(9) + f"{entry['name']}\n           {counted(entry['units'], 'unit')}, "
+            f"{size_text(entry['bytes_read'])} to read, {size_text(entry['bytes_written'])} to write, "
+            f"{size_text(entry['memory'])} of memory"
+            for number, entry in enumerate(self.passes, 1)
         ]
 
     def __str__(self) -> str:
-        done, given = f", of which {self.units_done:,} done" if self.units_done else "", self.input
-        if "files" in given:
-            what = "{} of {}, of which {files_left:,} to do".format(
-                counted(given["files"], "file"), size_text(given["bytes"]), **given
-            )
-            work = (
-                f"about {counted(self.units_total, 'unit')}{done}, judged by {counted(len(given['sampled']), 'file')}"
-            )
+        done = f", of which {self.units_done:,} done" if self.units_done else ""
+        units = counted(self.units_total, "unit")
+        if "files" in self.input:
+            files, size = counted(self.input["files"], "file"), size_text(self.input["bytes"])
+            contents = "{} of {}, of which {files_left:,} to do".format(files, size, **self.input)
+            work = f"about {units}{done}, judged by {counted(len(self.input['sampled']), 'file')}"
+            example = f", for {self.input['sampled'][0]}"
         else:
-            what = "{dtype} {shape}, in chunks of {chunks}".format(**given)
-            shape = f" of {self.unit_shape or 1}" * (len(self.passes) - len(self.staging) == 1)
-            work = f"{counted(self.units_total, 'unit')}{shape}{done}"
-        example = f", for {given['sampled'][0]}" if "files" in given else ""
+            contents = "{dtype} {shape}, in chunks of {chunks}".format(**self.input)
+            has_one_pass = len(self.passes) - len(self.staging) == 1
+            shape = f" of {self.unit_shape or 1}" if has_one_pass else ""
+            work = f"{units}{shape}{done}"
+            example = ""
         return lines(
-            f"Input:   {given['path']}  {what}",
+            f"Input:   {self.input['path']}  {contents}",
             f"Output:  {self.output}{example}",
-            *(f"           {name}  {each['dtype']} {each['shape']}" for name, each in self.arrays.items()),
+            *(f"           {name}  {array['dtype']} {array['shape']}" for name, array in self.arrays.items()),
             *self._pass_lines(),
             f"Work:    {work}",
             f"Bytes:   {size_text(self.bytes_read)} to read and {size_text(self.bytes_written)} to write, uncompressed",
@@ -143,6 +153,8 @@ class Plan(Facts):
 
 @dataclass(frozen=True, eq=False)
 class Submitted(Facts):
+    """This reports a job that was handed to a cluster: its output, and how many of its units were already done."""
+
     output: str
     units_total: int
     units_done: int

@@ -1,1 +1,1 @@
-"""What a worker does with one unit."""
+"""Compute and write one unit, as a worker does."""

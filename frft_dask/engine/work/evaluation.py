@@ -1,4 +1,4 @@
-"""Takes one unit of a pass through its steps. A run writes what comes out, and `lazy` keeps it."""
+"""Take one unit of a pass through its steps. A run writes what comes out, and `lazy` keeps it."""
 
 import secrets
 import threading
@@ -21,8 +21,9 @@ from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.passes.one_pass import Pass
 from frft_dask.workflow.planning.placement import PlacedPass
 
-# Takes parts, each an output's name with a region of it and the values there.
+# A receiver takes parts, each an output's name with a region of it and the values there.
 Receiver = Callable[..., None]
+# A supply returns the eigenbasis for a key.
 Supply = Callable[[library.BasisKey], Basis]
 
 # What each thread fetched last, and for which evaluator. Most blocks want the same background as the one before.
@@ -30,7 +31,7 @@ _LATEST = threading.local()
 
 
 def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
-    """Where the items of `box` lie in an output."""
+    """Return the region of an output in which the items of `box` lie."""
     region = []
     for axis in output.axes:
         if axis.batch is None:
@@ -44,25 +45,33 @@ def region_of(output: Output, box: Box, batch: Shape) -> list[slice]:
 
 @dataclass(frozen=True)
 class Evaluator:
+    """An evaluator reads the units of one pass, a slab at a time, and applies the pass's steps to them."""
+
     work: Pass
     grid: Grid
     slab: Shape
     sources: dict[str, Source]  # By name.
-    fft_work: int  # Of the whole program.
+    fft_work: int  # The FFT work of the whole program.
     cache: str | None
     token: int = field(default_factory=lambda: secrets.randbits(64))
 
     @classmethod
-    def of(cls, placed: PlacedPass, sources: Mapping[str, Source], fft_work: int, cache: str | None) -> "Evaluator":
-        own = {name: sources[name] for name in placed.work.arrays_read if name in sources}
-        return cls(placed.work, placed.grid, placed.slab, own, fft_work, cache)
+    def for_pass(
+        cls, placed: PlacedPass, sources: Mapping[str, Source], fft_work: int, cache: str | None
+    ) -> "Evaluator":
+        """Return the evaluator of a pass, with only the sources that it reads."""
+        sources_read = {name: sources[name] for name in placed.work.arrays_read if name in sources}
+        return cls(placed.work, placed.grid, placed.slab, sources_read, fft_work, cache)
 
     def _fetch(self, readers: Mapping[str, Reader], name: str, region: Box) -> Array:
+        """Read a region of an array, unless it is the one that this thread read last."""
         if getattr(_LATEST, "token", None) != self.token:
             _LATEST.token, _LATEST.regions = self.token, {}
-        if _LATEST.regions.get(name, (None,))[0] != region:
-            _LATEST.regions[name] = region, readers[name](region)
-        return _LATEST.regions[name][1]
+        latest_region, values = _LATEST.regions.get(name, (None, None))
+        if latest_region != region:
+            values = readers[name](region)
+            _LATEST.regions[name] = region, values
+        return values
 
     def evaluate(
         self, number: int, receive: Receiver, supply: Supply, others: Mapping[str, Reader] | None = None
@@ -72,9 +81,12 @@ class Evaluator:
         `supply` gives the eigenbases that this process lacks, and `others` reads the arrays that have no source.
         Bulky outputs are passed on a slab at a time, and the others once, for the whole unit.
         """
-        work, whole = self.work, self.grid.box(number)
-        flow, outputs = work.program.flow, {output.name: output for output in work.program.outputs}
-        regions = {name: region_of(each, whole, self.grid.shape) for name, each in outputs.items() if not each.bulky}
+        work, flow = self.work, self.work.program.flow
+        unit_box = self.grid.box(number)
+        outputs = {output.name: output for output in work.program.outputs}
+        regions = {
+            name: region_of(output, unit_box, self.grid.shape) for name, output in outputs.items() if not output.bulky
+        }
         summaries = {name: np.empty(sizes_of(region), outputs[name].dtype) for name, region in regions.items()}
 
         def sink(box: Box, name: str, values: Array, first: int) -> None:
@@ -96,15 +108,17 @@ class Evaluator:
         with backend.for_work(self.fft_work), machine.caching_in(self.cache), ExitStack() as stack:
             readers = {name: stack.enter_context(source.reading()) for name, source in self.sources.items()}
             readers |= others or {}
-            for box in split(whole, self.slab):
+            for box in split(unit_box, self.slab):
                 block = work.block(readers[work.reads], partial(self._fetch, readers), box, partial(sink, box))
                 if work.counts_nan and (with_nan := block.spoiled(flow)):
-                    spoiled, missing = spoiled + with_nan, missing + block.missing(flow)
+                    spoiled += with_nan
+                    missing += block.missing(flow)
                 work.program.apply(block)
                 unfocused += int(np.count_nonzero(block.unfocused))
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
+        # An item has filled `max_chirps` if even its last slot holds a chirp.
         strengths = (summaries.get(f"{search.name}/snr_db") for search in work.program.searches)
         filled = sum(int(np.isfinite(values[..., -1]).sum()) for values in strengths if values is not None)
         return ItemCounts(spoiled, missing, filled, unfocused)

@@ -1,4 +1,4 @@
-"""What a worker does: it reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
+"""Define a worker's tasks. It reads a unit's blocks, runs every step, and writes chunks that it alone owns."""
 
 import contextlib
 import time
@@ -21,7 +21,7 @@ from frft_dask.transforms.bases.library import BasisKey
 
 
 class Outcome(NamedTuple):
-    """What the driver learns of a finished unit."""
+    """An outcome is what the driver learns of a finished unit."""
 
     counts: ItemCounts
     bases_built: list[bool]  # For each eigenbasis that it had to load, whether it built that.
@@ -30,9 +30,9 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Writer:
-    """Where the units of one phase write, and where they are recorded."""
+    """A writer says where the units of one phase write, and where they are recorded."""
 
-    files: Files  # Behind the job's fence.
+    files: Files  # The output, behind the job's fence.
     ledger: Ledger | None  # None for units that the result does not count.
     bases: BasisStore
     group: str = ""  # The folder of their arrays, with a slash. Their records name the files from there.
@@ -44,7 +44,7 @@ class Writer:
         """Begin a unit. If that fails, or the job ends meanwhile, its drafts are discarded."""
         unit = Unit(self, number)
         try:
-            with stopping.heeding(_still_wanted(self.files)):
+            with stopping.heeding(_lease_check(self.files)):
                 yield unit
         except BaseException:
             self.files.discard(unit.drafts)
@@ -53,7 +53,7 @@ class Writer:
 
 @dataclass
 class Unit:
-    """A unit's files, from their drafts to its record. A task returns it for its pool to `finish`."""
+    """A unit holds its files from their drafts to its record. A task returns it for its pool to `finish`."""
 
     writer: Writer
     number: int
@@ -65,11 +65,13 @@ class Unit:
     bases_built: list[bool] = field(default_factory=list)
 
     def load_basis(self, key: BasisKey) -> Basis:
+        """Return an eigenbasis, and note whether it had to be built."""
         basis, is_new = self.writer.bases.load(key)
         self.bases_built.append(is_new)
         return basis
 
     def draft(self, contents: Mapping[str, Content]) -> None:
+        """Write files as drafts and note their digests. Keys start from the writer's group, except scratch files'."""
         group = self.writer.group
         self.drafts |= self.writer.files.draft(
             {key if key.startswith(STAGE) else group + key: contents[key] for key in contents}
@@ -90,27 +92,30 @@ class Unit:
 
 
 def finished(result: Any) -> Any:
-    """Return a task's result, once any unit that it is has been finished."""
+    """Return a task's result. If that is a `Unit`, finish it and return its outcome instead."""
     return result.finish() if isinstance(result, Unit) else result
 
 
-def _still_wanted(files: Files) -> Callable[[], None]:
-    """A worker on another host learns only from the lease that its job has ended. A short unit never asks."""
-    asked = time.monotonic()
+def _lease_check(files: Files) -> Callable[[], None]:
+    """Return a function that raises once the job has ended.
 
-    def question() -> None:
-        nonlocal asked
-        if time.monotonic() - asked > files.poll_seconds:
+    A worker on another host learns that only from the lease. A short unit never reads the lease.
+    """
+    last_check = time.monotonic()
+
+    def check() -> None:
+        nonlocal last_check
+        if time.monotonic() - last_check > files.poll_seconds:
             with contextlib.suppress(OSError):  # Its writes meet a lasting fault too, and report it.
                 files.guard.check_if_due()
-            asked = time.monotonic()
+            last_check = time.monotonic()
 
-    return question
+    return check
 
 
 @dataclass(frozen=True)
 class Compute:
-    """Computes the units of one pass. It is called with a unit's number among its member's."""
+    """This task computes the units of one pass. It is called with a unit's number among its member's."""
 
     evaluator: Evaluator
     writer: Writer
@@ -120,8 +125,13 @@ class Compute:
         def receive(*parts: tuple[str, Box, Array]) -> None:
             summaries: dict[str, Content] = {}  # They are small, and go together.
             for name, region, values in parts:
-                for batch in encode_in_batches(self.arrays[name], region, values) if name in self.arrays else ():
-                    unit.draft(batch) if len(parts) == 1 else summaries.update(batch)
+                if name not in self.arrays:
+                    continue
+                for batch in encode_in_batches(self.arrays[name], region, values):
+                    if len(parts) == 1:
+                        unit.draft(batch)
+                    else:
+                        summaries.update(batch)
                     del batch
             if summaries:
                 unit.draft(summaries)
@@ -132,32 +142,37 @@ class Compute:
 
 
 def copy_files(files: Files, written: Mapping[str, str], source: str, target: str) -> None:
-    """Copy files, which have those digests, from one folder to another. Both folders end in a slash."""
+    """Copy the files of `written` between two folders, and check each against its digest.
+
+    Both folders end in a slash.
+    """
     for key, digest in written.items():
-        if digests({key: (content := files.read(source + key) or b"")})[key] != digest:
+        content = files.read(source + key) or b""
+        if digests({key: content})[key] != digest:
             raise RunError(f"{files.location}/{source}{key} was damaged. Run again.")
         files.write_all({target + key: content})
 
 
 class Move(NamedTuple):
-    """One finished unit whose files were written apart from their group."""
+    """A move names one finished unit whose files were written apart from their group."""
 
     ledger: str
-    record: tuple[int, int]
+    record: tuple[int, int]  # The unit's number, and its count of items with NaN.
     source: str
     target: str
 
 
 @dataclass(frozen=True)
 class MoveUnit:
-    """Copies a unit's files to their places. A damaged unit loses its record."""
+    """This task copies a unit's files to their places. A damaged unit loses its record."""
 
     files: Files
 
     def __call__(self, move: Move) -> None:
         ledger = Ledger(self.files, move.ledger)
+        number, spoiled = move.record
         try:
-            copy_files(self.files, ledger.written(*move.record), move.source, move.target)
+            copy_files(self.files, ledger.written(number, spoiled), move.source, move.target)
         except RunError:
-            ledger.forget_all(move.record[0].__eq__)
+            ledger.forget_all(lambda unit: unit == number)
             raise

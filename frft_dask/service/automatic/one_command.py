@@ -114,7 +114,7 @@ class FindOrClean:
         folder = workflow.folder
 
         def run(overwrite: bool) -> Summary:
-            request = Request.of(folder.path / WORKFLOW, (), self.settings, overwrite)
+            request = Request.from_workflow(folder.path / WORKFLOW, (), self.settings, overwrite)
             return replace(request, raises_max_chirps=True).run_on(pool, self.listener)
 
         notes = []
