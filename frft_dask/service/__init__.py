@@ -1,1 +1,1 @@
-"""A function for each command. The command line only calls these."""
+"""Provide a function for each command. The command line only calls these."""

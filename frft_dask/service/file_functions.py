@@ -1,4 +1,4 @@
-"""Files in, and files out: `ingest`, `find`, `clean`, `export`, `report` and `score`."""
+"""Provide the functions that read and write files: `ingest`, `find`, `clean`, `export`, `report` and `score`."""
 
 import inspect
 import math
@@ -16,7 +16,7 @@ from frft_dask.engine.control import oversight
 from frft_dask.engine.ingesting.ingest import Ingested, ingest_files
 from frft_dask.engine.job.driver import Listener
 from frft_dask.formats.recording import Stated
-from frft_dask.service.job_functions import Config, PathLike, reaching_by
+from frft_dask.service.job_functions import Config, PathLike, storage_access
 from frft_dask.storage.locations import check_names
 from frft_dask.storage.own_folder import RESULT
 
@@ -31,17 +31,20 @@ __all__ = ["Exported", "Ingested", "clean", "export", "find", "ingest", "open_re
 _DELIMITERS = {"tab": "\t", "space": " "}
 
 
-def names_of(files: PathLike | Sequence[PathLike]) -> list[str]:
-    if not (names := [os.fspath(each) for each in ([files] if isinstance(files, str | os.PathLike) else files)]):
+def _file_names(files: PathLike | Sequence[PathLike]) -> list[str]:
+    """Return one path or several as a list of strings, and refuse an empty list."""
+    paths = [files] if isinstance(files, str | os.PathLike) else files
+    names = [os.fspath(path) for path in paths]
+    if not names:
         raise InputError("No file is named. Give at least one file or folder.")
     return names
 
 
-def _one_or_two(value: Any) -> tuple[Any, ...]:
+def _as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, Sequence) else (value,)
 
 
-def stated(
+def _reading_options(
     sample_rate: float | None = None,
     spacing: float | Sequence[float] | None = None,
     axes: int | Sequence[int] | None = None,
@@ -50,15 +53,16 @@ def stated(
     iq: bool | Sequence[str] = False,
     **others: Any,
 ) -> Stated:
-    """The keywords of `ingest`, checked."""
+    """Check the keywords of `ingest` that say how to read the files, and return them as one object."""
     if sample_rate is not None and not 0 < sample_rate < math.inf:
         raise InputError(f"The sample rate is {sample_rate}. Give a number above 0.")
-    sizes = None if spacing is None else _one_or_two(spacing)
+    sizes = None if spacing is None else _as_tuple(spacing)
     if sizes is not None and not (1 <= len(sizes) <= 2 and all(0 < size < math.inf for size in sizes)):
         raise InputError(f"The spacing is {spacing}. Give one or two numbers above 0, like 0.2 or 0.2,0.25.")
-    if axes is not None and not 1 <= len(_one_or_two(axes)) <= 2:
+    if axes is not None and not 1 <= len(_as_tuple(axes)) <= 2:
         raise InputError(f"The axes are {axes}. Give one or two, like 0 or 0,1.")
-    if (delimiter := _DELIMITERS.get(delimiter or "", delimiter)) and len(delimiter) > 1:
+    delimiter = _DELIMITERS.get(delimiter or "", delimiter)
+    if delimiter and len(delimiter) > 1:
         raise InputError(f"'{delimiter}' is no delimiter. Give one character, tab or space.")
     if decimal not in (None, ".", ","):
         raise InputError(f"'{decimal}' is no decimal mark. Give a point or a comma.")
@@ -66,7 +70,7 @@ def stated(
         raise InputError(f"iq is {iq!r}. Give true, or the names of two arrays in place of variable.")
     others["iq"] = iq if isinstance(iq, bool) else tuple(iq)
     pixel = None if sizes is None else (float(sizes[0]), float(sizes[-1]))
-    along = None if axes is None else _one_or_two(axes)
+    along = None if axes is None else _as_tuple(axes)
     return Stated(sample_rate and float(sample_rate), pixel, axes=along, delimiter=delimiter, decimal=decimal, **others)
 
 
@@ -128,7 +132,7 @@ def ingest(
     >>> fd.ingest("frft-demo/frames", "frames.zarr").shape
     (6, 192, 256)
     """
-    options = stated(
+    options = _reading_options(
         sample_rate,
         spacing,
         axes,
@@ -140,26 +144,31 @@ def ingest(
         pad=pad,
         time_format=time_format and checked_time_format(time_format),
     )
-    where = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
-    return ingest_files(names_of(files), os.fspath(store), options, where, overwrite, client, progress)
+    run_settings = settings.load(config, scheduler=scheduler, workers=workers, memory=memory, timeout=timeout)
+    return ingest_files(_file_names(files), os.fspath(store), options, run_settings, overwrite, client, progress)
 
 
 Band = tuple[float | None, float | None] | None
 
 
 def _find_or_clean(
-    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **asked: Any
+    files: PathLike | Sequence[PathLike], out: PathLike, options: dict[str, Any], **search_keywords: Any
 ) -> "FoundChirps":
-    from frft_dask.service.automatic.asked import Asked
+    """Check the keywords of `find` or `clean`, and run it. `options` may hold any keyword of `ingest`."""
     from frft_dask.service.automatic.one_command import FindOrClean
+    from frft_dask.service.automatic.search_flags import SearchFlags
 
-    given = inspect.signature(ingest).bind(files, out, **options)
-    given.apply_defaults()
-    flags = given.kwargs
-    where = settings.load(**{key: flags.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")})
-    overwrite, client, progress = (flags.pop(key) for key in ("overwrite", "client", "progress"))
-    names, folder = names_of(files), os.fspath(out)
-    return FindOrClean(names, folder, stated(**flags), where, Asked.checked(**asked), overwrite, progress).run(client)
+    arguments = inspect.signature(ingest).bind(files, out, **options)
+    arguments.apply_defaults()
+    keywords = arguments.kwargs
+    run_settings = settings.load(
+        **{key: keywords.pop(key) for key in ("config", "scheduler", "workers", "memory", "timeout")}
+    )
+    overwrite, client, progress = (keywords.pop(key) for key in ("overwrite", "client", "progress"))
+    names, folder = _file_names(files), os.fspath(out)
+    reading_options = _reading_options(**keywords)
+    flags = SearchFlags.checked(**search_keywords)
+    return FindOrClean(names, folder, reading_options, run_settings, flags, overwrite, progress).run(client)
 
 
 def find(
@@ -176,7 +185,7 @@ def find(
     background: bool = False,
     **options: Any,
 ) -> "FoundChirps":
-    """From files, folders or a store to a table of chirps, a page of plots and a workflow.
+    """Search files, folders or a store for chirps, and write a table of them, a page of plots and a workflow.
 
     Parameters
     ----------
@@ -225,7 +234,7 @@ def clean(
     background: bool = False,
     **options: Any,
 ) -> "FoundChirps":
-    """As `find`, and write each file without its chirps into the folder ``cleaned`` there.
+    """Do what `find` does, and also write each file without its chirps into the folder ``cleaned`` within `out`.
 
     Parameters
     ----------
@@ -251,7 +260,10 @@ def clean(
 
 @dataclass(frozen=True)
 class Exported(Facts):
-    """What `export` or `report` wrote. `rows` are those of a table, and `warning` says that the result is not whole."""
+    """This describes what `export` or `report` wrote.
+
+    `rows` counts a table's rows, and a `warning` says that the result is not whole.
+    """
 
     file: str
     rows: int | None = None
@@ -266,16 +278,20 @@ class Exported(Facts):
 
 
 def _open_result(output: PathLike) -> tuple["StoredResult", str | None]:
+    """Return the stored result, and a warning if its job is unfinished or some of its files failed."""
     from frft_dask.results.collection import open_stored
 
-    result, found = open_stored(os.fspath(output)), oversight.status(os.fspath(output))
-    warning = f"the job is {found.state}, with {found.units_done} of {found.units_total} units done."
-    failed = f"{counted(found.files_failed, 'file')} could not be computed. `frft-dask status` says why."
-    return result, warning if found.state != "done" else failed if found.files_failed else None
+    result = open_stored(os.fspath(output))
+    status = oversight.status(os.fspath(output))
+    if status.state != "done":
+        return result, f"the job is {status.state}, with {status.units_done} of {status.units_total} units done."
+    if status.files_failed:
+        return result, f"{counted(status.files_failed, 'file')} could not be computed. `frft-dask status` says why."
+    return result, None
 
 
 def open_result(path: PathLike, *, config: Config = None) -> "Result":
-    """A result of any release, as tables and lazy DataArrays.
+    """Open a result of any release, as tables and lazy DataArrays.
 
     Parameters
     ----------
@@ -294,7 +310,7 @@ def open_result(path: PathLike, *, config: Config = None) -> "Result":
     from frft_dask.outputs.opened_result import Result
     from frft_dask.results.collection import open_stored
 
-    with reaching_by(config):
+    with storage_access(config):
         return Result(open_stored(os.fspath(path)))
 
 
@@ -340,9 +356,12 @@ def export(
     from frft_dask.outputs.destination import GivenPlace
     from frft_dask.outputs.table_files import WRITERS
 
-    check_names(file := os.fspath(file))
-    path, kind = Path(file).expanduser(), format and format.lower()
-    if kind and kind not in (kinds := (*selection_tables.ENDINGS, *saved_arrays.MEMBER_FORMATS)):
+    file = os.fspath(file)
+    check_names(file)
+    path = Path(file).expanduser()
+    kind = format and format.lower()
+    kinds = (*selection_tables.ENDINGS, *saved_arrays.MEMBER_FORMATS)
+    if kind and kind not in kinds:
         raise InputError(f"There is no format '{format}'. {suggest(format, kinds)}")
     suffix = "" if path.is_dir() or kind else path.suffix.lower()
     if suffix not in (*WRITERS, *saved_arrays.SUFFIXES):
@@ -350,7 +369,7 @@ def export(
             f"{file} names no format that is written. End it in .csv or .parquet for a table; for a saved "
             "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files. Or give --format."
         )
-    with reaching_by(config):
+    with storage_access(config):
         result, warning = _open_result(output)
         place = GivenPlace(result, overwrite)
         if kind and kind in selection_tables.ENDINGS:
@@ -364,7 +383,10 @@ def export(
             clipped, notes = saved_arrays.write_any(result, name, file, kind, place)
             return Exported(file, None, clipped, (*notes, *place.notes()), warning)
     row_name = "chirp" if result.own.table_name(name) in result.own.chirp_groups() else "row"
-    others = [] if name else result.own.table_names(*(["chirps"] if kind else []))[1:]
+    others = []
+    if not name:  # Then the first table was exported.
+        tables = result.own.table_names("chirps") if kind else result.own.table_names()
+        others = tables[1:]
     notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
     return Exported(file, rows, 0, (*notes, *place.notes()), warning, row_name)
 
@@ -398,12 +420,13 @@ def report(
     from frft_dask.outputs.destination import GivenPlace
     from frft_dask.outputs.scoring import Comparison
 
-    with reaching_by(config):
+    with storage_access(config):
         result, warning = _open_result(output)
         if Path(file).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{file} is no name for a page. End it in .html.")
         marks = None if labels is None else Comparison.of_a_result(result, Path(labels), 0, None)
-        with (place := GivenPlace(result, overwrite)).writing(Path(file)) as draft:
+        place = GivenPlace(result, overwrite)
+        with place.writing(Path(file)) as draft:
             page.write(result, draft, marks=marks)
     return Exported(os.fspath(file), notes=tuple(place.notes()), warning=warning)
 
@@ -440,7 +463,7 @@ def score(
     from frft_dask.outputs.scoring import Comparison
 
     within_the_folder = Path(result, RESULT).expanduser()
-    with reaching_by(config):
+    with storage_access(config):
         stored, warning = _open_result(within_the_folder if within_the_folder.is_dir() else result)
         scored = Comparison.of_a_result(stored, Path(labels), min_overlap, name).score()
     return replace(scored, notes=(*scored.notes, f"Warning: {warning}")) if warning else scored

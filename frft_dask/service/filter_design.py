@@ -1,4 +1,4 @@
-"""`optimal_filter`, and the filter that it gives, which can be saved for a workflow."""
+"""Design a fractional Wiener filter with `optimal_filter`, and apply it or save it for a workflow."""
 
 import os
 from collections.abc import Sequence
@@ -16,16 +16,16 @@ from frft_dask.transforms.catalogue import choose
 
 @dataclass(frozen=True, eq=False)
 class FractionalFilter:
-    """A filter that `optimal_filter` has designed. Call it on data to apply it.
+    """A fractional filter holds what `optimal_filter` has designed. Call it on data to apply it.
 
     Attributes
     ----------
     order : float or tuple
-        That of its domain; for images, one for each axis.
+        The order of the domain in which it filters; for images, one for each axis.
     response : ndarray
-        Complex, with the shape of one signal or image.
+        The complex response, with the shape of one signal or image.
     orders : ndarray
-        Those that were tried: ``(K,)``, or for images ``(K, 2)``.
+        The orders that were tried: ``(K,)``, or for images ``(K, 2)``.
     errors : ndarray
         ``(K,)``: the mean squared error of a sample that the best filter at each order leaves on the examples.
     method, axes
@@ -47,7 +47,7 @@ class FractionalFilter:
     axes: tuple[AxisLike, ...] = (-1,)
 
     def __call__(self, x: Any, axes: AxisLike | Sequence[AxisLike] | None = None, *, workers: int | None = None) -> Any:
-        """`frfilter` with this design, along the examples' axes unless others are given."""
+        """Apply `frfilter` with this design, along the examples' axes unless others are given."""
         axes = self.axes if axes is None else axes
         return frfilter(x, self.order, self.response, axes, method=self.method, workers=workers)
 
@@ -74,7 +74,7 @@ def optimal_filter(
     method: str = "shear",
     workers: int | None = None,
 ) -> FractionalFilter:
-    """The fractional Wiener filter: the order and response that best take noisy examples to their clean ones.
+    """Design the fractional Wiener filter: the order and response that best take noisy examples to clean ones.
 
     It suits noise or blur that sweeps in frequency, which an ordinary Wiener filter, that of order 1, cannot follow.
     Bins in which the noisy examples have no energy pass nothing.
@@ -87,8 +87,8 @@ def optimal_filter(
     axes
         One axis for signals, or two for images.
     orders
-        Those to try: ``(K,)``, or for images also ``(K, 2)``. By default they run from 0 to 2 in steps of 0.01, and
-        for images in steps of 0.1 along each axis. Those hold 0 and 1, so the error is never above theirs.
+        The orders to try: ``(K,)``, or for images also ``(K, 2)``. By default they run from 0 to 2 in steps of 0.01,
+        and for images in steps of 0.1 along each axis. Those hold 0 and 1, so the error is never above theirs.
     method, workers
         As for `frft`.
 
@@ -109,9 +109,10 @@ def optimal_filter(
     >>> round(fd.optimal_filter(clean, clean + sweeps).order, 1)
     1.5
     """
-    axes, chosen = one_or_two_axes(axes), choose(method)
-    table, errors, response = best_filter(clean, noisy, axes, orders, chosen, workers)
-    best = table[errors.argmin()].tolist()
+    axes = one_or_two_axes(axes)
+    chosen_method = choose(method)
+    tried_orders, errors, response = best_filter(clean, noisy, axes, orders, chosen_method, workers)
+    best = tried_orders[errors.argmin()].tolist()
     if len(axes) == 1:
-        return FractionalFilter(best[0], response, table[:, 0], errors, chosen.name, axes)
-    return FractionalFilter(tuple(best), response, table, errors, chosen.name, axes)
+        return FractionalFilter(best[0], response, tried_orders[:, 0], errors, chosen_method.name, axes)
+    return FractionalFilter(tuple(best), response, tried_orders, errors, chosen_method.name, axes)

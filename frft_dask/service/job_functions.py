@@ -1,4 +1,4 @@
-"""Looking after a job through its output: `status`, `cancel` and `verify`."""
+"""Look after a job through its output, with `status`, `cancel` and `verify`."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,8 @@ PathLike = str | os.PathLike[str]
 Config = PathLike | Mapping[str, Any] | None
 
 
-def reaching_by(config: Config) -> AbstractContextManager[Any]:
+def storage_access(config: Config) -> AbstractContextManager[Any]:
+    """Return a context in which URLs are reached as the `storage` settings of `config` say."""
     if config is None:
         return nullcontext()
     from frft_dask.engine import settings  # Its libraries would be most of the time that `status` takes.
@@ -25,7 +26,7 @@ def reaching_by(config: Config) -> AbstractContextManager[Any]:
 
 
 def status(output: PathLike, *, config: Config = None) -> Status:
-    """How the job that writes `output` stands. It needs no cluster.
+    """Return how the job that writes `output` stands. This needs no cluster.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def status(output: PathLike, *, config: Config = None) -> Status:
     >>> fd.status("frft-demo/pings-result.zarr").state
     'done'
     """
-    with reaching_by(config):
+    with storage_access(config):
         return oversight.status(os.fspath(output))
 
 
@@ -65,7 +66,7 @@ def cancel(output: PathLike, *, config: Config = None) -> Status:
     >>> fd.cancel("frft-demo/pings-result.zarr").state
     'done'
     """
-    with reaching_by(config):
+    with storage_access(config):
         return oversight.cancel(os.fspath(output))
 
 
@@ -87,5 +88,5 @@ def verify(output: PathLike, *, config: Config = None) -> Verdict:
     >>> fd.verify("frft-demo/pings-result.zarr").sound
     True
     """
-    with reaching_by(config):
+    with storage_access(config):
         return verifying.verify(os.fspath(output))

@@ -1,4 +1,4 @@
-"""Fills the cache of machine code ahead of time. Each part compiles by doing a little of its own work."""
+"""Fill the cache of machine code ahead of time. Each part compiles by doing a little of its own work."""
 
 import os
 import subprocess
@@ -42,7 +42,7 @@ def _sweeps() -> None:
 
 
 def _ring_search() -> None:
-    """Rings that fade and stray from the model take every one of its loops."""
+    """Compile the search of images. Rings that fade and stray from the model take every one of its loops."""
     import numpy as np
 
     from frft_dask.arrays.chirps import remove_chirps2
@@ -52,7 +52,7 @@ def _ring_search() -> None:
     remove_chirps2(rings + np.random.default_rng(0).normal(0, 0.01, rings.shape), cautious=False)
 
 
-# The slowest first, so that the others share the remaining cores.
+# The slowest come first, so that the others share the remaining cores.
 PARTS: dict[str, Callable[[], None]] = {
     "signals": _chirp_search,
     "complex64": partial(_transforms, "complex64"),
@@ -64,25 +64,28 @@ PARTS: dict[str, Callable[[], None]] = {
 
 @contextmanager
 def in_the_background(part: str) -> Iterator[subprocess.Popen[str]]:
-    """In a process of its own, since Numba compiles one thing at a time. A call that needs the part waits for it."""
-    words = [sys.executable, "-m", "frft_dask", "compile", part]
+    """Compile a part in another process while the context lasts, and yield that process.
+
+    Numba compiles one thing at a time in each process. A call that needs the part waits for it.
+    """
+    command = [sys.executable, "-m", "frft_dask", "compile", part]
     env = os.environ | {"FRFT_DASK_CACHE": str(machine.cache_folder())}
-    with subprocess.Popen(words, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process
         finally:
             process.kill()
 
 
-def _apart(part: str) -> None:
+def _compile_in_a_process(part: str) -> None:
     with in_the_background(part) as process:
-        said = process.communicate()[1]
+        _, errors = process.communicate()
         if process.returncode:
-            raise RunError(f"The part {part} could not be compiled. {said.strip()}")
+            raise RunError(f"The part {part} could not be compiled. {errors.strip()}")
 
 
 def compile_parts(parts: Sequence[str]) -> None:
-    """Side by side, as far as there are cores."""
+    """Compile the named `PARTS` into the cache, side by side as far as there are cores."""
     folder = machine.cache_folder() / "kernels"
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -95,4 +98,4 @@ def compile_parts(parts: Sequence[str]) -> None:
         PARTS[parts[0]]()
         return
     with ThreadPoolExecutor(machine.cores()) as pool:
-        list(pool.map(_apart, [part for part in PARTS if part in parts]))
+        list(pool.map(_compile_in_a_process, [part for part in PARTS if part in parts]))

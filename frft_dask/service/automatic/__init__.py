@@ -1,1 +1,1 @@
-"""`find` and `clean`: a workflow is chosen from trials on a sample of the data, and run."""
+"""Carry out `find` and `clean`: choose a workflow from trials on a sample of the data, and run it."""

@@ -1,4 +1,4 @@
-"""The input of `find` and `clean`: one Zarr store, or a collection. It makes the choices for either."""
+"""Open the input of `find` and `clean`, which is one Zarr store or a collection, and choose the search for it."""
 
 import contextlib
 import math
@@ -11,10 +11,10 @@ from frft_dask.common.errors import InputError, counted
 from frft_dask.formats.listing.patterns import Wanted
 from frft_dask.formats.recording import Recording, Stated
 from frft_dask.formats.stacking_rule import difference
-from frft_dask.service.automatic.asked import Asked
 from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
 from frft_dask.service.automatic.sampled import Sampled, looks_like_images
+from frft_dask.service.automatic.search_flags import SearchFlags
 from frft_dask.service.automatic.written_workflow import choice_for
 from frft_dask.storage.locations import as_text, is_local, join, locate
 from frft_dask.storage.members.roster import Member
@@ -34,6 +34,7 @@ _TRIED_MEMBERS = 3
 
 
 def _as_yaml(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that are set, with lists in place of tuples."""
     return {key: list(value) if isinstance(value, tuple) else value for key, value in options.items() if value}
 
 
@@ -45,94 +46,107 @@ def _items_in_words(flow: Flow) -> str:
 
 
 class OneStore:
-    """A Zarr store that is named alone. `given` is the workflow's input."""
+    """This input is a Zarr store that is named alone. `input_keys` is the workflow's `input`."""
 
     def __init__(self, name: str, options: Stated) -> None:
         for flag in ("dtype", "delimiter", "decimal", "time_format", "iq"):
             if getattr(options, flag) and not isinstance(getattr(options, flag), tuple):
                 raise InputError(f"--{flag.replace('_', '-')} is for files, and {name} is a Zarr store. Leave it out.")
-        stated = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", "iq")}
-        self._data = Sampled.of({"path": as_text(locate(name))} | _as_yaml({"array": options.variable} | stated))
-        self.given, self.members = self._data.given, dict[str, str]()
+        user_options = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", "iq")}
+        self._data = Sampled.from_keys(
+            {"path": as_text(locate(name))} | _as_yaml({"array": options.variable} | user_options)
+        )
+        self.input_keys = self._data.input_keys
+        self.members: dict[str, str] = {}
 
-    def what_it_is(self) -> str:
+    def describe(self) -> str:
+        """Return a sentence that tells the user how the array is taken."""
         return _items_in_words(self._data.bound.flow)
 
-    def choice(self, asked: Asked, memory: int) -> Choice:
-        return choice_for(self._data, asked, memory)
+    def choice(self, flags: SearchFlags, memory: int) -> Choice:
+        """Return the search that suits the array. `memory` is that of one thread."""
+        return choice_for(self._data, flags, memory)
 
 
-def _checked(given: dict[str, Any], memory: int) -> CheckedCollection:
-    checked = check_any({"input": given, "steps": ["find_chirps"]}, writes=False, memory=memory, keep=True)
+def _check_collection(input_keys: dict[str, Any], memory: int) -> CheckedCollection:
+    checked = check_any({"input": input_keys, "steps": ["find_chirps"]}, writes=False, memory=memory, keep=True)
     assert isinstance(checked, CheckedCollection)
     return checked
 
 
 def _looks_like_images(checked: CheckedCollection) -> bool:
-    """For arrays that do not say what they hold."""
+    """Tell whether the first sampled member is an array that does not say what it holds, and looks like images."""
     with checked.opener.opened(checked.tried[0].member) as (bound, *_):
         whole = Recording(bound.source.shape, bound.source.dtype, bound.source.reader(), ())
         return bound.flow.step_units == (None,) and looks_like_images(whole)
 
 
 class Collection:
-    """Files, folders, patterns or several stores. `members` has the path or URL of each member, by its name."""
+    """This input is made of files, folders, patterns or several stores.
+
+    `input_keys` is the workflow's `input`, and `members` has the path or URL of each member, by its name.
+    """
 
     def __init__(self, names: Sequence[str], options: Stated, memory: int) -> None:
         files = [as_text(os.path.abspath(os.path.expanduser(name))) if is_local(name) else name for name in names]
-        stated = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", *FILE_OPTIONS)}
-        self.given = {"files": files} | _as_yaml(stated)
-        self._checked = _checked(self.given, memory)
+        user_options = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", *FILE_OPTIONS)}
+        self.input_keys = {"files": files} | _as_yaml(user_options)
+        self._checked = _check_collection(self.input_keys, memory)
         if not options.axes and self._checked.listing.images is None and _looks_like_images(self._checked):
-            self.given["axes"] = OWN_AXES[True]
-            self._checked = _checked(self.given, memory)
-        self.given.setdefault("axes", self._checked.opener.given.axes)
+            self.input_keys["axes"] = OWN_AXES[True]
+            self._checked = _check_collection(self.input_keys, memory)
+        self.input_keys.setdefault("axes", self._checked.opener.given.axes)
         self.members = {
             member.path: join(self._checked.listing.root, member.path) for member in self._checked.members()
         }
 
     @property
     def holds_images(self) -> bool:
-        return len(self.given["axes"]) == 2
+        """Tell whether the members hold images rather than signals."""
+        return len(self.input_keys["axes"]) == 2
 
-    def what_it_is(self) -> str:
+    def describe(self) -> str:
+        """Return a sentence that tells the user how the files are taken."""
         if len(self.members) == 1:
             return _items_in_words(self._checked.bound.flow)
         return f"Taken as {counted(len(self.members), 'file')} of {'images' if self.holds_images else 'signals'}."
 
     def _as_a_stack(self, member: Member, opened: OpenMember) -> Sampled:
-        """For the background of files that hold one image each: some that are like this one."""
-        checked, own = self._checked, facts_of(member, opened)
+        """Return a stack of some members that are like this one, for the background of files with one image each."""
+        checked = self._checked
+        examined = facts_of(member, opened)
         others = (examine(checked.opener, other) for other in checked.listing.sample)
-        alike = [other for other in others if other.facts and not difference(other.facts, own.facts, may_pad=False)]
-        alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [own]
-        return Sampled(
-            self.given, stack_of(checked.opener, opened.bound, alike), max(1, checked.listing.count // len(alike))
-        )
+        alike = [
+            other for other in others if other.facts and not difference(other.facts, examined.facts, may_pad=False)
+        ]
+        alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [examined]
+        stack = stack_of(checked.opener, opened.bound, alike)
+        return Sampled(self.input_keys, stack, max(1, checked.listing.count // len(alike)))
 
-    def choice(self, asked: Asked, memory: int) -> Choice:
-        """By the largest of the sampled members, with as much room as any of a few needs."""
-        checked, found, refusals = self._checked, list[Choice](), list[InputError]()
-        for member, *_ in sorted(checked.tried, key=lambda each: -math.prod(each.bound.source.shape)):
+    def choice(self, flags: SearchFlags, memory: int) -> Choice:
+        """Return the search that suits the largest sampled member, with the highest `max_chirps` that a few need."""
+        checked = self._checked
+        choices: list[Choice] = []
+        refusals: list[InputError] = []
+        for member, *_ in sorted(checked.tried, key=lambda tried: -math.prod(tried.bound.source.shape)):
             try:
                 with checked.opener.opened(member) as opened:
                     bound = opened.bound
-                    is_a_frame = asked.background and bound.flow.images and stack_axis(bound.flow) is None
-                    data = (
-                        self._as_a_stack(member, opened)
-                        if is_a_frame
-                        else Sampled(self.given, bound, checked.listing.count)
-                    )
-                    found.append(choice_for(data, asked, memory))
+                    is_a_frame = flags.background and bound.flow.images and stack_axis(bound.flow) is None
+                    if is_a_frame:
+                        data = self._as_a_stack(member, opened)
+                    else:
+                        data = Sampled(self.input_keys, bound, checked.listing.count)
+                    choices.append(choice_for(data, flags, memory))
             except InputError as error:
                 refusals.append(error)
-            if len(found) == _TRIED_MEMBERS or (found and found[0].search.get("search") == "screened"):
+            if len(choices) == _TRIED_MEMBERS or (choices and choices[0].search.get("search") == "screened"):
                 break
-        if not found:
+        if not choices:
             raise refusals[0]
-        kinds = [(each.frames, each.tiles, each.search.get("search")) for each in found]
-        alike = [each for each, kind in zip(found, kinds, strict=True) if kind == kinds[0]]
-        choice = max(alike, key=lambda each: each.search.get("max_chirps", 0))
+        kinds = [(candidate.frames, candidate.tiles, candidate.search.get("search")) for candidate in choices]
+        alike = [candidate for candidate, kind in zip(choices, kinds, strict=True) if kind == kinds[0]]
+        choice = max(alike, key=lambda candidate: candidate.search.get("max_chirps", 0))
         if choice.frames:
             choice.frames["shrink"] = True
         if self.holds_images:
@@ -142,7 +156,8 @@ class Collection:
 
 def _is_one_store(name: str) -> bool:
     """Tell whether a name is that of a Zarr store which is no plate."""
-    if not (wanted := Wanted.of(name, Path.cwd())).name:
+    wanted = Wanted.of(name, Path.cwd())
+    if not wanted.name:
         return False
     with contextlib.suppress(OSError):  # Listing the files then says what is wrong.
         files = files_at(wanted.base)
@@ -151,10 +166,8 @@ def _is_one_store(name: str) -> bool:
     return False
 
 
-def input_of(names: Sequence[str], options: Stated, memory: int) -> OneStore | Collection:
-    """Return the input that the names make."""
-    return (
-        OneStore(names[0], options)
-        if len(names) == 1 and _is_one_store(names[0])
-        else Collection(names, options, memory)
-    )
+def open_input(names: Sequence[str], options: Stated, memory: int) -> OneStore | Collection:
+    """Return the input that the names make: one Zarr store if that is named alone, and otherwise a collection."""
+    if len(names) == 1 and _is_one_store(names[0]):
+        return OneStore(names[0], options)
+    return Collection(names, options, memory)

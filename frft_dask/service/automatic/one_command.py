@@ -1,4 +1,4 @@
-"""`find` and `clean`: from files or a store to a table, a page, a workflow and cleaned files."""
+"""Run `find` or `clean`, from files or a store to a table, a page, a workflow and cleaned files."""
 
 import os
 import re
@@ -21,9 +21,9 @@ from frft_dask.formats.recording import Stated
 from frft_dask.formats.writing import Losses
 from frft_dask.results.collection import open_stored
 from frft_dask.results.stored import StoredResult
-from frft_dask.service.automatic.asked import Asked
-from frft_dask.service.automatic.inputs import input_of
+from frft_dask.service.automatic.inputs import open_input
 from frft_dask.service.automatic.out_folder import Copies, OutFolder
+from frft_dask.service.automatic.search_flags import SearchFlags
 from frft_dask.service.automatic.written_workflow import FolderWorkflow
 from frft_dask.storage.access import reaching
 from frft_dask.storage.input_files import InputFiles
@@ -35,53 +35,59 @@ _CURE = f"shorten the frames or tiles in {WORKFLOW}"
 
 @dataclass(frozen=True)
 class FoundChirps(Facts):
-    """What `find` or `clean` left in `folder`, and what it chose."""
+    """This describes what `find` or `clean` left in `folder`. Its notes say what the command chose."""
 
     folder: str
     rows: int
     cleaned_files: int
     notes: tuple[str, ...]
     files_total: int = 0
-    """These are as in a run's summary."""
+    """This and the following fields are as in a run's summary."""
     files_computed: int = 0
     files_failed: int = 0
     failures: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         folder = Path(self.folder)
-        cleaned = [f"Cleaned:  {counted(self.cleaned_files, 'file')} in {folder / CLEANED}"] * bool(self.cleaned_files)
-        table = f"Table:    {counted(self.rows, 'chirp')} in {folder / TABLE}"
-        files = files_lines(self.files_total, self.files_computed, self.files_failed, self.failures)
-        return "\n".join(
-            [*self.notes, *files, table, *cleaned, f"Report:   {folder / PAGE}", f"Workflow: {folder / WORKFLOW}"]
-        )
+        lines = [*self.notes, *files_lines(self.files_total, self.files_computed, self.files_failed, self.failures)]
+        lines.append(f"Table:    {counted(self.rows, 'chirp')} in {folder / TABLE}")
+        if self.cleaned_files:
+            lines.append(f"Cleaned:  {counted(self.cleaned_files, 'file')} in {folder / CLEANED}")
+        lines.append(f"Report:   {folder / PAGE}")
+        lines.append(f"Workflow: {folder / WORKFLOW}")
+        return "\n".join(lines)
 
 
 def _with_flags(note: str) -> str:
+    """Return a note with its advice to set a workflow's key replaced by the flag that does the same."""
     return re.sub(r"Set input\.(\w+)", lambda match: f"--{match[1].replace('_', '-')} sets it", note)
 
 
 def _notes_on_images(result: StoredResult, summary: Summary, removing: bool) -> list[str]:
+    """Return notes on the images with NaN, and on the patterns that were left as scenery."""
     notes = []
     if summary.nan_signals:
         notes.append(f"Nothing is found in the {counted(summary.nan_signals, 'item')} with NaN or infinity.")
-    frames = result.frames(None, distinct=True) if removing else ()
+    if not removing:
+        return notes
+    frames = result.frames(None, distinct=True)
     if left := sum(int((~rows["removed"]).sum()) for rows in frames if "removed" in rows):
         notes.append(f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too.")
     return notes
 
 
-def _notes_on(copies: Copies) -> list[str]:
+def _notes_on_copies(copies: Copies) -> list[str]:
     """Return notes on what the cleaned files have lost, how much they changed, and what was moved out of their way."""
-    losses, changes = Losses(), {file: copy.change for file, copy in copies.items() if copy.change}
+    losses = Losses()
+    changes = {file: copy.change for file, copy in copies.items() if copy.change}
     for copy in copies.values():
         losses.add(copy.losses)
     notes = losses.notes()
     if changes:
-        most = max(changes, key=changes.__getitem__)
+        most_changed = max(changes, key=changes.__getitem__)
         notes.append(
-            f"Changed {len(changes):,} of {counted(len(copies), 'file')}, and {most} the most: "
-            f"by {changes[most]:.1%} of its standard deviation. {CHANGES} has each."
+            f"Changed {len(changes):,} of {counted(len(copies), 'file')}, and {most_changed} the most: "
+            f"by {changes[most_changed]:.1%} of its standard deviation. {CHANGES} has each."
         )
     if moved := [f"{copy.names[-1]} to {copy.moved_to}" for copy in copies.values() if copy.moved_to]:
         notes.append(f"Moved aside, since they were cleaned from other content: {some_of(moved)}.")
@@ -101,16 +107,21 @@ def _refuse_to_lose_results(folder: OutFolder) -> None:
 
 @dataclass(frozen=True)
 class FindOrClean:
+    """This is one call of `find` or `clean`, with its checked arguments."""
+
     names: Sequence[str]
     out: str
     options: Stated
     settings: Settings
-    asked: Asked
+    flags: SearchFlags
     overwrite: bool = False
     listener: Listener | None = None
 
-    def _run(self, workflow: FolderWorkflow, pool: Pool) -> tuple[Summary, list[str]]:
-        """Run the folder's workflow, with a higher `max_chirps` for as long as any item fills it. Also return notes."""
+    def _run_workflow(self, workflow: FolderWorkflow, pool: Pool) -> tuple[Summary, list[str]]:
+        """Run the folder's workflow, with a higher `max_chirps` for as long as any item fills it.
+
+        Return the summary, and notes for the user.
+        """
         folder = workflow.folder
 
         def run(overwrite: bool) -> Summary:
@@ -129,41 +140,46 @@ class FindOrClean:
         notes += map(_with_flags, first.notes)
         raised = None
         while summary.filled_max_chirps and (higher := workflow.raise_max_chirps()):
-            summary, raised = run(overwrite=False), higher
+            summary = run(overwrite=False)
+            raised = higher
         if raised:
             notes.append(f"Some signals or images filled max_chirps, so it was raised to {raised:,}.")
         if summary.filled_max_chirps:
-            cure = (
-                f"It is at its limit, {MAX_CHIRPS:,}; {_CURE}."
-                if workflow.chose_max_chirps()
-                else "It is as you set it."
-            )
+            if workflow.chose_max_chirps():
+                cure = f"It is at its limit, {MAX_CHIRPS:,}; {_CURE}."
+            else:
+                cure = "It is as you set it."
             notes.append(f"{filled_note(summary.filled_max_chirps)} {cure}")
         computed = min(max(first.files_computed, summary.files_computed), summary.files_total - summary.files_failed)
         return replace(summary, files_computed=computed), notes
 
     def run(self, client: Any = None) -> FoundChirps:
-        """Search the input where it lies, and write the folder."""
-        if not is_local(location := locate(self.out)):
+        """Search the input where it lies, write the folder, and return what is in it."""
+        location = locate(self.out)
+        if not is_local(location):
             raise InputError(f"{self.out} is a URL. Give --out a local folder, and set output.path in its workflow.")
-        folder, asked = OutFolder(Path(location), self.overwrite, self.listener), self.asked
+        folder = OutFolder(Path(location), self.overwrite, self.listener)
+        flags = self.flags
         folder.refuse_inputs_within(InputFiles(locate(name) for name in self.names if is_local(name)), RESULT, CLEANED)
         with reaching(self.settings.access_rules()):
             with pool_for(self.settings, client) as pool:
                 memory = self.settings.memory or pool.memory()
-                source = input_of(self.names, self.options, memory)
-                folder.protect([*source.members.values(), *filter(None, [asked.like])])
-                folder.check_outputs(asked.removing, list(source.members))
-                workflow = FolderWorkflow(folder, source.given, asked)
-                reasons = workflow.write_or_keep(partial(source.choice, asked, memory))
-                summary, of_the_run = self._run(workflow, pool)
-            result, notes, copies = open_stored(summary.output), [source.what_it_is(), *reasons, *of_the_run], {}
-            if len(source.given["axes"]) == 2:
-                notes += _notes_on_images(result, summary, asked.removing)
-            if asked.removing and source.members:
+                source = open_input(self.names, self.options, memory)
+                examples = [flags.like] if flags.like else []
+                folder.protect([*source.members.values(), *examples])
+                folder.check_outputs(flags.removing, list(source.members))
+                workflow = FolderWorkflow(folder, source.input_keys, flags)
+                reasons = workflow.write_or_keep(partial(source.choice, flags, memory))
+                summary, run_notes = self._run_workflow(workflow, pool)
+            result = open_stored(summary.output)
+            notes = [source.describe(), *reasons, *run_notes]
+            copies: Copies = {}
+            if len(source.input_keys["axes"]) == 2:
+                notes += _notes_on_images(result, summary, flags.removing)
+            if flags.removing and source.members:
                 copies = folder.write_cleaned(result, self.options, thread_count(self.settings))
-            elif asked.removing:
+            elif flags.removing:
                 notes.append(f"The cleaned data is in {summary.output}.")
             rows = folder.write_tables_and_page(result, copies)
         counts = (summary.files_total, summary.files_computed, summary.files_failed, summary.failures)
-        return FoundChirps(self.out, rows, len(copies), (*notes, *_notes_on(copies)), *counts)
+        return FoundChirps(self.out, rows, len(copies), (*notes, *_notes_on_copies(copies)), *counts)

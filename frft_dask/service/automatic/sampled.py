@@ -1,4 +1,4 @@
-"""A store's array as the trials see it: whether it holds images, and a bounded sample of it."""
+"""Give the trials a bounded sample of an array, and tell whether the array holds images."""
 
 import math
 from dataclasses import dataclass
@@ -13,79 +13,94 @@ from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.program import check
 
 _LEAST_SIDE, _MOST_ELONGATION, _JUDGED_SIDE = 32, 4, 256
-# Between neighbouring rows and between neighbouring columns. Noise has 0, and photographs over 0.8.
-_LEAST_LIKENESS = 0.3
+# This is the correlation between neighbouring rows, and between columns. Noise has 0, and photographs over 0.8.
+_LEAST_CORRELATION = 0.3
 _IMAGE_DIMS = (("y", "x"), ("row", "col"), ("row", "column"), ("lat", "lon"), ("height", "width"))
 
 
-def looks_like_images(found: Recording) -> bool:
-    """For an array that does not say. In an image, neighbours are about as alike along one axis as along the other."""
-    sides = found.shape[-2:]
+def looks_like_images(recording: Recording) -> bool:
+    """Tell whether an array that does not say what it holds looks like images.
+
+    In an image, neighbours are about as alike along one axis as along the other.
+    """
+    sides = recording.shape[-2:]
     if len(sides) < 2 or min(sides) < _LEAST_SIDE or max(sides) > _MOST_ELONGATION * min(sides):
         return False
     middle = (slice(max(0, (size - _JUDGED_SIDE) // 2), min(size, (size + _JUDGED_SIDE) // 2)) for size in sides)
-    patch = np.nan_to_num(np.asarray(found.read((*[slice(0, 1)] * (len(found.shape) - 2), *middle))).squeeze() * 1.0)
+    first_item = [slice(0, 1)] * (len(recording.shape) - 2)
+    patch = np.nan_to_num(np.asarray(recording.read((*first_item, *middle))).squeeze() * 1.0)
     patch -= patch.mean()
     power = np.vdot(patch, patch).real or math.inf
-    down, across = (np.vdot(each[1:], each[:-1]).real / power for each in (patch, patch.T))
+    down, across = (np.vdot(rows[1:], rows[:-1]).real / power for rows in (patch, patch.T))
     # Repeated pings are alike too, but also at any distance, which in a picture they are not.
     far = abs(np.vdot(np.roll(patch, len(patch) // 3, axis=0), patch)) / power
-    return min(down, across) > _LEAST_LIKENESS and far < 0.8 * down
+    return min(down, across) > _LEAST_CORRELATION and far < 0.8 * down
 
 
-def _as_bound(given: dict[str, Any]) -> BoundInput:
-    return check({"input": given, "steps": ["find_chirps"]}, writes=False).bound
+def _as_bound(input_keys: dict[str, Any]) -> BoundInput:
+    return check({"input": input_keys, "steps": ["find_chirps"]}, writes=False).bound
 
 
-def _axes_by_names(around: Surroundings) -> list[int] | None:
-    dims = tuple((dim or "").lower() for dim in around.dims())
+def _axes_by_names(surroundings: Surroundings) -> list[int] | None:
+    """Return the axes of an item as the dimensions' names or the spacing show them, or None if those do not."""
+    dims = tuple((dim or "").lower() for dim in surroundings.dims())
     for down, across in _IMAGE_DIMS:
         if down in dims and across in dims:
             return [dims.index(down), dims.index(across)]
-    if len(around.array.attrs.get("spacing") or ()) == 2:
+    if len(surroundings.array.attrs.get("spacing") or ()) == 2:
         return [-2, -1]
-    if timed := [at for at, dim in enumerate(dims) if dim in ("time", "t")]:
-        return timed[-1:]
-    return [-1] if dims[-1] or around.spacing(len(dims) - 1) else None
+    if time_axes := [axis for axis, dim in enumerate(dims) if dim in ("time", "t")]:
+        return time_axes[-1:]
+    return [-1] if dims[-1] or surroundings.spacing(len(dims) - 1) else None
 
 
 @dataclass(frozen=True)
 class Sampled:
-    given: dict[str, Any]  # The workflow's `input`.
+    """A trial input is an opened array from which the trials read a few items."""
+
+    input_keys: dict[str, Any]  # The workflow's `input`.
     bound: BoundInput
-    among: int = 1  # The members of its collection, of which it is one.
+    member_count: int = 1  # How many members its collection has, of which it is one.
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "Sampled":
-        """Fills in the axes, where they are not given."""
-        if "axes" not in given and "spacing" in given:
-            given = given | {"axes": [-2, -1]}
-        if "axes" not in given:
+    def from_keys(cls, input_keys: dict[str, Any]) -> "Sampled":
+        """Open the input that these keys of a workflow describe. Fill in the axes, where they are not given."""
+        if "axes" not in input_keys and "spacing" in input_keys:
+            input_keys = input_keys | {"axes": [-2, -1]}
+        if "axes" not in input_keys:
             # With a rate, an uneven last coordinate is no reason to refuse what may be images.
-            first = _as_bound(given | {"sample_rate": 1})
+            first = _as_bound(input_keys | {"sample_rate": 1})
             if (axes := _axes_by_names(first.surroundings)) is None:
                 whole = Recording(first.source.shape, first.source.dtype, first.source.reader(), ())
-                axes = [-2, -1] if "sample_rate" not in given and looks_like_images(whole) else [-1]
+                axes = [-2, -1] if "sample_rate" not in input_keys and looks_like_images(whole) else [-1]
             dims = first.surroundings.dims()
-            given = given | {"axes": [dims[axis] or axis for axis in axes]}
-        return cls(given, _as_bound(given))
+            input_keys = input_keys | {"axes": [dims[axis] or axis for axis in axes]}
+        return cls(input_keys, _as_bound(input_keys))
 
     @property
-    def signals(self) -> int:
-        """The number of items in the whole input."""
-        return self.among * math.prod(axis.size for axis in self.bound.flow.batch)
+    def item_count(self) -> int:
+        """Return the number of items in the whole input."""
+        return self.member_count * math.prod(axis.size for axis in self.bound.flow.batch)
 
-    def places(self, most: int, whole: int | None = None) -> list[tuple[slice, ...]]:
-        """Regions of one item each, evenly spread over the batch. They span the axis `whole` too."""
-        shape, spanned = self.bound.source.shape, (*self.bound.axes, whole)
-        batch = [1 if at in spanned else size for at, size in enumerate(shape)]
+    def item_regions(self, most: int, whole: int | None = None) -> list[tuple[slice, ...]]:
+        """Return at most so many regions of one item each, evenly spread over the batch.
+
+        They span the axis `whole` too.
+        """
+        shape = self.bound.source.shape
+        spanned = (*self.bound.axes, whole)
+        batch = [1 if axis in spanned else size for axis, size in enumerate(shape)]
         numbers = np.unique(np.linspace(0, math.prod(batch) - 1, min(most, math.prod(batch))).astype(np.int64))
-        return [
-            tuple(slice(0, shape[at]) if at in spanned else slice(j, j + 1) for at, j in enumerate(map(int, index)))
-            for index in zip(*np.unravel_index(numbers, batch), strict=True)
-        ]
+        regions = []
+        for index in zip(*np.unravel_index(numbers, batch), strict=True):
+            spans = [
+                slice(0, shape[axis]) if axis in spanned else slice(start, start + 1)
+                for axis, start in enumerate(map(int, index))
+            ]
+            regions.append(tuple(spans))
+        return regions
 
     def read(self, region: tuple[slice, ...]) -> Array:
-        """With the item's axes last, and all others as one before them."""
+        """Read a region. The item's axes come last, and all the others are merged into one before them."""
         values = np.moveaxis(self.bound.source.reader()(region), self.bound.axes, self.bound.flow.last)
         return values.reshape(-1, *values.shape[-len(self.bound.axes) :])

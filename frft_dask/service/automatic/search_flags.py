@@ -1,4 +1,4 @@
-"""What the user has said to `find` or `clean` about the search."""
+"""Check and hold what the user has told `find` or `clean` about the search."""
 
 import math
 import os
@@ -19,8 +19,8 @@ def _with_open_ends(low: float, high: float) -> Band:
 
 
 @dataclass(frozen=True)
-class Asked:
-    """The flags, checked. Each is None or false where it was not given."""
+class SearchFlags:
+    """These are the checked flags of a search. Each is None or false where it was not given, but `cautious` is true."""
 
     removing: bool
     cautious: bool
@@ -44,8 +44,8 @@ class Asked:
         min_snr_db: Any = None,
         max_chirps: Any = None,
         like: Any = None,
-    ) -> "Asked":
-        """Return the keywords of `find` or `clean`, or refuse them."""
+    ) -> "SearchFlags":
+        """Check the keywords of `find` or `clean`, and return them as flags."""
         if like is not None:
             if duration is not None or rates is not None:
                 raise InputError("The example of --like says what is sought. Leave out --duration and --rates.")

@@ -1,4 +1,4 @@
-"""Chooses the search and its frames from what the user has said of the sounds. No sample of the data is read."""
+"""Choose the search and its frames from what the user has said of the sounds. No sample of the data is read."""
 
 import math
 from pathlib import Path
@@ -10,9 +10,9 @@ from frft_dask.chirps.sought import Sought
 from frft_dask.common.errors import InputError
 from frft_dask.formats.recording import blamed
 from frft_dask.service.automatic import choices
-from frft_dask.service.automatic.asked import Asked
 from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.sampled import Sampled
+from frft_dask.service.automatic.search_flags import SearchFlags
 from frft_dask.workflow.steps.compression import LONGEST_REPLICA
 from frft_dask.workflow.steps.given_files import GivenFile
 
@@ -24,17 +24,18 @@ _LEAST_OVERLAP = 1 / 16
 _EXAMPLES_OF_A_FRAME = 256  # Matches lie an example's length apart, so a frame never has more.
 
 
-def _bandwidth(data: Sampled, asked: Asked) -> float:
+def _bandwidth(data: Sampled, flags: SearchFlags) -> float:
     """Return the width of the band that is searched, in the input's units."""
-    flow, (low, high) = data.bound.flow, checked_band(asked.band)
-    top = 0.5 / flow.steps[0]
-    return min(high, top) - max(low, -top if flow.dtype.kind == "c" else 0)
+    flow = data.bound.flow
+    low, high = checked_band(flags.band)
+    nyquist = 0.5 / flow.steps[0]
+    return min(high, nyquist) - max(low, -nyquist if flow.dtype.kind == "c" else 0)
 
 
 def _frames(data: Sampled, length: float, overlap: float) -> dict[str, Any] | None:
     """Return frames of those times, unless every signal fits in one. Files of any sample rate get the same times."""
     flow = data.bound.flow
-    if "files" not in data.given and flow.samples * flow.steps[0] <= length:
+    if "files" not in data.input_keys and flow.samples * flow.steps[0] <= length:
         return None
     times = {"length": length, "hop": length - overlap}
     if flow.step_units[0] == "s":
@@ -44,7 +45,7 @@ def _frames(data: Sampled, length: float, overlap: float) -> dict[str, Any] | No
 
 def _false_alarm(data: Sampled, hop: float) -> float:
     flow = data.bound.flow
-    return choices.false_alarm_among(data.signals * math.ceil(flow.samples * flow.steps[0] / hop))
+    return choices.false_alarm_among(data.item_count * math.ceil(flow.samples * flow.steps[0] / hop))
 
 
 def _require_seconds(data: Sampled) -> None:
@@ -52,9 +53,10 @@ def _require_seconds(data: Sampled) -> None:
         raise InputError("--duration and --gap are in seconds, and no sample rate is known. Give --sample-rate.")
 
 
-def _by_times(data: Sampled, asked: Asked, sought: Sought) -> Choice:
-    window = sought.window(_bandwidth(data, asked))
-    lasting = choices.in_time(window / data.bound.flow.steps[0], data)
+def _by_times(data: Sampled, flags: SearchFlags, sought: Sought) -> Choice:
+    """Return the screened search, with a window and frames that fit sounds of the durations that are sought."""
+    window = sought.window(_bandwidth(data, flags))
+    window_text = choices.in_time(window / data.bound.flow.steps[0], data)
     longest = sought.longest if math.isfinite(sought.longest) else sought.shortest
     reach = longest + (sought.gap or 0) + 2 * window
     usual = min(_WINDOWS_OF_A_FRAME * window, _SAMPLES_OF_A_FRAME * data.bound.flow.steps[0])
@@ -62,7 +64,7 @@ def _by_times(data: Sampled, asked: Asked, sought: Sought) -> Choice:
     overlap = max(2 * reach, _LEAST_OVERLAP * length)
     search = {"search": "screened", "max_chirps": MAX_CHIRPS, "curved": True, "min_rate": 0}
     reasons = [
-        f"The recording is screened for what stands above its noise floor, with a window of about {lasting}.",
+        f"The recording is screened for what stands above its noise floor, with a window of about {window_text}.",
         "A row has the extent of a whole sound. Its other fields are those of the sound's strongest chirp.",
     ]
     return Choice(
@@ -70,34 +72,37 @@ def _by_times(data: Sampled, asked: Asked, sought: Sought) -> Choice:
     )
 
 
-def _by_an_example(data: Sampled, asked: Asked, like: str) -> Choice:
+def _by_an_example(data: Sampled, flags: SearchFlags, like: str) -> Choice:
+    """Return the matched filter for the example in the file `like`, with frames that fit its length."""
     step = data.bound.flow.steps[0]
     example = GivenFile.read("example", like, Path.cwd(), LONGEST_REPLICA)
     with blamed(like):
         duration = len(checked_replica(example.values)) * step
-    if asked.sought.gap is not None:
+    if flags.sought.gap is not None:
         _require_seconds(data)
     usual = min(_EXAMPLES_OF_A_FRAME * duration, _SAMPLES_OF_A_FRAME * step)
     length = max(usual, _SOUNDS_OF_A_FRAME * duration)
     search = {
         "replica": like,
-        "peaks": asked.max_chirps or _EXAMPLES_OF_A_FRAME + 1,
-        "separation": float(f"{duration + (asked.sought.gap or 0):.6g}"),
+        "peaks": flags.max_chirps or _EXAMPLES_OF_A_FRAME + 1,
+        "separation": float(f"{duration + (flags.sought.gap or 0):.6g}"),
     }
-    if asked.sought.min_snr_db is not None:
-        search["min_snr_db"] = asked.sought.min_snr_db
+    if flags.sought.min_snr_db is not None:
+        search["min_snr_db"] = flags.sought.min_snr_db
     reasons = ["The recording's noise is flattened, and a row is a peak of its correlation with the example."]
     frames = _frames(data, length, 2 * duration)
-    return Choice(search, frames and frames | {"window": "boxcar"}, reasons)
+    if frames:
+        frames["window"] = "boxcar"
+    return Choice(search, frames, reasons)
 
 
-def for_signals(data: Sampled, asked: Asked) -> Choice | None:
+def for_signals(data: Sampled, flags: SearchFlags) -> Choice | None:
     """Return the choice that follows from the flags, or None where they say nothing of the sounds' times."""
-    if asked.like:
-        return _by_an_example(data, asked, asked.like)
-    if asked.sought.has_times:
+    if flags.like:
+        return _by_an_example(data, flags, flags.like)
+    if flags.sought.has_times:
         _require_seconds(data)
-    scales = asked.sought.or_by_rates(checked_rates(asked.rates), _bandwidth(data, asked))
+    scales = flags.sought.or_by_rates(checked_rates(flags.rates), _bandwidth(data, flags))
     if scales.has_times:
-        return _by_times(data, asked, scales)
-    return choices.screening(data) if asked.rates else None
+        return _by_times(data, flags, scales)
+    return choices.screening(data) if flags.rates else None
