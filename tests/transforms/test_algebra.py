@@ -161,6 +161,19 @@ def test_one_short_signal_is_as_in_a_batch_with_or_without_scipys_bare_fft(metho
             np.testing.assert_array_equal(fd.frft(x, order, method=method), alone)
 
 
+def test_a_short_signal_skips_the_checks_of_scipys_public_fft(monkeypatch):
+    def public_fft(*args, **kwargs):
+        pytest.fail(f"SciPy {scipy.__version__} has moved or changed its bare FFT. Adapt transforms/fft/with_scipy.py.")
+
+    x = noise(256)
+    expected = dft_power(x, 1)
+    monkeypatch.setenv("FRFT_DASK_FFT", "scipy")
+    monkeypatch.setattr(scipy.fft, "fft", public_fft)
+    monkeypatch.setattr(scipy.fft, "ifft", public_fft)
+    assert error(fd.frft(x, 1), expected) < TOLERANCE
+    assert error(fd.ifrft(fd.frft(x, 0.7), 0.7), x) < TOLERANCE
+
+
 @pytest.mark.parametrize("n", [1, 2, 100, 101])
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
 def test_the_plane_that_is_drawn_is_the_magnitude_by_polyphase(n, scale):

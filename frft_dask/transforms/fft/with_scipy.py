@@ -1,6 +1,8 @@
 """Runs formulas with NumPy's products and SciPy's FFT."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,16 @@ _TILE_SAMPLES = 1 << 14
 
 
 def _bare_fft() -> Any:
-    """SciPy's own FFT, without the checks that take two thirds of a short call. It is private, so it may be gone."""
-    try:
-        from scipy.fft._pocketfft.pypocketfft import c2c
+    """Return SciPy's private FFT, or None if it has gone or changed.
 
-        return c2c if c2c(np.array([0j, 1]), (-1,), True, 0, None, 1).tolist() == [1, -1] else None
-    except (ImportError, TypeError):
-        return None
+    It skips the checks that take two thirds of a short call. `numpy.fft` costs as much as SciPy's public FFT, or more.
+    """
+    for module in ("_duccfft.pyduccfft", "_pocketfft.pypocketfft"):  # From SciPy 1.18 on, and before.
+        with suppress(ImportError, AttributeError, TypeError):
+            c2c = import_module(f"scipy.fft.{module}").c2c
+            if c2c(np.array([0j, 1]), (-1,), True, 0, None, 1).tolist() == [1, -1]:
+                return c2c
+    return None
 
 
 _BARE_FFT = _bare_fft()
