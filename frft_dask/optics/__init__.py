@@ -1,1 +1,1 @@
-"""Light on its way from one plane to another: propagation, and the search for the plane of focus."""
+"""Follow light from one plane to another: propagate it, find its plane of focus, and retrieve its phase."""

@@ -1,4 +1,4 @@
-"""Finds the distance at which a field is sharpest."""
+"""Find the distance at which a field is sharpest."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,13 +20,14 @@ from frft_dask.transforms.fft import backend
 Measure = Callable[[Array], float]
 
 MEASURES = ("edges", "flat")
-COARSE = 27
-PROPAGATIONS = 80  # About as many as one search costs.
+COARSE = 27  # The number of distances in the coarse search.
+PROPAGATIONS = 80  # One search costs about so many.
 RECORD = np.dtype([("distance", "f8"), ("sharpness", "f8", (COARSE,))])
 _SMALLEST_REGION = 3
 _BRENT_STEPS = 12
 # An in-line hologram is searched with its pixels binned by each of these, while its region keeps so many each way.
-_BINNINGS, _SMALLEST_BINNED = (1, 2, 4, 8), 24
+_BINNINGS = (1, 2, 4, 8)
+_SMALLEST_BINNED = 24
 _BLUR = 0.6  # In binned pixels. It keeps out the noise of single pixels, and the ringing of the band's edge.
 _FADED_PART = 1 / 16  # Of each side. The step between opposite sides would otherwise be the sharpest edge.
 # The lengths below are in depths of focus, which are pixel^2 / wavelength.
@@ -35,8 +36,9 @@ _PEAK_REACH = 8
 _OUT_OF_FOCUS = (16, 32, 64, 128)  # To either side of a peak.
 # A focus must score higher than the median of those planes by this much. The faded margins alone give up to 0.01.
 _LEAST_CONTRAST = 0.03
-_LEAST_SHARE = 2 / 3  # Of the contrast of the sharpest plane, for a peak that is not the sharpest.
-# The contrast times the root of the independent cells. Among 164 images of noise, it reached 1.1, 12.8 and 3.6.
+_LEAST_SHARE = 2 / 3  # A peak that is not the sharpest must have this share of the sharpest plane's contrast.
+# The significance is the contrast times the root of the independent cells. Among 164 images of noise, it reached 1.1,
+# 12.8 and 3.6.
 _LEAST_SIGNIFICANCE: dict[Measure, float] = {
     sharpness.skewness_of_edges: 1.3,
     sharpness.kurtosis_of_edges: 16.0,
@@ -46,18 +48,20 @@ _LEAST_SIGNIFICANCE: dict[Measure, float] = {
 
 @dataclass(frozen=True, eq=False)
 class Focus:
-    """What `autofocus` gives: where each image is sharpest."""
+    """This result of `autofocus` says where each image is sharpest."""
 
     distance: Any
-    """One for each image. It is NaN where the range holds no focus, or the image holds NaN or infinity."""
+    """Each image has one distance. It is NaN where the range holds no focus, or the image holds NaN or infinity."""
     distances: Any
-    """Those of the coarse search, which are the same for all."""
+    """These are the distances of the coarse search, which are the same for all."""
     sharpness: Any
-    """For each image, at each of `distances`. Higher is sharper."""
+    """Each image has a score at each of `distances`. Higher is sharper."""
 
 
 @dataclass(frozen=True)
 class FocusSearch:
+    """A focus search looks from the distance `low` to `high`, and judges a `region` of the image by a `measure`."""
+
     optics: Optics
     low: float
     high: float
@@ -66,6 +70,7 @@ class FocusSearch:
 
     @classmethod
     def checked(cls, optics: Optics, shape: Sequence[int], distances: Any, measure: str, region: Any) -> "FocusSearch":
+        """Return the search for images of that `shape`, or raise `InputError` for a wrong range or region."""
         try:
             low, high = map(float, distances)
         except (TypeError, ValueError):
@@ -75,19 +80,26 @@ class FocusSearch:
         return cls(optics, low, high, measure, _box(region, shape))
 
     def coarse(self, shape: Sequence[int]) -> Array:
-        """Evenly spread in how far they blur: in the distance itself, or for `fresnel` in the order."""
+        """Return the distances of the coarse search.
+
+        They are evenly spread in how far they blur: in the distance itself, or for `fresnel` in the order.
+        """
         if self.optics.method == "angular":
             return np.linspace(self.low, self.high, COARSE)
         per_length = self.optics.tangents(shape, 1.0).mean()
         angles = np.linspace(math.atan(per_length * self.low), math.atan(per_length * self.high), COARSE)
-        found = np.tan(angles) / per_length
-        found[[0, -1]] = self.low, self.high
-        return found
+        distances = np.tan(angles) / per_length
+        distances[[0, -1]] = self.low, self.high
+        return distances
 
 
 def _box(region: Any, shape: Sequence[int]) -> Box:
+    """Return the user's region as slices, or raise `InputError` if it is too small or not within the image."""
     try:
-        parts = [slice(None)] * 2 if region is None else [p if isinstance(p, slice) else slice(*p) for p in region]
+        if region is None:
+            parts = [slice(None), slice(None)]
+        else:
+            parts = [part if isinstance(part, slice) else slice(*part) for part in region]
         spans = [range(n)[part] for part, n in zip(parts, shape, strict=True)]
         is_inside = all(abs(end or 0) <= n for p, n in zip(parts, shape, strict=True) for end in (p.start, p.stop))
     except (TypeError, ValueError):
@@ -108,7 +120,7 @@ def _depth_of_focus(pixel: float, optics: Optics) -> float:
 
 @dataclass(frozen=True)
 class _Scale:
-    """The region of an image at one size of pixel, and the measure by which it is judged."""
+    """A scale is the region of an image at one size of pixel, with the measure by which it is judged."""
 
     fields: AngularSpectrum | FresnelMagnitudes
     shape: Sequence[int]
@@ -128,18 +140,21 @@ class _Scale:
         return np.array([self.score(distance) for distance in distances])
 
     def depth_of_focus(self, distance: float) -> float:
-        optics, is_magnified = self.search.optics, isinstance(self.fields, FresnelMagnitudes)
+        optics = self.search.optics
+        is_magnified = isinstance(self.fields, FresnelMagnitudes)
         pixel = max(optics.spacing_at(self.shape, distance) if is_magnified else optics.spacing)
         return _depth_of_focus(self.binning * pixel, optics)
 
-    def summit(self, distances: Array, scores: Array, best: int) -> tuple[float, float]:
+    def refine_peak(self, distances: Array, scores: Array, best: int) -> tuple[float, float]:
         """Return the best distance between the neighbours of the index `best`, by Brent's method, and its score."""
         low, high = distances[max(best - 1, 0)], distances[min(best + 1, len(distances) - 1)]
         options = {"maxiter": _BRENT_STEPS, "xatol": 1e-2 * (high - low)}
         fine = scipy.optimize.minimize_scalar(
             lambda distance: -self.score(distance), bounds=(low, high), method="bounded", options=options
         )
-        return (float(fine.x), -fine.fun) if -fine.fun > scores[best] else (float(distances[best]), scores[best])
+        if -fine.fun > scores[best]:
+            return float(fine.x), -fine.fun
+        return float(distances[best]), scores[best]
 
 
 class _Peak(NamedTuple):
@@ -154,10 +169,13 @@ def _candidates(scale: _Scale, distances: Array, scores: Array) -> list[int]:
     The fringes on the sensor, and the dust on it, can be a little sharper than a distant object. So where the best
     score is near the sensor or at an end, the highest peak elsewhere comes before it.
     """
-    best, is_elsewhere = int(scores.argmax()), np.abs(distances) > _OUT_OF_FOCUS[0] * scale.depth_of_focus(0)
+    best = int(scores.argmax())
+    is_elsewhere = np.abs(distances) > _OUT_OF_FOCUS[0] * scale.depth_of_focus(0)
     is_elsewhere[[0, -1]] = False
     peaks = np.flatnonzero(is_elsewhere & (scores == scipy.ndimage.maximum_filter1d(scores, 3)))
-    return [best] if is_elsewhere[best] or not len(peaks) else [int(peaks[scores[peaks].argmax()]), best]
+    if is_elsewhere[best] or not len(peaks):
+        return [best]
+    return [int(peaks[scores[peaks].argmax()]), best]
 
 
 def _significance(scale: _Scale, distance: float, score: float, best_score: float) -> float:
@@ -173,17 +191,19 @@ def _significance(scale: _Scale, distance: float, score: float, best_score: floa
 
 def _peak(scale: _Scale) -> _Peak:
     """Find the sharpest plane at one scale. An end of the range is no focus, nor is a peak that noise explains."""
-    search, distances = scale.search, scale.search.coarse(scale.shape)
+    search = scale.search
+    distances = search.coarse(scale.shape)
     # Binned pixels are cheap, so they are also tried between the coarse distances, where a peak could hide.
     gap = (search.high - search.low) / (COARSE - 1)
     density = min(scale.binning**2, math.ceil(gap / (_PEAK_REACH * scale.depth_of_focus(0))))
     distances = np.interp(np.arange((COARSE - 1) * density + 1) / density, np.arange(COARSE), distances)
     scores = scale.scores(distances)
     for index in _candidates(scale, distances, scores):
-        distance, score = scale.summit(distances, scores, index)
-        if search.low < distance < search.high and (
-            significance := _significance(scale, distance, score, scores.max())
-        ):
+        distance, score = scale.refine_peak(distances, scores, index)
+        if not search.low < distance < search.high:
+            continue
+        significance = _significance(scale, distance, score, scores.max())
+        if significance:
             return _Peak(distance, significance, scores[::density])
     return _Peak(math.nan, 0.0, scores[::density])
 
@@ -199,13 +219,14 @@ def _faded(image: Array) -> Array:
     return np.add(faded, mean, out=faded)
 
 
-def _in_line(image: Array, search: FocusSearch) -> _Peak:
+def _in_line_peak(image: Array, search: FocusSearch) -> _Peak:
     """Find the peak of an in-line hologram at each scale, and refine the one that the scales support most.
 
     No one scale will do: small particles show only in the finest, where large or distant objects are lost in the noise
     and outshone by dust.
     """
-    spectrum, side = AngularSpectrum(_faded(image), search.optics), min(p.stop - p.start for p in search.region)
+    spectrum = AngularSpectrum(_faded(image), search.optics)
+    side = min(part.stop - part.start for part in search.region)
 
     def binned(binning: int, measure: Measure) -> _Scale:
         return _Scale(spectrum.binned(binning, _BLUR), image.shape, search, measure, binning)
@@ -224,13 +245,14 @@ def _in_line(image: Array, search: FocusSearch) -> _Peak:
         return sum(agreeing), peaks[binning].significance
 
     binning = max(peaks, key=support)
-    if math.isnan((peak := peaks[binning]).distance):
+    peak = peaks[binning]
+    if math.isnan(peak.distance):
         return peak
     finer = binned(max(1, binning // 2), sharpness.steepness_in_phase)
     reach = _PEAK_REACH * finer.depth_of_focus(0) * (binning / finer.binning) ** 2
     near = np.unique((peak.distance + reach * np.linspace(-1, 1, 9)).clip(search.low, search.high))
     scores = finer.scores(near)
-    distance, _ = finer.summit(near, scores, int(scores.argmax()))
+    distance, _ = finer.refine_peak(near, scores, int(scores.argmax()))
     return peak._replace(distance=distance if search.low < distance < search.high else math.nan)
 
 
@@ -252,12 +274,16 @@ def _region_on_the_sensor(search: FocusSearch, shape: Sequence[int]) -> Box | No
 
 
 def _focus(image: Array, search: FocusSearch) -> _Peak:
+    """Find the plane of focus of one image, which is finite and not constant."""
     # The sharpness does not follow the image's scale, but its powers could overflow.
     image = image / np.abs(image).max()
     # Both methods have one focus, but `fresnel` would show the sensor's outline, which is sharper than most objects.
-    if search.measure == "edges" and _is_in_line(image) and (region := _region_on_the_sensor(search, image.shape)):
-        return _in_line(image, replace(search, region=region))
-    fields = (AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes)(image, search.optics)
+    if search.measure == "edges" and _is_in_line(image):
+        region = _region_on_the_sensor(search, image.shape)
+        if region:
+            return _in_line_peak(image, replace(search, region=region))
+    propagator = AngularSpectrum if search.optics.method == "angular" else FresnelMagnitudes
+    fields = propagator(image, search.optics)
     measure = sharpness.flatness if search.measure == "flat" else sharpness.kurtosis_of_edges
     return _peak(_Scale(fields, image.shape, search, measure))
 
@@ -270,13 +296,12 @@ def autofocus(
     An image that has no focus has a field of NaN, as `propagate` gives it for that distance.
     """
     src = np.moveaxis(x, axes, (-2, -1))
-    records, out = (
-        np.full(src.shape[:-2], np.nan, RECORD),
-        np.empty(x.shape, complex_dtype(x.dtype)) if refocus else None,
-    )
+    records = np.full(src.shape[:-2], np.nan, RECORD)
+    out = np.empty(x.shape, complex_dtype(x.dtype)) if refocus else None
 
     def work(tile: Tile) -> None:
-        image, distance = src[tile].reshape(src.shape[-2:]), math.nan
+        image = src[tile].reshape(src.shape[-2:])
+        distance = math.nan
         with backend.for_work(2 * image.size):
             if np.isfinite(image).all() and (image != image.flat[0]).any():
                 distance, _, curve = _focus(image.astype(complex_dtype(image.dtype)), search)

@@ -1,4 +1,4 @@
-"""Measures of how sharp a field is. Each is a logarithm, so a difference between two of them is a ratio."""
+"""Measure how sharp a field is. Each measure is a logarithm, so a difference between two of its values is a ratio."""
 
 import math
 
@@ -7,10 +7,10 @@ import scipy  # It loads a part on first use. Every run imports this module, and
 
 from frft_dask.common.dtypes import Array
 
-# Blurs, each followed by keeping every so many pixels, that add up to 0, 1, 2 and 4 pixels of the image.
-# Last come their weights in a mean. The first holds most of the noise and the speckle, so it counts least.
+# Each entry is a blur, the step between the pixels that are then kept, and a weight in the mean. The blurs add up to
+# 0, 1, 2 and 4 pixels of the image. The first holds most of the noise and the speckle, so it counts least.
 _BLURS = ((0, 1, 0.1), (1, 1, 0.3), (3**0.5, 2, 0.3), (3**0.5, 2, 0.3))
-# The neighbourhood of an edge: a box of so many blocks each way, each of so many pixels each way.
+# The neighbourhood of an edge is a box of so many blocks each way, each of so many pixels each way.
 _NEIGHBOURHOOD_BLOCKS, _BLOCK_PIXELS = 17, 4
 
 
@@ -39,10 +39,12 @@ def kurtosis_of_edges(field: Array) -> float:
 
     The finest blur pins the focus down; the wider ones show it from afar, and through speckle.
     """
-    magnitude, total = _over_its_mean(np.abs(field)), 0.0
+    magnitude = _over_its_mean(np.abs(field))
+    total = 0.0
     for blur, step, weight in _BLURS:
         magnitude = scipy.ndimage.gaussian_filter(magnitude, blur, truncate=3)[::step, ::step]
-        if (squares := _squared_gradient(magnitude)).any():
+        squares = _squared_gradient(magnitude)
+        if squares.any():
             total += weight * _log_mean(np.square(_over_its_mean(squares)))
     return total
 
@@ -77,6 +79,7 @@ def independent_cells(field: Array) -> float:
     In noise, each of the measures above scatters as one over the root of this count.
     """
     magnitude = _over_its_mean(np.abs(field))
-    down, across = scipy.fft.rfft2(np.diff(magnitude[:, :-1], axis=0)), scipy.fft.rfft2(np.diff(magnitude[:-1], axis=1))
+    down = scipy.fft.rfft2(np.diff(magnitude[:, :-1], axis=0))
+    across = scipy.fft.rfft2(np.diff(magnitude[:-1], axis=1))
     power = _over_its_mean(np.abs(down) ** 2 + np.abs(across) ** 2)
     return power.size / max(1.0, float(np.square(power).mean(dtype=np.float64)))
