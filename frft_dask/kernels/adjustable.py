@@ -1,4 +1,4 @@
-"""Numbers that compiled code reads from memory as it runs, so that a change of one costs no compilation.
+"""Let compiled code read numbers from memory as it runs, so that a change of one costs no compilation.
 
 Numba writes a plain global into the machine code. These are named there as external symbols instead, which the loader
 binds. They must stand in a module without compiled code, which the cache of machine code does not watch.
@@ -14,7 +14,7 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model, typeof_impl
 
 C = TypeVar("C")
-_NAMES: dict[str, set[str]] = {}  # Of the numbers in each class.
+_NAMES: dict[str, set[str]] = {}  # The names of the numbers in each class.
 
 
 class _Numbers(ctypes.Structure):
@@ -30,14 +30,17 @@ def _symbol(owner: str, name: str) -> str:
 
 
 def adjustable(numbers: type[C]) -> type[C]:
-    """For a class whose attributes are numbers. What it returns has them as floats, and they may be assigned to."""
+    """Decorate a class of numbers, so that compiled code reads them as it runs.
+
+    What it returns has them as floats, and they may be assigned to.
+    """
     values = {name: value for name, value in vars(numbers).items() if not name.startswith("_")}
     layout: Any = type(numbers.__name__, (_Numbers,), {"_fields_": [(name, ctypes.c_double) for name in values]})
-    found = layout(**values)
+    structure = layout(**values)
     for name in values:
-        binding.add_symbol(_symbol(layout.__name__, name), ctypes.addressof(found) + getattr(layout, name).offset)
+        binding.add_symbol(_symbol(layout.__name__, name), ctypes.addressof(structure) + getattr(layout, name).offset)
     _NAMES[layout.__name__] = set(values)
-    return found
+    return structure
 
 
 register_model(_NumbersType)(models.OpaqueModel)
@@ -56,6 +59,7 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr_generic(_NumbersType)
 def _load(context: Any, builder: Any, owner: _NumbersType, value: Any, name: str) -> Any:
+    """Emit the load of an adjustable number from its external symbol."""
     symbol = _symbol(owner.name, name)
     return builder.load(
         builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, ir.DoubleType(), symbol)

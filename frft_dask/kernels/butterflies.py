@@ -1,4 +1,4 @@
-"""The DFTs of 2 to 6, 8 and 16 slots."""
+"""Compute the DFTs of 2 to 6, 8 and 16 slots."""
 
 import math
 from typing import Any
@@ -15,25 +15,28 @@ _COS_FIFTH, _COS_TWO_FIFTHS = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 
 _SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
 
 
-def _of_two(x: Several) -> Several:
+def _dft_of_two(x: Several) -> Several:
     return x[0] + x[1], x[0] - x[1]
 
 
-def _of_three(x: Several) -> Several:
-    """As in `_of_five`."""
+def _dft_of_three(x: Several) -> Several:
+    """Return the DFT of three slots, by the symmetry that `_dft_of_five` describes."""
     total, turned = x[1] + x[2], times_minus_i(x[1] - x[2]) * _SIN_THIRD
     middle = x[0] - total * 0.5
     return x[0] + total, middle + turned, middle - turned
 
 
-def _of_four(x: Several) -> Several:
+def _dft_of_four(x: Several) -> Several:
     even_sum, even_difference = x[0] + x[2], x[0] - x[2]
     odd_sum, odd_difference = x[1] + x[3], times_minus_i(x[1] - x[3])
     return even_sum + odd_sum, even_difference + odd_difference, even_sum - odd_sum, even_difference - odd_difference
 
 
-def _of_five(x: Several) -> Several:
-    """Samples j and -j share a cosine, and have opposite sines. So do the results k and -k."""
+def _dft_of_five(x: Several) -> Several:
+    """Return the DFT of five slots.
+
+    Samples j and -j share a cosine, and have opposite sines. So do the results k and -k.
+    """
     near_sum, near_difference = x[1] + x[4], times_minus_i(x[1] - x[4])
     far_sum, far_difference = x[2] + x[3], times_minus_i(x[2] - x[3])
     cosines_1 = x[0] + near_sum * _COS_FIFTH + far_sum * _COS_TWO_FIFTHS
@@ -43,15 +46,18 @@ def _of_five(x: Several) -> Several:
     return x[0] + near_sum + far_sum, cosines_1 + sines_1, cosines_2 + sines_2, cosines_2 - sines_2, cosines_1 - sines_1
 
 
-def _of_six(x: Several) -> Several:
-    """Two and three share no factor, so in Good's order of the slots no twiddles come between them."""
+def _dft_of_six(x: Several) -> Several:
+    """Return the DFT of six slots.
+
+    Two and three share no factor, so in Good's order of the slots no twiddles come between them.
+    """
     sums = butterfly((x[0] + x[3], x[2] + x[5], x[4] + x[1]))
     differences = butterfly((x[0] - x[3], x[2] - x[5], x[4] - x[1]))
     return sums[0], differences[1], sums[2], differences[0], sums[1], differences[2]
 
 
-def _of_eight(x: Several) -> Several:
-    """Two DFTs of four and one step of radix 2, without a trip through memory between them."""
+def _dft_of_eight(x: Several) -> Several:
+    """Return the DFT of eight slots, as two of four and one step of radix 2, without a trip through memory."""
     even, odd = butterfly((x[0], x[2], x[4], x[6])), butterfly((x[1], x[3], x[5], x[7]))
     first, second = (odd[1] + times_minus_i(odd[1])) * _ROOT_HALF, times_minus_i(odd[2])
     third = (times_minus_i(odd[3]) - odd[3]) * _ROOT_HALF
@@ -61,11 +67,15 @@ def _of_eight(x: Several) -> Several:
 
 @inlined
 def _turned_back(value: Lanes, cosine: float, sine: float) -> Lanes:
+    """Return `value` times ``cosine - i sine``."""
     return value * cosine + times_minus_i(value) * sine
 
 
-def _of_sixteen(x: Several) -> Several:
-    """Four DFTs of every fourth slot. Result k of number j is turned back by j k sixteenths, and four more follow."""
+def _dft_of_sixteen(x: Several) -> Several:
+    """Return the DFT of sixteen slots, as two rounds of four DFTs of four.
+
+    The first round takes every fourth slot, and result k of its DFT j is turned back by j k sixteenths.
+    """
     a, b = butterfly((x[0], x[4], x[8], x[12])), butterfly((x[1], x[5], x[9], x[13]))
     c, d = butterfly((x[2], x[6], x[10], x[14])), butterfly((x[3], x[7], x[11], x[15]))
     cos, sin, half = _COS_SIXTEENTH, _SIN_SIXTEENTH, _ROOT_HALF
@@ -77,10 +87,18 @@ def _of_sixteen(x: Several) -> Several:
 
 
 def butterfly(x: Several) -> Several:
-    """The DFT of a tuple of slots."""
+    """Return the DFT of a tuple of slots. Only compiled code can call this."""
     raise TypeError("butterfly can be called only from compiled code.")
 
 
 @overload(butterfly, jit_options=INLINED)
 def _by_length(x: Several) -> Any:
-    return {2: _of_two, 3: _of_three, 4: _of_four, 5: _of_five, 6: _of_six, 8: _of_eight, 16: _of_sixteen}[len(x)]
+    return {
+        2: _dft_of_two,
+        3: _dft_of_three,
+        4: _dft_of_four,
+        5: _dft_of_five,
+        6: _dft_of_six,
+        8: _dft_of_eight,
+        16: _dft_of_sixteen,
+    }[len(x)]

@@ -1,4 +1,4 @@
-"""Multiplies each signal by a chirp of its own, which is made as it is used and needs no table."""
+"""Multiply each signal by a chirp of its own, which is made as it is used and needs no table."""
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from frft_dask.kernels.processor import lane_count
 
 
 def _times_chirps(rows: Array, terms: Array, times: Array) -> None:
-    tile, n = tile_at(rows, 0), rows.shape[1]  # The tile only tells the precision.
-    lanes, numbers = count_lanes(tile), pointer_to(rows.ctypes.data, tile)
+    tile = tile_at(rows, 0)  # It only tells the precision.
+    n = rows.shape[1]
+    lanes = count_lanes(tile)
+    numbers = pointer_to(rows.ctypes.data, tile)
     whole = n - n % lanes
     for row in range(len(rows)):
         a, b, c = terms[row, 0], terms[row, 1], terms[row, 2]

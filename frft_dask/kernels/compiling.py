@@ -1,4 +1,4 @@
-"""Compiles an entry point once for each precision, and keeps the machine code in the cache folder.
+"""Compile an entry point once for each precision, and keep the machine code in the cache folder.
 
 Numba's cache looks only at the entry point's own file, trusts what it reads, and can mix up entries that two
 processes save at once. So each entry gets a checksum, a lock, and a folder that is named after all that shapes it.
@@ -25,8 +25,8 @@ from frft_dask.common.garbage import seldom_collecting
 from frft_dask.kernels import processor
 
 # Another process that is compiling is waited for this long. One that has died has let go of the lock.
-_PATIENCE_SECONDS = 300
-# Loading holds the lock too, but for less than this, and that is not worth a word.
+_LOCK_TIMEOUT_SECONDS = 300
+# Loading holds the lock too, but for less than this, so a shorter wait is not logged.
 _SILENT_SECONDS = 5
 _POLL_SECONDS = 0.1
 _PACKAGE = Path(__file__).parent
@@ -37,40 +37,35 @@ _loaded: dict[tuple[Any, str], Any] = {}
 
 
 def _digest(folder: Path, pattern: str, holding: bytes = b"") -> str:
+    """Return a digest of the names and contents of the files that match `pattern` and contain `holding`."""
     digest = xxhash.xxh3_128()
     for path in sorted(folder.rglob(pattern)):
-        if holding in (content := path.read_bytes()):
+        content = path.read_bytes()
+        if holding in content:
             digest.update(path.name.encode() + content)
     return digest.hexdigest()
 
 
-# Taken as the modules are loaded: a file that is edited later is not what this process would compile.
+# This is taken as the modules are loaded: a file that is edited later is not what this process would compile.
 _SOURCES = _digest(_PACKAGE, "*.py")
 
 
 def _folder(function: Any, variant: str) -> Path:
-    """Of the modules beside `function`, only those with compiled code count."""
+    """Return the cache folder of an entry point, which is named after all that shapes its machine code.
+
+    Of the modules beside `function`, only those with compiled code count.
+    """
     # Numba files an entry under the source's own path, so two installs cannot share one.
     tools = (sys.version, numba.__version__, llvmlite.__version__, str(_PACKAGE))
     settings = (processor.CONFIG.OPT, processor.CONFIG.BOUNDSCHECK)
-    facts = repr(
-        (
-            _SOURCES,
-            _digest(Path(function.__code__.co_filename).parent, "*.py", b"from frft_dask.kernels.lanes import"),
-            tools,
-            settings,
-            processor.NAME,
-            processor.FEATURES,
-            processor.VECTOR_BYTES,
-        )
-    )
-    return (
-        machine.cache_folder() / "kernels" / f"{function.__name__}-{variant}-{xxhash.xxh3_64_hexdigest(facts.encode())}"
-    )
+    neighbours = _digest(Path(function.__code__.co_filename).parent, "*.py", b"from frft_dask.kernels.lanes import")
+    facts = repr((_SOURCES, neighbours, tools, settings, processor.NAME, processor.FEATURES, processor.VECTOR_BYTES))
+    digest = xxhash.xxh3_64_hexdigest(facts.encode())
+    return machine.cache_folder() / "kernels" / f"{function.__name__}-{variant}-{digest}"
 
 
-class _Heedful(event.Listener):
-    """Lets a job that is cancelled leave off before the next function is compiled."""
+class _CancelListener(event.Listener):
+    """This listener lets a job that is cancelled stop before the next function is compiled."""
 
     def on_start(self, event: Any) -> None:
         stopping.check()
@@ -80,34 +75,39 @@ class _Heedful(event.Listener):
 
 
 def _compile(dispatcher: Any, signature: Any, folder: Path | None) -> Any:
+    """Compile `dispatcher` for one signature, or load it from the cache in `folder` if there is one. Return it."""
     if folder:
-        before, processor.CONFIG.CACHE_DIR = processor.CONFIG.CACHE_DIR, str(folder)
+        before = processor.CONFIG.CACHE_DIR
+        processor.CONFIG.CACHE_DIR = str(folder)
         try:
             dispatcher.enable_caching()
         finally:
             processor.CONFIG.CACHE_DIR = before
         if not Path(dispatcher.stats.cache_path).is_relative_to(folder):
             raise PermissionError(f"Numba will not keep its code in {folder}.")
-    with event.install_listener("numba:compile", _Heedful()), seldom_collecting():
+    with event.install_listener("numba:compile", _CancelListener()), seldom_collecting():
         dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
 
 
 @contextlib.contextmanager
-def _turn_at(path: Path, variant: str) -> Iterator[None]:
-    """Holds the lock file `path`. Raises Timeout if another process does for too long."""
-    lock, began, has_told = FileLock(path), time.monotonic(), False
+def _holding_lock(path: Path, variant: str) -> Iterator[None]:
+    """Hold the lock file `path`. Raise Timeout if another process holds it for too long."""
+    lock = FileLock(path)
+    began = time.monotonic()
+    has_warned = False
     while not lock.is_locked:
         try:
             lock.acquire(timeout=_POLL_SECONDS)
         except Timeout:
             stopping.check()
-            if (waited := time.monotonic() - began) > _PATIENCE_SECONDS:
+            waited = time.monotonic() - began
+            if waited > _LOCK_TIMEOUT_SECONDS:
                 raise
-            if waited > _SILENT_SECONDS and not has_told:
+            if waited > _SILENT_SECONDS and not has_warned:
                 _log.warning("Waiting for another process, which is compiling the %s kernels.", variant)
-                has_told = True
+                has_warned = True
     try:
         yield
     finally:
@@ -115,9 +115,10 @@ def _turn_at(path: Path, variant: str) -> Iterator[None]:
 
 
 def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Path) -> Any:
+    """Load the machine code from `folder` if its checksum holds, or else compile it and save it there."""
     checksum = folder / "checksum"
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with _turn_at(folder.with_suffix(".lock"), variant):
+    with _holding_lock(folder.with_suffix(".lock"), variant):
         if checksum.exists() and checksum.read_bytes() == _digest(folder, "*.nb?").encode():
             return _compile(dispatcher, signature, folder)
         if folder.exists():
@@ -131,29 +132,32 @@ def _through_the_cache(dispatcher: Any, signature: Any, variant: str, folder: Pa
 
 
 def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]], options: Any) -> Any:
-    """`function` as machine code, for arguments of the types of `example()`. `variant` names those types."""
+    """Return `function` as machine code, for arguments of the types of `example()`. `variant` names those types."""
     if processor.CONFIG.DISABLE_JIT:
         return function
     with _lock:
         if (function, variant) not in _loaded:
             signature = tuple(map(numba.typeof, example()))
             try:
-                found = _through_the_cache(
+                dispatcher = _through_the_cache(
                     numba.njit(**options)(function), signature, variant, _folder(function, variant)
                 )
             except Timeout as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since another one has held %s for %d s. "
                     "It may be suspended: resume it or end it, and they are kept.",
-                    *(variant, error.lock_file, _PATIENCE_SECONDS),
+                    variant,
+                    error.lock_file,
+                    _LOCK_TIMEOUT_SECONDS,
                 )
-                found = _compile(numba.njit(**options)(function), signature, None)
+                dispatcher = _compile(numba.njit(**options)(function), signature, None)
             except OSError as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since the cache folder cannot be used (%s). "
                     "Set FRFT_DASK_CACHE to a folder that can be written, and they are kept.",
-                    *(variant, error),
+                    variant,
+                    error,
                 )
-                found = _compile(numba.njit(**options)(function), signature, None)
-            _loaded[function, variant] = found
+                dispatcher = _compile(numba.njit(**options)(function), signature, None)
+            _loaded[function, variant] = dispatcher
         return _loaded[function, variant]

@@ -1,4 +1,4 @@
-"""The unscaled FFT of a tile, in place.
+"""Take the unscaled FFT of a tile, in place.
 
 Nothing is ever sorted. One FFT takes slots in their natural order and leaves them scrambled, as the schedule's
 `places` tell. The next takes them so, and leaves them natural: it makes the same steps transposed and in reverse,
@@ -29,7 +29,10 @@ from frft_dask.kernels.schedule import Schedule
 
 @inlined
 def _innermost_pass(tile: Tile, start: int, stop: int, factor: Array, pattern: Any) -> None:
-    """Every twiddle is 1. The radix is the length of `pattern`, which makes it a part of the type, so a constant."""
+    """Take the pass in which every twiddle is 1.
+
+    The radix is the length of `pattern`, which makes it a part of the type, and so a constant.
+    """
     if len(factor):
         for run in range(start, stop, len(pattern)):
             store_several(tile, run, 1, butterfly(times_each(load_several(tile, run, 1, pattern), factor, run, 1, 0)))
@@ -42,52 +45,60 @@ def _innermost_pass(tile: Tile, start: int, stop: int, factor: Array, pattern: A
 def _one_pass(
     tile: Tile, start: int, stop: int, span: int, twiddles: Array, backward: bool, factor: Array, pattern: Any
 ) -> None:
-    """Each case has a loop of its own. With the choice left in the loop, a pass took a sixth longer."""
-    step, turned = span // len(pattern), len(pattern) - 1
+    """Take one pass of butterflies over the slots from `start` to `stop`.
+
+    Each case has a loop of its own. With the choice left in the loop, a pass took a sixth longer.
+    """
+    step = span // len(pattern)
+    twiddled = len(pattern) - 1  # The first slot of a butterfly has no twiddle.
     if step == 1:
         _innermost_pass(tile, start, stop, factor, pattern)
     elif backward:
         for run in range(start, stop, span):
             for k in range(step):
-                values = times_each(load_several(tile, run + k, step, pattern), twiddles, k * turned, 1, 1)
+                values = times_each(load_several(tile, run + k, step, pattern), twiddles, k * twiddled, 1, 1)
                 store_several(tile, run + k, step, butterfly(values))
     elif len(factor):
         for k in range(step):
             values = butterfly(load_multiplied(tile, k, step, pattern, factor))
-            store_several(tile, k, step, times_each(values, twiddles, k * turned, 1, 1))
+            store_several(tile, k, step, times_each(values, twiddles, k * twiddled, 1, 1))
     else:
         for run in range(start, stop, span):
             for k in range(step):
                 values = butterfly(load_several(tile, run + k, step, pattern))
-                store_several(tile, run + k, step, times_each(values, twiddles, k * turned, 1, 1))
+                store_several(tile, run + k, step, times_each(values, twiddles, k * twiddled, 1, 1))
 
 
 @helper
 def along_slots(tile: Tile, schedule: Schedule, block: int, backward: bool, factor: Array) -> None:
-    """Of the FFT of each lane, the passes that are due at the block which starts at slot `block`.
+    """Take those passes of each lane's FFT that are due at the block which starts at slot `block`.
 
     A pass that spans several blocks is due at the first of them, or backward, at the last.
     """
-    passes, block_stop = schedule.passes, block + schedule.block
+    passes = schedule.passes
+    block_stop = block + schedule.block
     for j in range(len(passes)):
-        each = passes[len(passes) - 1 - j if backward else j]
-        span, length = each.span, max(each.span, schedule.block)
+        this_pass = passes[len(passes) - 1 - j if backward else j]
+        span = this_pass.span
+        length = max(span, schedule.block)
         if (block_stop if backward else block) % length:
             continue
         start = block_stop - length if backward else block
-        stop, twiddles, own = start + length, schedule.twiddles[each.first_twiddle :], factor[:0] if j else factor
-        if each.radix == 4:
-            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3))
-        elif each.radix == 8:
-            _innermost_pass(tile, start, stop, own, (0, 1, 2, 3, 4, 5, 6, 7))
-        elif each.radix == 2:
-            _innermost_pass(tile, start, stop, own, (0, 1))
-        elif each.radix == 6:
-            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3, 4, 5))
-        elif each.radix == 3:
-            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2))
+        stop = start + length
+        twiddles = schedule.twiddles[this_pass.first_twiddle :]
+        pass_factor = factor[:0] if j else factor  # Only the first pass multiplies.
+        if this_pass.radix == 4:
+            _one_pass(tile, start, stop, span, twiddles, backward, pass_factor, (0, 1, 2, 3))
+        elif this_pass.radix == 8:
+            _innermost_pass(tile, start, stop, pass_factor, (0, 1, 2, 3, 4, 5, 6, 7))
+        elif this_pass.radix == 2:
+            _innermost_pass(tile, start, stop, pass_factor, (0, 1))
+        elif this_pass.radix == 6:
+            _one_pass(tile, start, stop, span, twiddles, backward, pass_factor, (0, 1, 2, 3, 4, 5))
+        elif this_pass.radix == 3:
+            _one_pass(tile, start, stop, span, twiddles, backward, pass_factor, (0, 1, 2))
         else:
-            _one_pass(tile, start, stop, span, twiddles, backward, own, (0, 1, 2, 3, 4))
+            _one_pass(tile, start, stop, span, twiddles, backward, pass_factor, (0, 1, 2, 3, 4))
 
 
 @helper
@@ -99,11 +110,13 @@ def fft_abreast(tile: Tile, schedule: Schedule, scrambled: bool) -> None:
 
 @inlined
 def _twiddled(square: Several, schedule: Schedule, first: int) -> Several:
+    """Return a square of slots times its twiddles. `first` is its place in the schedule's `squares`."""
     return times_runs(times_each(square, schedule.square_twiddles, first + 1, 1, 1), schedule.lane_twiddles, 0)
 
 
 @helper
 def _across_lanes(tile: Tile, schedule: Schedule, backward: bool, factor: Array) -> None:
+    """Take the FFT across the lanes of a signal that lies lengthwise. Abreast, this does nothing."""
     squares, lanes = schedule.squares, count_lanes(tile)
     for first in range(0, len(squares), lanes):
         square = load_listed(tile, squares, first, 1)
@@ -117,7 +130,9 @@ def _across_lanes(tile: Tile, schedule: Schedule, backward: bool, factor: Array)
 
 @inlined
 def fft(tile: Tile, schedule: Schedule, block: int, inverse: bool, scrambled: bool, factor: Array) -> None:
-    """The work that is due at one `block`; call it for each in turn. `scrambled` tells how the tile lies before.
+    """Do the part of an FFT that is due at one `block`.
+
+    Call it for each block in turn. `scrambled` tells how the tile lies before.
 
     Unless it is empty, `factor` multiplies the tile first, which costs far less than a pass of its own. An inverse FFT
     multiplies by its conjugate. Where there are several passes, a natural tile counts as 0 beyond the factor's end.

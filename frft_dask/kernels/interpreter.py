@@ -1,4 +1,4 @@
-"""The one compiled entry point of the transforms: it takes each group of signals through a list of instructions.
+"""Take each group of signals through a list of instructions, in the one compiled entry point of the transforms.
 
 A transform is such a list, so a new length, order or method needs nothing compiled.
 """
@@ -10,13 +10,15 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.fft import fft
-from frft_dask.kernels.lanes import Lanes, inlined, louder, zeros
+from frft_dask.kernels.lanes import Lanes, inlined, update_peak, zeros
 from frft_dask.kernels.memory import Tile, count_lanes, load, pointer_to, store, tile_at, write_run
 from frft_dask.kernels.schedule import Schedule
 from frft_dask.kernels.transfer import Factor, Strided, read, times, write
 
 
 class Operation(IntEnum):
+    """An operation is what one instruction does."""
+
     READ = 0  # target = the signals * factor
     COPY = 1  # target = source * factor
     ADD = 2  # target += source * factor
@@ -27,7 +29,7 @@ class Operation(IntEnum):
 
 
 class Instruction(NamedTuple):
-    """Tiles are named by the slot of the workspace at which they start."""
+    """An instruction is one operation on tiles, which are named by the slot of the workspace at which they start."""
 
     operation: int
     target: int
@@ -39,7 +41,7 @@ class Instruction(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """Instructions that take a block of slots at a time, in turn, so that each finds it in the nearest cache."""
+    """A stage is a run of instructions that take one block of slots in turn, so each finds it in the nearest cache."""
 
     first: int
     stop: int
@@ -51,7 +53,7 @@ INSTRUCTION, STAGE = (np.dtype([(name, np.intp) for name in kind._fields]) for k
 
 
 class Batch(NamedTuple):
-    """Signals in an array at `address`. `starts` has a row for each group: see `Strided`."""
+    """A batch locates signals in an array at `address`. `starts` has a row for each group: see `Strided`."""
 
     address: int
     starts: Array
@@ -61,6 +63,7 @@ class Batch(NamedTuple):
 
 @inlined
 def _combine(source: Tile, places: Array, factor: Factor, slots: range, add: bool, target: Tile) -> None:
+    """Copy or add those `slots` of `source`, times `factor`, to `target`."""
     for k in slots:
         value = times(load(source, places[k]), factor, k, count_lanes(source))
         store(target, k, load(target, k) + value if add else value)
@@ -68,9 +71,10 @@ def _combine(source: Tile, places: Array, factor: Factor, slots: range, add: boo
 
 @inlined
 def _peak(source: Tile, places: Array, factor: Factor, slots: int, tie: float) -> Lanes:
+    """Return each lane's highest power of `source` times `factor`, and its slot, as `update_peak` packs them."""
     best = zeros(source)
     for k in range(slots):
-        best = louder(best, times(load(source, places[k]), factor, k, count_lanes(source)), k, tie)
+        best = update_peak(best, times(load(source, places[k]), factor, k, count_lanes(source)), k, tie)
     return best
 
 
@@ -83,37 +87,41 @@ def execute(
     lengthwise: bool,
     last_lanes: int,
     workspace: Array,
-    given: Batch,
+    inputs: Batch,
     results: Batch,
     tie: float,
 ) -> None:
-    """`natural` counts from 0, and `workspace` holds the tiles.
+    """Run the instructions on each group of `inputs`, and write to `results`.
 
-    With a `tie` other than 0, each result is only its peaks: the one slot that `louder` gives.
+    `natural` counts from 0, and `workspace` holds the tiles. With a `tie` other than 0, each result is only its peaks:
+    the one slot that `update_peak` gives.
     """
-    inputs = pointer_to(given.address, tile_at(workspace, 0))
-    for group in range(len(given.starts)):
+    numbers = pointer_to(inputs.address, tile_at(workspace, 0))
+    for group in range(len(inputs.starts)):
         for stage in stages:
             for block in range(0, stage.slots, stage.block):
-                for each in instructions[stage.first : stage.stop]:
-                    operation, slots, schedule = each.operation, each.slots, schedules[each.schedule]
-                    source, target = tile_at(workspace, each.source), tile_at(workspace, each.target)
-                    factor = Factor(factors, each.factor, lengthwise)
-                    places = schedule.places if each.scrambled else natural
+                for instruction in instructions[stage.first : stage.stop]:
+                    operation, slots = instruction.operation, instruction.slots
+                    schedule = schedules[instruction.schedule]
+                    source, target = tile_at(workspace, instruction.source), tile_at(workspace, instruction.target)
+                    factor = Factor(factors, instruction.factor, lengthwise)
+                    places = schedule.places if instruction.scrambled else natural
                     if operation == Operation.READ:
-                        signals = Strided(inputs, given.starts[group], given.step, slots, last_lanes)
+                        signals = Strided(numbers, inputs.starts[group], inputs.step, slots, last_lanes)
                         read(signals, factor, places, target)
                     elif operation == Operation.COPY or operation == Operation.ADD:
-                        own_slots = range(block, block + stage.block)
-                        _combine(source, places, factor, own_slots, operation == Operation.ADD, target)
+                        block_slots = range(block, block + stage.block)
+                        _combine(source, places, factor, block_slots, operation == Operation.ADD, target)
                     elif operation == Operation.CLEAR:
                         for k in range(slots, len(schedule.places)):
                             store(target, k, zeros(target))
                     elif operation == Operation.FFT or operation == Operation.INVERSE_FFT:
-                        own = factors[each.factor : each.factor + slots * (count_lanes(target) if lengthwise else 1)]
-                        fft(target, schedule, block, operation == Operation.INVERSE_FFT, each.scrambled != 0, own)
+                        entries = slots * count_lanes(target) if lengthwise else slots
+                        fft_factor = factors[instruction.factor : instruction.factor + entries]
+                        is_inverse = operation == Operation.INVERSE_FFT
+                        fft(target, schedule, block, is_inverse, instruction.scrambled != 0, fft_factor)
                     else:
-                        result = pointer_to(results.address + each.target * results.result_step, source)
+                        result = pointer_to(results.address + instruction.target * results.result_step, source)
                         if tie:
                             write_run(result, results.starts[group, 0], _peak(source, places, factor, slots, tie))
                         else:

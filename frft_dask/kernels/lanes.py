@@ -1,8 +1,8 @@
-"""`Lanes`, a complex number in every lane of two vector registers, and its arithmetic.
+"""Define `Lanes`, a complex number in every lane of two vector registers, and its arithmetic.
 
 Numba has no vector types, so this module and `memory` write LLVM's instructions for them. An intrinsic is called
-with the types of its arguments, and returns its signature and a function that emits its instructions. All other
-kernels are plain Python on top of these.
+with the types of its arguments, and returns its signature and a function that emits its instructions. There, a
+name that ends in `_ir` is an argument's value in LLVM. All other kernels are plain Python on top of these.
 """
 
 import math
@@ -30,7 +30,7 @@ _AS_A_PART: Any = {"no_cpython_wrapper": True, "pipeline_class": PART_COMPILER}
 INLINED: Any = OPTIONS | _AS_A_PART | {"forceinline": True}
 helper: Any = njit(**OPTIONS | _AS_A_PART)
 inlined: Any = njit(**INLINED)
-# For code that makes its own small arrays. Its sums may be reordered, so that they run in vectors.
+# These options are for code that makes its own small arrays. Its sums may be reordered, so that they run in vectors.
 # So guard a difference against zero with `max`: a tiny term that is added to it may be lost.
 ALLOCATING: Any = {
     "nogil": True,
@@ -42,6 +42,7 @@ ALLOCATING: Any = {
 
 
 def allocating(function: Any) -> Any:
+    """Decorate a function that may allocate arrays, and that only other compiled code calls."""
     return for_any_constants(njit(**ALLOCATING | _AS_A_PART)(function))
 
 
@@ -51,20 +52,23 @@ intrinsic: Any = extending.intrinsic
 Lanes = Any  # For annotations; Numba works out the real types.
 Intrinsic = tuple[Any, Callable[..., Any]]
 
-# A product and a sum may fuse, which only rounds less. Nothing else is relaxed, so NaN behaves as ever.
+# A product and a sum may fuse, which only rounds less. Nothing else is relaxed, so NaN behaves as usual.
 _FUSED = ("contract",)
 # The first term that is left out, (pi/2)^k / k!, is below the precision's rounding.
 _TAYLOR_TERMS = {types.complex64: 14, types.complex128: 22}
 
 
 class LanesType(types.Type):
+    """This is Numba's type for `Lanes`, whose `element` is complex64 or complex128."""
+
     def __init__(self, element: Any) -> None:
-        """`element` is complex64 or complex128."""
-        self.element, self.count = element, 8 * SLOT_BYTES // element.bitwidth
+        self.element = element
+        self.count = 8 * SLOT_BYTES // element.bitwidth
         super().__init__(f"Lanes({element}, {self.count})")
 
     @property
     def vector(self) -> ir.VectorType:
+        """Return LLVM's type for the real parts, or for the imaginary parts."""
         return ir.VectorType(ir.FloatType() if self.element == types.complex64 else ir.DoubleType(), self.count)
 
 
@@ -75,22 +79,24 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def parts(builder: Any, pair: Any) -> tuple[Any, Any]:
-    """The real and the imaginary part, of `Lanes` or of one complex number."""
+    """Emit the real and the imaginary part, of `Lanes` or of one complex number."""
     return builder.extract_value(pair, 0), builder.extract_value(pair, 1)
 
 
 def joined(builder: Any, real: Any, imag: Any) -> Any:
+    """Emit the pair of `real` and `imag`. This is the inverse of `parts`."""
     empty = ir.LiteralStructType([real.type, real.type])(ir.Undefined)
     return builder.insert_value(builder.insert_value(empty, real, 0), imag, 1)
 
 
 def shuffled(builder: Any, left: Any, right: Any, picks: Iterable[int]) -> Any:
-    """`picks` counts through the lanes of `left`, and on through those of `right`."""
+    """Emit a vector of chosen lanes. `picks` counts through the lanes of `left`, and on through those of `right`."""
     chosen = list(picks)
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
 
 
 def spread(builder: Any, number: Any, vector: ir.VectorType) -> Any:
+    """Emit a vector that has `number` in every lane."""
     first = builder.insert_element(vector(ir.Undefined), number, ir.IntType(32)(0))
     return shuffled(builder, first, first, [0] * vector.count)
 
@@ -108,7 +114,7 @@ def built_in(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def product(builder: Any, left: Any, right: Any) -> Any:
-    """Of `Lanes` with `Lanes`, or with one complex number."""
+    """Emit the complex product of `Lanes` with `Lanes`, or with one complex number."""
     (a, b), (c, d) = parts(builder, left), parts(builder, right)
     if c.type != a.type:
         c, d = spread(builder, c, a.type), spread(builder, d, a.type)
@@ -184,6 +190,8 @@ def _scale(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def times_minus_i(typing: Any, value: LanesType) -> Intrinsic:
+    """Return `value` times -i, which takes no multiplication."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         real, imag = parts(builder, values[0])
         return joined(builder, imag, builder.fneg(real))
@@ -193,7 +201,7 @@ def times_minus_i(typing: Any, value: LanesType) -> Intrinsic:
 
 @intrinsic
 def zeros(typing: Any, tile: Any) -> Intrinsic:
-    """In the precision of `tile`."""
+    """Return `Lanes` of zeros, in the precision of `tile`."""
     return tile.lanes(tile), lambda context, *_: context.get_constant_null(tile.lanes)
 
 
@@ -210,17 +218,20 @@ def squared_power(typing: Any, value: LanesType) -> Intrinsic:
 
 
 @intrinsic
-def louder(typing: Any, best: LanesType, value: LanesType, place: Any, tie: Any) -> Intrinsic:
-    """`best` holds each lane's highest power so far as its real part, and the place of that as its imaginary part.
+def update_peak(typing: Any, best: LanesType, value: LanesType, place: Any, tie: Any) -> Intrinsic:
+    """Update each lane's running peak with `value`, which lies at `place`.
 
-    `value` takes over where its power is still higher after it is multiplied by `tie`, which is just under 1.
+    `best` holds the highest power so far as its real part, and the place of that as its imaginary part. `value` takes
+    over where its power is still higher after it is multiplied by `tie`, which is just under 1.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (highest, where), (real, imag) = parts(builder, values[0]), parts(builder, values[1])
-        here = spread(builder, builder.sitofp(values[2], best.vector.element), best.vector)
+        best_ir, value_ir, place_ir, tie_ir = values
+        highest, where = parts(builder, best_ir)
+        real, imag = parts(builder, value_ir)
+        here = spread(builder, builder.sitofp(place_ir, best.vector.element), best.vector)
         power = builder.fadd(*(builder.fmul(part, part, flags=_FUSED) for part in (real, imag)), flags=_FUSED)
-        lowered = builder.fmul(power, _spread_real(context, builder, values[3], best))
+        lowered = builder.fmul(power, _spread_real(context, builder, tie_ir, best))
         higher = builder.fcmp_ordered(">", lowered, highest)
         return joined(builder, builder.select(higher, power, highest), builder.select(higher, here, where))
 

@@ -1,4 +1,4 @@
-"""Makes Numba optimise a large program once, not once for every function in it.
+"""Make Numba optimise a large program once, not once for every function in it.
 
 Numba copies each function's callees into it, and optimises and assembles the lot. For the chirp search, whose calls
 go ten deep, that is most of the time it takes to compile. Here a function only names its callees, and the entry point
@@ -56,7 +56,7 @@ done:
 
 
 class _Part(JITCodeLibrary):
-    """A function alone, which is neither optimised nor assembled. So only compiled code can call it."""
+    """A part holds one function alone, and is neither optimised nor assembled. So only compiled code can call it."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -82,11 +82,16 @@ class _Part(JITCodeLibrary):
 
     @property
     def codegen(self) -> Any:
-        """Numba would write to a variable of the machine code, of which there is none."""
+        """Return the code generator, or once the part is finalized a stand-in.
+
+        Numba would write to a variable of the machine code, of which there is none.
+        """
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
 
 class _Gathered(JITCodeLibrary):
+    """This library of an entry point links in all the parts that it calls, and optimises them together."""
+
     def finalize(self) -> None:
         # The linker takes a function only if something that it has taken calls it, so callers come first.
         callees_first: dict[Any, None] = {}
@@ -115,6 +120,8 @@ class _Gathered(JITCodeLibrary):
 
 
 def _compiler(library_class: Any) -> Any:
+    """Return a compiler that builds into `library_class`, or Numba's own on a version that was not tested."""
+
     class IntoThatLibrary(Compiler):
         def define_pipelines(self) -> Any:
             self.state.library = library_class(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
@@ -125,7 +132,10 @@ def _compiler(library_class: Any) -> Any:
 
 
 def for_any_constants(dispatcher: Any) -> Any:
-    """Numba would compile a function, and all that it calls, again for each constant that is passed to it."""
+    """Make `dispatcher` treat constant arguments as ordinary values, and return it.
+
+    Numba would compile a function, and all that it calls, again for each constant that is passed to it.
+    """
     if numba.version_info.short <= _NEWEST_TESTED and hasattr(dispatcher, "get_call_template"):
         template = dispatcher.get_call_template
         dispatcher.get_call_template = lambda types, named: template(tuple(map(unliteral, types)), named)

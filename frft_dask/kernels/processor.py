@@ -1,4 +1,4 @@
-"""The processor that Numba compiles for, and the width of its vectors."""
+"""Describe the processor that Numba compiles for, and the width of its vectors."""
 
 from typing import Any
 
@@ -20,12 +20,17 @@ define <16 x float> @twice(<16 x float> %x) {
 
 
 def _vector_bytes(name: str, features: str) -> int:
-    """LLVM knows what a processor's name implies, so it is given a wide sum, and its choice of registers is read."""
+    """Return the width of a processor's vectors in bytes.
+
+    LLVM knows what a processor's name implies, so it is given a wide sum, and its choice of registers is read.
+    """
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(name, features)
     assembly = machine.emit_assembly(llvm.parse_assembly(_WIDEST_SUM))
-    return 64 if "zmm" in assembly else 32 if "ymm" in assembly else 16
+    if "zmm" in assembly:
+        return 64
+    return 32 if "ymm" in assembly else 16
 
 
 # NUMBA_CPU_NAME and NUMBA_CPU_FEATURES stand in for the host. Given only a name, Numba would add the host's features
@@ -37,12 +42,12 @@ SLOT_BYTES = 2 * VECTOR_BYTES
 
 
 def aligned_workspace(slots: int, dtype: DType) -> Array:
-    """Memory for tiles of so many slots in all."""
+    """Return uninitialised, aligned memory for tiles of so many slots in all."""
     raw = np.empty((slots + 1) * SLOT_BYTES, np.uint8)
     first = -raw.ctypes.data % SLOT_BYTES
     return raw[first : first + slots * SLOT_BYTES].view(dtype)
 
 
 def lane_count(dtype: DType) -> int:
-    """For a complex type."""
+    """Return the number of lanes for a complex `dtype`."""
     return SLOT_BYTES // dtype.itemsize

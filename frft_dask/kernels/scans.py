@@ -1,4 +1,4 @@
-"""The FFTs of a chirp search in one signal: the lanes hold its copies, each dechirped or delayed in its own way.
+"""Take the FFTs of a chirp search in one signal. The lanes hold its copies, each dechirped or delayed in its own way.
 
 All is in single precision. Any number of copies is taken, a vector's worth at a time, so the results do not
 depend on the processor.
@@ -11,7 +11,7 @@ import numpy as np
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels import plain_scans
 from frft_dask.kernels.fft import fft_abreast
-from frft_dask.kernels.lanes import allocating, helper, louder, zeros
+from frft_dask.kernels.lanes import allocating, helper, update_peak, zeros
 from frft_dask.kernels.memory import (
     Tile,
     count_lanes,
@@ -38,9 +38,10 @@ _COSINE = tuple((-1) ** j / math.factorial(2 * j) for j in range(7, -1, -1))
 
 @allocating
 def turn(cycles: float) -> complex:
-    """``exp(2 pi i cycles)`` in double precision. Unlike the library's sine, this lets a loop run in vectors."""
+    """Return ``exp(2 pi i cycles)`` in double precision. Unlike the library's sine, this lets a loop run in vectors."""
     quarter_angle = (cycles - np.rint(cycles)) * (np.pi / 2)
-    square, sine, cosine = quarter_angle * quarter_angle, 0.0, 0.0
+    square = quarter_angle * quarter_angle
+    sine, cosine = 0.0, 0.0
     for j in range(len(_SINE)):
         sine = sine * square + _SINE[j]
     for j in range(len(_COSINE)):
@@ -52,14 +53,16 @@ def turn(cycles: float) -> complex:
 
 @allocating
 def turned(cycles: Array) -> Array:
-    found = np.empty(len(cycles), np.complex128)
+    """Return ``exp(2 pi i cycles)`` for each entry of an array, in double precision."""
+    result = np.empty(len(cycles), np.complex128)
     for k in range(len(cycles)):
-        found[k] = turn(cycles[k])
-    return found
+        result[k] = turn(cycles[k])
+    return result
 
 
 @helper
 def _transform(tile: Tile, filled: int, schedule: Schedule) -> None:
+    """Pad the first `filled` slots of a tile with zeros, and take the FFT of each lane."""
     for k in range(filled, len(schedule.places)):
         store(tile, k, zeros(tile))
     fft_abreast(tile, schedule, False)
@@ -67,12 +70,15 @@ def _transform(tile: Tile, filled: int, schedule: Schedule) -> None:
 
 @allocating
 def _seeds(rates: Array, first: int, lanes: int, width: int, t: float) -> Array:
-    """A run of lanes each: the conjugate chirps at the times `t` and `t` + 1; the factors that take those two samples
-    on; and the factor of those factors. Two chains of products keep the processor busy, where one would make it wait.
+    """Return the five runs of lanes from which running products make the conjugate chirps.
+
+    They are the chirps at the times `t` and `t` + 1, the two factors that take those two samples on, and the factor of
+    those factors. Two chains of products keep the processor busy, where one would make it wait.
     """
     cycles, seeds = np.empty(5 * lanes), np.empty(5 * lanes, np.complex64)
     for lane in range(lanes):
-        rate, shift = rates[min(first + lane, len(rates) - 1)], lane % 2 * (0.5 / width)
+        rate = rates[min(first + lane, len(rates) - 1)]
+        shift = lane % 2 * (0.5 / width)
         for odd in range(2):
             cycles[odd * lanes + lane] = (shift + rate * (t + odd) / 2) * (t + odd)
             cycles[(2 + odd) * lanes + lane] = 2 * (shift + rate * (t + odd + 1))
@@ -86,13 +92,15 @@ def _seeds(rates: Array, first: int, lanes: int, width: int, t: float) -> Array:
 def dechirped_peaks(
     signal: Array, rates: Array, workspace: Array, schedule: Schedule, stop: Array
 ) -> tuple[Array, Array]:
-    """For each of `rates`: the highest power in the dechirped spectrum, and its frequency at the signal's middle.
+    """Return for each rate the highest power in the dechirped spectrum, and its frequency at the signal's middle.
 
     Every other rate is sampled half a bin higher, so that a peak between two bins shows at the next rate. Once
     `stop` is set, the rates that are left get no power.
     """
-    tile, width, n = tile_at(workspace, 0), len(schedule.places), len(signal)
-    lanes, powers, frequencies = count_lanes(tile), np.zeros(len(rates)), np.zeros(len(rates))
+    tile = tile_at(workspace, 0)
+    width, n = len(schedule.places), len(signal)
+    lanes = count_lanes(tile)
+    powers, frequencies = np.zeros(len(rates)), np.zeros(len(rates))
     for first in range(0, len(rates), lanes):
         if stop[0]:
             break
@@ -107,25 +115,30 @@ def dechirped_peaks(
                 even, odd = even * even_step, odd * odd_step
                 even_step, odd_step = even_step * step_of_step, odd_step * step_of_step
         _transform(tile, n, schedule)
-        low, high, half = zeros(tile), zeros(tile), width // 2
+        low, high = zeros(tile), zeros(tile)
+        half = width // 2
         for k in range(width - half):
-            low = louder(low, load(tile, schedule.places[k]), k, 1.0)
-            high = louder(high, load(tile, schedule.places[np.uintp(half + k)]), half + k, 1.0)
+            low = update_peak(low, load(tile, schedule.places[k]), k, 1.0)
+            high = update_peak(high, load(tile, schedule.places[np.uintp(half + k)]), half + k, 1.0)
         for lane in range(min(lanes, len(rates) - first)):
             best = lane_of(high, lane) if lane_of(high, lane).real > lane_of(low, lane).real else lane_of(low, lane)
-            powers[first + lane], frequencies[first + lane] = best.real, (best.imag + lane % 2 / 2) / width
+            powers[first + lane] = best.real
+            frequencies[first + lane] = (best.imag + lane % 2 / 2) / width
     return powers, frequencies
 
 
 @allocating
 def lag_spectra(padded: Array, n: int, lags: Array, workspace: Array, schedule: Schedule) -> Array:
-    """The power spectra of ``x[t + lag] conj(x[t])``: bin k of lag j is at ``k * MOST_LAGS + j``.
+    """Return the power spectra of ``x[t + lag] conj(x[t])``. Bin k of lag j is at ``k * MOST_LAGS + j``.
 
     `padded` holds the `n` samples of x, and then zeros for the longest lag and a vector more.
     """
-    tile, width = tile_at(workspace, 0), len(schedule.places)
-    lanes, found = count_lanes(tile), np.empty((width + 1) * MOST_LAGS, np.float32)
-    starts, conjugate = np.empty(lanes, np.intp), np.empty(n + lanes, np.complex64)
+    tile = tile_at(workspace, 0)
+    width = len(schedule.places)
+    lanes = count_lanes(tile)
+    powers = np.empty((width + 1) * MOST_LAGS, np.float32)
+    starts = np.empty(lanes, np.intp)
+    conjugate = np.empty(n + lanes, np.complex64)
     for k in range(len(conjugate)):
         conjugate[k] = padded[k].conjugate()
     for first in range(0, len(lags), lanes):
@@ -136,8 +149,8 @@ def lag_spectra(padded: Array, n: int, lags: Array, workspace: Array, schedule: 
         _transform(tile, n, schedule)
         # The lanes of a wider vector spill into the next bin, which is written after them.
         for k in range(width):
-            write_powers(found, k * MOST_LAGS + first, load(tile, schedule.places[k]))
-    return found
+            write_powers(powers, k * MOST_LAGS + first, load(tile, schedule.places[k]))
+    return powers
 
 
 if CONFIG.DISABLE_JIT:

@@ -1,4 +1,4 @@
-"""The tables by which `fft` takes a tile of one length through its passes. NumPy makes them, once."""
+"""Make the tables by which `fft` takes a tile of one length through its passes. NumPy makes them, once."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ _PASS = np.dtype([(name, np.intp) for name in ("span", "radix", "first_twiddle")
 
 
 class Schedule(NamedTuple):
+    """A schedule holds the passes and the twiddles of an FFT of one length, and says where its results lie."""
+
     passes: Array
     twiddles: Array
     block: int  # In slots.
@@ -26,21 +28,25 @@ class Schedule(NamedTuple):
 
     @property
     def nbytes(self) -> int:
+        """Return the memory that the tables take."""
         return sum(table.nbytes for table in self if isinstance(table, np.ndarray))
 
 
 def _radices(slots: int) -> list[int]:
-    """A pass of 3 stores as much as one of 6, and the stores set its pace.
+    """Return the radix of each pass of an FFT of so many slots.
 
-    A last 2 is left for the innermost pass, which has no twiddles, and so has registers enough to take a 4 with it.
+    Radix 6 comes first, because a pass of 3 stores as much as one of 6, and the stores set its pace. A last 2 is left
+    for the innermost pass, which has no twiddles, and so has registers enough to take a 4 with it.
     """
-    found = []
+    radices = []
     for radix in (6, 5, 3, 4, 2):
         while slots % radix == 0:
-            found.append(radix)
+            radices.append(radix)
             slots //= radix
     assert slots == 1, "The length has a prime factor above 5."
-    return [*found[:-2], 8] if found[-2:] == [4, 2] else found
+    if radices[-2:] == [4, 2]:
+        return [*radices[:-2], 8]
+    return radices
 
 
 def _roots(powers: Array, n: int) -> Array:
@@ -48,8 +54,11 @@ def _roots(powers: Array, n: int) -> Array:
 
 
 def _abreast(slots: int, dtype: DType) -> Schedule:
-    """A decimation in frequency."""
-    passes, twiddles, span, radices = [], [np.zeros(0)], slots, _radices(slots)
+    """Return the schedule for signals that lie abreast, which is a decimation in frequency."""
+    radices = _radices(slots)
+    passes = []
+    twiddles = [np.zeros(0)]
+    span = slots
     for radix in radices:
         passes.append((span, radix, sum(map(len, twiddles))))
         twiddles.append(_roots(np.outer(np.arange(span // radix), np.arange(1, radix)), span).ravel())
@@ -62,7 +71,9 @@ def _abreast(slots: int, dtype: DType) -> Schedule:
 
 
 def _lengthwise(n: int, dtype: DType) -> Schedule:
-    """With L lanes and M slots, lane j holds the samples j, j + L, and so on. Let Y[k, j] be the FFTs of those.
+    """Return the schedule for one signal that lies lengthwise.
+
+    With L lanes and M slots, lane j holds the samples j, j + L, and so on. Let Y[k, j] be the FFTs of those.
 
     Then ``X[k + M q]`` is the DFT over j of ``Y[k, j] exp(-2 pi i j k / n)``. L consecutive values of k make a
     square, and once that is transposed, the DFT over j is a butterfly like any other. The twiddle is that of the
@@ -70,12 +81,13 @@ def _lengthwise(n: int, dtype: DType) -> Schedule:
     """
     lanes = lane_count(dtype)
     along_slots = _abreast(n // lanes, dtype)
-    squares, j = along_slots.places.reshape(-1, lanes), np.arange(lanes)
-    as_they_lie = np.argsort(squares[:, 0])
+    squares = along_slots.places.reshape(-1, lanes)
+    j = np.arange(lanes)
+    memory_order = np.argsort(squares[:, 0])
     return along_slots._replace(
         places=frozen(squares.T.ravel(), np.intp),
-        squares=frozen(squares[as_they_lie].ravel(), np.intp),
-        square_twiddles=frozen(_roots(np.outer(as_they_lie * lanes, j), n).ravel(), dtype),
+        squares=frozen(squares[memory_order].ravel(), np.intp),
+        square_twiddles=frozen(_roots(np.outer(memory_order * lanes, j), n).ravel(), dtype),
         lane_twiddles=frozen(_roots(np.outer(j, j), n).ravel(), dtype),
     )
 
@@ -84,5 +96,9 @@ _CACHE: ByteCache[Schedule] = ByteCache(16 << 20)
 
 
 def schedule(n: int, dtype: DType, lengthwise: bool) -> Schedule:
-    """`n` has no prime factor above 5. To lie lengthwise, it is also a multiple of the squared number of lanes."""
-    return _CACHE.get((n, dtype, lengthwise), lambda: (_lengthwise if lengthwise else _abreast)(n, dtype))
+    """Return the cached schedule of an FFT of length `n`, which has no prime factor above 5.
+
+    To lie lengthwise, `n` is also a multiple of the squared number of lanes.
+    """
+    build = _lengthwise if lengthwise else _abreast
+    return _CACHE.get((n, dtype, lengthwise), lambda: build(n, dtype))

@@ -1,4 +1,4 @@
-"""The method `shear` for signals that lie abreast and each have an angle of their own, and so their own chirps."""
+"""Apply the method `shear` to signals that lie abreast and each have their own angle, and so their own chirps."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ from frft_dask.kernels.schedule import Schedule
 from frft_dask.kernels.transfer import Factor, Strided, read, write
 
 
-class Turn(NamedTuple):
-    """What signals share whose orders have the same whole quarter turns."""
+class QuarterTurnTables(NamedTuple):
+    """These tables are shared by signals whose orders have the same whole quarter turns."""
 
     quarters: int
     factors: Array  # Four runs of n: for the samples that are read, with each outer chirp, and for those written.
@@ -23,21 +23,24 @@ class Turn(NamedTuple):
 
 @inlined
 def _times_outer(tile: Tile, places: Array, chirp: Tile, factors: Array, phase: Lanes) -> None:
+    """Multiply the tile by the outer chirp, `phase` and `factors`. `chirp` runs outward from the centre."""
     centre = len(places) // 2
     for k in range(len(places)):
         store(tile, places[k], load(tile, places[k]) * (load(chirp, abs(k - centre)) * phase * factors[k]))
 
 
 def shear(
-    source: int, target: int, starts: Array, terms: Array, turn: Turn, schedule: Schedule, workspace: Array
+    source: int, target: int, starts: Array, terms: Array, turn: QuarterTurnTables, schedule: Schedule, workspace: Array
 ) -> None:
     """Transform signals from the address `source` to `target`. `starts` has a row for each group: see `Strided`.
 
     For each group, `terms` has three runs of lanes: the cycles of the outer and the inner chirp at a distance of one
     sample from their centre, and those of the result's constant phase.
     """
-    n, tile = len(schedule.places), tile_at(workspace, 0)
-    outer, inner, lanes = tile_at(workspace, n), tile_at(workspace, n + n // 2 + 1), count_lanes(tile)
+    n = len(schedule.places)
+    tile = tile_at(workspace, 0)
+    outer, inner = tile_at(workspace, n), tile_at(workspace, n + n // 2 + 1)
+    lanes = count_lanes(tile)
     # An FFT scrambles natural slots, and sorts scrambled ones.
     is_scrambled = turn.quarters == 1
     in_time, in_frequency = (schedule.places, turn.natural) if is_scrambled else (turn.natural, schedule.places)

@@ -1,6 +1,6 @@
-"""The kernels of sweeps that keep only their highest powers, or their sharpness. No transform is ever stored.
+"""These kernels sweep, and keep only the highest powers or the sharpness. No transform is ever stored.
 
-The highest powers are tiles whose slots hold a power in the real part and a number in the imaginary: see `louder`.
+The highest powers are tiles whose slots hold a power in the real part and a number in the imaginary: see `update_peak`.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.fft import fft_abreast
-from frft_dask.kernels.lanes import inlined, louder, squared_power, zeros
+from frft_dask.kernels.lanes import inlined, squared_power, update_peak, zeros
 from frft_dask.kernels.memory import (
     Tile,
     chirp_run,
@@ -29,11 +29,11 @@ _SUMMED_AT_ONCE = 64
 
 
 @inlined
-def _keep_highest(tile: Tile, slots: Array, pooled: int, highest: Tile, step: int, overall: Tile, at: int) -> None:
+def _keep_highest(tile: Tile, slots: Array, pooled: int, highest: Tile, step: int, overall: Tile, pair: int) -> None:
     """Raise each slot of `highest` to the powers at `pooled` of the `slots`, marked as ``step * pooled + which``.
 
-    The two slots of `overall` from ``2 * at`` on get the highest of all between them, marked with its place in `slots`.
-    Two running maxima keep the processor busy, where one would make it wait.
+    The two slots of `overall` from ``2 * pair`` on get the highest of all between them, marked with its place in
+    `slots`. Two running maxima keep the processor busy, where one would make it wait.
     """
     even, odd = zeros(tile), zeros(tile)
     for pool in range((len(slots) + pooled - 1) // pooled):
@@ -41,11 +41,11 @@ def _keep_highest(tile: Tile, slots: Array, pooled: int, highest: Tile, step: in
         for which in range(pooled):
             k = min(pool * pooled + which, len(slots) - 1)
             value = load(tile, slots[k])
-            best = louder(best, value, step * pooled + which, 1.0)
-            even, odd = odd, louder(even, value, k, 1.0)
+            best = update_peak(best, value, step * pooled + which, 1.0)
+            even, odd = odd, update_peak(even, value, k, 1.0)
         store(highest, pool, best)
-    store(overall, 2 * at, even)
-    store(overall, 2 * at + 1, odd)
+    store(overall, 2 * pair, even)
+    store(overall, 2 * pair + 1, odd)
 
 
 def sweep_signals(
@@ -63,7 +63,8 @@ def sweep_signals(
     `signals`, `by_bin` and `by_step` have a row of tiles for each group of signals, which lie abreast. The signals are
     filled up with zeros to the schedule's length. As many bins as `pool` is long share a slot of `by_bin`.
     """
-    tile, n = tile_at(workspace, 0), chirps.shape[1]
+    tile = tile_at(workspace, 0)
+    n = chirps.shape[1]
     for group in range(len(signals)):
         source, highest, overall = tile_at(signals[group], 0), tile_at(by_bin[group], 0), tile_at(by_step[group], 0)
         for step in range(len(chirps)):
@@ -93,8 +94,10 @@ def sum_powers(
     The signals are as long as `ones`, and `starts` has a row for each group of them: see `Strided`. Each chirp has
     its `cycles` at one sample from the centre. `natural` counts from 0.
     """
-    tile, n, width = tile_at(workspace, 0), len(ones), len(schedule.places)
-    totals, lanes, centre = tile_at(sums, 0), count_lanes(tile), len(ones) // 2
+    tile, totals = tile_at(workspace, 0), tile_at(sums, 0)
+    n, width = len(ones), len(schedule.places)
+    lanes = count_lanes(tile)
+    centre = n // 2
     for group in range(len(starts)):
         read(Strided(pointer_to(address, tile), starts[group], 1, n, lanes), Factor(ones, 0, False), natural, tile)
         for k in range(1, centre + 1):
@@ -119,7 +122,7 @@ def sum_powers(
 
 
 class ImageLayout(NamedTuple):
-    """How an image goes through its two FFTs. A strip is as many columns, or rows, as there are lanes."""
+    """A layout says how an image goes through its two FFTs. A strip is as many columns, or rows, as there are lanes."""
 
     down: Schedule
     across: Schedule
@@ -154,14 +157,14 @@ def sweep_image(
             for y in range(len(row_phases)):
                 first = y * row_step + strip // 2 * lanes
                 store(factors, y, chirp_run(tile, phases, first, 0.0, scale, row_phases[y]))
-        given = tile_at(source[strip], 0)
+        column_strip = tile_at(source[strip], 0)
         for y in range(height):
-            store(tile, y, load(given, y) * load(factors, min(y, height - y)))
+            store(tile, y, load(column_strip, y) * load(factors, min(y, height - y)))
         fft_abreast(tile, layout.down, False)
         for rows in range(len(half)):
             square = transposed(load_listed(tile, layout.kept_rows, rows * lanes, 1))
             store_listed(tile_at(half[rows], 0), layout.columns, strip * lanes, square)
     for rows in range(len(half)):
-        own = tile_at(half[rows], 0)
-        fft_abreast(own, layout.across, False)
-        _keep_highest(own, layout.kept_columns, 1, tile_at(by_pixel[rows], 0), step, tile_at(by_row[rows], 0), 0)
+        row_strip = tile_at(half[rows], 0)
+        fft_abreast(row_strip, layout.across, False)
+        _keep_highest(row_strip, layout.kept_columns, 1, tile_at(by_pixel[rows], 0), step, tile_at(by_row[rows], 0), 0)

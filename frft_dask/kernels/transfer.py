@@ -1,4 +1,4 @@
-"""Brings signals from NumPy's arrays into a tile and back, with any strides, multiplying them on the way."""
+"""Bring signals from NumPy's arrays into a tile and back, with any strides, multiplying them on the way."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ _RUNS_AHEAD = 16
 
 
 class Factor(NamedTuple):
-    """A number for each sample. Signals that lie abreast all get the same ones."""
+    """A factor is a number for each sample, from `first` on in `table`. Signals that lie abreast get the same ones."""
 
     table: Array
     first: int
@@ -38,7 +38,10 @@ class Factor(NamedTuple):
 
 
 class Strided(NamedTuple):
-    """Slot k of a lane is ``numbers[starts[lane] + k * step]``, and the last slot has only `last_lanes` lanes."""
+    """This locates a group of signals in an array.
+
+    Slot k of a lane is ``numbers[starts[lane] + k * step]``, and the last slot has only `last_lanes` lanes.
+    """
 
     numbers: Pointer
     starts: Array
@@ -49,6 +52,7 @@ class Strided(NamedTuple):
 
 @inlined
 def times(value: Lanes, factor: Factor, slot: int, lanes: int) -> Lanes:
+    """Multiply `value` by the part of `factor` that belongs to that `slot`."""
     if factor.lengthwise:
         return value * read_run(factor.table, factor.first + slot * lanes)
     return value * factor.table[np.uintp(factor.first + slot)]
@@ -56,18 +60,22 @@ def times(value: Lanes, factor: Factor, slot: int, lanes: int) -> Lanes:
 
 @inlined
 def _quick_slots(signals: Strided, factor: Factor, lanes: int) -> tuple[int, int]:
-    """How many slots can be moved as whole vectors: along rows, or else, as in an image's columns, across them."""
+    """Return how many slots move as whole vectors along rows, and how many across them, as in an image's columns.
+
+    At least one of the two is 0.
+    """
     if signals.step == 1 and signals.slots >= lanes // 2 and not factor.lengthwise:
         return signals.slots, 0
     for lane in range(lanes):
         if signals.starts[lane] != signals.starts[0] + lane:
             return 0, 0
-    return 0, signals.slots - (signals.last_lanes < lanes)
+    whole_slots = signals.slots - 1 if signals.last_lanes < lanes else signals.slots
+    return 0, whole_slots
 
 
 @inlined
 def _row_blocks(signals: Strided, slots: int, size: int) -> range:
-    """Where blocks of `size` samples start, if those within the rows are to be aligned like vectors.
+    """Return where blocks of `size` samples start, if those within the rows are to be aligned like vectors.
 
     A block that straddled two cache lines would fetch both, and with rows a power of two apart they are evicted
     before the next block. The blocks at the two ends are clipped to the rows, and overlap their neighbours.
@@ -78,7 +86,7 @@ def _row_blocks(signals: Strided, slots: int, size: int) -> range:
 
 @inlined
 def _prefetch_run(numbers: Pointer, first: int, lanes: int) -> None:
-    """It touches up to three cache lines."""
+    """Prefetch a run of numbers, which touches up to three cache lines."""
     prefetch(numbers, first)
     prefetch(numbers, first + lanes // 2)
     prefetch(numbers, first + lanes - 1)
@@ -86,7 +94,7 @@ def _prefetch_run(numbers: Pointer, first: int, lanes: int) -> None:
 
 @inlined
 def read(signals: Strided, factor: Factor, places: Array, tile: Tile) -> None:
-    """Slot k goes to ``places[k]`` of the tile."""
+    """Read signals, times `factor`, into a tile. Slot k goes to ``places[k]`` of the tile."""
     numbers, starts, step, slots, last_lanes = signals
     lanes, origin = count_lanes(tile), starts[0]
     in_rows, in_runs = _quick_slots(signals, factor, lanes)
@@ -106,7 +114,7 @@ def read(signals: Strided, factor: Factor, places: Array, tile: Tile) -> None:
 
 @inlined
 def write(tile: Tile, places: Array, factor: Factor, signals: Strided) -> None:
-    """Slot k comes from ``places[k]`` of the tile."""
+    """Write a tile, times `factor`, to signals. Slot k comes from ``places[k]`` of the tile."""
     numbers, starts, step, slots, last_lanes = signals
     lanes, origin = count_lanes(tile), starts[0]
     in_rows, in_runs = _quick_slots(signals, factor, lanes)

@@ -1,4 +1,4 @@
-"""Hands NumPy's arrays to the kernels of `kernels/sweeping.py`, and takes their results. Its functions load Numba."""
+"""Hand NumPy's arrays to the kernels of `kernels/sweeping.py`, and take their results. These functions load Numba."""
 
 from typing import Any
 
@@ -25,6 +25,7 @@ def as_slots(tiles: Array) -> Array:
 
 
 def lane_count(dtype: DType = SINGLE) -> int:
+    """Return the number of signals that lie abreast in that precision."""
     from frft_dask.kernels import processor
 
     return processor.lane_count(dtype)
@@ -40,8 +41,10 @@ def as_tiles(lines: Array) -> Array:
     """Lay the rows of a matrix abreast, in single precision. Lanes that are left over hold zeros."""
     lanes = lane_count()
     tiles = empty_tiles(-(-len(lines) // lanes), lines.shape[1])
-    by_lane, whole = np.moveaxis(tiles, -1, 1), len(lines) // lanes
-    for part, values in enumerate((lines.real, lines.imag) if lines.dtype.kind == "c" else (lines,)):
+    by_lane = np.moveaxis(tiles, -1, 1)
+    whole = len(lines) // lanes
+    parts = (lines.real, lines.imag) if lines.dtype.kind == "c" else (lines,)
+    for part, values in enumerate(parts):
         by_lane[:whole, ..., part] = values[: whole * lanes].reshape(whole, lanes, lines.shape[1])
         by_lane[whole:, : len(lines) % lanes, :, part] = values[whole * lanes :]
     return tiles

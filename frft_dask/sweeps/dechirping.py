@@ -1,4 +1,4 @@
-"""Gives the magnitudes of the transform at any order by one chirp and one FFT.
+"""Compute the magnitudes of the transform at any order by one chirp and one FFT.
 
 An order is ``1 + quarters + (2/pi) arctan(k)``, with whole quarter turns and |k| of at most 1. After those turns, the
 transform is the spectrum of the data times ``exp(-i pi k u^2)``, shrunk along the frequency by ``sqrt(1 + k^2)``. Two
@@ -16,7 +16,7 @@ from frft_dask.transforms import apply
 from frft_dask.transforms.catalogue import Method
 from frft_dask.transforms.convention import offsets
 from frft_dask.transforms.fft.plain import fft_in_place
-from frft_dask.transforms.own_chirps import times_chirps
+from frft_dask.transforms.per_signal_chirps import times_chirps
 
 
 def split_orders(orders: Array) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def offset_of(quarters: Array, k: Array, frequencies: Array, n: Array | int) -> 
     return np.where(quarters % 4 < 2, 1, -1) * n * frequencies / np.hypot(1, k)
 
 
-def turned(x: Array, quarters: Sequence[int]) -> Array:
+def quarter_turned(x: Array, quarters: Sequence[int]) -> Array:
     """Return a complex copy of `x` after whole quarter turns along its last axes."""
     return apply.transform(x, list(map(float, quarters)), range(x.ndim - len(quarters), x.ndim), Method("shear"))
 
@@ -62,7 +62,8 @@ def normalised(items: Array, rank: int, keeps_mean: bool) -> tuple[Array, Array]
 
     The items span the last `rank` axes. Samples that are NaN or infinite count as 0, once any mean is taken out.
     """
-    axes, values = tuple(range(-rank, 0)), np.array(items, float_dtype(items.dtype), order="C")
+    axes = tuple(range(-rank, 0))
+    values = np.array(items, float_dtype(items.dtype), order="C")
     parts = values.view(values.real.dtype)
     scales = np.maximum(parts.max(axes, keepdims=True), -parts.min(axes, keepdims=True))
     is_present: Array | bool = True

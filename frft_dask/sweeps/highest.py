@@ -1,4 +1,4 @@
-"""Sweeps that keep only the highest power at each place and at each step, so that no volume is ever held.
+"""Sweep, and keep only the highest power at each place and at each step, so that no volume is ever held.
 
 They work in single precision, which is enough to tell where the peaks are.
 """
@@ -17,7 +17,7 @@ from frft_dask.transforms.convention import phasors
 from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.footprint import LONGEST_ABREAST, PEAK_PIECE_SAMPLES
 from frft_dask.transforms.fft.plain import fft_in_place
-from frft_dask.transforms.own_chirps import times_chirps
+from frft_dask.transforms.per_signal_chirps import times_chirps
 
 # The chirps of so many samples are made at a time, and stay in the second cache.
 TABLE_SAMPLES = 1 << 17
@@ -28,7 +28,7 @@ POOLED_BINS = 4
 
 
 class Highest(NamedTuple):
-    """Powers of the unitary FFT, and for each the step, or the place, at which it was reached."""
+    """This holds powers of the unitary FFT, and for each the step, or the place, at which it was reached."""
 
     power: Array
     where: Array
@@ -41,6 +41,7 @@ def _from_tiles(tiles: Array, count: int, samples: int) -> Highest:
 
 
 def _higher_of_each_pair(tiles: Array) -> Array:
+    """Merge the kernels' two running maxima, which lie in neighbouring slots."""
     even, odd = tiles[:, ::2], tiles[:, 1::2]
     return np.where(odd[:, :, :1] > even[:, :, :1], odd, even)
 
@@ -50,8 +51,11 @@ def _chirps(times: Array, rates: Array) -> Array:
 
 
 def _signals_abreast(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
-    signals, plan = as_tiles(rows), abreast.schedule(width)
-    by_bin, by_step = (empty_tiles(len(signals), slots) for slots in (-(-width // POOLED_BINS), 2 * len(rates)))
+    """Compute `highest_powers` on the kernels, with a signal in each lane."""
+    signals = as_tiles(rows)
+    plan = abreast.schedule(width)
+    by_bin = empty_tiles(len(signals), -(-width // POOLED_BINS))
+    by_step = empty_tiles(len(signals), 2 * len(rates))
     workspace = empty_tiles(1, width)
     signals, bins, steps, (scratch,) = map(as_slots, (signals, by_bin, by_step, workspace))
     together = max(1, TABLE_SAMPLES // len(times))
@@ -62,6 +66,7 @@ def _signals_abreast(rows: Array, times: Array, rates: Array, width: int) -> tup
 
 
 def _signals_in_turn(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
+    """Compute `highest_powers` by NumPy's passes over a few stored transforms at a time."""
     by_bin, by_step = (
         Highest(np.zeros((len(rows), size), np.float32), np.zeros((len(rows), size), np.int32))
         for size in (width, len(rates))
@@ -84,7 +89,7 @@ def _signals_in_turn(rows: Array, times: Array, rates: Array, width: int) -> tup
     return Highest(power, steps * POOLED_BINS + which), by_step
 
 
-def in_signals(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
+def highest_powers(rows: Array, times: Array, rates: Array, width: int) -> tuple[Highest, Highest]:
     """Dechirp the rows at each rate, and take FFTs of a `width` that has no prime factor above 5.
 
     Return the highest power in each pool of bins, with ``step * POOLED_BINS + bin`` within the pool; and the highest
@@ -97,12 +102,14 @@ def in_signals(rows: Array, times: Array, rates: Array, width: int) -> tuple[Hig
 
 
 def _folded(n: int) -> Array:
-    """Return each index's distance from 0, in the sequence of an FFT."""
+    """Return each index's distance from 0, in the order of an FFT's bins."""
     return np.minimum(np.arange(n), n - np.arange(n))
 
 
 class ImageSweep:
-    """Takes the 2-D FFT of a source times factors that are even along both axes, and keeps the highest powers.
+    """An image sweep takes the 2-D FFT of a source times factors that are even along both axes.
+
+    It keeps only the highest powers.
 
     The source's sides have no prime factor above 5. A factor has the cycles ``sum(parameters[j] * phases[j])``. Those
     phases cover the quarter from index 0 up: they are one matrix, or else a column and a row. `rows` and `columns`
@@ -110,7 +117,9 @@ class ImageSweep:
     """
 
     def __init__(self, source: Array, phases: Sequence[Array], rows: Array, columns: Array) -> None:
-        self._source, self._phases, self._kept = source.astype(SINGLE, copy=False), phases, np.ix_(rows, columns)
+        self._source = source.astype(SINGLE, copy=False)
+        self._phases = phases
+        self._kept = np.ix_(rows, columns)
         self.shape = (len(rows), len(columns))
         self._highest = Highest(np.zeros(self.shape, np.float32), np.zeros(self.shape, np.int32))
 
@@ -136,11 +145,15 @@ class ImageSweep:
 
 
 class _CompiledImageSweep(ImageSweep):
+    """This image sweep runs on the kernels, and holds its arrays as tiles."""
+
     def __init__(self, source: Array, phases: Sequence[Array], rows: Array, columns: Array) -> None:
         from frft_dask.kernels.sweeping import ImageLayout
 
-        (height, width), lanes = source.shape, abreast.lane_count()
-        self.shape, self._samples, self._lanes = (len(rows), len(columns)), source.size, lanes
+        height, width = source.shape
+        self.shape = (len(rows), len(columns))
+        self._samples = source.size
+        self._lanes = abreast.lane_count()
 
         upward = abreast.in_groups(width // 2 + 1)
         listed = np.stack([upward, -upward % width], axis=1).ravel()
@@ -150,7 +163,7 @@ class _CompiledImageSweep(ImageSweep):
         self._source = as_tiles(source.take(listed, axis=1).T)
         self._table = np.ascontiguousarray(phases[-1].take(upward.ravel(), axis=1))
         self._row_phases = phases[0].ravel() if len(phases) == 2 else np.zeros(height // 2 + 1)
-        strips = len(kept_rows) // lanes
+        strips = len(kept_rows) // self._lanes
         self._half, self._by_pixel, self._by_row = (empty_tiles(strips, slots) for slots in (width, len(columns), 2))
         self._workspace = empty_tiles(1, height + height // 2 + 1)
 
@@ -174,7 +187,8 @@ class _CompiledImageSweep(ImageSweep):
         return _from_tiles(self._by_pixel, self.shape[0], self._samples)
 
 
-def in_an_image(source: Array, phases: Sequence[Array], rows: Array, columns: Array, steps: int) -> ImageSweep:
+def make_image_sweep(source: Array, phases: Sequence[Array], rows: Array, columns: Array, steps: int) -> ImageSweep:
     """Return the `ImageSweep` that suits so many `steps`."""
     is_compiled = min(source.shape) > 1 and backend.uses_kernels(2 * source.size * steps)
-    return (_CompiledImageSweep if is_compiled else ImageSweep)(source, phases, rows, columns)
+    sweep_class = _CompiledImageSweep if is_compiled else ImageSweep
+    return sweep_class(source, phases, rows, columns)

@@ -1,4 +1,4 @@
-"""The levels by which a peak is judged: what noise alone reaches, and what the sidelobes of a higher peak do."""
+"""Give the levels by which a peak is judged: what noise alone reaches, and what the sidelobes of a higher peak do."""
 
 import math
 
@@ -33,12 +33,12 @@ def noise_threshold(places: float, rank: int, gaps: Array, freedom: float = math
     return level if freedom == math.inf else freedom * math.expm1(level / freedom)
 
 
-def promising(points: int, least_snr: float, of_noise: float) -> float:
+def candidate_threshold(points: int, least_snr: float, noise_snr: float) -> float:
     """Return the power, over the noise's, from which one of so many `points` of a grid is worth refining.
 
-    Noise alone nearly always reaches that somewhere. Where the user asks for less than `of_noise`, it is as much lower.
+    Noise alone nearly always reaches that somewhere. If the user asks for less than `noise_snr`, it is as much lower.
     """
-    return max(math.log(points) - 1, 0) * min(1, least_snr / of_noise)
+    return max(math.log(points) - 1, 0) * min(1, least_snr / noise_snr)
 
 
 def sidelobes(cells_out_of_focus: Array, cells_aside: Array) -> Array:

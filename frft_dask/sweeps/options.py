@@ -1,4 +1,4 @@
-"""The options of a search for peaks, checked."""
+"""Check the options of a search for peaks."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ MAX_STEPS = 100_000
 
 @dataclass(frozen=True)
 class PeakLimits:
-    """Which peaks are reported. `separation` is in the user's unit, and None leaves a limit at its default."""
+    """The limits say which peaks are reported. `separation` is in the user's unit, and None stands for a default."""
 
     max_peaks: int
     separation: float | None
@@ -23,6 +23,7 @@ class PeakLimits:
 
     @classmethod
     def checked(cls, max_peaks: Any, separation: Any, min_snr_db: Any) -> "PeakLimits":
+        """Return the user's limits, or raise `InputError` for one that is not valid."""
         if isinstance(max_peaks, bool) or not isinstance(max_peaks, int | np.integer) or not 0 < max_peaks <= MAX_PEAKS:
             raise InputError(f"max_peaks is {max_peaks!r}. Give a whole number from 1 to {MAX_PEAKS:,}.")
         is_a_number = isinstance(min_snr_db, int | float | np.integer | np.floating) and not math.isnan(min_snr_db)
@@ -31,9 +32,9 @@ class PeakLimits:
         apart = None if separation is None else positive("separation", separation)
         return cls(int(max_peaks), apart, None if min_snr_db is None else float(min_snr_db))
 
-    def least_snr(self, of_noise: float) -> float:
-        """Return the least power of a peak over the noise's: as the user has it, or else the level `of_noise`."""
-        return of_noise if self.min_snr_db is None else 10 ** (min(self.min_snr_db, 3000) / 10)
+    def least_snr(self, noise_snr: float) -> float:
+        """Return the least power of a peak over the noise's: the user's, or else `noise_snr`."""
+        return noise_snr if self.min_snr_db is None else 10 ** (min(self.min_snr_db, 3000) / 10)
 
 
 def require_steps(name: str, count: int) -> None:

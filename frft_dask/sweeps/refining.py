@@ -1,4 +1,4 @@
-"""Refines the peaks of signals between the steps of a grid, and between the bins of the FFT."""
+"""Refine the peaks of signals between the steps of a grid, and between the bins of the FFT."""
 
 import math
 from typing import NamedTuple
@@ -7,18 +7,18 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array
 from frft_dask.sweeps import highest
-from frft_dask.sweeps.climbing import FINE_CELLS, climbed
+from frft_dask.sweeps.climbing import FINE_CELLS, climb
 from frft_dask.sweeps.dechirping import dechirped_spectra, powers
 from frft_dask.transforms.convention import offsets, turns
 from frft_dask.transforms.fft.plain import fft_in_place, quick_length
-from frft_dask.transforms.own_chirps import times_chirps
+from frft_dask.transforms.per_signal_chirps import times_chirps
 
 PATCH_BINS = 32  # They hold a peak that is nearly in focus, or that of a tapered pulse an eighth as long as the signal.
 _FINER = 8  # A coarse grid is swept again in a patch around the peak, this many times as finely, as often as needed.
 
 
-class Refined(NamedTuple):
-    """For each signal, the top of a peak; and its spectrum, dechirped and shifted at very nearly that place."""
+class RefinedPeaks(NamedTuple):
+    """This holds each signal's refined peak, and its spectrum dechirped and shifted at very nearly that place."""
 
     k: Array
     frequencies: Array
@@ -27,13 +27,16 @@ class Refined(NamedTuple):
     spectra_k: Array
     spectra_frequencies: Array
 
-    def only(self, index: Array | slice) -> "Refined":
-        return Refined(*(values[index] for values in self))
+    def only(self, index: Array | slice) -> "RefinedPeaks":
+        """Return the peaks of the signals that `index` selects."""
+        return RefinedPeaks(*(values[index] for values in self))
 
     def main_lobes(self, n: int) -> tuple[Array, Array]:
         """Return the part of each signal that is its peak, down to the first minimum on each side; and its cells."""
         spectra, width = self.spectra, self.spectra.shape[1]
-        lobes, counts, reach = np.zeros_like(spectra), np.ones(len(spectra)), np.arange(min(PATCH_BINS, width // 8) + 1)
+        lobes = np.zeros_like(spectra)
+        counts = np.ones(len(spectra))
+        reach = np.arange(min(PATCH_BINS, width // 8) + 1)
         lobes[:, 0] = spectra[:, 0]
         for side in (reach, -reach):
             values = spectra.take(side, axis=1)
@@ -51,7 +54,8 @@ def _patches(spectra: Array, size: int, n: int) -> tuple[Array, Array]:
     """
     width = spectra.shape[1]
     size = min(size, width)
-    bins, times = np.fft.ifftshift(offsets(size)), (n - 1) / 2 + (np.arange(size) - (size - 1) / 2) * width / size
+    bins = np.fft.ifftshift(offsets(size))
+    times = (n - 1) / 2 + (np.arange(size) - (size - 1) / 2) * width / size
     ramp = (turns(bins * times[0] / width) * (width / n / size) ** 0.5).astype(spectra.dtype)
     if size < width:
         ramp[2 * bins == -size] = 0  # A bin without a partner would pull the peak to its side.
@@ -59,32 +63,39 @@ def _patches(spectra: Array, size: int, n: int) -> tuple[Array, Array]:
 
 
 def places_tried(widest: float, n: int) -> float:
-    """Return about how many places `refined` tries beside the grid's own, at each of which noise may peak."""
+    """Return about how many places `refine` tries beside the grid's own, at each of which noise may peak."""
     return 2 * min(_FINER, widest / FINE_CELLS) * min(n, 2 * widest)
 
 
-def refined(rows: Array, k: Array, frequencies: Array, gaps: Array, widest: float) -> Refined:
+def refine(rows: Array, k: Array, frequencies: Array, gaps: Array, widest: float) -> RefinedPeaks:
     """Find the top of the peak near each guess of k and a frequency.
 
     `gaps` has the cells to search on either side of each k. No grid that these signals could have come from has a gap
     of over `widest`, and where that is 0, k stays as it is.
     """
-    n, width, is_swept = rows.shape[1], quick_length(rows.shape[1]), widest > 0
+    n = rows.shape[1]
+    width = quick_length(n)
+    is_swept = widest > 0
     while widest > FINE_CELLS:
         spacing = max(FINE_CELLS, widest / _FINER)
         cells = spacing * offsets(2 * math.ceil(widest / spacing - 0.5) + 1)
         spectra = dechirped_spectra(rows, k, width, frequencies)
         samples, times = _patches(spectra, quick_length(math.ceil(2 * widest) + PATCH_BINS // 2), n)
         size = len(times)
-        tried = highest.in_signals(samples, times, cells / n**2, 2 * size)[1]
+        tried = highest.highest_powers(samples, times, cells / n**2, 2 * size)[1]
         best = np.where(np.abs(cells) <= gaps[:, None] + spacing / 2, tried.power, -1).argmax(axis=1)
         half_bins = (tried.where[np.arange(len(rows)), best] + size) % (2 * size) - size
-        k, frequencies = k + cells[best] / n, frequencies + half_bins / (2 * width)
+        k = k + cells[best] / n
+        frequencies = frequencies + half_bins / (2 * width)
         gaps, widest = np.full(len(rows), spacing), spacing
     # A patch's edges bias a long climb a little. The second starts from the top of the first.
     for steps in (3, 1):
-        start = (spectra := dechirped_spectra(rows, k, width, frequencies), k, frequencies)
+        spectra = dechirped_spectra(rows, k, width, frequencies)
+        spectra_k, spectra_frequencies = k, frequencies
         samples, times = _patches(spectra, PATCH_BINS, n)
-        shifts, magnitudes = climbed(samples, -np.array([times, times**2 / (2 * n)] if is_swept else [times]), steps)
-        k, frequencies = k + shifts[:, 1] if is_swept else k, frequencies + shifts[:, 0]
-    return Refined(k, (frequencies + 0.5) % 1 - 0.5, magnitudes, *start)
+        phases = [times, times**2 / (2 * n)] if is_swept else [times]
+        shifts, magnitudes = climb(samples, -np.array(phases), steps)
+        frequencies = frequencies + shifts[:, 0]
+        if is_swept:
+            k = k + shifts[:, 1]
+    return RefinedPeaks(k, (frequencies + 0.5) % 1 - 0.5, magnitudes, spectra, spectra_k, spectra_frequencies)

@@ -1,4 +1,4 @@
-"""What the searches along a sweep report."""
+"""Define what the searches along a sweep report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ PAIRED_FIELDS = ("order", "position", "rate", "center")
 
 @dataclass(frozen=True, eq=False)
 class BestOrder:
-    """The order at which each signal or image is sharpest. Each field has the batch's shape.
+    """This result gives the order at which each signal or image is sharpest. Each field has the batch's shape.
 
     For images, `order` and `rate` have one more axis, for y and x. All are NaN where the sharpest order is an end of
     the range, and where the item is blank.
@@ -22,14 +22,16 @@ class BestOrder:
 
     order: Any
     rate: Any
-    """That of the chirp which this order focuses: in Hz/s, or in cycles per unit of the spacing squared."""
+    """The rate of the chirp which this order focuses: in Hz/s, or in cycles per unit of the spacing squared."""
     gain_db: Any
     """The sharpness there, over its median in the range. For images, the gains along the two axes are added."""
 
 
 @dataclass(frozen=True, eq=False)
 class Peaks(Tabular):
-    """The peaks of a sweep, as arrays of the shape ``(*batch, max_peaks)``: highest first, and NaN for none.
+    """This result lists the peaks of a sweep, as arrays of the shape ``(*batch, max_peaks)``.
+
+    The highest comes first, and NaN stands for none.
 
     For images, `order`, `position`, `rate` and `center` have one more axis, for y and x.
     """
@@ -45,7 +47,7 @@ class Peaks(Tabular):
     snr_db: Any
     """Its power, over the mean power of what is no peak."""
     rate: Any
-    """As in `Chirps` and `Chirps2`."""
+    """The chirp's rate, as in `Chirps` and `Chirps2`."""
     frequency: Any = None
     """For signals, else None: in Hz, where its line passes the middle of the signal."""
     center: Any = None

@@ -1,1 +1,1 @@
-"""The transforms on NumPy arrays: the methods, their eigenbases, and their application to whole arrays."""
+"""Transform NumPy arrays. This package has the methods, their eigenbases, and their application to whole arrays."""

@@ -1,4 +1,4 @@
-"""Whole NumPy arrays through a method at one order, along one axis or two. The arguments are already checked."""
+"""Transform whole NumPy arrays by a method at one order, along one axis or two. The arguments are already checked."""
 
 import math
 from collections.abc import Sequence
@@ -20,12 +20,15 @@ LONGEST_SHORT = 2048
 
 
 def pieces(src: Array, rows: int, threads: int) -> list[Tile]:
-    """The signals along the last axis in pieces of at most `rows`, and fewer if a thread would have none."""
-    for_each_thread = -(-src.size // (src.shape[-1] * threads * MOST_LANES)) * MOST_LANES
-    return list(tiles(src.shape[:-1], min(rows, for_each_thread))) if src.size else []
+    """Cut the signals along the last axis into pieces of at most `rows`, and of fewer if a thread would have none."""
+    if not src.size:
+        return []
+    rows_per_thread = -(-src.size // (src.shape[-1] * threads * MOST_LANES)) * MOST_LANES
+    return list(tiles(src.shape[:-1], min(rows, rows_per_thread)))
 
 
 def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) -> None:
+    """Apply `plan` along one `axis` of `src` into `dst`, sharing the pieces among the threads."""
     if axis != src.ndim - 1:
         src, dst = np.moveaxis(src, axis, -1), np.moveaxis(dst, axis, -1)
     if src.ndim == 1:  # For one short signal, cutting it into pieces would take a fifth of the time.
@@ -37,46 +40,52 @@ def along(plan: TransformPlan, src: Array, dst: Array, axis: int, threads: int) 
 
 
 @lru_cache(maxsize=64)
-def _short_plan(method: str, n: int, order: float, dtype: DType, circumstances: object) -> TransformPlan:
+def _short_plan(method: str, n: int, order: float, dtype: DType, settings: object) -> TransformPlan:
+    """Return the plan for one signal. The backend's `settings` serve only as a part of the cache's key."""
     return Method(method).plan(n, order, 1, dtype)
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def one_short_signal(x: Array, order: float, method: Method) -> Array:
-    """What `transform` gives for a method without an eigenbasis, where finding the plan would take most of the time."""
+    """Return what `transform` gives for a method without an eigenbasis, by a quicker way to the plan.
+
+    For one short signal, finding the plan would take most of the time.
+    """
     out = np.empty(len(x), complex_dtype(x.dtype))
-    _short_plan(method.name, len(x), order, out.dtype, backend.circumstances()).apply(x, out)
+    _short_plan(method.name, len(x), order, out.dtype, backend.choice_settings()).apply(x, out)
     return out
 
 
 def _along_both(plans: Sequence[TransformPlan], src: Array, dst: Array, spaced: int, threads: int) -> None:
-    """The plans are for the last two axes. `spaced` is as `spaced_width` gives it."""
-    groups = list(tiles(src.shape[:-2], max(1, IMAGE_BYTES // (math.prod(src.shape[-2:]) * dst.itemsize))))
-    inner = threads if len(groups) < threads else 1
+    """Apply the two plans along the last two axes. `spaced` is as `spaced_width` gives it."""
+    image_bytes = math.prod(src.shape[-2:]) * dst.itemsize
+    groups = list(tiles(src.shape[:-2], max(1, IMAGE_BYTES // image_bytes)))
+    inner_threads = threads if len(groups) < threads else 1
 
     def work(group: Tile) -> None:
         images = dst[group]
         half = np.empty((*images.shape[:-1], spaced), dst.dtype)[..., : images.shape[-1]] if spaced else images
-        along(plans[1], src[group], half, images.ndim - 1, inner)
-        along(plans[0], half, images, images.ndim - 2, inner)
+        along(plans[1], src[group], half, images.ndim - 1, inner_threads)
+        along(plans[0], half, images, images.ndim - 2, inner_threads)
 
-    share(work, groups, threads // inner)
+    share(work, groups, threads // inner_threads)
 
 
 def transform(
     x: Array, orders: Sequence[Any], axes: Sequence[int], method: Method, threads: int = 1, out: Array | None = None
 ) -> Array:
-    """`x` transformed at ``orders[i]`` along ``axes[i]``. `out` may be `x` itself."""
+    """Return `x` transformed at ``orders[i]`` along ``axes[i]``. `out` may be `x` itself."""
     dtype = complex_dtype(x.dtype)
     out = np.empty(x.shape, dtype) if out is None else out
     if len(axes) == 1:
         n = x.shape[axes[0]]
         along(method.plan(n, orders[0], x.size // n, dtype), x, out, axes[0], threads)
     else:
-        src, dst = (np.moveaxis(each, axes, (-2, -1)) for each in (x, out))
+        src, dst = (np.moveaxis(array, axes, (-2, -1)) for array in (x, out))
         with backend.for_work(2 * x.size):
             plans = [method.plan(n, a, x.size // n, dtype) for n, a in zip(src.shape[-2:], orders, strict=True)]
-        _along_both(plans, src, dst, 0 if method.has_a_basis else spaced_width(src.shape, dtype.itemsize), threads)
+        spaced = 0 if method.has_a_basis else spaced_width(src.shape, dtype.itemsize)
+        _along_both(plans, src, dst, spaced, threads)
     if method.has_a_basis and any(map(np.iscomplexobj, orders)):
         gain.check_result(x, out, axes)
     return out

@@ -1,4 +1,4 @@
-"""The linear canonical transform, as quarter turns and three shears. Each factor is unitary."""
+"""Compute the linear canonical transform, as quarter turns and three shears. Each factor is unitary."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ _TYPED_PRECISION = 1e-4  # A determinant this near 1 comes from entries that wer
 
 
 class RayMatrix(NamedTuple):
+    """A ray matrix [[a, b], [c, d]], whose determinant is 1, defines a linear canonical transform."""
+
     a: float
     b: float
     c: float
@@ -26,6 +28,7 @@ class RayMatrix(NamedTuple):
 
     @classmethod
     def checked(cls, matrix: Any) -> "RayMatrix":
+        """Return the user's matrix with its determinant scaled to 1, or raise `InputError` if it is no ray matrix."""
         try:
             values = np.asarray(matrix)
         except ValueError:
@@ -33,34 +36,48 @@ class RayMatrix(NamedTuple):
         if values.shape != (2, 2) or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
             raise InputError(f"matrix is {matrix!r}. Give four finite real numbers, as [[A, B], [C, D]].")
         a, b, c, d = map(float, values.flat)
-        if abs((determinant := a * d - b * c) - 1) > _TYPED_PRECISION:
+        determinant = a * d - b * c
+        if abs(determinant - 1) > _TYPED_PRECISION:
             raise InputError(f"The matrix has A D - B C = {determinant:.6g}. Give one for which that is 1.")
-        return cls(*(each / math.sqrt(determinant) * (abs(each) > _ROUNDING) for each in (a, b, c, d)))
+        root = math.sqrt(determinant)
+        return cls(*(entry / root if abs(entry) > _ROUNDING else math.copysign(0, entry) for entry in (a, b, c, d)))
 
     def inverse(self) -> "RayMatrix":
+        """Return the matrix of the inverse transform."""
         return RayMatrix(self.d, -self.b, -self.c, self.a)
 
     def first_rate(self) -> float:
-        """Of the chirp that comes before the convolution. It alone can make a signal that fits overflow the band."""
+        """Return the rate of the chirp that comes before the convolution.
+
+        That chirp alone can make a signal that fits overflow the band.
+        """
         if self.b == 0:
             return 0.0 if abs(self.a - 1) < _ROUNDING else math.inf
         return (self.a - 1) / self.b
 
 
 def _after_quarters(matrix: RayMatrix) -> tuple[int, RayMatrix]:
-    """The number of quarter turns to take first, and what is then left to do."""
+    """Return the number of quarter turns to take first, and the matrix that is then left to apply."""
     a, b, c, d = matrix
     choices = {0: matrix, 1: RayMatrix(b, -a, d, -c), 2: RayMatrix(-a, -b, -c, -d), -1: RayMatrix(-b, a, -d, c)}
-    return min(choices.items(), key=lambda each: round(abs(each[1].first_rate()), 9))
+    quarters = min(choices, key=lambda count: round(abs(choices[count].first_rate()), 9))
+    return quarters, choices[quarters]
 
 
 def _formula(x: Formula, matrix: RayMatrix) -> Formula:
-    """Of a matrix and its inverse, one takes the other's steps in reverse, so they undo each other exactly."""
+    """Return the formula of the transform of `x`.
+
+    Of a matrix and its inverse, one takes the other's steps in reverse, so they undo each other exactly.
+    """
     backward = (matrix.b, -matrix.c, abs(matrix.a) - 1) < (0, 0, 0)
-    matrix, sign = (matrix.inverse(), -1) if backward else (matrix, 1)
+    sign = -1 if backward else 1
+    if backward:
+        matrix = matrix.inverse()
     quarters, rest = _after_quarters(matrix)
     rates = (rest.first_rate(), -rest.b, rest.c - rest.d * rest.first_rate())
-    first, inner, last = [chirp(sign * rate, offsets(x.n), x.n) for rate in rates][::sign]
+    first, inner, last = (chirp(sign * rate, offsets(x.n), x.n) for rate in rates)
+    if backward:
+        first, last = last, first
     # The transform takes exp(-pi x^2) to 1 / sqrt(A + i B) at the origin, and a DFT leaves that function alone.
     angle = math.atan2(rest.b, rest.a) - (math.atan2(matrix.b, matrix.a) if matrix.b else 0)
     y = x.dft(quarters) if quarters % 2 and not backward else x
@@ -69,8 +86,11 @@ def _formula(x: Formula, matrix: RayMatrix) -> Formula:
 
 
 def transform(x: Array, matrix: RayMatrix, axes: Sequence[int], threads: int = 1) -> Array:
+    """Return the linear canonical transform of `x` by `matrix`, along each of `axes`."""
     out = np.empty(x.shape, complex_dtype(x.dtype))
-    for axis in axes if x.size else ():
+    if not x.size:
+        return out
+    for axis in axes:
         n = x.shape[axis]
         route = Route.of(n, x.size // n, out.dtype)
 

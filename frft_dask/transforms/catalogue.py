@@ -1,4 +1,4 @@
-"""The table of methods, and the choice of one with its options checked."""
+"""List the methods, choose one with its options checked, and make its plans."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.backend import Route
 from frft_dask.transforms.fft.formula import Formula
 from frft_dask.transforms.methods import fresnel, polyphase, shear, weighted
-from frft_dask.transforms.methods.eigen import EigenPlan, HalfPlan, MultipliedOut, phases
+from frft_dask.transforms.methods.eigen import EigenPlan, HalfPlan, MatrixPlan, phases
 from frft_dask.transforms.methods.lean import MOST_LEAN_SIGNALS, SHORTEST_LEAN, LeanShear
 from frft_dask.transforms.methods.whole import Permutation
 
@@ -36,14 +36,15 @@ LONGEST_MATRIX = 1024
 
 
 class TransformPlan(Protocol):
-    """One transform for one length, order and precision. It never changes, so threads share it."""
+    """A plan is one transform for one length, order and precision. It never changes, so threads share it."""
 
     @property
-    def nbytes(self) -> int: ...
+    def nbytes(self) -> int:
+        """Return the memory of the plan's own tables."""
 
     @property
     def rows(self) -> int:
-        """How many signals to give `apply` at once."""
+        """Return how many signals to give `apply` at once."""
 
     def apply(self, src: Array, dst: Array) -> None:
         """Transform the last axis of `src` into `dst`, which may be the same array."""
@@ -54,7 +55,7 @@ PLANS: ByteCache[TransformPlan] = ByteCache(128 << 20)
 
 @dataclass(frozen=True)
 class Method:
-    """A transform, short of its length and order. `kind` is fourier, multi, cosine or sine."""
+    """A method defines a transform, but for its length and order. `kind` is fourier, multi, cosine or sine."""
 
     name: str
     approx_order: int | None = None
@@ -62,20 +63,26 @@ class Method:
 
     @property
     def has_a_basis(self) -> bool:
+        """Tell whether the method works on an eigenbasis, and not by FFTs."""
         return self.name not in FFT_METHODS
 
     @property
     def is_unitary(self) -> bool:
-        """At real orders. The others drop what leaves the disc of the time-frequency plane."""
+        """Tell whether the method is unitary at real orders.
+
+        The others drop what leaves the disc of the time-frequency plane.
+        """
         return self.name not in ("polyphase", "ozaktas", "fresnel")
 
     def basis_key(self, n: int) -> BasisKey | None:
-        """The eigenbasis that signals of length `n` need, if any."""
+        """Return the key of the eigenbasis that signals of length `n` need, or None if they need none."""
         if self.name in FFT_METHODS or (n == 1 and self.kind == "cosine"):
             return None
-        return BasisKey(self.name, {"cosine": 2 * n - 2, "sine": 2 * n + 2}.get(self.kind, n), self.approx_order)
+        extended_length = {"cosine": 2 * n - 2, "sine": 2 * n + 2}.get(self.kind, n)
+        return BasisKey(self.name, extended_length, self.approx_order)
 
     def check_fits(self, n: int) -> None:
+        """Raise `TooLargeError` if signals of length `n` need an eigenbasis that this machine cannot build."""
         if key := self.basis_key(n):
             key.check_fits()
 
@@ -83,7 +90,10 @@ class Method:
         return x.dft(int(order)) if order.is_integer() else FFT_METHODS[self.name](x, order)
 
     def fft_plan(self, n: int, orders: Sequence[float], route: Route) -> Any:
-        """One plan for all of `orders`. None `only_moves`, and for a method with an eigenbasis they are whole."""
+        """Return one plan that gives a result for each of `orders`.
+
+        None of them may be a permutation, and for a method with an eigenbasis all must be whole.
+        """
         reduced = tuple(map(reduce_order, orders))
 
         def build() -> Any:
@@ -93,7 +103,10 @@ class Method:
         return PLANS.get((self.name, n, reduced, route), build)
 
     def chained_plan(self, n: int, orders: Sequence[float], route: Route) -> TransformPlan:
-        """One order after another, in one pass. Only for a method with an eigenbasis is that their sum exactly."""
+        """Return a plan that applies one order after another, in one pass.
+
+        Only for a method with an eigenbasis is that exactly the transform at their sum.
+        """
         reduced = tuple(map(reduce_order, orders))
 
         def build() -> Any:
@@ -107,7 +120,10 @@ class Method:
         return PLANS.get(("chained", self.name, n, reduced, route), build)
 
     def plan(self, n: int, order: Any, count: int, dtype: DType) -> TransformPlan:
-        """For `count` signals. `order` is an array, with an entry for each eigenvector, where `kind` is multi."""
+        """Return the plan that suits `count` signals of length `n`.
+
+        `order` is an array, with an entry for each eigenvector, where `kind` is multi.
+        """
         key = self.basis_key(n)
         if isinstance(order, complex) and (key is None or not order.imag):
             order = order.real
@@ -115,30 +131,31 @@ class Method:
             order = reduce_order(order)
             powers_of_dft = self.kind == "fourier" and self.name != "krawtchouk"
             if order == 0 or key is None or (powers_of_dft and order.is_integer()):
-                if only_moves(order, n):
+                if is_permutation(order, n):
                     return Permutation(n, mirrored=order != 0)
                 # A workflow's memory has been planned, and its tables serve one signal after another.
-                is_once = n >= SHORTEST_LEAN and count <= MOST_LEAN_SIGNALS and not backend.is_decided()
-                if is_once and (self.name == "shear" or order.is_integer()):
+                is_used_once = n >= SHORTEST_LEAN and count <= MOST_LEAN_SIGNALS and not backend.is_decided()
+                if is_used_once and (self.name == "shear" or order.is_integer()):
                     return LeanShear(order)
                 return self.fft_plan(n, [order], Route.of(n, count, dtype))
         assert key is not None
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):
-            return HalfPlan.build(basis, self.kind == "sine", order, dtype)
+            parity = 1 if self.kind == "sine" else 0
+            return HalfPlan.build(basis, parity, order, dtype)
         # A matrix for one order costs about as much to make as to apply to n signals.
         if n <= min(count, LONGEST_MATRIX) and not isinstance(order, np.ndarray):
-            return PLANS.get((key, order, dtype), lambda: MultipliedOut.build(basis, phases(basis, order, dtype)))
+            return PLANS.get((key, order, dtype), lambda: MatrixPlan.build(basis, phases(basis, order, dtype)))
         return EigenPlan(basis, phases(basis, order, dtype))
 
 
-def only_moves(order: float, n: int) -> bool:
-    """Whether a method without an eigenbasis has nothing to compute."""
+def is_permutation(order: float, n: int) -> bool:
+    """Tell whether a method without an eigenbasis only copies or mirrors the samples at this order and length."""
     return n == 1 or order % 2 == 0
 
 
 def choose(name: Any, approx_order: Any = None, kind: str = "fourier") -> Method:
-    """The method of that name, in any letter case, or an error that says what is wrong with the request."""
+    """Return the method of that name, in any letter case, or raise an `InputError` that says what is wrong."""
     if approx_order is not None:
         try:
             approx_order = operator.index(approx_order)
@@ -153,11 +170,11 @@ def _choose(name: str, approx_order: int | None, kind: str) -> Method:
     allowed = {"fourier": METHODS, "multi": BASIS_METHODS}.get(kind, ("candan",))
     if name not in allowed:
         if name in (*METHODS, *BASIS_METHODS):
-            what = {"fourier": "a transform of one order", "multi": "one order per eigenvector"}
-            cure = "Use mfrft, or the method weighted. " if kind == "fourier" else ""
+            descriptions = {"fourier": "a transform of one order", "multi": "one order per eigenvector"}
+            advice = "Use mfrft, or the method weighted. " if kind == "fourier" else ""
             raise InputError(
-                f"The method {name} does not give {what.get(kind, f'the {kind} transform')}. "
-                f"{cure}Choose from: {', '.join(allowed)}."
+                f"The method {name} does not give {descriptions.get(kind, f'the {kind} transform')}. "
+                f"{advice}Choose from: {', '.join(allowed)}."
             )
         raise InputError(f"There is no method '{name}'. {suggest(name, allowed)}")
     if approx_order is not None:

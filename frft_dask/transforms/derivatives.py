@@ -1,4 +1,4 @@
-"""The derivatives of `shear` and `polyphase` with the order, and their adjoints: all that a gradient needs.
+"""Differentiate `shear` and `polyphase`, and their adjoints, with respect to the order, as a gradient needs.
 
 Each factor of a method is written as a Taylor series in the order. Their product is a series of formulas, whose
 coefficients share their FFTs, and run on the kernels like any transform.
@@ -23,7 +23,10 @@ from frft_dask.transforms.series import Series
 
 
 class _Angle:
-    """Functions of an angle as series of `count` terms. It moves with the order, or if `sign` is -1, against it."""
+    """This holds functions of an angle as series of `count` terms.
+
+    The angle moves with the order, or if `sign` is -1, against it.
+    """
 
     def __init__(self, alpha: float, sign: int, count: int) -> None:
         alpha, slope = sign * alpha, sign * math.pi / 2
@@ -34,79 +37,100 @@ class _Angle:
 
 
 def _chirp(rate: Series, at: Array, n: int, sign: int = 1) -> Series:
+    """Return the series of a chirp whose rate is itself a series."""
     phase = sign * 1j * np.pi / n * np.square(at, dtype=np.float64)
-    return series.exp([each * phase for each in rate], chirp(sign * rate[0], at, n))
+    return series.exp([term * phase for term in rate], chirp(sign * rate[0], at, n))
 
 
 def _sheared(x: Formula, order: float, count: int, adjoint: bool) -> Series:
-    """The steps of `shear.rotated`. It is unitary, so its adjoint is the transform at the opposite order."""
-    sign, (quarters, alpha) = -1 if adjoint else 1, shear.quarters_and_angle(order)
-    quarters, angle = sign * quarters, _Angle(alpha, sign, count)
+    """Return the series of `shear.rotated`. That is unitary, so its adjoint is the transform at the opposite order."""
+    sign = -1 if adjoint else 1
+    quarters, alpha = shear.quarters_and_angle(order)
+    quarters *= sign
+    angle = _Angle(alpha, sign, count)
     outer, inner = (_chirp(rate, offsets(x.n), x.n, -1) for rate in (angle.half_tangent, angle.sine))
-    factors, reversals = zip(*(x.filter_spectrum(each, abs(quarters) == 2, True) for each in inner), strict=True)
-    spectra = [each.fft(len(factors[0])) for each in series.times([x.dft(1) if quarters == 1 else x], outer)]
-    filtered = [each.back(reversals[0]) for each in series.times(spectra, list(factors))]
-    found = series.times(filtered, series.times(angle.half_phasor, outer))
-    return [each.dft(-1) for each in found] if quarters == -1 else found
+    filters = (x.filter_spectrum(term, mirrored=abs(quarters) == 2, is_even=True) for term in inner)
+    factors, reversals = zip(*filters, strict=True)
+    signal = x.dft(1) if quarters == 1 else x
+    spectra = [term.fft(len(factors[0])) for term in series.times([signal], outer)]
+    filtered = [term.to_signal(reversals[0]) for term in series.times(spectra, list(factors))]
+    result = series.times(filtered, series.times(angle.half_phasor, outer))
+    return [term.dft(-1) for term in result] if quarters == -1 else result
 
 
 class _Polyphase:
-    """The steps of `polyphase.rotated`, and those of its adjoint: the same in reverse, with conjugate factors."""
+    """This gives the series of `polyphase.rotated`, and that of its adjoint.
+
+    The adjoint takes the same steps in reverse, with conjugate factors.
+    """
 
     def __init__(self, x: Formula, order: float, count: int, adjoint: bool) -> None:
-        self._x, (self._quarters, alpha) = x, polyphase.quarters_and_angle(order)
-        sign, n = -1 if adjoint else 1, x.n
-        angle, lags = _Angle(alpha, sign, count), np.arange(1.0 - n, n)
+        self._x = x
+        self._quarters, alpha = polyphase.quarters_and_angle(order)
+        sign = -1 if adjoint else 1
+        n = x.n
+        angle = _Angle(alpha, sign, count)
+        lags = np.arange(1.0 - n, n)
         cosecant = series.power(angle.sine, -1)
-        under_the_root = [(k == 0) - 1j * each for k, each in enumerate(series.times(angle.cosine, cosecant))]
-        scale = [each / (2 * math.sqrt(n)) for each in series.power(under_the_root, 0.5)]
-        # For the given samples, and for those between them.
+        cotangent = series.times(angle.cosine, cosecant)
+        under_the_root = [(1 if k == 0 else 0) - 1j * term for k, term in enumerate(cotangent)]  # 1 - i cot(alpha)
+        scale = [term / (2 * math.sqrt(n)) for term in series.power(under_the_root, 0.5)]
+        # Each list has one series for the given samples, and one for those between them.
         self._edges = [_chirp(angle.half_tangent, offsets(n) + half, n, -1) for half in (0, 0.5)]
-        self._kernels = [
-            [x.kernel_spectrum(each) for each in series.times(scale, _chirp(cosecant, lags - sign * half, n))]
-            for half in (0, 0.5)
-        ]
+
+        def kernel_spectra(half: float) -> Series:
+            return [x.kernel_spectrum(term) for term in series.times(scale, _chirp(cosecant, lags - sign * half, n))]
+
+        self._kernels = [kernel_spectra(0), kernel_spectra(0.5)]
 
     def _spectra(self, signal: Formula, edge: Series) -> Series:
-        return [each.fft(len(self._kernels[0][0])) for each in series.times([signal], edge)]
+        return [term.fft(len(self._kernels[0][0])) for term in series.times([signal], edge)]
 
     def forward(self) -> Series:
         x, quarters = self._x, self._quarters
-        phases = x.dft(quarters) if quarters else x, polyphase.midpoints(x, quarters)
-        given, between = (
+        phases = (x.dft(quarters) if quarters else x, polyphase.midpoints(x, quarters))
+        samples, between = (
             series.times(self._spectra(phase, edge), kernel)
             for phase, edge, kernel in zip(phases, self._edges, self._kernels, strict=True)
         )
-        return series.times([each.back() for each in series.plus(given, between)], self._edges[0])
+        return series.times([term.to_signal() for term in series.plus(samples, between)], self._edges[0])
 
     def adjoint(self) -> Series:
-        spectra, quarters = self._spectra(self._x, self._edges[0]), self._quarters
-        given, between = (
-            series.times([each.back() for each in series.times(spectra, kernel)], edge)
+        quarters = self._quarters
+        spectra = self._spectra(self._x, self._edges[0])
+        samples, between = (
+            series.times([term.to_signal() for term in series.times(spectra, kernel)], edge)
             for edge, kernel in zip(self._edges, self._kernels, strict=True)
         )
         advance = polyphase.half_sample_delay(self._x.n, quarters).conj()
         if not quarters:
-            return series.plus(given, [each.filtered(advance) for each in between])
-        return series.plus([each.dft(-quarters) for each in given], [each.dft(-quarters) * advance for each in between])
+            return series.plus(samples, [term.filtered(advance) for term in between])
+        return series.plus(
+            [term.dft(-quarters) for term in samples], [term.dft(-quarters) * advance for term in between]
+        )
 
 
 def _formulas(x: Formula, method: str, order: float, degrees: Sequence[int], adjoint: bool) -> list[Formula]:
+    """Return the formula of the derivative of each of `degrees`."""
     count = max(degrees) + 1
     # At a whole order `polyphase` is the DFT itself, and so is `shear`.
     if method == "shear" or order.is_integer():
-        found = _sheared(x, order, count, adjoint)
+        taylor = _sheared(x, order, count, adjoint)
     else:
         steps = _Polyphase(x, order, count, adjoint)
-        found = steps.adjoint() if adjoint else steps.forward()
-    return [found[k] * math.factorial(k) if k > 1 else found[k] for k in degrees]
+        taylor = steps.adjoint() if adjoint else steps.forward()
+    return [taylor[k] * math.factorial(k) if k > 1 else taylor[k] for k in degrees]
 
 
 def derivatives(
     x: Array, orders: Sequence[float], degrees: Sequence[int], axis: int, method: str, adjoint: bool, threads: int
 ) -> Array:
-    """``result[i, j]`` is derivative number ``degrees[j]`` of the transform, or of its adjoint, at ``orders[i]``."""
-    n, out = x.shape[axis], np.empty((len(orders), len(degrees), *x.shape), complex_dtype(x.dtype))
+    """Return derivatives of the transform of `x`, or of its adjoint, with respect to the order.
+
+    ``result[i, j]`` is derivative number ``degrees[j]`` at ``orders[i]``.
+    """
+    n = x.shape[axis]
+    out = np.empty((len(orders), len(degrees), *x.shape), complex_dtype(x.dtype))
     if n == 1 or not out.size:
         for j, degree in enumerate(degrees):
             out[:, j] = 0 if degree else x

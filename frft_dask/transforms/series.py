@@ -1,4 +1,6 @@
-"""Truncated Taylor series: lists of coefficients, from the constant one up. Those may be numbers, arrays or formulas.
+"""Compute with truncated Taylor series, which are lists of coefficients from the constant one up.
+
+The coefficients may be numbers, arrays or formulas.
 
 The recurrences are in Knuth, The Art of Computer Programming, volume 2, section 4.7.
 """
@@ -12,33 +14,39 @@ Series = list[Any]
 
 
 def times(left: Series, right: Series) -> Series:
-    """As long as `right`. A shorter `left` goes on with zeros."""
+    """Return the product of two series, as long as `right`. A shorter `left` counts as padded with zeros."""
     return [
         reduce(operator.add, (term * right[k - j] for j, term in enumerate(left[: k + 1]))) for k in range(len(right))
     ]
 
 
 def plus(left: Series, right: Series) -> Series:
+    """Return the sum of two series of the same length."""
     return [one + other for one, other in zip(left, right, strict=True)]
 
 
 def exp(exponent: Series, constant: Any) -> Series:
-    """`constant` is ``exp(exponent[0])``, which the caller can make more exactly."""
-    found = [constant]
+    """Return the exponential of a series.
+
+    `constant` is ``exp(exponent[0])``, which the caller can make more exactly.
+    """
+    terms = [constant]
     for k in range(1, len(exponent)):
-        found.append(sum(j / k * exponent[j] * found[k - j] for j in range(1, k + 1)))
-    return found
+        terms.append(sum(j / k * exponent[j] * terms[k - j] for j in range(1, k + 1)))
+    return terms
 
 
 def power(base: Series, exponent: float) -> Series:
-    found = [base[0] ** exponent]
+    """Return a series to a real power. Its constant term must not be 0."""
+    terms = [base[0] ** exponent]
     for k in range(1, len(base)):
-        found.append(sum((exponent * j - k + j) * base[j] * found[k - j] for j in range(1, k + 1)) / (k * base[0]))
-    return found
+        terms.append(sum((exponent * j - k + j) * base[j] * terms[k - j] for j in range(1, k + 1)) / (k * base[0]))
+    return terms
 
 
 def sine_and_cosine(angle: float, slope: float, count: int) -> tuple[Series, Series]:
-    """Of ``angle + slope * step``, in powers of the step."""
+    """Return the sine and the cosine of ``angle + slope * step``, as `count` terms in powers of the step."""
     cycle = (math.sin(angle), math.cos(angle), -math.sin(angle), -math.cos(angle))
-    sine, cosine = ([cycle[(k + lead) % 4] * slope**k / math.factorial(k) for k in range(count)] for lead in (0, 1))
+    sine = [cycle[k % 4] * slope**k / math.factorial(k) for k in range(count)]
+    cosine = [cycle[(k + 1) % 4] * slope**k / math.factorial(k) for k in range(count)]
     return sine, cosine

@@ -1,4 +1,4 @@
-"""The place of a peak, such that rounding does not choose among equal ones, as a real signal has at order 1."""
+"""Find a peak's place so that rounding does not choose among equal peaks, such as a real signal has at order 1."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from frft_dask.common.dtypes import Array, DType
 
 
 def tie(dtype: DType) -> float:
-    """A magnitude that is at least this fraction of the largest counts as equal to it.
+    """Return the fraction of the largest magnitude from which another counts as equal to it.
 
     A transform's rounding is about 2e-7 in single precision, and up to 1e-13 in double.
     """
@@ -14,10 +14,12 @@ def tie(dtype: DType) -> float:
 
 
 def highest(magnitudes: Array, places: Array | None = None) -> tuple[Array, Array]:
-    """Along the last axis: the largest, or NaN if there is one, and the first place that ties with it.
+    """Return the largest magnitude along the last axis, or NaN if there is one, and the first place that ties with it.
 
     `places` says where each magnitude lies, if not at its own index.
     """
     largest = magnitudes.max(axis=-1)
     tied = magnitudes >= largest[..., None] * tie(magnitudes.dtype)
-    return largest, tied.argmax(axis=-1) if places is None else np.where(tied, places, places.max()).min(axis=-1)
+    if places is None:
+        return largest, tied.argmax(axis=-1)
+    return largest, np.where(tied, places, places.max()).min(axis=-1)

@@ -1,1 +1,1 @@
-"""Orthonormal eigenbases, held as their even and odd halves."""
+"""Build orthonormal eigenbases, which are held as their even and odd halves."""

@@ -1,4 +1,4 @@
-"""An eigenbasis, and the folding of signals into their even and odd halves."""
+"""Hold an eigenbasis, and fold signals into their even and odd halves."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from frft_dask.common.dtypes import Array, DType, frozen
 
 
 class Fold(NamedTuple):
-    """Pairs each sample with its mirror image. Coordinates run outward from the centre.
+    """A fold pairs each sample with its mirror image. Coordinates run outward from the centre.
 
     The even half holds the centre sample, if there is one, then the pairs' sums, then sample 0 if it
     has no partner. The odd half holds the pairs' differences, right minus left.
@@ -21,18 +21,21 @@ class Fold(NamedTuple):
 
     @property
     def lead(self) -> int:
+        """Return the number of centre samples, 1 or 0, that come before the pairs in the even half."""
         return 0 if self.between and self.n % 2 == 0 else 1
 
     @property
     def pairs(self) -> int:
+        """Return the number of pairs of samples."""
         return (self.n - self.lead) // 2
 
     @property
     def sizes(self) -> tuple[int, int]:
+        """Return the lengths of the even half and of the odd half."""
         return self.n - self.pairs, self.pairs
 
     def norms(self) -> Array:
-        """The length of each even coordinate's pattern of ones: 1 for a lone sample, sqrt 2 for a pair."""
+        """Return the length of each even coordinate's pattern of ones: 1 for a lone sample, sqrt 2 for a pair."""
         norms = np.ones(self.sizes[0])
         norms[self.lead : self.lead + self.pairs] = np.sqrt(2)
         return norms
@@ -42,7 +45,7 @@ class Fold(NamedTuple):
         return x[centre + self.lead :], x[centre - self.pairs : centre][::-1]
 
     def split(self, x: Array, even: Array, odd: Array) -> None:
-        """Unscaled sums and differences along the first axis of `x`."""
+        """Write the unscaled sums and differences along the first axis of `x` into `even` and `odd`."""
         right, left = self._sides(x)
         stop = self.lead + self.pairs
         # NumPy copies backward quickly, but adds backward slowly.
@@ -53,7 +56,7 @@ class Fold(NamedTuple):
         even[stop:] = x[0]
 
     def join(self, even: Array, odd: Array, x: Array) -> None:
-        """The transpose of `split`. It spoils `odd`."""
+        """Write the transpose of `split` into `x`. This overwrites `odd`."""
         right, left = self._sides(x)
         stop = self.lead + self.pairs
         np.add(even[self.lead : stop], odd, out=right)
@@ -66,7 +69,10 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis:
-    """``halves[p][j]`` holds, from the centre outward, the eigenvector of index ``indices[p][j]``."""
+    """A basis holds its even and its odd eigenvectors apart.
+
+    ``halves[p][j]`` holds, from the centre outward, the eigenvector of index ``indices[p][j]``.
+    """
 
     fold: Fold
     halves: tuple[Array, Array]
@@ -74,7 +80,7 @@ class Basis:
 
     @classmethod
     def from_blocks(cls, fold: Fold, even: Array, odd: Array, indices: tuple[Array, Array] | None = None) -> "Basis":
-        """From orthogonal matrices whose columns are eigenvectors in the halves' orthonormal coordinates."""
+        """Make a basis of orthogonal matrices whose columns are eigenvectors in the halves' orthonormal coordinates."""
         halves = []
         for block, norms in ((even, fold.norms()), (odd, np.sqrt(2))):
             stopping.check()
@@ -82,14 +88,16 @@ class Basis:
             _orient(rows)
             rows.flags.writeable = False
             halves.append(rows)
-        first, second = indices or (2 * np.arange(len(even)), 2 * np.arange(len(odd)) + 1)
-        return cls(fold, (halves[0], halves[1]), (frozen(first, np.int64), frozen(second, np.int64)))
+        even_indices, odd_indices = indices or (2 * np.arange(len(even)), 2 * np.arange(len(odd)) + 1)
+        return cls(fold, (halves[0], halves[1]), (frozen(even_indices, np.int64), frozen(odd_indices, np.int64)))
 
     @property
     def nbytes(self) -> int:
+        """Return the memory that the vectors take."""
         return sum(half.nbytes for half in self.halves)
 
     def astype(self, dtype: DType) -> "Basis":
+        """Return the basis in another precision, with its negligible entries set to 0."""
         even, odd = (frozen(half, dtype) for half in self.halves)
         # Subnormal numbers slow a matrix product, and these entries are far below rounding.
         for half in (even, odd):
@@ -99,12 +107,13 @@ class Basis:
         return Basis(self.fold, (even, odd), self.indices)
 
     def ranks(self) -> Array:
-        """For the even vectors and then the odd ones, the place of each in ascending order of index."""
+        """Return for the even vectors, and then the odd ones, the place of each in ascending order of index."""
         return np.argsort(np.argsort(np.concatenate(self.indices), kind="stable"))
 
     def dense(self) -> tuple[Array, Array]:
-        """The vectors as the columns of a matrix, and their indices, in ascending order."""
-        n, (count, pairs) = self.fold.n, self.fold.sizes
+        """Return the vectors as the columns of a matrix, and their indices, in ascending order."""
+        n = self.fold.n
+        count, pairs = self.fold.sizes
         ranks = self.ranks()
         even, odd = np.zeros((count, n)), np.zeros((pairs, n))
         even[:, ranks[:count]] = self.halves[0].T
@@ -117,8 +126,8 @@ class Basis:
 def _orient(rows: Array) -> None:
     """Make the outermost lobe of each vector positive, as that of a Hermite-Gauss function is."""
     for start in range(0, len(rows), 256):
-        some = rows[start : start + 256]
-        size = np.abs(some[:, ::-1])
-        # An odd fraction, which no ratio of two entries meets exactly.
-        outermost = np.argmax(size > 0.0371 * size.max(axis=1, keepdims=True), axis=1)
-        some *= np.sign(some[np.arange(len(some)), -1 - outermost])[:, None]
+        block = rows[start : start + 256]
+        magnitudes = np.abs(block[:, ::-1])
+        # The fraction is irregular, so that no ratio of two entries meets it exactly.
+        outermost = np.argmax(magnitudes > 0.0371 * magnitudes.max(axis=1, keepdims=True), axis=1)
+        block *= np.sign(block[np.arange(len(block)), -1 - outermost])[:, None]

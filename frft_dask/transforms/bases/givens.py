@@ -1,4 +1,4 @@
-"""An eigenbasis of the DFT as a product of plane rotations.
+"""Build an eigenbasis of the DFT as a product of plane rotations.
 
 One stage of butterflies, the fold, parts even from odd. Where 4 divides the length, a second stage
 parts each half by the symmetry ``x[j] -> (-1)^j x[j + n/2]``. The DFT has two eigenvalues on each
@@ -17,12 +17,12 @@ from frft_dask.transforms.bases.basis import Basis, Fold
 from frft_dask.transforms.convention import turns
 
 # A pivot is the first entry within this fraction of the largest. The DFT's symmetries make exact
-# ties, which rounding would break differently on each machine; no ratio meets this odd value.
+# ties, which rounding would break differently on each machine; no ratio meets this irregular value.
 _PIVOT_FRACTION = 0.9173
 
 
 class Rotation(NamedTuple):
-    """Replaces coordinates (a, b) by (cos a + sin b, cos b - sin a)."""
+    """A rotation replaces the coordinates (a, b) by (cos a + sin b, cos b - sin a)."""
 
     a: int
     b: int
@@ -37,15 +37,15 @@ def _rotate(matrix: Array, rotations: list[Rotation]) -> None:
 
 
 def _half_dft(n: int, parity: int) -> Array:
-    """The DFT on one half, without the odd half's factor -i: a symmetric matrix whose square is 1."""
+    """Return the DFT on one half, without the odd half's factor -i. It is a symmetric matrix whose square is 1."""
     fold = Fold(n)
-    at = np.arange(fold.sizes[parity]) + parity
-    waves = turns(np.outer(at, at) % n / n) / np.sqrt(n)
+    index = np.arange(fold.sizes[parity]) + parity
+    waves = turns(np.outer(index, index) % n / n) / np.sqrt(n)
     return 2 * waves.imag if parity else waves.real * np.outer(fold.norms(), fold.norms())
 
 
 def _butterflies(n: int, parity: int) -> tuple[list[Rotation], list[list[int]]]:
-    """The second stage, and the coordinates of the blocks that it leaves."""
+    """Return the rotations of the second stage, and the coordinates of each block that it leaves."""
     size = Fold(n).sizes[parity]
     if n % 4:
         return [], [list(range(size))]
@@ -56,17 +56,19 @@ def _butterflies(n: int, parity: int) -> tuple[list[Rotation], list[list[int]]]:
 
 
 def _separate(dft: Array, block: list[int]) -> tuple[list[Rotation], list[int]]:
-    """Rotations that make `dft` diagonal on `block`, and the coordinates that get the eigenvalue 1."""
+    """Return the rotations that make `dft` diagonal on `block`, and the coordinates that get the eigenvalue 1."""
     projector = (dft[np.ix_(block, block)] + np.eye(len(block))) / 2
     rank = round(np.trace(projector))
     # The pivoted Cholesky factor of a projector has orthonormal columns, each zero at the earlier pivots.
-    factor, left, pivots = np.zeros((len(block), rank)), np.diag(projector).copy(), []
+    factor = np.zeros((len(block), rank))
+    remaining_diagonal = np.diag(projector).copy()
+    pivots = []
     for j in range(rank):
         stopping.check()
-        pivot = int(np.argmax(left >= _PIVOT_FRACTION * left.max()))
+        pivot = int(np.argmax(remaining_diagonal >= _PIVOT_FRACTION * remaining_diagonal.max()))
         column = projector[pivot] - factor @ factor[pivot]
         factor[:, j] = column / np.sqrt(column[pivot])
-        left -= factor[:, j] ** 2
+        remaining_diagonal -= factor[:, j] ** 2
         pivots.append(pivot)
     others = sorted(set(range(len(block))) - set(pivots))
     rotations = []
@@ -80,7 +82,7 @@ def _separate(dft: Array, block: list[int]) -> tuple[list[Rotation], list[int]]:
 
 
 def half_rotations(n: int, parity: int) -> tuple[list[Rotation], Array]:
-    """The rotations that follow the fold on one half, and the index k that each coordinate ends with."""
+    """Return the rotations that follow the fold on one half, and the index k that each coordinate ends with."""
     dft = _half_dft(n, parity)
     rotations, blocks = _butterflies(n, parity)
     for _ in range(2):
@@ -88,13 +90,14 @@ def half_rotations(n: int, parity: int) -> tuple[list[Rotation], Array]:
         dft = dft.T.copy()
     indices = np.full(len(dft), parity + 2)
     for block in blocks:
-        more, unchanged = _separate(dft, block)
-        rotations += more
+        block_rotations, unchanged = _separate(dft, block)
+        rotations += block_rotations
         indices[unchanged] = parity
     return rotations, indices
 
 
 def build(n: int) -> Basis:
+    """Return the basis of length `n`, by multiplying out its rotations."""
     blocks, indices = [], []
     for parity in (0, 1):
         rotations, k = half_rotations(n, parity)

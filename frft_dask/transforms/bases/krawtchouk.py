@@ -1,4 +1,4 @@
-"""The Krawtchouk functions. They are centred on ``(n - 1) / 2`` and are no eigenvectors of the DFT."""
+"""Build the Krawtchouk functions. They are centred on ``(n - 1) / 2`` and are not eigenvectors of the DFT."""
 
 import numpy as np
 
@@ -7,15 +7,16 @@ from frft_dask.transforms.bases.candan import tridiagonal_vectors
 
 
 def build(n: int) -> Basis:
+    """Return the basis of length `n`, as the eigenvectors of a tridiagonal matrix."""
     fold = Fold(n, between=True)
     j = np.arange(n // 2 + 1, n, dtype=np.float64)
-    # Negated, so that the largest eigenvalue comes first.
-    beside = -np.sqrt(j * (n - j))
-    even, odd = (np.zeros(size) for size in fold.sizes)
+    # The matrix is negated, so that the largest eigenvalue comes first.
+    off_diagonal = -np.sqrt(j * (n - j))
+    even_diagonal, odd_diagonal = (np.zeros(size) for size in fold.sizes)
     if n % 2:
-        odd_vectors = tridiagonal_vectors(odd, beside[1:])
-        beside[:1] *= np.sqrt(2)
+        odd_vectors = tridiagonal_vectors(odd_diagonal, off_diagonal[1:])
+        off_diagonal[:1] *= np.sqrt(2)
     else:
-        even[0], odd[0] = -n / 2, n / 2
-        odd_vectors = tridiagonal_vectors(odd, beside)
-    return Basis.from_blocks(fold, tridiagonal_vectors(even, beside), odd_vectors)
+        even_diagonal[0], odd_diagonal[0] = -n / 2, n / 2
+        odd_vectors = tridiagonal_vectors(odd_diagonal, off_diagonal)
+    return Basis.from_blocks(fold, tridiagonal_vectors(even_diagonal, off_diagonal), odd_vectors)

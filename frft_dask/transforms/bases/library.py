@@ -1,4 +1,4 @@
-"""Hands out eigenbases: each is built once in a process and serves every order."""
+"""Hand out eigenbases. Each is built once in a process and serves every order."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,9 +17,10 @@ from frft_dask.transforms.bases.basis import Basis
 
 
 class Family(NamedTuple):
+    """A family says how one kind of eigenbasis is built, and how much memory that takes."""
+
     build: Callable[..., Basis]
-    # The peak memory of a build, in multiples of the finished basis.
-    effort: int
+    peak_memory: int  # While it is built, in multiples of the finished basis.
 
 
 FAMILIES = {
@@ -31,20 +32,24 @@ FAMILIES = {
 
 
 class BasisKey(NamedTuple):
+    """A key names one eigenbasis, and can size it or build it."""
+
     method: str
     n: int
     approx_order: int | None = None
 
     @property
     def nbytes(self) -> int:
-        """Two halves of about n/2 by n/2 in double precision."""
+        """Return the size of the basis, which is two halves of about n/2 by n/2 in double precision."""
         return 16 * (self.n // 2 + 1) ** 2
 
     @property
     def build_bytes(self) -> int:
-        return FAMILIES[self.method].effort * self.nbytes
+        """Return the peak memory of building the basis."""
+        return FAMILIES[self.method].peak_memory * self.nbytes
 
     def check_fits(self) -> None:
+        """Raise `TooLargeError` if building the basis would take more memory than this machine has."""
         # Small ones skip the look at the machine, which costs more than using them.
         if self.build_bytes > 64 << 20 and self.build_bytes > machine.memory():
             raise TooLargeError(
@@ -54,8 +59,9 @@ class BasisKey(NamedTuple):
             )
 
     def build(self) -> Basis:
+        """Compute the basis in double precision, without looking in the cache."""
         self.check_fits()
-        options = () if self.method != "candan" else (self.approx_order,)
+        options = (self.approx_order,) if self.method == "candan" else ()
         # LAPACK rounds differently on each number of threads, and a run takes a basis from wherever it finds one.
         with one_blas_thread():
             return FAMILIES[self.method].build(self.n, *options)
@@ -67,7 +73,7 @@ _supplier: ContextVar[Callable[[BasisKey], Basis]] = ContextVar("supplier", defa
 
 @contextmanager
 def supplied_by(supplier: Callable[[BasisKey], Basis]) -> Iterator[None]:
-    """Within this, a basis that the process lacks comes from `supplier` instead of being built."""
+    """Within this context, take a basis that the process lacks from `supplier` instead of building it."""
     token = _supplier.set(supplier)
     try:
         yield
@@ -76,7 +82,7 @@ def supplied_by(supplier: Callable[[BasisKey], Basis]) -> Iterator[None]:
 
 
 def get(key: BasisKey, dtype: DType | None = None) -> Basis:
-    """The basis in double precision, or in single where `dtype` is complex64."""
+    """Return the cached basis in double precision, or in single where `dtype` is complex64."""
     if dtype == np.complex64:
         return CACHE.get((key, "single"), lambda: get(key).astype(np.dtype(np.float32)))
     return CACHE.get(key, lambda: _supplier.get()(key))

@@ -1,4 +1,4 @@
-"""Sampled Hermite-Gauss functions, projected on the DFT's eigenspaces and orthogonalised (Pei et al., 1999)."""
+"""Project sampled Hermite-Gauss functions on the DFT's eigenspaces, and orthogonalise them (Pei et al., 1999)."""
 
 import numpy as np
 import scipy.linalg
@@ -14,22 +14,24 @@ _LEAST_NEW_PART = 1e-2
 
 
 def hermite_gauss(count: int, x: Array) -> Array:
-    """The first `count` functions at `x`, as rows, up to one common factor."""
+    """Return the first `count` Hermite-Gauss functions at `x`, as rows, up to one common factor."""
     table = np.empty((count, len(x)))
     u = np.sqrt(2 * np.pi) * x
     # exp(-u^2 / 2) underflows at the edges, so it is carried as a logarithm.
-    log_scale, before, now = -(u**2) / 2, np.zeros(len(x)), np.ones(len(x))
+    log_scale = -(u**2) / 2
+    previous, current = np.zeros(len(x)), np.ones(len(x))
     for k in range(count):
         stopping.check()
-        table[k] = now * np.exp(log_scale)
-        before, now = now, np.sqrt(2 / (k + 1)) * u * now - np.sqrt(k / (k + 1)) * before
-        size = np.maximum(np.abs(now), 1)
-        before, now, log_scale = before / size, now / size, log_scale + np.log(size)
+        table[k] = current * np.exp(log_scale)
+        previous, current = current, np.sqrt(2 / (k + 1)) * u * current - np.sqrt(k / (k + 1)) * previous
+        size = np.maximum(np.abs(current), 1)
+        previous, current = previous / size, current / size
+        log_scale = log_scale + np.log(size)
     return table
 
 
 def _orthogonalise(space: Array, functions: Array) -> Array:
-    """Gram-Schmidt on the rows of `functions`, within the span of the columns of `space`."""
+    """Apply Gram-Schmidt to the rows of `functions`, within the span of the columns of `space`. Return columns."""
     if space.size == 0:
         return space
     stopping.check()
@@ -43,6 +45,7 @@ def _orthogonalise(space: Array, functions: Array) -> Array:
 
 
 def build(n: int) -> Basis:
+    """Return the basis of length `n`."""
     fold = Fold(n)
     table = hermite_gauss(n + 1, np.arange(fold.sizes[0]) / np.sqrt(n)) * fold.norms()
     blocks = []

@@ -1,1 +1,1 @@
-"""Transforms that are products and FFTs: written as a `Formula`, and run by the kernels or by SciPy."""
+"""Write transforms that are products and FFTs as a `Formula`, and run that on the kernels or on SciPy."""

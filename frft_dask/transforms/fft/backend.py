@@ -1,4 +1,4 @@
-"""Chooses what runs a formula: the compiled kernels, or SciPy where the work is too small to repay loading them."""
+"""Choose what runs a formula: the compiled kernels, or SciPy where the work is too small to repay loading them."""
 
 import logging
 import os
@@ -14,8 +14,8 @@ from frft_dask.transforms.fft import with_scipy
 from frft_dask.transforms.fft.formula import Formula, Lengths
 
 KERNELS, SCIPY = "numba", "scipy"
-# In samples times transforms. SciPy does this much in 2 ms. The choice never depends on what has been loaded
-# already, so that a call always rounds the same way.
+# The least work for the kernels, in samples times transforms. SciPy does this much in 2 ms. The choice never depends on
+# what has been loaded already, so that a call always rounds the same way.
 _LEAST_WORK = 1 << 17
 
 
@@ -24,6 +24,7 @@ _decided: ContextVar[str | None] = ContextVar("backend", default=None)
 
 @cache
 def numba_works() -> bool:
+    """Tell whether Numba can be loaded and compiles. Log a warning, once, if it cannot be loaded."""
     try:
         from frft_dask.kernels.processor import CONFIG
     except ImportError as error:
@@ -36,17 +37,19 @@ def numba_works() -> bool:
 
 
 def name_for(work: int) -> str:
+    """Return the backend for so much `work`, in samples times transforms. FRFT_DASK_FFT overrides the choice."""
     asked = os.environ.get("FRFT_DASK_FFT", "").lower()
     if asked not in ("", KERNELS, SCIPY):
         raise InputError(f"FRFT_DASK_FFT is '{asked}'. Set it to {KERNELS} or {SCIPY}, or unset it.")
-    if asked == SCIPY or work < (1 if asked == KERNELS else _LEAST_WORK):
+    least_work = 1 if asked == KERNELS else _LEAST_WORK
+    if asked == SCIPY or work < least_work:
         return SCIPY
     return KERNELS if numba_works() else SCIPY
 
 
 @contextmanager
 def for_work(work: int) -> Iterator[None]:
-    """Within this, calls of any size run on what suits the whole of `work`."""
+    """Make all calls within this context, whatever their size, use the backend that suits the whole of `work`."""
     token = _decided.set(_decided.get() or name_for(work))
     try:
         yield
@@ -59,18 +62,18 @@ def uses_kernels(work: int) -> bool:
     return (_decided.get() or name_for(work)) == KERNELS
 
 
-def circumstances() -> tuple[str | None, ...]:
-    """All that shapes the choice, beside the size of the work."""
+def choice_settings() -> tuple[str | None, ...]:
+    """Return all that decides the backend beside the size of the work, as a key for a cache."""
     return _decided.get(), os.environ.get("FRFT_DASK_FFT")
 
 
 def is_decided() -> bool:
-    """Whether this call is a part of some larger work."""
+    """Tell whether this call is a part of some larger work, for which `for_work` has chosen the backend."""
     return _decided.get() is not None
 
 
 class Route(NamedTuple):
-    """How a batch goes through its FFTs. It is what a plan is made for, beside its length and orders."""
+    """A route says how a batch goes through its FFTs. A plan is made for one route, length and set of orders."""
 
     backend: str
     dtype: DType
@@ -78,7 +81,7 @@ class Route(NamedTuple):
 
     @classmethod
     def of(cls, n: int, count: int, dtype: DType) -> "Route":
-        """For `count` signals of length `n`."""
+        """Return the route for `count` signals of length `n`."""
         if not uses_kernels(n * count):
             return cls(SCIPY, dtype, with_scipy.LENGTHS)
         from frft_dask.transforms.fft import with_kernels
@@ -86,7 +89,7 @@ class Route(NamedTuple):
         return cls(KERNELS, dtype, with_kernels.lengths_for(n, count, dtype))
 
     def plan(self, results: Sequence[Formula]) -> Any:
-        """A `ScipyPlan` or a `KernelPlan`."""
+        """Return the `ScipyPlan` or the `KernelPlan` that computes these formulas."""
         if self.backend == SCIPY:
             return with_scipy.ScipyPlan(results)
         from frft_dask.transforms.fft import with_kernels

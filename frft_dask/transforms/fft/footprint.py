@@ -1,4 +1,4 @@
-"""How much the kernels take on at once, and so how much memory they need. This does not load Numba."""
+"""Say how much the kernels take on at once, and so how much memory they need. This does not load Numba."""
 
 import math
 from typing import NamedTuple
@@ -25,25 +25,36 @@ _CROWDING_BYTES = 1 << 10
 
 
 def orders_together(n: int) -> int:
-    """The orders of a sweep that one plan holds. More would share more, but their tables are all made at once."""
-    return min(max(4, LONGEST_ABREAST // n), 64) if n <= LONGEST_ABREAST else 1
+    """Return how many orders of a sweep one plan holds.
+
+    More would share more, but their tables are all made at once.
+    """
+    if n > LONGEST_ABREAST:
+        return 1
+    return min(max(4, LONGEST_ABREAST // n), 64)
 
 
 def piece_rows(n: int, samples: int) -> int:
-    """The signals in a piece of about so many samples. Those that may lie abreast come in whole groups."""
+    """Return the number of signals in a piece of about so many samples.
+
+    Those that may lie abreast come in whole groups.
+    """
     group = MOST_LANES if n <= LONGEST_ABREAST else 1
     return min(max(1, samples // (n * group)) * group, _MOST_ROWS)
 
 
 def spaced_width(shape: tuple[int, ...], itemsize: int) -> int:
-    """The width at which an image is kept between its two passes, or 0 if it waits in its result's place."""
+    """Return the padded width at which an image is kept between its two passes.
+
+    It is 0 where the image is kept in its result's place.
+    """
     height, width = shape[-2:]
     is_crowded = width * itemsize % _CROWDING_BYTES == 0 and height * width * itemsize <= IMAGE_BYTES
     return width + MOST_LANES if is_crowded else 0
 
 
 class _Counts(NamedTuple):
-    """Arrays of three lengths: the signal's, that of the FFTs behind its DFT, and that of a convolution."""
+    """These count arrays of three lengths: the signal's, that of the FFTs behind its DFT, and a convolution's."""
 
     signal: int
     dft: int
@@ -66,18 +77,19 @@ _BUILDING_BYTES = 48
 
 
 class Footprint(NamedTuple):
-    """Upper bounds in bytes, on any processor."""
+    """A footprint gives upper bounds on a plan's memory, in bytes, on any processor."""
 
-    tables: int  # Of one order.
+    tables: int  # The factors of one order.
     building: int  # What making a plan takes beside its tables.
     workspace: int  # The tiles.
     workspace_per_signal: int  # Few signals lie lengthwise, and then need less.
 
 
 def of(method: str, n: int, itemsize: int, orders: int = 1) -> Footprint:
-    """For a sweep of so many `orders`."""
+    """Return the footprint of `method` on signals of length `n`, in a sweep of so many `orders`."""
     factors, single, sweep = _ARRAYS.get(method, _DENSE_ARRAYS)
-    together, lengthwise = min(orders, orders_together(n)), Lengths(multiple=MOST_LANES**2)
+    together = min(orders, orders_together(n))
+    lengthwise = Lengths(multiple=MOST_LANES**2)
     tiles = sweep if together > 1 else single
     tables, one_signal = (counts.samples(n, lengthwise) * itemsize for counts in (factors, tiles))
     # A plan's factors exist twice while they are put together.

@@ -1,4 +1,4 @@
-"""Plain FFTs of images, on the kernels where the work repays them."""
+"""Take plain FFTs of images, on the kernels where the work repays them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,12 +12,13 @@ from frft_dask.transforms.fft.formula import Formula
 
 
 def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
-    """The unitary FFT from index 0 of complex `x`, which it may overwrite."""
+    """Return the unitary FFT from index 0 of complex `x`, which it may overwrite."""
     for axis in axes:
         n = x.shape[axis]
         route = Route.of(n, x.size // n, x.dtype)
         if route.backend == SCIPY or not route.lengths.has(n):
-            x = (scipy.fft.ifft if inverse else scipy.fft.fft)(x, axis=axis, norm="ortho", overwrite_x=True)
+            fft = scipy.fft.ifft if inverse else scipy.fft.fft
+            x = fft(x, axis=axis, norm="ortho", overwrite_x=True)
             continue
 
         def build(n: int = n, route: Route = route) -> Any:
@@ -29,5 +30,5 @@ def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
 
 
 def quick_length(least: int) -> int:
-    """The first length from `least` that both the kernels and SciPy take directly."""
+    """Return the first length from `least` up that both the kernels and SciPy take directly."""
     return scipy.fft.next_fast_len(least, real=True)

@@ -1,4 +1,4 @@
-"""Runs formulas on the compiled kernels. Importing this loads Numba."""
+"""Run formulas on the compiled kernels. Importing this loads Numba."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -24,7 +24,10 @@ _USES_OF_A_WORKSPACE = 4
 
 
 def lengths_for(n: int, count: int, dtype: DType) -> Lengths:
-    """For `count` signals. They lie abreast, unless they are too long, or so few that most lanes would idle."""
+    """Return the lengths of FFT for `count` signals of length `n`.
+
+    They lie abreast, unless they are too long, or so few that most lanes would idle.
+    """
     lanes = lane_count(dtype)
     abreast, lengthwise = Lengths(), Lengths(multiple=lanes**2)
     abreast_cost = max(count, lanes) * abreast.width(n)
@@ -35,7 +38,7 @@ def lengths_for(n: int, count: int, dtype: DType) -> Lengths:
 
 @lru_cache(maxsize=96)  # A scan of an image takes about seventy shapes in turn.
 def _places(shape: Shape, strides: Shape, dtype: DType, lengthwise: bool) -> tuple[Array, int]:
-    """Where each lane of each group starts, and the step from slot to slot."""
+    """Return where each lane of each group starts, and the step from slot to slot."""
     lanes = lane_count(dtype)
     *batch_steps, step = (stride // dtype.itemsize for stride in strides)
     starts = np.zeros(1, np.intp)
@@ -49,9 +52,12 @@ def _places(shape: Shape, strides: Shape, dtype: DType, lengthwise: bool) -> tup
 
 
 class KernelPlan:
+    """A kernel plan computes one or more formulas of the same input on the compiled kernels."""
+
     def __init__(self, results: Sequence[Formula]) -> None:
         n, self._dtype = results[0].n, results[0].dtype
-        self._lanes, self._lengthwise = lane_count(self._dtype), results[0].lengths.multiple > 1
+        self._lanes = lane_count(self._dtype)
+        self._lengthwise = results[0].lengths.multiple > 1
         self._count = len(results)
         assembly = Assembly(recipe(results), n, self._dtype, self._lengthwise)
         factors = np.concatenate(assembly.factors)
@@ -60,47 +66,54 @@ class KernelPlan:
         assert len(assembly.schedules) <= 2
         natural = frozen(np.arange(len(schedules[1].places)), np.intp)
         last_lanes = (n - 1) % self._lanes + 1 if self._lengthwise else self._lanes
-        instructions, stages = np.array(assembly.instructions, INSTRUCTION), np.array(assembly.stages(), STAGE)
+        instructions = np.array(assembly.instructions, INSTRUCTION)
+        stages = np.array(assembly.stages(), STAGE)
         self._program = (instructions, stages, factors, schedules, natural, self._lengthwise, last_lanes)
         self._workspace_slots = assembly.workspace
-        self.nbytes = (
-            instructions.nbytes + factors.nbytes + natural.nbytes + sum(each.nbytes for each in assembly.schedules)
-        )
+        schedule_bytes = sum(schedule.nbytes for schedule in assembly.schedules)
+        self.nbytes = instructions.nbytes + factors.nbytes + natural.nbytes + schedule_bytes
         self.rows = piece_rows(n, max(PIECE_SAMPLES, _USES_OF_A_WORKSPACE * self._workspace_slots * self._lanes))
 
     def apply(self, src: Array, dst: Array) -> None:
+        """Compute the only formula along the last axis of `src` into `dst`, which may be the same array."""
         self.apply_all(src, dst[None])
 
     def apply_all(self, src: Array, dst: Array) -> None:
+        """Compute formula j along the last axis of `src` into ``dst[j]``."""
         if not self._readable(src):
             # NumPy converts a piece into its result's place, which spares compiling a reader for each type.
-            dst[0], src = src, dst[0]
+            dst[0] = src
+            src = dst[0]
         self._execute(src, self._batch(dst[0], dst.strides[0]), 0.0)
 
     def peaks(self, src: Array) -> tuple[Array, Array, Array]:
-        """For each result and signal, the largest magnitude and its first place. The results are never stored.
+        """Return for each result and signal the largest magnitude and its first place, and a mask of unsure signals.
 
-        Squares are compared, so the third array marks the signals for which that is unsure: those with NaN, or so
-        loud or so faint that a square overflows or loses digits.
+        The results are never stored. Squares are compared, which is unsure for signals with NaN, or so loud or so faint
+        that a square overflows or loses digits.
         """
-        src, lanes = src if self._readable(src) else src.astype(self._dtype), self._lanes
+        if not self._readable(src):
+            src = src.astype(self._dtype)
+        lanes = self._lanes
         signals = src.size // src.shape[-1]
         groups = signals if self._lengthwise else -(-signals // lanes)
-        found = np.empty((self._count, groups, lanes), self._dtype)
+        packed_peaks = np.empty((self._count, groups, lanes), self._dtype)
         starts = frozen(np.arange(groups * lanes).reshape(groups, lanes), np.intp)
-        self._execute(src, Batch(found.ctypes.data, starts, 0, found.strides[0]), tie(self._dtype) ** 2)
-        peak, place = np.sqrt(found.real), found.imag.astype(np.int64)
+        self._execute(src, Batch(packed_peaks.ctypes.data, starts, 0, packed_peaks.strides[0]), tie(self._dtype) ** 2)
+        peak, place = np.sqrt(packed_peaks.real), packed_peaks.imag.astype(np.int64)
         if self._lengthwise:
             peak, place = highest(peak, place * lanes + np.arange(lanes))
-        shape, limits = (self._count, *src.shape[:-1]), np.finfo(self._dtype)
-        peak, place = (each.reshape(self._count, -1)[:, :signals].reshape(shape) for each in (peak, place))
-        # A slot's number is carried as a float too.
-        sure = (peak > np.sqrt(limits.tiny / limits.eps)) & (peak < np.inf) & (src.shape[-1] / lanes < 1 / limits.eps)
+        shape = (self._count, *src.shape[:-1])
+        peak, place = (values.reshape(self._count, -1)[:, :signals].reshape(shape) for values in (peak, place))
+        limits = np.finfo(self._dtype)
+        places_are_exact = src.shape[-1] / lanes < 1 / limits.eps  # A slot's number is carried as a float too.
+        sure = (peak > np.sqrt(limits.tiny / limits.eps)) & (peak < np.inf) & places_are_exact
         unsure = np.array(~sure.all(axis=0))
         unsure[unsure] = src[unsure].any(axis=-1)  # Silence has its peak of 0 at the first sample.
         return peak, place, unsure
 
     def _readable(self, src: Array) -> bool:
+        """Tell whether the kernels can read `src` where it lies."""
         whole_steps = all(stride % self._dtype.itemsize == 0 for stride in src.strides)
         return src.dtype == self._dtype and src.flags.aligned and whole_steps
 

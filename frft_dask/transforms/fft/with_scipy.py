@@ -1,4 +1,4 @@
-"""Runs formulas with NumPy's products and SciPy's FFT."""
+"""Run formulas with NumPy's products and SciPy's FFT."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -33,8 +33,8 @@ def _bare_fft() -> Any:
 _BARE_FFT = _bare_fft()
 
 
-def _unscaled(signals: Array, fft: Fft) -> Array:
-    """It may overwrite `signals`."""
+def _unscaled_fft(signals: Array, fft: Fft) -> Array:
+    """Return the unscaled FFT that `fft` describes. This may overwrite `signals`."""
     if _BARE_FFT and signals.shape[-1] == fft.width:
         return _BARE_FFT(signals, (-1,), not fft.inverse, 0, signals, 1)
     padded_to = None if signals.shape[-1] == fft.width else fft.width  # SciPy is quicker when given none.
@@ -44,36 +44,44 @@ def _unscaled(signals: Array, fft: Fft) -> Array:
 
 
 class ScipyPlan:
+    """A SciPy plan computes one or more formulas of the same input, with nothing compiled."""
+
     def __init__(self, results: Sequence[Formula]) -> None:
         self._lines = recipe(results)
         self.rows = max(1, _TILE_SAMPLES // results[0].n)
         # Most formulas are a chain, in which each FFT takes one product of the one before.
-        sources = [None, *(line.makes for line in self._lines)]
+        sources = [None, *(line.output for line in self._lines)]
         is_chain = all(
             [term.source for term in line.terms] == [last] for line, last in zip(self._lines, sources, strict=False)
         )
-        self._chain = [(line.terms[0].factor, line.makes) for line in self._lines] if is_chain else None
+        self._chain = [(line.terms[0].factor, line.output) for line in self._lines] if is_chain else None
         self.nbytes = sum(factor.nbytes for line in self._lines for _, factor in line.terms)
 
     def apply(self, src: Array, dst: Array) -> None:
+        """Compute the only formula along the last axis of `src` into `dst`, which may be the same array."""
         if self._chain is None:
             self.apply_all(src, dst[None])
             return
         values = src.astype(dst.dtype, copy=False)
-        for factor, makes in self._chain:
-            values = values if values.shape[-1] == len(factor) else values[..., : len(factor)]
-            values = _unscaled(values * factor, makes) if isinstance(makes, Fft) else np.multiply(values, factor, dst)
+        for factor, output in self._chain:
+            if values.shape[-1] != len(factor):
+                values = values[..., : len(factor)]
+            if isinstance(output, Fft):
+                values = _unscaled_fft(values * factor, output)
+            else:
+                np.multiply(values, factor, dst)
 
     def apply_all(self, src: Array, dst: Array) -> None:
+        """Compute formula j along the last axis of `src` into ``dst[j]``."""
         known: dict[Fft | None, Array] = {None: src.astype(dst.dtype, copy=False)}
-        for makes, terms, spent in self._lines:
+        for output, terms, last_used in self._lines:
             source, factor = terms[0]
             total = known[source][..., : len(factor)] * factor
             for source, factor in terms[1:]:
                 total += known[source][..., : len(factor)] * factor
-            for source in spent:
+            for source in last_used:
                 del known[source]
-            if isinstance(makes, Fft):
-                known[makes] = _unscaled(total, makes)
+            if isinstance(output, Fft):
+                known[output] = _unscaled_fft(total, output)
             else:
-                dst[makes] = total
+                dst[output] = total

@@ -1,4 +1,4 @@
-"""Transforms of the form ``E diag(exp(-i k alpha)) E^T``, by real matrix products on the two halves."""
+"""Compute transforms of the form ``E diag(exp(-i k alpha)) E^T``, by real matrix products on the two halves."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from frft_dask.transforms.convention import turns
 
 
 def product(matrix: Array, columns: Array, out: Array | None = None) -> Array:
-    """A real matrix times complex columns. ``matrix @ columns`` would copy the matrix to complex."""
+    """Multiply a real matrix by complex columns. ``matrix @ columns`` would copy the matrix to complex."""
     out = np.empty((len(matrix), columns.shape[1]), columns.dtype) if out is None else out
     np.matmul(matrix, columns.view(matrix.dtype), out=out.view(matrix.dtype))
     return out
@@ -24,11 +24,12 @@ def as_columns(src: Array, columns: Array) -> Array:
 
 
 def from_columns(columns: Array, dst: Array) -> None:
+    """Copy the columns of a matrix into the signals along the last axis of `dst`."""
     dst[...] = np.moveaxis(columns.reshape(-1, *dst.shape[:-1]), 0, -1)
 
 
 def project(basis: Basis, src: Array, out: Array, spare: Array) -> Array:
-    """Each signal's coefficients as a column of `out`: the even vectors', then the odd vectors'."""
+    """Write each signal's coefficients as a column of `out`: the even vectors', then the odd vectors'."""
     count = basis.fold.sizes[0]
     basis.fold.split(as_columns(src, out), spare[:count], spare[count:])
     product(basis.halves[0], spare[:count], out[:count])
@@ -37,7 +38,7 @@ def project(basis: Basis, src: Array, out: Array, spare: Array) -> Array:
 
 
 def synthesise(basis: Basis, coefficients: Array, dst: Array, spare: Array) -> None:
-    """The inverse of `project`. It spoils `coefficients`."""
+    """Invert `project`, writing the signals to `dst`. This overwrites `coefficients`."""
     count = basis.fold.sizes[0]
     product(basis.halves[0].T, coefficients[:count], spare[:count])
     product(basis.halves[1].T, coefficients[count:], spare[count:])
@@ -47,16 +48,16 @@ def synthesise(basis: Basis, coefficients: Array, dst: Array, spare: Array) -> N
 
 def _eigenvalues(indices: Array, orders: Array | complex, dtype: DType) -> Array:
     """Return ``exp(-i index order pi/2)``, with a row for each index."""
-    found = turns(-indices * np.fmod(orders.real, 4) / 4)
+    eigenvalues = turns(-indices * np.fmod(orders.real, 4) / 4)
     if np.iscomplexobj(orders):
-        found *= np.exp(indices * orders.imag * np.pi / 2)
-    return found.astype(dtype).reshape(len(indices), -1)
+        eigenvalues *= np.exp(indices * orders.imag * np.pi / 2)
+    return eigenvalues.astype(dtype).reshape(len(indices), -1)
 
 
 def phases(basis: Basis, orders: Array | complex, dtype: DType) -> Array:
-    """Each vector's eigenvalue, for one order or for one order per vector."""
-    own = orders[basis.ranks()] if isinstance(orders, np.ndarray) else orders
-    return _eigenvalues(np.concatenate(basis.indices), own, dtype)
+    """Return each vector's eigenvalue, for one order or for one order per vector."""
+    vector_orders = orders[basis.ranks()] if isinstance(orders, np.ndarray) else orders
+    return _eigenvalues(np.concatenate(basis.indices), vector_orders, dtype)
 
 
 def phases_for_each(basis: Basis, orders: Array, dtype: DType) -> Array:
@@ -65,17 +66,22 @@ def phases_for_each(basis: Basis, orders: Array, dtype: DType) -> Array:
 
 
 def tile_rows(n: int) -> int:
-    """Enough columns to amortise BLAS's packing of the matrix. Not a power of two, whose stride thrashes."""
+    """Return how many signals to take at once: enough to amortise BLAS's packing of the matrix.
+
+    It is not a power of two, whose stride thrashes the cache.
+    """
     return max(120, (1 << 15) // n // 16 * 16 + 8)
 
 
 def column_tiles(src: Array, dtype: DType, count: int) -> Array:
-    """`count` scratch matrices with a column for each signal of `src`."""
+    """Return `count` scratch matrices with a column for each signal of `src`."""
     return np.empty((count, src.shape[-1], math.prod(src.shape[:-1])), dtype)
 
 
 @dataclass(frozen=True)
 class EigenPlan:
+    """This plan projects signals on a basis, multiplies the coefficients by the eigenvalues, and sums them again."""
+
     basis: Basis
     eigenvalues: Array
 
@@ -95,16 +101,20 @@ class EigenPlan:
 
 
 @dataclass(frozen=True)
-class MultipliedOut:
-    """One order as a complex matrix for each half. It takes as many operations, but no transposing."""
+class MatrixPlan:
+    """This plan holds one order as a complex matrix for each half.
+
+    It takes as many operations as an `EigenPlan`, but no transposing.
+    """
 
     fold: Fold
     matrices: tuple[Array, ...]
 
     @classmethod
-    def build(cls, basis: Basis, eigenvalues: Array) -> "MultipliedOut":
+    def build(cls, basis: Basis, eigenvalues: Array) -> "MatrixPlan":
+        """Multiply out the basis and its eigenvalues into the two matrices."""
         parts = zip(basis.halves, np.split(eigenvalues, [basis.fold.sizes[0]]), strict=True)
-        even, odd = (product(half.T, half * each) for half, each in parts)
+        even, odd = (product(half.T, half * values) for half, values in parts)
         even[basis.fold.norms() == 1] /= 2  # `apply` counts a sample without a partner twice.
         return cls(basis.fold, (frozen(even, even.dtype), frozen(odd, odd.dtype)))
 
@@ -119,7 +129,9 @@ class MultipliedOut:
     def apply(self, src: Array, dst: Array) -> None:
         # Each side, from the centre outward, gets a contiguous array, on which NumPy adds fastest.
         # A sample without a partner stands on both sides.
-        fold, centre, count = self.fold, self.fold.n // 2, self.fold.sizes[0]
+        fold = self.fold
+        centre = fold.n // 2
+        count = fold.sizes[0]
         right, left, spare = np.empty((3, *src.shape[:-1], count), dst.dtype)
         inner = fold.n - centre
         right[..., :inner], right[..., inner:] = src[..., centre:], src[..., :1]
@@ -136,7 +148,10 @@ class MultipliedOut:
 
 @dataclass(frozen=True)
 class HalfPlan:
-    """The fractional cosine or sine transform: one half of the basis of a signal's even or odd extension."""
+    """This plan gives the fractional cosine or sine transform.
+
+    It uses one half of the basis of a signal's even or odd extension.
+    """
 
     half: Array
     norms: Array
@@ -144,6 +159,7 @@ class HalfPlan:
 
     @classmethod
     def build(cls, basis: Basis, parity: int, order: complex, dtype: DType) -> "HalfPlan":
+        """Return the plan of the cosine transform for `parity` 0, or of the sine transform for 1."""
         half = basis.halves[parity]
         norms = np.full(len(half), np.sqrt(2)) if parity else basis.fold.norms()
         return cls(half, norms.astype(half.dtype)[:, None], _eigenvalues(2 * np.arange(len(half)), order, dtype))

@@ -1,4 +1,4 @@
-"""Many orders from one projection on an eigenbasis."""
+"""Compute many orders from one projection on an eigenbasis."""
 
 from fractions import Fraction
 
@@ -18,7 +18,7 @@ _FOLDED_BYTES = 2 << 20
 
 
 def folding_step(orders: Array, n: int) -> Fraction | None:
-    """Half the step of evenly spaced orders, where an FFT over them is exact and the cheaper way."""
+    """Return half the step of evenly spaced orders if an FFT over them is exact and the cheaper way, or else None."""
     if len(orders) < _FEWEST_TO_FOLD or np.iscomplexobj(orders) or np.abs(orders).max() > 1e6:
         return None
     half = Fraction((orders[-1] - orders[0]) / (2 * (len(orders) - 1)))
@@ -27,10 +27,11 @@ def folding_step(orders: Array, n: int) -> Fraction | None:
     return half if np.abs(orders - exact).max() <= 4 * np.spacing(np.abs(orders).max()) else None
 
 
-class _ByResidue:
-    """Vectors whose indices differ by twice the period turn alike at every order of the sweep.
+class _EvenSweep:
+    """This computes evenly spaced orders by one FFT over them.
 
-    So their contributions are added first, and one FFT over the period then gives every order.
+    Vectors whose indices differ by twice the period turn alike at every order of the sweep. So their contributions are
+    added first, and one FFT over the period then gives every order.
     """
 
     def __init__(self, basis: Basis, orders: Array, step: Fraction, dtype: DType) -> None:
@@ -45,7 +46,7 @@ class _ByResidue:
         self.halves = [self._by_residue(half) for half in basis.halves]
 
     def _by_residue(self, rows: Array) -> Array:
-        """Shape (period, the vectors of one residue, columns), filled up with zeros."""
+        """Return `rows` in the shape (period, the vectors of one residue, columns), padded with zeros."""
         padded = np.pad(rows, ((0, -len(rows) % self.period), (0, 0)))
         return padded.reshape(len(padded) // self.period, self.period, rows.shape[1]).swapaxes(0, 1)
 
@@ -53,17 +54,18 @@ class _ByResidue:
         """Fill `dst`, of shape (orders, signals, n), from the signals' columns of coefficients."""
         parts = np.split(coefficients * self.start, [self.fold.sizes[0]])
         folded = [self._by_residue(part) for part in parts]
-        signals = max(1, _FOLDED_BYTES // (self.period * self.fold.n * dst.itemsize))
-        for first in range(0, dst.shape[1], signals):
+        signals_at_once = max(1, _FOLDED_BYTES // (self.period * self.fold.n * dst.itemsize))
+        for first in range(0, dst.shape[1], signals_at_once):
             stopping.check()
-            some = slice(first, first + signals)
-            even, odd = (self._half(*each, some) for each in zip(self.halves, folded, strict=True))
+            piece = slice(first, first + signals_at_once)
+            even, odd = (self._half(vectors, part, piece) for vectors, part in zip(self.halves, folded, strict=True))
             odd *= self.twiddle
-            self.fold.join(*(np.moveaxis(each, -1, 0) for each in (even, odd, dst[:, some])))
+            self.fold.join(*(np.moveaxis(array, -1, 0) for array in (even, odd, dst[:, piece])))
 
-    def _half(self, vectors: Array, folded: Array, some: slice) -> Array:
-        # Per residue and signal, (samples, vectors) times (vectors, real and imaginary part).
-        pairs = np.ascontiguousarray(folded[:, :, some].swapaxes(1, 2))[..., None].view(vectors.dtype)
+    def _half(self, vectors: Array, folded: Array, piece: slice) -> Array:
+        """Return the even or the odd half of a `piece` of the signals, at every order."""
+        # For each residue and signal, this is (samples, vectors) times (vectors, real and imaginary part).
+        pairs = np.ascontiguousarray(folded[:, :, piece].swapaxes(1, 2))[..., None].view(vectors.dtype)
         sums = np.matmul(vectors.swapaxes(1, 2)[:, None], pairs).view(folded.dtype)[..., 0]
         sums = scipy.fft.fft(sums, axis=0, overwrite_x=True, workers=1)
         return sums[: self.count] if self.in_order else sums[self.bins]
@@ -73,19 +75,20 @@ def sweep(basis: Basis, orders: Array, src: Array, dst: Array, threads: int) -> 
     """Transform the last axis of `src` at each order, into ``dst[j]``."""
     n, dtype = basis.fold.n, dst.dtype
     step = folding_step(orders, n)
-    folding = None if step is None else _ByResidue(basis, orders, step, dtype)
+    folding = None if step is None else _EvenSweep(basis, orders, step, dtype)
 
     def work(tile: Tile) -> None:
         coefficients, turned, spare = eigen.column_tiles(src[tile], dtype, 3)
         eigen.project(basis, src[tile], coefficients, spare)
         target = dst[(slice(None), *tile)]
         if folding is None:
-            for order, each in zip(orders, target, strict=True):
+            for order, result in zip(orders, target, strict=True):
                 stopping.check()
                 np.multiply(coefficients, eigen.phases(basis, order.item(), dtype), out=turned)
-                eigen.synthesise(basis, turned, each, spare)
+                eigen.synthesise(basis, turned, result, spare)
             return
-        target = target[:, None] if target.ndim == 2 else target
+        if target.ndim == 2:
+            target = target[:, None]
         lines = coefficients.reshape(n, *target.shape[1:-1])
         for outer in np.ndindex(*target.shape[1:-2]):
             folding.write(lines[(slice(None), *outer)], target[(slice(None), *outer)])

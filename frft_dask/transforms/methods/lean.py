@@ -1,4 +1,4 @@
-"""`shear` without tables, for a signal so long that they would take many times its own memory, to be used once."""
+"""Compute `shear` without tables, for a signal so long that they would take many times its memory, to be used once."""
 
 import math
 from collections.abc import Callable
@@ -18,15 +18,19 @@ MOST_LEAN_SIGNALS = 2
 
 
 def _multiply(x: Array, factor_at: Callable[[Array], Array]) -> None:
-    """`factor_at` takes the indices of some samples."""
+    """Multiply `x` in place, a piece at a time, by what `factor_at` gives for the indices of its samples."""
     stopping.check()
     for start in range(0, len(x), PIECE):
         x[start : start + PIECE] *= factor_at(np.arange(start, min(start + PIECE, len(x))))
 
 
 def _fft(x: Array, sign: int) -> None:
-    """NumPy's, since SciPy keeps the tables of its last lengths."""
-    (np.fft.fft if sign > 0 else np.fft.ifft)(x, norm="ortho", out=x)
+    """Take the unitary FFT in place, or for the `sign` -1 its inverse.
+
+    This uses NumPy's, since SciPy keeps the tables of its last lengths.
+    """
+    fft = np.fft.fft if sign > 0 else np.fft.ifft
+    fft(x, norm="ortho", out=x)
 
 
 def _centred_dft(x: Array, sign: int) -> None:
@@ -38,6 +42,8 @@ def _centred_dft(x: Array, sign: int) -> None:
 
 @dataclass(frozen=True)
 class LeanShear:
+    """This plan transforms one signal at a time, and makes each chirp in pieces as it is needed."""
+
     order: float
     rows: int = 1
     nbytes: int = 0
@@ -48,8 +54,9 @@ class LeanShear:
             self._rotate(dst[index])
 
     def _rotate(self, x: Array) -> None:
-        """In place, by the steps of `shear.rotated`."""
-        (quarters, alpha), n, centre = quarters_and_angle(self.order), len(x), len(x) // 2
+        """Transform `x` in place, by the steps of `shear.rotated`."""
+        quarters, alpha = quarters_and_angle(self.order)
+        n, centre = len(x), len(x) // 2
         if quarters == 1:
             _centred_dft(x, 1)
         if alpha:

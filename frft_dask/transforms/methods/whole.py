@@ -1,4 +1,4 @@
-"""Orders 0 and 2, which move samples and round nothing."""
+"""Compute the orders 0 and 2, which move samples and round nothing."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from frft_dask.transforms.convention import mirror
 
 @dataclass(frozen=True)
 class Permutation:
+    """This plan copies signals, which is order 0, or mirrors them, which is order 2."""
+
     n: int
     mirrored: bool
     nbytes: int = 0

@@ -1,4 +1,4 @@
-"""Multiplies each signal of a batch by a chirp of its own."""
+"""Multiply each signal of a batch by a chirp of its own."""
 
 import numpy as np
 
