@@ -1,4 +1,4 @@
-"""Each method against the continuous transform and against published programs."""
+"""Test each method against the continuous transform and against published programs."""
 
 import tracemalloc
 from unittest import mock
@@ -60,7 +60,7 @@ def test_orders_beside_a_whole_one(method, order):
 @pytest.mark.parametrize("n", [255, 256])
 def test_hermite_gauss_functions_are_eigenfunctions(method, n):
     k = np.arange(8)
-    functions = np.stack([hermite_gauss(each, n) for each in k])
+    functions = np.stack([hermite_gauss(index, n) for index in k])
     for order in (0.2, 0.77, -1.7):
         expected = np.exp(-0.5j * np.pi * order * k)[:, None] * functions
         assert error(fd.frft(functions, order, method=method), expected) < 1e-9
@@ -91,11 +91,13 @@ def test_published_programs(data):
     outputs = [name for name in published if name.startswith(("Disfrft", "fracF", "frft"))]
     assert len(outputs) == 14
     for name in outputs:
-        program, length, *p = name.split("_")
+        program, length, *suffixes = name.split("_")
         if program == "Disfrft":
-            x, choices = published[f"noise_{length}"], [{"method": "candan", "approx_order": int(p[0][1:])}]
+            x = published[f"noise_{length}"]
+            choices = [{"method": "candan", "approx_order": int(suffixes[0][1:])}]
         else:
-            x, choices = published[f"packets_{length}"], [{"method": "ozaktas"}, {"method": "polyphase"}]
+            x = published[f"packets_{length}"]
+            choices = [{"method": "ozaktas"}, {"method": "polyphase"}]
         for options in choices:
             assert error(fd.sweep(x, orders, **options), published[name]) < 1e-10, name
 

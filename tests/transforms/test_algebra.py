@@ -1,4 +1,4 @@
-"""What holds exactly, on white noise."""
+"""Test the identities that hold exactly, on white noise."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,8 @@ TOLERANCE = 1e-11
 @pytest.mark.usefixtures("either_fft")
 @pytest.mark.parametrize("options", [{"method": "shear"}, *ADDITIVE], ids=str)
 def test_inverts_and_keeps_the_norm(options):
-    for n in [*LENGTHS, *([4099, 65536, 2 * 10007] if options["method"] in ("shear", "weighted") else [])]:
+    long_lengths = [4099, 65536, 2 * 10007] if options["method"] in ("shear", "weighted") else []
+    for n in [*LENGTHS, *long_lengths]:
         x = noise((2, n), n)
         for order in (0.3, 0.5, 0.77, 1.5, 1.8, -2.5, 3.3):
             y = fd.frft(x, order, **options)
@@ -106,7 +107,9 @@ def test_multi_parametric(method):
 def test_givens_is_few_plane_rotations(n):
     vectors, k = fd.eigenbasis(n, "givens")
     assert error(dft_power(vectors.T, 1), (-1j) ** k[:, None] * vectors.T) < TOLERANCE
-    centre, rows, count = n // 2, np.eye(n), 0
+    centre = n // 2
+    rows = np.eye(n)
+    count = 0
     right, left = rows[centre + 1 :], rows[centre - 1 : 0 : -1]
     halves = [np.vstack([rows[centre], (right + left) / 2**0.5, rows[0]]), (right - left) / 2**0.5]
     for parity, half in enumerate(halves):
@@ -153,9 +156,8 @@ def test_a_large_batch_equals_its_signals_one_by_one(method):
 def test_one_short_signal_is_as_in_a_batch_with_or_without_scipys_bare_fft(method, monkeypatch):
     for n, order in ((1, 0.4), (33, 0.77), (37, -1.8), (64, 2.0), (256, 0.3)):
         x = noise(n).real.astype("f4")
-        np.testing.assert_array_equal(
-            alone := fd.frft(x, order, method=method), fd.frft(x[None], order, method=method)[0]
-        )
+        alone = fd.frft(x, order, method=method)
+        np.testing.assert_array_equal(alone, fd.frft(x[None], order, method=method)[0])
         with monkeypatch.context() as patch:
             patch.setattr("frft_dask.transforms.fft.with_scipy._BARE_FFT", None)
             np.testing.assert_array_equal(fd.frft(x, order, method=method), alone)

@@ -1,4 +1,4 @@
-"""A basis must not hang on rounding, and a cache must be bounded and safe under threads."""
+"""Test that a basis does not depend on rounding, and that its cache is bounded and safe under threads."""
 
 import threading
 import time
@@ -17,7 +17,8 @@ from tests.oracles import error, hermite_gauss, noise, packets
 @pytest.mark.parametrize(("module", "source"), [(pei, "hermite_gauss"), (givens, "_half_dft")])
 @pytest.mark.parametrize("n", [16, 64, 255, 512])
 def test_rounding_does_not_change_a_basis(monkeypatch, module, source, n):
-    clean, exact = module.build(n).dense()[0], getattr(module, source)
+    clean = module.build(n).dense()[0]
+    exact = getattr(module, source)
 
     def rounded_otherwise(*args):
         values = exact(*args)
@@ -36,8 +37,13 @@ def test_vectors_are_the_hermite_gauss_functions_with_their_signs(method):
 
 def test_one_basis_serves_every_order_and_precision():
     built = []
+
+    def build_and_record(key):
+        built.append(key)
+        return key.build()
+
     library.CACHE.clear()
-    with library.supplied_by(lambda key: built.append(key) or key.build()):
+    with library.supplied_by(build_and_record):
         for order in (0.1, 0.2):
             for dtype in (np.complex64, np.complex128):
                 fd.frft(noise(50, dtype=dtype), order, method="candan")

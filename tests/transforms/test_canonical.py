@@ -1,3 +1,5 @@
+"""Test the linear canonical transform against its closed form, its inverse and the fractional transform."""
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -26,7 +28,10 @@ def packet(t):
 
 
 def by_the_integral(matrix, u):
-    """Of `packet`, which is exp(-p t^2 + q t + r), by completing the square. It also holds for a small B."""
+    """Return the transform of `packet`, which is exp(-p t^2 + q t + r), by completing the square.
+
+    It also holds for a small B.
+    """
     (a, b), (c, d) = matrix
     p = np.pi * (0.8 - 0.3j)
     q, r = 1.4 * p + 1j * np.pi, -0.49 * p
@@ -42,7 +47,8 @@ def test_a_wave_packet(matrix, n):
 
 
 def test_the_closed_form_is_the_kernel_summed():
-    t, u, (a, b, c, d) = np.linspace(-8, 8, 4001), np.linspace(-2, 2, 9), (-1.5, -0.5, 1, -1 / 3)
+    t, u = np.linspace(-8, 8, 4001), np.linspace(-2, 2, 9)
+    a, b, c, d = -1.5, -0.5, 1, -1 / 3
     kernel = np.exp(1j * np.pi * (d * u[:, None] ** 2 - 2 * u[:, None] * t + a * t**2) / b) / np.sqrt(1j * b)
     np.testing.assert_allclose(kernel @ packet(t) * (t[1] - t[0]), by_the_integral([[a, b], [c, d]], u), atol=1e-10)
 
@@ -50,9 +56,9 @@ def test_the_closed_form_is_the_kernel_summed():
 @given(MATRICES, st.sampled_from([1, 2, 37, 64]))
 def test_the_inverse_matrix_undoes_it_on_noise(matrix, n):
     x = noise((n, 3))
-    there = fd.lct(x, matrix, 0)
-    assert np.linalg.norm(there) == pytest.approx(np.linalg.norm(x))
-    np.testing.assert_allclose(fd.lct(there, np.linalg.inv(matrix), 0), x, atol=1e-8)
+    transformed = fd.lct(x, matrix, 0)
+    assert np.linalg.norm(transformed) == pytest.approx(np.linalg.norm(x))
+    np.testing.assert_allclose(fd.lct(transformed, np.linalg.inv(matrix), 0), x, atol=1e-8)
 
 
 @pytest.mark.usefixtures("either_fft")

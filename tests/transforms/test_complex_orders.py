@@ -1,3 +1,5 @@
+"""Test complex orders, and the refusal of those that would overflow."""
+
 import numpy as np
 import pytest
 from scipy.special import eval_hermite
@@ -10,8 +12,10 @@ from tests.support import arrays_of, store, workflow
 @pytest.mark.parametrize("method", ["candan", "pei", "krawtchouk"])
 @pytest.mark.parametrize("shape", [(2, 33), (40, 32)])
 def test_orders_add(method, shape):
-    x, first, second = noise(shape), 0.4 - 0.05j, 4.9 + 0.02j
-    twice = fd.frft(once := fd.frft(x, first, method=method), second, method=method)
+    x = noise(shape)
+    first, second = 0.4 - 0.05j, 4.9 + 0.02j
+    once = fd.frft(x, first, method=method)
+    twice = fd.frft(once, second, method=method)
     assert error(twice, fd.frft(x, first + second, method=method)) < 1e-13
     assert error(fd.ifrft(once, first, method=method), x) < 1e-13
     assert error(fd.sweep(x, [first, 1, first + second], method=method)[::2], np.stack([once, twice])) < 1e-13

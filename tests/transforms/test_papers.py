@@ -1,4 +1,4 @@
-"""The papers' examples. The Gaussian that is freed from a chirp is a workflow, in test_steps."""
+"""Test the papers' examples. The Gaussian that is freed from a chirp is a workflow, in test_steps."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Long loops end soon after their job is cancelled."""
+"""Test that long loops end soon after their job is cancelled."""
 
 import time
 
@@ -29,7 +29,8 @@ def longest_share_unchecked(call):
 @pytest.mark.usefixtures("either_fft")
 @pytest.mark.parametrize("shape", [(1 << 15,), (2, 1 << 15), (256, 256)])
 def test_the_peaks_of_a_sweep(shape):
-    x, orders = noise(shape, dtype=np.complex64), np.tile(ORDERS[:40, None], 2 if shape == (256, 256) else 1)
+    x = noise(shape, dtype=np.complex64)
+    orders = np.tile(ORDERS[:40, None], 2 if shape == (256, 256) else 1)
     assert longest_share_unchecked(lambda: many_orders.peaks(x, orders, choose("shear"))) < 0.4
 
 
