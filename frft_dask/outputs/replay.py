@@ -28,7 +28,7 @@ from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.filter import Filter
 from frft_dask.workflow.steps.optics import Autofocus
 from frft_dask.workflow.steps.sweep import Sweep
-from frft_dask.workflow.steps.tables import sample_steps
+from frft_dask.workflow.steps.tables import sample_spacing
 
 _READ_BYTES, _ITEM_SAMPLES = 512 << 20, 1 << 25
 _OVERVIEW_BYTES, _OVERVIEW_COLUMNS = 4 << 30, 900
@@ -131,7 +131,7 @@ class Replayer:
             step, flow = declared.step, declared.flow
             steps: tuple[float, ...] = ()
             if isinstance(step, FindChirps | FindBestOrder | Sweep):
-                steps = sample_steps(flow, step.sample_rate, step.spacing)
+                steps = sample_spacing(flow, step.sample_rate, step.spacing)
             if group and group in (getattr(step, "name", None), step.gives_orders()):
                 example.searched = item(flow, steps)
             if isinstance(step, FindBestOrder | Sweep) and step.gives_orders() and not example.focusing:

@@ -1,1 +1,1 @@
-"""The steps. A new one is a module here and a field of `schema.Entry`."""
+"""Define the steps of a workflow. A new step is a module here and a field of `schema.Entry`."""

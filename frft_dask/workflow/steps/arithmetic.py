@@ -1,4 +1,4 @@
-"""The steps `subtract`, `multiply` and `divide`."""
+"""Define the steps `subtract`, `multiply` and `divide`."""
 
 import os
 from dataclasses import replace
@@ -18,114 +18,128 @@ from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.dataflow.matching import MatchedArray, matched
 from frft_dask.workflow.language.validation import Location, Number
-from frft_dask.workflow.steps.given_files import GivenArray, given_array
+from frft_dask.workflow.steps.given_files import AuxiliaryArray, open_auxiliary_array
 from frft_dask.workflow.steps.step import Step
 
 
 class Arithmetic(Step):
+    """An arithmetic step combines the data, sample by sample, with a number or with another array."""
+
     is_pointwise: ClassVar[bool] = True
 
     by: Annotated[
         Annotated[Location, Tag("<name>")] | Annotated[Number, Tag("<one>")],
         Discriminator(lambda value: "<one>" if isinstance(value, int | float) else "<name>"),
     ]
-    """The name of an earlier reduce; a Zarr store or a file, relative to this file; or a number."""
-    _given: GivenArray | None = PrivateAttr(None)
-    _matched: Any = PrivateAttr(None)
+    """The operand: a number, the name of an earlier reduce, or a file or Zarr store relative to this file."""
+    _operand: AuxiliaryArray | None = PrivateAttr(None)
+    _matched_operand: Any = PrivateAttr(None)
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_name(cls, value: Any) -> Any:
+    def _expand_short_form(cls, value: Any) -> Any:
+        """Expand the short form `subtract: dark` to `subtract: {by: dark}`."""
         return {"by": value} if isinstance(value, str | int | float | os.PathLike) else value
 
     @property
-    def _name(self) -> str:
-        """By which it fetches the other array."""
+    def _operand_name(self) -> str:
+        """Return the name under which the step fetches its operand."""
         return self.by if isinstance(self.by, str) else f"({self.by})"
 
-    def _check(self, values: Array) -> None:
-        """Those of a file."""
+    def _check_operand(self, values: Array) -> None:
+        """Raise InputError if the values of a file, or a number, cannot be the operand. By default any can."""
 
-    def _combined(self, data: Array, other: Array, dtype: DType) -> Array:
+    def _combine(self, data: Array, other: Array, dtype: DType) -> Array:
+        """Return the result of the operation on `data` and the operand's values, in the type `dtype`."""
         raise NotImplementedError
 
     def prepared(self, folder: Path, flow: Flow, budget: int) -> Self:
+        """Resolve `by` as a number, else as the name of an earlier reduce, else as a file or a store."""
         if isinstance(self.by, float):
-            self._check(number := np.array([self.by]))
+            number = np.array([self.by])
+            self._check_operand(number)
             loaded = self.model_copy()
-            loaded._given = GivenArray(HeldArray.holding(number), self._name, {})
+            loaded._operand = AuxiliaryArray(HeldArray.holding(number), self._operand_name, {})
             return loaded.for_member(flow, budget)
         if self.by in flow.reductions:
             return self.for_member(flow, budget)
-        if is_local(location := locate(self.by, folder)) and not os.path.exists(location):
-            cure = suggest(self.by, flow.reductions) if flow.reductions else "Check the path."
-            raise InputError(f"No earlier reduce is named '{self.by}', and {location} is no file or store. {cure}")
+        location = locate(self.by, folder)
+        if is_local(location) and not os.path.exists(location):
+            advice = suggest(self.by, flow.reductions) if flow.reductions else "Check the path."
+            raise InputError(f"No earlier reduce is named '{self.by}', and {location} is no file or store. {advice}")
         loaded = self.model_copy(update={"by": location})
-        loaded._given = given_array(location, self._check)
+        loaded._operand = open_auxiliary_array(location, self._check_operand)
         return loaded.for_member(flow, budget)
 
     def for_member(self, flow: Flow, budget: int) -> Self:
-        array = self._given.described(self._name, flow) if self._given else flow.reductions.get(self._name)
+        """Return a copy in which the operand's axes are matched with those of `flow`."""
+        array = (
+            self._operand.described(self._operand_name, flow)
+            if self._operand
+            else flow.reductions.get(self._operand_name)
+        )
         if array is None:
             raise InputError(f"No earlier reduce has written '{self.by}'. Mend that step first.")
         fitted = self.model_copy()
-        fitted._matched = matched(array, flow)
+        fitted._matched_operand = matched(array, flow)
         return fitted
 
     def known_by_content(self) -> dict[str, Any]:
-        return {"by": self._given.digest} if self._given else {}
+        return {"by": self._operand.digest} if self._operand else {}
 
     def given_arrays(self) -> dict[str, Source]:
-        return {self._name: self._given.source} if self._given else {}
+        return {self._operand_name: self._operand.source} if self._operand else {}
 
     def without_arrays(self) -> Self:
-        light = self.model_copy()
-        light._given = None
-        return light
+        stripped = self.model_copy()
+        stripped._operand = None
+        return stripped
 
     def regions_read(self, flow: Flow, box: Box) -> dict[str, Box]:
-        return {self._name: self._matched.region(flow, box)}
+        return {self._operand_name: self._matched_operand.region(flow, box)}
 
     def _dtype(self, flow: Flow) -> DType:
-        is_complex = self._matched.dtype.kind == "c"
+        is_complex = self._matched_operand.dtype.kind == "c"
         return np.result_type(float_dtype(flow.dtype), np.complex64 if is_complex else np.float32)
 
     def declare(self, flow: Flow) -> Needs:
-        is_copied = flow.tiles or not all(isinstance(indices, range) for indices in self._matched.indices)
-        dtype, cut = self._dtype(flow), 2 * self._matched.dtype.itemsize if is_copied else 0
-        return Needs(replace(flow, dtype=dtype, units=None), item_bytes=flow.samples * (dtype.itemsize + cut))
+        is_copied = flow.tiles or not all(isinstance(indices, range) for indices in self._matched_operand.indices)
+        dtype = self._dtype(flow)
+        copy_bytes = 2 * self._matched_operand.dtype.itemsize if is_copied else 0
+        return Needs(replace(flow, dtype=dtype, units=None), item_bytes=flow.samples * (dtype.itemsize + copy_bytes))
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        other: MatchedArray = self._matched
-        values = other.values(partial(block.fetch, self._name), flow, block.box)
-        return self._combined(block.data, values, self._dtype(flow))
+        other: MatchedArray = self._matched_operand
+        values = other.values(partial(block.fetch, self._operand_name), flow, block.box)
+        return self._combine(block.data, values, self._dtype(flow))
 
 
 class Subtract(Arithmetic):
-    """Passes on the data less another array, such as a dark frame."""
+    """This step subtracts a number or another array, such as a dark frame, from the data."""
 
     def declare(self, flow: Flow) -> Needs:
+        """Keep the data's units, which a product or a quotient loses."""
         needs = super().declare(flow)
         return replace(needs, after=replace(needs.after, units=flow.units))
 
-    def _combined(self, data: Array, other: Array, dtype: DType) -> Array:
-        # In the finer of the two precisions, since a difference may be far smaller than both.
+    def _combine(self, data: Array, other: Array, dtype: DType) -> Array:
+        # Subtract in the finer of the two precisions, since a difference may be far smaller than both.
         return np.subtract(data, other, out=np.empty(data.shape, dtype), dtype=np.result_type(dtype, other.dtype))
 
 
 class Multiply(Arithmetic):
-    """Passes on the data times another array, such as a gain."""
+    """This step multiplies the data by a number or by another array, such as a gain."""
 
-    def _combined(self, data: Array, other: Array, dtype: DType) -> Array:
+    def _combine(self, data: Array, other: Array, dtype: DType) -> Array:
         return np.multiply(data, other, dtype=dtype)
 
 
 class Divide(Arithmetic):
-    """Passes on the data divided by another array, such as a background. Where that is 0, the result is 1."""
+    """This step divides the data by a number or another array, such as a background. A division by 0 gives 1."""
 
-    def _check(self, values: Array) -> None:
+    def _check_operand(self, values: Array) -> None:
         if not (np.isfinite(values).all() and values.any()):
             raise InputError(f"{self.by} holds NaN or infinity, or only zeros. Give a file of finite values.")
 
-    def _combined(self, data: Array, other: Array, dtype: DType) -> Array:
+    def _combine(self, data: Array, other: Array, dtype: DType) -> Array:
         return np.divide(data, other, out=np.ones(data.shape, dtype), where=other != 0, dtype=dtype)

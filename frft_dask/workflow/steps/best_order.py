@@ -1,6 +1,6 @@
-"""The step `best_order`."""
+"""Define the step `best_order`."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Discriminator, Tag
 
@@ -10,36 +10,42 @@ from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
 from frft_dask.workflow.language.validation import AxisName, Name, Number, Positive, by_form
 from frft_dask.workflow.steps.sharing import SharingStep
-from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_steps, table_outputs, write_table
+from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_spacing, table_outputs, write_table
 
-# Complex copies of what is searched at once: normalised, as lines in each of two domains, and on their way there.
+# The search holds this many complex copies of its items: normalised, as lines in two domains, and temporary ones.
 _COPIES = 6
-_WORKSPACE_BYTES = 512  # For each sample of a line, in the kernels' two tiles of twice its length.
+_WORKSPACE_BYTES = 512  # Each sample of a line takes this in the kernels' two tiles of twice its length.
 _LONGEST_IN_A_WORKSPACE = 1 << 15
 
 Range = tuple[Number, Number]
+
+
+def _range_or_pair(value: Any) -> str:
+    """Return the tag by which `orders` is validated: one range, or a pair of ranges."""
+    is_nested = by_form(value) == "<list>" and value and by_form(value[0]) == "<list>"
+    return "<pair>" if is_nested else "<range>"
+
+
 Ranges = Annotated[
-    Annotated[Range, Tag("<range>")] | Annotated[tuple[Range, Range], Tag("<pair>")],
-    Discriminator(
-        lambda value: "<pair>" if by_form(value) == "<list>" and value and by_form(value[0]) == "<list>" else "<range>"
-    ),
+    Annotated[Range, Tag("<range>")] | Annotated[tuple[Range, Range], Tag("<pair>")], Discriminator(_range_or_pair)
 ]
 
 
 class FindBestOrder(SharingStep):
-    """Writes the order at which each signal or image is sharpest, and passes on its input."""
+    """This step writes the order at which each signal or image is sharpest, and passes on its input."""
 
     keeps_data: ClassVar[bool] = True
 
     name: Name = "best_order"
+    """The name of the table that the step writes."""
     orders: Ranges = (0.5, 1.5)
-    """The range to search, [low, high]. For images there may be one for each axis."""
+    """The range of orders to search, [low, high]. For images there may be one range for each axis."""
     shared: AxisName | None = None
-    """A batch axis, such as range lines, along which the signals or images have one order."""
+    """A batch axis, such as range lines, along which all signals or images get the same order."""
     sample_rate: Positive | None = None
-    """In place of the input's, for this step."""
+    """The sample rate in Hz, which overrides the input's for this step."""
     spacing: SpacingOption | None = None
-    """In place of the input's, for this step."""
+    """The size of a pixel, as one number or [dy, dx]. It overrides the input's for this step."""
 
     def label(self) -> str:
         return "best_order"
@@ -48,24 +54,24 @@ class FindBestOrder(SharingStep):
         return self.name
 
     def search(self, flow: Flow) -> best_order.OrderSearch:
-        steps = sample_steps(flow, self.sample_rate, self.spacing)
+        """Return the checked settings of the search for the items of `flow`."""
+        steps = sample_spacing(flow, self.sample_rate, self.spacing)
         return best_order.OrderSearch.checked(self.orders, flow.item_shape, steps)
 
     def declare(self, flow: Flow) -> Needs:
-        search, shared = self.search(flow), self.shared_axis(flow)
+        search = self.search(flow)
+        shared = self.shared_axis(flow)
         outputs = table_outputs(self.name, search.record, flow, (), field_units(flow, self.sample_rate, self.spacing))
-        size, looks = (
-            flow.samples * complex_dtype(flow.dtype).itemsize,
-            1 if shared is None else flow.batch[shared].size,
-        )
+        complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
+        items_together = 1 if shared is None else flow.batch[shared].size
         transforms = sum(len(search.grid(axis)) for axis in range(len(flow.core)))
         return Needs(
             flow.with_orders(self.name),
             outputs,
             cost=transforms,
-            item_bytes=0 if flow.with_window() is flow else 2 * size,
-            tile_bytes=_COPIES * size + 32 * transforms,
-            tile_items=max(looks, best_order.PIECE_SAMPLES // flow.samples),
+            item_bytes=0 if flow.with_window() is flow else 2 * complex_bytes,
+            tile_bytes=_COPIES * complex_bytes + 32 * transforms,
+            tile_items=max(items_together, best_order.PIECE_SAMPLES // flow.samples),
             scratch_bytes=(2 << 20) + _WORKSPACE_BYTES * min(max(flow.item_shape), _LONGEST_IN_A_WORKSPACE),
             plan_bytes=200 * sum(flow.item_shape),
             fft_work=transforms * flow.samples,

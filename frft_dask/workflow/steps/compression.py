@@ -1,4 +1,4 @@
-"""The steps `compress` and `whiten`."""
+"""Define the steps `compress` and `whiten`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,39 +22,42 @@ from frft_dask.workflow.steps.peak_options import PeakStep
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import field_units, table_outputs, write_table
 
-# A replica travels in every task.
+# A replica is sent along with every task, so its length is limited.
 LONGEST_REPLICA = 1 << 22
-# For each sample of a tile, in double precision: the four overlapping segments that hold it, their spectra and
-# powers, and then its own spectrum and floor at twice its length.
+# The estimate of the noise floor takes this for each sample of a tile, in double precision: the four overlapping
+# segments that hold the sample, their spectra and powers, and then the signal's spectrum and floor at twice its length.
 _BYTES_FOR_THE_FLOOR = 260
 _BYTES_FOR_A_PRODUCT = 130
 
 
-def _needs(flow: Flow, dtype: DType, flattens: bool) -> Needs:
+def _needs(flow: Flow, dtype: DType, whitens: bool) -> Needs:
+    """Return the needs of a step that filters signals into the type `dtype`, with or without whitening them."""
     if flow.images:
         raise InputError("This step is for signals. Give one axis in input.axes.")
     return Needs(
-        replace(flow, dtype=dtype, units=None if flattens else flow.units),
-        cost=100 if flattens else 6,
+        replace(flow, dtype=dtype, units=None if whitens else flow.units),
+        cost=100 if whitens else 6,
         item_bytes=flow.samples * dtype.itemsize,
-        tile_bytes=flow.samples * (_BYTES_FOR_THE_FLOOR if flattens else _BYTES_FOR_A_PRODUCT),
+        tile_bytes=flow.samples * (_BYTES_FOR_THE_FLOOR if whitens else _BYTES_FOR_A_PRODUCT),
         tile_items=max(1, compression.TILE_SAMPLES // flow.samples),
         scipy_ffts=True,
     )
 
 
 class FlatPulse(Model):
-    """A linear chirp of constant amplitude."""
+    """This replica is a linear chirp of constant amplitude."""
 
     rate: Number
-    """In Hz/s."""
+    """The chirp's rate, in Hz/s."""
     duration: Positive
-    """In seconds."""
+    """The chirp's duration, in seconds."""
     frequency: Number = 0.0
-    """At its middle, in Hz."""
+    """The frequency at the middle of the chirp, in Hz."""
 
     def samples(self, step: float) -> Array:
-        if not 1 <= (count := round(min(self.duration / step, 1e15))) <= LONGEST_REPLICA:
+        """Return the pulse's complex samples, taken `step` seconds apart."""
+        count = round(min(self.duration / step, 1e15))
+        if not 1 <= count <= LONGEST_REPLICA:
             raise InputError(
                 f"The replica lasts {count:,} samples at a sample rate of {1 / step:g}, and may have 1 to "
                 f"{LONGEST_REPLICA:,}. Check its duration and input.sample_rate."
@@ -72,14 +75,14 @@ Replica = Annotated[
 
 
 class Compress(PeakStep):
-    """Passes on the correlation with a replica, in which each copy of that is a peak at its start."""
+    """This step passes on each signal's correlation with a replica, which peaks where a copy of the replica starts."""
 
     replica: Replica
-    """A file that ingest reads, relative to this file; or a linear chirp."""
+    """The pulse to look for: a file that ingest can read, relative to this file, or a linear chirp."""
     whiten: bool = False
     """Weight by each signal's own noise spectrum, so that noise comes out with unit power."""
     name: Name = "matches"
-    """That of the table of peaks."""
+    """The name of the table of peaks."""
     _samples: Any = PrivateAttr(None)
     _sample_rate: float | None = PrivateAttr(None)
 
@@ -97,6 +100,7 @@ class Compress(PeakStep):
         return {} if self._samples is None else {"replica": f"samples {xxhash.xxh3_64_hexdigest(self._samples)}"}
 
     def _pulse(self, flow: Flow) -> Array:
+        """Return the replica's samples. A file whose sample rate differs from the input's is refused."""
         if isinstance(self.replica, FlatPulse):
             return compression.checked_replica(self.replica.samples(flow.steps[0]))
         # A time column gives its rate only to a few digits.
@@ -113,13 +117,13 @@ class Compress(PeakStep):
         if not self.peaks:
             return replace(needs, scratch_bytes=4 * pulse.nbytes)
         record = matches.MatchSearch(pulse, flow.steps[0], self.limits()).record
-        outputs = table_outputs(
-            self.name, record, flow, (Axis("peak", self.peaks),), field_units(needs.after, None, None)
-        )
+        units = field_units(needs.after, None, None)
+        outputs = table_outputs(self.name, record, flow, (Axis("peak", self.peaks),), units)
         return replace(needs, outputs=outputs, scratch_bytes=_BYTES_FOR_THE_FLOOR * len(pulse), cost=needs.cost + 20)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        compressed = compression.compress(block.data, -1, pulse := self._pulse(flow), self.whiten)
+        pulse = self._pulse(flow)
+        compressed = compression.compress(block.data, -1, pulse, self.whiten)
         if self.peaks:
             records = matches.matches(compressed, matches.MatchSearch(pulse, flow.steps[0], self.limits()))
             write_table(block, flow, self.name, records, flow.steps)
@@ -127,20 +131,21 @@ class Compress(PeakStep):
 
 
 class Whiten(Step):
-    """Passes on each signal with its noise floor flattened to unit power."""
+    """This step passes on each signal with its noise floor flattened to unit power."""
 
     band: tuple[Number | None, Number | None] | None = None
     """Keep only [low, high], in Hz. An end that is null is open."""
     sample_rate: Positive | None = None
-    """In place of the input's, for this step."""
+    """The sample rate in Hz, which overrides the input's for this step."""
 
     def _rate(self, flow: Flow) -> float:
         return self.sample_rate or 1 / flow.steps[0]
 
     def declare(self, flow: Flow) -> Needs:
-        needs = _needs(flow, float_dtype(flow.dtype), True)
+        needs = _needs(flow, float_dtype(flow.dtype), whitens=True)
         compression.checked_kept_band(flow.item_shape[-1], flow.dtype.kind != "c", self._rate(flow), self.band)
         return needs
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        return compression.whiten(block.data, -1, self._rate(flow), self.band and checked_band(self.band))
+        band = checked_band(self.band) if self.band else None
+        return compression.whiten(block.data, -1, self._rate(flow), band)

@@ -1,4 +1,4 @@
-"""The step `filter`."""
+"""Define the step `filter`, and the two inner steps that it applies between its transforms."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +24,7 @@ from frft_dask.workflow.steps.transform import Transform
 
 
 def _depth(value: Any) -> int:
+    """Return how deeply lists are nested in a value, judged by their first entries."""
     return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else 0
 
 
@@ -52,7 +53,7 @@ RealOrder = Annotated[
 
 
 class Mask(Step):
-    """Zeroes some boxes of each item, or all else. It takes any part of an item."""
+    """A mask zeroes some boxes of each item, or if it `keeps` them, everything else. It accepts any part of an item."""
 
     is_pointwise: ClassVar[bool] = True
 
@@ -64,10 +65,11 @@ class Mask(Step):
         return Needs(flow, item_bytes=flow.samples)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        """In place, since the data comes from a transform."""
+        """Mask the block in place, which is safe since the data comes from a transform."""
         part = [flow.spans(block.box)[dim] for dim in self.dims]
         mask = np.full(sizes_of(part), not self.keeps)
-        for within in (overlap(box, part) for box in self.boxes):
+        for box in self.boxes:
+            within = overlap(box, part)
             if min(sizes_of(within)) > 0:
                 mask[relative_to(within, part)] = self.keeps
         block.data *= arranged(mask, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
@@ -75,7 +77,7 @@ class Mask(Step):
 
 
 class Response(Step):
-    """Multiplies each item by the array that it fetches under `name`. It takes any part of an item."""
+    """A response multiplies each item by the array that it fetches under `name`. It accepts any part of an item."""
 
     is_pointwise: ClassVar[bool] = True
 
@@ -89,28 +91,28 @@ class Response(Step):
         return Needs(flow, item_bytes=flow.samples * flow.dtype.itemsize)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        """In place, since the data comes from a transform."""
+        """Multiply the block in place, which is safe since the data comes from a transform."""
         part = block.fetch(self.name, self.regions_read(flow, block.box)[self.name]).astype(block.data.dtype)
         block.data *= arranged(part, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
         return block.data
 
 
 class Filter(MethodStep):
-    """Transforms, keeps or zeroes ranges of indices or applies a design, and transforms back."""
+    """This step transforms the data, keeps or zeroes ranges of indices or applies a design, and transforms back."""
 
     order: RealOrder | None = None
-    """One number, for images one for each axis, or the name of an earlier step's table, as for transform."""
+    """The order to filter at: a number, for images one for each axis, or the name of an earlier step's table."""
     keep: Spans | None = None
-    """Ranges [start, stop], stop excluded; for images, boxes [[y0, y1], [x0, x1]]. The rest is zeroed."""
+    """The ranges [start, stop] to keep, stop excluded; for images, boxes [[y0, y1], [x0, x1]]. The rest is zeroed."""
     remove: Spans | None = None
-    """Ranges or boxes to zero."""
+    """The ranges or boxes to zero, written as for keep."""
     design: Location | None = None
-    """In place of all those, a file that FractionalFilter.save wrote, relative to this file."""
+    """A file that FractionalFilter.save wrote, relative to this file. It replaces order, keep and remove."""
     _response: Array | None = PrivateAttr(None)
-    _shape: tuple[int, ...] = PrivateAttr(())
+    _response_shape: tuple[int, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _check_alternatives(self) -> Self:
         if self.design and (self.keep or self.remove or self.approx_order):
             raise ValueError("A design has a response of its own. Leave out keep, remove and approx_order.")
         if not self.design and (self.keep is None) == (self.remove is None):
@@ -120,16 +122,19 @@ class Filter(MethodStep):
         return self
 
     def with_files(self, folder: Path) -> Self:
+        """Load the design, if there is one, and take its order and its method."""
         if not self.design:
             return self
         from frft_dask.formats import filter_design  # Most workflows need none of that layer.
 
-        found = filter_design.read(Path(location := locate(self.design, folder)))
+        location = locate(self.design, folder)
+        design = filter_design.read(Path(location))
         for key in ("order", "method"):
-            if getattr(self, key) not in (None, found[key]):
-                raise InputError(f"The design has the {key} {found[key]}. Leave {key} out.")
-        loaded = self.model_copy(update={"design": location, "order": found["order"], "method": found["method"]})
-        loaded._response, loaded._shape = np.ascontiguousarray(found["response"]), found["response"].shape
+            if getattr(self, key) not in (None, design[key]):
+                raise InputError(f"The design has the {key} {design[key]}. Leave {key} out.")
+        loaded = self.model_copy(update={"design": location, "order": design["order"], "method": design["method"]})
+        loaded._response = np.ascontiguousarray(design["response"])
+        loaded._response_shape = design["response"].shape
         return loaded
 
     def known_by_content(self) -> dict[str, Any]:
@@ -139,19 +144,20 @@ class Filter(MethodStep):
         return {} if self._response is None else {str(self.design): HeldArray.holding(self._response)}
 
     def without_arrays(self) -> Self:
-        light = self.model_copy()
-        light._response = None
-        return light
+        stripped = self.model_copy()
+        stripped._response = None
+        return stripped
 
     def regions_read(self, flow: Flow, box: Box) -> dict[str, Box]:
-        return self._mask(flow).regions_read(flow, box)
+        return self._masking_step(flow).regions_read(flow, box)
 
     def _boxes(self, flow: Flow) -> list[tuple[slice, ...]]:
-        given: Any = self.keep or self.remove
-        if flow.images and _depth(given) == 2 and len(given) == 2:
-            given = [given]
+        """Return the ranges of `keep` or `remove`, checked against the item's shape, as boxes of slices."""
+        entries: Any = self.keep or self.remove
+        if flow.images and _depth(entries) == 2 and len(entries) == 2:
+            entries = [entries]  # Two ranges are one box.
         boxes = []
-        for entry in given:
+        for entry in entries:
             if _depth(entry) != len(flow.core):
                 form = "[[y0, y1], [x0, x1]] for images" if flow.images else "[start, stop] for signals"
                 raise InputError(f"{list(entry)} is no range here. Write each as {form}.")
@@ -160,37 +166,47 @@ class Filter(MethodStep):
         return boxes
 
     def declare(self, flow: Flow) -> Needs:
-        if self.design and self._shape != flow.item_shape:
+        if self.design and self._response_shape != flow.item_shape:
             raise InputError(
-                f"The design is for items of the shape {self._shape}, and here they have {flow.item_shape}. "
+                f"The design is for items of the shape {self._response_shape}, and here they have {flow.item_shape}. "
                 "Design it on examples of that shape, or set input.axes, frames or tiles to suit it."
             )
-        self._mask(flow)
+        self._masking_step(flow)  # This checks the ranges.
         if name := self.takes_orders():
             ordering.require_orders(name, flow)
             return replace(transformed_needs(self, flow, 2), **ordering.own_orders_bytes(flow))
-        per_axis(self.order, flow)
+        per_axis(self.order, flow)  # This refuses a pair of orders for signals.
         return transformed_needs(self, flow, 2)
 
     def takes_orders(self) -> str | None:
         return self.order if isinstance(self.order, str) else None
 
-    def _mask(self, flow: Flow) -> Step:
+    def _masking_step(self, flow: Flow) -> Step:
+        """Return the inner step that is applied between the transform and its inverse."""
         if self.design:
             return Response(dims=flow.item_dims, name=self.design)
         return Mask(dims=flow.item_dims, boxes=tuple(self._boxes(flow)), keeps=self.keep is not None)
 
     def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:
-        """For images: the steps that do the same to the rows, to the columns, and to the rows again."""
-        (y, x), (down, across) = flow.item_dims, per_axis(self.order, flow)
+        """Split the filter of an image into stages along the rows, the columns, and the rows again.
 
-        def turn(order: float) -> Step:
+        Each stage is the name of the dimension that it works along, and its steps.
+        """
+        y, x = flow.item_dims
+        order_y, order_x = per_axis(self.order, flow)
+
+        def transform(order: float) -> Step:
             return Transform(order=order, method=self.method, approx_order=self.approx_order)
 
-        return [(x, [turn(across)]), (y, [turn(down), self._mask(flow), turn(-down)]), (x, [turn(-across)])]
+        return [
+            (x, [transform(order_x)]),
+            (y, [transform(order_y), self._masking_step(flow), transform(-order_y)]),
+            (x, [transform(-order_x)]),
+        ]
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        orders, method = self.takes_orders() or per_axis(self.order, flow), self.chosen()
+        orders = self.takes_orders() or per_axis(self.order, flow)
+        method = self.chosen()
         block.data = ordering.transformed(block.windowed(flow), orders, 1, method, block, flow)
-        data = self._mask(flow).apply(block, flow)
+        data = self._masking_step(flow).apply(block, flow)
         return ordering.transformed(data, orders, -1, method, block, flow, out=data)

@@ -1,4 +1,4 @@
-"""The steps `propagate`, `autofocus` and `lct`."""
+"""Define the steps `propagate`, `autofocus` and `lct`."""
 
 import math
 from dataclasses import replace
@@ -18,23 +18,29 @@ from frft_dask.workflow.steps.method import MethodStep, transformed_needs
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import SpacingOption, given_steps
 
-_SHEAR = MethodStep()
-# Complex copies of one image: its spectrum, the field and what it is made from, and those behind a measure.
+_SHEAR = MethodStep()  # The needs of these steps are estimated as those of the default method.
+# A step holds this many complex copies of one image: its spectrum, the field and its factors, and those that
+# measuring the sharpness takes.
 _COPIES = 8
 
 
 def pixel_size(spacing: SpacingOption | None, flow: Flow) -> tuple[float, ...]:
-    """Along each axis of an item: as the step states it, or else the input."""
+    """Return the size of a pixel along each axis of an item: the step's `spacing`, or else the input's.
+
+    Raise InputError if neither gives one.
+    """
     if spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
         raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
     return given_steps(None, spacing, len(flow.core)) or flow.steps
 
 
-class _Travel(Step):
+class _PropagatingStep(Step):
+    """This base holds the options of the steps that propagate images."""
+
     wavelength: Positive
-    """Within the medium, in the unit of the spacing."""
+    """The wavelength within the medium, in the unit of the spacing."""
     spacing: SpacingOption | None = None
-    """In place of the input's."""
+    """The size of a pixel, as one number or [dy, dx]. It overrides the input's for this step."""
     method: Annotated[Literal["angular", "fresnel"], AnyCase] = "angular"
     """angular keeps the pixel size. fresnel, for objects larger than the sensor, magnifies it."""
 
@@ -43,20 +49,24 @@ class _Travel(Step):
         return propagation.Optics(self.wavelength, pixel_size(self.spacing, flow), self.method)
 
     def _unit(self, flow: Flow) -> str:
-        return (self.spacing is None and flow.step_units[0]) or "unit"
+        """Return the input's unit of length, or "unit" if it has none or the step overrides the spacing."""
+        if self.spacing is None and flow.step_units[0]:
+            return flow.step_units[0]
+        return "unit"
 
     def _needs(self, flow: Flow, count: int, **changes: Any) -> Needs:
+        """Return the needs of `count` propagations of each image. `changes` are the flow's fields that change."""
         if flow.has_gaps:
             raise InputError("A logarithm cannot be propagated. Put exp before this step.")
         needs = transformed_needs(_SHEAR, flow, count, **changes)
         return replace(needs, tile_items=1, tile_bytes=_COPIES * flow.samples * complex_dtype(flow.dtype).itemsize)
 
 
-class Propagate(_Travel):
-    """Passes on the field that each image becomes after a distance."""
+class Propagate(_PropagatingStep):
+    """This step propagates each image over a distance, and passes on the field there."""
 
     distance: Number
-    """In the unit of the spacing. It is negative for the way back."""
+    """The distance, in the unit of the spacing. A negative one propagates backward."""
 
     def declare(self, flow: Flow) -> Needs:
         optics = self._optics(flow)
@@ -70,14 +80,15 @@ class Propagate(_Travel):
         return propagation.propagate(block.data, np.array(self.distance), flow.last, self._optics(flow))
 
 
-class Autofocus(_Travel):
-    """Writes the distance at which each image is sharpest, and passes on the field there."""
+class Autofocus(_PropagatingStep):
+    """This step writes the distance at which each image is sharpest, and passes on the field there."""
 
     name: Name = "focus"
+    """The name of the group that the step writes."""
     distances: tuple[Number, Number]
-    """The range to search, [low, high], in the unit of the spacing."""
+    """The range of distances to search, [low, high], in the unit of the spacing."""
     measure: Annotated[Literal["edges", "flat"], AnyCase] = "edges"
-    """edges suits objects that absorb, and flat those that only delay the light."""
+    """The measure of sharpness: edges for objects that absorb, or flat for those that only delay the light."""
     region: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] | None = None
     """The box of the refocused image to judge: [[y0, y1], [x0, x1]]."""
 
@@ -87,19 +98,21 @@ class Autofocus(_Travel):
         )
 
     def declare(self, flow: Flow) -> Needs:
-        search, length, double = self._search(flow), {"units": self._unit(flow)}, np.dtype(np.float64)
+        search = self._search(flow)
+        length_attrs = {"units": self._unit(flow)}
+        double = np.dtype(np.float64)
         outputs = [
-            Output(f"{self.name}/distance", flow.batch, double, length),
+            Output(f"{self.name}/distance", flow.batch, double, length_attrs),
             Output(f"{self.name}/sharpness", (*flow.batch, Axis("distances", focusing.COARSE)), double, {"units": "1"}),
         ]
         changes: dict[str, Any] = {}
         if self.method == "fresnel":
             # Each image has a pixel size of its own, so later steps work in pixels.
-            outputs.append(Output(f"{self.name}/spacing", (*flow.batch, Axis("axis", 2)), double, length))
+            outputs.append(Output(f"{self.name}/spacing", (*flow.batch, Axis("axis", 2)), double, length_attrs))
             changes = {"steps": (1.0, 1.0), "step_units": (None, None), "origin": (math.nan,) * 2, "resampled": True}
-        table = KnownArray(("distances",), search.coarse(flow.item_shape), self._unit(flow))
+        coarse_distances = KnownArray(("distances",), search.coarse(flow.item_shape), self._unit(flow))
         needs = self._needs(flow, focusing.PROPAGATIONS, **changes)
-        return replace(needs, outputs=tuple(outputs), tables={f"{self.name}/distances": table})
+        return replace(needs, outputs=tuple(outputs), tables={f"{self.name}/distances": coarse_distances})
 
     def apply(self, block: Block, flow: Flow) -> Array:
         search = self._search(flow)
@@ -114,13 +127,13 @@ class Autofocus(_Travel):
 
 
 class Lct(Step):
-    """Passes on the linear canonical transform; for images, along both axes."""
+    """This step passes on the linear canonical transform of the data. An image is transformed along both axes."""
 
     matrix: tuple[tuple[Number, Number], tuple[Number, Number]]
-    """[[A, B], [C, D]], with A D - B C = 1."""
+    """The ray matrix [[A, B], [C, D]], with A D - B C = 1."""
 
     @model_validator(mode="after")
-    def _is_canonical(self) -> Self:
+    def _check_matrix(self) -> Self:
         canonical.RayMatrix.checked(self.matrix)
         return self
 

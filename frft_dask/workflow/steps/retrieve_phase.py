@@ -1,9 +1,9 @@
-"""The step `retrieve_phase`."""
+"""Define the step `retrieve_phase`."""
 
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -21,73 +21,82 @@ from frft_dask.workflow.steps.optics import pixel_size
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import SpacingOption
 
-# For each sample of a plane that is worked on: its magnitude in three arrays of doubles and a mask; and the plane's
-# part of the fields, of which there are five, with at least two planes.
+# Each sample of a plane in progress takes its magnitude in three arrays of doubles and a mask, and its share of
+# five complex fields, which at least two planes share.
 _WORKING_BYTES = 3 * 8 + 1 + 5 * 16 // 2
-# With distances, as well: the plane's transfer function, and its part of the sums that solve for a weak object.
+# With distances it also takes the plane's transfer function, and its share of the sums that solve for a weak object.
 _WEAK_OBJECT_BYTES = 16 + 96 // 2
 
 
 class RetrievePhase(Step):
-    """Writes the field that has these magnitudes in the planes along a batch dimension, and passes on its input."""
+    """This step writes the complex field whose magnitudes were recorded in several planes, and passes on its input."""
 
     keeps_data: ClassVar[bool] = True
 
     name: Name = "retrieved"
+    """The name of the group that the step writes."""
     along: AxisName
-    """The batch dimension of the planes."""
+    """The batch dimension along which the planes lie."""
     orders: list[Order] | None = None
-    """That of each plane."""
+    """The order of each plane."""
     distances: list[Number] | None = None
-    """In place of orders, in the unit of the spacing."""
+    """The distance of each plane, in the unit of the spacing. Give either orders or distances."""
     wavelength: Positive | None = None
-    """With distances."""
+    """With distances: the wavelength, in the unit of the spacing."""
     spacing: SpacingOption | None = None
-    """With distances, in place of the input's."""
+    """With distances: the size of a pixel, as one number or [dy, dx]. It overrides the input's."""
     intensity: bool = False
-    """Whether the data is the square of the magnitude, as a camera records it."""
+    """Set this if the data is the square of the magnitude, as a camera records it."""
     iterations: Annotated[Count, Field(le=MAX_ORDERS)] = 200
+    """The most rounds through all the planes."""
     tolerance: Positive = 0.03
     """The largest misfit that counts as converged."""
 
     def for_member(self, flow: Flow, budget: int) -> Self:
-        return self.model_copy(update={"along": self._dim(flow)})
+        """Replace an index in `along` by the dimension's name."""
+        return self.model_copy(update={"along": self._plane_dim(flow)})
 
     def prepared(self, folder: Path, flow: Flow, budget: int) -> Self:
         return self.for_member(flow, budget)
 
-    def _dim(self, flow: Flow) -> str:
-        whole = flow.untiled()  # An index counts the input's axes.
-        (at,) = resolve_axes((self.along,), len(whole.axes), whole.dims)
-        if at in whole.core:
+    def _plane_dim(self, flow: Flow) -> str:
+        """Return the name of the dimension along which the planes lie."""
+        untiled = flow.untiled()  # An index counts the input's axes.
+        (axis,) = resolve_axes((self.along,), len(untiled.axes), untiled.dims)
+        if axis in untiled.core:
             raise InputError(
                 f"along is {self.along!r}, an axis of each plane itself. Name that which counts the planes."
             )
-        return whole.dims[at]
+        return untiled.dims[axis]
 
     def _plane_axis(self, flow: Flow) -> int:
-        """Its place in a block."""
-        return [axis.name for axis in flow.batch].index(self._dim(flow))
+        """Return the index of the planes' axis in a block."""
+        return [axis.name for axis in flow.batch].index(self._plane_dim(flow))
 
     def _item_axes(self, flow: Flow) -> list[int]:
-        """Their places in the field, which lacks the planes."""
-        return [*map([dim for dim in flow.dims if dim != self._dim(flow)].index, flow.item_dims)]
+        """Return the indices of an item's axes in the retrieved field, which lacks the planes' axis."""
+        plane_dim = self._plane_dim(flow)
+        field_dims = [dim for dim in flow.dims if dim != plane_dim]
+        return [field_dims.index(dim) for dim in flow.item_dims]
 
     def _planes(self, flow: Flow) -> retrieval.Planes:
         spacing = self.spacing
         if self.distances is not None:
             steps = pixel_size(spacing, flow)
             spacing = (steps[0], steps[-1])
-        orders = self.orders and [tuple(per_axis(each, flow)) if flow.images else each for each in self.orders]
-        options = (self.distances, self.wavelength, spacing, len(flow.core), self.iterations, self.tolerance)
-        return checked_planes(orders, *options)
+        orders: list[Any] | None = self.orders
+        if orders and flow.images:
+            orders = [tuple(per_axis(order, flow)) for order in orders]
+        rank = len(flow.core)
+        return checked_planes(orders, self.distances, self.wavelength, spacing, rank, self.iterations, self.tolerance)
 
     def declare(self, flow: Flow) -> Needs:
         if flow.framing:
             raise InputError("Frames are no planes of one field. Leave input.frames out.")
         if flow.dtype.kind == "c":
             raise InputError("The data is complex here, so it has a phase. Give magnitudes or intensities.")
-        plane, dtype = flow.batch[self._plane_axis(flow)], complex_dtype(flow.dtype)
+        plane = flow.batch[self._plane_axis(flow)]
+        dtype = complex_dtype(flow.dtype)
         self._planes(flow).check(plane.size)
         batch = tuple(axis for axis in flow.batch if axis != plane)
         units = {"units": flow.units} if flow.units and not self.intensity else {}
@@ -122,7 +131,7 @@ class RetrievePhase(Step):
         data = np.moveaxis(block.data, self._plane_axis(flow), -rank - 1)
         if self.intensity:
             data = np.sqrt(np.maximum(data, 0, dtype=real_dtype(data.dtype)))
-        records = retrieval.retrieve(data, rank, self._planes(flow))[1]
+        _, records = retrieval.retrieve(data, rank, self._planes(flow))
         block.sink(f"{self.name}/field", np.moveaxis(records["field"], flow.last, self._item_axes(flow)), 0)
         for name in ("errors", "converged"):
             block.sink(f"{self.name}/{name}", records[name], 0)

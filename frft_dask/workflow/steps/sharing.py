@@ -1,4 +1,4 @@
-"""What the steps share that can search the items along one batch axis together."""
+"""Define the base of the steps that can search all items along one batch axis together."""
 
 from typing import Any, Self
 
@@ -9,25 +9,29 @@ from frft_dask.workflow.steps.step import Step
 
 
 class SharingStep(Step):
-    """A step with the option `shared`, which is an axis's name or index."""
+    """A sharing step has the option `shared`: the name or the index of an axis whose items are searched together."""
 
     @property
     def _shared(self) -> Any:
         return dict(self)["shared"]
 
     def for_member(self, flow: Flow, budget: int) -> Self:
-        if isinstance(self._shared, int) and -len(dims := flow.untiled().dims) <= self._shared < len(dims):
-            return self.model_copy(update={"shared": dims[self._shared]})
-        is_alone = self._shared in OPTIONAL_DIMS and self._shared not in flow.dims
-        return self.model_copy(update={"shared": None}) if is_alone else self
+        """Replace an index in `shared` by the axis's name, or drop a channel or colour axis that the member lacks."""
+        if isinstance(self._shared, int):
+            dims = flow.untiled().dims
+            if -len(dims) <= self._shared < len(dims):
+                return self.model_copy(update={"shared": dims[self._shared]})
+        if self._shared in OPTIONAL_DIMS and self._shared not in flow.dims:
+            return self.model_copy(update={"shared": None})
+        return self
 
     def shared_axis(self, flow: Flow) -> int | None:
-        """Return the place of that axis among the batch axes."""
+        """Return the index of the shared axis among the batch axes, or None if no axis is shared."""
         if self._shared is None:
             return None
-        whole = flow.untiled()  # An index counts the input's axes.
-        name = whole.dims[shared_axis(self._shared, whole.core, len(whole.axes), whole.dims)]
-        place = [axis.name for axis in flow.batch].index(name)
-        if flow.framing and place == flow.frame_axis:
+        untiled = flow.untiled()  # An index counts the input's axes.
+        name = untiled.dims[shared_axis(self._shared, untiled.core, len(untiled.axes), untiled.dims)]
+        batch_axis = [axis.name for axis in flow.batch].index(name)
+        if flow.framing and batch_axis == flow.frame_axis:
             raise InputError("Frames do not hold the same chirps. Give shared another axis, such as receivers.")
-        return place
+        return batch_axis

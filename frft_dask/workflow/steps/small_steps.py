@@ -1,11 +1,11 @@
-"""The steps `crop`, `log`, `exp` and `highpass`."""
+"""Define the steps `crop`, `log`, `exp` and `highpass`."""
 
 import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import scipy  # It loads a part on first use. Every run imports this module, and few use it.
+import scipy  # It loads ndimage on first use. Every run imports this module, and few need ndimage.
 from pydantic import Discriminator, Tag, model_validator
 
 from frft_dask.common.boxes import Box, checked_range
@@ -20,31 +20,37 @@ Range = tuple[Whole | None, Whole | None]
 
 
 def _needs(flow: Flow, dtype: DType, copies: int = 1, **changes: Any) -> Needs:
+    """Return the needs of a step that makes so many copies of each item in `dtype`, and those changes to the flow."""
     return Needs(replace(flow, dtype=dtype, **changes), item_bytes=copies * flow.samples * dtype.itemsize)
 
 
 class Crop(Step):
-    """Passes on a part of each signal or image."""
+    """This step passes on a part of each signal or image."""
 
     ranges: Annotated[
         Annotated[list[Range], Tag("<list>")] | Annotated[dict[str, Range], Tag("<mapping>")],
         Discriminator(by_form, custom_error_type="ranges", custom_error_message="Give [[y0, y1], [x0, x1]]"),
     ]
-    """[start, stop] for each of input.axes, stop excluded; or for some of them, by name."""
+    """The range [start, stop] to keep, stop excluded, for each of input.axes, or for some of them by name."""
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_ranges(cls, value: Any) -> Any:
-        value = value if isinstance(value, dict) and (not value or "ranges" in value) else {"ranges": value}
+    def _expand_short_form(cls, value: Any) -> Any:
+        """Expand the short forms, which leave out the key `ranges` or the list around a single range."""
+        is_long_form = isinstance(value, dict) and (not value or "ranges" in value)
+        if not is_long_form:
+            value = {"ranges": value}
         ranges = value.get("ranges")
-        is_one = isinstance(ranges, list | tuple) and ranges and not isinstance(ranges[0], list | tuple)
-        return value | {"ranges": [ranges]} if is_one else value
+        is_one_range = isinstance(ranges, list | tuple) and ranges and not isinstance(ranges[0], list | tuple)
+        return value | {"ranges": [ranges]} if is_one_range else value
 
     def takes_tiles(self) -> bool:
         return False
 
     def box(self, flow: Flow) -> Box:
-        names, ranges = [flow.axes[at].name for at in flow.core], self.ranges
+        """Return the slice that is kept along each axis of an item. Raise InputError if the ranges do not suit it."""
+        names = [flow.axes[axis].name for axis in flow.core]
+        ranges = self.ranges
         if isinstance(ranges, dict):
             if unknown := [name for name in ranges if name not in names]:
                 raise InputError(f"'{unknown[0]}' is not among input.axes. {suggest(unknown[0], names)}")
@@ -58,9 +64,10 @@ class Crop(Step):
             raise InputError("Frames cannot be cropped. Choose a shorter input.frames.length, or leave frames out.")
         if flow.tiles:
             raise InputError("The images are in tiles here. Move crop before the steps that work on tiles.")
-        axes, box = list(flow.axes), self.box(flow)
-        for at, part in zip(flow.core, box, strict=True):
-            axes[at] = axes[at]._replace(size=part.stop - part.start)
+        axes = list(flow.axes)
+        box = self.box(flow)
+        for axis, part in zip(flow.core, box, strict=True):
+            axes[axis] = axes[axis]._replace(size=part.stop - part.start)
         origin = tuple(
             index - part.start if is_untransformed(flow.turned) else math.nan
             for index, part in zip(flow.origin, box, strict=False)
@@ -73,12 +80,12 @@ class Crop(Step):
 
 
 class Log(Step):
-    """Passes on the natural logarithm, in which what multiplies the scene is added to it."""
+    """This step passes on the natural logarithm, which turns a pattern that multiplies the scene into an added one."""
 
     is_pointwise: ClassVar[bool] = True
 
     offset: Number = 0.0
-    """Added first. What is then 0 or less becomes minus infinity, which later steps pass over."""
+    """A number to add first. A value that is then 0 or less becomes minus infinity, which later steps skip."""
 
     def declare(self, flow: Flow) -> Needs:
         return _needs(flow, float_dtype(flow.dtype), units=None, has_gaps=True)
@@ -86,16 +93,18 @@ class Log(Step):
     def apply(self, block: Block, flow: Flow) -> Array:
         data = np.add(block.data, self.offset, dtype=float_dtype(flow.dtype))
         with np.errstate(divide="ignore"):
-            return np.log(data if data.dtype.kind == "c" else np.maximum(data, 0, out=data), out=data)
+            if data.dtype.kind != "c":
+                np.maximum(data, 0, out=data)
+            return np.log(data, out=data)
 
 
 class Exp(Step):
-    """Passes on the exponential, which undoes `log`."""
+    """This step passes on the exponential, which undoes `log`."""
 
     is_pointwise: ClassVar[bool] = True
 
     offset: Number = 0.0
-    """Subtracted last."""
+    """A number to subtract from the exponential."""
 
     def declare(self, flow: Flow) -> Needs:
         return _needs(flow, float_dtype(flow.dtype), units=None, has_gaps=False)
@@ -107,20 +116,21 @@ class Exp(Step):
 
 
 class Highpass(Step):
-    """Passes on each signal or image less a blurred copy of itself."""
+    """This step subtracts from each signal or image a blurred copy of itself."""
 
     width: Positive
     """The standard deviation of the Gaussian blur, in pixels or samples."""
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_width(cls, value: Any) -> Any:
+    def _expand_short_form(cls, value: Any) -> Any:
+        """Expand the short form `highpass: 8` to `highpass: {width: 8}`."""
         return value if isinstance(value, dict | cls) else {"width": value}
 
     def declare(self, flow: Flow) -> Needs:
         if self.width > max(flow.item_shape):
             raise InputError(f"width is {self.width:g}. It is in samples: give at most {max(flow.item_shape)}.")
-        needs = _needs(flow, float_dtype(flow.dtype), 5 if flow.has_gaps else 2)
+        needs = _needs(flow, float_dtype(flow.dtype), copies=5 if flow.has_gaps else 2)
         return replace(needs, cost=1 + self.width / 2)
 
     def apply(self, block: Block, flow: Flow) -> Array:
@@ -129,8 +139,8 @@ class Highpass(Step):
 
         data = block.data.astype(float_dtype(flow.dtype))
         if flow.has_gaps:
-            counts = ~np.isneginf(data.real)
-            data -= blurred(np.where(counts, data, 0)) / blurred(counts.astype(real_dtype(data.dtype))).clip(1e-30)
+            is_valid = ~np.isneginf(data.real)
+            data -= blurred(np.where(is_valid, data, 0)) / blurred(is_valid.astype(real_dtype(data.dtype))).clip(1e-30)
         else:
             data -= blurred(data)
         return data

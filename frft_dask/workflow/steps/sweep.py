@@ -1,4 +1,4 @@
-"""The step `sweep`."""
+"""Define the step `sweep`."""
 
 import itertools
 from dataclasses import replace
@@ -24,42 +24,53 @@ from frft_dask.workflow.steps.forms import converted, converted_dtype, converted
 from frft_dask.workflow.steps.method import MAX_ORDERS, MethodStep, Order, per_axis
 from frft_dask.workflow.steps.optics import pixel_size
 from frft_dask.workflow.steps.peak_options import PeakStep
-from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_steps, table_outputs, write_table
+from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_spacing, table_outputs, write_table
 
-# The transformed samples that a sweep holds at once, unless one item at one order is more.
+# A sweep holds this many transformed samples at once, unless one item at one order has more.
 _HELD_SAMPLES = 1 << 17
 _HELD_WITH_BASIS = 1 << 20
 _FEWEST_ITEMS = 8
-# A peak and its place, as each of the lanes gives them and as they are put together.
+# A peak and its position take this many bytes, as each vector lane gives them and as they are combined.
 _PEAK_BYTES = 512
-# The search for peaks: complex copies of a signal; bytes for a pixel of an image; and for a sample of the longest side,
-# in the kernels' four tiles.
-_SEARCH_COPIES, _SEARCH_BYTES_OF_A_PIXEL, _SEARCH_TILES = 14, 100, 512
+# The search for peaks takes this many complex copies of a signal, or this many bytes for each pixel of an image.
+_SEARCH_COPIES = 14
+_SEARCH_BYTES_OF_A_PIXEL = 100
+# The kernels' four tiles take this many bytes for each sample of an item's longest side.
+_SEARCH_TILE_BYTES = 512
 _WITHOUT_A_FOCUS = ("weighted", "krawtchouk")
-# The attribute of `peak` from which a table gives each order's rate, and each position's frequency or centre.
+# From this attribute of `peak`, a table works out each order's rate, and each position's frequency or centre.
 SAMPLING = "sampling"
 
 
 class Range(Model):
-    """Evenly spaced orders or distances, with both ends included."""
+    """A range gives evenly spaced orders or distances, with both ends included."""
 
     start: Number
+    """The first value."""
     stop: Number
+    """The last value."""
     count: Annotated[Whole, Field(ge=1, le=MAX_ORDERS)]
+    """The number of values."""
 
     def values(self) -> list[float]:
+        """Return the orders or the distances as a list."""
         return np.linspace(self.start, self.stop, self.count).tolist()
 
 
-def _form(value: Any) -> str:
-    return "<grid>" if by_form(value) == "<list>" and value and by_form(value[0]) == "<mapping>" else by_form(value)
+def _form_of_orders(value: Any) -> str:
+    """Return the tag by which `orders` is validated: a range, a list, or a grid of two ranges."""
+    form = by_form(value)
+    is_a_grid = form == "<list>" and value and by_form(value[0]) == "<mapping>"
+    return "<grid>" if is_a_grid else form
 
 
 Orders = Annotated[
     Annotated[Range, Tag("<mapping>")]
     | Annotated[list[Order], Field(min_length=1, max_length=MAX_ORDERS), Tag("<list>")]
     | Annotated[tuple[Range, Range], Tag("<grid>")],
-    Discriminator(_form, custom_error_type="orders", custom_error_message="Give a list, or {start, stop, count}"),
+    Discriminator(
+        _form_of_orders, custom_error_type="orders", custom_error_message="Give a list, or {start, stop, count}"
+    ),
 ]
 
 
@@ -71,30 +82,31 @@ Distances = Annotated[
 
 
 class Sweep(MethodStep, PeakStep):
-    """Writes the largest magnitude at each order or distance, and any peaks among them. It passes on its input."""
+    """This step writes the largest magnitude at each order or distance, and any peaks. It passes on its input."""
 
     keeps_data: ClassVar[bool] = True
 
     orders: Orders | None = None
-    """A list or a range. For images an entry may be a pair, and a pair of ranges means their grid."""
+    """The orders, as a list or a range. For images an entry may be a pair, and a pair of ranges means their grid."""
     distances: Distances | None = None
-    """For holograms, in place of orders: a list or a range, in the unit of the spacing."""
+    """For holograms, in place of orders: the distances, as a list or a range, in the unit of the spacing."""
     wavelength: Positive | None = None
-    """Within the medium, in the unit of the spacing."""
+    """For holograms: the wavelength within the medium, in the unit of the spacing."""
     keep: Annotated[Literal["magnitude", "power", "complex"], AnyCase] | None = None
     """Also write every transformed sample, in this form."""
     heights: bool = True
     """Write the largest magnitude at each order. Without that, a sweep with peaks takes about half the time."""
     name: Name = "sweep"
+    """The name of the group for the largest magnitudes, and for what keep writes."""
     peaks_name: Name = "peaks"
-    """That of the table of peaks."""
+    """The name of the table of peaks."""
     sample_rate: Positive | None = None
-    """In place of the input's, for this step."""
+    """The sample rate in Hz, which overrides the input's for this step."""
     spacing: SpacingOption | None = None
-    """In place of the input's, for this step."""
+    """The size of a pixel, as one number or [dy, dx]. It overrides the input's for this step."""
 
     @model_validator(mode="after")
-    def _has_one_grid(self) -> Self:
+    def _check_options(self) -> Self:
         if (self.orders is None) == (self.distances is None):
             raise ValueError("Give orders, or for holograms distances, and not both.")
         if isinstance(self.orders, tuple) and self.orders[0].count * self.orders[1].count > MAX_ORDERS:
@@ -109,44 +121,53 @@ class Sweep(MethodStep, PeakStep):
         return self.peaks_name if self.peaks else None
 
     def listed(self) -> list[Any]:
-        """Return the orders, or the distances."""
+        """Return the orders or the distances as a flat list, with ranges and grids expanded."""
         grid: Any = self.orders or self.distances
         if isinstance(grid, tuple):
-            return list(itertools.product(*(each.values() for each in grid)))
+            return list(itertools.product(*(axis.values() for axis in grid)))
         return grid.values() if isinstance(grid, Range) else grid
 
-    def _table(self, flow: Flow) -> Array:
+    def _grid(self, flow: Flow) -> Array:
+        """Return the orders or the distances with a row for each, and a column for each axis of an item."""
         return np.array([per_axis(order, flow) for order in self.listed()])
 
     def search(self, flow: Flow) -> SignalSearch | ImageSearch:
         """Return the search for the peaks, which over distances gives the heights too."""
-        steps, table = sample_steps(flow, self.sample_rate, self.spacing), self._table(flow)
+        steps = sample_spacing(flow, self.sample_rate, self.spacing)
+        table = self._grid(flow)
         if not (flow.images or self.distances or self.wavelength):
             return SignalSearch(table[:, 0], flow.samples, steps[0], self.limits())
         if not flow.images:
             raise InputError("distances and wavelength are for images. Give orders alone, or two axes in input.axes.")
-        orders, distances = (None, table[:, 0]) if self.distances else (table, None)
+        orders = None if self.distances else table
+        distances = table[:, 0] if self.distances else None
         spacing = pixel_size(self.spacing, flow) if self.wavelength else steps
         return ImageSearch.checked(orders, distances, flow.item_shape, spacing, self.wavelength, self.limits())
 
-    def _held(self, flow: Flow) -> int:
+    def _held_samples(self, flow: Flow) -> int:
+        """Return how many transformed samples the sweep may hold at once."""
         return _HELD_WITH_BASIS if self.chosen().basis_key(flow.item_shape[-1]) else _HELD_SAMPLES
 
     def together(self, flow: Flow) -> int:
-        """How many orders are computed, and stored, at once. It sets the chunks of `values`, so it must not change."""
+        """Return how many orders are computed, and stored, at once.
+
+        This sets the chunks of the array `values`, so the rule must not change.
+        """
         items = min(_FEWEST_ITEMS, int(np.prod([axis.size for axis in flow.batch])))
-        return min(len(self.listed()), max(1, self._held(flow) // (flow.samples * items)))
+        return min(len(self.listed()), max(1, self._held_samples(flow) // (flow.samples * items)))
 
     def declare(self, flow: Flow) -> Needs:
-        search, units = self.search(flow), field_units(flow, self.sample_rate, self.spacing)
-        table, dim = self._table(flow), "distance" if self.distances else "order"
+        search = self.search(flow)
+        units = field_units(flow, self.sample_rate, self.spacing)
+        table = self._grid(flow)
+        dim = "distance" if self.distances else "order"
         if dim in flow.dims and self.heights:
             raise InputError(f"The input already has a dimension named '{dim}'. Rename it, or sweep its source.")
         has_pairs = any(isinstance(order, tuple) for order in self.listed())
         grid = KnownArray((dim, "axis"), table) if has_pairs else KnownArray((dim,), table[:, 0], units[dim] or "1")
-        size = flow.samples * complex_dtype(flow.dtype).itemsize
+        complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
         after = replace(flow, sweeps=flow.sweeps | {self.name: EarlierSweep(flow, grid)})
-        needs = Needs(after, item_bytes=0 if flow.with_window() is flow else 2 * size, cost=0)
+        needs = Needs(after, item_bytes=0 if flow.with_window() is flow else 2 * complex_bytes, cost=0)
         if self.heights:
             effort = self._propagating_effort(flow) if self.distances else self._sweep_effort(flow, len(table))
             outputs = self._height_outputs(flow, Axis(dim, len(table)), units)
@@ -154,101 +175,140 @@ class Sweep(MethodStep, PeakStep):
         if self.peaks:
             outputs = table_outputs(self.peaks_name, search.record, flow, (Axis("peak", self.peaks),), units)
             needs = replace(needs, after=after.with_orders(self.peaks_name), outputs=needs.outputs + outputs)
-        return _with_the_search(needs, flow, len(table)) if self.peaks or self.distances else needs
+        if self.peaks or self.distances:
+            needs = _with_peak_search(needs, flow, len(table))
+        return needs
 
-    def _height_outputs(self, flow: Flow, steps: Axis, units: dict[str, str | None]) -> tuple[Output, ...]:
-        dtype, pair = complex_dtype(flow.dtype), (Axis("axis", 2),) if flow.images else ()
+    def _height_outputs(self, flow: Flow, grid_axis: Axis, units: dict[str, str | None]) -> tuple[Output, ...]:
+        """Return the outputs `peak` and `position`, and with `keep` also `values`."""
+        dtype = complex_dtype(flow.dtype)
+        yx_axis = (Axis("axis", 2),) if flow.images else ()
         attrs: dict[str, Any] = converted_units(flow.units, None)
         if self.chosen().name not in _WITHOUT_A_FOCUS:
-            between = sample_steps(flow, self.sample_rate, self.spacing)
-            sampling = {"samples": list(flow.item_shape), "steps": list(between)}
+            spacing = sample_spacing(flow, self.sample_rate, self.spacing)
+            sampling = {"samples": list(flow.item_shape), "steps": list(spacing)}
             attrs[SAMPLING] = sampling | {"units": {field: units[field] for field in ("rate", "frequency", "center")}}
         outputs = (
-            Output(f"{self.name}/peak", (steps, *flow.batch), real_dtype(dtype), attrs),
+            Output(f"{self.name}/peak", (grid_axis, *flow.batch), real_dtype(dtype), attrs),
             Output(
-                f"{self.name}/position", (steps, *flow.batch, *pair), np.dtype(np.int64), {"units": "sample"}, fill=-1
+                f"{self.name}/position",
+                (grid_axis, *flow.batch, *yx_axis),
+                np.dtype(np.int64),
+                {"units": "sample"},
+                fill=-1,
             ),
         )
         if not self.keep:
             return outputs
-        kept, kept_units = converted_dtype(dtype, self.keep), converted_units(flow.units, self.keep)
-        axes, turned = (
-            (steps._replace(scale=self.together(flow)), *flow.axes),
-            flow.turned if self.distances else (np.nan,) * 2,
+        values = Output(
+            f"{self.name}/values",
+            (grid_axis._replace(scale=self.together(flow)), *flow.axes),
+            converted_dtype(dtype, self.keep),
+            converted_units(flow.units, self.keep),
+            bulky=True,
+            by_order=True,
+            turned=flow.turned if self.distances else (np.nan,) * 2,
         )
-        return (*outputs, Output(f"{self.name}/values", axes, kept, kept_units, True, True, turned))
+        return (*outputs, values)
 
     def _propagating_effort(self, flow: Flow) -> dict[str, Any]:
-        """Return the fields of `Needs` for the fields that are kept. Each takes eight copies of an image on its way."""
-        size = flow.samples * complex_dtype(flow.dtype).itemsize
-        return {"tile_bytes": (8 + 3 * self.together(flow)) * size, "tile_items": self._rows(flow)} if self.keep else {}
+        """Return the fields of `Needs` for the propagated fields that are kept.
 
-    def _stores(self, flow: Flow) -> bool:
-        """Whether the transforms are held in memory, not only their peaks."""
+        Each takes eight temporary copies of an image.
+        """
+        if not self.keep:
+            return {}
+        complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
+        return {"tile_bytes": (8 + 3 * self.together(flow)) * complex_bytes, "tile_items": self._items_at_once(flow)}
+
+    def _holds_transforms(self, flow: Flow) -> bool:
+        """Tell whether whole transforms are held in memory, rather than only their peaks."""
         return bool(self.keep or self.chosen().basis_key(flow.item_shape[-1]))
 
     def _sweep_effort(self, flow: Flow, count: int) -> dict[str, Any]:
-        effort, size = self.effort(flow, count, swept=True), flow.samples * complex_dtype(flow.dtype).itemsize
+        """Return the fields of `Needs` for a sweep over `count` orders."""
+        effort = self.effort(flow, count, swept=True)
+        complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
         if bases := effort.get("bases"):
             # The orders of signals share one projection, and none has a plan of its own.
-            effort["plan_bytes"] = effort["plan_bytes"] * flow.images + 2 * sum(key.nbytes for key in bases)
-            # The transforms, their magnitudes, and the halves of a folded sweep.
-            held = 3 * self.together(flow) * size + effort["tile_bytes"]
-            return effort | {"tile_bytes": held, "tile_items": self._rows(flow), "scipy_ffts": True}
+            plan_bytes = effort["plan_bytes"] if flow.images else 0
+            effort["plan_bytes"] = plan_bytes + 2 * sum(key.nbytes for key in bases)
+            # A tile holds the transforms, their magnitudes, and the halves of a folded sweep.
+            tile_bytes = 3 * self.together(flow) * complex_bytes + effort["tile_bytes"]
+            return effort | {"tile_bytes": tile_bytes, "tile_items": self._items_at_once(flow), "scipy_ffts": True}
         if self.keep:
-            # The transforms, their magnitudes, and the form that is kept.
-            return effort | {"tile_bytes": 2 * self.together(flow) * size, "tile_items": self._rows(flow)}
-        # A piece as complex numbers, one transform of it with its magnitudes, and the peaks of a plan's orders.
+            # A tile holds the transforms, their magnitudes, and the form that is kept.
+            return effort | {
+                "tile_bytes": 2 * self.together(flow) * complex_bytes,
+                "tile_items": self._items_at_once(flow),
+            }
+        # A tile holds a piece as complex numbers, one transform with its magnitudes, and the peaks of a plan's orders.
         rows = footprint.piece_rows(flow.item_shape[0], footprint.PEAK_PIECE_SAMPLES)
         lines = min(count, footprint.orders_together(flow.item_shape[0])) * flow.samples // flow.item_shape[0]
         items = -(-rows * flow.item_shape[0] // flow.samples)
-        return effort | {"tile_bytes": 4 * size + _PEAK_BYTES * lines, "tile_items": items}
+        return effort | {"tile_bytes": 4 * complex_bytes + _PEAK_BYTES * lines, "tile_items": items}
 
-    def _rows(self, flow: Flow) -> int:
-        """The items that are transformed at once. For the kernels, twice `_FEWEST_ITEMS` fill the widest vectors."""
-        rows = max(1, self._held(flow) // (self.together(flow) * flow.samples))
-        return rows if flow.images or self._held(flow) == _HELD_WITH_BASIS else 2 * rows
+    def _items_at_once(self, flow: Flow) -> int:
+        """Return how many items are transformed at once.
 
-    def _stored_peaks(self, data: Array, block: Block, flow: Flow) -> tuple[Array, Array]:
-        table, shape, dtype = self._table(flow), data.shape[: -len(flow.core)], complex_dtype(flow.dtype)
-        peak = np.empty((len(table), *shape), real_dtype(dtype))
+        For the kernels it is doubled, since twice `_FEWEST_ITEMS` fill the widest vectors.
+        """
+        items = max(1, self._held_samples(flow) // (self.together(flow) * flow.samples))
+        return items if flow.images or self._held_samples(flow) == _HELD_WITH_BASIS else 2 * items
+
+    def _heights_from_transforms(self, data: Array, block: Block, flow: Flow) -> tuple[Array, Array]:
+        """Compute whole transforms a tile at a time, and write them if `keep` asks for that.
+
+        Return the largest magnitude of each item at each order, and its index in the flattened item.
+        """
+        table = self._grid(flow)
+        batch_shape = data.shape[: -len(flow.core)]
+        dtype = complex_dtype(flow.dtype)
+        peak = np.empty((len(table), *batch_shape), real_dtype(dtype))
         position = np.empty(peak.shape, np.int64)
-        together, rows = self.together(flow), self._rows(flow)
-        for first in range(0, len(table), together):
-            some = slice(first, first + together)
-            kept = np.empty((len(table[some]), *data.shape), converted_dtype(dtype, self.keep)) if self.keep else None
-            for tile in tiles(shape, rows):
-                part, at = data[tile], (some, *tile)
-                values = self.transforms(part, flow, some)
-                sizes = np.abs(values)
-                peak[at], position[at] = highest(sizes.reshape(*values.shape[: -len(flow.core)], -1))
+        orders_at_once = self.together(flow)
+        items_at_once = self._items_at_once(flow)
+        for first in range(0, len(table), orders_at_once):
+            orders = slice(first, first + orders_at_once)
+            kept = np.empty((len(table[orders]), *data.shape), converted_dtype(dtype, self.keep)) if self.keep else None
+            for tile in tiles(batch_shape, items_at_once):
+                region = (orders, *tile)
+                values = self.transforms(data[tile], flow, orders)
+                magnitudes = np.abs(values)
+                peak[region], position[region] = highest(magnitudes.reshape(*values.shape[: -len(flow.core)], -1))
                 if kept is not None:
-                    kept[(slice(None), *tile)] = sizes if self.keep == "magnitude" else converted(values, self.keep)
-                del values, sizes
+                    kept[:, *tile] = magnitudes if self.keep == "magnitude" else converted(values, self.keep)
+                del values, magnitudes
             if kept is not None:
                 block.sink(f"{self.name}/values", flow.as_stored(kept), first)
         return peak, position
 
-    def transforms(self, data: Array, flow: Flow, steps: slice) -> Array:
-        """Return the transforms, or the fields, of some items at some of the grid's steps, which make a first axis."""
-        axes, table = range(data.ndim - len(flow.core), data.ndim), self._table(flow)[steps]
+    def transforms(self, data: Array, flow: Flow, grid_part: slice) -> Array:
+        """Return the transforms of some items at a slice of the orders, or their fields at a slice of the distances.
+
+        The orders or distances make a new first axis.
+        """
+        axes = range(data.ndim - len(flow.core), data.ndim)
+        table = self._grid(flow)[grid_part]
         if not self.distances:
             return many_orders.sweep(data, table, axes, self.chosen())
         optics = propagation.Optics(self.wavelength or 0, pixel_size(self.spacing, flow), "angular")
         return np.stack([propagation.propagate(data, np.array(distance), axes, optics) for distance in table[:, 0]])
 
     def _write_heights(self, block: Block, flow: Flow, peak: Array, position: Array) -> None:
-        places = np.stack(np.divmod(position, flow.item_shape[1]), axis=-1) if flow.images else position
-        places[~np.isfinite(peak)] = -1
+        """Write the largest magnitudes and their positions. The position is -1 where the magnitude is not finite."""
+        indices = np.stack(np.divmod(position, flow.item_shape[1]), axis=-1) if flow.images else position
+        indices[~np.isfinite(peak)] = -1
         block.sink(f"{self.name}/peak", peak, 0)
-        block.sink(f"{self.name}/position", places, 0)
+        block.sink(f"{self.name}/position", indices, 0)
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        data, search = block.windowed(flow), self.search(flow)
-        if self.heights and self._stores(flow):
-            self._write_heights(block, flow, *self._stored_peaks(block.own(flow, data), block, flow))
+        data = block.windowed(flow)
+        search = self.search(flow)
+        if self.heights and self._holds_transforms(flow):
+            self._write_heights(block, flow, *self._heights_from_transforms(block.own(flow, data), block, flow))
         elif self.heights and self.orders:
-            heights = many_orders.peaks(block.own(flow, data), self._table(flow), self.chosen())
+            heights = many_orders.peaks(block.own(flow, data), self._grid(flow), self.chosen())
             self._write_heights(block, flow, *heights)
         if not (self.peaks or self.distances):
             return block.data
@@ -256,27 +316,31 @@ class Sweep(MethodStep, PeakStep):
             records = signal_peaks.peaks(data, flow.item_axes, search)
         else:
             records, peak, position = image_peaks.peaks_and_heights(data, flow.item_axes, search, 1, bool(self.peaks))
-            if self.distances:  # Its heights are those without the slow light, whatever is kept.
+            if self.distances:  # These heights leave out the slowly varying background, even if the fields are kept.
                 self._write_heights(block, flow, peak, position)
         if self.peaks:
-            write_table(block, flow, self.peaks_name, records, sample_steps(flow, self.sample_rate, self.spacing))
+            write_table(block, flow, self.peaks_name, records, sample_spacing(flow, self.sample_rate, self.spacing))
         return block.data
 
 
-def _with_the_search(needs: Needs, flow: Flow, count: int) -> Needs:
-    """Add what a search for peaks over so many steps takes. It runs after the heights, in the same room."""
+def _with_peak_search(needs: Needs, flow: Flow, count: int) -> Needs:
+    """Return `needs` with what a search for peaks over `count` orders or distances takes.
+
+    The search runs after the heights are computed, and reuses their memory.
+    """
     if flow.images:
-        size, items = _SEARCH_BYTES_OF_A_PIXEL * flow.samples, 1
+        tile_bytes = _SEARCH_BYTES_OF_A_PIXEL * flow.samples
+        items = 1
     else:
-        size = _SEARCH_COPIES * complex_dtype(flow.dtype).itemsize * (flow.samples + count)
+        tile_bytes = _SEARCH_COPIES * complex_dtype(flow.dtype).itemsize * (flow.samples + count)
         items = signal_peaks.signals_at_once(flow.samples, count)
     return replace(
         needs,
         cost=needs.cost + count * len(flow.core) / 2,
-        tile_bytes=max(needs.tile_bytes, size),
+        tile_bytes=max(needs.tile_bytes, tile_bytes),
         tile_items=max(needs.tile_items, items),
         scratch_bytes=max(
-            needs.scratch_bytes, (4 << 20) + _SEARCH_TILES * min(max(flow.item_shape), footprint.LONGEST_ABREAST)
+            needs.scratch_bytes, (4 << 20) + _SEARCH_TILE_BYTES * min(max(flow.item_shape), footprint.LONGEST_ABREAST)
         ),
         plan_bytes=needs.plan_bytes + 200 * sum(flow.item_shape),
         fft_work=needs.fft_work + count * len(flow.core) * flow.samples,

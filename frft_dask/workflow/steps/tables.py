@@ -1,4 +1,4 @@
-"""What the steps share that write a table: a group with an array for each field, in the input's units."""
+"""Declare and write the tables of steps. A table is a group with an array for each field, in the input's units."""
 
 from typing import Annotated, Any
 
@@ -21,38 +21,51 @@ _TIMES = ("time", *EXTENTS[:2])
 
 
 def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count: int) -> tuple[float, ...] | None:
-    """Return the distance between samples on each of `count` axes, where the user states it."""
+    """Return the distance between samples on each of `count` axes, or None if the user gives neither option."""
     if sample_rate is not None and (count == 2 or spacing is not None):
         raise InputError("Give sample_rate for signals, or spacing: [dy, dx] for images.")
     if isinstance(spacing, tuple) and count == 1:
         raise InputError("A pair of spacings is for images. Give sample_rate, or two input.axes.")
     step = 1 / sample_rate if sample_rate else spacing
-    return step if step is None or isinstance(step, tuple) else (step,) * count
+    if step is None or isinstance(step, tuple):
+        return step
+    return (step,) * count
 
 
-def sample_steps(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> tuple[float, ...]:
-    """Return the distance between samples on each axis of an item: as a step states it, or else the input."""
+def sample_spacing(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> tuple[float, ...]:
+    """Return the distance between samples on each axis of an item: from a step's options, or else the input's."""
     return given_steps(sample_rate, spacing, len(flow.core)) or flow.steps
+
+
+def _length_unit(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> str:
+    """Return the unit of times or positions in a table. Two axes with different units give a pair, as "(mm, um)"."""
+    input_units = (None,) * len(flow.core) if spacing else flow.step_units
+    steps = sample_spacing(flow, sample_rate, spacing)
+    if sample_rate:
+        return "s"
+    units = []
+    for unit, step in zip(input_units, steps, strict=True):
+        # With a spacing other than 1, positions are no longer in samples, even if it comes without a unit.
+        units.append(unit or (None if step == 1 else "unit"))
+    if len(set(units)) == 1:
+        return units[0] or "sample"
+    return f"({', '.join(unit or 'sample' for unit in dict.fromkeys(units))})"
 
 
 def field_units(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> dict[str, str | None]:
     """Return the unit of each field that a table may have, or None where it is unknown."""
-    stated = (None,) * len(flow.core) if spacing else flow.step_units
-    # A spacing that comes without a unit still takes places out of samples.
-    steps = sample_steps(flow, sample_rate, spacing)
-    named = [unit or (None if step == 1 else "unit") for unit, step in zip(stated, steps, strict=True)]
-    lengths = ["s"] if sample_rate else list(dict.fromkeys(named))
-    length = (lengths[0] or "sample") if len(lengths) == 1 else f"({', '.join(n or 'sample' for n in lengths)})"
-    frequency, rate = ("Hz", "Hz/s") if length == "s" else (f"1/{length}", f"1/{length}^2")
-    of_places: dict[str, str | None] = {
+    length = _length_unit(flow, sample_rate, spacing)
+    frequency = "Hz" if length == "s" else f"1/{length}"
+    rate = "Hz/s" if length == "s" else f"1/{length}^2"
+    scaled: dict[str, str | None] = {
         **dict.fromkeys((*_TIMES, "duration", "center", "distance"), length),
         **dict.fromkeys(("rate", "principal_rates"), rate),
         **dict.fromkeys(("frequency", *CURVE_FIELDS, *EXTENTS[2:]), frequency),
     }
     if length == "unit" and not (flow.images or spacing or flow.step_units[0]):
-        of_places = dict.fromkeys(of_places)  # A coordinate without units could be in seconds or in anything else.
-    others = {"order": "1", "position": "sample", "phase": "rad", "angle": "rad", "snr_db": "dB", "gain_db": "dB"}
-    return of_places | others | {"amplitude": flow.units, "height": flow.units, "removed": None, "parts": None}
+        scaled = dict.fromkeys(scaled)  # A coordinate without units could be in seconds or in anything else.
+    fixed = {"order": "1", "position": "sample", "phase": "rad", "angle": "rad", "snr_db": "dB", "gain_db": "dB"}
+    return scaled | fixed | {"amplitude": flow.units, "height": flow.units, "removed": None, "parts": None}
 
 
 def table_outputs(
@@ -61,10 +74,10 @@ def table_outputs(
     """Return an output for each field of the items' records. `rows` has the axis of an item's rows, if any."""
     outputs = []
     for field in record.names or ():
-        further = (Axis(*pair) for pair in further_axis(field, flow.images).items())
+        further_axes = (Axis(*pair) for pair in further_axis(field, flow.images).items())
         attrs = {"units": units[field]} if units[field] else {}
         dtype = as_reported(field, np.zeros(0)).dtype
-        outputs.append(Output(f"{name}/{field}", (*flow.batch, *rows, *further), dtype, attrs))
+        outputs.append(Output(f"{name}/{field}", (*flow.batch, *rows, *further_axes), dtype, attrs))
     return tuple(outputs)
 
 
@@ -79,12 +92,14 @@ def write_table(block: Block, flow: Flow, name: str, records: Array, steps: tupl
         block.orders[name] = first_rows.copy()
     records = block.own(flow, records)
     if flow.framing:
-        frames, at = block.box[flow.frame_axis], flow.frame_axis
+        frames = block.box[flow.frame_axis]
         starts = np.arange(frames.start, frames.stop) * (flow.framing.hop * steps[0])
         for field in set(_TIMES).intersection(fields):
-            records[field] += starts.reshape(-1, *[1] * (records.ndim - at))
-    for at, (row, step) in enumerate(zip(flow.tiles if "center" in fields else (), steps, strict=False)):
-        starts = row.starts(flow.spans(block.box)[row.tile_dim]) * step
-        records["center"][..., at] += arranged(starts, [row.tile_dim], [*(axis.name for axis in flow.batch), "row"])
+            records[field] += starts.reshape(-1, *[1] * (records.ndim - flow.frame_axis))
+    if "center" in fields:
+        record_dims = [*(axis.name for axis in flow.batch), "row"]
+        for item_axis, (tile_row, step) in enumerate(zip(flow.tiles, steps, strict=False)):
+            starts = tile_row.starts(flow.spans(block.box)[tile_row.tile_dim]) * step
+            records["center"][..., item_axis] += arranged(starts, [tile_row.tile_dim], record_dims)
     for field in fields:
         block.sink(f"{name}/{field}", as_reported(field, records[field]), 0)

@@ -1,4 +1,4 @@
-"""The step `transform`."""
+"""Define the step `transform`."""
 
 import cmath
 import math
@@ -24,7 +24,8 @@ def _as_number(order: float | str) -> Any:
     return complex(order.replace(" ", "")) if isinstance(order, str) else order
 
 
-def _is_complex(text: str) -> str:
+def _check_complex(text: str) -> str:
+    """Return the text if it is a finite complex number, and raise ValueError otherwise."""
     try:
         if cmath.isfinite(_as_number(text)):
             return text
@@ -34,7 +35,7 @@ def _is_complex(text: str) -> str:
 
 
 AnyNumber = Annotated[
-    Annotated[Number, Tag("<real>")] | Annotated[str, AfterValidator(_is_complex), Tag("<complex>")],
+    Annotated[Number, Tag("<real>")] | Annotated[str, AfterValidator(_check_complex), Tag("<complex>")],
     Discriminator(lambda value: "<complex>" if isinstance(value, str) and value.endswith("j") else "<real>"),
 ]
 AnyOrder = Annotated[
@@ -50,16 +51,18 @@ AnyOrder = Annotated[
 
 
 class Transform(MethodStep):
-    """Passes on the transform."""
+    """This step passes on the fractional transform of each signal or image."""
 
     order: AnyOrder | None = None
-    """One number, or for images one for each axis. With an eigenbasis it may be complex, as 0.5-0.01j.
+    """The order: one number, or for images one for each axis. With an eigenbasis it may be complex, as 0.5-0.01j.
 
-    Or the name of an earlier step's table, such as best_order, peaks or chirps: each item takes its first order there.
+    It may also name an earlier step's table, such as best_order, peaks or chirps. Each signal or image then takes its
+    first order in that table.
     """
     orders: Annotated[list[AnyNumber], Field(max_length=MAX_ORDERS)] | None = None
     """For the multi-parametric transform of signals: an order for each eigenvector."""
     kind: Annotated[Literal["fourier", "cosine", "sine"], AnyCase] = "fourier"
+    """The kind of fractional transform: Fourier, cosine or sine."""
     inverse: bool = False
     """Undo the transform of that order."""
 
@@ -67,7 +70,7 @@ class Transform(MethodStep):
         return "multi" if self.orders is not None else self.kind
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _check_alternatives(self) -> Self:
         if (self.order is None) == (self.orders is None):
             raise ValueError("Give order, or for the multi-parametric transform orders, and not both.")
         if self.orders is not None and self.kind != "fourier":
@@ -82,43 +85,54 @@ class Transform(MethodStep):
         return -1 if self.inverse else 1
 
     def _orders(self, flow: Flow) -> list[Any]:
+        """Return the order for each axis of an item. That of a multi-parametric transform is an array."""
         if self.order is not None:
-            return [_as_number(each) for each in per_axis(self.order, flow)]
-        if set(flow.item_shape) != {len(self.orders or ())}:
+            return [_as_number(order) for order in per_axis(self.order, flow)]
+        orders = self.orders or ()
+        if set(flow.item_shape) != {len(orders)}:
             raise InputError(
-                f"orders has {len(self.orders or ())} entries, and takes one for each eigenvector: "
+                f"orders has {len(orders)} entries, and takes one for each eigenvector: "
                 f"{' and '.join(map(str, flow.item_shape))}. For several orders of one transform, use sweep."
             )
-        return [np.array([_as_number(each) for each in self.orders or ()])] * len(flow.core)
+        return [np.array([_as_number(order) for order in orders])] * len(flow.core)
 
     def declare(self, flow: Flow) -> Needs:
         if name := self.takes_orders():
-            return self._at_own_orders(name, flow)
+            return self._needs_at_own_orders(name, flow)
         orders = [self._sign * order for order in self._orders(flow)]
-        if is_complex := any(map(np.iscomplexobj, orders)):
+        is_complex = any(map(np.iscomplexobj, orders))
+        if is_complex:
             if not self.chosen().has_a_basis:
                 raise InputError("Only a method with an eigenbasis takes a complex order. Add `method: candan`.")
             gain.check_orders(self.chosen(), flow.item_shape, orders, complex_dtype(flow.dtype))
         added = orders if self._kind() == "fourier" and not is_complex else [math.nan] * len(orders)
-        turned = tuple(a + b for a, b in zip(flow.turned, added, strict=False))
+        turned = tuple(before + order for before, order in zip(flow.turned, added, strict=False))
         return transformed_needs(self, flow, 1, turned=turned, own_turn=None)
 
-    def _at_own_orders(self, name: str, flow: Flow) -> Needs:
-        """Each item is then in a domain of its own, until the inverse brings all back to where they were."""
+    def _needs_at_own_orders(self, name: str, flow: Flow) -> Needs:
+        """Return the needs of a transform that takes each item's order from the table `name`.
+
+        Each item is then in a domain of its own, until the inverse brings all back to where they were.
+        """
         ordering.require_orders(name, flow)
         changes: dict[str, Any] = {"turned": (math.nan,) * 2, "own_turn": (name, self._sign, flow.turned)}
-        if flow.own_turn and flow.own_turn[:2] == (name, -self._sign):
-            changes = {"turned": flow.own_turn[2], "own_turn": None}
+        if flow.own_turn:
+            earlier_name, earlier_sign, turned_before = flow.own_turn
+            if earlier_name == name and earlier_sign == -self._sign:
+                changes = {"turned": turned_before, "own_turn": None}
         return replace(transformed_needs(self, flow, 1, **changes), **ordering.own_orders_bytes(flow))
 
     def by_axis(self, flow: Flow) -> list[tuple[str, list[Step]]]:
-        """For images: the steps that do the same to the rows, and then to the columns."""
+        """Split the transform of an image into a stage along the rows and then one along the columns.
+
+        Each stage is the name of the dimension that it works along, and its steps.
+        """
         orders = per_axis(self.order, flow) if self.order is not None else [None, None]
         pairs = zip(flow.item_dims, orders, strict=True)
         return [(dim, [self.model_copy(update={"order": order})]) for dim, order in reversed(list(pairs))]
 
     def apply(self, block: Block, flow: Flow) -> Array:
-        # Columns stay columns in memory, and so need not be turned when they are saved.
+        # Columns stay columns in memory, and so need not be transposed when they are saved.
         out = None if flow.framing else np.empty_like(block.data, complex_dtype(flow.dtype))
         orders = self.takes_orders() or self._orders(flow)
         return ordering.transformed(block.windowed(flow), orders, self._sign, self.chosen(), block, flow, out)
