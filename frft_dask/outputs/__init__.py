@@ -1,1 +1,1 @@
-"""Tables and pages from a result."""
+"""Turn a result into tables, files, labelled arrays and an HTML page."""

@@ -1,4 +1,4 @@
-"""Puts a cleaned file in its place without losing another, and measures how much it differs from its original."""
+"""Put a cleaned file in its place without losing another, and measure how much it differs from its original."""
 
 import math
 from collections.abc import Callable
@@ -17,45 +17,51 @@ Write = Callable[[Path], object]
 
 @dataclass(frozen=True)
 class CleanedCopy:
-    """What was written for one input."""
+    """A cleaned copy records which files were written for one input, and how they differ from it."""
 
-    names: list[str]  # From the folder of the command.
+    names: list[str]  # These are relative to the command's output folder.
     change: float  # See `relative_change`.
     losses: Losses = field(default_factory=Losses)
-    moved_to: str | None = None  # The folder to which the files that had those names were moved.
+    moved_to: str | None = None  # Earlier files with those names were moved to this folder.
 
 
 def relative_change(original: Reader, cleaned: Reader, boxes: Grid) -> float:
     """Return the root mean square of the difference, over the original's standard deviation. NaN is left out."""
-    count, difference, total, squares, offset = 0, 0.0, 0j, 0.0, None
+    count = 0
+    squared_difference = 0.0
+    shifted_sum = 0j
+    shifted_squares = 0.0
+    offset = None
     for box in map(boxes.box, range(len(boxes))):
         before, after = (np.ravel(read(box)) + np.float64(0) for read in (original, cleaned))
-        is_known = np.isfinite(before) & np.isfinite(after)
-        if not is_known.any():
+        is_finite = np.isfinite(before) & np.isfinite(after)
+        if not is_finite.any():
             continue
-        before, after = before[is_known], after[is_known]
-        offset = before[0] if offset is None else offset  # It keeps the sums small beside a large mean.
+        before, after = before[is_finite], after[is_finite]
+        if offset is None:
+            offset = before[0]  # Subtracting it keeps the sums small beside a large mean.
         count += before.size
-        difference += np.vdot(after - before, after - before).real
-        total += (before - offset).sum()
-        squares += np.vdot(before - offset, before - offset).real
-    if not difference:
+        squared_difference += np.vdot(after - before, after - before).real
+        shifted_sum += (before - offset).sum()
+        shifted_squares += np.vdot(before - offset, before - offset).real
+    if not squared_difference:
         return 0.0
-    variation = squares - abs(total) ** 2 / count
-    return float(f"{math.sqrt(difference / variation):.3g}") if variation > 0 else math.inf
+    variation = shifted_squares - abs(shifted_sum) ** 2 / count
+    return float(f"{math.sqrt(squared_difference / variation):.3g}") if variation > 0 else math.inf
 
 
 def write_copy(
     folder: OwnFolder, writers: dict[str, Write], source: str, change: float, losses: Losses, origin: str | None
 ) -> CleanedCopy:
-    """Write the files of one input, whose content has the digest `source`. `origin` names their result.
+    """Write the cleaned files of one input, whose content has the digest `source`. `origin` names their result.
 
-    Only a cleaning of the same content is replaced. Any other may be the only copy that is left, so it is moved aside.
+    Only a cleaned copy of the same content is replaced. Any other file may be the only copy that is left, so it is
+    moved aside.
     """
     folder.check(writers)
-    taken = [name for name in writers if (folder.path / name).is_file()]
-    others = [name for name in taken if folder.facts.get(name, {}).get("source") != source]
-    moved_to = folder.move_aside(others, CLEANED) if others else None
+    existing = [name for name in writers if (folder.path / name).is_file()]
+    from_other_content = [name for name in existing if folder.facts.get(name, {}).get("source") != source]
+    moved_to = folder.move_aside(from_other_content, CLEANED) if from_other_content else None
     for name, write in writers.items():
         with folder.writing(name) as draft:
             write(draft)

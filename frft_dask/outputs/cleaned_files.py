@@ -1,4 +1,4 @@
-"""Writes what is left of each file under its own name, as the same kind of file where we can write that."""
+"""Write each cleaned file under its own name, and in its own format where that can be written."""
 
 import shutil
 from collections import defaultdict
@@ -46,113 +46,130 @@ def possible_names(members: Iterable[str]) -> list[str]:
 
 
 def _has_changed(result: MemberResult) -> bool:
-    """Dividing by a background changes every file."""
+    """Tell whether cleaning changed a member: if a chirp was removed, or if it was divided by a background."""
     chirps = result.chirps()
     removed = (chirps.removed(chirps.grid.box(number)).any() for number in range(len(chirps.grid)))
     return bool(result.groups("reduce")) or any(removed)
 
 
-def _with_its_opacity(found: Recording, original: Recording) -> Recording:
-    """The search takes it for a colour, but it is no part of the picture's light."""
+def _with_original_opacity(cleaned: Recording, original: Recording) -> Recording:
+    """Return the cleaned picture with the original's opacity channels.
+
+    The search treats opacity as a colour, but it is no part of the picture's light.
+    """
     if not original.opacities:
-        return found
-    axis = next(at for at, name in original.names.items() if name == "colour")
+        return cleaned
+    axis = next(index for index, name in original.names.items() if name == "colour")
 
-    def part(region: Box) -> Array:
-        is_opacity = np.isin(np.arange(found.shape[axis])[region[axis]], original.opacities)
-        is_opacity = is_opacity.reshape(-1, *[1] * (len(found.shape) - axis - 1))
-        return np.where(is_opacity, original.read(region), found.read(region))
+    def read_part(region: Box) -> Array:
+        is_opacity = np.isin(np.arange(cleaned.shape[axis])[region[axis]], original.opacities)
+        is_opacity = is_opacity.reshape(-1, *[1] * (len(cleaned.shape) - axis - 1))
+        return np.where(is_opacity, original.read(region), cleaned.read(region))
 
-    return replace(found, read=part)
+    return replace(cleaned, read=read_part)
 
 
-def as_another_format(name: str, found: Recording, dtype: DType, losses: Losses) -> dict[str, Write]:
-    ending = ".tif" if len(found.core) == 2 else ".npy"
-    as_tiff = partial(tiff.write, core_last(found), dtype=dtype, losses=losses)
-    as_npy = partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)
+def _other_format_writers(name: str, cleaned: Recording, dtype: DType, losses: Losses) -> dict[str, Write]:
+    """Return by file name a writer of TIFF for images, or of .npy for signals, and note the change of format."""
+    ending = ".tif" if len(cleaned.core) == 2 else ".npy"
+    as_tiff = partial(tiff.write, core_last(cleaned), dtype=dtype, losses=losses)
+    as_npy = partial(write_npy, cleaned, dtype=dtype, step=chunk_of(cleaned), losses=losses)
     losses.remarks.add(f"We cannot write {Path(name).suffix or '.zarr'}, so those files are {ending}.")
     return {_with_ending(name, ending): as_tiff if ending == ".tif" else as_npy}
 
 
-def _like_the_original(saved: SavedArray, original: Recording) -> Recording:
-    """Return the cleaned values as the file's reader gives them: with its axes and channels in their own sequence."""
-    own, values = core_last(original), saved.recording()
-    if own.shape != values.shape:
+def _in_original_layout(saved: SavedArray, original: Recording) -> Recording:
+    """Return the cleaned values as the file's reader would give them, with its axes and channels in their order."""
+    item_last = core_last(original)
+    values = saved.recording()
+    if item_last.shape != values.shape:
         raise InputError(f"{saved.result.name} has changed since it was searched. Run again.")
-    stored = replace(own, dtype=values.dtype, read=values.read, attrs=own.attrs | values.attrs)
+    stored = replace(item_last, dtype=values.dtype, read=values.read, attrs=item_last.attrs | values.attrs)
     labels = in_sequence(original, saved.labels()).labels
     cleaned = replace(transposed(stored, tuple(np.argsort(original.order).tolist())), labels=labels)
     cleaned = replace(in_sequence(cleaned, labels_of(original)), channel_units=original.channel_units)
-    return _with_its_opacity(cleaned, original)
+    return _with_original_opacity(cleaned, original)
 
 
-def _rewriters(source: Path, options: Stated, found: Recording, dtype: DType, losses: Losses) -> dict[Path, Write]:
-    """Return a writer for the file, and for each other that it lies in; or none, if we cannot write its format."""
-    reader, in_order = reader_for(source, options), core_last(found)
+def _same_format_writers(
+    source: Path, options: Stated, cleaned: Recording, dtype: DType, losses: Losses
+) -> dict[Path, Write]:
+    """Return by path a writer for the file and for each of its other parts, or none if its format cannot be written."""
+    reader = reader_for(source, options)
+    item_last = core_last(cleaned)
     if reader is read_npy:
-        return {source: partial(write_npy, found, dtype=dtype, step=chunk_of(found), losses=losses)}
-    if len(found.core) == 2:
-        if reader is pictures.read and not page_shape(in_order, colour_axis(in_order)):
-            return {source: partial(picture_files.rewrite, found, dtype, source, losses=losses)}
-        every = (source, *found.parts) if reader is tiff.read else ()
-        return {part: partial(tiff_files.rewrite, found, source, part, losses=losses) for part in every}
-    if reader is radio.read_sigmf and found.parts:
-        data, metadata = source.with_suffix(".sigmf-data"), list[bytes]()
+        return {source: partial(write_npy, cleaned, dtype=dtype, step=chunk_of(cleaned), losses=losses)}
+    if len(cleaned.core) == 2:
+        if reader is pictures.read and not page_shape(item_last, colour_axis(item_last)):
+            return {source: partial(picture_files.rewrite, cleaned, dtype, source, losses=losses)}
+        parts = (source, *cleaned.parts) if reader is tiff.read else ()
+        return {part: partial(tiff_files.rewrite, cleaned, source, part, losses=losses) for part in parts}
+    if reader is radio.read_sigmf and cleaned.parts:
+        data_file = source.with_suffix(".sigmf-data")
+        metadata: list[bytes] = []  # Writing the data gives the metadata, which the second writer then stores.
         return {
-            data: lambda draft: metadata.append(radio.write_sigmf(in_order, draft, found.encoding, losses)),
+            data_file: lambda draft: metadata.append(radio.write_sigmf(item_last, draft, cleaned.encoding, losses)),
             source: lambda draft: draft.write_bytes(metadata[0]),
         }
     writers: dict[object, Write] = {
-        audio.read: partial(audio.rewrite, in_order, source, losses=losses),
-        radio.read_raw: lambda draft: radio.write_raw(in_order, draft, found.encoding, losses),
-        radio.read_sigmf: lambda draft: radio.write_archive(in_order, draft, source.stem, found.encoding, losses),
-        delimited.read: partial(table_files.rewrite, found, source),
+        audio.read: partial(audio.rewrite, item_last, source, losses=losses),
+        radio.read_raw: lambda draft: radio.write_raw(item_last, draft, cleaned.encoding, losses),
+        radio.read_sigmf: lambda draft: radio.write_archive(item_last, draft, source.stem, cleaned.encoding, losses),
+        delimited.read: partial(table_files.rewrite, cleaned, source),
     }
     return {source: writers[reader]} if reader in writers else {}
 
 
 class CleanedFiles:
-    """Writes the cleaned copies of a result's members, in folders like their own, unless an earlier command has."""
+    """This writes the cleaned copies of a result's members, in folders that mirror those of the inputs."""
 
     def __init__(self, result: StoredResult, options: Stated, folder: OwnFolder) -> None:
-        self._options, self._folder, self._axes = (
-            replace(options, axes=None),
-            folder,
-            result.own.workflow["input"]["axes"],
-        )
+        self._options = replace(options, axes=None)
+        self._folder = folder
+        self._axes = result.own.workflow["input"]["axes"]
         self._names_by_origin = defaultdict[str, list[str]](list)
         for name, facts in folder.facts.items():
             if "change" in facts:
                 self._names_by_origin[facts["of"]].append(name)
 
     def write(self, result: MemberResult) -> CleanedCopy:
-        (location, member), folder = result.origin, self._folder
-        origin, name = f"{member.key}/{member.path}", f"{CLEANED}/{member.path}"  # The key changes with the values.
-        names = self._names_by_origin.get(origin, [])
-        if names and all((folder.path / written).exists() for written in names):
-            return CleanedCopy(names, folder.facts[names[0]]["change"])
-        saved, losses = SavedArray.of(result, CLEANED), Losses()
+        """Write the cleaned copy of one member unless it is there already, and return its record."""
+        location, member = result.origin
+        folder = self._folder
+        origin = f"{member.key}/{member.path}"  # The key changes with the values.
+        name = f"{CLEANED}/{member.path}"
+        earlier_names = self._names_by_origin.get(origin, [])
+        if earlier_names and all((folder.path / written).exists() for written in earlier_names):
+            return CleanedCopy(earlier_names, folder.facts[earlier_names[0]]["change"])
+
+        saved = SavedArray.from_result(result, CLEANED)
+        losses = Losses()
         if member.is_store:
-            original, cleaned = opened_store(Input(path=location, axes=[-1]), location)[0], saved.recording()
+            original = opened_store(Input(path=location, axes=[-1]), location)[0]
+            cleaned = saved.recording()
             change = relative_change(original.reader(), cleaned.read, Grid(cleaned.shape, chunk_of(cleaned)))
-            writers = as_another_format(name, cleaned, saved.array.dtype, losses)
+            writers = _other_format_writers(name, cleaned, saved.array.dtype, losses)
             return write_copy(folder, writers, f"{member.size}/{member.stamp}", change, losses, origin)
-        with on_this_disk(files_at(location.removesuffix(member.path).rstrip("/") or "/"), member) as path:
+
+        input_folder = location.removesuffix(member.path).rstrip("/") or "/"
+        with on_this_disk(files_at(input_folder), member) as path:
+            # The file is opened anew for each reading, since some formats can only be read from start to end.
             with opened(path, self._options, asks=False) as file:
                 options = replace(self._options, axes=axes_in_the_file(file, self._axes))
-            change, has_changed = 0.0, _has_changed(result)
+            change = 0.0
+            has_changed = _has_changed(result)
             if has_changed:
-                with opened(path, options) as file:  # Anew for each reading, since some formats are read in sequence.
-                    change = relative_change(
-                        file.read, _like_the_original(saved, file).read, Grid(file.shape, chunk_of(file))
-                    )
+                with opened(path, options) as file:
+                    cleaned = _in_original_layout(saved, file)
+                    change = relative_change(file.read, cleaned.read, Grid(file.shape, chunk_of(file)))
             with opened(path, options) as file:
-                cleaned, dtype = _like_the_original(saved, file), file.dtype.newbyteorder("=")
-                own = _rewriters(path, options, cleaned, dtype, losses)
-                writers = {} if own else as_another_format(name, cleaned, dtype, losses)
+                cleaned = _in_original_layout(saved, file)
+                dtype = file.dtype.newbyteorder("=")
+                same_format = _same_format_writers(path, options, cleaned, dtype, losses)
+                other_format = {} if same_format else _other_format_writers(name, cleaned, dtype, losses)
                 if not has_changed:
-                    own = {part: partial(shutil.copyfile, part) for part in (*file.parts, path)}
-                writers = {Path(name).with_name(part.name).as_posix(): write for part, write in own.items()} | writers
-                return write_copy(
-                    folder, writers, digest_of(*sorted({*files_of(path), *file.parts})), change, losses, origin
-                )
+                    same_format = {part: partial(shutil.copyfile, part) for part in (*file.parts, path)}
+                writers = {Path(name).with_name(part.name).as_posix(): write for part, write in same_format.items()}
+                writers |= other_format
+                digest = digest_of(*sorted({*files_of(path), *file.parts}))
+                return write_copy(folder, writers, digest, change, losses, origin)

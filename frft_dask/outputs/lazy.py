@@ -1,4 +1,4 @@
-"""A workflow's result as a tree of labelled Dask arrays."""
+"""Give a workflow's result as a tree of labelled Dask arrays, without storing it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from frft_dask.engine.collection.member_work import MemberWork
 from frft_dask.engine.collection.stack import stack_planner
 from frft_dask.engine.job import one_array
 from frft_dask.engine.lazy import lazy_arrays
-from frft_dask.outputs.labelled_arrays import PaddedStack, labelled_as
+from frft_dask.outputs.labelled_arrays import PaddedStack, make_data_array
 from frft_dask.results.names import as_shown
 from frft_dask.storage.marks import RESULT_MARK
 from frft_dask.storage.members.roster import Member, in_natural_order, natural
@@ -28,11 +28,13 @@ from frft_dask.workflow.steps.reduce import FILE
 
 
 def _tree(datasets: dict[str, xr.Dataset], mark: dict[str, Any]) -> xr.DataTree:
+    """Join the datasets of a result's groups into one tree, with `mark` as an attribute of its root."""
     root = datasets.pop("", xr.Dataset()).assign_attrs({RESULT_MARK: mark})
     # A group inherits the root's indexes, and must have its sizes. A transform or a crop may have changed them.
     for name, group in datasets.items():
         resized = [dim for dim, size in group.sizes.items() if root.sizes.get(dim, size) != size]
-        group = datasets[name] = group.rename({dim: f"{name}_{dim}" for dim in resized})
+        group = group.rename({dim: f"{name}_{dim}" for dim in resized})
+        datasets[name] = group
         changed = [
             dim for dim in root.indexes if dim in group.dims and not root[dim].variable.equals(group[dim].variable)
         ]
@@ -41,22 +43,22 @@ def _tree(datasets: dict[str, xr.Dataset], mark: dict[str, Any]) -> xr.DataTree:
 
 
 def _datasets(bound: BoundInput, program: Program, placement: Placement, cache: str | None) -> dict[str, xr.Dataset]:
-    """Return the arrays of one input, by their groups."""
+    """Return the lazy arrays of one input as a dataset for each group. The root's name is ""."""
     computed = lazy_arrays(placement, program.fft_work, cache, {})
     arrays, constants = labels.label(bound, program, list(placement.arrays))
-    members: Sequence[tuple[Any, Any]] = [
+    stored_with_values: Sequence[tuple[Any, Any]] = [
         *((array, computed[array.name]) for array in arrays),
         *((constant.stored, constant.values[whole_of(constant.stored.shape) or ...]) for constant in constants),
     ]
     groups: dict[str, dict[str, xr.Variable]] = {}
-    for stored, values in members:
+    for stored, values in stored_with_values:
         group, _, name = stored.name.rpartition("/")
         groups.setdefault(group, {})[name] = xr.Variable(stored.dims, values, dict(stored.attrs))
     return {name: xr.decode_cf(xr.Dataset(variables)) for name, variables in groups.items()}
 
 
-def _refusal(name: str, reason: object) -> InputError:
-    """A run sets such a member aside and says so. An array has no way to say so."""
+def _member_error(name: str, reason: object) -> InputError:
+    """Return the error for a member that fails. A run would skip and report it, but an array cannot do that."""
     return InputError(f"{name} cannot be computed: {reason}\nMend it, or leave it out of input.files.")
 
 
@@ -66,51 +68,65 @@ def _reductions(
     """Return the reductions along `file`, and the work that reads the members as they are stacked."""
     alike, reasons = largest_group([examine(work.opener, member) for member in members], reduced_dims(program))
     if reasons:
-        raise _refusal(first := min(reasons, key=natural), reasons[first])
+        first = min(reasons, key=natural)
+        raise _member_error(first, reasons[first])
     work, planner = stack_planner(work, alike)
     placement = planner.afresh(work.budget)
-    return _datasets(planner.bound, planner.program, placement.fitted(work.budget, [0] * len(placement.passes)), cache)[
-        ""
-    ], work
+    placement = placement.fitted(work.budget, [0] * len(placement.passes))
+    root = _datasets(planner.bound, planner.program, placement, cache)[""]
+    return root, work
 
 
-def _of_members(checked: CheckedCollection, budget: int, cache: str | None) -> xr.DataTree:
-    """It opens every member, to learn its shape."""
-    members, reduced = in_natural_order(checked.members()), reductions_across(checked.program)
-    work = MemberWork(checked.opener.within(budget), workflow := checked.resolved(), checked.workflow.output)
-    across, work = _reductions(work, members, checked.program, cache) if reduced else (xr.Dataset(), work)
-    described, computed = [], []
-    for place, member in enumerate(members):
+def _collection_tree(checked: CheckedCollection, budget: int, cache: str | None) -> xr.DataTree:
+    """Return the tree of a collection. Every member is opened, to learn its shape."""
+    members = in_natural_order(checked.members())
+    reduction_names = reductions_across(checked.program)
+    workflow = checked.resolved()
+    work = MemberWork(checked.opener.within(budget), workflow, checked.workflow.output)
+    reductions = xr.Dataset()
+    if reduction_names:
+        reductions, work = _reductions(work, members, checked.program, cache)
+
+    described = []
+    computed = []
+    for position, member in enumerate(members):
         try:
             with work.opener.opened(member) as opened:
                 opened.check()
                 layout = work.layout(opened)
         except MEMBERS_FAULTS as error:
-            raise _refusal(member.path, error) from None
-        given = {name: across[name].isel({FILE: place}, missing_dims="ignore").data for name in reduced}
+            raise _member_error(member.path, error) from None
+        member_reductions = {
+            name: reductions[name].isel({FILE: position}, missing_dims="ignore").data for name in reduction_names
+        }
         described.append(layout.described)
-        computed.append(lazy_arrays(work.shared_placement(opened, layout, {}), layout.program.fft_work, cache, given))
-    names, groups = [as_shown(member.path) for member in members], dict[str, dict[str, xr.DataArray]]()
+        placement = work.shared_placement(opened, layout, {})
+        computed.append(lazy_arrays(placement, layout.program.fft_work, cache, member_reductions))
+
+    names = [as_shown(member.path) for member in members]
+    groups: dict[str, dict[str, xr.DataArray]] = {}
     for output in checked.program.outputs:
-        stack, (group, _, name) = PaddedStack(output.name, described), output.name.rpartition("/")
+        stack = PaddedStack(output.name, described)
+        group, _, name = output.name.rpartition("/")
         values = da.stack([stack.padded_lazily(number, arrays[output.name]) for number, arrays in enumerate(computed)])
-        groups.setdefault(group, {})[name] = labelled_as(
-            name, stack.dims, values, stack.attrs, stack.coordinates(names)
-        )
+        array = make_data_array(name, stack.dims, values, stack.attrs, stack.coordinates(names))
+        groups.setdefault(group, {})[name] = array
     datasets = {group: xr.Dataset(arrays) for group, arrays in groups.items()}
-    for name in reduced:
+    for name in reduction_names:
         root = datasets.get("", xr.Dataset())
         # A transform or a crop may have changed a dimension since. xarray would join the two, and fill them with NaN.
         changed = [
-            dim for dim in across[name].dims if dim in root.dims and not root[dim].variable.equals(across[dim].variable)
+            dim
+            for dim in reductions[name].dims
+            if dim in root.dims and not root[dim].variable.equals(reductions[dim].variable)
         ]
-        datasets[""] = root.assign({name: across[name].rename({dim: f"{name}_{dim}" for dim in changed})})
+        datasets[""] = root.assign({name: reductions[name].rename({dim: f"{name}_{dim}" for dim in changed})})
     return _tree(datasets, {"workflow": workflow, "notes": list(checked.listing.notes)})
 
 
 def tree_of(checked: CheckedWorkflow, budget: int, cache: str | None) -> xr.DataTree:
     """Return what a run would store. A collection's arrays are stacked along `file`."""
     if isinstance(checked, CheckedCollection):
-        return _of_members(checked, budget, cache)
+        return _collection_tree(checked, budget, cache)
     placement = one_array.prepare(checked, budget, overwrite=False, raises_max_chirps=False).job.placement
     return _tree(_datasets(checked.bound, checked.program, placement, cache), {"workflow": checked.resolved()})

@@ -1,4 +1,4 @@
-"""What `open_result` gives."""
+"""Define `Result`, which `open_result` returns."""
 
 from functools import cached_property
 
@@ -9,36 +9,43 @@ from frft_dask.common.errors import InputError, suggest
 from frft_dask.outputs.labelled_arrays import one_array, stacked_array
 from frft_dask.results.stored import StoredResult
 
-# The coordinates that hold the size of each file in a padded store, by the dimension that each is of.
+# In a padded store, these coordinates hold each file's own size along these dimensions.
 _OWN_SIZES = {"time": "length", "y": "height", "x": "width"}
 
 
-def _without_padding(found: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:
-    """Along an axis that has been transformed, the padding has been mixed in, and cannot be cut off."""
-    for dim, size in _OWN_SIZES.items():
-        is_plain = dim in found.dims and (dim not in found.coords or found[dim].attrs.get("units") != "1")
-        if is_plain and size in found.coords and found.sizes[dim] == whole[size].max():
-            found = found.isel({dim: slice(int(found[size]))})
-    return found
+def _without_padding(array: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:
+    """Return one file's part of the stack `whole`, cut to that file's own size.
+
+    Along an axis that has been transformed, the padding has been mixed in, and cannot be cut off.
+    """
+    for dim, size_name in _OWN_SIZES.items():
+        is_untransformed = dim in array.dims and (dim not in array.coords or array[dim].attrs.get("units") != "1")
+        if is_untransformed and size_name in array.coords and array.sizes[dim] == whole[size_name].max():
+            array = array.isel({dim: slice(int(array[size_name]))})
+    return array
 
 
 class Result:
-    """A stored result, as it stood when it was opened. It reads nothing but metadata until it is asked."""
+    """This gives access to a stored result as it stood when it was opened. It reads only metadata until asked."""
 
     def __init__(self, result: StoredResult) -> None:
         self._result = result
 
     def __repr__(self) -> str:
         states = ", ".join(f"{count:,} {state}" for state, count in self.files["state"].value_counts().items())
-        return f"<frft-dask result at {self._result.location}{f'; files: {states}' * bool(states)}>"
+        files = f"; files: {states}" if states else ""
+        return f"<frft-dask result at {self._result.location}{files}>"
 
     def __fspath__(self) -> str:
-        """It can stand for its own path, in `score`, `export` and `report`."""
+        """Return the result's location, so that it can stand for its own path in `score`, `export` and `report`."""
         return self._result.location
 
     @cached_property
     def files(self) -> pd.DataFrame:
-        """A row for each file: `file`, `state` (done, failed, pending or gone) and `reason`. No rows for one array."""
+        """Return a row for each file, with `file`, `state` (done, failed, pending or gone) and `reason`.
+
+        The result of one array has no rows.
+        """
         return self._result.states()
 
     def table(self, name: str | None = None, distinct: bool = False) -> pd.DataFrame:
@@ -47,24 +54,26 @@ class Result:
         By default it is the first of those. With `distinct`, what several frames or tiles see gets one row.
         """
         frames = list(self._result.frames(name, distinct))
-        return pd.concat([each for each in frames if len(each)] or frames[:1], ignore_index=True)
+        return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
 
     def array(self, name: str, file: str | None = None) -> xr.DataArray:
-        """A saved array, or one of a step's such as ``"chirps/rate"``, backed by Dask.
+        """Return a saved array, or one that a step wrote such as ``"chirps/rate"``, backed by Dask.
 
-        With `file` it is that file's, at its own size and with its own coordinates. Without, a collection's has a
-        first dimension `file`, and NaN beyond each file's own size.
+        With `file` it is that file's array, at its own size and with its own coordinates. Without `file`, a
+        collection's array has a first dimension `file`, and NaN beyond each file's own size.
         """
         result = self._result
         if result.names and file is not None:
             return one_array(result.member(file), name).assign_coords(file=file)
+        # A reduction along `file` is stored once, for the whole collection.
         if result.names and not (name in result.own.groups("reduce") and name in result.own.root):
             done = {member.name: member for member in result.members()}
             return stacked_array(name, result.names, list(map(done.get, result.names)))
-        whole, names = one_array(result.own, name), result.own.file_names
+        whole = one_array(result.own, name)
+        names = result.own.file_names
         if file is None:
             return whole
         if file not in names or "file" not in whole.dims:
-            cure = suggest(file, names[:30]) if names else "It is of one array, so leave file out."
-            raise InputError(f"{self._result.location} has no file '{file}' in {name}. {cure}")
+            advice = suggest(file, names[:30]) if names else "It is of one array, so leave file out."
+            raise InputError(f"{self._result.location} has no file '{file}' in {name}. {advice}")
         return _without_padding(whole.isel(file=names.index(file)), whole)

@@ -1,7 +1,7 @@
-"""Scores a result's rows against the marks that a user has made."""
+"""Score a result's rows against the marks that a user has made."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -13,16 +13,17 @@ from frft_dask.common.errors import InputError, counted
 from frft_dask.common.facts import Facts, lines
 from frft_dask.outputs.label_files import TIMES, label_files, read_marks
 from frft_dask.outputs.matching import matched
-from frft_dask.outputs.sounds import Sound, sound_names, sounds_in, table_of_sounds
+from frft_dask.outputs.sounds import Sound, checked_table_name, read_sounds, sound_names
 from frft_dask.results.stored import StoredResult
 from frft_dask.storage.own_folder import some_of
 
-_LISTED_FILES, _LISTED_MISSES = 10, 8
+_LISTED_FILES = 10
+_LISTED_MISSES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Score(Facts):
-    """How a result's rows agree with a user's marks. A share of nothing is 0."""
+    """A score says how well a result's rows agree with a user's marks. A share of no rows, or of no marks, is 0."""
 
     recall: float
     """The share of the marks that have a row."""
@@ -40,16 +41,18 @@ class Score(Facts):
     """The rows without a mark."""
     notes: tuple[str, ...]
 
-    def _misses(self) -> list[str]:
+    def _missed_lines(self) -> list[str]:
+        """Return lines that list the times of the missed marks, for the files with the most."""
         by_file = sorted(self.missed.groupby("file"), key=lambda pair: -len(pair[1]))
-        told = []
+        file_lines = []
         for file, marks in by_file[:_LISTED_FILES]:
             times = ", ".join(f"{time:.3f}" for time in np.sort(marks["start_time"])[:_LISTED_MISSES])
             more = f", and {len(marks) - _LISTED_MISSES:,} more" if len(marks) > _LISTED_MISSES else ""
-            told.append(f"  {len(marks):,} {f'in {file} ' if file else ''}at {times} s{more}")
+            where = f"in {file} " if file else ""
+            file_lines.append(f"  {len(marks):,} {where}at {times} s{more}")
         if len(by_file) > _LISTED_FILES:
-            told.append(f"  ... and others in {counted(len(by_file) - _LISTED_FILES, 'file')}")
-        return ["Missed:", *told] if told else []
+            file_lines.append(f"  ... and others in {counted(len(by_file) - _LISTED_FILES, 'file')}")
+        return ["Missed:", *file_lines] if file_lines else []
 
     def __str__(self) -> str:
         hits = self.marks - len(self.missed)
@@ -59,96 +62,122 @@ class Score(Facts):
             f"Precision: {self.precision:.2f} ({hits:,} of {counted(self.rows, 'row')})",
             f"F1:        {self.f1:.2f}",
             best,
-            *self._misses(),
+            *self._missed_lines(),
             *self.notes,
         )
 
 
-class _Names:
-    """Finds the sound that a label means: by its path, or as much of the end of that as tells, with any ending."""
+class _SoundLookup:
+    """This looks up which of a result's sounds a label refers to."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        self.names, self._by_stem = list(names), defaultdict(list)
+        self.names = list(names)
+        self._by_stem = defaultdict(list)
         for name in self.names:
             for key in {PurePosixPath(name).name, PurePosixPath(name).stem}:
                 self._by_stem[key.lower()].append(name)
 
-    def meant_by(self, label: str, source: Path) -> str | None:
+    def find(self, label: str, source: Path) -> str | None:
+        """Return the sound that a label names, or None. Raise InputError, citing `source`, if it fits several.
+
+        The label may be the sound's path, or just enough of the path's end to identify it, with any file ending.
+        """
         path = PurePosixPath(label.replace("\\", "/"))
 
-        def likeness(name: str) -> tuple[int, bool]:
+        def similarity(name: str) -> tuple[int, bool]:
+            """Return how many folders agree, counted from the innermost, and whether the whole path does."""
             pairs = zip(reversed(PurePosixPath(name).parent.parts), reversed(path.parent.parts), strict=False)
-            folders = int(np.cumprod([own == theirs for own, theirs in pairs]).sum())
+            folders = int(np.cumprod([ours == theirs for ours, theirs in pairs]).sum())
             return folders, name == str(path)
 
-        alike = self._by_stem.get(path.name.lower()) or self._by_stem.get(path.stem.lower(), [])
-        best = [name for name in alike if likeness(name) == max(map(likeness, alike))]
+        candidates = self._by_stem.get(path.name.lower()) or self._by_stem.get(path.stem.lower(), [])
+        best = [name for name in candidates if similarity(name) == max(map(similarity, candidates))]
         if len(best) > 1:
             raise InputError(f"{source}: '{label}' may mean {some_of(best)}. Give its folder and its ending too.")
         return best[0] if best else None
 
 
 def marks_by_sound(result: StoredResult, labels: Path) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Return the marks of each of the result's sounds that the labels speak of, and notes on the others."""
-    names, files = _Names(sound_names(result)), label_files(labels.expanduser())
-    parts, unknown = defaultdict(list), dict[str, None]()
+    """Return by name the marks of each of the result's sounds that has labels, and notes on what was skipped."""
+    sounds = _SoundLookup(sound_names(result))
+    files = label_files(labels.expanduser())
+    parts = defaultdict(list)
+    unknown: dict[str, None] = {}  # Its keys are the labels that match no sound, each once and in order.
     for path, suggested in files.items():
         marks = read_marks(path)
         groups = list(marks.groupby("file")) if "file" in marks and len(marks) else [(suggested, marks)]
-        for label, own in groups:
-            name = names.meant_by(str(label), path)
-            is_the_only_pair = len(files) == len(groups) == len(names.names) == 1
-            if name is None and is_the_only_pair and ("file" not in marks or not names.names[0]):
-                name = names.names[0]
+        for label, label_marks in groups:
+            name = sounds.find(str(label), path)
+            is_the_only_pair = len(files) == len(groups) == len(sounds.names) == 1
+            if name is None and is_the_only_pair and ("file" not in marks or not sounds.names[0]):
+                name = sounds.names[0]
             if name is None:
                 unknown[printable(str(label))] = None
             else:
-                parts[name].append(own.assign(file=name))
+                parts[name].append(label_marks.assign(file=name))
     if not parts:
         raise InputError(
             f"The labels are of {some_of(list(unknown))}, and {result.location} has values for "
-            f"{some_of(names.names) or 'no file'}. Name each table after its sound, or give it a column `file`."
+            f"{some_of(sounds.names) or 'no file'}. Name each table after its sound, or give it a column `file`."
         )
     notes = [f"Skipped the labels of files that the result lacks: {some_of(list(unknown))}."] if unknown else []
-    if len(parts) < len(names.names):
-        notes.append(f"Only the {len(parts):,} of {counted(len(names.names), 'file')} that have labels were scored.")
-    return {name: pd.concat(own, ignore_index=True) for name, own in parts.items()}, notes
+    if len(parts) < len(sounds.names):
+        notes.append(f"Only the {len(parts):,} of {counted(len(sounds.names), 'file')} that have labels were scored.")
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}, notes
 
 
-def _compared(sound: Sound, marks: pd.DataFrame, min_overlap: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _match_sound(sound: Sound, marks: pd.DataFrame, min_overlap: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a sound's rows and its marks, each with the column `is_matched`. Unmarked channels are left out."""
     rows = sound.rows.assign(file=sound.name, start_time=sound.times[:, 0], end_time=sound.times[:, 1])
     is_by_channel = "channel" in marks and len(marks) and marks["channel"].notna().all() and sound.has_channels
     mark_channels = marks["channel"].to_numpy() if is_by_channel else np.ones(len(marks))
     row_channels = sound.channels if is_by_channel else np.ones(len(rows))
-    row_is_matched, mark_is_matched = np.zeros(len(rows), bool), np.zeros(len(marks), bool)
+    row_is_matched = np.zeros(len(rows), bool)
+    mark_is_matched = np.zeros(len(marks), bool)
     by_snr = np.argsort(-rows["snr_db"].to_numpy(float), kind="stable")
     for channel in np.unique(mark_channels):
-        own_rows, own_marks = by_snr[row_channels[by_snr] == channel], np.flatnonzero(mark_channels == channel)
-        mark_of = matched(sound.times[own_rows], marks[TIMES].to_numpy()[own_marks], min_overlap)
-        row_is_matched[own_rows], mark_is_matched[own_marks[mark_of[mark_of >= 0]]] = mark_of >= 0, True
+        channel_rows = by_snr[row_channels[by_snr] == channel]
+        channel_marks = np.flatnonzero(mark_channels == channel)
+        mark_of = matched(sound.times[channel_rows], marks[TIMES].to_numpy()[channel_marks], min_overlap)
+        has_a_mark = mark_of >= 0
+        row_is_matched[channel_rows] = has_a_mark
+        mark_is_matched[channel_marks[mark_of[has_a_mark]]] = True
     is_scored = np.isin(row_channels, mark_channels) if is_by_channel else np.ones(len(rows), bool)
     return rows.assign(is_matched=row_is_matched)[is_scored], marks.assign(is_matched=mark_is_matched)
 
 
-def _best_threshold(rows: pd.DataFrame, marks: int) -> tuple[float | None, float]:
-    """Return the least SNR that gives the highest F1, and that F1."""
+def _best_threshold(rows: pd.DataFrame, mark_count: int) -> tuple[float | None, float]:
+    """Return the threshold of SNR that gives the highest F1, and that F1. It is None if no row has a mark."""
     if not rows["is_matched"].any():
         return None, 0.0
     ranked = rows.sort_values("snr_db", ascending=False, kind="stable")
     snrs = ranked["snr_db"].to_numpy()
-    f1 = 2 * ranked["is_matched"].to_numpy().cumsum() / (np.arange(1, len(snrs) + 1) + marks)
-    f1[:-1][snrs[:-1] == snrs[1:]] = 0  # No threshold parts equal rows.
-    last = len(f1) - 1 - int(f1[::-1].argmax())
-    below = snrs[last + 1] if last + 1 < len(snrs) else -np.inf
-    # It has as few digits as will do, since the user types it.
-    roundings = (round(np.floor(snrs[last] * 10**digits) / 10**digits, digits) for digits in range(1, 5))
-    return float(next((snr for snr in roundings if below < snr <= snrs[last]), snrs[last])), float(f1[last])
+    f1 = 2 * ranked["is_matched"].to_numpy().cumsum() / (np.arange(1, len(snrs) + 1) + mark_count)
+    f1[:-1][snrs[:-1] == snrs[1:]] = 0  # No threshold can separate two rows of equal SNR.
+    last_kept = len(f1) - 1 - int(f1[::-1].argmax())
+    first_dropped_snr = snrs[last_kept + 1] if last_kept + 1 < len(snrs) else -np.inf
+    # The threshold gets as few digits as will do, since the user types it.
+    for digits in range(1, 5):
+        rounded = round(np.floor(snrs[last_kept] * 10**digits) / 10**digits, digits)
+        if first_dropped_snr < rounded <= snrs[last_kept]:
+            return float(rounded), float(f1[last_kept])
+    return float(snrs[last_kept]), float(f1[last_kept])
+
+
+def _concatenate(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join the tables that have rows. If all are empty, the first gives the columns."""
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
+def _unmatched(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows or marks that have no match, with `file` as their first column and without `is_matched`."""
+    columns = ["file", *table.columns.drop(["file", "is_matched"])]
+    return table.loc[~table["is_matched"], columns].reset_index(drop=True)
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The rows and the marks of the sounds that have labels. Both have `file` and `is_matched`."""
+    """A comparison holds the rows and the marks of the sounds that have labels, each with `file` and `is_matched`."""
 
     rows: pd.DataFrame
     marks: pd.DataFrame
@@ -159,24 +188,28 @@ class Comparison:
         """Match the rows of a table, one for each sound, with the marks in a file or a folder."""
         if not (isinstance(min_overlap, int | float) and 0 <= min_overlap <= 1):
             raise InputError(f"min_overlap is {min_overlap!r}. Give an intersection over union, from 0 to 1.")
-        table = table_of_sounds(result, name, "Scoring")
+        table = checked_table_name(result, name, "Scoring")
         marks, notes = marks_by_sound(result, labels)
-        sounds = sounds_in(result, table, distinct=True, wanted=marks)
-        pairs = [_compared(sound, marks[sound.name], min_overlap) for sound in sounds]
-        all_rows, all_marks = (
-            pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-            for parts in zip(*pairs, strict=True)
-        )
-        return cls(all_rows, all_marks, notes)
+        sounds = read_sounds(result, table, distinct=True, wanted=marks)
+        pairs = [_match_sound(sound, marks[sound.name], min_overlap) for sound in sounds]
+        row_tables, mark_tables = zip(*pairs, strict=True)
+        return cls(_concatenate(row_tables), _concatenate(mark_tables), notes)
 
     def score(self) -> Score:
-        """Return the figures."""
-        rows, marks, hits = len(self.rows), len(self.marks), int(self.rows["is_matched"].sum())
-        missed, false = (
-            table.loc[~table["is_matched"], ["file", *table.columns.drop(["file", "is_matched"])]].reset_index(
-                drop=True
-            )
-            for table in (self.marks, self.rows)
+        """Return the recall, the precision and F1, with the best threshold and the marks and rows without a match."""
+        row_count = len(self.rows)
+        mark_count = len(self.marks)
+        hits = int(self.rows["is_matched"].sum())
+        best_min_snr_db, best_f1 = _best_threshold(self.rows, mark_count)
+        return Score(
+            recall=hits / max(1, mark_count),
+            precision=hits / max(1, row_count),
+            f1=2 * hits / max(1, row_count + mark_count),
+            best_min_snr_db=best_min_snr_db,
+            best_f1=best_f1,
+            marks=mark_count,
+            rows=row_count,
+            missed=_unmatched(self.marks),
+            false=_unmatched(self.rows),
+            notes=tuple(self.notes),
         )
-        shares = (hits / max(1, marks), hits / max(1, rows), 2 * hits / max(1, rows + marks))
-        return Score(*shares, *_best_threshold(self.rows, marks), marks, rows, missed, false, tuple(self.notes))

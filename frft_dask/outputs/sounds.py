@@ -1,4 +1,4 @@
-"""Gives a result's rows file by file, with the times and the channels that they have in those files."""
+"""Give a result's rows file by file, with the times and the channels that they have in those files."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.outputs.stored_steps import holds_the_inputs_sampling, steps_before
+from frft_dask.outputs.stored_steps import has_input_sampling, steps_before
 from frft_dask.results.frames import frames_of
 from frft_dask.results.member import MemberResult
 from frft_dask.results.stored import StoredResult
@@ -22,7 +22,7 @@ _KINDS = ("chirps", "matches")
 
 @dataclass(frozen=True)
 class SearchedPart:
-    """The part of one file or array in which the step `name` searched, after `select` and any `crop`."""
+    """This locates the part of one file or array that the step `name` searched, after `select` and any `crop`."""
 
     result: MemberResult
     name: str
@@ -34,7 +34,9 @@ class SearchedPart:
         """Return the input's size along each dimension. Only an index that counts from the end needs it."""
         if sizes := self._recorded_sizes():
             return sizes
-        if (source := self.result.source()) is None or not source.shape or not all(dims := dimension_names(source)):
+        source = self.result.source()
+        dims = dimension_names(source) if source is not None and source.shape else ()
+        if not dims or not all(dims):
             raise InputError(
                 f"{self.result.location} does not record its input's size, from whose end `select` or `crop` counts. "
                 "Run the workflow again with --overwrite."
@@ -42,6 +44,7 @@ class SearchedPart:
         return dict(zip(map(str, dims), source.shape, strict=True))
 
     def _first_sample(self) -> int:
+        """Return the index in the input of the first sample that is left after all crops."""
         steps = steps_before(self.result.workflow, self.name)
         crops = [options["ranges"] for kind, options in steps if kind == "crop" and options["ranges"]]
         ranges = [next(iter(crop.values())) if isinstance(crop, dict) else crop[0] for crop in crops]
@@ -59,10 +62,11 @@ class SearchedPart:
 
     def _batch(self) -> list[str]:
         """List the input's batch dimensions, with those that `select` dropped."""
-        given, dims = self.result.workflow["input"], list(self.result.table(self.name).dims)
-        if given["frames"]:
+        input_options = self.result.workflow["input"]
+        dims = list(self.result.table(self.name).dims)
+        if input_options["frames"]:
             del dims[self.result.axes[0]]
-        return list(dict.fromkeys([*dims, *(given.get("select") or ())]))
+        return list(dict.fromkeys([*dims, *(input_options.get("select") or ())]))
 
     def _sample_rate(self) -> float:
         options = self.result.options_of(self.result.table(self.name))
@@ -79,22 +83,26 @@ class SearchedPart:
         return [count / self._sample_rate() for count in samples]
 
     def channel_dimension(self) -> str | None:
-        """Return the dimension `channel`, or the input's only other one."""
+        """Return the channels' dimension: `channel`, or else the only batch dimension besides `file`, or None."""
         batch = [dim for dim in self._batch() if dim != "file"]
-        return "channel" if "channel" in batch else batch[0] if len(batch) == 1 else None
+        if "channel" in batch:
+            return "channel"
+        return batch[0] if len(batch) == 1 else None
 
     def channels(self, rows: pd.DataFrame) -> Array:
         """Return each row's channel, counted from 1."""
         if (dim := self.channel_dimension()) is None:
             return np.ones(len(rows), int)
         pick = (self.result.workflow["input"].get("select") or {}).get(dim, 0)
-        if (first := pick if isinstance(pick, int) else pick[0] or 0) < 0:
+        first = pick if isinstance(pick, int) else (pick[0] or 0)
+        if first < 0:
             if not self._recorded_sizes() and dim in rows and rows[dim].dtype.kind == "i":
                 return rows[dim].to_numpy() + 1  # `select` gives channels without labels their indices in the file.
             first = max(0, first + self._input_sizes().get(dim, 1))  # A file with one channel has no such dimension.
         if dim not in self.result.table(self.name).dims:
             return np.full(len(rows), first + 1)
-        return rows[f"{dim}_index" if f"{dim}_index" in rows else dim].to_numpy() + first + 1
+        column = f"{dim}_index" if f"{dim}_index" in rows else dim
+        return rows[column].to_numpy() + first + 1
 
 
 def _only_file(result: MemberResult, name: str) -> str:
@@ -105,43 +113,46 @@ def _only_file(result: MemberResult, name: str) -> str:
 
 
 class Sound(NamedTuple):
-    """One file's rows. It has no `name` where the input was an array from elsewhere."""
+    """A sound holds one file's rows. Its `name` is empty if the input was an array that came from no known file."""
 
     name: str
     rows: pd.DataFrame
     part: SearchedPart
-    place: int  # Among the files of a stack.
+    position: int  # This is the file's index in a stack.
 
     @property
     def times(self) -> Array:
-        """The start and the end of each row, in seconds from the start of the file."""
+        """Return the start and the end of each row, in seconds from the start of the file."""
         return np.maximum(self.rows[["start_time", "end_time"]].to_numpy(float), 0) + self.part.delay()
 
     @property
     def channels(self) -> Array:
-        """Each row's channel, counted from 1."""
+        """Return each row's channel, counted from 1."""
         return self.part.channels(self.rows)
 
     @property
     def has_channels(self) -> bool:
-        """Whether the rows are of several channels."""
+        """Tell whether the table has a dimension of channels."""
         return self.part.channel_dimension() in self.part.result.table(self.part.name).dims
 
     @property
     def duration(self) -> float:
-        """That of the whole file, in seconds."""
+        """Return the duration of the whole file, in seconds."""
         durations = self.part.durations()
-        return durations[self.place if len(durations) > 1 else 0]
+        return durations[self.position if len(durations) > 1 else 0]
 
 
-def table_of_sounds(result: StoredResult, name: str | None, purpose: str) -> str:
-    """Return the name of a table whose rows lie in the time of a sound, or refuse it for that `purpose`."""
+def checked_table_name(result: StoredResult, name: str | None, purpose: str) -> str:
+    """Return the name of the table to use, after checking that its rows are in the time of a sound.
+
+    `purpose` names what the table is wanted for, in the error for one of images.
+    """
     name = result.own.table_name(name, *_KINDS)
     if len(result.own.axes) == 2:
         raise InputError(
             f"{purpose} is for chirps in sound, and these are in images. Export a .csv or a .parquet file."
         )
-    if not holds_the_inputs_sampling(result.own.workflow, name):
+    if not has_input_sampling(result.own.workflow, name):
         raise InputError(
             f"'{name}' was found after a transform, so its times and frequencies are not those of the sound. "
             "Export a .csv or a .parquet file, or search before the transform."
@@ -161,15 +172,16 @@ def sound_names(result: StoredResult) -> list[str]:
     return [name for member in result.members() for name in _names_within(member)]
 
 
-def sounds_in(
+def read_sounds(
     result: StoredResult, table: str, distinct: bool, wanted: Collection[str] | None = None
 ) -> Iterator[Sound]:
-    """Yield each file that is done, or those of them that are `wanted`."""
+    """Yield a `Sound` for each file that is done, or for those of them that are `wanted`."""
     for member in result.members():
         names = _names_within(member)
         if wanted is not None and not any(name in wanted for name in names):
             continue
-        rows, part = pd.concat(frames_of(member, member.table(table), distinct)), SearchedPart(member, table)
+        rows = pd.concat(frames_of(member, member.table(table), distinct))
+        part = SearchedPart(member, table)
         if len(rows) and (rows.get("time_unit", pd.Series([""])) != "s").any():
             what = f"{names[0]} has" if names[0] else "This result has"
             raise InputError(
@@ -177,6 +189,6 @@ def sounds_in(
             )
         is_a_stack = not member.name and member.file_names
         by_name = dict(iter(rows.groupby("file"))) if is_a_stack else {names[0]: rows}
-        for place, name in enumerate(names):
+        for position, name in enumerate(names):
             if wanted is None or name in wanted:
-                yield Sound(name, by_name.get(name, rows[:0]), part, place)
+                yield Sound(name, by_name.get(name, rows[:0]), part, position)
