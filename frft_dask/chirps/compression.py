@@ -1,4 +1,4 @@
-"""Pulse compression and whitening of whole NumPy arrays. The arguments are checked here."""
+"""Apply a matched filter to NumPy arrays of signals, or whiten them, and check the arguments for that."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ TILE_SAMPLES = 1 << 16
 
 
 def checked_replica(replica: Any) -> Array:
-    """In double precision, with a norm of 1."""
+    """Return the replica as one signal in double precision with a norm of 1, or refuse it."""
     values = np.asarray(replica)
     complex_dtype(values.dtype)
     if values.size == 0 or values.size != max(values.shape, default=0):
@@ -34,27 +34,30 @@ def checked_replica(replica: Any) -> Array:
 
 
 def compressed_dtype(dtype: DType, replica: Array) -> DType:
+    """Return the dtype of the matched filter's output, which is complex if the signal or the replica is."""
     return complex_dtype(dtype) if replica.dtype.kind == "c" else float_dtype(dtype)
 
 
-def _row_by_row(x: Array, axis: int, dtype: DType, threads: int, treat: Callable[[Array], Array]) -> Array:
-    """Give `treat` the signals without their padding, a few of one length at a time. The padding stays NaN."""
+def _row_by_row(x: Array, axis: int, dtype: DType, threads: int, process: Callable[[Array], Array]) -> Array:
+    """Apply `process` to the signals without their padding, a few of one length at a time. Padding stays NaN."""
     out = np.empty(x.shape, dtype)
-    src, dst, n = np.moveaxis(x, axis, -1), np.moveaxis(out, axis, -1), x.shape[axis]
+    src = np.moveaxis(x, axis, -1)
+    dst = np.moveaxis(out, axis, -1)
+    n = x.shape[axis]
 
-    def treated(rows: Array) -> Array:
-        values = treat(rows)[:, : rows.shape[1]]
+    def processed(rows: Array) -> Array:
+        values = process(rows)[:, : rows.shape[1]]
         return values if dtype.kind == "c" else values.real
 
     def work(tile: Tile) -> None:
         rows = src[tile].reshape(-1, n).astype(float_dtype(x.dtype), copy=False)
         if padding.is_padded(rows):
             values = np.full(rows.shape, np.nan, dtype)
-            for numbers, span in padding.spans(rows):
+            for row_numbers, span in padding.spans(rows):
                 stopping.check()
-                values[numbers, span] = treated(rows[numbers, span])
+                values[row_numbers, span] = processed(rows[row_numbers, span])
         else:
-            values = treated(rows)
+            values = processed(rows)
         dst[tile] = values.reshape(dst[tile].shape)
 
     if x.size:
@@ -63,16 +66,21 @@ def _row_by_row(x: Array, axis: int, dtype: DType, threads: int, treat: Callable
 
 
 def compress(x: Array, axis: int, replica: Array, whiten: bool, threads: int = 1) -> Array:
+    """Correlate each signal along `axis` with `replica`.
+
+    With `whiten`, weight by the inverse of the signal's noise spectrum, and scale so that noise has a power of 1.
+    """
     dtype = compressed_dtype(x.dtype, replica)
 
     @lru_cache(maxsize=1)
     def matched_filter(n: int) -> Array:
-        # What lies beyond the signal's length in the replica meets no sample.
+        # The part of the replica beyond the signal's length overlaps no sample.
         width = scipy.fft.next_fast_len(n + min(n, len(replica)) - 1 + (segment_length(n) if whiten else 0))
         return scipy.fft.fft(replica[:n], width).conj()
 
-    def plainly(rows: Array) -> Array:
-        n, is_missing = rows.shape[1], ~np.isfinite(rows)
+    def correlate(rows: Array) -> Array:
+        n = rows.shape[1]
+        is_missing = ~np.isfinite(rows)
         matched = matched_filter(n).astype(complex_dtype(dtype))
         spectra = scipy.fft.fft(np.where(is_missing, 0, rows) if is_missing.any() else rows, len(matched))
         sums = scipy.fft.ifft(spectra * matched, overwrite_x=True)[:, :n]
@@ -82,13 +90,13 @@ def compress(x: Array, axis: int, replica: Array, whiten: bool, threads: int = 1
             sums[next_missing < np.arange(n) + len(replica)] = np.nan
         return sums
 
-    def weighted(rows: Array) -> Array:
+    def correlate_whitened(rows: Array) -> Array:
         matched = matched_filter(rows.shape[1])
         spectra, floor = spectrum_and_floor(rows, len(matched), float(np.finfo(dtype).eps))
         noise_power = np.mean(np.abs(matched) ** 2 / floor, axis=1, keepdims=True)
         return scipy.fft.ifft(spectra * matched / (floor * np.sqrt(noise_power)), overwrite_x=True)
 
-    return _row_by_row(x, axis, dtype, threads, weighted if whiten else plainly)
+    return _row_by_row(x, axis, dtype, threads, correlate_whitened if whiten else correlate)
 
 
 def kept_bins(n: int, real: bool, sample_rate: float, band: Any) -> Array:
@@ -114,9 +122,10 @@ def checked_kept_band(n: int, real: bool, sample_rate: float, band: Any) -> tupl
 
 
 def whiten(x: Array, axis: int, sample_rate: float, band: tuple[float, float] | None, threads: int = 1) -> Array:
+    """Divide each signal's spectrum by that of its noise, and keep only `band`. Noise then has a power of 1."""
     dtype = float_dtype(x.dtype)
 
-    def flattened(rows: Array) -> Array:
+    def whiten_rows(rows: Array) -> Array:
         n = rows.shape[1]
         kept = kept_bins(n, dtype.kind != "c", sample_rate, band)
         if not kept.any():  # Without its padding, the signal is too short to hold a frequency of the band.
@@ -124,6 +133,8 @@ def whiten(x: Array, axis: int, sample_rate: float, band: tuple[float, float] | 
         width = scipy.fft.next_fast_len(n + segment_length(n))
         spectra, floor = spectrum_and_floor(rows, width, float(np.finfo(dtype).eps))
         white = scipy.fft.ifft(spectra / np.sqrt(floor), overwrite_x=True)[:, :n]
-        return white if kept.all() else scipy.fft.ifft(scipy.fft.fft(white) * (kept / math.sqrt(kept.mean())))
+        if kept.all():
+            return white
+        return scipy.fft.ifft(scipy.fft.fft(white) * (kept / math.sqrt(kept.mean())))
 
-    return _row_by_row(x, axis, dtype, threads, flattened)
+    return _row_by_row(x, axis, dtype, threads, whiten_rows)

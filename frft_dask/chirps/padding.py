@@ -1,4 +1,4 @@
-"""Tells signals from their padding, which is the samples at either end that are NaN or infinite."""
+"""Tell signals from their padding, which is the samples at either end that are NaN or infinite."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from frft_dask.common.dtypes import Array
 
 
 def is_padded(rows: Array) -> bool:
+    """Tell whether any row begins or ends with a sample that is not finite."""
     return not np.isfinite(rows[:, [0, -1]]).all()
 
 

@@ -1,4 +1,4 @@
-"""What a search reports."""
+"""Define what a search reports: the public result classes, and the records that hold their fields."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -13,7 +13,9 @@ from frft_dask.common.dtypes import Array
 
 @dataclass(frozen=True, eq=False)
 class Chirps(Tabular):
-    """Arrays of shape ``(*batch, max_chirps)``, strongest first, and NaN where there is no more to report.
+    """A `Chirps` describes the chirps that were found in signals.
+
+    Its fields are arrays of shape ``(*batch, max_chirps)``, strongest first, and NaN where there is no more to report.
 
     A chirp is ``amplitude * exp(i*(phase + 2*pi*frequency*(t - time) + pi*rate*(t - time)**2))`` for
     ``|t - time| <= duration/2``. For real input it is the real part of that, with ``frequency >= 0``.
@@ -51,7 +53,9 @@ class Chirps(Tabular):
 
 @dataclass(frozen=True, eq=False)
 class Chirps2(Tabular):
-    """Arrays of shape ``(*batch, max_chirps)``; the first five have one more axis, an entry per image axis.
+    """A `Chirps2` describes the patterns of rings that were found in images.
+
+    Its fields are arrays of shape ``(*batch, max_chirps)``; the first five have one more axis, an entry per image axis.
 
     The fields mean what those of `Chirps` do. `frequency` and `phase` are taken at sample ``N//2``, and `amplitude`
     where fading rings are strongest. A real image cannot tell a chirp from its conjugate, so its first rate is never
@@ -86,29 +90,35 @@ FIELDS2 = tuple(field.name for field in fields(Chirps2) if field.name not in CUR
 
 
 def field_names(images: bool, search: Search | None = None) -> tuple[str, ...]:
-    """Those that a search reports, or with None all that any does."""
-    curved, distance = search is None or search.curved, search is None or search.wavelength is not None
+    """Return the names of the fields that `search` reports, or with None all that any search does."""
+    curved = search is None or search.curved
     if not images:
         has_parts = search is None or search.curved or search.screened or search.sought.has_times
         return FIELDS + (CURVE_FIELDS if curved else ()) + EXTENTS + (("parts",) if has_parts else ())
-    removed = search is None or search.cautious is not None
-    return FIELDS2 + CURVE_FIELDS2 * curved + ("distance",) * distance + ("removed",) * removed
+    names = FIELDS2
+    if curved:
+        names += CURVE_FIELDS2
+    if search is None or search.wavelength is not None:
+        names += ("distance",)
+    if search is None or search.cautious is not None:
+        names += ("removed",)
+    return names
 
 
 def as_reported(field: str, values: Any) -> Any:
-    """A record holds only doubles."""
+    """Return a record's field as the user gets it. A record holds only doubles, but `removed` is boolean."""
     return values == 1 if field == "removed" else values
 
 
 def further_axis(field: str, images: bool) -> dict[str, int]:
-    """The name and size of the axis that follows `chirp`, where a field has one."""
+    """Return the name and size of the axis that follows `chirp`, or an empty dict if the field has none."""
     if images and field in FIELDS2[:5]:
         return {"axis": 2}
     return {"track": {"track_point": TRACK_POINTS}, "principal_rates": {"principal": 2}}.get(field, {})
 
 
 def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
-    """The whole report on one signal or image, as one structured value."""
+    """Return the structured dtype that holds the whole report on one signal or image."""
     return np.dtype(
         [
             (name, "f8", (search.max_chirps, *further_axis(name, images).values()))
@@ -118,15 +128,16 @@ def record_dtype(images: bool, search: Search) -> np.dtype[Any]:
 
 
 def all_nan(shape: tuple[int, ...], record: np.dtype[Any]) -> Array:
-    """For a record of doubles. NumPy would fill each of its fields in turn."""
+    """Return an array of records of doubles, all NaN. It is filled at once, since NumPy would fill field by field."""
     return np.full((*shape, record.itemsize // 8), np.nan).view(record)[..., 0]
 
 
-def blank(shape: tuple[int, ...], images: bool, search: Search) -> Array:
+def empty_report(shape: tuple[int, ...], images: bool, search: Search) -> Array:
+    """Return a report with no chirps, for a batch of that shape."""
     return all_nan(shape, record_dtype(images, search))
 
 
 def focus(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:
-    """The order that focuses a chirp with `frequency` at sample ``n // 2``, and the place of its peak."""
-    k = rate * n
-    return 1 + 2 / np.pi * np.arctan(k), n // 2 + n * frequency / np.hypot(1, k)
+    """Return the order that focuses a chirp with `frequency` at sample ``n // 2``, and the position of its peak."""
+    normalised_rate = rate * n
+    return 1 + 2 / np.pi * np.arctan(normalised_rate), n // 2 + n * frequency / np.hypot(1, normalised_rate)

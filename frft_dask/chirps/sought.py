@@ -1,4 +1,4 @@
-"""What the user says of the sounds that are sought: how long they last, how far apart they lie, and how clear."""
+"""Hold the user's limits on the sounds that are sought: their duration, the gap between them, and their SNR."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,10 +8,10 @@ from typing import Any
 from frft_dask.common.errors import InputError
 from frft_dask.common.quantities import seconds_of
 
-_USUAL_BINS = 128  # Of a spectrogram's band, where the shortest sound is not known.
+_USUAL_BINS = 128  # A spectrogram has this many bins in its band, where the shortest sound is not known.
 # A sweep over so many resolution cells crosses four bins within a window of half its length, which is a main lobe.
 _CELLS_OF_A_SWEEP = 16
-FEWEST_BINS = 8  # With fewer, what lies beside the band leaks into most of it.
+FEWEST_BINS = 8  # With fewer bins, what lies beside the band leaks into most of it.
 
 
 def _seconds(value: Any) -> float:
@@ -24,12 +24,24 @@ def _seconds(value: Any) -> float:
         return math.nan
 
 
+def split_range(limits: Any) -> tuple[Any, Any]:
+    """Return the two ends of a range that is given as a pair, as two words in a string, or as None for no limits.
+
+    Anything else raises a TypeError or a ValueError.
+    """
+    if limits is None:
+        return None, None
+    low, high = limits.split() if isinstance(limits, str) else limits
+    return low, high
+
+
 def _checked_duration(duration: Any) -> tuple[float, float]:
     try:
-        low, high = (None, None) if duration is None else duration.split() if isinstance(duration, str) else duration
+        low, high = split_range(duration)
     except (TypeError, ValueError):
         low = high = math.nan
-    shortest, longest = 0.0 if low is None else _seconds(low), math.inf if high is None else _seconds(high)
+    shortest = 0.0 if low is None else _seconds(low)
+    longest = math.inf if high is None else _seconds(high)
     if not 0 <= shortest < longest:
         raise InputError(
             f"duration is {duration!r}. Give two times in seconds, (low, high), with low below high. One may be None."
@@ -39,7 +51,10 @@ def _checked_duration(duration: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Sought:
-    """The limits on a whole sound, and the `gap` that separates two. Times are in seconds, or in samples."""
+    """Sound limits say which whole sounds are reported, and what `gap` separates two.
+
+    Times are in seconds, or in samples.
+    """
 
     shortest: float = 0.0
     longest: float = math.inf
@@ -58,7 +73,7 @@ class Sought:
 
     @property
     def has_times(self) -> bool:
-        """Whether a duration or a gap is stated."""
+        """Tell whether a duration or a gap is stated."""
         return self.shortest > 0 or self.longest < math.inf or self.gap is not None
 
     def fills_stretches(self, has_rates: bool) -> bool:
@@ -66,21 +81,24 @@ class Sought:
         return self.gap is not None or (self.has_times and not has_rates)
 
     def in_units_of(self, step: float) -> "Sought":
-        """Return it with its times counted in steps of that length."""
-        gap = self.gap and self.gap / step
+        """Return a copy whose times are counted in steps of that length."""
+        gap = self.gap / step if self.gap else self.gap
         return replace(self, shortest=self.shortest / step, longest=self.longest / step, gap=gap)
 
     def window(self, bandwidth: float) -> float:
         """Return the length of a spectrogram's window that resolves the shortest sound, and pauses of half a gap."""
-        limits = [self.shortest / 2 or _USUAL_BINS / bandwidth, self.longest / 4, (self.gap or math.inf) / 3]
+        for_shortest = self.shortest / 2 or _USUAL_BINS / bandwidth
+        for_gap = self.gap / 3 if self.gap else math.inf
+        limits = [for_shortest, self.longest / 4, for_gap]
         return max(min(limits), FEWEST_BINS / bandwidth)
 
     def or_by_rates(self, rates: tuple[float, float], bandwidth: float) -> "Sought":
-        """Return the times that set a screen's scales: its own, or else those of the chirps that have such rates.
+        """Return the limits that set the screened search's scales: these if they state times, or else those of `rates`.
 
         No chirp lasts longer than the slowest takes to cross the band.
         """
-        slowest, fastest = max(0, rates[0], -rates[1]), max(map(abs, rates))
+        slowest = max(0, rates[0], -rates[1])
+        fastest = max(map(abs, rates))
         if self.has_times or not slowest or fastest == math.inf:
             return self
         shortest = math.sqrt(_CELLS_OF_A_SWEEP / math.sqrt(slowest * fastest))

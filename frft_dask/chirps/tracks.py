@@ -1,4 +1,4 @@
-"""A chirp's frequency against time, from its row. Rows are in any one set of units."""
+"""Work with a chirp's track, its frequency against time, as its row gives it. Rows are in any one set of units."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,51 +12,55 @@ TRACK_POINTS = 17
 ALONG = np.linspace(-0.5, 0.5, TRACK_POINTS)
 """Where the points of a track lie, from the chirp's middle and in units of its duration."""
 TRACK_COLUMNS = [f"track_{j}" for j in range(TRACK_POINTS)]
-# One chirp lies on another if they differ by less than so many cells of its own resolution, and this fraction of the
-# other's sweep, which the splines of that one could have followed.
-_CELLS, _OF_THE_SWEEP = 2.0, 0.05
+# One chirp lies on another if they differ by less than so many cells of its own resolution, plus this fraction of the
+# other's sweep, which the other's splines could have followed.
+_CELLS = 2.0
+_SWEEP_SHARE = 0.05
 
 
 def frequency_at(row: Any, times: Any) -> Array:
-    """Beyond its ends a chirp goes on at its mean rate."""
+    """Return a chirp's frequency at `times`. Beyond its ends it goes on at its mean rate."""
     within = np.clip(times, row["time"] - row["duration"] / 2, row["time"] + row["duration"] / 2)
     return np.interp(within, row["time"] + row["duration"] * ALONG, row["track"]) + row["rate"] * (times - within)
 
 
 def bend_of(row: Any) -> float:
-    """How far its frequency mostly strays from its best line."""
+    """Return the median distance of a chirp's track from its best straight line."""
     return float(np.median(np.abs(row["track"] - row["frequency"] - row["rate"] * row["duration"] * ALONG)))
 
 
-def distance(first: Array, second: Array, real: bool) -> Array:
-    """Between frequencies in cycles a sample, or their aliases. A real signal also holds each one's mirror image."""
+def frequency_distance(first: Array, second: Array, real: bool) -> Array:
+    """Return the distance between frequencies in cycles a sample, or between their nearest aliases.
+
+    A real signal also holds each frequency's mirror image.
+    """
     apart = np.abs(wrapped(first - second))
     return np.minimum(apart, np.abs(wrapped(first + second))) if real else apart
 
 
 def lies_on(row: Any, other: Any, real: bool = False) -> bool:
-    """Whether `row` is a piece of `other`, or of its skirts. Both are in samples and cycles."""
+    """Tell whether `row` is a piece of `other`, or of its skirts. Both are in samples and cycles."""
     times = row["time"] + row["duration"] * ALONG
-    apart = distance(row["track"], frequency_at(other, times), real)
+    apart = frequency_distance(row["track"], frequency_at(other, times), real)
     is_near = abs(row["time"] - other["time"]) < 1.5 * other["duration"]
-    return bool(is_near and np.median(apart) < _CELLS / row["duration"] + _OF_THE_SWEEP * np.ptp(other["track"]))
+    return bool(is_near and np.median(apart) < _CELLS / row["duration"] + _SWEEP_SHARE * np.ptp(other["track"]))
 
 
-def extents(found: Mapping[str, Array]) -> dict[str, Array]:
-    """The box in time and frequency that each chirp fills."""
-    half = found["duration"] / 2
-    ends = found["frequency"][..., None] + (found["rate"] * half)[..., None] * [-1, 1]
-    track = found.get("track", ends)
+def extents(chirps: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the box in time and frequency that each chirp fills."""
+    half = chirps["duration"] / 2
+    ends = chirps["frequency"][..., None] + (chirps["rate"] * half)[..., None] * [-1, 1]
+    track = chirps.get("track", ends)
     return {
-        "start_time": found["time"] - half,
-        "end_time": found["time"] + half,
+        "start_time": chirps["time"] - half,
+        "end_time": chirps["time"] + half,
         "low_frequency": track.min(axis=-1),
         "high_frequency": track.max(axis=-1),
     }
 
 
 def unalias(measured: Array, lowest: float) -> None:
-    """Moves each row's frequency, by whole cycles a sample, to lie from `lowest` up to `lowest` + 1."""
+    """Move each row's frequency in place, by whole cycles a sample, to lie from `lowest` up to `lowest` + 1."""
     aliased_by = np.floor(measured["frequency"] - lowest)
     measured["frequency"] -= aliased_by
     measured["track"] -= aliased_by[..., None]

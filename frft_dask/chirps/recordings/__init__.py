@@ -1,1 +1,1 @@
-"""Long recordings: the screened search, and the grouping of chirps into sounds."""
+"""Search long recordings by screening them, and group their chirps into sounds."""

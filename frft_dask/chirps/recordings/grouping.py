@@ -1,4 +1,4 @@
-"""The one rule by which parts make a sound.
+"""Group the parts of a recording into sounds, by the one rule that all searches share.
 
 Parts that are less than a stated gap apart are one sound. Further apart, or where no gap is stated, a part belongs to a
 stronger one only as its echo, harmonic or tail: while it stays under a level that falls with the delay, as in the
@@ -16,16 +16,16 @@ from frft_dask.common.dtypes import Array
 
 FAR_WEAKER = 0.01
 """A part with under this share of a sound's strength, 20 dB below it, lies outside the sound's extent."""
-# In units of the reach, the delays over which the level falls by e: after a sound, as reverberation does; and before
-# it, where no echo lies. They were set on the scorecard's bats.
-_DECAY, _LEAD_IN = 20 / 13, 1 / 13
+# The level falls by e over these delays, in units of the reach. They were set on the scorecard's bats.
+_DECAY = 20 / 13  # After a sound it falls as reverberation does.
+_LEAD_IN = 1 / 13  # Before a sound it falls fast, since no echo lies there.
 _OWN_REACH = 2 / 3  # An echo that follows two durations behind may then have a quarter of the share.
 _LEAST_SHARE = 1e-9  # No recording has a wider range.
 _HARMONICS = np.array([1, 2, 3])[:, None]
 
 
 class Parts(NamedTuple):
-    """Chirps, or patches of a spectrogram. Each field has an entry for each part."""
+    """Parts are the chirps, or the patches of a spectrogram, to be grouped. Each field has an entry for each part."""
 
     start: Array
     stop: Array
@@ -36,15 +36,18 @@ class Parts(NamedTuple):
 
 
 class Sounds(NamedTuple):
-    """For each part, the strongest part of its sound; and whether it counts toward that sound's extent."""
+    """This tells for each part which sound it belongs to, and whether it counts toward that sound's extent.
+
+    A sound is named by its leader, which is the index of its strongest part.
+    """
 
     leaders: Array
-    counts: Array
+    is_in_extent: Array
 
     def least(self, values: Array) -> Array:
-        """Return, at the place of each leader, the least of the values that its sound's parts have."""
+        """Return, at the index of each leader, the least of the values that its sound's parts have."""
         least = np.array(values, float)
-        np.fmin.at(least, self.leaders[self.counts], values[self.counts])
+        np.fmin.at(least, self.leaders[self.is_in_extent], values[self.is_in_extent])
         return least
 
     def most(self, values: Array) -> Array:
@@ -53,18 +56,19 @@ class Sounds(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """Return the sum, as `least` does."""
-        return np.bincount(self.leaders, values * self.counts, len(values))
+        return np.bincount(self.leaders, values * self.is_in_extent, len(values))
 
     def strongest_parts(self) -> Array:
-        """Return the place of each sound's leader."""
+        """Return the index of each sound's leader."""
         return np.flatnonzero(self.leaders == np.arange(len(self.leaders)))
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """An echo has at most `share` of a sound's strength up to `reach` from it, and ever less beyond.
+    """A grouping is the rule for what counts as an echo, and for the `gap` that separates two sounds.
 
-    Without a `reach`, it is two thirds of each sound's own duration.
+    An echo has at most `share` of a sound's strength up to `reach` from it, and ever less beyond. Without a `reach`, it
+    is two thirds of each sound's own duration.
     """
 
     share: float
@@ -72,7 +76,7 @@ class Grouping:
     gap: float | None = None
 
     @classmethod
-    def over(cls, gap: float) -> "Grouping":
+    def for_gap(cls, gap: float) -> "Grouping":
         """Return the rule for a stated gap. An echo is then far weaker than its sound."""
         return cls(FAR_WEAKER, gap or None, gap)
 
@@ -89,33 +93,36 @@ class Grouping:
 
     def _echoes(self, parts: Parts) -> Array:
         """Return for each part the strongest one whose echo it is, or else itself."""
-        sources, middles = np.arange(len(parts.start)), (parts.start + parts.stop) / 2
+        sources = np.arange(len(parts.start))
+        middles = (parts.start + parts.stop) / 2
         by_time = np.argsort(middles)
         sorted_middles = middles[by_time]
-        for at in np.argsort(-parts.strength, kind="stable").tolist():
-            if sources[at] != at:
+        for index in np.argsort(-parts.strength, kind="stable").tolist():
+            if sources[index] != index:
                 continue
-            start, stop = parts.start[at], parts.stop[at]
+            start, stop = parts.start[index], parts.stop[index]
             farthest = self.farthest(stop - start)
-            near = by_time[slice(*np.searchsorted(sorted_middles, [start - farthest, stop + farthest]))]
-            is_echo = parts.strength[near] < parts.strength[at] * self.echo_level(start, stop, middles[near])
-            is_echo &= (sources[near] == near) & ~(parts.is_straight[at] & parts.is_straight[near])
+            first, last = np.searchsorted(sorted_middles, [start - farthest, stop + farthest])
+            near = by_time[first:last]
+            is_echo = parts.strength[near] < parts.strength[index] * self.echo_level(start, stop, middles[near])
+            is_echo &= (sources[near] == near) & ~(parts.is_straight[index] & parts.is_straight[near])
             if parts.band:
                 low, high = parts.band
-                harmonics = np.sort([_HARMONICS * low[at], _HARMONICS * high[at]], axis=0)
-                is_in_band = ((low[near] <= harmonics[1]) & (high[near] >= harmonics[0])).any(axis=0)
-                is_echo &= is_in_band | (parts.strength[near] < FAR_WEAKER * parts.strength[at])
-            sources[near[is_echo]] = at
+                bottoms, tops = np.sort([_HARMONICS * low[index], _HARMONICS * high[index]], axis=0)
+                is_in_band = ((low[near] <= tops) & (high[near] >= bottoms)).any(axis=0)
+                is_echo &= is_in_band | (parts.strength[near] < FAR_WEAKER * parts.strength[index])
+            sources[near[is_echo]] = index
         return sources
 
     def sounds(self, parts: Parts) -> Sounds:
         """Group the parts of one recording."""
         sources = self._echoes(parts)
-        counts, leaders = parts.strength >= FAR_WEAKER * parts.strength[sources], sources.copy()
-        own = np.flatnonzero(sources == np.arange(len(sources)))
-        if self.gap is not None and len(own):
-            own = own[np.argsort(parts.start[own], kind="stable")]
-            pauses = parts.start[own[1:]] - np.maximum.accumulate(parts.stop[own])[:-1]
-            for run in np.split(own, 1 + np.flatnonzero(pauses >= self.gap)):
+        is_in_extent = parts.strength >= FAR_WEAKER * parts.strength[sources]
+        leaders = sources.copy()
+        originals = np.flatnonzero(sources == np.arange(len(sources)))
+        if self.gap is not None and len(originals):
+            originals = originals[np.argsort(parts.start[originals], kind="stable")]
+            pauses = parts.start[originals[1:]] - np.maximum.accumulate(parts.stop[originals])[:-1]
+            for run in np.split(originals, 1 + np.flatnonzero(pauses >= self.gap)):
                 leaders[run] = run[parts.strength[run].argmax()]
-        return Sounds(leaders[sources], counts)
+        return Sounds(leaders[sources], is_in_extent)

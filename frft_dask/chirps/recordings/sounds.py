@@ -1,4 +1,4 @@
-"""Makes one row of each sound, from the chirps that a search has fitted. Rows are in samples and cycles."""
+"""Make one row for each sound, from the chirps that a search has fitted. Rows are in samples and cycles."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,15 +9,16 @@ import numpy as np
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.recordings.grouping import Grouping, Parts
 from frft_dask.chirps.signals.band import Searcher
-from frft_dask.chirps.signals.measuring import Found, Signals
+from frft_dask.chirps.signals.measuring import Detections, Signals
 from frft_dask.chirps.sought import Sought
 from frft_dask.common.dtypes import Array
 
-_FIRST_ROOM, _GROWTH_OF_ROOM = 16, 4  # For parts, of which a sound may have many.
+# A sound may have many parts. A search first has room for this many, and then for so many times more.
+_FIRST_ROOM, _GROWTH_OF_ROOM = 16, 4
 
 
 class Wave(NamedTuple):
-    """A fitted chirp's samples, from `start` on."""
+    """A wave holds a fitted chirp's samples, from `start` on."""
 
     start: int
     samples: Array
@@ -31,38 +32,43 @@ def with_extents(rows: Array) -> Array:
     return rows
 
 
-def grouped(rows: Array, grouping: Grouping, is_straight: Array) -> tuple[Array, Array]:
+def group_rows(rows: Array, grouping: Grouping, is_straight: Array) -> tuple[Array, Array]:
     """Return the rows, each leader's with the extent of its whole sound; and the leader of each row."""
-    half, rows = rows["duration"] / 2, with_extents(rows)
+    half = rows["duration"] / 2
+    rows = with_extents(rows)
     sounds = grouping.sounds(Parts(rows["time"] - half, rows["time"] + half, rows["energy"], is_straight))
-    rows["start"], rows["stop"], rows["parts"] = (
-        sounds.least(rows["start"]),
-        sounds.most(rows["stop"]),
-        sounds.total(np.ones(len(rows))),
-    )
+    rows["start"] = sounds.least(rows["start"])
+    rows["stop"] = sounds.most(rows["stop"])
+    rows["parts"] = sounds.total(np.ones(len(rows)))
     has_several = rows["parts"] > 1
     rows["low"][has_several] = sounds.least(np.fmin(rows["low"], rows["track"].min(axis=1)))[has_several]
     rows["high"][has_several] = sounds.most(np.fmax(rows["high"], rows["track"].max(axis=1)))[has_several]
     return rows, sounds.leaders
 
 
-def admitted(rows: Array, leaders: Array, sought: Sought) -> Array:
-    """Return the places of the leaders whose sounds are sought, the strongest first."""
+def sought_leaders(rows: Array, leaders: Array, sought: Sought) -> Array:
+    """Return the indices of the leaders whose sounds are sought, the strongest first."""
     is_sought = sought.admits(rows["stop"] - rows["start"], 10 * np.log10(rows["snr"].clip(1e-30)))
-    places = np.flatnonzero(is_sought & (leaders == np.arange(len(rows))))
-    return places[np.argsort(-rows["energy"][places], kind="stable")]
+    indices = np.flatnonzero(is_sought & (leaders == np.arange(len(rows))))
+    return indices[np.argsort(-rows["energy"][indices], kind="stable")]
 
 
-def put_sounds(found: Found, at: int, rows: Array, kept: Array, waves: Sequence[tuple[int, Wave]]) -> None:
-    """Give the signal `at` the rows that are `kept`. Each of their parts is the sum of the waves that name that row."""
-    found.measured[at, : len(kept)] = rows[kept]
-    slots, slot_of = found.parts.shape[1], {leader: slot for slot, leader in enumerate(kept.tolist())}
-    for leader, (start, samples) in waves if slots else ():
+def put_sounds(detections: Detections, index: int, rows: Array, kept: Array, waves: Sequence[tuple[int, Wave]]) -> None:
+    """Write the rows that are `kept` to the signal `index` of `detections`, each with the sum of its sound's waves.
+
+    `waves` pairs each wave with the index of its sound's leader.
+    """
+    detections.measured[index, : len(kept)] = rows[kept]
+    slots = detections.waves.shape[1]
+    if not slots:
+        return
+    slot_of = {leader: slot for slot, leader in enumerate(kept.tolist())}
+    for leader, (start, samples) in waves:
         if leader in slot_of:
-            found.parts[at, min(slot_of[leader], slots - 1), start : start + len(samples)] += samples
+            detections.waves[index, min(slot_of[leader], slots - 1), start : start + len(samples)] += samples
 
 
-def _all_parts(searcher: Searcher, signals: Signals, search: Search, has_waves: bool) -> Found:
+def _all_parts(searcher: Searcher, signals: Signals, search: Search, has_waves: bool) -> Detections:
     """Search with ever more room while that is all used, since `max_chirps` counts sounds and not their parts."""
     room = max(search.max_chirps, _FIRST_ROOM) if search.sought.has_times else search.max_chirps
     while True:
@@ -72,21 +78,23 @@ def _all_parts(searcher: Searcher, signals: Signals, search: Search, has_waves: 
         room = min(MAX_CHIRPS, _GROWTH_OF_ROOM * room)
 
 
-def of_whole_signals(searcher: Searcher, signals: Signals, search: Search, slots: int, are_looks: bool) -> Found:
+def search_for_sounds(searcher: Searcher, signals: Signals, search: Search, slots: int, are_looks: bool) -> Detections:
     """Return the sounds that are sought, among the chirps that `searcher` finds. Looks all keep the same ones."""
-    sought, found = search.in_samples().sought, Found.nothing(signals.samples.shape, search.max_chirps, slots)
-    # Such a search lists every echo, unless it is told what a gap is.
-    grouping = Grouping(share=0) if sought.gap is None else Grouping.over(sought.gap)
+    sought = search.in_samples().sought
+    detections = Detections.empty(signals.samples.shape, search.max_chirps, slots)
+    # Every echo is a sound of its own here, unless a gap is stated.
+    grouping = Grouping(share=0) if sought.gap is None else Grouping.for_gap(sought.gap)
     count = len(signals.samples)
-    for together in [slice(0, count)] if are_looks else [slice(at, at + 1) for at in range(count)]:
-        own = Signals(signals.samples[together], signals.missing[together], signals.floor)
-        measured, waves = _all_parts(searcher, own, search, slots > 0)
+    batches = [slice(0, count)] if are_looks else [slice(index, index + 1) for index in range(count)]
+    for batch in batches:
+        batch_signals = Signals(signals.samples[batch], signals.missing[batch], signals.floor)
+        measured, waves = _all_parts(searcher, batch_signals, search, slots > 0)
         measured = measured[:, : np.isfinite(measured["time"][0]).sum()]
-        for at, parts in enumerate(measured):
-            rows, leaders = grouped(parts, grouping, np.zeros(len(parts), bool))
-            judged = rows.copy()
-            judged["snr"] = measured["snr"].max(axis=0)
-            kept = admitted(judged, leaders, sought)[: search.max_chirps]
-            named = [(leader, Wave(0, wave)) for leader, wave in zip(leaders, waves[at], strict=False)]
-            put_sounds(found, together.start + at, rows, kept, named)
-    return found
+        for index, parts in enumerate(measured):
+            rows, leaders = group_rows(parts, grouping, np.zeros(len(parts), bool))
+            with_best_snr = rows.copy()
+            with_best_snr["snr"] = measured["snr"].max(axis=0)
+            kept = sought_leaders(with_best_snr, leaders, sought)[: search.max_chirps]
+            waves_by_leader = [(leader, Wave(0, wave)) for leader, wave in zip(leaders, waves[index], strict=False)]
+            put_sounds(detections, batch.start + index, rows, kept, waves_by_leader)
+    return detections

@@ -1,4 +1,4 @@
-"""The search in signals, as code that Numba compiles. Start at `pursuit`; docs/design.md has a map.
+"""Search signals for chirps, mostly in code that Numba compiles. Start at `pursuit`; docs/design.md has a map.
 
 Times are in samples, phases in cycles, and frequencies and rates in those two.
 """

@@ -1,4 +1,4 @@
-"""How a chirp is described, from the first guess to the fit."""
+"""Define how a chirp is described, from the first guess to the fit."""
 
 import math
 from typing import NamedTuple
@@ -10,12 +10,12 @@ from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 from frft_dask.kernels.scans import turn
 
-# As in `options`. Constants are compiled in, and the cache of machine code does not watch that module.
+# It repeats that in `options`. Constants are compiled in, and the cache of machine code does not watch that module.
 SHORTEST = 8
 
 
 class Line(NamedTuple):
-    """A phase whose frequency is a straight line in time, as it is at the time `centre`."""
+    """A line is a phase whose frequency changes linearly with time. Its fields are taken at the time `centre`."""
 
     centre: float
     phase: float
@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """A guess, and the energy that it explains from `start` up to `stop`."""
+    """A seed is a guess at a chirp, with the energy that it explains from `start` up to `stop`."""
 
     energy: float
     start: int
@@ -33,26 +33,30 @@ class Seed(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """`wave` is `envelope` times the carrier, from the sample `start` on. A real signal holds its real part."""
+    """A fit is a chirp with its samples: `wave` is `envelope` times the carrier, from the sample `start` on.
+
+    A real signal holds the wave's real part.
+    """
 
     start: int
     line: Line  # For a curved chirp, the best straight one.
     envelope: Array
     wave: Array
     phases: Array  # At each sample for a curved chirp, else empty.
-    envelope_terms: int  # The coefficients of its spline, or 0 where it is flat.
-    phase_terms: int  # Likewise, or 0 where it is straight.
+    envelope_terms: int  # The number of coefficients of the envelope's spline, or 0 if it is flat.
+    phase_terms: int  # The same for the phase's spline, or 0 if the chirp is straight.
     whitened: bool  # Whether it was fitted to the whitened signal.
 
 
 @allocating
 def no_seed() -> Seed:
+    """Return a seed without energy, which stands for no guess."""
     return Seed(0.0, 0, 0, Line(0.0, 0.0, 0.0, 0.0))
 
 
 @allocating
-def moved(line: Line, centre: float) -> Line:
-    """The same phase, as it is at another time."""
+def recentre(line: Line, centre: float) -> Line:
+    """Return the same line, with its fields taken at the time `centre`."""
     t = centre - line.centre
     return Line(
         centre, line.phase + (line.frequency + line.rate * t / 2) * t, line.frequency + line.rate * t, line.rate
@@ -60,8 +64,9 @@ def moved(line: Line, centre: float) -> Line:
 
 
 @allocating
-def added(line: Line, change: Line, fraction: float) -> Line:
-    here = moved(change, line.centre)
+def add_change(line: Line, change: Line, fraction: float) -> Line:
+    """Return `line` plus `fraction` of `change`."""
+    here = recentre(change, line.centre)
     return Line(
         line.centre,
         line.phase + fraction * here.phase,
@@ -72,15 +77,17 @@ def added(line: Line, change: Line, fraction: float) -> Line:
 
 @allocating
 def phases_of(line: Line, start: int, stop: int) -> Array:
-    found = np.empty(stop - start)
+    """Return a line's phase at each sample from `start` up to `stop`."""
+    phases = np.empty(stop - start)
     for k in range(stop - start):
         t = k + (start - line.centre)
-        found[k] = line.phase + (line.frequency + line.rate / 2 * t) * t
-    return found
+        phases[k] = line.phase + (line.frequency + line.rate / 2 * t) * t
+    return phases
 
 
 @allocating
 def wave_of(phases: Array, envelope: Array) -> Array:
+    """Return the complex wave that has these phases and this envelope."""
     wave = np.empty(len(phases), np.complex128)
     for k in range(len(wave)):
         carrier = turn(phases[k])
@@ -90,53 +97,78 @@ def wave_of(phases: Array, envelope: Array) -> Array:
 
 @allocating
 def stop_of(chirp: Fit) -> int:
+    """Return the index of the sample after a chirp's last."""
     return chirp.start + len(chirp.wave)
 
 
 @allocating
 def frequency_at(chirp: Fit, time: float) -> float:
-    """Beyond its ends, a curved chirp keeps the frequency that it has there."""
+    """Return a chirp's frequency at `time`. Beyond its ends, a curved chirp keeps the frequency that it has there."""
     if not chirp.phase_terms:
-        return moved(chirp.line, time).frequency
+        return recentre(chirp.line, time).frequency
     k = min(max(round(time) - chirp.start, 1), len(chirp.phases) - 2)
     return (chirp.phases[k + 1] - chirp.phases[k - 1]) / 2
 
 
 @allocating
 def wrapped(cycles: float) -> float:
+    """Return `cycles` wrapped into [-0.5, 0.5]."""
     return cycles - np.rint(cycles)
 
 
 @allocating
 def doublings(limit: int) -> int:
-    """How often 1 can be doubled without passing `limit`."""
+    """Return how often 1 can be doubled without passing `limit`."""
     return math.frexp(float(max(limit, 1)))[1] - 1
 
 
 @allocating
+def sidebands(real: bool) -> int:
+    """Return how many complex chirps make up one: 2 in a real signal, which also holds the mirror image, or else 1.
+
+    A real chirp has half the energy of its complex wave, and a real sample half a complex one's degrees of freedom.
+    """
+    return 2 if real else 1
+
+
+@allocating
+def count_free_ends(start: int, stop: int, n: int) -> int:
+    """Return how many of a stretch's two ends lie within a signal of length `n`, and not on its edge."""
+    return (1 if start > 0 else 0) + (1 if stop < n else 0)
+
+
+@allocating
 def energy_of(chirp: Fit, real: bool) -> float:
+    """Return a chirp's energy in a real or a complex signal."""
     total = 0.0
     for k in range(len(chirp.envelope)):
         total += chirp.envelope[k] ** 2
-    return total / (1 + real)
+    return total / sidebands(real)
 
 
 @allocating
 def best_run(running: Array, shortest: int) -> tuple[int, int]:
-    """The stretch, of `shortest` steps or more, over which running sums rise most."""
-    lowest, start, stop, rise = 0, 0, len(running) - 1, -np.inf
-    floor, ends = running[0], running[shortest:]
+    """Return the ends of the stretch, of `shortest` steps or more, over which the running sums rise most."""
+    lowest_index = 0
+    start = 0
+    stop = len(running) - 1
+    rise = -np.inf
+    lowest_value = running[0]
+    ends = running[shortest:]
     for k in range(len(ends)):
-        if running[k] < floor:
-            lowest, floor = k, running[k]
-        if ends[k] - floor > rise:
-            start, stop, rise = lowest, k + shortest, ends[k] - floor
+        if running[k] < lowest_value:
+            lowest_index = k
+            lowest_value = running[k]
+        if ends[k] - lowest_value > rise:
+            start = lowest_index
+            stop = k + shortest
+            rise = ends[k] - lowest_value
     return start, stop
 
 
 @allocating
-def duration_of(envelope: Array) -> tuple[int, int]:
-    """The stretch of `envelope` that is reported as the chirp's duration."""
+def _core_of_envelope(envelope: Array) -> tuple[int, int]:
+    """Return the ends of the stretch of `envelope` that is reported as the chirp's duration."""
     squares, cubes = 1e-300, 0.0
     for k in range(len(envelope)):
         squares += envelope[k] ** 2
@@ -149,6 +181,9 @@ def duration_of(envelope: Array) -> tuple[int, int]:
 
 @allocating
 def core_of(chirp: Fit) -> tuple[int, int]:
-    """Its duration, in samples of the signal."""
-    first, last = duration_of(chirp.envelope) if chirp.envelope_terms else (0, len(chirp.wave))
+    """Return the ends of a chirp's core, in samples of the signal.
+
+    That is the stretch that is reported as its duration.
+    """
+    first, last = _core_of_envelope(chirp.envelope) if chirp.envelope_terms else (0, len(chirp.wave))
     return chirp.start + first, chirp.start + last

@@ -1,4 +1,4 @@
-"""The chirps of a tile of signals, in the user's units, and the signals without them. Importing this loads Numba."""
+"""Search a tile of signals, report its chirps in the user's units, and remove them. Importing this loads Numba."""
 
 import warnings
 from functools import partial
@@ -9,40 +9,45 @@ from frft_dask.chirps import padding
 from frft_dask.chirps.compression import kept_bins
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
-from frft_dask.chirps.recordings.screening import screened
-from frft_dask.chirps.recordings.sounds import of_whole_signals
+from frft_dask.chirps.recordings.screening import screened_search
+from frft_dask.chirps.recordings.sounds import search_for_sounds
 from frft_dask.chirps.results import focus
-from frft_dask.chirps.signals.alone import each_alone
+from frft_dask.chirps.signals.alone import search_each_signal
 from frft_dask.chirps.signals.band import Baseband, Searcher
-from frft_dask.chirps.signals.looks import in_looks
-from frft_dask.chirps.signals.measuring import Found, Signals
+from frft_dask.chirps.signals.looks import search_looks
+from frft_dask.chirps.signals.measuring import Detections, Signals
 from frft_dask.chirps.tracks import extents, unalias
-from frft_dask.chirps.waves import MOST_MISSING, rounding_floor, searchable_signals, seen, wrapped
+from frft_dask.chirps.waves import MOST_MISSING, as_recorded, rounding_floor, searchable_signals, wrapped
 from frft_dask.common.dtypes import Array
 
 
-def _found(signals: Signals, search: Search, slots: int, are_looks: bool) -> Found:
+def _run_search(signals: Signals, search: Search, slots: int, are_looks: bool) -> Detections:
+    """Run the kind of search that the options ask for, within their band."""
     if search.screened:
-        return screened(signals, search, slots)
-    searcher: Searcher = in_looks if are_looks else each_alone
+        return screened_search(signals, search, slots)
+    searcher: Searcher = search_looks if are_looks else search_each_signal
     if search.selects_sounds:
-        searcher = partial(of_whole_signals, searcher, are_looks=are_looks)
+        searcher = partial(search_for_sounds, searcher, are_looks=are_looks)
     real = signals.is_real
     # Each look at a real chirp has its own phase, so looks can be added up only as complex signals.
     if search.limits_the_band(real) or (are_looks and real):
-        return Baseband.of(signals.samples.shape[1], *search.edges(real), real).searched(
-            searcher, signals, search, slots
-        )
+        baseband = Baseband.for_band(signals.samples.shape[1], *search.edges(real), real)
+        return baseband.run_search(searcher, signals, search, slots)
     return searcher(signals, search, slots)
 
 
-def _described(measured: Array, n: int, scale: Array, real: bool, search: Search) -> dict[str, Array]:
+def _public_fields(measured: Array, n: int, scale: Array, real: bool, search: Search) -> dict[str, Array]:
+    """Convert measured rows to the fields of `Chirps`, in the user's units. `scale` is each signal's factor."""
     unalias(measured, -0.5)
     # A real chirp is described by the one of its two halves whose frequency is positive.
-    sign, step = np.where(real & (measured["frequency"] < 0), -1, 1), search.steps[0]
-    rate, frequency, track = sign * measured["rate"], sign * measured["frequency"], measured["track"]
+    sign = np.where(real & (measured["frequency"] < 0), -1, 1)
+    step = search.steps[0]
+    rate = sign * measured["rate"]
+    frequency = sign * measured["frequency"]
+    track = measured["track"]
     order, position = focus(rate, frequency + rate * (n // 2 - measured["time"]), n)
-    found = {
+    half_turns = np.where(measured["amplitude"] < 0, 0.5, 0.0)  # They make a negative amplitude positive.
+    fields = {
         "order": order,
         "position": position,
         "rate": rate / step**2,
@@ -50,36 +55,42 @@ def _described(measured: Array, n: int, scale: Array, real: bool, search: Search
         "duration": measured["duration"] * step,
         "frequency": frequency / step,
         "amplitude": np.abs(measured["amplitude"]) * scale[:, None],
-        "phase": 2 * np.pi * wrapped(sign * (measured["phase"] + (measured["amplitude"] < 0) / 2)),
+        "phase": 2 * np.pi * wrapped(sign * (measured["phase"] + half_turns)),
         "snr_db": 10 * np.log10(measured["snr"].clip(1e-30)),
         "track": sign[..., None] * track / step,
     }
-    found |= extents(found)
+    fields |= extents(fields)
     ends = np.stack([measured["low"], measured["high"]])
-    ends = np.where(sign < 0, -ends[::-1], ends)
-    found |= {
-        "start_time": np.fmin(found["start_time"], measured["start"] * step),
-        "end_time": np.fmax(found["end_time"], measured["stop"] * step),
-        "low_frequency": np.fmin(found["low_frequency"], ends[0] / step),
-        "high_frequency": np.fmax(found["high_frequency"], ends[1] / step),
+    sound_low, sound_high = np.where(sign < 0, -ends[::-1], ends)
+    fields |= {
+        "start_time": np.fmin(fields["start_time"], measured["start"] * step),
+        "end_time": np.fmax(fields["end_time"], measured["stop"] * step),
+        "low_frequency": np.fmin(fields["low_frequency"], sound_low / step),
+        "high_frequency": np.fmax(fields["high_frequency"], sound_high / step),
         "parts": np.where(np.isnan(measured["time"]), np.nan, np.fmax(measured["parts"], 1)),
     }
     # Beyond half the sample rate a complex chirp comes round again. A real one turns back, there and at 0 Hz.
-    low, high, top = found["low_frequency"], found["high_frequency"], 0.5 / step
+    low = fields["low_frequency"]
+    high = fields["high_frequency"]
+    nyquist = 0.5 / step
     if real:
-        low, high = np.minimum(low, 2 * top - high), np.maximum(high, -low)
-        found["track"] = np.abs(wrapped(track)) / step
+        low, high = np.minimum(low, 2 * nyquist - high), np.maximum(high, -low)
+        fields["track"] = np.abs(wrapped(track)) / step
     else:
-        comes_round = np.maximum(-low, high) > top + 1 / found["duration"]
-        low, high = np.where(comes_round, -top, low), np.where(comes_round, top, high)
+        comes_round = np.maximum(-low, high) > nyquist + 1 / fields["duration"]
+        low, high = np.where(comes_round, -nyquist, low), np.where(comes_round, nyquist, high)
     lowest, highest = np.divide(search.edges(real), step)
-    found |= {"low_frequency": low.clip(lowest, highest), "high_frequency": high.clip(lowest, highest)}
-    return found | {"start_frequency": found["track"][..., 0], "end_frequency": found["track"][..., -1]}
+    fields |= {"low_frequency": low.clip(lowest, highest), "high_frequency": high.clip(lowest, highest)}
+    return fields | {"start_frequency": fields["track"][..., 0], "end_frequency": fields["track"][..., -1]}
 
 
-def _notched(x: Array, chirps: Array, report: np.void, search: Search) -> Array:
-    """A transform needs every sample, so the missing ones are those of the fitted `chirps` for the while."""
-    is_missing, real = ~np.isfinite(x), x.dtype.kind != "c"
+def _notch_out(x: Array, chirps: Array, report: np.void, search: Search) -> Array:
+    """Return one signal with a notch at each reported chirp.
+
+    A transform needs every sample, so the missing ones are filled in from the fitted `chirps` in the meantime.
+    """
+    is_missing = ~np.isfinite(x)
+    real = x.dtype.kind != "c"
     filled = np.where(is_missing, chirps + (x - chirps)[~is_missing].mean(), x) if is_missing.any() else x
     cleaned = filled
     for j in np.flatnonzero(np.isfinite(report["order"])):
@@ -87,7 +98,7 @@ def _notched(x: Array, chirps: Array, report: np.void, search: Search) -> Array:
         cleaned = notch(cleaned.astype(x.dtype), [order], [position], [duration / search.steps[0] / len(x)])
     if search.limits_the_band(real):
         is_within = kept_bins(len(x), real, 1.0, search.edges(real))
-        cleaned = filled - seen(np.fft.ifft(np.fft.fft(filled - cleaned) * is_within), x)
+        cleaned = filled - as_recorded(np.fft.ifft(np.fft.fft(filled - cleaned) * is_within), x)
     return np.where(is_missing, x, cleaned)
 
 
@@ -110,17 +121,20 @@ def analyse(x: Array, search: Search, mode: str | None, report: Array, are_looks
     if not padding.is_padded(x):
         return _analyse_unpadded(x, search, mode, report, are_looks)
     result = np.zeros((len(x), search.max_chirps, x.shape[1]), x.dtype) if mode == "separate" else x
-    for numbers, span in padding.spans(x, together=are_looks):
-        rows = report[numbers]
-        result[numbers, ..., span] = _analyse_unpadded(x[numbers, span], search, mode, rows, are_looks)
+    for row_numbers, span in padding.spans(x, together=are_looks):
+        rows = report[row_numbers]
+        result[row_numbers, ..., span] = _analyse_unpadded(x[row_numbers, span], search, mode, rows, are_looks)
         for name in ("time", "start_time", "end_time"):
             rows[name] += span.start * search.steps[0]
-        report[numbers] = rows
+        report[row_numbers] = rows
     return result
 
 
 def _analyse_unpadded(x: Array, search: Search, mode: str | None, report: Array, are_looks: bool) -> Array:
-    n, real, separates = x.shape[1], x.dtype.kind != "c", mode == "separate"
+    """Do what `analyse` does, for rows that have no padding."""
+    n = x.shape[1]
+    real = x.dtype.kind != "c"
+    separates = mode == "separate"
     result = np.zeros((len(x), search.max_chirps, n), x.dtype) if separates else x
     usable, scale, missing = searchable_signals(x)
     is_too_short = search.is_too_short(n, real)
@@ -129,21 +143,30 @@ def _analyse_unpadded(x: Array, search: Search, mode: str | None, report: Array,
     if is_too_short or not len(usable):
         return result
     rows = slice(None) if len(usable) == len(x) else usable
-    scale = np.exp2(np.ceil(np.log2(scale)).clip(None, np.finfo(scale.dtype).maxexp - 1))  # So it rounds nothing.
+    # Scaling by a power of two rounds nothing.
+    scale = np.exp2(np.ceil(np.log2(scale)).clip(None, np.finfo(scale.dtype).maxexp - 1))
     samples = np.where(missing, 0, x[rows]) if missing.size else x[rows]
     samples = (samples.view(scale.dtype) * (1 / scale[:, None])).view(x.dtype)
-    slots = search.max_chirps if separates else int(mode is not None)
-    measured, parts = _found(Signals(samples, missing, rounding_floor(x)), search, slots, are_looks)
-    ranking = np.argsort(-measured["energy"], axis=1, kind="stable")
-    if len(held := np.flatnonzero(np.isfinite(measured["energy"]).any(axis=1))):
-        described = _described(measured[held[:, None], ranking[held]], n, scale[held], real, search)
-        for name in report.dtype.names or ():
-            report[name][usable[held]] = described[name]
     if separates:
-        result[rows] = np.take_along_axis(seen(parts, x), ranking[..., None], axis=1) * scale[:, None, None]
+        slots = search.max_chirps
+    elif mode is not None:
+        slots = 1  # It holds the sum of the waves.
+    else:
+        slots = 0
+    measured, waves = _run_search(Signals(samples, missing, rounding_floor(x)), search, slots, are_looks)
+    ranking = np.argsort(-measured["energy"], axis=1, kind="stable")
+    with_chirps = np.flatnonzero(np.isfinite(measured["energy"]).any(axis=1))
+    if len(with_chirps):
+        fields = _public_fields(
+            measured[with_chirps[:, None], ranking[with_chirps]], n, scale[with_chirps], real, search
+        )
+        for name in report.dtype.names or ():
+            report[name][usable[with_chirps]] = fields[name]
+    if separates:
+        result[rows] = np.take_along_axis(as_recorded(waves, x), ranking[..., None], axis=1) * scale[:, None, None]
     elif mode == "subtract":
-        x[rows] -= seen(parts[:, 0], x) * scale[:, None]
+        x[rows] -= as_recorded(waves[:, 0], x) * scale[:, None]
     elif mode == "notch":
-        for row, (wave,), peak in zip(usable, parts, scale, strict=True):
-            x[row] = _notched(x[row], seen(wave, x) * peak, report[row], search)
+        for row, (wave,), peak in zip(usable, waves, scale, strict=True):
+            x[row] = _notch_out(x[row], as_recorded(wave, x) * peak, report[row], search)
     return result
