@@ -1,0 +1,16 @@
+import sys
+
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _one_thread_for_torch():
+    """On the small tensors of these tests, further threads only spin, which triples the processor time."""
+    torch = sys.modules.get("torch")
+    if torch is None:
+        yield
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
