@@ -38,6 +38,11 @@ def is_foreign(x: Any) -> bool:
     return hasattr(x, "__array_namespace__") or is_instance(x, "torch", "Tensor") or is_instance(x, "cupy", "ndarray")
 
 
+def plain_shape(x: Any) -> tuple[int, ...]:
+    """Return the shape of `x`, for checks. `torch.jit.trace` gives sizes as tensors, and warns if one is compared."""
+    return tuple(operator.index(size) if is_instance(size, "torch", "Tensor") else size for size in x.shape)
+
+
 def resolve_axes(axes: Any, ndim: int, names: tuple[Any, ...] = ()) -> tuple[int, ...]:
     """Indices from 0 for `axes`, which are indices or among the dimensions' `names`."""
     found = []
@@ -181,13 +186,14 @@ def is_shared_order(shape: Sequence[int], count: int) -> bool:
 def laid_over_the_items(orders: Any, shape: Sequence[int], axes: Sequence[int]) -> list[Any]:
     """Return the items' orders along each of `axes`, as arrays that broadcast to data of that `shape`."""
     batch = tuple(size for axis, size in enumerate(shape) if axis not in axes)
-    own = tuple(orders.shape[:-1] if len(axes) == 2 else orders.shape)
+    order_shape = plain_shape(orders)
+    own = order_shape[:-1] if len(axes) == 2 else order_shape
     fits = len(own) <= len(batch) and all(a == 1 or a == b for a, b in zip(own[::-1], batch[::-1], strict=False))
-    if not fits or (len(axes) == 2 and orders.shape[-1] != 2):
+    if not fits or (len(axes) == 2 and order_shape[-1] != 2):
         wanted = f"a pair for y and x, or a pair for each image: {(*batch, 2)}"
         if len(axes) == 1:
             wanted = f"one for each signal: {batch}; sweep takes many for each"
-        raise InputError(f"The order has the shape {tuple(orders.shape)}. Give one number, or {wanted}.")
+        raise InputError(f"The order has the shape {order_shape}. Give one number, or {wanted}.")
     orders = orders[(None,) * (len(batch) - len(own)) + (...,)]
     index = tuple(None if axis in axes else slice(None) for axis in range(len(shape)))
     return [orders[(*index, at)] for at in range(2)] if len(axes) == 2 else [orders[index]]

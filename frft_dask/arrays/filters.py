@@ -18,6 +18,7 @@ from frft_dask.arrays.arguments import (
     is_lazy,
     one_or_two_axes,
     order_table,
+    plain_shape,
     resolve_axes,
     unwrap,
 )
@@ -39,11 +40,11 @@ _WAITING_SUMS = 8
 
 def _laid_along(response: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
     """With as many axes as the data."""
-    wanted, own = tuple(shape[axis] for axis in axes), tuple(response.shape)
+    wanted, own = tuple(shape[axis] for axis in axes), plain_shape(response)
     if len(own) == len(axes):
         response = response.T if list(axes) != sorted(axes) else response
         response = response[tuple(slice(None) if axis in axes else None for axis in range(len(shape)))]
-    fits = response.ndim == len(shape) and all(a in (1, b) for a, b in zip(response.shape, shape, strict=True))
+    fits = response.ndim == len(shape) and all(a in (1, b) for a, b in zip(plain_shape(response), shape, strict=True))
     if own and not fits:
         raise InputError(f"The response has the shape {own}, and the data {tuple(shape)}. Give one of {wanted}.")
     return response
@@ -100,18 +101,18 @@ def frfilter(
     is_labelled = is_instance(x, "xarray", "DataArray")
     data = turned.data if is_labelled else turned
     if is_foreign(data):
-        import array_api_compat as compat
+        from frft_dask.arrays.foreign import dispatch
 
-        xp = compat.array_namespace(data)
-        factor = response if is_foreign(response) else xp.asarray(np.array(response), device=compat.device(data))
-        factor = xp.astype(factor, data.dtype)
+        library = dispatch.on_its_device(data, chosen)
+        factor = response if is_foreign(response) else library.xp.asarray(np.array(response), device=library.device)
+        factor = library.xp.astype(factor, data.dtype)
     else:
         factor = response if is_lazy(response) else np.asarray(response)
         if factor.dtype.kind not in "biufc":
             raise InputError(f"The response is {response!r:.80}. Give a number for each sample.")
         factor = factor.astype(data.dtype)
     found = resolve_axes(axes, data.ndim, x.dims if is_labelled else ())
-    product = data * _laid_along(factor, found, data.shape)
+    product = data * _laid_along(factor, found, plain_shape(data))
     if not is_labelled:
         return at_one_order(product, order, found, chosen, workers, sign=-1)
     filtered = at_one_order(turned.copy(deep=False, data=product), order, found, chosen, workers, sign=-1)

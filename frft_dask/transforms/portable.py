@@ -1,123 +1,137 @@
-"""`shear` and `polyphase` in the array API, for other libraries' arrays, devices and gradients.
+"""Compute `shear` and `polyphase` in the array API, for other libraries' arrays, devices and gradients.
 
-The steps are those of `methods/shear.py` and `methods/polyphase.py`. An order is a float, whose tables NumPy makes in
-double precision, or an array of the library, through which gradients flow. That may have an order for each signal.
+The steps are those of `methods/shear.py` and `methods/polyphase.py`. The order comes in one of two forms:
+
+- A number. NumPy makes its tables in double precision, and only the steps that it needs are taken.
+- An array of the library, which may have an order for each signal. Where the steps depend on its value, both
+  alternatives are computed and `where` chooses. Python decides nothing by a value or a length, so a GPU is never
+  waited for, and every compiler, tracer and vmap can follow.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.fft
-
-from frft_dask.transforms.convention import offsets, turns
 
 METHODS = ("shear", "polyphase", "ozaktas")
 
-# Whether it applies to an order; the whole quarter turns to take first; and the transform, from those and the angle.
-Branch = tuple[Any, int, Callable[[Any, int, Any], Any]]
-
 
 class Rotator:
-    """For signals of length `n` along the last axis. `precise` is the widest real type of the device."""
+    """A rotator transforms signals of one length and one complex type along their last axis.
 
-    def __init__(self, xp: Any, device: Any, dtype: Any, precise: Any, n: int) -> None:
-        self._xp, self._device, self._dtype, self._precise, self._n = xp, device, dtype, precise, n
-        # A centred DFT is a plain one between these two phase ramps.
-        self._before, self._after = (turns(at * (n // 2) % n / n) for at in (np.arange(n), offsets(n)))
+    `xp` is the namespace of the signals' library. `indices` holds 0 to n - 1 as floats, and sets where and how
+    precisely the tables are made: it is NumPy's for an order that is a number, and otherwise like the order.
+    `padded_length` is that of the convolutions in `polyphase`, at least 2 n - 1.
+    """
 
-    def _table(self, values: Any) -> Any:
-        if isinstance(values, np.ndarray | np.generic):
-            is_single = self._xp.finfo(self._dtype).bits == 32
-            return self._xp.asarray(np.asarray(values, "c8" if is_single else "c16"), device=self._device)
-        return self._xp.astype(values, self._dtype)
-
-    def _library(self, angle: Any) -> Any:
-        return np if isinstance(angle, float) else self._xp
-
-    def _phasor(self, angle: Any) -> Any:
-        xp = np if isinstance(angle, np.ndarray | float) else self._xp
-        return self._table(xp.cos(angle)) + 1j * self._table(xp.sin(angle))
-
-    def _chirp(self, rate: Any, at: np.ndarray, shift: Any = 0.0) -> Any:
-        """``exp(i (pi rate x^2 + shift))`` at ``x = at / sqrt(n)``."""
-        squares = np.pi * at**2 / self._n
-        if not isinstance(rate, float):
-            squares = self._xp.asarray(squares, dtype=self._precise, device=self._device)
-        return self._phasor(rate * squares + shift)
-
-    def _dft(self, x: Any, sign: int, before: Any = 1, after: Any = 1) -> Any:
-        """The centred, unitary DFT, between two further factors that cost no pass over the data."""
-        ramps = (self._before, self._after) if sign > 0 else (self._before.conj(), self._after.conj())
-        fft = self._xp.fft.fft if sign > 0 else self._xp.fft.ifft
-        return fft(x * (self._table(ramps[0]) * before), norm="ortho") * (self._table(ramps[1]) * after)
-
-    def _filtered(self, x: Any, response: Any) -> Any:
-        """`response` is in the sequence of the FFT."""
-        return self._xp.fft.ifft(self._xp.fft.fft(x) * response)
-
-    def _mirrored(self, x: Any) -> Any:
-        flipped = self._xp.flip(x, axis=-1)
-        return flipped if self._n % 2 else self._xp.roll(flipped, 1, axis=-1)
-
-    def _shear(self, x: Any, quarters: int, alpha: Any) -> Any:
-        xp, at = self._library(alpha), offsets(self._n)
-        outer, last = (self._chirp(-xp.tan(alpha / 2), at, shift) for shift in (0.0, alpha / 2))
-        y = self._dft(x, 1, after=outer) if quarters == 1 else x * outer
-        y = self._filtered(y, self._chirp(-xp.sin(alpha), np.fft.ifftshift(at)))
-        y = self._mirrored(y) if abs(quarters) == 2 else y
-        return self._dft(y, -1, before=last) if quarters == -1 else y * last
-
-    def _polyphase(self, x: Any, quarters: int, alpha: Any) -> Any:
-        xp, fft, n = self._library(alpha), self._xp.fft, self._n
-        at, lags, width = offsets(n), np.arange(1.0 - n, n), scipy.fft.next_fast_len(2 * n - 1, real=True)
-        edges, delay = [self._chirp(-xp.tan(alpha / 2), at + half) for half in (0, 0.5)], turns(at / (2 * n))
-        if quarters:
-            ramp = self._table(delay.conj() if quarters == 1 else delay)
-            phases = [self._dft(x, quarters, after=edges[0]), self._dft(x, quarters, ramp, edges[1])]
-        else:
-            delay[0] *= n % 2  # The Nyquist bin, shared between its two signs, vanishes at the midpoints.
-            phases = [x * edges[0], self._filtered(x, self._table(np.fft.ifftshift(delay))) * edges[1]]
-        kernels = [fft.fft(self._chirp(1 / xp.sin(alpha), lags - half), n=width) for half in (0, 0.5)]
-        spectrum = fft.fft(phases[0], n=width) * kernels[0] + fft.fft(phases[1], n=width) * kernels[1]
-        scale = self._xp.sqrt(1 - 1j * self._table(1 / xp.tan(alpha))) / (2 * math.sqrt(n))
-        return fft.ifft(spectrum)[..., n - 1 : 2 * n - 1] * (edges[0] * scale)
-
-    def _branches(self, order: Any, method: str) -> Sequence[Branch]:
-        """The first that applies counts."""
-        size = abs(order)
-        if method == "shear":
-            ranges = [(size <= 0.5, 0), (order > 1.5, 2), (order < -1.5, -2), (order > 0, 1), (order < 0, -1)]
-            return [(applies, quarters, self._shear) for applies, quarters in ranges]
-        # At a whole order `polyphase` is the DFT itself, and so is `shear`.
-        whole = [(order == quarters, quarters, self._shear) for quarters in range(-2, 3)]
-        ranges = [
-            ((size >= 0.5) & (size <= 1.5), 0),
-            ((order > 1.5) | ((order < 0) & (size < 0.5)), 1),
-            (size >= 0, -1),
-        ]
-        return [*whole, *((applies, quarters, self._polyphase) for applies, quarters in ranges)]
+    def __init__(self, xp: Any, device: Any, dtype: Any, indices: Any, padded_length: int) -> None:
+        self._xp, self._device, self._dtype = xp, device, dtype
+        self._table_xp: Any = np if isinstance(indices, np.ndarray) else xp
+        self._padded_length = padded_length
+        self._indices = indices
+        # As an array, the length keeps the tables' precision in a traced program.
+        self._length = indices[-1] + 1
+        self._offsets = indices - self._length // 2
 
     def __call__(self, x: Any, order: Any, method: str) -> Any:
-        if self._n == 1:
-            return x * 1
-        order = order - 4 * self._library(order).round(order / 4)
-        branches = self._branches(order, method)
-        if getattr(order, "ndim", 0):
-            return self._every_branch(x, order, branches)
-        try:
-            _, quarters, transform = next(each for each in branches if each[0])
-        except TypeError:
-            return self._every_branch(x, order, branches)
-        return transform(x, quarters, (order - quarters) * (math.pi / 2))
+        """Return the transform of `x`. It is NaN where the order is NaN or infinite."""
+        xp = self._table_xp
+        order = xp.where(xp.isfinite(order), order, math.nan)
+        order = order - 4 * xp.round(order / 4)
+        order = xp.where(self._length > 1, order, 0 * order)  # No order changes a signal of one sample.
+        if method == "shear":
+            return self._shear(x, order)
+        # At a whole order `polyphase` is the DFT itself, and so is `shear`.
+        return self._choose(order == xp.round(order), lambda: self._shear(x, order), lambda: self._polyphase(x, order))
 
-    def _every_branch(self, x: Any, order: Any, branches: Sequence[Branch]) -> Any:
-        """Take all branches and choose afterward, for signals with their own orders, or an order that a compiler
-        does not know yet. Those that do not apply get a harmless angle. None applies to NaN.
-        """
-        result = self._xp.full_like(x, math.nan)
-        for applies, quarters, transform in reversed(branches):
-            turn = self._xp.where(applies, order - quarters, 1.0)
-            result = self._xp.where(applies, transform(x, quarters, turn * (math.pi / 2)), result)
-        return result
+    def _choose(self, condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        """Return the result of the function that `condition` picks. For an order that is an array, both are called."""
+        if self._table_xp is np:
+            return if_true() if condition else if_false()
+        return self._xp.where(condition, if_true(), if_false())
+
+    def _like_the_data(self, table: Any) -> Any:
+        """Return a table with the complex type of the signals, and on their device."""
+        if self._table_xp is not np:
+            return self._xp.astype(table, self._dtype)
+        dtype = np.complex64 if self._dtype == self._xp.complex64 else np.complex128
+        return self._xp.asarray(np.asarray(table, dtype), device=self._device)
+
+    def _phasor(self, angle: Any, magnitude: Any = 1) -> Any:
+        """Return ``magnitude * exp(i angle)`` as a factor for the signals."""
+        xp = self._table_xp
+        return self._like_the_data(magnitude * xp.cos(angle)) + 1j * self._like_the_data(magnitude * xp.sin(angle))
+
+    def _chirp_phase(self, rate: Any, offsets: Any) -> Any:
+        """Return ``pi rate x^2`` at ``x = offsets / sqrt(n)``."""
+        return rate * (offsets * offsets * (math.pi / self._length))
+
+    def _dft(self, x: Any, inverse: bool = False) -> Any:
+        """Return the centred, unitary DFT, or its inverse."""
+        fft = self._xp.fft
+        transform = fft.ifft if inverse else fft.fft
+        return fft.fftshift(transform(fft.ifftshift(x, axes=-1), norm="ortho"), axes=-1)
+
+    def _filtered(self, x: Any, centred_response: Any) -> Any:
+        fft = self._xp.fft
+        return fft.ifft(fft.fft(x) * fft.ifftshift(centred_response, axes=-1))
+
+    def _mirrored(self, x: Any) -> Any:
+        """Return the transform at order 2: a flip, and for an even length a roll by one."""
+        shifts = (1 - x.shape[-1] % 2,)  # Outside a tuple, `torch.jit.trace` would record it as a constant.
+        return self._xp.roll(self._xp.flip(x, axis=-1), shifts, axis=(-1,))
+
+    def _shear(self, x: Any, order: Any) -> Any:
+        """Take the nearest whole number of quarter turns, and the rest of an order in [-2, 2] as three shears."""
+        xp = self._table_xp
+        quarters = xp.where(order < 0, xp.floor(order + 0.5), xp.ceil(order - 0.5))
+        alpha = (order - quarters) * (math.pi / 2)
+        outer = self._chirp_phase(-xp.tan(alpha / 2), self._offsets)
+        inner = self._chirp_phase(-xp.sin(alpha), self._offsets)
+        turned = self._choose(quarters == 1, lambda: self._dft(x), lambda: x)
+        filtered = self._filtered(turned * self._phasor(outer), self._phasor(inner))
+        mirrored = self._choose(xp.abs(quarters) == 2, lambda: self._mirrored(filtered), lambda: filtered)
+        sheared = mirrored * self._phasor(outer + alpha / 2)
+        return self._choose(quarters == -1, lambda: self._dft(sheared, inverse=True), lambda: sheared)
+
+    def _samples_and_midpoints(self, x: Any, quarters: Any) -> tuple[Any, Any]:
+        """Return the signal after `quarters` (-1, 0 or 1) whole turns: at its samples, and half a sample later."""
+        xp = self._table_xp
+        delay = self._offsets * (math.pi / self._length)
+
+        def turned(signal: Any) -> Any:
+            spectrum = self._dft(signal)
+            return self._choose(quarters == 1, lambda: spectrum, lambda: self._mirrored(spectrum))
+
+        def interpolated() -> Any:
+            # The Nyquist bin, shared between its two signs, vanishes at the midpoints.
+            is_kept = xp.astype(2 * self._offsets != -self._length, delay.dtype)
+            return self._filtered(x, self._phasor(delay, is_kept))
+
+        samples = self._choose(quarters == 0, lambda: x, lambda: turned(x))
+        # A shift after the DFT is a phase ramp before it.
+        midpoints = self._choose(quarters == 0, interpolated, lambda: turned(x * self._phasor(-quarters * delay)))
+        return samples, midpoints
+
+    def _polyphase(self, x: Any, order: Any) -> Any:
+        """Take a quarter turn where the kernel needs one, and the rest of an order in [-2, 2] as a convolution."""
+        xp, fft, n = self._table_xp, self._xp.fft, x.shape[-1]
+        # The kernel can be sampled only for an angle of 0.5 to 1.5 quarter turns, either way.
+        sign = xp.where(order > 0, 1.0, -xp.ones_like(order))
+        quarters = xp.where(xp.abs(order) < 0.5, -sign, xp.where(xp.abs(order) > 1.5, sign, 0.0))
+        alpha = (order - quarters) * (math.pi / 2)
+        edge_rate, kernel_rate = -xp.tan(alpha / 2), 1 / xp.sin(alpha)
+        lags = xp.concat([self._indices[1:] - self._length, self._indices])
+
+        def convolved_spectrum(signal: Any, shift: float) -> Any:
+            edge = self._phasor(self._chirp_phase(edge_rate, self._offsets + shift))
+            kernel = self._phasor(self._chirp_phase(kernel_rate, lags - shift))
+            return fft.fft(signal * edge, n=self._padded_length) * fft.fft(kernel, n=self._padded_length)
+
+        samples, midpoints = self._samples_and_midpoints(x, quarters)
+        convolved = fft.ifft(convolved_spectrum(samples, 0.0) + convolved_spectrum(midpoints, 0.5))
+        # The integral's constant, sqrt(1 - i cot alpha), in polar form, and its step of half a sample.
+        phase = self._chirp_phase(edge_rate, self._offsets) + (alpha / 2 - sign * (math.pi / 4))
+        magnitude = xp.sqrt(sign * kernel_rate / self._length) / 2
+        return convolved[..., n - 1 : 2 * n - 1] * self._phasor(phase, magnitude)

@@ -8,11 +8,17 @@ import pytest
 from tests.oracles import error, packets
 
 METHODS = pytest.mark.parametrize("method", ["shear", "polyphase"])
+JIT_TRACE = pytest.mark.filterwarnings(
+    r"ignore:`torch\.jit\.(trace|trace_method|save|load)` is deprec:DeprecationWarning"
+)
+# PyTorch's forward mode scripts some of its own rules when it is first used.
+FORWARD_MODE = pytest.mark.filterwarnings(r"ignore:`torch\.jit\.script` is deprecated:DeprecationWarning")
 
 
 def on_the_portable_path():
     """As on a GPU: the library differentiates its own FFTs, and so checks our derivatives without sharing them."""
-    return mock.patch("frft_dask.arrays.foreign.dispatch._on_our_kernels", return_value=None)
+    # torch.compile can follow a function, but not a Mock.
+    return mock.patch("frft_dask.arrays.foreign.dispatch._on_our_kernels", lambda *arguments: None)
 
 
 def assert_gradient(got, expected, method):

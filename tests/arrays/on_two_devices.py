@@ -1,4 +1,7 @@
-"""Checks JAX's transforms across two devices. test_foreign.py runs it, since their number is fixed at JAX's start."""
+"""Checks JAX's transforms across two devices, on our kernels and on the path for other devices.
+
+test_foreign.py runs it, since the number of devices is fixed at JAX's start.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +10,11 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import frft_dask as fd
-from tests.arrays.gradients import slope
+from tests.arrays.gradients import on_the_portable_path, slope
 from tests.oracles import error, packets
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 MESH, N = Mesh(np.array(jax.devices()), "batch"), 256
 assert MESH.size == 2
 X = packets(N, 0)
@@ -40,16 +44,37 @@ def check_shard_map(data_spec, order_spec):
     assert error(np.asarray(to_data), pulled if data_spec == SPLIT else pulled.sum(0, keepdims=True)) < 1e-6
 
 
-for specs in ((SPLIT, WHOLE), (WHOLE, SPLIT)):
-    check_shard_map(*specs)
+def check_pmap():
+    losses = jax.pmap(lambda *arguments: loss(*arguments), in_axes=(0, None, 0))  # A new function is traced anew.
+    to_order = jax.grad(lambda order: losses(np.array([X, X]), order, WEIGHTS).sum())(0.3)
+    np.testing.assert_allclose(to_order, sum(slope(weights, 0.3, N) for weights in WEIGHTS), rtol=1e-6)
 
-both, slopes = jnp.array([X, X]), [slope(weights, 0.3, N) for weights in WEIGHTS]
-for mapping in (jax.pmap, jax.vmap):
-    losses = mapping(loss, in_axes=(0, None, 0))
-    to_order = jax.grad(lambda order, losses=losses: losses(both, order, WEIGHTS).sum())(0.3)
-    np.testing.assert_allclose(to_order, sum(slopes), rtol=1e-6)
 
-for mesh in (MESH, jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))):
-    sharded = jax.device_put(both, NamedSharding(mesh, SPLIT))
-    for transform in (fd.frft, jax.jit(fd.frft)):
-        assert error(np.asarray(transform(sharded, 0.3)), np.array([packets(N, 0.3)] * 2)) < 1e-9
+def check_sharded(mesh, spec):
+    """The data is split along a batch axis, or along the axis of the transform."""
+    x, expected = jax.device_put(np.array([X, X]), NamedSharding(mesh, spec)), np.array([packets(N, 0.3)] * 2)
+    eager, compiled = fd.frft(x, 0.3), jax.jit(lambda x, order: fd.frft(x, order))(x, 0.3)
+    assert error(np.asarray(eager), expected) < 1e-9 and error(np.asarray(compiled), expected) < 1e-9
+    assert spec != SPLIT or eager.sharding.is_equivalent_to(x.sharding, 3)
+    assert error(np.asarray(fd.frfilter(x, 0.3, np.ones(N))), np.asarray(x)) < 1e-12
+
+
+def check_orders_on_one_of_the_devices():
+    x = jax.device_put(np.array([X, X]), NamedSharding(MESH, SPLIT))
+    y = fd.frft(x, jax.device_put(np.array([[0.3], [1.7]]), jax.devices()[1]))
+    assert error(np.asarray(y), np.array([packets(N, 0.3), packets(N, 1.7)])) < 1e-9
+
+
+def check_everything():
+    check_shard_map(SPLIT, WHOLE)
+    check_shard_map(WHOLE, SPLIT)
+    check_pmap()
+    for mesh in (MESH, jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))):
+        check_sharded(mesh, SPLIT)
+        check_sharded(mesh, P(None, None, "batch"))
+    check_orders_on_one_of_the_devices()
+
+
+check_everything()
+with on_the_portable_path():
+    check_everything()

@@ -17,6 +17,7 @@ from tests.oracles import error, noise, packets
 from tests.support import ROOT
 
 ORDERS = [0, 1, 2, -1, 0.5, 1.5, -0.5, 0.3, 0.77, 1.7, -0.2, -1.3, -1.9, 6.4]
+QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 jax.config.update("jax_enable_x64", True)
 
 
@@ -49,7 +50,7 @@ def test_refusals():
     x = strict.asarray(noise((2, 8)), device=strict.Device("device1"))
     for call, words in [
         (lambda: fd.frft(x, 0.5, method="candan"), "Use shear or polyphase"),
-        (lambda: fd.frft(x, strict.asarray(np.nan)), "NaN"),
+        (lambda: fd.frft(x, np.nan), "NaN"),
         (lambda: fd.frft(x, [0.5, 0.6, 0.7]), "one number"),
         (lambda: fd.sweep(x, 0.5), "a list of orders"),
         (lambda: fd.frft(x, 0.5, 2), "no axis 2"),
@@ -85,18 +86,46 @@ def test_jax_transformations_agree_with_the_portable_path():
     def loss(x, order):
         return jnp.sum(jnp.abs(fd.frft(x, order) + weights) ** 3)
 
-    def everything():
+    def everything(x, orders):
         return [
-            *jax.jit(jax.vmap(jax.grad(loss, (0, 1))))(x, orders),
+            *jax.vmap(jax.grad(loss, (0, 1)))(x, orders),
             jax.vmap(loss, (None, 0))(x, orders),
-            jax.jacfwd(jax.jacfwd(loss, 1), 1)(x, 0.3),
-            jax.jacrev(jax.grad(loss, 0), 1)(x.real, 1.2),
+            jax.jacfwd(jax.jacfwd(loss, 1), 1)(x, orders[0]),
+            jax.jacrev(jax.grad(loss, 0), 1)(x.real, orders[1]),
         ]
 
-    ours = everything()
+    def compiled():
+        """One program is far cheaper to compile than each of its operations. A new function is traced anew."""
+        return jax.jit(lambda *inputs: everything(*inputs), compiler_options=QUICKLY)(x, orders)
+
+    ours = compiled()
     with on_the_portable_path():
-        for got, expected in zip(ours, everything(), strict=True):
+        for got, expected in zip(ours, compiled(), strict=True):
             assert error(np.asarray(got), np.asarray(expected)) < 1e-10
+
+
+@METHODS
+def test_jax_compiles_every_form_of_order_on_the_portable_path(method):
+    """It runs on JAX's default device, and so on a GPU where there is one."""
+    x, pairs = noise((len(ORDERS), 5, 8)), np.array([ORDERS, ORDERS[::-1]]).T
+    weights = packets(256, 0.5).conj()
+
+    def loss(order):
+        return jnp.sum(weights * fd.frft(jnp.asarray(packets(256, 0)), order, method=method)).real
+
+    def everything(x, pairs):
+        return [
+            fd.ifrft(x, 1.7, method=method),
+            fd.frft2(x, pairs, method=method),
+            fd.sweep2(x, [(pairs[7, 0], 0.7)], method=method),
+        ]
+
+    with on_the_portable_path():
+        results = jax.jit(everything, compiler_options=QUICKLY)(x, pairs)
+        gradient = np.asarray(jax.jit(jax.grad(loss), compiler_options=QUICKLY)(1.4))
+    for got, expected in zip(results, everything(x, pairs), strict=True):
+        assert error(np.asarray(got), expected) < 1e-12
+    assert gradient == pytest.approx(slope(weights, 1.4, 256), rel=1e-6)
 
 
 def test_jax_gradients_on_a_cpu_use_our_own_code(monkeypatch):
@@ -105,8 +134,8 @@ def test_jax_gradients_on_a_cpu_use_our_own_code(monkeypatch):
     assert error(jax.grad(lambda x: jnp.sum(jnp.abs(fd.frft(x, 0.4)) ** 2))(x), 2 * x.conj()) < 1e-13
 
 
-def test_jax_gradients_are_summed_over_all_devices():
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+def test_jax_on_several_devices():
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     words = [sys.executable, "-m", "tests.arrays.on_two_devices"]
     outcome = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stderr[-3000:]

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 import frft_dask as fd
-from tests.arrays.gradients import METHODS, on_the_portable_path, slope
+from tests.arrays.gradients import FORWARD_MODE, METHODS, on_the_portable_path, slope
 from tests.oracles import error, noise, packets
 
 ALL_METHODS = ["shear", "polyphase", "fresnel", "weighted", "candan", "pei", "krawtchouk"]
@@ -86,6 +86,7 @@ def test_refusals(kind):
             function(x, orders)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @METHODS
 def test_the_array_api_takes_them_too(method):
     x, orders = noise((len(ORDERS) + 1, 2, 20)), np.append(ORDERS, np.nan)[:, None]
@@ -115,6 +116,7 @@ def _by_jax(weights, x, orders, method):
     return jax.jit(jax.grad(lambda given: (weights * fd.frft(jnp.asarray(x), given, method=method)).sum().real))(orders)
 
 
+@FORWARD_MODE
 @METHODS
 @pytest.mark.parametrize("gradient", [_by_torch, _by_torch_alone, _by_torch_forward, _by_jax])
 def test_gradients_to_the_orders_match_the_closed_form(method, gradient):

@@ -14,7 +14,7 @@ import frft_dask as fd
 from frft_dask.arrays.foreign.with_torch import operator
 from frft_dask.nn import FrFT, FrFT2
 from frft_dask.transforms import portable
-from tests.arrays.gradients import METHODS, assert_gradient, on_the_portable_path, slope
+from tests.arrays.gradients import FORWARD_MODE, JIT_TRACE, METHODS, assert_gradient, on_the_portable_path, slope
 from tests.oracles import error, noise, packets
 
 
@@ -32,6 +32,7 @@ def test_gradients_match_the_closed_form(method, either_fft, monkeypatch):
     assert_gradient(x.grad.numpy().conj(), sum(packets(256, 0.5 - a) for a in orders).conj(), method)
 
 
+@FORWARD_MODE
 @METHODS
 @pytest.mark.parametrize("order", [0.3, -0.8, 1.7])
 @pytest.mark.parametrize("shape", [(5, 6), (1, 37)])
@@ -52,6 +53,7 @@ def test_opcheck(dtype, method):
     assert set(found.values()) == {"SUCCESS"}
 
 
+@FORWARD_MODE
 @METHODS
 def test_transformations_agree_with_the_portable_path(method):
     x, weights = tensor(noise((3, 14)).real), tensor(noise(14, seed=1))
@@ -95,6 +97,7 @@ TRACERS = {
 }
 
 
+@JIT_TRACE
 @pytest.mark.parametrize("tracer", TRACERS)
 def test_a_traced_layer_takes_new_data_in_double_precision(tracer):
     layer = FrFT(0.75).double()
@@ -103,6 +106,12 @@ def test_a_traced_layer_takes_new_data_in_double_precision(tracer):
     assert error(y.detach().numpy(), packets(256, 0.75)) < 1e-12
     (tensor(weights := packets(256, 0.5).conj()) * y).sum().real.backward()
     assert layer.order.grad == pytest.approx(slope(weights, 0.75, 256), rel=1e-6)
+
+
+def test_a_compiled_sweep_takes_numpy_orders():
+    x, orders = noise((2, 16)), np.linspace(0, 2, 5)
+    compiled = torch.compile(fd.sweep, fullgraph=True, backend="eager")
+    assert error(compiled(tensor(x), orders).numpy(), fd.sweep(x, orders)) < 1e-14
 
 
 def test_a_first_call_may_be_compiled_and_nothing_else_loads_torch():

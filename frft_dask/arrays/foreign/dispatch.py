@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import array_api_compat as compat
 import numpy as np
 
-from frft_dask.arrays.arguments import is_instance, is_shared_order, laid_over_the_items, resolve_axes
+from frft_dask.arrays.arguments import is_instance, is_shared_order, laid_over_the_items, plain_shape, resolve_axes
 from frft_dask.arrays.foreign.on_host import require_gradients
 from frft_dask.arrays.foreign.with_array_api import AnyDevice
 from frft_dask.common.errors import InputError
@@ -20,13 +20,17 @@ class Library(Protocol):
     def orders(self, given: Any) -> Any:
         """A number, an array or nested lists of those, as one array."""
 
-    def at(self, x: Any, order: Any, axis: int) -> Any:
+    def transform(self, x: Any, order: Any, axis: int) -> Any:
         """Return the transform at one order, or at the items' own, which then broadcast to `x`."""
 
-    def swept(self, x: Any, orders: Any, axis: int) -> Any:
+    def sweep(self, x: Any, orders: Any, axis: int) -> Any:
         """That at each of some orders, along a new first axis."""
 
-    def stack(self, results: list[Any]) -> Any: ...
+    def stack(self, arrays: list[Any]) -> Any:
+        """Join arrays along a new first axis."""
+
+    def unstack(self, array: Any) -> list[Any]:
+        """Split an array, or what `orders` returned, along its first axis."""
 
 
 def _on_our_kernels(x: Any, method: Method, workers: int | None) -> Library | None:
@@ -40,6 +44,19 @@ def _on_our_kernels(x: Any, method: Method, workers: int | None) -> Library | No
 
         return JaxOnCpu(method, threads) if is_on_cpu(x) else None
     return None
+
+
+def on_its_device(x: Any, method: Method) -> AnyDevice:
+    """Return the `Library` that transforms `x` by the operations of its own library."""
+    if is_instance(x, "torch", "Tensor"):
+        from frft_dask.arrays.foreign.with_torch import TorchOnDevice
+
+        return TorchOnDevice(x, method.name)
+    if is_instance(x, "jax", "Array"):
+        from frft_dask.arrays.foreign.with_jax import JaxOnDevice
+
+        return JaxOnDevice(x, method.name)
+    return AnyDevice(x, method.name)
 
 
 def _as_numpy(x: Any) -> Any:
@@ -65,23 +82,35 @@ def compute(
         if method.name not in portable.METHODS and (data := _as_numpy(x)) is not None:
             return compat.array_namespace(x).asarray(on_numpy(data, orders), device=compat.device(x))
         require_gradients(method.name)
-        library = AnyDevice(x, method)
-    *first, last = found = resolve_axes(axes, x.ndim)
-    for axis in found:
-        if isinstance(size := x.shape[axis], int) and size == 0:  # A tracer's size is no number.
+        library = on_its_device(x, method)
+    axes, shape = resolve_axes(axes, x.ndim), plain_shape(x)
+    for axis in axes:
+        if shape[axis] == 0:
             raise InputError(f"Axis {axis} is empty. A signal needs at least one sample.")
-    values = library.orders(orders) * sign
-    if not sweeps:
-        if is_shared_order(values.shape, len(found)):
-            along = [values[..., at] if values.ndim else values for at in range(len(found))]
-        else:
-            along = laid_over_the_items(values, x.shape, found)
-        half = library.at(x, along[-1], last)
-        return library.at(half, along[0], first[0]) if first else half
-    if not values.ndim or not is_shared_order(values.shape[1:], len(found)):
-        raise InputError(f"The order has the shape {tuple(values.shape)}. Give a list of orders, or of pairs.")
-    down, across = (values[..., 0], values[..., 1]) if values.ndim == 2 else (values, values)
-    halves = library.swept(x, across, last)
-    if not (first and values.shape[0]):
-        return halves
-    return library.stack([library.at(halves[k, ...], down[k, ...], first[0]) for k in range(values.shape[0])])
+    signed_orders = library.orders(orders) * sign
+    if sweeps:
+        return _sweep(library, x, signed_orders, axes)
+    return _transform(library, x, signed_orders, axes)
+
+
+def _transform(library: Library, x: Any, orders: Any, axes: Sequence[int]) -> Any:
+    if not is_shared_order(plain_shape(orders), len(axes)):
+        per_axis = laid_over_the_items(orders, plain_shape(x), axes)
+    elif orders.ndim:
+        per_axis = library.unstack(orders)
+    else:
+        per_axis = [orders] * len(axes)
+    along_last = library.transform(x, per_axis[-1], axes[-1])
+    return along_last if len(axes) == 1 else library.transform(along_last, per_axis[0], axes[0])
+
+
+def _sweep(library: Library, x: Any, orders: Any, axes: Sequence[int]) -> Any:
+    shape = plain_shape(orders)
+    if not shape or not is_shared_order(shape[1:], len(axes)):
+        raise InputError(f"The order has the shape {shape}. Give a list of orders, or of pairs.")
+    down, across = (orders[..., 0], orders[..., 1]) if orders.ndim == 2 else (orders, orders)
+    along_last = library.sweep(x, across, axes[-1])
+    if len(axes) == 1 or shape[0] == 0:
+        return along_last
+    pairs = zip(library.unstack(along_last), library.unstack(down), strict=True)
+    return library.stack([library.transform(images, order, axes[0]) for images, order in pairs])

@@ -1,74 +1,101 @@
-"""The transforms by a library's own operations, through which its gradients flow on any device."""
+"""Transform an array by its library's own operations, through which that library's gradients flow on any device."""
 
-import contextlib
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
+import scipy.fft
 
-from frft_dask.arrays.arguments import checked_orders, is_foreign
+from frft_dask.arrays.arguments import checked_orders, is_foreign, plain_shape
 from frft_dask.common.errors import InputError
 from frft_dask.transforms import portable
-from frft_dask.transforms.catalogue import Method
 
 
 class AnyDevice:
-    """See `dispatch.Library`. It uses what the library of `x` offers on its device."""
+    """This `dispatch.Library` uses only what the array API offers on the device of `x`.
 
-    def __init__(self, x: Any, method: Method) -> None:
+    It never reads an array's values: that would wait for a GPU, and a tracer has none. `dtype` is the complex type of
+    the results, and `order_dtype` the widest real type of the device. A subclass states what differs in one library.
+    """
+
+    def __init__(self, x: Any, method: str) -> None:
         self._method = method
-        xp = self.xp = compat.array_namespace(x)
-        self.device = compat.device(x)
-        offered = xp.__array_namespace_info__().dtypes(device=self.device)
-        self.precise = xp.float64 if "float64" in offered else xp.float32
-        if xp.isdtype(x.dtype, "integral"):
-            is_single = xp.iinfo(x.dtype).bits <= 16
-        else:
-            is_single = x.dtype != xp.bool and xp.finfo(x.dtype).bits <= 32
-        self.dtype = xp.complex64 if is_single or "float64" not in offered else xp.complex128
+        self.xp, self.device = self._namespace_and_device(x)
+        xp, has_double = self.xp, self._has_double_precision()
+        self.order_dtype = xp.float64 if has_double else xp.float32
+        self.dtype = xp.complex128 if has_double and not self._needs_only_single_precision(x.dtype) else xp.complex64
+
+    def _namespace_and_device(self, x: Any) -> tuple[Any, Any]:
+        """Return the array API's functions for `x`, and the device on which to make new arrays."""
+        return compat.array_namespace(x), compat.device(x)
+
+    def _has_double_precision(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def _needs_only_single_precision(self, dtype: Any) -> bool:
+        if self.xp.isdtype(dtype, "integral"):
+            return self.xp.iinfo(dtype).bits <= 16
+        return dtype != self.xp.bool and self.xp.finfo(dtype).bits <= 32
+
+    def _move_axis(self, array: Any, source: int, destination: int) -> Any:
+        return self.xp.moveaxis(array, source, destination)
+
+    def _indices(self, n: int) -> Any:
+        return self.xp.arange(n, dtype=self.order_dtype, device=self.device)
+
+    def _padded_length(self, n: int) -> int:
+        """Return a fast length of FFT for a convolution of `n` samples. A symbolic `n` stays symbolic."""
+        return scipy.fft.next_fast_len(2 * n - 1, real=True) if isinstance(n, int) else 2 * n
+
+    def _moved_to_the_data(self, orders: Any) -> Any:
+        return orders if compat.device(orders) == self.device else compat.to_device(orders, self.device)
+
+    def _as_library_array(self, orders: Any) -> Any:
+        return orders if is_foreign(orders) else self.xp.asarray(orders, dtype=self.order_dtype, device=self.device)
 
     def orders(self, given: Any) -> Any:
-        """As an array of the library if any of them is one, else of NumPy."""
+        """Return the orders as an array of the library if any of them is one, and otherwise as NumPy's."""
         xp = self.xp
-        if isinstance(given, list | tuple) and any(
-            is_foreign(each) or isinstance(each, list | tuple) for each in given
-        ):
-            parts = [self.orders(each) for each in given]
-            if not any(map(is_foreign, parts)):
-                return checked_orders(given, may_be_nan=True)
-            return xp.stack([each if is_foreign(each) else self._as_own(each) for each in parts])
-        if not is_foreign(given):
-            return checked_orders(given, may_be_nan=True)
-        if compat.array_namespace(given) is not xp or not xp.isdtype(given.dtype, ("integral", "real floating")):
-            raise InputError("An order must be a real number, or a real array of the data's own library.")
-        own = xp.astype(given, self.precise)
-        return (
-            own
-            if self.device is None or compat.device(own) in (None, self.device)
-            else compat.to_device(own, self.device)
-        )
+        if is_foreign(given):
+            if compat.array_namespace(given) is not xp or not xp.isdtype(given.dtype, ("integral", "real floating")):
+                raise InputError("An order must be a real number, or a real array of the data's own library.")
+            return self._moved_to_the_data(xp.astype(given, self.order_dtype))
+        if holds_an_array(given):
+            parts = [self._as_library_array(self.orders(part)) for part in given]
+            if all(part.shape == parts[0].shape for part in parts):
+                return xp.stack(parts)
+        return checked_orders(given, may_be_nan=True)
 
-    def _as_own(self, values: Any) -> Any:
-        return self.xp.asarray(values, dtype=self.precise, device=self.device)
+    def transform(self, x: Any, order: Any, axis: int) -> Any:
+        xp = self.xp
+        is_number = not is_foreign(order) and order.ndim == 0
+        if is_number:
+            order = checked_orders(order)
+        elif order.ndim:
+            order = self._move_axis(self._as_library_array(order), axis, -1)
+        signals = self._move_axis(xp.astype(x, self.dtype, copy=False), axis, -1)
+        if 0 in plain_shape(x):
+            # Some FFTs refuse an empty batch. The product keeps the order among the result's sources, for gradients.
+            transformed = signals * xp.astype(self._as_library_array(order), self.dtype)
+        else:
+            n = signals.shape[-1]
+            indices = np.arange(n, dtype=np.float64) if is_number else self._indices(n)
+            rotate = portable.Rotator(xp, self.device, self.dtype, indices, self._padded_length(n))
+            transformed = rotate(signals, order, self._method)
+        return self._move_axis(transformed, -1, axis)
 
-    def at(self, x: Any, order: Any, axis: int) -> Any:
-        xp, x = self.xp, self.xp.astype(x, self.dtype, copy=False)
-        library = xp if is_foreign(order) else np
-        with contextlib.suppress(TypeError):  # Under a compiler, it has no value yet.
-            if library.any(library.isinf(order) if order.ndim else ~library.isfinite(order)):
-                raise InputError("An order is NaN or infinite. Give finite orders.")
-        if order.ndim:
-            order = xp.moveaxis(order if is_foreign(order) else self._as_own(order), axis, -1)
-        if 0 in x.shape:
-            return x
-        rotate = portable.Rotator(xp, self.device, self.dtype, self.precise, x.shape[axis])
-        turned = rotate(xp.moveaxis(x, axis, -1), order if is_foreign(order) else float(order), self._method.name)
-        return xp.moveaxis(turned, -1, axis)
+    def sweep(self, x: Any, orders: Any, axis: int) -> Any:
+        if plain_shape(orders)[0] == 0:
+            return self.xp.astype(x, self.dtype)[None, ...][:0, ...]
+        return self.stack([self.transform(x, order, axis) for order in self.unstack(orders)])
 
-    def swept(self, x: Any, orders: Any, axis: int) -> Any:
-        if not orders.shape[0]:
-            return self.xp.empty((0, *x.shape), dtype=self.dtype, device=self.device)
-        return self.stack([self.at(x, orders[k, ...], axis) for k in range(orders.shape[0])])
+    def stack(self, arrays: list[Any]) -> Any:
+        return self.xp.stack(arrays)
 
-    def stack(self, results: list[Any]) -> Any:
-        return self.xp.stack(results)
+    def unstack(self, array: Any) -> list[Any]:
+        return list(self.xp.unstack(array) if is_foreign(array) else array)
+
+
+def holds_an_array(orders: Any) -> bool:
+    """Tell whether nested lists or tuples of orders hold an array of another library than NumPy."""
+    return isinstance(orders, (list, tuple)) and any(is_foreign(part) or holds_an_array(part) for part in orders)

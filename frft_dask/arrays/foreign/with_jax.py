@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from frft_dask.arrays.arguments import checked_orders
 from frft_dask.arrays.foreign import on_host
+from frft_dask.arrays.foreign.with_array_api import AnyDevice
 from frft_dask.common import machine
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
@@ -126,7 +127,7 @@ class JaxOnCpu:
             raise InputError("An order must be a real number, or a real array of the data's own library.")
         return found
 
-    def swept(self, x: Any, orders: Any, axis: int) -> Any:
+    def sweep(self, x: Any, orders: Any, axis: int) -> Any:
         dtype = np.complex64 if x.dtype == jnp.bfloat16 else jax.dtypes.canonicalize_dtype(complex_dtype(x.dtype))
         is_known = isinstance(orders, np.ndarray)
         if is_known and orders.ndim == 1:
@@ -139,8 +140,56 @@ class JaxOnCpu:
             x = x + jnp.zeros_like(orders, dtype, shape=())
         return _call(x, traced, options)[:, 0]
 
-    def at(self, x: Any, order: Any, axis: int) -> Any:
-        return self.swept(x, order[None], axis)[0]
+    def transform(self, x: Any, order: Any, axis: int) -> Any:
+        return self.sweep(x, order[None], axis)[0]
 
-    def stack(self, results: list[Any]) -> Any:
-        return jnp.stack(results)
+    def stack(self, arrays: list[Any]) -> Any:
+        return jnp.stack(arrays)
+
+    def unstack(self, array: Any) -> list[Any]:
+        return list(array if isinstance(array, np.ndarray) else jnp.unstack(array))
+
+
+@partial(jax.jit, static_argnames="axis")
+def _unsharded_along(x: Any, axis: int) -> Any:
+    """Return `x` with each signal along `axis` whole on one device. XLA's FFT across devices fails in complex128."""
+    sharding = jax.typeof(x).sharding
+    mesh = sharding.mesh
+    if mesh.explicit_axes:
+        spec = [None if index == axis else names for index, names in enumerate(sharding.spec)]
+        x = jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec(*spec)))
+    if mesh.auto_axes:
+        spec = [None if index == axis else PartitionSpec.UNCONSTRAINED for index in range(x.ndim)]
+        x = jax.lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec(*spec)))
+    return x
+
+
+class JaxOnDevice(AnyDevice):
+    """This `dispatch.Library` leaves the placing of arrays to JAX.
+
+    An array that is made without a device goes wherever the data is, also where that is sharded or traced.
+    """
+
+    def __init__(self, x: Any, method: str) -> None:
+        super().__init__(x, method)
+        self._sharding = None if isinstance(x, jax.core.Tracer) else x.sharding
+
+    def _namespace_and_device(self, x: Any) -> tuple[Any, Any]:
+        return jnp, None
+
+    def _moved_to_the_data(self, orders: Any) -> Any:
+        """Copy orders that are committed to other devices to each of those that hold the data."""
+        sharding = self._sharding
+        if sharding is None or isinstance(orders, jax.core.Tracer):
+            return orders
+        if not orders.committed or orders.devices() == sharding.device_set:
+            return orders
+        if isinstance(sharding, NamedSharding):
+            sharding = NamedSharding(sharding.mesh, PartitionSpec())
+        return jax.device_put(orders, sharding)
+
+    def transform(self, x: Any, order: Any, axis: int) -> Any:
+        if jax.typeof(x).sharding.mesh.empty:
+            return super().transform(x, order, axis)
+        # The compiler also infers a sharding backward, from what is done with the result.
+        return _unsharded_along(super().transform(_unsharded_along(x, axis), order, axis), axis)

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import array_api_compat.torch
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from frft_dask.arrays.arguments import checked_orders
+from frft_dask.arrays.arguments import checked_orders, plain_shape
 from frft_dask.arrays.foreign import on_host
+from frft_dask.arrays.foreign.with_array_api import AnyDevice, holds_an_array
 from frft_dask.common.errors import InputError
 from frft_dask.transforms.catalogue import Method
 
@@ -42,10 +45,13 @@ def _shape_only(x: Tensor, orders: Tensor, degrees: Sequence[int], *_: Any) -> T
     return x.new_empty((orders.shape[0], len(degrees), *x.shape), dtype=dtype)
 
 
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def _call(*arguments: Any) -> Tensor:
     """An operator can have neither forward mode nor the transforms of `torch.func`. No tracer takes those."""
-    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return operator(*arguments) if is_traced else _Differentiable.apply(*arguments)
+    return operator(*arguments) if _is_traced() else _Differentiable.apply(*arguments)
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -127,6 +133,29 @@ class _Differentiable(torch.autograd.Function):
             return sum(parts[1:], parts[0])
 
 
+def _orders_as_tensor(orders: Any, device: torch.device | str, dtype: torch.dtype, may_be_complex: bool) -> Tensor:
+    """Return a number, an array, or nested lists of those as one tensor, in steps that every tracer can follow.
+
+    `dtype` is its type unless an order is complex.
+    """
+    if isinstance(orders, Tensor):
+        if orders.dtype == torch.bool or (orders.is_complex() and not may_be_complex):
+            raise InputError("An order must be a real number, or a real array of the data's own library.")
+        return orders.to(device, torch.complex128 if orders.is_complex() else dtype)
+    if type(orders) in (int, float):
+        # In a product, a number stays a variable of a compiled program.
+        return torch.ones((), dtype=dtype, device=device) * orders
+    if isinstance(orders, (list, tuple)) and orders:
+        parts = [_orders_as_tensor(part, device, dtype, may_be_complex) for part in orders]
+        if all(plain_shape(part) == plain_shape(parts[0]) for part in parts):
+            return torch.stack(parts)
+    if torch.compiler.is_dynamo_compiling():  # It traces NumPy's arrays too, so they have no values to check.
+        values = np.asarray(orders)
+    else:
+        values = checked_orders(orders, may_be_complex, may_be_nan=True)
+    return _orders_as_tensor(torch.from_numpy(values), device, dtype, may_be_complex)
+
+
 class TorchOnCpu:
     """See `dispatch.Library`. A compiler traces this, so it leaves every look at a value to the operator."""
 
@@ -134,26 +163,59 @@ class TorchOnCpu:
         self._method, self._threads = method, threads
 
     def orders(self, given: Any) -> Tensor:
-        if isinstance(given, Tensor):
-            if given.dtype == torch.bool or (given.is_complex() and not self._method.has_a_basis):
-                raise InputError("An order must be a real number, or a real array of the data's own library.")
-            return given.to("cpu", torch.complex128 if given.is_complex() else torch.float64)
-        if type(given) in (int, float):
-            return torch.ones((), dtype=torch.float64, device="cpu") * given
-        if isinstance(given, (list, tuple)) and given:
-            parts = [self.orders(each) for each in given]
-            if all(each.shape == parts[0].shape for each in parts):
-                return torch.stack(parts)
-        return torch.from_numpy(checked_orders(given, self._method.has_a_basis, may_be_nan=True))
+        return _orders_as_tensor(given, "cpu", torch.float64, self._method.has_a_basis)
 
-    def swept(self, x: Tensor, orders: Tensor, axis: int) -> Tensor:
+    def sweep(self, x: Tensor, orders: Tensor, axis: int) -> Tensor:
         x, method = x.to(_WIDENED.get(x.dtype, x.dtype)), self._method
         if torch.is_grad_enabled() and (x.requires_grad or orders.requires_grad):
             on_host.require_gradients(method.name)
         return _call(x, orders, [0], axis, method.name, method.approx_order, False, self._threads).squeeze(1)
 
-    def at(self, x: Tensor, order: Tensor, axis: int) -> Tensor:
-        return self.swept(x, order.unsqueeze(0), axis).squeeze(0)
+    def transform(self, x: Tensor, order: Tensor, axis: int) -> Tensor:
+        return self.sweep(x, order.unsqueeze(0), axis).squeeze(0)
 
-    def stack(self, results: list[Tensor]) -> Tensor:
-        return torch.stack(results)
+    def stack(self, arrays: list[Tensor]) -> Tensor:
+        return torch.stack(arrays)
+
+    def unstack(self, array: Tensor) -> list[Tensor]:
+        return list(array.unbind())
+
+
+@torch.compiler.assume_constant_result
+def _has_double_precision(device: torch.device) -> bool:
+    return "float64" in array_api_compat.torch.__array_namespace_info__().dtypes(device=device)
+
+
+class TorchOnDevice(AnyDevice):
+    """This `dispatch.Library` takes PyTorch's own FFTs, in steps that its compiler and tracers can follow.
+
+    They cannot follow how `array_api_compat` inspects an array, nor NumPy's tables for an order that is a number.
+    """
+
+    def _namespace_and_device(self, x: Tensor) -> tuple[Any, torch.device]:
+        return array_api_compat.torch, x.device
+
+    def _has_double_precision(self) -> bool:
+        return _has_double_precision(self.device)
+
+    def _needs_only_single_precision(self, dtype: torch.dtype) -> bool:
+        return _WIDENED.get(dtype, dtype) in _SINGLE
+
+    def _move_axis(self, array: Tensor, source: int, destination: int) -> Tensor:
+        return array.movedim(source, destination)  # Its alias `moveaxis` has no rule for vmap.
+
+    def _indices(self, n: int) -> Tensor:
+        return torch.arange(n, dtype=self.order_dtype, device=self.device)
+
+    def _padded_length(self, n: int) -> int:
+        """Return a length of FFT for a convolution of `n` samples. Under a tracer it must hold for any `n`."""
+        return 2 * n if _is_traced() else super()._padded_length(n)
+
+    def orders(self, given: Any) -> Any:
+        """Return the orders as a tensor if any of them is one or a tracer is at work, and otherwise as NumPy's."""
+        if _is_traced() or isinstance(given, Tensor) or holds_an_array(given):
+            return _orders_as_tensor(given, self.device, self.order_dtype, may_be_complex=False)
+        return checked_orders(given, may_be_nan=True)
+
+    def unstack(self, array: Any) -> list[Any]:
+        return list(array.unbind() if isinstance(array, Tensor) else array)
