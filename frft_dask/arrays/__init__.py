@@ -1,1 +1,1 @@
-"""The public functions: NumPy, Dask and xarray in and out."""
+"""The public functions check their arguments here, and take and return arrays of NumPy, Dask and xarray."""

@@ -1,11 +1,11 @@
-"""Finding and removing chirps."""
+"""Find, remove and separate the chirps in signals and images."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.arguments import AxisLike, Operand, alongside, shared_axis, spacings, two_axes, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, aligned_with, shared_axis, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search, positive, switch, word
@@ -21,75 +21,86 @@ MODES = ("subtract", "notch")
 
 
 def _analyse(
-    given: Operand,
+    operand: Operand,
     search: Search,
     mode: str | None,
     workers: int | None,
     mask: Any = None,
     pixels: analysis.Pixels | None = None,
 ) -> tuple[Any, dict[str, Any]]:
-    threads, pixels = thread_count(workers), pixels or analysis.Pixels()
+    """Search the data, and return two things of its kind of array: what `mode` makes of it, and the chirps' fields.
+
+    The first is the cleaned data, the chirps' waves for ``"separate"``, or None without a `mode`.
+    """
+    threads = thread_count(workers)
+    pixels = pixels or analysis.Pixels()
     cleaned: Any
-    found: dict[str, Any]
-    if isinstance(given.data, np.ndarray):
-        cleaned, records = analysis.analyse(given.data, mask, given.axes, search, mode, pixels, threads)
-        found = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
+    fields: dict[str, Any]
+    if isinstance(operand.data, np.ndarray):
+        cleaned, records = analysis.analyse(operand.data, mask, operand.axes, search, mode, pixels, threads)
+        fields = {name: np.ascontiguousarray(records[name]) for name in records.dtype.names or ()}
     else:
         from frft_dask.arrays import lazy
 
-        cleaned, found = lazy.analyse(given.data, mask, given.axes, search, mode, pixels)
-    found = {name: as_reported(name, values) for name, values in found.items()}
-    if (source := given.labelled) is not None:
-        dims = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
-        for name, values in found.items():
-            further = [free_name(source, dim) for dim in ("chirp", *further_axis(name, len(given.axes) == 2))]
-            field = relabel(source, values, given.axes, dims + further)
-            found[name] = field.rename(name).drop_attrs(deep=False)
+        cleaned, fields = lazy.analyse(operand.data, mask, operand.axes, search, mode, pixels)
+    fields = {name: as_reported(name, values) for name, values in fields.items()}
+    source = operand.labelled
+    if source is None:
         if mode == "separate":
-            cleaned = relabel(source, cleaned, (), [*source.dims, free_name(source, "chirp")])
-            return cleaned.transpose(*dims, cleaned.dims[-1], ...), found
-        cleaned = None if cleaned is None else source.copy(deep=False, data=cleaned)
-    return np.moveaxis(cleaned, given.axes[0], -1) if mode == "separate" else cleaned, found
+            cleaned = np.moveaxis(cleaned, operand.axes[0], -1)
+        return cleaned, fields
+    batch_dims = [dim for axis, dim in enumerate(source.dims) if axis not in operand.axes]
+    for name, values in fields.items():
+        field_dims = [free_name(source, dim) for dim in ("chirp", *further_axis(name, len(operand.axes) == 2))]
+        field = relabel(source, values, operand.axes, batch_dims + field_dims)
+        fields[name] = field.rename(name).drop_attrs(deep=False)
+    if mode == "separate":
+        waves = relabel(source, cleaned, (), [*source.dims, free_name(source, "chirp")])
+        return waves.transpose(*batch_dims, waves.dims[-1], ...), fields
+    if cleaned is not None:
+        cleaned = source.copy(deep=False, data=cleaned)
+    return cleaned, fields
 
 
-def _period(sample_rate: Any) -> tuple[float]:
+def _sample_period(sample_rate: Any) -> tuple[float]:
     return (1 / positive("sample_rate", sample_rate),)
 
 
-def _kind(search: str | None, shared: AxisLike | None) -> str | None:
+def _search_name(search: str | None, shared: AxisLike | None) -> str | None:
     """Return the search that is asked for. The screened one takes each signal alone."""
     return "fast" if search is None and shared is not None else search
 
 
-def _shared(given: Operand, shared: AxisLike | None) -> int | None:
-    names = () if given.labelled is None else given.labelled.dims
-    return None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
+def _shared_axis_index(operand: Operand, shared: AxisLike | None) -> int | None:
+    names = () if operand.labelled is None else operand.labelled.dims
+    return None if shared is None else shared_axis(shared, operand.axes, operand.data.ndim, names)
 
 
-def _in_signals(
-    given: Operand, search: Search, mode: str | None, workers: int | None, shared: AxisLike | None
+def _search_signals(
+    operand: Operand, search: Search, mode: str | None, workers: int | None, shared: AxisLike | None
 ) -> tuple[Any, Chirps]:
-    axis = _shared(given, shared)
-    analysis.check_signals(search, given.data.shape[given.axes[0]], given.data.dtype.kind != "c", axis)
-    cleaned, found = _analyse(given, search, mode, workers, None, analysis.Pixels(axis))
-    return cleaned, Chirps(**found)
+    axis = _shared_axis_index(operand, shared)
+    analysis.check_signals(search, operand.data.shape[operand.axes[0]], operand.data.dtype.kind != "c", axis)
+    cleaned, fields = _analyse(operand, search, mode, workers, None, analysis.Pixels(axis))
+    return cleaned, Chirps(**fields)
 
 
-def _in_images(
-    given: Operand, search: Search, mode: str | None, workers: int | None, mask: Any, shared: AxisLike | None
+def _search_images(
+    operand: Operand, search: Search, mode: str | None, workers: int | None, mask: Any, shared: AxisLike | None
 ) -> tuple[Any, Chirps2]:
-    axis = _shared(given, shared)
-    if is_automatic := isinstance(mask, str):
+    axis = _shared_axis_index(operand, shared)
+    is_automatic = isinstance(mask, str)
+    if is_automatic:
         if mask != "auto":
             raise InputError(f"mask is {mask!r}. Give an array that is true where pixels count, or 'auto'.")
         mask = None
     if mask is not None:
-        mask = alongside(given, "mask", mask, given.axes)
+        mask = aligned_with(operand, "mask", mask, operand.axes)
         if mask.dtype.kind not in "biuf":
             raise InputError(f"mask has the type {mask.dtype}. Give an array that is true where pixels count.")
         mask = mask if mask.dtype == bool else mask > 0
-    cleaned, found = _analyse(given, search, mode, workers, mask, analysis.Pixels(axis, is_automatic))
-    return cleaned, Chirps2(**found)
+    cleaned, fields = _analyse(operand, search, mode, workers, mask, analysis.Pixels(axis, is_automatic))
+    return cleaned, Chirps2(**fields)
 
 
 def find_chirps(
@@ -172,8 +183,9 @@ def find_chirps(
     (array([-24.]), array([0.7716]))
     """
     limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
-    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
-    return _in_signals(unwrap(x, (axis,)), options, None, workers, shared)[1]
+    options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
+    _, chirps = _search_signals(unwrap(x, (axis,)), options, None, workers, shared)
+    return chirps
 
 
 def remove_chirps(
@@ -195,7 +207,7 @@ def remove_chirps(
     shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
-    """Signals without the chirps that `find_chirps` finds, such as the interference of another FMCW radar.
+    """Remove the chirps that `find_chirps` finds, such as the interference of another FMCW radar.
 
     Parameters
     ----------
@@ -224,8 +236,8 @@ def remove_chirps(
     True
     """
     limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
-    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
-    return _in_signals(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers, shared)
+    options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
+    return _search_signals(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers, shared)
 
 
 def separate_chirps(
@@ -246,7 +258,7 @@ def separate_chirps(
     shared: AxisLike | None = None,
     workers: int | None = None,
 ) -> tuple[Any, Chirps]:
-    """The waveform of each chirp that `find_chirps` finds, with its envelope.
+    """Return the waveform of each chirp that `find_chirps` finds, with its envelope.
 
     Parameters
     ----------
@@ -272,8 +284,8 @@ def separate_chirps(
     True
     """
     limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
-    options = Search.checked(_period(sample_rate), max_chirps, _kind(search, shared), *limits)
-    return _in_signals(unwrap(x, (axis,)), options, "separate", workers, shared)
+    options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
+    return _search_signals(unwrap(x, (axis,)), options, "separate", workers, shared)
 
 
 def find_chirps2(
@@ -330,7 +342,8 @@ def find_chirps2(
     """
     limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
     options = Search.checked(spacings(spacing), max_chirps, search, *limits)
-    return _in_images(unwrap(x, two_axes(axes)), options.for_rings(wavelength), None, workers, mask, shared)[1]
+    _, chirps = _search_images(unwrap(x, two_axes(axes)), options.for_rings(wavelength), None, workers, mask, shared)
+    return chirps
 
 
 def remove_chirps2(
@@ -352,7 +365,7 @@ def remove_chirps2(
     cautious: bool = True,
     workers: int | None = None,
 ) -> tuple[Any, Chirps2]:
-    """Images without the fringes that `find_chirps2` finds: Newton's rings, or the shadows of dust.
+    """Remove from images the fringes that `find_chirps2` finds: Newton's rings, or the shadows of dust.
 
     Parameters
     ----------
@@ -380,4 +393,4 @@ def remove_chirps2(
     limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
     options = Search.checked(spacings(spacing), max_chirps, search, *limits)
     options = options.for_rings(wavelength, switch("cautious", cautious))
-    return _in_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)
+    return _search_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)

@@ -1,4 +1,4 @@
-"""Pulse compression and whitening."""
+"""Compress pulses with a matched filter, and whiten noise."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,23 +6,23 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.arguments import AxisLike, Operand, by_blocks, unwrap
+from frft_dask.arrays.arguments import AxisLike, Operand, apply_by_blocks, unwrap
 from frft_dask.chirps import compression
 from frft_dask.chirps.options import positive, switch
 from frft_dask.common.dtypes import Array, DType, float_dtype
 
 
-def _sample_for_sample(given: Operand, call: Callable[..., Array], dtype: DType, workers: int | None) -> Any:
-    data = by_blocks(given, call, dtype, workers)
-    return data if given.labelled is None else given.labelled.copy(deep=False, data=data)
+def _apply_keeping_labels(operand: Operand, call: Callable[..., Array], dtype: DType, workers: int | None) -> Any:
+    data = apply_by_blocks(operand, call, dtype, workers)
+    return data if operand.labelled is None else operand.labelled.copy(deep=False, data=data)
 
 
 def compress(
     x: Any, replica: ArrayLike, axis: AxisLike = -1, *, whiten: bool = False, workers: int | None = None
 ) -> Any:
-    """Pulse compression: ``y[k] = sum(x[k + j] * conj(replica[j])) / norm(replica)``, as long as `x`, without wrapping.
+    """Compress pulses by the matched filter: a copy of `replica` that starts at sample k becomes a peak there.
 
-    It is the matched filter: a copy of `replica` that starts at sample k becomes a peak there.
+    The result is ``y[k] = sum(x[k + j] * conj(replica[j])) / norm(replica)``, as long as `x`, without wrapping.
 
     Parameters
     ----------
@@ -52,9 +52,10 @@ def compress(
     >>> int(np.abs(fd.compress(np.pad(pulse, (100, 92)), pulse)).argmax())
     100
     """
-    given, pulse = unwrap(x, (axis,)), compression.checked_replica(replica)
-    call = partial(compression.compress, axis=given.axes[0], replica=pulse, whiten=switch("whiten", whiten))
-    return _sample_for_sample(given, call, compression.compressed_dtype(given.data.dtype, pulse), workers)
+    operand = unwrap(x, (axis,))
+    pulse = compression.checked_replica(replica)
+    call = partial(compression.compress, axis=operand.axes[0], replica=pulse, whiten=switch("whiten", whiten))
+    return _apply_keeping_labels(operand, call, compression.compressed_dtype(operand.data.dtype, pulse), workers)
 
 
 def whiten(
@@ -89,8 +90,9 @@ def whiten(
     >>> round(float(fd.whiten(50 * np.random.default_rng(0).normal(size=1 << 14)).std()), 1)
     1.0
     """
-    given = unwrap(x, (axis,))
-    n, dtype = given.data.shape[given.axes[0]], float_dtype(given.data.dtype)
+    operand = unwrap(x, (axis,))
+    n = operand.data.shape[operand.axes[0]]
+    dtype = float_dtype(operand.data.dtype)
     band = compression.checked_kept_band(n, dtype.kind != "c", positive("sample_rate", sample_rate), band)
-    call = partial(compression.whiten, axis=given.axes[0], sample_rate=float(sample_rate), band=band)
-    return _sample_for_sample(given, call, dtype, workers)
+    call = partial(compression.whiten, axis=operand.axes[0], sample_rate=float(sample_rate), band=band)
+    return _apply_keeping_labels(operand, call, dtype, workers)

@@ -1,4 +1,4 @@
-"""Filtering in a fractional domain, and the search for the best such filter."""
+"""Filter in a fractional domain, and search for the best such filter."""
 
 import logging
 import math
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from frft_dask.arrays.arguments import (
     AxisLike,
     Operand,
-    in_the_order_of,
     is_foreign,
     is_instance,
     is_lazy,
@@ -21,8 +20,9 @@ from frft_dask.arrays.arguments import (
     plain_shape,
     resolve_axes,
     unwrap,
+    with_dims_of,
 )
-from frft_dask.arrays.transforms import at_one_order
+from frft_dask.arrays.transforms import transform_array
 from frft_dask.common import machine
 from frft_dask.common.dtypes import Array, real_dtype
 from frft_dask.common.errors import InputError
@@ -38,15 +38,19 @@ _SUMS_IN_MEMORY = 64 << 20
 _WAITING_SUMS = 8
 
 
-def _laid_along(response: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
-    """With as many axes as the data."""
-    wanted, own = tuple(shape[axis] for axis in axes), plain_shape(response)
-    if len(own) == len(axes):
+def _broadcastable_response(response: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
+    """Return `response` with as many axes as data of that `shape`, to which it broadcasts, or refuse it."""
+    wanted = tuple(shape[axis] for axis in axes)
+    original_shape = plain_shape(response)
+    if len(original_shape) == len(axes):
         response = response.T if list(axes) != sorted(axes) else response
         response = response[tuple(slice(None) if axis in axes else None for axis in range(len(shape)))]
-    fits = response.ndim == len(shape) and all(a in (1, b) for a, b in zip(plain_shape(response), shape, strict=True))
-    if own and not fits:
-        raise InputError(f"The response has the shape {own}, and the data {tuple(shape)}. Give one of {wanted}.")
+    sizes = plain_shape(response)
+    fits = len(sizes) == len(shape) and all(size in (1, full) for size, full in zip(sizes, shape, strict=True))
+    if original_shape and not fits:
+        raise InputError(
+            f"The response has the shape {original_shape}, and the data {tuple(shape)}. Give one of {wanted}."
+        )
     return response
 
 
@@ -96,10 +100,11 @@ def frfilter(
     >>> bool(abs(kept - pulse).max() < 0.01)
     True
     """
-    axes, chosen = one_or_two_axes(axes), choose(method)
-    turned = at_one_order(x, order, axes, chosen, workers)
+    axes = one_or_two_axes(axes)
+    chosen = choose(method)
+    transformed = transform_array(x, order, axes, chosen, workers)
     is_labelled = is_instance(x, "xarray", "DataArray")
-    data = turned.data if is_labelled else turned
+    data = transformed.data if is_labelled else transformed
     if is_foreign(data):
         from frft_dask.arrays.foreign import dispatch
 
@@ -111,32 +116,34 @@ def frfilter(
         if factor.dtype.kind not in "biufc":
             raise InputError(f"The response is {response!r:.80}. Give a number for each sample.")
         factor = factor.astype(data.dtype)
-    found = resolve_axes(axes, data.ndim, x.dims if is_labelled else ())
-    product = data * _laid_along(factor, found, plain_shape(data))
+    indices = resolve_axes(axes, data.ndim, x.dims if is_labelled else ())
+    product = data * _broadcastable_response(factor, indices, plain_shape(data))
     if not is_labelled:
-        return at_one_order(product, order, found, chosen, workers, sign=-1)
-    filtered = at_one_order(turned.copy(deep=False, data=product), order, found, chosen, workers, sign=-1)
+        return transform_array(product, order, indices, chosen, workers, sign=-1)
+    filtered = transform_array(transformed.copy(deep=False, data=product), order, indices, chosen, workers, sign=-1)
     return x.copy(deep=False, data=filtered.data)
 
 
-def _examples(clean: Any, given: Operand) -> tuple[Any, Any]:
-    """Both with one shape, and with the axes of an item last."""
-    wanted, noisy = unwrap(in_the_order_of(given, clean), ()).data, given.data
-    if not all(math.isfinite(size) for size in (*wanted.shape, *noisy.shape)):
+def _aligned_examples(clean: Any, operand: Operand) -> tuple[Any, Any]:
+    """Return the clean and the noisy examples with one shape, and with the axes of an item last."""
+    clean = unwrap(with_dims_of(operand, clean), ()).data
+    noisy = operand.data
+    if not all(math.isfinite(size) for size in (*clean.shape, *noisy.shape)):
         raise InputError("The number of examples is unknown. Call compute_chunk_sizes() first.")
-    sizes = (1,) * (noisy.ndim - wanted.ndim) + wanted.shape
-    if len(sizes) != noisy.ndim or any(
-        size != full and (size != 1 or axis in given.axes)
-        for axis, (size, full) in enumerate(zip(sizes, noisy.shape, strict=True))
-    ):
-        raise InputError(f"clean has the shape {wanted.shape}, and noisy {noisy.shape}. Give them the same shape.")
+    sizes = (1,) * (noisy.ndim - clean.ndim) + clean.shape
+    # The clean examples may broadcast along the batch, but not along the axes of an item.
+    fits = len(sizes) == noisy.ndim and all(
+        size == noisy.shape[axis] or (size == 1 and axis not in operand.axes) for axis, size in enumerate(sizes)
+    )
+    if not fits:
+        raise InputError(f"clean has the shape {clean.shape}, and noisy {noisy.shape}. Give them the same shape.")
     if not noisy.size:
         raise InputError("There are no examples. Give at least one, and better some hundreds.")
-    last = range(-len(given.axes), 0)
-    return np.moveaxis(np.broadcast_to(wanted, noisy.shape), given.axes, last), np.moveaxis(noisy, given.axes, last)
+    last = range(-len(operand.axes), 0)
+    return np.moveaxis(np.broadcast_to(clean, noisy.shape), operand.axes, last), np.moveaxis(noisy, operand.axes, last)
 
 
-def _summed(call: Callable[..., Array], clean: Any, noisy: Any, rank: int, threads: int) -> Array:
+def _sum_over_examples(call: Callable[..., Array], clean: Any, noisy: Any, rank: int, threads: int) -> Array:
     if not (is_lazy(clean) or is_lazy(noisy)):
         return call(clean, noisy, threads=threads)
     from frft_dask.arrays import lazy
@@ -145,13 +152,15 @@ def _summed(call: Callable[..., Array], clean: Any, noisy: Any, rank: int, threa
 
 
 def _orders_at_once(clean: Any, noisy: Any, item_samples: int, count: int) -> int:
-    is_read = is_lazy(clean) or is_lazy(noisy)
-    room = machine.memory() // (2 * (machine.cores() + _WAITING_SUMS)) if is_read else _SUMS_IN_MEMORY
+    """Return for how many orders the sums fit in memory. Warn if lazy examples must be read more than once."""
+    is_any_lazy = is_lazy(clean) or is_lazy(noisy)
+    room = machine.memory() // (2 * (machine.cores() + _WAITING_SUMS)) if is_any_lazy else _SUMS_IN_MEMORY
     fitting = max(1, room // (wiener.BYTES_FOR_A_BIN * item_samples))
-    if is_read and fitting < count:
+    if is_any_lazy and fitting < count:
         logging.getLogger("frft_dask").warning(
             "The sums for only %d orders fit in memory, so the examples are read %d times. Fewer orders avoid that.",
-            *(fitting, math.ceil(count / fitting)),
+            fitting,
+            math.ceil(count / fitting),
         )
     return fitting
 
@@ -159,25 +168,30 @@ def _orders_at_once(clean: Any, noisy: Any, item_samples: int, count: int) -> in
 def best_filter(
     clean: Any, noisy: Any, axes: tuple[Any, ...], orders: Any, method: Method, workers: int | None
 ) -> tuple[Array, Array, Array]:
-    """The orders with a column for each axis, the mean squared error at each, and the response at the least."""
-    given, rank = unwrap(noisy, axes), len(axes)
-    clean, noisy = _examples(clean, given)
+    """Fit Wiener's filter to the examples at each order, and keep the best.
+
+    Return the orders with a column for each axis, the mean squared error at each, and the response at the least error.
+    """
+    operand = unwrap(noisy, axes)
+    rank = len(axes)
+    clean, noisy = _aligned_examples(clean, operand)
     default = _IMAGE_ORDERS if rank == 2 else _SIGNAL_ORDERS
     table = order_table(default if orders is None else orders, rank)
     if not len(table):
         raise InputError("orders is empty. Give at least one, or leave it out.")
     for n in noisy.shape[-rank:]:
         method.check_fits(n)
-    over_examples = partial(_summed, clean=clean, noisy=noisy, rank=rank, threads=thread_count(workers))
-    rounding = 8 * float(np.finfo(real_dtype(noisy.dtype)).eps) * (noisy.dtype.kind in "fc")
+    over_examples = partial(_sum_over_examples, clean=clean, noisy=noisy, rank=rank, threads=thread_count(workers))
+    rounding = 8 * float(np.finfo(real_dtype(noisy.dtype)).eps) if noisy.dtype.kind in "fc" else 0.0
     step = _orders_at_once(clean, noisy, math.prod(noisy.shape[-rank:]), len(table))
-    errors, best = np.full(len(table), np.inf), np.zeros(())
+    errors = np.full(len(table), np.inf)
+    best_response = np.zeros(())
     for start in range(0, len(table), step):
         options: dict[str, Any] = {"orders": table[start : start + step], "method": method}
-        responses, found = wiener.solved(over_examples(partial(wiener.moments, **options)), rounding)
+        responses, new_errors = wiener.solved(over_examples(partial(wiener.moments, **options)), rounding)
         if not method.is_unitary:
-            found = over_examples(partial(wiener.errors_after_inverting, responses=responses, **options))
-        if found.min() < errors.min():
-            best = responses[found.argmin()].copy()
-        errors[start : start + step] = found
-    return table, errors / noisy.size, best
+            new_errors = over_examples(partial(wiener.errors_after_inverting, responses=responses, **options))
+        if new_errors.min() < errors.min():
+            best_response = responses[new_errors.argmin()].copy()
+        errors[start : start + step] = new_errors
+    return table, errors / noisy.size, best_response

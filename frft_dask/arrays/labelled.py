@@ -1,4 +1,4 @@
-"""Puts results back into xarray DataArrays."""
+"""Put results back into xarray DataArrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,20 +7,29 @@ from frft_dask.common.dtypes import Array
 
 
 def relabel(source: Any, data: Any, axes: Sequence[int], dims: Sequence[Any], **coords: Any) -> Any:
-    """`data` with the name and attributes of `source`, and its coordinates that do not lie along `axes`."""
-    gone = {source.dims[axis] for axis in axes}
-    kept = source.drop_vars([name for name, coord in source.coords.items() if gone & set(coord.dims)]).coords
+    """Return `data` as a DataArray with the name and attributes of `source`, and its coordinates not along `axes`."""
+    changed_dims = {source.dims[axis] for axis in axes}
+    dropped = [name for name, coord in source.coords.items() if changed_dims & set(coord.dims)]
+    kept = source.drop_vars(dropped).coords
     result = type(source)(data, dims=dims, coords=kept, name=source.name, attrs=source.attrs)
     return result.assign_coords(coords)
 
 
 def free_name(source: Any, name: str) -> str:
-    """`name`, or with a number where `source` already uses it."""
+    """Return `name`, with a number appended if `source` has a dimension or a coordinate of that name."""
     taken = {*source.dims, *source.coords}
-    return next(each for each in (name, *(f"{name}_{j}" for j in range(2, len(taken) + 3))) if each not in taken)
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
 
 
 def label_sweep(source: Any, data: Any, axes: Sequence[int], orders: Array) -> Any:
+    """Return a sweep of `source` as a DataArray, with a first dimension for the orders.
+
+    `orders` has a column for each of `axes`. Where the columns differ, each becomes a coordinate of its own.
+    """
     dim = free_name(source, "order")
     if (orders == orders[:, :1]).all():
         coords = {dim: (dim, orders[:, 0])}

@@ -1,4 +1,4 @@
-"""Propagation, refocusing and the linear canonical transform."""
+"""Propagate and refocus optical fields, and compute the linear canonical transform."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frft_dask.arrays.arguments import AxisLike, Operand, alongside, by_blocks, is_lazy, spacings, two_axes, unwrap
+from frft_dask.arrays.arguments import (
+    AxisLike,
+    Operand,
+    aligned_with,
+    apply_by_blocks,
+    is_lazy,
+    spacings,
+    two_axes,
+    unwrap,
+)
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps.options import positive, word
 from frft_dask.common.dtypes import complex_dtype
@@ -19,24 +28,31 @@ from frft_dask.transforms import canonical
 from frft_dask.transforms.convention import offsets
 
 
-def _optics(wavelength: Any, spacing: Any, method: Any) -> propagation.Optics:
+def _checked_optics(wavelength: Any, spacing: Any, method: Any) -> propagation.Optics:
     return propagation.Optics(
         positive("wavelength", wavelength), spacings(spacing), word("method", method, propagation.METHODS)
     )
 
 
-def _with_new_pixels(given: Operand, data: Any, distances: Any, optics: propagation.Optics) -> Any:
-    source, shape = given.labelled, [given.data.shape[axis] for axis in given.axes]
-    dims = [source.dims[axis] for axis in given.axes]
+def _label_magnified(operand: Operand, data: Any, distances: Any, optics: propagation.Optics) -> Any:
+    """Return `data` as a DataArray whose coordinates give the magnified pixels.
+
+    At one distance they are the pixels' places. At several they are the size of each image's pixels.
+    """
+    source = operand.labelled
+    shape = [operand.data.shape[axis] for axis in operand.axes]
+    dims = [source.dims[axis] for axis in operand.axes]
     if distances.size == 1:
         sizes = optics.spacing_at(shape, float(distances.ravel()[0]))
         coords: dict[Any, Any] = {dim: offsets(n) * size for dim, n, size in zip(dims, shape, sizes, strict=True)}
     else:
-        each = distances.squeeze(tuple(axis for axis, size in enumerate(distances.shape) if size == 1))
-        along = [dim for dim, size in zip(source.dims, distances.shape, strict=True) if size != 1]
+        squeezed = distances.squeeze(tuple(axis for axis, size in enumerate(distances.shape) if size == 1))
+        batch_dims = [dim for dim, size in zip(source.dims, distances.shape, strict=True) if size != 1]
         factors = zip(dims, optics.spacing, optics.tangents(shape, 1.0), strict=True)
-        coords = {f"{dim}_spacing": (along, step * np.hypot(1, each * tangent)) for dim, step, tangent in factors}
-    return relabel(source, data, given.axes, source.dims).assign_coords(coords)
+        coords = {
+            f"{dim}_spacing": (batch_dims, step * np.hypot(1, squeezed * tangent)) for dim, step, tangent in factors
+        }
+    return relabel(source, data, operand.axes, source.dims).assign_coords(coords)
 
 
 def propagate(
@@ -49,7 +65,7 @@ def propagate(
     method: str = "angular",
     workers: int | None = None,
 ) -> Any:
-    """The complex field that each image becomes after `distance`, which is negative for the way back.
+    """Return the complex field that each image becomes after `distance`, which is negative for the way back.
 
     Parameters
     ----------
@@ -83,20 +99,20 @@ def propagate(
     >>> round(float(abs(fd.propagate(spot, rayleigh_range, wavelength=0.5, spacing=1)[64, 64]) ** 2), 3)
     0.5
     """
-    given, optics = unwrap(x, two_axes(axes)), _optics(wavelength, spacing, method)
-    distances = alongside(
-        given, "distance", distance, [axis for axis in range(given.data.ndim) if axis not in given.axes]
-    )
-    is_one_for_each = distances.dtype.kind in "iuf" and all(distances.shape[axis] == 1 for axis in given.axes)
+    operand = unwrap(x, two_axes(axes))
+    optics = _checked_optics(wavelength, spacing, method)
+    batch_axes = [axis for axis in range(operand.data.ndim) if axis not in operand.axes]
+    distances = aligned_with(operand, "distance", distance, batch_axes)
+    is_one_for_each = distances.dtype.kind in "iuf" and all(distances.shape[axis] == 1 for axis in operand.axes)
     if not is_one_for_each or (np.ndim(distance) == 0 and not np.isfinite(distances).all()):
         raise InputError(f"distance is {distance!r:.80}. Give a finite number, or one for each image.")
-    call = partial(propagation.propagate, axes=given.axes, optics=optics)
-    data = by_blocks(given, call, complex_dtype(given.data.dtype), workers, distances)
-    if given.labelled is None:
+    call = partial(propagation.propagate, axes=operand.axes, optics=optics)
+    data = apply_by_blocks(operand, call, complex_dtype(operand.data.dtype), workers, distances)
+    if operand.labelled is None:
         return data
     if optics.method == "angular":
-        return given.labelled.copy(deep=False, data=data)
-    return _with_new_pixels(given, data, distances, optics)
+        return operand.labelled.copy(deep=False, data=data)
+    return _label_magnified(operand, data, distances, optics)
 
 
 def autofocus(
@@ -111,7 +127,7 @@ def autofocus(
     region: Any = None,
     workers: int | None = None,
 ) -> Focus:
-    """The distance within ``(low, high)`` to which `propagate` must take each image for it to be sharpest.
+    """Find the distance within ``(low, high)`` to which `propagate` must take each image for it to be sharpest.
 
     It is NaN for an image that has no focus there: one that is sharpest at an end of the range, blank, or only noise.
 
@@ -138,38 +154,38 @@ def autofocus(
     >>> round(float(fd.autofocus(field, (50, 250), wavelength=0.5, spacing=1).distance), -1)
     150.0
     """
-    given, threads = unwrap(x, two_axes(axes)), thread_count(workers)
-    shape = [given.data.shape[axis] for axis in given.axes]
-    optics, measure = _optics(wavelength, spacing, method), word("measure", measure, focusing.MEASURES)
+    operand = unwrap(x, two_axes(axes))
+    threads = thread_count(workers)
+    shape = [operand.data.shape[axis] for axis in operand.axes]
+    optics = _checked_optics(wavelength, spacing, method)
+    measure = word("measure", measure, focusing.MEASURES)
     search = focusing.FocusSearch.checked(optics, shape, distances, measure, region)
-    found: dict[str, Any]
-    if is_lazy(given.data):
+    fields: dict[str, Any]
+    if is_lazy(operand.data):
         from frft_dask.arrays import lazy
 
-        call, meta = partial(focusing.autofocus, axes=given.axes, search=search), np.empty((0,) * given.data.ndim)
-        found = lazy.fields(
-            lazy.whole_along(given.data, given.axes).map_blocks(call, meta=meta), given.axes, focusing.RECORD
-        )
+        call = partial(focusing.autofocus, axes=operand.axes, search=search)
+        pairs = lazy.whole_along(operand.data, operand.axes).map_blocks(call, meta=np.empty((0,) * operand.data.ndim))
+        fields = lazy.fields(pairs, operand.axes, focusing.RECORD)
     else:
-        records = focusing.autofocus(given.data, given.axes, search, threads=threads)[1]
-        found = {name: records[name].copy() for name in focusing.RECORD.names or ()}
-    coarse = search.coarse(shape)
-    if (source := given.labelled) is None:
-        return Focus(found["distance"], coarse, found["sharpness"])
-    dims, tried = (
-        [dim for axis, dim in enumerate(source.dims) if axis not in given.axes],
-        free_name(source, "distances"),
-    )
+        _, records = focusing.autofocus(operand.data, operand.axes, search, threads=threads)
+        fields = {name: records[name].copy() for name in focusing.RECORD.names or ()}
+    coarse_grid = search.coarse(shape)
+    source = operand.labelled
+    if source is None:
+        return Focus(fields["distance"], coarse_grid, fields["sharpness"])
+    batch_dims = [dim for axis, dim in enumerate(source.dims) if axis not in operand.axes]
+    grid_dim = free_name(source, "distances")
     distance, sharpness = (
-        relabel(source, found[name], given.axes, own).rename(name).drop_attrs(deep=False)
-        for name, own in (("distance", dims), ("sharpness", [*dims, tried]))
+        relabel(source, fields[name], operand.axes, dims).rename(name).drop_attrs(deep=False)
+        for name, dims in (("distance", batch_dims), ("sharpness", [*batch_dims, grid_dim]))
     )
-    sharpness = sharpness.assign_coords({tried: coarse})
-    return Focus(distance, sharpness[tried], sharpness)
+    sharpness = sharpness.assign_coords({grid_dim: coarse_grid})
+    return Focus(distance, sharpness[grid_dim], sharpness)
 
 
 def lct(x: Any, matrix: ArrayLike, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
-    """The linear canonical transform of ``[[A, B], [C, D]]``, whose determinant is 1, along `axis`.
+    """Return the linear canonical transform of ``[[A, B], [C, D]]``, whose determinant is 1, along `axis`.
 
     Its kernel is ``exp(i pi (D u^2 - 2 u x + A x^2) / B) / sqrt(i B)``, on the grid of `coordinates`. It is unitary,
     and the inverse matrix undoes it exactly. The rotation ``[[cos, sin], [-sin, cos]]`` by an angle gives `frft`
@@ -200,7 +216,7 @@ def lct(x: Any, matrix: ArrayLike, axis: AxisLike = -1, *, workers: int | None =
     >>> bool(np.allclose(fd.lct(fd.lct(x, [[2, 1], [1, 1]]), [[1, -1], [-1, 2]]), x))
     True
     """
-    given = unwrap(x, (axis,))
-    call = partial(canonical.transform, matrix=canonical.RayMatrix.checked(matrix), axes=given.axes)
-    data = by_blocks(given, call, complex_dtype(given.data.dtype), workers)
-    return data if given.labelled is None else relabel(given.labelled, data, given.axes, given.labelled.dims)
+    operand = unwrap(x, (axis,))
+    call = partial(canonical.transform, matrix=canonical.RayMatrix.checked(matrix), axes=operand.axes)
+    data = apply_by_blocks(operand, call, complex_dtype(operand.data.dtype), workers)
+    return data if operand.labelled is None else relabel(operand.labelled, data, operand.axes, operand.labelled.dims)

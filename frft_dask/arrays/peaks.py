@@ -1,4 +1,4 @@
-"""The best order of a whole scene, and the peaks of a sweep."""
+"""Find the best order of a whole scene, and the peaks of a sweep."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,44 +18,50 @@ from frft_dask.sweeps.options import PeakLimits
 from frft_dask.sweeps.results import BestOrder, Peaks
 
 
-def _fields(
-    given: Operand, call: Callable[..., Any], record: DType, workers: int | None, shared: int | None = None
+def _record_fields(
+    operand: Operand, call: Callable[..., Any], record: DType, workers: int | None, shared: int | None = None
 ) -> dict[str, Any]:
     """Return each field of the records that `call` gives for the items, as the kind of array that the data is."""
-    threads, found = thread_count(workers), dict[str, Any]()
-    if is_lazy(given.data):
+    threads = thread_count(workers)
+    fields: dict[str, Any]
+    if is_lazy(operand.data):
         from frft_dask.arrays import lazy
 
-        blocks = lazy.whole_along(given.data, given.axes if shared is None else (*given.axes, shared))
+        blocks = lazy.whole_along(operand.data, operand.axes if shared is None else (*operand.axes, shared))
         pairs = blocks.map_blocks(partial(lazy.only_records, call), meta=np.empty((0,) * blocks.ndim))
-        found = lazy.fields(pairs, given.axes, record)
+        fields = lazy.fields(pairs, operand.axes, record)
     else:
-        records = call(given.data, threads=threads)
-        found = {name: records[name].copy() for name in record.names or ()}
-    if (source := given.labelled) is None:
-        return found
-    batch = [dim for axis, dim in enumerate(source.dims) if axis not in given.axes]
-    further = [free_name(source, dim) for dim in (("peak", "axis") if "height" in found else ("axis",))]
+        records = call(operand.data, threads=threads)
+        fields = {name: records[name].copy() for name in record.names or ()}
+    source = operand.labelled
+    if source is None:
+        return fields
+    batch = [dim for axis, dim in enumerate(source.dims) if axis not in operand.axes]
+    # Only peaks have a height. A field has as many of these dimensions as it has axes.
+    field_dims = ("peak", "axis") if "height" in fields else ("axis",)
+    dims = [*batch, *(free_name(source, dim) for dim in field_dims)]
     return {
-        name: relabel(source, values, given.axes, [*batch, *further][: values.ndim]).rename(name).drop_attrs(deep=False)
-        for name, values in found.items()
+        name: relabel(source, values, operand.axes, dims[: values.ndim]).rename(name).drop_attrs(deep=False)
+        for name, values in fields.items()
     }
 
 
-def _shape(given: Operand) -> tuple[int, ...]:
-    return tuple(given.data.shape[axis] for axis in given.axes)
+def _item_shape(operand: Operand) -> tuple[int, ...]:
+    return tuple(operand.data.shape[axis] for axis in operand.axes)
 
 
-def _period(sample_rate: Any) -> float:
+def _sample_period(sample_rate: Any) -> float:
     return 1.0 if sample_rate is None else 1 / positive("sample_rate", sample_rate)
 
 
-def _best(given: Operand, orders: Any, steps: tuple[float, ...], shared: Any, workers: int | None) -> BestOrder:
-    search = sharpest.OrderSearch.checked(orders, _shape(given), steps)
-    names = () if given.labelled is None else given.labelled.dims
-    axis = None if shared is None else shared_axis(shared, given.axes, given.data.ndim, names)
-    call = partial(sharpest.best_orders, axes=given.axes, search=search, shared=axis)
-    return BestOrder(**_fields(given, call, search.record, workers, axis))
+def _find_best_order(
+    operand: Operand, orders: Any, steps: tuple[float, ...], shared: Any, workers: int | None
+) -> BestOrder:
+    search = sharpest.OrderSearch.checked(orders, _item_shape(operand), steps)
+    names = () if operand.labelled is None else operand.labelled.dims
+    axis = None if shared is None else shared_axis(shared, operand.axes, operand.data.ndim, names)
+    call = partial(sharpest.best_orders, axes=operand.axes, search=search, shared=axis)
+    return BestOrder(**_record_fields(operand, call, search.record, workers, axis))
 
 
 def best_order(
@@ -102,7 +108,7 @@ def best_order(
     >>> round(float(found.order), 4), round(float(found.rate), 3)
     (0.7716, -24.0)
     """
-    return _best(unwrap(x, (axis,)), orders, (_period(sample_rate),), shared, workers)
+    return _find_best_order(unwrap(x, (axis,)), orders, (_sample_period(sample_rate),), shared, workers)
 
 
 def best_order2(
@@ -141,7 +147,9 @@ def best_order2(
     >>> fd.best_order2(np.cos(np.pi * (0.3 * u[:, None] ** 2 + 0.6 * u**2))).order.round(3)
     array([1.186, 1.344])
     """
-    return _best(unwrap(x, two_axes(axes)), orders, spacings(1 if spacing is None else spacing), shared, workers)
+    return _find_best_order(
+        unwrap(x, two_axes(axes)), orders, spacings(1 if spacing is None else spacing), shared, workers
+    )
 
 
 def sweep_peaks(
@@ -186,9 +194,13 @@ def sweep_peaks(
     >>> fd.sweep_peaks(crossing, np.linspace(0.5, 1.5, 101), max_peaks=3).order.round(3)
     array([1.295, 0.814,   nan])
     """
-    given, limits = unwrap(x, (axis,)), PeakLimits.checked(max_peaks, separation, min_snr_db)
-    search = signal_peaks.SignalSearch(order_table(orders, 1)[:, 0], _shape(given)[0], _period(sample_rate), limits)
-    return Peaks(**_fields(given, partial(signal_peaks.peaks, axes=given.axes, search=search), search.record, workers))
+    operand = unwrap(x, (axis,))
+    limits = PeakLimits.checked(max_peaks, separation, min_snr_db)
+    grid = order_table(orders, 1)[:, 0]
+    (length,) = _item_shape(operand)
+    search = signal_peaks.SignalSearch(grid, length, _sample_period(sample_rate), limits)
+    call = partial(signal_peaks.peaks, axes=operand.axes, search=search)
+    return Peaks(**_record_fields(operand, call, search.record, workers))
 
 
 def sweep_peaks2(
@@ -237,7 +249,10 @@ def sweep_peaks2(
     >>> found.center.round(1), found.distance.round()
     (array([[60., 60.]]), array([150.]))
     """
-    given, limits = unwrap(x, two_axes(axes)), PeakLimits.checked(max_peaks, separation, min_snr_db)
-    table, steps = None if orders is None else order_table(orders, 2), None if spacing is None else spacings(spacing)
-    search = image_peaks.ImageSearch.checked(table, distances, _shape(given), steps, wavelength, limits)
-    return Peaks(**_fields(given, partial(image_peaks.peaks, axes=given.axes, search=search), search.record, workers))
+    operand = unwrap(x, two_axes(axes))
+    limits = PeakLimits.checked(max_peaks, separation, min_snr_db)
+    table = None if orders is None else order_table(orders, 2)
+    steps = None if spacing is None else spacings(spacing)
+    search = image_peaks.ImageSearch.checked(table, distances, _item_shape(operand), steps, wavelength, limits)
+    call = partial(image_peaks.peaks, axes=operand.axes, search=search)
+    return Peaks(**_record_fields(operand, call, search.record, workers))

@@ -1,4 +1,4 @@
-"""Phase retrieval."""
+"""Retrieve the phase of a field from its magnitudes in several planes."""
 
 import warnings
 from collections.abc import Sequence
@@ -21,19 +21,23 @@ from frft_dask.optics.retrieval import Planes, Retrieval
 def checked_planes(
     orders: Any, distances: Any, wavelength: Any, spacing: Any, rank: int, iterations: Any, tolerance: Any
 ) -> Planes:
+    """Return the planes of a phase retrieval, from their orders or their distances, or refuse the options."""
     if (orders is None) == (distances is None):
         raise InputError("Give the planes' orders or their distances, and not both.")
-    if (wavelength is None, spacing is None) != (distances is None,) * 2:
+    if any((option is None) != (distances is None) for option in (wavelength, spacing)):
         raise InputError("wavelength and spacing go with distances. Give all three, or only orders.")
     if distances is None:
-        places, optics = order_table(orders, rank), None
+        places = order_table(orders, rank)
+        optics = None
     else:
-        places, optics = np.asarray(distances), Optics(positive("wavelength", wavelength), spacings(spacing), "angular")
+        places = np.asarray(distances)
+        optics = Optics(positive("wavelength", wavelength), spacings(spacing), "angular")
         if places.ndim != 1 or places.dtype.kind not in "iuf" or not np.isfinite(places).all():
             raise InputError(f"distances is {distances!r:.80}. Give a finite number for each plane.")
         places = places.astype(float)[:, None]
-    limits = whole_number("iterations", iterations), positive("tolerance", tolerance)
-    return Planes(tuple(map(tuple, places.tolist())), optics, *limits)
+    iterations = whole_number("iterations", iterations)
+    tolerance = positive("tolerance", tolerance)
+    return Planes(tuple(map(tuple, places.tolist())), optics, iterations, tolerance)
 
 
 def retrieve_phase(
@@ -48,7 +52,7 @@ def retrieve_phase(
     tolerance: float = 0.03,
     workers: int | None = None,
 ) -> Retrieval:
-    """The complex field that has these magnitudes in several planes: multi-plane Gerchberg-Saxton with momentum.
+    """Find the complex field that has these magnitudes in several planes, by Gerchberg-Saxton with momentum.
 
     Use three or four planes, some near each other and some far apart. With `distances`, a weak object is first solved
     by its contrast transfer function. With `orders`, a phase that changes only over tens of pixels may end in a local
@@ -93,25 +97,28 @@ def retrieve_phase(
     planes = checked_planes(orders, distances, wavelength, spacing, ndim, iterations, tolerance)
     if np.ndim(magnitudes) <= ndim:
         raise InputError(f"The magnitudes need an axis of planes before the {ndim} of each. For signals, give ndim=1.")
-    given = unwrap(magnitudes, tuple(range(-ndim - 1, 0)))
-    data = given.data
+    operand = unwrap(magnitudes, tuple(range(-ndim - 1, 0)))
+    data = operand.data
     if data.dtype.kind == "c":
         raise InputError("The magnitudes are complex. Give their absolute values.")
     planes.check(data.shape[-ndim - 1])
-    record, found = planes.record(data.shape[-ndim:], data.dtype), dict[str, Any]()
+    record = planes.record(data.shape[-ndim:], data.dtype)
+    fields: dict[str, Any]
     if is_lazy(data):
         from frft_dask.arrays import lazy
 
-        call, meta = partial(retrieval.retrieve, rank=ndim, planes=planes), np.empty((0,) * data.ndim)
-        found = lazy.fields(lazy.whole_along(data, given.axes).map_blocks(call, meta=meta), given.axes, record)
+        call = partial(retrieval.retrieve, rank=ndim, planes=planes)
+        pairs = lazy.whole_along(data, operand.axes).map_blocks(call, meta=np.empty((0,) * data.ndim))
+        fields = lazy.fields(pairs, operand.axes, record)
     else:
-        records = retrieval.retrieve(data, ndim, planes, thread_count(workers))[1]
-        found = {name: records[name].copy() for name in record.names or ()}
-        if failed := np.count_nonzero(~found["converged"]):
+        _, records = retrieval.retrieve(data, ndim, planes, thread_count(workers))
+        fields = {name: records[name].copy() for name in record.names or ()}
+        if failed := np.count_nonzero(~fields["converged"]):
             warnings.warn(retrieval.advice(int(failed), records.size), RuntimeWarning, stacklevel=2)
-    if (source := given.labelled) is not None:
+    source = operand.labelled
+    if source is not None:
         batch = source.dims[: -ndim - 1]
-        found["field"] = relabel(source, found["field"], given.axes[:1], (*batch, *source.dims[-ndim:]))
+        fields["field"] = relabel(source, fields["field"], operand.axes[:1], (*batch, *source.dims[-ndim:]))
         for name, dims in (("errors", (*batch, free_name(source, "iteration"))), ("converged", batch)):
-            found[name] = relabel(source, found[name], given.axes, dims).rename(name).drop_attrs(deep=False)
-    return Retrieval(**found)
+            fields[name] = relabel(source, fields[name], operand.axes, dims).rename(name).drop_attrs(deep=False)
+    return Retrieval(**fields)

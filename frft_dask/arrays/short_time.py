@@ -1,11 +1,11 @@
-"""The short-time fractional Fourier transform, and its inverse."""
+"""Compute the short-time fractional Fourier transform, and its inverse."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from frft_dask.arrays.arguments import AxisLike, Operand, by_blocks, checked_orders, is_lazy, unwrap, whole_number
+from frft_dask.arrays.arguments import AxisLike, Operand, apply_by_blocks, checked_orders, is_lazy, unwrap, whole_number
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.common.dtypes import complex_dtype
 from frft_dask.common.errors import InputError
@@ -14,8 +14,9 @@ from frft_dask.transforms import short_time
 from frft_dask.transforms.short_time import Framing
 
 
-def _framing(window: Any, length: int, hop: Any, size: int) -> Framing:
-    import scipy.signal  # It takes half a second.
+def _checked_framing(window: Any, length: int, hop: Any, size: int) -> Framing:
+    """Return how signals of `size` samples are cut into windowed frames, or refuse the window or the hop."""
+    import scipy.signal  # Its import takes half a second.
 
     try:
         is_named = isinstance(window, str) or (isinstance(window, tuple) and isinstance(window[0], str))
@@ -24,11 +25,12 @@ def _framing(window: Any, length: int, hop: Any, size: int) -> Framing:
         raise InputError(f"window is {window!r:.80}: {error} Give one that scipy.signal.get_window knows.") from None
     if values.shape != (length,) or values.dtype.kind not in "biuf" or not (np.isfinite(values).all() and values.any()):
         raise InputError(f"window is {window!r:.80}. Give a name, or {length} real numbers that are not all 0.")
-    return Framing(values.astype(float), max(1, length // 4) if hop is None else whole_number("hop", hop), size)
+    hop = max(1, length // 4) if hop is None else whole_number("hop", hop)
+    return Framing(values.astype(float), hop, size)
 
 
-def _windows(x: Any, length: int, axis: int) -> Any:
-    """A view of each stretch of `length` along `axis`, in a new last axis."""
+def _sliding_windows(x: Any, length: int, axis: int) -> Any:
+    """Return a view of each stretch of `length` along `axis`, in a new last axis."""
     if not is_lazy(x):
         return np.lib.stride_tricks.sliding_window_view(x, length, axis)
     import dask.array as da
@@ -37,12 +39,14 @@ def _windows(x: Any, length: int, axis: int) -> Any:
 
 
 def _padded(x: Any, axis: int, zeros: tuple[int, int]) -> Any:
-    return np.pad(x, [zeros if at == axis % x.ndim else (0, 0) for at in range(x.ndim)])
+    return np.pad(x, [zeros if index == axis % x.ndim else (0, 0) for index in range(x.ndim)])
 
 
 def _frame_orders(order: Any, frames: Any) -> Any:
-    """With as many axes as `frames`."""
-    order, wanted = order.data if hasattr(order, "dims") else order, frames.shape[:-1]
+    """Return the checked orders with as many axes as `frames`, to which they broadcast."""
+    if hasattr(order, "dims"):
+        order = order.data
+    wanted = frames.shape[:-1]
     values = order if is_lazy(order) and is_lazy(frames) else checked_orders(order)
     shape = (1,) * (len(wanted) - values.ndim) + values.shape
     if len(shape) != len(wanted) or any(size not in (1, full) for size, full in zip(shape, wanted, strict=True)):
@@ -60,7 +64,7 @@ def stfrft(
     window: Any = "hann",
     workers: int | None = None,
 ) -> Any:
-    """The short-time fractional Fourier transform (STFRFT): `frft` of each windowed frame.
+    """Return the short-time fractional Fourier transform (STFRFT): `frft` of each windowed frame.
 
     A spectrogram smears a chirp over all the frequencies that it sweeps within a frame. At the chirp's own order it
     is as narrow as a tone. The frames are those of ``scipy.signal.ShortTimeFFT``, with zeros beyond both ends. At
@@ -102,12 +106,14 @@ def stfrft(
     >>> y.shape, round(float(orders[5]), 2)
     ((19, 128), 1.16)
     """
-    given, length = unwrap(x, (axis,)), whole_number("length", length)
-    signals = np.moveaxis(given.data, given.axes[0], -1)
-    framing = _framing(window, length, hop, signals.shape[-1])
-    frames = _windows(_padded(signals, -1, framing.padding), length, signals.ndim - 1)
+    operand = unwrap(x, (axis,))
+    length = whole_number("length", length)
+    signals = np.moveaxis(operand.data, operand.axes[0], -1)
+    framing = _checked_framing(window, length, hop, signals.shape[-1])
+    frames = _sliding_windows(_padded(signals, -1, framing.padding), length, signals.ndim - 1)
     frames = frames[..., : (len(framing.numbers) - 1) * framing.hop + 1 : framing.hop, :]
-    if is_automatic := isinstance(order, str) and order.lower() == "auto":
+    is_automatic = isinstance(order, str) and order.lower() == "auto"
+    if is_automatic:
         search = partial(short_time.sharpest_orders, window=framing.window)
         if is_lazy(frames):
             orders = frames.map_blocks(search, chunks=(*frames.chunks[:-1], 1), meta=np.empty((0,) * frames.ndim))
@@ -116,23 +122,24 @@ def stfrft(
     else:
         orders = _frame_orders(order, frames)
     analyse = partial(short_time.analyse, window=framing.window)
-    y = by_blocks(Operand(frames, (frames.ndim - 1,)), analyse, complex_dtype(frames.dtype), workers, orders)
+    y = apply_by_blocks(Operand(frames, (frames.ndim - 1,)), analyse, complex_dtype(frames.dtype), workers, orders)
     orders = orders[..., 0]
-    if (source := given.labelled) is not None:
-        along, frame = source.dims[given.axes[0]], free_name(source, "frame")
-        dims, middles = [*(dim for dim in source.dims if dim != along), frame], np.array(framing.numbers) * framing.hop
-        y = relabel(source, y, given.axes, [*dims, along], **{frame: middles})
+    source = operand.labelled
+    if source is not None:
+        signal_dim = source.dims[operand.axes[0]]
+        frame_dim = free_name(source, "frame")
+        dims = [*(dim for dim in source.dims if dim != signal_dim), frame_dim]
+        middles = {frame_dim: np.array(framing.numbers) * framing.hop}
+        y = relabel(source, y, operand.axes, [*dims, signal_dim], **middles)
         if is_automatic:
-            orders = (
-                relabel(source, orders, given.axes, dims, **{frame: middles}).rename("order").drop_attrs(deep=False)
-            )
+            orders = relabel(source, orders, operand.axes, dims, **middles).rename("order").drop_attrs(deep=False)
     return (y, orders) if is_automatic else y
 
 
 def istfrft(
     y: Any, order: Any, *, size: int, hop: int | None = None, window: Any = "hann", workers: int | None = None
 ) -> Any:
-    """The inverse of `stfrft`. It is exact to rounding at any order, up to both ends.
+    """Return the inverse of `stfrft`. It is exact to rounding at any order, up to both ends.
 
     If `y` was changed, it gives the signal whose transform is nearest to that, in least squares.
 
@@ -160,9 +167,9 @@ def istfrft(
     >>> bool(np.allclose(fd.istfrft(fd.stfrft(x, 0.7, length=64), 0.7, size=1000), x))
     True
     """
-    given = unwrap(y, (-2, -1))
-    count, length = given.data.shape[-2:]
-    framing = _framing(window, length, hop, whole_number("size", size))
+    operand = unwrap(y, (-2, -1))
+    count, length = operand.data.shape[-2:]
+    framing = _checked_framing(window, length, hop, whole_number("size", size))
     if isinstance(order, str):
         raise InputError(f"The order is {order!r}. Give a number, or the orders that stfrft returned.")
     if count != len(framing.numbers):
@@ -170,17 +177,26 @@ def istfrft(
             f"There are {count} frames, and a signal of {size} samples has {len(framing.numbers)} with a hop of "
             f"{framing.hop}. Give the size, hop and window with which the transform was taken."
         )
-    synthesise, dtype = partial(short_time.synthesise, window=framing.dual_window()), complex_dtype(given.data.dtype)
-    last, orders = given.axes[1], _frame_orders(order, given.data)
-    frames = by_blocks(Operand(given.data, (last,)), synthesise, dtype, workers, orders)
-    recent = _windows(_padded(frames, -2, (framing.overlapping - 1,) * 2), framing.overlapping, last - 1)
-    if is_lazy(recent):
-        chunks, meta = (*recent.chunks[:-2], framing.hop), np.empty((0,) * frames.ndim, dtype)
-        rows = recent.map_blocks(short_time.overlap_add, framing.hop, drop_axis=last + 1, chunks=chunks, meta=meta)
+    synthesise = partial(short_time.synthesise, window=framing.dual_window())
+    dtype = complex_dtype(operand.data.dtype)
+    sample_axis = operand.axes[1]
+    orders = _frame_orders(order, operand.data)
+    frames = apply_by_blocks(Operand(operand.data, (sample_axis,)), synthesise, dtype, workers, orders)
+    # Each stretch of `hop` samples is the sum of the frames that overlap there.
+    overlapping = _sliding_windows(
+        _padded(frames, -2, (framing.overlapping - 1,) * 2), framing.overlapping, sample_axis - 1
+    )
+    if is_lazy(overlapping):
+        chunks = (*overlapping.chunks[:-2], framing.hop)
+        meta = np.empty((0,) * frames.ndim, dtype)
+        rows = overlapping.map_blocks(
+            short_time.overlap_add, framing.hop, drop_axis=sample_axis + 1, chunks=chunks, meta=meta
+        )
     else:
-        rows = short_time.overlap_add(recent, framing.hop)
+        rows = short_time.overlap_add(overlapping, framing.hop)
     joined = rows.reshape(*rows.shape[:-2], rows.shape[-2] * framing.hop)
     x = joined[..., framing.padding[0] : framing.padding[0] + size]
-    if (source := given.labelled) is None:
+    source = operand.labelled
+    if source is None:
         return x
-    return relabel(source, x, given.axes, [*source.dims[:-2], source.dims[-1]])
+    return relabel(source, x, operand.axes, [*source.dims[:-2], source.dims[-1]])

@@ -1,4 +1,4 @@
-"""The fractional Fourier transform and its relatives."""
+"""Compute the fractional Fourier transform and its relatives."""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from frft_dask.arrays.arguments import (
     AxisLike,
     Operand,
+    checked_item_orders,
     checked_orders,
     is_foreign,
     is_lazy,
     is_shared_order,
     order_per_axis,
     order_table,
-    orders_of_items,
     two_axes,
     unwrap,
     whole_number,
@@ -30,66 +30,85 @@ from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose
 from frft_dask.transforms.convention import offsets
 
-_EAGER: dict[str, Any] = {"transform": apply.transform, "sweep": many_orders.sweep, "each": own_orders.transform}
+# Each operation on NumPy arrays. `lazy` has a function of the same name for Dask arrays.
+_ON_NUMPY: dict[str, Any] = {
+    "transform": apply.transform,
+    "sweep": many_orders.sweep,
+    "transform_at_own_orders": own_orders.transform,
+}
 
 
-def _compute(name: str, given: Operand, orders: Any, method: Method, workers: int | None) -> Any:
+def _compute(operation: str, operand: Operand, orders: Any, method: Method, workers: int | None) -> Any:
+    """Check that the method suits the data, and return the result of `operation`, as a NumPy or Dask array."""
     threads = thread_count(workers)
     if method.has_a_basis:
-        lengths = [given.data.shape[axis] for axis in given.axes]
+        lengths = [operand.data.shape[axis] for axis in operand.axes]
         for n in lengths:
             method.check_fits(n)
-        for row in orders[np.imag(orders).any(axis=1)] if name == "sweep" else [orders]:
+        # Only a complex order can make the result overflow.
+        rows_to_check = orders[np.imag(orders).any(axis=1)] if operation == "sweep" else [orders]
+        for row in rows_to_check:
             if not any(map(is_lazy, row)):
-                gain.check_orders(method, lengths, row, complex_dtype(given.data.dtype))
-    if isinstance(given.data, np.ndarray):
-        return _EAGER[name](given.data, orders, given.axes, method, threads)
+                gain.check_orders(method, lengths, row, complex_dtype(operand.data.dtype))
+    if isinstance(operand.data, np.ndarray):
+        return _ON_NUMPY[operation](operand.data, orders, operand.axes, method, threads)
     from frft_dask.arrays import lazy
 
-    return getattr(lazy, name)(given.data, orders, given.axes, method)
+    return getattr(lazy, operation)(operand.data, orders, operand.axes, method)
 
 
 def _transformed(
-    given: Operand, orders: Sequence[Any], method: Method, workers: int | None, name: str = "transform"
+    operand: Operand, orders: Sequence[Any], method: Method, workers: int | None, operation: str = "transform"
 ) -> Any:
     """Return the data transformed along each of its axes at the order, or the items' orders, for that axis."""
-    result = _compute(name, given, orders, method, workers)
-    return result if given.labelled is None else relabel(given.labelled, result, given.axes, given.labelled.dims)
+    result = _compute(operation, operand, orders, method, workers)
+    return (
+        result if operand.labelled is None else relabel(operand.labelled, result, operand.axes, operand.labelled.dims)
+    )
 
 
-def at_one_order(x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1) -> Any:
+def transform_array(
+    x: Any, order: Any, axes: tuple[Any, ...], method: Method, workers: int | None, sign: int = 1
+) -> Any:
+    """Return the transform of any kind of array along `axes`, at one order or at one for each item.
+
+    `sign` is -1 for the inverse.
+    """
     is_short = type(x) is np.ndarray and x.ndim == 1 and 0 < len(x) <= apply.LONGEST_SHORT and axes == (-1,)
     if is_short and isinstance(order, float) and math.isfinite(order) and workers is None and not method.has_a_basis:
         return apply.one_short_signal(x, sign * order, method)
 
-    def plainly(x: Any, order: Any) -> Any:
-        given = unwrap(x, axes)
+    def on_numpy_or_dask(x: Any, order: Any) -> Any:
+        operand = unwrap(x, axes)
         if not hasattr(order, "shape") and not isinstance(order, float):
             order = checked_orders(order, method.has_a_basis, may_be_nan=True)
         if is_shared_order(getattr(order, "shape", ()), len(axes)):
             orders = order_per_axis(order, len(axes), method.has_a_basis)
-            return _transformed(given, [sign * each for each in orders], method, workers)
-        orders = orders_of_items(given, order, method.has_a_basis)
-        return _transformed(given, [sign * each for each in orders], method, workers, "each")
+            return _transformed(operand, [sign * along_axis for along_axis in orders], method, workers)
+        orders = checked_item_orders(operand, order, method.has_a_basis)
+        return _transformed(
+            operand, [sign * along_axis for along_axis in orders], method, workers, "transform_at_own_orders"
+        )
 
     if not is_foreign(x):
-        return plainly(x, order)
+        return on_numpy_or_dask(x, order)
     from frft_dask.arrays.foreign import dispatch
 
-    return dispatch.compute(x, order, axes, method, plainly, workers, sweeps=False, sign=sign)
+    return dispatch.compute(x, order, axes, method, on_numpy_or_dask, workers, sweeps=False, sign=sign)
 
 
 def _sweep(x: Any, orders: Any, axes: tuple[Any, ...], method: Method, workers: int | None) -> Any:
-    def plainly(x: Any, orders: Any) -> Any:
-        given, table = unwrap(x, axes), order_table(orders, len(axes), method.has_a_basis)
-        result = _compute("sweep", given, table, method, workers)
-        return result if given.labelled is None else label_sweep(given.labelled, result, given.axes, table)
+    def on_numpy_or_dask(x: Any, orders: Any) -> Any:
+        operand = unwrap(x, axes)
+        table = order_table(orders, len(axes), method.has_a_basis)
+        result = _compute("sweep", operand, table, method, workers)
+        return result if operand.labelled is None else label_sweep(operand.labelled, result, operand.axes, table)
 
     if not is_foreign(x):
-        return plainly(x, orders)
+        return on_numpy_or_dask(x, orders)
     from frft_dask.arrays.foreign import dispatch
 
-    return dispatch.compute(x, orders, axes, method, plainly, workers, sweeps=True, sign=1)
+    return dispatch.compute(x, orders, axes, method, on_numpy_or_dask, workers, sweeps=True, sign=1)
 
 
 def frft(
@@ -101,7 +120,7 @@ def frft(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The fractional Fourier transform (FrFT) of `x` along `axis`.
+    """Return the fractional Fourier transform (FrFT) of `x` along `axis`.
 
     Sample n of N lies at ``t = (n - N//2) / sqrt(N)``, before and after. With ``a = order * pi/2``::
 
@@ -146,7 +165,7 @@ def frft(
     >>> int(np.abs(focused).argmax())
     128
     """
-    return at_one_order(x, order, (axis,), choose(method, approx_order), workers)
+    return transform_array(x, order, (axis,), choose(method, approx_order), workers)
 
 
 def ifrft(
@@ -158,7 +177,7 @@ def ifrft(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The inverse of `frft`: the transform at ``-order``.
+    """Return the inverse of `frft`: the transform at ``-order``.
 
     Parameters
     ----------
@@ -175,7 +194,7 @@ def ifrft(
     >>> fd.ifrft(fd.frft([1.0, 2.0, 3.0], 0.3), 0.3).real.round(9)
     array([1., 2., 3.])
     """
-    return at_one_order(x, order, (axis,), choose(method, approx_order), workers, sign=-1)
+    return transform_array(x, order, (axis,), choose(method, approx_order), workers, sign=-1)
 
 
 def frft2(
@@ -187,7 +206,7 @@ def frft2(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The separable 2-D transform: `frft` along two axes.
+    """Return the separable 2-D transform: `frft` along two axes.
 
     Parameters
     ----------
@@ -213,7 +232,7 @@ def frft2(
     >>> float(abs(fd.frft2(np.ones((4, 4)), 1))[2, 2])
     4.0
     """
-    return at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers)
+    return transform_array(x, order, two_axes(axes), choose(method, approx_order), workers)
 
 
 def ifrft2(
@@ -225,7 +244,7 @@ def ifrft2(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The inverse of `frft2`.
+    """Return the inverse of `frft2`.
 
     Parameters
     ----------
@@ -242,7 +261,7 @@ def ifrft2(
     >>> bool(np.allclose(fd.ifrft2(fd.frft2(np.eye(5), (0.3, 1.2)), (0.3, 1.2)), np.eye(5)))
     True
     """
-    return at_one_order(x, order, two_axes(axes), choose(method, approx_order), workers, sign=-1)
+    return transform_array(x, order, two_axes(axes), choose(method, approx_order), workers, sign=-1)
 
 
 def sweep(
@@ -254,7 +273,9 @@ def sweep(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """`frft` at many orders. Its squared magnitude is the Radon-Wigner transform, in which an LFM chirp is a point.
+    """Return `frft` at many orders.
+
+    Its squared magnitude is the Radon-Wigner transform, in which an LFM chirp is a point.
 
     Parameters
     ----------
@@ -291,7 +312,7 @@ def sweep2(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """`frft2` at many orders.
+    """Return `frft2` at many orders.
 
     Parameters
     ----------
@@ -322,7 +343,9 @@ def mfrft(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The multi-parametric transform: eigenvector j, of index k, is multiplied by ``exp(-i k orders[j] pi/2)``.
+    """Return the multi-parametric transform, which has an order for each eigenvector.
+
+    Eigenvector j, of index k, is multiplied by ``exp(-i k orders[j] pi/2)``.
 
     Parameters
     ----------
@@ -351,11 +374,12 @@ def mfrft(
     >>> bool(np.allclose(fd.mfrft(x, [0.3] * 8), fd.frft(x, 0.3, method="candan")))
     True
     """
-    given, values = unwrap(x, (axis,)), checked_orders(orders, True)
-    n = given.data.shape[given.axes[0]]
+    operand = unwrap(x, (axis,))
+    values = checked_orders(orders, may_be_complex=True)
+    n = operand.data.shape[operand.axes[0]]
     if values.shape != (n,):
         raise InputError(f"The orders have the shape {values.shape}. Give {n}: one for each eigenvector.")
-    return _transformed(given, [values], choose(method, approx_order, "multi"), workers)
+    return _transformed(operand, [values], choose(method, approx_order, "multi"), workers)
 
 
 def imfrft(
@@ -367,7 +391,7 @@ def imfrft(
     approx_order: int | None = None,
     workers: int | None = None,
 ) -> Any:
-    """The inverse of `mfrft`.
+    """Return the inverse of `mfrft`.
 
     Parameters
     ----------
@@ -385,15 +409,18 @@ def imfrft(
     >>> fd.imfrft(fd.mfrft([1.0, 2.0, 3.0], key), key).real.round(9)
     array([1., 2., 3.])
     """
-    return mfrft(x, -checked_orders(orders, True), axis, method=method, approx_order=approx_order, workers=workers)
+    opposite = -checked_orders(orders, may_be_complex=True)
+    return mfrft(x, opposite, axis, method=method, approx_order=approx_order, workers=workers)
 
 
-def _at_one_order_of_a_half(x: Any, order: Any, axis: AxisLike, kind: str, workers: int | None) -> Any:
-    return _transformed(unwrap(x, (axis,)), order_per_axis(order, 1, True), choose("candan", kind=kind), workers)
+def _cosine_or_sine_transform(x: Any, order: Any, axis: AxisLike, kind: str, workers: int | None) -> Any:
+    operand = unwrap(x, (axis,))
+    orders = order_per_axis(order, 1, may_be_complex=True)
+    return _transformed(operand, orders, choose("candan", kind=kind), workers)
 
 
 def frct(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
-    """The fractional cosine transform. Order 1 is the orthonormal DCT-I, and the period is 2.
+    """Return the fractional cosine transform. Order 1 is the orthonormal DCT-I, and the period is 2.
 
     Parameters
     ----------
@@ -417,11 +444,11 @@ def frct(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = Non
     >>> bool(np.allclose(fd.frct(np.arange(5.0), 1), dct(np.arange(5.0), 1, norm="ortho")))
     True
     """
-    return _at_one_order_of_a_half(x, order, axis, "cosine", workers)
+    return _cosine_or_sine_transform(x, order, axis, "cosine", workers)
 
 
 def frst(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = None) -> Any:
-    """The fractional sine transform. Order 1 is the orthonormal DST-I, and the period is 2.
+    """Return the fractional sine transform. Order 1 is the orthonormal DST-I, and the period is 2.
 
     Parameters
     ----------
@@ -445,18 +472,18 @@ def frst(x: Any, order: float, axis: AxisLike = -1, *, workers: int | None = Non
     >>> bool(np.allclose(fd.frst(np.arange(5.0), 1), dst(np.arange(5.0), 1, norm="ortho")))
     True
     """
-    return _at_one_order_of_a_half(x, order, axis, "sine", workers)
+    return _cosine_or_sine_transform(x, order, axis, "sine", workers)
 
 
 class Eigenbasis(NamedTuple):
-    """What `eigenbasis` gives.
+    """An eigenbasis holds a method's discrete Hermite-Gauss functions, as `eigenbasis` returns them.
 
     Attributes
     ----------
     vectors : ndarray
         ``(N, N)``, real. At order a, column j is multiplied by ``exp(-i indices[j] a pi/2)``.
     indices : ndarray
-        ``(N,)``: that of the Hermite-Gauss function which each vector stands for.
+        ``(N,)``: the index of the Hermite-Gauss function which each vector stands for.
     """
 
     vectors: Array
@@ -464,7 +491,7 @@ class Eigenbasis(NamedTuple):
 
 
 def eigenbasis(n: int, method: str = "candan", *, approx_order: int | None = None) -> Eigenbasis:
-    """The discrete Hermite-Gauss functions behind a method, by ascending index.
+    """Return the discrete Hermite-Gauss functions behind a method, by ascending index.
 
     Parameters
     ----------
@@ -494,7 +521,7 @@ def eigenbasis(n: int, method: str = "candan", *, approx_order: int | None = Non
 
 
 def coordinates(n: int, method: str = "shear") -> Array:
-    """Where the samples lie, in every fractional domain: ``(arange(n) - n//2) / sqrt(n)``.
+    """Return where the samples lie, in every fractional domain: ``(arange(n) - n//2) / sqrt(n)``.
 
     Parameters
     ----------
@@ -515,4 +542,5 @@ def coordinates(n: int, method: str = "shear") -> Array:
     """
     n = whole_number("The length", n)
     name = choose(method, kind="multi" if method == "givens" else "fourier").name
-    return (np.arange(n) - (n - 1) / 2 if name == "krawtchouk" else offsets(n)) / np.sqrt(n)
+    from_centre = np.arange(n) - (n - 1) / 2 if name == "krawtchouk" else offsets(n)
+    return from_centre / np.sqrt(n)

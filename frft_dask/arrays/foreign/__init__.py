@@ -1,1 +1,1 @@
-"""The transforms on the arrays of PyTorch, JAX, CuPy, and any library that follows the array API."""
+"""Transform the arrays of PyTorch, JAX, CuPy, and any library that follows the array API."""

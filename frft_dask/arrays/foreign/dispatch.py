@@ -1,4 +1,4 @@
-"""Chooses how another library's array is transformed, and takes it along its axes."""
+"""Choose how another library's array is transformed, and transform it along each of its axes."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import array_api_compat as compat
 import numpy as np
 
-from frft_dask.arrays.arguments import is_instance, is_shared_order, laid_over_the_items, plain_shape, resolve_axes
+from frft_dask.arrays.arguments import align_item_orders, is_instance, is_shared_order, plain_shape, resolve_axes
 from frft_dask.arrays.foreign.on_host import require_gradients
 from frft_dask.arrays.foreign.with_array_api import AnyDevice
 from frft_dask.common.errors import InputError
@@ -17,14 +17,16 @@ from frft_dask.transforms.catalogue import Method
 
 
 class Library(Protocol):
-    def orders(self, given: Any) -> Any:
-        """A number, an array or nested lists of those, as one array."""
+    """A library's adapter gives the few operations from which a transform or a sweep of its arrays is built."""
+
+    def orders(self, orders: Any) -> Any:
+        """Return a number, an array or nested lists of those as one array of orders."""
 
     def transform(self, x: Any, order: Any, axis: int) -> Any:
         """Return the transform at one order, or at the items' own, which then broadcast to `x`."""
 
     def sweep(self, x: Any, orders: Any, axis: int) -> Any:
-        """That at each of some orders, along a new first axis."""
+        """Return the transform at each of `orders`, along a new first axis."""
 
     def stack(self, arrays: list[Any]) -> Any:
         """Join arrays along a new first axis."""
@@ -34,6 +36,7 @@ class Library(Protocol):
 
 
 def _on_our_kernels(x: Any, method: Method, workers: int | None) -> Library | None:
+    """Return the `Library` that transforms `x` by our own code, or None unless it is PyTorch's or JAX's on a CPU."""
     threads = 0 if workers is None else thread_count(workers)
     if is_instance(x, "torch", "Tensor") and x.device.type == "cpu":
         from frft_dask.arrays.foreign.with_torch import TorchOnCpu
@@ -60,8 +63,8 @@ def on_its_device(x: Any, method: Method) -> AnyDevice:
 
 
 def _as_numpy(x: Any) -> Any:
-    """None where it is on another device."""
-    if not is_instance(x, "jax", "Array"):  # NumPy would copy it from there.
+    """Return `x` as a NumPy array, or None if it is on another device than the CPU."""
+    if not is_instance(x, "jax", "Array"):  # NumPy would copy a JAX array from any device.
         with contextlib.suppress(TypeError, RuntimeError, ValueError):
             return np.asarray(x)
     return None
@@ -77,9 +80,14 @@ def compute(
     sweeps: bool,
     sign: int,
 ) -> Any:
-    """`on_numpy` takes the data and the orders, where only NumPy has the method. `sign` is -1 for the inverse."""
-    if (library := _on_our_kernels(x, method, workers)) is None:
-        if method.name not in portable.METHODS and (data := _as_numpy(x)) is not None:
+    """Return the transform of `x` along `axes`, or its sweep if `sweeps`, as an array of its library.
+
+    `on_numpy` takes the data and the orders, and serves a method that only NumPy has. `sign` is -1 for the inverse.
+    """
+    library = _on_our_kernels(x, method, workers)
+    if library is None:
+        data = None if method.name in portable.METHODS else _as_numpy(x)
+        if data is not None:
             return compat.array_namespace(x).asarray(on_numpy(data, orders), device=compat.device(x))
         require_gradients(method.name)
         library = on_its_device(x, method)
@@ -95,7 +103,7 @@ def compute(
 
 def _transform(library: Library, x: Any, orders: Any, axes: Sequence[int]) -> Any:
     if not is_shared_order(plain_shape(orders), len(axes)):
-        per_axis = laid_over_the_items(orders, plain_shape(x), axes)
+        per_axis = align_item_orders(orders, plain_shape(x), axes)
     elif orders.ndim:
         per_axis = library.unstack(orders)
     else:

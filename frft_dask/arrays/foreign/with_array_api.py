@@ -53,18 +53,18 @@ class AnyDevice:
     def _as_library_array(self, orders: Any) -> Any:
         return orders if is_foreign(orders) else self.xp.asarray(orders, dtype=self.order_dtype, device=self.device)
 
-    def orders(self, given: Any) -> Any:
+    def orders(self, orders: Any) -> Any:
         """Return the orders as an array of the library if any of them is one, and otherwise as NumPy's."""
         xp = self.xp
-        if is_foreign(given):
-            if compat.array_namespace(given) is not xp or not xp.isdtype(given.dtype, ("integral", "real floating")):
+        if is_foreign(orders):
+            if compat.array_namespace(orders) is not xp or not xp.isdtype(orders.dtype, ("integral", "real floating")):
                 raise InputError("An order must be a real number, or a real array of the data's own library.")
-            return self._moved_to_the_data(xp.astype(given, self.order_dtype))
-        if holds_an_array(given):
-            parts = [self._as_library_array(self.orders(part)) for part in given]
+            return self._moved_to_the_data(xp.astype(orders, self.order_dtype))
+        if holds_an_array(orders):
+            parts = [self._as_library_array(self.orders(part)) for part in orders]
             if all(part.shape == parts[0].shape for part in parts):
                 return xp.stack(parts)
-        return checked_orders(given, may_be_nan=True)
+        return checked_orders(orders, may_be_nan=True)
 
     def transform(self, x: Any, order: Any, axis: int) -> Any:
         xp = self.xp

@@ -1,4 +1,8 @@
-"""`on_host.evaluate` as a JAX primitive, with rules for forward mode, transposition, vmap and jit."""
+"""Transform JAX's arrays.
+
+On a CPU, `on_host.evaluate` is a primitive, with rules for forward mode, transposition, vmap and jit. Elsewhere JAX's
+own operations do the work.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +25,9 @@ from frft_dask.transforms.catalogue import Method
 
 
 class _Options(NamedTuple):
-    # Added to the flattened orders. By default JAX has no double precision, so plain numbers travel here.
+    """These are the static parameters of the primitive. All but the first are those of `on_host.evaluate`."""
+
+    # These are added to the flattened orders. By default JAX has no double precision, so plain numbers travel here.
     known: tuple[complex, ...]
     degrees: tuple[int, ...]
     axis: int
@@ -38,7 +44,10 @@ def _call(x: Any, orders: Any, options: _Options, **changes: Any) -> Any:
 
 
 def _on_numpy(x: Any, orders: Any, options: _Options) -> Array:
-    return on_host.evaluate(np.asarray(x), np.asarray(orders) + np.reshape(options.known, orders.shape), *options[1:])
+    all_orders = np.asarray(orders) + np.reshape(options.known, orders.shape)
+    return on_host.evaluate(
+        np.asarray(x), all_orders, options.degrees, options.axis, options.method, options.adjoint, options.threads
+    )
 
 
 def _result_sharding(sharding: Any) -> Any:
@@ -53,34 +62,38 @@ def _shape_only(x: Any, orders: Any, *, options: _Options) -> Any:
     return x.update(shape=(orders.shape[0], len(options.degrees), *x.shape), sharding=_result_sharding(x.sharding))
 
 
-def _now(x: Any, orders: Any, *, options: _Options) -> Any:
+def _run_eagerly(x: Any, orders: Any, *, options: _Options) -> Any:
     return jax.device_put(_on_numpy(x, orders, options), _result_sharding(getattr(x, "sharding", None)))
 
 
-def _compiled(x: Any, orders: Any, *, options: _Options) -> Any:
+def _run_as_callback(x: Any, orders: Any, *, options: _Options) -> Any:
     result = jax.ShapeDtypeStruct((len(orders), len(options.degrees), *x.shape), x.dtype)
     return jax.pure_callback(partial(_on_numpy, options=options), result, x, orders)
 
 
-def _forward_mode(primals: Sequence[Any], steps: Sequence[Any], *, options: _Options) -> tuple[Any, Any]:
-    (x, orders), (data_step, orders_step), count = primals, steps, len(options.degrees)
+def _forward_mode(primals: Sequence[Any], tangents: Sequence[Any], *, options: _Options) -> tuple[Any, Any]:
+    """Return the result and its tangent. The tangent along the orders is the derivative of the next degree."""
+    x, orders = primals
+    data_tangent, orders_tangent = tangents
+    count = len(options.degrees)
     on_host.require_gradients(options.method.name)
-    parts = [] if isinstance(data_step, ad.Zero) else [_call(data_step, orders, options)]
-    if isinstance(orders_step, ad.Zero):
+    parts = [] if isinstance(data_tangent, ad.Zero) else [_call(data_tangent, orders, options)]
+    if isinstance(orders_tangent, ad.Zero):
         return _call(x, orders, options), parts[0]
     both = _call(x, orders, options, degrees=options.degrees + tuple(degree + 1 for degree in options.degrees))
-    laid_out = orders_step.reshape(len(orders), 1, *(orders.shape[1:] or [1] * x.ndim))
-    along_the_orders = both[:, count:] * laid_out.astype(x.dtype)
+    item_shape = orders.shape[1:] if orders.ndim > 1 else [1] * x.ndim
+    broadcast_tangent = orders_tangent.reshape(len(orders), 1, *item_shape)
+    along_the_orders = both[:, count:] * broadcast_tangent.astype(x.dtype)
     return both[:, :count], sum(parts, along_the_orders)
 
 
 def _transposed(cotangent: Any, x: Any, orders: Any, *, options: _Options) -> tuple[Any, None]:
-    """JAX wants the transpose, which is the adjoint between two conjugations."""
+    """Return the cotangent of the data, and None for the orders. The transpose is the adjoint between conjugations."""
     if isinstance(cotangent, ad.Zero) or not options.known:
         return ad.Zero(x.aval), None
-    back = options._replace(adjoint=not options.adjoint)
+    adjoint_options = options._replace(adjoint=not options.adjoint)
     parts = [
-        _call(cotangent[i, j].conj(), orders[i : i + 1], back, known=tuple(known), degrees=(degree,))[0, 0]
+        _call(cotangent[i, j].conj(), orders[i : i + 1], adjoint_options, known=tuple(known), degrees=(degree,))[0, 0]
         for i, known in enumerate(np.reshape(options.known, (len(orders), -1)).tolist())
         for j, degree in enumerate(options.degrees)
     ]
@@ -88,51 +101,54 @@ def _transposed(cotangent: Any, x: Any, orders: Any, *, options: _Options) -> tu
 
 
 def _batched(arrays: Sequence[Any], dims: Sequence[int | None], *, options: _Options) -> tuple[Any, int]:
-    x, orders = (each if dim is None else jnp.moveaxis(each, dim, 0) for each, dim in zip(arrays, dims, strict=True))
-    if dims[1] is None:
+    """Return the result under vmap, and the axis of it that is mapped over."""
+    data_dim, orders_dim = dims
+    x, orders = (array if dim is None else jnp.moveaxis(array, dim, 0) for array, dim in zip(arrays, dims, strict=True))
+    if orders_dim is None:
         return _call(x, orders[:, None] if orders.ndim > 1 else orders, options, axis=options.axis + 1), 2
-    if dims[0] is None:
-        found = _call(x, orders.reshape(-1, *orders.shape[2:]), options, known=options.known * len(orders))
-        return found.reshape(*orders.shape[:2], *found.shape[1:]), 0
+    if data_dim is None:
+        result = _call(x, orders.reshape(-1, *orders.shape[2:]), options, known=options.known * len(orders))
+        return result.reshape(*orders.shape[:2], *result.shape[1:]), 0
     return jax.lax.map(lambda pair: _call(pair[0], pair[1], options), (x, orders)), 0
 
 
-_transform.def_impl(_now)
+_transform.def_impl(_run_eagerly)
 _transform.def_abstract_eval(_shape_only)
-mlir.register_lowering(_transform, mlir.lower_fun(_compiled, multiple_results=False))
+mlir.register_lowering(_transform, mlir.lower_fun(_run_as_callback, multiple_results=False))
 ad.primitive_jvps[_transform] = _forward_mode
 ad.primitive_transposes[_transform] = _transposed
 batching.primitive_batchers[_transform] = _batched
 
 
 def is_on_cpu(x: Any) -> bool:
-    """A traced array does not know its device, and most likely runs on the default one."""
+    """Tell whether `x` is on a CPU. A traced array does not know its device, and most likely runs on the default."""
     if isinstance(x, jax.core.Tracer):
         return jax.default_backend() == "cpu"
     return all(device.platform == "cpu" for device in x.devices())
 
 
 class JaxOnCpu:
-    """See `dispatch.Library`."""
+    """This `dispatch.Library` transforms JAX's arrays on a CPU by our own code."""
 
     def __init__(self, method: Method, threads: int) -> None:
         self._method, self._threads = method, threads or machine.cores()
 
-    def orders(self, given: Any) -> Any:
-        """As NumPy's, unless any of them is traced."""
-        if not any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(given)):
-            return checked_orders(given, self._method.has_a_basis, may_be_nan=True)
-        found = jnp.asarray(given)
-        if found.dtype == bool or (jnp.iscomplexobj(found) and not self._method.has_a_basis):
+    def orders(self, orders: Any) -> Any:
+        """Return the orders as a NumPy array, or as JAX's if any of them is traced."""
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(orders)):
+            return checked_orders(orders, self._method.has_a_basis, may_be_nan=True)
+        traced = jnp.asarray(orders)
+        if traced.dtype == bool or (jnp.iscomplexobj(traced) and not self._method.has_a_basis):
             raise InputError("An order must be a real number, or a real array of the data's own library.")
-        return found
+        return traced
 
     def sweep(self, x: Any, orders: Any, axis: int) -> Any:
         dtype = np.complex64 if x.dtype == jnp.bfloat16 else jax.dtypes.canonicalize_dtype(complex_dtype(x.dtype))
         is_known = isinstance(orders, np.ndarray)
         if is_known and orders.ndim == 1:
             checked_orders(orders, self._method.has_a_basis)
-        known, traced = (orders, jnp.zeros(orders.shape)) if is_known else (np.zeros(orders.shape), orders)
+        known = orders if is_known else np.zeros(orders.shape)
+        traced = jnp.zeros(orders.shape) if is_known else orders
         options = _Options(tuple(known.ravel().tolist()), (0,), axis, self._method, False, self._threads)
         x = x.astype(dtype)
         if not is_known:

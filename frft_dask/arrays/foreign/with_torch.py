@@ -1,4 +1,8 @@
-"""`on_host.evaluate` as the PyTorch operator ``frft_dask::transform``, with its derivatives and its rule for vmap."""
+"""Transform PyTorch's tensors.
+
+On a CPU, `on_host.evaluate` is the operator ``frft_dask::transform``, with its derivatives and its rule for vmap.
+Elsewhere PyTorch's own operations do the work.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,8 +19,9 @@ from frft_dask.arrays.foreign.with_array_api import AnyDevice, holds_an_array
 from frft_dask.common.errors import InputError
 from frft_dask.transforms.catalogue import Method
 
-# NumPy has no such types.
+# NumPy lacks these types, so they are widened first.
 _WIDENED = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
+# Data of these types is transformed in single precision.
 _SINGLE = (torch.complex64, torch.float32, torch.float16, torch.int8, torch.uint8, torch.int16, torch.uint16)
 
 
@@ -31,12 +36,13 @@ def operator(
     adjoint: bool,
     threads: int,
 ) -> Tensor:
-    """`axis` counts from 0. No `threads` means as many as PyTorch uses."""
+    """Return `on_host.evaluate` of tensors. `axis` counts from 0, and 0 `threads` means as many as PyTorch uses."""
     data, values = x.numpy(force=True), orders.numpy(force=True)
-    chosen, threads = Method(method, approx_order), threads or torch.get_num_threads()
-    found = on_host.evaluate(data, values, degrees, axis, chosen, adjoint, threads)
+    chosen = Method(method, approx_order)
+    threads = threads or torch.get_num_threads()
+    result = on_host.evaluate(data, values, degrees, axis, chosen, adjoint, threads)
     # NumPy gives an axis of one entry any stride, and a compiler expects those of `_shape_only`.
-    return torch.from_numpy(found.reshape(-1).reshape(found.shape))
+    return torch.from_numpy(result.reshape(-1).reshape(result.shape))
 
 
 @operator.register_fake
@@ -50,48 +56,59 @@ def _is_traced() -> bool:
 
 
 def _call(*arguments: Any) -> Tensor:
-    """An operator can have neither forward mode nor the transforms of `torch.func`. No tracer takes those."""
+    """Call the operator: directly under a tracer, and otherwise through `_Differentiable`.
+
+    An operator can have neither forward mode nor the transforms of `torch.func`, and no tracer takes a function that
+    has them.
+    """
     return operator(*arguments) if _is_traced() else _Differentiable.apply(*arguments)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     x, orders, *ctx.options = inputs
-    # Only the gradient to the orders needs the data, which may then be changed in place, as after an FFT.
+    # Only the gradient to the orders needs the data. Otherwise the caller may change it in place, as after an FFT.
     ctx.save_for_backward(x if ctx.needs_input_grad[1] else None, orders)
     ctx.data_dtype = x.dtype
 
 
 def _real_inner_product(left: Tensor, right: Tensor, shape: Sequence[int]) -> Tensor:
-    """Sum over all samples, or where the items have their own orders, down to the `shape` of those."""
+    """Return ``Re <left, right>``, summed over all samples, or down to the `shape` of the items' own orders."""
     if shape:
         return (left.conj() * right).real.sum_to_size(shape)
     return torch.vdot(left.reshape(-1), right.reshape(-1).to(left.dtype)).real
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-    """With y = T x, the gradients are ``T* g`` to the data and ``Re <T'* g, x>`` to the order. One call gives both."""
-    (x, orders), (degrees, axis, method, approx_order, adjoint, threads) = ctx.saved_tensors, ctx.options
+    """Return the gradients to the data and to the orders, and None for each option.
+
+    With y = T x, they are ``T* g`` and ``Re <T'* g, x>``. One call gives both. `x` is None if the orders need none.
+    """
+    x, orders = ctx.saved_tensors
+    degrees, axis, method, approx_order, adjoint, threads = ctx.options
     on_host.require_gradients(method)
     to_data, to_orders = [], []
-    for order, for_this_order in zip(orders.unsqueeze(1), gradient, strict=False):
+    for order, order_gradient in zip(orders.unsqueeze(1), gradient, strict=False):
         slopes = []
-        for degree, part in zip(degrees, for_this_order, strict=True):
+        for degree, part in zip(degrees, order_gradient, strict=True):
             wanted = [degree] if x is None else [degree, degree + 1]
-            pulled = _call(part, order, wanted, axis, method, approx_order, not adjoint, threads)[0]
-            to_data.append(pulled[0])
+            pulled_back = _call(part, order, wanted, axis, method, approx_order, not adjoint, threads)[0]
+            to_data.append(pulled_back[0])
             if x is not None:
-                slopes.append(_real_inner_product(pulled[1], x, orders.shape[1:]))
+                slopes.append(_real_inner_product(pulled_back[1], x, orders.shape[1:]))
         to_orders.append(sum(slopes))
     total = sum(to_data[1:], to_data[0]) if to_data else gradient.sum((0, 1))
-    return (
-        (total if ctx.data_dtype.is_complex else total.real).to(ctx.data_dtype) if ctx.needs_input_grad[0] else None,
-        torch.stack(to_orders).to(orders.dtype) if x is not None and to_orders else None,  # type: ignore[arg-type]
-        *[None] * len(ctx.options),
-    )
+    data_gradient = orders_gradient = None
+    if ctx.needs_input_grad[0]:
+        data_gradient = (total if ctx.data_dtype.is_complex else total.real).to(ctx.data_dtype)
+    if x is not None and to_orders:
+        orders_gradient = torch.stack(to_orders).to(orders.dtype)  # type: ignore[arg-type]
+    return data_gradient, orders_gradient, *[None] * len(ctx.options)
 
 
 def _batched(info: Any, in_dims: Any, x: Tensor, orders: Tensor, *options: Any) -> tuple[Tensor, int]:
-    (data_dim, orders_dim, *_), (degrees, axis, *others) = in_dims, options
+    """Return the result under vmap, and the axis of it that is mapped over."""
+    data_dim, orders_dim, *_ = in_dims
+    degrees, axis, *others = options
     if orders_dim is None:
         orders = orders.unsqueeze(1) if orders.ndim > 1 else orders
         return _call(x.movedim(data_dim, 0), orders, degrees, axis + 1, *others), 2
@@ -102,11 +119,13 @@ def _batched(info: Any, in_dims: Any, x: Tensor, orders: Tensor, *options: Any) 
     return torch.stack([_call(*pair, *options) for pair in pairs]), 0
 
 
-operator.register_autograd(_backward, setup_context=_remember)
+operator.register_autograd(_backward, setup_context=_save_for_backward)
 operator.register_vmap(_batched)
 
 
 class _Differentiable(torch.autograd.Function):
+    """This function adds forward mode and the transforms of `torch.func` to the operator."""
+
     backward, vmap = staticmethod(_backward), staticmethod(_batched)
 
     @staticmethod
@@ -115,21 +134,25 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _remember(ctx, inputs, output)
+        _save_for_backward(ctx, inputs, output)
         ctx.save_for_forward(*inputs[:2])
 
     @staticmethod
-    def jvp(ctx: Any, data_step: Tensor | None, orders_step: Tensor | None, *_: Any) -> Any:
-        (degrees, *others), records = ctx.options, torch.is_grad_enabled()
-        on_host.require_gradients(others[1])
-        x, orders = (forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors)
+    def jvp(ctx: Any, data_tangent: Tensor | None, orders_tangent: Tensor | None, *_: Any) -> Any:
+        """Return the result's tangent. That along the orders is the derivative of the next degree."""
+        degrees, *others = ctx.options
+        _axis, method, *_rest = others
+        is_recording = torch.is_grad_enabled()
+        on_host.require_gradients(method)
+        x, orders = (forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors)
         # PyTorch calls this with forward mode off, so that an outer jvp would miss these steps. This turns it on.
-        with torch.inference_mode(False), torch.set_grad_enabled(records):
-            parts = [] if data_step is None else [_call(data_step, orders, degrees, *others)]
-            if orders_step is not None:
+        with torch.inference_mode(False), torch.set_grad_enabled(is_recording):
+            parts = [] if data_tangent is None else [_call(data_tangent, orders, degrees, *others)]
+            if orders_tangent is not None:
                 slopes = _call(x, orders, [degree + 1 for degree in degrees], *others)
-                laid_out = orders_step.reshape(len(orders), 1, *(orders.shape[1:] or [1] * x.ndim))
-                parts.append(slopes * laid_out.to(slopes.dtype))
+                item_shape = orders.shape[1:] if orders.ndim > 1 else [1] * x.ndim
+                broadcast_tangent = orders_tangent.reshape(len(orders), 1, *item_shape)
+                parts.append(slopes * broadcast_tangent.to(slopes.dtype))
             return sum(parts[1:], parts[0])
 
 
@@ -157,16 +180,20 @@ def _orders_as_tensor(orders: Any, device: torch.device | str, dtype: torch.dtyp
 
 
 class TorchOnCpu:
-    """See `dispatch.Library`. A compiler traces this, so it leaves every look at a value to the operator."""
+    """This `dispatch.Library` transforms PyTorch's tensors on a CPU by our own code.
+
+    A compiler traces it, so only the operator looks at values.
+    """
 
     def __init__(self, method: Method, threads: int) -> None:
         self._method, self._threads = method, threads
 
-    def orders(self, given: Any) -> Tensor:
-        return _orders_as_tensor(given, "cpu", torch.float64, self._method.has_a_basis)
+    def orders(self, orders: Any) -> Tensor:
+        return _orders_as_tensor(orders, "cpu", torch.float64, self._method.has_a_basis)
 
     def sweep(self, x: Tensor, orders: Tensor, axis: int) -> Tensor:
-        x, method = x.to(_WIDENED.get(x.dtype, x.dtype)), self._method
+        x = x.to(_WIDENED.get(x.dtype, x.dtype))
+        method = self._method
         if torch.is_grad_enabled() and (x.requires_grad or orders.requires_grad):
             on_host.require_gradients(method.name)
         return _call(x, orders, [0], axis, method.name, method.approx_order, False, self._threads).squeeze(1)
@@ -211,11 +238,11 @@ class TorchOnDevice(AnyDevice):
         """Return a length of FFT for a convolution of `n` samples. Under a tracer it must hold for any `n`."""
         return 2 * n if _is_traced() else super()._padded_length(n)
 
-    def orders(self, given: Any) -> Any:
+    def orders(self, orders: Any) -> Any:
         """Return the orders as a tensor if any of them is one or a tracer is at work, and otherwise as NumPy's."""
-        if _is_traced() or isinstance(given, Tensor) or holds_an_array(given):
-            return _orders_as_tensor(given, self.device, self.order_dtype, may_be_complex=False)
-        return checked_orders(given, may_be_nan=True)
+        if _is_traced() or isinstance(orders, Tensor) or holds_an_array(orders):
+            return _orders_as_tensor(orders, self.device, self.order_dtype, may_be_complex=False)
+        return checked_orders(orders, may_be_nan=True)
 
     def unstack(self, array: Any) -> list[Any]:
         return list(array.unbind() if isinstance(array, Tensor) else array)
