@@ -1,4 +1,4 @@
-"""Fractional Fourier transforms, and the finding and removal of chirps, from one signal to terabytes.
+"""Compute fractional Fourier transforms, and find and remove chirps, from one signal to terabytes.
 
 The names in ``__all__`` are the public interface. The modules below this one are private.
 """
@@ -105,8 +105,9 @@ __all__ = [
     "whiten",
 ]
 
-# Lightest first. They load on first use, so that `frft-dask --help` does not wait for SciPy and Dask.
-_HOMES = (
+# These modules hold the public names, and are searched from the quickest to import to the slowest. They load on first
+# use, so that `frft-dask --help` does not wait for SciPy and Dask.
+_PUBLIC_MODULES = (
     "arrays.transforms",
     "arrays.chirps",
     "arrays.peaks",
@@ -123,11 +124,12 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> Any:
+    """Return a public name, and import its module on first use."""
     if name == "nn":  # It loads PyTorch, so `import *` and `dir` leave it out.
         return importlib.import_module(f"{__name__}.nn")
     if name in __all__:
-        for home in _HOMES:
-            module = importlib.import_module(f"{__name__}.{home}")
+        for module_name in _PUBLIC_MODULES:
+            module = importlib.import_module(f"{__name__}.{module_name}")
             if name in getattr(module, "__all__", vars(module)):
                 return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""PyTorch layers that transform their input at an order which they can learn. Importing this loads PyTorch."""
+"""These PyTorch layers transform their input at an order which they can learn. Importing this loads PyTorch."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -17,7 +17,8 @@ from frft_dask.transforms.catalogue import choose
 
 __all__ = ["FrFT", "FrFT2"]
 
-# An order is a phase: an error of e in it turns the ends of N samples by about N e radians. So it has no other type.
+# An order is a phase: an error of e in it turns the ends of N samples by about N e radians. So half precision is
+# too coarse for it.
 _ORDER_DTYPES = (torch.float32, torch.float64)
 
 
@@ -26,6 +27,8 @@ def _order_dtype(wanted: torch.dtype) -> torch.dtype:
 
 
 class _Layer(torch.nn.Module):
+    """This base class holds a layer's order, and keeps it in single or double precision."""
+
     def __init__(self, order: Any, axis_count: int, trainable: bool, method: str) -> None:
         super().__init__()
         order = order.tolist() if isinstance(order, torch.Tensor) else order
@@ -49,22 +52,24 @@ class _Layer(torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Widen a stored order of half precision. With ``assign=True`` the parameter would take that type."""
-        if isinstance(order := state_dict.get(f"{prefix}order"), torch.Tensor):
+        order = state_dict.get(f"{prefix}order")
+        if isinstance(order, torch.Tensor):
             state_dict[f"{prefix}order"] = order.to(_order_dtype(order.dtype))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
-        order = "?" if self.order.is_meta else ", ".join(f"{each:.4g}" for each in self.order.reshape(-1).tolist())
-        return f"order=({order})" if self.order.ndim else f"order={order}"
+        """Return the order, as a printed model shows it."""
+        text = "?" if self.order.is_meta else ", ".join(f"{order:.4g}" for order in self.order.reshape(-1).tolist())
+        return f"order=({text})" if self.order.ndim else f"order={text}"
 
 
 class FrFT(_Layer):
-    """A layer that applies `frft`, with the parameter `order`.
+    """This layer applies `frft`, at an order that is its parameter `order`.
 
     Parameters
     ----------
     order
-        Where it starts. A list gives each channel of an input ``(batch, channel, N)`` its own; any shape broadcasts as
+        The first value. A list gives each channel of an input ``(batch, channel, N)`` its own; any shape broadcasts as
         in `frft`. The parameter has single or double precision, and keeps that when the model is cast to half.
     dim
         The dimension to transform. The result is complex, and has the shape of the input.
@@ -91,11 +96,12 @@ class FrFT(_Layer):
         self.dim = dim
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the transform of `x` along `dim`."""
         return frft(x, self.order, self.dim, method=self.method)
 
 
 class FrFT2(_Layer):
-    """A layer that applies `frft2`, with the parameter `order`.
+    """This layer applies `frft2`, at an order that is its parameter `order`.
 
     Parameters
     ----------
@@ -119,4 +125,5 @@ class FrFT2(_Layer):
         self.dim = two_axes(dim)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Return the transform of `x` along both of `dim`."""
         return frft2(x, self.order, self.dim, method=self.method)

@@ -1,1 +1,3 @@
+"""State the version of the package."""
+
 __version__ = "0.4.0"
