@@ -17,14 +17,14 @@ import zarr
 from benchmarks.archives import command
 from benchmarks.harness import Row, race, require_close, seconds
 from frft_dask import ingest
-from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.opening import open_recording
+from frft_dask.formats.recording import ReaderOptions
 
 ROWS, IMAGES, SIDE, PAIRS = 1_000_000, 2000, 1024, 5
 
 
 def _parse(path: Path) -> None:
-    with opened(path, Stated()) as found:
+    with open_recording(path, ReaderOptions()) as found:
         found.read(tuple(slice(0, size) for size in found.shape))
 
 

@@ -10,7 +10,7 @@ import scipy.signal
 import soundfile
 
 import frft_dask as fd
-from frft_dask.outputs.matching import matched
+from frft_dask.outputs.matching import match_rows
 from scorecard import spectrogram
 from scorecard.cost import in_ffts
 from scorecard.figures import Figure, mean_of
@@ -48,7 +48,7 @@ class _Totals:
 
     def add(self, rows, marks, cost=None, samples=0):
         """`rows` and `marks` are starts with ends."""
-        hits, halves = (np.count_nonzero(matched(rows, np.asarray(marks), least) >= 0) for least in (0, 0.5))
+        hits, halves = (np.count_nonzero(match_rows(rows, np.asarray(marks), least) >= 0) for least in (0, 0.5))
         self._counts += hits, halves, len(rows), len(marks)
         self._costs += [(*cost, samples)] if cost else []
         return self

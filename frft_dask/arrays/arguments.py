@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.options import positive
+from frft_dask.chirps.options import checked_positive
 from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.common.threads import thread_count
@@ -126,7 +126,7 @@ def spacings(spacing: Any) -> tuple[float, ...]:
     pair = tuple(spacing) if np.iterable(spacing) else (spacing, spacing)
     if len(pair) != 2:
         raise InputError(f"spacing is {spacing!r}. Give one number, or one for each of the two axes.")
-    return tuple(positive("spacing", size) for size in pair)
+    return tuple(checked_positive("spacing", size) for size in pair)
 
 
 def with_dims_of(operand: Operand, values: Any) -> Any:

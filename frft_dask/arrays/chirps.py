@@ -8,9 +8,9 @@ import numpy as np
 from frft_dask.arrays.arguments import AxisLike, Operand, aligned_with, shared_axis, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
 from frft_dask.chirps import analysis
-from frft_dask.chirps.options import Search, positive, switch, word
+from frft_dask.chirps.options import Search, checked_bool, checked_choice, checked_positive
 from frft_dask.chirps.results import Chirps, Chirps2, as_reported, further_axis
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
 
@@ -26,14 +26,14 @@ def _analyse(
     mode: str | None,
     workers: int | None,
     mask: Any = None,
-    pixels: analysis.Pixels | None = None,
+    pixels: analysis.SearchContext | None = None,
 ) -> tuple[Any, dict[str, Any]]:
     """Search the data, and return two things of its kind of array: what `mode` makes of it, and the chirps' fields.
 
     The first is the cleaned data, the chirps' waves for ``"separate"``, or None without a `mode`.
     """
     threads = thread_count(workers)
-    pixels = pixels or analysis.Pixels()
+    pixels = pixels or analysis.SearchContext()
     cleaned: Any
     fields: dict[str, Any]
     if isinstance(operand.data, np.ndarray):
@@ -63,7 +63,7 @@ def _analyse(
 
 
 def _sample_period(sample_rate: Any) -> tuple[float]:
-    return (1 / positive("sample_rate", sample_rate),)
+    return (1 / checked_positive("sample_rate", sample_rate),)
 
 
 def _search_name(search: str | None, shared: AxisLike | None) -> str | None:
@@ -81,7 +81,7 @@ def _search_signals(
 ) -> tuple[Any, Chirps]:
     axis = _shared_axis_index(operand, shared)
     analysis.check_signals(search, operand.data.shape[operand.axes[0]], operand.data.dtype.kind != "c", axis)
-    cleaned, fields = _analyse(operand, search, mode, workers, None, analysis.Pixels(axis))
+    cleaned, fields = _analyse(operand, search, mode, workers, None, analysis.SearchContext(axis))
     return cleaned, Chirps(**fields)
 
 
@@ -99,7 +99,7 @@ def _search_images(
         if mask.dtype.kind not in "biuf":
             raise InputError(f"mask has the type {mask.dtype}. Give an array that is true where pixels count.")
         mask = mask if mask.dtype == bool else mask > 0
-    cleaned, fields = _analyse(operand, search, mode, workers, mask, analysis.Pixels(axis, is_automatic))
+    cleaned, fields = _analyse(operand, search, mode, workers, mask, analysis.SearchContext(axis, is_automatic))
     return cleaned, Chirps2(**fields)
 
 
@@ -182,7 +182,7 @@ def find_chirps(
     >>> found.rate.round(6), found.order.round(4)
     (array([-24.]), array([0.7716]))
     """
-    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    limits = (false_alarm, rates, min_rate, curved, band, SoundLimits.checked(duration, gap, min_snr_db))
     options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
     _, chirps = _search_signals(unwrap(x, (axis,)), options, None, workers, shared)
     return chirps
@@ -235,9 +235,9 @@ def remove_chirps(
     >>> bool(abs(cleaned - tone).max() < 0.05)
     True
     """
-    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    limits = (false_alarm, rates, min_rate, curved, band, SoundLimits.checked(duration, gap, min_snr_db))
     options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
-    return _search_signals(unwrap(x, (axis,)), options, word("mode", mode, MODES), workers, shared)
+    return _search_signals(unwrap(x, (axis,)), options, checked_choice("mode", mode, MODES), workers, shared)
 
 
 def separate_chirps(
@@ -283,7 +283,7 @@ def separate_chirps(
     >>> np.allclose(parts, [rising, falling], atol=1e-3)
     True
     """
-    limits = (false_alarm, rates, min_rate, curved, band, Sought.checked(duration, gap, min_snr_db))
+    limits = (false_alarm, rates, min_rate, curved, band, SoundLimits.checked(duration, gap, min_snr_db))
     options = Search.checked(_sample_period(sample_rate), max_chirps, _search_name(search, shared), *limits)
     return _search_signals(unwrap(x, (axis,)), options, "separate", workers, shared)
 
@@ -340,7 +340,7 @@ def find_chirps2(
     >>> fd.find_chirps2(rings).center.round(3)
     array([[40., 55.]])
     """
-    limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
+    limits = (false_alarm, rates, min_rate, curved, None, SoundLimits.checked(min_snr_db=min_snr_db))
     options = Search.checked(spacings(spacing), max_chirps, search, *limits)
     _, chirps = _search_images(unwrap(x, two_axes(axes)), options.for_rings(wavelength), None, workers, mask, shared)
     return chirps
@@ -390,7 +390,9 @@ def remove_chirps2(
     >>> bool(abs(fd.remove_chirps2(3 + rings)[0] - 3).max() < 1e-3)
     True
     """
-    limits = (false_alarm, rates, min_rate, curved, None, Sought.checked(min_snr_db=min_snr_db))
+    limits = (false_alarm, rates, min_rate, curved, None, SoundLimits.checked(min_snr_db=min_snr_db))
     options = Search.checked(spacings(spacing), max_chirps, search, *limits)
-    options = options.for_rings(wavelength, switch("cautious", cautious))
-    return _search_images(unwrap(x, two_axes(axes)), options, word("mode", mode, MODES), workers, mask, shared)
+    options = options.for_rings(wavelength, checked_bool("cautious", cautious))
+    return _search_images(
+        unwrap(x, two_axes(axes)), options, checked_choice("mode", mode, MODES), workers, mask, shared
+    )

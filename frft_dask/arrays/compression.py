@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from frft_dask.arrays.arguments import AxisLike, Operand, apply_by_blocks, unwrap
 from frft_dask.chirps import compression
-from frft_dask.chirps.options import positive, switch
+from frft_dask.chirps.options import checked_bool, checked_positive
 from frft_dask.common.dtypes import Array, DType, float_dtype
 
 
@@ -54,7 +54,7 @@ def compress(
     """
     operand = unwrap(x, (axis,))
     pulse = compression.checked_replica(replica)
-    call = partial(compression.compress, axis=operand.axes[0], replica=pulse, whiten=switch("whiten", whiten))
+    call = partial(compression.compress, axis=operand.axes[0], replica=pulse, whiten=checked_bool("whiten", whiten))
     return _apply_keeping_labels(operand, call, compression.compressed_dtype(operand.data.dtype, pulse), workers)
 
 
@@ -93,6 +93,6 @@ def whiten(
     operand = unwrap(x, (axis,))
     n = operand.data.shape[operand.axes[0]]
     dtype = float_dtype(operand.data.dtype)
-    band = compression.checked_kept_band(n, dtype.kind != "c", positive("sample_rate", sample_rate), band)
+    band = compression.checked_kept_band(n, dtype.kind != "c", checked_positive("sample_rate", sample_rate), band)
     call = partial(compression.whiten, axis=operand.axes[0], sample_rate=float(sample_rate), band=band)
     return _apply_keeping_labels(operand, call, dtype, workers)

@@ -188,7 +188,7 @@ def best_filter(
     best_response = np.zeros(())
     for start in range(0, len(table), step):
         options: dict[str, Any] = {"orders": table[start : start + step], "method": method}
-        responses, new_errors = wiener.solved(over_examples(partial(wiener.moments, **options)), rounding)
+        responses, new_errors = wiener.solve_responses(over_examples(partial(wiener.moments, **options)), rounding)
         if not method.is_unitary:
             new_errors = over_examples(partial(wiener.errors_after_inverting, responses=responses, **options))
         if new_errors.min() < errors.min():

@@ -12,7 +12,7 @@ from frft_dask.chirps import analysis
 from frft_dask.chirps.options import Search
 from frft_dask.chirps.results import record_dtype
 from frft_dask.common.dtypes import Array, DType, complex_dtype, float_dtype
-from frft_dask.transforms import apply, many_orders, own_orders
+from frft_dask.transforms import apply, many_orders, per_item_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.bases.basis import Basis
 from frft_dask.transforms.catalogue import Method
@@ -73,7 +73,7 @@ def transform(x: da.Array, orders: Sequence[float | Array], axes: Sequence[int],
 def _own_block(x: Array, *others: Any, axes: Sequence[int], method: Method) -> Array:
     """Transform a block's items at their own orders. `others` are those along each axis, and then the eigenbases."""
     orders, bases = others[: len(axes)], others[len(axes) :]
-    return _block(x, *bases, call=own_orders.transform, orders=orders, axes=axes, method=method)
+    return _block(x, *bases, call=per_item_orders.transform, orders=orders, axes=axes, method=method)
 
 
 def transform_at_own_orders(x: da.Array, orders: Sequence[Any], axes: Sequence[int], method: Method) -> da.Array:
@@ -123,7 +123,7 @@ def _part(pair: tuple[Array, Array], name: str | None) -> Array:
 
 
 def analyse(
-    x: da.Array, mask: Any, axes: Sequence[int], search: Search, mode: str | None, pixels: analysis.Pixels
+    x: da.Array, mask: Any, axes: Sequence[int], search: Search, mode: str | None, pixels: analysis.SearchContext
 ) -> tuple[da.Array | None, dict[str, da.Array]]:
     """Return the cleaned data, or None without a `mode`, and each field of the chirps. They share one lazy search."""
     x = whole_along(x, axes if pixels.shared is None else (*axes, pixels.shared))

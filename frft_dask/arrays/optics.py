@@ -18,7 +18,7 @@ from frft_dask.arrays.arguments import (
     unwrap,
 )
 from frft_dask.arrays.labelled import free_name, relabel
-from frft_dask.chirps.options import positive, word
+from frft_dask.chirps.options import checked_choice, checked_positive
 from frft_dask.common.dtypes import complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
@@ -30,7 +30,9 @@ from frft_dask.transforms.convention import offsets
 
 def _checked_optics(wavelength: Any, spacing: Any, method: Any) -> propagation.Optics:
     return propagation.Optics(
-        positive("wavelength", wavelength), spacings(spacing), word("method", method, propagation.METHODS)
+        checked_positive("wavelength", wavelength),
+        spacings(spacing),
+        checked_choice("method", method, propagation.METHODS),
     )
 
 
@@ -158,7 +160,7 @@ def autofocus(
     threads = thread_count(workers)
     shape = [operand.data.shape[axis] for axis in operand.axes]
     optics = _checked_optics(wavelength, spacing, method)
-    measure = word("measure", measure, focusing.MEASURES)
+    measure = checked_choice("measure", measure, focusing.MEASURES)
     search = focusing.FocusSearch.checked(optics, shape, distances, measure, region)
     fields: dict[str, Any]
     if is_lazy(operand.data):

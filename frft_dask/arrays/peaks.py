@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from frft_dask.arrays.arguments import AxisLike, Operand, is_lazy, order_table, shared_axis, spacings, two_axes, unwrap
 from frft_dask.arrays.labelled import free_name, relabel
-from frft_dask.chirps.options import positive
+from frft_dask.chirps.options import checked_positive
 from frft_dask.common.dtypes import DType
 from frft_dask.common.threads import thread_count
 from frft_dask.sweeps import best_order as sharpest
@@ -51,7 +51,7 @@ def _item_shape(operand: Operand) -> tuple[int, ...]:
 
 
 def _sample_period(sample_rate: Any) -> float:
-    return 1.0 if sample_rate is None else 1 / positive("sample_rate", sample_rate)
+    return 1.0 if sample_rate is None else 1 / checked_positive("sample_rate", sample_rate)
 
 
 def _find_best_order(

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from frft_dask.arrays.arguments import is_lazy, order_table, spacings, unwrap, whole_number
 from frft_dask.arrays.labelled import free_name, relabel
-from frft_dask.chirps.options import positive
+from frft_dask.chirps.options import checked_positive
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
 from frft_dask.optics import retrieval
 from frft_dask.optics.propagation import Optics
-from frft_dask.optics.retrieval import Planes, Retrieval
+from frft_dask.optics.retrieval import Retrieval, RetrievalSetup
 
 
 def checked_planes(
     orders: Any, distances: Any, wavelength: Any, spacing: Any, rank: int, iterations: Any, tolerance: Any
-) -> Planes:
+) -> RetrievalSetup:
     """Return the planes of a phase retrieval, from their orders or their distances, or refuse the options."""
     if (orders is None) == (distances is None):
         raise InputError("Give the planes' orders or their distances, and not both.")
@@ -31,13 +31,13 @@ def checked_planes(
         optics = None
     else:
         places = np.asarray(distances)
-        optics = Optics(positive("wavelength", wavelength), spacings(spacing), "angular")
+        optics = Optics(checked_positive("wavelength", wavelength), spacings(spacing), "angular")
         if places.ndim != 1 or places.dtype.kind not in "iuf" or not np.isfinite(places).all():
             raise InputError(f"distances is {distances!r:.80}. Give a finite number for each plane.")
         places = places.astype(float)[:, None]
     iterations = whole_number("iterations", iterations)
-    tolerance = positive("tolerance", tolerance)
-    return Planes(tuple(map(tuple, places.tolist())), optics, iterations, tolerance)
+    tolerance = checked_positive("tolerance", tolerance)
+    return RetrievalSetup(tuple(map(tuple, places.tolist())), optics, iterations, tolerance)
 
 
 def retrieve_phase(
@@ -114,7 +114,7 @@ def retrieve_phase(
         _, records = retrieval.retrieve(data, ndim, planes, thread_count(workers))
         fields = {name: records[name].copy() for name in record.names or ()}
         if failed := np.count_nonzero(~fields["converged"]):
-            warnings.warn(retrieval.advice(int(failed), records.size), RuntimeWarning, stacklevel=2)
+            warnings.warn(retrieval.convergence_warning(int(failed), records.size), RuntimeWarning, stacklevel=2)
     source = operand.labelled
     if source is not None:
         batch = source.dims[: -ndim - 1]

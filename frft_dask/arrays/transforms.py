@@ -25,7 +25,7 @@ from frft_dask.arrays.labelled import label_sweep, relabel
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import thread_count
-from frft_dask.transforms import apply, gain, many_orders, own_orders
+from frft_dask.transforms import apply, gain, many_orders, per_item_orders
 from frft_dask.transforms.bases import library
 from frft_dask.transforms.catalogue import Method, choose
 from frft_dask.transforms.convention import offsets
@@ -34,7 +34,7 @@ from frft_dask.transforms.convention import offsets
 _ON_NUMPY: dict[str, Any] = {
     "transform": apply.transform,
     "sweep": many_orders.sweep,
-    "transform_at_own_orders": own_orders.transform,
+    "transform_at_own_orders": per_item_orders.transform,
 }
 
 

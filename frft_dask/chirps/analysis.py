@@ -18,7 +18,7 @@ from frft_dask.common.threads import share
 TILE_SAMPLES = 1 << 17
 
 
-class Pixels(NamedTuple):
+class SearchContext(NamedTuple):
     """A search context tells a search how the items relate, and where in an image to look.
 
     The mask is passed separately, because it may be as large as the data.
@@ -51,7 +51,7 @@ def analyse(
     axes: Sequence[int],
     search: Search,
     mode: str | None,
-    pixels: Pixels,
+    pixels: SearchContext,
     threads: int = 1,
 ) -> tuple[Array | None, Array]:
     """Return `x` without its chirps (None if `mode` is None), and a record of them for each signal or image.

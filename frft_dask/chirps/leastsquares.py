@@ -8,7 +8,7 @@ from frft_dask.common.dtypes import Array
 _DAMPING = 1e-7
 
 
-def eliminated(system: Array, count: int) -> tuple[Array, Array]:
+def eliminate(system: Array, count: int) -> tuple[Array, Array]:
     """Eliminate the first `count` unknowns from `system`, which holds the inner products of a fit's columns.
 
     Return the inner products of the other columns once the first `count` are fitted to each (the Schur complement), and

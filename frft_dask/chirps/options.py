@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.chirps.sought import ANY_SOUND, Sought, split_range
+from frft_dask.chirps.sought import ANY_SOUND, SoundLimits, split_range
 from frft_dask.common.errors import InputError, suggest
 
 SHORTEST = 8  # Signals and image sides below this report nothing.
@@ -18,21 +18,21 @@ MAX_UNREPORTED = 12
 FFTS_OF_A_SCAN = 20
 
 
-def word(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def checked_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     """Return the option `name` as one of `choices`, in lower case, or refuse it."""
     if (text := str(value).strip().lower()) not in choices:
         raise InputError(f"{name} is {value!r}. {suggest(text, choices)}")
     return text
 
 
-def switch(name: str, value: Any) -> bool:
+def checked_bool(name: str, value: Any) -> bool:
     """Return the option `name` as a bool, or refuse it."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}. Give True or False.")
     return bool(value)
 
 
-def positive(name: str, value: Any) -> float:
+def checked_positive(name: str, value: Any) -> float:
     """Return the option `name` as a finite float above 0, or refuse it."""
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} is {value!r}. Give a finite number above 0.")
@@ -91,7 +91,7 @@ class Search:
     is_white: bool = False  # Whether the noise has been whitened already.
     wavelength: float | None = None
     cautious: bool | None = None  # Whether rings that are scenery stay. It is None unless rings are removed.
-    sought: Sought = ANY_SOUND
+    sought: SoundLimits = ANY_SOUND
 
     @classmethod
     def checked(
@@ -104,7 +104,7 @@ class Search:
         min_rate: Any,
         curved: Any = False,
         band: Any = None,
-        sought: Sought = ANY_SOUND,
+        sought: SoundLimits = ANY_SOUND,
     ) -> "Search":
         """Return the user's options as numbers. A `search` of None is screened where times are stated, else fast."""
         if search is None:
@@ -119,8 +119,8 @@ class Search:
             if min_rate > max(-low, high):
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")
         kinds = ("fast", "exhaustive", "screened") if len(steps) == 1 else ("fast", "exhaustive")
-        kind = word("search", search, kinds)
-        is_curved = switch("curved", curved)
+        kind = checked_choice("search", search, kinds)
+        is_curved = checked_bool("curved", curved)
         band_limits = checked_band(band)
         return cls(
             steps=steps,
@@ -138,7 +138,9 @@ class Search:
     def for_rings(self, wavelength: Any, cautious: bool | None = None) -> "Search":
         """Return a copy with the options that only images have. The wavelength is checked."""
         return replace(
-            self, wavelength=None if wavelength is None else positive("wavelength", wavelength), cautious=cautious
+            self,
+            wavelength=None if wavelength is None else checked_positive("wavelength", wavelength),
+            cautious=cautious,
         )
 
     def in_samples(self, step: float = 1.0) -> "Search":
@@ -162,23 +164,23 @@ class Search:
         """Tell whether `rates` excludes any rate."""
         return self.rates != (-math.inf, math.inf)
 
-    def scales(self, real: bool) -> Sought:
+    def scales(self, real: bool) -> SoundLimits:
         """Return the times, in samples, from which the screened search takes its window and its reach."""
-        low, high = self.edges(real)
+        low, high = self.band_edges(real)
         in_samples = self.in_samples()
-        return in_samples.sought.or_by_rates(in_samples.rates, high - low)
+        return in_samples.sought.with_times_from_rates(in_samples.rates, high - low)
 
-    def edges(self, real: bool) -> tuple[float, float]:
+    def band_edges(self, real: bool) -> tuple[float, float]:
         """Return the band's edges in cycles a sample, clipped to what a real or a complex signal holds."""
         return max(self.band[0] * self.steps[0], 0.0 if real else -0.5), min(self.band[1] * self.steps[0], 0.5)
 
     def limits_the_band(self, real: bool) -> bool:
         """Tell whether the band excludes any frequency that a real or a complex signal holds."""
-        return self.edges(real) != (0.0 if real else -0.5, 0.5)
+        return self.band_edges(real) != (0.0 if real else -0.5, 0.5)
 
     def is_too_short(self, n: int, real: bool) -> bool:
         """Tell whether a signal of `n` samples has too few frequencies within the band to be searched."""
-        low, high = self.edges(real)
+        low, high = self.band_edges(real)
         bandwidth = high - low if self.limits_the_band(real) else 1
         return bandwidth * n < SHORTEST
 
@@ -192,11 +194,11 @@ class Search:
                 "Check the sample rate, or widen the band."
             )
 
-    def span(self, axis: int = 0) -> tuple[float, float]:
+    def rate_range(self, axis: int = 0) -> tuple[float, float]:
         """Return `rates` in cycles per sample squared, for one axis."""
         return self.rates[0] * self.steps[axis] ** 2, self.rates[1] * self.steps[axis] ** 2
 
-    def steep(self, rate: float, length: float, snr: float, axis: int) -> bool:
+    def is_steep_enough(self, rate: float, length: float, snr: float, axis: int) -> bool:
         """Tell whether a chirp of `length` samples, with `snr` in its focusing domain, passes `min_rate`."""
         if self.min_rate is not None:
             return abs(rate) >= self.min_rate * self.steps[axis] ** 2

@@ -13,7 +13,7 @@ _ERROR_OF_AN_EXTRAPOLATION = 0.5
 _SAME_SIZE = 2**0.5
 
 
-def seen_best(centres: Array, rates: Array, removed: Array, corners: Array, size: Array) -> Array:
+def distinct_detections(centres: Array, rates: Array, removed: Array, corners: Array, size: Array) -> Array:
     """Tell which detections in one image to keep: of each pattern, the one that lies deepest within its tile.
 
     Each has a centre, rates and its tile's corner, as pairs in pixels. `size` is a tile's. A detection that was left in

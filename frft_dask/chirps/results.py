@@ -137,7 +137,7 @@ def empty_report(shape: tuple[int, ...], images: bool, search: Search) -> Array:
     return all_nan(shape, record_dtype(images, search))
 
 
-def focus(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:
+def order_and_position(rate: Array, frequency: Array, n: Any) -> tuple[Array, Array]:
     """Return the order that focuses a chirp with `frequency` at sample ``n // 2``, and the position of its peak."""
     normalised_rate = rate * n
     return 1 + 2 / np.pi * np.arctan(normalised_rate), n // 2 + n * frequency / np.hypot(1, normalised_rate)

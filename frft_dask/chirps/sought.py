@@ -50,7 +50,7 @@ def _checked_duration(duration: Any) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Sought:
+class SoundLimits:
     """Sound limits say which whole sounds are reported, and what `gap` separates two.
 
     Times are in seconds, or in samples.
@@ -62,7 +62,7 @@ class Sought:
     min_snr_db: float | None = None
 
     @classmethod
-    def checked(cls, duration: Any = None, gap: Any = None, min_snr_db: Any = None) -> "Sought":
+    def checked(cls, duration: Any = None, gap: Any = None, min_snr_db: Any = None) -> "SoundLimits":
         """Return the user's options as numbers, or refuse them."""
         if gap is not None and not 0 <= _seconds(gap) < math.inf:
             raise InputError(f"gap is {gap!r}. Give a time in seconds, such as 0.01.")
@@ -80,7 +80,7 @@ class Sought:
         """Tell whether a sound is all that lies in a stretch of time. With rates and no gap, pulses may overlap."""
         return self.gap is not None or (self.has_times and not has_rates)
 
-    def in_units_of(self, step: float) -> "Sought":
+    def in_units_of(self, step: float) -> "SoundLimits":
         """Return a copy whose times are counted in steps of that length."""
         gap = self.gap / step if self.gap else self.gap
         return replace(self, shortest=self.shortest / step, longest=self.longest / step, gap=gap)
@@ -92,7 +92,7 @@ class Sought:
         limits = [for_shortest, self.longest / 4, for_gap]
         return max(min(limits), FEWEST_BINS / bandwidth)
 
-    def or_by_rates(self, rates: tuple[float, float], bandwidth: float) -> "Sought":
+    def with_times_from_rates(self, rates: tuple[float, float], bandwidth: float) -> "SoundLimits":
         """Return the limits that set the screened search's scales: these if they state times, or else those of `rates`.
 
         No chirp lasts longer than the slowest takes to cross the band.
@@ -110,4 +110,4 @@ class Sought:
         return (self.shortest <= duration) & (duration <= self.longest) & is_clear
 
 
-ANY_SOUND = Sought()
+ANY_SOUND = SoundLimits()

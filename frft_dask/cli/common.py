@@ -13,7 +13,7 @@ import click
 
 from frft_dask.common.charsets import printable
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.common.facts import lines
+from frft_dask.common.facts import join_lines
 from frft_dask.common.garbage import seldom_collecting
 
 FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
@@ -106,4 +106,4 @@ def examples(*lines: str) -> str:
 
 def print_result(as_json: bool, facts: Mapping[str, Any], *extra_lines: str | None) -> None:
     """Print a command's result, either as JSON or as `str(facts)` followed by any extra lines."""
-    click.echo(json.dumps(dict(facts)) if as_json else printable(lines(str(facts), *extra_lines)))
+    click.echo(json.dumps(dict(facts)) if as_json else printable(join_lines(str(facts), *extra_lines)))

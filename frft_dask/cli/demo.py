@@ -34,7 +34,7 @@ def demo(folder: str, overwrite: bool) -> None:
             with progress() as display:
                 summary = run(root / f"{name}.yaml", overwrite=overwrite, progress=display)
             result = open_stored(summary.output)
-            for line in describe_result(result.own):
+            for line in describe_result(result.top_level):
                 click.echo(f"  {line}")
             if name in demo_data.WITH_A_REPORT:
                 from frft_dask.outputs import page

@@ -13,24 +13,24 @@ import scipy.ndimage
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.engine.ingesting.ingest import ingest_files
-from frft_dask.engine.ingesting.new_store import mark_of
+from frft_dask.engine.ingesting.new_store import read_ingest_mark
 from frft_dask.engine.settings import Settings
 from frft_dask.formats.pictures import png_of
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import ReaderOptions
 from frft_dask.results.member import MemberResult
-from frft_dask.storage.own_folder import OwnFolder
+from frft_dask.storage.own_folder import JournaledFolder
 from frft_dask.storage.places import files_at
 from frft_dask.storage.sources import origins
 
 _SAMPLE_RATE, _PULSE_RATE = 48_000.0, 500.0
 # Each store has the prefix of its files' names, and the options that state what those files do not.
 _STORES = {
-    "pings.zarr": ("pings.npy", Stated(sample_rate=_SAMPLE_RATE)),
-    "ramps.zarr": ("ramps.npy", Stated(sample_rate=2e7)),
-    "lines.zarr": ("lines.npy", Stated(sample_rate=_PULSE_RATE)),
-    "images.zarr": ("frames/", Stated()),
-    "holograms.zarr": ("holograms/", Stated(spacing=(2.0, 2.0))),
-    "movie.zarr": ("movie/", Stated(spacing=(2.2, 2.2))),
+    "pings.zarr": ("pings.npy", ReaderOptions(sample_rate=_SAMPLE_RATE)),
+    "ramps.zarr": ("ramps.npy", ReaderOptions(sample_rate=2e7)),
+    "lines.zarr": ("lines.npy", ReaderOptions(sample_rate=_PULSE_RATE)),
+    "images.zarr": ("frames/", ReaderOptions()),
+    "holograms.zarr": ("holograms/", ReaderOptions(spacing=(2.0, 2.0))),
+    "movie.zarr": ("movie/", ReaderOptions(spacing=(2.2, 2.2))),
 }
 WITH_A_REPORT = ("focus", "images", "pings")
 _WORKFLOW_TEXTS = {
@@ -183,17 +183,17 @@ def _files() -> dict[str, bytes]:
 
 def _holds_other_files(store: Path, names: list[str]) -> bool:
     """Tell whether files other than the demo's have been ingested into the store."""
-    origin = mark_of(files_at(str(store.absolute()))).get(origins.KEY, {})
+    origin = read_ingest_mark(files_at(str(store.absolute()))).get(origins.KEY, {})
     if not origin:
         return False
     ingested_names = [Path(path).name for path in origin.get("files", ())]
     return ingested_names != [Path(path).name for path in names]
 
 
-def prepare(folder: Path, overwrite: bool = False) -> OwnFolder:
+def prepare(folder: Path, overwrite: bool = False) -> JournaledFolder:
     """Write the demo's files into a folder and ingest them into Zarr stores. Return the folder, for writing reports."""
     files = _files()
-    demo_folder = OwnFolder(folder, overwrite)
+    demo_folder = JournaledFolder(folder, overwrite)
     members = {}
     for store, (prefix, _) in _STORES.items():
         members[store] = [name for name in files if name.startswith(prefix)]

@@ -125,7 +125,7 @@ def divide(box: Sequence[int], whole: Sequence[int], grain: Sequence[int], items
     return tuple(part)
 
 
-def rereads(size: int, chunk: int, step: int, length: int) -> float:
+def mean_chunk_reads(size: int, chunk: int, step: int, length: int) -> float:
     """Return how often, on average, a chunk is read by pieces of `length` that start every `step` along an axis."""
     chunks, pieces = ceil_div(size, chunk), ceil_div(size, step)
     if pieces == 1:

@@ -77,7 +77,7 @@ def checked_time_format(time_format: str) -> str:
     return time_format
 
 
-def with_the_names_start(clock: Clock | None, path: str, time_format: str) -> tuple[Clock, list[str]]:
+def with_start_from_name(clock: Clock | None, path: str, time_format: str) -> tuple[Clock, list[str]]:
     """Return a file's clock with the start date from its name, and a note if the name gives no single date.
 
     If `time_format` holds a slash, the names of the file's folders are searched too.

@@ -28,7 +28,7 @@ class Facts(Mapping[str, Any]):
         printer.text(str(self))
 
 
-def lines(*texts: Any) -> str:
+def join_lines(*texts: Any) -> str:
     """Join texts into one, a line for each, and skip those that are empty or false."""
     return "\n".join(filter(None, texts))
 

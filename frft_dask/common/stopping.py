@@ -29,7 +29,7 @@ class AbandonedError(Exception):
 
 
 @contextlib.contextmanager
-def heeding(stop_check: Callable[[], None]) -> Iterator[None]:
+def checking_with(stop_check: Callable[[], None]) -> Iterator[None]:
     """Have `check` also call `stop_check` within this context. That raises if the work should end."""
     token = _stop_checks.set((*_stop_checks.get(), stop_check))
     try:
@@ -38,7 +38,7 @@ def heeding(stop_check: Callable[[], None]) -> Iterator[None]:
         _stop_checks.reset(token)
 
 
-def unless(abandoned: threading.Event) -> Callable[[], None]:
+def stop_when_set(abandoned: threading.Event) -> Callable[[], None]:
     """Return a stop check that raises AbandonedError once `abandoned` is set."""
 
     def stop_check() -> None:

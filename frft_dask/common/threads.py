@@ -49,7 +49,7 @@ def share(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
         return
     step = -(-len(items) // threads)
     abandoned = threading.Event()
-    with ThreadPoolExecutor(threads) as pool, stopping.heeding(stopping.unless(abandoned)):
+    with ThreadPoolExecutor(threads) as pool, stopping.checking_with(stopping.stop_when_set(abandoned)):
         try:
             parts = (items[start : start + step] for start in range(0, len(items), step))
             futures = [pool.submit(contextvars.copy_context().run, work_through, part) for part in parts]

@@ -139,7 +139,7 @@ def lazy_arrays(
     eigenbasis are one task.
     """
     arrays = dict(given)
-    sources = {name: source for name, source in placement.given.items() if name not in given}
+    sources = {name: source for name, source in placement.given_sources.items() if name not in given}
     for placed in placement.passes:
         token = uuid.uuid4().hex
         evaluator = Evaluator.for_pass(placed, sources, fft_work, cache)

@@ -13,7 +13,7 @@ from frft_dask.engine.job.claiming import Preparation
 from frft_dask.engine.job.driver import Driver, Job, Listener, Tally, explain
 from frft_dask.engine.job.summary import Plan, Summary
 from frft_dask.engine.settings import WITHOUT_ADDRESS, Settings
-from frft_dask.storage.access import reaching
+from frft_dask.storage.access import using_access_rules
 from frft_dask.storage.results.lease import Lease
 from frft_dask.storage.results.ledger import ItemCounts
 from frft_dask.workflow.any_input import check_any
@@ -41,7 +41,7 @@ class Request:
         only_plans: bool = False,
     ) -> "Request":
         """Read and check a workflow, and return the request for it. With `only_plans`, no list of members is kept."""
-        with reaching(settings.access_rules()):
+        with using_access_rules(settings.access_rules()):
             checked = check_any(workflow, overrides, memory=settings.memory, keep=not only_plans)
         try:
             chunking.check(checked.workflow.output, checked.program.outputs)
@@ -56,7 +56,7 @@ class Request:
         if type(self.checked) is not CheckedWorkflow:
             # This loads pandas and the readers of every format, which a run on one array does without.
             from frft_dask.engine.collection.preparation import prepare
-        with reaching(self.settings.access_rules()):
+        with using_access_rules(self.settings.access_rules()):
             return prepare(self.checked, self.settings.memory or pool.memory(), self.overwrite, self.raises_max_chirps)
 
     def preview(self, client: Any = None) -> Plan:

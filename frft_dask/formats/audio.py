@@ -20,7 +20,7 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
-from frft_dask.formats.recording import Recording, Stated, as_iq, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, as_iq, import_optional
 from frft_dask.formats.sound_clocks import SoundHeader, clock_of
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
@@ -42,7 +42,7 @@ _TOO_LONG = (
 )
 
 
-class Sound(NamedTuple):
+class SoundFormat(NamedTuple):
     """A sound format says how a file encodes its samples. `kind` and `subtype` are libsndfile's format and subtype."""
 
     kind: str
@@ -62,8 +62,8 @@ def _read_wide_wav(path: Path) -> Recording:
         rate, samples = scipy.io.wavfile.read(path)
     if samples.dtype.kind == "i":
         samples = samples / 2.0 ** (8 * samples.itemsize - 1)
-    return Recording.of(
-        samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate}, encoding=Sound("WAV", "DOUBLE", rate)
+    return Recording.from_array(
+        samples, (0,), names={1: "channel"}, attrs={"sample_rate": rate}, encoding=SoundFormat("WAV", "DOUBLE", rate)
     )
 
 
@@ -166,7 +166,7 @@ class _FileSlice(io.RawIOBase):
         return self._file.readinto(buffer)
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a sound file as a recording, with its start time and true sample rate where its metadata gives them."""
     soundfile = import_optional("soundfile")
     file = stack.enter_context(path.open("rb"))
@@ -209,7 +209,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
             f"It is shorter than its header says, and may be cut off. {sound.frames:,} frames were read."
         )
     is_uncompressed_wav = bool(start) and sound.subtype.startswith(_EXACT_SEEKS)
-    recording.encoding = Sound(
+    recording.encoding = SoundFormat(
         sound.format, sound.subtype, sound.samplerate, start if is_uncompressed_wav else None, sound.copy_metadata()
     )
     if options.sample_rate is None:
@@ -232,7 +232,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
     return recording
 
 
-def _write_to(file: IO[bytes], recording: Recording, sound_format: Sound, losses: Losses) -> None:
+def _write_to(file: IO[bytes], recording: Recording, sound_format: SoundFormat, losses: Losses) -> None:
     """Encode the recording into an open file.
 
     A complex signal takes two channels, and integers are scaled to -1 to 1.
@@ -277,7 +277,7 @@ def _write_to(file: IO[bytes], recording: Recording, sound_format: Sound, losses
                 sound.write(block[start : start + _WRITTEN_AT_ONCE])
 
 
-def write(recording: Recording, path: Path, sound_format: Sound, losses: Losses) -> None:
+def write(recording: Recording, path: Path, sound_format: SoundFormat, losses: Losses) -> None:
     """Write a recording as a new sound file. Its last axis must be time."""
     with path.open("w+b") as file:
         _write_to(file, recording, sound_format, losses)
@@ -294,7 +294,7 @@ def rewrite(recording: Recording, source: Path, path: Path, losses: Losses) -> N
         return
     shutil.copyfile(source, path)
     with tempfile.TemporaryFile(dir=path.parent) as samples, path.open("r+b") as file:
-        _write_to(samples, recording, Sound("RAW", sound_format.subtype, sound_format.rate), losses)
+        _write_to(samples, recording, SoundFormat("RAW", sound_format.subtype, sound_format.rate), losses)
         samples.seek(0)
         file.seek(sound_format.samples_at)
         shutil.copyfileobj(samples, file)

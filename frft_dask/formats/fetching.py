@@ -16,22 +16,22 @@ from typing import Any, cast
 import numpy as np
 
 from frft_dask.common.boxes import Box
-from frft_dask.common.clocks import clock_in, with_the_names_start
+from frft_dask.common.clocks import clock_in, with_start_from_name
 from frft_dask.common.dtypes import Array
 from frft_dask.formats import audio, radio
-from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import BadFileError, Recording, Stated, blamed
+from frft_dask.formats.opening import open_recording
+from frft_dask.formats.recording import BadFileError, ReaderOptions, Recording, as_bad_file_error
 from frft_dask.formats.suffixes import READERS
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import is_local, join
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 
 _FETCHED_AT_ONCE = 16 << 20
 _READ_AHEAD = 1 << 18
 _DECODED_AT_ONCE = 1 << 18
 
 
-def _is_read_by_ranges(member: Member, options: Stated) -> bool:
+def _is_read_by_ranges(member: Member, options: ReaderOptions) -> bool:
     reader = READERS.get(os.path.splitext(member.path)[1].lower())
     return member.size > _READ_AHEAD and bool(reader in (audio.read, radio.read_raw) or options.dtype)
 
@@ -98,7 +98,7 @@ def _fetch_range(files: Files, key: str, span: slice) -> bytes:
 
 
 @contextmanager
-def on_this_disk(files: Files, member: Member) -> Iterator[Path]:
+def as_local_file(files: Files, member: Member) -> Iterator[Path]:
     """Yield a local path for a member: that of the file itself, or of a temporary copy if the file is remote."""
     if is_local(files.location):
         yield Path(files.location, member.path)
@@ -136,7 +136,7 @@ def _decoded_once(recording: Recording, stack: ExitStack) -> Recording:
 
 
 @contextmanager
-def opened_member(files: Files, member: Member, options: Stated, asks: bool = True) -> Iterator[Recording]:
+def open_member_file(files: Files, member: Member, options: ReaderOptions, asks: bool = True) -> Iterator[Recording]:
     """Open a member as a recording, and turn every failure into a `BadFileError` that names the member's URL.
 
     Each read returns a new array in native byte order, with the shape of the box. `asks` is as in `opening.py`.
@@ -150,8 +150,8 @@ def opened_member(files: Files, member: Member, options: Stated, asks: bool = Tr
             remote = _RemotePath(files, member)
             path = cast(Path, remote)
         else:
-            with blamed(url):
-                path = stack.enter_context(on_this_disk(files, member))
+            with as_bad_file_error(url):
+                path = stack.enter_context(as_local_file(files, member))
 
         @contextmanager
         def errors_naming_the_url() -> Iterator[None]:
@@ -165,21 +165,21 @@ def opened_member(files: Files, member: Member, options: Stated, asks: bool = Tr
                 raise BadFileError(message) from remote.failure
 
         with errors_naming_the_url():
-            recording = stack.enter_context(opened(path, options, asks))
+            recording = stack.enter_context(open_recording(path, options, asks))
         if options.time_format:
-            clock, notes = with_the_names_start(clock_in(recording.attrs), url, options.time_format)
+            clock, notes = with_start_from_name(clock_in(recording.attrs), url, options.time_format)
             recording = replace(recording, attrs=recording.attrs | clock.as_attrs(), notes=[*recording.notes, *notes])
-        is_sequential_sound = isinstance(recording.encoding, audio.Sound) and not recording.seekable
+        is_sequential_sound = isinstance(recording.encoding, audio.SoundFormat) and not recording.seekable
         source = _decoded_once(recording, stack) if is_sequential_sound else recording
 
         def read_box(region: Box) -> Array:
-            with errors_naming_the_url(), blamed(path):
+            with errors_naming_the_url(), as_bad_file_error(path):
                 values = np.array(source.read(region), recording.dtype.newbyteorder("="))
                 values = values.reshape([span.stop - span.start for span in region])
             return values
 
         def check() -> None:
-            with errors_naming_the_url(), blamed(path):
+            with errors_naming_the_url(), as_bad_file_error(path):
                 recording.check()
 
         seekable = recording.seekable and bool(remote or is_local(url))

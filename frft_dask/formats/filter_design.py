@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import blamed
+from frft_dask.formats.recording import as_bad_file_error
 from frft_dask.storage.own_folder import replacing
 
 _VERSION_KEY = "frft_dask_filter_format_version"
@@ -19,7 +19,7 @@ def read(path: Path) -> dict[str, Any]:
     """Return the fields of the `FractionalFilter` that the file holds."""
     if not path.is_file():
         raise InputError(f"The design {path} is no file on this machine. Check the path.")
-    with blamed(path), path.open("rb") as file:
+    with as_bad_file_error(path), path.open("rb") as file:
         archive: Any = np.load(file) if file.peek(2)[:2] == b"PK" else {}
         if _VERSION_KEY not in archive:
             raise InputError("It holds no filter. Write one with optimal_filter(clean, noisy).save(path).")

@@ -11,7 +11,7 @@ import numpy as np
 
 from frft_dask.common.quantities import seconds_in
 from frft_dask.formats.rates import rounded
-from frft_dask.formats.recording import Recording, Stated, choose_array, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, choose_array, import_optional
 
 
 def _step(header: Any, axis: int, rank: int) -> float:
@@ -54,7 +54,7 @@ def _sampling(header: Any, rank: int) -> dict[str, Any]:
     return {}
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one image of a FITS file as a recording. `--variable` gives its name or its number."""
     with warnings.catch_warnings(action="ignore"):
         hdus = stack.enter_context(import_optional("astropy.io.fits").open(path, memmap=False))

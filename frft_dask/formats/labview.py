@@ -11,7 +11,7 @@ from frft_dask.common.charsets import BYTE_ORDER_MARK
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
-from frft_dask.formats.recording import Recording, Stated, choose_array, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, choose_array, import_optional
 from frft_dask.formats.text.columns import recording_of
 from frft_dask.formats.text.delimited import open_text
 from frft_dask.formats.text.headings import Heading
@@ -38,7 +38,7 @@ def _times(segment: dict[str, Any], column: int, channel: int) -> Array | None:
     return np.nan_to_num(start) + step * np.arange(len(segment["data"])) if step > 0 else None
 
 
-def read_text(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_text(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a .lvm file as a recording, with its segments joined."""
     # lvm_read.read is avoided, since it loads any pickle that lies beside the file.
     with open_text(path) as file:
@@ -97,7 +97,7 @@ def _spool_channels(file: Any, channels: list[Any], spool: IO[bytes]) -> list[Ar
     return arrays
 
 
-def read_tdms(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_tdms(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a TDMS file as a recording.
 
     `--variable` names a group, whose channels must have one length and rate, or a single channel as `group/channel`.

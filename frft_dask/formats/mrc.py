@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, import_optional
 
 _UNSUPPORTED_MODES = {3: "complex integers", 16: "colour", 101: "values of 4 bits"}
 # IMOD marks its files with this number at byte 152. Flags follow it, of which the lowest means signed bytes.
@@ -21,7 +21,7 @@ def _has_unsigned_bytes(header: Any) -> bool:
     return header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open an MRC file as a recording of images, with the pixel size in angstroms."""
     # Many programs leave out the format's marks, so it is opened permissively. A file that is damaged then has no data.
     with warnings.catch_warnings(action="ignore"):
@@ -36,7 +36,9 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         raise ValueError("its header does not fit its data")
     rank = file.data.ndim
     data = file.data.view(np.uint8) if _has_unsigned_bytes(file.header) else file.data
-    recording = Recording.of(data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True)
+    recording = Recording.from_array(
+        data, (rank - 2, rank - 1), names={rank - 3: "z"} if rank > 2 else {}, seekable=True
+    )
     # The header says which axis of the specimen runs along the rows, and which along the columns.
     specimen_axes = ["xyz"[int(axis) - 1] for axis in (file.header.mapr or 2, file.header.mapc or 1)]
     sizes = [float(str(voxel_size[name])) for name in specimen_axes]

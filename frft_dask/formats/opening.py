@@ -7,11 +7,11 @@ from pathlib import Path
 
 from frft_dask.common.dtypes import complex_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, as_complex, as_iq, blamed
+from frft_dask.formats.recording import ReaderOptions, Recording, as_bad_file_error, as_complex, as_iq
 from frft_dask.formats.suffixes import reader_for
 
 
-def _apply_stated_axes(recording: Recording, options: Stated) -> None:
+def _apply_stated_axes(recording: Recording, options: ReaderOptions) -> None:
     """Set the recording's core axes from `--axes`, or to its last two if `--spacing` shows that it holds images."""
     rank = len(recording.shape)
     is_taken_for_signals = len(recording.core) == 1 and rank > 1
@@ -27,10 +27,10 @@ def _apply_stated_axes(recording: Recording, options: Stated) -> None:
 
 
 @contextmanager
-def opened(path: Path, options: Stated, asks: bool = True) -> Iterator[Recording]:
+def open_recording(path: Path, options: ReaderOptions, asks: bool = True) -> Iterator[Recording]:
     """Open a file as a recording. Refuse it if its axes or its sample rate are in doubt, unless `asks` is false."""
     with ExitStack() as stack:
-        with blamed(path):
+        with as_bad_file_error(path):
             if isinstance(options.iq, tuple):
                 part_options = (replace(options, variable=name, iq=False) for name in options.iq)
                 recording = as_complex(*(reader_for(path, part)(path, part, stack) for part in part_options))

@@ -12,7 +12,7 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageMode, ImageSequence, JpegI
 from frft_dask.common.dtypes import Array
 from frft_dask.common.quantities import INCH, metres_in
 from frft_dask.formats.orientation import oriented
-from frft_dask.formats.recording import Recording, Stated, check_pixels, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, check_pixels, import_optional
 
 _PLAIN_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
 # The pixels are held in Pillow's image, in the pieces that it hands to NumPy, and in those pieces joined.
@@ -66,7 +66,7 @@ def _converted(image: Any, mode: str) -> Any:
     return image if image.mode == mode else image.convert(mode)
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a PNG, JPEG or BMP file as a recording, turned upright by its EXIF orientation."""
     image, is_deep = open_picture(stack.enter_context(path.open("rb")))
     pages = getattr(image, "n_frames", 1)
@@ -81,7 +81,7 @@ def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
         pixel_bytes = 4  # Pillow pads colour to four channels.
     decoding_bytes = options.require_memory(_DECODED_COPIES * pages * image.height * image.width * pixel_bytes)
     if is_deep:
-        recording = Recording.of(
+        recording = Recording.from_array(
             import_optional("imagecodecs").png_decode(path.read_bytes()), (0, 1), names={2: "colour"}
         )
     else:

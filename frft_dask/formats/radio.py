@@ -21,7 +21,7 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array, DType, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError, counted
-from frft_dask.formats.recording import Recording, Stated, choose_array, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, choose_array, import_optional
 from frft_dask.formats.unsupported import oscilloscope_advice
 from frft_dask.formats.writing import Losses, channel_count, sample_blocks
 
@@ -83,7 +83,7 @@ def _open_samples(
     return Recording(shape, dtype, read_box, (0,), {1: "channel"}, seekable=True)
 
 
-def read_raw(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_raw(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a file of samples without a header as a recording. `--dtype` or the suffix gives their type."""
     type_name = options.dtype or TYPE_BY_SUFFIX.get(path.suffix.lower())
     if type_name is None:
@@ -170,7 +170,7 @@ def _clock_attrs(captures: list[dict[str, Any]], rate: float) -> dict[str, Any]:
     return Clock(jumps=jumps[1:]).as_attrs() if has_gaps else {}
 
 
-def read_sigmf(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_sigmf(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a SigMF archive, or a pair of metadata and data files, as a recording."""
     parts: tuple[Path, ...] = ()
     if path.suffix == ".sigmf":

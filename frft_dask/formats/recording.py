@@ -26,7 +26,7 @@ class BadFileError(InputError):
 
 
 @dataclass(frozen=True)
-class Stated:
+class ReaderOptions:
     """These options tell a reader what the user has stated about a file, such as a sample rate that the file lacks."""
 
     sample_rate: float | None = None
@@ -91,7 +91,7 @@ class Recording:
     """These other files hold some or all of its samples."""
 
     @classmethod
-    def of(cls, array: Any, core: tuple[int, ...], **fields: Any) -> "Recording":
+    def from_array(cls, array: Any, core: tuple[int, ...], **fields: Any) -> "Recording":
         """Return a recording that reads from an array, or from anything that is sliced like one."""
         return cls(tuple(array.shape), array.dtype, array.__getitem__, core, **fields)
 
@@ -204,7 +204,7 @@ def pixel_size_attrs(down: float, down_unit: str, across: float, across_unit: st
 
 
 @contextmanager
-def blamed(path: Path | str) -> Iterator[None]:
+def as_bad_file_error(path: Path | str) -> Iterator[None]:
     """Turn any error within the block into a `BadFileError` that names the file.
 
     It catches every exception, since each library has errors of its own for a damaged file.

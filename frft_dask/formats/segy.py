@@ -10,7 +10,7 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats.rates import rounded
-from frft_dask.formats.recording import Recording, Stated, import_optional, utf8_path
+from frft_dask.formats.recording import ReaderOptions, Recording, import_optional, utf8_path
 
 # These byte offsets count from 0. The code of the samples' type is a small number, so it also shows the byte order.
 _FORMAT_CODE_AT = 3224
@@ -20,7 +20,7 @@ _HEADER_BYTES = 3600
 _UNSUPPORTED_CODES = {4: "fixed-point numbers with a gain", 7: "integers of 24 bits", 15: "integers of 24 bits"}
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a SEG-Y file as a recording of traces by samples."""
     segyio = import_optional("segyio")
     with path.open("rb") as raw:

@@ -10,7 +10,7 @@ from frft_dask.common.boxes import Box, Shape, sizes_of
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.quantities import metres_in
 from frft_dask.formats.recording import Recording
-from frft_dask.storage.own_folder import some_of
+from frft_dask.storage.own_folder import abridged_list
 
 # Rates that come from a column of times differ by its rounding.
 _SAME_STEP = 1e-6
@@ -77,7 +77,7 @@ def _reordered(recording: Recording, axis: int, indices: list[int]) -> Recording
     return replace(recording, read=read, labels=labels, channel_units=units)
 
 
-def in_sequence(recording: Recording, wanted: Labels) -> Recording:
+def reorder_channels(recording: Recording, wanted: Labels) -> Recording:
     """Return the recording with its channels in the order of `wanted`, where it has the same labels."""
     axes = dict(zip(recording.stored_dims(), recording.order, strict=True))
     for dim, labels in labels_of(recording).items():
@@ -103,7 +103,7 @@ def _sizes_in_words(facts: StackingFacts) -> str:
     return f"({', '.join(f'{dim} {size}' for dim, size in zip(facts.dims, facts.shape, strict=True))})"
 
 
-def difference(file: StackingFacts, stack: StackingFacts, may_pad: bool) -> Difference | None:
+def stacking_difference(file: StackingFacts, stack: StackingFacts, may_pad: bool) -> Difference | None:
     """Return why a file cannot join a stack, or None if it can. `stack` has the facts of the stack's first file.
 
     The file's channels may come in another order, and its floats may differ in precision. With `may_pad`, its signals
@@ -119,7 +119,9 @@ def difference(file: StackingFacts, stack: StackingFacts, may_pad: bool) -> Diff
         labels, wanted = file.labels.get(dim, ()), stack.labels.get(dim, ())
         if labels != wanted and _permutation(wanted, labels) is None:
             return Difference(
-                f"list of labels along {dim}", some_of(list(labels)) or "empty", some_of(list(wanted)) or "empty"
+                f"list of labels along {dim}",
+                abridged_list(list(labels)) or "empty",
+                abridged_list(list(wanted)) or "empty",
             )
     for channel in file.units | stack.units:
         unit, wanted_unit = file.units.get(channel, "unknown"), stack.units.get(channel, "unknown")

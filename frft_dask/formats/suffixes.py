@@ -8,10 +8,10 @@ from frft_dask.common.charsets import BYTE_ORDER_MARK, encoding_of
 from frft_dask.common.errors import InputError
 from frft_dask.formats import audio, fits, labview, mrc, pictures, radio, segy, tiff, unsupported
 from frft_dask.formats.containers import hdf5, matlab, netcdf, numpy_files
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import ReaderOptions, Recording
 from frft_dask.formats.text import delimited
 
-Reader = Callable[[Path, Stated, ExitStack], Recording]
+Reader = Callable[[Path, ReaderOptions, ExitStack], Recording]
 
 TABLES, PICTURES, RAW = "tables", "pictures", "raw samples"
 KINDS_OF_IMAGES = (PICTURES, "FITS", "MRC")
@@ -50,7 +50,7 @@ def _reader_by_content(path: Path) -> Reader:
     return labview.read_text if text.startswith(labview.TEXT_MARK) else delimited.read
 
 
-def reader_for(path: Path, options: Stated) -> Reader:
+def reader_for(path: Path, options: ReaderOptions) -> Reader:
     """Return the function that reads this file, or raise with advice if its format is unknown or unsupported."""
     reader = READERS.get(path.suffix.lower())
     if options.dtype and reader not in (None, radio.read_raw, radio.read_sigmf, delimited.read):

@@ -15,7 +15,14 @@ from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import counted
 from frft_dask.common.quantities import INCH, metres_in
 from frft_dask.formats.orientation import oriented
-from frft_dask.formats.recording import Recording, Stated, check_pixels, choose_array, import_optional, pixel_size_attrs
+from frft_dask.formats.recording import (
+    ReaderOptions,
+    Recording,
+    check_pixels,
+    choose_array,
+    import_optional,
+    pixel_size_attrs,
+)
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
 
 _AXES = {"T": "t", "C": "c", "Z": "z", "S": "colour", "I": "page", "Q": "page"}
@@ -124,7 +131,7 @@ def _is_contiguous(series: Any) -> bool:
     return series.dataoffset is not None and not series.is_multifile
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one series of a TIFF file as a recording, or all of its series as a stack if they have one shape and type.
 
     The recording's `encoding` has the numbers of those series.

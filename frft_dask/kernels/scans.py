@@ -37,7 +37,7 @@ _COSINE = tuple((-1) ** j / math.factorial(2 * j) for j in range(7, -1, -1))
 
 
 @allocating
-def turn(cycles: float) -> complex:
+def unit_phasor(cycles: float) -> complex:
     """Return ``exp(2 pi i cycles)`` in double precision. Unlike the library's sine, this lets a loop run in vectors."""
     quarter_angle = (cycles - np.rint(cycles)) * (np.pi / 2)
     square = quarter_angle * quarter_angle
@@ -52,11 +52,11 @@ def turn(cycles: float) -> complex:
 
 
 @allocating
-def turned(cycles: Array) -> Array:
+def unit_phasors(cycles: Array) -> Array:
     """Return ``exp(2 pi i cycles)`` for each entry of an array, in double precision."""
     result = np.empty(len(cycles), np.complex128)
     for k in range(len(cycles)):
-        result[k] = turn(cycles[k])
+        result[k] = unit_phasor(cycles[k])
     return result
 
 
@@ -84,7 +84,7 @@ def _seeds(rates: Array, first: int, lanes: int, width: int, t: float) -> Array:
             cycles[(2 + odd) * lanes + lane] = 2 * (shift + rate * (t + odd + 1))
         cycles[4 * lanes + lane] = 4 * rate
     for k in range(len(seeds)):
-        seeds[k] = turn(-cycles[k])
+        seeds[k] = unit_phasor(-cycles[k])
     return seeds
 
 

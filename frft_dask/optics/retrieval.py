@@ -77,7 +77,7 @@ class Retrieval:
 
 
 @dataclass(frozen=True)
-class Planes:
+class RetrievalSetup:
     """A retrieval's setup says where the planes lie, and when to stop.
 
     `places` has a row for each plane: its order along each axis, or with `optics` its distance.
@@ -121,7 +121,9 @@ class Planes:
         for axis in axes:
             n = fields.shape[axis]
             orders = (-start[axis - 3], end[axis - 3])
-            plans[axis] = Method("shear").chained_plan(n, orders, backend.Route.of(n, fields.size // n, fields.dtype))
+            plans[axis] = Method("shear").chained_plan(
+                n, orders, backend.Route.for_batch(n, fields.size // n, fields.dtype)
+            )
 
         def turned(x: Array) -> Array:
             for axis, plan in plans.items():
@@ -175,7 +177,7 @@ def _start(measured: Array, places: Sequence[Sequence[float]], optics: Optics | 
     return fields
 
 
-def _iterate(measured: Array, places: Sequence[Sequence[float]], planes: Planes) -> tuple[Array, Array]:
+def _iterate(measured: Array, places: Sequence[Sequence[float]], planes: RetrievalSetup) -> tuple[Array, Array]:
     """Run the projections, and return the best fields at order or distance 0, and each iteration's misfits.
 
     `measured` is ``(plane, count, height, width)``, with unit energy.
@@ -214,7 +216,7 @@ def _iterate(measured: Array, places: Sequence[Sequence[float]], planes: Planes)
     return to_the_origin(best), errors
 
 
-def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> tuple[None, Array]:
+def retrieve(magnitudes: Array, rank: int, planes: RetrievalSetup, threads: int = 1) -> tuple[None, Array]:
     """Retrieve each item's field from ``(*batch, plane, *item)``, with `rank` axes in an item.
 
     Return None, since no array is passed on, and a record for each item.
@@ -243,7 +245,7 @@ def retrieve(magnitudes: Array, rank: int, planes: Planes, threads: int = 1) -> 
     return None, records
 
 
-def advice(failed: int, count: int) -> str:
+def convergence_warning(failed: int, count: int) -> str:
     """Return the warning for a retrieval in which `failed` of `count` items have not converged."""
     return (
         f"Phase retrieval has not converged for {failed:,} of {count:,}; see `errors`. If they still fall, give more "

@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.common.boxes import Grid
 from frft_dask.formats.writing import Losses
-from frft_dask.storage.own_folder import CLEANED, OwnFolder
+from frft_dask.storage.own_folder import CLEANED, JournaledFolder
 from frft_dask.storage.sources.source import Reader
 
 Write = Callable[[Path], object]
@@ -51,7 +51,7 @@ def relative_change(original: Reader, cleaned: Reader, boxes: Grid) -> float:
 
 
 def write_copy(
-    folder: OwnFolder, writers: dict[str, Write], source: str, change: float, losses: Losses, origin: str | None
+    folder: JournaledFolder, writers: dict[str, Write], source: str, change: float, losses: Losses, origin: str | None
 ) -> CleanedCopy:
     """Write the cleaned files of one input, whose content has the digest `source`. `origin` names their result.
 

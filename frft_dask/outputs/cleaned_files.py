@@ -12,15 +12,15 @@ import numpy as np
 from frft_dask.common.boxes import Box, Grid
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError
-from frft_dask.engine.ingesting.layout import chunk_of
+from frft_dask.engine.ingesting.layout import contiguous_chunk
 from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import read_npy, write_npy
-from frft_dask.formats.fetching import on_this_disk
-from frft_dask.formats.opening import opened
+from frft_dask.formats.fetching import as_local_file
+from frft_dask.formats.opening import open_recording
 from frft_dask.formats.parts import files_of
-from frft_dask.formats.recording import Recording, Stated, core_last, transposed
+from frft_dask.formats.recording import ReaderOptions, Recording, core_last, transposed
 from frft_dask.formats.rewriting import picture_files, table_files, tiff_files
-from frft_dask.formats.stacking_rule import in_sequence, labels_of
+from frft_dask.formats.stacking_rule import labels_of, reorder_channels
 from frft_dask.formats.suffixes import reader_for
 from frft_dask.formats.text import delimited
 from frft_dask.formats.writing import Losses, colour_axis, page_shape
@@ -29,9 +29,9 @@ from frft_dask.outputs.saved_arrays import SavedArray
 from frft_dask.results.member import MemberResult
 from frft_dask.results.stored import StoredResult
 from frft_dask.storage.locations import with_ending
-from frft_dask.storage.own_folder import CLEANED, OwnFolder, digest_of
+from frft_dask.storage.own_folder import CLEANED, JournaledFolder, digest_of
 from frft_dask.storage.places import files_at
-from frft_dask.workflow.binding import opened_store
+from frft_dask.workflow.binding import open_input_store
 from frft_dask.workflow.collection.members import axes_in_the_file
 from frft_dask.workflow.schema import Input
 
@@ -40,7 +40,7 @@ def _with_ending(name: str, ending: str) -> str:
     return Path(name).with_name(with_ending(Path(name).name, ending)).as_posix()
 
 
-def possible_names(members: Iterable[str]) -> list[str]:
+def possible_copy_names(members: Iterable[str]) -> list[str]:
     """Return every name that the cleaned copies of those members may get."""
     return [_with_ending(f"{CLEANED}/{member}", ending) for member in members for ending in ("", ".tif", ".npy")]
 
@@ -73,7 +73,7 @@ def _other_format_writers(name: str, cleaned: Recording, dtype: DType, losses: L
     """Return by file name a writer of TIFF for images, or of .npy for signals, and note the change of format."""
     ending = ".tif" if len(cleaned.core) == 2 else ".npy"
     as_tiff = partial(tiff.write, core_last(cleaned), dtype=dtype, losses=losses)
-    as_npy = partial(write_npy, cleaned, dtype=dtype, step=chunk_of(cleaned), losses=losses)
+    as_npy = partial(write_npy, cleaned, dtype=dtype, step=contiguous_chunk(cleaned), losses=losses)
     losses.remarks.add(f"We cannot write {Path(name).suffix or '.zarr'}, so those files are {ending}.")
     return {_with_ending(name, ending): as_tiff if ending == ".tif" else as_npy}
 
@@ -85,20 +85,20 @@ def _in_original_layout(saved: SavedArray, original: Recording) -> Recording:
     if item_last.shape != values.shape:
         raise InputError(f"{saved.result.name} has changed since it was searched. Run again.")
     stored = replace(item_last, dtype=values.dtype, read=values.read, attrs=item_last.attrs | values.attrs)
-    labels = in_sequence(original, saved.labels()).labels
+    labels = reorder_channels(original, saved.labels()).labels
     cleaned = replace(transposed(stored, tuple(np.argsort(original.order).tolist())), labels=labels)
-    cleaned = replace(in_sequence(cleaned, labels_of(original)), channel_units=original.channel_units)
+    cleaned = replace(reorder_channels(cleaned, labels_of(original)), channel_units=original.channel_units)
     return _with_original_opacity(cleaned, original)
 
 
 def _same_format_writers(
-    source: Path, options: Stated, cleaned: Recording, dtype: DType, losses: Losses
+    source: Path, options: ReaderOptions, cleaned: Recording, dtype: DType, losses: Losses
 ) -> dict[Path, Write]:
     """Return by path a writer for the file and for each of its other parts, or none if its format cannot be written."""
     reader = reader_for(source, options)
     item_last = core_last(cleaned)
     if reader is read_npy:
-        return {source: partial(write_npy, cleaned, dtype=dtype, step=chunk_of(cleaned), losses=losses)}
+        return {source: partial(write_npy, cleaned, dtype=dtype, step=contiguous_chunk(cleaned), losses=losses)}
     if len(cleaned.core) == 2:
         if reader is pictures.read and not page_shape(item_last, colour_axis(item_last)):
             return {source: partial(picture_files.rewrite, cleaned, dtype, source, losses=losses)}
@@ -123,10 +123,10 @@ def _same_format_writers(
 class CleanedFiles:
     """This writes the cleaned copies of a result's members, in folders that mirror those of the inputs."""
 
-    def __init__(self, result: StoredResult, options: Stated, folder: OwnFolder) -> None:
+    def __init__(self, result: StoredResult, options: ReaderOptions, folder: JournaledFolder) -> None:
         self._options = replace(options, axes=None)
         self._folder = folder
-        self._axes = result.own.workflow["input"]["axes"]
+        self._axes = result.top_level.workflow["input"]["axes"]
         self._names_by_origin = defaultdict[str, list[str]](list)
         for name, facts in folder.facts.items():
             if "change" in facts:
@@ -145,24 +145,24 @@ class CleanedFiles:
         saved = SavedArray.from_result(result, CLEANED)
         losses = Losses()
         if member.is_store:
-            original = opened_store(Input(path=location, axes=[-1]), location)[0]
+            original = open_input_store(Input(path=location, axes=[-1]), location)[0]
             cleaned = saved.recording()
-            change = relative_change(original.reader(), cleaned.read, Grid(cleaned.shape, chunk_of(cleaned)))
+            change = relative_change(original.reader(), cleaned.read, Grid(cleaned.shape, contiguous_chunk(cleaned)))
             writers = _other_format_writers(name, cleaned, saved.array.dtype, losses)
             return write_copy(folder, writers, f"{member.size}/{member.stamp}", change, losses, origin)
 
         input_folder = location.removesuffix(member.path).rstrip("/") or "/"
-        with on_this_disk(files_at(input_folder), member) as path:
+        with as_local_file(files_at(input_folder), member) as path:
             # The file is opened anew for each reading, since some formats can only be read from start to end.
-            with opened(path, self._options, asks=False) as file:
+            with open_recording(path, self._options, asks=False) as file:
                 options = replace(self._options, axes=axes_in_the_file(file, self._axes))
             change = 0.0
             has_changed = _has_changed(result)
             if has_changed:
-                with opened(path, options) as file:
+                with open_recording(path, options) as file:
                     cleaned = _in_original_layout(saved, file)
-                    change = relative_change(file.read, cleaned.read, Grid(file.shape, chunk_of(file)))
-            with opened(path, options) as file:
+                    change = relative_change(file.read, cleaned.read, Grid(file.shape, contiguous_chunk(file)))
+            with open_recording(path, options) as file:
                 cleaned = _in_original_layout(saved, file)
                 dtype = file.dtype.newbyteorder("=")
                 same_format = _same_format_writers(path, options, cleaned, dtype, losses)

@@ -14,7 +14,7 @@ from frft_dask.results.stored import StoredResult
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import check_names, is_local, with_ending
 from frft_dask.storage.marks import INGEST_MARK
-from frft_dask.storage.own_folder import OwnFolder
+from frft_dask.storage.own_folder import JournaledFolder
 from frft_dask.storage.sources import origins
 from frft_dask.storage.zarr_reading import open_node
 
@@ -22,16 +22,16 @@ from frft_dask.storage.zarr_reading import open_node
 _FILE_OPTIONS = ("mask", "replica", "by", "design")
 
 
-class GivenPlace:
+class ExportTarget:
     """An export target writes the files of one export. It never replaces a file that the result was made from."""
 
     def __init__(self, result: StoredResult, overwrite: bool) -> None:
-        self._result = result.own
+        self._result = result.top_level
         self._overwrite = overwrite
         self._replaced = 0
         self._input_locations = result.input_locations()
-        self._folders: dict[Path, OwnFolder] = {}
-        store = result.own.workflow["input"].get("path")
+        self._folders: dict[Path, JournaledFolder] = {}
+        store = result.top_level.workflow["input"].get("path")
         self._stores = self._possible_locations(store) if store else []
 
     def _possible_locations(self, path: str) -> list[str]:
@@ -60,11 +60,11 @@ class GivenPlace:
         for store in self._stores:
             with contextlib.suppress(InputError, OSError, KeyError):
                 listed = listed or open_node(store).attrs[INGEST_MARK][origins.KEY]
-        return listed is not None and origins.include(listed, path, self._possible_locations)
+        return listed is not None and origins.is_an_origin(listed, path, self._possible_locations)
 
-    def _folder_of(self, path: Path) -> OwnFolder:
+    def _folder_of(self, path: Path) -> JournaledFolder:
         if path.parent not in self._folders:
-            self._folders[path.parent] = OwnFolder(path.parent, self._overwrite)
+            self._folders[path.parent] = JournaledFolder(path.parent, self._overwrite)
         return self._folders[path.parent]
 
     def check(self, path: Path) -> None:
@@ -97,7 +97,7 @@ class GivenPlace:
         return [f"Replaced {counted(self._replaced, 'file')} of the same name."] if self._replaced else []
 
 
-def prepare_paths(folder: Path, names: list[str], ending: str, target: GivenPlace) -> dict[str, Path]:
+def prepare_paths(folder: Path, names: list[str], ending: str, target: ExportTarget) -> dict[str, Path]:
     """Return for each name a checked path within `folder`, and create the subfolders that the names have.
 
     `ending` replaces a name's own ending, which stays only where nothing else tells two names apart.

@@ -43,7 +43,7 @@ class FocusedItem:
     def _sharpness(self, step: FindBestOrder) -> Section:
         rank = len(self.flow.core)
         search = step.search(self.flow)
-        items = best_order.prepared(self.shared_items[None], rank)
+        items = best_order.normalise_looks(self.shared_items[None], rank)
         curves = [best_order.curve(items, axis, search) for axis in range(rank)]
         lines = []
         for curve, order in zip(curves, self.order, strict=True):

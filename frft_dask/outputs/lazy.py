@@ -15,12 +15,12 @@ from frft_dask.engine.lazy import lazy_arrays
 from frft_dask.outputs.labelled_arrays import PaddedStack, make_data_array
 from frft_dask.results.names import as_shown
 from frft_dask.storage.marks import RESULT_MARK
-from frft_dask.storage.members.roster import Member, in_natural_order, natural
+from frft_dask.storage.members.member_list import Member, in_natural_order, natural_key
 from frft_dask.workflow import labels
 from frft_dask.workflow.binding import BoundInput
 from frft_dask.workflow.collection.across_files import reduced_dims, reductions_across
 from frft_dask.workflow.collection.checking import CheckedCollection
-from frft_dask.workflow.collection.members import MEMBERS_FAULTS
+from frft_dask.workflow.collection.members import MEMBER_ERRORS
 from frft_dask.workflow.collection.stacking import examine, largest_group
 from frft_dask.workflow.planning.placement import Placement
 from frft_dask.workflow.program import CheckedWorkflow, Program
@@ -45,7 +45,7 @@ def _tree(datasets: dict[str, xr.Dataset], mark: dict[str, Any]) -> xr.DataTree:
 def _datasets(bound: BoundInput, program: Program, placement: Placement, cache: str | None) -> dict[str, xr.Dataset]:
     """Return the lazy arrays of one input as a dataset for each group. The root's name is ""."""
     computed = lazy_arrays(placement, program.fft_work, cache, {})
-    arrays, constants = labels.label(bound, program, list(placement.arrays))
+    arrays, constants = labels.add_coordinates(bound, program, list(placement.arrays))
     stored_with_values: Sequence[tuple[Any, Any]] = [
         *((array, computed[array.name]) for array in arrays),
         *((constant.stored, constant.values[whole_of(constant.stored.shape) or ...]) for constant in constants),
@@ -68,10 +68,10 @@ def _reductions(
     """Return the reductions along `file`, and the work that reads the members as they are stacked."""
     alike, reasons = largest_group([examine(work.opener, member) for member in members], reduced_dims(program))
     if reasons:
-        first = min(reasons, key=natural)
+        first = min(reasons, key=natural_key)
         raise _member_error(first, reasons[first])
     work, planner = stack_planner(work, alike)
-    placement = planner.afresh(work.budget)
+    placement = planner.place_anew(work.budget)
     placement = placement.fitted(work.budget, [0] * len(placement.passes))
     root = _datasets(planner.bound, planner.program, placement, cache)[""]
     return root, work
@@ -94,13 +94,13 @@ def _collection_tree(checked: CheckedCollection, budget: int, cache: str | None)
             with work.opener.opened(member) as opened:
                 opened.check()
                 layout = work.layout(opened)
-        except MEMBERS_FAULTS as error:
+        except MEMBER_ERRORS as error:
             raise _member_error(member.path, error) from None
         member_reductions = {
             name: reductions[name].isel({FILE: position}, missing_dims="ignore").data for name in reduction_names
         }
         described.append(layout.described)
-        placement = work.shared_placement(opened, layout, {})
+        placement = work.placement_across_tasks(opened, layout, {})
         computed.append(lazy_arrays(placement, layout.program.fft_work, cache, member_reductions))
 
     names = [as_shown(member.path) for member in members]
@@ -124,7 +124,7 @@ def _collection_tree(checked: CheckedCollection, budget: int, cache: str | None)
     return _tree(datasets, {"workflow": workflow, "notes": list(checked.listing.notes)})
 
 
-def tree_of(checked: CheckedWorkflow, budget: int, cache: str | None) -> xr.DataTree:
+def lazy_tree(checked: CheckedWorkflow, budget: int, cache: str | None) -> xr.DataTree:
     """Return what a run would store. A collection's arrays are stacked along `file`."""
     if isinstance(checked, CheckedCollection):
         return _collection_tree(checked, budget, cache)

@@ -24,7 +24,7 @@ def _candidates(rows: Array, marks: Array, min_overlap: float) -> list[list[int]
     return candidates
 
 
-def matched(rows: Array, marks: Array, min_overlap: float = 0) -> Array:
+def match_rows(rows: Array, marks: Array, min_overlap: float = 0) -> Array:
     """Return for each row the index of its mark, or -1. Each row and each mark is a start and an end.
 
     `min_overlap` is the least intersection over union. The rows are matched in order, by augmenting paths: a later

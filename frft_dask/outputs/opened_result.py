@@ -66,11 +66,11 @@ class Result:
         if result.names and file is not None:
             return one_array(result.member(file), name).assign_coords(file=file)
         # A reduction along `file` is stored once, for the whole collection.
-        if result.names and not (name in result.own.groups("reduce") and name in result.own.root):
+        if result.names and not (name in result.top_level.groups("reduce") and name in result.top_level.root):
             done = {member.name: member for member in result.members()}
             return stacked_array(name, result.names, list(map(done.get, result.names)))
-        whole = one_array(result.own, name)
-        names = result.own.file_names
+        whole = one_array(result.top_level, name)
+        names = result.top_level.file_names
         if file is None:
             return whole
         if file not in names or "file" not in whole.dims:

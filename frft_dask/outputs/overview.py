@@ -14,7 +14,7 @@ from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.sample import LISTED_ROWS, counted_fields
 from frft_dask.outputs.sections import MemberReport, format_table, histogram_section
 from frft_dask.results.stored import StoredResult
-from frft_dask.results.table_group import FOUND
+from frft_dask.results.table_group import DETECTION_KINDS
 from frft_dask.storage.members.inventory import DONE, FAILED
 
 _BUSIEST = 3
@@ -28,7 +28,7 @@ class RowCounts:
     """
 
     def __init__(self, result: StoredResult) -> None:
-        member = next(result.members(), None) if result.own.table_names(*FOUND) else None
+        member = next(result.members(), None) if result.top_level.table_names(*DETECTION_KINDS) else None
         self.table = member and member.table()
         self.by_file = Counter[str]()
         self.highest_snr: dict[str, float] = {}
@@ -63,7 +63,7 @@ class Overview:
                     counts.add(rows)
         self._result = result
         self.folder = result.folder
-        self.has_chirps = bool(result.own.table_names(*FOUND))
+        self.has_chirps = bool(result.top_level.table_names(*DETECTION_KINDS))
         self.rows = counts.by_file.total()
         self.states = files["state"].value_counts().to_dict()
         self.not_removed = 0

@@ -18,7 +18,7 @@ from frft_dask.outputs.replay import replaying
 from frft_dask.outputs.scoring import Comparison
 from frft_dask.outputs.sections import MemberReport
 from frft_dask.results.stored import StoredResult
-from frft_dask.results.table_group import FOUND
+from frft_dask.results.table_group import DETECTION_KINDS
 from frft_dask.workflow.language.document import yaml_text
 
 _LISTED_VALUES = 12
@@ -51,7 +51,7 @@ def write(result: StoredResult, path: Path, counts: RowCounts | None = None, mar
 
     `counts` saves reading the rows again, if the caller has already streamed them. `marks` adds a score.
     """
-    root_result = result.own
+    root_result = result.top_level
     files = result.states()
     script = _resource("sorting.js")
     only_member = next(result.members(), None) if len(result.names) <= 1 else None
@@ -65,7 +65,7 @@ def write(result: StoredResult, path: Path, counts: RowCounts | None = None, mar
             description=root_result.description,
             workflow=yaml_text(_abridged(root_result.workflow)),
             item_noun=_item_noun(root_result.workflow["input"]),
-            table_kind=next((kind for kind in FOUND if root_result.table_names(kind)), "chirps"),
+            table_kind=next((kind for kind in DETECTION_KINDS if root_result.table_names(kind)), "chirps"),
             overview=Overview(result, files, counts) if needs_overview else None,
             member_report=only_member and MemberReport(only_member, stack.enter_context(replaying(only_member))),
             score=marks and marks.score(),

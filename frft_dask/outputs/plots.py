@@ -133,7 +133,7 @@ def _bins(values: Array) -> Array:
     return np.linspace(low - margin, high + margin, 51)
 
 
-def spread(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
+def plot_histograms(rates: Array, snr: Array, unit: str, names: Sequence[str]) -> Figure:
     """Draw histograms of the chirps' rates and of their SNR. Images have a rate along each of the axes `names`."""
     figure, (left, right) = new_figure(2, 3)
     rates_by_axis = rates.reshape(len(snr), -1).T

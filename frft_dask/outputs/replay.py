@@ -100,7 +100,7 @@ class Replayer:
         source = self.bound.source.with_whole(replace(self.bound.source.whole, complete=False))
         self._source = source
         self._pass = as_one_pass(program)
-        self._auxiliary_arrays = program.given_arrays
+        self._auxiliary_arrays = program.auxiliary_arrays
         self.program = self._pass.program
         _, read_shape = self._pass.piece(self.program.least_block)
         if (
@@ -151,7 +151,8 @@ class Replayer:
 
         def snapshot(flow: Flow, steps: tuple[float, ...] = ()) -> ScaledItem:
             return ScaledItem(
-                np.array(block.own(flow, block.data)[index_in_block]), self._scale(flow, index, steps or flow.steps)
+                np.array(block.without_halo(flow, block.data)[index_in_block]),
+                self._scale(flow, index, steps or flow.steps),
             )
 
         example.searched = example.before = snapshot(program.flow)
@@ -195,7 +196,7 @@ class Replayer:
         fields = self._result.table(step.gives_orders()).read(tuple(slice(j, j + 1) for j in index))
         shared = step.shared_axis(flow) if isinstance(step, FindBestOrder) else None
         along_shared = tuple(slice(None) if axis == shared else j for axis, j in enumerate(index_in_block))
-        shared_items = block.own(flow, block.windowed(flow))[along_shared]
+        shared_items = block.without_halo(flow, block.windowed(flow))[along_shared]
         distance = float(fields["distance"].flat[0]) if "distance" in fields else None
         order = fields["order"].ravel()[: len(flow.core)]
         return FocusedItem(step, flow, item, shared_items.reshape(-1, *flow.item_shape), order, distance)

@@ -16,7 +16,7 @@ from frft_dask.formats import audio, pictures, radio, tiff
 from frft_dask.formats.containers.numpy_files import write_npy
 from frft_dask.formats.recording import Recording, core_last
 from frft_dask.formats.writing import Losses, colour_axis, page_shape, pages
-from frft_dask.outputs.destination import GivenPlace, prepare_paths
+from frft_dask.outputs.destination import ExportTarget, prepare_paths
 from frft_dask.outputs.stored_steps import has_input_sampling
 from frft_dask.results.member import MemberResult
 from frft_dask.results.stored import StoredResult
@@ -136,7 +136,7 @@ def _depth(saved: SavedArray) -> DType:
 
 
 def _write_pictures(
-    saved: SavedArray, recording: Recording, file: str, target: GivenPlace, losses: Losses
+    saved: SavedArray, recording: Recording, file: str, target: ExportTarget, losses: Losses
 ) -> list[str]:
     """Write one PNG file, or a folder with one for each image, and return notes for the user."""
     if recording.dtype.kind == "c":
@@ -172,7 +172,9 @@ def _write_sound(recording: Recording, draft: Path, suffix: str, losses: Losses)
         subtype = "DOUBLE"
     else:
         subtype = "FLOAT"
-    audio.write(recording, draft, audio.Sound(suffix[1:].upper(), subtype, recording.attrs.get("sample_rate")), losses)
+    audio.write(
+        recording, draft, audio.SoundFormat(suffix[1:].upper(), subtype, recording.attrs.get("sample_rate")), losses
+    )
     rate = recording.attrs["sample_rate"]
     notes = []
     if rate != round(rate):
@@ -182,7 +184,7 @@ def _write_sound(recording: Recording, draft: Path, suffix: str, losses: Losses)
     return notes
 
 
-def write(saved: SavedArray, file: str, target: GivenPlace) -> tuple[int, list[str]]:
+def write(saved: SavedArray, file: str, target: ExportTarget) -> tuple[int, list[str]]:
     """Write a saved array in the format that the ending of `file` names. A folder gets PNG files.
 
     Return the number of values that were clipped, and notes for the user.
@@ -212,8 +214,8 @@ def write(saved: SavedArray, file: str, target: GivenPlace) -> tuple[int, list[s
     return losses.clipped, notes + losses.notes()
 
 
-def write_any(
-    result: StoredResult, name: str | None, file: str, kind: str | None, target: GivenPlace
+def write_from_result(
+    result: StoredResult, name: str | None, file: str, kind: str | None, target: ExportTarget
 ) -> tuple[int, list[str]]:
     """Write a result's saved array to `file`, or with a format `kind`, each member's into the folder `file`.
 
@@ -224,12 +226,12 @@ def write_any(
     if not kind:
         member = next(result.members(), None)
         # A reduction along `file` is stored once, for the whole collection.
-        is_shared = name in result.own.groups("reduce") and name in result.own.root
+        is_shared = name in result.top_level.groups("reduce") and name in result.top_level.root
         if member is None or (len(result.names) > 1 and not is_shared):
             formats = ", ".join(MEMBER_FORMATS)
             raise InputError(f"A collection has an array for each file. Give a folder, and --format: {formats}.")
         if is_shared:
-            member = replace(member, root=result.own.root)
+            member = replace(member, root=result.top_level.root)
         return write(SavedArray.from_result(member, name), file, target)
     clipped = 0
     notes: dict[str, None] = {}  # Its keys are the notes, each once and in order.

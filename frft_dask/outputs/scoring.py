@@ -10,12 +10,12 @@ import pandas as pd
 
 from frft_dask.common.charsets import printable
 from frft_dask.common.errors import InputError, counted
-from frft_dask.common.facts import Facts, lines
+from frft_dask.common.facts import Facts, join_lines
 from frft_dask.outputs.label_files import TIMES, label_files, read_marks
-from frft_dask.outputs.matching import matched
+from frft_dask.outputs.matching import match_rows
 from frft_dask.outputs.sounds import Sound, checked_table_name, read_sounds, sound_names
 from frft_dask.results.stored import StoredResult
-from frft_dask.storage.own_folder import some_of
+from frft_dask.storage.own_folder import abridged_list
 
 _LISTED_FILES = 10
 _LISTED_MISSES = 8
@@ -57,7 +57,7 @@ class Score(Facts):
     def __str__(self) -> str:
         hits = self.marks - len(self.missed)
         best = f"F1 is best, {self.best_f1:.2f}, with --min-snr {self.best_min_snr_db:g}." if hits else ""
-        return lines(
+        return join_lines(
             f"Recall:    {self.recall:.2f} ({hits:,} of {counted(self.marks, 'mark')})",
             f"Precision: {self.precision:.2f} ({hits:,} of {counted(self.rows, 'row')})",
             f"F1:        {self.f1:.2f}",
@@ -93,7 +93,7 @@ class _SoundLookup:
         candidates = self._by_stem.get(path.name.lower()) or self._by_stem.get(path.stem.lower(), [])
         best = [name for name in candidates if similarity(name) == max(map(similarity, candidates))]
         if len(best) > 1:
-            raise InputError(f"{source}: '{label}' may mean {some_of(best)}. Give its folder and its ending too.")
+            raise InputError(f"{source}: '{label}' may mean {abridged_list(best)}. Give its folder and its ending too.")
         return best[0] if best else None
 
 
@@ -117,10 +117,10 @@ def marks_by_sound(result: StoredResult, labels: Path) -> tuple[dict[str, pd.Dat
                 parts[name].append(label_marks.assign(file=name))
     if not parts:
         raise InputError(
-            f"The labels are of {some_of(list(unknown))}, and {result.location} has values for "
-            f"{some_of(sounds.names) or 'no file'}. Name each table after its sound, or give it a column `file`."
+            f"The labels are of {abridged_list(list(unknown))}, and {result.location} has values for "
+            f"{abridged_list(sounds.names) or 'no file'}. Name each table after its sound, or give it a column `file`."
         )
-    notes = [f"Skipped the labels of files that the result lacks: {some_of(list(unknown))}."] if unknown else []
+    notes = [f"Skipped the labels of files that the result lacks: {abridged_list(list(unknown))}."] if unknown else []
     if len(parts) < len(sounds.names):
         notes.append(f"Only the {len(parts):,} of {counted(len(sounds.names), 'file')} that have labels were scored.")
     return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}, notes
@@ -138,7 +138,7 @@ def _match_sound(sound: Sound, marks: pd.DataFrame, min_overlap: float) -> tuple
     for channel in np.unique(mark_channels):
         channel_rows = by_snr[row_channels[by_snr] == channel]
         channel_marks = np.flatnonzero(mark_channels == channel)
-        mark_of = matched(sound.times[channel_rows], marks[TIMES].to_numpy()[channel_marks], min_overlap)
+        mark_of = match_rows(sound.times[channel_rows], marks[TIMES].to_numpy()[channel_marks], min_overlap)
         has_a_mark = mark_of >= 0
         row_is_matched[channel_rows] = has_a_mark
         mark_is_matched[channel_marks[mark_of[has_a_mark]]] = True
@@ -184,7 +184,7 @@ class Comparison:
     notes: list[str]
 
     @classmethod
-    def of_a_result(cls, result: StoredResult, labels: Path, min_overlap: float, name: str | None) -> "Comparison":
+    def from_result(cls, result: StoredResult, labels: Path, min_overlap: float, name: str | None) -> "Comparison":
         """Match the rows of a table, one for each sound, with the marks in a file or a folder."""
         if not (isinstance(min_overlap, int | float) and 0 <= min_overlap <= 1):
             raise InputError(f"min_overlap is {min_overlap!r}. Give an intersection over union, from 0 to 1.")

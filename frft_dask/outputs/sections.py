@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.results import focus
+from frft_dask.chirps.results import order_and_position
 from frft_dask.chirps.tracks import ALONG, TRACK_COLUMNS
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import counted
@@ -15,7 +15,7 @@ from frft_dask.outputs.plots import Section
 from frft_dask.outputs.replay import Example, Replayer
 from frft_dask.results.frames import frames_of
 from frft_dask.results.member import MemberResult
-from frft_dask.results.table_group import FOUND, TableGroup, read
+from frft_dask.results.table_group import DETECTION_KINDS, TableGroup, read
 
 _EXAMPLES = 3
 _FEWEST_IN_A_HISTOGRAM = 3
@@ -72,7 +72,9 @@ def _crop_to_strongest(example: Example, rows: pd.DataFrame) -> tuple[Example, p
     rows = rows[(rows["time"] - scale.start).between(0, length * step)]
     if len(rows):
         middle_frequency = rows["frequency"] + rows["rate"] * (scale.start + length // 2 * step - rows["time"])
-        order, position = focus(rows["rate"].to_numpy() * step**2, middle_frequency.to_numpy() * step, length)
+        order, position = order_and_position(
+            rows["rate"].to_numpy() * step**2, middle_frequency.to_numpy() * step, length
+        )
         rows = rows.assign(order=order, position=position)
     return replace(example, **stretches), rows  # type: ignore[arg-type]
 
@@ -81,7 +83,7 @@ def histogram_section(chirps: dict[str, Array], unit: str, axis_names: list[str]
     """Return histograms of the chirps' rates and SNR, or None if there are too few chirps or they have no rates."""
     if len(chirps["snr_db"]) < _FEWEST_IN_A_HISTOGRAM or "rate" not in chirps:
         return None
-    figure = plots.spread(chirps["rate"], chirps["snr_db"], unit, axis_names)
+    figure = plots.plot_histograms(chirps["rate"], chirps["snr_db"], unit, axis_names)
     return Section.from_figure("Rates and SNR over the archive", caption, figure)
 
 
@@ -120,7 +122,7 @@ class MemberReport:
         """Replay the examples and draw all pictures. A brief report, for one of many members, has one example."""
         self._result = result
         self._replayer = replayer
-        self._chirps = result.table(None, *FOUND) if result.table_names(*FOUND) else None
+        self._chirps = result.table(None, *DETECTION_KINDS) if result.table_names(*DETECTION_KINDS) else None
         self._is_images = len(result.axes) == 2
         self._frame_axis = result.axes[0] if result.workflow["input"]["frames"] else None
         self._is_screened = bool(self._chirps and result.options_of(self._chirps).get("search") == "screened")

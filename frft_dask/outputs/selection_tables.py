@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.outputs.destination import GivenPlace, prepare_paths
+from frft_dask.outputs.destination import ExportTarget, prepare_paths
 from frft_dask.outputs.sounds import Sound, checked_table_name, read_sounds, sound_names
 from frft_dask.results.stored import StoredResult
 from frft_dask.storage.locations import join
@@ -73,7 +73,7 @@ def _raven_lines(sounds: Iterable[Sound], paths: dict[str, str] | None = None) -
             offset += sound.duration
 
 
-def _write_lines(lines: Iterable[str], path: Path, target: GivenPlace) -> int:
+def _write_lines(lines: Iterable[str], path: Path, target: ExportTarget) -> int:
     """Write some lines, and return their number."""
     with target.writing(path) as draft, draft.open("w", encoding="utf-8", errors="backslashreplace") as file:
         count = 0
@@ -83,7 +83,7 @@ def _write_lines(lines: Iterable[str], path: Path, target: GivenPlace) -> int:
         return count
 
 
-def write(result: StoredResult, file: Path, kind: str, name: str | None, distinct: bool, target: GivenPlace) -> int:
+def write(result: StoredResult, file: Path, kind: str, name: str | None, distinct: bool, target: ExportTarget) -> int:
     """Write one table if `file` ends in .txt, or else a folder with one for each sound. Return the number of boxes.
 
     `kind` is "raven" or "audacity", and `name` is that of the result's table.
@@ -91,7 +91,7 @@ def write(result: StoredResult, file: Path, kind: str, name: str | None, distinc
     table = checked_table_name(result, name, kind)
     names = sound_names(result)
     sounds = map(_sorted_by_time, read_sounds(result, table, distinct))
-    sound_count = len(result.names or result.own.file_names)
+    sound_count = len(result.names or result.top_level.file_names)
     is_one_file = not sound_count or file.suffix.lower() == ".txt"
     if is_one_file and sound_count > 1:
         if kind != "raven":

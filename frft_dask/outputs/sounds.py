@@ -147,12 +147,12 @@ def checked_table_name(result: StoredResult, name: str | None, purpose: str) -> 
 
     `purpose` names what the table is wanted for, in the error for one of images.
     """
-    name = result.own.table_name(name, *_KINDS)
-    if len(result.own.axes) == 2:
+    name = result.top_level.table_name(name, *_KINDS)
+    if len(result.top_level.axes) == 2:
         raise InputError(
             f"{purpose} is for chirps in sound, and these are in images. Export a .csv or a .parquet file."
         )
-    if not has_input_sampling(result.own.workflow, name):
+    if not has_input_sampling(result.top_level.workflow, name):
         raise InputError(
             f"'{name}' was found after a transform, so its times and frequencies are not those of the sound. "
             "Export a .csv or a .parquet file, or search before the transform."

@@ -21,8 +21,8 @@ from frft_dask.storage.access import access_to
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION
 from frft_dask.storage.members.inventory import Inventory
+from frft_dask.storage.members.member_list import MEMBER_LIST, Member
 from frft_dask.storage.members.records import MemberRecord, RowSpan
-from frft_dask.storage.members.roster import ROSTER, Member
 from frft_dask.storage.plain_nodes import PlainArray, PlainGroup
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources.selection import Pick, Selection
@@ -44,17 +44,17 @@ class StoredCollection(StoredResult):
 
     @property
     def names(self) -> list[str]:
-        return [as_shown(member.path) for member in self.inventory.roster.present]
+        return [as_shown(member.path) for member in self.inventory.member_list.present]
 
     @property
     def folder(self) -> str:
-        return as_shown(self.inventory.roster.root)
+        return as_shown(self.inventory.member_list.root)
 
     def input_locations(self) -> list[str]:
-        return list(map(self.inventory.roster.location_of, self.inventory.roster.members))
+        return list(map(self.inventory.member_list.location_of, self.inventory.member_list.members))
 
     def states(self) -> pd.DataFrame:
-        states = ((member.path, *self.inventory.state_of(member)) for member in self.inventory.roster.members)
+        states = ((member.path, *self.inventory.state_of(member)) for member in self.inventory.member_list.members)
         return files_frame([(as_shown(name), state, as_shown(reason or "")) for name, state, reason in states])
 
     def members(self) -> Iterator[MemberResult]:
@@ -62,7 +62,7 @@ class StoredCollection(StoredResult):
 
     @cached_property
     def _by_name(self) -> dict[str, Member]:
-        return {as_shown(member.path): member for member in self.inventory.roster.members}
+        return {as_shown(member.path): member for member in self.inventory.member_list.members}
 
     def member(self, name: str) -> MemberResult:
         """Return the last version of a member that was done. Its values stay when it goes, changes or fails."""
@@ -75,7 +75,7 @@ class StoredCollection(StoredResult):
 
     def _open_member(self, member: Member, record: MemberRecord) -> MemberResult:
         result = self.reader.member(record, as_shown(member.path))
-        result.origin = (self.inventory.roster.location_of(member), member._replace(key=record.member.key))
+        result.origin = (self.inventory.member_list.location_of(member), member._replace(key=record.member.key))
         reductions = {}
         for name in self._reductions:
             if reduction := self._reduction_for(name, member):
@@ -84,12 +84,12 @@ class StoredCollection(StoredResult):
 
     @cached_property
     def _reductions(self) -> dict[str, Any]:
-        nodes = {name: self.own.root.get(name) for name in self.own.groups("reduce")}
+        nodes = {name: self.top_level.root.get(name) for name in self.top_level.groups("reduce")}
         return {name: node for name, node in nodes.items() if node is not None}
 
     @cached_property
     def _indices_in_the_stack(self) -> dict[str, int]:
-        return {str(name): index for index, name in enumerate(self.own.root[FILE][:])}
+        return {str(name): index for index, name in enumerate(self.top_level.root[FILE][:])}
 
     def _reduction_for(self, name: str, member: Member) -> PlainArray | None:
         """Return a reduction along `file` as a member sees it. A rolling one has nothing for one that has gone."""
@@ -126,7 +126,7 @@ class StoredCollection(StoredResult):
         return tabulated, row_loader(lambda key, _: files[key])
 
     def frames(self, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
-        table = self.own.table_name(name)
+        table = self.top_level.table_name(name)
         done, load = self._with_rows(table)
         joined = JoinedTable(span.header for _, record in done for span in record.rows if span.table == table)
         for start in range(0, max(1, len(done)), _MEMBERS_OF_A_FRAME):
@@ -191,10 +191,10 @@ def open_stored(output: str) -> StoredResult:
     if COLLECTION not in top_level.description:
         return StoredResult(store, top_level)
     if (manifest := store.manifest()) is None:
-        raise store.without_records()
+        raise store.missing_records_error()
     inventory = Inventory(store, manifest)
-    if inventory.lacks_its_roster:
-        raise InputError(f"{location}/{ROSTER} is missing or damaged. Run the workflow again to mend it.")
+    if inventory.lacks_member_list:
+        raise InputError(f"{location}/{MEMBER_LIST} is missing or damaged. Run the workflow again to mend it.")
     return StoredCollection(
         store, top_level, inventory, MemberReader(store.files, access_to(location), top_level.workflow)
     )

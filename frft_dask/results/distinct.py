@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from frft_dask.chirps.overlapping import seen_best
-from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMaker
+from frft_dask.chirps.overlapping import distinct_detections
+from frft_dask.chirps.recordings.pulses import FrameTimes, PulseMerger
 from frft_dask.chirps.recordings.sound_rows import Row, one_for_each_sound
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.boxes import Box, Shape, whole_of
 from frft_dask.results.member import MemberResult
-from frft_dask.results.table_group import FOUND, TableGroup
+from frft_dask.results.table_group import DETECTION_KINDS, TableGroup
 
 
 class DistinctRows:
@@ -27,21 +27,21 @@ class DistinctRows:
         self._input = result.workflow["input"]
         self._options = result.options_of(table)
         self._axis = min(result.axes)  # The axis of the frames, or the first of the two axes of the tiles.
-        self._sought = Sought.checked(self._options.get("duration"), self._options.get("gap"))
+        self._sought = SoundLimits.checked(self._options.get("duration"), self._options.get("gap"))
         is_screened = self._options.get("search") == "screened"
         self._are_grouped = is_screened or self._sought.gap is not None  # The search itself has grouped the rows.
         self._are_sounds = self._sought.gap is not None or (
             is_screened and self._sought.fills_stretches(bool(self._options.get("rates")))
         )
         self._has_echoes = "track" in table.fields and not self._are_grouped
-        self._pulse_maker: PulseMaker | None = None
+        self._pulse_maker: PulseMerger | None = None
 
     @property
     def changes_rows(self) -> bool:
         """Tell whether the table can hold duplicates at all."""
         if self._input["frames"]:
             return self._table.kind in ("chirps", "matches")
-        return self._table.kind in FOUND and bool(self._input.get("tiles") or self._has_echoes)
+        return self._table.kind in DETECTION_KINDS and bool(self._input.get("tiles") or self._has_echoes)
 
     @property
     def step(self) -> Shape:
@@ -79,7 +79,9 @@ class DistinctRows:
             rates = np.array([[row[f"rate_{name}"] for name in table.axis_names] for row in image_rows])
             corners = np.array([[row[f"{dim}_start"] for dim in table.dims[axis : axis + 2]] for row in image_rows])
             removed = np.array([row.get("removed", False) for row in image_rows], bool)
-            is_kept = seen_best(centres / spacing, rates * spacing**2, removed, corners / self._input["spacing"], size)
+            is_kept = distinct_detections(
+                centres / spacing, rates * spacing**2, removed, corners / self._input["spacing"], size
+            )
             kept += [row for row, stays in zip(image_rows, is_kept, strict=True) if stays]
         return kept
 
@@ -115,7 +117,7 @@ class DistinctRows:
         other_columns = list(self._table.index_columns)
         frame_column = other_columns.pop(axis)
         frame_count = self._table.grid.shape[axis]
-        self._pulse_maker = self._pulse_maker or PulseMaker(
+        self._pulse_maker = self._pulse_maker or PulseMerger(
             times, frame_column, other_columns, self._has_echoes, self._are_sounds
         )
         if self._are_grouped:
@@ -126,7 +128,7 @@ class DistinctRows:
             ]
         recordings = tuple(part.start for box_axis, part in enumerate(box) if box_axis != axis)
         next_frame = box[axis].stop if box[axis].stop < within[axis].stop else math.inf
-        rows = self._pulse_maker.pulses(rows, recordings, next_frame)
+        rows = self._pulse_maker.merge_part(rows, recordings, next_frame)
         if self._table.clock and rows:  # A row that was joined from pieces has a new time.
             columns = pd.DataFrame(rows)
             dates = self._table.dates(columns["time"], columns).tolist()

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from frft_dask.common.errors import InputError, suggest
-from frft_dask.results.table_group import FOUND, TableGroup
+from frft_dask.results.table_group import DETECTION_KINDS, TableGroup
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.dataflow.flow import ITEM_AXES
 
@@ -106,7 +106,7 @@ class MemberResult:
         input_options = self.workflow["input"]
         fields = ("duration", "center", "distance")
         candidates = [
-            self.root.get(f"{name}/{field}") for name in self.table_names(*FOUND, "focus") for field in fields
+            self.root.get(f"{name}/{field}") for name in self.table_names(*DETECTION_KINDS, "focus") for field in fields
         ]
         if len(self.axes) == 2:
             saved = [(self.root[name], axes) for name, axes in self.saved_axes().items() if "/" not in name]

@@ -26,7 +26,7 @@ class StoredResult:
     """A stored result is read as it stood when it was opened. A collection's result extends this class."""
 
     store: ResultStore  # It keeps to the settings under which it was opened.
-    own: MemberResult  # The result's top group.
+    top_level: MemberResult  # The result's top group.
 
     @property
     def location(self) -> str:
@@ -41,37 +41,39 @@ class StoredResult:
     @property
     def folder(self) -> str:
         """Return the folder from which the input's files came, or the result's own location if that is unknown."""
-        recorded = self.own.description.get(origins.KEY, {})
+        recorded = self.top_level.description.get(origins.KEY, {})
         folders = recorded.get("folders") or [os.path.dirname(path) for path in recorded.get("files", ())]
         return os.path.commonpath(folders) if folders else self.location
 
     def members(self) -> Iterator[MemberResult]:
         """Yield the members that are present and done."""
-        yield self.own
+        yield self.top_level
 
     def member(self, name: str) -> MemberResult:
         """Return the member that holds the file of that name."""
-        return self.own
+        return self.top_level
 
     def input_locations(self) -> list[str]:
         """Return the path or URL of each member's input."""
-        return [self.own.workflow["input"]["path"]]
+        return [self.top_level.workflow["input"]["path"]]
 
     def frames(self, name: str | None, distinct: bool) -> Iterator[pd.DataFrame]:
         """Yield a table's rows, in at least one pandas frame.
 
         With `distinct`, a pulse, echo or pattern that several frames or tiles of the input see gets one row.
         """
-        return frames_of(self.own, self.own.table(name), distinct)
+        return frames_of(self.top_level, self.top_level.table(name), distinct)
 
     def states(self) -> pd.DataFrame:
         """Return a row for each file, with its state. One array has files if `ingest` stacked it."""
-        names = self.own.file_names
+        names = self.top_level.file_names
         is_pending = np.zeros(len(names), bool)
         if names and (manifest := self.store.manifest()):
             units = manifest["units_total"]
             files = Grid((len(names),), tuple(manifest["unit"][:1]))
-            if self.own.groups("reduce") or len(manifest.get(PASSES, ())) > 1:  # Its units do not go by the files.
+            if (
+                self.top_level.groups("reduce") or len(manifest.get(PASSES, ())) > 1
+            ):  # Its units do not go by the files.
                 files = Grid(files.shape, files.shape)
             pending_units, _ = self.store.ledger(manifest).pending(units)
             for unit in np.flatnonzero(pending_units).tolist():

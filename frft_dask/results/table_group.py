@@ -29,7 +29,7 @@ _FIELDS = {
     "sweep": ("peak", "position"),
 }
 # The kinds whose rows are things that were found, each with an SNR.
-FOUND = ("chirps", "peaks", "matches")
+DETECTION_KINDS = ("chirps", "peaks", "matches")
 # In the other kinds, the field that has one entry for each row.
 _KEYS = {"sweep": "peak", "best_order": "gain_db", "focus": "distance"}
 _WITH_UNITS = ("rate", "frequency", "time", "duration", "center", "amplitude", "distance", "height", "peak")
@@ -130,7 +130,7 @@ class TableGroup:
     @property
     def step(self) -> Shape:
         """Return the shape of the boxes in which the table is best read."""
-        items = _BOX_ITEMS if self.kind in FOUND else _BOX_ITEMS // self.rows_of_an_item
+        items = _BOX_ITEMS if self.kind in DETECTION_KINDS else _BOX_ITEMS // self.rows_of_an_item
         return grow(self.grid.step, self.grid.shape, items)
 
     @cached_property
@@ -166,7 +166,7 @@ class TableGroup:
         row_indices = np.nonzero(self.has_rows(fields))
         columns = {name: row_indices[axis] + box[axis].start for axis, name in enumerate(self.index_columns)}
         columns |= {name: self._coordinate(array, box, row_indices) for name, array in self._coordinates.items()}
-        if self.kind in FOUND:
+        if self.kind in DETECTION_KINDS:
             columns[str(self.row_name)] = row_indices[-1]
         units = {field: unit for field, unit in self._units.items() if unit and field in fields}
         last_fields = {}
@@ -206,7 +206,7 @@ class TableGroup:
         rank = self._key_array.ndim
         values = np.full(stored.shape, np.nan if stored.dtype.kind == "f" else 0, stored.dtype)
         by_row = np.moveaxis(values, 0, rank - 1) if self.kind == "sweep" else values
-        if self.kind in FOUND:
+        if self.kind in DETECTION_KINDS:
             row_indices = tuple(np.asarray(columns[name]) for name in (*self.index_columns, self.row_name))
         else:
             row_indices = tuple(np.indices(by_row.shape[:rank]).reshape(rank, -1)) if rank else ()

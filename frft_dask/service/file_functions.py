@@ -15,7 +15,7 @@ from frft_dask.engine import settings
 from frft_dask.engine.control import oversight
 from frft_dask.engine.ingesting.ingest import Ingested, ingest_files
 from frft_dask.engine.job.driver import Listener
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import ReaderOptions
 from frft_dask.service.job_functions import Config, PathLike, storage_access
 from frft_dask.storage.locations import check_names
 from frft_dask.storage.own_folder import RESULT
@@ -52,7 +52,7 @@ def _reading_options(
     decimal: str | None = None,
     iq: bool | Sequence[str] = False,
     **others: Any,
-) -> Stated:
+) -> ReaderOptions:
     """Check the keywords of `ingest` that say how to read the files, and return them as one object."""
     if sample_rate is not None and not 0 < sample_rate < math.inf:
         raise InputError(f"The sample rate is {sample_rate}. Give a number above 0.")
@@ -71,7 +71,9 @@ def _reading_options(
     others["iq"] = iq if isinstance(iq, bool) else tuple(iq)
     pixel = None if sizes is None else (float(sizes[0]), float(sizes[-1]))
     along = None if axes is None else _as_tuple(axes)
-    return Stated(sample_rate and float(sample_rate), pixel, axes=along, delimiter=delimiter, decimal=decimal, **others)
+    return ReaderOptions(
+        sample_rate and float(sample_rate), pixel, axes=along, delimiter=delimiter, decimal=decimal, **others
+    )
 
 
 def ingest(
@@ -353,7 +355,7 @@ def export(
     192
     """
     from frft_dask.outputs import saved_arrays, selection_tables
-    from frft_dask.outputs.destination import GivenPlace
+    from frft_dask.outputs.destination import ExportTarget
     from frft_dask.outputs.table_files import WRITERS
 
     file = os.fspath(file)
@@ -371,7 +373,7 @@ def export(
         )
     with storage_access(config):
         result, warning = _open_result(output)
-        place = GivenPlace(result, overwrite)
+        place = ExportTarget(result, overwrite)
         if kind and kind in selection_tables.ENDINGS:
             rows = selection_tables.write(result, path, kind, name, distinct, place)
         elif suffix in WRITERS:
@@ -380,12 +382,12 @@ def export(
         elif distinct:
             raise InputError("--distinct is for a table. Leave it out.")
         else:
-            clipped, notes = saved_arrays.write_any(result, name, file, kind, place)
+            clipped, notes = saved_arrays.write_from_result(result, name, file, kind, place)
             return Exported(file, None, clipped, (*notes, *place.notes()), warning)
-    row_name = "chirp" if result.own.table_name(name) in result.own.chirp_groups() else "row"
+    row_name = "chirp" if result.top_level.table_name(name) in result.top_level.chirp_groups() else "row"
     others = []
     if not name:  # Then the first table was exported.
-        tables = result.own.table_names("chirps") if kind else result.own.table_names()
+        tables = result.top_level.table_names("chirps") if kind else result.top_level.table_names()
         others = tables[1:]
     notes = [f"The result also holds '{other}'; --name {other} exports those." for other in others]
     return Exported(file, rows, 0, (*notes, *place.notes()), warning, row_name)
@@ -417,15 +419,15 @@ def report(
     Wrote images.html.
     """
     from frft_dask.outputs import page
-    from frft_dask.outputs.destination import GivenPlace
+    from frft_dask.outputs.destination import ExportTarget
     from frft_dask.outputs.scoring import Comparison
 
     with storage_access(config):
         result, warning = _open_result(output)
         if Path(file).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{file} is no name for a page. End it in .html.")
-        marks = None if labels is None else Comparison.of_a_result(result, Path(labels), 0, None)
-        place = GivenPlace(result, overwrite)
+        marks = None if labels is None else Comparison.from_result(result, Path(labels), 0, None)
+        place = ExportTarget(result, overwrite)
         with place.writing(Path(file)) as draft:
             page.write(result, draft, marks=marks)
     return Exported(os.fspath(file), notes=tuple(place.notes()), warning=warning)
@@ -465,5 +467,5 @@ def score(
     within_the_folder = Path(result, RESULT).expanduser()
     with storage_access(config):
         stored, warning = _open_result(within_the_folder if within_the_folder.is_dir() else result)
-        scored = Comparison.of_a_result(stored, Path(labels), min_overlap, name).score()
+        scored = Comparison.from_result(stored, Path(labels), min_overlap, name).score()
     return replace(scored, notes=(*scored.notes, f"Warning: {warning}")) if warning else scored

@@ -8,7 +8,7 @@ from typing import Any
 from frft_dask.engine.control import oversight, verifying
 from frft_dask.engine.control.oversight import Status
 from frft_dask.engine.control.verifying import Verdict
-from frft_dask.storage.access import reaching
+from frft_dask.storage.access import using_access_rules
 
 __all__ = ["Status", "Verdict", "cancel", "status", "verify"]
 
@@ -22,7 +22,7 @@ def storage_access(config: Config) -> AbstractContextManager[Any]:
         return nullcontext()
     from frft_dask.engine import settings  # Its libraries would be most of the time that `status` takes.
 
-    return reaching(settings.load(config).access_rules())
+    return using_access_rules(settings.load(config).access_rules())
 
 
 def status(output: PathLike, *, config: Config = None) -> Status:

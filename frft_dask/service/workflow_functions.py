@@ -11,7 +11,7 @@ from frft_dask.engine.job.driver import Listener
 from frft_dask.engine.job.summary import Plan, Submitted, Summary
 from frft_dask.engine.running import Request
 from frft_dask.service.job_functions import Config
-from frft_dask.storage.access import reaching
+from frft_dask.storage.access import using_access_rules
 from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.program import WorkflowLike
 from frft_dask.workflow.schema import RESERVED, json_schema
@@ -164,13 +164,13 @@ def lazy(
     >>> fd.lazy("frft-demo/pings.yaml")["chirps/rate"].shape
     (96, 3)
     """
-    from frft_dask.outputs.lazy import tree_of
+    from frft_dask.outputs.lazy import lazy_tree
 
     run_settings = settings.load(config, memory=memory)
-    with reaching(run_settings.access_rules()):
+    with using_access_rules(run_settings.access_rules()):
         checked = check_any(workflow, overrides, writes=False, memory=run_settings.memory, keep=True)
         budget = run_settings.memory or Threads(thread_count(run_settings)).memory()
-        return tree_of(checked, budget, run_settings.cache)
+        return lazy_tree(checked, budget, run_settings.cache)
 
 
 def schema() -> dict[str, Any]:

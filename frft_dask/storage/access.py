@@ -25,7 +25,7 @@ _rules: ContextVar[Rules] = ContextVar("access")
 
 
 @contextlib.contextmanager
-def reaching(rules: Rules) -> Iterator[None]:
+def using_access_rules(rules: Rules) -> Iterator[None]:
     """Apply `rules` to whatever is opened within this context. It keeps them afterwards, in any thread or process."""
     token = _rules.set({**_rules.get({}), **rules})
     try:

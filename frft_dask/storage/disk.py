@@ -15,7 +15,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
+from frft_dask.storage.files import WHOLE, Content, Drafts, FileInfo, Files, KeyFilter, parts
 from frft_dask.storage.locations import join
 from frft_dask.storage.retry import retrying, retrying_if_locked
 
@@ -213,7 +213,7 @@ class DiskFiles(Files):
         self._discard_through_drafts([path])
         _sync_folder(os.path.dirname(path))
 
-    def remove_chosen(self, folder: str, chosen: Choice) -> None:
+    def remove_chosen(self, folder: str, chosen: KeyFilter) -> None:
         top = join(self.location, folder)
         self._discard_through_drafts(f"{top}/{listed.key}" for listed in self.walk(folder) if chosen(listed.key))
         for subfolder, _, _ in os.walk(top):
@@ -243,21 +243,21 @@ class DiskFiles(Files):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def look(self, key: str) -> Listed | None:
+    def look(self, key: str) -> FileInfo | None:
         try:
             status = os.stat(join(self.location, key))
         except OSError as error:
             if isinstance(error, _ABSENT) or error.errno == errno.ELOOP:
                 return None
             raise
-        return None if stat.S_ISDIR(status.st_mode) else Listed(key, status.st_size, str(status.st_mtime_ns))
+        return None if stat.S_ISDIR(status.st_mode) else FileInfo(key, status.st_size, str(status.st_mtime_ns))
 
-    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
+    def walk(self, key: str = "", entered: KeyFilter | None = None) -> Iterator[FileInfo]:
         self._refresh(key)
         return _walk(join(self.location, key), "", entered)
 
 
-def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
+def _walk(folder: str, prefix: str, entered: KeyFilter | None) -> Iterator[FileInfo]:
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
             key = prefix + entry.name
@@ -266,11 +266,11 @@ def _walk(folder: str, prefix: str, entered: Choice | None) -> Iterator[Listed]:
             except OSError as error:
                 if entry.is_symlink():  # It leads nowhere, or to itself. Among a user's files it must not go unseen.
                     if entered:
-                        yield Listed(key, 0, "")
+                        yield FileInfo(key, 0, "")
                 elif not isinstance(error, FileNotFoundError):
                     raise
                 continue
             if not stat.S_ISDIR(status.st_mode):
-                yield Listed(key, status.st_size, str(status.st_mtime_ns), is_link=entry.is_symlink())
+                yield FileInfo(key, status.st_size, str(status.st_mtime_ns), is_link=entry.is_symlink())
             elif entered is None or entered(key):
                 yield from _walk(entry.path, f"{key}/", entered)

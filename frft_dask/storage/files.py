@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 Part = bytes | memoryview
 Content = Part | tuple[Part, ...]
 Drafts = dict[str, str]
-Choice = Callable[[str], bool]
+KeyFilter = Callable[[str], bool]
 WHOLE = slice(None)
 
 
@@ -30,7 +30,7 @@ class CredentialsError(StoreError, PermissionError):
     """The store no longer accepts the credentials."""
 
 
-class Listed(NamedTuple):
+class FileInfo(NamedTuple):
     """A listing describes each file by its key, its size and its version."""
 
     key: str
@@ -110,7 +110,7 @@ class Files(ABC):
         """Remove a file or a folder, if it exists. Raise unless it is gone."""
 
     @abstractmethod
-    def remove_chosen(self, folder: str, chosen: Choice) -> None:
+    def remove_chosen(self, folder: str, chosen: KeyFilter) -> None:
         """Remove the files below `folder` whose keys, as `walk` gives them, pass `chosen`.
 
         Raise unless they are gone.
@@ -121,11 +121,11 @@ class Files(ABC):
         """Return the names of the files and folders that lie directly in a folder."""
 
     @abstractmethod
-    def look(self, key: str) -> Listed | None:
+    def look(self, key: str) -> FileInfo | None:
         """Return a file's size and stamp, or None where there is no such file."""
 
     @abstractmethod
-    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
+    def walk(self, key: str = "", entered: KeyFilter | None = None) -> Iterator[FileInfo]:
         """Yield every file below a folder, with keys relative to it. The listing is never held whole.
 
         The files of each subfolder come together. Subfolders for whose keys `entered` is false may be skipped.

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from frft_dask.common.errors import InputError
 from frft_dask.storage.access import Access
-from frft_dask.storage.files import WHOLE, Choice, Content, Drafts, Files, Listed, parts
+from frft_dask.storage.files import WHOLE, Content, Drafts, FileInfo, Files, KeyFilter, parts
 from frft_dask.storage.locations import join
 from frft_dask.storage.retry import retrying
 from frft_dask.storage.services.connecting import connect
@@ -102,16 +102,16 @@ class ObjectFiles(Files):
             return self._request(lambda service: service.get(self._path(key), span))
         return None
 
-    def look(self, key: str) -> Listed | None:
+    def look(self, key: str) -> FileInfo | None:
         with contextlib.suppress(FileNotFoundError):
             listed = self._request(lambda service: service.look(self._path(key)))
             return None if listed is None or self._is_folder_marker(listed) else listed
         return None
 
-    def _put(self, key: str, content: bytes, replaced: Listed | None) -> bool:
+    def _put(self, key: str, content: bytes, replaced: FileInfo | None) -> bool:
         return self._request(lambda service: service.put(self._path(key), content, replaced))
 
-    def _write(self, key: str, content: Content, seen: Listed | None = None) -> None:
+    def _write(self, key: str, content: Content, seen: FileInfo | None = None) -> None:
         """Create a key, or replace the version `seen`. If the store refuses, look at what it holds and try again."""
         whole = b"".join(parts(content))
         for _ in range(_CONTESTED_WRITES):
@@ -161,19 +161,19 @@ class ObjectFiles(Files):
         return self._connected().fences
 
     def remove(self, key: str) -> None:
-        def everything() -> Iterator[Listed]:
+        def everything() -> Iterator[FileInfo]:
             file = self.look(key)
             return itertools.chain([file] if file else [], self._files_below(key))
 
         self._remove(everything)
         self._request(lambda service: service.prune(self._path(key)))
 
-    def remove_chosen(self, folder: str, chosen: Choice) -> None:
+    def remove_chosen(self, folder: str, chosen: KeyFilter) -> None:
         start = len(self._prefix(folder))
         self._remove(lambda: (listed for listed in self._files_below(folder) if chosen(listed.key[start:])))
 
     @retrying
-    def _remove(self, listing: Callable[[], Iterator[Listed]]) -> None:
+    def _remove(self, listing: Callable[[], Iterator[FileInfo]]) -> None:
         """Delete the files that `listing` gives, and list again to check.
 
         A service may answer that all is well, and delete nothing.
@@ -203,7 +203,7 @@ class ObjectFiles(Files):
             page = self._page(key, page.token, deep)
             yield page
 
-    def _files_below(self, key: str) -> Iterator[Listed]:
+    def _files_below(self, key: str) -> Iterator[FileInfo]:
         return (listed for page in self._pages(key, deep=True) for listed in page.files)
 
     def names(self, key: str = "") -> list[str]:
@@ -214,12 +214,12 @@ class ObjectFiles(Files):
             names += [path[start:].strip("/") for path in paths]
         return list(dict.fromkeys(filter(None, names)))
 
-    def walk(self, key: str = "", entered: Choice | None = None) -> Iterator[Listed]:
+    def walk(self, key: str = "", entered: KeyFilter | None = None) -> Iterator[FileInfo]:
         start = len(self._prefix(key))
         files = (listed for listed in self._files_below(key) if not self._is_folder_marker(listed))
-        return (Listed(listed.key[start:], *listed[1:]) for listed in files)
+        return (FileInfo(listed.key[start:], *listed[1:]) for listed in files)
 
-    def _is_folder_marker(self, listed: Listed) -> bool:
+    def _is_folder_marker(self, listed: FileInfo) -> bool:
         """Tell whether an entry only stands for a folder. Azure Data Lake lists those as empty files with no slash."""
         if listed.size or listed.key.endswith("/"):
             return False

@@ -81,7 +81,7 @@ def _journal_line(name: str, digest: str, facts: dict[str, Any]) -> str:
     return json.dumps({"format_version": _JOURNAL_VERSION, "file": name, "xxh3": digest, **facts}) + "\n"
 
 
-def some_of(names: list[str]) -> str:
+def abridged_list(names: list[str]) -> str:
     """Return the first few names for a message, with the number of the others."""
     shown = ", ".join(names[:_NAMES_SHOWN])
     if len(names) > _NAMES_SHOWN:
@@ -89,7 +89,7 @@ def some_of(names: list[str]) -> str:
     return shown
 
 
-class OwnFolder:
+class JournaledFolder:
     """A journaled folder writes files, and keeps the journal that tells which of them it may replace.
 
     Names are paths from the folder, with `/`. Not even `overwrite` lets it replace one of its `inputs`.
@@ -131,7 +131,8 @@ class OwnFolder:
                 "changed since it was written" if all(map(self.lists, taken)) else "not known to be this command's own"
             )
             raise InputError(
-                f"{self.path} holds {some_of(taken)}, {why}. Choose another place, or replace that with --overwrite."
+                f"{self.path} holds {abridged_list(taken)}, {why}. "
+                "Choose another place, or replace that with --overwrite."
             )
 
     def _append(self, name: str, digest: str, facts: dict[str, Any]) -> None:

@@ -28,7 +28,7 @@ class PlainArray:
     fill_value: Any = None
 
     @classmethod
-    def of(cls, path: str, values: Array, dims: tuple[str, ...]) -> "PlainArray":
+    def from_values(cls, path: str, values: Array, dims: tuple[str, ...]) -> "PlainArray":
         """Wrap values that are in memory, as an array of one chunk."""
         return cls(path, values.shape, values.dtype, dims, values.__getitem__, chunks=values.shape)
 

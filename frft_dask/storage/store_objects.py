@@ -9,7 +9,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByt
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from frft_dask.storage.files import WHOLE, Listed
+from frft_dask.storage.files import WHOLE, FileInfo
 
 
 async def _collected(keys: AsyncIterator[str]) -> list[str]:
@@ -47,18 +47,18 @@ class StoreObject:
         """Return the names of the files and folders that lie directly in a folder."""
         return sync(_collected(self.store.list_dir(key)))
 
-    def walk(self, key: str = "") -> Iterator[Listed]:
+    def walk(self, key: str = "") -> Iterator[FileInfo]:
         """Yield every file below a folder, with keys relative to it."""
         prefix = f"{key}/" if key else ""
         for name in sync(_collected(self.store.list_prefix(prefix))):
-            yield Listed(name.removeprefix(prefix), sync(self.store.getsize(name)), self._stamp)
+            yield FileInfo(name.removeprefix(prefix), sync(self.store.getsize(name)), self._stamp)
 
     def hides_absence(self) -> bool:
         """Tell whether the store cannot be listed, so that no listing can tell which files it lacks."""
         return not self.store.supports_listing
 
 
-def pickled_apart(value: Any) -> tuple[bytes, list[StoreObject]]:
+def pickle_without_stores(value: Any) -> tuple[bytes, list[StoreObject]]:
     """Return a pickle without the store objects in it, which may hold credentials; and those objects."""
     stores: list[StoreObject] = []
     content = io.BytesIO()
@@ -74,7 +74,7 @@ def pickled_apart(value: Any) -> tuple[bytes, list[StoreObject]]:
     return content.getvalue(), stores
 
 
-def unpickled(content: bytes, stores: list[StoreObject]) -> Any:
+def unpickle_with_stores(content: bytes, stores: list[StoreObject]) -> Any:
     """Return the value from a pickle that was made without its store objects, with `stores` put back in."""
 
     class StoreRestoringUnpickler(pickle.Unpickler):

@@ -24,7 +24,7 @@ Node = Any  # A zarr.Array or a zarr.Group.
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def without_zarr_warnings() -> Iterator[None]:
     """Silence Zarr's warnings about stray files and about features that its specification lacks, in this context."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
@@ -68,7 +68,7 @@ def files_of_store(location: str, access: Access | None = None) -> Files | Zippe
 
 
 def _open(store: FileStore) -> Node:
-    with quietly():
+    with without_zarr_warnings():
         try:
             return zarr.open_array(store, mode="r")
         except (zarr.errors.NodeTypeValidationError, FileNotFoundError):

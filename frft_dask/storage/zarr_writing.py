@@ -113,7 +113,9 @@ def group_metadata(attrs: dict[str, Any], members: dict[str, Any] | None = None)
     return metadata
 
 
-def descriptions(arrays: Iterable[StoredArray], attrs: dict[str, Any], consolidated: bool = True) -> dict[str, Content]:
+def metadata_files(
+    arrays: Iterable[StoredArray], attrs: dict[str, Any], consolidated: bool = True
+) -> dict[str, Content]:
     """Return every zarr.json of a group that holds these arrays, directly or in groups. Its own comes last."""
     files: dict[str, Content] = {}
     members: dict[str, Any] = {}

@@ -4,7 +4,7 @@ import threading
 import zipfile
 from collections.abc import Iterator
 
-from frft_dask.storage.files import WHOLE, Listed
+from frft_dask.storage.files import WHOLE, FileInfo
 from frft_dask.storage.zarr_store import METADATA_FILES
 
 
@@ -32,12 +32,12 @@ class ZippedFiles:
             file.seek(start)
             return file.read(stop - start)
 
-    def walk(self, key: str = "") -> Iterator[Listed]:
+    def walk(self, key: str = "") -> Iterator[FileInfo]:
         """Yield every file below a folder, with keys relative to it. A file's stamp is its CRC."""
         prefix = f"{self._root}{key}/" if key else self._root
         # A name that was added again is listed twice. The later entry counts.
         inside = {entry.filename: entry for entry in self._archive.infolist() if entry.filename.startswith(prefix)}
-        return (Listed(name[len(prefix) :], entry.file_size, str(entry.CRC)) for name, entry in inside.items())
+        return (FileInfo(name[len(prefix) :], entry.file_size, str(entry.CRC)) for name, entry in inside.items())
 
     def names(self, key: str = "") -> list[str]:
         """Return the names of the files and folders that lie directly in a folder."""

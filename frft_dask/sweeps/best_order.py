@@ -173,7 +173,7 @@ def _records(items: Array, search: OrderSearch) -> Array:
     return records
 
 
-def prepared(items: Array, rank: int) -> Array:
+def normalise_looks(items: Array, rank: int) -> Array:
     """Return normalised items, of the shape ``(item, look, *samples)``. Each look keeps its weight among the others."""
     values, scales = dechirping.normalised(items, rank, keeps_mean=items.dtype.kind == "c")
     if scales.shape[1] > 1:
@@ -192,7 +192,7 @@ def best_orders(x: Array, axes: tuple[int, ...], search: OrderSearch, shared: in
     records = all_nan(looks.shape[: -rank - 1], search.record)
 
     def work(tile: Tile) -> None:
-        items = prepared(looks[tile].reshape(-1, *looks.shape[-rank - 1 :]), rank)
+        items = normalise_looks(looks[tile].reshape(-1, *looks.shape[-rank - 1 :]), rank)
         records[tile] = _records(items, search).reshape(records[tile].shape)
 
     if x.size:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from frft_dask.chirps.options import positive
-from frft_dask.chirps.results import all_nan, focus
+from frft_dask.chirps.options import checked_positive
+from frft_dask.chirps.results import all_nan, order_and_position
 from frft_dask.common.boxes import Tile, tiles
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
@@ -75,7 +75,7 @@ class ImageSearch:
             distances = distances.astype(float)
         if wavelength is not None and spacing is None:
             raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
-        light = None if wavelength is None else positive("wavelength", wavelength)
+        light = None if wavelength is None else checked_positive("wavelength", wavelength)
         search = cls(orders, distances, shape, spacing or (1.0, 1.0), light, limits)
         require_steps("distances" if orders is None else "orders", len(search.grid))
         return search
@@ -277,7 +277,7 @@ class _Search:
                 rate = np.full(2, -1 / (search.wavelength * row["distance"]))
                 if self._is_real:
                     rate = np.abs(rate)
-                order = focus(rate * spacing**2, np.zeros(2), shape)[0]
+                order = order_and_position(rate * spacing**2, np.zeros(2), shape)[0]
             else:
                 # A real image has the same peak, mirrored, at the orders that lie as far on the other side of 1.
                 if self._is_real and order[0] % 2 < 1 and search.covers(2 - order):

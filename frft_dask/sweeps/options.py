@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frft_dask.chirps.options import MAX_CHIRPS, positive
+from frft_dask.chirps.options import MAX_CHIRPS, checked_positive
 from frft_dask.common.errors import InputError
 
 MAX_PEAKS = 10 * MAX_CHIRPS
@@ -29,7 +29,7 @@ class PeakLimits:
         is_a_number = isinstance(min_snr_db, int | float | np.integer | np.floating) and not math.isnan(min_snr_db)
         if not (is_a_number or min_snr_db is None):
             raise InputError(f"min_snr_db is {min_snr_db!r}. Give a number of decibels, or leave it out.")
-        apart = None if separation is None else positive("separation", separation)
+        apart = None if separation is None else checked_positive("separation", separation)
         return cls(int(max_peaks), apart, None if min_snr_db is None else float(min_snr_db))
 
     def least_snr(self, noise_snr: float) -> float:

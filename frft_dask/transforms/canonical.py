@@ -92,7 +92,7 @@ def transform(x: Array, matrix: RayMatrix, axes: Sequence[int], threads: int = 1
         return out
     for axis in axes:
         n = x.shape[axis]
-        route = Route.of(n, x.size // n, out.dtype)
+        route = Route.for_batch(n, x.size // n, out.dtype)
 
         def build(n: int = n, route: Route = route) -> Any:
             return route.plan([_formula(Formula.input(n, route.dtype, route.lengths), matrix)])

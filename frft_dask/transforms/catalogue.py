@@ -137,7 +137,7 @@ class Method:
                 is_used_once = n >= SHORTEST_LEAN and count <= MOST_LEAN_SIGNALS and not backend.is_decided()
                 if is_used_once and (self.name == "shear" or order.is_integer()):
                     return LeanShear(order)
-                return self.fft_plan(n, [order], Route.of(n, count, dtype))
+                return self.fft_plan(n, [order], Route.for_batch(n, count, dtype))
         assert key is not None
         basis = library.get(key, dtype)
         if self.kind in ("cosine", "sine"):

@@ -136,7 +136,7 @@ def derivatives(
             out[:, j] = 0 if degree else x
         return out
     with backend.for_work(out.size):
-        route = backend.Route.of(n, x.size // n, out.dtype)
+        route = backend.Route.for_batch(n, x.size // n, out.dtype)
     src = np.moveaxis(x, axis, -1)
     for order, dst in zip(map(reduce_order, orders), np.moveaxis(out, axis + 2, -1), strict=True):
 

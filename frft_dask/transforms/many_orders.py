@@ -38,7 +38,7 @@ def _runs(orders: Array, n: int) -> Iterator[tuple[slice, bool]]:
 def _by_ffts(src: Array, orders: Array, method: Method, dst: Array, threads: int) -> None:
     """Transform the last axis of `src` at ``orders[j]`` into ``dst[j]``, by a method without an eigenbasis."""
     n = src.shape[-1]
-    route = backend.Route.of(n, src.size // n, dst.dtype)
+    route = backend.Route.for_batch(n, src.size // n, dst.dtype)
     for run, by_fft in _runs(orders, n):
         if not by_fft:
             transform(src, orders[run].tolist(), [src.ndim - 1], method, threads, dst[run.start])
@@ -92,7 +92,7 @@ def _signal_peaks(x: Array, orders: Array, method: Method) -> tuple[Array, Array
     """Return what `peaks` does for signals. The kernels find it without storing a transform, where they can."""
     n, real = x.shape[-1], real_dtype(x.dtype)
     peak, place = (np.empty((len(orders), *x.shape[:-1]), dtype) for dtype in (real, np.int64))
-    route = backend.Route.of(n, x.size // n, complex_dtype(x.dtype))
+    route = backend.Route.for_batch(n, x.size // n, complex_dtype(x.dtype))
     for run, by_fft in _runs(orders, n):
         plan = method.fft_plan(n, orders[run].tolist(), route) if by_fft and route.backend == backend.KERNELS else None
         for piece in tiles(x.shape[:-1], piece_rows(n, PEAK_PIECE_SAMPLES)):

@@ -9,7 +9,7 @@ from frft_dask.common.boxes import Tile, ceil_div, tiles
 from frft_dask.common.dtypes import Array, complex_dtype, real_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.common.threads import share
-from frft_dask.transforms import apply, many_orders, own_orders
+from frft_dask.transforms import apply, many_orders, per_item_orders
 from frft_dask.transforms.catalogue import Method
 from frft_dask.transforms.fft import backend
 from frft_dask.transforms.fft.footprint import MOST_LANES
@@ -81,7 +81,7 @@ def _rotate(frames: Array, orders: Array, out: Array, threads: int) -> Array:
     """Transform the frames into `out` by `shear`. `orders` broadcasts to the frames."""
     if orders.size == 1:
         return apply.transform(frames, [float(orders.ravel()[0])], [frames.ndim - 1], _SHEAR, threads, out)
-    return own_orders.transform(frames, [orders], [frames.ndim - 1], _SHEAR, threads, out)
+    return per_item_orders.transform(frames, [orders], [frames.ndim - 1], _SHEAR, threads, out)
 
 
 def analyse(frames: Array, orders: Array, window: Array, threads: int = 1) -> Array:

@@ -62,7 +62,7 @@ def moments(clean: Array, noisy: Array, orders: Array, method: Method, threads: 
     return sums
 
 
-def solved(sums: Array, data_rounding: float) -> tuple[Array, Array]:
+def solve_responses(sums: Array, data_rounding: float) -> tuple[Array, Array]:
     """Return each order's response, and the squared error that it leaves within its domain.
 
     `sums` is from `moments`.

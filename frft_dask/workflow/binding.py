@@ -30,7 +30,7 @@ from frft_dask.workflow.language.document import Document
 from frft_dask.workflow.schema import Frames, Input
 from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.tables import given_steps
+from frft_dask.workflow.steps.tables import explicit_spacing
 
 # The coordinates in which `ingest` keeps each file's size before it was padded, by the dimension that each measures.
 _FILE_SIZES = {"time": "length", "y": "height", "x": "width"}
@@ -113,7 +113,7 @@ def _dim_names(dims: tuple[str | None, ...], axes: tuple[int, ...], reserved: li
 def _sampling(options: Input, surroundings: Surroundings, axes: tuple[int, ...]) -> tuple[list[Spacing], list[str]]:
     """Return the spacing along each of `axes`, from the workflow or else the store; and notes on it for the user."""
     holds_signals = len(axes) == 1
-    if steps := given_steps(options.sample_rate, options.spacing, len(axes)):
+    if steps := explicit_spacing(options.sample_rate, options.spacing, len(axes)):
         return [Spacing(step, "s" if options.sample_rate else "unit", "the workflow") for step in steps], []
     stored = [surroundings.spacing(axis) for axis in axes]
     known = [spacing for spacing in stored if spacing]
@@ -237,7 +237,7 @@ def _first_flow(
     )
 
 
-def opened_store(options: Input, location: str) -> tuple[Source, Surroundings]:
+def open_input_store(options: Input, location: str) -> tuple[Source, Surroundings]:
     """Open the array, or the pair of I and Q, that `options` name in the Zarr store at `location`.
 
     Return its samples and the metadata around it, or raise an InputKeyError.
@@ -247,7 +247,7 @@ def opened_store(options: Input, location: str) -> tuple[Source, Surroundings]:
 
     def array_named(name: str | None) -> tuple[Source, Surroundings]:
         path = find_array(root, name, location)
-        surroundings = Surroundings.of(root, path)
+        surroundings = Surroundings.from_path(root, path)
         missing_values = options.missing_values if "missing_values" in options.model_fields_set else None
         advice = "Under input, set `missing_values: keep` if its zeros are values, or `missing_values: nan` if not. "
         return opened_source(surroundings, location, path, missing_values, advice), surroundings
@@ -316,7 +316,7 @@ def bind(options: Input, document: Document, steps: Sequence[Step]) -> BoundInpu
     try:
         with _errors_of_key("path"):
             location = locate(options.path or "", document.folder)
-        return bind_source(options, *opened_store(options, location), steps)
+        return bind_source(options, *open_input_store(options, location), steps)
     except InputKeyError as error:
         document.fault(("input", error.key), str(error))
         return None

@@ -16,17 +16,17 @@ def _without_ignored_keys(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if key not in _IGNORED_KEYS}
 
 
-def of(checked: CheckedWorkflow) -> dict[str, Any]:
+def identity_of(checked: CheckedWorkflow) -> dict[str, Any]:
     """Return the workflow's identity: all that shapes its result, as a manifest stores it."""
     resolved = checked.resolved()
     steps = []
     for entry, step in zip(resolved["steps"], checked.steps, strict=True):
-        steps.append({kind: options | step.known_by_content() for kind, options in entry.items()})
+        steps.append({kind: options | step.content_digests() for kind, options in entry.items()})
     return {
         "input": _without_ignored_keys(resolved["input"]),
         "steps": steps,
         "output": _without_ignored_keys(resolved["output"]),
-        "surroundings": [step.surroundings() for step in checked.steps],
+        "surroundings": [step.external_state() for step in checked.steps],
     }
 
 
@@ -51,7 +51,7 @@ def changes(old: dict[str, Any], checked: CheckedWorkflow) -> list[str]:
 
     An option that the release which stored `old` did not have is no change while it is at its default.
     """
-    new = of(checked)
+    new = identity_of(checked)
     chosen = checked.workflow.model_dump(by_alias=True, exclude_defaults=True)
     lines = _differences(old["input"], new["input"], chosen["input"], "input")
     if _kinds(old) != _kinds(new):

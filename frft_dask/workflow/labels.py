@@ -66,7 +66,7 @@ class _InputCoordinate:
         return np.dtypes.StringDType() if kind in "OUST" else self._packing().dtype(self.node.dtype)
 
     def _stored_packing(self) -> Packing:
-        packing = Packing.of(self.node) if self.node.dtype.kind in "iuf" else Packing()
+        packing = Packing.from_array(self.node) if self.node.dtype.kind in "iuf" else Packing()
         return packing if self.masked else packing.unmasked()
 
     def _stays_packed(self) -> bool:
@@ -224,7 +224,9 @@ def _clock_attrs(
     return clock._replace(jumps=jumps).as_attrs() | ({} if bound.clock else {DATED_BY: dated[0]})
 
 
-def label(bound: BoundInput, program: Program, arrays: list[StoredArray]) -> tuple[list[StoredArray], list[Constant]]:
+def add_coordinates(
+    bound: BoundInput, program: Program, arrays: list[StoredArray]
+) -> tuple[list[StoredArray], list[Constant]]:
     """Return the arrays with their coordinates named in their attributes, and those coordinates.
 
     The second list also holds the other arrays that are known before the run, such as a sweep's orders.

@@ -16,7 +16,7 @@ from frft_dask.common import machine
 from frft_dask.common.boxes import Box, Shape, hull
 from frft_dask.common.errors import InputError
 from frft_dask.storage import locations
-from frft_dask.storage.access import Access, Rules, reaching
+from frft_dask.storage.access import Access, Rules, using_access_rules
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.store_objects import StoreObject
 from frft_dask.transforms.bases.library import BasisKey
@@ -68,9 +68,9 @@ class Program:
         return sum(declared.needs.cost for declared in self.steps)
 
     @property
-    def given_arrays(self) -> dict[str, Source]:
+    def auxiliary_arrays(self) -> dict[str, Source]:
         """Return the files and stores that the steps read beside the data, by the names they fetch them under."""
-        return {name: source for declared in self.steps for name, source in declared.step.given_arrays().items()}
+        return {name: source for declared in self.steps for name, source in declared.step.auxiliary_arrays().items()}
 
     def regions_read(self, box: Box) -> dict[str, Box]:
         """Return, by name, the region of each other array that the steps fetch for the items of `box`."""
@@ -173,7 +173,7 @@ class CheckedWorkflow:
         """Return the workflow with every default filled in, as plain JSON that can be run again."""
         steps = []
         for entry, step in zip(self.workflow.steps, self.steps, strict=True):
-            method = {"method": step.chosen().name} if isinstance(step, MethodStep) else {}
+            method = {"method": step.chosen_method().name} if isinstance(step, MethodStep) else {}
             steps.append({entry.kind: step.as_stored() | method})
         destination = self.workflow.output.model_dump(mode="json") | {"path": self.output}
         resolved = {"input": self._resolved_input(), "steps": steps, "output": destination}
@@ -190,7 +190,7 @@ class CheckedWorkflow:
         return [declared.step for declared in self.program.steps]
 
 
-def compiled(
+def compile_program(
     bound: BoundInput,
     steps: Sequence[Step],
     prepare: Callable[[Step, Flow], Step],
@@ -315,19 +315,19 @@ def check_one_array(parsed: ParsedWorkflow, memory: int) -> CheckedWorkflow:
     """Check a parsed workflow against its input, which is one array. Raise one InputError with every fault."""
     document, workflow, input_options, writes, rules = parsed
     steps = [entry.step for entry in workflow.steps] if workflow else []
-    with reaching(rules):
+    with using_access_rules(rules):
         bound = bind(input_options, document, steps)
     output, program = "", None
     if workflow:
         output = checked_output(workflow, bound.source.url if bound and writes else None, document)
     if workflow and bound:
-        program = compiled(
+        program = compile_program(
             bound,
             steps,
             lambda step, flow: step.prepared(document.folder, flow, memory),
             lambda step, message: document.fault(place_of_step(workflow, step), message),
         )
-        for name in program.given_arrays:
+        for name in program.auxiliary_arrays:
             if writes and output and locations.contains(output, name):
                 document.fault(("output", "path"), f"{output} holds {name}, which a step reads. Choose another place.")
     document.refuse_faults()

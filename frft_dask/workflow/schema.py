@@ -23,7 +23,7 @@ from frft_dask.workflow.steps.save import Save
 from frft_dask.workflow.steps.small_steps import Crop, Exp, Highpass, Log
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.sweep import Sweep
-from frft_dask.workflow.steps.tables import SpacingOption, given_steps
+from frft_dask.workflow.steps.tables import SpacingOption, explicit_spacing
 from frft_dask.workflow.steps.transform import Transform
 
 MAX_STEPS = 100
@@ -163,7 +163,7 @@ class Input(Model):
         if isinstance(self.iq, tuple) and (self.array or self.variable or self.iq[0] == self.iq[1]):
             raise ValueError("iq names two different arrays, in place of array or variable. Leave those out.")
         if self.path or "axes" in self.model_fields_set:  # Otherwise the files tell how many axes there are.
-            given_steps(self.sample_rate, self.spacing, len(self.axes))
+            explicit_spacing(self.sample_rate, self.spacing, len(self.axes))
             if self.tiles and len(self.axes) == 1:
                 raise ValueError("Only images can be cut into tiles. Give two axes, or leave tiles out.")
         if self.frames and (len(self.axes) == 2 or self.tiles):

@@ -59,7 +59,7 @@ def test_a_small_input_that_grows_large(tmp_path, rows):
     assert_as_fresh(flow, tmp_path)
 
 
-@pytest.mark.parametrize("dies_in", ["describe", "remove_other_ledgers", None])
+@pytest.mark.parametrize("dies_in", ["write_metadata", "remove_other_ledgers", None])
 def test_a_run_that_is_cut_short_while_it_enlarges_loses_nothing(tmp_path, monkeypatch, dies_in):
     store(tmp_path / "in.zarr", noise((2, 600, 256), dtype=np.complex64), (1, 50, 256), compressors=None)
     first = fd.run(flow := workflow(tmp_path, TRANSFORM))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import frft_dask as fd
-from frft_dask.chirps.overlapping import seen_best
+from frft_dask.chirps.overlapping import distinct_detections
 from frft_dask.workflow.dataflow.tiling import TileRow
 from tests.oracles import noise
 from tests.scenes import specks
@@ -108,4 +108,9 @@ def test_what_cannot_be_done_is_refused(tmp_path, steps, given, words):
 def test_a_row_stands_only_for_a_pattern_like_it_that_was_treated_alike():
     corners, centres = np.array([[0, 0], [0, 80], [80, 0], [80, 80]]), np.full((4, 2), 88.0)
     rates, removed = np.array([[1, 1], [1.1, 1], [9, 9], [1, 1]]) * 1e-3, np.array([False, False, False, True])
-    assert seen_best(centres, rates, removed, corners, np.array([100, 100])).tolist() == [True, False, True, True]
+    assert distinct_detections(centres, rates, removed, corners, np.array([100, 100])).tolist() == [
+        True,
+        False,
+        True,
+        True,
+    ]

@@ -7,8 +7,8 @@ import pytest
 import soundfile
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.opening import opened
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.opening import open_recording
+from frft_dask.formats.recording import ReaderOptions
 
 WRAP = 1 << 32
 FRAMES = WRAP // 6 + 1000  # Of three channels and 16 bits, so that the wrapped length is no whole number of frames.
@@ -41,7 +41,7 @@ def write_wav(path, length, after=b"", is_rf64=False):
 )
 def test_a_long_wav_is_read_to_its_end(tmp_path, length, after, is_rf64):
     write_wav(tmp_path / "a.wav", length, after, is_rf64)
-    with opened(tmp_path / "a.wav", Stated()) as sound:
+    with open_recording(tmp_path / "a.wav", ReaderOptions()) as sound:
         assert (sound.shape, sound.attrs["sample_rate"]) == ((FRAMES, 3), 80_000 if after else 8000)
         np.testing.assert_array_equal(sound.read((slice(FRAMES - 2, FRAMES), slice(0, 3))), LAST / 32768)
         assert "unread" not in " ".join(sound.notes)
@@ -52,5 +52,5 @@ def test_other_sound_that_outgrew_its_header_is_refused(tmp_path, form):
     soundfile.write(path := tmp_path / "a.wav", np.zeros(2000), 8000, **form)
     with path.open("r+b") as file:
         file.truncate(path.stat().st_size + WRAP)
-    with pytest.raises(InputError, match="over 4 GiB"), opened(path, Stated()):
+    with pytest.raises(InputError, match="over 4 GiB"), open_recording(path, ReaderOptions()):
         pass

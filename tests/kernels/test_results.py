@@ -83,10 +83,10 @@ def test_images_whose_columns_would_crowd_the_cache(dtype):
 def test_no_plan_outgrows_its_footprint(method, count):
     turning = [order for order in ORDERS if order % 2]
     for n in (1000, 1021, 1024, 1025):
-        route = Route.of(n, count, np.dtype(np.complex64))
+        route = Route.for_batch(n, count, np.dtype(np.complex64))
         assert route.backend == KERNELS
         for orders in (*([order] for order in turning), turning, turning[::-1]):
-            plan, most = choose(method).fft_plan(n, orders, route), footprint.of(method, n, 8, len(orders))
+            plan, most = choose(method).fft_plan(n, orders, route), footprint.for_method(method, n, 8, len(orders))
             assert plan._program[2].nbytes <= most.tables * len(orders), (n, orders)
             room = min(most.workspace, count * most.workspace_per_signal)
             assert plan._workspace_slots * SLOT_BYTES <= room, (n, orders)
@@ -212,7 +212,7 @@ def test_no_bit_depends_on_where_the_arrays_lie_in_memory(dtype, method, shape):
 def test_other_threads_run_while_a_kernel_does():
     """The kernel writes its orders in turn. Only another thread can see the first written and the last not."""
     x, orders = noise((16, 1024), dtype=np.complex64), np.linspace(0.1, 1.9, 64).tolist()
-    plan = choose("polyphase").fft_plan(1024, orders, Route.of(1024, len(x), x.dtype))
+    plan = choose("polyphase").fft_plan(1024, orders, Route.for_batch(1024, len(x), x.dtype))
     for _ in range(200):
         out, seen = np.zeros((len(orders), *x.shape), x.dtype), False
         thread = threading.Thread(target=plan.apply_all, args=(x, out))

@@ -25,9 +25,9 @@ def exported(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("channels", "subtype"), [(12, "PCM_16"), (2, "FLOAT")], ids=["libsndfile", "soundfile"])
 def test_a_sound_that_is_refused_is_closed_once(tmp_path, channels, subtype):
-    silence = Recording.of(np.zeros((channels, 100)), (1,))
+    silence = Recording.from_array(np.zeros((channels, 100)), (1,))
     with pytest.raises(fd.InputError, match="FLAC cannot hold"):
-        audio.write(silence, tmp_path / "a.flac", audio.Sound("FLAC", subtype, 8000), writing.Losses())
+        audio.write(silence, tmp_path / "a.flac", audio.SoundFormat("FLAC", subtype, 8000), writing.Losses())
     assert str(tmp_path / "a.flac") not in [file.path for file in psutil.Process().open_files()]
 
 

@@ -7,7 +7,7 @@ import soundfile
 from scipy.optimize import linear_sum_assignment
 
 import frft_dask as fd
-from frft_dask.outputs.matching import matched
+from frft_dask.outputs.matching import match_rows
 from tests.oracles import noise, pulse
 from tests.support import cli
 
@@ -127,7 +127,7 @@ def test_the_matching_is_the_largest_for_every_number_of_rows():
         rows, marks = (np.cumsum(rng.uniform(0, (10, 2), (count, 2)), axis=1) for count in rng.integers(1, 15, 2))
         shared = np.minimum(rows[:, 1:], marks[:, 1]) - np.maximum(rows[:, :1], marks[:, 0])
         union = np.maximum(rows[:, 1:], marks[:, 1]) - np.minimum(rows[:, :1], marks[:, 0])
-        allowed, mark_of = shared > least * union, matched(rows, marks, least)
+        allowed, mark_of = shared > least * union, match_rows(rows, marks, least)
         assert (
             len(set(mark_of[mark_of >= 0]))
             == (mark_of >= 0).sum()

@@ -113,8 +113,8 @@ def test_pictures_arrays_and_stores_are_cleaned_together(tmp_path):
 
 
 def test_selection_tables_and_the_page(night, tmp_path, monkeypatch):
-    histograms, spread = [], plots.spread
-    monkeypatch.setattr(plots, "spread", lambda *given: histograms.append(given[1]) or spread(*given))
+    histograms, spread = [], plots.plot_histograms
+    monkeypatch.setattr(plots, "plot_histograms", lambda *given: histograms.append(given[1]) or spread(*given))
     (night / "<b>junk.wav").write_text("no sound")
     fd.find(night, out := tmp_path / "out")
     rows = pd.read_csv(out / "chirps.csv")

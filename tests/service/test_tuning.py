@@ -40,7 +40,7 @@ def edit(old, new):
 
 
 def test_stated_times_need_no_trial(monkeypatch):
-    monkeypatch.setattr("frft_dask.service.automatic.sampled.Sampled.read", None)
+    monkeypatch.setattr("frft_dask.service.automatic.trial_input.TrialInput.read", None)
     for flags in (COMMAND[4:], ["--gap", "50ms"], ["--duration", ",0.3"], ["--rates", "1e4,2e4"]):
         cli(*COMMAND[:4], *flags, "--overwrite")
         np.testing.assert_allclose(np.sort(rows().start_time), [0.25, 0.75, 1.25], atol=0.01)

@@ -6,7 +6,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from frft_dask.storage.files import parts
-from frft_dask.storage.zarr_writing import StoredArray, descriptions, encode
+from frft_dask.storage.zarr_writing import StoredArray, encode, metadata_files
 from tests.oracles import noise
 
 
@@ -35,7 +35,7 @@ def test_our_metadata_is_zarrs(tmp_path):
         StoredArray("group/sharded", (8, 6), np.dtype("u1"), ("y", "x"), (2, 3), (4, 6)),
     ]
     expected = {str(path.relative_to(tmp_path)): json.loads(path.read_text()) for path in tmp_path.rglob("zarr.json")}
-    assert {key: json.loads(content) for key, content in descriptions(arrays, {"a": 1}).items()} == expected
+    assert {key: json.loads(content) for key, content in metadata_files(arrays, {"a": 1}).items()} == expected
 
 
 @pytest.mark.parametrize(("rows", "dtype"), [(slice(1, 3), "f4"), (slice(6, 8), "f4"), (slice(0, 2), "c8")])

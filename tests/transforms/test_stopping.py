@@ -20,7 +20,7 @@ def longest_share_unchecked(call):
     """Return the longest processor time between two checks, as a share of the whole call's."""
     call()  # The first may compile kernels, or build a basis.
     times = [time.thread_time()]
-    with stopping.heeding(lambda: times.append(time.thread_time())):
+    with stopping.checking_with(lambda: times.append(time.thread_time())):
         call()
     gaps = np.diff([*times, time.thread_time()])
     return gaps.max() / gaps.sum()

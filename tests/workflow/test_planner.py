@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from frft_dask.common.boxes import Grid, rereads, split
+from frft_dask.common.boxes import Grid, mean_chunk_reads, split
 from frft_dask.common.errors import TooLargeError
 from frft_dask.workflow.planning import staging, units
 
@@ -25,7 +25,7 @@ def problems(draw):
     def memory(slab, unit):
         return 1000 + 40 * samples * prod(slab) + 72 * prod(unit)
 
-    return units.Problem(batch, chunk, grain, samples, cost, stored, memory)
+    return units.LayoutProblem(batch, chunk, grain, samples, cost, stored, memory)
 
 
 budgets = st.integers(10, 34).map(lambda power: 1 << power)
@@ -68,14 +68,14 @@ def test_units_and_slabs_cover_each_item_once(sizes):
 @given(st.integers(2000, 20_000), st.integers(1, 60), st.integers(1, 60), st.integers(0, 40))
 def test_rereads_against_counting(size, chunk, step, overlap):
     touched = sum(len({j // chunk for j in range(at, min(size, at + step + overlap))}) for at in range(0, size, step))
-    assert rereads(size, chunk, step, step + overlap) == pytest.approx(touched / -(-size // chunk), rel=0.06)
+    assert mean_chunk_reads(size, chunk, step, step + overlap) == pytest.approx(touched / -(-size // chunk), rel=0.06)
 
 
 @given(st.integers(1, 3).flatmap(lambda rank: st.tuples(*[shapes(rank, 500)] * 3)), st.integers(1, 10**7))
 def test_a_staging_block_fits_and_owns_its_chunks(sizes, samples):
     shape, chunk, piece = sizes
     piece = tuple(map(min, piece, shape))
-    if found := staging.one_pass(shape, chunk, piece, samples):
+    if found := staging.plan_copy(shape, chunk, piece, samples):
         assert prod(found.block) <= samples
         for size, block, stored, original in zip(shape, found.block, found.chunk, chunk, strict=True):
             assert block % stored == 0 or block == size

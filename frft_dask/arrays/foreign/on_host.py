@@ -14,7 +14,7 @@ import numpy as np
 from frft_dask.arrays.arguments import checked_orders, unwrap
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.transforms import apply, gain, many_orders, own_orders, portable
+from frft_dask.transforms import apply, gain, many_orders, per_item_orders, portable
 from frft_dask.transforms.catalogue import Method
 from frft_dask.transforms.derivatives import derivatives
 
@@ -36,7 +36,7 @@ def _own_derivatives(
     rows = signals.reshape(-1, x.shape[axis])
     row_orders = np.moveaxis(np.broadcast_to(orders, x.shape), axis, -1)[..., 0]
     out = np.full((len(degrees), *rows.shape), np.nan, complex_dtype(x.dtype))
-    for order, indices in own_orders.with_equal_orders(row_orders.ravel()):
+    for order, indices in per_item_orders.with_equal_orders(row_orders.ravel()):
         out[:, indices] = derivatives(rows[indices], [order.real], degrees, 1, method, adjoint, threads)[0]
     return np.moveaxis(out.reshape(len(degrees), *signals.shape), -1, axis + 1)
 
@@ -68,7 +68,7 @@ def evaluate(
     if orders.ndim > 1:
         out = np.empty((len(orders), 1, *x.shape), complex_dtype(x.dtype))
         for item_orders, result in zip(orders, out[:, 0], strict=True):
-            own_orders.transform(x, [item_orders], [axis], method, threads, result)
+            per_item_orders.transform(x, [item_orders], [axis], method, threads, result)
         return out
     if len(orders) == 1:
         return apply.transform(x, orders.tolist(), [axis], method, threads)[None, None]

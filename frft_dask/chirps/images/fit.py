@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.images import loops, polynomials
 from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.patch import Patch
-from frft_dask.chirps.leastsquares import eliminated, symmetric
+from frft_dask.chirps.leastsquares import eliminate, symmetric
 from frft_dask.common.dtypes import Array
 
 # The terms of every phase, and of every envelope: y, x and their squares.
@@ -36,9 +36,9 @@ def _products(patch: Patch, rings: Rings, terms: Array) -> Array:
     given, (y, x) = 1 + len(patch.behind), (patch.y - rings.origin[0], patch.x - rings.origin[1])
     found = np.zeros((len(patch.data), *[given + 2 * len(terms) + 1] * 2))
     loops.fit_products(
-        patch.left(rings), patch.wave(rings), terms, y, x, patch.behind, patch.taps, patch.weights, found
+        patch.residual(rings), patch.wave(rings), terms, y, x, patch.behind, patch.taps, patch.weights, found
     )
-    return eliminated(symmetric(found), given)[0]
+    return eliminate(symmetric(found), given)[0]
 
 
 def _system(products: Array, factors: Array, real: bool) -> Array:
@@ -56,14 +56,14 @@ def _scaled(products: Array, rings: Rings, real: bool) -> Fit:
     factors = np.zeros((len(rings.amplitudes), products.shape[1] // 2, 2), complex)
     factors[:, 0] = 1, 1j
     system = _system(products, factors, real)
-    left, change = eliminated(system, 2)
+    left, change = eliminate(system, 2)
     amplitudes = rings.amplitudes + change[..., 0] @ [1, 1j]
     parts = np.stack([amplitudes.real, amplitudes.imag], axis=1)
     explained = np.einsum("ci,cij,cj->", parts, system[:, :2, :2], parts)
     return Fit(replace(rings, amplitudes=amplitudes), max(float(left.sum()), 0), float(explained))
 
 
-def scaled(patch: Patch, rings: Rings) -> Fit:
+def fit_amplitudes(patch: Patch, rings: Rings) -> Fit:
     return _scaled(_products(patch, rings, polynomials.monomial(0, 0)[None]), rings, patch.real)
 
 
@@ -74,10 +74,10 @@ def _step(products: Array, fit: Fit, real: bool, sizes: Array, fading: bool) -> 
     exponents = np.hstack([1j * np.eye(count), np.eye(count)[:, : len(STRAIGHT) * fading]])
     factors = np.zeros((len(rings.amplitudes), count + 1, 2 + exponents.shape[1]), complex)
     factors[:, 0, :2], factors[:, 1:, 2:] = (1, 1j), rings.amplitudes[:, None, None] * exponents
-    systems, followers = eliminated(_system(products, factors, real), 2)
+    systems, followers = eliminate(_system(products, factors, real), 2)
     system = systems.sum(axis=0)
     matrix, match = system[:-1, :-1], system[:-1, -1]
-    step = eliminated(system, len(match))[1][:, 0]
+    step = eliminate(system, len(match))[1][:, 0]
     if fading:
         # An envelope may bend only downward, and not too sharply. The other unknowns make the best of that.
         bends = (rings.fade[:, 2] + step[-2:] / sizes[2:4]).clip(-0.5 / _NARROWEST**2, 0)
@@ -88,7 +88,7 @@ def _step(products: Array, fit: Fit, real: bool, sizes: Array, fading: bool) -> 
             step[held] = allowed[is_held]
             rest = system[np.ix_(free, free)]
             rest[:-1, -1] -= matrix[np.ix_(free[:-1], held)] @ step[held]
-            step[free[:-1]] = eliminated(rest, len(free) - 1)[1][:, 0]
+            step[free[:-1]] = eliminate(rest, len(free) - 1)[1][:, 0]
     energy = max(float(step @ matrix @ step), 0)
     amplitudes = -(followers[..., :-1] @ step) @ [1, 1j]
     return amplitudes, exponents @ step, 2 * float(step @ match) - energy, np.sqrt(energy / max(fit.explained, 1e-200))
@@ -106,7 +106,7 @@ def _moved(rings: Rings, terms: Array, amplitudes: Array, changes: Array) -> Rin
     return replace(rings, phase=phase, fade=fade, amplitudes=rings.amplitudes * factor)
 
 
-def refined(patch: Patch, rings: Rings, curves: tuple[Array, ...] = (), fading: bool = True) -> Fit:
+def refine(patch: Patch, rings: Rings, curves: tuple[Array, ...] = (), fading: bool = True) -> Fit:
     """`curves` are further terms of the phase, counted from the origin of `rings`."""
     terms = np.array([*STRAIGHT, *curves])
     y, x = patch.y - rings.origin[0], patch.x - rings.origin[1]

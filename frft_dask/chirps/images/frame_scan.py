@@ -11,7 +11,7 @@ import scipy.fft
 import scipy.ndimage
 
 from frft_dask.chirps.images import loops
-from frft_dask.chirps.images.lag_lines import LagLines, lines, peaks
+from frft_dask.chirps.images.lag_lines import LagLines, highest_peaks, lag_lines
 from frft_dask.chirps.images.model import Rings, Seed
 from frft_dask.chirps.images.pixels import power
 from frft_dask.chirps.images.pyramid import Layer
@@ -66,7 +66,7 @@ def _rates_from_lags(images: Array, table: LagLines) -> Array:
     else:
         summed = products(images, images)
     votes = table.matrix @ _votes(power(scipy.fft.fft(summed))).reshape(len(images), -1).T
-    return table.rates[peaks(votes.T, R.rates_tried, apart=4)]
+    return table.rates[highest_peaks(votes.T, R.rates_tried, apart=4)]
 
 
 def _gathered(images: Array, rates: Array) -> Array:
@@ -89,11 +89,11 @@ def _signals(images: Array, reach: float, known: Array, on_grid: bool) -> tuple[
     """The likeliest chirps along y, each as a signal along x: (part, channel, signal, x). Also rate and frequency."""
     parts, _, n, width = images.shape
     signed = images.dtype.kind == "c"  # A real image holds each chirp at both signs.
-    rates = [np.tile(known, (parts, 1)), _rates_from_lags(images, lines(n, -reach * signed, reach, R.lags))]
+    rates = [np.tile(known, (parts, 1)), _rates_from_lags(images, lag_lines(n, -reach * signed, reach, R.lags))]
     if on_grid:
         every = _grid(n, -_GRID_REACH * signed)
         heights = np.transpose([_gathered(images, np.full(parts, rate)).max(axis=1) for rate in every])
-        rates.append(every[peaks(heights, R.rates_tried + 1)])
+        rates.append(every[highest_peaks(heights, R.rates_tried + 1)])
     # What the lag products of all columns show, a few columns show plainly once it is in focus.
     tried, some = np.hstack(rates), images[..., :: 1 if on_grid else math.ceil(width / R.columns_sampled)].copy()
     energies = np.stack([_gathered(some, each) for each in tried.T], axis=1)
@@ -109,9 +109,11 @@ def _best_from_y(images: Array, reach: float, known: list[Array], on_grid: bool)
     """A `_PEAK` for each part. `known` holds, for each axis, rates that are always tried."""
     signals, along_y, frequencies = _signals(images, reach, known[0], on_grid)
     parts, channels, count, n = signals.shape
-    table, width = lines(n, -reach, reach, _LAGS_IN_A_COLUMN), 2 * quick_length(n)
+    table, width = lag_lines(n, -reach, reach, _LAGS_IN_A_COLUMN), 2 * quick_length(n)
     votes = table.scores(signals.reshape(-1, n)).reshape(parts, channels, count, -1).sum(axis=1)
-    picks = table.rates[peaks(votes.reshape(parts * count, -1), R.rates_tried + 1, apart=3)].reshape(parts, count, -1)
+    picks = table.rates[highest_peaks(votes.reshape(parts * count, -1), R.rates_tried + 1, apart=3)].reshape(
+        parts, count, -1
+    )
     always = np.tile([*known[1], *(_grid(n, -_GRID_REACH) if on_grid else ())], (parts, count, 1))
     along_x, found, each = np.dstack([picks, along_y, -along_y, always]), np.zeros(parts, _PEAK), np.arange(parts)
     for rates in np.array_split(
@@ -134,7 +136,7 @@ def _best_from_y(images: Array, reach: float, known: list[Array], on_grid: bool)
 def _cross_rate(images: Array, reach: float) -> float:
     """The coefficient of x y in the phase, up to its sign, from the middle columns."""
     channels, n, width = images.shape
-    count, table = min(_STRIPS, width // _STRIP), lines(n, -reach, reach, R.lags // 2)
+    count, table = min(_STRIPS, width // _STRIP), lag_lines(n, -reach, reach, R.lags // 2)
     first = (width - count * _STRIP) // 2
     strips = images[..., first : first + count * _STRIP].reshape(channels, n, count, _STRIP)
     products = np.zeros((len(table.lags), count, table.width), SINGLE)
@@ -168,7 +170,7 @@ def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_pr
     is_finest, width = is_whole and layer.size == 1, None if is_whole else np.ptp(boxes[0], axis=0) * layer.size / 3
     reach, on_grid = _REACH if is_finest else _COARSE_REACH, search.exhaustive and is_finest
     # Nearly straight fringes hide among the scene's own lag products, so the rate 0 is always tried.
-    middles = (sum(search.span(axis)) / 2 * layer.size**2 for axis in (0, 1))
+    middles = (sum(search.rate_range(axis)) / 2 * layer.size**2 for axis in (0, 1))
     known, crosses = [np.array([0.0, each] if 0 < abs(each) < 1 else [0.0]) for each in middles], [0.0]
     if search.curved and is_whole:
         crosses.append(_cross_rate(layer.detail, reach))

@@ -33,7 +33,7 @@ class Comparison:
     """The rings and what they leave, pixel by pixel, after whitening."""
 
     def __init__(self, patch: Patch, rings: Rings, left: Array | None = None) -> None:
-        self._patch, self._rings, left = patch, rings, patch.left(rings) if left is None else left
+        self._patch, self._rings, left = patch, rings, patch.residual(rings) if left is None else left
         # At each pixel: the model's energy, and the error times that, in and out of phase.
         self._matches = np.zeros((3, patch.valid.size))
         self.left, energies = [], [0.0]
@@ -83,5 +83,5 @@ class Comparison:
         return Glrt(explained / (2 * clutter), others / (2 * clutter), clutter, misfit / (2 * clutter), fractions)
 
 
-def judged(patch: Patch, rings: Rings) -> Glrt:
+def likelihood_test(patch: Patch, rings: Rings) -> Glrt:
     return Comparison(patch, rings).glrt()

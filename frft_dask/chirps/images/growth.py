@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.images.fit import Fit, refined, scaled
-from frft_dask.chirps.images.glrt import Glrt, judged
+from frft_dask.chirps.images.fit import Fit, fit_amplitudes, refine
+from frft_dask.chirps.images.glrt import Glrt, likelihood_test
 from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.patch import Patch, bin_size
 from frft_dask.chirps.images.scene import Scene
-from frft_dask.chirps.images.terms import Curves, more_curved, plainest, with_tilt
+from frft_dask.chirps.images.terms import Curves, add_curves, simplify, with_tilt
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
 
@@ -51,7 +51,7 @@ class Pattern:
         return self.point - np.linalg.pinv(self.rates) @ self.rings.at(self.point)[1]
 
 
-class Grown(NamedTuple):
+class GrownFit(NamedTuple):
     rings: Rings
     curves: Curves
     binned: bool  # Whether bins are precise enough for it.
@@ -67,11 +67,11 @@ def _view(scene: Scene, rings: Rings, before: Array | None = None) -> Array:
 
 
 def _patch(scene: Scene, rings: Rings, box: Array, side: int, binned: bool) -> Patch | None:
-    return Patch.of(scene, rings, box, side, bin_size(rings, box) if binned else 1)
+    return Patch.if_usable(scene, rings, box, side, bin_size(rings, box) if binned else 1)
 
 
 def _is_clean(patch: Patch, rings: Rings) -> bool:
-    left = patch.left(rings)
+    left = patch.residual(rings)
     return bool(_variance(patch, left) < _CLEAN * _variance(patch, patch.data - left))
 
 
@@ -89,10 +89,10 @@ def _with_amplitudes(patch: Patch, guess: Rings) -> Rings:
     patch.weigh_by(patch.data, learn=False)
     rings = replace(guess, amplitudes=np.zeros(len(patch.data) // (2 - patch.real), complex))
     choices = [rings, replace(rings, confined=True)] if patch.field else [rings]
-    return max((scaled(patch, each) for each in choices), key=lambda fit: fit.explained).rings
+    return max((fit_amplitudes(patch, each) for each in choices), key=lambda fit: fit.explained).rings
 
 
-def grown(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float) -> Grown | None:
+def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float) -> GrownFit | None:
     """`rings` is a guess, or an earlier fit that has been put back. `side` is that of the patches on the way."""
     box, binned = _view(scene, rings), True
     for done in range(_MOST_ROUNDS):
@@ -101,23 +101,23 @@ def grown(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: floa
             return None
         is_guess = not rings.amplitudes.any()
         rings = _with_amplitudes(patch, rings) if is_guess else rings
-        patch.weigh_by(patch.left(rings))
-        if is_guess and judged(patch, scaled(patch, rings).rings).statistic < R.unfitted * threshold:
+        patch.weigh_by(patch.residual(rings))
+        if is_guess and likelihood_test(patch, fit_amplitudes(patch, rings).rings).statistic < R.unfitted * threshold:
             return None
-        fit = refined(patch, rings, curves.terms(rings))
+        fit = refine(patch, rings, curves.terms(rings))
         if not _is_possible(fit.rings):
             return None
-        glrt = judged(patch, fit.rings)
+        glrt = likelihood_test(patch, fit.rings)
         if glrt.without_best_ring < R.fitted * threshold * (2 if done else 1):
             return None
         if curves and done:
-            fit, curves = more_curved(patch, fit, curves, glrt.clutter)
+            fit, curves = add_curves(patch, fit, curves, glrt.clutter)
         needs_pixels = patch.size > 1 and _is_clean(patch, fit.rings)
         rings, binned, box = fit.rings, binned and not needs_pixels, _view(scene, fit.rings, box)
         is_steady = np.abs(box - patch.box).max() <= np.ptp(patch.box, axis=0).max() / 10
         if is_steady and not needs_pixels and (done or not curves):
             break
-    return Grown(rings, curves, binned)
+    return GrownFit(rings, curves, binned)
 
 
 def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
@@ -126,7 +126,7 @@ def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
     ring_numbers = np.abs(fit.rings.cycles(patch.y, patch.x) - fit.rings.at(centre)[0]).ravel()
     patch.behind = np.exp(-(ring_numbers / _HALOS[:, None]).clip(0, 20))
     curves = max(curves, Curves.RADIAL)
-    return refined(patch, fit.rings, curves.terms(fit.rings)), curves
+    return refine(patch, fit.rings, curves.terms(fit.rings)), curves
 
 
 def _holds(patch: Patch, rings: Rings, glrt: Glrt, rates: Array, lengths: Array, threshold: float) -> bool:
@@ -142,24 +142,24 @@ def _holds(patch: Patch, rings: Rings, glrt: Glrt, rates: Array, lengths: Array,
     return has_rings and _is_possible(rings) and glrt.statistic > needed and glrt.without_best_ring > needed / 2
 
 
-def finished(scene: Scene, grown: Grown, side: int, threshold: float, may_tilt: bool) -> Pattern | None:
+def finish(scene: Scene, grown: GrownFit, side: int, threshold: float, may_tilt: bool) -> Pattern | None:
     """Make the last fit and choose the plainest model. Return the pattern if it holds, and else None."""
     rings, curves, binned = grown
     box = _view(scene, replace(rings, confined=False), _view(scene, rings))
     rings = rings.within(box)
     if (patch := _patch(scene, rings, box, max(side, R.last_side), binned)) is None:
         return None
-    patch.weigh_by(patch.left(rings))
-    fit = first = refined(patch, rings, curves.terms(rings))
-    glrt = judged(patch, fit.rings)
-    fit = plainest(patch, fit, curves, glrt.clutter)
+    patch.weigh_by(patch.residual(rings))
+    fit = first = refine(patch, rings, curves.terms(rings))
+    glrt = likelihood_test(patch, fit.rings)
+    fit = simplify(patch, fit, curves, glrt.clutter)
     if may_tilt and not curves:
         fit = with_tilt(patch, fit, glrt.clutter)
     is_imperfect = fit.rings.fades and glrt.misfit > R.imperfect
     if curves and is_imperfect:
         fit, curves = _with_halo(patch, fit, curves)
 
-    rings, glrt = fit.rings, glrt if fit is first else judged(patch, fit.rings)
+    rings, glrt = fit.rings, glrt if fit is first else likelihood_test(patch, fit.rings)
     middle, lengths = rings.extent(scene.box_for(rings, rings.everywhere))
     if not _holds(patch, rings, glrt, rings.at(middle)[2], lengths, threshold):
         return None

@@ -43,7 +43,7 @@ _OVERSAMPLED = 2
 _CACHE: ByteCache[LagLines] = ByteCache(32 << 20)
 
 
-def lines(n: int, low: float, high: float, count: int) -> LagLines:
+def lag_lines(n: int, low: float, high: float, count: int) -> LagLines:
     """For signals of `n` samples and normalised rates ``rate * n`` from `low` to `high`."""
 
     def build() -> LagLines:
@@ -60,7 +60,7 @@ def lines(n: int, low: float, high: float, count: int) -> LagLines:
     return _CACHE.get((n, low, high, count), build)
 
 
-def peaks(scores: Array, count: int, apart: int = 2) -> Array:
+def highest_peaks(scores: Array, count: int, apart: int = 2) -> Array:
     """Per row, the places of the `count` highest peaks that lie `apart`. It spoils `scores`."""
     found, rows = [], np.arange(len(scores))[:, None]
     for _ in range(count):

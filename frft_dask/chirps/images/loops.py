@@ -13,7 +13,7 @@ import numpy as np
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.compiling import compiled
 from frft_dask.kernels.lanes import ALLOCATING, allocating
-from frft_dask.kernels.scans import turn
+from frft_dask.kernels.scans import unit_phasor
 
 # In pixels: the columns of a fit are made for about so many at a time, and multiplied in chunks that stay in the cache.
 _STRIP, _CHUNK = 2048, 256
@@ -82,7 +82,7 @@ def draw(phase: Array, y: Array, x: Array, along_y: Array, along_x: Array, wave:
     for i in range(len(y)):
         cycles, real, imag, height = _in_row(phase, y[i]), wave[0, i * len(x) :], wave[1, i * len(x) :], along_y[i]
         for j in range(len(x)):
-            value = turn(_quartic(cycles, x[j]))
+            value = unit_phasor(_quartic(cycles, x[j]))
             real[j], imag[j] = value.real * height * along_x[j], value.imag * height * along_x[j]
 
 

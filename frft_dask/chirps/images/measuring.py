@@ -12,7 +12,7 @@ from frft_dask.chirps.images.pursuit import pursue
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, SHORTEST, Search
-from frft_dask.chirps.results import focus
+from frft_dask.chirps.results import order_and_position
 from frft_dask.chirps.waves import searchable, wrapped
 from frft_dask.common import stopping
 from frft_dask.common.dtypes import Array
@@ -29,7 +29,7 @@ def _describe(pattern: Pattern, steps: Array) -> dict[str, Array]:
     at_middle = frequency + rates @ (pattern.middle - origin)
     frequency += wrapped(at_middle) - at_middle
     rate = np.diagonal(rates)
-    order, position = focus(rate, frequency, rings.shape)
+    order, position = order_and_position(rate, frequency, rings.shape)
     centre = origin - np.linalg.solve(rates, frequency) if np.linalg.det(rates) else np.full(2, np.nan)
     principal, directions = np.linalg.eigh(rates / np.outer(steps, steps))
     larger_first = np.argsort(-np.abs(principal))

@@ -71,7 +71,7 @@ class Rings:
         shift, fade = middle - self.origin, self.fade.copy()
         fade[:, 1] += 2 * fade[:, 2] * shift
         fade[:, 0] = 0
-        moved = replace(self, origin=middle, phase=polynomials.about(self.phase, shift), fade=fade)
+        moved = replace(self, origin=middle, phase=polynomials.recentre(self.phase, shift), fade=fade)
         peak = moved.peak(box)
         fade[:, 0] = -moved._log_envelope(peak)
         return replace(moved, amplitudes=self.amplitudes * np.exp(self._log_envelope(peak).sum().clip(-30, 30)))
@@ -124,7 +124,7 @@ class Rings:
 
     def at(self, point: Array) -> tuple[float, Array, Array]:
         """The phase, the frequencies and the matrix of rates there."""
-        local = polynomials.about(self.phase, point - self.origin)
+        local = polynomials.recentre(self.phase, point - self.origin)
         return local[0, 0], *polynomials.slope_and_curvature(local)
 
     def nearest_to_centre(self, start: Array, box: Array) -> Array:

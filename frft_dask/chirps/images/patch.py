@@ -11,10 +11,10 @@ import numpy as np
 
 from frft_dask.chirps.images import loops
 from frft_dask.chirps.images.model import Rings
-from frft_dask.chirps.images.pixels import around, binned_mean
+from frft_dask.chirps.images.pixels import binned_mean, sum_around
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.images.thresholds import R
-from frft_dask.chirps.leastsquares import eliminated, symmetric
+from frft_dask.chirps.leastsquares import eliminate, symmetric
 from frft_dask.chirps.options import SHORTEST
 from frft_dask.chirps.waves import rounding_floor
 from frft_dask.common import stopping
@@ -88,7 +88,7 @@ class Patch:
         self._drawn: tuple[Any, Array] = (None, np.empty(0))
 
     @classmethod
-    def of(cls, scene: Scene, rings: Rings, box: Array, side: int, size: int) -> "Patch | None":
+    def if_usable(cls, scene: Scene, rings: Rings, box: Array, side: int, size: int) -> "Patch | None":
         """None where that is too little to fit anything to."""
         stopping.check()
         if np.ptp(box, axis=0).min() < SHORTEST:
@@ -125,7 +125,7 @@ class Patch:
             self._drawn = (key, wave)
         return self._drawn[1]
 
-    def left(self, rings: Rings) -> Array:
+    def residual(self, rings: Rings) -> Array:
         """The planes without the rings."""
         found = np.empty_like(self.data)
         loops.less_the_wave(self.data, self.for_planes(rings.amplitudes), self.wave(rings), found)
@@ -143,13 +143,13 @@ class Patch:
         if learn:
             products = np.zeros((len(planes), 6, 6))
             loops.neighbour_products(planes, self.shape[1], self.weights, products)
-            west, *others = eliminated(eliminated(symmetric(products), 1)[0].sum(axis=0), 4)[1][:, 0]
+            west, *others = eliminate(eliminate(symmetric(products), 1)[0].sum(axis=0), 4)[1][:, 0]
             self.taps = np.array([1 + west - sum(others), *others])
             self._weigh(planes)
 
     @cached_property
     def _valid_around(self) -> Array:
-        return around(self.valid.reshape(self.shape).astype(np.uint8), _REACH).ravel().clip(1).astype(float)
+        return sum_around(self.valid.reshape(self.shape).astype(np.uint8), _REACH).ravel().clip(1).astype(float)
 
     @cached_property
     def _sampled(self) -> Array:

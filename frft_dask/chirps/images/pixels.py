@@ -5,7 +5,7 @@ import numpy as np
 from frft_dask.common.dtypes import Array
 
 
-def binned(x: Array, size: int) -> Array:
+def binned_sum(x: Array, size: int) -> Array:
     """The sum of each whole square of that size."""
     if size == 1:
         return x
@@ -22,13 +22,13 @@ def binned_mean(x: Array, mask: Array | None, size: int) -> tuple[Array, Array |
     if size == 1:
         return x, mask
     if mask is None:
-        return binned(x, size) * (1 / size**2), None
-    number = binned(mask.astype(np.float32), size)
+        return binned_sum(x, size) * (1 / size**2), None
+    number = binned_sum(mask.astype(np.float32), size)
     kept = 2 * number > size**2
-    return binned(x, size) * (kept / np.maximum(number, 1)), kept
+    return binned_sum(x, size) * (kept / np.maximum(number, 1)), kept
 
 
-def around(x: Array, reach: int) -> Array:
+def sum_around(x: Array, reach: int) -> Array:
     """The sum over the pixels within `reach` on both axes. The image's edges cut it short."""
     for axis in (-2, -1):
         source = x.swapaxes(axis, 0)
@@ -42,13 +42,13 @@ def around(x: Array, reach: int) -> Array:
 
 def mean_around(x: Array, mask: Array | None, reach: int) -> Array:
     """Of the pixels that count, the others being 0."""
-    found = around(x, reach)
+    found = sum_around(x, reach)
     if mask is None:
-        height, width = (around(np.ones((n, 1), np.float32), reach) for n in x.shape[-2:])
+        height, width = (sum_around(np.ones((n, 1), np.float32), reach) for n in x.shape[-2:])
         found *= 1 / height
         found *= 1 / width.T
     else:
-        found /= np.maximum(around(mask.astype(np.float32), reach), 1)
+        found /= np.maximum(sum_around(mask.astype(np.float32), reach), 1)
     return found
 
 

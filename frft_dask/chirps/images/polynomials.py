@@ -47,7 +47,7 @@ def gradient(polynomial: Array) -> Array:
     return np.stack([_DERIVATIVE @ polynomial, polynomial @ _DERIVATIVE.T])
 
 
-def about(polynomial: Array, point: Array) -> Array:
+def recentre(polynomial: Array, point: Array) -> Array:
     """The same function, in coordinates from `point`."""
     rows, columns = (_BINOMIALS * float(t) ** _LEFT_OVER for t in point)
     return rows @ polynomial @ columns.T

@@ -53,7 +53,7 @@ def _equations(patch: Patch, rings: Rings, profile: Profile, passes: int) -> tup
     carrier, places = patch.wave(rings, faded=False), profile.places(patch.y, patch.x)
     # What a channel's planes show of the carrier: its real part, and that of -i times it.
     carriers = [carrier] if patch.real else [carrier, np.stack([carrier[1], -carrier[0]])]
-    left = corrected = patch.left(rings)
+    left = corrected = patch.residual(rings)
     channels, unknowns = profile.amplitudes.view(float).shape
     for _ in range(passes):
         patch.weigh_by(corrected)
@@ -78,8 +78,8 @@ def with_profile(scene: Scene, rings: Rings, point: Array, view: Array) -> Rings
     profile = Profile(point - np.linalg.pinv(rates) @ frequency, ring_number, box)
 
     # The narrow outer rings need fine bins, in which the wide inner ones are lost among the scene's detail.
-    outer = Patch.of(scene, rings, box, R.profile_side, bin_size(replace(rings, fade=np.zeros((2, 3))), box))
-    inner = Patch.of(scene, rings, view, R.side, bin_size(rings, view))
+    outer = Patch.if_usable(scene, rings, box, R.profile_side, bin_size(replace(rings, fade=np.zeros((2, 3))), box))
+    inner = Patch.if_usable(scene, rings, view, R.side, bin_size(rings, view))
     if not outer:
         return rings
     numbers = profile.ring_numbers(outer.y[::4], outer.x[::4])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frft_dask.chirps.images.frame_scan import frame_seeds
-from frft_dask.chirps.images.growth import Grown, Pattern, finished, grown
+from frft_dask.chirps.images.growth import GrownFit, Pattern, finish, grow
 from frft_dask.chirps.images.model import Rings, Seed
 from frft_dask.chirps.images.profile import with_profile
 from frft_dask.chirps.images.pyramid import layers
@@ -62,13 +62,13 @@ class Source(NamedTuple):
 def _is_wanted(pattern: Pattern, search: Search) -> bool:
     matrix, lengths, snr = pattern.rings.at(pattern.point)[2], pattern.lengths, pattern.snr.sum()
     for axis, rate in enumerate(np.diagonal(matrix)):
-        low, high = search.span(axis)
+        low, high = search.rate_range(axis)
         slack = max(0, max(_KNOWN_WITHIN * abs(rate), 2 / lengths[axis] ** 2) - (high - low))
         if not low - slack <= rate <= high + slack:
             return False
     # A tilt counts as a rate too. Higher terms can bend a tone at its edge, so its middle must sweep as well.
     sizes = np.minimum(np.abs(matrix), np.abs(pattern.rings.at(pattern.middle)[2])).max(axis=1)
-    return any(search.steep(sizes[axis], lengths[axis], snr, axis) for axis in (0, 1))
+    return any(search.is_steep_enough(sizes[axis], lengths[axis], snr, axis) for axis in (0, 1))
 
 
 def _repeats(rings: Rings, old: Pattern, real: bool) -> bool:
@@ -156,16 +156,16 @@ class _Pursuit:
         self.found.append(new)
         return new
 
-    def _finished(self, fit: Grown, side: int) -> Pattern | None:
+    def _finished(self, fit: GrownFit, side: int) -> Pattern | None:
         """A depth is read from the larger principal rate, so with a wavelength the tilt is always fitted."""
-        return finished(self.scene, fit, side, self.threshold, may_tilt=self.search.wavelength is not None)
+        return finish(self.scene, fit, side, self.threshold, may_tilt=self.search.wavelength is not None)
 
     def _is_known(self, rings: Rings) -> bool:
         return any(_repeats(rings, each.pattern, self.scene.real) for each in self.found)
 
     def _try(self, seed: Seed, side: int, others: Sequence[Seed] = ()) -> _Taken | None:
         """A large guess at a small pattern can settle on its outer rings. So one of the `others` may go instead."""
-        if self._is_known(seed.rings) or not (fit := grown(self.scene, seed.rings, self.curves, side, self.threshold)):
+        if self._is_known(seed.rings) or not (fit := grow(self.scene, seed.rings, self.curves, side, self.threshold)):
             return None
         twins = (each for each in others if fit.rings.ends_within(fit.rings.everywhere) and _is_twin(each, fit.rings))
         if (twin := next(twins, None)) and (taken := self._try(twin, R.side)):
@@ -221,7 +221,7 @@ class _Pursuit:
                 self.found.remove(old)
                 self.scene.add(old.pattern.rings, 1.0)
                 rings, curves = replace(old.pattern.rings, profile=None), max(old.pattern.curves, self.curves)
-                fit = grown(self.scene, rings, curves, old.side, self.threshold)
+                fit = grow(self.scene, rings, curves, old.side, self.threshold)
                 if new := fit and self._finished(fit, old.side):
                     self._take(new, old.side, disturbs=new.snr.sum() > 2 * old.pattern.snr.sum())
 

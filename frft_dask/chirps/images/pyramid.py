@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frft_dask.chirps.images.pixels import binned, binned_mean, mean_around, power
+from frft_dask.chirps.images.pixels import binned_mean, binned_sum, mean_around, power
 from frft_dask.chirps.images.scene import Scene
 from frft_dask.chirps.images.thresholds import R
 from frft_dask.common.dtypes import Array
@@ -43,7 +43,7 @@ def _layer(images: Array, mask: Array | None, size: int) -> Layer:
             detail[:, :_REACH] = detail[:, -_REACH:] = detail[..., :_REACH] = detail[..., -_REACH:] = 0
     else:
         detail *= mask
-    local = mean_around(binned(power(detail), _CELL), None, 1)
+    local = mean_around(binned_sum(power(detail), _CELL), None, 1)
     factor = 1 / np.sqrt(local + R.quietest * local.mean(axis=(1, 2), keepdims=True) + 1e-30)
     factor /= max(float(np.sqrt((local * factor**2).mean())) / _CELL, 1e-3)
     rows, columns = (np.minimum(np.arange(n) // _CELL, n // _CELL - 1) for n in images.shape[1:])

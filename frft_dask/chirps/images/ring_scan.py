@@ -80,7 +80,7 @@ def _rates(layer: Layer, search: Search) -> list[Array]:
     signs = (1, -1) if layer.detail.dtype.kind == "c" else (1,)
     found = []
     for rate in np.outer(signs, _HIGHEST_RATE * 2.0 ** (-steps / R.rates_in_an_octave)).ravel():
-        pair, (low, high) = rate * stretch, search.span()
+        pair, (low, high) = rate * stretch, search.rate_range()
         slower, faster = sorted(pair[0] / layer.size**2 * np.array([1 / _RATE_SLACK, _RATE_SLACK]))
         has_room = (np.abs(pair) * np.square(layer.detail.shape[1:]) / 8 > 2).all()  # For two rings.
         if has_room and slower <= high and low <= faster:

@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from frft_dask.chirps.images import polynomials
-from frft_dask.chirps.images.fit import Fit, refined, scaled
+from frft_dask.chirps.images.fit import Fit, fit_amplitudes, refine
 from frft_dask.chirps.images.model import Rings
 from frft_dask.chirps.images.patch import Patch
 from frft_dask.chirps.images.thresholds import R
@@ -37,10 +37,10 @@ def _is_better(richer: Fit, simpler: Fit, statistic: float, clutter: float) -> b
     return simpler.left - richer.left > 2 * statistic * clutter
 
 
-def more_curved(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple[Fit, Curves]:
+def add_curves(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple[Fit, Curves]:
     for more in list(Curves)[curves + 1 :]:
         terms = more.terms(fit.rings)
-        richer, added = refined(patch, fit.rings, terms), len(terms) - len(curves.terms(fit.rings))
+        richer, added = refine(patch, fit.rings, terms), len(terms) - len(curves.terms(fit.rings))
         if _is_better(richer, fit, R.curve + R.term * added, clutter):
             fit, curves = richer, more
     return fit, curves
@@ -48,17 +48,17 @@ def more_curved(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple
 
 def with_tilt(patch: Patch, fit: Fit, clutter: float) -> Fit:
     """Add the term in x y to a fit that has none, if that makes a plain difference."""
-    tilted = refined(patch, fit.rings, Curves.TILT.terms(fit.rings), fit.rings.fades)
+    tilted = refine(patch, fit.rings, Curves.TILT.terms(fit.rings), fit.rings.fades)
     return tilted if _is_better(tilted, fit, R.term, clutter) else fit
 
 
-def plainest(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> Fit:
+def simplify(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> Fit:
     """Without the field's edge and without the envelope, as far as each makes no plain difference."""
     if patch.field:
-        confined, free = (scaled(patch, replace(fit.rings, confined=each)) for each in (True, False))
+        confined, free = (fit_amplitudes(patch, replace(fit.rings, confined=each)) for each in (True, False))
         fit = confined if _is_better(confined, free, R.envelope, clutter) else free
     # Only an envelope that is still there at the patch's edges can pass for a flat one.
     if not fit.rings.ends_within(patch.box):
-        flat = refined(patch, replace(fit.rings, fade=np.zeros((2, 3))), curves.terms(fit.rings), fading=False)
+        flat = refine(patch, replace(fit.rings, fade=np.zeros((2, 3))), curves.terms(fit.rings), fading=False)
         fit = fit if _is_better(fit, flat, R.envelope, clutter) else flat
     return fit

@@ -15,7 +15,7 @@ from frft_dask.chirps.recordings.spectra import Spectra, round_length
 from frft_dask.chirps.signals.band import Baseband
 from frft_dask.chirps.signals.measuring import Signals, run_pursuit
 from frft_dask.chirps.signals.thresholds import T
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.chirps.tracks import frequency_at, lies_on
 from frft_dask.chirps.waves import as_recorded
 from frft_dask.common import stopping
@@ -67,8 +67,8 @@ class PatchFitter:
     def __init__(self, signal: Signals, search: Search, length: int, window: int) -> None:
         """Take the signal's first `length` samples, for a spectrogram with windows of `window` samples."""
         self._signal = signal
-        self._edges = search.edges(signal.is_real)
-        self.search = replace(search.in_samples(), screened=False, max_chirps=1, sought=Sought())
+        self._edges = search.band_edges(signal.is_real)
+        self.search = replace(search.in_samples(), screened=False, max_chirps=1, sought=SoundLimits())
         self._patch_searches = [replace(self.search, false_alarm=T.patch_false_alarm)]
         scales = search.scales(signal.is_real)
         self._shortest = scales.shortest if search.limits_the_rate else 0

@@ -237,7 +237,7 @@ def _join_pieces(strongest: _Detection, pieces: list[_Detection]) -> dict[str, A
     return fields
 
 
-class PulseMaker:
+class PulseMerger:
     """A pulse merger turns a table of frames' detections into pulses, a part of the table at a time.
 
     Pulses that may go on in a later part are held back for it.
@@ -264,7 +264,7 @@ class PulseMaker:
         echoes = PULSE_GROUPING.farthest(row["duration"]) / self._frames.hop if self._groups_echoes else 0
         return max(detection.frame for detection in pulse) + echoes
 
-    def pulses(self, part: list[Row], recordings: Any, next_frame: float) -> list[Row]:
+    def merge_part(self, part: list[Row], recordings: Any, next_frame: float) -> list[Row]:
         """Take one part of the table, and return the rows of the pulses that are now complete.
 
         `recordings` names those that the part covers. They go on at `next_frame`, which is infinite at their end.

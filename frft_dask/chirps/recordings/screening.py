@@ -238,7 +238,7 @@ class _Screen:
 
 def _window_length(search: Search, n: int, real: bool) -> int | None:
     """Return the samples of the spectrogram's window, or None if a signal of `n` is too short to be screened."""
-    low, high = search.edges(real)
+    low, high = search.band_edges(real)
     scales = search.scales(real)
     if not scales.has_times:
         return _USUAL_WINDOW if n >= _FEWEST_USUAL_WINDOWS * _USUAL_WINDOW else None
@@ -251,7 +251,9 @@ def _unscreened_search(signals: Signals, search: Search, slots: int) -> Detectio
     n = signals.samples.shape[1]
     real = signals.is_real
     if search.limits_the_band(real):
-        return Baseband.for_band(n, *search.edges(real), real).run_search(_unscreened_search, signals, search, slots)
+        return Baseband.for_band(n, *search.band_edges(real), real).run_search(
+            _unscreened_search, signals, search, slots
+        )
     if search.selects_sounds:
         return sounds.search_for_sounds(search_each_signal, signals, search, slots, are_looks=False)
     return search_each_signal(signals, search, slots)
@@ -279,7 +281,7 @@ def screened_search(signals: Signals, search: Search, slots: int) -> Detections:
     """Run the screened search, and return a row for each sound. Its wave holds the sound's other chirps too."""
     n = signals.samples.shape[1]
     real = signals.is_real
-    low, high = search.edges(signals.is_real)
+    low, high = search.band_edges(signals.is_real)
     window = _window_length(search, n, real)
     if window is None:
         return _unscreened_search(signals, search, slots)

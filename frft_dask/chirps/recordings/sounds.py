@@ -10,7 +10,7 @@ from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.chirps.recordings.grouping import Grouping, Parts
 from frft_dask.chirps.signals.band import Searcher
 from frft_dask.chirps.signals.measuring import Detections, Signals
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.dtypes import Array
 
 # A sound may have many parts. A search first has room for this many, and then for so many times more.
@@ -46,7 +46,7 @@ def group_rows(rows: Array, grouping: Grouping, is_straight: Array) -> tuple[Arr
     return rows, sounds.leaders
 
 
-def sought_leaders(rows: Array, leaders: Array, sought: Sought) -> Array:
+def sought_leaders(rows: Array, leaders: Array, sought: SoundLimits) -> Array:
     """Return the indices of the leaders whose sounds are sought, the strongest first."""
     is_sought = sought.admits(rows["stop"] - rows["start"], 10 * np.log10(rows["snr"].clip(1e-30)))
     indices = np.flatnonzero(is_sought & (leaders == np.arange(len(rows))))
@@ -72,7 +72,7 @@ def _all_parts(searcher: Searcher, signals: Signals, search: Search, has_waves: 
     """Search with ever more room while that is all used, since `max_chirps` counts sounds and not their parts."""
     room = max(search.max_chirps, _FIRST_ROOM) if search.sought.has_times else search.max_chirps
     while True:
-        parts = searcher(signals, replace(search, max_chirps=room, sought=Sought()), room if has_waves else 0)
+        parts = searcher(signals, replace(search, max_chirps=room, sought=SoundLimits()), room if has_waves else 0)
         if not search.sought.has_times or room == MAX_CHIRPS or np.isnan(parts.measured["time"][:, -1]).all():
             return parts
         room = min(MAX_CHIRPS, _GROWTH_OF_ROOM * room)

@@ -14,7 +14,7 @@ from frft_dask.chirps.signals.noise import responses
 from frft_dask.chirps.signals.residual import Residual, is_whitened, zero_gaps
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import turn, turned
+from frft_dask.kernels.scans import unit_phasor, unit_phasors
 
 # A whitener has at most 32 taps, so its response is taken as constant over this many samples of a chirp.
 _SAMPLES_PER_RESPONSE = 4
@@ -70,7 +70,7 @@ def mix_down(residual: Residual, first: int, phases: Array, envelope: Array) -> 
     """
     n = len(phases)
     # With no carrier, a missing sample gets no weight.
-    carrier = zero_gaps(turned(phases), first, residual.hidden)
+    carrier = zero_gaps(unit_phasors(phases), first, residual.hidden)
     samples = residual.samples[first:]
     if is_whitened(residual):
         _whiten_carrier(carrier, first, phases, residual.taps)
@@ -206,7 +206,7 @@ def phase_step(blocks: BlockSums, amplitudes: Array) -> tuple[Line, float, float
 def _rotate(blocks: BlockSums, change: Line, rotated: Array) -> None:
     """Write to `rotated` the blocks' sums as if they had been mixed with a phase that is greater by `change`."""
     for j in range(len(rotated)):
-        rotated[j] = blocks.sums[j] * turn(-recentre(change, blocks.times[j]).phase)
+        rotated[j] = blocks.sums[j] * unit_phasor(-recentre(change, blocks.times[j]).phase)
 
 
 @allocating

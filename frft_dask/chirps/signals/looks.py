@@ -132,7 +132,7 @@ def _peak(looks: Array, rates: Array, segments: int) -> tuple[float, Array]:
 def _faint_beam(looks: _Looks, residuals: Array) -> Decomposition:
     """Decompose the beam that suits the highest peak of the dechirped spectra."""
     n = looks.n
-    low, high = looks.search.span()
+    low, high = looks.search.rate_range()
     mixes = looks.decorrelator(residuals)
     if high - low > 2 * _GRID_REACH / n:
         middle = min(max(0, low + _GRID_REACH / n), high - _GRID_REACH / n)

@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import turn
+from frft_dask.kernels.scans import unit_phasor
 
 # It repeats that in `options`. Constants are compiled in, and the cache of machine code does not watch that module.
 SHORTEST = 8
@@ -90,7 +90,7 @@ def wave_of(phases: Array, envelope: Array) -> Array:
     """Return the complex wave that has these phases and this envelope."""
     wave = np.empty(len(phases), np.complex128)
     for k in range(len(wave)):
-        carrier = turn(phases[k])
+        carrier = unit_phasor(phases[k])
         wave[k] = complex(carrier.real * envelope[k], carrier.imag * envelope[k])
     return wave
 

@@ -8,7 +8,7 @@ from frft_dask.chirps.signals.model import Fit, frequency_at, sidebands
 from frft_dask.chirps.signals.thresholds import T
 from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
-from frft_dask.kernels.scans import turned
+from frft_dask.kernels.scans import unit_phasors
 
 _MAX_ORDER = 32
 # Any colour that matters shows within these first lags. Most signals are white, and need no more.
@@ -104,7 +104,7 @@ def whitener(samples: Array, real: bool, floor: float) -> Array:
 @allocating
 def responses(taps: Array, frequencies: Array) -> Array:
     """Return a filter's complex response at each frequency."""
-    delays = turned(frequencies)
+    delays = unit_phasors(frequencies)
     gains = np.zeros(len(frequencies), np.complex128)
     for j in range(len(taps) - 1, -1, -1):
         for k in range(len(gains)):

@@ -11,7 +11,7 @@ from frft_dask.chirps.notch import notch
 from frft_dask.chirps.options import SHORTEST, Search
 from frft_dask.chirps.recordings.screening import screened_search
 from frft_dask.chirps.recordings.sounds import search_for_sounds
-from frft_dask.chirps.results import focus
+from frft_dask.chirps.results import order_and_position
 from frft_dask.chirps.signals.alone import search_each_signal
 from frft_dask.chirps.signals.band import Baseband, Searcher
 from frft_dask.chirps.signals.looks import search_looks
@@ -31,7 +31,7 @@ def _run_search(signals: Signals, search: Search, slots: int, are_looks: bool) -
     real = signals.is_real
     # Each look at a real chirp has its own phase, so looks can be added up only as complex signals.
     if search.limits_the_band(real) or (are_looks and real):
-        baseband = Baseband.for_band(signals.samples.shape[1], *search.edges(real), real)
+        baseband = Baseband.for_band(signals.samples.shape[1], *search.band_edges(real), real)
         return baseband.run_search(searcher, signals, search, slots)
     return searcher(signals, search, slots)
 
@@ -45,7 +45,7 @@ def _public_fields(measured: Array, n: int, scale: Array, real: bool, search: Se
     rate = sign * measured["rate"]
     frequency = sign * measured["frequency"]
     track = measured["track"]
-    order, position = focus(rate, frequency + rate * (n // 2 - measured["time"]), n)
+    order, position = order_and_position(rate, frequency + rate * (n // 2 - measured["time"]), n)
     half_turns = np.where(measured["amplitude"] < 0, 0.5, 0.0)  # They make a negative amplitude positive.
     fields = {
         "order": order,
@@ -79,7 +79,7 @@ def _public_fields(measured: Array, n: int, scale: Array, real: bool, search: Se
     else:
         comes_round = np.maximum(-low, high) > nyquist + 1 / fields["duration"]
         low, high = np.where(comes_round, -nyquist, low), np.where(comes_round, nyquist, high)
-    lowest, highest = np.divide(search.edges(real), step)
+    lowest, highest = np.divide(search.band_edges(real), step)
     fields |= {"low_frequency": low.clip(lowest, highest), "high_frequency": high.clip(lowest, highest)}
     return fields | {"start_frequency": fields["track"][..., 0], "end_frequency": fields["track"][..., -1]}
 
@@ -97,7 +97,7 @@ def _notch_out(x: Array, chirps: Array, report: np.void, search: Search) -> Arra
         order, position, duration = (report[name][j] for name in ("order", "position", "duration"))
         cleaned = notch(cleaned.astype(x.dtype), [order], [position], [duration / search.steps[0] / len(x)])
     if search.limits_the_band(real):
-        is_within = kept_bins(len(x), real, 1.0, search.edges(real))
+        is_within = kept_bins(len(x), real, 1.0, search.band_edges(real))
         cleaned = filled - as_recorded(np.fft.ifft(np.fft.fft(filled - cleaned) * is_within), x)
     return np.where(is_missing, x, cleaned)
 

@@ -50,14 +50,14 @@ class Tables(NamedTuple):
 
 def _rate_reach(search: Search, n: int) -> tuple[float, float]:
     """Return the usual range of rates, widened to hold a range that the user gives."""
-    low, high = (bound if abs(bound * n) <= _FARTHEST_REACH else 0 for bound in search.span())
+    low, high = (bound if abs(bound * n) <= _FARTHEST_REACH else 0 for bound in search.rate_range())
     reach = _REACH / n if search.in_windows else _REACH / 2 / n
     return max(min(-reach, low), -_STEEPEST), min(max(reach, high), _STEEPEST)
 
 
 def threshold_of(search: Search, n: int, real: bool) -> float:
     """Return the log-likelihood ratio that noise passes with the chance `false_alarm`, in a signal of `n` samples."""
-    low, high = search.span()
+    low, high = search.rate_range()
     least, most = _rate_reach(search, n)
     # A parameter has as many resolution cells as its range times sqrt(pi) times the standard deviation of the phase's
     # derivative by it, over pi. That is 2 pi n / sqrt(12) for the frequency, and pi n^2 / sqrt(180) for the rate.
@@ -94,7 +94,7 @@ def _lag_tables(search: Search, n: int, width: int) -> LagTables:
 
 def _grid(search: Search, length: int, n: int) -> Array:
     """Return the rates to try in every window of that length."""
-    low, high = search.span()
+    low, high = search.rate_range()
     step = (_FINE_STEP if search.exhaustive and length == n else _COARSE_STEP) / length**2
     if (high - low) * length**2 > _COARSE_STEP * (_NARROW if length == n else _NARROW_IN_WINDOWS):
         if not search.exhaustive:
@@ -112,7 +112,7 @@ def _build(search: Search, n: int, real: bool) -> Tables:
     width = Lengths().at_least(n)
     grids = [_grid(search, length, n) for length in (*lengths, n)]
     min_rate = -1.0 if search.min_rate is None else search.min_rate
-    low, high = search.span()
+    low, high = search.rate_range()
     rules = Rules(
         threshold_of(search, n, real),
         low,

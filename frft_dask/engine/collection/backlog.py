@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.workflow.planning.units import FEWEST_UNITS
 
 # These count bytes of the input. As for an array, a unit has 2^16 to 2^21 samples, taken to have two bytes each.

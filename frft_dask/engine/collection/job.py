@@ -19,8 +19,8 @@ from frft_dask.engine.work.tasks import Outcome, Writer
 from frft_dask.results.member import MemberResult
 from frft_dask.storage.access import Access
 from frft_dask.storage.members.inventory import Inventory
+from frft_dask.storage.members.member_list import MEMBER_LIST, Member, natural_key
 from frft_dask.storage.members.records import UNITS_OF_A_RUN, group_of, records_in, table_ledger, unit_of
-from frft_dask.storage.members.roster import ROSTER, Member, natural
 from frft_dask.storage.results.result_store import LARGE, UNITS
 from frft_dask.workflow.collection.members import Opener
 
@@ -49,8 +49,8 @@ class CollectionJob:
         ledger = driver.store.ledger(self.manifest)
         dropped = dict(ledger.dropped.done())
         inventory = Inventory(driver.store, self.manifest)
-        if inventory.lacks_its_roster:
-            raise RunError(f"{self.output}/{ROSTER} is missing or damaged. Run again.")
+        if inventory.lacks_member_list:
+            raise RunError(f"{self.output}/{MEMBER_LIST} is missing or damaged. Run again.")
         if self.stack:
             work = self.stack.reduce(driver, work, inventory, self.output_access)
         left = inventory.left()
@@ -58,12 +58,12 @@ class CollectionJob:
         tally.skipped += units_done
         tally.total += units_done
         tally.counts = inventory.counts()
-        tally.files_total = len(inventory.roster.present)
+        tally.files_total = len(inventory.member_list.present)
         tally.files_skipped = tally.files_total - len(left)
         driver.begin(self.manifest["id"], ledger, set(dropped))
         writer = Writer(driver.store.files, ledger, driver.bases)
         _MemberPhases(driver, work, inventory, writer, self.output_access).run(left)
-        tally.failures = dict(sorted(tally.failures.items(), key=lambda pair: natural(pair[0])))
+        tally.failures = dict(sorted(tally.failures.items(), key=lambda pair: natural_key(pair[0])))
         for table in MemberResult("", None, {"workflow": work.workflow}).table_names():
             write_table(driver, inventory, table, table_ledger(ledger, table))
         self._remove_the_unneeded(driver, inventory)
@@ -193,7 +193,7 @@ class _MemberPhases:
         for number, (record, work, form, described) in enumerate(large):
             record = record._replace(reason=runner.failures.get(number))
             try:
-                opener.check_still(record.member)
+                opener.check_unchanged(record.member)
             except InputError as error:
                 record = record._replace(reason=str(error), plan=None)
             if not record.reason:

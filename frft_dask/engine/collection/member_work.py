@@ -18,13 +18,13 @@ from frft_dask.results.member import MemberResult
 from frft_dask.results.table_group import TableGroup
 from frft_dask.storage.files import Content
 from frft_dask.storage.marks import FORMAT_VERSION, RESULT_MARK
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.results.ledger import ItemCounts
 from frft_dask.storage.sources.selection import SelectedSource, Selection
 from frft_dask.storage.sources.source import Source
-from frft_dask.storage.zarr_writing import Constant, StoredArray, descriptions, encode
+from frft_dask.storage.zarr_writing import Constant, StoredArray, encode, metadata_files
 from frft_dask.workflow import labels, ome_metadata
-from frft_dask.workflow.collection.members import Opener, OpenMember, closed, remembered
+from frft_dask.workflow.collection.members import Opener, OpenMember, cached_by_layout, without_open_file
 from frft_dask.workflow.passes.one_pass import INPUT
 from frft_dask.workflow.planning.placement import Placement, Planner
 from frft_dask.workflow.program import Program
@@ -145,7 +145,7 @@ class MemberLayout:
         arrays = [array for array in self.arrays if top_group(array) not in without]
         if arrays:
             yield from (chunk for constant in constants for chunk in constant.chunks())
-            yield descriptions([*arrays, *(constant.stored for constant in constants)], self.attrs)
+            yield metadata_files([*arrays, *(constant.stored for constant in constants)], self.attrs)
 
     def compute(
         self, sources: dict[str, Source], supply: Supply, cache: str | None
@@ -156,7 +156,7 @@ class MemberLayout:
         """
         values: dict[str, Array] = {}
         counts = ItemCounts()
-        sources = self.placement.given | sources
+        sources = self.placement.given_sources | sources
 
         def keep(*parts: tuple[str, Box, Array]) -> None:
             for name, region, part in parts:
@@ -212,26 +212,28 @@ class MemberWork:
 
     def layout(self, opened: OpenMember, earlier: Any = None) -> MemberLayout:
         """Return a member's layout, or raise an InputError. `earlier` is the plan with which it was begun."""
-        return remembered(self._layouts, None if earlier else opened.layout, lambda: self._lay_out(opened, earlier))
+        return cached_by_layout(
+            self._layouts, None if earlier else opened.layout, lambda: self._lay_out(opened, earlier)
+        )
 
     def _lay_out(self, opened: OpenMember, earlier: Any) -> MemberLayout:
-        bound = closed(opened.bound)
+        bound = without_open_file(opened.bound)
         budget = self.budget
         program = self.opener.program(bound, budget)
         planner = Planner(bound, program, self.destination)
         if earlier:
-            placement = planner.as_before(budget, earlier["cut_from"], earlier["passes"])
+            placement = planner.place_as_before(budget, earlier["cut_from"], earlier["passes"])
         else:
-            placement = planner.afresh(budget)
+            placement = planner.place_anew(budget)
         placement = placement.fitted(budget, [1] * len(placement.passes))
-        arrays, constants = labels.label(bound, program, list(placement.arrays))
+        arrays, constants = labels.add_coordinates(bound, program, list(placement.arrays))
         form = forms.form_of(bound, arrays, constants)
         mark = {"format_version": FORMAT_VERSION, "workflow": forms.workflow_of(form, self.workflow)}
         attrs = {RESULT_MARK: mark, **ome_metadata.group_attributes(bound, program, arrays)}
         return MemberLayout(program, placement, arrays, constants, attrs, form)
 
-    def shared_placement(self, opened: OpenMember, layout: MemberLayout, across: dict[str, Source]) -> Placement:
+    def placement_across_tasks(self, opened: OpenMember, layout: MemberLayout, across: dict[str, Source]) -> Placement:
         """Return the placement for a member whose units go to several tasks. `across` has the reductions."""
-        sources = layout.placement.given | across | {INPUT: closed(opened.bound).source}
-        placement = replace(layout.placement, given=sources)
+        sources = layout.placement.given_sources | across | {INPUT: without_open_file(opened.bound).source}
+        placement = replace(layout.placement, given_sources=sources)
         return placement if opened.is_seekable else placement.decoding_once(self.budget)

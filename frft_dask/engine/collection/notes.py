@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from frft_dask.storage.members.roster import natural
+from frft_dask.storage.members.member_list import natural_key
 
 _MOST_NOTES = 20
 
@@ -18,12 +18,12 @@ class MemberNotes:
         """Add some notes, each with the names of the members that have it."""
         for note, names in names_by_note.items():
             self._counts[note] += len(names)
-            self._first[note] = min(names[0], self._first.get(note, names[0]), key=natural)
+            self._first[note] = min(names[0], self._first.get(note, names[0]), key=natural_key)
 
     def lines(self, total: int) -> list[str]:
         """Return the notes. Each names its members, unless all `total` of them have it."""
         lines = []
-        for note in sorted(self._counts, key=lambda note: natural(self._first[note]))[:_MOST_NOTES]:
+        for note in sorted(self._counts, key=lambda note: natural_key(self._first[note]))[:_MOST_NOTES]:
             count, name = self._counts[note], self._first[note]
             whose = f"{name} and {count - 1:,} more" if count > 1 else name
             lines.append(note if count == total else f"{whose}: {note}")

@@ -20,8 +20,8 @@ from frft_dask.storage.locations import join
 from frft_dask.storage.marks import COLLECTION, COLLECTION_VERSION, FILES, RESULT_MARK, STACK, TABLES
 from frft_dask.storage.members import moves
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.records import group_of, groups_around
-from frft_dask.storage.members.roster import ROSTER, Member, Roster
+from frft_dask.storage.members.member_list import MEMBER_LIST, Member, MemberList
+from frft_dask.storage.members.records import group_of, parent_group_keys
 from frft_dask.storage.results.progress import DoneCount
 from frft_dask.storage.results.result_store import EMPTY_GROUP, ResultStore
 from frft_dask.workflow import identity
@@ -36,12 +36,12 @@ def _check_visible(opener: Opener, member: Member) -> None:
         raise RunError(f"{join(opener.root, member.path)} is not there. Every worker needs it at that path or URL.")
 
 
-def _relisted(checked: CheckedCollection, inventory: Inventory, max_chirps: tuple[int, ...]) -> Roster:
+def _relisted(checked: CheckedCollection, inventory: Inventory, max_chirps: tuple[int, ...]) -> MemberList:
     """Return the list of members after this run's listing. Members that filled a lower `max_chirps` count as new."""
     root = checked.listing.root
     listed = checked.members()
-    known = inventory.roster
-    if inventory.lacks_its_roster or moves.has_moved(known, root, listed):
+    known = inventory.member_list
+    if inventory.lacks_member_list or moves.has_moved(known, root, listed):
         known = replace(known, root=root)
 
     def has_no_group(member: Member) -> bool:
@@ -53,7 +53,7 @@ def _relisted(checked: CheckedCollection, inventory: Inventory, max_chirps: tupl
             return member
         return member if inventory.is_done(member) and not record.counts.filled else member.renewed()
 
-    return known.followed_by(root, listed, may_rename=has_no_group).with_present(unless_outgrown)
+    return known.after_listing(root, listed, may_rename=has_no_group).with_present(unless_outgrown)
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class CollectionPreparation(Preparation):
 
     checked: CheckedCollection
 
-    def _write_roster(self, store: ResultStore, manifest: Manifest) -> Manifest:
+    def _write_member_list(self, store: ResultStore, manifest: Manifest) -> Manifest:
         """Store the new list of members and the groups that hold them, and return the manifest unchanged."""
         inventory = Inventory(store, manifest)
-        roster = moves.with_witnesses(_relisted(self.checked, inventory, self.job.members.max_chirps))
-        earlier = {member.key: member for member in inventory.roster.members}
-        for member in roster.members:
+        member_list = moves.with_witnesses(_relisted(self.checked, inventory, self.job.members.max_chirps))
+        earlier = {member.key: member for member in inventory.member_list.members}
+        for member in member_list.members:
             was = earlier.get(member.key)
             if not was or was.path == member.path:
                 continue
@@ -76,22 +76,26 @@ class CollectionPreparation(Preparation):
                 for listed in store.files.walk(group_of(was)):
                     content = store.files.read(f"{group_of(was)}/{listed.key}") or b""
                     store.files.write(f"{group_of(member)}/{listed.key}", content)
-        known = set() if inventory.lacks_its_roster or store.damaged() else groups_around(inventory.roster.members)
-        store.files.write_all(dict.fromkeys(groups_around(roster.members) - known, EMPTY_GROUP))
-        if inventory.lacks_its_roster or roster != inventory.roster:
-            roster.write(store.files)
+        known = (
+            set()
+            if inventory.lacks_member_list or store.damaged()
+            else parent_group_keys(inventory.member_list.members)
+        )
+        store.files.write_all(dict.fromkeys(parent_group_keys(member_list.members) - known, EMPTY_GROUP))
+        if inventory.lacks_member_list or member_list != inventory.member_list:
+            member_list.write(store.files)
         return manifest
 
     def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
         mark = mark | {"notes": (), "format_version": COLLECTION_VERSION, COLLECTION: True}
-        manifest = store.create([], [], {RESULT_MARK: mark}, self.job.manifest, further=(ROSTER, FILES, TABLES))
-        return self._write_roster(store, manifest)
+        manifest = store.create([], [], {RESULT_MARK: mark}, self.job.manifest, further=(MEMBER_LIST, FILES, TABLES))
+        return self._write_member_list(store, manifest)
 
     def resume(self, store: ResultStore) -> Manifest:
         """Store the new list of members, repair damaged metadata, note the workflow, and return the manifest."""
-        manifest = self._write_roster(store, self.job.manifest)
+        manifest = self._write_member_list(store, self.job.manifest)
         if store.damaged() and not self.job.stack:  # Otherwise the job knows the arrays.
-            manifest = store.describe([], [], manifest)
+            manifest = store.write_metadata([], [], manifest)
         return store.amend(manifest, {"workflow": self.checked.resolved()})
 
 
@@ -162,19 +166,19 @@ def prepare(checked: CheckedCollection, budget: int, overwrite: bool, raises_max
         inventory = Inventory(store, old)
     except OSError as error:
         raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None
-    manifest: Manifest = {COLLECTION: True, "id": uuid.uuid4().hex, "workflow": identity.of(checked)}
+    manifest: Manifest = {COLLECTION: True, "id": uuid.uuid4().hex, "workflow": identity.identity_of(checked)}
     files_left, bytes_left, units_done = listing.count, listing.size, 0
     closed = None
     if old:
         manifest = old | {"workflow": identity.with_more_chirps(old["workflow"], checked)} if raises_max_chirps else old
         refuse_changes(checked.output, identity.changes(manifest["workflow"], checked))
-        before = inventory.roster.present
-        inventory.roster = _relisted(checked, inventory, work.max_chirps)
-        present = inventory.roster.present
+        before = inventory.member_list.present
+        inventory.member_list = _relisted(checked, inventory, work.max_chirps)
+        present = inventory.member_list.present
         stack_facts = old.get(STACK, {})
         if revisions.differ(old, checked):
             has_same_keys = [member.key for member in before] == [member.key for member in present]
-            is_the_same = not inventory.lacks_its_roster and has_same_keys
+            is_the_same = not inventory.lacks_member_list and has_same_keys
             stack_is_unfinished = False
             if stack_facts:
                 pending, _ = store.ledger(stack_facts).pending(stack_facts["units_total"])
@@ -190,7 +194,7 @@ def prepare(checked: CheckedCollection, budget: int, overwrite: bool, raises_max
             files_left = len(members_left)
             bytes_left = sum(member.size for member in members_left)
             units_done = inventory.units_done()
-        if gone := len(inventory.roster.members) - len(present):
+        if gone := len(inventory.member_list.members) - len(present):
             notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
     job = CollectionJob(checked.output, access_to(checked.output), work, stack, manifest)
     plan = replace(_plan(checked, sampled, budget, files_left, bytes_left, units_done), notes=tuple(notes))

@@ -13,12 +13,12 @@ from frft_dask.engine.job.passes import PassRunner, PendingWork
 from frft_dask.storage.access import Access
 from frft_dask.storage.marks import RESULT_MARK, STACK
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.roster import Member, digest_of
+from frft_dask.storage.members.member_list import Member, digest_of
 from frft_dask.storage.results.result_store import ResultStore, ledger_folder
 from frft_dask.workflow import labels
-from frft_dask.workflow.collection.across_files import stacked
+from frft_dask.workflow.collection.across_files import compile_for_stack
 from frft_dask.workflow.collection.members import Opener
-from frft_dask.workflow.collection.stacking import Examined, MemberError, examine, largest_group
+from frft_dask.workflow.collection.stacking import ExaminedMember, MemberError, examine, largest_group
 from frft_dask.workflow.planning.placement import Placement, Planner
 from frft_dask.workflow.schema import Destination
 
@@ -36,42 +36,42 @@ class Examine:
 
     opener: Opener
 
-    def __call__(self, members: tuple[tuple[Member, bool], ...]) -> list[Examined]:
+    def __call__(self, members: tuple[tuple[Member, bool], ...]) -> list[ExaminedMember]:
         return [examine(self.opener, *pair) for pair in members]
 
 
 def examine_members(
     driver: Driver, opener: Opener, members: Sequence[Member], read: Collection[str] = ()
-) -> list[Examined]:
+) -> list[ExaminedMember]:
     """Have the workers open every member, and read all of those that are named in `read`. Return what each holds."""
     batches = [
         tuple((member, member.path in read) for member in batch)
         for batch in group_into_units(members, _MEMBERS_EXAMINED_BY_A_TASK)
     ]
-    by_name: dict[str, Examined] = {}
+    by_name: dict[str, ExaminedMember] = {}
 
-    def take(answers: list[Examined]) -> None:
+    def take(answers: list[ExaminedMember]) -> None:
         by_name.update((answer.member.path, answer) for answer in answers)
 
     def split(batch: tuple[tuple[Member, bool], ...]) -> list[tuple[tuple[Member, bool]]]:
         return [(pair,) for pair in batch]
 
-    def give_up(batch: tuple[tuple[Member, bool], ...]) -> list[Examined]:
+    def give_up(batch: tuple[tuple[Member, bool], ...]) -> list[ExaminedMember]:
         member, _ = batch[0]
-        return [Examined(member, reason=KILLS_ITS_WORKER)]
+        return [ExaminedMember(member, reason=KILLS_ITS_WORKER)]
 
     driver.phase("checking", Examine(opener), batches, len(batches), take, split=split, give_up=give_up)
     return [by_name[member.path] for member in members]
 
 
-def stack_planner(work: MemberWork, alike: Sequence[Examined]) -> tuple[MemberWork, Planner]:
+def stack_planner(work: MemberWork, alike: Sequence[ExaminedMember]) -> tuple[MemberWork, Planner]:
     """Return the work for these members as a stack, and the stack's planner.
 
     The work's opener gives every member's channels in the stack's sequence.
     """
     work = replace(work, opener=replace(work.opener, labels=alike[0].facts.labels))
     destination = Destination(path=STACK, compression=work.destination.compression)
-    return work, Planner(*stacked(work.opener, alike, work.budget), destination)
+    return work, Planner(*compile_for_stack(work.opener, alike, work.budget), destination)
 
 
 def _create_arrays(store: ResultStore, planner: Planner, placement: Placement, facts: dict[str, Any]) -> None:
@@ -80,7 +80,7 @@ def _create_arrays(store: ResultStore, planner: Planner, placement: Placement, f
     earlier = manifest.get(STACK, {})
     if (earlier.get("id"), earlier.get("listed")) == (facts["id"], facts["listed"]) and not store.damaged():
         return
-    arrays, constants = labels.label(planner.bound, planner.program, list(placement.arrays))
+    arrays, constants = labels.add_coordinates(planner.bound, planner.program, list(placement.arrays))
     names = {array.name for array in (*arrays, *(constant.stored for constant in constants))}
     entries = sorted({*manifest["entries"], *names})
     attrs = manifest["attrs"] | {RESULT_MARK: manifest["attrs"][RESULT_MARK] | {"entries": entries}}
@@ -112,23 +112,25 @@ class Stack:
             return self._reduce(driver, work, inventory, access, inventory.failures().keys())
         except (MemberError, WorkersDieError):
             driver.tally.computed = 0
-            return self._reduce(driver, work, inventory, access, {member.path for member in inventory.roster.present})
+            return self._reduce(
+                driver, work, inventory, access, {member.path for member in inventory.member_list.present}
+            )
 
     def _reduce(
         self, driver: Driver, work: MemberWork, inventory: Inventory, access: Access, read: Collection[str]
     ) -> MemberWork:
         """Make one attempt at the reductions. The members that are named in `read` are first read in full."""
         store = driver.store
-        present = inventory.roster.present
+        present = inventory.member_list.present
         budget = work.budget
         alike, reasons = largest_group(examine_members(driver, work.opener, present, read), self.unequal_dims)
         work, planner = stack_planner(work, alike)
         name = f"{STACK}-{digest_of_members([file.member for file in alike])}"
         earlier = (store.manifest() or {}).get(STACK, {})
         if earlier.get("id") == name:
-            placement = planner.as_before(budget, earlier["cut_from"], earlier["layouts"])
+            placement = planner.place_as_before(budget, earlier["cut_from"], earlier["layouts"])
         else:
-            placement = planner.afresh(budget)
+            placement = planner.place_anew(budget)
 
         def with_this_stack(member: Member) -> Member:
             """Tie a member to this stack if its values depend on it, or if the stack leaves it out.
@@ -138,10 +140,10 @@ class Stack:
             stack = name if self.is_read_by_steps or member.path in reasons else ""
             return member if member.stack == stack else member.renewed(stack=stack)
 
-        roster = inventory.roster.with_present(with_this_stack)
-        if roster != inventory.roster:
-            roster.write(store.files)
-            inventory.roster = roster
+        member_list = inventory.member_list.with_present(with_this_stack)
+        if member_list != inventory.member_list:
+            member_list.write(store.files)
+            inventory.member_list = member_list
         facts = {"id": name, "layouts": placement.layouts(), "cut_from": placement.cut_from}
         all_facts = facts | {"units_total": placement.units_total, "listed": digest_of_members(present)}
         _create_arrays(store, planner, placement, all_facts)

@@ -14,7 +14,7 @@ from frft_dask.results.names import as_shown
 from frft_dask.results.row_files import JoinedTable, NamedSpan, parquet_of, row_loader
 from frft_dask.storage.marks import TABLES
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.roster import digest_of
+from frft_dask.storage.members.member_list import digest_of
 from frft_dask.storage.results.ledger import Ledger
 
 # A task holds one part, of some 40 MB. Files that sort last change only the last part, and only that is written again.

@@ -15,11 +15,11 @@ from frft_dask.results.member_reader import stored_arrays
 from frft_dask.results.row_files import RowWriter
 from frft_dask.storage.access import Access
 from frft_dask.storage.files import Content
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.members.records import FORMS, MemberRecord, group_of, large_ledger, sealed, unit_file
-from frft_dask.storage.members.roster import Member
 from frft_dask.storage.results.ledger import Ledger, digests
 from frft_dask.storage.results.result_store import LARGE
-from frft_dask.workflow.collection.members import MEMBERS_FAULTS, OpenMember
+from frft_dask.workflow.collection.members import MEMBER_ERRORS, OpenMember
 from frft_dask.workflow.passes.one_pass import INPUT
 
 
@@ -109,7 +109,7 @@ class ComputeMembers:
                 try:
                     if not reason:
                         self._compute_or_begin(record, assignment.is_alone, members, shared_files)
-                except MEMBERS_FAULTS as error:
+                except MEMBER_ERRORS as error:
                     if getattr(error, "location", None) == self.writer.files.location:
                         raise RunError(f"{error} Run `frft-dask verify`, and then the workflow again.") from None
                     reason = self.work.opener.reason(member, error)
@@ -141,7 +141,7 @@ class ComputeMembers:
             values, counts = layout.compute(
                 across | {INPUT: opened.bound.source}, unit.load_basis, self.writer.bases.cache
             )
-        work.opener.check_still(member)
+        work.opener.check_unchanged(member)
         if id(layout) not in shared_files:
             contents = {key: content for part in layout.description(layout.rows_alone) for key, content in part.items()}
             shared_files.clear()
@@ -177,7 +177,7 @@ class ComputeMembers:
             }
             stored_plan["is_apart"] = bool(files.names(group_of(member)))
         apart = f"{LARGE}/{member.key}/group/" if stored_plan["is_apart"] else None
-        placement = self.work.shared_placement(opened, layout, across)
+        placement = self.work.placement_across_tasks(opened, layout, across)
         plan = MemberPlan(
             member.key, placement, layout.program.fft_work, self.access, large_ledger(member), group, apart
         )

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from frft_dask.common.errors import InputError, counted
-from frft_dask.common.facts import Facts, failure_lines, filled_note, lines
+from frft_dask.common.facts import Facts, failure_lines, filled_note, join_lines
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION, STACK
 from frft_dask.storage.members.inventory import Inventory
@@ -46,7 +46,7 @@ class Status(Facts):
 
     def __str__(self) -> str:
         bound = "" if self.units_counted else "at least "
-        return lines(
+        return join_lines(
             f"{self.state}: {bound}{self.units_done:,} of {counted(self.units_total, 'unit')}",
             self.files_total and f"Files: {self.files_done:,} of {self.files_total:,} done.",
             *failure_lines(self.files_failed, self.failures),
@@ -91,11 +91,11 @@ def _count_progress(
     if plan := root_plan(manifest):
         units_total = plan["units_total"]
         root_count = count_done(store.ledger(plan), units_total, reported if plan is manifest else None)
-    files_total = len(inventory.roster.present)
+    files_total = len(inventory.member_list.present)
     failures = inventory.failures()
     files_left = len(inventory.left())
     units_total += inventory.units_done()
-    if files_left > len(failures) or inventory.lacks_its_roster:
+    if files_left > len(failures) or inventory.lacks_member_list:
         units_total = max(units_total + 1, reported.units_total if reported else 0)
     return Status(
         state="",
@@ -118,11 +118,11 @@ def status(output: str) -> Status:
     holder = lease.current(store.files)
     manifest = store.manifest()
     if holder is None and manifest is None:
-        raise store.not_a_result()
+        raise store.not_a_result_error()
     current = Status(state="", units_done=0, units_total=0, error=None, nan_signals=0, missing_chunks=None)
     reported = None
     if manifest:
-        reported = Progress.of(holder, manifest)
+        reported = Progress.from_holder(holder, manifest)
         current = _count_progress(store, manifest, reported, bool(holder and holder.active))
     elif holder and holder.progress and not holder.progress["result"]:  # Only an ingest reports no result's id.
         current = replace(current, units_done=holder.progress["phase_done"], units_total=holder.progress["phase_total"])

@@ -8,13 +8,13 @@ from itertools import islice
 
 from frft_dask.common import machine
 from frft_dask.common.errors import counted
-from frft_dask.common.facts import Facts, lines
+from frft_dask.common.facts import Facts, join_lines
 from frft_dask.engine.control.oversight import root_plan
 from frft_dask.storage.locations import locate
 from frft_dask.storage.marks import COLLECTION, TABLES
 from frft_dask.storage.members.inventory import Inventory
-from frft_dask.storage.members.records import group_of, groups_around, large_ledger, table_ledger, unsealed
-from frft_dask.storage.members.roster import ROSTER, Member
+from frft_dask.storage.members.member_list import MEMBER_LIST, Member
+from frft_dask.storage.members.records import group_of, large_ledger, parent_group_keys, table_ledger, unsealed
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.ledger import Ledger, faults_in
 from frft_dask.storage.results.result_store import EMPTY_GROUP, STAGE, ResultStore
@@ -39,7 +39,7 @@ class Verdict(Facts):
 
     def __str__(self) -> str:
         unsound = f"{self.units_bad:,} bad, and {self.units_total - self.units_checked:,} more not done."
-        return lines(
+        return join_lines(
             *self.faults[:_FAULTS_SHOWN],
             len(self.faults) > _FAULTS_SHOWN and f"... and {len(self.faults) - _FAULTS_SHOWN} more.",
             f"Checked {counted(self.units_checked, 'unit')}: "
@@ -85,7 +85,7 @@ def _check_members(store: ResultStore, ledger: Ledger, inventory: Inventory, aud
     """Check a collection's units, its large members' own units, the groups that hold them, and its tables."""
     recorded = [
         (member, inventory.records[member.key])
-        for member in inventory.roster.members
+        for member in inventory.member_list.members
         if member.key in inventory.records
     ]
     owners = {(record.unit, member.key): member for member, record in recorded}
@@ -97,7 +97,7 @@ def _check_members(store: ResultStore, ledger: Ledger, inventory: Inventory, aud
                 member_ledger, f"{member.path}, unit", partial(member_ledger.faults, group=f"{group_of(member)}/")
             )
     if not inventory.is_packed:
-        for key in groups_around(inventory.roster.members):
+        for key in parent_group_keys(inventory.member_list.members):
             if store.files.read(key) != EMPTY_GROUP:
                 audit.faults.append(f"{key} is missing or altered")
     for table in store.files.names(f"{ledger.folder}/{TABLES}"):
@@ -112,8 +112,8 @@ def verify(output: str) -> Verdict:
     holder = lease.current(store.files)
     manifest = store.manifest()
     if manifest is None:
-        raise store.without_records() if holder else store.not_a_result()
-    audit = _Audit(store.check_description(manifest))
+        raise store.missing_records_error() if holder else store.not_a_result_error()
+    audit = _Audit(store.check_metadata(manifest))
     inventory = Inventory(store, manifest)
     not_done = 0
     if plan := root_plan(manifest):
@@ -126,8 +126,8 @@ def verify(output: str) -> Verdict:
                 _Audit(audit.faults).check(scratch, "scratch unit", scratch.faults)
     if COLLECTION in manifest:
         _check_members(store, store.ledger(manifest), inventory, audit)
-        if inventory.lacks_its_roster:
-            audit.faults.append(f"{ROSTER} is missing or altered")
+        if inventory.lacks_member_list:
+            audit.faults.append(f"{MEMBER_LIST} is missing or altered")
         if audit.faults:
             store.mark_damaged()
         if left := len(inventory.left()) - len(inventory.failures()):

@@ -163,7 +163,7 @@ class Cluster:
 
     def probe(self, look: Callable[[], Any], program: Program) -> set[str]:
         fft_work = program.fft_work
-        user_steps = pickle.dumps([each.step for each in program.steps if each.step.is_a_users])
+        user_steps = pickle.dumps([each.step for each in program.steps if each.step.is_user_defined])
         answers = self._on_each_worker(worker.probe, look, fft_work, user_steps, _PROBE_SECONDS)
         for address, answer in answers.items():
             if isinstance(answer, Exception):

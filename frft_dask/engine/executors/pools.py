@@ -75,7 +75,7 @@ class Threads:
         abandoned = threading.Event()
 
         def call_until_stopped(call: Callable[[], Any]) -> Any:
-            with stopping.heeding(phase.held.check), stopping.heeding(stopping.unless(abandoned)):
+            with stopping.checking_with(phase.held.check), stopping.checking_with(stopping.stop_when_set(abandoned)):
                 return call()
 
         with one_blas_thread():

@@ -19,7 +19,7 @@ from frft_dask.engine.executors import activity, frame_guard
 from frft_dask.engine.executors.compatibility import version_fault
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.result_store import TASKS
-from frft_dask.storage.store_objects import StoreObject, pickled_apart, unpickled
+from frft_dask.storage.store_objects import StoreObject, pickle_without_stores, unpickle_with_stores
 from frft_dask.transforms.fft import backend
 
 # Under this name, each of a worker's heartbeats tells the scheduler which units it is at.
@@ -46,7 +46,7 @@ class _Parcel(NamedTuple):
         if hashlib.sha256(content).hexdigest() != self.digest:
             self.files.guard.check_now()
             raise RunError(f"The job's description in {self.files.location} is missing or damaged. Run again.")
-        return unpickled(content, self.stores)
+        return unpickle_with_stores(content, self.stores)
 
 
 def pack(task: Any, files: Files) -> bytes:
@@ -57,7 +57,7 @@ def pack(task: Any, files: Files) -> bytes:
     packed = pickle.dumps(task)
     if len(packed) <= _LARGEST_TRAVELLING_BYTES:
         return packed
-    packed, stores = pickled_apart(task)
+    packed, stores = pickle_without_stores(task)
     parcel = _Parcel(files, hashlib.sha256(packed).hexdigest(), stores)
     files.write(f"{TASKS}/{parcel.digest}", packed)
     return pickle.dumps(parcel)
@@ -117,7 +117,7 @@ async def probe(look_at_the_input: Callable[[], Any], fft_work: int, steps: byte
             return "", f"cannot see the store: {error}"
         try:
             for step in pickle.loads(steps):
-                step.check_here()
+                step.check_loadable()
         except RunError as error:
             return "", f"is not ready. {error}"
         return backend.name_for(fft_work), ""

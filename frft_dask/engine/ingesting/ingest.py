@@ -19,26 +19,26 @@ from frft_dask.engine.job.driver import Driver, Listener
 from frft_dask.engine.job.member_plan import MemberPlan
 from frft_dask.engine.job.passes import PassRunner, PendingWork, move_into_place
 from frft_dask.engine.settings import Settings
-from frft_dask.formats.listing.patterns import Wanted
-from frft_dask.formats.listing.sampling import listed
-from frft_dask.formats.recording import Stated
-from frft_dask.formats.stacking_rule import difference
-from frft_dask.storage.access import Access, access_to, reaching
+from frft_dask.formats.listing.patterns import InputPattern
+from frft_dask.formats.listing.sampling import list_members
+from frft_dask.formats.recording import ReaderOptions
+from frft_dask.formats.stacking_rule import stacking_difference
+from frft_dask.storage.access import Access, access_to, using_access_rules
 from frft_dask.storage.locations import is_local, join, locate
 from frft_dask.storage.marks import FORMAT_VERSION, INGEST_MARK
-from frft_dask.storage.members.roster import Member, digest_of, in_natural_order
-from frft_dask.storage.own_folder import some_of
+from frft_dask.storage.members.member_list import Member, digest_of, in_natural_order
+from frft_dask.storage.own_folder import abridged_list
 from frft_dask.storage.results import lease
 from frft_dask.storage.results.result_store import ResultStore
 from frft_dask.storage.sources import origins
 from frft_dask.storage.sources.source import Source
-from frft_dask.storage.zarr_writing import descriptions
+from frft_dask.storage.zarr_writing import metadata_files
 from frft_dask.version import __version__
-from frft_dask.workflow.collection.members import Opener, closed
-from frft_dask.workflow.collection.stacking import Examined, StackOfFiles, facts_of
+from frft_dask.workflow.collection.members import Opener, without_open_file
+from frft_dask.workflow.collection.stacking import ExaminedMember, StackOfFiles, examine_open_member
 from frft_dask.workflow.identity import INPUT_REVISION
 from frft_dask.workflow.passes.one_pass import INPUT
-from frft_dask.workflow.planning.placement import Placement, saving
+from frft_dask.workflow.planning.placement import Placement, saving_pass
 from frft_dask.workflow.schema import Destination
 
 _CURES = {
@@ -80,9 +80,11 @@ class Ingested(Facts):
         return "\n".join([copied, f"{sampling}.", *self.notes])
 
 
-def _files_to_read(wanted: list[Wanted], options: Stated, output: str) -> tuple[str, tuple[Member, ...], list[str]]:
+def _files_to_read(
+    wanted: list[InputPattern], options: ReaderOptions, output: str
+) -> tuple[str, tuple[Member, ...], list[str]]:
     """Return the files' root, the files in natural order, and notes on what is skipped."""
-    listing = listed(wanted, options, output, images=None, keep=True, to_copy=True)
+    listing = list_members(wanted, options, output, images=None, keep=True, to_copy=True)
     listing.require_members(wanted)
     return listing.root, in_natural_order(listing.members or ()), list(listing.notes)
 
@@ -93,17 +95,17 @@ class IngestJob:
 
     output: str
     output_access: Access
-    wanted: list[Wanted]
+    wanted: list[InputPattern]
     root: str
     members: tuple[Member, ...]
-    options: Stated
+    options: ReaderOptions
     ingested: Ingested | None = None
 
-    def _refuse_the_unlike(self, files: Sequence[Examined]) -> None:
+    def _refuse_the_unlike(self, files: Sequence[ExaminedMember]) -> None:
         """Raise an InputError for the first file that cannot be read, or cannot be stacked with the first."""
         for file in files:
             reason = file.reason
-            if not reason and (unlike := difference(file.facts, files[0].facts, self.options.pad)):
+            if not reason and (unlike := stacking_difference(file.facts, files[0].facts, self.options.pad)):
                 cure = _CURES.get(unlike.what, "Use a store for each.")
                 reason = (
                     f"Its {unlike.what} is {unlike.own}, and that of {self.members[0].path} {unlike.theirs}. {cure}"
@@ -126,24 +128,24 @@ class IngestJob:
             stays_open = len(self.members) == 1 and driver.pool.shared_memory and not first.is_seekable
             if not stays_open:
                 open_files.close()
-            files = [facts_of(self.members[0], first), *examine_members(driver, opener, self.members[1:])]
+            files = [examine_open_member(self.members[0], first), *examine_members(driver, opener, self.members[1:])]
             self._refuse_the_unlike(files)
-            stack = StackOfFiles.joining(
-                replace(opener, labels=files[0].facts.labels), closed(first.bound).source, files
+            stack = StackOfFiles.from_members(
+                replace(opener, labels=files[0].facts.labels), without_open_file(first.bound).source, files
             )
             source: Source = stack
             if len(files) == 1:
-                source = first.bound.source if stays_open else closed(first.bound).source
+                source = first.bound.source if stays_open else without_open_file(first.bound).source
             assert first.recording
             array, constants, unit = lay_out(first.recording, stack, files, self.options)
             self._save(driver, source, files, array, constants, unit)
 
     def _save(
-        self, driver: Driver, source: Source, files: list[Examined], array: Any, constants: Any, unit: Any
+        self, driver: Driver, source: Source, files: list[ExaminedMember], array: Any, constants: Any, unit: Any
     ) -> None:
         """Copy the units that are missing, and then write the metadata. The group's zarr.json is written last."""
         store, members = driver.store.files, self.members
-        placed = replace(saving("save data", INPUT, array, unit, array.chunks), first=0)
+        placed = replace(saving_pass("save data", INPUT, array, unit, array.chunks), first=0)
         spans = (placed.grid.box(number)[0] if len(members) > 1 else slice(1) for number in range(len(placed.grid)))
         stamps = [digest_of(members[span]) for span in spans]
         identity = digest_of(
@@ -171,13 +173,13 @@ class IngestJob:
         paused = [file.member.path for file in files if file.clock and file.clock.jumps]
         if len(files) > 1 and paused:
             note_lines.append(
-                f"These files have pauses, so their {START_DATE} and clock_time are empty: {some_of(paused)}."
+                f"These files have pauses, so their {START_DATE} and clock_time are empty: {abridged_list(paused)}."
             )
         mark = {"format_version": FORMAT_VERSION, "entries": entries, "notes": note_lines, "version": __version__}
         if is_local(self.root):
             paths = [Path(self.root, file.member.path) for file in files]
-            mark[origins.KEY] = origins.of(paths + [part for file in files for part in file.parts])
-        described = descriptions([array, *(constant.stored for constant in constants)], {INGEST_MARK: mark})
+            mark[origins.KEY] = origins.record_origins(paths + [part for file in files for part in file.parts])
+        described = metadata_files([array, *(constant.stored for constant in constants)], {INGEST_MARK: mark})
         root = described.pop("zarr.json")
         for constant in constants:
             for chunks in constant.chunks():
@@ -193,16 +195,16 @@ class IngestJob:
 def ingest_files(
     names: Sequence[str],
     store: str,
-    options: Stated,
+    options: ReaderOptions,
     settings: Settings,
     overwrite: bool = False,
     client: Any = None,
     listener: Listener | None = None,
 ) -> Ingested:
     """Copy files into a store. Several are stacked, in natural order, along a first axis `file`."""
-    with reaching(settings.access_rules()), pool_for(settings, client) as pool:
+    with using_access_rules(settings.access_rules()), pool_for(settings, client) as pool:
         output = ResultStore.at(locate(store))
-        wanted = [Wanted.of(name, Path.cwd()) for name in names]
+        wanted = [InputPattern.parse(name, Path.cwd()) for name in names]
         root, members, skipped = _files_to_read(wanted, options, output.location)
         for member in members:
             if not member.stamp:

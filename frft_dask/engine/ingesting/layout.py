@@ -9,10 +9,10 @@ import numpy as np
 from frft_dask.common.boxes import Shape, ceil_div, grow
 from frft_dask.common.clocks import CLOCK, DATES
 from frft_dask.common.dtypes import Array
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import ReaderOptions, Recording
 from frft_dask.results.names import as_shown
 from frft_dask.storage.zarr_writing import Constant, StoredArray
-from frft_dask.workflow.collection.stacking import Examined, StackOfFiles
+from frft_dask.workflow.collection.stacking import ExaminedMember, StackOfFiles
 from frft_dask.workflow.planning.units import FEWEST_UNITS
 
 _CHUNK_BYTES = 2 << 20
@@ -26,7 +26,7 @@ START_DATE = "start_date"
 _ATTRS = {START_DATE: {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}}
 
 
-def chunk_of(file: Recording, memory: float = math.inf) -> Shape:
+def contiguous_chunk(file: Recording, memory: float = math.inf) -> Shape:
     """Return a chunk shape whose samples lie together in the file. An image is one chunk if `memory` allows."""
     samples_left = _CHUNK_BYTES // file.dtype.itemsize
     if len(file.core) == 2:
@@ -39,7 +39,7 @@ def chunk_of(file: Recording, memory: float = math.inf) -> Shape:
     return tuple(reversed(sizes))
 
 
-def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -> dict[str, Array]:
+def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[ExaminedMember]) -> dict[str, Array]:
     """Return the coordinates along `file`, beside its names."""
     centres = np.array([file.center_frequency for file in files])
     sizes = stack.shapes[:, -len(first.core) :]
@@ -53,7 +53,7 @@ def _by_file(first: Recording, stack: StackOfFiles, files: Sequence[Examined]) -
     return coordinates
 
 
-def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict[str, Any]:
+def _attrs(first: Recording, options: ReaderOptions, by_file: dict[str, Array]) -> dict[str, Any]:
     """Return the array's attributes: those of the first file, overridden by the options."""
     attrs = {key: value for key, value in first.attrs.items() if key not in by_file}
     if START_DATE in by_file:
@@ -70,7 +70,7 @@ def _attrs(first: Recording, options: Stated, by_file: dict[str, Array]) -> dict
 
 
 def lay_out(
-    first: Recording, stack: StackOfFiles, files: Sequence[Examined], options: Stated
+    first: Recording, stack: StackOfFiles, files: Sequence[ExaminedMember], options: ReaderOptions
 ) -> tuple[StoredArray, list[Constant], Shape]:
     """Return the array, its coordinates, and the shape of a unit. One file alone gets no axis `file`."""
     order = first.order
@@ -79,7 +79,7 @@ def lay_out(
     count = len(files)
     largest_shape = tuple(stack.shape[1 + order.index(axis)] for axis in range(len(order)))  # In the files' axis order.
     largest = Recording(largest_shape, stack.dtype, first.read, first.core)
-    chunks = (1, *(chunk_of(largest, options.memory)[axis] for axis in order))
+    chunks = (1, *(contiguous_chunk(largest, options.memory)[axis] for axis in order))
     least_unit = chunks if all(file.is_seekable for file in files) else (1, *stack.shape[1:])
     unit = grow(least_unit, (ceil_div(count, FEWEST_UNITS), *stack.shape[1:]), _UNIT_BYTES // stack.dtype.itemsize)
     by_file = _by_file(first, stack, files)

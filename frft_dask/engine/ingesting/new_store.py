@@ -19,7 +19,7 @@ from frft_dask.storage.zarr_writing import group_metadata
 _PLAN, _WORK = f"{JOB}/ingest.json", f"{JOB}/ingest"
 
 
-def mark_of(files: Files) -> dict[str, Any]:
+def read_ingest_mark(files: Files) -> dict[str, Any]:
     """Return what an ingest has noted in the group's attributes, if anything."""
     root = files.read_json("zarr.json")
     return root.get("attributes", {}).get(INGEST_MARK, {}) if isinstance(root, dict) else {}
@@ -37,7 +37,7 @@ def check_target(files: Files, folders: set[str], overwrite: bool) -> None:
         raise InputError(f"{existing} is a file. The last argument is the store to make, such as data.zarr.")
     if any(contains(location, folder) for folder in folders):
         raise InputError(f"{location} holds the files to read. Name a new store, such as data.zarr.")
-    mark = mark_of(files)
+    mark = read_ingest_mark(files)
     if foreign := sorted(set(files.names()) - LITTER - {JOB, *mark.get("entries", [])}):
         raise InputError(f"{location} holds what ingest did not put there ({foreign[0]}). Name a new store.")
     if is_whole(mark) and not overwrite:
@@ -46,7 +46,7 @@ def check_target(files: Files, folders: set[str], overwrite: bool) -> None:
 
 def clear(files: Files, entries: list[str]) -> None:
     """Empty the store for those entries. The location may be a whole bucket, so only our own are removed."""
-    old = mark_of(files).get("entries", [])
+    old = read_ingest_mark(files).get("entries", [])
     mark = {"format_version": FORMAT_VERSION, "entries": sorted({*old, *entries}), "complete": False}
     files.write_json("zarr.json", group_metadata({INGEST_MARK: mark}))
     for name in set(old) - {"zarr.json"}:
@@ -59,7 +59,7 @@ def begin(files: Files, entries: list[str], identity: str, stamps: list[str]) ->
     `identity` tells what is to be made, and `stamps` the state of each unit's files.
     """
     plan = files.read_json(_PLAN)
-    must_be_apart = is_whole(mark_of(files))
+    must_be_apart = is_whole(read_ingest_mark(files))
     if isinstance(plan, dict) and plan.get("identity") == identity and (plan["is_apart"] or not must_be_apart):
         changed = {unit for unit, (old, new) in enumerate(zip(plan["stamps"], stamps, strict=True)) if old != new}
         Ledger(files, f"{_WORK}/{plan['id']}/done").forget_all(changed.__contains__)
@@ -84,7 +84,7 @@ def drop_unless_begun(files: Files, is_new: bool) -> None:
     plan = files.read_json(_PLAN)
     if isinstance(plan, dict) and next(files.walk(f"{_WORK}/{plan['id']}/done"), None):
         return
-    if (mark := mark_of(files)) and not is_whole(mark):
+    if (mark := read_ingest_mark(files)) and not is_whole(mark):
         for name in sorted(mark["entries"], key=lambda name: name == "zarr.json"):  # The mark is removed last.
             files.remove(name)
     files.remove(JOB)

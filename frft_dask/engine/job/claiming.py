@@ -34,7 +34,7 @@ def refuse_changes(output: str, changes: list[str]) -> None:
 
 def earlier_result(store: ResultStore, overwrite: bool, of_a_collection: bool) -> Manifest | None:
     """Return the manifest of the result to resume, if there is one."""
-    manifest = store.inspect(overwrite)
+    manifest = store.manifest_to_resume(overwrite)
     if manifest and (COLLECTION in manifest) != of_a_collection:
         refuse_changes(store.location, [f"the input was {'one array' if of_a_collection else 'a collection of files'}"])
     return manifest
@@ -96,7 +96,7 @@ class Preparation(ABC):
     def _create_or_resume(self, store: ResultStore, overwrite: bool, ffts: set[str]) -> Manifest:
         """Create or resume the result while the lease is held, and return its manifest."""
         store.tidy()  # This comes first: from here on, a predecessor's renames fail.
-        if _id_and_input(store.inspect(overwrite)) != _id_and_input(self.earlier):
+        if _id_and_input(store.manifest_to_resume(overwrite)) != _id_and_input(self.earlier):
             raise InputError(f"Another job changed {store.location} just now. Run again.")
         if "attrs" not in self.job.manifest:  # Only a stored manifest has those, so the result is new.
             libraries = (*_LIBRARIES, "numba", "llvmlite") if backend.KERNELS in ffts else _LIBRARIES

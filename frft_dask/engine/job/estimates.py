@@ -59,7 +59,7 @@ class Estimate:
         placement = self.placement
         passes = self.passes()
         copies = self.copies()
-        source = placement.given[INPUT]
+        source = placement.given_sources[INPUT]
         return Plan(
             input={
                 "path": source.url,

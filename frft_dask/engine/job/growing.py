@@ -15,7 +15,7 @@ from frft_dask.storage.zarr_writing import Constant, StoredArray
 from frft_dask.transforms.fft import backend
 from frft_dask.workflow import identity
 from frft_dask.workflow.planning.placement import Placement, Planner
-from frft_dask.workflow.planning.regrowth import Renumbering, batches
+from frft_dask.workflow.planning.regrowth import Renumbering, earlier_and_settled_batch
 from frft_dask.workflow.planning.units import NoRoomError
 from frft_dask.workflow.program import CheckedWorkflow
 
@@ -53,7 +53,7 @@ class GrownInput:
                 size or isinstance(pick, slice) for size, pick in zip(settled, source.selection.picks, strict=True)
             )
             settled = [size if dropped_axes_are_settled else 0 for size in source.selection.kept(settled)]
-        batch_shapes = batches(bound.flow, bound.axes, source.part_of(old_shape), tuple(settled))
+        batch_shapes = earlier_and_settled_batch(bound.flow, bound.axes, source.part_of(old_shape), tuple(settled))
         if batch_shapes is None:
             return None
         old_batch, settled_batch = batch_shapes
@@ -71,8 +71,8 @@ class GrownInput:
         """
         earlier = self.earlier[PASSES]
         kept = {name: {"unit": layout["unit"], "cell": layout["cell"]} for name, layout in earlier.items()}
-        placement = planner.as_before(budget, self.earlier["cut_from"], kept)
-        if not _keeps_its_layout(store, placement, planner.afresh(budget)):
+        placement = planner.place_as_before(budget, self.earlier["cut_from"], kept)
+        if not _keeps_its_layout(store, placement, planner.place_anew(budget)):
             return None
         try:  # A median's units take more memory as its axis gets longer.
             placement.fitted(budget, [1.0] * len(placement.passes))
@@ -80,12 +80,12 @@ class GrownInput:
             if len(placement.passes) == 1 and not placement.main.work.views:
                 raise
             return None
-        return placement, Enlargement(self.earlier, Renumbering.of(placement, earlier, self.changes))
+        return placement, Enlargement(self.earlier, Renumbering.for_growth(placement, earlier, self.changes))
 
 
 def with_current_rate(earlier: dict[str, Any], checked: CheckedWorkflow) -> dict[str, Any]:
     """Return the earlier workflow with the grown input's sample rate, if those differ only by rounding."""
-    rate = identity.of(checked)["input"]["sample_rate"]
+    rate = identity.identity_of(checked)["input"]["sample_rate"]
     if rate and math.isclose(earlier["input"]["sample_rate"] or 0, rate, rel_tol=_SAME_RATE):
         return earlier | {"input": earlier["input"] | {"sample_rate": rate}}
     return earlier
@@ -125,7 +125,7 @@ class Enlargement:
         mark = earlier["attrs"][RESULT_MARK] | {"workflow": checked.resolved()}
         return earlier | {
             "id": earlier["id"] if self.units.keeps_numbers else uuid.uuid4().hex,
-            "workflow": identity.of(checked),
+            "workflow": identity.identity_of(checked),
             "input": new_input,
             "attrs": earlier["attrs"] | {RESULT_MARK: mark},
         }

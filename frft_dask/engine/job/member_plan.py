@@ -16,7 +16,7 @@ from frft_dask.storage.access import Access
 from frft_dask.storage.files import Files
 from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.result_store import SCRATCH_RECORDS, STAGE, ResultStore
-from frft_dask.storage.sources.source import HeldArray, Source
+from frft_dask.storage.sources.source import InMemorySource, Source
 from frft_dask.storage.zarr_writing import StoredArray, encode_in_batches
 from frft_dask.transforms.bases.library import BasisKey
 from frft_dask.workflow.passes.one_pass import is_scratch
@@ -113,12 +113,12 @@ class MemberPlan:
     def sources(self, files: Files, for_other_processes: bool) -> dict[str, Source]:
         """Return the source of every array that a pass may read."""
         placement = self.placement
-        sources = placement.given | {
+        sources = placement.given_sources | {
             array.name: self.located(files, array, self.written_in) for array in placement.arrays
         }
         if for_other_processes:
-            for name, source in placement.given.items():
-                if isinstance(source, HeldArray) and source.values.nbytes > _LARGEST_HELD_BYTES:
+            for name, source in placement.given_sources.items():
+                if isinstance(source, InMemorySource) and source.values.nbytes > _LARGEST_HELD_BYTES:
                     sources[name] = self._store_copy(files, name, source.values)
         for depth in range(len(placement.passes)):
             sources |= {name: self.located(files, array) for name, array in self.scratch_arrays(depth).items()}

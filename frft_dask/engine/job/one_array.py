@@ -63,21 +63,21 @@ class ArrayJob:
             PassRunner(driver, [work]).run(take=take)
             if changes := self._changes_of_the_input():
                 # Even the old input put back would not make this run's work trustworthy. Deleting it may fail.
-                driver.store.vouch(manifest, trusted=False)
+                driver.store.set_trusted(manifest, trusted=False)
                 tally.computed, tally.counts = 0, counts_before
                 ledger.forget_all(lambda unit: unit < len(work.pending) and work.pending[unit])
                 driver.store.remove_scratch()
-                driver.store.vouch(manifest, trusted=True)
+                driver.store.set_trusted(manifest, trusted=True)
                 raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
-            self.placement.given[INPUT].reader()  # Opening the input again fails if its metadata has changed.
-        driver.store.announce(self.placement.given[INPUT].location, self.output_access)
+            self.placement.given_sources[INPUT].reader()  # Opening the input again fails if its metadata has changed.
+        driver.store.update_parent_metadata(self.placement.given_sources[INPUT].location, self.output_access)
 
     def _changes_of_the_input(self) -> list[str]:
         """Return, in words, how the input has changed since the run began.
 
         Growth is no change here: the next run computes what that touches.
         """
-        source, before = self.placement.given[INPUT], self.manifest["input"]
+        source, before = self.placement.given_sources[INPUT], self.manifest["input"]
         now = fingerprint.survey(source).fingerprint
         if changes := fingerprint.changes(before, now):
             with suppress(UnreadableError):
@@ -94,7 +94,7 @@ class ArrayPreparation(Preparation):
     growth: Enlargement | None
 
     def _arrays_and_constants(self) -> tuple[Any, Any]:
-        return labels.label(self.checked.bound, self.checked.program, list(self.job.placement.arrays))
+        return labels.add_coordinates(self.checked.bound, self.checked.program, list(self.job.placement.arrays))
 
     def create(self, store: ResultStore, mark: dict[str, Any]) -> Manifest:
         bound = self.checked.bound
@@ -113,7 +113,7 @@ class ArrayPreparation(Preparation):
         if self.growth:
             return self.growth.carry_over(store, *self._arrays_and_constants(), self.job.manifest)
         if store.damaged():
-            return store.describe(*self._arrays_and_constants(), self.job.manifest)
+            return store.write_metadata(*self._arrays_and_constants(), self.job.manifest)
         return self.job.manifest
 
 
@@ -160,20 +160,20 @@ def _count_by_pass(placement: Placement, units: Iterable[int]) -> list[int]:
 
 
 def _start_from_nothing(planner: Planner, budget: int, new: Manifest, note: str = "") -> _Start:
-    placement = planner.afresh(budget)
+    placement = planner.place_anew(budget)
     return _Start(placement, _with_layouts(new, placement), [0] * len(placement.passes), note)
 
 
 def _start_from_a_closed_result(planner: Planner, budget: int, old: Manifest) -> _Start:
     """Return a start with nothing left to do. Its passes are this release's, and only serve to describe the plan."""
-    placement = planner.afresh(budget)
+    placement = planner.place_anew(budget)
     return _Start(placement, old, [len(placed.grid) for placed in placement.passes], revisions.note(old))
 
 
 def _start_from_a_result(
     store: ResultStore, planner: Planner, budget: int, old: Manifest, done_count: DoneCount
 ) -> _Start:
-    placement = planner.as_before(budget, old["cut_from"], old[PASSES])
+    placement = planner.place_as_before(budget, old["cut_from"], old[PASSES])
     if len(placement.passes) == 1:  # Then the heartbeat's count will do.
         return _Start(placement, old, [done_count.units])
     return _Start(placement, old, _count_by_pass(placement, dict(store.ledger(old).done())))
@@ -201,9 +201,11 @@ def prepare(checked: CheckedWorkflow, budget: int, overwrite: bool, raises_max_c
         if checked.writes:
             old = earlier_result(store, overwrite, of_a_collection=False)
         if old:
-            done_count = count_done(store.ledger(old), old["units_total"], Progress.of(lease.current(store.files), old))
+            done_count = count_done(
+                store.ledger(old), old["units_total"], Progress.from_holder(lease.current(store.files), old)
+            )
         survey = fingerprint.survey(checked.bound.source, by_content=checked.writes)
-        new: Manifest = {"id": uuid.uuid4().hex, "workflow": identity.of(checked), "input": survey.fingerprint}
+        new: Manifest = {"id": uuid.uuid4().hex, "workflow": identity.identity_of(checked), "input": survey.fingerprint}
         new["labels"] = labelling.survey(checked.bound.surroundings) if checked.writes else {}
     except OSError as error:
         raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None

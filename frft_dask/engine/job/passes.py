@@ -178,7 +178,7 @@ class PassRunner:
             store.remove_scratch()
             return RunError(f"The staging copy was damaged, and has been dropped. Run again. ({error})")
         if manifest := store.manifest():
-            store.check_description(manifest)
+            store.check_metadata(manifest)
         for plan in (work.plan for work in self._works):
             ledger = Ledger(self._files, plan.ledger)
             for placed in plan.placement.passes:

@@ -7,7 +7,7 @@ from typing import Any
 
 from frft_dask.chirps.waves import MOST_MISSING
 from frft_dask.common.errors import counted, size_text
-from frft_dask.common.facts import Facts, failure_lines, filled_note, lines
+from frft_dask.common.facts import Facts, failure_lines, filled_note, join_lines
 from frft_dask.engine.job.driver import Tally
 from frft_dask.storage.results.ledger import ItemCounts
 
@@ -82,7 +82,7 @@ class Summary(Facts):
 
     def __str__(self) -> str:
         skipped = f", {self.units_skipped:,} already done" if self.units_skipped else ""
-        return lines(
+        return join_lines(
             *self.notes,
             self.nan_signals and f"Signals or images that hold NaN or infinity: {self.nan_signals:,}.",
             self.filled_max_chirps and filled_note(self.filled_max_chirps),
@@ -138,7 +138,7 @@ class Plan(Facts):
             shape = f" of {self.unit_shape or 1}" if has_one_pass else ""
             work = f"{units}{shape}{done}"
             example = ""
-        return lines(
+        return join_lines(
             f"Input:   {self.input['path']}  {contents}",
             f"Output:  {self.output}{example}",
             *(f"           {name}  {array['dtype']} {array['shape']}" for name, array in self.arrays.items()),
@@ -162,4 +162,4 @@ class Submitted(Facts):
 
     def __str__(self) -> str:
         follow = f"Submitted {counted(self.units_total - self.units_done, 'unit')}. Follow them with:"
-        return lines(*self.notes, follow, f"    frft-dask status {shlex.quote(self.output)}")
+        return join_lines(*self.notes, follow, f"    frft-dask status {shlex.quote(self.output)}")

@@ -110,9 +110,9 @@ class Evaluator:
             readers |= others or {}
             for box in split(unit_box, self.slab):
                 block = work.block(readers[work.reads], partial(self._fetch, readers), box, partial(sink, box))
-                if work.counts_nan and (with_nan := block.spoiled(flow)):
+                if work.counts_nan and (with_nan := block.count_nan_items(flow)):
                     spoiled += with_nan
-                    missing += block.missing(flow)
+                    missing += block.count_nan_samples(flow)
                 work.program.apply(block)
                 unfocused += int(np.count_nonzero(block.unfocused))
                 del block

@@ -44,7 +44,7 @@ class Writer:
         """Begin a unit. If that fails, or the job ends meanwhile, its drafts are discarded."""
         unit = Unit(self, number)
         try:
-            with stopping.heeding(_lease_check(self.files)):
+            with stopping.checking_with(_lease_check(self.files)):
                 yield unit
         except BaseException:
             self.files.discard(unit.drafts)

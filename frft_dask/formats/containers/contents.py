@@ -86,7 +86,7 @@ class Variable:
     def unpacked(self) -> Recording:
         """Return it as a recording, with the CF scale, offset, missing values and valid range applied."""
         attrs = {key: _plain(value) for key, value in self.attrs.items()}
-        packing = Packing.of(SimpleNamespace(attrs=attrs, dtype=self.dtype, fill_value=None))
+        packing = Packing.from_array(SimpleNamespace(attrs=attrs, dtype=self.dtype, fill_value=None))
         recording = Recording(
             self.shape, self.dtype, self.read, (len(self.shape) - 1,), guessed_core=True, is_container=True
         )

@@ -11,7 +11,7 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
-from frft_dask.formats.recording import Recording, Stated, import_optional
+from frft_dask.formats.recording import ReaderOptions, Recording, import_optional
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NETCDF_FLOAT_FILL = 15 * 2.0**119  # NetCDF leaves this value, 9.97e36, where nothing was written.
@@ -103,6 +103,6 @@ def contents_of(path: Path, stack: ExitStack, matlab: bool = False) -> Contents:
     return contents
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one array of an HDF5 file as a recording."""
     return recording_in(contents_of(path, stack), options)

@@ -13,7 +13,7 @@ import scipy.sparse
 from frft_dask.formats.containers import hdf5
 from frft_dask.formats.containers.contents import Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import ReaderOptions, Recording
 
 _BYTES_OF_A_CLASS = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "single": 4}
 
@@ -34,7 +34,7 @@ def _add_value(contents: Contents, name: str, value: Any) -> None:
         contents.variables[name] = Variable.from_array(value)
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one array of a .mat file as a recording."""
     with path.open("rb") as file:
         if file.read(8) == hdf5.SIGNATURE or scipy.io.matlab.matfile_version(file)[0] == 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from frft_dask.formats.containers.contents import Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
-from frft_dask.formats.recording import Recording, Stated, import_optional, utf8_path
+from frft_dask.formats.recording import ReaderOptions, Recording, import_optional, utf8_path
 
 # The C library is not safe for threads.
 _ONE_AT_A_TIME = threading.RLock()
@@ -45,7 +45,7 @@ def _add_group(group: Any, contents: Contents, scales: dict[str, str]) -> None:
         _add_group(subgroup, contents, scales)
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one variable of a NetCDF file as a recording.
 
     Other threads wait to open NetCDF files until `stack` closes.

@@ -11,7 +11,7 @@ from frft_dask.common.boxes import Box, Grid, Shape
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.formats.containers.contents import MOST_NAMES, Contents, Variable
 from frft_dask.formats.containers.variables import as_one_signal, axes_question, recording_in
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import ReaderOptions, Recording
 from frft_dask.formats.writing import Losses
 
 # These limits are our own choice. Beyond them, an array looks like a table of columns, and not like rows of signals.
@@ -19,13 +19,13 @@ _TALL_RATIO = 16
 _SHORTEST_SIGNAL = 16
 
 
-def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_npy(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a .npy file as a recording.
 
     Time is the last axis, as is usual in NumPy. Where that axis is much shorter than another, the user is asked.
     """
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    recording = Recording.of(array, (array.ndim - 1,), seekable=True, guessed_core=True)
+    recording = Recording.from_array(array, (array.ndim - 1,), seekable=True, guessed_core=True)
     has_iq_last = options.iq and array.dtype.kind != "c" and array.shape[-1:] == (2,)
     signals_shape = array.shape[:-1] if has_iq_last else array.shape
     *others, last = signals_shape or (1,)
@@ -36,7 +36,7 @@ def read_npy(path: Path, options: Stated, stack: ExitStack) -> Recording:
     return as_one_signal(recording, options)
 
 
-def read_npz(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read_npz(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open one array of a .npz file as a recording."""
     archive = stack.enter_context(zipfile.ZipFile(path))
     contents = Contents()

@@ -11,7 +11,7 @@ from frft_dask.common.quantities import metres_in, seconds_in
 from frft_dask.formats import rates
 from frft_dask.formats.containers import evidence
 from frft_dask.formats.containers.contents import Contents, base_name, group_of, is_element
-from frft_dask.formats.recording import Recording, Stated, choose_array, pixel_size_attrs
+from frft_dask.formats.recording import ReaderOptions, Recording, choose_array, pixel_size_attrs
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.headings import Heading
 
@@ -74,7 +74,7 @@ def _ask_for_the_rate(recording: Recording, cause: str, candidates: dict[str, fl
     recording.question = f"{recording.question} {question}".lstrip()
 
 
-def as_one_signal(recording: Recording, options: Stated) -> Recording:
+def as_one_signal(recording: Recording, options: ReaderOptions) -> Recording:
     """Return the recording as one signal if just one axis is longer than 1, not counting an axis of I and Q."""
     shape = recording.shape
     long_axes = [axis for axis, size in enumerate(shape) if size > 1]
@@ -177,7 +177,7 @@ def _choose_rate(recording: Recording, contents: Contents, name: str, scale: str
             recording.question += f" If '{scale}' holds the time of each signal, state their own axis with --axes."
 
 
-def _apply_evidence(recording: Recording, contents: Contents, name: str, options: Stated) -> Recording:
+def _apply_evidence(recording: Recording, contents: Contents, name: str, options: ReaderOptions) -> Recording:
     """Return the recording with the core axes and the rate or spacing that the options and the file point to."""
     scales = _coordinates_by_axis(contents, name, recording.names)
     rank = len(recording.shape)
@@ -223,7 +223,7 @@ def _data_arrays(contents: Contents) -> list[str]:
     return [name for name in arrays if name not in coordinates] or arrays
 
 
-def recording_in(contents: Contents, options: Stated) -> Recording:
+def recording_in(contents: Contents, options: ReaderOptions) -> Recording:
     """Return the array that the user named, or the file's only data array, as a recording."""
     all_arrays = [name for name, variable in contents.variables.items() if variable.size > 1]
     arrays = _data_arrays(contents) if options.variable is None else all_arrays

@@ -8,8 +8,8 @@ from itertools import chain
 
 import xxhash
 
-from frft_dask.storage.files import Choice, Listed
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.files import FileInfo, KeyFilter
+from frft_dask.storage.members.member_list import Member
 
 STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -32,7 +32,7 @@ class ListedFolder:
     # There is a list for each outermost store in the folder: that store, and then the stores nested in it.
     stores: list[list[Member]] = field(default_factory=list)
     # These files have suffixes of no known format. They wait here, since they are chunks if the folder is a store.
-    unknown: list[Listed] = field(default_factory=list)
+    unknown: list[FileInfo] = field(default_factory=list)
     unknown_count: int = 0
 
     def add(self, name: str, size: int, stamp: object) -> None:
@@ -48,7 +48,7 @@ class OpenFolders:
     `wanted` tell by a folder's path whether to look into it, and whether all of it is wanted.
     """
 
-    def __init__(self, prefix: str, entered: Choice, wanted: Choice, wants_all: bool, most_unknown: int) -> None:
+    def __init__(self, prefix: str, entered: KeyFilter, wanted: KeyFilter, wants_all: bool, most_unknown: int) -> None:
         self._prefix = prefix
         self._entered = entered
         self._wanted = wanted
@@ -71,7 +71,7 @@ class OpenFolders:
             parent.stores += folder.stores
         return folder
 
-    def add_file(self, entry: Listed) -> ListedFolder:
+    def add_file(self, entry: FileInfo) -> ListedFolder:
         """Record the next file of the listing, and return the folder that holds it."""
         while not entry.key.startswith(self._stack[-1].path):
             self._close()
@@ -87,7 +87,7 @@ class OpenFolders:
         folder.is_store |= name in STORE_MARKS
         return folder
 
-    def hold_unknown(self, files: list[Listed], count: int) -> None:
+    def hold_unknown(self, files: list[FileInfo], count: int) -> None:
         """Leave files of unknown format with the innermost folder, which counts all and keeps `most_unknown`."""
         folder = self._stack[-1]
         folder.unknown += files[: self._most_unknown - len(folder.unknown)]

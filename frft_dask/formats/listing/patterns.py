@@ -40,7 +40,7 @@ def _located(text: str, folder: Path) -> str:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class InputPattern:
     """An input pattern selects the entry `name` in the folder `base`, or else whatever matches `pattern` below it."""
 
     base: str
@@ -48,7 +48,7 @@ class Wanted:
     pattern: str = "**"
 
     @classmethod
-    def of(cls, text: str, folder: Path) -> "Wanted":
+    def parse(cls, text: str, folder: Path) -> "InputPattern":
         """Parse a path, URL or glob pattern that the user gave. A relative one starts from `folder`."""
         if holds_secret(text) or text.startswith(("file://", "local://")):
             text = locate(text, folder)

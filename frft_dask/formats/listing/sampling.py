@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import xxhash
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.listing.patterns import Wanted
+from frft_dask.formats.listing.patterns import InputPattern
 from frft_dask.formats.listing.skipping import Skipped
 from frft_dask.formats.listing.walking import IMAGES, NAMED, SIGNALS, Walk, kind_of
-from frft_dask.formats.recording import Stated
-from frft_dask.storage.members.roster import Member
+from frft_dask.formats.recording import ReaderOptions
+from frft_dask.storage.members.member_list import Member
 
 _SAMPLE_SIZE = 64
 _STORES = "stores"
@@ -57,7 +57,7 @@ class Listing:
     images: bool | None  # True for images and False for signals, if the caller or the suffixes say which.
     notes: tuple[str, ...]
 
-    def require_members(self, wanted: Sequence[Wanted]) -> None:
+    def require_members(self, wanted: Sequence[InputPattern]) -> None:
         """Raise if the listing is empty, and say what was asked for and what was skipped."""
         if not self.count:
             named = ", ".join(map(str, wanted[:3])) + (", ..." if len(wanted) > 3 else "")
@@ -75,8 +75,13 @@ def _keep_commonest_kind(tallies: dict[str, _Tally], skipped: Skipped) -> None:
         skipped.add("of another kind than the rest", rare.names, rare.count)
 
 
-def listed(
-    wanted: Sequence[Wanted], options: Stated, output: str, images: bool | None, keep: bool, to_copy: bool = False
+def list_members(
+    wanted: Sequence[InputPattern],
+    options: ReaderOptions,
+    output: str,
+    images: bool | None,
+    keep: bool,
+    to_copy: bool = False,
 ) -> Listing:
     """List the members that the patterns select, leaving out the location `output`.
 

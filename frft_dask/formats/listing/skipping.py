@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 
 from frft_dask.common.errors import counted
-from frft_dask.storage.members.roster import natural
+from frft_dask.storage.members.member_list import natural_key
 
 MOST_NAMED = 20  # This many names are shown for each reason. More would bury the rest of what a command says.
 HIDDEN = "with a hidden name"
@@ -28,7 +28,7 @@ class Skipped:
         for (noun, reason), count in sorted(self._counts.items()):
             if count <= 0:
                 continue
-            names = sorted(self._names[noun, reason], key=natural)
+            names = sorted(self._names[noun, reason], key=natural_key)
             more = f" and {count - len(names):,} more" if count > len(names) else ""
             notes.append(f"Skipped {counted(count, noun)} {reason}: {', '.join(names)}{more}.")
         return notes

@@ -9,24 +9,24 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.fetching import on_this_disk
+from frft_dask.formats.fetching import as_local_file
 from frft_dask.formats.listing.folders import STORE_MARKS, ListedFolder, OpenFolders, digest_of
-from frft_dask.formats.listing.patterns import Wanted, common_folder
+from frft_dask.formats.listing.patterns import InputPattern, common_folder
 from frft_dask.formats.listing.skipping import HIDDEN, MOST_NAMED, Skipped
 from frft_dask.formats.parts import ome_parts, one_for_each_image
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import ReaderOptions
 from frft_dask.formats.suffixes import KINDS, KINDS_OF_EITHER, KINDS_OF_IMAGES, RAW, TABLES
 from frft_dask.formats.text.delimited import holds_a_table
 from frft_dask.formats.unsupported import digital_rf_advice
-from frft_dask.storage.files import Listed
+from frft_dask.storage.files import FileInfo
 from frft_dask.storage.locations import contains, is_local, join, locate
 from frft_dask.storage.marks import RESULT_MARK
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.own_folder import INPUT, JOURNAL, OWN_ENTRIES, RESULT, WORKFLOW, journal_entries
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.sources.discovery import plate_fields, plate_wells
-from frft_dask.storage.zarr_reading import open_node, quietly
+from frft_dask.storage.zarr_reading import open_node, without_zarr_warnings
 
 # A member's category says what it holds, going by its suffix. One that the user NAMED is taken whatever it holds.
 SIGNALS, IMAGES, EITHER, NAMED = "signals", "images", "either", "named"
@@ -38,14 +38,14 @@ LEAST_ROWS_OF_A_SIGNAL = 32  # Beside other files, a shorter table is assumed to
 _WORD = re.compile(rb"(?!nan|inf)(?<![a-z])[a-z]{3}", re.I)
 
 
-def kind_of(suffix: str, options: Stated) -> str | None:
+def kind_of(suffix: str, options: ReaderOptions) -> str | None:
     """Return the kind of file that a suffix stands for. With a stated sample type, that is raw samples or None."""
     if not options.dtype:
         return KINDS.get(suffix)
     return RAW if KINDS.get(suffix, RAW) == RAW or suffix in (".dat", ".sigmf-data") else None
 
 
-def _category_of(path: str, options: Stated) -> str | None:
+def _category_of(path: str, options: ReaderOptions) -> str | None:
     """Return SIGNALS, IMAGES or EITHER, going by a file's suffix; or None for a suffix of no known format."""
     suffix = os.path.splitext(path)[1].lower()
     # With a stated type any ending could be that of raw samples, but one such as .json hardly is.
@@ -60,14 +60,14 @@ def _category_of(path: str, options: Stated) -> str | None:
 def _inspect_store(location: str) -> tuple[bool, list[str], list[str]]:
     """Return whether a Zarr store is a result, and for a plate, the paths of its fields and of its missing wells."""
     # Any fault is reported later, when the store is read as a member.
-    with contextlib.suppress(InputError, KeyError, TypeError, AttributeError, ValueError), quietly():
+    with contextlib.suppress(InputError, KeyError, TypeError, AttributeError, ValueError), without_zarr_warnings():
         node = open_node(location)
         absent = [path for path in plate_wells(node) if node.get(path) is None]
         return RESULT_MARK in node.attrs, list(plate_fields(node)), absent
     return False, [], []
 
 
-def _holds_members(wanted: Wanted) -> bool:
+def _holds_members(wanted: InputPattern) -> bool:
     """Tell whether the pattern names a folder or a plate, and so is not a member itself."""
     files, name = files_at(wanted.base), wanted.name
     if files.look(name) or (is_local(wanted.base) and not os.path.isdir(str(wanted))):
@@ -85,10 +85,10 @@ class Walk:
     The members' paths are relative to `root`, which depends on the patterns alone. `skipped` records what was left out.
     """
 
-    def __init__(self, wanted: Sequence[Wanted], options: Stated, output: str) -> None:
+    def __init__(self, wanted: Sequence[InputPattern], options: ReaderOptions, output: str) -> None:
         if len(wanted) == 1 and wanted[0].name and _holds_members(wanted[0]):
             folder = str(wanted[0])  # It is then the root, and may be renamed.
-            wanted = [Wanted(locate(folder) if is_local(folder) else folder)]
+            wanted = [InputPattern(locate(folder) if is_local(folder) else folder)]
         self._options, self._output, self._wanted = options, output, wanted
         self.root = common_folder([pattern.base for pattern in wanted])
         self.skipped = Skipped()
@@ -147,7 +147,7 @@ class Walk:
             return is_taken or self._links.setdefault(target, link) != link
         return is_taken and os.path.splitext(target)[1] == os.path.splitext(link)[1]
 
-    def _file_members(self, path: str, entry: Listed, is_named: bool) -> Iterator[tuple[Member, str]]:
+    def _file_members(self, path: str, entry: FileInfo, is_named: bool) -> Iterator[tuple[Member, str]]:
         """Yield a file's member and category, unless it is held back or is the data half of a SigMF pair."""
         name = path.rpartition("/")[2]
         member = Member(path, entry.size, entry.stamp)
@@ -198,7 +198,7 @@ class Walk:
                 skipped.append(path)
         self.skipped.add("of unknown format", skipped, top.unknown_count - len(top.unknown) + len(skipped))
 
-    def _members_below(self, wanted: Wanted, prefix: str) -> Iterator[tuple[Member, str]]:
+    def _members_below(self, wanted: InputPattern, prefix: str) -> Iterator[tuple[Member, str]]:
         """Yield the members that match a pattern below its base folder.
 
         `prefix` is that folder's path, ending in `/`.
@@ -239,12 +239,12 @@ class Walk:
         for store, *nested in top.stores:
             yield from self._store_members(store, nested, is_named=store.path == prefix.rstrip("/"))
 
-    def _is_folder(self, wanted: Wanted, path: str) -> bool:
+    def _is_folder(self, wanted: InputPattern, path: str) -> bool:
         if is_local(self.root):
             return os.path.isdir(str(wanted))
         return bool(next(self._files.walk(path), None))
 
-    def _members_of(self, wanted: Wanted) -> Iterator[tuple[Member, str]]:
+    def _members_of(self, wanted: InputPattern) -> Iterator[tuple[Member, str]]:
         """Yield the members that one input pattern selects, whether it is a file, a folder or a glob."""
         path = self._prefix(wanted.base) + wanted.name
         if wanted.name and (entry := self._files.look(path)):
@@ -255,7 +255,7 @@ class Walk:
         elif not wanted.name:
             yield from self._members_below(wanted, path)
         elif self._is_folder(wanted, path):
-            yield from self._members_below(Wanted(str(wanted)), f"{path}/")
+            yield from self._members_below(InputPattern(str(wanted)), f"{path}/")
         else:
             yield Member(path, 0, ""), NAMED  # The empty stamp marks a file that does not exist.
 
@@ -274,7 +274,7 @@ class Walk:
         """Tell whether it is a small .txt file without rows of numbers, such as a README."""
         if not (table.path.lower().endswith(".txt") and 0 < table.size <= _SNIFFED_BYTES):
             return False
-        with on_this_disk(self._files, table) as path:
+        with as_local_file(self._files, table) as path:
             return not holds_a_table(path, 2)
 
     def __iter__(self) -> Iterator[tuple[Member, str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, as_iq
+from frft_dask.formats.recording import ReaderOptions, Recording, as_iq
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.timing import Column
 
@@ -24,7 +24,7 @@ def _are_iq_names(first: str, second: str) -> bool:
 
 def recording_of(
     columns: dict[int, Column],
-    options: Stated,
+    options: ReaderOptions,
     stated_rate: Callable[[], Any] = lambda: None,
     line_of: Callable[[int], int] | None = None,
 ) -> Recording:

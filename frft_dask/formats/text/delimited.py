@@ -11,7 +11,7 @@ import numpy as np
 from frft_dask.common.charsets import encoding_of
 from frft_dask.common.errors import InputError
 from frft_dask.formats import rates
-from frft_dask.formats.recording import Recording, Stated
+from frft_dask.formats.recording import ReaderOptions, Recording
 from frft_dask.formats.text import headings, parsing, skipped_rows
 from frft_dask.formats.text.cells import Kind
 from frft_dask.formats.text.columns import recording_of
@@ -76,7 +76,7 @@ def _column_values(table: parsing.ParsedTable, j: int, kind: Kind) -> Any:
     return table.values[:, slot]
 
 
-def read(path: Path, options: Stated, stack: ExitStack) -> Recording:
+def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     """Open a text table as a recording, with a channel for each column of samples."""
     file = stack.enter_context(open_text(path))
     dialect = detect_dialect(first_lines(file), options.delimiter, options.decimal)

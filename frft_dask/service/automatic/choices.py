@@ -9,7 +9,7 @@ import numpy as np
 from frft_dask.arrays.chirps import Band, find_chirps
 from frft_dask.chirps.options import MAX_CHIRPS, Search
 from frft_dask.common.dtypes import Array
-from frft_dask.service.automatic.sampled import Sampled
+from frft_dask.service.automatic.trial_input import TrialInput
 
 # Excerpts of this length are searched whole. Of so many that are read, those with the highest peaks are kept.
 _EXCERPT, _EXCERPTS_READ = 1 << 19, 16
@@ -87,12 +87,12 @@ def _peak_to_median_power(signals: Array) -> Array:
 
 def _least_length(band: Band, real: bool) -> int:
     """Return the length, a power of two, in which the band has as many frequencies as the shortest frame."""
-    low, high = Search.checked((1.0,), 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).edges(real)
+    low, high = Search.checked((1.0,), 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band).band_edges(real)
     sides = 2 if real else 1  # A real signal has the band at negative frequencies too.
     return 1 << math.ceil(math.log2(_SHORTEST_FRAME / (high - low) / sides))
 
 
-def _pieces(data: Sampled, longest: int, most: int) -> Array:
+def _pieces(data: TrialInput, longest: int, most: int) -> Array:
     """Read at most so many pieces of up to that length, spread evenly over the signals and over their length."""
     (axis,) = data.bound.axes
     (length,) = data.bound.flow.item_shape
@@ -107,7 +107,7 @@ def _pieces(data: Sampled, longest: int, most: int) -> Array:
     return np.nan_to_num(np.concatenate([data.read(region) for region in regions]), posinf=0, neginf=0)
 
 
-def _excerpts(data: Sampled) -> Array:
+def _excerpts(data: TrialInput) -> Array:
     """Return the pieces of the data in which something stands out the most."""
     excerpts = _pieces(data, _EXCERPT, _EXCERPTS_READ)
     count = max(1, _TRIED_SAMPLES // excerpts.shape[1])
@@ -144,13 +144,13 @@ def _loudest_frames(excerpts: Array, trial: Any, length: int) -> Array:
     return np.stack([excerpts[rows[j], starts[j] : starts[j] + length] for j in picked])
 
 
-def in_time(samples: float, data: Sampled) -> str:
+def in_time(samples: float, data: TrialInput) -> str:
     """Return a number of samples in words: as seconds, if the sample rate is known."""
     (step,), (unit,) = data.bound.flow.steps, data.bound.flow.step_units
     return f"{samples * step:.3g} s" if unit == "s" else f"{samples:,.0f} samples"
 
 
-def _is_never_quiet(data: Sampled, band: Band) -> bool:
+def _is_never_quiet(data: TrialInput, band: Band) -> bool:
     """Tell whether even the quietest pieces hold chirps, as under a jammer.
 
     A noise floor would then be made of them.
@@ -160,7 +160,7 @@ def _is_never_quiet(data: Sampled, band: Band) -> bool:
     return bool(np.isfinite(find_chirps(quietest, min_rate=None, band=band).snr_db).all())  # type: ignore[arg-type]
 
 
-def screening(data: Sampled) -> Choice:
+def screening(data: TrialInput) -> Choice:
     """Return the screened search with its usual window."""
     length = data.bound.flow.samples
     false_alarm = false_alarm_among(data.item_count * math.ceil(length / _SCREENED_HOP))
@@ -175,14 +175,14 @@ def screening(data: Sampled) -> Choice:
     return Choice(search, frames, reasons)
 
 
-def check_band(data: Sampled, band: Band) -> None:
+def check_band(data: TrialInput, band: Band) -> None:
     """Refuse a band that the signals do not hold."""
     flow = data.bound.flow
     search = Search.checked(flow.steps, 1, "fast", _USUAL_FALSE_ALARM, None, None, band=band)
     search.check_band(flow.samples, flow.dtype.kind != "c")
 
 
-def for_signals(data: Sampled, band: Band) -> Choice:
+def for_signals(data: TrialInput, band: Band) -> Choice:
     """Return the search that a trial suggests. `band` is in the input's units."""
     flow = data.bound.flow
     trial_band = _in_cycles_a_sample(band, flow.steps[0])
@@ -199,7 +199,7 @@ def _in_cycles_a_sample(band: Band, step: float) -> Band:
     return (low * step if low else low, high * step if high else high)
 
 
-def _by_a_trial(data: Sampled, length: int, signals: int, band: Band) -> Choice:
+def _by_a_trial(data: TrialInput, length: int, signals: int, band: Band) -> Choice:
     """Search some excerpts, and return the frames and the `max_chirps` that suit what was found."""
     excerpts = _excerpts(data)
     trial = trial_search(find_chirps, excerpts, _FIRST_CAP, band=band)

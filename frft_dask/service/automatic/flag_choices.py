@@ -6,15 +6,15 @@ from typing import Any
 
 from frft_dask.chirps.compression import checked_replica
 from frft_dask.chirps.options import MAX_CHIRPS, checked_band, checked_rates
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import blamed
+from frft_dask.formats.recording import as_bad_file_error
 from frft_dask.service.automatic import choices
 from frft_dask.service.automatic.choices import Choice
-from frft_dask.service.automatic.sampled import Sampled
 from frft_dask.service.automatic.search_flags import SearchFlags
+from frft_dask.service.automatic.trial_input import TrialInput
+from frft_dask.workflow.steps.auxiliary_files import AuxiliaryFile
 from frft_dask.workflow.steps.compression import LONGEST_REPLICA
-from frft_dask.workflow.steps.given_files import GivenFile
 
 # A frame tells the noise floor to 6% from so many windows, and well enough from the fewest.
 _WINDOWS_OF_A_FRAME, _FEWEST_WINDOWS = 2048, 128
@@ -24,7 +24,7 @@ _LEAST_OVERLAP = 1 / 16
 _EXAMPLES_OF_A_FRAME = 256  # Matches lie an example's length apart, so a frame never has more.
 
 
-def _bandwidth(data: Sampled, flags: SearchFlags) -> float:
+def _bandwidth(data: TrialInput, flags: SearchFlags) -> float:
     """Return the width of the band that is searched, in the input's units."""
     flow = data.bound.flow
     low, high = checked_band(flags.band)
@@ -32,7 +32,7 @@ def _bandwidth(data: Sampled, flags: SearchFlags) -> float:
     return min(high, nyquist) - max(low, -nyquist if flow.dtype.kind == "c" else 0)
 
 
-def _frames(data: Sampled, length: float, overlap: float) -> dict[str, Any] | None:
+def _frames(data: TrialInput, length: float, overlap: float) -> dict[str, Any] | None:
     """Return frames of those times, unless every signal fits in one. Files of any sample rate get the same times."""
     flow = data.bound.flow
     if "files" not in data.input_keys and flow.samples * flow.steps[0] <= length:
@@ -43,17 +43,17 @@ def _frames(data: Sampled, length: float, overlap: float) -> dict[str, Any] | No
     return {key: round(span / flow.steps[0]) for key, span in times.items()} | {"window": "hann"}
 
 
-def _false_alarm(data: Sampled, hop: float) -> float:
+def _false_alarm(data: TrialInput, hop: float) -> float:
     flow = data.bound.flow
     return choices.false_alarm_among(data.item_count * math.ceil(flow.samples * flow.steps[0] / hop))
 
 
-def _require_seconds(data: Sampled) -> None:
+def _require_seconds(data: TrialInput) -> None:
     if data.bound.flow.step_units[0] != "s":
         raise InputError("--duration and --gap are in seconds, and no sample rate is known. Give --sample-rate.")
 
 
-def _by_times(data: Sampled, flags: SearchFlags, sought: Sought) -> Choice:
+def _by_times(data: TrialInput, flags: SearchFlags, sought: SoundLimits) -> Choice:
     """Return the screened search, with a window and frames that fit sounds of the durations that are sought."""
     window = sought.window(_bandwidth(data, flags))
     window_text = choices.in_time(window / data.bound.flow.steps[0], data)
@@ -72,11 +72,11 @@ def _by_times(data: Sampled, flags: SearchFlags, sought: Sought) -> Choice:
     )
 
 
-def _by_an_example(data: Sampled, flags: SearchFlags, like: str) -> Choice:
+def _by_an_example(data: TrialInput, flags: SearchFlags, like: str) -> Choice:
     """Return the matched filter for the example in the file `like`, with frames that fit its length."""
     step = data.bound.flow.steps[0]
-    example = GivenFile.read("example", like, Path.cwd(), LONGEST_REPLICA)
-    with blamed(like):
+    example = AuxiliaryFile.read("example", like, Path.cwd(), LONGEST_REPLICA)
+    with as_bad_file_error(like):
         duration = len(checked_replica(example.values)) * step
     if flags.sought.gap is not None:
         _require_seconds(data)
@@ -96,13 +96,13 @@ def _by_an_example(data: Sampled, flags: SearchFlags, like: str) -> Choice:
     return Choice(search, frames, reasons)
 
 
-def for_signals(data: Sampled, flags: SearchFlags) -> Choice | None:
+def for_signals(data: TrialInput, flags: SearchFlags) -> Choice | None:
     """Return the choice that follows from the flags, or None where they say nothing of the sounds' times."""
     if flags.like:
         return _by_an_example(data, flags, flags.like)
     if flags.sought.has_times:
         _require_seconds(data)
-    scales = flags.sought.or_by_rates(checked_rates(flags.rates), _bandwidth(data, flags))
+    scales = flags.sought.with_times_from_rates(checked_rates(flags.rates), _bandwidth(data, flags))
     if scales.has_times:
         return _by_times(data, flags, scales)
     return choices.screening(data) if flags.rates else None

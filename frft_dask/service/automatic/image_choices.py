@@ -18,11 +18,11 @@ from frft_dask.service.automatic.choices import (
     most_chirps,
     trial_search,
 )
-from frft_dask.service.automatic.sampled import Sampled
+from frft_dask.service.automatic.trial_input import TrialInput
 from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.dataflow.tiling import TileRow
 from frft_dask.workflow.planning.placement import Planner
-from frft_dask.workflow.program import compiled
+from frft_dask.workflow.program import compile_program
 from frft_dask.workflow.schema import Destination
 from frft_dask.workflow.steps.chirps import FindChirps, RemoveChirps
 from frft_dask.workflow.steps.save import Save
@@ -59,7 +59,7 @@ def _with_tiles(flow: Flow, size: int, overlap: int) -> Flow:
     return replace(flow, tiles_to_cut=tuple(rows))
 
 
-def _fits(data: Sampled, flow: Flow, removing: bool, memory: int) -> bool:
+def _fits(data: TrialInput, flow: Flow, removing: bool, memory: int) -> bool:
     """Tell whether a search of the images or tiles of `flow` can be planned within that memory."""
     bound = replace(data.bound, flow=flow)
     colour = _colour_axis(flow)
@@ -67,14 +67,14 @@ def _fits(data: Sampled, flow: Flow, removing: bool, memory: int) -> bool:
     saving = Save(name="saved image", merge_tiles=bool(flow.tiles_to_cut))  # type: ignore[call-arg]
     steps = [RemoveChirps(shared=shared), saving] if removing else [FindChirps(shared=shared)]
     try:
-        program = compiled(bound, steps, lambda step, _: step, lambda *_: None)
-        Planner(bound, program, Destination(path="result")).afresh(memory)
+        program = compile_program(bound, steps, lambda step, _: step, lambda *_: None)
+        Planner(bound, program, Destination(path="result")).place_anew(memory)
     except TooLargeError:
         return False
     return True
 
 
-def _tiles(data: Sampled, removing: bool, memory: int) -> tuple[int, int] | None:
+def _tiles(data: TrialInput, removing: bool, memory: int) -> tuple[int, int] | None:
     """Return the size and overlap of the tiles, or None where images are searched whole.
 
     Where no tiles fit either, the run says how much memory would do.
@@ -88,7 +88,7 @@ def _tiles(data: Sampled, removing: bool, memory: int) -> tuple[int, int] | None
     return _TILES[0] if flow.samples > _LARGEST_WHOLE else None
 
 
-def _trial_regions(data: Sampled, searched: Flow, colour: int | None) -> list[Box]:
+def _trial_regions(data: TrialInput, searched: Flow, colour: int | None) -> list[Box]:
     """Return the regions of a trial. They are spread evenly over the images, and tiles also along their diagonal."""
     fewest = 2 if searched.tiles else 1
     most = int(np.clip(_TRIED_PIXELS // searched.samples, fewest, _TRIED_IMAGES))
@@ -102,14 +102,14 @@ def _trial_regions(data: Sampled, searched: Flow, colour: int | None) -> list[Bo
     return list(map(tuple, places))
 
 
-def _median(data: Sampled, place: Box, axis: int) -> Array:
+def _median(data: TrialInput, place: Box, axis: int) -> Array:
     """Return the median of one region over a few frames that are spread along `axis`."""
     size = data.bound.flow.shape[axis]
     frames = np.unique(np.linspace(0, size - 1, FRAMES_OF_A_TRIAL).astype(int)).tolist()
     return np.median([data.read((*place[:axis], slice(j, j + 1), *place[axis + 1 :])) for j in frames], axis=0)
 
 
-def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tuple[Array, str]:
+def _over_the_background(data: TrialInput, places: list[Box], images: Array) -> tuple[Array, str]:
     """Return the images divided by their background, and the dimension of the stack."""
     flow = data.bound.flow
     axis = stack_axis(flow)
@@ -124,7 +124,7 @@ def _over_the_background(data: Sampled, places: list[Box], images: Array) -> tup
     return np.divide(images, medians, out=np.ones_like(medians), where=medians != 0), flow.dims[axis]
 
 
-def for_images(data: Sampled, removing: bool, background: bool, memory: int) -> Choice:
+def for_images(data: TrialInput, removing: bool, background: bool, memory: int) -> Choice:
     """Return the search that a trial on some images suggests. `memory` is that of one thread."""
     flow = data.bound.flow
     choice = Choice({})

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from frft_dask.common.errors import InputError, counted
-from frft_dask.formats.listing.patterns import Wanted
-from frft_dask.formats.recording import Recording, Stated
-from frft_dask.formats.stacking_rule import difference
+from frft_dask.formats.listing.patterns import InputPattern
+from frft_dask.formats.recording import ReaderOptions, Recording
+from frft_dask.formats.stacking_rule import stacking_difference
 from frft_dask.service.automatic.choices import Choice
 from frft_dask.service.automatic.image_choices import FRAMES_OF_A_TRIAL, stack_axis
-from frft_dask.service.automatic.sampled import Sampled, looks_like_images
 from frft_dask.service.automatic.search_flags import SearchFlags
+from frft_dask.service.automatic.trial_input import TrialInput, looks_like_images
 from frft_dask.service.automatic.written_workflow import choice_for
 from frft_dask.storage.locations import as_text, is_local, join, locate
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.places import files_at
 from frft_dask.storage.sources.discovery import plate_wells
 from frft_dask.storage.zarr_reading import open_node
@@ -26,7 +26,7 @@ from frft_dask.workflow.any_input import check_any
 from frft_dask.workflow.collection.across_files import stack_of
 from frft_dask.workflow.collection.checking import CheckedCollection
 from frft_dask.workflow.collection.members import OWN_AXES, OpenMember
-from frft_dask.workflow.collection.stacking import examine, facts_of
+from frft_dask.workflow.collection.stacking import examine, examine_open_member
 from frft_dask.workflow.dataflow.flow import Flow
 from frft_dask.workflow.schema import FILE_OPTIONS
 
@@ -48,12 +48,12 @@ def _items_in_words(flow: Flow) -> str:
 class OneStore:
     """This input is a Zarr store that is named alone. `input_keys` is the workflow's `input`."""
 
-    def __init__(self, name: str, options: Stated) -> None:
+    def __init__(self, name: str, options: ReaderOptions) -> None:
         for flag in ("dtype", "delimiter", "decimal", "time_format", "iq"):
             if getattr(options, flag) and not isinstance(getattr(options, flag), tuple):
                 raise InputError(f"--{flag.replace('_', '-')} is for files, and {name} is a Zarr store. Leave it out.")
         user_options = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", "iq")}
-        self._data = Sampled.from_keys(
+        self._data = TrialInput.from_keys(
             {"path": as_text(locate(name))} | _as_yaml({"array": options.variable} | user_options)
         )
         self.input_keys = self._data.input_keys
@@ -87,7 +87,7 @@ class Collection:
     `input_keys` is the workflow's `input`, and `members` has the path or URL of each member, by its name.
     """
 
-    def __init__(self, names: Sequence[str], options: Stated, memory: int) -> None:
+    def __init__(self, names: Sequence[str], options: ReaderOptions, memory: int) -> None:
         files = [as_text(os.path.abspath(os.path.expanduser(name))) if is_local(name) else name for name in names]
         user_options = {key: getattr(options, key) for key in ("axes", "sample_rate", "spacing", *FILE_OPTIONS)}
         self.input_keys = {"files": files} | _as_yaml(user_options)
@@ -95,7 +95,7 @@ class Collection:
         if not options.axes and self._checked.listing.images is None and _looks_like_images(self._checked):
             self.input_keys["axes"] = OWN_AXES[True]
             self._checked = _check_collection(self.input_keys, memory)
-        self.input_keys.setdefault("axes", self._checked.opener.given.axes)
+        self.input_keys.setdefault("axes", self._checked.opener.input_options.axes)
         self.members = {
             member.path: join(self._checked.listing.root, member.path) for member in self._checked.members()
         }
@@ -111,17 +111,19 @@ class Collection:
             return _items_in_words(self._checked.bound.flow)
         return f"Taken as {counted(len(self.members), 'file')} of {'images' if self.holds_images else 'signals'}."
 
-    def _as_a_stack(self, member: Member, opened: OpenMember) -> Sampled:
+    def _as_a_stack(self, member: Member, opened: OpenMember) -> TrialInput:
         """Return a stack of some members that are like this one, for the background of files with one image each."""
         checked = self._checked
-        examined = facts_of(member, opened)
+        examined = examine_open_member(member, opened)
         others = (examine(checked.opener, other) for other in checked.listing.sample)
         alike = [
-            other for other in others if other.facts and not difference(other.facts, examined.facts, may_pad=False)
+            other
+            for other in others
+            if other.facts and not stacking_difference(other.facts, examined.facts, may_pad=False)
         ]
         alike = alike[:: max(1, len(alike) // FRAMES_OF_A_TRIAL)] or [examined]
         stack = stack_of(checked.opener, opened.bound, alike)
-        return Sampled(self.input_keys, stack, max(1, checked.listing.count // len(alike)))
+        return TrialInput(self.input_keys, stack, max(1, checked.listing.count // len(alike)))
 
     def choice(self, flags: SearchFlags, memory: int) -> Choice:
         """Return the search that suits the largest sampled member, with the highest `max_chirps` that a few need."""
@@ -136,7 +138,7 @@ class Collection:
                     if is_a_frame:
                         data = self._as_a_stack(member, opened)
                     else:
-                        data = Sampled(self.input_keys, bound, checked.listing.count)
+                        data = TrialInput(self.input_keys, bound, checked.listing.count)
                     choices.append(choice_for(data, flags, memory))
             except InputError as error:
                 refusals.append(error)
@@ -156,7 +158,7 @@ class Collection:
 
 def _is_one_store(name: str) -> bool:
     """Tell whether a name is that of a Zarr store which is no plate."""
-    wanted = Wanted.of(name, Path.cwd())
+    wanted = InputPattern.parse(name, Path.cwd())
     if not wanted.name:
         return False
     with contextlib.suppress(OSError):  # Listing the files then says what is wrong.
@@ -166,7 +168,7 @@ def _is_one_store(name: str) -> bool:
     return False
 
 
-def open_input(names: Sequence[str], options: Stated, memory: int) -> OneStore | Collection:
+def open_input(names: Sequence[str], options: ReaderOptions, memory: int) -> OneStore | Collection:
     """Return the input that the names make: one Zarr store if that is named alone, and otherwise a collection."""
     if len(names) == 1 and _is_one_store(names[0]):
         return OneStore(names[0], options)

@@ -17,7 +17,7 @@ from frft_dask.engine.job.driver import Listener
 from frft_dask.engine.job.summary import Summary, files_lines
 from frft_dask.engine.running import Request
 from frft_dask.engine.settings import Settings
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import ReaderOptions
 from frft_dask.formats.writing import Losses
 from frft_dask.results.collection import open_stored
 from frft_dask.results.stored import StoredResult
@@ -25,10 +25,10 @@ from frft_dask.service.automatic.inputs import open_input
 from frft_dask.service.automatic.out_folder import Copies, OutFolder
 from frft_dask.service.automatic.search_flags import SearchFlags
 from frft_dask.service.automatic.written_workflow import FolderWorkflow
-from frft_dask.storage.access import reaching
+from frft_dask.storage.access import using_access_rules
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import is_local, locate
-from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, some_of
+from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, abridged_list
 
 _CURE = f"shorten the frames or tiles in {WORKFLOW}"
 
@@ -90,7 +90,7 @@ def _notes_on_copies(copies: Copies) -> list[str]:
             f"by {changes[most_changed]:.1%} of its standard deviation. {CHANGES} has each."
         )
     if moved := [f"{copy.names[-1]} to {copy.moved_to}" for copy in copies.values() if copy.moved_to]:
-        notes.append(f"Moved aside, since they were cleaned from other content: {some_of(moved)}.")
+        notes.append(f"Moved aside, since they were cleaned from other content: {abridged_list(moved)}.")
     return notes
 
 
@@ -100,7 +100,8 @@ def _refuse_to_lose_results(folder: OutFolder) -> None:
     locations = (location for location in result.input_locations() if location and is_local(location))
     if gone := [location for location in locations if not os.path.exists(locate(location))]:
         raise InputError(
-            f"{WORKFLOW} was changed, and {result.location} holds the values of files that have gone: {some_of(gone)}. "
+            f"{WORKFLOW} was changed, and {result.location} holds the values of files that have gone: "
+            f"{abridged_list(gone)}. "
             f"Move that result away to keep them, or replace it by: frft-dask run {folder.path / WORKFLOW} --overwrite"
         )
 
@@ -111,7 +112,7 @@ class FindOrClean:
 
     names: Sequence[str]
     out: str
-    options: Stated
+    options: ReaderOptions
     settings: Settings
     flags: SearchFlags
     overwrite: bool = False
@@ -161,7 +162,7 @@ class FindOrClean:
         folder = OutFolder(Path(location), self.overwrite, self.listener)
         flags = self.flags
         folder.refuse_inputs_within(InputFiles(locate(name) for name in self.names if is_local(name)), RESULT, CLEANED)
-        with reaching(self.settings.access_rules()):
+        with using_access_rules(self.settings.access_rules()):
             with pool_for(self.settings, client) as pool:
                 memory = self.settings.memory or pool.memory()
                 source = open_input(self.names, self.options, memory)

@@ -12,17 +12,17 @@ import pandas as pd
 from frft_dask.common.errors import InputError
 from frft_dask.engine.job.driver import Listener
 from frft_dask.formats.parts import files_of
-from frft_dask.formats.recording import Stated
+from frft_dask.formats.recording import ReaderOptions
 from frft_dask.outputs import page
 from frft_dask.outputs.cleaned_copies import CleanedCopy
-from frft_dask.outputs.cleaned_files import CleanedFiles, possible_names
+from frft_dask.outputs.cleaned_files import CleanedFiles, possible_copy_names
 from frft_dask.outputs.overview import RowCounts
 from frft_dask.outputs.table_files import WRITERS
 from frft_dask.results.names import as_shown
 from frft_dask.results.stored import StoredResult
 from frft_dask.storage.input_files import InputFiles
 from frft_dask.storage.locations import is_local, nearest_existing
-from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, OwnFolder, replacing
+from frft_dask.storage.own_folder import CHANGES, CLEANED, PAGE, RESULT, TABLE, WORKFLOW, JournaledFolder, replacing
 
 # The cleaned copies, by the name that the table has for each input.
 Copies = dict[str, CleanedCopy]
@@ -37,7 +37,7 @@ class OutFolder:
         self.path = path
         self._overwrite = overwrite
         self._listener = listener
-        self._entries = OwnFolder(path, overwrite)
+        self._entries = JournaledFolder(path, overwrite)
 
     def _refuse(self, what: str) -> InputError:
         return InputError(f"{self.path} holds {what}. Or choose another --out, or start afresh with --overwrite.")
@@ -56,7 +56,7 @@ class OutFolder:
 
     def check_outputs(self, removing: bool, members: list[str]) -> None:
         """Refuse what may not be written, before any work is done. `members` are the names of the files to be read."""
-        unlisted = (name for name in possible_names(members) if not self._entries.lists(name))
+        unlisted = (name for name in possible_copy_names(members) if not self._entries.lists(name))
         outputs = [TABLE, PAGE]
         if removing:
             outputs += [CHANGES, *unlisted]
@@ -120,7 +120,7 @@ class OutFolder:
         self._entries.tidy()
         return count
 
-    def write_cleaned(self, result: StoredResult, options: Stated, threads: int) -> Copies:
+    def write_cleaned(self, result: StoredResult, options: ReaderOptions, threads: int) -> Copies:
         """Write the cleaned copy of each member unless it is there already, and return all the copies."""
         files = CleanedFiles(result, options, self._entries)
         copies: Copies = {}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from frft_dask.arrays.chirps import Band
-from frft_dask.chirps.options import checked_band, checked_max_chirps, checked_rates, switch
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.options import checked_band, checked_bool, checked_max_chirps, checked_rates
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.errors import InputError
 from frft_dask.storage.locations import is_local
 
@@ -27,7 +27,7 @@ class SearchFlags:
     background: bool
     band: Band
     rates: Band
-    sought: Sought
+    sought: SoundLimits
     max_chirps: int | None
     like: str | None  # The path or URL of an example.
 
@@ -53,11 +53,11 @@ class SearchFlags:
             like = os.path.abspath(os.path.expanduser(like)) if is_local(like) else like
         return cls(
             removing,
-            switch("cautious", cautious),
-            switch("background", background),
+            checked_bool("cautious", cautious),
+            checked_bool("background", background),
             _with_open_ends(*checked_band(band)),
             _with_open_ends(*checked_rates(rates)),
-            Sought.checked(duration, gap, min_snr_db),
+            SoundLimits.checked(duration, gap, min_snr_db),
             None if max_chirps is None else checked_max_chirps(max_chirps),
             like,
         )

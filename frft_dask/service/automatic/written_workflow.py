@@ -13,8 +13,8 @@ from frft_dask.common.errors import InputError
 from frft_dask.service.automatic import choices, flag_choices
 from frft_dask.service.automatic.image_choices import for_images
 from frft_dask.service.automatic.out_folder import OutFolder
-from frft_dask.service.automatic.sampled import Sampled
 from frft_dask.service.automatic.search_flags import SearchFlags
+from frft_dask.service.automatic.trial_input import TrialInput
 from frft_dask.storage.own_folder import CLEANED, RESULT, WORKFLOW
 from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import yaml_text
@@ -25,7 +25,7 @@ _GROWTH_OF_MAX_CHIRPS = 4  # Each rise costs a run, and this reaches the limit f
 _SEARCHES = ("remove_chirps", "find_chirps", "compress")
 
 
-def choice_for(data: Sampled, flags: SearchFlags, memory: int) -> choices.Choice:
+def choice_for(data: TrialInput, flags: SearchFlags, memory: int) -> choices.Choice:
     """Return the search for this input."""
     if data.bound.flow.images:
         flags.require_signals()

@@ -8,8 +8,8 @@ from typing import Any
 
 from frft_dask.storage.marks import COLLECTION, PACKED_VERSION, RESULT_MARK
 from frft_dask.storage.members import packs
+from frft_dask.storage.members.member_list import Member, MemberList, in_natural_order
 from frft_dask.storage.members.records import MemberRecord, records_in, unsealed
-from frft_dask.storage.members.roster import Member, Roster, in_natural_order
 from frft_dask.storage.results.ledger import ItemCounts
 from frft_dask.storage.results.result_store import LARGE, ResultStore
 
@@ -25,8 +25,8 @@ class Inventory:
     """
 
     def __init__(self, store: ResultStore | None = None, manifest: dict[str, Any] | None = None) -> None:
-        self.roster = Roster()
-        self.lacks_its_roster = False
+        self.member_list = MemberList()
+        self.lacks_member_list = False
         self.is_packed = False
         self.units: set[int] = set()
         self.records: dict[str, MemberRecord] = {}  # By key.
@@ -54,14 +54,14 @@ class Inventory:
             elif "/group/" in listed.key:
                 self.written_apart.add(listed.key.partition("/")[0])
         self.large_units.update(key for key, _ in finished)
-        member_list = Roster.read(store.files)
-        self.roster = member_list or self._member_list_from_records()
-        self.lacks_its_roster = member_list is None
+        member_list = MemberList.read(store.files)
+        self.member_list = member_list or self._member_list_from_records()
+        self.lacks_member_list = member_list is None
 
-    def _member_list_from_records(self) -> Roster:
+    def _member_list_from_records(self) -> MemberList:
         oldest_first = sorted(self.records.values(), key=lambda record: record.unit)
         latest = {record.member.path: record.member for record in oldest_first}
-        return Roster(members=in_natural_order(latest.values()))
+        return MemberList(members=in_natural_order(latest.values()))
 
     def add(self, records: list[MemberRecord]) -> None:
         """Take in more records. Each replaces that of an earlier unit for the same key."""
@@ -83,7 +83,7 @@ class Inventory:
         if self.is_done(member):
             return self.records[member.key]._replace(member=member)
         record = self._last_done.get(member.path)
-        belongs_to_another = record and record.member.key != member.key and record.member.key in self.roster.keys
+        belongs_to_another = record and record.member.key != member.key and record.member.key in self.member_list.keys
         return None if belongs_to_another else record
 
     def state_of(self, member: Member) -> tuple[str, str | None]:
@@ -96,16 +96,16 @@ class Inventory:
 
     def done(self) -> Iterator[tuple[Member, MemberRecord]]:
         """Yield each member that is present and done with its record, in natural order."""
-        return ((member, self.records[member.key]) for member in self.roster.present if self.is_done(member))
+        return ((member, self.records[member.key]) for member in self.member_list.present if self.is_done(member))
 
     def left(self) -> list[Member]:
         """Return the members that a run would compute. Those that failed are tried again."""
-        return [member for member in self.roster.present if not self.is_done(member)]
+        return [member for member in self.member_list.present if not self.is_done(member)]
 
     def failures(self) -> dict[str, str]:
         """Return the reason for each failure of a member that is present, by the member's name."""
         reasons = {}
-        for member in self.roster.present:
+        for member in self.member_list.present:
             _, reason = self.state_of(member)
             if reason:
                 reasons[member.path] = reason
@@ -121,9 +121,9 @@ class Inventory:
         for _, record in self.done():
             if not record.plan:
                 units.update(record.packs or [record.unit])
-        return len(units) + sum(self.large_units[member.key] for member in self.roster.present)
+        return len(units) + sum(self.large_units[member.key] for member in self.member_list.present)
 
     def needed(self) -> list[MemberRecord]:
         """Return the records that still say something of a member."""
-        pairs = ((self.records.get(member.key), self.last_done(member)) for member in self.roster.members)
+        pairs = ((self.records.get(member.key), self.last_done(member)) for member in self.member_list.members)
         return [record for pair in pairs for record in pair if record]

@@ -12,7 +12,7 @@ from functools import partial
 import xxhash
 
 from frft_dask.storage.files import Files
-from frft_dask.storage.members.roster import Member, Roster, digest_of
+from frft_dask.storage.members.member_list import Member, MemberList, digest_of
 from frft_dask.storage.places import files_at
 
 # Together these limit what a run reads for the digests to 4 MiB.
@@ -50,7 +50,7 @@ def _digests(root: str, members: list[Member]) -> dict[str, str | None]:
         return dict(zip((member.version for member in members), digests, strict=True))
 
 
-def with_witnesses(member_list: Roster) -> Roster:
+def with_witnesses(member_list: MemberList) -> MemberList:
     """Return the member list with witnesses among the members that are present. Only new witnesses are read."""
     chosen = heapq.nsmallest(_WITNESSES, member_list.present, key=lambda member: member.version)
     unread = [member for member in chosen if member.version not in member_list.witnesses]
@@ -62,7 +62,7 @@ def with_witnesses(member_list: Roster) -> Roster:
     return replace(member_list, witnesses=witnesses)
 
 
-def has_moved(member_list: Roster, root: str, listed: Iterable[Member]) -> bool:
+def has_moved(member_list: MemberList, root: str, listed: Iterable[Member]) -> bool:
     """Tell whether the member list's folder is now at `root`: its witnesses have left, and are there unchanged."""
     if root == member_list.root:
         return False

@@ -18,8 +18,8 @@ import xxhash
 from frft_dask.common.boxes import Box, overlap, relative_to, sizes_of
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.storage.files import Files
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.members.records import MemberRecord
-from frft_dask.storage.members.roster import Member
 from frft_dask.storage.results.ledger import ItemCounts
 
 _CODECS = {"zstd": numcodecs.Zstd(), "gzip": numcodecs.GZip(), "blosc": numcodecs.Blosc(), "lz4": numcodecs.Blosc()}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import xxhash
 
 from frft_dask.storage.marks import FILES, TABLES
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.results.ledger import ItemCounts, Ledger
 from frft_dask.storage.results.result_store import LARGE, UNITS
 
@@ -49,7 +49,7 @@ def group_of(member: Member) -> str:
     return f"{FILES}/{member.path.replace('://', '/').lstrip('/')}"
 
 
-def groups_around(members: Iterable[Member]) -> set[str]:
+def parent_group_keys(members: Iterable[Member]) -> set[str]:
     """Return the keys of the zarr.json of every group that only holds others: members' groups, or the tables."""
     folders = {tuple(group_of(member).split("/")[:-1]) for member in members}
     above: set[str] = set()

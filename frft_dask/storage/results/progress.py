@@ -40,7 +40,7 @@ class Progress:
     units_total: int = 0  # For a collection, this grows as its large members are found.
 
     @classmethod
-    def of(cls, holder: Holder | None, manifest: dict[str, Any]) -> "Progress | None":
+    def from_holder(cls, holder: Holder | None, manifest: dict[str, Any]) -> "Progress | None":
         """Return the progress in a holder's last heartbeat, or None if it has none for this manifest's result."""
         if holder is None or not holder.progress or holder.progress.get("result") != manifest["id"]:
             return None

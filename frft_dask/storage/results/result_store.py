@@ -17,9 +17,9 @@ from frft_dask.storage.marks import COLLECTION, DISTRUSTED, FORMAT_VERSION, LITT
 from frft_dask.storage.places import files_at
 from frft_dask.storage.results.lease import JOB
 from frft_dask.storage.results.ledger import Ledger, digests
-from frft_dask.storage.zarr_reading import quietly
+from frft_dask.storage.zarr_reading import without_zarr_warnings
 from frft_dask.storage.zarr_store import FileStore
-from frft_dask.storage.zarr_writing import Constant, StoredArray, descriptions, group_metadata
+from frft_dask.storage.zarr_writing import Constant, StoredArray, group_metadata, metadata_files
 
 MANIFEST = f"{JOB}/manifest.json"
 DRAFTS = f"{JOB}/drafts"
@@ -107,7 +107,7 @@ class ResultStore:
         listed = [self._unchecked_manifest().get("entries"), (self.description() or {}).get("entries")]
         return {entry for entries in listed for entry in entries or ()}
 
-    def inspect(self, overwrite: bool) -> dict[str, Any] | None:
+    def manifest_to_resume(self, overwrite: bool) -> dict[str, Any] | None:
         """Return the manifest of the result to resume, or None where a new one may be made.
 
         Raise an InputError where neither is possible. This changes nothing.
@@ -127,7 +127,7 @@ class ResultStore:
                 "--overwrite does not delete those. Choose another output.path, or move them away."
             )
         if names and not overwrite and not self._is_being_created():
-            raise self.without_records()
+            raise self.missing_records_error()
         return None
 
     def create(
@@ -157,9 +157,9 @@ class ResultStore:
             "entries": entries,
             "attrs": attrs | {RESULT_MARK: mark},
         }
-        return self.describe(arrays, constants, manifest)
+        return self.write_metadata(arrays, constants, manifest)
 
-    def describe(
+    def write_metadata(
         self,
         arrays: Sequence[StoredArray],
         constants: Sequence[Constant],
@@ -174,7 +174,7 @@ class ResultStore:
         attrs = (other_attrs or {}) | manifest["attrs"]
         # No array's metadata changes after this, so its copies cannot go stale. But a collection gains members, and
         # Zarr would not look for one that the copies lack.
-        files = descriptions(stored, attrs, consolidated=COLLECTION not in manifest)
+        files = metadata_files(stored, attrs, consolidated=COLLECTION not in manifest)
         described = {f"{array.name}/zarr.json" for array in stored}
         # A group's metadata may be added to, so it has no digest.
         written = {key: digest if key in described else None for key, digest in digests(files).items()}
@@ -205,7 +205,7 @@ class ResultStore:
         for key, digest in manifest["constants"].items():
             if digest and key.endswith("/zarr.json") and key not in described:
                 self.files.remove(key.removesuffix("/zarr.json"))
-        return self.describe(arrays, constants, manifest, added)
+        return self.write_metadata(arrays, constants, manifest, added)
 
     def remove_other_ledgers(self, manifest: dict[str, Any]) -> None:
         """Remove every ledger but that of this manifest."""
@@ -226,7 +226,7 @@ class ResultStore:
         self._write_manifest(manifest)
         return manifest
 
-    def vouch(self, manifest: dict[str, Any], trusted: bool) -> None:
+    def set_trusted(self, manifest: dict[str, Any], trusted: bool) -> None:
         """Store the manifest as it is, or if not `trusted` with a digest that matches no input.
 
         Only --overwrite goes on from a result that is not trusted.
@@ -245,7 +245,7 @@ class ResultStore:
         try:
             group = self.files.read_json(key)
             copies = (group.get("consolidated_metadata") or {}).get("metadata")
-            with quietly():
+            with without_zarr_warnings():
                 zarr.open_group(FileStore(self.files), path=prefix, mode="r")
             our_attrs = {} if prefix else manifest["attrs"]
             if not all(group["attributes"][name] == value for name, value in our_attrs.items()):
@@ -261,7 +261,7 @@ class ResultStore:
         except (ValueError, TypeError, KeyError, AttributeError, AssertionError, FileNotFoundError):
             return False
 
-    def check_description(self, manifest: dict[str, Any]) -> list[str]:
+    def check_metadata(self, manifest: dict[str, Any]) -> list[str]:
         """Return what is wrong with the files of metadata and coordinates.
 
         If anything is, mark the result so that the next run writes them anew.
@@ -306,7 +306,7 @@ class ResultStore:
                 self.files.remove(ledger.folder)
         self.files.remove(f"{STAGE}/{name}" if name else STAGE)
 
-    def announce(self, enclosing: str, access: Access) -> None:
+    def update_parent_metadata(self, enclosing: str, access: Access) -> None:
         """Bring the consolidated metadata of the groups around this one, up to `enclosing`, up to date."""
         location, prefix = locations.split(self.location)
         while locations.contains(enclosing, location):
@@ -333,11 +333,11 @@ class ResultStore:
     def open(self) -> tuple[Any, dict[str, Any]]:
         """Open the result for reading. Return its Zarr group, and our entry in that group's attributes."""
         if (description := self.description()) is None:
-            raise self.not_a_result()
-        with quietly():
+            raise self.not_a_result_error()
+        with without_zarr_warnings():
             return zarr.open_group(FileStore(self.files), mode="r"), description
 
-    def without_records(self) -> InputError:
+    def missing_records_error(self) -> InputError:
         """Return the error for an output on which a job has run, but which has no manifest."""
         if self._is_being_created() or not set(self.files.names()) - LITTER - {JOB}:
             return InputError(f"The job on {self.location} has not yet made its result. Run the workflow again.")
@@ -346,7 +346,7 @@ class ResultStore:
             "Choose another output.path, or replace it with --overwrite."
         )
 
-    def not_a_result(self) -> InputError:
+    def not_a_result_error(self) -> InputError:
         """Return the error for a location that holds no result."""
         return InputError(
             f"There is no frft-dask result at {self.location}. Give the output.path of a workflow; "

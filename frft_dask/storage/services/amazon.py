@@ -8,7 +8,7 @@ from http import HTTPStatus
 from typing import Any
 
 from frft_dask.storage.access import Access
-from frft_dask.storage.files import Listed
+from frft_dask.storage.files import FileInfo
 from frft_dask.storage.services.failures import status_of
 from frft_dask.storage.services.service import Page, Service
 
@@ -62,11 +62,11 @@ class AmazonS3(Service):
                 return b""
             raise
 
-    def look(self, path: str) -> Listed:
+    def look(self, path: str) -> FileInfo:
         head = self._call("head_object", path)
-        return Listed(path, head["ContentLength"], head["ETag"], head["ETag"])
+        return FileInfo(path, head["ContentLength"], head["ETag"], head["ETag"])
 
-    def put(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+    def put(self, path: str, content: bytes, replaced: FileInfo | None) -> bool:
         if not self.fences:
             return self._put_unfenced(path, content, replaced)
         try:
@@ -101,7 +101,7 @@ class AmazonS3(Service):
             raise
         return True
 
-    def _put_unfenced(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+    def _put_unfenced(self, path: str, content: bytes, replaced: FileInfo | None) -> bool:
         """Check the condition ourselves, and then write.
 
         Another writer could slip in between the two, so such a store must have only one.
@@ -124,13 +124,13 @@ class AmazonS3(Service):
             self.fs.session.get_component("response_parser_factory").set_parser_defaults(timestamp_parser=_parse_time)
             next_token = answer["NextContinuationToken"]
         files = [
-            Listed(f"{bucket}/{entry['Key']}", entry["Size"], stamp=entry["ETag"], tag=entry["ETag"])
+            FileInfo(f"{bucket}/{entry['Key']}", entry["Size"], stamp=entry["ETag"], tag=entry["ETag"])
             for entry in answer.get("Contents", ())
         ]
         folders = [f"{bucket}/{entry['Prefix']}" for entry in answer.get("CommonPrefixes", ())]
         return Page(files, folders, next_token)
 
-    def delete(self, files: list[Listed]) -> None:
+    def delete(self, files: list[FileInfo]) -> None:
         try:
             refused = self._delete(files, conditionally=True)
         except OSError as error:
@@ -141,13 +141,13 @@ class AmazonS3(Service):
         if unchanged := [listed for listed in refused if self._is_unchanged(listed)]:
             self._delete(unchanged, conditionally=False)
 
-    def _is_unchanged(self, listed: Listed) -> bool:
+    def _is_unchanged(self, listed: FileInfo) -> bool:
         try:
             return self.look(listed.key).tag == listed.tag
         except FileNotFoundError:
             return False
 
-    def _delete(self, files: list[Listed], conditionally: bool) -> list[Listed]:
+    def _delete(self, files: list[FileInfo], conditionally: bool) -> list[FileInfo]:
         """Delete the files in one request, and return those that the service did not delete.
 
         The answer is 200 even then, with an error for each such file, which s3fs's `rm` would drop.

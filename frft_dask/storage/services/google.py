@@ -6,7 +6,7 @@ from http import HTTPStatus
 from typing import Any
 
 from frft_dask.storage.access import Access
-from frft_dask.storage.files import Listed
+from frft_dask.storage.files import FileInfo
 from frft_dask.storage.services.failures import status_of
 from frft_dask.storage.services.service import Page, Service
 
@@ -15,9 +15,9 @@ _DELETES_AT_ONCE = 16
 _ABSENT = "0"
 
 
-def _listed(bucket: str, resource: dict[str, Any]) -> Listed:
+def _listed(bucket: str, resource: dict[str, Any]) -> FileInfo:
     stamp = resource.get("etag") or resource.get("md5Hash", "")
-    return Listed(f"{bucket}/{resource['name']}", int(resource["size"]), stamp, str(resource["generation"]))
+    return FileInfo(f"{bucket}/{resource['name']}", int(resource["size"]), stamp, str(resource["generation"]))
 
 
 class GoogleStorage(Service):
@@ -46,11 +46,11 @@ class GoogleStorage(Service):
                 return b""
             raise
 
-    def look(self, path: str) -> Listed:
+    def look(self, path: str) -> FileInfo:
         bucket, _, key = path.partition("/")
         return _listed(bucket, self.fs.call("GET", "b/{}/o/{}", bucket, key, json_out=True))
 
-    def put(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+    def put(self, path: str, content: bytes, replaced: FileInfo | None) -> bool:
         bucket, _, key = path.partition("/")
         url = f"{self.fs.base.replace('/storage/v1/', '/upload/storage/v1/')}b/{bucket}/o"
         details = {"uploadType": "media", "name": key, "ifGenerationMatch": replaced.tag if replaced else _ABSENT}
@@ -70,11 +70,11 @@ class GoogleStorage(Service):
         files = [_listed(bucket, resource) for resource in answer.get("items", ())]
         return Page(files, folders, answer.get("nextPageToken"))
 
-    def delete(self, files: list[Listed]) -> None:
+    def delete(self, files: list[FileInfo]) -> None:
         with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
             list(pool.map(self._delete, files))
 
-    def _delete(self, listed: Listed) -> None:
+    def _delete(self, listed: FileInfo) -> None:
         try:
             with contextlib.suppress(FileNotFoundError):
                 self.fs.call("DELETE", "b/{}/o/{}", *listed.key.split("/", 1), ifGenerationMatch=listed.tag)

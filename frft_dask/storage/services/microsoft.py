@@ -6,7 +6,7 @@ from http import HTTPStatus
 from typing import Any, TypeVar
 
 from frft_dask.storage.access import Access
-from frft_dask.storage.files import WHOLE, Listed
+from frft_dask.storage.files import WHOLE, FileInfo
 from frft_dask.storage.services.failures import status_of
 from frft_dask.storage.services.service import PAGE_KEYS, Page, Service
 
@@ -16,11 +16,11 @@ _DELETES_AT_ONCE = 16
 _NO_RETRIES = {"retry_total": 0}
 
 
-def _listed(container: str, blob: Any) -> Listed:
-    return Listed(f"{container}/{blob.name}", blob.size, blob.etag, blob.etag)
+def _listed(container: str, blob: Any) -> FileInfo:
+    return FileInfo(f"{container}/{blob.name}", blob.size, blob.etag, blob.etag)
 
 
-def _unless_changed(listed: Listed) -> dict[str, Any]:
+def _unless_changed(listed: FileInfo) -> dict[str, Any]:
     from azure.core import MatchConditions
 
     return {"etag": listed.tag, "match_condition": MatchConditions.IfNotModified}
@@ -64,13 +64,13 @@ class AzureBlobs(Service):
 
         return self._run(path, download)
 
-    def look(self, path: str) -> Listed:
+    def look(self, path: str) -> FileInfo:
         blob = self._run(
             path, lambda container, name: container.get_blob_client(name).get_blob_properties(**_NO_RETRIES)
         )
         return _listed(path.partition("/")[0], blob)
 
-    def put(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+    def put(self, path: str, content: bytes, replaced: FileInfo | None) -> bool:
         condition = {"overwrite": True, **_unless_changed(replaced)} if replaced else {"overwrite": False}
         try:
             self._run(path, lambda container, name: container.upload_blob(name, content, **condition, **_NO_RETRIES))
@@ -93,8 +93,8 @@ class AzureBlobs(Service):
 
         return self._run(prefix, listing)
 
-    def delete(self, files: list[Listed]) -> None:
-        async def delete_one(container: Any, listed: Listed) -> None:
+    def delete(self, files: list[FileInfo]) -> None:
+        async def delete_one(container: Any, listed: FileInfo) -> None:
             try:
                 await container.delete_blob(listed.key.partition("/")[2], **_unless_changed(listed), **_NO_RETRIES)
             except Exception as error:

@@ -7,7 +7,7 @@ import contextlib
 from typing import Any, NamedTuple
 
 from frft_dask.storage.access import Access
-from frft_dask.storage.files import WHOLE, Listed
+from frft_dask.storage.files import WHOLE, FileInfo
 
 # The most that S3 lists, or deletes, in one request.
 PAGE_KEYS = 1000
@@ -17,19 +17,19 @@ _STAMPS = ("ETag", "etag", "md5Hash", "mtime", "last_modified", "Last-Modified",
 class Page(NamedTuple):
     """A page is one part of a listing."""
 
-    files: list[Listed]
+    files: list[FileInfo]
     folders: list[str]
     token: Any  # This asks for the next page. It is None or empty on the last one.
 
 
-def _listed(info: dict[str, Any]) -> Listed:
+def _listed(info: dict[str, Any]) -> FileInfo:
     """Convert fsspec's description of a file.
 
     Where a server gives no stamp, it is "unknown", since an empty one would stand for a missing file. Only the size
     then tells of a change.
     """
     stamp = next((str(info[name]) for name in _STAMPS if name in info), "unknown")
-    return Listed(info["name"], info["size"], stamp)
+    return FileInfo(info["name"], info["size"], stamp)
 
 
 class Service:
@@ -70,13 +70,13 @@ class Service:
         is_whole = start < 0 or (span.stop is not None and len(content) > span.stop - start)
         return content[span] if is_whole else content
 
-    def look(self, path: str) -> Listed | None:
+    def look(self, path: str) -> FileInfo | None:
         """Return a file's size and stamp. Where there is no such file, return None or raise FileNotFoundError."""
         self.fs.invalidate_cache()
         info = self.fs.info(path)
         return None if info["type"] == "directory" else _listed(info)
 
-    def put(self, path: str, content: bytes, replaced: Listed | None) -> bool:
+    def put(self, path: str, content: bytes, replaced: FileInfo | None) -> bool:
         """Write a file if the path holds the version `replaced`, or with None if it holds nothing.
 
         Return whether it was written. Through fsspec alone, only the second condition is checked.
@@ -104,7 +104,7 @@ class Service:
                 remaining = (subfolder, remaining)
         return Page([_listed(entry) for entry in entries if entry["type"] != "directory"], folders, remaining)
 
-    def delete(self, files: list[Listed]) -> None:
+    def delete(self, files: list[FileInfo]) -> None:
         """Delete the files. Where the store can tell, a file that has been written since it was listed stays."""
         for listed in files:
             with contextlib.suppress(FileNotFoundError):

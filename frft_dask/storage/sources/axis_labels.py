@@ -11,7 +11,7 @@ from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.storage.zarr_reading import Node
 
 # The key of the coordinate that is named like its dimension. Any other goes by its own name.
-OWN = ""
+DIMENSION_COORDINATE = ""
 # Of a coordinate with over twice as many entries, only so many at each end are read, as in the check of its evenness.
 _END_ENTRIES = 1 << 21
 # Numbers are the same label if they differ only by single precision's rounding, and by under a hundredth of a step.
@@ -47,7 +47,7 @@ class Labels:
         unit = str(node.attrs.get("units") or "")
         values = node[:] if size <= 2 * _END_ENTRIES else np.concatenate([node[:_END_ENTRIES], node[-_END_ENTRIES:]])
         if values.dtype.kind in "iuf":
-            values = Packing.of(node).unmasked().unpack(np.array(values))
+            values = Packing.from_array(node).unmasked().unpack(np.array(values))
             if " since " in unit:
                 values, unit = _as_dates(values, unit, node.attrs.get("calendar", "standard"))
         return replace(cls.from_values(values, unit), size=size)
@@ -81,14 +81,14 @@ def labels_along(surroundings: Surroundings, axis: int) -> dict[str, Labels]:
     """Read the coordinates that lie along that axis alone. The names of an OME-Zarr image's channels count as one."""
     dim = surroundings.dims()[axis]
     labels = {
-        OWN if name == dim else name: Labels.from_coordinate(node)
+        DIMENSION_COORDINATE if name == dim else name: Labels.from_coordinate(node)
         for name, (dims, node) in surroundings.coordinates().items()
         if dims == (dim,)
     }
     if surroundings.image and surroundings.image["axes"][axis].get("type") == "channel":
         names = [channel.get("label") for channel in surroundings.image.get("omero", {}).get("channels", ())]
         if len(names) == surroundings.array.shape[axis] and all(names):
-            labels.setdefault(OWN, Labels.from_values(list(map(str, names))))
+            labels.setdefault(DIMENSION_COORDINATE, Labels.from_values(list(map(str, names))))
     return labels
 
 

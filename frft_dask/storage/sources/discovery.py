@@ -8,7 +8,7 @@ import zarr
 
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.marks import INGEST_MARK, RESULT_MARK
-from frft_dask.storage.zarr_reading import Node, quietly
+from frft_dask.storage.zarr_reading import Node, without_zarr_warnings
 
 _LISTED = 30
 
@@ -101,7 +101,7 @@ def find_array(root: Node, name: str | None, location: str) -> str:
         return ""
     if not root.attrs.get(INGEST_MARK, {}).get("complete", True):
         raise InputError(f"The ingest into {location} did not finish. Run it again.")
-    with quietly():
+    with without_zarr_warnings():
         if not name and len(list(islice(plate_fields(root), 2))) > 1:
             raise IsAPlateError(f"{location} is a plate of several fields. Name one as input.array.")
         if not name:

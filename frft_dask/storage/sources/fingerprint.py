@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import xxhash
 
-from frft_dask.storage.files import Listed
+from frft_dask.storage.files import FileInfo
 from frft_dask.storage.locations import is_local
 from frft_dask.storage.marks import DISTRUSTED
 from frft_dask.storage.sources.selection import SelectedSource
@@ -54,7 +54,7 @@ def _is_listable(source: Source) -> bool:
     return not files_of_store(location, source.access).hides_absence()
 
 
-def _chunks(source: Source) -> Iterator[tuple[int, Listed]]:
+def _chunks(source: Source) -> Iterator[tuple[int, FileInfo]]:
     """Yield the number and the listing's entry of each stored chunk or shard."""
     for listed in files_of_store(source.location, source.access).walk(source.path):
         if (number := source.file_number(listed.key)) is not None:
@@ -69,7 +69,7 @@ def _is_hashed(source: Source, size: int) -> bool:
     return size <= HASHED_BYTES and bool(source.access.store or os.path.isdir(source.url))
 
 
-def _digests_by_edge(source: Source, chunks: Iterable[tuple[int, Listed]], by_content: bool) -> dict[int, int]:
+def _digests_by_edge(source: Source, chunks: Iterable[tuple[int, FileInfo]], by_content: bool) -> dict[int, int]:
     """Return one digest for each group of chunks that lie on the same edges of the array.
 
     A group's key has a bit for each axis along which its chunks are the last and not full. An array that grows along an
@@ -120,7 +120,7 @@ def _survey_array(source: Source, by_content: bool) -> InputSurvey:
     empty = None
     present = bytearray(total // 8 + 1 if total <= _MOST_MAPPED_FILES else 0)
 
-    def counted() -> Iterator[tuple[int, Listed]]:
+    def counted() -> Iterator[tuple[int, FileInfo]]:
         nonlocal stored, size, empty
         for number, listed in _chunks(source):
             stored += 1

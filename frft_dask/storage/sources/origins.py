@@ -15,7 +15,7 @@ KEY = "ingested_from"
 _MOST_LISTED = 100  # They stand among a group's attributes, which every reader loads.
 
 
-def of(paths: list[Path]) -> dict[str, Any]:
+def record_origins(paths: list[Path]) -> dict[str, Any]:
     """Return the record of these files: their real paths, or for many their folders, endings and newest time."""
     names = [os.path.realpath(path) for path in paths]
     if len(names) <= _MOST_LISTED:
@@ -28,7 +28,7 @@ def of(paths: list[Path]) -> dict[str, Any]:
     }
 
 
-def include(origins: dict[str, Any], path: Path, places_of: Callable[[str], list[str]]) -> bool:
+def is_an_origin(origins: dict[str, Any], path: Path, places_of: Callable[[str], list[str]]) -> bool:
     """Tell whether the existing file `path` is among the recorded `origins`.
 
     `places_of` gives the places to which a recorded path may have moved.

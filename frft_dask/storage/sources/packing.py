@@ -51,7 +51,7 @@ class Packing:
     other_sign: bool = False  # Integers that are stored signed and meant unsigned, or the reverse.
 
     @classmethod
-    def of(cls, array: Node) -> "Packing":
+    def from_array(cls, array: Node) -> "Packing":
         """Read the packing from an array's attributes.
 
         Zarr's default fill value of 0 marks nothing here: see zero_fill.py.

@@ -12,7 +12,7 @@ from frft_dask.common.errors import InputError
 from frft_dask.common.quantities import seconds_in
 from frft_dask.storage.sources.discovery import dimension_names, multiscales
 from frft_dask.storage.sources.packing import Packing
-from frft_dask.storage.zarr_reading import Node, quietly
+from frft_dask.storage.zarr_reading import Node, without_zarr_warnings
 
 RATE_KEYS = ("sample_rate", "sampling_rate", "samplerate", "sampling_frequency", "fs")
 # A coordinate of over twice this length is checked for evenness only by so many entries at each end, and by its span.
@@ -64,7 +64,7 @@ class Surroundings:
     image: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, root: Node, path: str) -> "Surroundings":
+    def from_path(cls, root: Node, path: str) -> "Surroundings":
         """Return the surroundings of the array at `path` below `root`."""
         if not path:
             return cls(root)
@@ -100,7 +100,7 @@ class Surroundings:
         sizes = dict(zip(self.dims(), self.array.shape, strict=True))
         coordinates = {}
         for name in (*filter(None, sizes), *str(self.array.attrs.get("coordinates", "")).split()):
-            with quietly():
+            with without_zarr_warnings():
                 node = None if self.group is None or "/" in name or name[0] == "." else self.group.get(name)
             if isinstance(node, zarr.Array) and node.path != self.array.path:
                 dims = tuple(dim or name for dim in dimension_names(node))
@@ -153,7 +153,7 @@ def _from_coordinate(node: Node, name: str) -> Spacing | None:
         return None
     ends = [node[:]] if count <= 2 * _END_ENTRIES else [node[:_END_ENTRIES], node[-_END_ENTRIES:]]
     indices = np.r_[:count] if len(ends) == 1 else np.r_[:_END_ENTRIES, count - _END_ENTRIES : count]
-    packing = Packing.of(node).unmasked() if node.dtype.kind in "iuf" else Packing()
+    packing = Packing.from_array(node).unmasked() if node.dtype.kind in "iuf" else Packing()
     values = replace(packing, scale=1.0, offset=0.0).unpack(np.concatenate(ends))
     if values.dtype.kind in "mM":
         offsets = (values - values[0]) / np.timedelta64(1, "s")

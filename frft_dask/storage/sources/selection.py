@@ -156,7 +156,7 @@ class SelectedSurroundings(Surroundings):
         known = self.whole.coordinates()
         for name, size in zip(self.names, self.array.shape, strict=True):
             if name not in known and picks[name] != slice(0, None):
-                numbers = PlainArray.of(name, np.empty(0, np.int64), (name,))
+                numbers = PlainArray.from_values(name, np.empty(0, np.int64), (name,))
                 known[name] = (name,), replace(numbers, shape=(size,), read=lambda box: np.r_[box[0]])
         coordinates: dict[str, tuple[tuple[str, ...], Node]] = {}
         for name, (dims, node) in known.items():

@@ -181,13 +181,13 @@ class Source:
 
 
 @dataclass(frozen=True)
-class HeldArray(Source):
+class InMemorySource(Source):
     """This source holds its values in memory."""
 
     values: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def holding(cls, values: Array) -> "HeldArray":
+    def from_values(cls, values: Array) -> "InMemorySource":
         """Return a source for an array in memory, without copying it."""
         ones = (1,) * values.ndim
         return cls("", "", values.shape, values.dtype, ones, ones, (None,) * values.ndim, values=values)

@@ -44,7 +44,7 @@ def opened_source(
 
     `missing_values` is what the user has stated, if anything. `cure` is further advice for that error.
     """
-    source = Source.from_array(surroundings.array, location, path, Packing.of(surroundings.array))
+    source = Source.from_array(surroundings.array, location, path, Packing.from_array(surroundings.array))
     if missing_values == "keep":
         return replace(source, packing=source.packing.unmasked())
     if not _is_ambiguous(surroundings):

@@ -80,7 +80,7 @@ class Route(NamedTuple):
     lengths: Lengths
 
     @classmethod
-    def of(cls, n: int, count: int, dtype: DType) -> "Route":
+    def for_batch(cls, n: int, count: int, dtype: DType) -> "Route":
         """Return the route for `count` signals of length `n`."""
         if not uses_kernels(n * count):
             return cls(SCIPY, dtype, with_scipy.LENGTHS)

@@ -85,7 +85,7 @@ class Footprint(NamedTuple):
     workspace_per_signal: int  # Few signals lie lengthwise, and then need less.
 
 
-def of(method: str, n: int, itemsize: int, orders: int = 1) -> Footprint:
+def for_method(method: str, n: int, itemsize: int, orders: int = 1) -> Footprint:
     """Return the footprint of `method` on signals of length `n`, in a sweep of so many `orders`."""
     factors, single, sweep = _ARRAYS.get(method, _DENSE_ARRAYS)
     together = min(orders, orders_together(n))

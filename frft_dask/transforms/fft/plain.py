@@ -15,7 +15,7 @@ def fft_in_place(x: Array, axes: Sequence[int], inverse: bool = False) -> Array:
     """Return the unitary FFT from index 0 of complex `x`, which it may overwrite."""
     for axis in axes:
         n = x.shape[axis]
-        route = Route.of(n, x.size // n, x.dtype)
+        route = Route.for_batch(n, x.size // n, x.dtype)
         if route.backend == SCIPY or not route.lengths.has(n):
             fft = scipy.fft.ifft if inverse else scipy.fft.fft
             x = fft(x, axis=axis, norm="ortho", overwrite_x=True)

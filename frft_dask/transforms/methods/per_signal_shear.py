@@ -79,7 +79,7 @@ def _abreast(rows: Array, chosen: Array, quarters: int, angles: Array, out: Arra
 def transform(rows: Array, chosen: Array, quarters: int, angles: Array, out: Array) -> None:
     """Transform the `chosen` rows of a matrix into those of `out`, which is contiguous and may be the same array."""
     n = rows.shape[1]
-    lie_abreast = Route.of(n, len(chosen), out.dtype) == (KERNELS, out.dtype, Lengths())
+    lie_abreast = Route.for_batch(n, len(chosen), out.dtype) == (KERNELS, out.dtype, Lengths())
     if lie_abreast and Lengths().has(n):
         if not (rows.dtype == out.dtype and rows.flags.c_contiguous and rows.flags.aligned):
             out[chosen] = rows[chosen]

@@ -11,11 +11,11 @@ from frft_dask.storage.plain_nodes import PlainArray
 from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.storage.zarr_reading import Node
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.collection.members import Opener, closed
-from frft_dask.workflow.collection.stacking import Examined, StackOfFiles
+from frft_dask.workflow.collection.members import Opener, without_open_file
+from frft_dask.workflow.collection.stacking import ExaminedMember, StackOfFiles
 from frft_dask.workflow.dataflow.flow import Axis, Flow
 from frft_dask.workflow.passes.one_pass import SCRATCH
-from frft_dask.workflow.program import Program, compiled
+from frft_dask.workflow.program import Program, compile_program
 from frft_dask.workflow.steps.arithmetic import Arithmetic
 from frft_dask.workflow.steps.reduce import FILE, AcrossFiles, Reduce
 from frft_dask.workflow.steps.step import Step
@@ -42,7 +42,7 @@ class _StackSurroundings(Surroundings):
     unequal: Any = ()  # The dimensions along which the members differ in size.
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
-        names = PlainArray.of(FILE, np.array(self.names, np.dtypes.StringDType()), (FILE,))
+        names = PlainArray.from_values(FILE, np.array(self.names, np.dtypes.StringDType()), (FILE,))
         coordinates = self.of_a_member.coordinates()
         shared = {
             name: (dims, node) for name, (dims, node) in coordinates.items() if set(dims).isdisjoint(self.unequal)
@@ -50,9 +50,9 @@ class _StackSurroundings(Surroundings):
         return shared | {FILE: ((FILE,), names)}
 
 
-def stack_of(opener: Opener, model: BoundInput, alike: Sequence[Examined]) -> BoundInput:
+def stack_of(opener: Opener, model: BoundInput, alike: Sequence[ExaminedMember]) -> BoundInput:
     """Return the members as one input, with the coordinates of `model`, which is one of them."""
-    source = StackOfFiles.joining(opener, closed(model).source, alike)
+    source = StackOfFiles.from_members(opener, without_open_file(model).source, alike)
     sizes_by_dim = zip(alike[0].facts.dims, source.shapes.T, strict=True)
     unequal = {dim: sizes for dim, sizes in sizes_by_dim if np.ptp(sizes)}
     axes = [Axis(FILE, len(alike))]
@@ -82,7 +82,7 @@ def _steps_for_the_stack(program: Program) -> list[Step]:
 
     def for_the_stack(step: Step) -> Step:
         if isinstance(step, AcrossFiles):
-            return step.of_a_stack()
+            return step.for_stack()
         if isinstance(step, Reduce) and step.name in per_member:
             return step.model_copy(update={"name": SCRATCH + step.name})
         if isinstance(step, Arithmetic) and isinstance(step.by, str) and step.by in per_member:
@@ -92,19 +92,19 @@ def _steps_for_the_stack(program: Program) -> list[Step]:
     return list(map(for_the_stack, steps))
 
 
-def stacked(opener: Opener, alike: Sequence[Examined], budget: int) -> tuple[BoundInput, Program]:
+def compile_for_stack(opener: Opener, alike: Sequence[ExaminedMember], budget: int) -> tuple[BoundInput, Program]:
     """Return the input and the program that write the reductions along `file`."""
 
     def refuse(step: int | None, message: str) -> None:
         raise InputError(f"steps[{step}]: {message}")
 
     def prepare(step: Step, flow: Flow) -> Step:
-        return step if step.given_arrays() else step.for_member(flow, budget)  # A file stays matched as it is.
+        return step if step.auxiliary_arrays() else step.for_member(flow, budget)  # A file stays matched as it is.
 
     with opener.opened(alike[0].member) as first:
         bound = stack_of(opener, first.bound, alike)
         member_program = opener.program(first.bound, budget)
-    program = compiled(bound, _steps_for_the_stack(member_program), prepare, refuse)
+    program = compile_program(bound, _steps_for_the_stack(member_program), prepare, refuse)
     # The stack writes only the reductions along `file`, and those that its own arithmetic reads.
     operands = [declared.step.by for declared in program.steps if isinstance(declared.step, Arithmetic)]
     wanted = {*reductions_across(member_program), *operands}

@@ -5,18 +5,25 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from frft_dask.common.errors import InputError
-from frft_dask.formats.fetching import opened_member
-from frft_dask.formats.listing.patterns import Wanted
-from frft_dask.formats.listing.sampling import Listing, listed
+from frft_dask.formats.fetching import open_member_file
+from frft_dask.formats.listing.patterns import InputPattern
+from frft_dask.formats.listing.sampling import Listing, list_members
 from frft_dask.storage.access import access_to
 from frft_dask.storage.locations import as_text, contains, join
 from frft_dask.storage.marks import FILES, TABLES
-from frft_dask.storage.members.roster import Member, in_natural_order
+from frft_dask.storage.members.member_list import Member, in_natural_order
 from frft_dask.storage.places import files_at
-from frft_dask.workflow.binding import BoundInput, InputKeyError, opened_store
-from frft_dask.workflow.collection.members import OWN_AXES, Opener, closed, reader_options
+from frft_dask.workflow.binding import BoundInput, InputKeyError, open_input_store
+from frft_dask.workflow.collection.members import OWN_AXES, Opener, reader_options, without_open_file
 from frft_dask.workflow.dataflow.flow import Flow
-from frft_dask.workflow.program import CheckedWorkflow, ParsedWorkflow, Program, checked_output, compiled, place_of_step
+from frft_dask.workflow.program import (
+    CheckedWorkflow,
+    ParsedWorkflow,
+    Program,
+    checked_output,
+    compile_program,
+    place_of_step,
+)
 from frft_dask.workflow.schema import Input, Workflow
 from frft_dask.workflow.steps.reduce import FILE, Reduce
 from frft_dask.workflow.steps.step import Step
@@ -38,7 +45,7 @@ class TriedMember(NamedTuple):
 class CheckedCollection(CheckedWorkflow):
     """This is a checked workflow on many members, of which a few have been `tried`."""
 
-    wanted: tuple[Wanted, ...]
+    wanted: tuple[InputPattern, ...]
     listing: Listing
     opener: Opener
     tried: tuple[TriedMember, ...]
@@ -51,14 +58,16 @@ class CheckedCollection(CheckedWorkflow):
     def members(self) -> list[Member]:
         """Return all members of the collection. List them again unless the check kept them."""
         if (members := self.listing.members) is None:
-            members = _listing(self.wanted, self.opener.given, self.output, keep=True).members
+            members = _listing(self.wanted, self.opener.input_options, self.output, keep=True).members
         return members or []
 
     def _resolved_input(self) -> dict[str, Any]:
-        return self.opener.given.model_dump(mode="json") | {"files": [as_text(str(pattern)) for pattern in self.wanted]}
+        return self.opener.input_options.model_dump(mode="json") | {
+            "files": [as_text(str(pattern)) for pattern in self.wanted]
+        }
 
 
-def _listing(wanted: Sequence[Wanted], options: Input, output: str, keep: bool) -> Listing:
+def _listing(wanted: Sequence[InputPattern], options: Input, output: str, keep: bool) -> Listing:
     """List the members that the input's options ask for, after any `select` along `file`."""
     images: bool | None
     if "axes" in options.model_fields_set:
@@ -70,7 +79,7 @@ def _listing(wanted: Sequence[Wanted], options: Input, output: str, keep: bool) 
     else:
         images = None  # The files tell.
     pick = (options.select or {}).get("file")
-    listing = listed(wanted, reader_options(options), output, images, keep or pick is not None)
+    listing = list_members(wanted, reader_options(options), output, images, keep or pick is not None)
     if pick is None:
         return listing
     ordered = list(in_natural_order(listing.members or ()))
@@ -84,9 +93,9 @@ def _holds_images(listing: Listing, options: Input, memory: int) -> bool:
     for member in listing.sample:
         try:
             if member.is_store:
-                _, surroundings = opened_store(options, join(listing.root, member.path))
+                _, surroundings = open_input_store(options, join(listing.root, member.path))
                 return {"y", "x"} <= set(surroundings.dims())
-            with opened_member(files_at(listing.root), member, reader_options(options, memory)) as recording:
+            with open_member_file(files_at(listing.root), member, reader_options(options, memory)) as recording:
                 return len(recording.core) == 2
         except InputError:
             continue
@@ -109,7 +118,7 @@ def _first_program(
     def note_fault(step: int | None, message: str) -> None:
         faults.append((place_of_step(workflow, step), message))
 
-    program = compiled(bound, [entry.step for entry in workflow.steps], prepare, note_fault)
+    program = compile_program(bound, [entry.step for entry in workflow.steps], prepare, note_fault)
     return program, tuple(prepared)
 
 
@@ -129,12 +138,12 @@ def _try_sample(
         try:
             with opener.opened(member) as (bound, *_):
                 if tried:
-                    tried.append(TriedMember(member, closed(bound), opener.program(bound, memory)))
+                    tried.append(TriedMember(member, without_open_file(bound), opener.program(bound, memory)))
                 else:
                     program, steps = _first_program(workflow, parsed, bound, memory, faults)
                     if not faults:
                         opener = replace(opener, steps=steps)
-                        tried.append(TriedMember(member, closed(bound), program))
+                        tried.append(TriedMember(member, without_open_file(bound), program))
         except InputError as error:
             if isinstance(error, InputKeyError) and error.key in ("axes", "select", "frames"):
                 faults.append((("input", error.key), str(error)))
@@ -163,7 +172,7 @@ def check_collection(parsed: ParsedWorkflow, memory: int, keep: bool) -> Checked
     output = checked_output(workflow, None, document) if workflow else ""
     document.refuse_faults()
     assert workflow
-    wanted = tuple(Wanted.of(pattern, document.folder) for pattern in options.files or [options.path or ""])
+    wanted = tuple(InputPattern.parse(pattern, document.folder) for pattern in options.files or [options.path or ""])
     listing = _listing(wanted, options, output, keep)
     listing.require_members(wanted)
     stores = (join(listing.root, member.path) for member in listing.members or listing.sample if member.is_store)

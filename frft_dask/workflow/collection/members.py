@@ -11,33 +11,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frft_dask.common.boxes import Box
-from frft_dask.common.clocks import with_the_names_start
+from frft_dask.common.clocks import with_start_from_name
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.formats.fetching import opened_member
-from frft_dask.formats.recording import BadFileError, Recording, Stated, transposed
-from frft_dask.formats.stacking_rule import Labels, in_sequence
-from frft_dask.storage.access import Access, reaching
+from frft_dask.formats.fetching import open_member_file
+from frft_dask.formats.recording import BadFileError, ReaderOptions, Recording, transposed
+from frft_dask.formats.stacking_rule import Labels, reorder_channels
+from frft_dask.storage.access import Access, using_access_rules
 from frft_dask.storage.files import Files, StoreError
 from frft_dask.storage.locations import is_local, join
-from frft_dask.storage.members.roster import Member
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.places import files_at
 from frft_dask.storage.plain_nodes import PlainArray
 from frft_dask.storage.sources import fingerprint
 from frft_dask.storage.sources.sampling import Surroundings
 from frft_dask.storage.sources.source import Reader, Source, UnreadableError
 from frft_dask.storage.zarr_reading import Node
-from frft_dask.workflow.binding import BoundInput, bind_source, opened_store
+from frft_dask.workflow.binding import BoundInput, bind_source, open_input_store
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Flow
-from frft_dask.workflow.program import Program, compiled
+from frft_dask.workflow.program import Program, compile_program
 from frft_dask.workflow.schema import FILE_OPTIONS, Input
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.tables import given_steps
+from frft_dask.workflow.steps.tables import explicit_spacing
 
 # These names mean each member's own axes, whatever it calls them. The key tells whether it holds images.
 OWN_AXES: dict[bool, list[Any]] = {False: ["time"], True: ["y", "x"]}
 # These errors may be one member's fault. `Opener.reason` tells whether one is.
-MEMBERS_FAULTS = (InputError, UnreadableError)
+MEMBER_ERRORS = (InputError, UnreadableError)
 CHANGED_MESSAGE = "It changed while it was read. Run again once it is still."
 # These codes mean that a disk or the machine fails, whichever file is read.
 _SYSTEM_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.ENOTCONN}
@@ -83,7 +83,7 @@ class FileSource(SourceOfFiles):
             yield source.read
 
 
-def closed(bound: BoundInput) -> BoundInput:
+def without_open_file(bound: BoundInput) -> BoundInput:
     """Return a member's input without its open file, so that it can be pickled, and read after that is closed."""
     whole = bound.source.whole
     if not isinstance(whole, FileSource):
@@ -99,7 +99,10 @@ class FileSurroundings(Surroundings):
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
         text = np.dtypes.StringDType()
-        return {dim: ((dim,), PlainArray.of(dim, np.array(names, text), (dim,))) for dim, names in self.labels.items()}
+        return {
+            dim: ((dim,), PlainArray.from_values(dim, np.array(names, text), (dim,)))
+            for dim, names in self.labels.items()
+        }
 
 
 class OpenMember(NamedTuple):
@@ -125,13 +128,13 @@ class OpenMember(NamedTuple):
             self.recording.check()
 
 
-def reader_options(options: Input, memory: float = math.inf) -> Stated:
+def reader_options(options: Input, memory: float = math.inf) -> ReaderOptions:
     """Return the options for the readers of files, from those of the workflow's input."""
     is_for_images = isinstance(options.spacing, tuple) or len(options.axes) == 2
-    steps = given_steps(None, options.spacing, 2) if is_for_images else None
+    steps = explicit_spacing(None, options.spacing, 2) if is_for_images else None
     spacing = (steps[0], steps[1]) if steps else None
     file_options = {key: getattr(options, key) for key in FILE_OPTIONS}
-    return Stated(options.sample_rate, spacing, memory=memory, **file_options)
+    return ReaderOptions(options.sample_rate, spacing, memory=memory, **file_options)
 
 
 def axes_in_the_file(recording: Recording, axes: list[Any]) -> tuple[int, ...] | None:
@@ -160,8 +163,10 @@ class Opener:
 
     root: str
     access: Access
-    given: Any  # The workflow's `Input`, with its axes filled in. Without one, each file is taken as `options` say.
-    options: Stated
+    input_options: (
+        Any  # The workflow's `Input`, with its axes filled in. Without one, each file is taken as `options` say.
+    )
+    options: ReaderOptions
     steps: tuple[Step, ...] = ()
     labels: Labels = field(default_factory=dict)  # If the files are stacked, their channels are put in this order.
 
@@ -197,7 +202,7 @@ class Opener:
             return "It " + text.removeprefix(f"{url} ")
         return text.removeprefix(f"{url}: ")
 
-    def check_still(self, member: Member) -> None:
+    def check_unchanged(self, member: Member) -> None:
         """Refuse a local file that has changed since it was listed. Any other change shows in the next listing."""
         is_plain = is_local(self.root) and not member.is_store and member.stamp.isdecimal()
         if not is_plain:
@@ -207,48 +212,50 @@ class Opener:
             raise InputError(CHANGED_MESSAGE)
 
     def _bind(self, source: Source, surroundings: Surroundings, axes: list[Any]) -> BoundInput:
-        if self.given is None:
+        if self.input_options is None:
             sampling = (
                 {"sample_rate": self.options.sample_rate} if len(axes) == 1 else {"spacing": self.options.spacing}
             )
             return bind_source(Input.model_construct(axes=axes, **sampling), source, surroundings, ())
         dims = surroundings.dims()
         select = {}
-        for dim, pick in (self.given.select or {}).items():
+        for dim, pick in (self.input_options.select or {}).items():
             # The listing has selected the files. A member that lacks `channel` or `colour` has just the first of them.
             is_met_already = dim == "file" or (dim not in dims and dim in OPTIONAL_DIMS and _takes_the_first(pick))
             if not is_met_already:
                 select[dim] = pick
-        options = self.given.model_copy(update={"axes": axes, "select": select})
+        options = self.input_options.model_copy(update={"axes": axes, "select": select})
         return bind_source(options, source, surroundings, self.steps)
 
     def _open_store(self, member: Member) -> OpenMember:
-        with reaching({self.root: self.access}):
-            source, surroundings = opened_store(self.given, join(self.root, member.path))
+        with using_access_rules({self.root: self.access}):
+            source, surroundings = open_input_store(self.input_options, join(self.root, member.path))
         surveyed, source, empty = fingerprint.survey(source, by_content=False)
-        if empty or (surveyed["absent"] and self.given.missing_chunks == "error"):
+        if empty or (surveyed["absent"] and self.input_options.missing_chunks == "error"):
             raise InputError(f"{source.url} has chunks that are empty or missing. Restore them.")
-        axes = self.given.axes
+        axes = self.input_options.axes
         dims = surroundings.dims()
         if axes in OWN_AXES.values() and not set(axes) <= set(dims):
             axes = ["t"] if len(axes) == 1 and "t" in dims else list(range(-len(axes), 0))
         bound = self._bind(source, surroundings, axes)
         if self.options.time_format:
-            clock, _ = with_the_names_start(bound.clock, join(self.root, member.path), self.options.time_format)
+            clock, _ = with_start_from_name(bound.clock, join(self.root, member.path), self.options.time_format)
             bound = replace(bound, clock=clock)
         return OpenMember(bound)
 
     def _open_file(self, member: Member, stack: ExitStack) -> tuple[Recording, list[Any]]:
         """Return the open file, and the axes of an item once time, or y and x, come last."""
-        recording = stack.enter_context(opened_member(self.files, member, self.options, asks=self.given is None))
-        if self.given is None:
+        recording = stack.enter_context(
+            open_member_file(self.files, member, self.options, asks=self.input_options is None)
+        )
+        if self.input_options is None:
             return recording, list(range(-len(recording.core), 0))
-        axes = self.given.axes
+        axes = self.input_options.axes
         last_axes = list(range(-len(axes), 0))
         if file_axes := axes_in_the_file(recording, axes):
             stack.close()
             options = replace(self.options, axes=file_axes)
-            return stack.enter_context(opened_member(self.files, member, options)), last_axes
+            return stack.enter_context(open_member_file(self.files, member, options)), last_axes
         url = join(self.root, member.path)
         rank = len(recording.core)
         if rank < len(axes) or (rank > len(axes) and axes == OWN_AXES[False]):
@@ -288,9 +295,9 @@ class Opener:
         with ExitStack() as stack:
             file, axes = self._open_file(member, stack)
             if self.labels:
-                file = in_sequence(file, self.labels)
+                file = reorder_channels(file, self.labels)
             layout = repr((file.shape, file.dtype, file.core, file.names, file.labels, file.attrs, file.decoding_bytes))
-            bound = remembered(self._bound_alike, layout, lambda: self._bind_file(file, axes))
+            bound = cached_by_layout(self._bound_alike, layout, lambda: self._bind_file(file, axes))
             read = file.read if len(file.shape) == 1 else transposed(file, file.order).read
             whole = replace(bound.source.whole, member=member, read=read)
             yield OpenMember(replace(bound, source=bound.source.with_whole(whole)), layout, file)
@@ -304,10 +311,10 @@ class Opener:
         def prepare(step: Step, flow: Flow) -> Step:
             return step.for_member(flow, budget)
 
-        return compiled(bound, self.steps, prepare, refuse)
+        return compile_program(bound, self.steps, prepare, refuse)
 
 
-def remembered(cache: dict[Any, Any], layout: str | None, make: Callable[[], Any]) -> Any:
+def cached_by_layout(cache: dict[Any, Any], layout: str | None, make: Callable[[], Any]) -> Any:
     """Return what `make` gives, or from `cache` what it gave for a member of the same layout."""
     if (value := cache.get(layout)) is None:
         value = make()

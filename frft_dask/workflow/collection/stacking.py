@@ -14,12 +14,12 @@ from frft_dask.common.boxes import Box, Shape, grow, overlap, sizes_of, split, w
 from frft_dask.common.clocks import Clock
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError, RunError
-from frft_dask.formats.stacking_rule import Difference, StackingFacts, difference, labels_of, units_of
-from frft_dask.storage.members.roster import Member
+from frft_dask.formats.stacking_rule import Difference, StackingFacts, labels_of, stacking_difference, units_of
+from frft_dask.storage.members.member_list import Member
 from frft_dask.storage.sources.dates import holds_dates
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.workflow.binding import BoundInput
-from frft_dask.workflow.collection.members import CHANGED_MESSAGE, MEMBERS_FAULTS, Opener, OpenMember, SourceOfFiles
+from frft_dask.workflow.collection.members import CHANGED_MESSAGE, MEMBER_ERRORS, Opener, OpenMember, SourceOfFiles
 
 _SAMPLES_READ_AT_ONCE = 1 << 20  # This holds where a member is read only to see that it can be.
 
@@ -28,7 +28,7 @@ class MemberError(InputError):
     """One member of a stack cannot be read."""
 
 
-class Examined(NamedTuple):
+class ExaminedMember(NamedTuple):
     """This holds what opening a member has shown: its `facts`, or the `reason` why it cannot be read."""
 
     member: Member
@@ -70,16 +70,16 @@ def stacking_facts(member: OpenMember) -> StackingFacts:
     return StackingFacts(tuple(dims), bound.source.shape, item_dims, bound.source.dtype, steps, labels, units)
 
 
-def facts_of(member: Member, opened: OpenMember) -> Examined:
+def examine_open_member(member: Member, opened: OpenMember) -> ExaminedMember:
     """Return what a stack needs to know of an open member."""
-    examined = Examined(member, stacking_facts(opened), None, opened.is_seekable, opened.notes)
+    examined = ExaminedMember(member, stacking_facts(opened), None, opened.is_seekable, opened.notes)
     if file := opened.recording:
         centre = file.attrs.get("center_frequency", math.nan)
         return examined._replace(center_frequency=centre, parts=file.parts, clock=opened.bound.clock)
     return examined
 
 
-def examine(opener: Opener, member: Member, reads_all: bool = False) -> Examined:
+def examine(opener: Opener, member: Member, reads_all: bool = False) -> ExaminedMember:
     """Open a member, and try the opener's steps on it. With `reads_all`, also read every sample."""
     try:
         with opener.opened(member) as opened:
@@ -92,9 +92,9 @@ def examine(opener: Opener, member: Member, reads_all: bool = False) -> Examined
                     piece = grow(source.chunks, source.shape, _SAMPLES_READ_AT_ONCE)
                     for box in split(whole_of(source.shape), piece):
                         read(box)
-            return facts_of(member, opened)
-    except MEMBERS_FAULTS as error:
-        return Examined(member, reason=opener.reason(member, error))
+            return examine_open_member(member, opened)
+    except MEMBER_ERRORS as error:
+        return ExaminedMember(member, reason=opener.reason(member, error))
 
 
 def _without(facts: StackingFacts, dims: Collection[str]) -> StackingFacts:
@@ -105,7 +105,7 @@ def _without(facts: StackingFacts, dims: Collection[str]) -> StackingFacts:
 
 def _reason_against(member: Member, facts: StackingFacts, stack: StackingFacts) -> str | None:
     """Return why a member with these facts cannot join a stack, or None if it can."""
-    unlike = difference(facts, stack, may_pad=False)
+    unlike = stacking_difference(facts, stack, may_pad=False)
     if unlike is None and member.is_store and facts.labels != stack.labels:  # Only a file's channels can be reordered.
         unlike = Difference("sequence of labels", str(facts.labels), str(stack.labels))
     if unlike is None:
@@ -116,7 +116,9 @@ def _reason_against(member: Member, facts: StackingFacts, stack: StackingFacts) 
     )
 
 
-def largest_group(examined: Sequence[Examined], unequal: Collection[str]) -> tuple[list[Examined], dict[str, str]]:
+def largest_group(
+    examined: Sequence[ExaminedMember], unequal: Collection[str]
+) -> tuple[list[ExaminedMember], dict[str, str]]:
     """Return the largest group of members that go together; and by name, why each of the others does not.
 
     Along the dimensions `unequal` they may differ.
@@ -127,10 +129,10 @@ def largest_group(examined: Sequence[Examined], unequal: Collection[str]) -> tup
         raise RunError(f"No file can be read. {examined[0].member.path}: {examined[0].reason}")
     facts = {entry.member.path: _without(entry.facts, unequal) for entry in readable}
 
-    def reason_against(member: Member, group: list[Examined]) -> str | None:
+    def reason_against(member: Member, group: list[ExaminedMember]) -> str | None:
         return _reason_against(member, facts[member.path], facts[group[0].member.path])
 
-    groups_by_shape = defaultdict[Shape, list[list[Examined]]](list)
+    groups_by_shape = defaultdict[Shape, list[list[ExaminedMember]]](list)
     for entry in readable:
         groups = groups_by_shape[facts[entry.member.path].shape]
         for group in groups:
@@ -157,7 +159,7 @@ class StackOfFiles(SourceOfFiles):
     model: Any = None  # The closed source of one of them.
 
     @classmethod
-    def joining(cls, opener: Opener, model: Source, alike: Sequence[Examined]) -> "StackOfFiles":
+    def from_members(cls, opener: Opener, model: Source, alike: Sequence[ExaminedMember]) -> "StackOfFiles":
         """Return the stack of the members `alike`. `model` is the closed source of one of them."""
         shapes = np.array([examined.facts.shape for examined in alike])
         shape: Shape = tuple(shapes.max(axis=0).tolist())
@@ -198,7 +200,7 @@ class StackOfFiles(SourceOfFiles):
                     try:
                         if min(sizes) > 0:
                             values[row][whole_of(sizes)] = read_member(number, held)
-                    except MEMBERS_FAULTS as error:
+                    except MEMBER_ERRORS as error:
                         raise MemberError(f"{member.path}: {self.opener.reason(member, error)}") from None
                 return values
 

@@ -43,7 +43,7 @@ class Block:
         framed = framing.cut(np.moveaxis(values, axis, -1), frames)
         return cls(np.moveaxis(framed, -2, axis), box, sink, fetch, frames)
 
-    def own(self, flow: Flow, values: Array) -> Array:
+    def without_halo(self, flow: Flow, values: Array) -> Array:
         """Return `values` without the halo of earlier frames. Their first axes must be the batch."""
         if self.frames is None:
             return values
@@ -53,7 +53,7 @@ class Block:
 
     def mark_unfocused(self, flow: Flow, is_unfocused: Array) -> None:
         """Note the items that come out as NaN, so that the run counts them."""
-        self.unfocused = self.unfocused | self.own(flow, is_unfocused)
+        self.unfocused = self.unfocused | self.without_halo(flow, is_unfocused)
 
     def windowed(self, flow: Flow) -> Array:
         """Return the data times the frames' window, if that is still to be applied, as in `flow.with_window()`."""
@@ -62,20 +62,20 @@ class Block:
         weights = flow.framing.weights(self.frames).astype(real_dtype(flow.dtype))
         return self.data * weights.reshape(len(weights), *[1] * (self.data.ndim - flow.frame_axis - 2), -1)
 
-    def spoiled(self, flow: Flow) -> int:
+    def count_nan_items(self, flow: Flow) -> int:
         """Count the items, outside the halo, that hold NaN or infinity."""
         if self.data.dtype.kind not in "fc":
             return 0
-        items = self.own(flow, self.data)
+        items = self.without_halo(flow, self.data)
         # A sum of squares is one quick pass, and it is finite only if every sample is.
         if items.flags.c_contiguous and items.dtype.char in "fdFD" and np.isfinite(np.vdot(items, items)):
             return 0
         parts = items.view(items.real.dtype) if items.strides[-1] == items.itemsize else items
         return int(np.count_nonzero(~np.isfinite(parts).all(axis=flow.last)))
 
-    def missing(self, flow: Flow) -> int:
+    def count_nan_samples(self, flow: Flow) -> int:
         """Count the samples, outside the halo, that are NaN or infinite. One that frames share counts once."""
-        is_missing = ~np.isfinite(self.own(flow, self.data))
+        is_missing = ~np.isfinite(self.without_halo(flow, self.data))
         if (framing := flow.framing) is None:
             return int(np.count_nonzero(is_missing))
         count = np.count_nonzero(is_missing[..., : framing.hop])

@@ -14,9 +14,9 @@ import numpy as np
 from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError
-from frft_dask.storage.sources.axis_labels import OWN, Labels, are_alike, places_among
+from frft_dask.storage.sources.axis_labels import DIMENSION_COORDINATE, Labels, are_alike, places_among
 from frft_dask.workflow.dataflow.flow import Flow, NamedArray, is_untransformed
-from frft_dask.workflow.dataflow.tiling import TileRow, arranged
+from frft_dask.workflow.dataflow.tiling import TileRow, arrange_dims
 
 # For each index of the data along a dimension, the index of the other array.
 Indices = range | Array
@@ -72,7 +72,7 @@ class MatchedArray:
             if row := self._tile_row(flow, axis):
                 values = row.cut(values, dims.index(row.dim), flow.spans(box)[row.tile_dim])
                 dims.insert(dims.index(row.dim), row.tile_dim)
-        return arranged(values, dims, [axis.name for axis in flow.batch] + list(flow.item_dims))
+        return arrange_dims(values, dims, [axis.name for axis in flow.batch] + list(flow.item_dims))
 
 
 def _hull(indices: Indices) -> slice:
@@ -187,10 +187,10 @@ def _by_labels(array: NamedArray, axis: int, flow: Flow, dim: str) -> Indices | 
         return None
     data_labels = flow.input_axes.labels(dim)
     input_size = flow.input_axes.sizes[dim]
-    is_numbered = OWN in array_labels and array_labels[OWN].values.dtype.kind in "iu"
+    is_numbered = DIMENSION_COORDINATE in array_labels and array_labels[DIMENSION_COORDINATE].values.dtype.kind in "iu"
     if is_numbered and not data_labels and dim not in flow.item_dims and array.shape[axis] not in (1, input_size):
         # A result labels a dimension that `select` cut with the input's indices, so take those as the data's labels.
-        data_labels = {OWN: Labels(np.arange(input_size), input_size)}
+        data_labels = {DIMENSION_COORDINATE: Labels(np.arange(input_size), input_size)}
     shared = sorted(data_labels.keys() & array_labels.keys())
     if not shared:
         return None
@@ -224,7 +224,7 @@ def _indices(array: NamedArray, axis: int, flow: Flow, dim: str) -> Indices | No
     return flow.input_axes.kept[dim] if follows_select else range(size)
 
 
-def matched(array: NamedArray, flow: Flow) -> MatchedArray:
+def match_array(array: NamedArray, flow: Flow) -> MatchedArray:
     """Match an array to the data, or raise an InputError that says why it cannot be done without a guess."""
     dims, indices = list[str | None](), list[Indices]()
     for axis, dim in enumerate(_match_dims(array, flow)):

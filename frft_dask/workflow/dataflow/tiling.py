@@ -99,7 +99,7 @@ class TileRow:
         target[..., len(fading) :] = values[..., len(fading) :]
 
 
-def arranged(values: Array, dims: Sequence[str], wanted: Sequence[str]) -> Array:
+def arrange_dims(values: Array, dims: Sequence[str], wanted: Sequence[str]) -> Array:
     """Return `values`, whose dimensions are `dims`, in the order `wanted`, with a size of 1 along any it lacks."""
     ordered = values.transpose([dims.index(dim) for dim in wanted if dim in dims])
     return np.expand_dims(ordered, [axis for axis, dim in enumerate(wanted) if dim not in dims])

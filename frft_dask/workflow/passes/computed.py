@@ -54,9 +54,9 @@ class Computed(View):
         block = Block.read(read, self.program.flow, box, lambda *_: None, fetch)
         self.program.apply(block)
         if self.sweep:
-            data = self.sweep.transforms(block.own(flow, block.windowed(flow)), flow, region[0])
+            data = self.sweep.transforms(block.without_halo(flow, block.windowed(flow)), flow, region[0])
         else:
-            data = block.own(flow, block.data)
+            data = block.without_halo(flow, block.data)
         held = [slice(0, axis.size) if axis.batch is None else box[axis.batch] for axis in flow.axes]
         within: Any = (..., *relative_to(self._without_orders(region), held))
         return converted(flow.as_stored(data)[within], self.form)
@@ -79,12 +79,12 @@ class Computed(View):
         length = self.program.flow.items_in(below)
         items = self._slab((1, *length) if self.sweep else length)
         sizes = tuple(axis.size if axis.batch is None else items[axis.batch] for axis in self.flow.axes)
-        return (ceil_div(len(self.sweep.listed()), self._order_groups), *sizes) if self.sweep else sizes
+        return (ceil_div(len(self.sweep.grid_values()), self._order_groups), *sizes) if self.sweep else sizes
 
     @property
     def _order_groups(self) -> int:
         """Return the number of groups in which the sweep's orders are computed."""
-        return ceil_div(len(self.sweep.listed()), self.sweep.together(self.flow)) if self.sweep else 0
+        return ceil_div(len(self.sweep.grid_values()), self.sweep.orders_at_once(self.flow)) if self.sweep else 0
 
     @property
     def cost(self) -> float:

@@ -11,7 +11,7 @@ from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.storage.sources.source import Reader
 from frft_dask.workflow.dataflow.block import Fetch
 from frft_dask.workflow.dataflow.flow import Flow, is_untransformed
-from frft_dask.workflow.dataflow.tiling import arranged
+from frft_dask.workflow.dataflow.tiling import arrange_dims
 from frft_dask.workflow.passes.views import View
 from frft_dask.workflow.steps.reduce import FILE
 
@@ -31,9 +31,9 @@ class WithoutPadding(View):
         values = read(region).astype(self.dtype, copy=False)
         spans = dict(zip(self.flow.dims, region, strict=True))
         for dim, counts in self.counted.items():
-            limits = arranged(counts[spans[FILE]], [FILE], self.flow.dims) if counts.ndim else counts
+            limits = arrange_dims(counts[spans[FILE]], [FILE], self.flow.dims) if counts.ndim else counts
             if spans[dim].stop > limits.min():
-                indices = arranged(np.r_[spans[dim]], [dim], self.flow.dims)
+                indices = arrange_dims(np.r_[spans[dim]], [dim], self.flow.dims)
                 values = np.where(indices < limits, values, np.nan)
         return values
 

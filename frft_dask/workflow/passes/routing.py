@@ -195,7 +195,7 @@ class _Router:
         if stream.is_pointwise or stream.flow.framing or self._holds_orders:
             return False
         is_slow = stream.program(stream.core or (), stream.changing).cost > _WORTH_STORING
-        return is_slow or stream.core != stream.flow.item_dims or any(step.is_a_users for step in stream.changing)
+        return is_slow or stream.core != stream.flow.item_dims or any(step.is_user_defined for step in stream.changing)
 
     def _reduce(self, step: Reduce, flow: Flow) -> None:
         """Add the passes that compute and write a reduction."""
@@ -203,7 +203,7 @@ class _Router:
         if not step.of and self._is_worth_storing():
             self._store(flow, is_read_across=takes_all_at_once)
         stream, sweep = self._sweeps[step.of] if step.of else (self.stream, None)
-        subject = step.subject(flow)
+        subject = step.reduced_flow(flow)
         (output,) = step.declare(flow).outputs
         along = step.dims(flow)
 

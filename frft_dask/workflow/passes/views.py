@@ -12,7 +12,7 @@ from frft_dask.common.dtypes import Array, float_dtype
 from frft_dask.storage.sources.source import Reader
 from frft_dask.workflow.dataflow.block import Fetch
 from frft_dask.workflow.dataflow.flow import Flow
-from frft_dask.workflow.dataflow.tiling import TileRow, arranged
+from frft_dask.workflow.dataflow.tiling import TileRow, arrange_dims
 
 # This gives, by dimension, the first index from which an array is no longer as it was.
 Changes = dict[str, int]
@@ -130,7 +130,7 @@ class Tiled(_OfTiles):
         for row in self.flow.tiles:
             values = row.cut(values, dims.index(row.dim), spans[row.tile_dim])
             dims.insert(dims.index(row.dim), row.tile_dim)
-        return arranged(values, dims, self.flow.dims)
+        return arrange_dims(values, dims, self.flow.dims)
 
     def piece_below(self, step: Shape, length: Shape) -> tuple[Shape, Shape]:
         steps, lengths = self._by_dim(step, tiled=True), self._by_dim(length, tiled=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
-from frft_dask.common.boxes import Grid, Shape, grow, rereads
+from frft_dask.common.boxes import Grid, Shape, grow, mean_chunk_reads
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import StoredArray
 from frft_dask.workflow.binding import BoundInput
@@ -76,7 +76,7 @@ def _scratch_copy(name: str, source: Source, chunk: Shape) -> StoredArray:
     return StoredArray(SCRATCH + name, source.shape, source.dtype, dims, chunk, compression="none")
 
 
-def saving(name: str, reads: str, array: StoredArray, unit: Shape, slab: Shape) -> PlacedPass:
+def saving_pass(name: str, reads: str, array: StoredArray, unit: Shape, slab: Shape) -> PlacedPass:
     """Return a pass whose one step saves what it reads as `array`. Its units are not among the result's."""
     program = fuse_steps(flow_of_samples(array.dims, array.shape, array.dtype), [save_step(array.name)])
     return PlacedPass(Pass(name, reads, (), program), UnitLayout(unit, array.chunks), (array,), None, slab)
@@ -87,7 +87,7 @@ class Placement:
     """A placement is the plan of a program's run: its passes in order, each with its units and arrays."""
 
     passes: tuple[PlacedPass, ...]
-    given: dict[str, Source]  # The input, and the files and stores that steps name.
+    given_sources: dict[str, Source]  # The input, and the files and stores that steps name.
     destination: Destination
     cut_from: int | None  # Images of so many pixels or more are never held whole.
 
@@ -104,7 +104,9 @@ class Placement:
     @property
     def sources(self) -> dict[str, Source]:
         """Return, by name, every array that a pass may read: those that are given, and those that passes write."""
-        return self.given | {array.name: as_a_source(array) for placed in self.passes for array in placed.arrays}
+        return self.given_sources | {
+            array.name: as_a_source(array) for placed in self.passes for array in placed.arrays
+        }
 
     @property
     def main(self) -> PlacedPass:
@@ -164,9 +166,9 @@ class Placement:
         passes = []
         for number, copy in enumerate(copies.passes, 1):
             array = _scratch_copy(f"copy {number} for {placed.first}", source, copy.chunk)
-            readings = prod(map(rereads, source.shape, source.chunks, copy.block, copy.block))
+            readings = prod(map(mean_chunk_reads, source.shape, source.chunks, copy.block, copy.block))
             bytes_read = round(readings * prod(source.shape) * source.stored_dtype.itemsize)
-            copying = saving(f"staging copy {number}", reads, array, copy.block, copy.block)
+            copying = saving_pass(f"staging copy {number}", reads, array, copy.block, copy.block)
             passes.append(replace(copying, memory=copies.memory, readings=readings, bytes_read=bytes_read))
             reads, source = array.name, as_a_source(array)
         return passes
@@ -178,14 +180,14 @@ class Placement:
         """
         if sum(len(placed.grid) for placed in self.passes if placed.work.reads == INPUT) <= 1:
             return self
-        source = self.given[INPUT]
+        source = self.given_sources[INPUT]
         chunk = grow(source.chunks, source.shape, chunking.scratch_samples(budget, source.dtype))
         array = _scratch_copy("decoded", source, chunk)
         later = (
             replace(placed, work=replace(placed.work, reads=array.name)) if placed.work.reads == INPUT else placed
             for placed in self.passes
         )
-        return replace(self, passes=(saving("decoding", INPUT, array, source.shape, chunk), *later))
+        return replace(self, passes=(saving_pass("decoding", INPUT, array, source.shape, chunk), *later))
 
     def fitted(self, budget: int, shares_left: Sequence[float]) -> "Placement":
         """Return the placement for one run, with a slab for each pass and with any staging copies.
@@ -228,12 +230,12 @@ class Planner:
         levels = pyramid_passes(self.bound, self.program)
         return split_into_passes(self.program, RoutingOptions(chunks, budget, cut_from)) + levels
 
-    def as_before(self, budget: int, cut_from: int | None, kept: Layouts) -> Placement:
+    def place_as_before(self, budget: int, cut_from: int | None, kept: Layouts) -> Placement:
         """Place the passes in the layouts that an earlier run has `kept`. Only the others are laid out anew."""
-        given = {INPUT: self.bound.source, **self.program.given_arrays}
+        given = {INPUT: self.bound.source, **self.program.auxiliary_arrays}
         for declared in self.program.steps:
             if isinstance(declared.step, AcrossFiles):
-                given[declared.step.name] = declared.step.stand_in(declared.flow)
+                given[declared.step.name] = declared.step.placeholder_source(declared.flow)
         placement = Placement((), given, self.destination, cut_from)
         for work in self.passes(budget, cut_from):
             placement = placement._with_pass(work, self.program, budget, kept.get(work.name))
@@ -243,13 +245,13 @@ class Planner:
         """Return an error that names enough memory for every pass, and not only for the first that lacked some."""
         while True:
             try:
-                self.as_before(error.enough, cut_from, {})
+                self.place_as_before(error.enough, cut_from, {})
             except NoRoomError as later:
                 error = later
             else:
                 return NoRoomError(error.needed, budget)
 
-    def afresh(self, budget: int) -> Placement:
+    def place_anew(self, budget: int) -> Placement:
         """Lay out all passes anew, or raise a NoRoomError that names the least memory that would do.
 
         Images are held whole if they fit. Otherwise the largest are taken by rows and then by columns.
@@ -258,7 +260,7 @@ class Planner:
         refusals = []
         for cut_from in (None, *sorted({flow.samples for flow in flows}, reverse=True)):
             try:
-                return self.as_before(budget, cut_from, {})
+                return self.place_as_before(budget, cut_from, {})
             except NoRoomError as error:
                 refusals.append(self._refusal(error, budget, cut_from))
         raise min(refusals, key=lambda error: error.needed)

@@ -54,7 +54,7 @@ class Renumbering:
     passes: tuple[tuple[int, int, Regrowth], ...]
 
     @classmethod
-    def of(cls, placement: Placement, earlier: Layouts, grown: Changes) -> "Renumbering":
+    def for_growth(cls, placement: Placement, earlier: Layouts, grown: Changes) -> "Renumbering":
         """Follow the changes of the `grown` input through the passes, whose layouts were `earlier`."""
         grids = {name: Grid(tuple(layout["shape"]), tuple(layout["unit"])) for name, layout in earlier.items()}
         first_units = dict(zip(grids, accumulate(map(len, grids.values()), initial=0), strict=False))
@@ -91,7 +91,7 @@ class Renumbering:
         return all(old_first == new_first and regrowth.keeps_numbers for old_first, new_first, regrowth in self.passes)
 
 
-def batches(flow: Flow, axes: Shape, before: Shape, unchanged: Shape) -> tuple[Shape, Shape] | None:
+def earlier_and_settled_batch(flow: Flow, axes: Shape, before: Shape, unchanged: Shape) -> tuple[Shape, Shape] | None:
     """Return the batch that an input of the shape `before` had, and the part of it within the shape `unchanged`.
 
     `axes` are those of a signal or an image. Return None if the items themselves have another shape now.

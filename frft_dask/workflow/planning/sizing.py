@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 
-from frft_dask.common.boxes import Shape, rereads, sizes_of, whole_of
+from frft_dask.common.boxes import Shape, mean_chunk_reads, sizes_of, whole_of
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_writing import ENCODED_AT_ONCE
 from frft_dask.transforms.catalogue import PLANS
 from frft_dask.workflow.dataflow.flow import Output
 from frft_dask.workflow.passes.one_pass import Pass, is_scratch
-from frft_dask.workflow.planning.units import Problem
+from frft_dask.workflow.planning.units import LayoutProblem
 
 # Python's own objects take about this much in a task.
 _OVERHEAD = 1 << 20
@@ -32,7 +32,7 @@ class Sizing:
 
     def rereads(self, box: Shape) -> float:
         """Return how many times the source is read in all, by boxes of this shape."""
-        return prod(map(rereads, self.source.shape, self.source.chunks, *self.work.piece(box)))
+        return prod(map(mean_chunk_reads, self.source.shape, self.source.chunks, *self.work.piece(box)))
 
     def bytes_read(self, box: Shape) -> int:
         """Return the bytes that the whole pass reads, by boxes of this shape. What the steps fetch counts once."""
@@ -103,10 +103,10 @@ class Sizing:
         summaries = sum(output.item_bytes for output in program.outputs if not output.bulky) * prod(unit) * WRITE_COPIES
         return _OVERHEAD + peak + held_back + summaries + self._table_bytes() + self._scratch_bytes(slab)
 
-    def problem(self, grain: Shape) -> Problem:
+    def problem(self, grain: Shape) -> LayoutProblem:
         """Describe the pass for `units.lay_out`, with cells that are multiples of `grain`."""
         work = self.work
-        return Problem(
+        return LayoutProblem(
             batch=work.batch,
             chunk=work.items_of_a_chunk(self.source.chunks),
             grain=grain,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from frft_dask.common.boxes import Shape, ceil_div, grow, rereads
+from frft_dask.common.boxes import Shape, ceil_div, grow, mean_chunk_reads
 from frft_dask.storage.sources.source import Source
 from frft_dask.workflow.planning.sizing import WRITE_COPIES, Sizing
 from frft_dask.workflow.planning.units import UnitLayout
@@ -48,7 +48,7 @@ def as_copied(source: Source, chunk: Shape) -> Source:
     return Source(source.location, source.path, source.shape, source.dtype, chunk, chunk, source.dims)
 
 
-def one_pass(shape: Shape, chunk: Shape, piece: Shape, samples: int) -> CopyPass | None:
+def plan_copy(shape: Shape, chunk: Shape, piece: Shape, samples: int) -> CopyPass | None:
     """Plan one copy of an array that has these chunks, for readers that each want a `piece`.
 
     Its blocks hold at most `samples`. Return None if no block fits.
@@ -92,7 +92,7 @@ def _copy_passes(
         copy = None
         wanted: Shape | None = piece
         while wanted and (copy is None or prod(copy.chunk) < least):
-            copy = one_pass(shape, chunk, wanted, room(chunk))
+            copy = plan_copy(shape, chunk, wanted, room(chunk))
             wanted = _widened(wanted, chunk)
         if copy is None or copy.chunk == chunk:
             return
@@ -123,7 +123,7 @@ def _candidates(source: Source, piece: Shape, budget: int, block_bytes: int) -> 
     chunk = first_chunk
     for copy in _copy_passes(shape, first_chunk, piece, room, least):
         memory = max(staging.memory, buffers(chunk) + prod(copy.block) * per_sample)
-        readings = staging.readings + prod(map(rereads, shape, chunk, copy.block, copy.block))
+        readings = staging.readings + prod(map(mean_chunk_reads, shape, chunk, copy.block, copy.block))
         staging = Staging((*staging.passes, copy), memory, readings)
         chunk = copy.chunk
         yield staging

@@ -33,7 +33,7 @@ _MOST_READINGS = 16  # So small a part of a chunk takes far less memory than Zar
 
 
 @dataclass(frozen=True)
-class Problem:
+class LayoutProblem:
     """A problem holds all that the choice of units and cells needs to know of a pass."""
 
     batch: Shape
@@ -87,7 +87,7 @@ def _largest_box(make: Callable[[int], Shape], fits: Callable[[Shape], bool], mo
     return make(low)
 
 
-def _fewest_items(problem: Problem) -> int:
+def _fewest_items(problem: LayoutProblem) -> int:
     """Return the fewest items of a unit.
 
     Where Zarr's buffers leave room for only a few samples, a refusal is better than a great many units, each of which
@@ -100,7 +100,7 @@ def _fewest_items(problem: Problem) -> int:
     return samples // problem.samples
 
 
-def lay_out(problem: Problem, budget: int) -> UnitLayout:
+def lay_out(problem: LayoutProblem, budget: int) -> UnitLayout:
     """Cut the batch into about `FEWEST_UNITS` units, where those would be neither too small nor too large."""
     batch, samples = problem.batch, problem.samples
     grain = tuple(map(min, problem.grain, batch))
@@ -134,7 +134,7 @@ def lay_out(problem: Problem, budget: int) -> UnitLayout:
     return UnitLayout(unit, divide(unit, batch, grain, cell_items))
 
 
-def fit_slab(problem: Problem, layout: UnitLayout, budget: int) -> Shape:
+def fit_slab(problem: LayoutProblem, layout: UnitLayout, budget: int) -> Shape:
     """Return the largest slab of whole cells that fits in the budget. Raise a NoRoomError if one cell does not."""
     least_memory = problem.memory(layout.cell, layout.unit)
     if least_memory > budget:

@@ -13,12 +13,12 @@ from frft_dask.common.boxes import Box
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError, suggest
 from frft_dask.storage.locations import is_local, locate
-from frft_dask.storage.sources.source import HeldArray, Source
+from frft_dask.storage.sources.source import InMemorySource, Source
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.dataflow.matching import MatchedArray, matched
+from frft_dask.workflow.dataflow.matching import MatchedArray, match_array
 from frft_dask.workflow.language.validation import Location, Number
-from frft_dask.workflow.steps.given_files import AuxiliaryArray, open_auxiliary_array
+from frft_dask.workflow.steps.auxiliary_files import AuxiliaryArray, open_auxiliary_array
 from frft_dask.workflow.steps.step import Step
 
 
@@ -59,7 +59,7 @@ class Arithmetic(Step):
             number = np.array([self.by])
             self._check_operand(number)
             loaded = self.model_copy()
-            loaded._operand = AuxiliaryArray(HeldArray.holding(number), self._operand_name, {})
+            loaded._operand = AuxiliaryArray(InMemorySource.from_values(number), self._operand_name, {})
             return loaded.for_member(flow, budget)
         if self.by in flow.reductions:
             return self.for_member(flow, budget)
@@ -81,13 +81,13 @@ class Arithmetic(Step):
         if array is None:
             raise InputError(f"No earlier reduce has written '{self.by}'. Mend that step first.")
         fitted = self.model_copy()
-        fitted._matched_operand = matched(array, flow)
+        fitted._matched_operand = match_array(array, flow)
         return fitted
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         return {"by": self._operand.digest} if self._operand else {}
 
-    def given_arrays(self) -> dict[str, Source]:
+    def auxiliary_arrays(self) -> dict[str, Source]:
         return {self._operand_name: self._operand.source} if self._operand else {}
 
     def without_arrays(self) -> Self:

@@ -10,14 +10,14 @@ from pydantic import Field, PrivateAttr, model_validator
 from frft_dask.chirps import analysis
 from frft_dask.chirps.options import FFTS_OF_A_SCAN, MAX_CHIRPS, Search
 from frft_dask.chirps.results import record_dtype
-from frft_dask.chirps.sought import Sought
+from frft_dask.chirps.sought import SoundLimits
 from frft_dask.common.dtypes import Array, complex_dtype, float_dtype
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs
 from frft_dask.workflow.dataflow.matching import part_of_an_image
 from frft_dask.workflow.language.validation import AnyCase, AxisName, Location, Name, Number, Positive, Whole
-from frft_dask.workflow.steps.given_files import LARGEST_IMAGE, GivenFile
+from frft_dask.workflow.steps.auxiliary_files import LARGEST_IMAGE, AuxiliaryFile
 from frft_dask.workflow.steps.sharing import SharingStep
 from frft_dask.workflow.steps.tables import SpacingOption, field_units, sample_spacing, table_outputs, write_table
 
@@ -91,7 +91,7 @@ class FindChirps(SharingStep):
     """The sample rate in Hz, which overrides the input's for this step."""
     spacing: SpacingOption | None = None
     """The size of a pixel, as one number or [dy, dx]. It overrides the input's for this step."""
-    _mask: GivenFile | None = PrivateAttr(None)
+    _mask: AuxiliaryFile | None = PrivateAttr(None)
 
     def _removal_mode(self) -> str | None:
         """Return how the chirps are removed, or None if they are only reported."""
@@ -104,7 +104,7 @@ class FindChirps(SharingStep):
     def with_files(self, folder: Path) -> Self:
         if self.mask in (None, "auto"):
             return self
-        file = GivenFile.read("mask", str(self.mask), folder, LARGEST_IMAGE)
+        file = AuxiliaryFile.read("mask", str(self.mask), folder, LARGEST_IMAGE)
         loaded = self.model_copy(update={"mask": file.location})
         loaded._mask = replace(file, values=_bright_pixels(file.values))
         return loaded
@@ -112,10 +112,10 @@ class FindChirps(SharingStep):
     def gives_orders(self) -> str:
         return self.name
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         return {"mask": self._mask.digest} if self._mask else {}
 
-    def _pixel_options(self, flow: Flow) -> analysis.Pixels:
+    def _pixel_options(self, flow: Flow) -> analysis.SearchContext:
         """Return the shared axis and whether the mask is automatic, after refusing options that do not suit `flow`."""
         for key in ("mask", "wavelength"):
             if not flow.images and getattr(self, key) is not None:
@@ -126,7 +126,7 @@ class FindChirps(SharingStep):
         has_units = any(isinstance(time, str) for time in (*(self.duration or ()), self.gap))
         if has_units and not (self.sample_rate or flow.step_units[0] == "s"):
             raise InputError("duration and gap are times, and no sample rate is known. Set input.sample_rate.")
-        return analysis.Pixels(self.shared_axis(flow), self.mask == "auto")
+        return analysis.SearchContext(self.shared_axis(flow), self.mask == "auto")
 
     @model_validator(mode="before")
     @classmethod
@@ -146,7 +146,7 @@ class FindChirps(SharingStep):
     def _search(self, steps: tuple[float, ...]) -> Search:
         """Return the checked settings of the search, for samples that are `steps` apart."""
         limits = (self.false_alarm, self.rates, self.min_rate, self.curved, self.band)
-        sought = Sought.checked(self.duration, self.gap, self.min_snr_db)
+        sought = SoundLimits.checked(self.duration, self.gap, self.min_snr_db)
         return Search.checked(steps, self.max_chirps, self.search, *limits, sought)
 
     def options(self, flow: Flow) -> Search:

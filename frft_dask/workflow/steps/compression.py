@@ -12,12 +12,12 @@ from frft_dask.chirps import compression
 from frft_dask.chirps.options import checked_band
 from frft_dask.common.dtypes import Array, DType, float_dtype
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import blamed
+from frft_dask.formats.recording import as_bad_file_error
 from frft_dask.sweeps import matches
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Needs
 from frft_dask.workflow.language.validation import Location, Model, Name, Number, Positive, by_form
-from frft_dask.workflow.steps.given_files import GivenFile
+from frft_dask.workflow.steps.auxiliary_files import AuxiliaryFile
 from frft_dask.workflow.steps.peak_options import PeakStep
 from frft_dask.workflow.steps.step import Step
 from frft_dask.workflow.steps.tables import field_units, table_outputs, write_table
@@ -89,14 +89,14 @@ class Compress(PeakStep):
     def with_files(self, folder: Path) -> Self:
         if not isinstance(self.replica, str):
             return self
-        file = GivenFile.read("replica", self.replica, folder, LONGEST_REPLICA)
+        file = AuxiliaryFile.read("replica", self.replica, folder, LONGEST_REPLICA)
         loaded = self.model_copy(update={"replica": file.location})
-        with blamed(Path(file.location)):
+        with as_bad_file_error(Path(file.location)):
             loaded._samples = compression.checked_replica(file.values)
         loaded._sample_rate = file.attrs.get("sample_rate")
         return loaded
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         return {} if self._samples is None else {"replica": f"samples {xxhash.xxh3_64_hexdigest(self._samples)}"}
 
     def _pulse(self, flow: Flow) -> Array:

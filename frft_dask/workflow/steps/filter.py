@@ -12,10 +12,10 @@ from frft_dask.common.boxes import Box, checked_range, overlap, relative_to, siz
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.storage.locations import locate
-from frft_dask.storage.sources.source import HeldArray, Source
+from frft_dask.storage.sources.source import InMemorySource, Source
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow, Needs
-from frft_dask.workflow.dataflow.tiling import arranged
+from frft_dask.workflow.dataflow.tiling import arrange_dims
 from frft_dask.workflow.language.validation import Location, Name, Number, Whole
 from frft_dask.workflow.steps import ordering
 from frft_dask.workflow.steps.method import MethodStep, per_axis, transformed_needs
@@ -72,7 +72,7 @@ class Mask(Step):
             within = overlap(box, part)
             if min(sizes_of(within)) > 0:
                 mask[relative_to(within, part)] = self.keeps
-        block.data *= arranged(mask, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
+        block.data *= arrange_dims(mask, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
         return block.data
 
 
@@ -93,7 +93,7 @@ class Response(Step):
     def apply(self, block: Block, flow: Flow) -> Array:
         """Multiply the block in place, which is safe since the data comes from a transform."""
         part = block.fetch(self.name, self.regions_read(flow, block.box)[self.name]).astype(block.data.dtype)
-        block.data *= arranged(part, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
+        block.data *= arrange_dims(part, self.dims, [*(axis.name for axis in flow.batch), *flow.item_dims])
         return block.data
 
 
@@ -137,11 +137,11 @@ class Filter(MethodStep):
         loaded._response_shape = design["response"].shape
         return loaded
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         return {} if self._response is None else {"design": xxhash.xxh3_64_hexdigest(self._response.data)}
 
-    def given_arrays(self) -> dict[str, Source]:
-        return {} if self._response is None else {str(self.design): HeldArray.holding(self._response)}
+    def auxiliary_arrays(self) -> dict[str, Source]:
+        return {} if self._response is None else {str(self.design): InMemorySource.from_values(self._response)}
 
     def without_arrays(self) -> Self:
         stripped = self.model_copy()
@@ -206,7 +206,7 @@ class Filter(MethodStep):
 
     def apply(self, block: Block, flow: Flow) -> Array:
         orders = self.takes_orders() or per_axis(self.order, flow)
-        method = self.chosen()
+        method = self.chosen_method()
         block.data = ordering.transformed(block.windowed(flow), orders, 1, method, block, flow)
         data = self._masking_step(flow).apply(block, flow)
         return ordering.transformed(data, orders, -1, method, block, flow, out=data)

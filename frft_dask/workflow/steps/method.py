@@ -44,7 +44,7 @@ class MethodStep(Step):
         """Return the kind of transform, which decides the default method and which methods are allowed."""
         return "fourier"
 
-    def chosen(self) -> Method:
+    def chosen_method(self) -> Method:
         """Return the method that the options select. Raise InputError if they contradict each other."""
         kind = self._kind()
         default = "shear" if kind == "fourier" else "candan"
@@ -52,7 +52,7 @@ class MethodStep(Step):
 
     @model_validator(mode="after")
     def _check_method(self) -> Self:
-        self.chosen()
+        self.chosen_method()
         return self
 
     def effort(self, flow: Flow, transforms: int, swept: bool = False) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class MethodStep(Step):
 
         `swept` says that the transforms are those of one sweep over orders.
         """
-        method = self.chosen()
+        method = self.chosen_method()
         itemsize = complex_dtype(flow.dtype).itemsize
         bases = tuple(key for n in flow.item_shape if (key := method.basis_key(n)))
         for key in bases:
@@ -76,7 +76,9 @@ class MethodStep(Step):
                 "tile_items": -(-max(256 * longest, 1 << 17) // flow.samples),
                 "bases": bases,
             }
-        footprints = [footprint.of(method.name, n, itemsize, transforms if swept else 1) for n in flow.item_shape]
+        footprints = [
+            footprint.for_method(method.name, n, itemsize, transforms if swept else 1) for n in flow.item_shape
+        ]
         workspace = max(axis.workspace for axis in footprints)
         table_bytes = sum(axis.tables for axis in footprints)
         padded_width = footprint.spaced_width(flow.item_shape, itemsize) if flow.images else 0

@@ -16,7 +16,7 @@ from frft_dask.workflow.dataflow.flow import Axis, Flow, KnownArray, Needs, Outp
 from frft_dask.workflow.language.validation import AnyCase, Name, Number, Positive, Whole
 from frft_dask.workflow.steps.method import MethodStep, transformed_needs
 from frft_dask.workflow.steps.step import Step
-from frft_dask.workflow.steps.tables import SpacingOption, given_steps
+from frft_dask.workflow.steps.tables import SpacingOption, explicit_spacing
 
 _SHEAR = MethodStep()  # The needs of these steps are estimated as those of the default method.
 # A step holds this many complex copies of one image: its spectrum, the field and its factors, and those that
@@ -31,7 +31,7 @@ def pixel_size(spacing: SpacingOption | None, flow: Flow) -> tuple[float, ...]:
     """
     if spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
         raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
-    return given_steps(None, spacing, len(flow.core)) or flow.steps
+    return explicit_spacing(None, spacing, len(flow.core)) or flow.steps
 
 
 class _PropagatingStep(Step):

@@ -7,7 +7,7 @@ import numpy as np
 
 from frft_dask.common.dtypes import Array, complex_dtype
 from frft_dask.common.errors import InputError, suggest
-from frft_dask.transforms import apply, own_orders
+from frft_dask.transforms import apply, per_item_orders
 from frft_dask.transforms.catalogue import Method
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Flow
@@ -42,7 +42,7 @@ def require_orders(name: str, flow: Flow) -> None:
 def own_orders_bytes(flow: Flow) -> dict[str, Any]:
     """Return the fields of `Needs` for the temporary copies of a transform with an order for each item."""
     complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
-    return {"tile_bytes": 6 * complex_bytes, "tile_items": max(1, own_orders.SORTED_SAMPLES // flow.samples)}
+    return {"tile_bytes": 6 * complex_bytes, "tile_items": max(1, per_item_orders.SORTED_SAMPLES // flow.samples)}
 
 
 def transformed(
@@ -59,4 +59,4 @@ def transformed(
     rank = len(flow.core)
     new_axes = [None] * rank  # With these, the orders broadcast against the items' samples.
     orders_by_axis = [sign * item_orders[(..., axis, *new_axes)] for axis in range(rank)]
-    return own_orders.transform(data, orders_by_axis, flow.item_axes, method, out=out)
+    return per_item_orders.transform(data, orders_by_axis, flow.item_axes, method, out=out)

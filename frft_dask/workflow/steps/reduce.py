@@ -59,7 +59,7 @@ class Reduce(Step):
         kind = AcrossFiles if FILE in self.along and FILE not in flow.dims else Reduce
         return kind.model_construct(None, **dict(self) | {"along": along})
 
-    def subject(self, flow: Flow) -> Flow:
+    def reduced_flow(self, flow: Flow) -> Flow:
         """Return the flow of the data that is reduced: the step's input, or the transforms of the sweep `of`.
 
         A sweep's transforms have the further axis `order`, which that flow leaves out.
@@ -74,7 +74,7 @@ class Reduce(Step):
 
     def dims(self, flow: Flow) -> list[str]:
         """Return the names of the dimensions in `along`, each once. Raise InputError if one cannot be reduced."""
-        flow = self.subject(flow)
+        flow = self.reduced_flow(flow)
         names = [axis.name for axis in flow.axes]
         batch = [axis.name for axis in flow.batch]
         along = [names[dim] if isinstance(dim, int) and -len(names) <= dim < len(names) else dim for dim in self.along]
@@ -96,13 +96,13 @@ class Reduce(Step):
 
     def dtype(self, flow: Flow) -> DType:
         """Return the type of the statistic. Raise InputError if the data is complex and has no such statistic."""
-        dtype = self.subject(flow).dtype
+        dtype = self.reduced_flow(flow).dtype
         if dtype.kind == "c" and self.statistic in ("min", "max", "median"):
             raise InputError(f"The data is complex here, and has no {self.statistic}. Add `as: magnitude` or the like.")
         return reduced_dtype(self.statistic, dtype, bool(self.window))
 
     def declare(self, flow: Flow) -> Needs:
-        reduced = self.subject(flow)
+        reduced = self.reduced_flow(flow)
         along = self.dims(flow)
         dropped = [] if self.window else along
         axes = tuple(axis for axis in reduced.axes if axis.name not in dropped)
@@ -130,14 +130,14 @@ class AcrossFiles(Reduce):
     Its `along` holds only the other dimensions that are reduced.
     """
 
-    def of_a_stack(self) -> Reduce:
+    def for_stack(self) -> Reduce:
         """Return the ordinary reduction that computes this array from the stack of all members."""
         return Reduce.model_construct(None, **dict(self) | {"along": [FILE, *self.along]})
 
     def declare(self, flow: Flow) -> Needs:
         return Needs(super().declare(flow).after, cost=0, writes_elsewhere=True)
 
-    def stand_in(self, flow: Flow) -> Source:
+    def placeholder_source(self, flow: Flow) -> Source:
         """Return a placeholder with the reduced array's shape and type, with which a member can be planned."""
         array = self.declare(flow).after.reductions[self.name]
         chunks = grow((1,) * len(array.shape), array.shape, _USUAL_CHUNK_BYTES // array.dtype.itemsize)

@@ -79,7 +79,7 @@ class RetrievePhase(Step):
         field_dims = [dim for dim in flow.dims if dim != plane_dim]
         return [field_dims.index(dim) for dim in flow.item_dims]
 
-    def _planes(self, flow: Flow) -> retrieval.Planes:
+    def _planes(self, flow: Flow) -> retrieval.RetrievalSetup:
         spacing = self.spacing
         if self.distances is not None:
             steps = pixel_size(spacing, flow)

@@ -148,7 +148,7 @@ class Save(Step):
             frames = np.moveaxis(block.data.astype(float_dtype(flow.dtype), copy=False), axis, -2)
             data = np.moveaxis(flow.framing.merge(frames, block.frames, block.box[axis], flow.tapered), -1, axis)
         else:
-            data = flow.as_stored(block.own(flow, block.windowed(flow)))
+            data = flow.as_stored(block.without_halo(flow, block.windowed(flow)))
         if self._is_widened(flow):
             data = data.astype(np.result_type(data, np.float64), copy=False)
         data = converted(data, self.form)

@@ -22,7 +22,7 @@ class Step(Model):
 
     # Raise a step's revision with any change to the values or arrays that it gives, beyond rounding.
     revision: ClassVar[int] = 1
-    is_a_users: ClassVar[bool] = False  # True if the step runs a function that a user has registered.
+    is_user_defined: ClassVar[bool] = False  # True if the step runs a function that a user has registered.
     keeps_data: ClassVar[bool] = False  # True if the step passes on its input unchanged.
     is_pointwise: ClassVar[bool] = False  # True if it treats each sample alone, and so accepts any part of an item.
 
@@ -65,14 +65,14 @@ class Step(Model):
         """Return the step with the files that it names read, and their paths made absolute from `folder`."""
         return self
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         """Return a digest of the content of each file that the step names, by the option that names it.
 
         A resumed run compares the digest instead of the path, so the file may move.
         """
         return {}
 
-    def given_arrays(self) -> dict[str, Source]:
+    def auxiliary_arrays(self) -> dict[str, Source]:
         """Return the files and stores that the step reads parts of, by the names that it passes to `Block.fetch`."""
         return {}
 
@@ -91,7 +91,7 @@ class Step(Model):
         """
         return []
 
-    def surroundings(self) -> dict[str, Any]:
+    def external_state(self) -> dict[str, Any]:
         """Return what affects the step's result besides its options. A result stores it for `changes_since`."""
         return {}
 

@@ -111,7 +111,7 @@ class Sweep(MethodStep, PeakStep):
             raise ValueError("Give orders, or for holograms distances, and not both.")
         if isinstance(self.orders, tuple) and self.orders[0].count * self.orders[1].count > MAX_ORDERS:
             raise ValueError(f"The grid has over {MAX_ORDERS:,} orders. Lower the counts.")
-        if self.distances and self.chosen().name != "shear":
+        if self.distances and self.chosen_method().name != "shear":
             raise ValueError("A sweep over distances takes the angular spectrum. Leave method out.")
         if not self.heights and (self.keep or not self.peaks):
             raise ValueError("heights: false is for a sweep that writes only its peaks. Give peaks, and no keep.")
@@ -120,7 +120,7 @@ class Sweep(MethodStep, PeakStep):
     def gives_orders(self) -> str | None:
         return self.peaks_name if self.peaks else None
 
-    def listed(self) -> list[Any]:
+    def grid_values(self) -> list[Any]:
         """Return the orders or the distances as a flat list, with ranges and grids expanded."""
         grid: Any = self.orders or self.distances
         if isinstance(grid, tuple):
@@ -129,7 +129,7 @@ class Sweep(MethodStep, PeakStep):
 
     def _grid(self, flow: Flow) -> Array:
         """Return the orders or the distances with a row for each, and a column for each axis of an item."""
-        return np.array([per_axis(order, flow) for order in self.listed()])
+        return np.array([per_axis(order, flow) for order in self.grid_values()])
 
     def search(self, flow: Flow) -> SignalSearch | ImageSearch:
         """Return the search for the peaks, which over distances gives the heights too."""
@@ -146,15 +146,15 @@ class Sweep(MethodStep, PeakStep):
 
     def _held_samples(self, flow: Flow) -> int:
         """Return how many transformed samples the sweep may hold at once."""
-        return _HELD_WITH_BASIS if self.chosen().basis_key(flow.item_shape[-1]) else _HELD_SAMPLES
+        return _HELD_WITH_BASIS if self.chosen_method().basis_key(flow.item_shape[-1]) else _HELD_SAMPLES
 
-    def together(self, flow: Flow) -> int:
+    def orders_at_once(self, flow: Flow) -> int:
         """Return how many orders are computed, and stored, at once.
 
         This sets the chunks of the array `values`, so the rule must not change.
         """
         items = min(_FEWEST_ITEMS, int(np.prod([axis.size for axis in flow.batch])))
-        return min(len(self.listed()), max(1, self._held_samples(flow) // (flow.samples * items)))
+        return min(len(self.grid_values()), max(1, self._held_samples(flow) // (flow.samples * items)))
 
     def declare(self, flow: Flow) -> Needs:
         search = self.search(flow)
@@ -163,7 +163,7 @@ class Sweep(MethodStep, PeakStep):
         dim = "distance" if self.distances else "order"
         if dim in flow.dims and self.heights:
             raise InputError(f"The input already has a dimension named '{dim}'. Rename it, or sweep its source.")
-        has_pairs = any(isinstance(order, tuple) for order in self.listed())
+        has_pairs = any(isinstance(order, tuple) for order in self.grid_values())
         grid = KnownArray((dim, "axis"), table) if has_pairs else KnownArray((dim,), table[:, 0], units[dim] or "1")
         complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
         after = replace(flow, sweeps=flow.sweeps | {self.name: EarlierSweep(flow, grid)})
@@ -184,7 +184,7 @@ class Sweep(MethodStep, PeakStep):
         dtype = complex_dtype(flow.dtype)
         yx_axis = (Axis("axis", 2),) if flow.images else ()
         attrs: dict[str, Any] = converted_units(flow.units, None)
-        if self.chosen().name not in _WITHOUT_A_FOCUS:
+        if self.chosen_method().name not in _WITHOUT_A_FOCUS:
             spacing = sample_spacing(flow, self.sample_rate, self.spacing)
             sampling = {"samples": list(flow.item_shape), "steps": list(spacing)}
             attrs[SAMPLING] = sampling | {"units": {field: units[field] for field in ("rate", "frequency", "center")}}
@@ -202,7 +202,7 @@ class Sweep(MethodStep, PeakStep):
             return outputs
         values = Output(
             f"{self.name}/values",
-            (grid_axis._replace(scale=self.together(flow)), *flow.axes),
+            (grid_axis._replace(scale=self.orders_at_once(flow)), *flow.axes),
             converted_dtype(dtype, self.keep),
             converted_units(flow.units, self.keep),
             bulky=True,
@@ -219,11 +219,14 @@ class Sweep(MethodStep, PeakStep):
         if not self.keep:
             return {}
         complex_bytes = flow.samples * complex_dtype(flow.dtype).itemsize
-        return {"tile_bytes": (8 + 3 * self.together(flow)) * complex_bytes, "tile_items": self._items_at_once(flow)}
+        return {
+            "tile_bytes": (8 + 3 * self.orders_at_once(flow)) * complex_bytes,
+            "tile_items": self._items_at_once(flow),
+        }
 
     def _holds_transforms(self, flow: Flow) -> bool:
         """Tell whether whole transforms are held in memory, rather than only their peaks."""
-        return bool(self.keep or self.chosen().basis_key(flow.item_shape[-1]))
+        return bool(self.keep or self.chosen_method().basis_key(flow.item_shape[-1]))
 
     def _sweep_effort(self, flow: Flow, count: int) -> dict[str, Any]:
         """Return the fields of `Needs` for a sweep over `count` orders."""
@@ -234,12 +237,12 @@ class Sweep(MethodStep, PeakStep):
             plan_bytes = effort["plan_bytes"] if flow.images else 0
             effort["plan_bytes"] = plan_bytes + 2 * sum(key.nbytes for key in bases)
             # A tile holds the transforms, their magnitudes, and the halves of a folded sweep.
-            tile_bytes = 3 * self.together(flow) * complex_bytes + effort["tile_bytes"]
+            tile_bytes = 3 * self.orders_at_once(flow) * complex_bytes + effort["tile_bytes"]
             return effort | {"tile_bytes": tile_bytes, "tile_items": self._items_at_once(flow), "scipy_ffts": True}
         if self.keep:
             # A tile holds the transforms, their magnitudes, and the form that is kept.
             return effort | {
-                "tile_bytes": 2 * self.together(flow) * complex_bytes,
+                "tile_bytes": 2 * self.orders_at_once(flow) * complex_bytes,
                 "tile_items": self._items_at_once(flow),
             }
         # A tile holds a piece as complex numbers, one transform with its magnitudes, and the peaks of a plan's orders.
@@ -253,7 +256,7 @@ class Sweep(MethodStep, PeakStep):
 
         For the kernels it is doubled, since twice `_FEWEST_ITEMS` fill the widest vectors.
         """
-        items = max(1, self._held_samples(flow) // (self.together(flow) * flow.samples))
+        items = max(1, self._held_samples(flow) // (self.orders_at_once(flow) * flow.samples))
         return items if flow.images or self._held_samples(flow) == _HELD_WITH_BASIS else 2 * items
 
     def _heights_from_transforms(self, data: Array, block: Block, flow: Flow) -> tuple[Array, Array]:
@@ -266,7 +269,7 @@ class Sweep(MethodStep, PeakStep):
         dtype = complex_dtype(flow.dtype)
         peak = np.empty((len(table), *batch_shape), real_dtype(dtype))
         position = np.empty(peak.shape, np.int64)
-        orders_at_once = self.together(flow)
+        orders_at_once = self.orders_at_once(flow)
         items_at_once = self._items_at_once(flow)
         for first in range(0, len(table), orders_at_once):
             orders = slice(first, first + orders_at_once)
@@ -291,7 +294,7 @@ class Sweep(MethodStep, PeakStep):
         axes = range(data.ndim - len(flow.core), data.ndim)
         table = self._grid(flow)[grid_part]
         if not self.distances:
-            return many_orders.sweep(data, table, axes, self.chosen())
+            return many_orders.sweep(data, table, axes, self.chosen_method())
         optics = propagation.Optics(self.wavelength or 0, pixel_size(self.spacing, flow), "angular")
         return np.stack([propagation.propagate(data, np.array(distance), axes, optics) for distance in table[:, 0]])
 
@@ -306,9 +309,11 @@ class Sweep(MethodStep, PeakStep):
         data = block.windowed(flow)
         search = self.search(flow)
         if self.heights and self._holds_transforms(flow):
-            self._write_heights(block, flow, *self._heights_from_transforms(block.own(flow, data), block, flow))
+            self._write_heights(
+                block, flow, *self._heights_from_transforms(block.without_halo(flow, data), block, flow)
+            )
         elif self.heights and self.orders:
-            heights = many_orders.peaks(block.own(flow, data), self._grid(flow), self.chosen())
+            heights = many_orders.peaks(block.without_halo(flow, data), self._grid(flow), self.chosen_method())
             self._write_heights(block, flow, *heights)
         if not (self.peaks or self.distances):
             return block.data

@@ -10,7 +10,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.workflow.dataflow.block import Block
 from frft_dask.workflow.dataflow.flow import Axis, Flow, Output
-from frft_dask.workflow.dataflow.tiling import arranged
+from frft_dask.workflow.dataflow.tiling import arrange_dims
 from frft_dask.workflow.language.validation import Positive, by_form
 
 SpacingOption = Annotated[
@@ -20,7 +20,7 @@ SpacingOption = Annotated[
 _TIMES = ("time", *EXTENTS[:2])
 
 
-def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count: int) -> tuple[float, ...] | None:
+def explicit_spacing(sample_rate: float | None, spacing: SpacingOption | None, count: int) -> tuple[float, ...] | None:
     """Return the distance between samples on each of `count` axes, or None if the user gives neither option."""
     if sample_rate is not None and (count == 2 or spacing is not None):
         raise InputError("Give sample_rate for signals, or spacing: [dy, dx] for images.")
@@ -34,7 +34,7 @@ def given_steps(sample_rate: float | None, spacing: SpacingOption | None, count:
 
 def sample_spacing(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> tuple[float, ...]:
     """Return the distance between samples on each axis of an item: from a step's options, or else the input's."""
-    return given_steps(sample_rate, spacing, len(flow.core)) or flow.steps
+    return explicit_spacing(sample_rate, spacing, len(flow.core)) or flow.steps
 
 
 def _length_unit(flow: Flow, sample_rate: float | None, spacing: SpacingOption | None) -> str:
@@ -90,7 +90,7 @@ def write_table(block: Block, flow: Flow, name: str, records: Array, steps: tupl
     if "order" in fields:
         first_rows = records["order"].reshape(*records.shape, -1, len(flow.core))[..., 0, :]
         block.orders[name] = first_rows.copy()
-    records = block.own(flow, records)
+    records = block.without_halo(flow, records)
     if flow.framing:
         frames = block.box[flow.frame_axis]
         starts = np.arange(frames.start, frames.stop) * (flow.framing.hop * steps[0])
@@ -100,6 +100,6 @@ def write_table(block: Block, flow: Flow, name: str, records: Array, steps: tupl
         record_dims = [*(axis.name for axis in flow.batch), "row"]
         for item_axis, (tile_row, step) in enumerate(zip(flow.tiles, steps, strict=False)):
             starts = tile_row.starts(flow.spans(block.box)[tile_row.tile_dim]) * step
-            records["center"][..., item_axis] += arranged(starts, [tile_row.tile_dim], record_dims)
+            records["center"][..., item_axis] += arrange_dims(starts, [tile_row.tile_dim], record_dims)
     for field in fields:
         block.sink(f"{name}/{field}", as_reported(field, records[field]), 0)

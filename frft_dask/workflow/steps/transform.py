@@ -102,9 +102,9 @@ class Transform(MethodStep):
         orders = [self._sign * order for order in self._orders(flow)]
         is_complex = any(map(np.iscomplexobj, orders))
         if is_complex:
-            if not self.chosen().has_a_basis:
+            if not self.chosen_method().has_a_basis:
                 raise InputError("Only a method with an eigenbasis takes a complex order. Add `method: candan`.")
-            gain.check_orders(self.chosen(), flow.item_shape, orders, complex_dtype(flow.dtype))
+            gain.check_orders(self.chosen_method(), flow.item_shape, orders, complex_dtype(flow.dtype))
         added = orders if self._kind() == "fourier" and not is_complex else [math.nan] * len(orders)
         turned = tuple(before + order for before, order in zip(flow.turned, added, strict=False))
         return transformed_needs(self, flow, 1, turned=turned, own_turn=None)
@@ -135,4 +135,4 @@ class Transform(MethodStep):
         # Columns stay columns in memory, and so need not be transposed when they are saved.
         out = None if flow.framing else np.empty_like(block.data, complex_dtype(flow.dtype))
         orders = self.takes_orders() or self._orders(flow)
-        return ordering.transformed(block.windowed(flow), orders, self._sign, self.chosen(), block, flow, out)
+        return ordering.transformed(block.windowed(flow), orders, self._sign, self.chosen_method(), block, flow, out)

@@ -38,7 +38,7 @@ class UserStep(Step):
     """A user step calls a registered function on each block, and writes any measurements that it returns."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
-    is_a_users: ClassVar[bool] = True
+    is_user_defined: ClassVar[bool] = True
 
     kind: str
     name: str  # This names the group for the function's measurements.
@@ -72,11 +72,11 @@ class UserStep(Step):
     def as_stored(self) -> dict[str, Any]:
         return self.stored
 
-    def known_by_content(self) -> dict[str, Any]:
+    def content_digests(self) -> dict[str, Any]:
         """Return the digest and the version of the function's code, which a resumed run compares."""
         return {"(code)": self.code.digest, "(version)": self.code.version}
 
-    def surroundings(self) -> dict[str, Any]:
+    def external_state(self) -> dict[str, Any]:
         """Return the attributes that the function reads, and what it gave in its trial."""
         return {
             "attributes": self.code.attributes,
@@ -96,7 +96,7 @@ class UserStep(Step):
             return []
         return [f"'{self.kind}' gives another result for the same made-up item, so something that it reads has changed"]
 
-    def check_here(self) -> None:
+    def check_loadable(self) -> None:
         """Raise RunError unless this process can load the same function."""
         self.code.function()
 
@@ -208,7 +208,7 @@ class UserStep(Step):
                 f"The step '{self.kind}' measured {[*self.measured]}, and later {[*measures]}. Keep to one set."
             )
         for key, values in measures.items():
-            without_halo = block.own(flow, self._cast_as_declared(values, self.measured[key], f"for '{key}'"))
+            without_halo = block.without_halo(flow, self._cast_as_declared(values, self.measured[key], f"for '{key}'"))
             block.sink(f"{self.name}/{key}", without_halo, 0)
         result = self._cast_as_declared(result, self.dtype, "data")
         return result if result.flags.writeable and result.flags.owndata else result.copy()

@@ -11,13 +11,13 @@ import xxhash
 
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
-from frft_dask.formats.recording import Recording, Stated, blamed
+from frft_dask.formats.recording import ReaderOptions, Recording, as_bad_file_error
 from frft_dask.storage.locations import is_local, locate
 from frft_dask.storage.sources import fingerprint
-from frft_dask.storage.sources.axis_labels import OWN, Labels, labels_along
+from frft_dask.storage.sources.axis_labels import DIMENSION_COORDINATE, Labels, labels_along
 from frft_dask.storage.sources.discovery import find_array
 from frft_dask.storage.sources.sampling import Surroundings
-from frft_dask.storage.sources.source import HeldArray, Source
+from frft_dask.storage.sources.source import InMemorySource, Source
 from frft_dask.storage.sources.zero_fill import opened_source
 from frft_dask.storage.zarr_reading import open_node
 from frft_dask.workflow.dataflow.flow import OPTIONAL_DIMS, Flow, NamedArray
@@ -85,7 +85,7 @@ def _item_rank(recording: Recording) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class GivenFile:
+class AuxiliaryFile:
     """An auxiliary file is a local file that a step names, read whole into memory.
 
     In `values`, any further axes, such as colour, come before those of the signal or the image.
@@ -98,24 +98,24 @@ class GivenFile:
     labels: dict[int, Labels]
 
     @classmethod
-    def read(cls, role: str, name: str, folder: Path, max_samples: int, advice: str = "") -> "GivenFile":
+    def read(cls, role: str, name: str, folder: Path, max_samples: int, advice: str = "") -> "AuxiliaryFile":
         """Read the file `name`, relative to `folder`, and refuse it if it has over `max_samples`.
 
         Messages call the file by its `role`, such as "mask". `advice` tells the user what to do about one that is too
         large.
         """
-        from frft_dask.formats.opening import opened  # Most workflows need none of its libraries.
+        from frft_dask.formats.opening import open_recording  # Most workflows need none of its libraries.
 
         location = locate(name, folder)
         path = Path(location)
         if not is_local(location) or not path.is_file():
             raise InputError(f"The {role} {location} is no file on this machine. Check the path.")
-        with opened(path, Stated(), asks=False) as recording, blamed(path):
+        with open_recording(path, ReaderOptions(), asks=False) as recording, as_bad_file_error(path):
             if math.prod(recording.shape) > max_samples:
                 raise InputError(f"It has over {max_samples:,} samples. {advice or f'Cut the {role} out of it.'}")
             recording.check()
             values = recording.whole()
-        with blamed(path):
+        with as_bad_file_error(path):
             labels = _file_labels(recording, path)
         item_rank = _item_rank(recording)
         axis_order = recording.order if item_rank else tuple(range(values.ndim))
@@ -184,7 +184,7 @@ def _open_store(location: str) -> AuxiliaryArray:
         path = find_array(root, None, location)
     except InputError as error:
         raise InputError(str(error).replace("Name one as input.array", "Give the path of one")) from None
-    surroundings = Surroundings.of(root, path)
+    surroundings = Surroundings.from_path(root, path)
     source = opened_source(surroundings, location, path)
     survey, source, empty_file = fingerprint.survey(source)
     if empty_file:
@@ -199,8 +199,8 @@ def open_auxiliary_array(location: str, check: Callable[[Array], None]) -> Auxil
     """Open a store, or read a file. `check` is called with the values of a file, but not with those of a store."""
     if not is_local(location) or Path(location).is_dir() or location.lower().endswith(".zip"):
         return _open_store(location)
-    file = GivenFile.read("file", location, Path(), LARGEST_IMAGE, "Copy it into a store with `frft-dask ingest`.")
+    file = AuxiliaryFile.read("file", location, Path(), LARGEST_IMAGE, "Copy it into a store with `frft-dask ingest`.")
     check(file.values)
-    labels = {axis: {OWN: axis_labels} for axis, axis_labels in file.labels.items()}
+    labels = {axis: {DIMENSION_COORDINATE: axis_labels} for axis, axis_labels in file.labels.items()}
     digest = f"{file.digest} {_digest_of_axes(file.axes.names, labels)}"
-    return AuxiliaryArray(HeldArray.holding(file.values), digest, labels, file.axes)
+    return AuxiliaryArray(InMemorySource.from_values(file.values), digest, labels, file.axes)

@@ -17,7 +17,7 @@ import xxhash
 from frft_dask.storage.files import Files
 from frft_dask.storage.locations import is_local, join
 
-ROSTER = "files.jsonl.gz"
+MEMBER_LIST = "files.jsonl.gz"
 
 
 class Member(NamedTuple):
@@ -40,14 +40,14 @@ class Member(NamedTuple):
         return self._replace(key=key, version=self.version or key, **changes)
 
 
-def natural(name: str) -> tuple[list[Any], str]:
+def natural_key(name: str) -> tuple[list[Any], str]:
     """Return a key by which `frame2` sorts before `frame10`."""
     return [int(part) if j % 2 else part.lower() for j, part in enumerate(re.split(r"(\d+)", name))], name
 
 
 def in_natural_order(members: Iterable[Member]) -> tuple[Member, ...]:
     """Sort members by name, with `frame2` before `frame10`."""
-    return tuple(sorted(members, key=lambda member: natural(member.path)))
+    return tuple(sorted(members, key=lambda member: natural_key(member.path)))
 
 
 def digest_of(*facts: Any) -> str:
@@ -55,7 +55,7 @@ def digest_of(*facts: Any) -> str:
     return xxhash.xxh3_64_hexdigest(repr(facts).encode())
 
 
-def _from_format_2(root: str, rows: list[list[Any]]) -> "Roster":
+def _from_format_2(root: str, rows: list[list[Any]]) -> "MemberList":
     """Read a member list of release 0.3.0. Its names began at the members' common folder, which becomes the root.
 
     The last entry of a row is the number of parts of the path that the name always had.
@@ -64,11 +64,11 @@ def _from_format_2(root: str, rows: list[list[Any]]) -> "Roster":
     present = (row for row, member in zip(rows, members, strict=True) if not member.is_gone)
     common = posixpath.commonpath({"/".join(row[0].split("/")[: -row[-1]]) for row in present} or [""])
     named = (member._replace(path=posixpath.relpath(member.path, common or ".")) for member in members)
-    return Roster(join(root, common), tuple(named))
+    return MemberList(join(root, common), tuple(named))
 
 
 @dataclass(frozen=True)
-class Roster:
+class MemberList:
     """A member list holds all members that a result knows. No two have the same name."""
 
     root: str = ""
@@ -76,10 +76,10 @@ class Roster:
     witnesses: dict[str, str] = field(default_factory=dict)  # By version, digests of a few members. See `moves.py`.
 
     @classmethod
-    def read(cls, files: Files) -> "Roster | None":
+    def read(cls, files: Files) -> "MemberList | None":
         """Return a result's member list, or None where it is missing or damaged."""
         try:
-            first, *lines = gzip.decompress(files.read(ROSTER) or b"").splitlines()
+            first, *lines = gzip.decompress(files.read(MEMBER_LIST) or b"").splitlines()
             head = json.loads(first)
             rows = json.loads(b"[%s]" % b",".join(lines))
         except (gzip.BadGzipFile, EOFError, zlib.error, ValueError):
@@ -92,7 +92,7 @@ class Roster:
         """Store the list in a result, as compressed JSON lines: a header, and then a line for each member."""
         head = {"root": self.root, "columns": Member._fields, "witnesses": self.witnesses}
         lines = map(json.dumps, (head, *self.members))
-        files.write(ROSTER, gzip.compress("\n".join(lines).encode(), compresslevel=1, mtime=0))
+        files.write(MEMBER_LIST, gzip.compress("\n".join(lines).encode(), compresslevel=1, mtime=0))
 
     @cached_property
     def present(self) -> list[Member]:
@@ -110,11 +110,11 @@ class Roster:
             return member.path
         return f"{(member.earlier_root or self.root).rstrip('/')}/{member.path}"
 
-    def with_present(self, change: Callable[[Member], Member]) -> "Roster":
+    def with_present(self, change: Callable[[Member], Member]) -> "MemberList":
         """Return the list with `change` applied to each member that is present."""
         return replace(self, members=tuple(member if member.is_gone else change(member) for member in self.members))
 
-    def followed_by(self, root: str, listed: Iterable[Member], may_rename: Callable[[Member], bool]) -> "Roster":
+    def after_listing(self, root: str, listed: Iterable[Member], may_rename: Callable[[Member], bool]) -> "MemberList":
         """Return the list after a new listing of `root`. A member keeps its key while it is unchanged, or is gone.
 
         An unchanged member that is now listed under another name keeps its key only if `may_rename` allows that.

@@ -55,7 +55,7 @@ def _axes_by_names(surroundings: Surroundings) -> list[int] | None:
 
 
 @dataclass(frozen=True)
-class Sampled:
+class TrialInput:
     """A trial input is an opened array from which the trials read a few items."""
 
     input_keys: dict[str, Any]  # The workflow's `input`.
@@ -63,7 +63,7 @@ class Sampled:
     member_count: int = 1  # How many members its collection has, of which it is one.
 
     @classmethod
-    def from_keys(cls, input_keys: dict[str, Any]) -> "Sampled":
+    def from_keys(cls, input_keys: dict[str, Any]) -> "TrialInput":
         """Open the input that these keys of a workflow describe. Fill in the axes, where they are not given."""
         if "axes" not in input_keys and "spacing" in input_keys:
             input_keys = input_keys | {"axes": [-2, -1]}
