@@ -161,13 +161,15 @@ class StoredCollection(StoredResult):
             stored_rows = iter(stored.take(places_of(member_spans)).to_pylist())
             rows: list[Any] = []
             names: list[str] = []
-            choosers: dict[int, DistinctRows] = {}  # Members that are alike share their form, and so one of these.
+            # Members that are alike share their form, and so a chooser. The form is kept, so that its id is not reused.
+            choosers: dict[int, tuple[Any, DistinctRows]] = {}
             for name, record, span in members:
-                form_id = id(self.reader.form(record))
-                if form_id not in choosers:
+                form = self.reader.form(record)
+                if id(form) not in choosers:
                     member = self.reader.member(record, name)
-                    choosers[form_id] = DistinctRows(member, member.table(table))
-                kept = choosers[form_id].keep_from_all(list(itertools.islice(stored_rows, span.length)))
+                    choosers[id(form)] = form, DistinctRows(member, member.table(table))
+                _, chooser = choosers[id(form)]
+                kept = chooser.keep_from_all(list(itertools.islice(stored_rows, span.length)))
                 rows += kept
                 names += [name] * len(kept)
             yield joined.conformed(pa.Table.from_pylist(rows, stored.schema), names)

@@ -57,6 +57,17 @@ def as_text(path: str) -> str:
     return path if is_text(path) else f"file://{quote(os.fsencode(path))}"
 
 
+def check_encodable(name: str) -> None:
+    """Refuse a name that cannot be a file's under this process's locale."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"'{name}' cannot be a file name, since this locale's encoding is {error.encoding}. "
+            "Set PYTHONUTF8=1, or use a UTF-8 locale."
+        ) from None
+
+
 def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
     """Return the location that `text` names. A relative path starts from `base`, else from the working folder."""
     text = os.fspath(text)
@@ -75,6 +86,7 @@ def locate(text: str | os.PathLike[str], base: Path | None = None) -> str:
         return text.rstrip("/")
     if "\0" in text:
         raise InputError("The path holds a NUL character. Remove it.")
+    check_encodable(text)
     check_names(text)
     return os.path.realpath((base or Path.cwd()) / os.path.expanduser(text))
 

@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -154,8 +153,13 @@ def is_permutation(order: float, n: int) -> bool:
     return n == 1 or order % 2 == 0
 
 
+_PLAIN_METHODS = {name: Method(name) for name in METHODS}  # torch.compile can follow a table, but not a cache.
+
+
 def choose(name: Any, approx_order: Any = None, kind: str = "fourier") -> Method:
     """Return the method of that name, in any letter case, or raise an `InputError` that says what is wrong."""
+    if approx_order is None and kind == "fourier" and isinstance(name, str) and name in _PLAIN_METHODS:
+        return _PLAIN_METHODS[name]
     if approx_order is not None:
         try:
             approx_order = operator.index(approx_order)
@@ -164,7 +168,6 @@ def choose(name: Any, approx_order: Any = None, kind: str = "fourier") -> Method
     return _choose(str(name), approx_order, kind)
 
 
-@lru_cache(maxsize=64)
 def _choose(name: str, approx_order: int | None, kind: str) -> Method:
     name = name.strip().lower()
     allowed = {"fourier": METHODS, "multi": BASIS_METHODS}.get(kind, ("candan",))

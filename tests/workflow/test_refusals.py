@@ -1,6 +1,7 @@
 """Workflow files as people save them, and what is refused."""
 
 import json
+import os
 
 import jsonschema
 import numpy as np
@@ -9,7 +10,7 @@ import zarr
 from ruamel.yaml import YAML
 
 from frft_dask.workflow.program import check
-from tests.support import ROOT, cli, snapshot, store, workflow, written
+from tests.support import ROOT, cli, command, snapshot, store, workflow, written
 
 CLEAN = """\
 input:
@@ -182,6 +183,23 @@ def test_plan_writes_nothing(folder):
     facts = cli("plan", path, "--json")
     assert (facts["units_total"], facts["bytes_read"], facts["bytes_written"]) == (1, 1024, 1024)
     assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize(("name", "output"), [("r\u00e9sum\u00e9", "out.zarr"), ("y", "\u00e9t\u00e9.zarr")])
+def test_an_accent_under_an_ascii_locale_is_refused_with_the_cure(folder, name, output):
+    text = f"input: {{path: in.zarr}}\nsteps: [save: {name}]\noutput: {{path: {output}}}\n"
+    (path := folder / "w.yaml").write_text(text, "utf-8")
+    before, ascii_only = snapshot(folder), {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "Set PYTHONUTF8=1" in command("run", path, status=2, env=os.environ | ascii_only)
+    assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize(("key", "advice"), [("regoin", "Did you mean 'region'?"), ("zzz", "Choose from: endpoint,")])
+def test_an_unknown_key_under_a_url_of_the_settings(folder, key, advice):
+    (config := folder / "settings.yaml").write_text(f"storage: {{'s3://': {{{key}: x}}}}")
+    assert advice in cli(
+        "plan", written(folder / "w.yaml", workflow(folder, [{"save": "y"}])), "--config", config, status=2
+    )
 
 
 def test_the_json_schema():

@@ -83,6 +83,8 @@ def _listing(wanted: Sequence[InputPattern], options: Input, output: str, keep: 
     if pick is None:
         return listing
     ordered = list(in_natural_order(listing.members or ()))
+    if isinstance(pick, int) and ordered and not -len(ordered) <= pick < len(ordered):
+        raise InputError(f"There is no index {pick} along file, whose size is {len(ordered)}.")
     members = ordered[pick:][:1] if isinstance(pick, int) else ordered[slice(*pick)]
     size = sum(member.size for member in members)
     return replace(listing, count=len(members), size=size, sample=members[:64], members=members)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from frft_dask.common.errors import suggest
-from frft_dask.storage.locations import as_text
+from frft_dask.storage.locations import as_text, check_encodable
 from frft_dask.workflow.language.document import Document, Place
 
 
@@ -70,6 +70,7 @@ def check_name(name: str) -> str:
     letters = name[:1] + "".join(letter for letter in name[1:] if not unicodedata.category(letter).startswith("M"))
     if not re.fullmatch(r"[^\W_][\w.\- ]{0,99}", letters) or name.lower() == "zarr.json" or name[-1] in ". ":
         raise ValueError(f"'{name}' cannot name an array. Start with a letter or digit, and use no slashes.")
+    check_encodable(name)
     return name
 
 
@@ -119,9 +120,9 @@ def _explain(error: Any, place: Place, model: type[BaseModel]) -> str:
             return "A comma has split a number here. Write a decimal point."
         table: dict[str | None, list[str]] = {}
         _keys_by_parent(model, None, table)
-        keys_above = [part for part in place[:-1] if isinstance(part, str)]
-        parent = keys_above[-1] if keys_above else None
-        return f"Unknown {'step' if parent == 'steps' else 'key'}. {suggest(place[-1], table.get(parent, []))}"
+        keys_above = [part for part in place[:-1] if part in table]  # Others are indices, or the user's own keys.
+        parent = str(keys_above[-1]) if keys_above else None
+        return f"Unknown {'step' if parent == 'steps' else 'key'}. {suggest(place[-1], table[parent])}"
     if kind == "missing":
         return "This is required. Add it."
     if kind == "literal_error":
