@@ -12,6 +12,7 @@ PARTS = (
     "chirps",
     "images",
     "peers",
+    "gpu",
     "runs",
     "startup",
     "scale",
@@ -25,7 +26,10 @@ PARTS = (
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 def main(parts: tuple[str, ...]) -> None:
-    """Run the named parts, or all. `peers` and `runs` need torch-frft; `scale` needs 21 GiB of disk."""
+    """Run the named parts, or all.
+
+    `peers`, `gpu` and `runs` need torch-frft, `gpu` a CUDA device, and `scale` 21 GiB of disk.
+    """
     for part in parts or PARTS:
         module = importlib.import_module(f"benchmarks.{part}")
         click.echo(f"\n### {part}\n\n| work | measure | value | goal |\n| --- | --- | ---: | --- |")

@@ -9,7 +9,7 @@ from tests.oracles import error, packets
 
 METHODS = pytest.mark.parametrize("method", ["shear", "polyphase"])
 JIT_TRACE = pytest.mark.filterwarnings(
-    r"ignore:`torch\.jit\.(trace|trace_method|save|load)` is deprec:DeprecationWarning"
+    r"ignore:`torch\.jit\.(trace|trace_method|script_method|save|load)` is deprec:DeprecationWarning"
 )
 # PyTorch's forward mode scripts some of its own rules when it is first used.
 FORWARD_MODE = pytest.mark.filterwarnings(r"ignore:`torch\.jit\.script` is deprecated:DeprecationWarning")

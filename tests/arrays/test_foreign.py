@@ -18,6 +18,7 @@ from tests.support import ROOT
 
 ORDERS = [0, 1, 2, -1, 0.5, 1.5, -0.5, 0.3, 0.77, 1.7, -0.2, -1.3, -1.9, 6.4]
 QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+ON_A_CPU = pytest.mark.skipif(jax.default_backend() != "cpu", reason="JAX puts its arrays on another device")
 jax.config.update("jax_enable_x64", True)
 
 
@@ -54,7 +55,7 @@ def test_refusals():
         (lambda: fd.frft(x, [0.5, 0.6, 0.7]), "one number"),
         (lambda: fd.sweep(x, 0.5), "a list of orders"),
         (lambda: fd.frft(x, 0.5, 2), "no axis 2"),
-        (lambda: jax.grad(lambda a: fd.frft(noise(8), a).real.sum())(0.3), "an array of its library"),
+        (lambda: jax.grad(lambda a: fd.frft(noise(8), a).real.sum())(0.3), "in the same library"),
     ]:
         with pytest.raises(fd.InputError, match=words):
             call()
@@ -74,6 +75,7 @@ def test_jax_gradients_match_the_closed_form(method, order):
     assert_gradient(to_data, packets(256, 0.1).conj(), method)
 
 
+@ON_A_CPU
 def test_a_plain_jax_array_takes_any_method_on_our_own_code(monkeypatch):
     monkeypatch.delattr(portable, "Rotator")
     y = fd.sweep(jnp.asarray(x := noise((2, 32))), jnp.asarray([0.3, 0.5]), method="candan")
@@ -128,6 +130,7 @@ def test_jax_compiles_every_form_of_order_on_the_portable_path(method):
     assert gradient == pytest.approx(slope(weights, 1.4, 256), rel=1e-6)
 
 
+@ON_A_CPU
 def test_jax_gradients_on_a_cpu_use_our_own_code(monkeypatch):
     monkeypatch.delattr(portable, "Rotator")
     x = jnp.asarray(noise(32))

@@ -9,7 +9,7 @@ import torch
 from torch.func import grad, jvp, vmap
 
 import frft_dask as fd
-from frft_dask.arrays.foreign import dispatch, with_torch
+from frft_dask.arrays.foreign import dispatch, with_array_api, with_torch
 from frft_dask.nn import FrFT, FrFT2
 from tests.arrays.gradients import FORWARD_MODE, JIT_TRACE, METHODS, assert_gradient, on_the_portable_path, slope
 from tests.oracles import error, noise, packets
@@ -95,6 +95,25 @@ def test_refusals(tensor):
     ]:
         with pytest.raises(fd.InputError, match=words):
             fd.frft(x, orders)
+
+
+@pytest.mark.parametrize("function", [fd.find_chirps, fd.best_order, fd.frct, fd.whiten], ids=lambda f: f.__name__)
+def test_a_function_of_numpy_arrays_says_so(function):
+    arguments = (0.5,) if function is fd.frct else ()
+    for x in (torch.ones(2, 64, device="meta"), torch.ones(2, 64, requires_grad=True)):
+        with pytest.raises(fd.InputError, match="as a NumPy array"):
+            function(x, *arguments)
+
+
+@METHODS
+@pytest.mark.parametrize("samples_at_once", [1, 100, 1 << 25])
+def test_a_sweep_gives_the_same_in_groups_of_any_size(tensor, method, samples_at_once, monkeypatch):
+    monkeypatch.setattr(with_array_api, "_SAMPLES_AT_ONCE", samples_at_once)
+    x, orders = noise((11, 3)), np.round(np.r_[-2.3:4.4:0.1, 0.7, 0.2, 0.8], 1)
+    for given in (orders, tensor(orders)):
+        assert (
+            error(on_cpu(fd.sweep(tensor(x), given, 0, method=method)), fd.sweep(x, orders, 0, method=method)) < 1e-12
+        )
 
 
 @pytest.mark.parametrize("shape", [(0, 8), (3, 1)])

@@ -1,5 +1,7 @@
 """Transform an array by its library's own operations, through which that library's gradients flow on any device."""
 
+import itertools
+import math
 from typing import Any
 
 import array_api_compat as compat
@@ -9,6 +11,10 @@ import scipy.fft
 from frft_dask.arrays.arguments import checked_orders, is_foreign, plain_shape
 from frft_dask.common.errors import InputError
 from frft_dask.transforms import portable
+
+# A sweep's orders are taken together up to this many samples. Then a GPU needs longer for its work than Python does to
+# launch it, and the intermediate arrays are still small.
+_SAMPLES_AT_ONCE = 1 << 25
 
 
 class AnyDevice:
@@ -66,28 +72,46 @@ class AnyDevice:
                 return xp.stack(parts)
         return checked_orders(orders, may_be_nan=True)
 
-    def transform(self, x: Any, order: Any, axis: int) -> Any:
+    def _orders_at_once(self, x: Any) -> int:
+        """Return how many orders of a sweep are computed together."""
+        size = math.prod(plain_shape(x))
+        return max(1, _SAMPLES_AT_ONCE // max(1, size)) if isinstance(size, int) else 1
+
+    def _rotated(self, x: Any, order: Any, axis: int) -> Any:
+        """Return the transform at an order in either form that `portable` takes. It has no axes, or those of `x`."""
         xp = self.xp
-        is_number = not is_foreign(order) and order.ndim == 0
-        if is_number:
-            order = checked_orders(order)
-        elif order.ndim:
-            order = self._move_axis(self._as_library_array(order), axis, -1)
         signals = self._move_axis(xp.astype(x, self.dtype, copy=False), axis, -1)
+        if order.ndim:
+            order = self._move_axis(order, axis, -1) if is_foreign(order) else np.moveaxis(order, axis, -1)
         if 0 in plain_shape(x):
             # Some FFTs refuse an empty batch. The product keeps the order among the result's sources, for gradients.
             transformed = signals * xp.astype(self._as_library_array(order), self.dtype)
         else:
             n = signals.shape[-1]
-            indices = np.arange(n, dtype=np.float64) if is_number else self._indices(n)
+            # Tables are quicker to make on the device, but their phases need double precision.
+            is_made_on_device = is_foreign(order) or self.order_dtype == xp.float64
+            indices = self._indices(n) if is_made_on_device else np.arange(n, dtype=np.float64)
             rotate = portable.Rotator(xp, self.device, self.dtype, indices, self._padded_length(n))
             transformed = rotate(signals, order, self._method)
         return self._move_axis(transformed, -1, axis)
 
+    def transform(self, x: Any, order: Any, axis: int) -> Any:
+        is_number = not is_foreign(order) and order.ndim == 0
+        return self._rotated(x, checked_orders(order) if is_number else self._as_library_array(order), axis)
+
     def sweep(self, x: Any, orders: Any, axis: int) -> Any:
         if plain_shape(orders)[0] == 0:
             return self.xp.astype(x, self.dtype)[None, ...][:0, ...]
-        return self.stack([self.transform(x, order, axis) for order in self.unstack(orders)])
+        runs = [orders]
+        if not is_foreign(orders):
+            runs = [np.array(list(run)) for _, run in itertools.groupby(checked_orders(orders), portable.steps_of)]
+        parts, at_once = [], self._orders_at_once(x)
+        for run in runs:
+            count = plain_shape(run)[0]
+            for start in range(0, count, at_once):
+                some = run[(slice(start, min(start + at_once, count)), *[None] * x.ndim)]
+                parts.append(self._rotated(x[None, ...], some, axis + 1))
+        return self.xp.concat(parts)
 
     def stack(self, arrays: list[Any]) -> Any:
         return self.xp.stack(arrays)

@@ -204,8 +204,8 @@ class JaxOnDevice(AnyDevice):
             sharding = NamedSharding(sharding.mesh, PartitionSpec())
         return jax.device_put(orders, sharding)
 
-    def transform(self, x: Any, order: Any, axis: int) -> Any:
+    def _rotated(self, x: Any, order: Any, axis: int) -> Any:
         if jax.typeof(x).sharding.mesh.empty:
-            return super().transform(x, order, axis)
+            return super()._rotated(x, order, axis)
         # The compiler also infers a sharding backward, from what is done with the result.
-        return _unsharded_along(super().transform(_unsharded_along(x, axis), order, axis), axis)
+        return _unsharded_along(super()._rotated(_unsharded_along(x, axis), order, axis), axis)

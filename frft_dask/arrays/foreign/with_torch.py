@@ -1,7 +1,7 @@
 """Transform PyTorch's tensors.
 
 On a CPU, `on_host.evaluate` is the operator ``frft_dask::transform``, with its derivatives and its rule for vmap.
-Elsewhere PyTorch's own operations do the work.
+Elsewhere PyTorch's own operations do the work. TorchScript sees them as the one operator ``frft_dask::rotate``.
 """
 
 from collections.abc import Sequence
@@ -238,6 +238,15 @@ class TorchOnDevice(AnyDevice):
         """Return a length of FFT for a convolution of `n` samples. Under a tracer it must hold for any `n`."""
         return 2 * n if _is_traced() else super()._padded_length(n)
 
+    def _rotated(self, x: Tensor, order: Any, axis: int) -> Tensor:
+        if torch.jit.is_tracing():
+            return torch.ops.frft_dask.rotate(x, order, axis, self._method)
+        return super()._rotated(x, order, axis)
+
+    def _orders_at_once(self, x: Tensor) -> int:
+        """Return how many orders of a sweep are computed together. Under a tracer it must suit any size of `x`."""
+        return 1 if _is_traced() else super()._orders_at_once(x)
+
     def orders(self, orders: Any) -> Any:
         """Return the orders as a tensor if any of them is one or a tracer is at work, and otherwise as NumPy's."""
         if _is_traced() or isinstance(orders, Tensor) or holds_an_array(orders):
@@ -246,3 +255,15 @@ class TorchOnDevice(AnyDevice):
 
     def unstack(self, array: Any) -> list[Any]:
         return list(array.unbind() if isinstance(array, Tensor) else array)
+
+
+torch.library.define("frft_dask::rotate", "(Tensor x, Tensor order, int axis, str method) -> Tensor")
+
+
+@torch.library.impl("frft_dask::rotate", "CompositeImplicitAutograd")
+def _hidden_from_torchscript(x: Tensor, order: Tensor, axis: int, method: str) -> Tensor:
+    """Return the transform as one step of a traced program, whose gradient autograd takes.
+
+    On a GPU, TorchScript would fuse and differentiate the steps itself, and omit the conjugates of complex products.
+    """
+    return TorchOnDevice(x, method)._rotated(x, order, axis)
