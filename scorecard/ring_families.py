@@ -68,6 +68,10 @@ def round_edge(rng, photo):
     return Picture(scenes.round_things(photo, rng.integers(1 << 30))[rng.integers(3)])
 
 
+def round_cells(rng, _):
+    return Picture(scenes.blood_smear(rng.uniform(12, 48), rng.integers(1 << 30)))
+
+
 def built(rng, _, kind):
     """Test charts are photographed nearly head on."""
     return Picture(scenes.in_perspective(kind, rng.integers(1 << 30), 5e-5 if "zone plate" in kind else 2e-3))
@@ -181,6 +185,7 @@ def _both_ways(name, *arguments, **options):
 RING_FAMILIES = {
     "noise": _family(noise_alone, 150, false_alarm=0.02),
     "blobs": _family(blobs, 100),
+    "fields of round cells, curved": _family(round_cells, 12, curved=True, max_chirps=4),
     **_both_ways("round edges", round_edge, 12, PHOTOGRAPHS),
     **_both_ways("photographs", seen_anew, 12, (*PHOTOGRAPHS, "images/text.png"), max_chirps=3),
     **_both_ways("the buildings", as_it_is, 25, BUILDINGS),
@@ -205,6 +210,9 @@ RING_FAMILIES = {
     **_both_ways("holograms of particles", particles, 8, max_chirps=4),
     "dust on photographs": _family(partial(dust, count=10), 9, PHOTOGRAPHS, max_chirps=12),
     **_both_ways("rings on the buildings", partial(flat_rings, amplitude=20, is_round=True), 25, BUILDINGS),
+    "faint rings on the buildings, curved": _family(
+        partial(flat_rings, amplitude=5, is_round=True), 25, BUILDINGS, curved=True, max_chirps=4
+    ),
     "ellipses on the buildings": _family(partial(flat_rings, amplitude=20), 25, BUILDINGS),
     "arcs on the buildings": _family(arcs, 25, BUILDINGS),
     "dust on the buildings": _family(partial(dust, count=2), 25, BUILDINGS, max_chirps=3),

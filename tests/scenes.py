@@ -1,5 +1,6 @@
 """Made-up recordings and images, from formulas that share no code with the product."""
 
+import io
 import itertools
 
 import numpy as np
@@ -371,3 +372,24 @@ def field_of_points(shape, places, wavelength, spacing, width=1.5):
     spot = np.pi * width**2 * np.exp(-2 * (np.pi * width * spacing) ** 2 * (fy**2 + fx**2))
     waves = sum(np.exp(-2j * np.pi * (fy * y + fx * x + along * distance)) for y, x, distance in places)
     return 1 - np.fft.ifft2(spot * waves)[: shape[0], : shape[1]]
+
+
+def blood_smear(radius, seed, shape=(480, 640)):
+    """Return red cells of about that radius in pixels, a little out of focus under white light, and saved as JPEG.
+
+    Their thickness is that of Evans and Fung, Microvascular Research 4, 1972.
+    """
+    rng, (y, x), thickness, centres = np.random.default_rng(seed), np.indices(shape), np.zeros(shape), np.empty((0, 2))
+    for centre in rng.uniform(0, shape, (int(np.prod(shape) / radius**2), 2)):
+        if (np.hypot(*(centres - centre).T) > 1.9 * radius).all():
+            centres = np.vstack([centres, centre])
+            near = (abs(y - centre[0]) < 1.2 * radius) & (abs(x - centre[1]) < 1.2 * radius)
+            squares = (np.hypot(y[near] - centre[0], x[near] - centre[1]) / (radius * rng.uniform(0.92, 1.08))) ** 2
+            thickness[near] += np.sqrt((1 - squares).clip(0)) * (0.81 + 7.83 * squares - 4.39 * squares**2) / 2.5
+    spectrum, defocus = np.fft.fft2(np.exp((-0.22 + 0.9j) * thickness)), 0.6 * radius
+    frequencies = np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in shape))
+    colours = [np.fft.ifft2(spectrum * np.exp(-1j * np.pi * share * defocus * frequencies)) for share in (0.7, 1, 1.3)]
+    light = scipy.ndimage.gaussian_filter(np.mean(np.abs(colours) ** 2, axis=0), defocus**0.5 / 3.2)
+    pixels = (190 * light + 1.5 * rng.normal(size=shape)).clip(0, 255).astype(np.uint8)
+    Image.fromarray(pixels).save(saved := io.BytesIO(), "JPEG", quality=80)
+    return np.asarray(Image.open(saved), np.float32)

@@ -29,6 +29,7 @@ _LAGS_IN_A_COLUMN = 8
 _NEIGHBOURS = np.r_[-24:-5, 6:25]  # The bins, of half a cell, whose power a peak is compared with.
 # An x y term turns the lag products along the other axis. Within strips this narrow, they still add up.
 _STRIP, _STRIPS = 4, 64
+_LEAST_TILT = 0.5  # In resolution cells. A smaller x y term costs a peak under 0.3 dB.
 _OVERSAMPLED = 8  # The FFT across the strips.
 _FLOOR_BINS = 17
 _WINDOWED = range(192, 384)  # The longer side of the layer that is also searched in parts.
@@ -70,14 +71,14 @@ def _rates_from_lags(images: Array, table: LagLines) -> Array:
 
 
 def _gathered(images: Array, rates: Array) -> Array:
-    """With each part's rate undone along y: the energy at each frequency."""
+    """Return the energy at each frequency along y, with each of a part's `rates` undone: (part, rate, frequency)."""
     stopping.check()
     parts, channels, n, width = images.shape
-    spectra = np.empty((parts, channels, quick_length(n), width), SINGLE)
-    np.multiply(images, _chirps(rates, n)[:, None, :, None], out=spectra[:, :, :n])
-    spectra[:, :, n:] = 0
-    halves = fft_in_place(spectra, (2,)).view(np.float32)
-    return np.vecdot(halves, halves).sum(axis=1)
+    spectra = np.empty((parts, rates.shape[1], channels, quick_length(n), width), SINGLE)
+    np.multiply(images[:, None], _chirps(rates, n)[:, :, None, :, None], out=spectra[..., :n, :])
+    spectra[..., n:, :] = 0
+    halves = fft_in_place(spectra, (3,)).view(np.float32)
+    return np.vecdot(halves, halves).sum(axis=2)
 
 
 def _grid(n: int, low: float) -> Array:
@@ -92,11 +93,14 @@ def _signals(images: Array, reach: float, known: Array, on_grid: bool) -> tuple[
     rates = [np.tile(known, (parts, 1)), _rates_from_lags(images, lag_lines(n, -reach * signed, reach, R.lags))]
     if on_grid:
         every = _grid(n, -_GRID_REACH * signed)
-        heights = np.transpose([_gathered(images, np.full(parts, rate)).max(axis=1) for rate in every])
+        heights = np.transpose([_gathered(images, np.full((parts, 1), rate))[:, 0].max(axis=1) for rate in every])
         rates.append(every[highest_peaks(heights, R.rates_tried + 1)])
     # What the lag products of all columns show, a few columns show plainly once it is in focus.
     tried, some = np.hstack(rates), images[..., :: 1 if on_grid else math.ceil(width / R.columns_sampled)].copy()
-    energies = np.stack([_gathered(some, each) for each in tried.T], axis=1)
+    groups = np.array_split(
+        tried, min(tried.shape[1], math.ceil(tried.shape[1] * some.size / _SAMPLES_AT_ONCE)), axis=1
+    )
+    energies = np.concatenate([_gathered(some, group) for group in groups], axis=1)
     # The scene's own spectrum slopes. A chirp stands out from the frequencies beside it.
     energies -= scipy.ndimage.uniform_filter1d(energies, _FLOOR_BINS, mode="wrap")
     frequencies = energies.argmax(axis=-1) / energies.shape[-1]
@@ -139,13 +143,20 @@ def _cross_rate(images: Array, reach: float) -> float:
     count, table = min(_STRIPS, width // _STRIP), lag_lines(n, -reach, reach, R.lags // 2)
     first = (width - count * _STRIP) // 2
     strips = images[..., first : first + count * _STRIP].reshape(channels, n, count, _STRIP)
-    products = np.zeros((len(table.lags), count, table.width), SINGLE)
-    for lag, product in zip(table.lags, products, strict=True):
-        product[:, : n - lag] = np.einsum("cysk,cysk->sy", strips[:, : n - lag].conj(), strips[:, lag:])
-    spectra = scipy.fft.fft(products, overwrite_x=True)
-    rate = table.rates[(table.matrix @ _votes(power(spectra).sum(axis=1)).ravel()).argmax()]
+    strips = np.ascontiguousarray(strips.transpose(0, 3, 2, 1)).reshape(-1, count, n)
+    conjugates, is_real = strips.conj(), strips.dtype.kind != "c"
+    products = [np.einsum("ksy,ksy->sy", conjugates[..., : n - lag], strips[..., lag:]) for lag in table.lags]
+    powers = np.empty((len(products), table.width), np.float32)
+    for product, summed in zip(products, powers, strict=True):
+        spectra = (scipy.fft.rfft if is_real else scipy.fft.fft)(product, table.width)
+        known = spectra.shape[1]
+        parts = spectra.view(np.float32)
+        summed[:known] = np.einsum("sf,sf->f", parts, parts).reshape(-1, 2).sum(axis=1)
+        summed[known:] = summed[table.width - known : 0 : -1]  # A real product's spectrum is symmetric.
+    rate = table.rates[(table.matrix @ _votes(powers).ravel()).argmax()]
     # At that rate, each lag's product turns from strip to strip by the lag times the cross rate.
-    at_rate = spectra[np.arange(len(table.lags)), :, np.rint(rate * table.lags * table.width).astype(int) % table.width]
+    tones = phasors(-np.outer(np.rint(rate * table.lags * table.width), np.arange(n)) / table.width, SINGLE)
+    at_rate = np.array([product @ tone[: product.shape[1]] for product, tone in zip(products, tones, strict=True)])
     width = _OVERSAMPLED * count
     across = _votes(power(scipy.fft.fft(at_rate, width)))
     # Bins for each lag. The longest may go twice round its spectrum either way, since the shorter ones tell which.
@@ -173,7 +184,10 @@ def _seeds_in(layer: Layer, boxes: Array, shape: Array, search: Search, least_pr
     middles = (sum(search.rate_range(axis)) / 2 * layer.size**2 for axis in (0, 1))
     known, crosses = [np.array([0.0, each] if 0 < abs(each) < 1 else [0.0]) for each in middles], [0.0]
     if search.curved and is_whole:
-        crosses.append(_cross_rate(layer.detail, reach))
+        sides = np.array(layer.detail.shape[1:])
+        cross = _cross_rate(layer.detail, reach)
+        if abs(cross) * sides.prod() > _LEAST_TILT:
+            crosses.append(cross)
     for cross in crosses:
         if cross:
             images = _untilted(images, cross)

@@ -92,15 +92,35 @@ def _with_amplitudes(patch: Patch, guess: Rings) -> Rings:
     return max((fit_amplitudes(patch, each) for each in choices), key=lambda fit: fit.explained).rings
 
 
+def _needed_statistic(patch: Patch, glrt: Glrt, fades: bool, threshold: float) -> float:
+    """Return the GLRT statistic that a pattern needs. Each doubt raises `threshold`, that of a flat one in noise."""
+    if patch.count < R.few_bins:
+        return 3 * threshold
+    # What fades may lie anywhere at any size.
+    if fades or max(glrt.clutter, glrt.misfit) > R.heavy_clutter:
+        return 2 * threshold
+    return threshold
+
+
+def _cells_swept(rings: Rings, middle: Array, lengths: Array) -> float:
+    """Return the most resolution cells that the rings sweep, given the middle and the lengths of their energy."""
+    return float((np.abs(rings.at(middle)[2]) * np.outer(lengths, lengths)).max())
+
+
 def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float) -> GrownFit | None:
-    """`rings` is a guess, or an earlier fit that has been put back. `side` is that of the patches on the way."""
-    box, binned = _view(scene, rings), True
-    for done in range(_MOST_ROUNDS):
+    """Fit rings in a view that follows them, until that is steady. Return None as soon as they lead nowhere.
+
+    `rings` is a guess, or an earlier fit that has been put back. `side` is that of the patches on the way.
+    """
+    box, binned, statistic_before = _view(scene, rings), True, 0.0
+    for round_number in range(_MOST_ROUNDS):
+        is_first = round_number == 0
         rings = rings.within(box)
         if (patch := _patch(scene, rings, box, side, binned)) is None:
             return None
         is_guess = not rings.amplitudes.any()
-        rings = _with_amplitudes(patch, rings) if is_guess else rings
+        if is_guess:
+            rings = _with_amplitudes(patch, rings)
         patch.weigh_by(patch.residual(rings))
         if is_guess and likelihood_test(patch, fit_amplitudes(patch, rings).rings).statistic < R.unfitted * threshold:
             return None
@@ -108,16 +128,29 @@ def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float
         if not _is_possible(fit.rings):
             return None
         glrt = likelihood_test(patch, fit.rings)
-        if glrt.without_best_ring < R.fitted * threshold * (2 if done else 1):
+        if glrt.without_best_ring < R.fitted * threshold * (1 if is_first else 2):
             return None
-        if curves and done:
+
+        # An envelope that ends within the view cannot be dropped later, so it will be judged as fading.
+        fades = fit.rings.ends_within(patch.box)
+        cells = _cells_swept(fit.rings, *fit.rings.extent(patch.box))
+        if fades and cells < R.fewest_if_glaring:
+            return None
+        statistic = glrt.statistic / patch.fraction  # As it would be on all pixels.
+        needed = _needed_statistic(patch, glrt, fades, threshold)
+        if statistic < R.promising * needed and statistic < R.still_growing * statistic_before:
+            return None
+        statistic_before = statistic
+        if curves and not is_first and statistic > R.promising * needed and cells > 1:
             fit, curves = add_curves(patch, fit, curves, glrt.clutter)
+
         needs_pixels = patch.size > 1 and _is_clean(patch, fit.rings)
-        rings, binned, box = fit.rings, binned and not needs_pixels, _view(scene, fit.rings, box)
+        binned = binned and not needs_pixels
+        rings, box = fit.rings, _view(scene, fit.rings, box)
         is_steady = np.abs(box - patch.box).max() <= np.ptp(patch.box, axis=0).max() / 10
-        if is_steady and not needs_pixels and (done or not curves):
+        if is_steady and not needs_pixels and not (curves and is_first):
             break
-    return GrownFit(rings, curves, binned)
+    return GrownFit(rings, curves, binned) if statistic > R.promising * needed else None
 
 
 def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
@@ -129,16 +162,11 @@ def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
     return refine(patch, fit.rings, curves.terms(fit.rings)), curves
 
 
-def _holds(patch: Patch, rings: Rings, glrt: Glrt, rates: Array, lengths: Array, threshold: float) -> bool:
-    """`threshold` is the GLRT statistic that a flat pattern needs in noise. Each doubt multiplies it."""
-    cells = (np.abs(rates) * np.outer(lengths, lengths)).max()
-    # What fades may lie anywhere at any size.
-    needed = threshold * (
-        3 if patch.count < R.few_bins else 2 if rings.fades or max(glrt.clutter, glrt.misfit) > R.heavy_clutter else 1
-    )
-    has_rings = (
-        cells > (R.fewest_if_glaring if glrt.statistic > R.glaring * needed else R.fewest_cells) or not rings.fades
-    )
+def _holds(patch: Patch, rings: Rings, glrt: Glrt, cells: float, threshold: float) -> bool:
+    """Tell whether a finished fit, which sweeps so many resolution `cells`, is a pattern."""
+    needed = _needed_statistic(patch, glrt, rings.fades, threshold)
+    fewest_cells = R.fewest_if_glaring if glrt.statistic > R.glaring * needed else R.fewest_cells
+    has_rings = cells > fewest_cells or not rings.fades
     return has_rings and _is_possible(rings) and glrt.statistic > needed and glrt.without_best_ring > needed / 2
 
 
@@ -161,7 +189,7 @@ def finish(scene: Scene, grown: GrownFit, side: int, threshold: float, may_tilt:
 
     rings, glrt = fit.rings, glrt if fit is first else likelihood_test(patch, fit.rings)
     middle, lengths = rings.extent(scene.box_for(rings, rings.everywhere))
-    if not _holds(patch, rings, glrt, rings.at(middle)[2], lengths, threshold):
+    if not _holds(patch, rings, glrt, _cells_swept(rings, middle, lengths), threshold):
         return None
     point = rings.nearest_to_centre(middle, _view(scene, rings))
     snr = glrt.statistic * glrt.fractions / patch.fraction

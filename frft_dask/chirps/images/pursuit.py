@@ -204,13 +204,13 @@ class _Pursuit:
             side = 0 if seed.rings.fades else int(math.sqrt(scene.shape.prod() * R.ample_statistic / seed.score))
             self._try(seed, max(R.side, side if search.exhaustive else min(side, R.largest_side)), small)
         # Large patterns leave the small ones their turn, since they may be the weaker.
-        room, failures = search.max_chirps + R.rivals, 0
+        room, failures = search.max_chirps + R.rivals, 0.0
         for seed in small:
             if failures >= patience or room <= 0:
                 break
             if not self._is_known(seed.rings):
                 taken = self._try_with_fallbacks(seed)
-                failures = 0 if taken else failures + 1
+                failures = 0 if taken else failures + 1 + len(seed.fallbacks) * R.fallback_cost
                 if taken and self._needs_a_row(taken[0]):
                     room -= 1
 

@@ -13,6 +13,7 @@ class R:
     guess_width = 1.3  # Of its envelope, in radii of the first ring.
     quietest = 0.1  # Levelling raises quiet parts only as far as if they had this fraction of the mean power.
     patience = 5  # The guesses that may fail in a row in a small image.
+    fallback_cost = 0.5  # The failures that each of a failed guess's fallbacks counts for.
     rivals = 2  # Guesses are not in the order of strength, so this many more are fitted than are asked for.
 
     # Ranking.
@@ -25,6 +26,8 @@ class R:
     side, last_side, profile_side = 128, 400, 256
     ample_statistic, largest_side = 600.0, 512  # A faint guess gets as many pixels as give it so much, up to this side.
     unfitted, fitted = 1 / 6, 1 / 4  # Of the threshold: with less a guess is given up, before its first fit and after.
+    promising = 0.7  # Of the statistic that is needed: with less, a fit gets no higher terms and no last fit.
+    still_growing = 1.3  # Until then, each round must raise its statistic by this factor.
     of_median, of_mean = 0.3, 1e-4  # No pixel is weighted as if it were quieter than these shares of the local power.
     refits, disturbing = 4, 0.02  # A neighbour with this fraction of a pattern's energy has bent its fit.
 
