@@ -101,6 +101,17 @@ def whole_number(name: str, value: Any) -> int:
     return int(value)
 
 
+def _as_numpy(x: Any) -> Array:
+    try:
+        return np.asarray(x)
+    except (TypeError, RuntimeError) as error:
+        if not is_foreign(x):
+            raise
+        raise InputError(
+            "This function works only on the CPU and without gradients. Give it the data as a NumPy array."
+        ) from error
+
+
 def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
     """Return the checked data of `x` as a NumPy or Dask array, with its `axes`. Masked entries become NaN."""
     labelled = None
@@ -110,7 +121,7 @@ def unwrap(x: Any, axes: tuple[Any, ...]) -> Operand:
         if isinstance(x, np.ma.MaskedArray):
             x = np.ma.filled(x.astype(float_dtype(x.dtype)), np.nan)
         if not is_lazy(x):
-            x = np.asarray(x)
+            x = _as_numpy(x)
     complex_dtype(x.dtype)  # It refuses data that are not numbers.
     indices = resolve_axes(axes, x.ndim, () if labelled is None else labelled.dims)
     for axis in indices:
@@ -184,7 +195,10 @@ def checked_orders(orders: Any, may_be_complex: bool = False, may_be_nan: bool =
     except ValueError:  # A ragged list is refused below, as no number.
         values = np.asarray(None)
     except (TypeError, RuntimeError):
-        raise InputError("The order needs a gradient or a device. Give the data as an array of its library.") from None
+        raise InputError(
+            "The order is a tensor with gradients or on another device, and the data is not. "
+            "Give the data in the same library."
+        ) from None
     if values.dtype.kind not in ("iufc" if may_be_complex else "iuf"):
         cure = ""
         if values.dtype.kind == "c":

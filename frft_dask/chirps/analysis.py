@@ -42,7 +42,9 @@ def check_signals(search: Search, n: int, real: bool, shared: int | None) -> Non
     """Raise an InputError if `search` cannot run on signals of `n` samples with that `shared` axis."""
     search.check_band(n, real)
     if search.screened and shared is not None:
-        raise InputError("The screened search takes each signal alone. Leave out shared, or cut them into frames.")
+        raise InputError(
+            "The screened search cannot be combined with shared. Leave that out, or use another search on frames."
+        )
 
 
 def analyse(

@@ -52,7 +52,9 @@ def checked_rates(rates: Any) -> tuple[float, float]:
     """Return a range of rates as two numbers, or refuse it. An end that is None is open."""
     low, high = _range_as_floats(rates)
     if not (low < high or (low == high and math.isfinite(low))):
-        raise InputError(f"rates is {rates!r}. Give (low, high), with low below high, or equal if it is known.")
+        raise InputError(
+            f"rates is {rates!r}. Give (low, high), with low below high, or both equal if the rate is known."
+        )
     return low, high
 
 
@@ -114,7 +116,7 @@ class Search:
         low, high = checked_rates(rates)
         if min_rate is not None:
             if not isinstance(min_rate, Real) or not 0 <= float(min_rate) < math.inf:
-                raise InputError(f"min_rate is {min_rate!r}. It bounds the absolute rate: give a number from 0.")
+                raise InputError(f"min_rate is {min_rate!r}. It is a lower limit on the absolute rate: give 0 or more.")
             min_rate = float(min_rate)
             if min_rate > max(-low, high):
                 raise InputError(f"min_rate {min_rate:g} excludes all of rates {rates!r}. Lower it.")

@@ -89,7 +89,7 @@ class Command(click.Command):
             with seldom_collecting() if self.name in _MOSTLY_IMPORTS else nullcontext():
                 return super().invoke(ctx)
         except KeyboardInterrupt:
-            message, status = "Interrupted. Run the command again to go on.", FAILED
+            message, status = "Interrupted. Run the command again to resume.", FAILED
         except (InputError, RunError, OSError) as error:
             message = str(error)
             status = REFUSED if isinstance(error, InputError) else FAILED

@@ -232,7 +232,7 @@ def _describe_pings(result: MemberResult) -> list[str]:
     rate_errors = np.nanmin(np.abs(rates[:, None] / truth[..., None] - 1), axis=-1)
     first_rates = " and ".join(f"{rate / 1e3:,.1f}" for rate in rates[0][np.isfinite(rates[0])])
     return [
-        f"Found {np.isfinite(rates).sum()} chirps in {len(rates)} noisy pings, where {truth.size} were put.",
+        f"Found {np.isfinite(rates).sum()} chirps in {len(rates)} noisy pings, where {truth.size} were added.",
         f"Ping 0 sweeps at {first_rates} kHz/s; the truth is {truth[0, 0] / 1e3:,.1f} and {truth[0, 1] / 1e3:,.1f}.",
         f"The median error of a rate is {np.median(rate_errors):.3%}.",
     ]

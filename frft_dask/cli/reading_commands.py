@@ -148,7 +148,7 @@ def _range_parser(noun: str, example: str, number: Callable[[str], float] = floa
         except ValueError:
             open_end = example.partition(",")[0]
             raise click.BadParameter(
-                f"'{text}' is no {noun}. Write it as {example}, or with an open end as {open_end},"
+                f"'{text}' is not a valid {noun}. Write it as {example}, or with an open end as {open_end},"
             ) from None
         return low, high
 
@@ -164,7 +164,7 @@ def _parse_time(context: click.Context, option: click.Parameter, text: str | Non
     try:
         return None if text is None else _seconds(text)
     except ValueError:
-        raise click.BadParameter(f"'{text}' is no time. Write it as 10ms, or in seconds as 0.01") from None
+        raise click.BadParameter(f"'{text}' is not a valid time. Write it as 10ms, or in seconds as 0.01") from None
 
 
 _finding_options = combine_options(

@@ -17,7 +17,7 @@ DType = np.dtype[Any]
 def complex_dtype(dtype: DType) -> DType:
     """Return the complex type in which data of this type is transformed. Refuse a type that is not numeric."""
     if dtype.kind not in "biufc":
-        raise InputError(f"The data has the type {dtype}, which is no number. Give real or complex numbers.")
+        raise InputError(f"The data has the type {dtype}, which is not numeric. Give real or complex numbers.")
     single = dtype.itemsize <= {"b": 0, "i": 2, "u": 2, "f": 4, "c": 8}[dtype.kind]
     return np.dtype(np.complex64 if single else np.complex128)
 

@@ -37,7 +37,7 @@ def failure_lines(count: int, reasons: Mapping[str, str]) -> list[str]:
     """Return lines that report the `count` failed members of a collection. `reasons` may cover only the first few."""
     if not count:
         return []
-    report = [f"Set aside, to be tried again by the next run: {count:,} file{'s' if count > 1 else ''}."]
+    report = [f"Failed, and to be tried again by the next run: {count:,} file{'s' if count > 1 else ''}."]
     report += [f"  {name}: {reason}" for name, reason in reasons.items()]
     if count > len(reasons):
         report.append(f"  ... and {count - len(reasons):,} more.")
@@ -46,4 +46,4 @@ def failure_lines(count: int, reasons: Mapping[str, str]) -> list[str]:
 
 def filled_note(count: int) -> str:
     """Return the note that `count` items reached `max_chirps`."""
-    return f"Signals or images that filled max_chirps, and so may hold more chirps: {count:,}."
+    return f"Signals or images that reached max_chirps, and so may hold more chirps: {count:,}."

@@ -22,7 +22,7 @@ def _size(value: Any) -> Any:
     try:
         return parse_bytes(value) if isinstance(value, str) and value.strip() else value
     except ValueError:
-        raise ValueError(f"'{value}' is no size. Write it like 512MiB or 2GB.") from None
+        raise ValueError(f"'{value}' is not a valid size. Write it like 512MiB or 2GB.") from None
 
 
 def _scheduler(value: Any) -> Any:
@@ -38,7 +38,7 @@ def _endpoint(url: str) -> str:
     if holds_secret(url) or re.search("[@?]", url):
         raise ValueError("An endpoint may hold no password or token. Give each machine those in its own environment.")
     if not re.match("https?://.", url):
-        raise ValueError(f"'{url}' is no endpoint. Write it like https://storage.example.org:9000.")
+        raise ValueError(f"'{url}' is not a valid endpoint. Write it like https://storage.example.org:9000.")
     return url.rstrip("/")
 
 

@@ -201,8 +201,8 @@ def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
             )
     elif stray_bytes and size and (unread := stray_bytes * sound.frames // size):
         recording.notes.append(
-            f"Its header ends the data early: {unread:,} of {unread + sound.frames:,} frames were left unread. "
-            "Mend the header, as a sound editor's repair does, to read them."
+            f"Its header states too short a length: {unread:,} of {unread + sound.frames:,} frames were left unread. "
+            "Repair the header, as a sound editor's repair does, to read them."
         )
     elif start + size > file_size and size < 0xFFFFFFFF - start:
         recording.notes.append(
@@ -225,7 +225,7 @@ def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     if auxi and sound.channels == 2:
         if len(auxi) == _AUXI_CENTRE.size and not auxi.lstrip(b"\xff\xfe").startswith(b"<"):  # Some hold XML.
             recording.attrs["center_frequency"] = float(*_AUXI_CENTRE.unpack(auxi))
-        recording.notes.append("A radio's program wrote it, so its two channels are taken as I and Q.")
+        recording.notes.append("SDR software wrote it, so its two channels are taken as I and Q.")
         return as_iq(recording)
     if sound.channels == 2 and not options.iq and re.search(r"\bI_?Q\b|\d[kM]?Hz", path.stem.replace("_", " "), re.I):
         recording.notes.append("If its two channels are I and Q, give --iq.")

@@ -18,7 +18,7 @@ _PLAIN_FIELDS = ("order", "method", "axes")
 def read(path: Path) -> dict[str, Any]:
     """Return the fields of the `FractionalFilter` that the file holds."""
     if not path.is_file():
-        raise InputError(f"The design {path} is no file on this machine. Check the path.")
+        raise InputError(f"The design {path} is not a file on this machine. Check the path.")
     with as_bad_file_error(path), path.open("rb") as file:
         archive: Any = np.load(file) if file.peek(2)[:2] == b"PK" else {}
         if _VERSION_KEY not in archive:
@@ -42,7 +42,9 @@ def write(path: Path, fields: dict[str, Any], overwrite: bool) -> None:
         try:
             read(path)
         except InputError:
-            raise InputError(f"{path} exists, and is no filter. Choose another name, or give overwrite=True.") from None
+            raise InputError(
+                f"{path} exists, and is not a filter file. Choose another name, or give overwrite=True."
+            ) from None
     stored = {_VERSION_KEY: _VERSION, **fields, "axes": [str(axis) for axis in fields["axes"]]}
     with replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, **stored)

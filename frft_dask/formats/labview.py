@@ -57,7 +57,7 @@ def read_text(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording
         raise InputError("It holds no samples.")
     steps = {_header_entry(segment, "Delta_X", number) for segment in segments for number in channels.values()}
     if len({step for step in steps if step > 0}) > 1 and options.sample_rate is None:
-        raise InputError("Its channels have different sample rates. Save them apart, or state --sample-rate.")
+        raise InputError("Its channels have different sample rates. Save them separately, or state --sample-rate.")
     units = [*filter(None, segments[0].get("Y_Unit_Label", ()))]
     if len(units) != len(channel_columns):
         units = [_header_entry(segments[0], "Y_Unit_Label", number, "") for number in range(len(channel_columns))]
@@ -71,7 +71,7 @@ def read_text(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording
         columns = {0: Column(Heading(_TIME, _TIME, unit), np.concatenate(times))} | columns  # type: ignore[arg-type]
     recording = recording_of(columns, options)
     recording.notes += [
-        f"The channel '{names[j]}' is empty, and was left out." for j in channel_columns if j not in channels
+        f"The channel '{names[j]}' is empty, and was skipped." for j in channel_columns if j not in channels
     ]
     return recording
 

@@ -44,7 +44,8 @@ def _parse_sample_type(type_name: str) -> tuple[DType, int]:
     """Return the NumPy type of the stored numbers for a name such as `ci16_le`, and how many of them make a sample."""
     if not (match := _TYPE.fullmatch(_NUMPY_NAMES.get(type_name.lower(), type_name.lower()))):
         raise InputError(
-            f"'{type_name}' is no sample type. Give c (complex) or r (real), then f32, f64, i8, i16, i32, u8, u16 or "
+            f"'{type_name}' is not a sample type. "
+            "Give c (complex) or r (real), then f32, f64, i8, i16, i32, u8, u16 or "
             "u32, then _le or _be: for example ci16_le, cf32_le or cu8."
         )
     real_or_complex, number_type, endian = match.groups()
@@ -97,7 +98,7 @@ def read_raw(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
         recording.notes.append(advice)
     if not options.dtype:
         recording.notes.append(
-            f"Its samples are taken for {type_name}, as its ending says. --dtype states another type."
+            f"Its samples are read as {type_name}, going by the file extension. Use --dtype for another type."
         )
     return recording
 
@@ -200,7 +201,7 @@ def read_sigmf(path: Path, options: ReaderOptions, stack: ExitStack) -> Recordin
     if retuned:
         recording.notes.append(
             f"It was retuned to {retuned['core:frequency']:.10g} Hz at sample {retuned.get('core:sample_start')}, "
-            "so it has no one centre frequency. Frequencies count from that of each capture."
+            "so it has no single centre frequency. Frequencies are relative to each capture's."
         )
         del stated["center_frequency"]
     recording.notes += _lost_sample_notes([first, *later])

@@ -214,7 +214,7 @@ def as_bad_file_error(path: Path | str) -> Iterator[None]:
     except InputError as error:
         raise BadFileError(f"{path}: {error}") from None
     except PermissionError:
-        raise BadFileError(f"{path} may not be read. Check its access rights.") from None
+        raise BadFileError(f"{path} cannot be read. Check its permissions.") from None
     except Exception as error:
         raise BadFileError(f"{path} cannot be read ({error}). It may be damaged, or of another format.") from None
 

@@ -128,7 +128,7 @@ def _harp_clock(header: SoundHeader) -> Clock:
         stretches.append((first_sample, start))
     (_, first_start), *later = stretches
     if any(sample <= 0 for sample, _ in later) or later != sorted(later, key=lambda stretch: stretch[0]):
-        raise ValueError("its stretches are out of sequence")
+        raise ValueError("its stretches are out of order")
     return Clock.starting(first_start, [(sample, (start - first_start).total_seconds()) for sample, start in later])
 
 

@@ -64,7 +64,7 @@ def reader_for(path: Path, options: ReaderOptions) -> Reader:
             raise InputError(advice)
     if reader is None:
         raise InputError(
-            f"The ending '{path.suffix}' names no known format. These do: {' '.join(READERS)}. "
+            f"The extension '{path.suffix}' is not a known format. The known ones are: {' '.join(READERS)}. "
             "If it holds nothing but samples, state their type, such as --dtype ci16_le. "
             "If an instrument wrote it with a header, export it as CSV."
         )

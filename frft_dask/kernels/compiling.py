@@ -145,7 +145,7 @@ def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]]
             except Timeout as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since another one has held %s for %d s. "
-                    "It may be suspended: resume it or end it, and they are kept.",
+                    "It may be suspended: resume it or end it, so that the kernels can be cached.",
                     variant,
                     error.lock_file,
                     _LOCK_TIMEOUT_SECONDS,
@@ -154,7 +154,7 @@ def compiled(function: Any, variant: str, example: Callable[[], tuple[Any, ...]]
             except OSError as error:
                 _log.warning(
                     "Compiling the %s kernels for this process alone, since the cache folder cannot be used (%s). "
-                    "Set FRFT_DASK_CACHE to a folder that can be written, and they are kept.",
+                    "Set FRFT_DASK_CACHE to a folder that can be written, so that the kernels can be cached.",
                     variant,
                     error,
                 )

@@ -94,7 +94,9 @@ class RetrievalSetup:
         if count != len(self.places):
             raise InputError(f"There are {count} planes and {len(self.places)} {name}. Give one for each plane.")
         if len(set(self.places)) < 2:
-            raise InputError(f"One plane cannot tell a phase. Give at least two different {name}, and better four.")
+            raise InputError(
+                f"The phase cannot be retrieved from one plane. Give at least two different {name}; four work better."
+            )
 
     def record(self, item: Shape, dtype: DType) -> DType:
         """Return the type of one item's result: its field, its misfits, and whether it converged."""
@@ -248,7 +250,8 @@ def retrieve(magnitudes: Array, rank: int, planes: RetrievalSetup, threads: int 
 def convergence_warning(failed: int, count: int) -> str:
     """Return the warning for a retrieval in which `failed` of `count` items have not converged."""
     return (
-        f"Phase retrieval has not converged for {failed:,} of {count:,}; see `errors`. If they still fall, give more "
+        f"Phase retrieval has not converged for {failed:,} of {count:,}; see `errors`. "
+        "If they are still falling, give more "
         "iterations. If not, check the orders or distances, add planes, or for noisy planes raise the tolerance. "
         "Noise of over a tenth of the planes' contrast never counts as converged."
     )

@@ -74,7 +74,7 @@ def _other_format_writers(name: str, cleaned: Recording, dtype: DType, losses: L
     ending = ".tif" if len(cleaned.core) == 2 else ".npy"
     as_tiff = partial(tiff.write, core_last(cleaned), dtype=dtype, losses=losses)
     as_npy = partial(write_npy, cleaned, dtype=dtype, step=contiguous_chunk(cleaned), losses=losses)
-    losses.remarks.add(f"We cannot write {Path(name).suffix or '.zarr'}, so those files are {ending}.")
+    losses.remarks.add(f"frft-dask cannot write {Path(name).suffix or '.zarr'}, so those files are {ending}.")
     return {_with_ending(name, ending): as_tiff if ending == ".tif" else as_npy}
 
 

@@ -81,7 +81,7 @@ def _read_csv(text: str, head: str) -> pd.DataFrame:
 def read_marks(path: Path) -> pd.DataFrame:
     """Return a file's marks: `start_time` and `end_time`, and any of `file`, `channel` and the band that it gives."""
     if not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
-        raise InputError(f"{path} is no file of labels. {_FORMATS_ADVICE}")
+        raise InputError(f"{path} is not a file, or is over 1 GiB. {_FORMATS_ADVICE}")
     content = path.read_bytes()
     try:
         text = content.decode(encoding_of(content)).removeprefix(BYTE_ORDER_MARK)

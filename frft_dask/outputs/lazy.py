@@ -59,7 +59,7 @@ def _datasets(bound: BoundInput, program: Program, placement: Placement, cache: 
 
 def _member_error(name: str, reason: object) -> InputError:
     """Return the error for a member that fails. A run would skip and report it, but an array cannot do that."""
-    return InputError(f"{name} cannot be computed: {reason}\nMend it, or leave it out of input.files.")
+    return InputError(f"{name} cannot be computed: {reason}\nCorrect it, or leave it out of input.files.")
 
 
 def _reductions(

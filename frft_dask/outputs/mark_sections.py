@@ -77,6 +77,10 @@ def mark_sections(result: StoredResult, comparison: Comparison) -> Iterator[Sect
         with replaying(member) as replayer:
             median_duration = (file_marks["end_time"] - file_marks["start_time"]).median() or None
             picture = replayer.recording(tuple(index), median_duration, view)
-        caption = "Where most are missed." if len(file_marks) > _MARKS_OF_A_VIEW and misses[name] else ""
+        caption = (
+            "This is the span with the most missed marks."
+            if len(file_marks) > _MARKS_OF_A_VIEW and misses[name]
+            else ""
+        )
         title = f"Marks and rows in {name}" if name else "Marks and rows"
         yield Section.from_figure(title, caption, _figure(picture, view, marks=file_marks, rows=file_rows))

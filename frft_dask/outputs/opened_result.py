@@ -74,6 +74,6 @@ class Result:
         if file is None:
             return whole
         if file not in names or "file" not in whole.dims:
-            advice = suggest(file, names[:30]) if names else "It is of one array, so leave file out."
+            advice = suggest(file, names[:30]) if names else "The result is of a single array, so leave file out."
             raise InputError(f"{self._result.location} has no file '{file}' in {name}. {advice}")
         return _without_padding(whole.isel(file=names.index(file)), whole)

@@ -212,7 +212,7 @@ def _draw_centres(axes: Any, centres: Array) -> None:
     """Mark the centres of patterns. Each row holds y, x, and whether the pattern was left as scenery."""
     if not len(centres):
         return
-    for is_scenery, marker, label in ((False, "+", "centre found"), (True, "x", "scenery, left as it is")):
+    for is_scenery, marker, label in ((False, "+", "centre found"), (True, "x", "part of the scene, not removed")):
         chosen = centres[centres[:, 2] == is_scenery]
         if len(chosen):
             style = {"color": _SCENERY_COLOUR if is_scenery else _FOUND_COLOUR, "ms": 14, "mew": 1.6, "label": label}

@@ -251,7 +251,7 @@ class MemberReport:
             return None
         caption = ""
         if self._frame_axis is not None and self.row_sample.distinct_count is None:
-            caption = "With a row for each frame that sees a chirp."
+            caption = "A chirp is counted once for each frame that holds it."
         unit = self._chirps.unit("rate") if "rate" in self._chirps.fields else ""
         return histogram_section(self.row_sample.fields, unit, self._chirps.axis_names, caption)
 
@@ -310,7 +310,7 @@ class MemberReport:
         caption = "On one scale." if example.cleaned else ""
         scenery_count = int(self._is_scenery(rows).sum())
         if scenery_count:
-            caption += f" Taken for scenery, and left as it is: {counted(scenery_count, 'pattern')}."
+            caption += f" Judged to be part of the scene, and not removed: {counted(scenery_count, 'pattern')}."
         return [Section.from_figure(title, caption, figure)]
 
     def _autofocus_sections(self, example: Example) -> list[Section]:

@@ -196,7 +196,7 @@ def open_stored(output: str) -> StoredResult:
         raise store.missing_records_error()
     inventory = Inventory(store, manifest)
     if inventory.lacks_member_list:
-        raise InputError(f"{location}/{MEMBER_LIST} is missing or damaged. Run the workflow again to mend it.")
+        raise InputError(f"{location}/{MEMBER_LIST} is missing or damaged. Run the workflow again to repair it.")
     return StoredCollection(
         store, top_level, inventory, MemberReader(store.files, access_to(location), top_level.workflow)
     )

@@ -63,9 +63,9 @@ def _reading_options(
         raise InputError(f"The axes are {axes}. Give one or two, like 0 or 0,1.")
     delimiter = _DELIMITERS.get(delimiter or "", delimiter)
     if delimiter and len(delimiter) > 1:
-        raise InputError(f"'{delimiter}' is no delimiter. Give one character, tab or space.")
+        raise InputError(f"'{delimiter}' is not a valid delimiter. Give one character, tab or space.")
     if decimal not in (None, ".", ","):
-        raise InputError(f"'{decimal}' is no decimal mark. Give a point or a comma.")
+        raise InputError(f"'{decimal}' is not a decimal mark. Give a point or a comma.")
     if not isinstance(iq, bool) and (isinstance(iq, str) or len(set(iq)) != 2 or others.get("variable")):
         raise InputError(f"iq is {iq!r}. Give true, or the names of two arrays in place of variable.")
     others["iq"] = iq if isinstance(iq, bool) else tuple(iq)
@@ -368,7 +368,8 @@ def export(
     suffix = "" if path.is_dir() or kind else path.suffix.lower()
     if suffix not in (*WRITERS, *saved_arrays.SUFFIXES):
         raise InputError(
-            f"{file} names no format that is written. End it in .csv or .parquet for a table; for a saved "
+            f"{file} does not end in a format that can be exported. "
+            "End it in .csv or .parquet for a table; for a saved "
             "array in .wav, .flac, .sigmf, .tif or .npy, or name a folder for .png files. Or give --format."
         )
     with storage_access(config):
@@ -425,7 +426,7 @@ def report(
     with storage_access(config):
         result, warning = _open_result(output)
         if Path(file).suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"{file} is no name for a page. End it in .html.")
+            raise InputError(f"{file} is not the name of an HTML page. End it in .html.")
         marks = None if labels is None else Comparison.from_result(result, Path(labels), 0, None)
         place = ExportTarget(result, overwrite)
         with place.writing(Path(file)) as draft:

@@ -35,7 +35,7 @@ def check_names(path: str) -> None:
         size = len(os.fsencode(name))
         if size > LONGEST_NAME and not os.path.lexists(path) and os.name != "nt":
             raise InputError(
-                f"The name '{name[:40]}...' has {size} bytes, and a disk takes {LONGEST_NAME}. Shorten it."
+                f"The name '{name[:40]}...' has {size} bytes, and a file system allows {LONGEST_NAME}. Shorten it."
             )
 
 

@@ -122,13 +122,17 @@ class JournaledFolder:
         existing = [name for name in names if os.path.lexists(self.path / name)]
         for name in existing:
             if input_path := self.inputs.at(self.path / name):
-                raise InputError(f"{input_path} lies where this command writes, as {name}. Choose another --out.")
+                raise InputError(
+                    f"{input_path} would be overwritten, since this command writes {name}. Choose another --out."
+                )
         if self._overwrite:
             return
         taken = [name for name in existing if not self.is_as_written(name)]
         if taken:
             why = (
-                "changed since it was written" if all(map(self.lists, taken)) else "not known to be this command's own"
+                "changed since it was written"
+                if all(map(self.lists, taken))
+                else "which this command has no record of writing"
             )
             raise InputError(
                 f"{self.path} holds {abridged_list(taken)}, {why}. "

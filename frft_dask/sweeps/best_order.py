@@ -51,7 +51,9 @@ class OrderSearch:
             pair = ", or one such for each axis" if len(shape) == 2 else ""
             raise InputError(f"orders is {orders!r:.80}. Give the range to search, (low, high){pair}.")
         if np.ptp(ranges, axis=1).max() > 2:
-            raise InputError(f"orders is {orders!r:.80}. The sharpness has the period 2, so give a range within that.")
+            raise InputError(
+                f"orders is {orders!r:.80}. The sharpness repeats every 2 orders, so give a range no wider than 2."
+            )
         return cls(tuple(map(tuple, ranges.tolist())), shape, steps)
 
     @property

@@ -74,7 +74,7 @@ class ImageSearch:
                 raise InputError("A sweep over distances needs the wavelength. Give it, in the unit of the spacing.")
             distances = distances.astype(float)
         if wavelength is not None and spacing is None:
-            raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
+            raise InputError("The pixel size is unknown. Give spacing, in the unit of the wavelength.")
         light = None if wavelength is None else checked_positive("wavelength", wavelength)
         search = cls(orders, distances, shape, spacing or (1.0, 1.0), light, limits)
         require_steps("distances" if orders is None else "orders", len(search.grid))

@@ -186,6 +186,6 @@ def _choose(name: str, approx_order: int | None, kind: str) -> Method:
         if approx_order % 2 or not 2 <= approx_order <= MAX_APPROX_ORDER:
             raise InputError(
                 f"approx_order is {approx_order}. Give an even number from 2 to {MAX_APPROX_ORDER}, "
-                "or leave it out for the exact limit."
+                "or leave it out for the limit of infinite order."
             )
     return Method(name, approx_order, kind)

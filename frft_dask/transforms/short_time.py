@@ -65,7 +65,7 @@ class Framing:
         cover = np.bincount(places, self.window**2, self.hop)
         if cover.min() <= _LEAST_COVER * cover.max():
             raise InputError(
-                f"With a hop of {self.hop}, no window covers some samples, so they cannot be restored. "
+                f"With a hop of {self.hop}, some samples lie under no window, so they cannot be restored. "
                 "Take the transform with a smaller hop, or the window boxcar."
             )
         return self.window / cover[places]

@@ -81,7 +81,7 @@ def _errors_of_key(key: str) -> Iterator[None]:
     except InputError as error:
         raise InputKeyError(str(error), key) from None
     except OSError as error:
-        raise InputKeyError(f"The store cannot be read: {error}. Check the access rights, or try again.", key) from None
+        raise InputKeyError(f"The store cannot be read: {error}. Check the permissions, or try again.", key) from None
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, RuntimeError) as error:
         raise InputKeyError(f"The store's metadata cannot be understood ({error!r}). It may be damaged.", key) from None
 
@@ -121,12 +121,12 @@ def _sampling(options: Input, surroundings: Surroundings, axes: tuple[int, ...])
     for spacing in known:
         if spacing.descending and holds_signals:
             raise InputError(
-                f"{spacing.origin.capitalize()} is descending, which would turn the sign of every rate. "
-                "Sort the data, or set input.sample_rate to take it in its stored sequence."
+                f"{spacing.origin.capitalize()} is descending, which would flip the sign of every rate. "
+                "Sort the data, or set input.sample_rate to take it in its stored order."
             )
         if spacing.descending:
             notes.append(
-                f"{spacing.origin.capitalize()} is descending; places and frequencies follow the stored sequence."
+                f"{spacing.origin.capitalize()} is descending; positions and frequencies follow the stored order."
             )
     spacings = [spacing or Spacing(1.0, None, "") for spacing in stored]
     origins = " and ".join(dict.fromkeys(spacing.origin for spacing in known))
@@ -145,7 +145,9 @@ def _length_in_samples(length: int | str, spacing: Spacing) -> int:
     if isinstance(length, int):
         return length
     if spacing.unit != "s":
-        raise InputError(f"{length} is a time, and no sample rate is known. Set input.sample_rate, or give samples.")
+        raise InputError(
+            f"{length} is a time, and no sample rate is known. Set input.sample_rate, or give a number of samples."
+        )
     count = round((seconds_of(length) or 0) / spacing.step)
     if not count:
         raise InputError(f"{length} is less than a sample at {1 / spacing.step:.10g} Hz. Give a longer time.")
@@ -172,7 +174,7 @@ def _pick(name: str, asked: int | tuple[int | None, int | None], size: int) -> P
     start, stop = asked
     kept = range(size)[start:stop]
     if not kept:
-        raise InputError(f"The range {list(asked)} holds nothing of {name}, whose size is {size}.")
+        raise InputError(f"The range {list(asked)} is empty along {name}, whose size is {size}.")
     return slice(kept.start, stop)
 
 
@@ -182,12 +184,12 @@ def _selection(select: dict[str, Any], names: list[str], shape: tuple[int, ...],
         if name in batch:
             continue
         if name in names:
-            advice = "It is an axis of each item, which the step crop can cut."
+            advice = "It is an axis of each item, which the step crop can cut instead."
         elif batch:
             advice = suggest(name, batch)
         else:
             advice = "The input has none."
-        raise InputError(f"'{name}' is no batch dimension. {advice}")
+        raise InputError(f"'{name}' is not a batch dimension. {advice}")
     return Selection(
         tuple(_pick(name, select.get(name, (0, None)), size) for name, size in zip(names, shape, strict=True))
     )
@@ -259,7 +261,10 @@ def open_input_store(options: Input, location: str) -> tuple[Source, Surrounding
         (real, surroundings), (imaginary, _) = map(array_named, options.iq)
         check_pair(real, imaginary, real.units, imaginary.units)
         if all(real.dims) and all(imaginary.dims) and real.dims != imaginary.dims:
-            raise InputError(f"Their dimensions are {real.dims} and {imaginary.dims}. Store both in one sequence.")
+            raise InputError(
+                f"Their dimensions are {real.dims} and {imaginary.dims}. "
+                "Store both with their dimensions in the same order."
+            )
         return replace(real, imaginary=imaginary), surroundings
 
 

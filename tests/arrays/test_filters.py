@@ -110,7 +110,7 @@ def test_refusals(tmp_path):
         (lambda: fd.optimal_filter(x, x, orders=[]), "empty"),
         (lambda: fd.optimal_filter(x, x, ()), "one axis"),
         (lambda: fd.frfilter(x, 0.5, np.ones(4)), r"Give one of \(16,\)"),
-        (lambda: fd.optimal_filter(x, x).save(mine), "is no filter"),
+        (lambda: fd.optimal_filter(x, x).save(mine), "is not a filter"),
         (lambda: fd.FractionalFilter.load(mine), "holds no filter"),
     ]:
         with pytest.raises(fd.InputError, match=words):

@@ -76,7 +76,7 @@ def test_refusals():
         (lambda: fd.stfrft(x, 0.5, length=16, window="han n"), "get_window"),
         (lambda: fd.stfrft(x, 0.5, length=16, window=np.ones(5)), "16 real numbers"),
         (lambda: fd.istfrft(y, 0.5, size=100), "Give the size, hop and window"),
-        (lambda: fd.istfrft(y, 0.5, size=100, hop=16), "no window covers"),
+        (lambda: fd.istfrft(y, 0.5, size=100, hop=16), "under no window"),
         (lambda: fd.istfrft(y, "auto", size=100, hop=16), "that stfrft returned"),
     ]:
         with pytest.raises(fd.InputError, match=words):

@@ -121,7 +121,7 @@ X = np.ones((4, 8))
         (lambda: fd.frft(X, 0.5, "time"), "no names"),
         (lambda: fd.frft2(X, 0.5, (1, -1)), "same axis"),
         (lambda: fd.frft(np.ones((3, 0)), 0.5), "empty"),
-        (lambda: fd.frft(np.array(["a"]), 0.5), "no number"),
+        (lambda: fd.frft(np.array(["a"]), 0.5), "not numeric"),
         (lambda: fd.frft(X, 0.5, method="sheer"), "Did you mean 'shear'"),
         (lambda: fd.frft(X, 1, approx_order=2), "takes no approx_order"),
         (lambda: fd.frft(X, 0.5, method="candan", approx_order=3), "even"),

@@ -67,7 +67,7 @@ def test_a_complex_signal_has_bands_below_zero():
         ({"band": 0.2}, "two frequencies"),
         ({"band": (15e3, None)}, "Check the sample rate"),
         ({"shared": 1}, "an axis of the signal"),
-        ({"shared": 0, "search": "screened"}, "Leave out shared"),
+        ({"shared": 0, "search": "screened"}, "cannot be combined with shared"),
     ],
 )
 def test_bad_options_name_their_cure(options, words):

@@ -157,5 +157,5 @@ def test_what_is_removed_is_what_is_reported():
 def test_bad_options_are_refused():
     with pytest.raises(fd.InputError, match="Give True or False"):
         fd.find_chirps(noise(64), curved="no")
-    with pytest.raises(fd.InputError, match="equal if it is known"):
+    with pytest.raises(fd.InputError, match="equal if the rate is known"):
         fd.find_chirps(noise(64), rates=(np.inf, np.inf))

@@ -53,7 +53,7 @@ def test_scenery_takes_no_room_from_weaker_rings():
 def test_clean_says_what_it_left(tmp_path):
     Image.fromarray(facade().round().astype(np.uint8)).save(photo := tmp_path / "facade.png")
     said = cli("clean", photo, "--out", tmp_path / "out")
-    assert "left as it is: 1 pattern. --all" in said
+    assert "not removed: 1 pattern. --all" in said
     assert (tmp_path / "out/cleaned/facade.png").read_bytes() == photo.read_bytes()
     assert pd.read_csv(tmp_path / "out/chirps.csv").removed.tolist() == [False]
     assert "no: scenery" in (tmp_path / "out/report.html").read_text()

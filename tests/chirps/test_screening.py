@@ -85,7 +85,7 @@ def test_a_recording_that_is_never_quiet_is_not_screened(tmp_path):
 def test_a_band_that_cannot_be_meant(tmp_path):
     np.save(tmp_path / "a.npy", noise(500))
     np.save(tmp_path / "b.npy", noise((40, 40)).real)
-    for words, cause in ((["a.npy", "15e3"], "is no band"), (["a.npy", "15e3,"], "Check the sample rate")):
+    for words, cause in ((["a.npy", "15e3"], "not a valid band"), (["a.npy", "15e3,"], "Check the sample rate")):
         assert cause in cli("find", tmp_path / words[0], "--band", words[1], "--out", tmp_path / "a", status=2)
     assert "are images" in cli(
         "find", tmp_path / "b.npy", "--axes", "0,1", "--band", "0.1,", "--out", tmp_path / "b", status=2

@@ -64,7 +64,7 @@ def test_a_fault_of_the_store_ends_the_run_with_its_cause(tmp_path, s3, short_wa
     with pytest.raises(fd.RunError, match="The storage failed"):
         fd.run(flow, progress=fail)
     assert set(fd.open_result(out).files.state) == {"pending"}
-    with pytest.raises(fd.InputError, match="their store fails"):
+    with pytest.raises(fd.InputError, match="their storage failed"):
         fd.run(flow)
     s3.rule = None
     assert counts(fd.run(flow)) == (3, 3, 0)
@@ -136,7 +136,7 @@ def test_links_neither_refuse_the_collection_nor_count_twice(tmp_path):
     summary = fd.run(flow_on(tmp_path / "in", tmp_path / "out.zarr"))
     names = [name.replace("_again", "") for name in fd.open_result(summary.output).files.file]
     assert names == ["loop.wav", "more/b.wav", "night3/a.wav"] and list(summary.failures) == ["loop.wav"]
-    assert "1 file that only links to what is taken already: last.wav" in str(summary) and "latest" in str(summary)
+    assert "1 file linked to an input that is already included: last.wav" in str(summary) and "latest" in str(summary)
     assert fd.run(flow_on(tmp_path / "in/latest", tmp_path / "latest.zarr")).files_computed == 1
 
 
@@ -178,7 +178,7 @@ def test_a_plates_fields_may_differ_along_what_is_reduced(tmp_path, statistic, o
         {"save": "even"},
     ]
     summary = fd.run(flow_on(tmp_path / "plate.zarr", tmp_path / "out.zarr", steps))
-    assert counts(summary) == (3, 3, 0) and "1 well that the plate lists, but does not hold: A/3" in str(summary)
+    assert counts(summary) == (3, 3, 0) and "1 well listed by the plate, but missing: A/3" in str(summary)
     result, flat = fd.open_result(summary.output), oracle(np.concatenate(fields), axis=0)
     np.testing.assert_allclose(result.array("flat"), flat, rtol=1e-6)
     np.testing.assert_allclose(result.array("even", "A/2/0"), fields[2] / flat, rtol=1e-6)

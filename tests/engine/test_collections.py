@@ -213,7 +213,7 @@ def test_another_workflow_is_refused(tmp_path, folder):
         ({"frames": {"length": "5 parsecs"}}, "like 1024, 5ms"),
         ({"frames": {"length": "1us"}}, "less than a sample"),
         ({"axes": ["y", "x"]}, "It holds signals"),
-        ({"select": {"receiver": 0}}, "no batch dimension"),
+        ({"select": {"receiver": 0}}, "not a batch dimension"),
         ({"select": {"file": -99}}, "no index -99 along file"),
     ],
 )

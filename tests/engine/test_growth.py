@@ -124,7 +124,7 @@ def test_select_takes_a_range_and_drops_an_index(tmp_path):
     ("select", "words"),
     [
         ({"dim_0": 4}, "no index 4"),
-        ({"dim_0": [3, 3]}, "holds nothing"),
+        ({"dim_0": [3, 3]}, "is empty"),
         ({"time": [0, 4]}, "the step crop"),
         ({"dim0": 1}, "Did you mean 'dim_0'"),
         ({"dim_0": [1, 2, 3]}, "at most 2 items"),

@@ -214,7 +214,7 @@ def test_changes_are_refused_by_name(tmp_path, small, monkeypatch):
     [
         (Path.unlink, "is gone"),
         (lambda path: path.write_bytes(b"x"), "damaged within"),
-        (lambda path: shutil.rmtree(path.parents[2]), "cannot be seen"),
+        (lambda path: shutil.rmtree(path.parents[2]), "cannot be reached"),
     ],
 )
 def test_an_input_that_decays_during_the_run(tmp_path, small, damage, words):

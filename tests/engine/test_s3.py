@@ -100,7 +100,7 @@ def test_a_public_bucket_needs_no_credentials(s3, no_credentials, tmp_path, may_
     flow = on_s3(s3, tmp_path, x := noise((6, 16)), (2, 16), zarr_format=zarr_format)
     config = {"storage": {"s3://": {"endpoint": s3.url}}}
     s3.rule = lambda request: s3_error(403, "AccessDenied")
-    with pytest.raises(fd.InputError, match="asked without credentials"):
+    with pytest.raises(fd.InputError, match="was anonymous"):
         fd.run(flow, config=config)
     make_public(s3)
 
@@ -148,7 +148,7 @@ def test_settings_say_how_each_url_is_reached(s3, no_credentials, tmp_path, proc
     [
         ({"s3://": {"secret": SECRET}}, "no secrets"),
         ({"s3://": {"endpoint": f"https://me:{SECRET}@127.0.0.1"}}, "no password"),
-        ({"s3://": {"endpoint": "127.0.0.1:9000"}}, "is no endpoint"),
+        ({"s3://": {"endpoint": "127.0.0.1:9000"}}, "not a valid endpoint"),
         ({"secret": SECRET}, "beginning of a URL"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Inputs whose chunks run across the units."""
+"""Inputs whose chunks do not line up with the units."""
 
 import contextlib
 from math import prod

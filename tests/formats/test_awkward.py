@@ -31,7 +31,7 @@ READ = {
         ["palette.tif", "white_is_zero.tif", "binary_only.ome.tif", "dpi72_in_cm.tif"],
         ((24, 32), None, PIXELS, "No pixel size"),
     ),
-    **dict.fromkeys(["gr.cfile", "rtl.cu8"], ((4096,), None, [0.5 - 0.02j], "as its ending says")),
+    **dict.fromkeys(["gr.cfile", "rtl.cu8"], ((4096,), None, [0.5 - 0.02j], "going by the file extension")),
     "time_in_s.csv": ((40,), 500, FIRST, ""),
     "iq_units.csv": ((40,), 1000, [0 + 1j, 0.02 + 0.955j], ""),
     "pandas_complex.csv": ((40,), 1000, [1j, 0.02 + 0.955j], ""),

@@ -134,4 +134,4 @@ def test_a_report_on_a_huge_result_reads_a_sample(tmp_path, monkeypatch):
     assert sample.MAX_BOXES < len(reads) < 3 * sample.MAX_BOXES
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "of the 1,000,000,000 signals" in page
-    assert "not whole" in page
+    assert "is incomplete" in page

@@ -32,7 +32,7 @@ def test_any_run_counts_the_items_that_filled_it(tmp_path, kind):
     summary = fd.run(flow)
     assert summary.units_skipped and summary.units_computed
     assert summary.filled_max_chirps == fd.run(flow).filled_max_chirps == 80
-    assert "filled max_chirps, and so may hold more chirps: 80" in cli("status", summary.output)
+    assert "reached max_chirps, and so may hold more chirps: 80" in cli("status", summary.output)
 
 
 def test_a_quiet_first_night_caps_no_later_file(tmp_path):

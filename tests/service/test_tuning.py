@@ -47,7 +47,7 @@ def test_stated_times_need_no_trial(monkeypatch):
 
 
 def test_the_users_limits_stay_as_they_are():
-    assert "filled max_chirps" in cli(*COMMAND, "--max-chirps", "2") and len(rows()) == 2
+    assert "reached max_chirps" in cli(*COMMAND, "--max-chirps", "2") and len(rows()) == 2
     cli(*COMMAND, "--min-snr", str(rows().snr_db.mean()), "--overwrite")
     assert len(rows()) == 1
 
@@ -56,7 +56,7 @@ def test_the_same_command_goes_on_from_an_edited_workflow():
     cli(*COMMAND)
     edit("gap: 0.05", f"gap: 0.04\n    min_snr_db: {rows().snr_db.min() + 1}  # Fewer crickets.")
     edited = WORKFLOW.read_text()
-    assert "computed anew" in cli(*COMMAND) and len(rows()) == 2
+    assert "computed again" in cli(*COMMAND) and len(rows()) == 2
     write("b.wav")
     assert "1 computed, 1 already done" in cli(*COMMAND) and len(rows()) == 4
     assert "0 computed" in cli(*COMMAND[:4]) and "0 computed" in cli(*COMMAND[:-1], "40ms")
@@ -83,7 +83,7 @@ def test_an_edit_never_costs_the_values_of_files_that_have_gone():
     cli(*COMMAND)
     Path("in/b.wav").unlink()
     edit("gap: 0.05", "gap: 0.04")
-    assert "files that have gone" in cli(*COMMAND, status=2)
+    assert "files that no longer exist" in cli(*COMMAND, status=2)
     assert len(fd.open_result("out/result.zarr").table()) == 6
 
 
@@ -114,9 +114,9 @@ def test_each_song_of_a_hermit_finds_the_nine_others(data):
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        ("in --duration 4ms", "is no range of times"),
+        ("in --duration 4ms", "is not a valid range of times"),
         ("in --duration 9ms,4ms", "low below high"),
-        ("in --gap 4kHz", "is no time"),
+        ("in --gap 4kHz", "is not a valid time"),
         ("in --rates 2,1", "low below high"),
         ("in --max-chirps 0", "whole number from 1"),
         ("in --like none.wav", "none.wav"),

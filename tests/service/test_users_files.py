@@ -74,7 +74,7 @@ def test_an_input_is_never_replaced():
     np.save("cleaned/a.npy", SIGNAL)
     store("result.zarr", SIGNAL)
     for name in ("chirps.csv", "link.csv", "twin.csv", "cleaned/a.npy", "cleaned", "result.zarr"):
-        assert "lies where this command writes" in refused("clean", name, "--out", ".", "--overwrite")
+        assert "would be overwritten" in refused("clean", name, "--out", ".", "--overwrite")
 
 
 def test_a_command_does_not_read_back_its_own_table():
@@ -96,7 +96,7 @@ def test_an_input_within_a_folder_or_behind_a_link_is_never_replaced(name, targe
     (np.save if name.endswith(".npy") else np.savetxt)(real, SIGNAL)
     if target:
         os.symlink(real.resolve(), f"in/{name}")
-    assert "lies where this command writes" in refused("clean", "in", "--out", out, "--overwrite")
+    assert "would be overwritten" in refused("clean", "in", "--out", out, "--overwrite")
 
 
 def test_an_input_is_not_replaced_through_a_linked_folder_of_cleaned_files():
@@ -105,7 +105,7 @@ def test_an_input_is_not_replaced_through_a_linked_folder_of_cleaned_files():
     np.save("in/night/a.npy", SIGNAL)
     os.symlink(Path("in/night").resolve(), "out/cleaned/night")
     before = snapshot("in")
-    assert "lies where" in cli("clean", "in", "--out", "out", "--overwrite", status=2)
+    assert "would be overwritten" in cli("clean", "in", "--out", "out", "--overwrite", status=2)
     assert snapshot("in") == before
 
 
@@ -113,7 +113,7 @@ def test_a_users_folder_named_cleaned_is_an_input_like_any_other():
     os.makedirs("in/cleaned")
     for name in ("a.npy", "cleaned/a.npy"):
         np.save(f"in/{name}", SIGNAL)
-    assert "lies where" in refused("clean", "in", "--out", "in", "--overwrite")
+    assert "would be overwritten" in refused("clean", "in", "--out", "in", "--overwrite")
     fd.find("in", "out")
     fd.export("out/result.zarr", "in/table.csv")  # The folder now has a journal.
     assert fd.find("in", "out").files_total == 2
@@ -155,7 +155,7 @@ def test_export_and_report_replace_unasked_only_what_is_as_they_wrote_it(command
     np.save("a.npy", SIGNAL)
     cli("clean", "a.npy", "--out", "out")
     Path(name).write_text("mine")
-    assert "not known to be" in refused(command, "out/result.zarr", name)
+    assert "no record of writing" in refused(command, "out/result.zarr", name)
     for flags in (["--overwrite"], []):
         assert "Replaced" in cli(command, "out/result.zarr", name, *flags)
     Path(name).write_bytes(Path(name).read_bytes() + b"checked")

@@ -139,7 +139,7 @@ def test_bad_requests(folder, steps, given, output, words):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("shape", "dtype", "words"), [((0, 8), "f4", "empty"), ((), "f4", "empty"), ((2, 8), "U3", "no number")]
+    ("shape", "dtype", "words"), [((0, 8), "f4", "empty"), ((), "f4", "empty"), ((2, 8), "U3", "not numeric")]
 )
 def test_bad_arrays(folder, shape, dtype, words):
     zarr.create_array(folder / "in.zarr", shape=shape, chunks=(1,) * len(shape), dtype=dtype, overwrite=True)

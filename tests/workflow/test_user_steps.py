@@ -133,7 +133,7 @@ def test_a_resume_is_refused_when_the_code_or_the_version_changes(tmp_path, x):
             " def __call__(self, x): return x * self.by\ngain = Gain(1)\ndef shift(x): return gain(x)",
             "gain.by was 1 and is now 2",
         ),
-        ("c = {'by': [1]}\ndef shift(x): return x + c['by'][0]", "gives another result for the same made-up item"),
+        ("c = {'by': [1]}\ndef shift(x): return x + c['by'][0]", "gives a different result for the same test input"),
     ],
 )
 def test_a_resume_is_refused_when_a_value_that_it_reads_changes(tmp_path, x, text, words):
@@ -178,7 +178,7 @@ def test_a_step_that_mixes_items_is_refused(tmp_path, x, mix, along):
     def mixing(x):
         return mix(x)
 
-    with pytest.raises(fd.InputError, match=f"'mixing' gives an item other values .* along '{along}'"):
+    with pytest.raises(fd.InputError, match=f"'mixing' gives an item different values .* along '{along}'"):
         fd.plan(workflow(tmp_path, ["mixing", {"save": "y"}], frames={"length": 64}))
 
 

@@ -108,7 +108,7 @@ def _warn_of_skipped(x: Array, search: Search) -> None:
     if search.is_too_short(x.shape[1], x.dtype.kind != "c") or (missing_shares > MOST_MISSING).any():
         warnings.warn(
             f"Some signals were not searched for chirps: between their first and last samples, over {MOST_MISSING:.0%} "
-            f"are missing, or they have fewer than {SHORTEST} frequencies to search. Cut them at their gaps.",
+            f"are missing, or they have fewer than {SHORTEST} frequencies to search. Split them at their gaps.",
             stacklevel=1,
         )
 

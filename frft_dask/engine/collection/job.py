@@ -29,7 +29,7 @@ _LARGE_MEMBERS_AT_ONCE = 1024
 
 
 def _blame(opener: Opener, members: list[Member], number: int, error: Exception) -> str:
-    """Return why the member with that index is set aside, or raise if the error is not its fault."""
+    """Return why the member with that index is skipped as failed, or raise if the error is not its fault."""
     return opener.reason(members[number], error)
 
 
@@ -166,7 +166,7 @@ class _MemberPhases:
         )
 
     def _take(self, outcome: Outcome) -> bool:
-        """Note what a unit reports, and tell whether any of its members is now done or set aside."""
+        """Note what a unit reports, and tell whether any of its members is now done or has failed."""
         report, tally = outcome.details, self._tally
         records = records_in(report.recorded, report.digests)
         self._inventory.add(records)

@@ -102,7 +102,7 @@ class CollectionPreparation(Preparation):
 def _lay_out_sample(checked: CheckedCollection, work: MemberWork) -> list[tuple[Member, MemberLayout]]:
     """Return the sampled members with their layouts.
 
-    Those that do not fit the memory are left for the run to set aside. If none fits, this raises.
+    Those that do not fit the memory are left to fail in the run. If none fits, this raises.
     """
     layouts, refusals = [], []
     for member, bound, _ in checked.tried:
@@ -165,7 +165,7 @@ def prepare(checked: CheckedCollection, budget: int, overwrite: bool, raises_max
         old = earlier_result(store, overwrite, of_a_collection=True)
         inventory = Inventory(store, old)
     except OSError as error:
-        raise InputError(f"{checked.output} cannot be listed: {error}. Check the access rights.") from None
+        raise InputError(f"{checked.output} cannot be listed: {error}. Check the permissions.") from None
     manifest: Manifest = {COLLECTION: True, "id": uuid.uuid4().hex, "workflow": identity.identity_of(checked)}
     files_left, bytes_left, units_done = listing.count, listing.size, 0
     closed = None
@@ -195,7 +195,7 @@ def prepare(checked: CheckedCollection, budget: int, overwrite: bool, raises_max
             bytes_left = sum(member.size for member in members_left)
             units_done = inventory.units_done()
         if gone := len(inventory.member_list.members) - len(present):
-            notes.append(f"Gone since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
+            notes.append(f"Missing since an earlier run, and left out of the tables: {counted(gone, 'file')}.")
     job = CollectionJob(checked.output, access_to(checked.output), work, stack, manifest)
     plan = replace(_plan(checked, sampled, budget, files_left, bytes_left, units_done), notes=tuple(notes))
     return CollectionPreparation(checked, job, plan, old, closed, partial(_check_visible, work.opener, first_member))

@@ -43,7 +43,7 @@ class Verdict(Facts):
             *self.faults[:_FAULTS_SHOWN],
             len(self.faults) > _FAULTS_SHOWN and f"... and {len(self.faults) - _FAULTS_SHOWN} more.",
             f"Checked {counted(self.units_checked, 'unit')}: "
-            + ("all are sound." if self.sound else f"{unsound} Run the workflow again to mend it."),
+            + ("all are intact." if self.sound else f"{unsound} Run the workflow again to repair it."),
         )
 
 

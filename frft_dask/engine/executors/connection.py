@@ -89,7 +89,9 @@ def connect(settings: Settings) -> Iterator[Client]:
                 seconds + 2, lambda: Client(address, timeout=seconds, security=security, set_as_default=False)
             )
         except ValueError as error:
-            raise InputError(f"{address} is no scheduler's address ({error}). Write it like tcp://host:8786.") from None
+            raise InputError(
+                f"{address} is not a scheduler's address ({error}). Write it like tcp://host:8786."
+            ) from None
         except Exception as error:
             raise RunError(
                 f"The scheduler at {address} did not answer within {seconds:g} s, or refused the connection "

@@ -160,7 +160,7 @@ class IngestJob:
         PassRunner(driver, [work]).run("copying")
         _, members_now, _ = _files_to_read(self.wanted, self.options, self.output)
         if not set(members) <= set(members_now):
-            raise RunError("A file changed while it was read. Run again once it is still.")
+            raise RunError("A file changed while it was read. Run again once it has stopped changing.")
         if apart:
             new_store.clear(store, entries)
             move_into_place(driver, [plan])

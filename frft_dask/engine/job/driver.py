@@ -34,7 +34,7 @@ def explain(error: BaseException) -> str:
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The disk is full, or a limit on it is reached ({error}). Free some space and run again."
     if isinstance(error, OSError):
-        return f"The storage failed: {error}. Mend that and run again; finished units are kept."
+        return f"The storage failed: {error}. Fix that and run again; finished units are kept."
     return f"{type(error).__name__}: {error}"
 
 

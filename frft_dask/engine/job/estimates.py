@@ -97,7 +97,8 @@ class Estimate:
         files = sum(copy["files"] for copy in copies)
         least = min(copy["file_bytes"] for copy in copies)
         return [
-            f"{whose} chunks run across the units, so it is first copied into a staging array in the output{times}: "
+            f"{whose} chunks do not line up with the units, so it is first copied into a staging array in the "
+            f"output{times}: "
             f"{files:,} files of {size_text(least)} or more, and {size_text(at_once)} at a time."
         ]
 
@@ -109,5 +110,5 @@ class Estimate:
         readings = max(share * placed.readings for placed, share in self._with_shares())
         if readings > _MANY_READINGS:
             often = f"Each chunk of the input is read {readings:,.0f} times, by as many units."
-            notes.append(f"{often} More --memory may spare that.")
+            notes.append(f"{often} More --memory may avoid that.")
         return notes

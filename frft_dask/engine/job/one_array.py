@@ -68,7 +68,9 @@ class ArrayJob:
                 ledger.forget_all(lambda unit: unit < len(work.pending) and work.pending[unit])
                 driver.store.remove_scratch()
                 driver.store.set_trusted(manifest, trusted=True)
-                raise RunError(f"During the run, {'; '.join(changes)}. Run again with --overwrite once it is still.")
+                raise RunError(
+                    f"During the run, {'; '.join(changes)}. Run again with --overwrite once it has stopped changing."
+                )
             self.placement.given_sources[INPUT].reader()  # Opening the input again fails if its metadata has changed.
         driver.store.update_parent_metadata(self.placement.given_sources[INPUT].location, self.output_access)
 
@@ -208,7 +210,7 @@ def prepare(checked: CheckedWorkflow, budget: int, overwrite: bool, raises_max_c
         new: Manifest = {"id": uuid.uuid4().hex, "workflow": identity.identity_of(checked), "input": survey.fingerprint}
         new["labels"] = labelling.survey(checked.bound.surroundings) if checked.writes else {}
     except OSError as error:
-        raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the access rights.") from None
+        raise InputError(f"The input or {checked.output} cannot be listed: {error}. Check the permissions.") from None
     input_notes = _input_notes(checked, survey)
     source = survey.source
     if checked.workflow.input.missing_chunks == "error":

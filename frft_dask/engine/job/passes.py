@@ -20,7 +20,7 @@ from frft_dask.storage.results.ledger import Ledger
 from frft_dask.storage.results.result_store import STAGE
 from frft_dask.storage.sources.source import Source, UnreadableError
 
-# This takes a member's index among those that are run, and an error. It returns why the member is set aside, or
+# This takes a member's index among those that are run, and an error. It returns why the member is skipped as failed, or
 # raises if the error is not the member's fault.
 Blame = Callable[[int, Exception], str]
 

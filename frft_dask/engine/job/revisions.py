@@ -26,11 +26,12 @@ def refusal(manifest: dict[str, Any], output: str) -> InputError:
     """Return the error for a run that would add to a result with other revisions."""
     return InputError(
         f"{output} was begun by {_release_of(manifest)}, whose steps give other values than this release's, so this "
-        "run cannot add to it. It still opens, exports and verifies. Go on with that release, choose another output, "
-        "or compute all of it anew with --overwrite."
+        "run cannot add to it. It still opens, exports and verifies. "
+        "Continue with that release, choose another output, "
+        "or compute all of it again with --overwrite."
     )
 
 
 def note(manifest: dict[str, Any]) -> str:
     """Return the note for a run that finds such a result finished."""
-    return f"This result was finished by {_release_of(manifest)}, and stays as it is. --overwrite computes it anew."
+    return f"This result was finished by {_release_of(manifest)}, and stays as it is. --overwrite computes it again."

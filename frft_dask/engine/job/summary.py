@@ -130,7 +130,7 @@ class Plan(Facts):
         if "files" in self.input:
             files, size = counted(self.input["files"], "file"), size_text(self.input["bytes"])
             contents = "{} of {}, of which {files_left:,} to do".format(files, size, **self.input)
-            work = f"about {units}{done}, judged by {counted(len(self.input['sampled']), 'file')}"
+            work = f"about {units}{done}, estimated from {counted(len(self.input['sampled']), 'file')}"
             example = f", for {self.input['sampled'][0]}"
         else:
             contents = "{dtype} {shape}, in chunks of {chunks}".format(**self.input)

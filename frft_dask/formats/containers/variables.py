@@ -133,7 +133,9 @@ def _rate_by_vector(
         if not stated or any(rates.agree(rate, other) for other in stated.values()):
             return {scale: rate}
         if contents.variables[name].scales:
-            recording.notes.append(f"Its coordinate comes before what else it states: {rates.describe(stated)}.")
+            recording.notes.append(
+                f"The sample rate comes from its time coordinate. Ignored were: {rates.describe(stated)}."
+            )
             return {scale: rate}
         return {scale: rate} | stated
     attrs, _ = timing.sampling_by(_read_coordinate(contents, scale, "s"))

@@ -61,7 +61,7 @@ class Listing:
         """Raise if the listing is empty, and say what was asked for and what was skipped."""
         if not self.count:
             named = ", ".join(map(str, wanted[:3])) + (", ..." if len(wanted) > 3 else "")
-            refusal = f"{named}: no recording, image or Zarr store is there. Check the path and the endings."
+            refusal = f"{named}: no recording, image or Zarr store was found. Check the path and the file extensions."
             raise InputError("\n".join([refusal, *self.notes]))
 
 
@@ -105,7 +105,7 @@ def list_members(
                 category = str(kind_of(os.path.splitext(member.path)[1].lower(), options))
             tallies[category].add(member, keep)
     except OSError as error:
-        raise InputError(f"The files cannot be listed: {error}. Check the access rights.") from None
+        raise InputError(f"The files cannot be listed: {error}. Check the permissions.") from None
     if to_copy:
         _keep_commonest_kind(tallies, walk.skipped)
     if images is None and (SIGNALS in tallies or IMAGES in tallies):

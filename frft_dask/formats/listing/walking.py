@@ -32,7 +32,7 @@ from frft_dask.storage.zarr_reading import open_node, without_zarr_warnings
 SIGNALS, IMAGES, EITHER, NAMED = "signals", "images", "either", "named"
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _WRITTEN_BY_A_JOB = "that a job of frft-dask has written"
-_REPEATED_LINK = "that only links to what is taken already"
+_REPEATED_LINK = "linked to an input that is already included"
 _SNIFFED_BYTES = 1 << 15
 LEAST_ROWS_OF_A_SIGNAL = 32  # Beside other files, a shorter table is assumed to be a list of those files.
 _WORD = re.compile(rb"(?!nan|inf)(?<![a-z])[a-z]{3}", re.I)
@@ -179,7 +179,7 @@ class Walk:
         self._has_others = True
         fields = {f"{store.path}/{path}".lstrip("/") for path in field_paths}
         missing_wells = [f"{store.path}/{path}".lstrip("/") for path in absent_wells]
-        self.skipped.add("that the plate lists, but does not hold", missing_wells, noun="well")
+        self.skipped.add("listed by the plate, but missing", missing_wells, noun="well")
         for member in [inner for inner in nested if inner.path in fields] or [store]:
             yield member, NAMED if is_named else EITHER
 

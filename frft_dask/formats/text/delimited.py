@@ -109,6 +109,6 @@ def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     recording.notes += [
         *notes,
         *table.notes,
-        *(f"Column {j + 1} holds text, and was left out." for j in dialect.words if j - 1 not in dialect.units),
+        *(f"Column {j + 1} holds text, and was skipped." for j in dialect.words if j - 1 not in dialect.units),
     ]
     return recording

@@ -230,7 +230,7 @@ def detect_dialect(lines: list[str], delimiter: str | None, decimal: str | None)
     layouts = _best_layouts(lines, delimiter, decimal)
     if not layouts:
         raise InputError(
-            "No row of it holds numbers. Save them without units or marks between thousands; "
+            "No row of it holds numbers. Save them without units or thousands separators; "
             "or state --delimiter and --decimal."
         )
     dialect = layouts[0].dialect()
@@ -251,6 +251,6 @@ def detect_dialect(lines: list[str], delimiter: str | None, decimal: str | None)
         if all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
             raise InputError(
                 f"Line {line}: the comma in '{example}' may mark decimals or thousands. "
-                "State --decimal , or save the table without marks between thousands."
+                "State --decimal , or save the table without thousands separators."
             )
     return dialect

@@ -112,7 +112,7 @@ class _Parser:
         extra_kinds = {cells.kind_of(cell, dialect.decimal) for cell in row.cells[dialect.cells :]}
         if len(row.cells) < dialect.least_cells or extra_kinds - {Kind.WORD, Kind.EMPTY}:
             raise InputError(
-                f"Line {row.line} has {row.width} values, where others have {dialect.cells}. Mend or remove it."
+                f"Line {row.line} has {row.width} values, where others have {dialect.cells}. Correct or remove it."
             )
         values: list[Any] = []
         for j, kind in dialect.kinds.items():
@@ -121,7 +121,7 @@ class _Parser:
             if value is None:
                 raise InputError(
                     f"Line {row.line}: '{row.cell(j)[:40]}' is not a number with the decimal mark '{dialect.decimal}'. "
-                    "Mend or remove it."
+                    "Correct or remove it."
                 )
             values.append(value)
         return values
@@ -203,7 +203,7 @@ def parse(file: IO[str], dialect: Dialect, spool: IO[bytes]) -> ParsedTable:
     if len(parser.stamps) == 1:
         table.doubt = next(iter(parser.stamps.values())).doubt
     if parser.footer:
-        table.notes.append(f"The text from line {parser.footer.row.line} on was left out.")
+        table.notes.append(f"The text from line {parser.footer.row.line} on was skipped.")
     if infinite_count:
         table.notes.append(f"Infinite values, as an instrument writes them beyond its range: {infinite_count:,}.")
     return table

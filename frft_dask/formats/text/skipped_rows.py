@@ -87,7 +87,7 @@ def check_rows_above(dialect: Dialect) -> list[str]:
         if _is_damaged(row, dialect, is_below_names):
             raise InputError(
                 f"Line {row.line}: '{_excerpt(row, dialect)}' looks like a damaged row of data. "
-                "Mend it, or put # before it if it holds no data."
+                "Correct it, or put # before it if it holds no data."
             )
     full_rows = [
         row for row in rows if row.width == dialect.cells and not _words(row, dialect) and _is_measured(row, dialect)

@@ -119,7 +119,7 @@ def _fit_even_grid(times: Any) -> _EvenGrid:
         raise _UnevenError(segment_length, "is uneven or descending")
     step = float(times[segment_length - 1] - times[0]) / (segment_length - 1)
     if step <= 0:
-        raise _UnevenError(1, "stands still")
+        raise _UnevenError(1, "does not increase")
     worst_error = 0.0  # No time lies further than this from the even grid.
     largest_step = 0.0
     zero_steps = 0
@@ -253,7 +253,7 @@ def _sampling_attrs(
             raise InputError(f"{label} and the setting '{words}' give different sample rates. State --sample-rate.")
         factor = 1000.0 ** round(power)
     elif factor is None and unit:
-        raise InputError(f"{label} has the unknown unit '{unit}'. Mend it, or state --sample-rate to ignore it.")
+        raise InputError(f"{label} has the unknown unit '{unit}'. Correct it, or state --sample-rate to ignore it.")
     elif factor is None:
         factor, assumption = _guess_time_unit(column, grid, label)
     rate = rounded(1 / (grid.step * factor), grid.uncertainty)
@@ -312,13 +312,13 @@ def find_axis(
             if wants_rate:
                 place = f" on line {line_of(error.row)}" if line_of else f" in row {error.row + 1}"
                 raise InputError(
-                    f"{label} {error.problem}{place}. Mend it, or state --sample-rate to ignore it."
+                    f"{label} {error.problem}{place}. Correct it, or state --sample-rate to ignore it."
                 ) from None
         if not wants_rate:
-            timing.notes.append(f"{label} is the axis, and was left out.")
+            timing.notes.append(f"{label} is the axis, and was skipped.")
     elif wants_rate and (setting := stated_rate()):
         rate, words = setting
         timing.attrs = {"sample_rate": rate}
         timing.notes.append(f"The sample rate comes from the setting '{words}'.")
-    timing.notes += [f"Column {j + 1} counts the rows, and was left out." for j in index_columns]
+    timing.notes += [f"Column {j + 1} counts the rows, and was skipped." for j in index_columns]
     return timing

@@ -169,7 +169,7 @@ def screening(data: TrialInput) -> Choice:
     max_chirps = max(_LOWEST_CAP, int(min(longest, _SCREENED_FRAME)) // _SAMPLES_FOR_AN_EVENT)
     reasons = [
         "The recording is screened for what stands above its noise floor. --duration and --gap make that fit a sound.",
-        "Steady tones do not count. A sound's row also stands for its harmonics, its echoes and its tail.",
+        "Steady tones are ignored. A sound's row also stands for its harmonics, its echoes and its tail.",
     ]
     search = {"search": "screened", "max_chirps": max_chirps, **ANY_CHIRP, "false_alarm": false_alarm}
     return Choice(search, frames, reasons)
@@ -226,6 +226,6 @@ def _by_a_trial(data: TrialInput, length: int, signals: int, band: Band) -> Choi
         trial = trial_search(find_chirps, tried, _HIGHEST_CAP, false_alarm=false_alarm, band=band)
     choice.search = {"max_chirps": first_max_chirps(most_chirps(trial)), **ANY_CHIRP, "false_alarm": false_alarm}
     choice.reasons.append(
-        "Steady tones do not count. A curved pulse's row also stands for its harmonics and near echoes."
+        "Steady tones are ignored. A curved pulse's row also stands for its harmonics and near echoes."
     )
     return choice

@@ -148,7 +148,7 @@ def for_images(data: TrialInput, removing: bool, background: bool, memory: int) 
         choice.tiles = {"size": size, "overlap": overlap}
         choice.reasons.append(f"An image is large, so it is cut into tiles of {size} pixels that overlap by {overlap}.")
     choice.search = {"max_chirps": max_chirps, **ANY_CHIRP, "false_alarm": options["false_alarm"]}
-    choice.reasons.append("Rings may be tilted. Even fringes do not count.")
+    choice.reasons.append("Rings may be tilted. Evenly spaced fringes are ignored.")
     if colour is not None and flow.shape[colour] > 1:
         choice.search["shared"] = flow.dims[colour]
         choice.reasons.append("The colours of an image share their rings.")

@@ -41,8 +41,8 @@ def _as_yaml(options: dict[str, Any]) -> dict[str, Any]:
 def _items_in_words(flow: Flow) -> str:
     count = math.prod(axis.size for axis in flow.batch if axis.name != "colour")
     noun, parts = ("image", "pixels") if flow.images else ("signal", "samples")
-    words = f"Taken as {counted(count, noun)} of {' by '.join(f'{size:,}' for size in flow.item_shape)} {parts}."
-    return f"{words} --axes says otherwise." if count > 1 and not flow.images else words
+    words = f"Read as {counted(count, noun)} of {' by '.join(f'{size:,}' for size in flow.item_shape)} {parts}."
+    return f"{words} Use --axes to change that." if count > 1 and not flow.images else words
 
 
 class OneStore:
@@ -109,7 +109,7 @@ class Collection:
         """Return a sentence that tells the user how the files are taken."""
         if len(self.members) == 1:
             return _items_in_words(self._checked.bound.flow)
-        return f"Taken as {counted(len(self.members), 'file')} of {'images' if self.holds_images else 'signals'}."
+        return f"Read as {counted(len(self.members), 'file')} of {'images' if self.holds_images else 'signals'}."
 
     def _as_a_stack(self, member: Member, opened: OpenMember) -> TrialInput:
         """Return a stack of some members that are like this one, for the background of files with one image each."""

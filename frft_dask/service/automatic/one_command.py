@@ -72,7 +72,9 @@ def _notes_on_images(result: StoredResult, summary: Summary, removing: bool) -> 
         return notes
     frames = result.frames(None, distinct=True)
     if left := sum(int((~rows["removed"]).sum()) for rows in frames if "removed" in rows):
-        notes.append(f"Taken for scenery, and left as it is: {counted(left, 'pattern')}. --all removes those too.")
+        notes.append(
+            f"Judged to be part of the scene, and not removed: {counted(left, 'pattern')}. --all removes those too."
+        )
     return notes
 
 
@@ -90,7 +92,7 @@ def _notes_on_copies(copies: Copies) -> list[str]:
             f"by {changes[most_changed]:.1%} of its standard deviation. {CHANGES} has each."
         )
     if moved := [f"{copy.names[-1]} to {copy.moved_to}" for copy in copies.values() if copy.moved_to]:
-        notes.append(f"Moved aside, since they were cleaned from other content: {abridged_list(moved)}.")
+        notes.append(f"Moved aside, since they were made from input that has changed: {abridged_list(moved)}.")
     return notes
 
 
@@ -100,7 +102,7 @@ def _refuse_to_lose_results(folder: OutFolder) -> None:
     locations = (location for location in result.input_locations() if location and is_local(location))
     if gone := [location for location in locations if not os.path.exists(locate(location))]:
         raise InputError(
-            f"{WORKFLOW} was changed, and {result.location} holds the values of files that have gone: "
+            f"{WORKFLOW} was changed, and {result.location} holds the values of files that no longer exist: "
             f"{abridged_list(gone)}. "
             f"Move that result away to keep them, or replace it by: frft-dask run {folder.path / WORKFLOW} --overwrite"
         )
@@ -137,14 +139,14 @@ class FindOrClean:
                 raise
             _refuse_to_lose_results(folder)
             first = summary = run(overwrite=True)
-            notes.append("The earlier result was of another workflow or input, so it was computed anew.")
+            notes.append("The earlier result came from another workflow or input, so it was computed again.")
         notes += map(_with_flags, first.notes)
         raised = None
         while summary.filled_max_chirps and (higher := workflow.raise_max_chirps()):
             summary = run(overwrite=False)
             raised = higher
         if raised:
-            notes.append(f"Some signals or images filled max_chirps, so it was raised to {raised:,}.")
+            notes.append(f"Some signals or images reached max_chirps, so it was raised to {raised:,}.")
         if summary.filled_max_chirps:
             if workflow.chose_max_chirps():
                 cure = f"It is at its limit, {MAX_CHIRPS:,}; {_CURE}."

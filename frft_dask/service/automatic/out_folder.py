@@ -40,13 +40,15 @@ class OutFolder:
         self._entries = JournaledFolder(path, overwrite)
 
     def _refuse(self, what: str) -> InputError:
-        return InputError(f"{self.path} holds {what}. Or choose another --out, or start afresh with --overwrite.")
+        return InputError(f"{self.path} holds {what}. Otherwise choose another --out, or start over with --overwrite.")
 
     def refuse_inputs_within(self, inputs: InputFiles, *folders: str) -> None:
         """Refuse inputs that lie in these entries of the folder. No flag allows that."""
         for name in folders:
             if read := inputs.within(self.path / name):
-                raise InputError(f"{read} lies where this command writes, as {name}. Choose another --out.")
+                raise InputError(
+                    f"{read} would be overwritten, since this command writes {name}. Choose another --out."
+                )
 
     def protect(self, locations: Iterable[str | Path]) -> None:
         """Keep the files that are read from being replaced, or being taken for ours by a later run."""
@@ -73,7 +75,7 @@ class OutFolder:
 
     def refuse_other_workflow(self) -> InputError:
         """Return the error to raise when the folder's workflow was written for other flags."""
-        return self._refuse(f"a {WORKFLOW} for other flags. Give those, or edit that file")
+        return self._refuse(f"a {WORKFLOW} that was written for other flags. Give the same flags, or edit that file")
 
     def workflow_facts(self) -> dict[str, Any]:
         """Return what was noted of the workflow when it was written."""

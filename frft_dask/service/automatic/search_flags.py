@@ -48,7 +48,7 @@ class SearchFlags:
         """Check the keywords of `find` or `clean`, and return them as flags."""
         if like is not None:
             if duration is not None or rates is not None:
-                raise InputError("The example of --like says what is sought. Leave out --duration and --rates.")
+                raise InputError("--like already describes the sound. Leave out --duration and --rates.")
             like = os.fspath(like)
             like = os.path.abspath(os.path.expanduser(like)) if is_local(like) else like
         return cls(

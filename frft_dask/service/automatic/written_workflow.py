@@ -148,7 +148,7 @@ class FolderWorkflow:
                 raise self.folder.refuse_other_workflow()
             self._rewrite(lambda workflow: workflow["input"].update(files=files), files=files)
         if self.folder.workflow_is_edited():
-            return [f"Going on from {WORKFLOW}, as it was edited."]
+            return [f"Using your edited {WORKFLOW}."]
         reason_comments, _, _ = text.partition(f"# {_EDITING}")
         return re.findall(r"^# (.*)", reason_comments, re.M)
 

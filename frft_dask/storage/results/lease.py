@@ -117,7 +117,7 @@ def refuse_if_held(files: Files, holder: Holder | None) -> None:
         raise InputError(
             f"Another job is {holder.state} on {files.location} (process {holder.pid} on {holder.host}). "
             f"Wait for it, or stop it with `frft-dask cancel`. If its host has died, the output is free "
-            f"{SILENCE_SECONDS:.0f} s after its last sign of life."
+            f"{SILENCE_SECONDS:.0f} s after its last heartbeat."
         )
 
 

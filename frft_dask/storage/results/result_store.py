@@ -123,7 +123,7 @@ class ResultStore:
         if foreign := sorted(names - self._own_entries()):
             listed = ", ".join(foreign[:5]) + (", ..." if len(foreign) > 5 else "")
             raise InputError(
-                f"{self.location} holds files that are no part of a frft-dask result ({listed}), and even "
+                f"{self.location} holds files that are not part of a frft-dask result ({listed}), and even "
                 "--overwrite does not delete those. Choose another output.path, or move them away."
             )
         if names and not overwrite and not self._is_being_created():

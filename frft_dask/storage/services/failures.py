@@ -42,7 +42,7 @@ def as_os_error(error: Exception, anonymous: bool) -> OSError:
     is_bad_login = _BAD_CREDENTIALS.search(f"{error} {error.__cause__}") or _BAD_SETUP.search(type(error).__name__)
     if denied or is_bad_login or isinstance(error, PermissionError):
         kind = CredentialsError if is_bad_login or status == HTTPStatus.UNAUTHORIZED else PermissionError
-        return kind(f"{text} (asked without credentials)" if anonymous else text)
+        return kind(f"{text} (the request was anonymous)" if anonymous else text)
     if status == HTTPStatus.NOT_FOUND or isinstance(error, FileNotFoundError):
         return FileNotFoundError(text)
     if isinstance(error, IsADirectoryError | NotADirectoryError):

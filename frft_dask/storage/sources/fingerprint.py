@@ -30,7 +30,7 @@ _WORDS_FOR_KEYS = {
     "packing": "scale, offset or missing values",
     "stored": "number of stored chunks",
     "location": "location",
-    "corner": "first selected place",
+    "corner": "start of the selection",
 }
 
 

@@ -221,7 +221,7 @@ class RegionReader:
             files = files_of_store(source.location, source.access)
             array = zarr.open_array(FileStore(files), path=source.path, mode="r", zarr_format=source.zarr_format)
         except (InputError, FileNotFoundError) as error:
-            unseen = f"The input {source.url} cannot be seen from here. Every worker needs it at that same path or URL."
+            unseen = f"The input {source.url} cannot be reached from here. Every worker needs it at that path or URL."
             raise self._unreadable(str(error) if isinstance(error, MissingLibraryError) else unseen) from None
         except (ValueError, TypeError, KeyError) as error:
             raise self._unreadable(f"The metadata of {source.url} is damaged: {error}. Restore it.") from None
@@ -246,7 +246,7 @@ class RegionReader:
             while isinstance(error, ExceptionGroup):  # Newer Zarr gathers the errors of a shard's parts.
                 error = error.exceptions[0]
             if isinstance(error, PermissionError) and not isinstance(error, StoreError):
-                cure = "Restore the access to it, or what has been archived, and run again"
+                cure = "Check its permissions, restore any archived objects, and run again"
                 raise UnreadableError(f"{source.url} may not be read: {error}. {cure}.") from None
             if isinstance(error, OSError | MemoryError) and not isinstance(error, gzip.BadGzipFile):
                 raise error from None

@@ -195,7 +195,9 @@ def check_collection(parsed: ParsedWorkflow, memory: int, keep: bool) -> Checked
     try:
         opener, tried = _try_sample(workflow, parsed, opener, listing.sample, memory)
     except OSError as error:
-        raise InputError(f"The files cannot be read, since their store fails: {error}. Mend that.") from None
+        raise InputError(
+            f"The files cannot be read, because their storage failed: {error}. Fix that, and run again."
+        ) from None
     document.refuse_faults()
     first = tried[0]
     return CheckedCollection(

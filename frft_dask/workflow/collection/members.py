@@ -38,7 +38,7 @@ from frft_dask.workflow.steps.tables import explicit_spacing
 OWN_AXES: dict[bool, list[Any]] = {False: ["time"], True: ["y", "x"]}
 # These errors may be one member's fault. `Opener.reason` tells whether one is.
 MEMBER_ERRORS = (InputError, UnreadableError)
-CHANGED_MESSAGE = "It changed while it was read. Run again once it is still."
+CHANGED_MESSAGE = "It changed while it was read. Run again once it has stopped changing."
 # These codes mean that a disk or the machine fails, whichever file is read.
 _SYSTEM_ERRNOS = {errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.ENOTCONN}
 _MOST_CACHED_LAYOUTS = 256
@@ -188,14 +188,14 @@ class Opener:
         return replace(self, options=replace(self.options, memory=memory))
 
     def reason(self, member: Member, error: BaseException) -> str:
-        """Return why the member is set aside. Where the cause lies in the store or the machine, raise that instead."""
+        """Return why the member failed. Where the cause lies in the store or the machine, raise that instead."""
         cause: BaseException | None = error
         while cause:
             if isinstance(cause, StoreError) or getattr(cause, "errno", None) in _SYSTEM_ERRNOS:
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
         if is_local(self.root) and not self.files.names():
-            raise StoreError(f"{self.root} has gone, or cannot be seen from this worker")
+            raise StoreError(f"{self.root} no longer exists, or cannot be reached from this worker")
         url = join(self.root, member.path)
         text = str(error)
         if text.startswith(f"{url} "):

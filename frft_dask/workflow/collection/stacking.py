@@ -107,7 +107,7 @@ def _reason_against(member: Member, facts: StackingFacts, stack: StackingFacts) 
     """Return why a member with these facts cannot join a stack, or None if it can."""
     unlike = stacking_difference(facts, stack, may_pad=False)
     if unlike is None and member.is_store and facts.labels != stack.labels:  # Only a file's channels can be reordered.
-        unlike = Difference("sequence of labels", str(facts.labels), str(stack.labels))
+        unlike = Difference("order of labels", str(facts.labels), str(stack.labels))
     if unlike is None:
         return None
     return (

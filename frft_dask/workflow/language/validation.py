@@ -59,7 +59,7 @@ def _refuse_non_numbers(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"Give a number, not {str(value).lower()}.")
     if isinstance(value, str) and re.fullmatch(r"[-+\d.]+(,[\d.]+)+", value.strip()):
-        raise ValueError(f"'{value}' has a comma. Write a decimal point, and no marks between thousands.")
+        raise ValueError(f"'{value}' has a comma. Write a decimal point, and no thousands separators.")
     return value
 
 

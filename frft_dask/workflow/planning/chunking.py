@@ -44,7 +44,10 @@ def _requests(destination: Destination, output: Output) -> list[_Request]:
     for chunk, shard, axis in zip(chunks, shards, output.axes, strict=True):
         if chunk and shard and shard % chunk:
             if shard < axis.size:
-                raise InputError(f"Along {axis.name}, a shard of {shard} is not whole chunks of {chunk}. Make it so.")
+                raise InputError(
+                    f"Along {axis.name}, a shard of {shard} is not whole chunks of {chunk}. "
+                    "Change one of the two sizes."
+                )
             shard = ceil_div(shard, chunk) * chunk
         requests.append(_Request(chunk or shard, shard or chunk))
     return requests

@@ -1,4 +1,4 @@
-"""Plan copies of the input, for when its chunks run across the units.
+"""Plan copies of the input, for when its chunks do not line up with the units.
 
 One copy can change a chunk's shape only by the ratio of what a task holds to what a file holds. A long stack of large
 frames needs more than that, so it is copied again: each pass has chunks that are longer in time, and narrower.

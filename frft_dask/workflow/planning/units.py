@@ -138,7 +138,7 @@ def fit_slab(problem: LayoutProblem, layout: UnitLayout, budget: int) -> Shape:
     """Return the largest slab of whole cells that fits in the budget. Raise a NoRoomError if one cell does not."""
     least_memory = problem.memory(layout.cell, layout.unit)
     if least_memory > budget:
-        raise NoRoomError(least_memory, budget, "The smallest part of this result's units")
+        raise NoRoomError(least_memory, budget, "Resuming this result, whose chunks are fixed,")
     return _largest_box(
         lambda items: grow(layout.cell, layout.unit, items),
         lambda slab: problem.memory(slab, layout.unit) <= budget,

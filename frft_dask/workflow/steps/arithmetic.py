@@ -66,7 +66,9 @@ class Arithmetic(Step):
         location = locate(self.by, folder)
         if is_local(location) and not os.path.exists(location):
             advice = suggest(self.by, flow.reductions) if flow.reductions else "Check the path."
-            raise InputError(f"No earlier reduce is named '{self.by}', and {location} is no file or store. {advice}")
+            raise InputError(
+                f"No earlier reduce is named '{self.by}', and {location} is neither a file nor a store. {advice}"
+            )
         loaded = self.model_copy(update={"by": location})
         loaded._operand = open_auxiliary_array(location, self._check_operand)
         return loaded.for_member(flow, budget)
@@ -79,7 +81,7 @@ class Arithmetic(Step):
             else flow.reductions.get(self._operand_name)
         )
         if array is None:
-            raise InputError(f"No earlier reduce has written '{self.by}'. Mend that step first.")
+            raise InputError(f"No earlier reduce has written '{self.by}'. Fix that step first.")
         fitted = self.model_copy()
         fitted._matched_operand = match_array(array, flow)
         return fitted

@@ -109,7 +109,7 @@ class AuxiliaryFile:
         location = locate(name, folder)
         path = Path(location)
         if not is_local(location) or not path.is_file():
-            raise InputError(f"The {role} {location} is no file on this machine. Check the path.")
+            raise InputError(f"The {role} {location} is not a file on this machine. Check the path.")
         with open_recording(path, ReaderOptions(), asks=False) as recording, as_bad_file_error(path):
             if math.prod(recording.shape) > max_samples:
                 raise InputError(f"It has over {max_samples:,} samples. {advice or f'Cut the {role} out of it.'}")

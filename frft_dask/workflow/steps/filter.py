@@ -160,7 +160,7 @@ class Filter(MethodStep):
         for entry in entries:
             if _depth(entry) != len(flow.core):
                 form = "[[y0, y1], [x0, x1]] for images" if flow.images else "[start, stop] for signals"
-                raise InputError(f"{list(entry)} is no range here. Write each as {form}.")
+                raise InputError(f"{list(entry)} is not a valid range for this data. Write each as {form}.")
             ranges = zip(entry if flow.images else [entry], flow.item_shape, strict=True)
             boxes.append(tuple(checked_range(start, stop, n) for (start, stop), n in ranges))
         return boxes

@@ -30,7 +30,7 @@ def pixel_size(spacing: SpacingOption | None, flow: Flow) -> tuple[float, ...]:
     Raise InputError if neither gives one.
     """
     if spacing is None and (1.0, None) in zip(flow.steps, flow.step_units, strict=True):
-        raise InputError("The size of a pixel is not known here. Give spacing, in the unit of the wavelength.")
+        raise InputError("The pixel size is unknown. Give spacing, in the unit of the wavelength.")
     return explicit_spacing(None, spacing, len(flow.core)) or flow.steps
 
 

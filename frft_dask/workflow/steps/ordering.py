@@ -31,7 +31,9 @@ def require_orders(name: str, flow: Flow) -> None:
             advice = suggest(name, flow.order_tables)
         else:
             advice = "Put best_order, find_chirps or a sweep with peaks before this step."
-        raise InputError(f"The order '{name}' is no number, and no earlier step writes orders of that name. {advice}")
+        raise InputError(
+            f"The order '{name}' is not a number, and no earlier step writes orders of that name. {advice}"
+        )
     if flow.order_tables[name] != flow.item_shape:
         raise InputError(
             f"The orders in '{name}' are for items of the shape {flow.order_tables[name]}, and here they have "

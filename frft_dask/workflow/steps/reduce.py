@@ -67,7 +67,9 @@ class Reduce(Step):
         if self.of is None:
             return replace(flow, dtype=converted_dtype(flow.dtype, self.form))
         if self.of not in flow.sweeps:
-            advice = suggest(self.of, flow.sweeps) if flow.sweeps else "Add one before this step, or leave of out."
+            advice = (
+                suggest(self.of, flow.sweeps) if flow.sweeps else "Add one before this step, or remove the option `of`."
+            )
             raise InputError(f"No earlier sweep is named '{self.of}'. {advice}")
         swept = flow.sweeps[self.of].flow
         return replace(swept, dtype=converted_dtype(complex_dtype(swept.dtype), self.form), turned=(math.nan,) * 2)
@@ -80,7 +82,7 @@ class Reduce(Step):
         along = [names[dim] if isinstance(dim, int) and -len(names) <= dim < len(names) else dim for dim in self.along]
         takes_whole_images = flow.images and set(flow.item_dims) <= set(along)
         if takes_whole_images and (flow.tiles or self.of):
-            raise InputError("Only whole images of the data can be reduced along y and x. Move this step up.")
+            raise InputError("Only whole images of the data can be reduced along y and x. Move this step earlier.")
         allowed = names if takes_whole_images else batch
         for dim in along:
             if dim in allowed:
@@ -91,7 +93,7 @@ class Reduce(Step):
                 advice = suggest(dim, batch)
             else:
                 advice = "The input has none."
-            raise InputError(f"'{dim}' is no batch dimension. {advice}")
+            raise InputError(f"'{dim}' is not a batch dimension. {advice}")
         return list(map(str, dict.fromkeys(along)))
 
     def dtype(self, flow: Flow) -> DType:

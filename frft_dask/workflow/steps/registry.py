@@ -124,7 +124,7 @@ def load_installed(wanted: Iterable[str] | None = None) -> None:
             _load(entry)
         except Exception as error:
             raise InputError(
-                f"The step '{entry.name}' cannot be loaded from {entry.value}: {error!r}. Mend its package."
+                f"The step '{entry.name}' cannot be loaded from {entry.value}: {error!r}. Fix or reinstall its package."
             ) from None
     # A step that is still missing may be registered by a module whose entry point has another name.
     if wanted is None or set(wanted) - REGISTERED.keys():

@@ -65,7 +65,8 @@ class RetrievePhase(Step):
         (axis,) = resolve_axes((self.along,), len(untiled.axes), untiled.dims)
         if axis in untiled.core:
             raise InputError(
-                f"along is {self.along!r}, an axis of each plane itself. Name that which counts the planes."
+                f"along is {self.along!r}, an axis of each plane itself. "
+                "Give the dimension along which the planes are stacked."
             )
         return untiled.dims[axis]
 
@@ -92,7 +93,7 @@ class RetrievePhase(Step):
 
     def declare(self, flow: Flow) -> Needs:
         if flow.framing:
-            raise InputError("Frames are no planes of one field. Leave input.frames out.")
+            raise InputError("retrieve_phase cannot work on frames. Leave input.frames out.")
         if flow.dtype.kind == "c":
             raise InputError("The data is complex here, so it has a phase. Give magnitudes or intensities.")
         plane = flow.batch[self._plane_axis(flow)]

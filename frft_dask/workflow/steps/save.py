@@ -119,7 +119,9 @@ class Save(Step):
         if not (flow.tiles or flow.tiles_to_cut):
             raise InputError("There are no tiles to merge. Set input.tiles, or leave merge_tiles out.")
         if flow.tiles and flow.resampled:
-            raise InputError("A step has changed the size of the pixels, so the tiles no longer fit. Save them apart.")
+            raise InputError(
+                "A step has changed the size of the pixels, so the tiles no longer fit. Save them separately."
+            )
         return flow.untiled()
 
     def declare(self, flow: Flow) -> Needs:

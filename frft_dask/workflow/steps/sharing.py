@@ -33,5 +33,8 @@ class SharingStep(Step):
         name = untiled.dims[shared_axis(self._shared, untiled.core, len(untiled.axes), untiled.dims)]
         batch_axis = [axis.name for axis in flow.batch].index(name)
         if flow.framing and batch_axis == flow.frame_axis:
-            raise InputError("Frames do not hold the same chirps. Give shared another axis, such as receivers.")
+            raise InputError(
+                "shared cannot be the axis of frames, which hold different chirps. "
+                "Give shared another axis, such as receivers."
+            )
         return batch_axis

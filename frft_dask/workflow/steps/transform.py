@@ -31,7 +31,7 @@ def _check_complex(text: str) -> str:
             return text
     except ValueError:
         pass
-    raise ValueError(f"'{text}' is no number. Write a complex order like 0.5-0.01j.")
+    raise ValueError(f"'{text}' is not a number. Write a complex order like 0.5-0.01j.")
 
 
 AnyNumber = Annotated[

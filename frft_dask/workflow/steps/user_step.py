@@ -94,7 +94,9 @@ class UserStep(Step):
         is_the_same = not has_both_sketches or trial.agree(np.array(earlier["sketch"]), np.array(self.sketch))
         if is_the_same and earlier["dtype"] == self.dtype.name:
             return []
-        return [f"'{self.kind}' gives another result for the same made-up item, so something that it reads has changed"]
+        return [
+            f"'{self.kind}' gives a different result for the same test input, so something that it reads has changed"
+        ]
 
     def check_loadable(self) -> None:
         """Raise RunError unless this process can load the same function."""
@@ -171,14 +173,17 @@ class UserStep(Step):
         if mixed:
             axis = (-2, -1) if flow.images else -1
             raise InputError(
-                f"The step '{self.kind}' gives an item other values when it has a neighbour along '{mixed}', so the "
-                f"result would follow the memory. Work on each item alone, as with axis={axis}."
+                f"The step '{self.kind}' gives an item different values depending on its neighbours along '{mixed}', "
+                "so the "
+                f"result would depend on --memory. Work on each item alone, as with axis={axis}."
             )
         for key in measures:
             try:
                 check_name(key)
             except ValueError as error:
-                raise InputError(f"The step '{self.kind}' measures under a bad name. {error}") from None
+                raise InputError(
+                    f"The step '{self.kind}' returns a measurement with an invalid name. {error}"
+                ) from None
         measured = {key: values.dtype for key, values in measures.items()}
         learnt: dict[str, Any] = {
             "dtype": result.dtype,
