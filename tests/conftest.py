@@ -1,3 +1,5 @@
+"""Set up the scratch folder and the cache for all tests, and define the fixtures that several folders share."""
+
 import gc
 import os
 import tempfile
@@ -32,7 +34,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def cache_with_kernels(tmp_path_factory):
-    """Makes cache folders that are empty but for the machine code, which all test processes and runs share."""
+    """Return a function that makes cache folders that are empty but for the machine code, which all test processes and runs share."""
     kernels = ROOT / "build/kernels"
     kernels.mkdir(parents=True, exist_ok=True)
 
@@ -57,7 +59,7 @@ def _private_cache(cache_with_kernels):
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of other people's recordings and images."""
+    """Return the folder of other people's recordings and images."""
     folder = os.environ.get("FRFT_DASK_TEST_DATA")
     if not folder:
         pytest.skip("FRFT_DASK_TEST_DATA is not set")
@@ -67,7 +69,7 @@ def data():
 
 @pytest.fixture(params=["numba", "scipy"])
 def either_fft(request, monkeypatch):
-    """Runs a test on the kernels and on SciPy's FFT, however small its data."""
+    """Run a test on the kernels and on SciPy's FFT, however small its data."""
     monkeypatch.setenv("FRFT_DASK_FFT", request.param)
 
 
@@ -90,7 +92,7 @@ def own_steps():
 
 @pytest.fixture
 def undrawn(monkeypatch):
-    """For tests that look at no picture. A page's figures are made, but not turned into pixels."""
+    """Make a page's figures without turning them into pixels, for tests that look at no picture."""
     monkeypatch.setattr("frft_dask.outputs.plots.encoded", lambda figure: "")
     monkeypatch.setattr("frft_dask.outputs.sample._FINEST_PLANE", 0)
     monkeypatch.setattr("frft_dask.outputs.sample._PLANE_SAMPLES", 1 << 13)
@@ -98,7 +100,7 @@ def undrawn(monkeypatch):
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    """For faults that outlast every retry."""
+    """Shorten the waits between retries, for faults that outlast every retry."""
     monkeypatch.setattr("frft_dask.storage.retry._LONGEST_WAITS", (0.01,) * 6)
 
 

@@ -1,4 +1,4 @@
-"""Every search ends: by itself, at Ctrl-C, and when its job is cancelled."""
+"""Check that every search ends: by itself, at Ctrl-C, and when its job is cancelled."""
 
 import ast
 import signal
@@ -92,7 +92,10 @@ def endless_job(folder, processes, *flags):
 @pytest.mark.parametrize(("how", "state"), [("cancel", "cancelled"), ("signal", "interrupted")])
 def test_a_job_is_stopped_within_a_search(tmp_path, processes, scheduler, how, state):
     process = endless_job(tmp_path, processes, "--scheduler", scheduler)
-    cli("cancel", tmp_path / "out.zarr") if how == "cancel" else process.terminate()
+    if how == "cancel":
+        cli("cancel", tmp_path / "out.zarr")
+    else:
+        process.terminate()
     assert process.wait(PROMPTLY) == 1
     found = fd.status(tmp_path / "out.zarr")
     assert (found.state, found.units_done) == (state, 0)

@@ -1,4 +1,4 @@
-"""The quick part of `make score`, on accuracy alone."""
+"""Run the quick part of `make score`, which judges accuracy alone."""
 
 import subprocess
 import sys
@@ -13,7 +13,7 @@ def score(*flags):
     return subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
 
 
-@pytest.mark.timeout(1200)  # It takes eight minutes on a slow machine.
+@pytest.mark.timeout(1200)  # This is the longest test, and a busy machine takes several times as long.
 def test_no_figure_is_worse_than_the_baseline():
     outcome = score()
     assert outcome.returncode == 0, outcome.stdout[-2000:] + outcome.stderr

@@ -1,3 +1,5 @@
+"""Run a slice of `make campaign`, which injects faults into jobs and checks their results."""
+
 import subprocess
 import sys
 

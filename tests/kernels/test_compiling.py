@@ -1,4 +1,4 @@
-"""The first minutes: compiling, the cache of machine code, and other processors. Each in processes of their own."""
+"""Check compiling, the cache of machine code, and other processors, each in processes of its own."""
 
 import json
 import os
@@ -28,14 +28,14 @@ print(json.dumps({"right": bool(miss < 1e-5), "numba": "numba" in sys.modules, "
 
 
 def probe(folder, cache, signals=200, before="", **env):
-    """Transforms with the package that is in `folder`."""
+    """Run a transform with the package that is in `folder`, and return what the process reports."""
     env = {**os.environ, "FRFT_DASK_CACHE": str(cache), "FRFT_DASK_FFT": "", "PYTHONDONTWRITEBYTECODE": "1", **env}
     words = [sys.executable, "-c", before + PROBE, str(signals)]
     outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stderr
-    found = json.loads(outcome.stdout)
-    assert found.pop("home") == str(folder / "frft_dask")
-    return found | {"said": outcome.stderr}
+    report = json.loads(outcome.stdout)
+    assert report.pop("home") == str(folder / "frft_dask")
+    return report | {"said": outcome.stderr}
 
 
 QUIET_AND_RIGHT = {"right": True, "numba": True, "said": ""}
@@ -47,7 +47,7 @@ def install(tmp_path):
     return tmp_path / "install"
 
 
-def test_the_cache_is_filled_once_waited_for_mended_and_never_stale(install, tmp_path):
+def test_the_cache_is_filled_once_waited_for_repaired_and_never_stale(install, tmp_path):
     cache, as_installed = tmp_path / "cache", snapshot(install)
     with ThreadPoolExecutor(3) as pool:
         at_once = list(pool.map(lambda _: probe(install, cache), range(3)))
@@ -59,7 +59,10 @@ def test_the_cache_is_filled_once_waited_for_mended_and_never_stale(install, tmp
     assert snapshot(install) == as_installed
 
     (lock,) = cache.rglob("*.lock")
-    impatient = "from frft_dask.kernels import compiling as c; c._SILENT_SECONDS, c._PATIENCE_SECONDS = 0, 1\n"
+    impatient = (
+        "from unittest import mock\n"
+        "mock.patch.multiple('frft_dask.kernels.compiling', _SILENT_SECONDS=0, _LOCK_TIMEOUT_SECONDS=1).start()\n"
+    )
     with FileLock(lock):
         kept_out = probe(install, cache, before=impatient)
     assert kept_out["right"] and "cache folder" not in kept_out["said"]
@@ -69,9 +72,9 @@ def test_the_cache_is_filled_once_waited_for_mended_and_never_stale(install, tmp
     content = bytearray(code.read_bytes())
     content[5000] ^= 1
     code.write_bytes(content)
-    mended = probe(install, cache)
-    assert mended["right"]
-    assert "Compiling" in mended["said"]
+    repaired = probe(install, cache)
+    assert repaired["right"]
+    assert "Compiling" in repaired["said"]
 
     # Not in the entry point's file, and with the same size and time, so that only the content can tell.
     source = install / "frft_dask/kernels/butterflies.py"
@@ -83,9 +86,9 @@ def test_the_cache_is_filled_once_waited_for_mended_and_never_stale(install, tmp
 
 def test_a_cache_folder_that_cannot_be_written(install, tmp_path):
     (tmp_path / "file").touch()
-    as_installed, found = snapshot(install), probe(install, tmp_path / "file/cache")
-    assert found["right"]
-    assert "Set FRFT_DASK_CACHE" in found["said"]
+    as_installed, report = snapshot(install), probe(install, tmp_path / "file/cache")
+    assert report["right"]
+    assert "Set FRFT_DASK_CACHE" in report["said"]
     assert snapshot(install) == as_installed
 
 
@@ -97,9 +100,9 @@ def test_calls_that_compile_nothing(tmp_path, options):
 
 def test_a_numba_that_cannot_be_loaded(tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('needs an older NumPy')")
-    found = probe(ROOT, tmp_path, PYTHONPATH=str(tmp_path))
-    assert found["right"]
-    assert "needs an older NumPy" in found["said"]
+    report = probe(ROOT, tmp_path, PYTHONPATH=str(tmp_path))
+    assert report["right"]
+    assert "needs an older NumPy" in report["said"]
 
 
 @pytest.mark.parametrize(("name", "needs", "vector_bytes"), [("haswell", "avx2", 32), ("generic", None, 16)])

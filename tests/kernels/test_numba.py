@@ -1,4 +1,4 @@
-"""The private parts of Numba that `kernels/linking.py` and `kernels/adjustable.py` rely on."""
+"""Check the private parts of Numba that `kernels/linking.py` and `kernels/adjustable.py` rely on."""
 
 import importlib
 import inspect

@@ -1,4 +1,7 @@
-"""The kernels against NumPy's FFT, the closed form, and the same formulas on SciPy. Also run for other processors."""
+"""Check the kernels against NumPy's FFT, the closed form, and the same formulas on SciPy.
+
+test_compiling.py also runs this module as other processors would.
+"""
 
 import threading
 
@@ -165,7 +168,7 @@ def test_nan_stays_in_its_signal(method, bad, shape):
 
 
 def awkward_items(shape, dtype):
-    """Noise; and silence, NaN, infinity, and values whose squares underflow or overflow."""
+    """Cover noise, silence, NaN, infinity, and values whose squares underflow or overflow."""
     x, extreme = noise((8, *shape), dtype=dtype), np.finfo(dtype).max ** 0.7
     x[1], x[2].flat[3], x[3].flat[0] = 0, np.nan, np.inf
     x[4] *= extreme
