@@ -34,7 +34,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def cache_with_kernels(tmp_path_factory):
-    """Return a function that makes cache folders that are empty but for the machine code, which all test processes and runs share."""
+    """Return a function that makes a cache folder, which is empty but for the machine code that all tests share."""
     kernels = ROOT / "build/kernels"
     kernels.mkdir(parents=True, exist_ok=True)
 
