@@ -16,7 +16,7 @@ from frft_dask.common.errors import InputError, RunError
 from frft_dask.common.facts import join_lines
 from frft_dask.common.garbage import seldom_collecting
 
-FAILED, REFUSED, SOME_SET_ASIDE = 1, 2, 3
+FAILED, REFUSED, SOME_FILES_FAILED = 1, 2, 3
 # These commands spend most of a short run on imports, so they collect garbage seldom until their progress shows
 # that there is more to do.
 _MOSTLY_IMPORTS = ("demo", "compile", "find", "clean", "ingest", "run", "plan", "submit")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from frft_dask.cli.common import (
-    SOME_SET_ASIDE,
+    SOME_FILES_FAILED,
     Command,
     combine_options,
     examples,
@@ -220,7 +220,7 @@ _finding_options = combine_options(
     click.option(
         "--overwrite",
         is_flag=True,
-        help="Start afresh in DIR: replace results from other inputs or options, and files there that you have edited.",
+        help="Start over in DIR: replace results from other inputs or options, and files there that you have edited.",
     ),
     json_option,
 )
@@ -234,7 +234,7 @@ def _find_or_clean(removing: bool, files: tuple[str, ...], out: str, as_json: bo
         summary = function(files, out, progress=display, **_merge_iq_options(options))
     print_result(as_json, summary)
     if summary.files_failed:
-        raise SystemExit(SOME_SET_ASIDE)
+        raise SystemExit(SOME_FILES_FAILED)
 
 
 @click.command(

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from frft_dask.cli.common import (
-    SOME_SET_ASIDE,
+    SOME_FILES_FAILED,
     Command,
     combine_options,
     examples,
@@ -56,7 +56,7 @@ def run(as_json: bool, **options: Any) -> None:
         summary = workflow_functions.run(progress=display, **options)
     print_result(as_json, summary)
     if summary.files_failed:
-        raise SystemExit(SOME_SET_ASIDE)
+        raise SystemExit(SOME_FILES_FAILED)
 
 
 @click.command(cls=Command, epilog=examples("plan chirps.yaml --memory 512MiB"))

@@ -59,7 +59,7 @@ class Recording:
     """A recording holds one open file's signals or images: their metadata, and a function that reads any box of them.
 
     Its axes are in the file's own order. `core` gives the axis of time, or the axes of y and x. `names` and `labels`
-    are keyed by axis.
+    are keyed by axis. An axis's labels are all text or all numbers.
     """
 
     shape: tuple[int, ...]
@@ -67,7 +67,7 @@ class Recording:
     read: Callable[[Box], Array]
     core: tuple[int, ...]
     names: dict[int, str] = field(default_factory=dict)
-    labels: dict[int, list[str]] = field(default_factory=dict)
+    labels: dict[int, list[Any]] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     channel_units: list[str] = field(default_factory=list)
@@ -131,6 +131,11 @@ class Recording:
         core = tuple(map(renumbered, self.core))
         names, labels = shifted(self.names), shifted(self.labels)
         return replace(self, shape=shape, read=read_box, core=core, names=names, labels=labels)
+
+
+def label_array(labels: Sequence[Any]) -> Array:
+    """Return one axis's labels as the coordinate that a Zarr store holds."""
+    return np.array(labels, np.dtypes.StringDType() if isinstance(labels[0], str) else None)
 
 
 def transposed(recording: Recording, order: tuple[int, ...]) -> Recording:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from frft_dask.storage.own_folder import abridged_list
 _SAME_STEP = 1e-6
 
 # This maps a dimension's name to the label of each index along it.
-Labels = dict[str, tuple[str, ...]]
+Labels = dict[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def units_of(recording: Recording) -> dict[str, str]:
     return {channel: unit for channel, unit in zip(channels, recording.channel_units, strict=False) if unit}
 
 
-def _permutation(wanted: tuple[str, ...], actual: tuple[str, ...]) -> list[int] | None:
+def _permutation(wanted: tuple[Any, ...], actual: tuple[Any, ...]) -> list[int] | None:
     """Return the index in `actual` of each wanted label, or None unless they are the same labels in another order."""
     if actual != wanted and sorted(actual) == sorted(set(wanted)):
         return [actual.index(label) for label in wanted]
@@ -120,8 +120,8 @@ def stacking_difference(file: StackingFacts, stack: StackingFacts, may_pad: bool
         if labels != wanted and _permutation(wanted, labels) is None:
             return Difference(
                 f"list of labels along {dim}",
-                abridged_list(list(labels)) or "empty",
-                abridged_list(list(wanted)) or "empty",
+                abridged_list(list(map(str, labels))) or "empty",
+                abridged_list(list(map(str, wanted))) or "empty",
             )
     for channel in file.units | stack.units:
         unit, wanted_unit = file.units.get(channel, "unknown"), stack.units.get(channel, "unknown")

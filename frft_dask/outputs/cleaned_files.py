@@ -153,7 +153,7 @@ class CleanedFiles:
 
         input_folder = location.removesuffix(member.path).rstrip("/") or "/"
         with as_local_file(files_at(input_folder), member) as path:
-            # The file is opened anew for each reading, since some formats can only be read from start to end.
+            # The file is opened again for each reading, since some formats can only be read from start to end.
             with open_recording(path, self._options, asks=False) as file:
                 options = replace(self._options, axes=axes_in_the_file(file, self._axes))
             change = 0.0

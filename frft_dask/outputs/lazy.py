@@ -71,7 +71,7 @@ def _reductions(
         first = min(reasons, key=natural_key)
         raise _member_error(first, reasons[first])
     work, planner = stack_planner(work, alike)
-    placement = planner.place_anew(work.budget)
+    placement = planner.place_from_scratch(work.budget)
     placement = placement.fitted(work.budget, [0] * len(placement.passes))
     root = _datasets(planner.bound, planner.program, placement, cache)[""]
     return root, work

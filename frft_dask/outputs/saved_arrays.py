@@ -21,6 +21,7 @@ from frft_dask.outputs.stored_steps import has_input_sampling
 from frft_dask.results.member import MemberResult
 from frft_dask.results.stored import StoredResult
 from frft_dask.results.table_group import read
+from frft_dask.storage.sources.axis_labels import plain_labels
 
 SIGNAL_SUFFIXES = (".wav", ".flac", ".sigmf")
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", "")
@@ -62,10 +63,11 @@ class SavedArray:
         group = self.name.rpartition("/")[0]
         return self.result.root.get(f"{group}/{self.array.metadata.dimension_names[axis]}".lstrip("/"))
 
-    def labels(self) -> dict[str, tuple[str, ...]]:
-        """Return the coordinates of text, such as the names of channels, by their dimensions."""
-        nodes = {dim: self._coordinate(axis) for axis, dim in enumerate(self.array.metadata.dimension_names)}
-        return {dim: tuple(node[:]) for dim, node in nodes.items() if node is not None and node.dtype.kind in "TU"}
+    def labels(self) -> dict[str, tuple[Any, ...]]:
+        """Return the coordinates of the batch dimensions, such as the names of channels, by those dimensions."""
+        dims = self.array.metadata.dimension_names
+        nodes = {dim: self._coordinate(axis) for axis, dim in enumerate(dims) if axis not in self.core}
+        return {dim: tuple(plain_labels(node[:])) for dim, node in nodes.items() if node is not None}
 
     def _pixel_size(self) -> dict[str, Any]:
         """Return the attributes `spacing` and `spacing_unit`, or none if the pixel size is unknown.

@@ -41,7 +41,7 @@ def _chirp_tracks(rows: pd.DataFrame) -> Array:
 
 def _format_number(value: float, field: str) -> str:
     if field == "removed":
-        return "yes" if value else "no: scenery"
+        return "yes" if value else "no: part of the scene"
     if 1e4 <= abs(value) < 1e10 and field != "time":
         return f"{value:,.0f}"
     digits = {"time": 7, "center": 7, "snr_db": 3}.get(field, 5)

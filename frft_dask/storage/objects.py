@@ -33,7 +33,7 @@ _CREDENTIAL_LOOKUP_SECONDS = 10.0
 
 
 class ObjectFiles(Files):
-    """These files lie behind a URL. The connection is made at the first request, and anew after unpickling."""
+    """These files lie behind a URL. The connection is made at the first request, and again after unpickling."""
 
     quick_listing = 2 * PAGE_KEYS
     poll_seconds = 2.0
@@ -132,7 +132,7 @@ class ObjectFiles(Files):
 
         Most of these files are new, so none is looked up first.
         """
-        self._request(lambda service: None)  # Connects here, because fsspec would do so anew in each thread.
+        self._request(lambda service: None)  # Connects here, because fsspec would do so again in each thread.
         with ThreadPoolExecutor(_UPLOADS_AT_ONCE) as pool:
             list(pool.map(self._write, contents, contents.values()))
         return {}

@@ -48,7 +48,7 @@ def ingest_advice(location: str, folder: bool = False) -> InputError:
 
 @lru_cache(maxsize=4)
 def _zipped(path: str, modified: int, process: int) -> ZippedFiles:
-    """Open a zipped store. The other arguments only key the cache, so that a changed file or a fork opens it anew."""
+    """Open a zipped store. The other arguments only key the cache, so that a changed file or a fork opens it again."""
     if zipfile.is_zipfile(path):
         files = ZippedFiles(path)
         if files.holds_a_store:

@@ -224,7 +224,7 @@ def refit_jointly(decomposition: Decomposition, signal: Signals, search: Search)
             return decomposition.waves
         dictionary = _Dictionary.for_chirps(rows, chirps, present, _COARSE_KNOTS)
     allowed_misfit = np.linalg.norm(decomposition.residual) ** 2 + T.coefficient * noise * rows["terms"][chirps].sum()
-    # Steady tones are fitted anew, since their fits have taken in some of the chirps' misfit.
+    # Steady tones are fitted again, since their fits have taken in some of the chirps' misfit.
     is_unreported_sweep = (rows["role"] == NOT_ASKED_FOR) & (
         np.ptp(rows["track"], axis=1) * rows["duration"] > T.steady_tone
     )

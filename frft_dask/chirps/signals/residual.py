@@ -52,7 +52,7 @@ def count_present(gaps: Array, start: int, stop: int) -> int:
 
 @allocating
 def _recount(residual: Residual) -> None:
-    """Compute the sum and the energy in `totals` afresh from the samples."""
+    """Compute the sum and the energy in `totals` again from the samples."""
     total = 0j
     for k in range(len(residual.raw)):
         total += residual.raw[k]

@@ -224,7 +224,7 @@ class MemberWork:
         if earlier:
             placement = planner.place_as_before(budget, earlier["cut_from"], earlier["passes"])
         else:
-            placement = planner.place_anew(budget)
+            placement = planner.place_from_scratch(budget)
         placement = placement.fitted(budget, [1] * len(placement.passes))
         arrays, constants = labels.add_coordinates(bound, program, list(placement.arrays))
         form = forms.form_of(bound, arrays, constants)

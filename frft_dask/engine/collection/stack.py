@@ -130,7 +130,7 @@ class Stack:
         if earlier.get("id") == name:
             placement = planner.place_as_before(budget, earlier["cut_from"], earlier["layouts"])
         else:
-            placement = planner.place_anew(budget)
+            placement = planner.place_from_scratch(budget)
 
         def with_this_stack(member: Member) -> Member:
             """Tie a member to this stack if its values depend on it, or if the stack leaves it out.

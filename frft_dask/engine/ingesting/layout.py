@@ -9,7 +9,7 @@ import numpy as np
 from frft_dask.common.boxes import Shape, ceil_div, grow
 from frft_dask.common.clocks import CLOCK, DATES
 from frft_dask.common.dtypes import Array
-from frft_dask.formats.recording import ReaderOptions, Recording
+from frft_dask.formats.recording import ReaderOptions, Recording, label_array
 from frft_dask.results.names import as_shown
 from frft_dask.storage.zarr_writing import Constant, StoredArray
 from frft_dask.workflow.collection.stacking import ExaminedMember, StackOfFiles
@@ -92,7 +92,7 @@ def lay_out(
         chunks[kept_axes],
         attrs=_attrs(first, options, by_file),
     )
-    coordinates = {dim: (dim, np.array(labels, text)) for dim, labels in files[0].facts.labels.items()}
+    coordinates = {dim: (dim, label_array(labels)) for dim, labels in files[0].facts.labels.items()}
     if count > 1:
         names = np.array([as_shown(file.member.path) for file in files], text)
         coordinates |= {name: ("file", values) for name, values in ({"file": names} | by_file).items()}

@@ -72,7 +72,7 @@ class GrownInput:
         earlier = self.earlier[PASSES]
         kept = {name: {"unit": layout["unit"], "cell": layout["cell"]} for name, layout in earlier.items()}
         placement = planner.place_as_before(budget, self.earlier["cut_from"], kept)
-        if not _keeps_its_layout(store, placement, planner.place_anew(budget)):
+        if not _keeps_its_layout(store, placement, planner.place_from_scratch(budget)):
             return None
         try:  # A median's units take more memory as its axis gets longer.
             placement.fitted(budget, [1.0] * len(placement.passes))

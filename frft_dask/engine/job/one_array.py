@@ -162,13 +162,13 @@ def _count_by_pass(placement: Placement, units: Iterable[int]) -> list[int]:
 
 
 def _start_from_nothing(planner: Planner, budget: int, new: Manifest, note: str = "") -> _Start:
-    placement = planner.place_anew(budget)
+    placement = planner.place_from_scratch(budget)
     return _Start(placement, _with_layouts(new, placement), [0] * len(placement.passes), note)
 
 
 def _start_from_a_closed_result(planner: Planner, budget: int, old: Manifest) -> _Start:
     """Return a start with nothing left to do. Its passes are this release's, and only serve to describe the plan."""
-    placement = planner.place_anew(budget)
+    placement = planner.place_from_scratch(budget)
     return _Start(placement, old, [len(placed.grid) for placed in placement.passes], revisions.note(old))
 
 

@@ -117,6 +117,7 @@ class Contents:
     variables: dict[str, Variable] = field(default_factory=dict)
     group_attrs: dict[str, Mapping[str, Any]] = field(default_factory=dict)
     texts: dict[str, Any] = field(default_factory=dict)  # These are the short arrays of text.
+    text_readers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # These read coordinates of text.
     sparse: list[str] = field(default_factory=list)
     seekable: bool = False
 

@@ -74,6 +74,7 @@ def contents_of(path: Path, stack: ExitStack, matlab: bool = False) -> Contents:
         elif isinstance(node, h5py.Group):
             contents.group_attrs[name] = _attributes(node)
         elif isinstance(node, h5py.Dataset) and h5py.check_string_dtype(node.dtype) and node.size:
+            contents.text_readers[name] = lambda: node.asstr("utf-8", "backslashreplace")[()]
             if node.size <= MOST_NAMES:
                 contents.texts[name] = node[()]
         elif matlab and isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):

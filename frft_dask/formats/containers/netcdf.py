@@ -2,11 +2,13 @@
 
 import threading
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from frft_dask.common.dtypes import Array
 from frft_dask.formats.containers.contents import Contents, Variable
 from frft_dask.formats.containers.variables import recording_in
 from frft_dask.formats.recording import ReaderOptions, Recording, import_optional, utf8_path
@@ -28,11 +30,22 @@ def _attributes(variable: Any) -> dict[str, Any]:
     return {"_FillValue": variable.dtype.type(default)} | vars(variable)
 
 
+def _is_coordinate(variable: Any) -> bool:
+    """Tell whether a variable labels the dimension of its name. Classic text has a second one, for its letters."""
+    dims = variable.dimensions[:-1] if variable.dtype == "S1" and variable.ndim == 2 else variable.dimensions
+    return dims == (variable.name,)
+
+
+def _texts(variable: Any) -> Array:
+    values = np.asarray(variable[:])
+    return import_optional("netCDF4").chartostring(values, "bytes") if values.ndim == 2 else values
+
+
 def _add_group(group: Any, contents: Contents, scales: dict[str, str]) -> None:
     """Add a group and its subgroups to `contents`. `scales` names the coordinate of each dimension of its parents."""
     prefix = f"{group.path}/".lstrip("/")
     contents.group_attrs[prefix.rstrip("/")] = vars(group)
-    coordinates = {name: prefix + name for name, variable in group.variables.items() if variable.dimensions == (name,)}
+    coordinates = {name: prefix + name for name, variable in group.variables.items() if _is_coordinate(variable)}
     scales = scales | coordinates
     for name, variable in group.variables.items():
         if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc" and variable.size:
@@ -41,6 +54,8 @@ def _add_group(group: Any, contents: Contents, scales: dict[str, str]) -> None:
             contents.variables[prefix + name] = Variable.from_array(
                 variable, attrs=_attributes(variable), scales=axis_scales, dims=dims
             )
+        elif name in coordinates and variable.dtype in (str, "S1"):
+            contents.text_readers[prefix + name] = partial(_texts, variable)
     for subgroup in group.groups.values():
         _add_group(subgroup, contents, scales)
 

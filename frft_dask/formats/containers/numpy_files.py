@@ -72,5 +72,5 @@ def write_npy(recording: Recording, path: Path, dtype: DType, step: Shape, losse
     np.lib.format.open_memmap(path, "w+", dtype, recording.shape)
     boxes = Grid(recording.shape, step)
     for box in map(boxes.box, range(len(boxes))):
-        # The file is mapped anew for each box, so that the pages that are written need not stay in memory.
+        # The file is mapped again for each box, so that the pages that are written need not stay in memory.
         np.load(path, mmap_mode="r+")[box] = losses.cast(np.asarray(recording.read(box)), dtype)

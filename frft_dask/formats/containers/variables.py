@@ -10,10 +10,12 @@ from frft_dask.common.errors import InputError
 from frft_dask.common.quantities import metres_in, seconds_in
 from frft_dask.formats import rates
 from frft_dask.formats.containers import evidence
-from frft_dask.formats.containers.contents import Contents, base_name, group_of, is_element
+from frft_dask.formats.containers.contents import Contents, Variable, base_name, group_of, is_element
 from frft_dask.formats.recording import ReaderOptions, Recording, choose_array, pixel_size_attrs
 from frft_dask.formats.text import timing
 from frft_dask.formats.text.headings import Heading
+from frft_dask.storage.sources.axis_labels import plain_labels
+from frft_dask.storage.sources.dates import holds_dates
 
 # Two axes that are at least this long, after one for time, may be the frames of a movie.
 _SHORTEST_SIDE = 32
@@ -213,6 +215,20 @@ def _apply_evidence(recording: Recording, contents: Contents, name: str, options
     return reduced
 
 
+def _batch_labels(recording: Recording, contents: Contents, variable: Variable) -> dict[int, list[Any]]:
+    """Return the coordinates that the file links to the batch axes. Times do not count: each file has its own."""
+    labels = {}
+    for axis, scale in variable.scales.items():
+        if axis in recording.core or evidence.is_time_name(base_name(scale)):
+            continue
+        coordinate = contents.variables.get(scale)
+        if scale in contents.text_readers:
+            labels[axis] = plain_labels(contents.text_readers[scale]())
+        elif coordinate and not holds_dates(coordinate.dtype, coordinate.attrs):
+            labels[axis] = plain_labels(coordinate.unpacked().whole())
+    return {axis: values for axis, values in labels.items() if len(values) == recording.shape[axis]}
+
+
 def _data_arrays(contents: Contents) -> list[str]:
     """Return the arrays that may be the data.
 
@@ -239,4 +255,7 @@ def recording_in(contents: Contents, options: ReaderOptions) -> Recording:
     recording.decoding_bytes = options.require_memory(variable.decoding_bytes)
     if variable.unit:
         recording.attrs["units"] = variable.unit
-    return _apply_evidence(recording, contents, name, options)
+    recording = _apply_evidence(recording, contents, name, options)
+    if recording.shape == variable.shape and not recording.question:
+        recording.labels = _batch_labels(recording, contents, variable)
+    return recording

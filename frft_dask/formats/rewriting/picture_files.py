@@ -94,7 +94,7 @@ def _write_png(old: IO[bytes], new: bytes, path: Path) -> None:
 def _write_bmp(new: Any, source: Path, tile: Any, path: Path) -> None:
     """Write the new pixels into a copy of the old file, since Pillow writes no opacity.
 
-    A compressed file is saved anew instead.
+    A compressed file is saved again instead.
     """
     codec, _, offset, layout = tile
     try:

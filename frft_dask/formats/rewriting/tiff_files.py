@@ -77,7 +77,7 @@ def _write_arguments(page: Any) -> dict[str, Any]:
     return arguments | {"extratags": [tag.astuple() for tag in page.tags if tag.code not in left_out]}
 
 
-def _write_anew(part: Path, path: Path, new_pages: dict[int, Callable[[], Array] | None]) -> None:
+def _write_from_scratch(part: Path, path: Path, new_pages: dict[int, Callable[[], Array] | None]) -> None:
     """Copy the file `part` to `path` page by page, replacing some pages.
 
     `new_pages` maps the offset of a page's tags to a function that gives its new pixels, or to None to leave it out.
@@ -117,4 +117,4 @@ def rewrite(recording: Recording, source: Path, part: Path, path: Path, losses: 
                         new_pages[page.offset] = partial(stored_page, number) if level is series else None
             if series.is_pyramidal:
                 losses.remarks.add("Of a TIFF's pyramid, only the full resolution was written.")
-        _write_anew(part, path, new_pages)
+        _write_from_scratch(part, path, new_pages)

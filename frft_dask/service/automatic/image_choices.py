@@ -68,7 +68,7 @@ def _fits(data: TrialInput, flow: Flow, removing: bool, memory: int) -> bool:
     steps = [RemoveChirps(shared=shared), saving] if removing else [FindChirps(shared=shared)]
     try:
         program = compile_program(bound, steps, lambda step, _: step, lambda *_: None)
-        Planner(bound, program, Destination(path="result")).place_anew(memory)
+        Planner(bound, program, Destination(path="result")).place_from_scratch(memory)
     except TooLargeError:
         return False
     return True

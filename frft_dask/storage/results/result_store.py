@@ -264,7 +264,7 @@ class ResultStore:
     def check_metadata(self, manifest: dict[str, Any]) -> list[str]:
         """Return what is wrong with the files of metadata and coordinates.
 
-        If anything is, mark the result so that the next run writes them anew.
+        If anything is, mark the result so that the next run writes them again.
         """
         faults = []
         for key, digest in manifest["constants"].items():
@@ -279,11 +279,11 @@ class ResultStore:
         return faults
 
     def mark_damaged(self) -> None:
-        """Have the next run write the metadata and coordinates anew. Until then the job does not count as done."""
+        """Have the next run write the metadata and coordinates again. Until then the job does not count as done."""
         self.files.write(_DAMAGED, b"damaged")
 
     def damaged(self) -> bool:
-        """Tell whether the metadata and coordinates are marked to be written anew."""
+        """Tell whether the metadata and coordinates are marked to be written again."""
         return self.files.read(_DAMAGED) is not None
 
     def tidy(self, everything: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Read the labels or coordinates along one dimension, and look up one array's labels among another's."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +66,13 @@ class Labels:
         half = _LISTED // 2
         shown = self.values if self.size <= _LISTED else [*self.values[:half], "...", *self.values[-half:]]
         return f"[{', '.join(map(str, shown))}] {self.unit}".rstrip()
+
+
+def plain_labels(values: Array) -> list[Any]:
+    """Return a coordinate's values as Python's numbers, or as text unless all are finite numbers."""
+    labels = Labels.from_values(np.ravel(values)).values
+    are_numbers = labels.dtype.kind in "iuf" and np.isfinite(labels).all()
+    return (labels if are_numbers else labels.astype(str)).tolist()
 
 
 def _as_dates(values: Array, unit: str, calendar: str) -> tuple[Array, str]:

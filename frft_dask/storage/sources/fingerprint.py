@@ -19,7 +19,7 @@ from frft_dask.storage.sources.selection import SelectedSource
 from frft_dask.storage.sources.source import Source
 from frft_dask.storage.zarr_reading import files_of_store, is_zip
 
-# A local input of up to this many bytes is known by its content, so it may be copied or written anew.
+# A local input of up to this many bytes is known by its content, so it may be copied or written again.
 HASHED_BYTES = 256 << 20
 # The bitmap of stored chunks covers at most this many files, since each takes a bit in every worker's memory.
 _MOST_MAPPED_FILES = 1 << 28

@@ -44,7 +44,7 @@ def survey(surroundings: Surroundings) -> dict[str, Any]:
 
 
 def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Return what differs, in words. A coordinate that has grown with its input is written anew, and is no change."""
+    """Return what differs, in words. A coordinate that has grown with its input is written again, and is no change."""
     if not old:
         return []
     changed = []

@@ -158,7 +158,7 @@ class Source:
         return tuple(shape)
 
     def reader(self) -> Reader:
-        """Open the array anew, and return a function from a box to its values. Raise if this process cannot read it."""
+        """Reopen the array, and return a function from a box to its values. Raise if this process cannot read it."""
         if self.imaginary is None:
             return RegionReader(self)
         real = RegionReader(self)

@@ -15,7 +15,7 @@ from frft_dask.common.clocks import with_start_from_name
 from frft_dask.common.dtypes import Array
 from frft_dask.common.errors import InputError
 from frft_dask.formats.fetching import open_member_file
-from frft_dask.formats.recording import BadFileError, ReaderOptions, Recording, transposed
+from frft_dask.formats.recording import BadFileError, ReaderOptions, Recording, label_array, transposed
 from frft_dask.formats.stacking_rule import Labels, reorder_channels
 from frft_dask.storage.access import Access, using_access_rules
 from frft_dask.storage.files import Files, StoreError
@@ -95,13 +95,11 @@ def without_open_file(bound: BoundInput) -> BoundInput:
 class FileSurroundings(Surroundings):
     """This gives a file its coordinates, which are the `labels` of its channels and other batch dimensions."""
 
-    labels: dict[str, list[str]] = field(default_factory=dict)
+    labels: dict[str, list[Any]] = field(default_factory=dict)
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], Node]]:
-        text = np.dtypes.StringDType()
         return {
-            dim: ((dim,), PlainArray.from_values(dim, np.array(names, text), (dim,)))
-            for dim, names in self.labels.items()
+            dim: ((dim,), PlainArray.from_values(dim, label_array(names), (dim,))) for dim, names in self.labels.items()
         }
 
 

@@ -16,6 +16,7 @@ from frft_dask.common.dtypes import Array, DType
 from frft_dask.common.errors import InputError, RunError
 from frft_dask.formats.stacking_rule import Difference, StackingFacts, labels_of, stacking_difference, units_of
 from frft_dask.storage.members.member_list import Member
+from frft_dask.storage.sources.axis_labels import plain_labels
 from frft_dask.storage.sources.dates import holds_dates
 from frft_dask.storage.sources.source import Reader, Source
 from frft_dask.workflow.binding import BoundInput
@@ -41,14 +42,14 @@ class ExaminedMember(NamedTuple):
     clock: Clock | None = None
 
 
-def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
+def _labels_of_a_store(bound: BoundInput, item_dims: tuple[str, ...]) -> dict[str, tuple[Any, ...]]:
     """Return the coordinates of its batch dimensions, and of those that `select` drops. Times are no labels."""
     labels = {}
     for name, (dims, node) in bound.surroundings.coordinates().items():
         is_of_the_batch = (dims == (name,) and name not in item_dims) or name in (bound.options.select or {})
         is_time = name in ("t", "time") or holds_dates(node.dtype, node.attrs)
         if is_of_the_batch and not is_time:
-            labels[name] = tuple(map(str, np.ravel(node[...]).tolist()))
+            labels[name] = tuple(plain_labels(node[...]))
     return labels
 
 

@@ -231,7 +231,7 @@ class Planner:
         return split_into_passes(self.program, RoutingOptions(chunks, budget, cut_from)) + levels
 
     def place_as_before(self, budget: int, cut_from: int | None, kept: Layouts) -> Placement:
-        """Place the passes in the layouts that an earlier run has `kept`. Only the others are laid out anew."""
+        """Place the passes in the layouts that an earlier run has `kept`. Only the others are laid out again."""
         given = {INPUT: self.bound.source, **self.program.auxiliary_arrays}
         for declared in self.program.steps:
             if isinstance(declared.step, AcrossFiles):
@@ -251,8 +251,8 @@ class Planner:
             else:
                 return NoRoomError(error.needed, budget)
 
-    def place_anew(self, budget: int) -> Placement:
-        """Lay out all passes anew, or raise a NoRoomError that names the least memory that would do.
+    def place_from_scratch(self, budget: int) -> Placement:
+        """Lay out all passes again, or raise a NoRoomError that names the least memory that would do.
 
         Images are held whole if they fit. Otherwise the largest are taken by rows and then by columns.
         """
