@@ -1,1 +1,1 @@
-"""Speed and memory, each as a ratio within one run. `python -m benchmarks --help` shows how to run them."""
+"""Measure speed and memory, mostly as ratios within one run. `python -m benchmarks --help` shows how to run them."""

@@ -1,4 +1,4 @@
-"""Prints each part's figures as a Markdown table."""
+"""Print each part's figures as a Markdown table. A part is a module whose function `rows` yields them."""
 
 import importlib
 

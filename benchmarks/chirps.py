@@ -1,4 +1,4 @@
-"""The search in signals against SciPy's FFT."""
+"""Time the search for chirps in signals against SciPy's FFT."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,21 +9,21 @@ import scipy.fft
 import scipy.signal
 
 import frft_dask as fd
-from benchmarks.harness import Row, race, require_close
+from benchmarks.harness import Row, median_times, require_close
 from tests.oracles import noise, pulse
 from tests.scenes import crowded, separate_pulses
 
 
 def chirps(count: int, snr_db: float, seed: int = 0, n: int = 1024) -> tuple[np.ndarray, np.ndarray]:
-    """Signals in white noise, each filled by a chirp with |k| <= 1, and their rates."""
+    """Return signals in white noise, and their rates. Each is filled by one chirp, with |rate * n| <= 1."""
     rng = np.random.default_rng(seed)
     rates = rng.uniform(-1, 1, count) / n
     clean = np.stack([pulse(n, rate, rng.uniform(-0.5, 0.5), phase=rng.uniform(0, 7)) for rate in rates])
     return (clean * 10 ** (snr_db / 20) + noise(clean.shape, seed + 1)).astype(np.complex64), rates
 
 
-def _scenes() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
-    """A name, signals of 1024 samples, the options, the chirps that each holds, and the goal in FFTs."""
+def _cases() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
+    """Yield each case's name, signals of 1024 samples, search options, chirps in a signal, and goal in FFTs."""
     white = noise((256, 1024), dtype=np.complex64)
     rumble = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * white.real).astype(np.float32)
     yield "noise alone", white, {}, 0, 18
@@ -40,19 +40,22 @@ def _scenes() -> Iterator[tuple[str, np.ndarray, dict[str, Any], int, float]]:
 
 
 def rows() -> Iterator[Row]:
+    """Yield the cost of each case in FFTs, the gain from a second thread, and the cost of a pulse among many."""
     reference = noise((2048, 1024), dtype=np.complex64)
-    for name, x, options, count, goal in _scenes():
-        if abs(np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x) - count) > 0.1 * max(count, 1):
+    for name, x, options, count, goal in _cases():
+        found_per_signal = np.isfinite(fd.find_chirps(x, **options).rate).sum() / len(x)
+        if abs(found_per_signal - count) > 0.1 * max(count, 1):
             raise SystemExit(f"The search is wrong about {name}; see `make score`.")
-        times = race({"fft": partial(scipy.fft.fft, reference), "find": partial(fd.find_chirps, x, **options)})
+        times = median_times({"fft": partial(scipy.fft.fft, reference), "find": partial(fd.find_chirps, x, **options)})
         cost = times["find"] / len(x) / (times["fft"] / len(reference))
         yield Row(f"`find_chirps`, {name}", "FFTs", cost, at_most=goal)
 
     x = crowded([20, 12, 7], True, 1, 2048) + reference
-    times = race({workers: partial(fd.find_chirps, x, max_chirps=3, workers=workers) for workers in (1, 2)}, 5)
+    times = median_times({workers: partial(fd.find_chirps, x, max_chirps=3, workers=workers) for workers in (1, 2)}, 5)
     yield Row("`find_chirps`, two threads", "times as fast as one", times[1] / times[2], at_least=1.6)
     calls = {count: partial(fd.find_chirps, separate_pulses(count, 0)[0], max_chirps=300) for count in (16, 256)}
     for count, call in calls.items():
         require_close(np.isfinite(call().rate).sum(), count, 0.05)
-    times = race(calls, 5)
-    yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", times[256] / times[16] / 16, 1.3)
+    times = median_times(calls, 5)
+    ratio = times[256] / times[16] / 16
+    yield Row("`find_chirps`, 256 pulses against 16", "times the cost of a pulse", ratio, at_most=1.3)
