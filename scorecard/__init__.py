@@ -1,1 +1,1 @@
-"""Scores the searches on made and real signals: `make score`."""
+"""Score the searches on made (synthetic) and real signals and images. `make score` runs it."""

@@ -1,4 +1,4 @@
-"""Prints the scorecard as a Markdown table, and fails if a figure is worse than the baseline's beyond chance."""
+"""Print the scorecard as a Markdown table, and fail if a figure is worse than the baseline's beyond chance."""
 
 import json
 import os
@@ -19,48 +19,61 @@ BASELINE = Path(__file__).with_name("baseline.json")
 _MARKS = {1: " (better)", 0: "", -1: " (WORSE)"}
 
 
-def _adjust(settings):
-    for name, _, value in (each.partition("=") for each in settings):
-        if not (owners := [each for each in (T, R) if hasattr(each, name)]):
+def _set_thresholds(settings):
+    """Change the searches' thresholds for this run. Each setting is NAME=VALUE."""
+    for setting in settings:
+        name, _, value = setting.partition("=")
+        owner = next((thresholds for thresholds in (T, R) if hasattr(thresholds, name)), None)
+        if owner is None:
             raise click.BadParameter(
                 f"Neither chirps/signals/thresholds.py nor chirps/images/thresholds.py has '{name}'."
             )
-        setattr(owners[0], name, type(getattr(owners[0], name))(value))
+        value_type = type(getattr(owner, name))
+        setattr(owner, name, value_type(value))
 
 
-def _saved(card):
-    rounded = {
-        key: {name: [float(f"{each:.4g}") for each in figure] for name, figure in row.items() if name != COST}
-        for key, row in card.items()
-    }
-    return "{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(row)}" for key, row in rounded.items()) + "\n}\n"
+def _baseline_text(card):
+    """Return the figures as JSON: a line for each family and detector, to four digits, and without the costs."""
+    lines = []
+    for key, row in card.items():
+        rounded = {name: [float(f"{number:.4g}") for number in figure] for name, figure in row.items() if name != COST}
+        lines.append(f"{json.dumps(key)}: {json.dumps(rounded)}")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 @click.command()
-@click.option("--seed", type=int, help="By default a fresh one.")
-@click.option("--only", default="", metavar="PATTERN", help="The families whose names match.")
-@click.option("--quick", is_flag=True, help="A quarter of the signals, and no costs or other detectors.")
-@click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="A threshold, for this run.")
-@click.option("--save", is_flag=True, help="Make these figures the baseline's.")
+@click.option("--seed", type=int, help="The seed of the made signals. Default: a random one.")
+@click.option("--only", default="", metavar="PATTERN", help="Score only the families whose names match.")
+@click.option("--quick", is_flag=True, help="Take a quarter of the signals, and skip the costs and other detectors.")
+@click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a threshold for this run.")
+@click.option("--save", is_flag=True, help="Write these figures into the baseline.")
 def score(seed, only, quick, settings, save):
-    _adjust(settings)
+    """Score the searches, and exit with 1 if a figure is worse than the baseline's beyond chance."""
+    _set_thresholds(settings)
     threadpool_limits(1)
-    seed, data = secrets.randbelow(10**6) if seed is None else seed, os.environ.get("FRFT_DASK_TEST_DATA")
-    baseline, card, worse = json.loads(BASELINE.read_text()), {}, []
-    click.echo(f"Seed {seed}." + " FRFT_DASK_TEST_DATA is not set, so no real file is scored." * (not data) + "\n")
+    if seed is None:
+        seed = secrets.randbelow(10**6)
+    data_folder = os.environ.get("FRFT_DASK_TEST_DATA")
+    data = Path(data_folder) if data_folder else None
+    baseline = json.loads(BASELINE.read_text())
+    note = "" if data else " FRFT_DASK_TEST_DATA is not set, so no real file is scored."
+    click.echo(f"Seed {seed}.{note}\n")
     click.echo(f"| family | detector | {' | '.join(MEASURES)} |\n| --- | --- |{' ---: |' * len(MEASURES)}")
-    for family, detector, figures in entries(seed, data and Path(data), quick, re.compile(only).search):
+    card, worse = {}, []
+    for family, detector, figures in entries(seed, data, quick, re.compile(only).search):
         key = f"{family}: {detector}"
-        before = {name: Figure(*each) for name, each in baseline.get(key, {}).items()}
-        changes = {name: change(name, each, before.get(name, each)) for name, each in figures.items()}
+        before = {name: Figure(*saved) for name, saved in baseline.get(key, {}).items()}
+        changes = {name: change(name, figure, before.get(name, figure)) for name, figure in figures.items()}
         cells = [figures[name].shown(name) + _MARKS[changes[name]] if name in figures else "" for name in MEASURES]
         click.echo(f"| {family} | {detector} | {' | '.join(cells)} |")
         card[key] = figures
         worse += [f"{key}: {name} was {before[name].shown(name)}" for name in figures if changes[name] < 0]
     if save:
-        BASELINE.write_text(_saved(baseline | card))
-    click.echo("\nWorse than the baseline: " + ("".join(f"\n- {each}" for each in worse) or "none."))
-    sys.exit(bool(worse) and not save)
+        BASELINE.write_text(_baseline_text(baseline | card))
+    click.echo("\nWorse than the baseline: " + ("".join(f"\n- {line}" for line in worse) or "none."))
+    if worse and not save:
+        sys.exit(1)
 
 
-score()
+if __name__ == "__main__":
+    score()

@@ -1,4 +1,8 @@
-"""Made signals whose chirps are known. Each family's function takes a count and a seed, and gives a `Scene`."""
+"""Make signals whose chirps are known.
+
+Each family's function takes a count and a seed, and returns a `Scene` of that many signals. Times are in samples, and
+frequencies in cycles a sample. `FAMILIES`, at the end, names the families as the scorecard shows them.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,221 +17,281 @@ N = 1024
 
 
 class Scene(NamedTuple):
+    """A scene is a batch of signals, kept as its chirps and the rest, with the options for searching it."""
+
     parts: np.ndarray  # Complex waveforms: (signal, chirp, time).
     rest: np.ndarray  # What removal should leave. If this is real, the signals are.
     options: dict
-    noise_power: float | None = None  # Where it is white and the chirps are straight, for the bound.
+    # This is for the Cramer-Rao bound, so it is given only where the noise is white and the chirps are straight.
+    noise_power: float | None = None
 
     @property
     def chirps(self):
+        """Return the sum of each signal's chirps, which is real if the signals are."""
         return self.parts.sum(axis=-2) if np.iscomplexobj(self.rest) else self.parts.real.sum(axis=-2)
 
     @property
     def x(self):
+        """Return the signals to search, in single precision."""
         return (self.chirps + self.rest).astype("c8" if np.iscomplexobj(self.rest) else "f4")
 
 
-def _white(parts, seed, level=1.0, real=False, beside=0, **options):
-    """With room for two rows too many. Tones count, unless something lies `beside` the chirps."""
+def _in_white_noise(parts, seed, level=1.0, real=False, beside=0, **options):
+    """Return a scene of the chirps `parts` in white noise of amplitude `level`, and with `beside` added.
+
+    Unless `options` say otherwise, the search has room for two rows too many. It takes tones for chirps, except where
+    `beside` is a waveform and no mere offset.
+    """
     parts = np.asarray(parts)
     rest = level * noise(parts[:, 0].shape, seed) + beside
     options = {"max_chirps": parts.shape[1] + 2, "min_rate": None if np.ndim(beside) else 0} | options
-    return Scene(parts, rest.real if real else rest, options, level**2 * (1 + real))
+    if real:
+        return Scene(parts, rest.real, options, 2 * level**2)
+    return Scene(parts, rest, options, level**2)
 
 
-def _alone(rest, **options):
+def _without_chirps(rest, **options):
+    """Return a scene without chirps."""
     return Scene(np.zeros((*rest.shape[:-1], 0, rest.shape[-1]), complex), rest, options)
 
 
-def _drawn(count, seed, draw):
+def _draw_many(count, seed, draw):
+    """Return an array of `count` results of `draw(rng)`."""
     rng = np.random.default_rng([seed, 1])
     return np.array([draw(rng) for _ in range(count)])
 
 
 def white_noise(count, seed, n=N, real=False, **options):
-    return _alone(noise((count, n), seed).real if real else noise((count, n), seed), false_alarm=0.01, **options)
+    """Return white noise alone."""
+    rest = noise((count, n), seed)
+    return _without_chirps(rest.real if real else rest, false_alarm=0.01, **options)
 
 
 def coloured_noise(count, seed, kind, real=False):
+    """Return noise alone, of a kind that is not white or not steady."""
     rest = scenes.coloured(kind, count, seed)
-    return _alone(rest.real if real else rest, false_alarm=0.01)
+    return _without_chirps(rest.real if real else rest, false_alarm=0.01)
 
 
 def filtered_noise(count, seed, band, **options):
-    return _alone(scenes.band_noise(band, count, seed), **options)
+    """Return real noise alone, in a band that is given in Hz, at a sample rate of 4096 Hz."""
+    return _without_chirps(scenes.band_noise(band, count, seed), **options)
 
 
 def crowded(count, seed, amplitudes, tapered=False, **options):
-    parts = [scenes.crowded([each], tapered, [seed, j], count) for j, each in enumerate(amplitudes)]
-    return _white(np.stack(parts, axis=1), seed, **options)
+    """Return a chirp for each amplitude, in white noise. They fill the signal, or are short pulses if `tapered`."""
+    parts = [scenes.crowded([amplitude], tapered, [seed, j], count) for j, amplitude in enumerate(amplitudes)]
+    return _in_white_noise(np.stack(parts, axis=1), seed, **options)
 
 
 def faint(count, seed, snr_db, **options):
+    """Return one chirp at that signal-to-noise ratio. It fills the signal, and stays between 0 Hz and Nyquist."""
+
     def draw(rng):
         return [pulse(N, rng.uniform(-0.4, 0.4) / N, rng.uniform(0.22, 0.28), 10 ** (snr_db / 20), rng.uniform(0, 7))]
 
-    return _white(_drawn(count, seed, draw), seed, **options)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, **options)
 
 
 def with_gaps(count, seed):
+    """Return one chirp at 0 dB, with a twentieth of the samples missing."""
     scene = faint(count, seed, 0)
     scene.rest[np.random.default_rng(seed).random(scene.rest.shape) < 0.05] = np.nan
     return scene
 
 
 def without_noise(count, seed, ends_at=None):
-    """A real chirp on an offset. It may pass 0 Hz or half the sample rate."""
+    """Return a real chirp at 80 dB.
+
+    It lies on an offset, and may pass 0 Hz or half the sample rate. With `ends_at`, it has no offset, and rises to that
+    frequency.
+    """
 
     def draw(rng):
-        rate = rng.uniform(-1, 1) / N if ends_at is None else rng.uniform(0.05, 0.45) / N
-        frequency = rng.uniform(0, 0.5) if ends_at is None else ends_at - rate * N / 2
+        if ends_at is None:
+            rate = rng.uniform(-1, 1) / N
+            frequency = rng.uniform(0, 0.5)
+        else:
+            rate = rng.uniform(0.05, 0.45) / N
+            frequency = ends_at - rate * N / 2
         return [pulse(N, rate, frequency, 1, rng.uniform(0, 7))]
 
-    return _white(_drawn(count, seed, draw), seed, 1e-4, True, 3 * (ends_at is None))
+    offset = 3 if ends_at is None else 0
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 1e-4, real=True, beside=offset)
 
 
 def slow_on_an_offset(count, seed):
-    parts = _drawn(count, seed, lambda rng: [pulse(64, 0.02 / 64, rng.uniform(0.08, 0.4), 2.5, rng.uniform(0, 7))])
-    return _white(parts, seed, 1e-4, beside=3)
+    """Return a short chirp that hardly sweeps, on an offset and almost without noise."""
+    parts = _draw_many(count, seed, lambda rng: [pulse(64, 0.02 / 64, rng.uniform(0.08, 0.4), 2.5, rng.uniform(0, 7))])
+    return _in_white_noise(parts, seed, 1e-4, beside=3)
 
 
 def call_and_echo(count, seed):
-    """It ends abruptly, while its echo still sounds."""
+    """Return a curved call and its echo. The call ends abruptly, while the echo still sounds."""
 
     def draw(rng):
         t, delay = np.arange(800), rng.integers(200, 400)
         call = np.exp(2j * np.pi * (0.2 * t - 5e-5 * t**2 + 7e-8 * (t - 400) ** 3 + rng.random((2, 1))))
         return [np.pad(call[0], (500, 748)), 0.2 * np.pad(call[1], (500 + delay, 748 - delay))]
 
-    return _white(_drawn(count, seed, draw), seed, 0.003, curved=True)._replace(noise_power=None)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 0.003, curved=True)._replace(noise_power=None)
 
 
 def in_rumble(count, seed):
+    """Return a real tapered pulse in low-pass noise."""
     rumble = scipy.signal.lfilter([1], [1, -0.95], 2**0.5 * noise((count, N), seed).real)
     return Scene(scenes.crowded([20], True, seed, count)[:, None], rumble, {"max_chirps": 2, "min_rate": 0})
 
 
 def under_red_noise(count, seed):
+    """Return a faint chirp under a random walk."""
     return Scene(faint(count, seed, -6).parts, scenes.coloured("walk", count, seed), {"max_chirps": 2, "min_rate": 0})
 
 
 def short_pulse(count, seed):
-    def draw(rng):
-        return [pulse(N, rng.choice([-1, 1]) * rng.uniform(0.35, 0.47) / 128, 0.25, 3, 1, rng.integers(N - 127), 128)]
+    """Return a real pulse of 128 samples, anywhere in the signal."""
 
-    return _white(_drawn(count, seed, draw), seed, real=True)
+    def draw(rng):
+        rate = rng.choice([-1, 1]) * rng.uniform(0.35, 0.47) / 128
+        return [pulse(N, rate, 0.25, amplitude=3, phase=1, start=rng.integers(N - 127), length=128)]
+
+    return _in_white_noise(_draw_many(count, seed, draw), seed, real=True)
 
 
 def tapered_pulse(count, seed, snr_db, real):
+    """Return a pulse of 400 samples, under a Hann, Tukey or Gaussian window."""
+
     def draw(rng):
         window = ["hann", ("tukey", 0.3), ("gaussian", 60)][rng.integers(3)]
         wave = scipy.signal.get_window(window, 400, False) * pulse(400, 0.3 / 400, 0.25, 1, rng.uniform(0, 7))
         return [np.pad(wave, (200, 424))]
 
-    return _white(_drawn(count, seed, draw), seed, 10 ** (-snr_db / 20), real)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 10 ** (-snr_db / 20), real)
 
 
 def cut_pulses(count, seed):
-    """A whole pulse, and the tail of another."""
+    """Return a complete pulse, and the tail of another that began before the signal."""
 
     def draw(rng):
         waves = [np.hanning(960) * pulse(960, 1 / 5760, 1 / 6, 0.5, rng.uniform(0, 7)) for _ in range(2)]
         starts = (rng.integers(260, 700), rng.integers(2050, 2110))
         return [np.pad(wave, (at, 3072 - at))[1024:3072] for wave, at in zip(waves, starts, strict=True)]
 
-    return _white(_drawn(count, seed, draw), seed, 0.014, True)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 0.014, real=True)
 
 
 def train(count, seed, length, sweeps):
-    """Any one of its sweeps will do."""
+    """Return a train of equal sweeps without gaps, entered at any point. The search may report any one sweep."""
 
     def draw(rng):
-        sweep, shift = pulse(length, rng.uniform(0.1, 0.9) / length), rng.integers(8, length - 8)
-        whole = np.kron(np.eye(sweeps + 1), sweep)
-        return whole[:, shift : shift + length * sweeps]
+        sweep = pulse(length, rng.uniform(0.1, 0.9) / length)
+        shift = rng.integers(8, length - 8)
+        one_sweep_a_row = np.kron(np.eye(sweeps + 1), sweep)
+        return one_sweep_a_row[:, shift : shift + length * sweeps]
 
-    return _white(_drawn(count, seed, draw), seed, 0.03, max_chirps=1)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 0.03, max_chirps=1)
 
 
 def separate_pulses(count, seed):
+    """Return sixteen real pulses that do not overlap."""
+
     def draw(rng):
         return [pulse(4096, rng.uniform(0.1, 0.3) / 128, 0.25, 3.2, 0, 256 * j + 40, 128) for j in range(16)]
 
-    return _white(_drawn(count, seed, draw), seed, real=True)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, real=True)
 
 
 def curved_call(count, seed, snr_db, **options):
+    """Return a call like a bat's, which falls and levels off."""
     _, hiss, frequencies = scenes.bat_calls(count, snr_db, seed)
     calls = np.pad(np.hanning(1536), (200, 312)) * np.exp(2j * np.pi * np.cumsum(frequencies / 384e3, axis=1))
     return Scene(calls[:, None], hiss, {"max_chirps": 3, "curved": True} | options)
 
 
 def close_echo(count, seed, cells, level_db, **options):
+    """Return a pulse and its echo, which lies `cells` resolution cells later and has the relative level `level_db`."""
+
     def draw(rng):
         late = pulse(2048, 0.2 / N, 0, 10 ** (level_db / 20), rng.uniform(0, 7), 400 + 5 * cells, N)
         return [pulse(2048, 0.2 / N, 0, 1, 0, 400, N), late]
 
-    return _white(_drawn(count, seed, draw), seed, 0.01, **options)
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 0.01, **options)
 
 
 def faint_sounder(count, seed):
+    """Return a very long chirp at -30 dB, whose rate the search is told."""
     parts = np.tile(pulse(2**18, 1e-7, 0.013, 10**-1.5), (count, 1, 1))
-    return _white(parts, seed, max_chirps=1, rates=(1e-7, 1e-7))
+    return _in_white_noise(parts, seed, max_chirps=1, rates=(1e-7, 1e-7))
 
 
 def crossed_pulse(count, seed):
+    """Return a short pulse and a long chirp that crosses it, beside a tone."""
+
     def draw(rng):
         long, short = rng.normal([0.4, -1.4], 0.07) / N
         return [pulse(N, long, 0.06), pulse(N, short, -0.07, 1.2, start=224, length=384)]
 
-    return _white(_drawn(count, seed, draw), seed, 0.7, beside=pulse(N, 0, 0.35, 0.4))
+    return _in_white_noise(_draw_many(count, seed, draw), seed, 0.7, beside=pulse(N, 0, 0.35, 0.4))
 
 
 def crossing(count, seed, **options):
-    return _white([scenes.crossing_chirps([seed, j]) for j in range(count)], seed, 0.03, **options)
+    """Return two tapered chirps that cross in their middles."""
+    return _in_white_noise([scenes.crossing_chirps([seed, j]) for j in range(count)], seed, 0.03, **options)
 
 
 def burst_among_tones(count, seed, length, real):
+    """Return a short, loud sweep among three tones and an offset, which must stay."""
     rate, middle = (0.45 / length, 0.25) if real else (0.9 / length, 0.0)
-    parts = _drawn(count, seed, lambda rng: [pulse(N, rate, middle, 30, rng.uniform(0, 7), rng.integers(800), length)])
-    return _white(parts, seed, 0.03, real, 5 + sum(pulse(N, 0, each) for each in (0.09, 0.2, 0.37)))
+    parts = _draw_many(
+        count, seed, lambda rng: [pulse(N, rate, middle, 30, rng.uniform(0, 7), rng.integers(800), length)]
+    )
+    tones = sum(pulse(N, 0, frequency) for frequency in (0.09, 0.2, 0.37))
+    return _in_white_noise(parts, seed, 0.03, real, beside=5 + tones)
 
 
 def swept_noise(count, seed):
-    """Two tapered chirps, to either side of a pulse that does not sweep."""
+    """Return two tapered chirps, to either side of a pulse that does not sweep."""
     u = (np.arange(256) - 128) / 16
 
     def draw(rng):
-        sizes, offsets = rng.normal(size=(3, 2)) @ [0.7, 0.7j], np.array([-3.2, 3.2]) + rng.uniform(-0.15, 0.15, 2)
-        chirps = [pulse(256, 0.9 / 256, each / 16) * np.exp(-np.pi * u**2 / 25) for each in offsets]
-        return sizes[:, None] * [*chirps, np.exp(-np.pi * (u - rng.uniform(-1, 1)) ** 2)]
+        amplitudes = rng.normal(size=(3, 2)) @ [0.7, 0.7j]
+        offsets = np.array([-3.2, 3.2]) + rng.uniform(-0.15, 0.15, 2)
+        chirps = [pulse(256, 0.9 / 256, offset / 16) * np.exp(-np.pi * u**2 / 25) for offset in offsets]
+        return amplitudes[:, None] * [*chirps, np.exp(-np.pi * (u - rng.uniform(-1, 1)) ** 2)]
 
-    drawn = _drawn(count, seed, draw)
-    return _white(drawn[:, :2], seed, 0.02, beside=drawn[:, 2])
+    drawn = _draw_many(count, seed, draw)
+    return _in_white_noise(drawn[:, :2], seed, 0.02, beside=drawn[:, 2])
 
 
 def in_a_band(count, seed):
-    """Beside a chirp and a tone that are 40 dB louder, and outside it."""
-    parts = _drawn(count, seed, lambda rng: [pulse(N, 0.1 / 700, 0.3, 2, rng.uniform(0, 7), rng.integers(300), 700)])
+    """Return a real chirp in the band that is searched, beside a chirp and a tone outside it that are 40 dB louder."""
+    parts = _draw_many(
+        count, seed, lambda rng: [pulse(N, 0.1 / 700, 0.3, 2, rng.uniform(0, 7), rng.integers(300), 700)]
+    )
     beside = pulse(N, 0.05 / N, 0.1, 200) + pulse(N, 0, 0.0317, 200)
-    return _white(parts, seed, real=True, beside=beside, band=(0.2, 0.4))
+    return _in_white_noise(parts, seed, real=True, beside=beside, band=(0.2, 0.4))
 
 
 def many_looks(count, seed, snr_db, looks=32):
-    rng, scene = np.random.default_rng(seed), crowded(count, seed, [10 ** (snr_db / 20)])
+    """Return `looks` signals of each chirp, with different phases and noise, to be searched together."""
+    rng = np.random.default_rng(seed)
+    scene = crowded(count, seed, [10 ** (snr_db / 20)])
     parts = scene.parts[:, None] * np.exp(2j * np.pi * rng.random((count, looks, 1, 1)))
     return Scene(parts, noise((count, looks, N), seed), {"max_chirps": 2, "min_rate": 0, "shared": 1}, 1 / looks)
 
 
 def looks_at_noise(count, seed, kind=None):
+    """Return noise alone, in groups of four signals that are searched together."""
     rest = scenes.coloured(kind, 4 * count, seed)[:, :128] if kind else noise((4 * count, 128), seed)
-    return _alone(rest.reshape(count, 4, 128), shared=1, false_alarm=0.01)
+    return _without_chirps(rest.reshape(count, 4, 128), shared=1, false_alarm=0.01)
 
 
 class Family(NamedTuple):
+    """A family is a function `make(count, seed)` that returns a `Scene`, and how many signals to score."""
+
     make: object
     count: int = 400
-    exhaustive: int = 0  # How many signals the exhaustive search gets, beside the fast one.
+    exhaustive: int = 0  # How many signals the exhaustive search and the spectrogram get, in a full run.
 
 
 def _family(make, count=400, exhaustive=0, **options):

@@ -1,4 +1,4 @@
-"""Scores a search on made signals."""
+"""Score the search on made signals. Each public function returns a dict of `Figure`s, by measure."""
 
 import numpy as np
 
@@ -24,93 +24,136 @@ def _energy(x):
 
 
 def _true_chirps(scene):
-    """Of looks, those of the first."""
+    """Return a list of `TrueChirp`s for each signal. Where looks are searched together, it is for the first look."""
     parts = scene.parts[:, 0] if "shared" in scene.options else scene.parts
-    return [[TrueChirp(wave) for wave in each] for each in parts]
+    return [[TrueChirp(wave) for wave in waves] for waves in parts]
 
 
-def _rows_against(scene, found, truths):
-    table = found.to_pandas().query("dim_1 == 0") if "shared" in scene.options else found.to_pandas()
+def _score_rows(scene, result, true_chirps):
+    """Match a search's rows to each signal's true chirps, and return the figures `false`, `found` and `error`.
+
+    The error is that of the rate over its Cramer-Rao bound. Where the scene gives no bound, it is that of the track,
+    in resolution cells.
+    """
+    table = result.to_pandas()
+    if "shared" in scene.options:
+        table = table.query("dim_1 == 0")
     tracks = table.filter(regex=r"^track_").to_numpy()
-    if not tracks.shape[1]:
+    if not tracks.shape[1]:  # A straight chirp's track is its first and last frequency.
         tracks = table.frequency.to_numpy()[:, None] + np.outer(table.rate * table.duration, [-0.5, 0.5])
     signal, times, durations, rates = (table[name].to_numpy() for name in ("dim_0", "time", "duration", "rate"))
-    shares, surplus, errors, real = [], [], [], np.isrealobj(scene.rest)
-    for number, true in enumerate(truths):
+    real = np.isrealobj(scene.rest)
+    fractions_found, false_rows, errors = [], [], []
+    for number, chirps in enumerate(true_chirps):
         rows = np.flatnonzero(signal == number)
-        misses = [[each.miss(times[j], durations[j], tracks[j], real) for each in true] for j in rows]
-        misses = np.reshape(misses, (len(rows), len(true), 2))
-        matched = pairs(misses[..., 0] < 1, misses[..., 0])
-        surplus.append(len(rows) - len(matched))
-        shares += [len(matched) / min(len(true), scene.options["max_chirps"])] if true else []
+        distances = [[chirp.distance(times[j], durations[j], tracks[j], real) for chirp in chirps] for j in rows]
+        distances = np.reshape(distances, (len(rows), len(chirps), 2))
+        relative, in_frequency = distances[..., 0], distances[..., 1]
+        matched = pairs(relative < 1, relative)
+        false_rows.append(len(rows) - len(matched))
+        if chirps:
+            fractions_found.append(len(matched) / min(len(chirps), scene.options["max_chirps"]))
         for row, column in matched:
-            rate, chirp = rates[rows[row]], true[column]
+            rate, chirp = rates[rows[row]], chirps[column]
             if scene.noise_power is None:
-                errors.append(misses[row, column, 1] * durations[rows[row]])
+                errors.append(in_frequency[row, column] * durations[rows[row]])
             else:
-                miss = abs(rate) - abs(chirp.rate) if real else rate - chirp.rate
-                errors.append(miss / chirp.bound(scene.noise_power))
-    figures = {"false": mean_of(surplus)} | ({"found": mean_of(shares)} if shares else {})
-    return figures | ({"error": by_resampling(_rms, np.minimum(np.abs(errors), _MOST_BOUNDS))} if errors else {})
+                rate_error = abs(rate) - abs(chirp.rate) if real else rate - chirp.rate
+                errors.append(rate_error / chirp.bound(scene.noise_power))
+    figures = {"false": mean_of(false_rows)}
+    if fractions_found:
+        figures["found"] = mean_of(fractions_found)
+    if errors:
+        figures["error"] = by_resampling(_rms, np.minimum(np.abs(errors), _MOST_BOUNDS))
+    return figures
 
 
-def scored(scene, timed=True, truths=None, **options):
-    """`left` is the median of what removal leaves of the chirps, in dB. Tones count as chirps where there are none."""
-    x, options = scene.x, scene.options | options
+def score_search(scene, timed=True, **options):
+    """Score `remove_chirps` on a scene, or `find_chirps` if it holds no chirps. The cost is that of `find_chirps`.
+
+    `left` is the median of what removal leaves of the chirps, in dB. In a scene without chirps, a tone is a false row.
+    """
+    x = scene.x
+    options = scene.options | options
     if not scene.parts.size:
-        figures = _rows_against(scene, fd.find_chirps(x, **options), [[]] * len(x))
+        figures = _score_rows(scene, fd.find_chirps(x, **options), [[]] * len(x))
     else:
-        cleaned, found = fd.remove_chirps(x, **options)
-        figures = _rows_against(scene, found, truths or _true_chirps(scene))
+        cleaned, removed = fd.remove_chirps(x, **options)
+        figures = _score_rows(scene, removed, _true_chirps(scene))
         if scene.parts.shape[-2] <= options["max_chirps"]:
             left = 10 * np.log10(_energy(cleaned - scene.rest) / _energy(scene.chirps))
             figures["left"] = by_resampling(np.median, left.reshape(len(x), -1)[:, 0])
-    few = x[: max(1, (1 << (15 if "search" in options or "shared" in options else 18)) // x[0].size)]
-    return figures | ({"cost": in_ffts(lambda: fd.find_chirps(few, **options), few.size)} if timed else {})
+    if timed:
+        is_slow = "search" in options or "shared" in options
+        samples = 1 << 15 if is_slow else 1 << 18
+        few = x[: max(1, samples // x[0].size)]
+        figures["cost"] = in_ffts(lambda: fd.find_chirps(few, **options), few.size)
+    return figures
 
 
-def by_spectrogram(scene):
-    """A peak finds a chirp that passes within a bin of it. It tells no rate, and removes nothing."""
-    shares, surplus, window = [], [], 64 if scene.rest.shape[-1] > 256 else 16
+def score_spectrogram(scene):
+    """Score the peaks of a spectrogram on a scene.
+
+    A peak finds a chirp that passes within a bin of it. It tells no rate, and removes nothing.
+    """
+    window = 64 if scene.rest.shape[-1] > 256 else 16
     x = np.nan_to_num(scene.x[:, 0] if "shared" in scene.options else scene.x)
-    for signal, true in zip(x, _true_chirps(scene), strict=True):
-        found = peaks(signal, window, 4 * window)
-        misses = [[each.miss(time, window, [hz, hz], np.isrealobj(x))[0] for each in true] for time, hz in found]
-        matched = len(pairs(np.reshape(misses, (len(found), len(true))) < 1))
-        surplus.append(len(found) - matched)
-        shares += [min(1, matched / min(len(true), scene.options["max_chirps"]))] if true else []
-    return {"false": mean_of(surplus)} | ({"found": mean_of(shares)} if shares else {})
+    real = np.isrealobj(x)
+    fractions_found, false_rows = [], []
+    for signal, chirps in zip(x, _true_chirps(scene), strict=True):
+        places = peaks(signal, window, 4 * window)
+        distances = [[chirp.distance(time, window, [hz, hz], real)[0] for chirp in chirps] for time, hz in places]
+        matched = len(pairs(np.reshape(distances, (len(places), len(chirps))) < 1))
+        false_rows.append(len(places) - matched)
+        if chirps:
+            fractions_found.append(min(1, matched / min(len(chirps), scene.options["max_chirps"])))
+    figures = {"false": mean_of(false_rows)}
+    if fractions_found:
+        figures["found"] = mean_of(fractions_found)
+    return figures
 
 
-def separated(scene):
-    """`left` is the error of the worse part, in the signal that nine in ten are better than."""
+def score_separation(scene):
+    """Score `separate_chirps`. `left` is the error of a signal's worse part in dB, which nine signals in ten beat."""
     parts, _ = fd.separate_chirps(scene.x, **scene.options)
     errors = 10 * np.log10(_energy(parts[:, : scene.parts.shape[1]] - scene.parts) / _energy(scene.parts))
     return {"left": by_resampling(lambda values, axis: np.quantile(values, 0.9, axis), errors.max(axis=1))}
 
 
 def radar_frames(count, seed, timed=True):
-    """`left` is all but the targets, over the noise, in the median frame. `false` counts clean ramps changed."""
+    """Score the removal of other radars' sweeps from `count` frames of a car's radar.
+
+    `left` is all but the targets, in dB over the noise, in the median frame. `false` is the fraction of the ramps
+    without such sweeps that are changed.
+    """
     errors, changed = [], []
     for number in range(count):
         targets, bursts, hiss = radar_ramps(_RAMPS_IN_A_FRAME, [seed, number])
-        cleaned, _ = fd.remove_chirps(x := targets + bursts + hiss, **_RADAR)
+        x = targets + bursts + hiss
+        cleaned, _ = fd.remove_chirps(x, **_RADAR)
         errors.append(10 * np.log10(_energy(cleaned - targets).sum() / _energy(hiss).sum()))
-        changed += list(np.isfinite(fd.remove_chirps(targets + hiss, **_RADAR)[1].rate[:, 0]))
+        _, removed = fd.remove_chirps(targets + hiss, **_RADAR)
+        changed += list(np.isfinite(removed.rate[:, 0]))
     figures = {"false": mean_of(changed), "left": by_resampling(np.median, errors)}
-    return figures | ({"cost": in_ffts(lambda: fd.remove_chirps(x, **_RADAR), x.size)} if timed else {})
+    if timed:
+        figures["cost"] = in_ffts(lambda: fd.remove_chirps(x, **_RADAR), x.size)
+    return figures
 
 
-def events(count, seed):
-    """Calls with a harmonic, an echo and a tail. `found` counts those of which removal leaves under -23 dB."""
+def calls_with_echoes(count, seed):
+    """Score the screened search on a recording of `count` calls, each with a harmonic, an echo and a tail.
+
+    `found` is the fraction of the calls of which removal leaves under -23 dB.
+    """
     x, _ = field_recording(count, seed)
-    cleaned, found = fd.remove_chirps(x, search="screened", curved=True, max_chirps=2 * count)
+    cleaned, removed = fd.remove_chirps(x, search="screened", curved=True, max_chirps=2 * count)
     left = 10 * np.log10(_energy(cleaned.reshape(count, -1)) / _energy(x.reshape(count, -1)))
-    rows = np.bincount((found.time[np.isfinite(found.time)] * count // len(x)).astype(int), minlength=count)
+    times = removed.time[np.isfinite(removed.time)]
+    rows = np.bincount((times * count // len(x)).astype(int), minlength=count)  # For each call.
     return {"found": mean_of(left < -23), "false": mean_of((rows - 1).clip(0)), "left": by_resampling(np.median, left)}
 
 
-def notched(scene):
-    """`left` is the most that a signal's energy has risen."""
+def score_notch(scene):
+    """Score `remove_chirps` with `mode="notch"`. `left` is the most that a signal's energy has risen, in dB."""
     cleaned, _ = fd.remove_chirps(scene.x, mode="notch", **scene.options)
     return {"left": Figure(10 * np.log10((_energy(cleaned) / _energy(scene.x)).max()), 0.1)}
