@@ -1,3 +1,3 @@
-# A running Dask scheduler on a network that you trust. This address is that of docker-compose.yml.
+# Use a running Dask scheduler on a network that you trust. This address is that of docker-compose.yml.
 scheduler: tcp://127.0.0.1:8786
-timeout: 120          # seconds to wait while the cluster has no workers
+timeout: 120          # Fail once the cluster has had no workers for this many seconds.

@@ -1,3 +1,3 @@
-# Threads in this process, one for each core.
+# Compute on threads in this process, one for each core.
 scheduler: threads
-memory: 1GiB          # for each thread
+memory: 1GiB          # Each thread may use this much.

@@ -1,3 +1,3 @@
-# Worker processes on this machine, one for each core unless `workers` says otherwise.
+# Compute in worker processes on this machine, one for each core unless `workers` says otherwise.
 scheduler: local
 memory: 2GiB

@@ -1,16 +1,26 @@
-"""Sphinx's settings. The site fetches nothing, and its search works from a plain folder."""
+"""Configure Sphinx. The site fetches nothing, and its search works from a plain folder."""
 
 from frft_dask import __version__
 
-project, release, html_title = "frft_dask", __version__, "frft_dask"
+project = html_title = "frft_dask"
+release = __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme, html_show_copyright, html_show_sphinx, html_copy_source = "furo", False, False, False
-html_static_path, html_css_files = ["style"], ["tables.css"]
+
+html_theme = "furo"
+html_show_copyright = False
+html_show_sphinx = False
+html_copy_source = False
+html_static_path = ["style"]
+html_css_files = ["tables.css"]
 
 myst_heading_anchors = 3
 highlight_language = "text"
 
 default_role = "py:obj"
 add_module_names = False
-autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_google_docstring, napoleon_use_rtype, napoleon_use_param, napoleon_use_ivar = False, False, False, True
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_google_docstring = False
+napoleon_use_rtype = False
+napoleon_use_param = False
+napoleon_use_ivar = True

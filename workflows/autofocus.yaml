@@ -5,7 +5,7 @@ input:
   axes: [y, x]
 steps:
   - divide: ../frft-demo/background.png
-  # For a complex field of cells, `measure: flat`.
+  # For a complex field of cells, add `measure: flat`.
   - autofocus: {distances: [1000, 4000], wavelength: 0.5}
   - save: {name: sharp, as: magnitude}
 output:

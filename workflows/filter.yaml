@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=workflow.schema.json
-# Keep only what lies near the rising chirps in the domain that focuses them.
+# Transform to the order that focuses the rising chirps, keep only what lies near them, and transform back.
 input:
   path: ../frft-demo/pings.zarr
 steps:

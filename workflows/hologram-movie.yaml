@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=workflow.schema.json
-# The place and the depth of each particle in a movie of holograms. `frft-dask demo` makes the input.
+# Find the position and the depth of each particle in a movie of holograms. `frft-dask demo` makes the input.
 # Lengths are in micrometres. The table has center_y, center_x and distance: frft-dask export RESULT particles.csv
 input:
   path: ../frft-demo/movie.zarr

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=workflow.schema.json
-# Integration over pulses: at each order, the power is summed over all pings. `frft-dask demo` makes the input.
+# Integrate over pulses: at each order, sum the power over all pings. `frft-dask demo` makes the input.
 # A chirp that is too faint in any one ping peaks in `power`. Without `as`, the sum is coherent.
 input:
   path: ../frft-demo/pings.zarr

@@ -1,5 +1,6 @@
 # yaml-language-server: $schema=workflow.schema.json
-# Take a part of each hologram to one known distance, onto larger pixels, as for an object beyond the sensor's size.
+# Propagate a part of each hologram to one known distance.
+# The method `fresnel` gives larger pixels, as an object that is larger than the sensor needs.
 input:
   path: ../frft-demo/holograms.zarr
   axes: [y, x]

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=workflow.schema.json
-# A separable transform with an eigenbasis for each axis, stored in shards.
+# Transform each image with a different order along each axis, by an eigenbasis, and store the result in shards.
 input:
   path: ../frft-demo/images.zarr
   axes: [-2, -1]
