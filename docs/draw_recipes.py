@@ -22,7 +22,7 @@ def panels(columns, height=2.8):
 
 
 def computed_by(page_name):
-    """Run a page's workflows and then its Python code, beside the demo's data. Return the code's variables.
+    """Run a page's workflows and Python code in their order, beside the demo's data. Return the code's variables.
 
     The functions below read these by name, so a variable that is renamed in a page must be renamed here too.
     """
@@ -30,10 +30,12 @@ def computed_by(page_name):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         demo_data.prepare(Path("frft-demo"))
         text = (DOCS / page_name).read_text("utf-8")
-        for workflow in re.findall(r"```yaml\n(.*?)```", text, re.S):
-            Path("workflow.yaml").write_text(workflow)
-            fd.run("workflow.yaml")
-        exec("".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
+        for language, block in re.findall(r"```(yaml|python)\n(.*?)```", text, re.S):
+            if language == "yaml":
+                Path("workflow.yaml").write_text(block)
+                fd.run("workflow.yaml")
+            else:
+                exec(block, names)
     return SimpleNamespace(**names)
 
 
