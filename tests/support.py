@@ -22,6 +22,13 @@ PROGRAM = [sys.executable, "-m", "frft_dask"]
 TRANSFORM = [{"transform": {"order": 0.4}}, {"save": "y"}]
 
 
+def paths_matching(folder, pattern):
+    """Return the sorted paths that match a glob pattern. Fail if there is none, as a loop over none tests nothing."""
+    paths = sorted(folder.glob(pattern))
+    assert paths, f"Nothing in {folder} matches {pattern}."
+    return paths
+
+
 def store(path, values, chunks=None, **options):
     zarr.create_array(path, data=values, chunks=chunks or values.shape, overwrite=True, **options)
     return str(path)

@@ -1,4 +1,4 @@
-"""The docs' commands and code, and the example workflows, are run as they are written."""
+"""Run the manual's commands and code and the example workflows as they are written, and check what the pages state."""
 
 import doctest
 import inspect
@@ -17,20 +17,16 @@ from filelock import FileLock
 
 import frft_dask as fd
 from frft_dask.engine import settings
-from tests.support import ROOT, cli, command, in_a_browser
+from tests.project.figures import FIGURES, assert_page_states_its_figures, blocks, script_of
+from tests.support import ROOT, cli, command, in_a_browser, paths_matching
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def blocks(page):
-    """A block marked `text` needs a cluster or a tool that is not here. `make` is what runs these tests."""
-    found = re.findall(r"```(sh|yaml|python)\n(.*?)```", page.read_text("utf-8"), re.S)
-    return [(kind, text) for kind, text in found if not text.startswith("make ")]
+PAGES = [ROOT / "README.md", *paths_matching(ROOT / "docs", "**/*.md")]
+PAGES_WITH_EXAMPLES = [page for page in PAGES if blocks(page)]
 
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """Run once, for all test processes."""
+    """Run the demo once for all test processes. Return its folder and what it printed."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "demo"
     folder.mkdir(exist_ok=True)
@@ -58,24 +54,27 @@ def test_the_demo(demo, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES, ids=lambda page: page.name)
 def test_what_a_page_shows(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    code = ""
     # A page's Python runs as one script, so it runs when the last block of it is reached.
-    last = max((at for at, (kind, _) in enumerate(blocks(page)) if kind == "python"), default=None)
-    for at, (kind, text) in enumerate(blocks(page)):
-        code += text * (kind == "python")
-        if kind == "yaml":
-            (folder / text.split()[1]).write_text(text)
-        elif kind == "sh" and all(re.fullmatch(r"frft-dask [^<>|*$#]*", line) for line in text.splitlines()):
+    last_python = max((at for at, (language, _) in enumerate(blocks(page)) if language == "python"), default=None)
+    for at, (language, text) in enumerate(blocks(page)):
+        if language == "yaml":
+            (folder / text.split()[1]).write_text(text)  # Its first line is a comment with its name.
+        elif language == "sh" and all(re.fullmatch(r"frft-dask [^<>|*$#]*", line) for line in text.splitlines()):
             for line in text.splitlines():  # A process for each would spend most of its time on imports.
                 cli(*shlex.split(line)[1:])
-        elif kind == "sh" or at == last:
-            words = ["bash", "-ec", text] if kind == "sh" else [sys.executable, "-c", code]
+        elif language == "sh" or at == last_python:
+            words = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", script_of(page)]
             outcome = subprocess.run(words, cwd=folder, env=env, capture_output=True, text=True)
             assert outcome.returncode == 0, outcome.stderr
+    assert_page_states_its_figures(page)
+
+
+def test_every_page_with_figures_is_run():
+    assert FIGURES.keys() <= {page.name for page in PAGES_WITH_EXAMPLES}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -89,7 +88,7 @@ def test_links(page):
             ]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "workflows").glob("*.yaml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", paths_matching(ROOT / "workflows", "*.yaml"), ids=lambda path: path.name)
 def test_example_workflows(path, folder):
     (folder / "workflows").mkdir()
     summary = cli("run", shutil.copy(path, folder / "workflows"), "--config", ROOT / "configs/laptop.yaml", "--json")
@@ -148,6 +147,6 @@ def test_the_design_page_names_only_files_that_exist():
 
 
 def test_profiles():
-    """The one for TLS is used in test_cluster."""
+    """The profile for TLS is tested in test_cluster.py."""
     assert settings.load(ROOT / "configs/workstation.yaml", workers=3).memory == 2 << 30
     assert settings.load(ROOT / "configs/cluster.yaml", timeout=5).timeout == 5
