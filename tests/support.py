@@ -66,6 +66,7 @@ def members_of(output, name="y"):
 def assert_same_result(output, expected):
     """Bit for bit."""
     got, wanted = arrays_of(output), arrays_of(expected)
+    assert wanted, f"{expected} holds no array."
     assert got.keys() == wanted.keys()
     for name in wanted:
         np.testing.assert_array_equal(got[name], wanted[name], name)

@@ -35,7 +35,7 @@ def counts(summary):
 def assert_as_fresh(flow, folder):
     fresh = fd.run(flow | {"output": {"path": str(folder / "fresh.zarr")}}, overwrite=True).output
     got, wanted = members_of(flow["output"]["path"]), members_of(fresh)
-    assert list(got) == list(wanted)
+    assert wanted and list(got) == list(wanted)
     for name in wanted:
         xr.testing.assert_identical(got[name], wanted[name])
     assert fd.verify(flow["output"]["path"]).sound

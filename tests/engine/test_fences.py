@@ -223,6 +223,7 @@ def test_a_disk_that_remembers_absent_files_as_nfs_does(tmp_path, monkeypatch):
     held = lease.Lease.take(files := ResultStore.at(str(tmp_path)).files, None)
     held.beat()
     assert not lease.cancel_requested(files, held.holder.job)
+    assert absent, "The product no longer reads through the `open` that this test replaces."
     for name in (f"{held.holder.job}.cancel", "2.json"):  # From another host.
         (tmp_path / lease.FOLDER / name).write_text("{}")
     assert lease.cancel_requested(files, held.holder.job)

@@ -132,7 +132,7 @@ def test_a_grown_input_renews_what_depends_on_a_changed_reduction(tmp_path, monk
     assert fd.verify(second.output).sound and fd.run(flow).units_computed == 0
 
 
-def test_passes_run_on_a_cluster_and_a_large_file_is_read_in_parts(tmp_path, processes):
+def test_passes_run_on_a_cluster_and_a_large_file_is_read_in_parts(tmp_path, processes, monkeypatch):
     store(tmp_path / "in.zarr", x := noise((5, 600, 700)).real, (1, 256, 256), dimension_names="tyx")
     np.save(tmp_path / "dark.npy", dark := noise((600, 700), 1).real)
     steps = [
@@ -144,14 +144,16 @@ def test_passes_run_on_a_cluster_and_a_large_file_is_read_in_parts(tmp_path, pro
     ]
     flow, (address, _) = workflow(tmp_path, steps, axes=[1, 2], tiles={"size": [600, 350]}), processes.scheduler()
     processes.worker(address)
-    sizes = [0]
+    # Every task then goes through the output, where its size shows.
+    monkeypatch.setattr("frft_dask.engine.executors.worker._LARGEST_TRAVELLING_BYTES", 0)
+    task_sizes = []
 
     def listener(*_):
-        sizes.extend(path.stat().st_size for path in (tmp_path / "out.zarr/_frft_dask/tasks").glob("*"))
+        task_sizes.extend(path.stat().st_size for path in (tmp_path / "out.zarr/_frft_dask/tasks").glob("*"))
 
     got = arrays_of(fd.run(flow, scheduler=address, progress=listener).output)["y_"]
     assert error(np.concatenate([got[:, 0, 0], got[:, 0, 1]], axis=2), 2 * (x - dark) - np.median(x - dark, 0)) < 1e-14
-    assert max(sizes) < dark.nbytes / 50
+    assert task_sizes and max(task_sizes) < dark.nbytes / 50
 
 
 LARGE = {

@@ -62,9 +62,10 @@ def test_terabytes_of_frames_are_staged_in_large_files(tmp_path, shape, dtype, m
     plan = cli("plan", path, "--memory", memory, "--json")
     assert plan["memory_per_task"] <= {"512MiB": 1 << 29, "2GiB": 1 << 31}[memory]
     assert plan["bytes_read"] < 8 * size
-    for each in plan["staging"]:
-        assert prod(each["chunks"]) * np.dtype(dtype).itemsize >= 1 << 20
-        assert each["files"] == prod(-(-length // chunk) for length, chunk in zip(shape, each["chunks"], strict=True))
+    assert plan["staging"]
+    for copy in plan["staging"]:
+        assert prod(copy["chunks"]) * np.dtype(dtype).itemsize >= 1 << 20
+        assert copy["files"] == prod(-(-length // chunk) for length, chunk in zip(shape, copy["chunks"], strict=True))
     assert f"{sum(each['files'] for each in plan['staging']):,} files of" in cli("plan", path, "--memory", memory)
 
 

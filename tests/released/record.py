@@ -16,6 +16,7 @@ import socket
 import sys
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import soundfile
@@ -192,8 +193,8 @@ def record(scratch):
     scratch.mkdir()
     os.chdir(scratch)
     socket.gethostname = lambda: "laptop"
-    plots.encoded = lambda figure: ""  # The pages' pictures would be most of the archive.
-    interface = surface() | {"printed": make_stores()}
+    with mock.patch.object(plots, "encoded", return_value=""):  # The pages' pictures would be most of the archive.
+        interface = surface() | {"printed": make_stores()}
     (target / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
     with zipfile.ZipFile(target / "stores.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for path in sorted(Path().rglob("*")):

@@ -8,9 +8,10 @@ import pytest
 
 import frft_dask as fd
 from tests.released.surface import BOUNDS, surface
-from tests.support import ROOT, cli, store, workflow, written
+from tests.support import ROOT, cli, paths_matching, store, workflow, written
 
-RELEASES = {path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")}
+INTERFACES = paths_matching(Path(__file__).parent, "*/interface.json")
+RELEASES = {path.parent.name: json.loads(path.read_text()) for path in INTERFACES}
 # Keywords, flags and extras that have been removed on purpose.
 REMOVED = {"redo_older", "--redo-older", "fftw", "in_place", "--in-place"}
 

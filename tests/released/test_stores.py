@@ -15,9 +15,9 @@ import zarr
 
 import frft_dask as fd
 from tests.released.own_step import shifted
-from tests.support import arrays_of, cli, snapshot
+from tests.support import arrays_of, cli, paths_matching, snapshot
 
-ARCHIVES = sorted(Path(__file__).parent.glob("*/stores.zip"))
+ARCHIVES = paths_matching(Path(__file__).parent, "*/stores.zip")
 FINISHED = ["signals", "frames", "images"]
 
 
@@ -61,6 +61,7 @@ def test_an_ingested_store_is_read_whole(name, axes, sampling):
 @pytest.mark.parametrize("name", FINISHED)
 def test_open_result_gives_every_array_and_the_table(name):
     result, stored = fd.open_result(output := f"{name}-result.zarr"), arrays_of(output)
+    assert stored
     for key, values in stored.items():
         np.testing.assert_array_equal(result.array(key), values, key)
     assert len(result.table()) == fd.export(output, "rows.csv").rows > 0
@@ -202,6 +203,7 @@ def test_a_folder_that_clean_left_loses_no_cleaned_file():
     assert fd.run("calls-clean/workflow.yaml").units_computed == 0
     assert snapshot("calls-clean") == before
     cleaned = set(snapshot("calls-clean/cleaned").values())
+    assert cleaned
     os.remove("calls/call.wav")
     cli("clean", "calls", "--out", "calls-clean", "--overwrite")
     assert cleaned <= set(snapshot("calls-clean/cleaned").values())

@@ -27,6 +27,7 @@ def test_nothing_overflows_or_wraps_around(tmp_path, first, dtype, low, high):
         results.append(
             fd.lazy(workflow(tmp_path, [*first, *(STEPS[:1] if first else STEPS)])).compute(scheduler="sync")
         )
+    assert "power" in results[1].data_vars
     for name, expected in results[1].data_vars.items():
         np.testing.assert_allclose(results[0][name], expected, atol=1e-6 * abs(expected.values).max(), err_msg=name)
 

@@ -10,7 +10,7 @@ import zarr
 from ruamel.yaml import YAML
 
 from frft_dask.workflow.program import check
-from tests.support import ROOT, cli, command, snapshot, store, workflow, written
+from tests.support import ROOT, cli, command, paths_matching, snapshot, store, workflow, written
 
 CLEAN = """\
 input:
@@ -206,6 +206,6 @@ def test_the_json_schema():
     schema = json.loads(cli("schema"))
     assert schema == json.loads((ROOT / "workflows/workflow.schema.json").read_text())
     validator, load = jsonschema.Draft202012Validator(schema), YAML(typ="safe").load
-    for text in (CLEAN, *(path.read_text() for path in (ROOT / "workflows").glob("*.yaml"))):
+    for text in (CLEAN, *(path.read_text() for path in paths_matching(ROOT / "workflows", "*.yaml"))):
         validator.validate(load(text))
     assert not validator.is_valid(load(CLEAN.replace("method", "metod")))

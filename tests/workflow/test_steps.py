@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -223,5 +225,6 @@ def test_the_result_describes_itself_and_can_be_run_again(tmp_path):
     mark = result_of(workflow(tmp_path, [{"find_chirps": {"rates": [0, np.inf]}}])).attrs["frft_dask"]
     assert (mark["format_version"], mark["versions"]["zarr"]) == (1, zarr.__version__)
     assert mark["workflow"]["steps"][0]["find_chirps"]["false_alarm"] == 1e-3
-    assert "Infinity," not in (tmp_path / "out.zarr/zarr.json").read_text().replace('"Infinity"', "")
+    # Python reads a bare Infinity or NaN, which strict JSON lacks.
+    json.loads((tmp_path / "out.zarr/zarr.json").read_text(), parse_constant=pytest.fail)
     assert fd.run(mark["workflow"]).units_skipped == 1
