@@ -91,7 +91,9 @@ def test_looks_show_what_none_of_them_does():
     x = 0.1 * pulse(N, 0.5 / N, 0.05) * np.exp(2j * np.pi * np.arange(32) ** 2 / 7)[:, None] + noise((32, N))
     x[3] = np.nan
     assert not reports(fd.find_chirps(x)).any()
-    np.testing.assert_allclose(np.delete(fd.find_chirps(x, shared=0).rate, 3), 0.5 / N, rtol=3e-3)
+    with pytest.warns(UserWarning, match="not searched"):
+        together = fd.find_chirps(x, shared=0)
+    np.testing.assert_allclose(np.delete(together.rate, 3), 0.5 / N, rtol=3e-3)
 
 
 def test_looks_with_the_same_noise_give_no_chirp():

@@ -231,7 +231,8 @@ def test_silence_little_but_nan_and_extreme_scales():
     good = pulse(N, 0.3 / N, 0.1)
     x = np.stack([good * 0, good * 0 + 7, good, good, good * 1e30, good * 1e-30]).astype(np.complex64)
     x[2, ::2], x[3, N // 4 : -N // 4] = np.nan, np.inf
-    cleaned, found = fd.remove_chirps(x)
+    with pytest.warns(UserWarning, match="not searched"):
+        cleaned, found = fd.remove_chirps(x)
     assert list(reports(found)) == [0, 0, 0, 0, 1, 1]
     np.testing.assert_array_equal(cleaned[:4], x[:4])
     assert error(found.amplitude[4:, 0] / [1e30, 1e-30], np.ones(2)) < 1e-5
@@ -239,9 +240,10 @@ def test_silence_little_but_nan_and_extreme_scales():
 
 @pytest.mark.parametrize("search", ["fast", "exhaustive"])
 def test_every_short_length(search):
-    for n in range(1, 40):
-        for x in (noise((3, n), n), noise((3, n), n).real, np.eye(3, n), np.arange(3 * n).reshape(3, n) % 2):
-            assert fd.remove_chirps(x, max_chirps=2, search=search)[1].rate.shape == (3, 2)
+    with pytest.warns(UserWarning, match="not searched"):  # The shortest have too few frequencies.
+        for n in range(1, 40):
+            for x in (noise((3, n), n), noise((3, n), n).real, np.eye(3, n), np.arange(3 * n).reshape(3, n) % 2):
+                assert fd.remove_chirps(x, max_chirps=2, search=search)[1].rate.shape == (3, 2)
 
 
 def test_a_long_signal_in_single_precision():

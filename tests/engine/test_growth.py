@@ -11,7 +11,7 @@ from frft_dask.storage.results.result_store import ResultStore
 from tests.oracles import noise, pulse
 from tests.support import TRANSFORM, assert_same_result, interrupted, store, workflow
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore:The data type")
+pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 STEPS = [{"sweep": {"orders": [0.3, 1]}}, *TRANSFORM]
 MERGED = [*STEPS[:2], {"save": {"name": "y", "merge_frames": True}}]
 
@@ -106,7 +106,9 @@ def test_any_other_change_is_refused(tmp_path, change):
 
 def test_select_takes_a_range_and_drops_an_index(tmp_path):
     values = noise((6, 3, 2048)) + pulse(2048, 0.3, 5) * (np.arange(6) == 3)[:, None, None]
-    data = xr.Dataset({"v": (("t", "c", "time"), values)}, {"c": ["r", "g", "b"]}, {"sample_rate": 1000})
+    data = xr.Dataset(
+        {"v": (("t", "c", "time"), values)}, {"c": np.array(["r", "g", "b"], object)}, {"sample_rate": 1000}
+    )
     data.to_zarr(tmp_path / "in.zarr", encoding={"v": {"chunks": (1, 1, 2048)}})
     (tmp_path / "in.zarr/v/c/0/0/0").write_bytes(b"never read")
     flow = workflow(tmp_path, ["find_chirps", {"save": "y"}], select={"t": [2, -1], "c": 1}, frames={"length": 2048})

@@ -35,7 +35,8 @@ def evaluated(monkeypatch):
 
 @pytest.mark.parametrize("name", FLOWS)
 def test_it_is_what_a_run_stores(tmp_path, name):
-    coords = {"run": np.datetime64("2024-03-01") + np.arange(9), "site": [f"s{j}" for j in range(70)]}
+    sites = np.array([f"s{j}" for j in range(70)], object)
+    coords = {"run": np.datetime64("2024-03-01") + np.arange(9), "site": sites}
     given = xr.DataArray(noise((9, 70, 210)), coords, ("run", "site", "t"), "iq", {"units": "V", "sample_rate": 50})
     given.to_zarr(tmp_path / "in.zarr", encoding={"iq": {"chunks": (2, 30, 210)}})
     flow, before = workflow(tmp_path, FLOWS[name][0], **FLOWS[name][1]), snapshot(tmp_path)

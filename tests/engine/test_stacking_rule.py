@@ -89,7 +89,7 @@ def test_both_match_channels_by_name():
     assert (chosen.array("mean") == 2).all()
 
 
-@pytest.mark.parametrize("labels", [["green", "red"], [561, 488]])
+@pytest.mark.parametrize("labels", [np.array(["green", "red"], object), [561, 488]])
 @pytest.mark.parametrize("select", [None, {"c": 0}])
 def test_stores_are_not_averaged_across_their_labels(labels, select):
     for name, own in (("a", labels), ("b", labels[::-1]), ("c", labels)):

@@ -26,7 +26,7 @@ def result(tmp_path):
         (3, 256)
     )
     days = ("site", np.array(["2024-01-01", "2024-03-01", "2024-03-02"], "M8[ns]"))
-    coords = {"site": HOSTILE, "@day": days}
+    coords = {"site": np.array(HOSTILE, object), "@day": days}
     xr.DataArray(x, coords, ("site", "t"), "iq", {"units": MARKUP, "sample_rate": 1000}).to_zarr(tmp_path / "in.zarr")
     steps = [
         {"sweep": {"orders": {"start": 0, "stop": 2, "count": 21}}},

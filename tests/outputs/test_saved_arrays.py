@@ -68,9 +68,8 @@ def test_complex_signals(tmp_path, exported):
 def test_images(tmp_path, exported, dtype):
     x = np.random.default_rng(0).uniform(-20, 300, (2, 3, 10, 12)).astype(dtype)
     attrs = {"spacing": [0.2, 0.25], "spacing_unit": "um"}
-    xr.DataArray(x, {"file": ["a.png", "b.png"]}, ("file", "colour", "y", "x"), "x", attrs).to_zarr(
-        tmp_path / "in.zarr"
-    )
+    coords = {"file": np.array(["a.png", "b.png"], object)}
+    xr.DataArray(x, coords, ("file", "colour", "y", "x"), "x", attrs).to_zarr(tmp_path / "in.zarr")
     fd.run(workflow(tmp_path, [{"save": "z"}], axes=["y", "x"]))
     exported("a.tif")
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), np.moveaxis(x, 1, -1))

@@ -112,6 +112,7 @@ def test_pictures_arrays_and_stores_are_cleaned_together(tmp_path):
         assert (values - scene[: values.shape[-2]]).std() < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame.rename::crowsetta")
 def test_selection_tables_and_the_page(night, tmp_path, monkeypatch):
     histograms, spread = [], plots.plot_histograms
     monkeypatch.setattr(plots, "plot_histograms", lambda *given: histograms.append(given[1]) or spread(*given))

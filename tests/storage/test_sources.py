@@ -14,7 +14,10 @@ from frft_dask.storage.sources import zero_fill
 from tests.oracles import noise, pulse, rings
 from tests.support import cli, result_of, store, workflow
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+# Zarr warns of the strings of fixed length that these tests write, as xarray does by default.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::zarr.errors.ZarrUserWarning", "ignore::zarr.errors.UnstableSpecificationWarning"
+)
 COPY = [{"save": "copy"}]
 
 

@@ -44,14 +44,18 @@ CALLS = {
     "an even sweep on a basis": lambda: fd.sweep(noise((40, 256)), np.arange(256) / 64, method="candan"),
     "a sweep of images": lambda: fd.sweep2(noise((64, 64)), ORDERS[:50]),
     "autofocus": lambda: fd.autofocus(10 + noise((128, 128)).real, (400, 4000), **LIGHT),
-    "retrieve_phase": lambda: fd.retrieve_phase(np.abs(noise((3, 64, 64))), distances=[10, 90, 400], **LIGHT),
     "optimal_filter": lambda: fd.optimal_filter(noise((16, 4096)), noise((16, 4096), 1), orders=ORDERS[:80]),
     "the givens basis": BasisKey("givens", 256).build,
     "the pei basis": BasisKey("pei", 512).build,
 }
 
 
-@pytest.mark.filterwarnings("ignore:Phase retrieval")
 @pytest.mark.parametrize("name", CALLS)
 def test_other_long_work(name):
     assert longest_share_unchecked(CALLS[name]) < 0.5
+
+
+def test_a_phase_retrieval():
+    planes = np.abs(noise((3, 64, 64)))
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        assert longest_share_unchecked(lambda: fd.retrieve_phase(planes, distances=[10, 90, 400], **LIGHT)) < 0.5

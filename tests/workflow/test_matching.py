@@ -16,7 +16,10 @@ from frft_dask.workflow.program import check
 from tests.oracles import noise
 from tests.support import members_of, store, workflow
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+# Zarr warns of the strings of fixed length that these tests write, as xarray does by default.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::zarr.errors.ZarrUserWarning", "ignore::zarr.errors.UnstableSpecificationWarning"
+)
 COLOURS = ["red", "green", "blue"]
 DAYS = np.array(["2024-01-01", "2024-01-02", "2024-01-05"], "M8[ns]")
 COORDS = {"t": DAYS, "c": COLOURS, "y": ("y", 0.1 * np.arange(8), {"units": "mm"}), "x": 2.0 * np.arange(9)}

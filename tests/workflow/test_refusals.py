@@ -137,7 +137,7 @@ def test_bad_requests(folder, steps, given, output, words):
     assert "hunter2" not in message
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
 @pytest.mark.parametrize(
     ("shape", "dtype", "words"), [((0, 8), "f4", "empty"), ((), "f4", "empty"), ((2, 8), "U3", "not numeric")]
 )
