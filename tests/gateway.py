@@ -1,4 +1,4 @@
-"""Object stores on loopback, behind a gateway that can watch, delay, drop and answer their requests."""
+"""Serve object stores on loopback, behind a gateway that can watch, delay, drop and answer their requests."""
 
 import http.client
 import threading
@@ -12,6 +12,8 @@ SECRET = "not-a-real-secret-0451"
 
 @dataclass
 class Request:
+    """This is an HTTP request as the gateway received it. `target` is its path with the query."""
+
     method: str
     target: str
     headers: dict
@@ -32,28 +34,34 @@ class Request:
 
 @dataclass
 class Answer:
+    """This is an HTTP response for the gateway to send."""
+
     status: int
     body: bytes = b""
     headers: dict = field(default_factory=dict)
 
 
 LOST = Answer(0)
-"""The connection is closed without a word."""
+"""With this answer, the connection is closed without a response."""
 
 
 def s3_error(status, code):
+    """Return the answer with which S3 reports the error `code`."""
     body = f"<Error><Code>{code}</Code><Message>injected {code}</Message></Error>"
     return Answer(status, body.encode(), {"Content-Type": "application/xml"})
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """This reads each request, and sends what its gateway answers."""
+
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
     def serve(self):
         length = int(self.headers.get("Content-Length") or 0)
         request = Request(self.command, self.path, dict(self.headers), self.rfile.read(length))
-        answer = self.server.answer(request) if len(request.body) == length else LOST
+        is_complete = len(request.body) == length
+        answer = self.server.answer(request) if is_complete else LOST
         if answer is LOST:
             self.close_connection = True
             return
@@ -74,18 +82,26 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Gateway(ThreadingHTTPServer):
-    """`rule` sees each request first. Where it returns None, `deliver` passes the request to the store."""
+    """This HTTP server on loopback stands before a store, and keeps every request in `log`.
+
+    `rule` sees each request first. Where it returns no answer, `deliver` passes the request to the store.
+    """
 
     request_queue_size = 256
 
     def __init__(self, deliver):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.deliver, self.rule, self.log = deliver, None, []
+        self.deliver = deliver
+        self.rule = None
+        self.log = []
         self.url = f"http://127.0.0.1:{self.server_port}"
 
     def answer(self, request):
         self.log.append(request)
-        return ((rule := self.rule) and rule(request)) or self.deliver(request)
+        rule = self.rule  # Another thread may unset it at any moment.
+        if rule and (answer := rule(request)):
+            return answer
+        return self.deliver(request)
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
@@ -97,6 +113,8 @@ class Gateway(ThreadingHTTPServer):
 
 
 def to_port(port):
+    """Return a function that delivers a request to the server at that port on loopback."""
+
     def deliver(request):
         connection = http.client.HTTPConnection("127.0.0.1", port)
         try:
@@ -110,10 +128,12 @@ def to_port(port):
 
 
 def to_moto():
+    """Return a function that delivers a request to moto's S3, which runs in this process."""
     from moto.server import create_backend_app
     from werkzeug.test import Client
 
-    client, lock = Client(create_backend_app("s3"), use_cookies=False), threading.Lock()
+    client = Client(create_backend_app("s3"), use_cookies=False)
+    lock = threading.Lock()
 
     def deliver(request):
         headers = {name: value for name, value in request.headers.items() if name.lower() != "expect"}
@@ -126,7 +146,10 @@ def to_moto():
 
 
 def s3_environment(url):
-    """botocore's own retries are off, so that ours are what is tested. Nothing looks for credentials elsewhere."""
+    """Return the environment variables that point S3 clients at `url`.
+
+    botocore's own retries are off, so that ours are what is tested. Nothing looks for credentials elsewhere.
+    """
     settings = {"ENDPOINT_URL": url, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": SECRET, "MAX_ATTEMPTS": "1"}
     settings |= {"DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true"}
     return {f"AWS_{name}": value for name, value in settings.items()} | {"NO_PROXY": "127.0.0.1"}
@@ -134,7 +157,10 @@ def s3_environment(url):
 
 @contextmanager
 def s3_gateway():
-    """With an empty bucket: `bucket` is its name, and `fs` reaches it past the gateway's rule."""
+    """Yield a gateway to an S3 with one empty bucket.
+
+    Its attribute `bucket` is that bucket's name, and `fs` is a file system that reaches it past the gateway's rule.
+    """
     import s3fs
 
     deliver = to_moto()
@@ -152,7 +178,7 @@ def s3_gateway():
 
 
 def made_up_listing(request, prefix, count, key_of):
-    """The page that S3 would give of `count` keys below `prefix`, or None for any other request."""
+    """Return the page that S3 would give of `count` keys below `prefix`, or None for any other request."""
     query = request.query
     if "list-type" not in query or "delimiter" in query or query.get("prefix") != prefix:
         return None
@@ -163,5 +189,7 @@ def made_up_listing(request, prefix, count, key_of):
         f'<ETag>"{number:032x}"</ETag><Size>1024</Size><StorageClass>STANDARD</StorageClass></Contents>'
         for number in range(start, stop)
     )
-    more = f"<IsTruncated>true</IsTruncated><NextContinuationToken>{stop}</NextContinuationToken>" * (stop < count)
+    more = ""
+    if stop < count:
+        more = f"<IsTruncated>true</IsTruncated><NextContinuationToken>{stop}</NextContinuationToken>"
     return Answer(200, f"<ListBucketResult>{more}{entries}</ListBucketResult>".encode())

@@ -1,3 +1,5 @@
+"""Keep PyTorch to one thread in the tests of the array functions."""
+
 import sys
 
 import pytest
@@ -5,7 +7,7 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def _one_thread_for_torch():
-    """On the small tensors of these tests, further threads only spin, which triples the processor time."""
+    """Limit PyTorch to one thread. On these small tensors further ones only spin, which triples the processor time."""
     torch = sys.modules.get("torch")
     if torch is None:
         yield

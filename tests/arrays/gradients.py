@@ -1,4 +1,4 @@
-"""What the tests of PyTorch's and JAX's gradients share."""
+"""Provide what the tests of PyTorch's and JAX's gradients share."""
 
 from unittest import mock
 
@@ -16,21 +16,28 @@ FORWARD_MODE = pytest.mark.filterwarnings(r"ignore:`torch\.jit\.script` is depre
 
 
 def on_the_portable_path():
-    """As on a GPU: the library differentiates its own FFTs, and so checks our derivatives without sharing them."""
+    """Return a context in which arrays on the CPU take the path of those on a GPU.
+
+    There the library differentiates its own FFTs, and so checks our derivatives without sharing them.
+    """
     # torch.compile can follow a function, but not a Mock.
     return mock.patch("frft_dask.arrays.foreign.dispatch._on_our_kernels", lambda *arguments: None)
 
 
 def assert_gradient(got, expected, method):
-    """`polyphase` is the continuous transform only within the disc, so only along such changes of the data."""
+    """Check a gradient to data of 256 samples.
+
+    `polyphase` is the continuous transform only within the disc, so it is checked only along changes that lie there.
+    """
     changes = np.vstack([packets(256, order, reach) for order in (0, 0.2) for reach in (0.2, 0.5)])
     assert error(np.asarray(got) @ changes.T, expected @ changes.T) < 1e-6
-    assert method == "polyphase" or error(got, expected) < 1e-6
+    if method != "polyphase":
+        assert error(got, expected) < 1e-6
 
 
 def slope(weights, order, n):
-    """That of ``Re sum(weights * frft(packets))`` with the order, by differences of the closed form."""
+    """Return the derivative of ``Re sum(weights * frft(packets))`` by the order, from the closed form."""
     step = 1e-3
-    near, far = (packets(n, order + k * step) - packets(n, order - k * step) for k in (1, 2))
-    farthest = packets(n, order + 3 * step) - packets(n, order - 3 * step)
+    near, far, farthest = (packets(n, order + k * step) - packets(n, order - k * step) for k in (1, 2, 3))
+    # The factors are those of the central difference of sixth order.
     return np.sum(weights * (45 * near - 9 * far + farthest) / (60 * step)).real

@@ -1,4 +1,4 @@
-"""Checks JAX's transforms across two devices, on our kernels and on the path for other devices.
+"""Check JAX's transforms across two devices, on our kernels and on the path for other devices.
 
 test_foreign.py runs it, since the number of devices is fixed at JAX's start.
 """
@@ -45,17 +45,20 @@ def check_shard_map(data_spec, order_spec):
 
 
 def check_pmap():
-    losses = jax.pmap(lambda *arguments: loss(*arguments), in_axes=(0, None, 0))  # A new function is traced anew.
+    losses = jax.pmap(lambda *arguments: loss(*arguments), in_axes=(0, None, 0))  # A new function is traced again.
     to_order = jax.grad(lambda order: losses(np.array([X, X]), order, WEIGHTS).sum())(0.3)
     np.testing.assert_allclose(to_order, sum(slope(weights, 0.3, N) for weights in WEIGHTS), rtol=1e-6)
 
 
 def check_sharded(mesh, spec):
     """The data is split along a batch axis, or along the axis of the transform."""
-    x, expected = jax.device_put(np.array([X, X]), NamedSharding(mesh, spec)), np.array([packets(N, 0.3)] * 2)
-    eager, compiled = fd.frft(x, 0.3), jax.jit(lambda x, order: fd.frft(x, order))(x, 0.3)
+    x = jax.device_put(np.array([X, X]), NamedSharding(mesh, spec))
+    expected = np.array([packets(N, 0.3)] * 2)
+    eager = fd.frft(x, 0.3)
+    compiled = jax.jit(lambda x, order: fd.frft(x, order))(x, 0.3)
     assert error(np.asarray(eager), expected) < 1e-9 and error(np.asarray(compiled), expected) < 1e-9
-    assert spec != SPLIT or eager.sharding.is_equivalent_to(x.sharding, 3)
+    if spec == SPLIT:
+        assert eager.sharding.is_equivalent_to(x.sharding, 3)
     assert error(np.asarray(fd.frfilter(x, 0.3, np.ones(N))), np.asarray(x)) < 1e-12
 
 

@@ -1,4 +1,4 @@
-"""A seeded campaign of faults: `python -m tests.campaign --faults 1000`.
+"""Run a seeded campaign of faults: `python -m tests.campaign --faults 1000`.
 
 Each trial disturbs one small job, on a disk or on S3, in real processes. It must end in the undisturbed result, bit for
 bit, or in a clear error from which a rerun gets there. The seed fixes the trials, but not how the processes interleave.
@@ -21,12 +21,14 @@ from tests.campaign.trials import SCENES, staged
 @click.option("--seed", default=1)
 @click.option("--scene", type=click.Choice(list(SCENES)), help="The job to disturb. By default, any.")
 def campaign(faults, first, seed, scene):
+    """Run the numbered trials, and print how often each kind of fault took a rerun."""
     counts, failed = Counter(), []
     with staged() as stage:
         for number in range(first, first + faults):
             began = time.monotonic()
             try:
-                counts[(outcome := try_one(stage, seed, number, scene))] += 1
+                outcome = try_one(stage, seed, number, scene)
+                counts[outcome] += 1
             except Exception:
                 failed.append(number)
                 outcome = traceback.format_exc()

@@ -1,4 +1,4 @@
-"""One small job, the processes that run it, and the way back to its right result."""
+"""Run one small job in real processes, and take it back to its right result after a fault."""
 
 import asyncio
 import logging
@@ -37,7 +37,8 @@ FORKS.set_forkserver_preload(
     ]
 )
 MEMORY = "4MiB"
-PATIENCE_SECONDS = 0.5
+PATIENCE_SECONDS = 0.5  # An S3 client waits this long for an answer.
+# Each job has its steps and the axes of its items.
 SCENES = {
     "signals": ([{"sweep": {"orders": [0.3, 0.9]}}, {"transform": {"order": 0.6, "method": "candan"}}], -1),
     "stack": ([{"transform": {"order": 0.4}}], 0),  # It is staged.
@@ -66,11 +67,12 @@ SCENES = {
     ),
 }
 COLLECTIONS = ("files", "stacked")
-_CURE = re.compile(r"again|Restore|--overwrite|Check|Restart")
+_REMEDY = re.compile(r"again|Restore|--overwrite|Check|Restart")
 _RAW_ERROR = re.compile(r"Traceback|Error: \w+(Error|Exception)")
 
 
 def _child(environment, log, function, *arguments):
+    """Call `function` in a child process, with that environment, its output in `log`, and short waits."""
     os.environ.update(environment)
     with open(log, "a") as file:
         os.dup2(file.fileno(), 1)
@@ -81,13 +83,19 @@ def _child(environment, log, function, *arguments):
     function(*arguments)
 
 
+def _end(process):
+    process.kill()
+    process.join()
+
+
 def _command(words, errors):
-    """Its messages go through a pipe, which no full disk can stop."""
+    """Run a command. Its messages go through the pipe `errors`, which no full disk can stop."""
     os.dup2(errors.fileno(), 2)
     main(words)
 
 
 def _node(port, is_scheduler):
+    """Run a Dask scheduler at that port on loopback, or a worker for it."""
     from distributed import Scheduler, Worker
 
     async def serve():
@@ -101,19 +109,22 @@ def _node(port, is_scheduler):
 
 
 def make_member(path, length):
+    """Write a sound file with `length` samples of noise."""
     path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, 0.2 * noise((length,), length).real, 8000)
 
 
 class Stage:
-    """What the trials share: the inputs, the right results, and an S3 server."""
+    """A stage holds what the trials share: the inputs, the right results, and an S3 server."""
 
     def __init__(self, folder, s3):
         self.folder, self.s3 = folder, s3
         self.environment = s3_environment(s3.url) | {"FRFT_DASK_FFT": "scipy", "FRFT_DASK_CACHE": str(folder / "cache")}
+        # An undisturbed run of each scene gives its arrays, its duration and its number of requests to S3.
         self.right, self.seconds, self.requests = {}, {}, {}
 
     def prepare(self):
+        """Write each scene's input to the disk and to S3, and run it undisturbed in both places."""
         store(self.folder / "signals.zarr", noise((1536, 96), dtype=np.complex64), (64, 48), compressors=None)
         store(self.folder / "stack.zarr", noise((48, 60, 80)).real.astype("f4"), (2, 60, 80), compressors=None)
         store(self.folder / "passes.zarr", noise((136, 40, 100)).real.astype("f4"), (2, 40, 100), compressors=None)
@@ -132,11 +143,18 @@ class Stage:
                     process = trial.begin()
                     began = time.monotonic()
                     assert trial.outcome(process) is None
-                    self.seconds[scene, on_s3], self.requests[scene] = time.monotonic() - began, len(self.s3.log)
+                    self.seconds[scene, on_s3] = time.monotonic() - began
+                    self.requests[scene] = len(self.s3.log)
                     self.right[scene] = trial.arrays()
 
 
 class Trial(ExitStack):
+    """A trial is one job with an output of its own. Leaving its context ends its processes and deletes its files.
+
+    `on_s3`, `scene` and `replaces` are drawn at random where they are None. With `replaces`, the output already holds
+    another job's result.
+    """
+
     def __init__(self, stage, rng, on_s3=None, scene=None, replaces=None):
         super().__init__()
         self.stage, self.rng, self.s3 = stage, rng, stage.s3
@@ -171,80 +189,87 @@ class Trial(ExitStack):
             self.s3.fs.rm(left)
 
     def run_another(self):
-        """Its arrays have the same names and chunks, and other values."""
+        """Fill the output with a result whose arrays have the same names and chunks, and other values."""
         order = f"steps.{len(self.flow['steps']) - 2}.transform.order=1.3"
         fd.run(self.flow, overrides=[order], memory=MEMORY, overwrite=True)
 
     def fork(self, function, *arguments):
+        """Call a function in a process that ends with the trial. Return the process."""
         process = FORKS.Process(target=_child, args=(self.stage.environment, self.folder / "log", function, *arguments))
         process.start()
-        self.callback(lambda: (process.kill(), process.join()))
+        self.callback(_end, process)
         return process
 
     def start(self, verb="run", *flags):
+        """Start a command on the trial's workflow, and return its process."""
         words = [verb, written(self.folder / "w.yaml", self.flow), "--memory", MEMORY, "--workers", "2", *flags]
+        if self.replaces:
+            words.append("--overwrite")
         reader, writer = FORKS.Pipe(duplex=False)
         with writer:
-            process = self.fork(_command, words + ["--overwrite"] * self.replaces, writer)
+            process = self.fork(_command, words, writer)
         process.errors = self.enter_context(reader)
         return process
 
     def leases(self):
+        """Return the number of leases that jobs have taken on the output."""
         folder = f"{self.output}/_frft_dask/leases"
         return len(self.s3.fs.find(folder) if self.on_s3 else list(Path(folder).glob("*")))
 
     def begin(self, *words):
-        """Returns once the job has taken the output."""
-        before, process = self.leases(), self.start(*words)
+        """Start a command, and return its process once the job has taken the output."""
+        before = self.leases()
+        process = self.start(*words)
         until(lambda: self.leases() > before or not process.is_alive())
         return process
 
     def pause(self, stretch=1):
+        """Wait for a random time, of up to `stretch` times the duration of an undisturbed job."""
         time.sleep(self.rng.uniform(0, stretch * self.stage.seconds[self.scene, self.on_s3]))
 
     def cluster(self):
-        scheduler = self.fork(_node, port := free_port(), True)
+        """Start a scheduler. Return the flags that name it, its process, and a function that starts a worker."""
+        port = free_port()
+        scheduler = self.fork(_node, port, True)
         until(lambda: listening(port))
-        return (
-            ["--scheduler", f"tcp://127.0.0.1:{port}", "--timeout", "20"],
-            scheduler,
-            lambda: self.fork(_node, port, False),
-        )
+        flags = ["--scheduler", f"tcp://127.0.0.1:{port}", "--timeout", "20"]
+        return flags, scheduler, lambda: self.fork(_node, port, False)
 
     def outcome(self, process):
-        """None where it succeeded, else its message."""
+        """Wait for a command's process. Return None if it succeeded, or else its message."""
         process.join(120)
         assert process.exitcode is not None, "It is stuck."
         with open(os.dup(process.errors.fileno()), "rb") as pipe:
             printed = pipe.read().decode()
         if process.exitcode < 0 or process.exitcode == SOME_SET_ASIDE:
-            return "It was killed, or set files aside. Run again."
-        return (
-            clear(printed[printed.rfind("Error: ") :] if "Traceback" not in printed else printed)
-            if process.exitcode
-            else None
-        )
+            return "It was killed, or some files failed. Run again."
+        if process.exitcode == 0:
+            return None
+        if "Traceback" in printed:
+            return clear(printed)
+        return clear(printed[printed.rfind("Error: ") :])
 
     def state(self):
         return oversight.status(self.output).state
 
     def arrays(self):
+        """Return the output's arrays by name. For a collection, those are each member's and one table."""
         if self.scene not in COLLECTIONS:
             return arrays_of(self.output)
-        arrays = {
-            (name, file): each for name in ("y", "sweep/peak") for file, each in members_of(self.output, name).items()
-        }
+        arrays = {}
+        for name in ("y", "sweep/peak"):
+            for file, values in members_of(self.output, name).items():
+                arrays[name, file] = values
         fs = self.s3.fs if self.on_s3 else None
-        return arrays | {
-            "table": pd.read_parquet(f"{self.output.removeprefix('s3://')}/tables/sweep", filesystem=fs).to_numpy()
-        }
+        table = pd.read_parquet(f"{self.output.removeprefix('s3://')}/tables/sweep", filesystem=fs)
+        return arrays | {"table": table.to_numpy()}
 
     def is_right(self):
         got, right = self.arrays(), self.stage.right[self.scene]
         return got.keys() == right.keys() and all(np.array_equal(got[name], right[name]) for name in right)
 
     def recover(self, error):
-        """Does what each message says, and no more."""
+        """Do what each message says, and no more. Then check that the result is right."""
         for _ in range(3):
             if error is None:
                 break
@@ -258,7 +283,7 @@ class Trial(ExitStack):
         assert fd.verify(self.output).sound and self.state() == "done"
 
     def verified(self):
-        """What `verify` has to say, if anything."""
+        """Run `verify`. Return None if the output is sound, or else a message."""
         try:
             return None if fd.verify(self.output).sound else "Run the workflow again."
         except fd.InputError as error:
@@ -266,12 +291,16 @@ class Trial(ExitStack):
 
 
 def clear(message):
-    assert message.startswith("Error: ") and _CURE.search(message) and not _RAW_ERROR.search(message), message
+    """Check that an error's message names a remedy and shows no raw exception. Return it."""
+    assert message.startswith("Error: "), message
+    assert _REMEDY.search(message), message
+    assert not _RAW_ERROR.search(message), message
     return message
 
 
 @contextmanager
 def staged():
+    """Yield a prepared stage in a temporary folder, with the environment pointed at its S3 server."""
     with tempfile.TemporaryDirectory() as folder, s3_gateway() as s3:
         stage = Stage(Path(folder), s3)
         with mock.patch.dict(os.environ, stage.environment):

@@ -1,4 +1,4 @@
-"""A seeded campaign of searches: `python -m tests.endurance --signals 100000 --images 2000`.
+"""Run a seeded campaign of searches: `python -m tests.endurance --signals 100000 --images 2000`.
 
 No search may crash, give an unsound result, or cost over 200 times the median of its family. Costs are processor time,
 so other work on the machine does not count.
@@ -9,6 +9,7 @@ import sys
 import time
 import traceback
 from collections import defaultdict
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -21,11 +22,31 @@ _MOST_TIMES_THE_MEDIAN = 200
 _HUNG_SECONDS = 400
 
 
+class _Timing(NamedTuple):
+    seconds: float
+    kind: str
+    number: int
+
+
 def _cost(case):
+    """Run a case, and return its processor time in seconds."""
     faulthandler.dump_traceback_later(_HUNG_SECONDS, exit=True)
     began = time.process_time()
     case.run()
     return time.process_time() - began
+
+
+def _slowest_timed_again(timings, limit, seed):
+    """Run the three slowest cases again, and any other that took over `limit`. Return the lower timing of each.
+
+    The first case of a length also pays for the compiler and for tables.
+    """
+    slowest = []
+    for rank, timing in enumerate(sorted(timings, reverse=True)):
+        if rank < 3 or timing.seconds > limit:
+            seconds_again = _cost(KINDS[timing.kind](seed, timing.number))
+            slowest.append(timing._replace(seconds=min(timing.seconds, seconds_again)))
+    return slowest
 
 
 @click.command()
@@ -35,6 +56,7 @@ def _cost(case):
 @click.option("--seed", default=1)
 @click.option("--verbose", is_flag=True, help="Name each case as it begins, to find one that kills the process.")
 def endure(signals, images, first, seed, verbose):
+    """Search the numbered signals and images, and print a table of each family's costs."""
     costs, failed = defaultdict(list), []
     threadpool_limits(1)
     for kind, number in numbered(signals, images, first):
@@ -42,21 +64,20 @@ def endure(signals, images, first, seed, verbose):
         if verbose:
             click.echo(f"{kind} {number}: {case.family}", err=True)
         try:
-            costs[case.group].append((_cost(case), kind, number))
+            costs[case.group].append(_Timing(_cost(case), kind, number))
         except Exception:
             failed.append(f"{kind} {number}")
             click.echo(f"{failed[-1]}: {case.family}, {case.options}\n{traceback.format_exc()}", err=True)
     click.echo("| family | search | cases | median, ms | most, times the median | its number |")
     click.echo("| --- | --- | ---: | ---: | ---: | ---: |")
-    for (family, search), found in sorted(costs.items()):
-        median = np.median([cost for cost, _, _ in found])
-        # The first case of a length also pays for the compiler and for tables, so the dearest are timed again.
-        limit, dearest = _MOST_TIMES_THE_MEDIAN * median, sorted(found, reverse=True)
-        again = [each for j, each in enumerate(dearest) if j < 3 or each[0] > limit]
-        timed = [(min(cost, _cost(KINDS[kind](seed, number))), kind, number) for cost, kind, number in again]
-        failed += [f"{kind} {number}" for cost, kind, number in timed if cost > limit]
-        most, _, number = max(timed)
-        click.echo(f"| {family} | {search} | {len(found):,} | {1e3 * median:.1f} | {most / median:.0f} | {number} |")
+    for (family, search), timings in sorted(costs.items()):
+        median = np.median([timing.seconds for timing in timings])
+        limit = _MOST_TIMES_THE_MEDIAN * median
+        slowest = _slowest_timed_again(timings, limit, seed)
+        failed += [f"{timing.kind} {timing.number}" for timing in slowest if timing.seconds > limit]
+        worst = max(slowest)
+        figures = f"{len(timings):,} | {1e3 * median:.1f} | {worst.seconds / median:.0f} | {worst.number}"
+        click.echo(f"| {family} | {search} | {figures} |")
     click.echo(f"Failed cases: {', '.join(failed) or 'none'}")
     sys.exit(bool(failed))
 

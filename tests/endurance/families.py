@@ -1,4 +1,4 @@
-"""Inputs for the searches, by family. Each function makes one from a seed."""
+"""Make inputs for the searches. `SIGNALS`, `LONG_SIGNALS` and `IMAGES` map each family to a function of a seed."""
 
 import numpy as np
 import scipy.ndimage
@@ -13,7 +13,8 @@ def _crowded(amplitudes, tapered=False):
 
 
 def _pulse_in_rumble(seed):
-    return scipy.signal.lfilter([1], [1, -0.95], noise(1024, seed).real) + scenes.crowded([20], True, seed, 1)[0].real
+    rumble = scipy.signal.lfilter([1], [1, -0.95], noise(1024, seed).real)
+    return rumble + scenes.crowded([20], True, seed, 1)[0].real
 
 
 def _filtered_noise(seed):
@@ -23,14 +24,15 @@ def _filtered_noise(seed):
 
 
 def _sweep_train(seed):
-    length = 16 << seed % 5
+    length = 16 << (seed % 5)
     return scenes.sawtooth(length, 2048 // length, seed)[0]
 
 
 def _close_echo(seed):
     rng = np.random.default_rng(seed)
     delay, size = rng.integers(5, 60), 10 ** rng.uniform(-1.5, 0)
-    sent, echo = (pulse(2048, 0.2 / 1024, 0, 1, 0, 400 + late, 1024) for late in (0, delay))
+    sent = pulse(2048, 0.2 / 1024, start=400, length=1024)
+    echo = pulse(2048, 0.2 / 1024, start=400 + delay, length=1024)
     return sent + size * np.exp(2j * np.pi * rng.random()) * echo + 0.01 * noise(2048, seed)
 
 
@@ -66,13 +68,17 @@ _SHAPE = (512, 512)
 
 
 def scenery(seed):
-    """Stands in for a photograph: smooth light, texture, and blocks with sharp edges, some of them striped."""
+    """Return a stand-in for a photograph: smooth light, texture, and blocks with sharp edges, some of them striped."""
     rng = np.random.default_rng(seed)
     image = sum(blur * scipy.ndimage.gaussian_filter(30 * rng.normal(size=_SHAPE), blur) for blur in (1, 12))
     for _ in range(12):
-        (top, left), (height, width) = rng.integers(0, 450, 2), rng.integers(20, 200, 2)
+        top, left = rng.integers(0, 450, 2)
+        height, width = rng.integers(20, 200, 2)
         block = image[top : top + height, left : left + width]
-        block += rng.normal(0, 30) + rng.choice([0, 25]) * (np.arange(block.shape[1]) // rng.integers(2, 12) % 2)
+        brightness = rng.normal(0, 30)
+        contrast = rng.choice([0, 25])
+        stripes = np.arange(block.shape[1]) // rng.integers(2, 12) % 2
+        block += brightness + contrast * stripes
     return 128 + image
 
 
@@ -89,7 +95,7 @@ def _gentle_fringes(seed):
 
 
 def _hologram(seed):
-    """Twelve particles under speckled light, counted in photons."""
+    """Return a hologram of twelve particles under speckled light, counted in photons."""
     rng, shape = np.random.default_rng(seed), (320, 320)
     rings = scenes.in_line_hologram(shape, rng.uniform(0, 320, (12, 2)), 3, rng.uniform(2e3, 6e3), 0.532, 2.2)
     return rng.poisson(1000 * rings * np.exp(scipy.ndimage.gaussian_filter(rng.normal(size=shape), 2)))

@@ -1,3 +1,5 @@
+"""Provide a job of many units and its right result, for the tests that disturb a run."""
+
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from tests.support import assert_same_result, store, workflow, written
 
 @dataclass
 class Case:
-    """A workflow of many units, and the result of an undisturbed run."""
+    """This is a workflow of many units, as a mapping and as a file, and the result of an undisturbed run."""
 
     flow: dict
     path: str
@@ -20,11 +22,13 @@ class Case:
     units: int
 
     def assert_right(self):
+        """Check that the output equals the undisturbed result, bit for bit."""
         assert_same_result(self.output, self.expected)
 
 
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):
+    """Run the workflow once without disturbance. Return it and the run's summary."""
     folder = tmp_path_factory.mktemp("reference")
     x = (noise((4100, 512)) + pulse(512, 6e-4, 0.1)).astype(np.complex64)
     x[77, 5] = np.nan
@@ -36,6 +40,7 @@ def reference(tmp_path_factory):
 
 @pytest.fixture
 def case(reference, tmp_path):
+    """Return the reference's workflow with an output of this test's own."""
     flow, summary = reference
     flow = {**flow, "output": {"path": str(tmp_path / "out.zarr")}}
     return Case(flow, written(tmp_path / "w.yaml", flow), tmp_path / "out.zarr", summary.output, summary.units_total)

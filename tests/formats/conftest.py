@@ -1,3 +1,5 @@
+"""Provide the two ways in which the tests of formats call `frft-dask ingest`."""
+
 import pytest
 import xarray as xr
 
@@ -6,7 +8,7 @@ from tests.support import cli, snapshot
 
 @pytest.fixture
 def ingested(tmp_path):
-    """Gives the array, and keeps what the command printed as `said`."""
+    """Return a function that ingests files and returns the array. Its attribute `said` is what the command printed."""
 
     def ingest(*arguments):
         ingest.said = cli("ingest", *arguments, tmp_path / "in.zarr", "--overwrite")
@@ -17,6 +19,8 @@ def ingested(tmp_path):
 
 @pytest.fixture
 def refused(tmp_path):
+    """Return a function that checks that `ingest` refuses and writes nothing, and returns the message."""
+
     def refuse(*arguments):
         before = snapshot(tmp_path)
         message = cli("ingest", *arguments, tmp_path / "new.zarr", status=2)

@@ -1,4 +1,4 @@
-"""A user's step. Releases have stored the digest of its code, so it must stay as it is."""
+"""Define a user's step. Releases have stored the digest of its code, so it must stay as it is."""
 
 OFFSET = 0.5
 

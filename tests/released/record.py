@@ -1,4 +1,4 @@
-"""Records what a release offers and stores, so that later code can be held to it.
+"""Record what a release offers and stores, so that later code can be held to it.
 
 Run it once for each release, with that release's code first on the path, and commit the folder that it writes:
 
@@ -82,17 +82,19 @@ STOPPED = {
 
 
 def cli(*words):
+    """Run a command with `--json`, and return what it printed."""
     outcome = CliRunner().invoke(main, [*map(str, words), "--json"])
     assert outcome.exit_code == 0, outcome.output
     return json.loads(outcome.stdout)
 
 
 def make_inputs():
-    """Returns what `ingest` printed."""
+    """Write pings, a recording and two stacks, as files and stores. Return what the last `ingest` printed."""
     rng, t = np.random.default_rng(0), np.arange(256) - 128
     hiss = rng.normal(size=(8, 256, 2)) @ [0.1, 0.1j]
     pings = hiss + np.exp(1j * np.pi * np.linspace(-2e-3, 2e-3, 8)[:, None] * t**2)
-    pings[1:3], pings[5, 7] = 0, np.nan
+    pings[1:3] = 0
+    pings[5, 7] = np.nan
     np.save("pings.npy", pings.astype(np.complex64))
     call = np.pad(np.cos(np.pi * (3e-3 * t[88:168] ** 2 + 0.5 * t[88:168])), (150, 270))
     np.save("recording.npy", (call + 0.02 * rng.normal(size=500)).astype(np.float32))
@@ -107,7 +109,7 @@ def make_inputs():
 
 
 def make_cleaned_folder():
-    """Two sound files of different lengths, of which one holds a curved call. Returns what `clean` printed."""
+    """Clean two sound files of different lengths, of which one holds a curved call. Return what `clean` printed."""
     rng, t = np.random.default_rng(1), np.arange(600)
     call = 0.4 * np.hanning(len(t)) * np.cos(2 * np.pi * (0.3 * t + 30 * np.exp(-t / 200)))
     Path("calls").mkdir()
@@ -117,7 +119,10 @@ def make_cleaned_folder():
 
 
 def make_collections():
-    """Sounds that differ in length, rate and channels, of which one is damaged and one will go; and three pictures."""
+    """Write three pictures, and sounds that differ in length, rate and channels.
+
+    One of the sounds is damaged, and one will be deleted.
+    """
     rng, t = np.random.default_rng(2), np.arange(100)
     call = 0.4 * np.hanning(len(t)) * np.cos(2 * np.pi * (0.1 * t + 1e-3 * t**2))
     Path("archive/night").mkdir(parents=True)
@@ -131,15 +136,18 @@ def make_collections():
 
 
 def make_later_formats():
-    """Beside each result, an .npz file holds what `open_result` gave for its arrays."""
+    """Run the jobs of `LATER_FORMATS`. Beside each result, save the arrays that `open_result` gives as .npz."""
     make_collections()
     for name, (given, steps) in LATER_FORMATS.items():
         fd.run(write_workflow(name, given, steps, {}))
     os.remove("archive/gone.wav")
     fd.run("collection.yaml")
     fd.clean("calls", "calls-in-place", in_place=True)
-    wanted = {"passes": ["background", "even", "chirps/rate"], "across": ["mean", "rest"]}
-    wanted["collection"] = ["merged", "turned", "chirps/rate"]
+    wanted = {
+        "passes": ["background", "even", "chirps/rate"],
+        "across": ["mean", "rest"],
+        "collection": ["merged", "turned", "chirps/rate"],
+    }
     for name, arrays in wanted.items():
         result = fd.open_result(f"{name}-result.zarr")
         np.savez(f"{name}-arrays.npz", **{array: result.array(array).values for array in arrays})
@@ -148,21 +156,25 @@ def make_later_formats():
 
 
 def write_workflow(name, given, steps, output):
+    """Write a workflow whose output is named after it, and return the file's name."""
     flow = {"input": given, "steps": steps, "output": {"path": f"{name}-result.zarr", **output}}
     Path(f"{name}.yaml").write_text(json.dumps(flow, indent=1))
     return f"{name}.yaml"
 
 
 def run_until_killed(workflow, phase):
-    """With little more than the least memory that will do, so that there are several units."""
+    """Run a workflow in a process that dies halfway through `phase`.
+
+    It gets little more than the least memory that will do, so that there are several units.
+    """
     try:
         fd.run(workflow, memory=1)
     except fd.InputError as refusal:
         least = int(re.search(r"--memory (\d+)MiB would fit", str(refusal))[1])
     memory = f"{max(least, 6)}MiB"
 
-    def die(now, done, total):
-        if now == phase and done >= total // 2 > 0:
+    def die(current_phase, done, total):
+        if current_phase == phase and done >= total // 2 > 0:
             os._exit(0)
 
     if (child := os.fork()) == 0:
@@ -172,7 +184,7 @@ def run_until_killed(workflow, phase):
 
 
 def make_stores():
-    """Returns the keys that each command printed with --json."""
+    """Make all the stores in the working folder. Return the keys that each command printed with `--json`."""
     printed = {"ingest": make_inputs(), "clean": make_cleaned_folder()}
     fd.step(shifted)
     for name, (given, steps, output) in FINISHED.items():
@@ -187,6 +199,7 @@ def make_stores():
 
 
 def record(scratch):
+    """Make the stores in the new folder `scratch`, and save them and the interface under the release's version."""
     target = Path(__file__).resolve().parent / fd.__version__
     print(f"Recording {Path(fd.__file__).parent} in {target}")
     target.mkdir()

@@ -1,4 +1,4 @@
-"""The public interface of the frft_dask that is on the path, as plain JSON."""
+"""Describe the public interface of the frft_dask that is on the path, as plain JSON."""
 
 import dataclasses
 import inspect
@@ -15,63 +15,86 @@ BOUNDS = ("minimum", "exclusiveMinimum", "minItems", "maximum", "exclusiveMaximu
 
 
 def parameters(function):
-    """Each as `name`, or `name=default`."""
-    found = {"positional": [], "keyword": []}
-    for each in inspect.signature(function).parameters.values():
-        text = each.name if each.default is each.empty else f"{each.name}={each.default!r}"
-        found["keyword" if each.kind is each.KEYWORD_ONLY else "positional"].append(text)
-    return found
+    """Return a function's positional and its keyword-only parameters, each as `name` or as `name=default`."""
+    by_kind = {"positional": [], "keyword": []}
+    for parameter in inspect.signature(function).parameters.values():
+        text = parameter.name
+        if parameter.default is not parameter.empty:
+            text += f"={parameter.default!r}"
+        kind = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else "positional"
+        by_kind[kind].append(text)
+    return by_kind
 
 
 def python():
-    found = {}
-    for name in set(fd.__all__) - {"__version__"}:
+    """Return the parameters and the base classes of each public name."""
+    signatures = {}
+    for name in sorted(set(fd.__all__) - {"__version__"}):
         value = getattr(fd, name)
         is_record = dataclasses.is_dataclass(value) or hasattr(value, "_fields")
-        found[name] = parameters(value) if is_record or inspect.isfunction(value) else {"positional": [], "keyword": []}
+        if is_record or inspect.isfunction(value):
+            signatures[name] = parameters(value)
+        else:
+            signatures[name] = {"positional": [], "keyword": []}
         bases = value.__mro__[1:-1] if inspect.isclass(value) else ()
-        found[name]["bases"] = [base.__name__ for base in bases]
-    return dict(sorted(found.items()))
+        signatures[name]["bases"] = [base.__name__ for base in bases]
+    return signatures
+
+
+def _facts_of(parameter):
+    """Return how a command's flag or argument is written, and the values that it offers."""
+    default = parameter.default if isinstance(parameter.default, str | int | float) else None
+    return {
+        "form": "switch" if getattr(parameter, "is_flag", False) else parameter.type.name,
+        "many": parameter.multiple or parameter.nargs != 1,
+        "default": default or None,
+        "required": parameter.required,
+        "accepts": list(getattr(parameter.type, "choices", ())),
+    }
 
 
 def commands():
-    """For each flag, and each argument by its place: how it is written, and the values that it offers."""
-    found = {}
+    """Return the facts of each flag, under a key like "run --memory", and of each argument, like "run argument 1"."""
+    facts = {}
     for name, command in main.commands.items():
-        arguments = [each for each in command.params if each.param_type_name == "argument"]
-        for each in command.params:
-            words = [f"argument {arguments.index(each) + 1}"] if each in arguments else each.opts
-            form = "switch" if getattr(each, "is_flag", False) else each.type.name
-            default = each.default if isinstance(each.default, str | int | float) else None
-            facts = {"form": form, "many": each.multiple or each.nargs != 1, "default": default or None}
-            choices = list(getattr(each.type, "choices", ()))
-            found |= {f"{name} {word}": facts | {"required": each.required, "accepts": choices} for word in words}
-    return found
+        arguments = [parameter for parameter in command.params if parameter.param_type_name == "argument"]
+        for parameter in command.params:
+            spellings = [f"argument {arguments.index(parameter) + 1}"] if parameter in arguments else parameter.opts
+            for spelling in spellings:
+                facts[f"{name} {spelling}"] = _facts_of(parameter)
+    return facts
 
 
 def yaml_keys():
-    """For each key, by its path: its default, its bounds, and the types and words that it accepts."""
-    schema, found = json.loads(CliRunner().invoke(main, ["schema"]).stdout), {}
+    """Return the default, the bounds, and the accepted types and words of each key of a workflow, by its path."""
+    schema = json.loads(CliRunner().invoke(main, ["schema"]).stdout)
+    facts_by_path = {}
 
     def visit(node, path):
-        facts = found.setdefault(path, {"required": False, "accepts": []})
+        facts = facts_by_path.setdefault(path, {"required": False, "accepts": []})
         facts |= {key: node[key] for key in ("default", *BOUNDS) if key in node}
         accepted = node.get("enum", node.get("type", []))
-        facts["accepts"] = sorted({*facts["accepts"], *([accepted] if isinstance(accepted, str) else accepted)})
-        referred = [schema["$defs"][node["$ref"].rpartition("/")[2]]] if "$ref" in node else []
-        for form in (*referred, *node.get("anyOf", ()), *node.get("oneOf", ())):
+        if isinstance(accepted, str):
+            accepted = [accepted]
+        facts["accepts"] = sorted({*facts["accepts"], *accepted})
+        if "$ref" in node:
+            visit(schema["$defs"][node["$ref"].rpartition("/")[2]], path)
+        for form in (*node.get("anyOf", ()), *node.get("oneOf", ())):
             visit(form, path)
-        for item in (*node.get("prefixItems", ()), *([node["items"]] if "items" in node else ())):
+        for item in node.get("prefixItems", ()):
             visit(item, f"{path}[]")
+        if "items" in node:
+            visit(node["items"], f"{path}[]")
         for key, value in node.get("properties", {}).items():
             visit(value, f"{path}.{key}")
-            found[f"{path}.{key}"]["required"] = key in node.get("required", ())
+            facts_by_path[f"{path}.{key}"]["required"] = key in node.get("required", ())
 
     visit(schema, "workflow")
-    return found
+    return facts_by_path
 
 
 def surface():
+    """Return the whole interface: the Python names, the commands, the keys of a workflow and the extras."""
     project = tomllib.loads((Path(fd.__file__).parent.parent / "pyproject.toml").read_text())["project"]
     extras = sorted(project["optional-dependencies"])
     return {"python": python(), "commands": commands(), "yaml": yaml_keys(), "extras": extras}
