@@ -1,3 +1,5 @@
+"""Check that the chirp functions take Dask and xarray arrays, and that they refuse bad options by name."""
+
 import dask
 import dask.array as da
 import numpy as np

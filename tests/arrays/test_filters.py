@@ -1,4 +1,4 @@
-"""`frfilter`, `optimal_filter`, and the step that applies a design."""
+"""Test `frfilter`, `optimal_filter`, and the step that applies a design."""
 
 import dask.array as da
 import numpy as np

@@ -1,4 +1,4 @@
-"""Other libraries' arrays: the strict array API, and JAX."""
+"""Test the transforms on other libraries' arrays: those of the strict array API, and JAX's."""
 
 import os
 import subprocess
@@ -97,7 +97,7 @@ def test_jax_transformations_agree_with_the_portable_path():
         ]
 
     def compiled():
-        """One program is far cheaper to compile than each of its operations. A new function is traced anew."""
+        """Compile all as one program, which is far cheaper than each operation. A new function is traced again."""
         return jax.jit(lambda *inputs: everything(*inputs), compiler_options=QUICKLY)(x, orders)
 
     ours = compiled()

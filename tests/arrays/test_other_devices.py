@@ -1,4 +1,4 @@
-"""The path for other devices: forced on PyTorch's CPU tensors, on its meta device, and on CUDA where there is one."""
+"""Test the path for other devices: forced on PyTorch's CPU tensors, on its meta device, and on CUDA if present."""
 
 import io
 from unittest import mock
@@ -33,7 +33,7 @@ CALLS = {
 
 @pytest.fixture(params=["cpu", "cuda"])
 def tensor(request):
-    """Makes tensors on the device under test."""
+    """Yield a function that makes tensors on the device under test."""
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("There is no CUDA device")
     with on_the_portable_path():
@@ -216,7 +216,7 @@ def test_a_traced_function_follows_new_lengths(tensor, tracer):
         traced = torch.export.export(module, inputs, dynamic_shapes=(any_size, None)).module()
     else:
         traced = compiled(module, inputs, dynamic=True) if tracer == "compile" else TRACERS[tracer](module, inputs)
-    for n in range(5, 16):  # More lengths than torch.compile would compile anew for.
+    for n in range(5, 16):  # More lengths than torch.compile would compile again for.
         for order in (0.2, 1.2, 2.0):
             x = noise((n + 1, n))
             assert error(on_cpu(traced(tensor(x), tensor(order))), module(x, order)) < 1e-12

@@ -1,4 +1,4 @@
-"""An order for each item gives what a loop over the items does, for every method and library."""
+"""Check that an order for each item gives what a loop over the items does, for every method and library."""
 
 import array_api_strict as strict
 import dask.array as da

@@ -1,3 +1,5 @@
+"""Test `stfrft` and `istfrft`, against SciPy's short-time FFT and by their round trip."""
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -27,9 +29,9 @@ def test_order_one_is_scipys(length, hop, size, window):
 def test_the_round_trip_is_exact(length, hop, size, window, kind):
     x, options = noise((2, size)).real, {"hop": max(1, int(hop * length)), "window": window}
     frames = fd.stfrft(x, 0, length=length, **options)
-    order = [0.37 * size, np.linspace(-5, 5, frames.shape[1]), np.arange(frames.size // length).reshape(2, -1) / 4][
-        kind
-    ]
+    for_each_frame = np.linspace(-5, 5, frames.shape[1])
+    for_each_frame_and_row = np.arange(frames.size // length).reshape(2, -1) / 4
+    order = [0.37 * size, for_each_frame, for_each_frame_and_row][kind]
     y = fd.stfrft(x, order, length=length, **options)
     for at in (0, frames.shape[1] // 2):
         np.testing.assert_allclose(
@@ -44,7 +46,7 @@ def test_parallel_chirps_come_apart(part):
     x = part(sum(np.exp(2j * np.pi * (start + 2e-4 * t) * t + 1j * start) for start in (0.03, 0.05)))
 
     def peaks(frame):
-        """Of the positive frequencies, the widths of those that stand clear of their neighbours."""
+        """Return the widths of the peaks at positive frequencies that stand clear of their neighbours."""
         size = np.abs(frame[128:])
         return signal.find_peaks(size, prominence=0.7 * size.max(), width=0)[1]["widths"]
 

@@ -1,4 +1,4 @@
-"""PyTorch: gradients, its transformations and compilers, and the layers."""
+"""Test the transforms in PyTorch: their gradients, its transformations and compilers, and the layers."""
 
 import io
 import subprocess

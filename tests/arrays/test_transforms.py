@@ -1,3 +1,5 @@
+"""Check how the transforms treat their arguments: types, axes, NaN, Dask and xarray arrays, and bad requests."""
+
 import dask
 import dask.array as da
 import numpy as np
@@ -14,6 +16,7 @@ METHODS = ["shear", "polyphase", "ozaktas", "fresnel", "candan", "pei", "krawtch
 
 
 def never(*args, **kwargs):
+    """Fail when called. As Dask's scheduler, this shows that nothing is computed."""
     raise AssertionError("computed too early")
 
 

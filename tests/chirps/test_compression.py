@@ -1,4 +1,4 @@
-"""`compress` and `whiten`, as functions and as steps."""
+"""Test `compress` and `whiten`, as functions and as steps."""
 
 import dask.array as da
 import h5py

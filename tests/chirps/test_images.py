@@ -1,3 +1,5 @@
+"""Test the search for chirps in images, on known rings, photographs and noise."""
+
 import numpy as np
 import pytest
 from PIL import Image

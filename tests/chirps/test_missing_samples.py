@@ -1,4 +1,4 @@
-"""Samples that are NaN or infinite are left out of the fit."""
+"""Check that samples which are NaN or infinite are left out of the fit."""
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def test_a_notch_does_not_spread_a_gap():
 
 @GAPS
 @pytest.mark.parametrize("pole", [0, 0.98])
-def test_a_gap_is_no_chirp(count, in_a_run, pole):
+def test_a_gap_is_not_a_chirp(count, in_a_run, pole):
     x = with_gaps(3 + scipy.signal.lfilter([1], [1, -pole], noise((1000, N)).real), count, in_a_run)
     assert np.isfinite(fd.find_chirps(x, false_alarm=0.01).rate).mean() <= 0.02
 

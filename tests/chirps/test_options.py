@@ -1,4 +1,4 @@
-"""`band`, `shared`, `separate_chirps`, a chirp's box, and the faults that the searches have had."""
+"""Test the options `band` and `shared`, `separate_chirps`, a chirp's box, and the search's edge cases."""
 
 import os
 import subprocess
@@ -70,7 +70,7 @@ def test_a_complex_signal_has_bands_below_zero():
         ({"shared": 0, "search": "screened"}, "cannot be combined with shared"),
     ],
 )
-def test_bad_options_name_their_cure(options, words):
+def test_bad_options_name_their_remedy(options, words):
     with pytest.raises(fd.InputError, match=words):
         fd.find_chirps(noise((2, N)), **options)
 

@@ -1,4 +1,4 @@
-"""What recordings hold and models seldom do: trains, echoes, curves and narrow noise."""
+"""Test the search on what recordings hold and models seldom do: trains, echoes, curves and narrow noise."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Rings as real images hold them: local, many, imperfect, tilted, or not there at all."""
+"""Test the search on rings as real images hold them: local, many, imperfect, tilted, or not there at all."""
 
 import dask.array as da
 import numpy as np
@@ -18,7 +18,7 @@ def grey(data):
 
 
 def misses(found, centres):
-    """For each true centre, the distance to the nearest that was found."""
+    """Return the distance from each true centre to the nearest that was found."""
     return np.nanmin(np.linalg.norm(found.center[:, None] - np.array(centres), axis=-1), axis=0)
 
 

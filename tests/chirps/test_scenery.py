@@ -1,4 +1,7 @@
-"""What is the scene stays, is listed, and is shown. The scorecard has the rates over many images."""
+"""Check that patterns which belong to the scene are listed and shown, but not removed.
+
+The scorecard has the rates over many images.
+"""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,7 @@ from tests.support import cli, store, workflow
 
 
 def facade():
-    """Soft blinds in perspective: straight lines whose frequency doubles from one side to the other."""
+    """Return soft blinds in perspective: straight lines whose frequency doubles from one side to the other."""
     x = np.arange(256)
     return 128 + 40 * np.cos(2 * np.pi * (0.06 * x + 1.2e-4 * x**2)) + np.random.default_rng(0).normal(0, 2, (200, 256))
 

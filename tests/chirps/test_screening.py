@@ -1,4 +1,4 @@
-"""The screened search, and the commands that choose it."""
+"""Test the screened search, and the commands that choose it."""
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def test_straight_pulses_are_targets_of_their_own(real):
 
 
 @pytest.mark.parametrize(("length", "snr_db"), [(128, 6), (4096, -9), (4096, -3), (100_000, -17)])
-def test_what_no_spectrogram_shows_gets_one_whole_row(length, snr_db):
+def test_what_no_spectrogram_shows_gets_one_complete_row(length, snr_db):
     x = noise(1 << 17) + pulse(1 << 17, -0.25 / length, 0.3, 10 ** (snr_db / 20), start=9000, length=length)
     found = fd.find_chirps(x.real + 5 * np.cos(0.7 * np.arange(len(x))), **SCREENED)
     np.testing.assert_allclose(found.duration[:2], [length, np.nan], rtol=0.15)

@@ -1,3 +1,5 @@
+"""Test the search for chirps in signals: its precision, its false alarms, and what removal leaves."""
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -227,7 +229,7 @@ def test_notch(real):
     assert decibels(cleaned - hiss, chirp) < -10
 
 
-def test_silence_little_but_nan_and_extreme_scales():
+def test_silence_a_constant_many_gaps_and_extreme_scales():
     good = pulse(N, 0.3 / N, 0.1)
     x = np.stack([good * 0, good * 0 + 7, good, good, good * 1e30, good * 1e-30]).astype(np.complex64)
     x[2, ::2], x[3, N // 4 : -N // 4] = np.nan, np.inf

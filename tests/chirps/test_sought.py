@@ -1,4 +1,4 @@
-"""`duration`, `gap`, `rates` and `min_snr_db`: one row for each sound, with its whole extent."""
+"""Check that `duration`, `gap`, `rates` and `min_snr_db` give one row for each wanted sound, with its full extent."""
 
 import io
 
@@ -14,7 +14,7 @@ from tests.scenes import sawtooth
 from tests.support import cli, store, workflow
 
 RATE = 48_000
-SOUGHT = {"sample_rate": RATE, "band": (2e3, 12e3), "duration": (0.02, 0.3), "gap": 0.02, "max_chirps": 50}
+WANTED = {"sample_rate": RATE, "band": (2e3, 12e3), "duration": (0.02, 0.3), "gap": 0.02, "max_chirps": 50}
 EXTENTS = ["start_time", "end_time", "low_frequency", "high_frequency"]
 # The start, the duration, the first and the last frequency, and the amplitude of each part.
 PARTS = [
@@ -60,29 +60,29 @@ def assert_the_sounds(table, sounds=SOUNDS):
 
 
 @pytest.mark.parametrize("options", [{}, {"curved": True}, {"search": "fast"}], ids=str)
-def test_each_sound_has_one_row_with_its_whole_extent(options):
-    table = by_time(fd.find_chirps(recording(), **SOUGHT | options).to_pandas())
+def test_each_sound_has_one_row_with_its_full_extent(options):
+    table = by_time(fd.find_chirps(recording(), **WANTED | options).to_pandas())
     assert_the_sounds(table)
     assert table.rate[0] == pytest.approx(2e3 / 0.04, rel=0.01) and table.duration[0] == pytest.approx(0.04, rel=0.1)
 
 
 @pytest.mark.parametrize("search", ["screened", "fast"])
-def test_only_what_is_sought_is_removed(search):
+def test_only_what_is_wanted_is_removed(search):
     x = recording()
-    cleaned, _ = fd.remove_chirps(x, **SOUGHT, search=search, min_rate=0)
-    parts, found = fd.separate_chirps(x, **SOUGHT | {"max_chirps": 6}, search=search)
-    for first, last, is_sought in ((0.19, 0.35, True), (0.69, 0.85, True), (1.55, 2.9, False)):
+    cleaned, _ = fd.remove_chirps(x, **WANTED, search=search, min_rate=0)
+    parts, found = fd.separate_chirps(x, **WANTED | {"max_chirps": 6}, search=search)
+    for first, last, is_wanted in ((0.19, 0.35, True), (0.69, 0.85, True), (1.55, 2.9, False)):
         span = slice(round(first * RATE), round(last * RATE))
-        assert np.std(cleaned[span] if is_sought else (cleaned - x)[span]) < (0.04 if is_sought else 1e-3)
+        assert np.std(cleaned[span] if is_wanted else (cleaned - x)[span]) < (0.04 if is_wanted else 1e-3)
     assert np.std(parts[np.nanargmin(found.time)] - waves(PARTS[:3])) < 0.1 * np.std(waves(PARTS[:3]))
 
 
 @pytest.mark.parametrize("search", ["screened", "fast"])
 def test_max_chirps_counts_sounds_and_min_snr_db_leaves_the_faint(search):
     x = recording(PARTS[:5], 1.5)
-    assert_the_sounds(fd.find_chirps(x, **SOUGHT | {"max_chirps": 2}, search=search).to_pandas(), SOUNDS[:2])
-    every = fd.find_chirps(x, **SOUGHT, search=search).to_pandas()
-    clear = fd.find_chirps(x, **SOUGHT, search=search, min_snr_db=every.snr_db.min() + 0.01).to_pandas()
+    assert_the_sounds(fd.find_chirps(x, **WANTED | {"max_chirps": 2}, search=search).to_pandas(), SOUNDS[:2])
+    every = fd.find_chirps(x, **WANTED, search=search).to_pandas()
+    clear = fd.find_chirps(x, **WANTED, search=search, min_snr_db=every.snr_db.min() + 0.01).to_pandas()
     np.testing.assert_array_equal(np.sort(clear.snr_db), np.sort(every.snr_db)[1:])
 
 
@@ -132,7 +132,7 @@ def test_a_sound_at_any_place_in_the_frames_has_one_row(tmp_path, search):
 
 def test_calls_that_run_into_each_other_are_cut_at_their_valleys():
     calls = [(0.5 + 0.25 * j, 0.2, 3e3, 6e3, 1) for j in range(4)]
-    table = fd.find_chirps(recording([*calls, (0.5, 1, 9e3, 9.5e3, 0.2)]), **SOUGHT).to_pandas()
+    table = fd.find_chirps(recording([*calls, (0.5, 1, 9e3, 9.5e3, 0.2)]), **WANTED).to_pandas()
     np.testing.assert_allclose(by_time(table).time, [0.6, 0.85, 1.1, 1.35], atol=0.01)
 
 
@@ -147,7 +147,7 @@ def test_whales_that_call_within_a_minute_of_each_other():
 
 
 @pytest.mark.parametrize(("length", "snr_db"), [(4096, -9), (4096, -3), (4096, 3), (30_000, -14)])
-def test_a_faint_long_chirp_still_gets_one_whole_row(length, snr_db):
+def test_a_faint_long_chirp_still_gets_one_complete_row(length, snr_db):
     x = noise(1 << 17) + pulse(1 << 17, -0.25 / length, 0.3, 10 ** (snr_db / 20), start=9000, length=length)
     table = fd.find_chirps(x.real, duration=(length / 2, 2 * length), gap=length / 4, max_chirps=4).to_pandas()
     np.testing.assert_allclose(table[EXTENTS[:2]], [[9000, 9000 + length]], atol=0.15 * length)
@@ -180,7 +180,7 @@ def test_steady_noise_as_mp3_gives_no_row(pole, options):
 def test_short_signals_and_odd_ones():
     x = np.tile(recording(PARTS[3:4], 1)[round(0.68 * RATE) : round(0.78 * RATE)], (4, 1))
     x[1], x[2, :300], x[3, 2000] = 0, np.nan, np.nan
-    table = fd.find_chirps(x, **SOUGHT).to_pandas()
+    table = fd.find_chirps(x, **WANTED).to_pandas()
     assert list(table.dim_0) == [0, 2, 3]
     np.testing.assert_allclose(table[EXTENTS[:2]], [[0.02, 0.07]] * 3, atol=0.003)
 
@@ -196,7 +196,7 @@ def test_short_signals_and_odd_ones():
         ({"min_snr_db": np.nan}, "decibels"),
     ],
 )
-def test_bad_options_name_their_cure(options, words):
+def test_bad_options_name_their_remedy(options, words):
     with pytest.raises(fd.InputError, match=words):
         fd.find_chirps(noise(256), **options)
 

@@ -1,4 +1,4 @@
-"""No member stops or bursts a job, and no fault of the store passes for a member's."""
+"""Check that no member stops a job or exhausts its memory, and that no member is blamed for a fault of the store."""
 
 import os
 import signal
@@ -24,22 +24,22 @@ pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 MEAN = [{"reduce": {"name": "mean", "along": "file"}}, {"subtract": "mean"}, {"save": "out"}]
 
 
-@pytest.mark.parametrize("ending", ["tif", "jpg"])
-def test_a_truncated_picture_is_left_out_of_the_stack(tmp_path, ending):
+@pytest.mark.parametrize("extension", ["tif", "jpg"])
+def test_a_truncated_picture_is_left_out_of_the_stack(tmp_path, extension):
     (folder := tmp_path / "in").mkdir()
     for number in range(6):
-        Image.fromarray((128 + 30 * noise((64, 64), number).real).astype("u1")).save(folder / f"{number}.{ending}")
+        Image.fromarray((128 + 30 * noise((64, 64), number).real).astype("u1")).save(folder / f"{number}.{extension}")
     for number in (1, 4):
-        (path := folder / f"{number}.{ending}").write_bytes(path.read_bytes()[:-600])
+        (path := folder / f"{number}.{extension}").write_bytes(path.read_bytes()[:-600])
     summary = fd.run(flow := flow_on(folder, out := tmp_path / "out.zarr", MEAN))
-    assert counts(summary) == (6, 4, 2) and list(summary.failures) == [f"1.{ending}", f"4.{ending}"]
-    whole = [np.asarray(Image.open(folder / f"{number}.{ending}")) for number in (0, 2, 3, 5)]
+    assert counts(summary) == (6, 4, 2) and list(summary.failures) == [f"1.{extension}", f"4.{extension}"]
+    whole = [np.asarray(Image.open(folder / f"{number}.{extension}")) for number in (0, 2, 3, 5)]
     np.testing.assert_allclose(fd.open_result(out).array("mean"), np.mean(whole, axis=0), rtol=1e-6)
     assert counts(fd.run(flow)) == (6, 0, 2)
 
 
 @pytest.mark.parametrize("steps", [MEAN, TRANSFORM], ids=["stacked", "alone"])
-def test_an_archived_chunk_sets_its_store_aside(tmp_path, s3, short_waits, steps):
+def test_an_archived_chunk_fails_only_its_own_store(tmp_path, s3, short_waits, steps):
     for name in "abc":
         store(tmp_path / f"in/{name}.zarr", noise((4, 64), ord(name)), (1, 64))
     s3.fs.put(str(tmp_path / "in"), f"{s3.bucket}/in", recursive=True)
@@ -54,7 +54,10 @@ def test_a_fault_of_the_store_ends_the_run_with_its_cause(tmp_path, s3, short_wa
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
     for number in range(3):
-        sound(tmp_path / f"in/{number}.wav", length) if length else store(tmp_path / f"in/{number}.zarr", noise((4, 8)))
+        if length:
+            sound(tmp_path / f"in/{number}.wav", length)
+        else:
+            store(tmp_path / f"in/{number}.zarr", noise((4, 8)))
     s3.fs.put(str(tmp_path / "in"), f"{s3.bucket}/in", recursive=True)
     flow = flow_on(f"s3://{s3.bucket}/in", out := tmp_path / "out.zarr")
 
@@ -71,7 +74,7 @@ def test_a_fault_of_the_store_ends_the_run_with_its_cause(tmp_path, s3, short_wa
 
 
 @pytest.mark.timeout(300)
-def test_a_member_that_kills_its_worker_is_named_and_set_aside(tmp_path, own_steps):
+def test_a_member_that_kills_its_worker_is_named_and_marked_failed(tmp_path, own_steps):
     driver = os.getpid()
 
     @fd.step
@@ -150,7 +153,7 @@ def test_the_longest_names_get_their_raven_tables(tmp_path):
 
 
 @pytest.mark.parametrize("given", ["in", "in/day.wav"])
-def test_a_folder_marker_without_a_slash_is_no_file(tmp_path, s3, given):
+def test_a_folder_marker_without_a_slash_is_not_a_file(tmp_path, s3, given):
     sound(tmp_path / "a.wav", 500)
     for marker in ("in", "in/day.wav"):
         s3.fs.call_s3("put_object", Bucket=s3.bucket, Key=marker, Body=b"")

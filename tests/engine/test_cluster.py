@@ -1,4 +1,4 @@
-"""Real schedulers and workers, each a process on loopback."""
+"""Test jobs on real schedulers and workers, each a process on loopback."""
 
 import os
 import re
@@ -21,14 +21,11 @@ def state(case):
 
 
 def assert_ends_right(case):
+    """Wait for a submitted job to end. Check that it is done, and that its result is right."""
     until(lambda: state(case) not in ("queued", "running", "interrupted"))
     status = cli("status", case.output, "--json")
-    assert (status["state"], status["error"], status["units_done"], status["nan_signals"]) == (
-        "done",
-        None,
-        case.units,
-        1,
-    )
+    assert (status["state"], status["error"]) == ("done", None)
+    assert (status["units_done"], status["nan_signals"]) == (case.units, 1)
     case.assert_right()
 
 
@@ -36,7 +33,8 @@ def start_cluster(processes, count=2, **options):
     address, scheduler = processes.scheduler()
     workers = [processes.worker(address, **options) for _ in range(count)]
     with Client(address, set_as_default=False) as client:
-        client.wait_for_workers(count, timeout=60) if count else None
+        if count:
+            client.wait_for_workers(count, timeout=60)
     return address, scheduler, workers
 
 

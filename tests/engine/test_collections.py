@@ -1,4 +1,4 @@
-"""Many unequal files, read where they lie, and only what is new."""
+"""Check that a collection reads unequal files where they lie, and that a rerun computes only what is new."""
 
 import os
 
@@ -20,15 +20,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
 
 def sound(path, length, rate=8000, channels=(), **options):
+    """Write a sound file of noise, whose seed is its length."""
     path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, 0.2 * noise((length, *channels), length).real, rate, **options)
 
 
 def flow_on(files, out, steps=TRANSFORM, **given):
+    """Return a workflow from the collection `files` to `out`. `given` adds keys to its input."""
     return {"input": {"files": str(files), **given}, "steps": steps, "output": {"path": str(out)}}
 
 
 def counts(summary):
+    """Return a run's numbers of files: all, those computed, and those that failed."""
     return summary.files_total, summary.files_computed, summary.files_failed
 
 
@@ -136,7 +139,7 @@ def test_what_has_been_replaced_takes_no_room(tmp_path, folder):
     assert len(set(sizes)) == 1
 
 
-def test_an_interrupted_long_member_goes_on_with_its_parts(tmp_path, folder):
+def test_an_interrupted_long_member_resumes_with_its_parts(tmp_path, folder):
     sound(folder / "long.wav", 1_200_000)
     flow = flow_on(folder, tmp_path / "out.zarr", frames={"length": 256})
     interrupted(flow, 4)
@@ -151,7 +154,7 @@ def test_an_interrupted_long_member_goes_on_with_its_parts(tmp_path, folder):
     assert_as_fresh(flow, tmp_path)
 
 
-def test_a_member_that_cannot_be_read_is_set_aside_and_tried_again(tmp_path, folder):
+def test_a_member_that_cannot_be_read_is_marked_failed_and_tried_again(tmp_path, folder):
     sound(folder / "cut.flac", 300_000)
     (folder / "cut.flac").write_bytes((folder / "cut.flac").read_bytes()[:400_000])
     (folder / "junk.wav").write_text("no sound")
@@ -174,7 +177,7 @@ def test_a_member_that_cannot_be_read_is_set_aside_and_tried_again(tmp_path, fol
 @pytest.mark.parametrize(
     "damaged", ["files/b.wav/y/c/0", "_frft_dask/units/*/*forms.json", "files.jsonl.gz", "_frft_dask/done/*/*/*"]
 )
-def test_damage_is_found_and_mended(tmp_path, folder, damaged):
+def test_damage_is_found_and_repaired(tmp_path, folder, damaged):
     flow = flow_on(folder, out := tmp_path / "out.zarr")
     fd.run(flow)
     flip(next(out.glob(damaged)))

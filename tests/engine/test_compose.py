@@ -1,4 +1,4 @@
-"""docker-compose.yml without a Docker engine: the file is validated, and its commands run as processes."""
+"""Test docker-compose.yml without a Docker engine: the file is validated, and its commands run as processes."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""Nothing of an earlier job gets into a later result: no late write, and nothing that a delete has left."""
+"""Check that nothing of an earlier job gets into a later result: no late write, and nothing that a delete left."""
 
 import base64
 import builtins
@@ -36,7 +36,10 @@ def assert_right(output, x, order=0.4, axis=-1):
 
 
 def refusing_deletes(code):
-    """As S3 does for a role that may not delete: 200, and an error for each key. Or, without `code`, in silence."""
+    """Return a rule that answers deletes with 200, and deletes nothing.
+
+    With `code` it lists that error for each key, as S3 does for a role that may not delete.
+    """
 
     def rule(request):
         if request.deletes:
@@ -145,7 +148,7 @@ UNFENCED = ["no conditions", "no If-Match", "501 to every condition"]
 
 
 def as_ceph_compares(request):
-    """It takes an ETag as it stands, and its own have no quotes."""
+    """Treat If-Match as Ceph does, which takes an ETag as it stands, and whose own have no quotes."""
     if (tag := request.headers.get("If-Match", "")).startswith('"'):
         return s3_error(412, "PreconditionFailed")
     request.headers |= {"If-Match": f'"{tag}"'} if tag else {}
@@ -258,7 +261,7 @@ def test_credentials_are_looked_for_again(s3, job, monkeypatch):
 
 @pytest.mark.usefixtures("short_waits")
 def test_a_scanner_that_holds_each_new_file_for_a_moment(job, tmp_path, monkeypatch):
-    """Windows then denies renaming it."""
+    """Windows denies renaming a file while a scanner holds it."""
     held = set()
 
     def denying(call):

@@ -1,4 +1,6 @@
-"""An input that grows, and a part of one."""
+"""Test runs on an input that grows, and on a selected part of an input."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -66,7 +68,7 @@ def test_a_run_that_is_cut_short_while_it_enlarges_loses_nothing(tmp_path, monke
     append(tmp_path, (2, 300, 256), 1)
     with monkeypatch.context() as patch:
         if dies_in:
-            patch.setattr(ResultStore, dies_in, lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+            patch.setattr(ResultStore, dies_in, mock.Mock(side_effect=KeyboardInterrupt))
         interrupted(flow, 1)
     assert fd.run(flow).units_skipped >= first.units_total - 2
     assert_as_fresh(flow, tmp_path)
@@ -100,8 +102,9 @@ def test_any_other_change_is_refused(tmp_path, change):
     append(tmp_path, *(((10, 64), 1) if change == "longer signals" else ((3, 64), 0)))
     if change == "an old row too":
         zarr.open_array(tmp_path / "in.zarr")[0] = 0
+    overrides = ["steps.0.transform.order=0.5"] if change == "another order" else []
     with pytest.raises(fd.InputError, match="another workflow or input"):
-        fd.run(flow, overrides=["steps.0.transform.order=0.5"] * (change == "another order"))
+        fd.run(flow, overrides=overrides)
 
 
 def test_select_takes_a_range_and_drops_an_index(tmp_path):

@@ -1,4 +1,4 @@
-"""Ingest as a job: on any pool, resumed, and never at the cost of the old store."""
+"""Check that `ingest` runs on any pool, resumes, and keeps the old store until the new one is complete."""
 
 import os
 
@@ -38,13 +38,14 @@ def stored(target):
 
 
 def copied_by(*arguments, stop_at=None, **options):
-    """The number of units that it copied."""
+    """Ingest, and interrupt that after `stop_at` units if it is given. Return the number of units that were copied."""
     seen = []
 
     def listener(phase, done, total):
-        seen.extend([done] * (phase == "copying"))
-        if phase == "copying" and done == stop_at:
-            raise KeyboardInterrupt
+        if phase == "copying":
+            seen.append(done)
+            if done == stop_at:
+                raise KeyboardInterrupt
 
     if stop_at is None:
         ingest(*arguments, scheduler="sync", progress=listener, **options)
@@ -64,7 +65,7 @@ def test_it_resumes_and_redoes_only_files_that_changed(folder, target, tmp_path)
     np.testing.assert_array_equal(stored(target), IMAGES[[0, 0, *range(2, 40)]])
 
 
-def test_the_old_store_stays_until_the_new_one_is_whole(folder, target):
+def test_the_old_store_stays_until_the_new_one_is_complete(folder, target):
     ingest(folder / "7.tif", target)
     copied_by(folder, target, overwrite=True, stop_at=19)
     np.testing.assert_array_equal(stored(target), IMAGES[7])
@@ -83,7 +84,8 @@ def test_a_replacement_that_is_cut_short_at_any_write_is_finished_by_the_next(fo
 
     def failing(method):
         def change(self, key, *rest):
-            left[0] -= "lease" not in str(key)
+            if "lease" not in str(key):
+                left[0] -= 1
             if left[0] < 0:
                 raise KeyboardInterrupt
             return method(self, key, *rest)

@@ -1,4 +1,4 @@
-"""What a job runs its FFTs on, what its result says of that, and the memory that `plan` promises for it."""
+"""Check which FFT a job runs on, what its result says of that, and the memory that `plan` promises for it."""
 
 import tracemalloc
 

@@ -1,4 +1,4 @@
-"""Workflows as Dask arrays, and runs on Dask's local schedulers."""
+"""Test workflows as Dask arrays, and runs on Dask's local schedulers."""
 
 import dask
 import numpy as np

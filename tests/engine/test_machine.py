@@ -1,4 +1,4 @@
-"""Made-up trees of cgroups, as Slurm and the container engines lay them out."""
+"""Check the cores and memory that are read from made-up cgroups, as Slurm and container engines lay them out."""
 
 import os
 from types import SimpleNamespace

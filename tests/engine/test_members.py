@@ -1,4 +1,4 @@
-"""Which files are members, what they are named, and that none of them or of their values is lost in silence."""
+"""Check which files are members, what they are named, and that no file or value is lost in silence."""
 
 import os
 import shutil
@@ -23,7 +23,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 
 def put(path, seed=0, length=300):
-    """All have the same time of modification."""
+    """Write a sound file, and return its samples. All such files have the same time of modification."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, values := (0.1 * noise(length, seed).real).astype("f4"), 8000, "FLOAT")
     os.utime(path, (1, 1))

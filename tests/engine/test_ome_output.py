@@ -1,4 +1,4 @@
-"""What a viewer is told of a result whose input is OME-Zarr."""
+"""Check the metadata that a viewer finds in a result whose input is OME-Zarr."""
 
 import numpy as np
 import pytest
@@ -83,7 +83,7 @@ def test_a_growing_movie_keeps_its_levels(tmp_path, movie):
 
 @pytest.fixture
 def small(tmp_path, movie):
-    """The movie, cut down to images that need no pyramid."""
+    """Cut the movie down to images that need no pyramid, and return its values."""
     zarr.open_array(tmp_path / "in.zarr/0").resize((3, 2, 16, 64))
     return movie[..., :16, :64]
 
@@ -142,7 +142,7 @@ def test_a_window_shows_the_data_or_is_left_to_the_viewer(tmp_path, small, steps
         assert window[0] - 1e-6 <= shown.min() < shown.max() <= window[1] + 1e-6
 
 
-def test_an_array_with_one_axis_of_space_is_no_image(tmp_path, small):
+def test_an_array_with_one_axis_of_space_is_not_an_image(tmp_path, small):
     profile = {"reduce": {"name": "profile", "along": "y"}}
     assert [image.name for image in described(workflow(tmp_path, [profile, {"save": "all"}])).multiscales] == ["all"]
 

@@ -1,4 +1,4 @@
-"""A collection's result opens without us: each member is a Zarr group, and each table a Parquet dataset."""
+"""Check that a collection's result opens without frft_dask: its members as Zarr groups, its tables as Parquet."""
 
 import json
 import threading
@@ -120,21 +120,21 @@ def test_the_arrays_of_a_table_come_back_from_its_rows(tmp_path, images):
 
 @pytest.mark.parametrize("damaged", ["tables/chirps/*", "_frft_dask/units/*/*.parquet", "files/long.wav/y/c/3/0"])
 @pytest.mark.parametrize("harm", [flip, lambda path: path.unlink()], ids=["flipped", "deleted"])
-def test_damage_is_found_and_mended(tmp_path, damaged, harm):
+def test_damage_is_found_and_repaired(tmp_path, damaged, harm):
     call(tmp_path / "in/long.wav", 300_000)
     flow = flow_on(tmp_path / "in", out := tmp_path / "out.zarr", ["find_chirps", *TRANSFORM], frames={"length": 512})
     first = fd.run(flow)
     rows, values = pd.read_parquet(out / "tables/chirps"), group(out, "long.wav").y.values
     harm(next(out.glob(damaged)))
     assert not fd.verify(out).sound and fd.status(out).state == "interrupted"
-    mending = fd.run(flow)
-    assert mending.units_computed == {"t": 0, "_": first.units_total, "f": 1}[damaged[0]]
+    units_to_repair = {"tables": 0, "_frft_dask": first.units_total, "files": 1}[damaged.partition("/")[0]]
+    assert fd.run(flow).units_computed == units_to_repair
     assert fd.verify(out).sound and fd.status(out).state == "done"
     pd.testing.assert_frame_equal(pd.read_parquet(out / "tables/chirps"), rows)
     np.testing.assert_array_equal(group(out, "long.wav").y, values)
 
 
-def test_a_large_member_keeps_its_values_until_the_new_ones_are_whole(tmp_path):
+def test_a_large_member_keeps_its_values_until_the_new_ones_are_complete(tmp_path):
     sound(path := tmp_path / "in/long.flac", 400_000)
     flow = flow_on(tmp_path / "in", out := tmp_path / "out.zarr", frames={"length": 256})
     fd.run(flow)
@@ -154,8 +154,8 @@ def test_a_large_member_keeps_its_values_until_the_new_ones_are_whole(tmp_path):
     assert fd.verify(out).sound and not list(out.glob("_frft_dask/large/*/group"))
 
 
-@pytest.mark.parametrize("ending", ["zarr", "tif", "npz"])
-def test_a_large_member_is_shared_in_every_pass_beside_larger_ones(tmp_path, own_steps, ending):
+@pytest.mark.parametrize("extension", ["zarr", "tif", "npz"])
+def test_a_large_member_is_shared_in_every_pass_beside_larger_ones(tmp_path, own_steps, extension):
     """Each call of a step waits for a second thread to make one too."""
     met = {"early": threading.Barrier(2), "late": threading.Barrier(2)}
 
@@ -173,13 +173,14 @@ def test_a_large_member_is_shared_in_every_pass_beside_larger_ones(tmp_path, own
     def late(x):
         return meeting(x, "late")
 
-    values, path = noise((200, 128, 128)).real.astype("f4"), tmp_path / f"in/stack.{ending}"
+    values, path = noise((200, 128, 128)).real.astype("f4"), tmp_path / f"in/stack.{extension}"
     path.parent.mkdir()
-    {
-        "zarr": lambda: store(path, values, (1, 128, 128)),
-        "tif": lambda: tifffile.imwrite(path, values),
-        "npz": lambda: np.savez(path, values),
-    }[ending]()
+    if extension == "zarr":
+        store(path, values, (1, 128, 128))
+    elif extension == "tif":
+        tifffile.imwrite(path, values)
+    else:
+        np.savez(path, values)
     for number in range(3):  # They make the stack a small share of all bytes.
         with open(tmp_path / f"in/ballast{number}.png", "wb") as file:
             file.truncate(1 << 30)

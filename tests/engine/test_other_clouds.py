@@ -1,4 +1,4 @@
-"""Google's and Microsoft's stores, on their emulators: gcp-storage-emulator, and Azurite where it is on the path."""
+"""Test Google's and Microsoft's stores on emulators: gcp-storage-emulator, and Azurite where it is on the path."""
 
 import base64
 import json
@@ -116,7 +116,7 @@ def test_a_job_with_passing_errors(cloud, tmp_path):
     assert error(arrays_of(download(output, tmp_path / "copy"))["y"], fd.frft(x, 0.4)) < 1e-6
 
 
-def test_a_lasting_error_does_not_pass_for_damage(cloud, tmp_path):
+def test_a_lasting_error_is_not_taken_for_damage(cloud, tmp_path):
     store(tmp_path / "in.zarr", noise((4, 16)))
     upload(tmp_path / "in.zarr", f"{cloud.root}/in.zarr")
     cloud.rule = lambda request: Answer(503) if request.path.endswith("/c/0/0") else None
@@ -145,7 +145,8 @@ def test_a_public_store_at_an_endpoint_from_the_settings(cloud, tmp_path, monkey
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", "http://127.0.0.1:9")
     monkeypatch.delenv("AZURE_STORAGE_CONNECTION_STRING", raising=False)
     cloud.log.clear()
-    public = {"endpoint": cloud.url + "/account" * cloud.root.startswith("az"), "anonymous": True}
+    endpoint = f"{cloud.url}/account" if cloud.root.startswith("az") else cloud.url
+    public = {"endpoint": endpoint, "anonymous": True}
     flow = workflow(tmp_path, [{"save": "y"}], path=f"{cloud.root}/in.zarr")
     assert error(arrays_of(fd.run(flow, config={"storage": {cloud.root: public}}).output)["y"], x) == 0
     assert not any("Authorization" in request.headers for request in cloud.log)

@@ -1,4 +1,4 @@
-"""Programs of several passes: how they resume, mend and grow, and images that do not fit in memory."""
+"""Test how programs of several passes resume, repair damage and grow, and images that do not fit in memory."""
 
 import contextlib
 import json
@@ -64,7 +64,7 @@ def test_a_plan_shows_each_pass(tmp_path, flow):
     assert "Pass 6:  merge the tiles of even" in text
 
 
-def test_a_run_goes_on_from_any_point_of_any_pass(tmp_path, flow, undisturbed):
+def test_a_run_resumes_from_any_point_of_any_pass(tmp_path, flow, undisturbed):
     seen, stops = [], 0
 
     def listener(phase, done, total):
@@ -84,7 +84,7 @@ def test_a_run_goes_on_from_any_point_of_any_pass(tmp_path, flow, undisturbed):
 
 
 @pytest.mark.parametrize("name", ["background", "spread", "even"])
-def test_one_damaged_unit_is_mended_from_scratch_arrays_that_are_gone(tmp_path, flow, undisturbed, name):
+def test_one_damaged_unit_is_repaired_from_scratch_arrays_that_are_gone(tmp_path, flow, undisturbed, name):
     fd.run(flow)
     flip(a_file_of(tmp_path / "out.zarr" / name))
     assert fd.verify(tmp_path / "out.zarr").units_bad == 1
@@ -105,7 +105,7 @@ def test_damage_between_two_passes_never_reaches_the_result(tmp_path, flow, undi
     assert_same_result(fd.run(flow).output, undisturbed)
 
 
-def test_earlier_releases_are_kept_from_going_on_with_passes(tmp_path, flow):
+def test_earlier_releases_are_kept_from_resuming_a_job_of_several_passes(tmp_path, flow):
     interrupted(flow, 1)
     assert json.loads((tmp_path / "out.zarr/_frft_dask/manifest.json").read_text())["format_version"] == 4
     assert zarr.open_group(tmp_path / "out.zarr").attrs["frft_dask"]["format_version"] == 1
@@ -122,7 +122,9 @@ def test_earlier_releases_are_kept_from_going_on_with_passes(tmp_path, flow):
 )
 def test_a_grown_input_renews_what_depends_on_a_changed_reduction(tmp_path, monkeypatch, reduce, uses_it, kept):
     monkeypatch.setattr(reducing_views, "_GROUP", 12)  # So that a level of partial results is added.
-    steps = [{"reduce": {"name": "background", "along": "t", **reduce}}, *[{"subtract": "background"}] * uses_it]
+    steps = [{"reduce": {"name": "background", "along": "t", **reduce}}]
+    if uses_it:
+        steps.append({"subtract": "background"})
     first = fd.run(flow := movie(tmp_path, [*steps, {"save": "even"}]))
     zarr.open_array(tmp_path / "in.zarr").append(noise((20, 70, 90), 1).real.astype("f4") + 3)
     planned, second = fd.plan(flow), fd.run(flow)

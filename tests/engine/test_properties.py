@@ -1,4 +1,4 @@
-"""Seeded random workflows against plain NumPy, and random histories of a collection against a fresh run."""
+"""Test seeded random workflows against plain NumPy, and random histories of a collection against a fresh run."""
 
 import os
 import random
@@ -18,7 +18,7 @@ STATISTICS = {"mean": np.mean, "sum": np.sum, "std": np.std, "median": np.median
 
 
 def fourier(x, axes):
-    """The transform of order 1 is the centred, unitary DFT."""
+    """Return the centred, unitary DFT, which is the transform of order 1."""
     return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
 
 
@@ -70,7 +70,7 @@ def test_a_random_workflow_gives_what_numpy_does_as_one_array_as_a_collection_an
 
 
 class History:
-    """A folder of files that changes, and runs on it that may be cut short at any unit."""
+    """A history changes a folder of files at random, and makes runs on it that may be cut short at any unit."""
 
     def __init__(self, folder, rng):
         self.folder, self.rng, self.clock, self.away = folder / "in", rng, 10**9, {}
@@ -81,9 +81,8 @@ class History:
         self.flow = {"input": {"files": str(self.folder)}, "steps": steps, "output": {"path": str(folder / "out.zarr")}}
 
     def any_name(self):
-        (path := self.folder / self.rng.choice(["", "night"]) / f"{self.rng.randint(1, 4)}.npy").parent.mkdir(
-            exist_ok=True, parents=True
-        )
+        path = self.folder / self.rng.choice(["", "night"]) / f"{self.rng.randint(1, 4)}.npy"
+        path.parent.mkdir(exist_ok=True, parents=True)
         return path
 
     def stamp(self, path):

@@ -1,4 +1,4 @@
-"""`reduce`, and the steps that use what it wrote, against NumPy and pandas."""
+"""Test `reduce`, and the steps that use what it wrote, against NumPy and pandas."""
 
 import warnings
 
@@ -27,7 +27,7 @@ def by_numpy(statistic, values, axis):
 
 
 def sample(shape, dtype):
-    """Floats have an offset far above their spread, gaps, and a place that is all gaps."""
+    """Return random values. Floats have an offset far above their spread, gaps, and a place that is all gaps."""
     rng = np.random.default_rng(sum(shape))
     if np.dtype(dtype).kind in "iub":
         return rng.integers(0, 2 if dtype == "?" else np.iinfo(dtype).max // 1000 + 100, shape).astype(dtype)

@@ -1,4 +1,4 @@
-"""Nothing is lost, and nothing that is not ours is touched."""
+"""Check that a run resumes after an interruption or damage, and that it touches nothing but its own result."""
 
 import errno
 import json
@@ -145,7 +145,7 @@ def test_unfinished_parts_are_nan_and_other_settings_resume(tmp_path):
     ],
     ids=["missing", "flipped", "truncated", "swapped"],
 )
-def test_verify_finds_damage_and_the_next_run_mends_it(tmp_path, small, output, damage):
+def test_verify_finds_damage_and_the_next_run_repairs_it(tmp_path, small, output, damage):
     flow = workflow(tmp_path, TRANSFORM, output)
     expected = arrays_of(fd.run(flow).output)["y"]
     damage(tmp_path / "out.zarr/y/c/1/0")
@@ -160,7 +160,7 @@ def test_verify_finds_damage_and_the_next_run_mends_it(tmp_path, small, output, 
 
 
 @pytest.mark.parametrize("key", ["sweep/order/c/0", "sweep/peak/zarr.json", "sweep/zarr.json"])
-def test_damaged_coordinates_and_metadata_are_mended_too(tmp_path, small, key):
+def test_damaged_coordinates_and_metadata_are_repaired_too(tmp_path, small, key):
     flow = workflow(tmp_path, [{"sweep": {"orders": [0.1, 0.2]}}])
     before = snapshot(f"{fd.run(flow).output}/sweep")
     (tmp_path / "out.zarr" / key).unlink()

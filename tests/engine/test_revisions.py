@@ -1,4 +1,4 @@
-"""Any release with the same revisions of the steps adds to a result, and no other does."""
+"""Check that any release with the same revisions of the steps adds to a result, and that no other does."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from tests.support import TRANSFORM, snapshot, store
 
 @pytest.fixture(params=["array", "collection"])
 def growing(request, tmp_path):
-    """A workflow that has been run, and a function that adds signals to its input."""
+    """Return a workflow that has been run, and a function that adds signals to its input."""
     signals = noise((8, 32))
     if request.param == "array":
         given = {"path": store(tmp_path / "in.zarr", signals, (4, 32))}

@@ -1,4 +1,4 @@
-"""Input, output and job state on moto's S3 server, and the ways to reach a bucket."""
+"""Test input, output and job state on moto's S3 server, and the ways to reach a bucket."""
 
 import json
 import pickle
@@ -20,7 +20,7 @@ def test_a_job_on_s3_with_errors(s3, tmp_path, processes):
     fs, rng, failures = s3.fs, random.Random(1), []
 
     def flaky(request):
-        """Fails a share of the requests: some before they take effect, and some after."""
+        """Fail a share of the requests: some before they take effect, and some after."""
         if (draw := rng.random()) < 0.08:
             failures.append(draw < 0.04 and s3.deliver(request))
             return s3_error(500, "InternalError")
@@ -134,9 +134,10 @@ def test_settings_say_how_each_url_is_reached(s3, no_credentials, tmp_path, proc
     cli("report", "s3://bucket/out.zarr", tmp_path / "page.html", *config)
     for request in s3.log:
         signature = request.headers.get("Authorization", "")
-        assert (
-            signature == "" if "in.zarr" in request.target else "labkey/" in signature and "/eu-north-1/" in signature
-        )
+        if "in.zarr" in request.target:
+            assert signature == ""
+        else:
+            assert "labkey/" in signature and "/eu-north-1/" in signature
     s3.fs.get("bucket/out.zarr", str(tmp_path / "copy.zarr"), recursive=True)
     np.testing.assert_array_equal(arrays_of(tmp_path / "copy.zarr")["y"], x)
     with pytest.raises(fd.InputError, match=r"absent.*could not be found"):
@@ -182,7 +183,7 @@ def test_a_zip_file_in_a_bucket(s3, tmp_path):
     ("given", "expected"),
     [("a[1].npy", [1]), ("a[12].npy", [2]), ("night[1]/a.npy", [3]), ("night[1]/*.npy", [3]), ("night[12]/*.npy", [4])],
 )
-def test_a_name_that_exists_is_no_pattern(s3, tmp_path, given, expected):
+def test_a_name_that_exists_is_not_a_pattern(s3, tmp_path, given, expected):
     for value, key in enumerate(["a[1].npy", "a1.npy", "night[1]/a.npy", "night1/a.npy"], 1):
         np.save(tmp_path / "a.npy", np.full(20, value))
         s3.fs.pipe_file(f"bucket/{key}", (tmp_path / "a.npy").read_bytes())

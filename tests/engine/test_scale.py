@@ -1,4 +1,4 @@
-"""What a job costs in requests and tasks. `benchmarks/listings.py` has the times."""
+"""Check what a job costs in requests and tasks. `benchmarks/listings.py` has the times."""
 
 import json
 import pickletools
@@ -102,7 +102,7 @@ def test_a_task_whose_units_turn_out_slow_gives_the_rest_back():
 
 @pytest.fixture
 def tasks_sent(monkeypatch):
-    """The pickles that go to the scheduler with each task."""
+    """Return a list that collects the pickles which go to the scheduler with each task."""
     sent, submit = [], Client.submit
 
     def noting(self, function, *arguments, **options):

@@ -1,4 +1,4 @@
-"""`ingest` and a reduction along `file` stack the same files, and in the same way."""
+"""Check that `ingest` and a reduction along `file` stack the same files, and in the same way."""
 
 from pathlib import Path
 
@@ -97,7 +97,7 @@ def test_stores_are_not_averaged_across_their_labels(labels, select):
     assert list(fd.run(flow(select=select)).failures) == ["b.zarr"]
 
 
-def test_a_member_that_falls_out_of_the_stack_does_not_pass_for_done():
+def test_a_member_that_falls_out_of_the_stack_is_not_taken_for_done():
     sound("a")
     fd.run(given := flow([*MEAN, {"save": "same"}]))
     for name in "bc":

@@ -1,4 +1,4 @@
-"""Reductions in a collection: for each member, and along `file`."""
+"""Test reductions in a collection: within each member, and along `file`."""
 
 import numpy as np
 import pytest

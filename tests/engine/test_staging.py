@@ -1,4 +1,4 @@
-"""Inputs whose chunks do not line up with the units."""
+"""Test the staging copies of inputs whose chunks do not line up with the units."""
 
 import contextlib
 from math import prod
@@ -28,13 +28,8 @@ def test_a_stack_of_frames_is_staged_and_the_copy_resumes(tmp_path):
         def listener(phase, done, total):
             seen.append((phase, done))
             if (phase, done) == ("computing", 0):
-                flip(
-                    next(
-                        path
-                        for path in (tmp_path / "out.zarr/_frft_dask/stage").glob("*/1/data/c/**/*")
-                        if path.is_file()
-                    )
-                )
+                staged = (tmp_path / "out.zarr/_frft_dask/stage").glob("*/1/data/c/**/*")
+                flip(next(path for path in staged if path.is_file()))
 
         fd.run(flow, memory="12MiB", progress=listener)
     assert seen[0][1] >= 2
@@ -55,10 +50,8 @@ def test_a_stack_of_frames_is_staged_and_the_copy_resumes(tmp_path):
 )
 def test_terabytes_of_frames_are_staged_in_large_files(tmp_path, shape, dtype, memory):
     zarr.create_array(tmp_path / "in.zarr", shape=shape, chunks=(1, *shape[1:]), dtype=dtype)
-    path, size = (
-        written(tmp_path / "w.yaml", workflow(tmp_path, TRANSFORM, axes=[0])),
-        prod(shape) * np.dtype(dtype).itemsize,
-    )
+    path = written(tmp_path / "w.yaml", workflow(tmp_path, TRANSFORM, axes=[0]))
+    size = prod(shape) * np.dtype(dtype).itemsize
     plan = cli("plan", path, "--memory", memory, "--json")
     assert plan["memory_per_task"] <= {"512MiB": 1 << 29, "2GiB": 1 << 31}[memory]
     assert plan["bytes_read"] < 8 * size

@@ -1,3 +1,5 @@
+"""Check that garbage collection does not hang a worker, and that a slow unit is reported with its worker."""
+
 import gc
 import signal
 import sys
@@ -20,7 +22,7 @@ from tests.support import PROGRAM, cli, store, until, workflow, written
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="later Pythons collect no garbage within that call")
 def test_a_worker_that_others_started_survives_its_profiler(tmp_path, processes):
     def look_at_frames_among_garbage():
-        """What the profiler does, at the worst moment. Unguarded, this never returns."""
+        """Do what the profiler does, at the worst moment. Unguarded, this never returns."""
         gc.disable()
         for _ in range(20):
             cycle = [threading.local()]

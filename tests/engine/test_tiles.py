@@ -1,4 +1,4 @@
-"""Images in tiles, and merged again."""
+"""Check that images are cut into tiles, and merged again without seams or double rows."""
 
 import numpy as np
 import pandas as pd
@@ -108,9 +108,5 @@ def test_what_cannot_be_done_is_refused(tmp_path, steps, given, words):
 def test_a_row_stands_only_for_a_pattern_like_it_that_was_treated_alike():
     corners, centres = np.array([[0, 0], [0, 80], [80, 0], [80, 80]]), np.full((4, 2), 88.0)
     rates, removed = np.array([[1, 1], [1.1, 1], [9, 9], [1, 1]]) * 1e-3, np.array([False, False, False, True])
-    assert distinct_detections(centres, rates, removed, corners, np.array([100, 100])).tolist() == [
-        True,
-        False,
-        True,
-        True,
-    ]
+    is_distinct = distinct_detections(centres, rates, removed, corners, np.array([100, 100]))
+    assert is_distinct.tolist() == [True, False, True, True]

@@ -1,4 +1,4 @@
-"""Files with the layouts of real instruments and programs."""
+"""Test `ingest` on files with the layouts of real instruments and programs."""
 
 import shutil
 

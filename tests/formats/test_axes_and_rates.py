@@ -1,4 +1,4 @@
-"""A container's time axis and rate come from the array itself, or from the user."""
+"""Check that a container's time axis and rate come from the array itself, or from the user."""
 
 import h5py
 import numpy as np

@@ -1,4 +1,4 @@
-"""`clock_time`: from a file's metadata, a store's dates, or the format of a name."""
+"""Check that `clock_time` is read from a file's metadata, a store's dates, or a name in a stated format."""
 
 import json
 import struct

@@ -1,4 +1,4 @@
-"""Text in Unicode or in Windows' code page, read and written back."""
+"""Check that text in Unicode or in Windows' code page is read, and written back as it was."""
 
 from dataclasses import replace
 

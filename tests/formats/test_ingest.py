@@ -1,3 +1,5 @@
+"""Test `ingest` on sound, SigMF, raw samples, arrays and pictures, and check which stores it may replace."""
+
 import json
 import struct
 import sys
@@ -24,10 +26,8 @@ def test_every_wav(data, ingested):
     for path in paths:
         if "ulaw" in path.name:
             code = ~np.frombuffer(path.read_bytes().partition(b"data")[2][4:13], np.uint8).astype(int)
-            rate, values = (
-                8000,
-                np.where(code & 128, -1, 1) * ((((code & 15) * 8 + 132) << (code >> 4 & 7)) - 132) / 32768,
-            )
+            sign, exponent, mantissa = np.where(code & 128, -1, 1), (code >> 4) & 7, code & 15
+            rate, values = 8000, sign * (((mantissa * 8 + 132) << exponent) - 132) / 32768
         else:
             with warnings.catch_warnings(action="ignore"):
                 rate, values = scipy.io.wavfile.read(path)

@@ -1,4 +1,4 @@
-"""Files in the layouts that instruments write, whose values, axes or rates could be read wrongly without a sign."""
+"""Test files in instruments' layouts, whose values, axes or rates could be read wrongly without a sign."""
 
 import json
 import os
@@ -24,7 +24,7 @@ from tests.support import TRANSFORM, cli, workflow
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 SAMPLES = np.random.default_rng(0).integers(-2000, 2000, (50, 12)).astype(np.int16)
-"""Fifty times, twelve channels."""
+"""These are fifty times by twelve channels."""
 PIXELS = np.random.default_rng(1).integers(0, 256, (9, 14)).astype(np.uint8)
 
 
@@ -132,6 +132,7 @@ def test_netcdf_samples_that_are_unwritten_or_out_of_range(tmp_path, ingested, d
 
 
 def with_chunk(path, name, content):
+    """Append a chunk to a WAV file, and correct the length in its header."""
     whole = path.read_bytes() + name + struct.pack("<I", len(content)) + content + b"\0" * (len(content) % 2)
     path.write_bytes(whole[:4] + struct.pack("<I", len(whole) - 8) + whole[8:])
 
@@ -150,7 +151,10 @@ def test_a_sound_that_a_bat_detector_slowed_down(tmp_path, ingested, fields, rat
 @pytest.mark.parametrize("lost", [0, 700])
 def test_samples_that_a_radio_lost(tmp_path, ingested, lost):
     SAMPLES.tofile(tmp_path / "a.sigmf-data")
-    captures = [{"core:sample_start": at, "core:global_index": 90 + at + lost * bool(at)} for at in (0, 100)]
+    captures = [
+        {"core:sample_start": 0, "core:global_index": 90},
+        {"core:sample_start": 100, "core:global_index": 190 + lost},
+    ]
     fields = {"core:datatype": "ci16_le", "core:version": "1.2.0"}
     (tmp_path / "a.sigmf-meta").write_text(json.dumps({"global": fields, "captures": captures, "annotations": []}))
     assert ingested(tmp_path / "a.sigmf-meta").size == 300
@@ -195,7 +199,7 @@ def test_matlab_cell_arrays_and_struct_arrays(tmp_path, ingested, refused):
 
 
 def write_ome_in_parts(folder, planes):
-    """One file for each time. Every file has the whole description."""
+    """Write an OME-TIFF image as one file for each time. Every file has the complete description."""
     names, ids = ([f"{start}{j}" for j in range(len(planes))] for start in ("t", "urn:uuid:part-"))
     places = "".join(
         f'<TiffData FirstT="{j}" IFD="0" PlaneCount="1"><UUID FileName="{name}.ome.tif">{ids[j]}</UUID></TiffData>'
@@ -262,10 +266,10 @@ def test_odd_names_of_files_and_folders(tmp_path, stem):
         file.createVariable("x", "f4", "time")[:] = signal
     _hdf5(tmp_path / "a.h5", {"x": signal})
     np.save(tmp_path / "a.npy", signal)
-    for ending in (".sgy", ".nc", ".h5", ".npy"):
-        (tmp_path / f"a{ending}").rename(folder / f"{stem}{ending}")
-    for ending in (".wav", ".sgy", ".nc", ".h5", ".npy"):
-        cli("clean", source := folder / f"{stem}{ending}", "--out", out := folder / ending[1:] / stem)
+    for extension in (".sgy", ".nc", ".h5", ".npy"):
+        (tmp_path / f"a{extension}").rename(folder / f"{stem}{extension}")
+    for extension in (".wav", ".sgy", ".nc", ".h5", ".npy"):
+        cli("clean", source := folder / f"{stem}{extension}", "--out", out := folder / extension[1:] / stem)
         assert (out / "cleaned" / source.name).read_bytes() == source.read_bytes()
         cli("export", out / "result.zarr", out / f"{stem}.csv")
     cli("ingest", folder / f"{stem}.npy", stored := folder / f"{stem}.zarr")

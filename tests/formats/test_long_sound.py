@@ -1,4 +1,4 @@
-"""Sound of over 4 GiB, in sparse files."""
+"""Test the reading of sound of over 4 GiB, in sparse files."""
 
 import struct
 

@@ -1,4 +1,4 @@
-"""Each file is written by its format's own library."""
+"""Test `ingest` on the less common formats. Each file is written by its format's own library."""
 
 import mrcfile
 import nptdms

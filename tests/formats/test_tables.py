@@ -1,4 +1,4 @@
-"""Text tables, as people and instruments write them."""
+"""Test `ingest` on text tables, as people and instruments write them."""
 
 import numpy as np
 import pandas as pd
@@ -114,7 +114,10 @@ BESIDE = [
 
 
 def lines(form, step=2e-6, start=-4e-5):
-    """`form` may use the time t, the row n, the channels a and b, and the settings that stand beside a row."""
+    """Return the rows of a table, each by the format string `form`.
+
+    That may use the time t, the row n, the channels a and b, and the settings that stand beside a row.
+    """
     beside = [*BESIDE, *[",,"] * len(ROWS)]
     return "".join(form.format(t=start + n * step, n=n, a=A[n], b=B[n], beside=beside[n]) + "\n" for n in ROWS)
 

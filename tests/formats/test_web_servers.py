@@ -1,4 +1,4 @@
-"""Files on a web server, which may ignore ranges."""
+"""Test the reading of files from a web server, which may ignore ranges."""
 
 import functools
 import http.server
@@ -26,10 +26,8 @@ class IgnoringRanges(http.server.SimpleHTTPRequestHandler):
 
 class HonouringRanges(IgnoringRanges):
     def do_GET(self):
-        path, wanted = (
-            Path(self.translate_path(self.path)),
-            re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers["Range"] or ""),
-        )
+        path = Path(self.translate_path(self.path))
+        wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers["Range"] or "")
         if not (wanted and path.is_file()):
             return super().do_GET()
         content = path.read_bytes()

@@ -1,3 +1,5 @@
+"""Test `propagate` against closed forms, and `autofocus` on synthetic and real holograms."""
+
 import dask.array as da
 import numpy as np
 import pytest

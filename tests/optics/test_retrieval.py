@@ -1,3 +1,5 @@
+"""Check that `retrieve_phase` recovers known fields, and says when it has not converged."""
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -87,11 +89,8 @@ def test_lazy_and_labelled_planes():
     fields = np.stack([specimen((32, 24), seed) for seed in range(3)])
     planes = da.from_array(np.abs(fd.sweep2(fields, ORDERS)).swapaxes(0, 1), (2, 1, 16, 24))
     found = fd.retrieve_phase(xr.DataArray(planes, {"x": np.arange(24)}, ("t", "z", "y", "x")), ORDERS)
-    assert (found.field.dims, found.errors.dims, "x" in found.field.coords) == (
-        ("t", "y", "x"),
-        ("t", "iteration"),
-        True,
-    )
+    assert (found.field.dims, found.errors.dims) == (("t", "y", "x"), ("t", "iteration"))
+    assert "x" in found.field.coords
     assert max(map(miss, found.field.values, fields)) < 1e-9 and found.converged.values.all()
 
 

@@ -1,3 +1,5 @@
+"""Test the tables that `export` writes, and the page that `report` writes."""
+
 import csv
 import re
 import shutil
@@ -22,9 +24,8 @@ MARKUP = "<script>document.title='ran'</script>$\\frac{$"
 
 @pytest.fixture
 def result(tmp_path):
-    x = np.stack([pulse(256, 1e-3, 0.1, 2) + pulse(256, -2e-3, 0.2), np.zeros(256), pulse(256, -1e-3)]) + 0.1 * noise(
-        (3, 256)
-    )
+    chirps = np.stack([pulse(256, 1e-3, 0.1, 2) + pulse(256, -2e-3, 0.2), np.zeros(256), pulse(256, -1e-3)])
+    x = chirps + 0.1 * noise((3, 256))
     days = ("site", np.array(["2024-01-01", "2024-03-01", "2024-03-02"], "M8[ns]"))
     coords = {"site": np.array(HOSTILE, object), "@day": days}
     xr.DataArray(x, coords, ("site", "t"), "iq", {"units": MARKUP, "sample_rate": 1000}).to_zarr(tmp_path / "in.zarr")

@@ -1,4 +1,4 @@
-"""`export --distinct` gives one row for each pulse, however the frames cut it."""
+"""Check that `export --distinct` gives one row for each pulse, however the frames cut it."""
 
 import numpy as np
 import pandas as pd

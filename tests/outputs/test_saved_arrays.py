@@ -1,3 +1,5 @@
+"""Check that `export` writes saved arrays as sound, SigMF, pictures and .npy files that other libraries read."""
+
 import numpy as np
 import psutil
 import pytest
@@ -93,8 +95,5 @@ def test_a_stack_for_imagej_and_the_page_of_a_focus(tmp_path, exported):
     np.testing.assert_array_equal(Image.open(tmp_path / "b.png/dim_0_3.png"), x[3])
     cli("report", tmp_path / "out.zarr", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert [page.count(f'alt="{title}"') for title in ("The picture", "The focus curve", "The refocused image")] == [
-        1,
-        3,
-        3,
-    ]
+    for title, count in {"The picture": 1, "The focus curve": 3, "The refocused image": 3}.items():
+        assert page.count(f'alt="{title}"') == count, title

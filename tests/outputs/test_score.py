@@ -1,4 +1,4 @@
-"""`score`, the marks on the page, and one Raven table for all files."""
+"""Test `score`, the marks on the report's page, and one Raven table for all files."""
 
 import numpy as np
 import pandas as pd
@@ -116,7 +116,7 @@ def test_an_empty_table_says_that_a_file_has_no_calls(tmp_path, found):
         (f"{HEAD}\tBegin File\n1\tS\t1\t0\t1\t0\t1\ta.wav\n2\tS\t1\t2\t3\t0\t1\tb.wav\n", "File Offset"),
     ],
 )
-def test_bad_labels_name_their_cure(tmp_path, found, text, words):
+def test_bad_labels_name_their_remedy(tmp_path, found, text, words):
     (tmp_path / "marks.txt").write_text(text)
     assert words in cli("score", found, tmp_path / "marks.txt", status=2)
 

@@ -1,4 +1,4 @@
-"""A box for Raven or Audacity lies where the sound is in its file."""
+"""Check that a box for Raven or Audacity lies where the sound is in its file."""
 
 import os
 
@@ -14,7 +14,7 @@ SEARCH = {"find_chirps": {"false_alarm": 1e-9}}
 
 
 def sound(path, channels=4, loud=2):
-    """One second, with a sweep from 1 to 2 kHz between 0.75 and 0.85 s in the channel `loud`, counted from 0."""
+    """Write one second with a sweep from 1 to 2 kHz between 0.75 and 0.85 s, in the channel `loud`, counted from 0."""
     samples, t = np.random.default_rng(0).normal(0, 0.01, (RATE, channels)), np.arange(800) / RATE
     samples[6000:6800, loud] += 0.3 * np.cos(2 * np.pi * (1000 * t + 5000 * t * t))
     path.parent.mkdir(exist_ok=True)
@@ -74,7 +74,7 @@ def test_a_negative_frequency_lies_where_the_channel_i_shows_it(tmp_path):
     assert_box(*tables(tmp_path, searched(tmp_path, {"files": str(tmp_path / "a.wav"), "iq": True})), channel=1)
 
 
-def test_chirps_of_a_fractional_domain_are_no_boxes(tmp_path):
+def test_chirps_of_a_fractional_domain_are_not_boxes(tmp_path):
     output = searched(tmp_path, {"files": sound(tmp_path / "a.wav", 1, 0)}, [{"transform": {"order": 0.1}}])
     with pytest.raises(fd.InputError, match="found after a transform"):
         tables(tmp_path, output)

@@ -1,4 +1,4 @@
-"""An item's result depends on that item alone: not on its batch, on its place there, or on the memory setting."""
+"""Check that an item's result depends on that item alone: not on its batch, its place there, or the memory setting."""
 
 import dataclasses
 import inspect
@@ -89,7 +89,7 @@ FILTERS = {False: {"order": 0.4, "keep": [10, 40]}, True: {"order": 0.4, "keep":
 
 
 def named_arrays(call, x):
-    """All that the call returns, by name, with the batch first."""
+    """Return all that the call returns, by name, with the batch first."""
     got = call(x)
     if isinstance(got, np.ndarray):
         return {"data": got.swapaxes(0, 1) if call.func in (fd.sweep, fd.sweep2) else got}
@@ -99,7 +99,10 @@ def named_arrays(call, x):
 
 
 def assert_same_item(got, expected, dtype, name):
-    """A fit goes on until its steps are far below the noise, so it magnifies rounding, though not beyond this."""
+    """Check that two results of an item agree but for rounding.
+
+    A fit continues until its steps are far below the noise, so it magnifies rounding, though not beyond this tolerance.
+    """
     tolerance = 1e-3 if np.finfo(dtype).bits == 32 else 1e-8
     np.testing.assert_array_equal(np.isfinite(got), np.isfinite(expected), name)
     got, expected = 1.0 * got[np.isfinite(expected)], 1.0 * expected[np.isfinite(expected)]
@@ -142,7 +145,7 @@ def test_a_batch_that_is_large_enough_for_the_fastest_route(call):
 
 
 def run_on(folder, x, chunk, memory, **given):
-    """Each array that depends on the data, with the batch first."""
+    """Run the steps on `x`. Return the arrays that depend on the data, with the batch first, and the unit count."""
     images = x.ndim == 3
     store(folder / "in.zarr", x, (chunk, *x.shape[1:]), dimension_names=["item", "y", "x"][: x.ndim])
     merging = [{"save": {"name": "merged", "merge_frames": True}}] if "frames" in given else []

@@ -1,3 +1,5 @@
+"""Check that the package installs with all that it needs, loads no library needlessly, and has help with examples."""
+
 import os
 import shutil
 import subprocess
@@ -25,7 +27,7 @@ def files_of(package):
 
 @pytest.mark.timeout(600)
 def test_a_wheel_and_a_git_url_each_install_all_that_the_demo_needs(tmp_path):
-    """In a new environment without the extras, so that a dependency that is not declared shows."""
+    """The environment is new and lacks the extras, so that an undeclared dependency shows."""
     source, programs = tmp_path / "source", tmp_path / "env/bin"
     shutil.copytree(ROOT / "frft_dask", source / "frft_dask", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):

@@ -1,4 +1,4 @@
-"""What a release offered, every later one offers, or its changelog gives the step. `record.py` adds a release."""
+"""Check that what a release offered is still offered, or is named in the changelog. `record.py` adds a release."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What a release stored opens, whole, in every later one. `record.py` made the stores."""
+"""Check that all that an earlier release stored still opens. `record.py` made the stores."""
 
 import json
 import os
@@ -48,7 +48,7 @@ def assert_refused_untouched(*arguments):
         ("stack", ["y", "x"], {"spacing": [0.2, 0.25]}),
     ],
 )
-def test_an_ingested_store_is_read_whole(name, axes, sampling):
+def test_an_ingested_store_is_read_completely(name, axes, sampling):
     original = tifffile.imread("stack.tif") if name == "stack" else np.load(f"{name}.npy")
     given = {"path": f"{name}.zarr", "axes": axes}
     fd.run({"input": given, "steps": [{"save": "same"}], "output": {"path": "copy.zarr"}})
@@ -105,7 +105,7 @@ def test_running_a_finished_result_again_touches_nothing(name):
 
 
 @pytest.mark.parametrize("damaged", ["chirps/rate/zarr.json", "cleaned/c/0/0"])
-def test_damage_is_found_and_not_mended_with_other_values(damaged):
+def test_damage_is_found_and_not_repaired_with_other_values(damaged):
     Path("signals-result.zarr", damaged).write_bytes(b"torn")
     cli("verify", "signals-result.zarr", status=1)
     assert_refused_untouched("run", "signals.yaml")
@@ -138,7 +138,7 @@ def test_an_unfinished_result_can_be_replaced():
 
 @pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("name", ["passes", "collection", "across"])
-def test_collections_and_jobs_of_several_passes_open_whole(name):
+def test_collections_and_jobs_of_several_passes_open_completely(name):
     only_with(output := f"{name}-result.zarr")
     result = fd.open_result(output)
     with np.load(f"{name}-arrays.npz") as expected:

@@ -1,4 +1,4 @@
-"""From a movie of holograms to a table; and `find` and `clean` with a background or with tiles."""
+"""Test the workflow for a movie of holograms, and `find` and `clean` with a background or with tiles."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from tests.support import ROOT, cli, store
 
 
 def matched(table, places):
-    """For each of `places`, the nearest row and how far off that is."""
+    """Return the nearest row for each of `places`, and how far off that is."""
     apart = np.linalg.norm(table[["center_y", "center_x"]].to_numpy()[:, None] - places, axis=2)
     return table.iloc[apart.argmin(axis=0)], apart.min(axis=0)
 
@@ -64,14 +64,14 @@ def test_an_image_that_does_not_fit_is_cleaned_in_tiles(tmp_path):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_find_goes_on_with_a_workflow_that_has_a_background(tmp_path):
+def test_find_continues_with_a_workflow_that_has_a_background(tmp_path):
     path = store(tmp_path / "in.zarr", 9 + noise((3, 40, 40)).real, dimension_names="tyx")
     first, again = (fd.find(path, tmp_path / "out", background=True) for _ in range(2))
     assert "Each image is divided by the median along t." in first.notes and again.notes == first.notes
 
 
 def unevenly_lit(levels, frames=5):
-    """Frames without rings, of the shape (frames, levels, y, x). The light doubles from left to right."""
+    """Return frames without rings, of the shape (frames, levels, y, x). The light doubles from left to right."""
     light = np.linspace(2 / 3, 4 / 3, 48) * np.reshape(levels, (-1, 1, 1))
     return np.rint(light + noise((frames, len(levels), 40, 48)).real).astype("u2")
 
@@ -93,7 +93,7 @@ def test_each_movie_and_channel_keeps_its_own_brightness(tmp_path):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_frames_in_files_keep_each_channels_brightness_and_an_odd_one_is_set_aside(tmp_path):
+def test_frames_in_files_keep_each_channels_brightness_and_an_odd_one_fails(tmp_path):
     (tmp_path / "in").mkdir()
     for number, frame in enumerate(unevenly_lit(levels := (300, 9000))):
         frame = frame[:, :30] if number == 4 else frame

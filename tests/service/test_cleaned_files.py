@@ -1,4 +1,7 @@
-"""`clean` gives back the kind of file that it was given. Each is written and read by its format's own library."""
+"""Check that `clean` gives back the kind of file that it was given.
+
+Each file is written and read by its format's own library.
+"""
 
 import numpy as np
 import pandas as pd
@@ -30,7 +33,7 @@ def cleaned(tmp_path):
 
 
 def _planes(*lead):
-    """Each is of another brightness, so that a change of sequence shows."""
+    """Return planes with rings, and without. Each is of another brightness, so that a change of sequence shows."""
     offsets = 5 * np.arange(np.prod(lead)).reshape(*lead, 1, 1)
     return (GREY + offsets).astype(np.uint8), PLAIN + offsets
 
@@ -159,8 +162,10 @@ def test_a_file_without_a_chirp_comes_back_byte_for_byte(tmp_path, cleaned, name
     path = tmp_path / name
     if path.suffix in (".jpg", ".png", ".tif"):
         Image.fromarray(np.rint(120 + 20 * noise(SHAPE).real).astype("u1")).save(path)
-    elif path.suffix in (".csv", ".npz"):
-        np.savetxt(path, REST, "%.4e") if path.suffix == ".csv" else np.savez_compressed(path, x=REST)
+    elif path.suffix == ".csv":
+        np.savetxt(path, REST, "%.4e")
+    elif path.suffix == ".npz":
+        np.savez_compressed(path, x=REST)
     else:
         soundfile.write(path, 10 * REST, 44_100)
     assert cleaned(name).read_bytes() == path.read_bytes()

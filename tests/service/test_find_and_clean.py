@@ -1,3 +1,5 @@
+"""Test `find` and `clean` from a user's files to the table and the cleaned files."""
+
 import json
 
 import numpy as np
@@ -43,7 +45,7 @@ def test_an_exponential_sweep(data, table):
 
 
 def test_two_particles(data, table):
-    """They come first, and then the camera's faint fringes."""
+    """The particles come first, and then the camera's faint fringes."""
     rows = table("find", data / "images/two_particles.png")
     centres = rows[:2].sort_values("center_x")[["center_y", "center_x"]]
     np.testing.assert_allclose(centres, [(482, 376.2), (485, 908)], atol=2)

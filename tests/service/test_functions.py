@@ -1,4 +1,4 @@
-"""The commands as functions, and what a notebook shows of their results."""
+"""Test the commands as Python functions, and what a notebook shows of their results."""
 
 import dask.array as da
 import numpy as np
@@ -35,9 +35,8 @@ def test_a_job_from_a_file_to_a_file(tmp_path, processes):
 
 
 def test_chirps_as_a_table():
-    x = np.array([pulse(256, 1e-3) + 0.5 * pulse(256, -2e-3), np.zeros(256), pulse(256, -1e-3)]) + 0.01 * noise(
-        (3, 256)
-    )
+    chirps = np.array([pulse(256, 1e-3) + 0.5 * pulse(256, -2e-3), np.zeros(256), pulse(256, -1e-3)])
+    x = chirps + 0.01 * noise((3, 256))
     labelled = xr.DataArray(da.from_array(x, (1, 256)), {"site": ["a", "b", "c"]}, ("site", "t"))
     assert "not yet computed" in (lazy := fd.find_chirps(labelled, max_chirps=2))._repr_html_()
     assert lazy.to_pandas()[["site", "chirp"]].values.tolist() == [["a", 0], ["a", 1], ["c", 0]]

@@ -1,4 +1,4 @@
-"""`find`, `clean`, `export` and the report, on collections."""
+"""Test `find`, `clean`, `export` and the report on collections, whose files are read where they lie."""
 
 import shutil
 
@@ -17,7 +17,7 @@ from tests.support import cli, free_port, in_a_browser, store
 
 
 def calls(path, count, rate, channels=1, length=6000):
-    """Each sweeps from 0.1 to 0.3 of the rate in 400 samples. Only the last channel has them."""
+    """Write `count` calls into a sound file's last channel. Each sweeps from 0.1 to 0.3 of the rate in 400 samples."""
     samples = 0.01 * noise((length, channels), count).real
     for number in range(count):
         samples[:, -1] += 0.3 * pulse(length, 5e-4, 0.2, start=500 + 1500 * number, length=400).real
@@ -130,9 +130,8 @@ def test_selection_tables_and_the_page(night, tmp_path, monkeypatch):
         boxes = [(box.onset, box.offset, box.low_freq, box.high_freq) for box in table.to_bbox()]
         np.testing.assert_allclose(boxes, true, rtol=0.02)
     assert list(raven.df["Channel"]) == [2] * 3 and list(raven.df["Selection"]) == [1, 2, 3]
-    assert (tmp_path / "raven/site 2/a.Table.1.selections.txt").exists() and not (
-        tmp_path / "audacity/quiet.txt"
-    ).read_text()
+    assert (tmp_path / "raven/site 2/a.Table.1.selections.txt").exists()
+    assert (tmp_path / "audacity/quiet.txt").read_text() == ""
 
     seen = in_a_browser(
         out / "report.html",

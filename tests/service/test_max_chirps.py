@@ -1,4 +1,4 @@
-"""A run counts the items that filled `max_chirps`, and `find` goes on until none does."""
+"""Check that a run counts the items that reached `max_chirps`, and that `find` raises it until none does."""
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ def calls(count, length):
 
 
 @pytest.mark.parametrize("kind", ["path", "files"])
-def test_any_run_counts_the_items_that_filled_it(tmp_path, kind):
+def test_any_run_counts_the_items_that_reached_it(tmp_path, kind):
     signals = np.array([calls(count, 2048) for count in (0, 1, 2, 3)] * 40)
     np.save(tmp_path / "in.npy", signals)
     given = store(tmp_path / "in.zarr", signals, (8, 2048)) if kind == "path" else str(tmp_path / "in.npy")

@@ -1,4 +1,4 @@
-"""`find` with an example, with the user's own limits, and from a workflow that the user has edited."""
+"""Test `find` with an example, with the user's own limits, and from a workflow that the user has edited."""
 
 from pathlib import Path
 
@@ -52,7 +52,7 @@ def test_the_users_limits_stay_as_they_are():
     assert len(rows()) == 1
 
 
-def test_the_same_command_goes_on_from_an_edited_workflow():
+def test_the_same_command_continues_from_an_edited_workflow():
     cli(*COMMAND)
     edit("gap: 0.05", f"gap: 0.04\n    min_snr_db: {rows().snr_db.min() + 1}  # Fewer crickets.")
     edited = WORKFLOW.read_text()
@@ -63,9 +63,8 @@ def test_the_same_command_goes_on_from_an_edited_workflow():
     assert "for other flags" in cli(*COMMAND[:-1], "10ms", status=2)
     assert WORKFLOW.read_text() == edited
     cli("find", "in/a.wav", "in/b.wav", *COMMAND[2:])
-    assert "# Fewer crickets." in WORKFLOW.read_text() and "0 computed" in cli(
-        "find", "in/a.wav", "in/b.wav", *COMMAND[2:]
-    )
+    assert "# Fewer crickets." in WORKFLOW.read_text()
+    assert "0 computed" in cli("find", "in/a.wav", "in/b.wav", *COMMAND[2:])
 
 
 def test_a_workflow_that_a_program_has_rewritten_or_broken():
@@ -125,7 +124,7 @@ def test_each_song_of_a_hermit_finds_the_nine_others(data):
         ("image.npy --axes 0,1 --gap 4ms", "--gap is for signals"),
     ],
 )
-def test_bad_flags_name_their_cure(words, cause):
+def test_bad_flags_name_their_remedy(words, cause):
     np.save("bare.npy", noise(500))
     np.save("image.npy", noise((40, 40)).real)
     assert cause in cli("find", *words.split(), "--out", "out", status=2)

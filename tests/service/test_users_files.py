@@ -1,4 +1,4 @@
-"""A command never replaces or reads back its own input, and replaces unasked only what is still as it wrote it."""
+"""Check that no command replaces its input or reads back its output, or replaces a changed file unasked."""
 
 import os
 from pathlib import Path
@@ -138,7 +138,7 @@ def test_a_cleaned_file_outlasts_its_original_and_its_result(then):
     assert np.corrcoef(np.load(f"out/cleaned/{Path(then).name}"), -0.01 * noise(2000).real)[0, 1] > 0.99
 
 
-def test_a_card_that_is_filled_anew_loses_no_days_cleaned_file():
+def test_a_card_that_is_filled_again_loses_no_days_cleaned_file():
     os.mkdir("card")
     days = []
     for day in range(3):

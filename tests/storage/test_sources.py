@@ -1,4 +1,4 @@
-"""Stores as people have them."""
+"""Test the reading of Zarr stores as people have them: from xarray, OME-Zarr, zipped, packed, or with gaps."""
 
 import shutil
 

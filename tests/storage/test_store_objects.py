@@ -1,4 +1,4 @@
-"""An input that is a Python object, and I and Q in two arrays."""
+"""Test an input that is a Python object, and one with I and Q in two arrays."""
 
 import fsspec
 import h5py

@@ -1,3 +1,5 @@
+"""Check that the chunks and the metadata that we encode ourselves equal those that Zarr writes."""
+
 import json
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""`best_order` and `best_order2`, against known orders and a plain search of the sharpness."""
+"""Test `best_order` and `best_order2`, against known orders and a plain search of the sharpness."""
 
 import dask.array as da
 import numpy as np

@@ -1,4 +1,4 @@
-"""`sweep_peaks` and `sweep_peaks2`, against known chirps and particles, and against noise."""
+"""Test `sweep_peaks` and `sweep_peaks2`, against known chirps and particles, and against noise."""
 
 import tracemalloc
 
@@ -132,9 +132,8 @@ def test_real_swimmers(data):
     for path in sorted((data / "swimmers").glob("*.png")):
         image, options = np.asarray(Image.open(path)) / light, {"wavelength": 0.4962, "spacing": 0.275}
         found = fd.sweep_peaks2(image, distances=range(10, 101), max_peaks=16, separation=3, **options)
-        for row in listed[
-            (listed.file == f"{int(path.stem)}.0.png") & (listed.voxels >= 500) & (listed.z > 35)
-        ].itertuples():
+        clear = listed[(listed.file == f"{int(path.stem)}.0.png") & (listed.voxels >= 500) & (listed.z > 35)]
+        for row in clear.itertuples():
             misses = np.hypot(*(found.center - (row.y, row.x)).T)
             errors.append(abs(found.distance[np.nanargmin(misses)] - row.z) if np.nanmin(misses) < 3 else np.nan)
     assert len(errors) == 53 and np.isfinite(errors).mean() >= 0.9 and np.nanmedian(errors) < 1

@@ -1,4 +1,4 @@
-"""The steps that sweep, locate the peaks and write each item back in focus; their tables, and their page."""
+"""Test the steps that sweep, locate the peaks and write each item back in focus, with their tables and their page."""
 
 import numpy as np
 import pandas as pd
@@ -137,7 +137,10 @@ def test_particles_have_one_row_each_in_the_images_units(tmp_path, tiles):
     table = result.table(distinct=True).sort_values("distance")
     np.testing.assert_allclose(table[["center_y", "center_x"]], PLACES[:, :2], atol=0.3)
     np.testing.assert_allclose(table.distance, PLACES[:, 2], rtol=0.05)
-    assert len(result.table()) > 3 if tiles else len(result.table("sweep")) == 21
+    if tiles:
+        assert len(result.table()) > 3
+    else:
+        assert len(result.table("sweep")) == 21
 
 
 def test_a_sweep_over_distances_keeps_its_fields(tmp_path):
@@ -158,10 +161,8 @@ def test_each_echo_of_a_replica_has_one_row(tmp_path, is_real, frames):
     def echo(start):
         return np.exp(2j * np.pi * (0.1 + 3e-4 * (t - start)) * (t - start)) * ((t >= start) & (t < start + 400))
 
-    x, replica = (
-        sum(a * echo(start) for a, start in zip(strengths, starts, strict=True)) + 0.3 * noise(6000),
-        echo(0)[:400],
-    )
+    x = sum(a * echo(start) for a, start in zip(strengths, starts, strict=True)) + 0.3 * noise(6000)
+    replica = echo(0)[:400]
     np.save(tmp_path / "replica.npy", replica.real if is_real else replica)
     step = {"replica": str(tmp_path / "replica.npy"), "peaks": 20, "min_snr_db": 14}
     _, result = run(tmp_path, x.real if is_real else x, [{"compress": step}], sample_rate=1e3, frames=frames)

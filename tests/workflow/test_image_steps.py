@@ -1,3 +1,5 @@
+"""Test the steps that are mainly for images: arithmetic, crops, masks and refocusing."""
+
 import json
 
 import jsonschema
@@ -17,7 +19,7 @@ LIGHT = {"wavelength": 0.5, "spacing": 2}
 
 
 def opened(folder, steps, group=None, axes=(-2, -1), **given):
-    """The steps must also pass the schema that editors use."""
+    """Run the steps, and return the result as a Dataset. They must also pass the schema that editors use."""
     flow = workflow(folder, steps, axes=list(axes), **given)
     jsonschema.validate(flow, json.loads(cli("schema")))
     output = fd.run(written(folder / "flow.yaml", flow), overwrite=True).output
@@ -112,7 +114,10 @@ def test_a_mask_file_and_a_shared_axis(tmp_path, file):
     mask = np.ones((64, 80), bool)
     mask[:16, :24] = False
     x[:, ~mask] = np.nan
-    np.save(tmp_path / file, mask) if "npy" in file else Image.fromarray(mask).convert("RGB").save(tmp_path / file)
+    if "npy" in file:
+        np.save(tmp_path / file, mask)
+    else:
+        Image.fromarray(mask).convert("RGB").save(tmp_path / file)
     store(tmp_path / "in.zarr", x, (1, 64, 80, 1), dimension_names=["t", "y", "x", "colour"])
     steps = [{"remove_chirps": {"mask": file, "shared": "colour", "curved": True}}, {"save": "cleaned"}]
     flow = workflow(tmp_path, steps, {"chunks": {"colour": 2}}, axes=["y", "x"])

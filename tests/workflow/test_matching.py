@@ -1,4 +1,4 @@
-"""Which values of `by` meet which of the data. xarray's alignment is the oracle."""
+"""Check which values of a step's `by` meet which of the data. xarray's alignment is the oracle."""
 
 import pickle
 

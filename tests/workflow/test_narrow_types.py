@@ -1,4 +1,4 @@
-"""Half precision and small integers give what the same numbers give in double precision."""
+"""Check that half precision and small integers give what the same numbers give in double precision."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The planner's properties, on shapes alone."""
+"""Test the planner's properties, on shapes alone."""
 
 from math import prod
 

@@ -1,4 +1,4 @@
-"""Workflow files as people save them, and what is refused."""
+"""Check that workflow files are read as people save them, and that bad ones are refused before anything is written."""
 
 import json
 import os
@@ -72,7 +72,9 @@ def test_every_fault_at_once_by_file_and_line(folder):
     lines = refusal(folder, text + "  path: again.zarr\n").splitlines()
     expected = [":2: input.path: ", ":5: steps[0].transform.metod: ", ":6: steps[1].find_chirp: ", ":10: output.path: "]
     assert all(f"w.yaml{start}" in line for start, line in zip(expected, lines, strict=True))
-    assert ("Did you mean 'method'?" in lines[1], "'find_chirps'?" in lines[2], "line 9" in lines[3]) == (True,) * 3
+    assert "Did you mean 'method'?" in lines[1]
+    assert "'find_chirps'?" in lines[2]
+    assert "line 9" in lines[3]
 
 
 BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(f"a{j + 1}: &a{j + 1} [{f'*a{j}, ' * 8}]\n" for j in range(12))
@@ -170,11 +172,8 @@ def test_a_file_that_is_not_zarr_gets_the_ingest_command(folder):
 def test_set_reaches_into_short_forms(folder):
     path = written(folder / "w.yaml", workflow(folder, ["find_chirps", SAVE]))
     steps = check(path, ["steps.0.find_chirps.max_chirps=3", "steps[1].save.as=power"]).resolved()["steps"]
-    assert (steps[0]["find_chirps"]["max_chirps"], steps[1]["save"]["as"], steps[1]["save"]["name"]) == (
-        3,
-        "power",
-        "y",
-    )
+    assert steps[0]["find_chirps"]["max_chirps"] == 3
+    assert (steps[1]["save"]["as"], steps[1]["save"]["name"]) == ("power", "y")
 
 
 def test_plan_writes_nothing(folder):
@@ -186,7 +185,7 @@ def test_plan_writes_nothing(folder):
 
 
 @pytest.mark.parametrize(("name", "output"), [("r\u00e9sum\u00e9", "out.zarr"), ("y", "\u00e9t\u00e9.zarr")])
-def test_an_accent_under_an_ascii_locale_is_refused_with_the_cure(folder, name, output):
+def test_an_accent_under_an_ascii_locale_is_refused_with_the_remedy(folder, name, output):
     text = f"input: {{path: in.zarr}}\nsteps: [save: {name}]\noutput: {{path: {output}}}\n"
     (path := folder / "w.yaml").write_text(text, "utf-8")
     before, ascii_only = snapshot(folder), {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -1,3 +1,5 @@
+"""Test the steps `transform`, `filter`, `sweep` and `save`, frames, and the layouts of the output."""
+
 import json
 
 import numpy as np

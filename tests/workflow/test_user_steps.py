@@ -1,3 +1,5 @@
+"""Test a user's own steps: their options, their faults, their resumption, and their way to a cluster."""
+
 import importlib
 import subprocess
 import sys
@@ -182,7 +184,7 @@ def test_a_step_that_mixes_items_is_refused(tmp_path, x, mix, along):
         fd.plan(workflow(tmp_path, ["mixing", {"save": "y"}], frames={"length": 64}))
 
 
-def test_rounding_that_follows_the_batch_is_no_mixing(tmp_path):
+def test_rounding_that_follows_the_batch_is_not_mixing(tmp_path):
     store(tmp_path / "in.zarr", noise((8, 300), dtype=np.complex64).real)
     slow = np.linalg.qr(np.vander(np.linspace(-1, 1, 300), 4))[0].astype("f4")
 
