@@ -19,7 +19,7 @@ _SWEEP_SHARE = 0.05
 
 
 def frequency_at(row: Any, times: Any) -> Array:
-    """Return a chirp's frequency at `times`. Beyond its ends it goes on at its mean rate."""
+    """Return a chirp's frequency at `times`. Beyond its ends it continues at its mean rate."""
     within = np.clip(times, row["time"] - row["duration"] / 2, row["time"] + row["duration"] / 2)
     return np.interp(within, row["time"] + row["duration"] * ALONG, row["track"]) + row["rate"] * (times - within)
 

@@ -67,7 +67,7 @@ class _RemotePath:
     def __init__(self, files: Files, member: Member) -> None:
         self._files, self._key, self.st_size = files, member.path, member.size
         self.suffix, self.stem = PurePosixPath(member.path).suffix, PurePosixPath(member.path).stem
-        # An error is kept here and not raised, since libsndfile would only print it and go on.
+        # An error is kept here and not raised, since libsndfile would only print it and continue.
         self.failure: OSError | None = None
 
     def __str__(self) -> str:

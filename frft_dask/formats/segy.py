@@ -29,7 +29,7 @@ def read(path: Path, options: ReaderOptions, stack: ExitStack) -> Recording:
     (code,) = struct.unpack_from(f"{byte_order}H", header, _FORMAT_CODE_AT)
     if kind := _UNSUPPORTED_CODES.get(code):
         raise InputError(f"Its samples are {kind} (format {code}), which is not supported. Save them as floats.")
-    with warnings.catch_warnings(action="error"):  # For an unknown type, segyio would only warn and go on.
+    with warnings.catch_warnings(action="error"):  # For an unknown type, segyio would only warn and continue.
         file = stack.enter_context(segyio.open(utf8_path(path, stack), ignore_geometry=True, endian=endian))
 
     def read_box(region: Box) -> Array:

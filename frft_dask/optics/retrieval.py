@@ -1,7 +1,7 @@
 """Retrieve a field's phase from its magnitudes in several planes, by cyclic projections with momentum.
 
 The field visits the planes in turn, and in each takes the measured magnitude and keeps its phase (Gerchberg and Saxton,
-Optik 35, 1972). After each round it goes on in the direction in which that round moved it (Perraudin, Balazs and
+Optik 35, 1972). After each round it continues in the direction in which that round moved it (Perraudin, Balazs and
 Sondergaard, "A fast Griffin-Lim algorithm", 2013). For planes at distances, it starts from the field of a weak object
 where that fits.
 """

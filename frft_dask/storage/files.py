@@ -41,7 +41,7 @@ class FileInfo(NamedTuple):
 
 
 class Guard:
-    """A guard is asked whether a writer may go on, and raises if not. This base class lets every write pass."""
+    """A guard is asked whether a writer may continue, and raises if not. This base class lets every write pass."""
 
     def check_now(self) -> None:
         """Raise if the writer must stop."""

@@ -18,7 +18,7 @@ import s3fs
 import soundfile
 
 import frft_dask as fd
-from frft_dask.cli.common import SOME_SET_ASIDE
+from frft_dask.cli.common import SOME_FILES_FAILED
 from frft_dask.cli.main import main
 from frft_dask.engine.control import oversight
 from frft_dask.storage import retry
@@ -241,7 +241,7 @@ class Trial(ExitStack):
         assert process.exitcode is not None, "It is stuck."
         with open(os.dup(process.errors.fileno()), "rb") as pipe:
             printed = pipe.read().decode()
-        if process.exitcode < 0 or process.exitcode == SOME_SET_ASIDE:
+        if process.exitcode < 0 or process.exitcode == SOME_FILES_FAILED:
             return "It was killed, or some files failed. Run again."
         if process.exitcode == 0:
             return None

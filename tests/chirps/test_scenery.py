@@ -59,7 +59,7 @@ def test_clean_says_what_it_left(tmp_path):
     assert "not removed: 1 pattern. --all" in said
     assert (tmp_path / "out/cleaned/facade.png").read_bytes() == photo.read_bytes()
     assert pd.read_csv(tmp_path / "out/chirps.csv").removed.tolist() == [False]
-    assert "no: scenery" in (tmp_path / "out/report.html").read_text()
+    assert "no: part of the scene" in (tmp_path / "out/report.html").read_text()
     cli("clean", photo, "--out", tmp_path / "out", "--all", status=2)
     cli("clean", photo, "--out", tmp_path / "out", "--all", "--overwrite")
     assert np.std(Image.open(tmp_path / "out/cleaned/facade.png")) < 3

@@ -25,7 +25,7 @@ _FIRST_REACH = 32  # A patch is first looked for in this many columns on either 
 _EIGHT_NEIGHBOURS = np.ones((3, 3), bool)
 _LOBE = 4  # The width of a Hann window's main lobe, in bins.
 _MOST_WIDENINGS = 8
-_RIM = 1 / 32  # A chirp that reaches into this fraction of a stretch or a band may go on beyond it.
+_RIM = 1 / 32  # A chirp that reaches into this fraction of a stretch or a band may continue beyond it.
 
 
 class Box(NamedTuple):
@@ -49,7 +49,7 @@ class FittedChirp(NamedTuple):
 
     row: np.void
     wave: Wave
-    is_cut: bool  # Whether it may go on beyond the stretch or the band in which it was fitted.
+    is_cut: bool  # Whether it may continue beyond the stretch or the band in which it was fitted.
 
 
 class Patch(NamedTuple):

@@ -19,7 +19,7 @@ _CELLS = 3  # Two detections agree within this many resolution cells...
 _BEND = 0.03  # ...plus this fraction of their sweep, which allows for a bend.
 _EDGE_SAMPLES = 4  # A detection is cut by its frame if it ends within this many samples of the edge...
 _EDGE_SHARE = 0.03  # ...or within this fraction of its duration.
-# A tapered pulse goes on beyond its duration, by up to this fraction on each side. A Hann pulse has 0.21.
+# A tapered pulse continues beyond its duration, by up to this fraction on each side. A Hann pulse has 0.21.
 _TAIL = 0.4
 # A sliver of a pulse has at most this fraction of its energy.
 _SLIVER = 0.15
@@ -240,7 +240,7 @@ def _join_pieces(strongest: _Detection, pieces: list[_Detection]) -> dict[str, A
 class PulseMerger:
     """A pulse merger turns a table of frames' detections into pulses, a part of the table at a time.
 
-    Pulses that may go on in a later part are held back for it.
+    Pulses that may continue in a later part are held back for it.
     """
 
     def __init__(
@@ -267,7 +267,7 @@ class PulseMerger:
     def merge_part(self, part: list[Row], recordings: Any, next_frame: float) -> list[Row]:
         """Take one part of the table, and return the rows of the pulses that are now complete.
 
-        `recordings` names those that the part covers. They go on at `next_frame`, which is infinite at their end.
+        `recordings` names those that the part covers. They continue at `next_frame`, which is infinite at their end.
         """
         by_recording = defaultdict(list)
         for fields in self._held_back.pop(recordings, []) + part:

@@ -103,7 +103,7 @@ def _avoid_neighbours(mix: MixedSums, start: int, stop: int) -> tuple[int, int, 
     """Move a chirp's ends away from adjoining sweeps. Return the new ends, and whether either has such a neighbour.
 
     In a train, the next sweep is still nearly in phase for a few samples, which would bend the fit. So an end at which
-    the signal goes on moves in, past every sample that fits far worse than the middle does.
+    the signal continues moves in, past every sample that fits far worse than the middle does.
     """
     amplitude = _amplitude(mix, start, stop)
     reach = (stop - start) // 6

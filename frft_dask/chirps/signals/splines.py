@@ -10,7 +10,7 @@ from frft_dask.common.dtypes import Array
 from frft_dask.kernels.lanes import allocating
 
 _BAND = 4  # This many B-splines overlap at any time.
-# Where no block has weight, a slight penalty on third differences lets a curve go on as a parabola.
+# Where no block has weight, a slight penalty on third differences lets a curve continue as a parabola.
 _STIFFNESS = 1e-9
 # Up to this many intervals are too few to follow the beat of an echo that can be told apart.
 _SAFE_INTERVALS = 2

@@ -11,7 +11,7 @@ _LEAST_TASK_SECONDS = 2.0
 # With at least this many tasks each, the threads finish together.
 _LEAST_TASKS_FOR_EACH_THREAD = 8
 # An adaptive cluster asks for as many threads as would clear its queue within its target duration. This many waiting
-# tasks last each thread a minute, so it goes on growing with any target up to that.
+# tasks last each thread a minute, so it continues growing with any target up to that.
 BACKLOG_TASKS = round(60 / _SECONDS_FOR_EACH_THREAD)
 _REMEMBERED_UNITS = 101
 _SLOW_FACTOR = 10

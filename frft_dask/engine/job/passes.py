@@ -91,7 +91,7 @@ def _numbers_needed(work: PendingWork) -> int:
 class PassRunner:
     """A pass runner takes some members through their passes, one depth at a time.
 
-    With `blame`, a member that cannot be computed gets a reason in `failures`, and the others go on.
+    With `blame`, a member that cannot be computed gets a reason in `failures`, and the others continue.
     """
 
     def __init__(self, driver: Driver, works: Sequence[PendingWork], blame: Blame | None = None) -> None:

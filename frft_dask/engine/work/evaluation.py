@@ -118,7 +118,7 @@ class Evaluator:
                 del block
         if summaries:
             receive(*((name, tuple(regions[name]), values) for name, values in summaries.items()))
-        # An item has filled `max_chirps` if even its last slot holds a chirp.
+        # An item has reached `max_chirps` if even its last slot holds a chirp.
         strengths = (summaries.get(f"{search.name}/snr_db") for search in work.program.searches)
         filled = sum(int(np.isfinite(values[..., -1]).sum()) for values in strengths if values is not None)
         return ItemCounts(spoiled, missing, filled, unfocused)

@@ -163,7 +163,7 @@ class _Parser:
 def data_rows(lines: Any, dialect: Dialect, first_line: int) -> Iterator[Row]:
     """Yield the rows that are neither comments nor only settings. `first_line` is the number of the first line."""
     for row in cells.rows(lines, dialect.delimiter, first_line):
-        # Settings beside a short table may go on below it.
+        # Settings beside a short table may continue below it.
         has_only_settings = dialect.beside and not any(map(row.cell, dialect.kinds))
         if not row.comment and not has_only_settings:
             yield row

@@ -69,7 +69,7 @@ def first_max_chirps(most: int) -> int:
 
 
 def trial_search(search: Any, data: Array, highest_cap: int, **options: Any) -> Any:
-    """Return the chirps that `search` finds. While an item fills `max_chirps`, raise that towards `highest_cap`."""
+    """Return the chirps that `search` finds. While an item reaches `max_chirps`, raise that towards `highest_cap`."""
     max_chirps = _FIRST_CAP
     while True:
         trial = search(data, max_chirps=max_chirps, **ANY_CHIRP, **options)
@@ -128,7 +128,7 @@ def _frame_length(duration: float | None, length: int, is_crowded: bool) -> int 
     """Return the frame length for chirps of that duration, or None where signals of `length` are searched whole."""
     if duration is None:
         wanted = _USUAL_FRAME
-    elif duration > _EXCERPT / 2:  # It may go on beyond the excerpt.
+    elif duration > _EXCERPT / 2:  # It may continue beyond the excerpt.
         return _LONGEST_FRAME if length > _LONGEST_FRAME else None
     else:
         wanted = max(_SHORTEST_FRAME, 1 << math.ceil(math.log2(_DURATIONS_IN_A_FRAME * duration)))

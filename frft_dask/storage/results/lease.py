@@ -186,7 +186,7 @@ class Lease:
         return () if self.enforced else (_UNFENCED,)
 
     def check(self) -> None:
-        """Raise the reason not to go on, if there is one."""
+        """Raise the reason not to continue, if there is one."""
         if self.stop:
             raise self.stop
 
@@ -205,7 +205,7 @@ class Lease:
     def beating(self, report: Callable[[], dict[str, Any] | None] = lambda: None) -> Iterator[None]:
         """Write heartbeats from a thread within this context, with the progress that `report` gives.
 
-        Any reason not to go on, such as a request to cancel, is noted in `stop`.
+        Any reason not to continue, such as a request to cancel, is noted in `stop`.
         """
         ended = threading.Event()
 

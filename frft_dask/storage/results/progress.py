@@ -36,7 +36,7 @@ class Progress:
     slow: list[UnitAtWork] = field(default_factory=list)
     files: list[int] | None = None  # For a collection, the numbers of all, of finished and of failed members.
     failures: list[list[str]] = field(default_factory=list)  # The name and the reason of the first failed members.
-    filled: int = 0  # The items that filled `max_chirps`.
+    filled: int = 0  # The items that reached `max_chirps`.
     units_total: int = 0  # For a collection, this grows as its large members are found.
 
     @classmethod

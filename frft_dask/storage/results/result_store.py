@@ -229,7 +229,7 @@ class ResultStore:
     def set_trusted(self, manifest: dict[str, Any], trusted: bool) -> None:
         """Store the manifest as it is, or if not `trusted` with a digest that matches no input.
 
-        Only --overwrite goes on from a result that is not trusted.
+        Only --overwrite continues from a result that is not trusted.
         """
         if not trusted:
             manifest = manifest | {"input": manifest["input"] | {"content": DISTRUSTED}}
