@@ -1,1 +1,1 @@
-"""The search in images, where a chirp is a pattern of rings."""
+"""This package holds the search in images, where a chirp is a pattern of rings."""

@@ -122,13 +122,16 @@ def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float
         if is_guess:
             rings = _with_amplitudes(patch, rings)
         patch.weigh_by(patch.residual(rings))
-        if is_guess and likelihood_test(patch, fit_amplitudes(patch, rings).rings).statistic < R.unfitted * threshold:
+        if (
+            is_guess
+            and likelihood_test(patch, fit_amplitudes(patch, rings).rings).statistic < R.least_before_fit * threshold
+        ):
             return None
         fit = refine(patch, rings, curves.terms(rings))
         if not _is_possible(fit.rings):
             return None
         glrt = likelihood_test(patch, fit.rings)
-        if glrt.without_best_ring < R.fitted * threshold * (1 if is_first else 2):
+        if glrt.without_best_ring < R.least_after_fit * threshold * (1 if is_first else 2):
             return None
 
         # An envelope that ends within the view cannot be dropped later, so it will be judged as fading.

@@ -163,6 +163,6 @@ class Patch:
         loops.local_power(planes, self.shape[1], self.taps, self.valid, _REACH, local)
         local /= self._valid_around
         some = np.sort(local[:, self._sampled])
-        least = R.of_median * some[:, len(self._sampled) // 2] + R.of_mean * some.mean(axis=1) + self._floor
+        least = R.floor_of_median * some[:, len(self._sampled) // 2] + R.floor_of_mean * some.mean(axis=1) + self._floor
         np.sqrt(np.maximum(local, least[:, None], out=local), out=local)
         self.weights = np.divide(self.valid, local, out=local)

@@ -204,7 +204,7 @@ class _Pursuit:
             side = 0 if seed.rings.fades else int(math.sqrt(scene.shape.prod() * R.ample_statistic / seed.score))
             self._try(seed, max(R.side, side if search.exhaustive else min(side, R.largest_side)), small)
         # Large patterns leave the small ones their turn, since they may be the weaker.
-        room, failures = search.max_chirps + R.rivals, 0.0
+        room, failures = search.max_chirps + R.extra_guesses, 0.0
         for seed in small:
             if failures >= patience or room <= 0:
                 break

@@ -41,7 +41,7 @@ def add_curves(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple[
     for more in list(Curves)[curves + 1 :]:
         terms = more.terms(fit.rings)
         richer, added = refine(patch, fit.rings, terms), len(terms) - len(curves.terms(fit.rings))
-        if _is_better(richer, fit, R.curve + R.term * added, clutter):
+        if _is_better(richer, fit, R.curve_penalty + R.term_penalty * added, clutter):
             fit, curves = richer, more
     return fit, curves
 
@@ -49,16 +49,16 @@ def add_curves(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> tuple[
 def with_tilt(patch: Patch, fit: Fit, clutter: float) -> Fit:
     """Add the term in x y to a fit that has none, if that makes a plain difference."""
     tilted = refine(patch, fit.rings, Curves.TILT.terms(fit.rings), fit.rings.fades)
-    return tilted if _is_better(tilted, fit, R.term, clutter) else fit
+    return tilted if _is_better(tilted, fit, R.term_penalty, clutter) else fit
 
 
 def simplify(patch: Patch, fit: Fit, curves: Curves, clutter: float) -> Fit:
     """Without the field's edge and without the envelope, as far as each makes no plain difference."""
     if patch.field:
         confined, free = (fit_amplitudes(patch, replace(fit.rings, confined=each)) for each in (True, False))
-        fit = confined if _is_better(confined, free, R.envelope, clutter) else free
+        fit = confined if _is_better(confined, free, R.envelope_penalty, clutter) else free
     # Only an envelope that is still there at the patch's edges can pass for a flat one.
     if not fit.rings.ends_within(patch.box):
         flat = refine(patch, replace(fit.rings, fade=np.zeros((2, 3))), curves.terms(fit.rings), fading=False)
-        fit = fit if _is_better(fit, flat, R.envelope, clutter) else flat
+        fit = fit if _is_better(fit, flat, R.envelope_penalty, clutter) else flat
     return fit
