@@ -1,6 +1,5 @@
-"""The chirps of images, in the user's units, and the images without them."""
+"""Report the chirps of images in the user's units, and remove them. This is the entry to the search in images."""
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -20,12 +19,18 @@ from frft_dask.transforms.fft import backend
 
 
 def _describe(pattern: Pattern, steps: Array) -> dict[str, Array]:
-    """By the quadratic phase that touches the pattern's at its centre. Amplitudes are those of the scaled image."""
-    rings, origin = pattern.rings.within(pattern.rings.everywhere), pattern.rings.shape // 2
+    """Return the fields of a pattern's row in the report. Its amplitudes are still those of the scaled image.
+
+    They describe the quadratic phase that touches the pattern's own at its centre. `steps` is the size of a pixel.
+    """
+    rings = pattern.rings.within(pattern.rings.everywhere)
+    # The phase and the frequency are reported at the middle of the image.
+    origin = rings.shape // 2
     cycles, frequency, rates = rings.at(pattern.point)
-    way = origin - pattern.point
-    cycles, frequency = cycles + (frequency + rates @ way / 2) @ way, frequency + rates @ way
-    # Of its aliases, the one that is slowest where it has its energy.
+    to_origin = origin - pattern.point
+    cycles = cycles + (frequency + rates @ to_origin / 2) @ to_origin
+    frequency = frequency + rates @ to_origin
+    # Of its aliases, the one is taken that is slowest where it has its energy.
     at_middle = frequency + rates @ (pattern.middle - origin)
     frequency += wrapped(at_middle) - at_middle
     rate = np.diagonal(rates)
@@ -49,27 +54,33 @@ def _describe(pattern: Pattern, steps: Array) -> dict[str, Array]:
 
 
 def within_bright_field(images: Array, masks: Array | None) -> Array | None:
-    """`masks` without the dark surround, where there is one."""
-    known = np.asarray(np.isfinite(images).all(axis=0))
-    if field := bright_field(np.where(known, images, 0), known):
-        inside = field.light > 0
-        return np.broadcast_to(inside, images.shape) if masks is None else masks & inside
-    return masks
+    """Return `masks` without the images' dark surround, or unchanged if there is none."""
+    is_finite = np.asarray(np.isfinite(images).all(axis=0))
+    field = bright_field(np.where(is_finite, images, 0), is_finite)
+    if field is None:
+        return masks
+    inside = field.light > 0
+    return np.broadcast_to(inside, images.shape) if masks is None else masks & inside
 
 
-def _scene(images: Array, masks: Array | None) -> tuple[Scene, Array, Array] | None:
-    """Of the channels that can be searched; also their numbers, and the peaks by which they were divided."""
+def _make_scene(images: Array, masks: Array | None) -> tuple[Scene, Array, Array] | None:
+    """Return a scene of the channels that can be searched, their indices, and the peaks by which they were divided.
+
+    Return None if there are no such channels.
+    """
     mask = None if masks is None else np.asarray(masks.all(axis=0))
     residual = images.copy() if mask is None else np.where(mask, images, 0)
     usable, peaks = searchable(residual)
     if not len(usable):
         return None
-    residual = residual if len(usable) == len(images) else residual[usable]
+    if len(usable) < len(images):
+        residual = residual[usable]
     residual /= peaks[:, None, None]
     return Scene(residual, mask, bright_field(residual, mask)), usable, peaks
 
 
 def _notch(scene: Scene, pattern: Pattern, image: Array, mask: Any, order: Array, position: Array) -> None:
+    """Remove a pattern from one channel in place, by a notch in the domain where it is in focus."""
     filled = np.where(mask, image, image.mean(where=mask))
     change = notch(filled, list(order), list(position), list(pattern.lengths / scene.shape)) - filled
     if scene.field and (pattern.rings.confined or pattern.rings.fades):
@@ -78,37 +89,41 @@ def _notch(scene: Scene, pattern: Pattern, image: Array, mask: Any, order: Array
 
 
 def analyse(images: Array, masks: Array | None, search: Search, mode: str | None, report: Array) -> None:
-    """Fill `report` for `images`, which have the same rings. With a `mode`, clean them in place."""
-    if min(images.shape[1:]) < SHORTEST or (made := _scene(images, masks)) is None:
+    """Fill `report` for `images`, which are channels with the same rings. With a `mode`, clean them in place."""
+    if min(images.shape[1:]) < SHORTEST:
         return
-    scene, usable, peaks = made
+    prepared = _make_scene(images, masks)
+    if prepared is None:
+        return
+    scene, usable, peaks = prepared
     cleaned = images if mode is None or len(usable) == len(images) else images[usable]
     # A pixel is fitted where it counts in every channel, and cleaned in each where it counts.
     to_clean = replace(scene, mask=None if masks is None else masks[usable])
     with backend.for_work(FFTS_OF_A_SCAN * images[0].size):
-        sources = pursue(scene, search, mode == "subtract")
-    slots = itertools.count()
+        sources = pursue(scene, search, subtracts=mode == "subtract")
+
+    row = 0
     for patterns, is_scenery in sources:
         stopping.check()
-        pattern = patterns[0]
-        found = _describe(pattern, np.array(search.steps))
-        if not search.sought.admits(0, np.max(found["snr_db"])):
+        strongest = patterns[0]
+        fields = _describe(strongest, np.array(search.steps))
+        if not search.sought.admits(0, np.max(fields["snr_db"])):
             continue
-        j = next(slots)
-        found["amplitude"] *= peaks
-        found["removed"] = np.array(not is_scenery)
+        fields["amplitude"] *= peaks
+        fields["removed"] = np.array(not is_scenery)
         if search.wavelength:
-            found["distance"] = 1 / np.maximum(search.wavelength * abs(found["principal_rates"][0]), 1e-300)
+            fields["distance"] = 1 / np.maximum(search.wavelength * abs(fields["principal_rates"][0]), 1e-300)
         for name in report.dtype.names or ():
-            report[name][usable, j] = found[name]
+            report[name][usable, row] = fields[name]
+        row += 1
         if is_scenery:
             continue
         if mode == "subtract":
-            for zone in patterns:
-                to_clean.add(zone.rings, -peaks, cleaned)
+            for pattern in patterns:
+                to_clean.add(pattern.rings, -peaks, cleaned)
         elif mode == "notch":
             for channel, image in zip(usable, cleaned, strict=True):
                 mask = True if masks is None else masks[channel]
-                _notch(scene, pattern, image, mask, found["order"], found["position"])
+                _notch(scene, strongest, image, mask, fields["order"], fields["position"])
     if cleaned is not images:
         images[usable] = cleaned
