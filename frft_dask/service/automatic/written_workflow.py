@@ -20,9 +20,8 @@ from frft_dask.workflow.language import document as documents
 from frft_dask.workflow.language.document import yaml_text
 
 _BACKGROUND, _BRIGHTNESS = "background", "brightness"
-_EDITING = (
-    "Edit this file as you like: the same command then continues from it."  # The reasons come before this comment.
-)
+# The reasons come before this comment.
+_EDITING = "Edit this file as you like: the same command then continues from it."
 _GROWTH_OF_MAX_CHIRPS = 4  # Each rise costs a run, and this reaches the limit from 4 in four.
 _SEARCHES = ("remove_chirps", "find_chirps", "compress")
 
