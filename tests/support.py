@@ -92,12 +92,12 @@ def cli(*arguments, status=0):
     return json.loads(outcome.stdout) if "--json" in arguments else outcome.output
 
 
-def command(*arguments, status=0, **options):
+def command(*arguments, status=0, program=PROGRAM, **options):
     """Run a command in a process of its own. Check its exit status, and that it printed no traceback.
 
     Return what it printed, which is parsed if `--json` was given.
     """
-    outcome = subprocess.run([*PROGRAM, *map(str, arguments)], capture_output=True, text=True, **options)
+    outcome = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, **options)
     assert outcome.returncode == status, outcome.stdout + outcome.stderr
     assert "Traceback" not in outcome.stderr
     return json.loads(outcome.stdout) if "--json" in arguments else outcome.stdout + outcome.stderr

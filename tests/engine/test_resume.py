@@ -4,9 +4,9 @@ import errno
 import json
 import os
 import random
-import resource
 import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -89,11 +89,16 @@ def test_a_failure_at_every_write_of_a_replacement(tmp_path, monkeypatch):
     assert allowed > 5
 
 
+def program_after(setup):
+    """Return the words that run some Python and then the command line. `preexec_fn` is unsafe beside threads."""
+    return [sys.executable, "-c", f"{setup}; from frft_dask.cli.main import main; main()"]
+
+
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGTERM])
 def test_ctrl_c_and_a_second_writer(case, processes, sign):
-    process = processes.start(
-        *PROGRAM, "run", case.path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
+    # A shell has its background jobs, and so their children, ignore Ctrl-C.
+    program = program_after("import signal; signal.signal(signal.SIGINT, signal.default_int_handler)")
+    process = processes.start(*program, "run", case.path)
     until(lambda: records(case.output))
     process.send_signal(signal.SIGSTOP)
     assert cli("status", case.output, "--json")["state"] == "running"
@@ -108,10 +113,8 @@ def test_ctrl_c_and_a_second_writer(case, processes, sign):
 
 
 def test_a_full_disk(case):
-    def small_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-
-    assert "disk is full" in command("run", case.path, status=1, preexec_fn=small_files)
+    program = program_after("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))")
+    assert "disk is full" in command("run", case.path, status=1, program=program)
     assert "disk is full" in cli("status", case.output, "--json")["error"]
     fd.run(case.flow)
     case.assert_right()
