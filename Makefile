@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # The release that is tested. For a build without CUDA, add its index.
 TORCH ?= torch==2.13.0
-# Many tests wait for other processes, so a third worker keeps two cores busy.
-PYTEST = pytest -q -n 3 --dist worksteal
+# Many tests wait for other processes, so it takes four workers to keep two cores busy.
+PYTEST = pytest -q -n 4 --dist worksteal
 
 # Idle BLAS threads sleep at once, rather than spin on a core that another test needs.
 test quick lowest: export OPENBLAS_THREAD_TIMEOUT = 4
