@@ -132,7 +132,7 @@ def _sampling(options: Input, surroundings: Surroundings, axes: tuple[int, ...])
     origins = " and ".join(dict.fromkeys(spacing.origin for spacing in known))
     if not origins:
         key = "sample_rate" if holds_signals else "spacing"
-        notes.append(f"The store gives no {key.replace('_', ' ')}, so results are per sample. Set input.{key}.")
+        notes.append(f"The input gives no {key.replace('_', ' ')}, so results are per sample. Set input.{key}.")
     elif holds_signals and spacings[0].unit == "s":
         notes.append(f"Sample rate {1 / spacings[0].step:.10g} Hz, from {origins}.")
     else:

@@ -168,7 +168,7 @@ def screening(data: TrialInput) -> Choice:
     frames = {"length": _SCREENED_FRAME, "hop": _SCREENED_HOP, "window": "hann"} if longest > _SCREENED_FRAME else None
     max_chirps = max(_LOWEST_CAP, int(min(longest, _SCREENED_FRAME)) // _SAMPLES_FOR_AN_EVENT)
     reasons = [
-        "The recording is screened for what stands above its noise floor. --duration and --gap make that fit a sound.",
+        "The recording is screened for sounds above its noise floor. --duration and --gap tune that to your sounds.",
         "Steady tones are ignored. A sound's row also stands for its harmonics, its echoes and its tail.",
     ]
     search = {"search": "screened", "max_chirps": max_chirps, **ANY_CHIRP, "false_alarm": false_alarm}

@@ -64,7 +64,7 @@ def _by_times(data: TrialInput, flags: SearchFlags, sought: SoundLimits) -> Choi
     overlap = max(2 * reach, _LEAST_OVERLAP * length)
     search = {"search": "screened", "max_chirps": MAX_CHIRPS, "curved": True, "min_rate": 0}
     reasons = [
-        f"The recording is screened for what stands above its noise floor, with a window of about {window_text}.",
+        f"The recording is screened for sounds above its noise floor, with a window of about {window_text}.",
         "A row has the extent of a whole sound. Its other fields are those of the sound's strongest chirp.",
     ]
     return Choice(
