@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch_frft.frft_module import frft as peer_frft
-from torch_frft2d import frft2d_multi
 
 import frft_dask as fd
 from benchmarks.harness import ORDERS, Row, median_times, require_close
+from benchmarks.peers import PEER_TOLERANCE, frft2d, packet
 from tests.oracles import packets
 
 # In complex64 this is 256 MiB, several times a GPU's cache.
 SAMPLES = 1 << 25
-# The peers work out their chirps' phases in single precision.
-PEER_TOLERANCE = 1e-2
 METHODS = ("shear", "polyphase")
 
 
@@ -99,16 +97,9 @@ def sweeps(count: int) -> Iterator[Row]:
 
 def images() -> Iterator[Row]:
     """Yield the figures of `frft2`."""
-
-    def packet(order: float) -> np.ndarray:
-        return np.outer(*packets(512, order)[:2])
-
-    def peer(order: float) -> torch.Tensor:
-        return frft2d_multi(x, torch.full((len(x), 1), order * np.pi / 2, device="cuda"))[:, 0]
-
     x = torch.randn(SAMPLES // 512**2, 512, 512, dtype=torch.complex64, device="cuda")
     x[0] = torch.from_numpy(packet(0))
-    transforms = {"peer": peer, "shear": partial(fd.frft2, x)}
+    transforms = {"peer": partial(frft2d, x), "shear": partial(fd.frft2, x)}
     calls = {(name, order): partial(call, order) for name, call in transforms.items() for order in ORDERS}
     for name in transforms:
         require_close(calls[name, 0.77]()[0].cpu(), packet(0.77), PEER_TOLERANCE if name == "peer" else 1e-5)

@@ -37,7 +37,12 @@ def best_size(call: Callable[[Any], Any], items: Any, sizes: Sequence[int]) -> i
 
 def frft2d(images: Any, order: float) -> Any:
     """Return torch-frft2d's transform of the images at one order."""
-    return frft2d_multi(images, torch.full((len(images), 1), order * np.pi / 2))[:, 0]
+    return frft2d_multi(images, torch.full((len(images), 1), order * np.pi / 2, device=images.device))[:, 0]
+
+
+def packet(order: float) -> np.ndarray:
+    """Return an image of 512 by 512 that holds one packet, after the continuous transform of `order`."""
+    return np.outer(*packets(512, order)[:2])
 
 
 def signals() -> Iterator[Row]:
@@ -77,10 +82,6 @@ def searches() -> Iterator[Row]:
 
 def images() -> Iterator[Row]:
     """Yield how many times as fast as torch-frft2d `frft2` and `sweep2` are."""
-
-    def packet(order: float) -> np.ndarray:
-        return np.outer(*packets(512, order)[:2])
-
     x = noise((8, 512, 512), dtype=np.complex64)
     x[0] = packet(0)
     tensor, orders = torch.from_numpy(x), np.linspace(0.1, 1.9, 16)
