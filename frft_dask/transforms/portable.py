@@ -136,17 +136,17 @@ class Rotator:
         After a turn, both still lack the `_centring_phase` of the offsets.
         """
         delay = self._offsets * (math.pi / self._length)
+        is_unpaired = 2 * self._offsets == -self._length  # The first of an even number has no mirror image.
         mirrored = self._choose(quarters == -1, lambda: self._mirrored(x), lambda: x)
 
         def interpolated() -> Any:
             # The Nyquist bin, shared between its two signs, vanishes at the midpoints.
-            is_kept = self._table_xp.astype(2 * self._offsets != -self._length, delay.dtype)
-            return self._filtered(x, delay, is_kept)
+            return self._filtered(x, delay, self._table_xp.astype(~is_unpaired, delay.dtype))
 
         def turned_and_delayed() -> Any:
-            # A shift after the DFT is a phase ramp before it. A mirror leaves the first of an even number in place.
-            is_first = 2 * self._offsets == -self._length
-            phase = self._choose(quarters == -1, lambda: self._table_xp.where(is_first, delay, -delay), lambda: -delay)
+            # A shift after the DFT is a phase ramp before it. A mirror leaves the unpaired sample in place.
+            where = self._table_xp.where
+            phase = self._choose(quarters == -1, lambda: where(is_unpaired, delay, -delay), lambda: -delay)
             return self._unramped_dft(mirrored, phase)
 
         samples = self._choose(quarters == 0, lambda: x, lambda: self._unramped_dft(mirrored, 0.0))

@@ -164,12 +164,12 @@ def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float
         if fades and cells < R.fewest_if_glaring:
             return None
         statistic = glrt.statistic / patch.fraction  # This is what it would be on all pixels.
-        needed = _needed_statistic(patch, glrt, fades, threshold)
-        if statistic < R.promising * needed and statistic < R.still_growing * statistic_before:
+        least_promising = R.promising * _needed_statistic(patch, glrt, fades, threshold)
+        if statistic < least_promising and statistic < R.still_growing * statistic_before:
             return None
         statistic_before = statistic
         is_curved = curves != Curves.NONE
-        if is_curved and not is_first and statistic > R.promising * needed and cells > 1:
+        if is_curved and not is_first and statistic > least_promising and cells > 1:
             fit, curves = add_curves(patch, fit, curves, glrt.clutter)
 
         needs_pixels = patch.size > 1 and _is_clean(patch, fit.rings)
@@ -181,7 +181,7 @@ def grow(scene: Scene, rings: Rings, curves: Curves, side: int, threshold: float
         has_curves_to_try = is_curved and is_first
         if is_steady and not needs_pixels and not has_curves_to_try:
             break
-    return GrownFit(rings, curves, binned) if statistic > R.promising * needed else None
+    return GrownFit(rings, curves, binned) if statistic > least_promising else None
 
 
 def _with_halo(patch: Patch, fit: Fit, curves: Curves) -> tuple[Fit, Curves]:
